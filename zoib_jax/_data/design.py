@@ -1,0 +1,152 @@
+"""A formula's design matrix, standardised for the prior and repeatable on any rows."""
+
+import functools
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Term
+from formulaic.transforms import basis_spline, stateful_transform
+
+from zoib_jax import _limits
+from zoib_jax._data.formulas import Names
+from zoib_jax._errors import InputError, label
+
+_warnings_lock = threading.Lock()
+
+
+@stateful_transform
+def _extending_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    """`bs`, continuing its end pieces: simulated mediators reach past the observed ones."""
+    return basis_spline(x, *args, **{"extrapolation": "extend", **options}, _state=_state)
+
+
+class Design:
+    """Columns are centred, then scaled by their SD or, if two-valued, by their range.
+
+    With `arms`, a (treatment, levels) pair, each level gets its own copy of every column.
+    """
+
+    def __init__(
+        self,
+        terms: SimpleFormula,
+        names: Names,
+        frame: pd.DataFrame,
+        arms: tuple[str, Sequence[Any]] | None = None,
+    ) -> None:
+        self.names, self.arms = names, arms
+        self.variables = names.used_in(terms)
+        self.formula = names.restore(" + ".join(map(str, list(terms)[1:]))) or "1"
+        self._refuse_oversize(terms, frame)
+        spec = ModelSpec(formula=terms, output="numpy", na_action="ignore")
+        built = self._materialise(spec, frame)
+        self._spec: ModelSpec = built.model_spec
+        raw = np.asarray(built, dtype=float)
+        self._plain_columns = [names.restore(name) for name in self._spec.column_names]
+        self._refuse_oversize_columns(raw.shape[1], len(frame))
+        self._refuse_non_finite(raw)
+
+        low, high = raw.min(axis=0), raw.max(axis=0)
+        two_valued = ((raw == low) | (raw == high)).all(axis=0)
+        self.centre = raw.mean(axis=0)
+        self.scale = np.where(two_valued, high - low, raw.std(axis=0, ddof=1))
+        self.scale[high - low <= 1e-13 * np.abs(high)] = 1.0
+        self.centre[0] = 0.0  # the intercept
+        self.factual = self._standardise(raw, frame)
+
+    @functools.cached_property
+    def columns(self) -> list[str]:
+        if self.arms is None:
+            return self._plain_columns
+        treatment, levels = self.arms
+        return [f"{name} | {treatment}={label(a)}" for a in levels for name in self._plain_columns]
+
+    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        """The standardised design of other rows, with the fitted levels, knots and scaling."""
+        raw = np.asarray(self._materialise(self._spec, frame), dtype=float)
+        self._refuse_non_finite(raw)
+        return self._standardise(raw, frame)
+
+    def columns_using(self, variable: str) -> np.ndarray:
+        """Which columns are functions of a variable."""
+        using = np.zeros(len(self.centre), bool)
+        for term, indices in self._spec.term_indices.items():
+            using[indices] = variable in self.names.used_in([term])
+        return np.tile(using, len(self.columns) // len(using))
+
+    @functools.cached_property
+    def to_user_units(self) -> np.ndarray:
+        """The matrix that turns standardised coefficients into those of the raw columns."""
+        one_arm = np.diag(1 / self.scale)
+        one_arm[0] -= self.centre / self.scale
+        return np.kron(np.eye(len(self.columns) // len(one_arm)), one_arm)
+
+    @property
+    def intercepts(self) -> np.ndarray:
+        return np.arange(len(self.columns)) % len(self.centre) == 0
+
+    def _standardise(self, raw: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
+        standard = (raw - self.centre) / self.scale
+        if self.arms is None:
+            return standard
+        treatment, levels = self.arms
+        membership = np.column_stack([(frame[treatment] == level).to_numpy() for level in levels])
+        if not membership.any(axis=1).all():
+            raise InputError(f"With heterogeneous=True, compare observed levels of {treatment!r}.")
+        return np.hstack([standard * member[:, None] for member in membership.T])
+
+    def _materialise(self, spec: ModelSpec, frame: pd.DataFrame) -> Any:
+        aliased = pd.DataFrame(
+            {self.names.alias(name): frame[name].array for name in self.variables},
+            index=pd.RangeIndex(len(frame)),
+        )
+        try:
+            # Formulaic only warns about an unseen level, and then treats it as the reference.
+            with _warnings_lock, warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                warnings.simplefilter("error", DataMismatchWarning)
+                return spec.get_model_matrix(aliased, context={"bs": _extending_spline})
+        except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
+            reason = self.names.restore(str(error).splitlines()[0])[:300]
+            raise InputError(
+                f"Cannot evaluate '~ {self.formula}': {reason}. A variable used as a category "
+                "can only take the values it was fitted on."
+                if isinstance(error, DataMismatchWarning)
+                else f"Cannot evaluate '~ {self.formula}': {reason}"
+            ) from None
+
+    def _refuse_non_finite(self, raw: np.ndarray) -> None:
+        broken = ~np.isfinite(raw).all(axis=0)
+        if broken.any():
+            raise InputError(
+                f"The term {self._plain_columns[broken.argmax()]} is infinite or undefined for "
+                "some values that its variables take. Shift them away from that point, or use "
+                "another term."
+            )
+
+    def _refuse_oversize(self, terms: SimpleFormula, frame: pd.DataFrame) -> None:
+        """Count the columns that categories will make, before any memory is spent on them."""
+
+        def width(term: Term) -> float:
+            counts = [
+                frame[name].nunique() - 1.0
+                for factor in term.factors
+                for name in self.names.used_in([factor])[:1]
+                if factor.expr == self.names.alias(name)
+                and frame[name].dtype == "category"
+                or factor.expr.startswith(f"C({self.names.alias(name)}")
+            ]
+            return float(np.prod(counts))
+
+        self._refuse_oversize_columns(sum(map(width, terms)), len(frame))
+
+    def _refuse_oversize_columns(self, count: float, rows: int) -> None:
+        count *= len(self.arms[1]) if self.arms else 1
+        remedy = f"Merge levels or drop terms in '~ {self.formula[:200]}'."
+        _limits.enforce("design columns", count, _limits.DESIGN_COLUMNS, remedy)
+        _limits.enforce("rows × design columns", count * rows, _limits.DESIGN_ENTRIES, remedy)

@@ -1,0 +1,149 @@
+"""Parse formulas safely.
+
+Formulaic evaluates any Python, and does so afresh on counterfactual data. So every expression
+must pass an allow-list of functions that work row by row or remember their state: that keeps a
+saved fit from running code, and keeps `m - m.mean()` from changing its meaning. Columns go by
+aliases, which frees their names from Python's rules.
+"""
+
+import ast
+import re
+from collections.abc import Iterable
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from zoib_jax import _limits
+from zoib_jax._errors import InputError, suggestion
+
+_ELEMENTWISE = "exp exp2 log log2 log10"
+_FUNCTIONS = frozenset(
+    f"I C center scale standardize poly bs cr cs cc abs Treatment {_ELEMENTWISE} ".split()
+    + [
+        f"np.{name}"
+        for name in (
+            f"{_ELEMENTWISE} expm1 log1p sqrt cbrt square power abs absolute sign sin cos tan tanh "
+            "arcsin arctan arcsinh minimum maximum clip where floor ceil round"
+        ).split()
+    ]
+    + [f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")]
+)
+_CONSTANTS = frozenset({"np.pi", "np.e", "float", "int"} | {f for f in _FUNCTIONS if "contr" in f})
+_METHODS = frozenset({"clip", "abs", "round", "pow", "isin", "between", "astype"})
+_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword, ast.Constant)
+_OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
+_TOKEN = re.compile(
+    r"""Q\(\s*(?P<quote>["'])(?P<called>.*?)(?P=quote)\s*\)|`(?P<ticked>[^`]*)`|"[^"]*"|'[^']*'"""
+    r"|(?<![\w.])(?P<word>[^\W\d][\w.]*)(?P<use>\s*(?:\(|=(?!=)))?"
+)
+_ALIAS = re.compile(r"_zj(\d+)_")
+
+
+class Names:
+    """Translates between column names and the aliases that formulaic sees."""
+
+    def __init__(self, columns: Iterable[str]) -> None:
+        self.columns = list(dict.fromkeys(columns))
+
+    def alias(self, column: str) -> str:
+        if column not in self.columns:
+            hint = suggestion(column, self.columns)
+            raise InputError(f"The data have no column {column!r}. {hint}")
+        return f"_zj{self.columns.index(column)}_"
+
+    def restore(self, text: str) -> str:
+        return _ALIAS.sub(lambda match: self.columns[int(match[1])], text)
+
+    def used_in(self, terms: Iterable[Term | Factor]) -> list[str]:
+        numbers = (number for term in terms for number in _ALIAS.findall(str(term)))
+        return list(dict.fromkeys(self.columns[int(number)] for number in numbers))
+
+    def _disguise(self, text: str) -> str:
+        def replace(match: re.Match[str]) -> str:
+            word, use = match["word"], match["use"] or ""
+            if word is None:
+                quoted = match["called"] if match["ticked"] is None else match["ticked"]
+                return match[0] if quoted is None else self.alias(quoted)
+            if word in self.columns and not use:
+                return self.alias(word)
+            owner, _, method = word.rpartition(".")
+            if owner in self.columns and word not in _FUNCTIONS and "(" in use:
+                return f"{self.alias(owner)}.{method}{use}"
+            if use or word in _CONSTANTS or word in ("True", "False", "None"):
+                return match[0]
+            return self.alias(word)
+
+        return _TOKEN.sub(replace, text)
+
+    def split(self, formula: str) -> tuple[str, str | None]:
+        """The response's column, and the right-hand side if there is one."""
+        match = re.fullmatch(r"((?:`[^`]*`|[^~`])*)~(.*)", formula, re.DOTALL)
+        if formula in self.columns or match is None:
+            self.alias(formula)
+            return formula, None
+        left = match[1].strip()
+        if left not in self.columns:
+            alias = _ALIAS.fullmatch(self._disguise(left))
+            if alias is None:
+                raise InputError(
+                    f"The left side of {formula!r} must be one column. Make any transformed "
+                    "variable a column of its own."
+                )
+            left = self.restore(alias[0])
+        return left, match[2]
+
+    def parse(self, right_side: str) -> SimpleFormula:
+        """A user's right-hand side, with or without its leading "~", checked and aliased."""
+        if not isinstance(right_side, str):
+            raise InputError(f"A formula must be text such as '~ 1', not {right_side!r}.")
+        text = self._disguise(right_side.strip().removeprefix("~"))
+        try:
+            terms = Formula.from_spec(text)
+        except (FormulaicError, SyntaxError, ValueError) as error:
+            reason = self.restore(str(error).splitlines()[0])
+            raise InputError(f"Cannot read the formula {right_side!r}: {reason}") from None
+        if not isinstance(terms, SimpleFormula):
+            raise InputError(
+                f"{right_side!r} has several parts. Give one right-hand side, such as '~ a + age'; "
+                "for clustered data use cluster=."
+            )
+        if "1" not in map(str, terms):
+            raise InputError(f"{right_side!r} has no intercept. Remove its '0 +' or '- 1'.")
+        for factor in (factor for term in terms for factor in term.factors):
+            if factor.eval_method is not Factor.EvalMethod.LITERAL:
+                self._allow(ast.parse(factor.expr.strip(), mode="eval").body, factor.expr)
+        return terms
+
+    def _allow(self, node: ast.AST, term: str) -> None:
+        children = list(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Call):
+            function = node.func
+            if ast.unparse(function) in _FUNCTIONS:
+                children.remove(function)
+            elif isinstance(function, ast.Attribute) and function.attr in _METHODS:
+                children[0] = function.value
+            else:
+                raise self._refusal(term, function)
+        elif isinstance(node, ast.Name | ast.Attribute):
+            if not _ALIAS.fullmatch(ast.unparse(node)) and ast.unparse(node) not in _CONSTANTS:
+                raise self._refusal(term, node)
+            return
+        elif isinstance(node, ast.MatMult) or not isinstance(node, _SYNTAX + _OPERATORS):
+            raise self._refusal(term, node)
+        elif isinstance(node, ast.keyword) and node.arg in ("df", "degree"):
+            size = getattr(node.value, "value", 0)
+            if isinstance(size, int):
+                remedy = f"Lower {node.arg} in {self.restore(term)}."
+                _limits.enforce("design columns", size, _limits.DESIGN_COLUMNS, remedy)
+        for child in children:
+            self._allow(child, term)
+
+    def _refusal(self, term: str, node: ast.AST) -> InputError:
+        part = self.restore(ast.unparse(node)) or "that operator"
+        return InputError(
+            f"The term {self.restore(term)} cannot be honoured: {part} is not among the functions "
+            "that are safe to evaluate on counterfactual data. Use arithmetic, center(), scale(), "
+            "poly(), bs(), cr(), C() or NumPy's elementwise functions, or compute a covariate "
+            "beforehand."
+        )

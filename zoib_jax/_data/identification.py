@@ -1,0 +1,90 @@
+"""Checks that the data can identify the coefficients of a model."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._data.columns import is_categorical
+from zoib_jax._data.design import Design
+from zoib_jax._data.study import Study
+from zoib_jax._data.treatment import MOST_ARMS
+from zoib_jax._errors import InputError, examples, warn
+
+_ID_NAME = re.compile(r"(^|[\W_])(id|index|rownames?|subject|participant)$|^unnamed", re.IGNORECASE)
+
+
+def check_covariates(frame: pd.DataFrame, covariates: Sequence[str], treatment: str) -> None:
+    arms = frame[treatment]
+    for name in covariates:
+        column = frame[name]
+        distinct = column.nunique()
+        if distinct == 1:
+            raise InputError(
+                f"The covariate {name!r} is constant: it is {examples(column[:1])} in every row "
+                "used. Leave it out."
+            )
+        if not is_categorical(column):
+            if distinct == len(column) > 10 and (column % 1 == 0).all():  # noqa: SIM102
+                if column.max() - column.min() < 1.1 * distinct or _ID_NAME.search(name):
+                    warn(
+                        f"The covariate {name!r} looks like an ID: a different whole number in "
+                        "every row. It is fitted as a quantity; leave it out if it is not one."
+                    )
+            continue
+        if distinct > max(len(column) / 3, 10):
+            raise InputError(
+                f"The covariate {name!r} has {distinct} different labels in {len(column)} rows "
+                f"({examples(column.unique(), 3)}), like an ID. Leave it out, or merge its levels."
+            )
+        counts = column.value_counts()
+        spellings = counts.index.astype(str).str.strip().str.casefold()
+        if spellings.has_duplicates:
+            warn(
+                f"Some levels of {name!r} differ only in case or spacing, and are fitted apart: "
+                f"{examples(counts.index[spellings.duplicated(keep=False)])}. Spell them alike."
+            )
+        if lone := list(counts.index[counts == 1]):
+            warn(
+                f"Only one row has each of these levels of {name!r}: {examples(lone)}. Their "
+                "coefficients rest on the prior and can slow sampling; merge them with other levels."
+            )
+        if arms.nunique() <= MOST_ARMS:
+            reach = arms.groupby(column.array, observed=True).nunique()
+            if one_sided := [level for level in reach.index[reach == 1] if level not in lone]:
+                warn(
+                    f"These levels of {name!r} occur in one arm of {treatment!r} only: "
+                    f"{examples(one_sided)}. Effects for their rows are an extrapolation; merge "
+                    "the levels or leave those rows out."
+                )
+
+
+def check_designs(study: Study) -> None:
+    for design in study.designs:
+        for rows in study.parts:
+            _check_rank(design, design.factual[rows])
+
+
+def _check_rank(design: Design, matrix: np.ndarray) -> None:
+    if len(matrix) <= matrix.shape[1]:
+        raise InputError(
+            f"'~ {design.formula}' has {matrix.shape[1]} coefficients, but only {len(matrix)} rows "
+            "can be used. Drop covariates or merge levels."
+        )
+    information, directions = np.linalg.eigh(matrix.T @ matrix)
+    # Below this, a Normal(0, 10²) prior shrinks the weakest direction by a sixth or more.
+    if information[0] > 0.2:
+        return
+    weights = np.abs(directions[:, 0])
+    involved = [design.columns[k] for k in np.flatnonzero(weights > 0.05 * weights.max())]
+    if information[0] < 1e-11 * len(matrix):
+        within = " within an arm, which heterogeneous=True fits apart" if design.arms else ""
+        raise InputError(
+            f"These terms are constant or exactly collinear{within}: {examples(involved, 8)}. "
+            "Leave one of them out, or merge levels."
+        )
+    warn(
+        f"These terms are nearly collinear, so the prior rather than the data separates them: "
+        f"{examples(involved, 8)}. Leave one out, or use center() inside powers and interactions."
+    )

@@ -1,0 +1,169 @@
+"""Whose effects are averaged, and between which two treatments."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._data import columns
+from zoib_jax._data.counterfactual import with_constant
+from zoib_jax._data.study import Study
+from zoib_jax._data.treatment import choose_levels, contrast
+from zoib_jax._errors import InputError, examples, label, suggestion, warn
+
+
+class Population(NamedTuple):
+    control: Any
+    treated: Any
+    frame: pd.DataFrame  # in the formulas' form
+    selected: np.ndarray  # of its rows
+    sampled: bool  # whether these are the study's rows, whose distribution is itself uncertain
+    description: str
+
+
+def select(
+    study: Study,
+    control: Any = None,
+    treated: Any = None,
+    where: Any = None,
+    at: Mapping[str, Any] | None = None,
+    newdata: Any = None,
+) -> Population:
+    spec = study.specification
+    levels = (spec.control, spec.treated)
+    if control is not None or treated is not None:
+        arms = study.frame[spec.treatment]
+        if arms.nunique() == 2 and (control is None or treated is None):
+            levels = choose_levels(arms, control, treated, {})
+        else:
+            levels = contrast(
+                arms,
+                spec.control if control is None else control,
+                spec.treated if treated is None else treated,
+            )
+    frame, selected, words = study.model_frame, np.ones(len(study.frame), bool), []
+    if newdata is not None:
+        if where is not None:
+            raise InputError("Give where= or newdata=, not both. Filter newdata itself instead.")
+        frame = _new_rows(study, columns.as_frame(newdata), at or {})
+        words.append(f"{len(frame)} new rows")
+        # A few rows are repeated, to be simulated as precisely as the study's own.
+        frame = frame.iloc[
+            np.tile(np.arange(len(frame)), -(-min(study.provenance.sizes[0], 2048) // len(frame)))
+        ]
+        selected = np.ones(len(frame), bool)
+    elif where is not None:
+        selected, description = _subgroup(study, where)
+        words.append(description)
+    if at is not None:
+        if not isinstance(at, Mapping):
+            raise InputError(
+                f"at must map covariates to values, such as {{'age': 40}}, not {at!r}."
+            )
+        for name, value in at.items():
+            if np.ndim(value) != 0:
+                raise InputError(
+                    f"at takes one value for {name!r}, not {value!r}. Call once for each."
+                )
+            fixed = _like_fitted(study, pd.Series([value], name=name))
+            frame = with_constant(frame, name, fixed.iloc[0])
+            words.append(f"{name} set to {label(value)}")
+    return Population(*levels, frame, selected, newdata is None, ", ".join(words))
+
+
+def _like_fitted(study: Study, column: pd.Series) -> pd.Series:
+    """New values of a covariate, checked against the fitted ones and given their type."""
+    name = str(column.name)
+    if name not in study.predictors:
+        raise InputError(
+            f"{name!r} is not a covariate of this model. {suggestion(name, study.predictors)}"
+        )
+    if column.isna().any():
+        raise InputError(
+            f"{name!r} is missing in new rows {examples(column.index[column.isna()])}. Fill in "
+            "those values or remove the rows."
+        )
+    fitted = study.frame[name]
+    matched = {
+        value: columns.match_level(value, fitted, f"A new value of {name!r}")
+        for value in column.unique()
+    }
+    column = column.astype(object).map(matched).astype(fitted.dtype)
+    if not columns.is_categorical(fitted):
+        outside = column[~column.between(fitted.min(), fitted.max())]
+        if len(outside):
+            warn(
+                f"{name!r} was observed from {label(fitted.min())} to {label(fitted.max())}, so "
+                f"effects at {examples(outside.unique())} are an extrapolation."
+            )
+    return study.for_formulas(column.to_frame())[name]
+
+
+def _new_rows(study: Study, given: pd.DataFrame, at: Mapping[str, Any]) -> pd.DataFrame:
+    if len(given) == 0:
+        raise InputError("newdata has no rows. Give at least one row of covariates.")
+    needed = [name for name in study.predictors if name not in at]
+    columns.require_columns(given, needed)
+    # The first fitted row supplies the types, and placeholders for what the g-formula sets.
+    frame = study.model_frame.iloc[np.zeros(len(given), int)].reset_index(drop=True)
+    for name in needed:
+        frame[name] = _like_fitted(study, given[name])
+    return frame
+
+
+def _subgroup(study: Study, where: Any) -> tuple[np.ndarray, str]:
+    if isinstance(where, Mapping):
+        selected, words = np.ones(len(study.frame), bool), []
+        for name, wanted in where.items():
+            if name in (study.mediator.column, study.outcome.column):
+                raise InputError(
+                    f"{name!r} comes after the treatment, so it cannot define a subgroup. "
+                    "Use a pre-treatment covariate."
+                )
+            if name not in study.frame:
+                raise InputError(
+                    f"The fit holds no column {name!r}. {suggestion(name, study.predictors)} "
+                    "For a column outside the model, pass a boolean Series as where=."
+                )
+            column = study.frame[name]
+            listed = list(wanted) if isinstance(wanted, list | set | np.ndarray) else [wanted]
+            values = [columns.match_level(v, column, f"where[{name!r}]") for v in listed]
+            selected &= column.isin(values).to_numpy()
+            words.append(f"{name} = {' or '.join(map(label, values))}")
+        description = "rows with " + " and ".join(words)
+    else:
+        selected = _mask(study, where)
+        description = f"a subgroup of {selected[study.parts[0]].sum()} rows"
+    if not all(selected[rows].any() for rows in study.parts):
+        raise InputError(f"where= selects no rows ({description}). Widen the subgroup.")
+    return selected, description
+
+
+def _mask(study: Study, where: Any) -> np.ndarray:
+    """A boolean for each row used, from one for each row given or used."""
+    provenance, index = study.provenance, study.frame.index
+    given = provenance.given // len(provenance.sizes)
+    if isinstance(where, pd.Series):
+        theirs, ours = (pd.Index([str(x) for x in labels]) for labels in (where.index, index))
+        if len(where) == given and theirs[provenance.positions].equals(ours):
+            where = where.iloc[provenance.positions]
+        elif not theirs.equals(ours):
+            if not theirs.is_unique or not ours.isin(theirs).all():
+                raise InputError(
+                    "The index of where= does not match the fitted rows. Compute it from the "
+                    "table that was fitted, or from fit.data."
+                )
+            where = where.iloc[theirs.get_indexer(ours)]
+    elif np.shape(where) == (given,):
+        where = np.asarray(where)[provenance.positions]
+    if (
+        np.shape(where) != (len(index),)
+        or pd.api.types.infer_dtype(where, skipna=False) != "boolean"
+        or pd.isna(where).any()
+    ):
+        raise InputError(
+            f"where must be a dict such as {{'sex': 1}}, or True or False for each of the {given} "
+            "rows, with none missing."
+        )
+    return np.asarray(where, bool)

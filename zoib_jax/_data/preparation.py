@@ -1,0 +1,219 @@
+"""From the user's table and arguments to a checked `Study`."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._arguments import one_of
+from zoib_jax._data import columns, identification
+from zoib_jax._data.counterfactual import Counterfactual
+from zoib_jax._data.formulas import Names
+from zoib_jax._data.responses import check_response
+from zoib_jax._data.study import Provenance, Specification, Study
+from zoib_jax._data.treatment import choose_levels
+from zoib_jax._errors import InputError, examples, warn
+from zoib_jax._families.base import Family
+from zoib_jax._families.zoib import ZOIB
+
+
+def specify(
+    treatment: str, mediator: Family | str, outcome: Family | str, covariates: Any, **options: Any
+) -> Specification:
+    """The arguments that state a model, in one form."""
+    if isinstance(covariates, str) or not isinstance(covariates, Iterable):
+        covariates = [] if covariates is None else [covariates]
+    one_of("heterogeneous", options.get("heterogeneous", False), (False, True))
+    for argument in ("cluster", "weights"):
+        if not isinstance(options.get(argument), str | None):
+            raise InputError(f"{argument} must be the name of a column. Add it to the data first.")
+    return Specification(
+        str(treatment),
+        _as_family("mediator", mediator),
+        _as_family("outcome", outcome),
+        tuple(map(str, covariates)),
+        **options,
+    )
+
+
+def _as_family(role: str, given: Family | str) -> Family:
+    if not isinstance(given, Family | str):
+        raise InputError(
+            f"The {role} must be a column name or a family such as zj.ZOIB('y', bounds=(1, 5)), "
+            f"not {type(given).__name__}."
+        )
+    return ZOIB(given) if isinstance(given, str) else given
+
+
+def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
+    """Check everything that can be checked before sampling."""
+    one_of("missing", missing, ("drop", "raise"))
+    frames = [
+        columns.as_frame(part) for part in (data if isinstance(data, list | tuple) else [data])
+    ]
+    if not frames:
+        raise InputError("The list of imputed data sets is empty.")
+    mediator, outcome, predictors = _roles(frames[0], spec)
+    extras = [name for name in (spec.cluster, spec.weights) if name is not None]
+    used = list(dict.fromkeys([spec.treatment, mediator, outcome, *predictors, *extras]))
+    frame, provenance = _complete_rows(frames, used, spec, missing)
+
+    codes = frames[0].attrs.get(columns.VALUE_CODES, {})
+    control, treated = choose_levels(
+        frame[spec.treatment], spec.control, spec.treated, codes.get(spec.treatment, {})
+    )
+    arms = frame[spec.treatment]
+    if columns.is_categorical(arms):
+        others = [level for level in arms.cat.categories if level != control]
+        frame[spec.treatment] = arms.cat.reorder_categories([control, *others])
+    families: dict[str, Any] = {}
+    for role, name in (("mediator", mediator), ("outcome", outcome)):
+        families[role], frame[name] = check_response(
+            getattr(spec, role), frame[name], codes.get(name, {})
+        )
+    spec = dataclasses.replace(spec, control=control, treated=treated, **families)
+
+    first = frame.iloc[: provenance.sizes[0]]
+    identification.check_covariates(first, predictors, spec.treatment)
+    _check_sampling_design(frame, spec)
+    study = Study(spec, frame, provenance)
+    identification.check_designs(study)
+    for design in study.designs:
+        # Refuse a term that the g-formula cannot honour now, not after the sampling.
+        Counterfactual(study, design).regressors(study.model_frame.iloc[:4096], (control, treated))
+    return study
+
+
+def _roles(frame: pd.DataFrame, spec: Specification) -> tuple[str, str, list[str]]:
+    """The mediator's column, the outcome's, and all other predictors."""
+    names = Names(frame.columns)
+    columns.require_columns(frame, [spec.treatment, *spec.covariates])
+    (mediator, mediator_side), (outcome, outcome_side) = (
+        names.split(family.formula) for family in (spec.mediator, spec.outcome)
+    )
+    roles = [
+        (spec.treatment, "the treatment"),
+        (mediator, "the mediator"),
+        (outcome, "the outcome"),
+    ]
+    for (name, role), count in Counter(
+        roles + [(c, "a covariate") for c in spec.covariates]
+    ).items():
+        other = next((r for n, r in roles if n == name and r != role), None)
+        if other or count > 1:
+            raise InputError(
+                f"{name!r} is given twice, as {other or role} and as {role}. Give each column one role."
+            )
+
+    def variables(family: Family, right_side: str | None, defaults: list[str]) -> list[str]:
+        main = defaults if right_side is None else names.used_in(names.parse(right_side))
+        own = [
+            main if p.formula is None else names.used_in(names.parse(p.formula))
+            for p in family.parameters
+        ]
+        found = list(dict.fromkeys(name for group in own for name in group))
+        if unused := [name for name in spec.covariates if name not in found]:
+            warn(
+                f"The formula {family.formula!r} stands as written, so it does not adjust for the "
+                f"listed covariates {examples(unused)}. Add them to it if they are confounders."
+            )
+        return found
+
+    of_mediator = variables(spec.mediator, mediator_side, [spec.treatment, *spec.covariates])
+    of_outcome = variables(spec.outcome, outcome_side, [spec.treatment, mediator, *spec.covariates])
+    for name, found, role in (
+        (outcome, of_mediator, "mediator"),
+        (mediator, of_mediator, "mediator"),
+        (outcome, of_outcome, "outcome"),
+    ):
+        if name in found:
+            raise InputError(
+                f"{name!r} is among the predictors of the {role}, but it does not come before the "
+                f"{role}. Remove it from that formula."
+            )
+    for name, found, role in (
+        (mediator, of_outcome, "outcome"),
+        (spec.treatment, of_mediator, "mediator"),
+    ):
+        if name not in found:
+            raise InputError(
+                f"{name!r} is missing from the formula of the {role}, so the indirect effect would "
+                f"be zero by construction. Add it to {getattr(spec, role).formula!r}."
+            )
+    if spec.treatment not in of_outcome:
+        warn(
+            f"The treatment {spec.treatment!r} is missing from the outcome's formula, so the direct "
+            "effect is zero by construction. Add it, unless you mean to assume that."
+        )
+    taken = (spec.treatment, mediator, outcome)
+    for argument in ("cluster", "weights"):
+        if getattr(spec, argument) in taken:
+            raise InputError(f"{getattr(spec, argument)!r} cannot also be the {argument} column.")
+    return (
+        mediator,
+        outcome,
+        [name for name in dict.fromkeys(of_mediator + of_outcome) if name not in taken],
+    )
+
+
+def _complete_rows(
+    frames: list[pd.DataFrame], used: list[str], spec: Specification, missing: str
+) -> tuple[pd.DataFrame, Provenance]:
+    """The rows that both models can use, in tidy columns."""
+    for frame in frames:
+        columns.require_columns(frame, used)
+    stacked = pd.concat([frame[used] for frame in frames]) if len(frames) > 1 else frames[0][used]
+    if stacked.empty:
+        raise InputError("The data have no rows. Check any filter applied to them.")
+    tidy = {
+        name: columns.tidy(stacked[name], labels_only=name == spec.cluster).array for name in used
+    }
+    table = pd.DataFrame(tidy, index=stacked.index)
+    absent = table.isna()
+    complete = ~absent.any(axis=1).to_numpy()
+    counts = {str(name): int(count) for name, count in absent.sum().items() if count}
+    if counts:
+        by_column = ", ".join(f"{name!r}: {count}" for name, count in counts.items())
+        loss = f"{(~complete).sum()} of {len(table)} rows have missing values ({by_column})."
+        if missing == "raise" or complete.sum() < 2:
+            raise InputError(f"{loss} Remove or impute them, or leave out the emptiest columns.")
+        warn(
+            f"{loss} Both models use the other {complete.sum()}. To keep them all, pass a list of "
+            "multiply imputed data sets."
+        )
+    table = table[complete].copy()
+    for name in used:
+        if columns.is_categorical(table[name]):
+            table[name] = table[name].cat.remove_unused_categories()
+    kept = [
+        np.flatnonzero(part)
+        for part in np.split(complete, np.cumsum([len(f) for f in frames])[:-1])
+    ]
+    if not all(map(len, kept)):
+        raise InputError(
+            "One of the imputed data sets has no complete rows. Remove it from the list."
+        )
+    return table, Provenance(tuple(map(len, kept)), len(stacked), np.concatenate(kept), counts)
+
+
+def _check_sampling_design(frame: pd.DataFrame, spec: Specification) -> None:
+    if spec.weights is not None:
+        weights = frame[spec.weights]
+        bad = weights if columns.is_categorical(weights) else weights[weights <= 0]
+        if len(bad):
+            raise InputError(
+                f"The weights in {spec.weights!r} must be numbers above 0, not "
+                f"{examples(bad.unique())}. Correct them, or remove those rows."
+            )
+    if spec.cluster is not None and (count := frame[spec.cluster].nunique()) < 20:
+        if count < 4:
+            raise InputError(
+                f"{spec.cluster!r} has only {count} clusters, too few to resample. "
+                "Use it as a covariate instead."
+            )
+        warn(
+            f"{spec.cluster!r} has only {count} clusters, so intervals will tend to be too narrow."
+        )

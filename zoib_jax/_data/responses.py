@@ -1,0 +1,133 @@
+"""Check the mediator and the outcome against their families, and put them on the unit scale."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._data.columns import is_categorical, observed_levels, order_pair
+from zoib_jax._errors import InputError, examples, show
+from zoib_jax._families.base import Family
+from zoib_jax._families.discrete import DiscreteFamily
+
+BOUND_TOLERANCE = 1e-6  # as a share of the scale; covers float32's rounding
+FINE_TOLERANCE = (
+    1e-12  # just inside a bound that is 0 or holds no mass, where small values are real
+)
+
+
+class Scale(NamedTuple):
+    """user's value = offset + span × unit value."""
+
+    offset: float
+    span: float
+
+    def to_unit(self, values: Any) -> Any:
+        return (values - self.offset) / self.span
+
+    def from_unit(self, values: Any) -> Any:
+        return self.offset + self.span * values
+
+
+def scale_of(family: Family, values: np.ndarray) -> Scale:
+    bounds = [bound for bound in family.limits if math.isfinite(bound)]
+    if len(bounds) == 2:
+        return Scale(bounds[0], bounds[1] - bounds[0])
+    return Scale(bounds[0] if bounds else float(values.mean()), float(values.std(ddof=1)))
+
+
+def numeric_values(family: Family, column: pd.Series) -> np.ndarray:
+    """A checked column as numbers in the user's units."""
+    if isinstance(family, DiscreteFamily):
+        scores = dict(zip(family.levels or (), family.scores, strict=True))
+        return column.astype(object).map(scores).to_numpy(dtype=float)
+    return column.to_numpy(dtype=float)
+
+
+def check_response(
+    family: Family, column: pd.Series, codes: Mapping[str, float]
+) -> tuple[Family, pd.Series]:
+    """The family with its levels filled in, and the column with near-bound values on the bound."""
+    name = str(column.name)
+    if column.nunique() < 2:
+        raise InputError(
+            f"{name!r} is {examples(column[:1])} in every row used, so there is nothing to model. "
+            "Check the column, and any filter applied to the data."
+        )
+    if isinstance(family, DiscreteFamily):
+        family, column = _with_levels(family, column, codes)
+    else:
+        column = _snap_to_bounds(family, _as_numbers(column, codes))
+        if not set(family.atoms) <= set(family._support):
+            raise InputError(
+                f"{type(family).__name__} has point masses at {examples(family.atoms)} on the unit "
+                "scale, but they may only lie on its bounds."
+            )
+    values = numeric_values(family, column)
+    family.validate(scale_of(family, values).to_unit(values), name)
+    return family, column
+
+
+def _as_numbers(column: pd.Series, codes: Mapping[str, float]) -> pd.Series:
+    if not is_categorical(column):
+        return column
+    numbers = pd.to_numeric(column.astype(object).map(lambda v: codes.get(v, v)), errors="coerce")
+    if numbers.isna().any():
+        raise InputError(
+            f"{column.name!r} must be numeric, but holds "
+            f"{examples(column[numbers.isna()].unique())}. Recode it, or model it with "
+            "zj.Bernoulli or zj.Ordinal."
+        )
+    return numbers.astype(float)
+
+
+def _snap_to_bounds(family: Family, column: pd.Series) -> pd.Series:
+    lower, upper = family.limits
+    span = scale_of(family, column.to_numpy()).span
+    outside = (column < lower - BOUND_TOLERANCE * span) | (column > upper + BOUND_TOLERANCE * span)
+    if outside.any():
+        raise InputError(
+            f"{column.name!r} lies outside its bounds ({show(lower)}, {show(upper)}) in "
+            f"{outside.sum()} of {len(column)} rows, with values such as "
+            f"{examples(column[outside].value_counts().index)} (rows "
+            f"{examples(column.index[outside], 3)}). If these are codes for missing, set them to "
+            "missing; otherwise state the scale's real bounds with bounds=(lower, upper)."
+        )
+    column = column.clip(lower, upper)
+    for bound, unit_bound in zip(family.limits, family._support, strict=True):
+        coarse = bound != 0 and unit_bound in family.atoms
+        near = (column - bound).abs() <= (BOUND_TOLERANCE if coarse else FINE_TOLERANCE) * span
+        column = column.mask(near, bound)
+    return column
+
+
+def _with_levels(
+    family: DiscreteFamily, column: pd.Series, codes: Mapping[str, float]
+) -> tuple[Family, pd.Series]:
+    seen = observed_levels(column)
+    if family.levels is None:
+        as_numbers = pd.to_numeric(pd.Series([codes.get(v, v) for v in seen]), errors="coerce")
+        by_wording = order_pair(seen) if len(seen) == 2 and is_categorical(column) else None
+        if by_wording:
+            levels = by_wording
+        elif as_numbers.notna().all():
+            column = _as_numbers(column, codes)
+            levels = observed_levels(column)
+        elif column.cat.ordered:
+            levels = seen
+        else:
+            raise InputError(
+                f"The order of the levels of {column.name!r} ({examples(seen, 8)}) is not clear. "
+                "List them from lowest to highest with levels=[...]."
+            )
+        return dataclasses.replace(family, levels=levels), column
+    unlisted = [level for level in seen if level not in family.levels]
+    if unlisted:
+        raise InputError(
+            f"{column.name!r} holds {examples(unlisted)}, not among its levels "
+            f"({examples(family.levels, 10)}). Correct those values, or add them to levels=."
+        )
+    return family, column

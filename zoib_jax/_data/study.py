@@ -1,0 +1,197 @@
+"""The rows of an analysis and its two models, assembled from data that have been checked."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, SimpleFormula
+from formulaic.parser.types import Term
+
+from zoib_jax._data.columns import is_categorical, observed_levels
+from zoib_jax._data.design import Design
+from zoib_jax._data.formulas import Names
+from zoib_jax._data.responses import Scale, numeric_values, scale_of
+from zoib_jax._data.treatment import MOST_ARMS
+from zoib_jax._errors import InputError
+from zoib_jax._families.base import Family
+from zoib_jax._families.discrete import DiscreteFamily
+from zoib_jax._inference.problem import Regression
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The model as the user stated it."""
+
+    treatment: str
+    mediator: Family
+    outcome: Family
+    covariates: tuple[str, ...]
+    heterogeneous: bool = False
+    control: Any = None
+    treated: Any = None
+    cluster: str | None = None
+    weights: str | None = None
+
+
+class Provenance(NamedTuple):
+    """Where the rows came from. Multiply imputed data sets are stacked, one after another."""
+
+    sizes: tuple[int, ...]  # rows used of each data set
+    given: int  # rows handed in, over all data sets
+    positions: np.ndarray  # of each row used, within its data set
+    missing: dict[str, int]  # missing values by column
+
+
+@dataclass(frozen=True)
+class Response:
+    """The mediator or the outcome."""
+
+    role: str
+    column: str
+    family: Family
+    scale: Scale
+    y: np.ndarray  # on the unit scale
+    designs: dict[str, Design]
+
+    @property
+    def on_mass(self) -> np.ndarray:
+        """Which rows lie on a point mass."""
+        return np.isin(self.y, self.family.atoms)
+
+    def from_unit(self, y: np.ndarray) -> np.ndarray:
+        """Values in the user's units, with each point mass at exactly its stated value."""
+        family, values = self.family, self.scale.from_unit(np.asarray(y, float))
+        if isinstance(family, DiscreteFamily):
+            middles = np.convolve(family.atoms, [0.5, 0.5], "valid")
+            return np.array(family.scores)[np.searchsorted(middles, y)]
+        return np.where(y == family._support[1], family.limits[1], values)
+
+    def regressions(self, rows: slice) -> Iterator[tuple[tuple[str, ...], Regression]]:
+        """The independent blocks, each with the names of its parameters."""
+        matrices = {id(design): design.factual[rows] for design in self.designs.values()}
+        for block in self.family._blocks(self.y[rows]):
+            designs = [matrices[id(self.designs[name])] for name in block.parameters]
+            regression = Regression(block.log_likelihood, designs, block.rows, block.statistics)
+            yield block.parameters, regression
+
+    def unit_change(self, parameter: str) -> tuple[np.ndarray, np.ndarray]:
+        """(matrix, shift) such that user's coefficients = matrix · standardised ones + shift."""
+        design = self.designs[parameter]
+        unit = next(p.unit for p in self.family.parameters if p.name == parameter)
+        if unit == "location":
+            return design.to_user_units * self.scale.span, design.intercepts * self.scale.offset
+        return design.to_user_units, design.intercepts * (unit == "log_scale") * np.log(
+            self.scale.span
+        )
+
+
+class Study:
+    """Checked rows, and the designs of the mediator and outcome models."""
+
+    def __init__(
+        self, specification: Specification, frame: pd.DataFrame, provenance: Provenance
+    ) -> None:
+        self.specification, self.frame, self.provenance = specification, frame, provenance
+        self.names = Names(frame.columns)
+        self._designs: dict[Any, Design] = {}
+        mediator_column = self.names.split(specification.mediator.formula)[0]
+        self.model_frame = self.for_formulas(frame.drop(columns=mediator_column))
+        self.model_frame[mediator_column] = numeric_values(
+            specification.mediator, frame[mediator_column]
+        )
+        self.mediator = self._response("mediator", specification.mediator, [])
+        self.outcome = self._response("outcome", specification.outcome, [mediator_column])
+
+    @property
+    def responses(self) -> tuple[Response, Response]:
+        return self.mediator, self.outcome
+
+    @property
+    def designs(self) -> list[Design]:
+        return list(self._designs.values())
+
+    @functools.cached_property
+    def parts(self) -> list[slice]:
+        """The rows of each imputed data set."""
+        ends = np.cumsum(self.provenance.sizes).tolist()
+        return [
+            slice(end - size, end) for end, size in zip(ends, self.provenance.sizes, strict=True)
+        ]
+
+    @functools.cached_property
+    def predictors(self) -> list[str]:
+        """The columns that formulas use, other than the treatment and the mediator."""
+        used = {name for design in self.designs for name in design.variables}
+        used -= {self.specification.treatment, self.mediator.column}
+        return [name for name in self.frame.columns if name in used]
+
+    def for_formulas(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Booleans as 0 and 1, so that they work in arithmetic."""
+        changed = frame.reset_index(drop=True)
+        for name, column in changed.items():
+            if is_categorical(column) and column.cat.categories.dtype == bool:
+                changed[name] = column.astype(float)
+        return changed
+
+    def survey_weights(self, rows: slice) -> np.ndarray:
+        if self.specification.weights is None:
+            return np.ones(rows.stop - rows.start)
+        weights = self.frame[self.specification.weights].to_numpy()[rows]
+        return weights / weights.mean()
+
+    def clusters(self, rows: slice) -> np.ndarray:
+        """The resampling unit of each row, numbered from 0."""
+        if self.specification.cluster is None:
+            return np.arange(rows.stop - rows.start, dtype=np.int32)
+        return pd.factorize(self.frame[self.specification.cluster].iloc[rows])[0].astype(np.int32)
+
+    def _response(self, role: str, family: Family, upstream: list[str]) -> Response:
+        column, right_side = self.names.split(family.formula)
+        main = (
+            self.main_effects([*upstream, *self.specification.covariates])
+            if right_side is None
+            else self.names.parse(right_side)
+        )
+        designs = {
+            p.name: self._design(main if p.formula is None else self.names.parse(p.formula))
+            for p in family.parameters
+        }
+        values = numeric_values(family, self.frame[column])
+        scale = scale_of(family, values)
+        return Response(role, column, family, scale, scale.to_unit(values), designs)
+
+    def main_effects(self, others: list[str]) -> SimpleFormula:
+        """The formula that adds up the treatment and these other columns."""
+        spec = self.specification
+        terms = [self.names.alias(name) for name in (spec.treatment, *others)]
+        column = self.model_frame[spec.treatment]
+        # A few numbers may be mere codes for arms, so no straight line is assumed through them.
+        if not is_categorical(column) and 2 < len(levels := observed_levels(column)) <= MOST_ARMS:  # noqa: SIM102
+            if spec.control in levels and spec.treated in levels:
+                terms[0] = f"C({terms[0]})"
+        return SimpleFormula(Formula.from_spec(" + ".join(terms)))  # type: ignore[arg-type]
+
+    def _design(self, terms: SimpleFormula) -> Design:
+        key = tuple(map(str, terms))
+        if key not in self._designs:
+            treatment, arms = self.specification.treatment, None
+            if self.specification.heterogeneous and treatment in self.names.used_in(terms):
+                arms = (treatment, observed_levels(self.model_frame[treatment]))
+                if len(arms[1]) > MOST_ARMS:
+                    raise InputError(
+                        f"heterogeneous=True fits each arm apart, but {treatment!r} takes "
+                        f"{len(arms[1])} values. Write the interactions in a formula instead."
+                    )
+                terms = self._without_treatment(terms)
+            self._designs[key] = Design(terms, self.names, self.model_frame, arms)
+        return self._designs[key]
+
+    def _without_treatment(self, terms: SimpleFormula) -> SimpleFormula:
+        treatment = [self.specification.treatment]
+        factors = (
+            [f for f in term.factors if self.names.used_in([f]) != treatment] for term in terms
+        )
+        return SimpleFormula(list(dict.fromkeys(Term(kept) for kept in factors if kept)))

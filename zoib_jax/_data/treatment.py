@@ -1,0 +1,87 @@
+"""Which two levels of the treatment are compared."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from zoib_jax._data.columns import is_categorical, match_level, observed_levels, order_pair
+from zoib_jax._errors import InputError, examples, show, warn
+
+MOST_ARMS = 10  # a numeric treatment with more values than this is a dose, not a set of arms
+
+
+def choose_levels(
+    column: pd.Series, control: Any, treated: Any, codes: Mapping[str, float]
+) -> tuple[Any, Any]:
+    """The control and treated level: as given, or inferred where that is no guess."""
+    name, levels = column.name, observed_levels(column)
+    if len(levels) < 2:
+        raise InputError(
+            f"The treatment {name!r} must take two values, but in the rows used it is always "
+            f"{examples(levels)}. Check the column, and any filter applied to the data."
+        )
+    if len(levels) > 2:
+        if control is None or treated is None:
+            raise InputError(
+                f"The treatment {name!r} takes {len(levels)} values ({examples(levels)}), not two. "
+                "Correct any stray values, or choose two levels to compare with control= and treated=."
+            )
+        return contrast(column, control, treated)
+    if control is None and treated is None:
+        control, treated = _infer_order(column, levels, codes)
+    elif control is None or treated is None:
+        argument, value = ("control", control) if treated is None else ("treated", treated)
+        given = _arm(column, value, argument)
+        other = levels[1 - levels.index(given)]
+        control, treated = (given, other) if treated is None else (other, given)
+    return contrast(column, control, treated)
+
+
+def contrast(column: pd.Series, control: Any, treated: Any) -> tuple[Any, Any]:
+    """Two given levels, checked against the data."""
+    control, treated = _arm(column, control, "control"), _arm(column, treated, "treated")
+    if control == treated:
+        raise InputError(
+            f"control and treated are both {show(control)}. Choose two levels of {column.name!r}."
+        )
+    return control, treated
+
+
+def _arm(column: pd.Series, value: Any, argument: str) -> Any:
+    level = match_level(value, column, argument)
+    if is_categorical(column):
+        return level
+    levels = observed_levels(column)
+    if len(levels) == 2 and level not in levels:
+        raise InputError(
+            f"{argument} is {show(level)}, but {column.name!r} takes only {examples(levels)}."
+        )
+    if not levels[0] <= level <= levels[-1]:
+        warn(
+            f"{argument} is {show(level)}, outside the observed range of {column.name!r} "
+            f"({show(levels[0])} to {show(levels[-1])}): these effects are an extrapolation."
+        )
+    return level
+
+
+def _infer_order(column: pd.Series, levels: list[Any], codes: Mapping[str, float]) -> list[Any]:
+    numbers = pd.to_numeric(pd.Series(levels), errors="coerce").tolist()
+    if pd.notna(numbers).all():
+        ordered = [level for _, level in sorted(zip(numbers, levels, strict=True))]
+        if min(numbers) > 0 or (min(numbers) < 0 and max(numbers) <= 0):
+            warn(
+                f"The treatment {column.name!r} is coded {examples(ordered)}; the lower value, "
+                f"{show(ordered[0])}, is taken as the control. Pass control= to confirm or change it."
+            )
+        return ordered
+    if by_wording := order_pair(levels):
+        return by_wording
+    if sorted(codes.get(level, -1) for level in levels) == [0, 1]:
+        return sorted(levels, key=codes.__getitem__)
+    if column.cat.ordered:
+        return levels
+    raise InputError(
+        f"The treatment {column.name!r} takes the values {examples(levels)}, and it is not clear "
+        f"which is the control. Say so with control=, for example control={show(levels[0])}."
+    )

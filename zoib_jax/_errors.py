@@ -1,0 +1,79 @@
+"""The package's error and warning, and helpers that word them."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+class InputError(ValueError):
+    """A fault in the data or the arguments. The message says how to mend it."""
+
+
+class AnalysisWarning(UserWarning):
+    """The analysis ran, but its numbers need care."""
+
+
+def warn(message: str) -> None:
+    """Issue an `AnalysisWarning` that points at the user's own line."""
+    collected = _collected.get()
+    if collected is not None:
+        if message not in collected:
+            collected.append(message)
+        return
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AnalysisWarning, stacklevel=level)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings instead of issuing them, leaving Python's filters alone."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
+def plain(value: Any) -> Any:
+    """A NumPy scalar as a Python one; anything else unchanged."""
+    return value.item() if hasattr(value, "item") and getattr(value, "ndim", 1) == 0 else value
+
+
+def label(value: Any) -> str:
+    """A level as it appears in tables and plots."""
+    return value if isinstance(value, str) else show(value)
+
+
+def show(value: Any) -> str:
+    """A value as the user would type it: no NumPy wrapper, no needless '.0'."""
+    value = plain(value)
+    return f"{value:.12g}" if isinstance(value, float) else repr(value)
+
+
+def examples(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values, for a message."""
+    listed = list(values)
+    rest = f" and {len(listed) - most} more" if len(listed) > most else ""
+    return ", ".join(show(value) for value in listed[:most]) + rest
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence offering the nearest known name, or else the names there are."""
+    by_folded = {str(option).casefold(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean {show(by_folded[nearest[0]])}?"
+    return f"Choose from {examples(by_folded.values(), 20)}."

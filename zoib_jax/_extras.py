@@ -1,0 +1,14 @@
+"""Optional dependencies."""
+
+import importlib
+from types import ModuleType
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module}, from the '{extra}' extra of zoib_jax. "
+            f'Run pip install ".[{extra}]" in a checkout, or pip install {module}.'
+        ) from error

@@ -1,0 +1,1 @@
+"""Likelihoods on the unit scale: one file a family."""

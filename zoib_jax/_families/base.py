@@ -1,0 +1,211 @@
+"""What every family declares, and the defaults that follow from a NumPyro distribution."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+from numpyro.distributions import Distribution, constraints
+
+from zoib_jax._errors import InputError
+
+Predictors = Mapping[str, Array]
+"""Each parameter's linear predictor, by name. The arrays broadcast together."""
+
+RowLikelihood = Callable[[Sequence[Array], Array], Array]
+"""(linear predictors, statistics[s, row]) -> log-likelihood[row]. Must be hashable."""
+
+
+class Parameter(NamedTuple):
+    """One regression of a family.
+
+    Attributes:
+        name: Its key among the linear predictors.
+        meaning: What the linear predictor is, in words, such as "log precision".
+        formula: Its own right-hand side, such as "~ 1". None takes the family's.
+        unit: "location" if it is in the response's units, "log_scale" if it is the logarithm of
+            such a quantity. This only serves to report coefficients in the user's units.
+    """
+
+    name: str
+    meaning: str
+    formula: str | None = None
+    unit: str | None = None
+
+
+class Block(NamedTuple):
+    """Parameters whose posterior is independent of all others, and the data that inform them."""
+
+    parameters: tuple[str, ...]
+    log_likelihood: RowLikelihood
+    rows: np.ndarray
+    statistics: np.ndarray
+
+
+@dataclass(frozen=True)
+class Family:
+    """Base class of mediator and outcome models.
+
+    A subclass is a frozen dataclass that defines `parameters` and `distribution`. All methods
+    work on the unit scale: [0, 1] between two finite bounds, standard deviations from a single
+    bound, or standard scores. See docs/families.md.
+    """
+
+    formula: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.formula, str) or not self.formula.strip():
+            raise InputError(
+                f"{type(self).__name__} needs a column name or a formula as text, "
+                f"not {self.formula!r}."
+            )
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The family's regressions."""
+        raise NotImplementedError
+
+    def distribution(self, eta: Predictors) -> Distribution:
+        """The response's distribution, given the linear predictors."""
+        raise NotImplementedError
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The least and greatest possible value in the user's units; either may be infinite."""
+        return getattr(self, "bounds", (-math.inf, math.inf))
+
+    @property
+    def atoms(self) -> tuple[float, ...]:
+        """The unit-scale values that carry probability mass, in ascending order."""
+        return ()
+
+    def mean(self, eta: Predictors) -> Array:
+        return jnp.asarray(self.distribution(eta).mean)
+
+    def icdf(self, eta: Predictors, u: Array) -> Array:
+        """The generalised inverse of the CDF."""
+        return jnp.asarray(self.distribution(eta).icdf(u))
+
+    def masses(self, eta: Predictors) -> list[Array]:
+        """The probability of each of `atoms`."""
+        distribution = self.distribution(eta)
+        return [jnp.exp(distribution.log_prob(jnp.asarray(atom))) for atom in self.atoms]
+
+    def validate(self, y: np.ndarray, column: str) -> None:
+        """Raise `InputError` if these unit-scale values do not suit the family."""
+
+    # The rest is machinery that built-in families override for speed or exactness.
+
+    @property
+    def _discrete(self) -> bool:
+        return False
+
+    @property
+    def _support(self) -> tuple[float, float]:
+        """`limits` on the unit scale."""
+        has_lower, has_upper = map(math.isfinite, self.limits)
+        return (0.0 if has_lower else -math.inf, float(has_lower) if has_upper else math.inf)
+
+    def _anonymous(self) -> Self:
+        """A copy without names or units, so that like models share compiled programs."""
+        bare = copy.copy(self)
+        blank = {p.name: None for p in self.parameters if p.name in vars(self)}
+        vars(bare).update(blank, formula="y")
+        if "bounds" in vars(self):
+            vars(bare)["bounds"] = self._support
+        return bare
+
+    def _blocks(self, y: np.ndarray) -> list[Block]:
+        names = tuple(parameter.name for parameter in self.parameters)
+        return [Block(names, _WholeLikelihood(self._anonymous()), np.ones(len(y), bool), y[None])]
+
+    def _icdf_table(self) -> Any:
+        """Arrays that speed up `icdf`, or None."""
+        return None
+
+    def _tabulated_icdf(self, eta: Predictors, u: Array, table: Any, complete: bool) -> Array:
+        """`icdf` through the table. Unless `complete`, what it does not hold comes back as NaN."""
+        return self.icdf(eta, u)
+
+    def _quadrature(self, eta: Predictors, size: int) -> tuple[Array, Array]:
+        """Points[node, ...] and weights[node, ...] for expectations over the continuous part.
+
+        Gauss-Legendre in the normal score of the rank, which is smooth up to the point masses.
+        """
+        mass = dict(zip(self.atoms, self.masses(eta), strict=True))
+        lower, upper = self._support
+        zero = jnp.zeros(jnp.broadcast_shapes(*(value.shape for value in eta.values())))
+        below, above = zero + mass.get(lower, 0.0), zero + mass.get(upper, 0.0)
+        start = jnp.clip(ndtri(below), -6.5, 6.5)
+        stop = jnp.clip(-ndtri(above), -6.5, 6.5)
+        nodes, weights = (
+            values.reshape(-1, *[1] * zero.ndim) for values in np.polynomial.legendre.leggauss(size)
+        )
+        score = start + (stop - start) * (nodes + 1) / 2
+        density = weights * jnp.exp(-(score**2) / 2)
+        return self.icdf(eta, ndtr(score)), density / density.sum(0) * (1 - below - above)
+
+
+@dataclass(frozen=True)
+class _WholeLikelihood:
+    """A family's log-density as one block; equal families give equal, hashable callables."""
+
+    family: Family
+
+    def __call__(self, eta: Sequence[Array], statistics: Array) -> Array:
+        named = {p.name: value for p, value in zip(self.family.parameters, eta, strict=True)}
+        return jnp.asarray(self.family.distribution(named).log_prob(statistics[0]))
+
+
+class FamilyDistribution(Distribution):
+    """A NumPyro distribution made of a log-density and a family's own mean and inverse CDF."""
+
+    support = constraints.real
+
+    def __init__(self, family: Family, eta: Predictors, log_prob: Callable[[Array], Array]) -> None:
+        self._family, self._eta, self._log_prob = family, eta, log_prob
+        shape = jnp.broadcast_shapes(*(jnp.shape(value) for value in eta.values()))
+        super().__init__(batch_shape=shape, validate_args=False)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        return self._log_prob(jnp.asarray(value))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.icdf(jax.random.uniform(key, sample_shape + self.batch_shape, minval=1e-30))
+
+    def icdf(self, q: Any) -> Array:
+        return self._family.icdf(self._eta, jnp.asarray(q))
+
+    @property
+    def mean(self) -> Array:
+        return self._family.mean(self._eta)
+
+
+def set_bounds(family: Family, bounds: Any, *, open_ended: bool = False) -> None:
+    """Store `bounds` on a frozen family as two checked floats. None is an open end."""
+    name = type(family).__name__
+    try:
+        lower, upper = bounds
+        lower = -math.inf if lower is None else float(lower)
+        upper = math.inf if upper is None else float(upper)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The bounds of {family.formula!r} must be two numbers, such as (1, 5), not {bounds!r}."
+        ) from None
+    if not lower < upper:
+        raise InputError(
+            f"The bounds of {family.formula!r} are {bounds!r}; give the lower one first, "
+            "then a greater upper one."
+        )
+    if math.isfinite(lower) + math.isfinite(upper) < (1 if open_ended else 2):
+        raise InputError(
+            f"{name} needs {'a finite bound' if open_ended else 'two finite bounds'} for "
+            f"{family.formula!r}, not {bounds!r}. zj.Tobit takes one bound and zj.Gaussian none."
+        )
+    object.__setattr__(family, "bounds", (lower, upper))

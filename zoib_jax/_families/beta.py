@@ -1,0 +1,152 @@
+"""The beta part that ZOIB and ordered beta share: likelihood, quadrature and data checks."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from zoib_jax._errors import InputError, warn
+from zoib_jax._families import beta_table
+from zoib_jax._families.base import Family, Predictors
+from zoib_jax._families.beta_inverse import beta_icdf
+
+FEW_VALUES = 11  # up to a single 0-10 rating
+
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
+
+
+def _series(x: Array) -> tuple[int, Sequence[float]]:
+    """The shift and the Stirling terms that reach the precision of x's type."""
+    return (8, _STIRLING) if x.dtype == jnp.float64 else (3, _STIRLING[:3])
+
+
+def _horner(coefficients: Sequence[float], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+@jax.custom_jvp
+def log_gamma(x: Array) -> Array:
+    """log Γ(x) for x > 0 by a shifted Stirling series, several times cheaper than `gammaln`."""
+    shift, terms = _series(x)
+    shifted = x + shift
+    inverse = 1 / shifted
+    # Each factor is divided by `shifted`, so that the product cannot overflow.
+    rising = math.prod(((x + k) * inverse for k in range(1, shift)), start=x * inverse)
+    stirling = (x - 0.5) * jnp.log(shifted) - shifted + inverse * _horner(terms, inverse**2)
+    return stirling + 0.5 * math.log(2 * math.pi) - jnp.log(rising)
+
+
+@log_gamma.defjvp
+def _log_gamma_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,) = primals
+    shift, terms = _series(x)
+    inverse = 1 / (x + shift)
+    slopes = [(2 * k + 1) * term for k, term in enumerate(terms)]
+    digamma = jnp.log(x + shift) - inverse * (0.5 + inverse * _horner(slopes, inverse**2))
+    return log_gamma(x), (digamma - sum(1 / (x + k) for k in range(shift))) * tangents[0]
+
+
+def beta_shapes(logit_mu: Array, log_phi: Array) -> tuple[Array, Array]:
+    phi = jnp.exp(log_phi)
+    return phi * jax.nn.sigmoid(logit_mu), phi * jax.nn.sigmoid(-logit_mu)
+
+
+def beta_statistics(y: np.ndarray) -> np.ndarray:
+    """log y and log(1 - y), taken once and in float64; boundary rows get harmless values."""
+    inside = np.where((y > 0) & (y < 1), y, 0.5)
+    return np.stack([np.log(inside), np.log1p(-inside)])
+
+
+def beta_log_likelihood(eta: Sequence[Array], statistics: Array) -> Array:
+    a, b = beta_shapes(*eta)
+    normaliser = log_gamma(a + b) - log_gamma(a) - log_gamma(b)
+    return normaliser + (a - 1) * statistics[0] + (b - 1) * statistics[1]
+
+
+def interior_rank(u: Array, at_zero: Array, at_one: Array) -> Array:
+    """The rank within the beta part that corresponds to the overall rank u."""
+    between = jnp.maximum(1 - at_zero - at_one, jnp.finfo(u.dtype).tiny)
+    return jnp.clip((u - at_zero) / between, 0, 1)
+
+
+def place_masses(u: Array, at_zero: Array, at_one: Array, interior: Array) -> Array:
+    """Complete the generalised inverse. The beta part never rounds onto a point mass."""
+    precision = jnp.finfo(interior.dtype)
+    interior = jnp.clip(interior, precision.tiny, 1 - precision.epsneg)
+    return jnp.where(u <= at_zero, 0.0, jnp.where(1 - u < at_one, 1.0, interior))
+
+
+@dataclass(frozen=True)
+class InflatedBetaFamily(Family):
+    """A beta with predictors "mu" and "phi", and point masses at its ends."""
+
+    def _end_masses(self, eta: Predictors) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def masses(self, eta: Predictors) -> list[Array]:
+        ends = self._end_masses(eta)
+        return [ends[int(atom)] for atom in self.atoms]
+
+    def mean(self, eta: Predictors) -> Array:
+        at_zero, at_one = self._end_masses(eta)
+        return at_one + (1 - at_zero - at_one) * jax.nn.sigmoid(eta["mu"])
+
+    def icdf(self, eta: Predictors, u: Array) -> Array:
+        ends = self._end_masses(eta)
+        interior = beta_icdf(*beta_shapes(eta["mu"], eta["phi"]), interior_rank(u, *ends))
+        return place_masses(u, *ends, interior)
+
+    def _icdf_table(self) -> Any:
+        return beta_table.table()
+
+    def _tabulated_icdf(self, eta: Predictors, u: Array, table: Any, complete: bool) -> Array:
+        if table is None:
+            return self.icdf(eta, u)
+        ends = self._end_masses(eta)
+        invert = beta_table.look_up_or_solve if complete else beta_table.look_up
+        return place_masses(u, *ends, invert(table, eta["mu"], eta["phi"], interior_rank(u, *ends)))
+
+    def _quadrature(self, eta: Predictors, size: int) -> tuple[Array, Array]:
+        """Interpolate at Chebyshev nodes and integrate against the beta's exact moments.
+
+        With c_k = E[T_k(2M - 1)]: (φ + k) c_{k+1} = 2φ(2μ - 1) c_k - (φ - k) c_{k-1}.
+        """
+        first, phi = jnp.broadcast_arrays(jnp.tanh(eta["mu"] / 2), jnp.exp(eta["phi"]))
+
+        def recur(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+            before, now = pair
+            return (now, (2 * phi * first * now - (phi - k) * before) / (phi + k)), before
+
+        _, moments = jax.lax.scan(recur, (jnp.ones_like(first), first), jnp.arange(1.0, size + 1))
+        angles = (np.arange(size) + 0.5) * np.pi / size
+        to_nodes = 2 / size * np.cos(np.outer(angles, np.arange(size)))
+        to_nodes[:, 0] /= 2
+        at_zero, at_one = self._end_masses(eta)
+        weights = jnp.tensordot(to_nodes, moments, 1) * (1 - at_zero - at_one)
+        return jnp.asarray((1 + np.cos(angles)) / 2).reshape(-1, *[1] * first.ndim), weights
+
+    def validate(self, y: np.ndarray, column: str) -> None:
+        name, values = type(self).__name__, np.unique(y)
+        if len(values) == 2:
+            raise InputError(
+                f"{column!r} takes only two values, so {name} cannot model it. "
+                "Use zj.Bernoulli for a binary variable."
+            )
+        if np.count_nonzero((values > 0) & (values < 1)) < 2:
+            raise InputError(
+                f"{column!r} takes only one value between its bounds, so {name} cannot estimate "
+                "a spread. Use zj.Ordinal for a variable with few values."
+            )
+        if len(values) <= FEW_VALUES and len(y) >= 2 * len(values):
+            warn(
+                f"{column!r} takes only {len(values)} distinct values, but {name} treats it as "
+                "continuous between its bounds. zj.Ordinal suits it better."
+            )

@@ -1,0 +1,114 @@
+"""What binary and ordinal families share: a latent variable cut into ordered levels."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import log_ndtr, ndtr
+from numpyro.distributions import Distribution
+
+from zoib_jax._arguments import one_of
+from zoib_jax._errors import InputError, plain
+from zoib_jax._families.base import Family, FamilyDistribution, Parameter, Predictors
+
+_CDFS: dict[str, Any] = {"logit": (jax.nn.sigmoid, jax.nn.log_sigmoid), "probit": (ndtr, log_ndtr)}
+
+
+@dataclass(frozen=True)
+class DiscreteFamily(Family):
+    """P(level ≤ k) = F(c_k - mu), with c_1 = 0 and c_{k+1} = c_k + exp(gap_k)."""
+
+    _: KW_ONLY
+    link: Literal["logit", "probit"] = "logit"
+    levels: Sequence[Any] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("link", self.link, _CDFS)
+        if self.levels is None:
+            return
+        listed = hasattr(self.levels, "__iter__") and not isinstance(self.levels, str | set)
+        levels = tuple(map(plain, self.levels)) if listed else ()
+        if len(levels) < 2 or len(set(levels)) < len(levels):
+            raise InputError(
+                f"The levels of {self.formula!r} must be two or more distinct values in order, "
+                f"not {self.levels!r}."
+            )
+        object.__setattr__(self, "levels", levels)
+
+    @property
+    def scores(self) -> tuple[float, ...]:
+        """The levels' numeric values: their own if they are ascending numbers, else their ranks."""
+        if self.levels is None:
+            raise InputError(f"The levels of {self.formula!r} are not known yet: give levels=.")
+        levels = list(self.levels)
+        if all(isinstance(level, Real) for level in levels) and levels == sorted(levels):
+            return tuple(map(float, levels))
+        return tuple(float(rank + (len(levels) > 2)) for rank in range(len(levels)))
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.scores[0], self.scores[-1]
+
+    @property
+    def atoms(self) -> tuple[float, ...]:
+        lower, upper = self.limits
+        return tuple((score - lower) / (upper - lower) for score in self.scores)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        gaps = (
+            Parameter(f"gap_{k}", f"log distance from cutpoint {k} to cutpoint {k + 1}", "~ 1")
+            for k in range(1, len(self.levels or ()) - 1)
+        )
+        return (Parameter("mu", f"{self.link} of being above the first level"), *gaps)
+
+    @property
+    def _discrete(self) -> bool:
+        return True
+
+    def _anonymous(self) -> Self:
+        bare = super()._anonymous()
+        vars(bare)["levels"] = self.atoms
+        return bare
+
+    def _distances(self, eta: Predictors) -> list[Array]:
+        """c_k - mu for every cutpoint."""
+        gaps = (jnp.exp(eta[parameter.name]) for parameter in self.parameters[1:])
+        return list(itertools.accumulate(gaps, initial=-eta["mu"]))
+
+    def masses(self, eta: Predictors) -> list[Array]:
+        below = [0.0, *map(_CDFS[self.link][0], self._distances(eta)), 1.0]
+        return [upper - lower for lower, upper in itertools.pairwise(below)]
+
+    def mean(self, eta: Predictors) -> Array:
+        pairs = zip(self.atoms, self.masses(eta), strict=True)
+        return jnp.asarray(sum(atom * mass for atom, mass in pairs))
+
+    def icdf(self, eta: Predictors, u: Array) -> Array:
+        value = jnp.zeros_like(u)
+        for atom, distance in zip(self.atoms[1:], self._distances(eta), strict=True):
+            value = jnp.where(u > _CDFS[self.link][0](distance), atom, value)
+        return value
+
+    def distribution(self, eta: Predictors) -> Distribution:
+        return FamilyDistribution(self, eta, lambda y: self._log_prob(eta, y))
+
+    def _log_prob(self, eta: Predictors, y: Array) -> Array:
+        log_cdf, distances = _CDFS[self.link][1], self._distances(eta)
+        passed = [y > (a + b) / 2 for a, b in itertools.pairwise(self.atoms)]
+        first, last = ~passed[0], passed[-1]
+        at_end = log_cdf(jnp.where(first, distances[0], -distances[-1]))
+        if len(distances) == 1:
+            return at_end
+        middle = [above & ~next_above for above, next_above in itertools.pairwise(passed)]
+        low, high = jnp.select(middle, distances[:-1], -1.0), jnp.select(middle, distances[1:], 1.0)
+        # Work in whichever tail is nearer, where the CDF keeps its digits.
+        flip = low + high > 0
+        small, large = log_cdf(jnp.where(flip, -high, low)), log_cdf(jnp.where(flip, -low, high))
+        return jnp.where(first | last, at_end, large + jnp.log(-jnp.expm1(small - large)))

@@ -1,0 +1,80 @@
+"""The ordered beta (Kubinec, 2023): one regression moves both point masses and the mean."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.nn import log_sigmoid
+from numpyro.distributions import Distribution
+
+from zoib_jax._families import beta
+from zoib_jax._families.base import Block, FamilyDistribution, Parameter, Predictors, set_bounds
+
+
+def _cutpoints(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The upper cutpoint is free wherever it is well above the lower, and can never cross it."""
+    return lower, lower + jax.nn.softplus(upper - lower)
+
+
+def _log_likelihood(eta: Sequence[Array], statistics: Array) -> Array:
+    """`statistics` holds y, log y and log(1 - y)."""
+    mu, phi = eta[:2]
+    low, high = _cutpoints(*eta[2:])
+    # expit(high - mu) - expit(low - mu), as a product that cannot cancel.
+    between = log_sigmoid(mu - low) + log_sigmoid(high - mu) + log_sigmoid(eta[3] - eta[2])
+    inside = between + beta.beta_log_likelihood((mu, phi), statistics[1:])
+    at_bound = log_sigmoid(jnp.where(statistics[0] == 0, low - mu, mu - high))
+    return jnp.where((statistics[0] == 0) | (statistics[0] == 1), at_bound, inside)
+
+
+@dataclass(frozen=True)
+class OrderedBeta(beta.InflatedBetaFamily):
+    """A bounded score with mass at its ends, with about a quarter of ZOIB's coefficients.
+
+    Args:
+        formula: A column name, or a whole formula for the mean.
+        bounds: The least and greatest possible score.
+        phi: The formula for the log precision.
+    """
+
+    bounds: tuple[float, float] = (0.0, 1.0)
+    _: KW_ONLY
+    phi: str | None = "~ 1"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        set_bounds(self, self.bounds)
+
+    @property
+    def atoms(self) -> tuple[float, ...]:
+        return (0.0, 1.0)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (
+            Parameter("mu", "logit of the mean between the bounds"),
+            Parameter("phi", "log precision between the bounds", self.phi),
+            Parameter("lower", "lower cutpoint", "~ 1"),
+            Parameter("upper", "upper cutpoint, before ordering", "~ 1"),
+        )
+
+    def _end_masses(self, eta: Predictors) -> tuple[Array, Array]:
+        low, high = _cutpoints(eta["lower"], eta["upper"])
+        return jax.nn.sigmoid(low - eta["mu"]), jax.nn.sigmoid(eta["mu"] - high)
+
+    def distribution(self, eta: Predictors) -> Distribution:
+        def log_prob(y: Array) -> Array:
+            inside = jnp.where((y > 0) & (y < 1), y, 0.5)
+            statistics = jnp.stack([y, jnp.log(inside), jnp.log1p(-inside)])
+            return _log_likelihood([eta[p.name] for p in self.parameters], statistics)
+
+        return FamilyDistribution(self, eta, log_prob)
+
+    def _blocks(self, y: np.ndarray) -> list[Block]:
+        # Interior rows are marked ½, because float32 could round their own values onto a bound.
+        statistics = np.vstack([np.where((y > 0) & (y < 1), 0.5, y), beta.beta_statistics(y)])
+        names = tuple(parameter.name for parameter in self.parameters)
+        return [Block(names, _log_likelihood, np.ones(len(y), bool), statistics)]

@@ -1,0 +1,29 @@
+"""The cumulative-link model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zoib_jax._errors import InputError
+from zoib_jax._families.discrete import DiscreteFamily
+
+MOST_LEVELS = 30
+
+
+@dataclass(frozen=True)
+class Ordinal(DiscreteFamily):
+    """A variable with a few ordered levels.
+
+    Args:
+        formula: A column name, or a whole formula.
+        link: "logit" or "probit".
+        levels: All levels from lowest to highest; by default the observed ones. Numbers keep
+            their values, and labels are scored 1, 2, 3 and so on.
+    """
+
+    def validate(self, y: np.ndarray, column: str) -> None:
+        if self.levels is not None and len(self.levels) > MOST_LEVELS:
+            raise InputError(
+                f"{column!r} has {len(self.levels)} levels, and Ordinal takes at most "
+                f"{MOST_LEVELS}. Use zj.ZOIB, zj.Tobit or zj.Gaussian."
+            )

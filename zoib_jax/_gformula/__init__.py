@@ -1,0 +1,1 @@
+"""The g-formula: pure kernels for one draw, and the driver that maps them over all."""

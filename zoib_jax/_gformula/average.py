@@ -1,0 +1,147 @@
+"""Average effects, plain or under a sensitivity shift (the paper's Algorithms 1, S.1 and S.2).
+
+    E Y(a, M(a')) = Σ_i ω_i E[shift(r(M_i(a'), a, X_i), λ · (M_i(a) - M_i(a')))],
+
+where r is the outcome's conditional mean. Only the cells with a ≠ a' are shifted.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+
+from zoib_jax._gformula.world import (
+    Draw,
+    Model,
+    Tile,
+    World,
+    contrasts,
+    dot,
+    outcome_predictors,
+    outcome_summary,
+    simulate_mediators,
+    sum_over_tiles,
+)
+from zoib_jax._random import uniform_pair
+
+
+class Averages(NamedTuple):
+    effects: Array  # [λ, effect]
+    out_of_bounds: Array  # [λ]: the share of shifted means that left the outcome's range
+
+
+def _averages(
+    model: Model, draw: Draw, tile: Tile, scale: str | None, r: Array, gap: Any
+) -> Averages:
+    """Effects from means r[arm, mediator's arm, row] and gap[arm, row] = M(arm) - M(other arm)."""
+    cells = dot(r, tile.weights).astype(jnp.float64)[None]
+    if scale is None:
+        return Averages(contrasts(cells), jnp.zeros(1))
+    crossed = jnp.stack([r[0, 1], r[1, 0]])
+    shift = draw.lambdas[:, None, None] * gap
+    outside = jnp.zeros(len(shift))
+    if scale == "logit":
+        # expit(logit r + shift) - r, which needs no logarithm and is exactly 0 at λ = 0.
+        odds = jnp.exp(jnp.clip(shift, -60, 60))
+        shift = crossed * (1 - crossed) * (odds - 1) / (1 - crossed + crossed * odds)
+    else:
+        lower, upper = model.outcome._support
+        left = (crossed + shift < lower) | (crossed + shift > upper)
+        outside = dot(left.astype(r.dtype), tile.weights).mean(axis=-1)
+    moved = dot(shift, tile.weights)[..., None] * (1 - jnp.eye(2))
+    return Averages(contrasts(cells + moved), outside)
+
+
+def _mean_gap(model: Model, tile: Tile) -> Array:
+    """A linear shift needs only the mediators' means (the paper's Proposition 2)."""
+    means = model.mediator.mean(tile.mediator)
+    return means - means[::-1]
+
+
+@dataclass(frozen=True)
+class MonteCarlo:
+    """Returns `Averages` over K replicates, and the Monte Carlo variance of their effects."""
+
+    target: str = "mean"
+    scale: str | None = None
+
+    def __call__(self, model: Model, world: World, draw: Draw, K: Array, rho: Array) -> Any:
+        def replicate(tile: Tile, k: Array) -> Averages:
+            u, spare = uniform_pair(draw.simulation_key, k, tile.rows)
+            m = simulate_mediators(model, world, tile.mediator, u)
+            r = outcome_summary(
+                model.outcome, outcome_predictors(world, tile.outcome, m), self.target
+            )
+            gap = _mean_gap(model, tile) if self.scale == "linear" else None
+            if self.scale == "logit":
+                # Each crossed cell gets its own copula partner. That leaves its expectation as
+                # it is, while r stays comonotone and λ = 0 gives exactly the plain effects.
+                partner = ndtr(rho * ndtri(u) + jnp.sqrt(1 - rho**2) * ndtri(spare))
+                partner = jnp.where(rho == 1, u, jnp.clip(partner, 2.0**-24, 1 - 2.0**-24))
+                gap = simulate_mediators(model, world, tile.mediator, partner) - m[::-1]
+            return _averages(model, draw, tile, self.scale, r, gap)
+
+        def over_replicates(tile: Tile) -> tuple[Averages, Array]:
+            def accumulate(k: Array, running: tuple[Averages, Array]) -> tuple[Averages, Array]:
+                (mean, squares), new = running, replicate(tile, k)
+                updated = jax.tree.map(lambda old, x: old + (x - old) / (k + 1), mean, new)
+                return updated, squares + (new.effects - mean.effects) * (
+                    new.effects - updated.effects
+                )
+
+            count = 1 if self.scale is None else len(draw.lambdas)
+            zeros = Averages(jnp.zeros((count, 5)), jnp.zeros(count))
+            mean, squares = jax.lax.fori_loop(0, K, accumulate, (zeros, zeros.effects))
+            return mean, squares / jnp.maximum(K - 1, 1) / K
+
+        # Tiles are simulated independently, so their variances add.
+        return sum_over_tiles(model, world, draw, over_replicates)
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """Returns `Averages` from a rule with `size` nodes, plus the mediator's point masses."""
+
+    size: int
+    target: str = "mean"
+    scale: str | None = None
+
+    def __call__(self, model: Model, world: World, draw: Draw) -> Averages:
+        def integrate(tile: Tile) -> Averages:
+            family, shape = model.mediator, (2, len(tile.rows))
+            points = [jnp.full((1, *shape), atom) for atom in family.atoms]
+            weights = [jnp.broadcast_to(mass, (1, *shape)) for mass in family.masses(tile.mediator)]
+            if not family._discrete:
+                nodes, node_weights = family._quadrature(tile.mediator, self.size)
+                # Where all rows and both arms share the nodes, r is worked out once for both arms.
+                points = [p[:, : nodes.shape[1], : nodes.shape[2]] for p in points] + [nodes]
+                weights.append(node_weights)
+
+            def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+                eta = outcome_predictors(world, tile.outcome, node[0])
+                return total + node[1] * outcome_summary(model.outcome, eta, self.target), None
+
+            rule = (jnp.concatenate(points), jnp.concatenate(weights))
+            r, _ = jax.lax.scan(add, jnp.zeros((2, *shape)), rule)
+            gap = None if self.scale is None else _mean_gap(model, tile)
+            return _averages(model, draw, tile, self.scale, r, gap)
+
+        return sum_over_tiles(model, world, draw, integrate)
+
+
+def controlled_direct_effects(model: Model, world: World, draw: Draw, values: Array) -> Array:
+    """E Y(1, m) - E Y(0, m) for each of the mediator's `values`."""
+
+    def effects(tile: Tile) -> Array:
+        r = model.outcome.mean(outcome_predictors(world, tile.outcome, values[:, None]))
+        return dot(r[1] - r[0], tile.weights)
+
+    return sum_over_tiles(model, world, draw, effects)
+
+
+def effect_on_mediator(model: Model, world: World, draw: Draw) -> Array:
+    """ϖ = E M(1) - E M(0)."""
+    return sum_over_tiles(model, world, draw, lambda t: dot(_mean_gap(model, t)[1:], t.weights))

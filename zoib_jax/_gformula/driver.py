@@ -1,0 +1,132 @@
+"""Map a kernel over draws: in chunks, on threads, or sharded over all devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from zoib_jax._compile import Program, in_threads
+from zoib_jax._progress import Progress
+
+Kernel = Callable[..., Any]
+"""(model, shared arrays, one draw, *arguments) -> arrays. It and the model must be hashable."""
+
+_CPU_CHUNK = 8  # draws; the working set then fits a core's cache
+_CPU_BUDGET = 2**27  # bytes a chunk
+
+
+@functools.cache
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("draws",))
+
+
+def over_chunk(static: tuple[Kernel, Any], shared: Any, draws: Any, arguments: Any) -> Any:
+    kernel, model = static
+    return jax.vmap(lambda draw: kernel(model, shared, draw, *arguments))(draws)
+
+
+def _over_devices(static: tuple[Kernel, Any], shared: Any, draws: Any, arguments: Any) -> Any:
+    def on_device(*local: Any) -> Any:
+        # Every process gets all results, so each can go on as if it were alone.
+        return jax.lax.all_gather(over_chunk(static, *local), "draws", tiled=True)
+
+    whole, split = PartitionSpec(), PartitionSpec("draws")
+    return jax.shard_map(
+        on_device, mesh=_mesh(), in_specs=(whole, split, whole), out_specs=whole, check_vma=False
+    )(shared, draws, arguments)
+
+
+_on_one_device = Program(over_chunk)
+_on_all_devices = Program(_over_devices)
+
+
+def chunk_size(bytes_a_draw: int, count: int, device: Any) -> int:
+    """How many draws one device takes at a time."""
+    if device.platform == "cpu":
+        return int(np.clip(_CPU_BUDGET // bytes_a_draw, 1, _CPU_CHUNK))
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    # Powers of two, so that few shapes are ever compiled.
+    fitting = 2 ** int(np.log2(max(memory // 4 // bytes_a_draw, 1)))
+    return min(fitting, 2 ** int(np.ceil(np.log2(count))))
+
+
+def _place(tree: Any, split: bool = False) -> Any:
+    """Copy arrays to the devices. An array that occurs twice is copied once."""
+
+    def put(array: np.ndarray) -> jax.Array:
+        if jax.device_count() == 1:
+            return jax.device_put(array)
+        sharding = NamedSharding(_mesh(), PartitionSpec("draws") if split else PartitionSpec())
+        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+    leaves = {id(leaf): leaf for leaf in jax.tree.leaves(tree)}
+    placed = {key: put(np.asarray(leaf)) for key, leaf in leaves.items()}
+    return jax.tree.map(lambda leaf: placed[id(leaf)], tree)
+
+
+def take(draws: Any, which: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[which], draws)
+
+
+def is_finite(results: Any) -> np.ndarray:
+    """For each draw, whether all of its results are."""
+    leaves = jax.tree.leaves(results)
+    return np.all([np.isfinite(x).reshape(len(x), -1).all(axis=1) for x in leaves], axis=0)
+
+
+def map_draws(
+    kernel: Kernel,
+    model: Any,
+    shared: Any,
+    draws: Any,
+    arguments: tuple[Any, ...],
+    bytes_a_draw: int,
+    progress: Progress,
+) -> Any:
+    """The kernel's results for every draw, stacked, as NumPy arrays.
+
+    Draws first run with inverse-CDF tables alone. The few that need a value outside them come back
+    as NaN and run again with the solver, whose long compilation most analyses never pay for.
+    """
+    with jax.enable_x64(True):
+        shared, arguments = _place((shared, arguments))
+        results = _run(kernel, model, shared, draws, arguments, bytes_a_draw, progress)
+        again = np.flatnonzero(~is_finite(results))
+        if len(again):
+            progress.advance(len(again), extra=True)
+            model, draws = model._replace(complete=True), take(draws, again)
+            mended = _run(kernel, model, shared, draws, arguments, bytes_a_draw, progress)
+            for old, new in zip(jax.tree.leaves(results), jax.tree.leaves(mended), strict=True):
+                old[again] = new
+    return results
+
+
+def _run(
+    kernel: Kernel,
+    model: Any,
+    shared: Any,
+    draws: Any,
+    arguments: Any,
+    bytes_a_draw: int,
+    progress: Progress,
+) -> Any:
+    count, devices = len(jax.tree.leaves(draws)[0]), jax.device_count()
+    size = devices * chunk_size(bytes_a_draw, -(-count // devices), jax.local_devices()[0])
+
+    def run_chunk(start: int) -> Any:
+        # The last chunk repeats a draw to keep the compiled shape.
+        chunk = take(draws, np.minimum(np.arange(start, start + size), count - 1))
+        if devices == 1:
+            found = _on_one_device((kernel, model), shared, chunk, arguments)
+        else:
+            found = _on_all_devices((kernel, model), shared, _place(chunk, split=True), arguments)
+        found = jax.tree.map(lambda x: np.array(x.addressable_data(0))[: count - start], found)
+        progress.advance(min(size, count - start))
+        return found
+
+    threaded = devices == 1 and jax.default_backend() == "cpu"
+    chunks = in_threads(run_chunk, range(0, count, size), None if threaded else 1)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)

@@ -1,0 +1,144 @@
+"""Quantile effects (the paper's Algorithm 3), by counting instead of sorting.
+
+Simulated outcomes fall into a fine histogram and are then forgotten, so memory does not depend on
+K, and further quantiles are nearly free. Each point mass has a bin of its own and is exact. The
+other bins are evenly spaced in x / (1 + |x|), where x is the outcome, stretched to the whole line
+and standardised; a quantile is interpolated within its bin.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from zoib_jax._families.base import Family
+from zoib_jax._gformula.world import (
+    Draw,
+    Model,
+    Tile,
+    World,
+    contrasts,
+    outcome_predictors,
+    simulate_mediators,
+    sum_over_tiles,
+)
+from zoib_jax._random import uniform_pair
+
+_SIDE = 64
+_BINS = _SIDE**2  # the first and the last hold the bounds
+
+
+class Binning(NamedTuple):
+    centre: np.float32
+    spread: np.float32
+
+
+def _stretch(family: Family, y: Array, xp=jnp) -> Array:  # type: ignore[no-untyped-def]
+    has_lower, has_upper = map(math.isfinite, family._support)
+    if has_lower and has_upper:
+        return xp.log(y / (1 - y))
+    return xp.log(y) if has_lower else -xp.log(-y) if has_upper else y
+
+
+def _unstretch(family: Family, t: Array) -> Array:
+    has_lower, has_upper = map(math.isfinite, family._support)
+    if has_lower and has_upper:
+        return jax.nn.sigmoid(t)
+    return jnp.exp(t) if has_lower else -jnp.exp(-t) if has_upper else t
+
+
+def choose_binning(family: Family, observed: np.ndarray) -> Binning:
+    """Put the finest bins where the observed outcomes are."""
+    if family._discrete:
+        return Binning(np.float32(0), np.float32(1))
+    stretched = np.asarray(_stretch(family, observed[~np.isin(observed, family._support)], np))
+    low, middle, high = np.quantile(stretched, [0.16, 0.5, 0.84])
+    return Binning(np.float32(middle), np.float32((high - low) / 2 or stretched.std()))
+
+
+def _bin_of(family: Family, binning: Binning, y: Array) -> Array:
+    if family._discrete:
+        middles = np.convolve(family.atoms, [0.5, 0.5], "valid")
+        return (y[..., None] > middles).sum(axis=-1, dtype=jnp.int32)
+    x = jnp.clip((_stretch(family, y) - binning.centre) / binning.spread, -1e6, 1e6)
+    position = (x / (1 + jnp.abs(x)) + 1) * (_BINS / 2 - 1)
+    inner = 1 + jnp.clip(position.astype(jnp.int32), 0, _BINS - 3)
+    lower, upper = family._support
+    return jnp.where(y <= lower, 0, jnp.where(y >= upper, _BINS - 1, inner))
+
+
+def _locate(masses: Array, target: Array) -> tuple[Array, Array]:
+    """The first index at which the running total reaches `target`, and what then remains of it."""
+    running = jnp.cumsum(masses)
+    index = jnp.minimum((running < jnp.minimum(target, running[-1])).sum(), len(masses) - 1)
+    return index, target - (running[index] - masses[index])
+
+
+def _quantile(family: Family, binning: Binning, histogram: Array, q: Array) -> Array:
+    """The generalised inverse, searching coarse blocks of bins and then one block."""
+    blocks = histogram.reshape(_SIDE, _SIDE)
+    totals = blocks.sum(axis=1)
+    block, rest = _locate(totals, q * totals.sum() * (1 - 1e-12))
+    index, rest = _locate(blocks[block], rest)
+    found = block * _SIDE + index
+    if family._discrete:
+        return jnp.array(family.atoms)[found]
+    squashed = (found - 1 + rest / histogram[found]) / (_BINS / 2 - 1) - 1
+    x = squashed / jnp.maximum(1 - jnp.abs(squashed), 1e-6)
+    value = _unstretch(family, binning.centre + binning.spread * x)
+    lower, upper = family._support
+    return jnp.where(found == 0, lower, jnp.where(found == _BINS - 1, upper, value))
+
+
+def _resample(cumulative: Array, offset: Array) -> Array:
+    """As many rows as the tile has, each with probability ω, by systematic resampling."""
+    size = len(cumulative)
+    ranks = jnp.minimum((jnp.arange(size, dtype=jnp.float32) + offset) / size, 1 - 2.0**-24)
+    return jnp.searchsorted(cumulative, ranks, side="right", method="scan_unrolled")
+
+
+def quantile_effects(
+    model: Model, world: World, draw: Draw, K: Array, qs: Array, binning: Binning
+) -> tuple[Array, Array]:
+    """Effects[quantile, effect], and their Monte Carlo variance from two halves of the K."""
+    family = model.outcome
+
+    def count(tile: Tile) -> tuple[Array, Array]:
+        running = jnp.cumsum(tile.weights.astype(jnp.float64))
+        cumulative = (running / jnp.maximum(running[-1], 1e-300)).astype(jnp.float32)
+
+        def replicate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            counts, gaps = carry
+            offset, _ = uniform_pair(draw.simulation_key, k, ~tile.rows[0])
+            rows = jnp.minimum(_resample(cumulative, offset), len(cumulative) - 1)
+            mediator, outcome = jax.tree.map(
+                lambda x: x.at[..., rows].get(
+                    mode="promise_in_bounds", wrap_negative_indices=False
+                ),
+                (tile.mediator, tile.outcome),
+            )
+            u, v = uniform_pair(draw.simulation_key, k, tile.rows)
+            m = simulate_mediators(model, world, mediator, u)
+            eta = outcome_predictors(world, outcome, m)
+            y = family._tabulated_icdf(eta, v, world.tables[1], model.complete)
+            cell = jnp.arange(4, dtype=jnp.int32).reshape(2, 2, 1) + 4 * (k % 2).astype(jnp.int32)
+            slots = cell * _BINS + _bin_of(family, binning, y)
+            counts = counts.at[slots.ravel()].add(
+                1, mode="promise_in_bounds", wrap_negative_indices=False
+            )
+            return counts, gaps | jnp.isnan(y + m).any()
+
+        start = (jnp.zeros(8 * _BINS, jnp.uint32), jnp.array(False))
+        counts, gaps = jax.lax.fori_loop(0, K, replicate, start)
+        return counts.reshape(2, 2, 2, _BINS) * running[-1], gaps
+
+    halves, gaps = sum_over_tiles(model, world, draw, count)
+    histograms = jnp.concatenate([halves.sum(axis=0, keepdims=True), halves]).reshape(12, _BINS)
+    each = jax.vmap(lambda q: jax.vmap(lambda h: _quantile(family, binning, h, q))(histograms))(qs)
+    whole, even, odd = jnp.moveaxis(contrasts(each.reshape(-1, 3, 2, 2)), 1, 0)
+    variance = jnp.where(K > 1, (even - odd) ** 2 * (K // 2 / K) * (1 - K // 2 / K), 0)
+    # The sum is NaN for a resample that holds none of a subgroup's rows.
+    return jnp.where((gaps > 0) | jnp.isnan(halves.sum()), jnp.nan, whole), variance

@@ -1,0 +1,175 @@
+"""The arrays that kernels work on, and the steps that all of them share.
+
+Rows are cut into tiles of one size, so a kernel's memory depends on neither N nor K.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from zoib_jax._families.base import Family
+from zoib_jax._inference.bootstrap import resample_counts
+from zoib_jax._random import uniform_pair
+
+TILE_ROWS = 2048
+
+
+class Regressors(NamedTuple):
+    """A design under both treatments: base + slope · curve(m), with m on the unit scale."""
+
+    base: Any  # [arm, row, column]; once tiled, [tile, column, arm, row]
+    slope: Any  # the same, for just the columns that depend on m
+    selection: Any  # [curve, such a column, coefficient]
+    knots: Any  # [knot], or None if every curve is m itself
+    curves: Any  # [curve, knot]
+
+
+class Model(NamedTuple):
+    """What a kernel is compiled for."""
+
+    mediator: Family
+    outcome: Family
+    weighting: str  # "dirichlet", "resample" or "fixed"
+    cluster_count: int = 0
+    complete: bool = False  # solve for values that a family's table lacks, instead of giving NaN
+
+
+class World(NamedTuple):
+    """What all draws share."""
+
+    mediator: dict[str, Regressors]
+    outcome: dict[str, Regressors]
+    weights: Any  # [tile, row]; zero for padding and for rows outside a subgroup
+    clusters: Any  # [tile, row]
+    tables: tuple[Any, Any]  # the mediator's and the outcome's
+
+
+class Draw(NamedTuple):
+    """One posterior draw or resample. The driver maps kernels over a leading axis of these."""
+
+    mediator: dict[str, Any]
+    outcome: dict[str, Any]
+    weights_key: Any
+    resampled: Any  # False for the estimate from the original sample
+    simulation_key: Any
+    lambdas: Any = None
+
+
+class Tile(NamedTuple):
+    """One draw's linear predictors for one tile of rows."""
+
+    rows: Array  # row numbers
+    weights: Array  # these sum to 1 over all tiles
+    mediator: dict[str, Array]  # [arm, row]
+    outcome: dict[str, tuple[Array, Array]]  # base[arm, row], slopes[curve, arm, row]
+
+
+def cut(values: np.ndarray, *, pad_with_zeros: bool = False) -> np.ndarray:
+    """values[..., row] as [tile, ..., row]."""
+    count = values.shape[-1]
+    tiles = -(-count // TILE_ROWS)
+    size = -(-count // (16 * tiles)) * 16
+    padding = [(0, 0)] * (values.ndim - 1) + [(0, tiles * size - count)]
+    padded = (
+        np.pad(values, padding)
+        if pad_with_zeros or not values.size
+        else np.pad(values, padding, "edge")
+    )
+    return np.ascontiguousarray(np.moveaxis(padded.reshape(*values.shape[:-1], tiles, size), -2, 0))
+
+
+def tiled(regressors: Regressors, dtype: Any) -> Regressors:
+    base, slope, selection, knots, curves = jax.tree.map(lambda x: x.astype(dtype), regressors)
+    base, slope = (cut(np.moveaxis(values, -1, 0)) for values in (base, slope))
+    return Regressors(base, slope, selection, knots, curves)
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Contract adjacent axes, without the reduced precision that GPUs use by default."""
+    return jnp.tensordot(left, right, 1, precision="highest")
+
+
+def row_weights(model: Model, world: World, draw: Draw) -> Array:
+    """ω[tile, row]: the draw's distribution of the covariates."""
+    weights = world.weights
+    if model.weighting == "dirichlet":
+        u, _ = uniform_pair(draw.weights_key, 0, jnp.arange(weights.size).reshape(weights.shape))
+        weights = weights * -jnp.log(u)
+    elif model.weighting == "resample":
+        counts = resample_counts(draw.weights_key, model.cluster_count)[world.clusters]
+        weights = weights * jnp.where(draw.resampled, counts, 1)
+    return weights / weights.sum(dtype=jnp.float64).astype(weights.dtype)
+
+
+def sum_over_tiles(model: Model, world: World, draw: Draw, function: Callable[[Tile], Any]) -> Any:
+    """Add up a tile's contributions, in float64."""
+    weights = row_weights(model, world, draw)
+    count, size = weights.shape
+
+    @jax.jit  # traced once, for both the shapes and the loop
+    def contribution(index: Array) -> Any:
+        mediator = {k: dot(draw.mediator[k], x.base[index]) for k, x in world.mediator.items()}
+        outcome = {
+            k: (dot(beta, x.base[index]), dot(dot(x.selection, beta), x.slope[index]))
+            for (k, x), beta in ((item, draw.outcome[item[0]]) for item in world.outcome.items())
+        }
+        rows = index * size + jnp.arange(size, dtype=jnp.int32)
+        found = function(Tile(rows, weights[index], mediator, outcome))
+        return jax.tree.map(lambda x: x.astype(jnp.float64), found)
+
+    if count == 1:
+        return contribution(jnp.int32(0))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(contribution, jnp.int32(0)))
+    return jax.lax.fori_loop(
+        jnp.int32(0),
+        jnp.int32(count),
+        lambda i, total: jax.tree.map(jnp.add, total, contribution(i)),
+        zeros,
+    )
+
+
+def simulate_mediators(model: Model, world: World, eta: Mapping[str, Array], u: Array) -> Array:
+    """M[arm, row], comonotone: both arms share each row's rank u."""
+    return model.mediator._tabulated_icdf(eta, u, world.tables[0], model.complete)
+
+
+def outcome_predictors(
+    world: World, outcome: Mapping[str, tuple[Array, Array]], m: Array
+) -> dict[str, Array]:
+    """η[arm, mediator's arm, row] of every outcome parameter, given m[mediator's arm, row]."""
+    eta = {}
+    for name, (base, slopes) in outcome.items():
+        value = jnp.broadcast_to(base[:, None], (2, len(m), base.shape[-1]))
+        for number, slope in enumerate(slopes):
+            value = value + slope[:, None] * _curve(world.outcome[name], number, m)
+        eta[name] = value
+    return eta
+
+
+def _curve(regressors: Regressors, number: int, m: Array) -> Array:
+    knots = regressors.knots
+    if knots is None:
+        return m
+    values = regressors.curves[number]
+    if len(knots) <= 64:  # the levels of a discrete mediator, at any spacing
+        return jnp.interp(m, knots, values)
+    position = (m - knots[0]) * ((len(knots) - 1) / (knots[-1] - knots[0]))
+    left = jnp.clip(position.astype(jnp.int32), 0, len(knots) - 2)
+    return values[left] + (position - left) * (values[left + 1] - values[left])
+
+
+def outcome_summary(outcome: Family, eta: Mapping[str, Array], target: str) -> Array:
+    """The outcome's conditional mean, or its chance of being at the "floor" or the "ceiling"."""
+    if target == "mean":
+        return outcome.mean(eta)
+    return outcome.masses(eta)[0 if target == "floor" else -1]
+
+
+def contrasts(cells: Array) -> Array:
+    """δ(0), δ(1), ζ(0), ζ(1) and τ along the last axis, from Y[..., arm, mediator's arm]."""
+    y00, y01, y10, y11 = (cells[..., a, b].astype(jnp.float64) for a in (0, 1) for b in (0, 1))
+    return jnp.stack([y01 - y00, y11 - y10, y10 - y00, y11 - y01, y11 - y00], axis=-1)

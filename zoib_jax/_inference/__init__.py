@@ -1,0 +1,1 @@
+"""Posterior and bootstrap draws of the coefficients, from arrays alone."""

@@ -1,0 +1,159 @@
+"""Maximum likelihood with a vmapped nonparametric bootstrap."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from zoib_jax._compile import Program, in_threads
+from zoib_jax._errors import InputError
+from zoib_jax._families.base import RowLikelihood
+from zoib_jax._inference.mode import Mode, find_mode
+from zoib_jax._inference.posterior import Settings
+from zoib_jax._inference.problem import Padded, Regression, pad, unpad
+from zoib_jax._progress import Progress
+from zoib_jax._random import as_key, seeds
+
+# Keeps the search well posed when a resample lacks a level; far too weak to move an estimate.
+_NO_PENALTY = 1e-8
+# A direction this flat means the maximum is at infinity or not unique.
+_FLAT = 1e-4
+_CHUNK_BYTES = 2**25
+
+
+class BlockEstimates(NamedTuple):
+    original: list[np.ndarray]  # [column] for each linear predictor
+    resampled: list[np.ndarray]  # [resample, column]
+    separated: bool  # in the original sample, and therefore penalised throughout
+    penalised: int  # resamples
+
+
+class Bootstrap(NamedTuple):
+    blocks: list[BlockEstimates]
+    keys: np.ndarray  # [resample, 2]; `resample_counts` turns one into its resample
+    failed: int
+
+
+def resample_counts(key_data: Array, count: int) -> Array:
+    """How often each of `count` units is drawn, with replacement."""
+    drawn = jax.random.randint(as_key(key_data), (count,), 0, count, jnp.int32)
+    return jnp.zeros(count, jnp.float32).at[drawn].add(1)
+
+
+def fit_resamples(
+    static: tuple[RowLikelihood, int],
+    data: Padded,
+    clusters: Array,
+    start: Array,
+    precision: Array,
+    keys: Array,
+    resampled: Array,
+) -> Mode:
+    log_likelihood, cluster_count = static
+
+    def fit(key: Array) -> Mode:
+        counts = jnp.where(resampled, resample_counts(key, cluster_count)[clusters], 1)
+        return find_mode(
+            log_likelihood, data._replace(weights=data.weights * counts), precision, start
+        )
+
+    return jax.vmap(fit)(keys)
+
+
+_fit_resamples = Program(fit_resamples)
+
+
+class _BlockFitter:
+    def __init__(
+        self, regression: Regression, weights: np.ndarray, clusters: np.ndarray, prior_scale: float
+    ) -> None:
+        data = pad(regression, regression.widths)
+        extra = (0, len(data.weights) - len(weights))
+        self.data = data._replace(weights=data.weights * np.pad(weights, extra))
+        self.static = (regression.log_likelihood, int(clusters.max()) + 1)
+        self.clusters = np.pad(clusters, extra)
+        self.penalty = prior_scale**-2
+        self.chunk = int(np.clip(_CHUNK_BYTES // (8 * len(weights) * sum(regression.widths)), 1, 8))
+        self.original, self.separated = np.zeros(sum(regression.widths)), False
+        theta, converged, penalised = self.fit(np.zeros((1, 2), np.uint32), resampled=False)
+        if not converged[0]:
+            raise InputError(
+                "The likelihood has no maximum that can be found, most often because a level with "
+                "very few rows has a precision of its own. Merge rare levels, simplify that "
+                "regression (phi='~ 1'), or use inference='nuts'."
+            )
+        self.original, self.separated = theta[0], bool(penalised[0])
+
+    def fit(self, keys: np.ndarray, resampled: bool = True) -> tuple[np.ndarray, ...]:
+        """Estimates, whether each converged, and whether it needed the penalty."""
+        theta = np.zeros((len(keys), len(self.original)))
+        converged = np.zeros(len(keys), bool)
+        if not self.separated:
+            theta, curvature, converged = self._search(keys, _NO_PENALTY, resampled)
+            converged &= np.linalg.eigvalsh(np.nan_to_num(curvature))[:, 0] > _FLAT
+        penalised = ~converged
+        if penalised.any():
+            found = self._search(keys[penalised], self.penalty, resampled)
+            theta[penalised], _, converged[penalised] = found
+        return theta, converged, penalised
+
+    def _search(self, keys: np.ndarray, precision: float, resampled: bool) -> list[np.ndarray]:
+        def search(start: int) -> Mode:
+            chunk = keys[np.minimum(np.arange(start, start + self.chunk), len(keys) - 1)]
+            arguments = (
+                self.clusters,
+                self.original,
+                np.float64(precision),
+                chunk,
+                np.bool_(resampled),
+            )
+            return jax.device_get(_fit_resamples(self.static, self.data, *arguments))
+
+        parts = [search(start) for start in range(0, len(keys), self.chunk)]
+        return [np.concatenate(field)[: len(keys)] for field in zip(*parts, strict=True)]
+
+
+def bootstrap_blocks(
+    regressions: Sequence[Regression],
+    weights: np.ndarray,
+    clusters: np.ndarray,
+    settings: Settings,
+    show: bool | None,
+    purpose: str,
+) -> Bootstrap:
+    """Refit every block to the same resamples. One that fails anywhere is replaced, and counted."""
+    resamples, prior_scale = settings.draws, settings.prior_scale
+    fitters = in_threads(lambda r: _BlockFitter(r, weights, clusters, prior_scale), regressions, 1)
+    keys = seeds(settings.seed, purpose, 2 * resamples)
+    batches, tried, kept = [], 0, 0
+    with Progress("Bootstrapping", resamples, show) as progress, jax.enable_x64(True):
+        while kept < resamples:
+            batch = keys[tried : tried + min(64, resamples - kept)]
+            if not len(batch):
+                raise InputError(
+                    f"The model could not be fitted to {tried - kept} of {tried} resamples. Merge "
+                    "rare levels, simplify the model (phi='~ 1'), or use inference='nuts'."
+                )
+            fits = [fitter.fit(batch) for fitter in fitters]
+            good = np.all([converged for _, converged, _ in fits], axis=0)
+            batches.append(
+                (batch[good], [(theta[good], penalised[good]) for theta, _, penalised in fits])
+            )
+            tried, kept = tried + len(batch), kept + good.sum()
+            progress.advance(good.sum())
+    good_keys, by_block = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+    blocks = [
+        BlockEstimates(
+            unpad(fitter.original, regression, regression.widths),
+            unpad(theta, regression, regression.widths),
+            fitter.separated,
+            int(penalised.sum()),
+        )
+        for fitter, regression, (theta, penalised) in zip(
+            fitters, regressions, by_block, strict=True
+        )
+    ]
+    return Bootstrap(blocks, good_keys, int(tried - kept))

@@ -1,0 +1,140 @@
+"""NumPyro's NUTS transition on one whitened block, as a pure function of its data."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.infer import hmc_util
+
+from zoib_jax._families.base import RowLikelihood
+from zoib_jax._inference.problem import Padded, linear_predictors
+from zoib_jax._random import as_key
+
+SEGMENT = 250  # transitions a call; progress and Ctrl-C are handled between calls
+MAX_TREE_DEPTH = 8
+_UNKNOWN = np.float32(1e30)
+STATISTICS = ("lp", "energy", "diverging", "n_steps", "acceptance_rate", "step_size")
+
+
+class Target(NamedTuple):
+    """The posterior of z, where θ = centre + root·z.
+
+    Predictors and log-likelihoods are taken relative to the centre's. Their sums then stay small,
+    and float32 keeps its digits however many rows there are.
+    """
+
+    data: Padded
+    precision: Array
+    centre: Array
+    root: Array
+    eta_at_centre: list[Array]
+    log_likelihood_at_centre: Array
+
+
+class Chain(NamedTuple):
+    z: Array
+    potential: Array
+    gradient: Array
+    key: Array
+    averaging: tuple[Array, ...]  # NumPyro's dual averaging of the log step size
+
+
+class Plan(NamedTuple):
+    length: Array
+    adapting: Array
+    target_accept: Array
+
+
+def start_chain(z: np.ndarray, key: np.ndarray, step_size: float) -> Chain:
+    """A chain whose first transition stays put and only evaluates the potential.
+
+    That spares the program a second copy of the likelihood, a fifth of its compile time.
+    """
+    log_step, zero = np.log(step_size).astype(z.dtype), np.zeros((), z.dtype)
+    averaging = (log_step, log_step, zero, np.int32(0), log_step + z.dtype.type(1))
+    return Chain(z, zero + _UNKNOWN, np.zeros_like(z), key, averaging)  # type: ignore[arg-type]
+
+
+def potential(log_likelihood: RowLikelihood, target: Target, z: Array) -> tuple[Array, Array]:
+    """The negative log posterior, up to a constant, and its gradient."""
+    designs, statistics, weights = target.data
+    offset = jnp.dot(target.root, z, precision="highest")
+    moves = linear_predictors(designs, offset)
+    eta = [start + move for start, move in zip(target.eta_at_centre, moves, strict=True)]
+    rows, pull_back = jax.vjp(lambda eta: log_likelihood(eta, statistics), eta)
+    (slopes,) = pull_back(weights)
+    used = weights > 0
+    gain = jnp.dot(
+        jnp.where(used, rows - target.log_likelihood_at_centre, 0), weights, precision="highest"
+    )
+    score = jnp.concatenate(
+        [
+            jnp.dot(design, jnp.where(used, slope, 0), precision="highest")
+            for design, slope in zip(designs, slopes, strict=True)
+        ]
+    )
+    penalty = target.precision * jnp.sum(offset * (target.centre + offset / 2))
+    gradient = target.precision * (target.centre + offset) - score
+    return penalty - gain, jnp.dot(gradient, target.root, precision="highest")
+
+
+def _kinetic(inverse_mass: Array, momentum: Array) -> Array:
+    return jnp.sum(momentum**2) / 2
+
+
+def advance(
+    log_likelihood: RowLikelihood, target: Target, plan: Plan, chain: Chain
+) -> tuple[Chain, Array]:
+    """Make `plan.length` transitions.
+
+    Returns the chain, and `SEGMENT` rows that each hold a position, its gradient and `STATISTICS`.
+    """
+    dtype, size = chain.z.dtype, len(chain.z)
+    _, update_averaging = hmc_util.dual_averaging()
+
+    def leapfrog(step: Array, inverse_mass: Array, state: Any) -> Any:
+        z, momentum, _, gradient = state
+        half = momentum - step / 2 * gradient
+        z = z + step * half
+        value, gradient = potential(log_likelihood, target, z)
+        return hmc_util.IntegratorState(z, half - step / 2 * gradient, value, gradient)
+
+    def transition(index: Array, carry: Any) -> Any:
+        chain, trace = carry
+        moving = chain.potential < _UNKNOWN
+        key, momentum_key, tree_key = jax.random.split(as_key(chain.key), 3)
+        momentum = jax.random.normal(momentum_key, (size,), dtype)
+        step = jnp.exp(jnp.where(plan.adapting, chain.averaging[0], chain.averaging[1]))
+        tree = hmc_util.build_tree(
+            leapfrog,
+            _kinetic,
+            hmc_util.IntegratorState(chain.z, momentum, chain.potential, chain.gradient),
+            jnp.ones(size, dtype),
+            step * moving,
+            tree_key,
+            max_tree_depth=(jnp.where(moving, MAX_TREE_DEPTH, 1), MAX_TREE_DEPTH),
+        )
+        accepted = tree.sum_accept_probs / tree.num_proposals
+        averaging = jax.tree.map(
+            lambda new, old: jnp.where(plan.adapting & moving, new, old).astype(old.dtype),
+            update_averaging(plan.target_accept - accepted, chain.averaging),
+            chain.averaging,
+        )
+        z, value, gradient = tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad
+        statistics = [-value, tree.z_proposal_energy, tree.diverging, tree.num_proposals]
+        row = jnp.concatenate([z, gradient, jnp.array([*statistics, accepted, step], dtype)])
+        return Chain(z, value, gradient, jax.random.key_data(key), averaging), trace.at[index].set(
+            row
+        )
+
+    trace = jnp.zeros((SEGMENT, 2 * size + len(STATISTICS)), dtype)
+    return jax.lax.fori_loop(0, plan.length, transition, (chain, trace))
+
+
+def advance_together(
+    log_likelihood: RowLikelihood, target: Target, plan: Plan, chains: Chain
+) -> tuple[Chain, Array]:
+    """`advance`, vectorised over a leading axis of chains."""
+    return jax.vmap(lambda chain: advance(log_likelihood, target, plan, chain))(chains)

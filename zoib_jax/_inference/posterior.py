@@ -1,0 +1,31 @@
+"""The draws of a whole model, from either kind of inference."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+ByParameter = dict[str, dict[str, np.ndarray]]
+"""Arrays by role ("mediator" or "outcome"), then by parameter."""
+
+
+class Settings(NamedTuple):
+    inference: str
+    chains: int
+    draws: int
+    warmup: int
+    prior_scale: float
+    target_accept: float | None
+    seed: int
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Coefficients of the standardised designs. Imputed data sets add further chains."""
+
+    coefficients: ByParameter  # [chain, draw, column]
+    blocks: list[str]
+    notes: list[str]
+    statistics: dict[str, np.ndarray] = field(default_factory=dict)  # NUTS: [block, chain, draw]
+    original: ByParameter | None = None  # bootstrap: [data set, column] from the unresampled rows
+    resample_keys: np.ndarray | None = None  # bootstrap: [data set, resample, 2]

@@ -1,0 +1,91 @@
+"""Linear changes of variable that make a block's posterior round. NUTS stays exact under them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from zoib_jax._compile import FAST_CODE, FAST_COMPILE, Program
+from zoib_jax._families.base import RowLikelihood
+from zoib_jax._inference.mode import find_mode
+from zoib_jax._inference.nuts import Target
+from zoib_jax._inference.problem import Padded, linear_predictors
+
+# Rounding noise in the log posterior above which float32 would start to cost acceptances.
+FLOAT32_NOISE_LIMIT = 0.02
+_LARGE = 200_000  # design entries from which optimised code repays its compile time
+
+
+class Whitened(NamedTuple):
+    target: Target
+    log_posterior_at_centre: float
+    held_by_prior: bool
+
+
+def _expand_at_mode(
+    log_likelihood: RowLikelihood, data: Padded, precision: Array
+) -> tuple[Array, Array, list[Array], Array, Array]:
+    start = jnp.zeros(sum(len(design) for design in data.designs))
+    mode = find_mode(log_likelihood, data, precision, start)
+    eta = linear_predictors(data.designs, mode.theta)
+    exact = log_likelihood(eta, data.statistics)
+    rounded = log_likelihood(*jax.tree.map(lambda x: x.astype(jnp.float32), (eta, data.statistics)))
+    return mode.theta, mode.curvature, eta, exact, rounded
+
+
+_expand_small = Program(_expand_at_mode, FAST_COMPILE)
+_expand_large = Program(_expand_at_mode, FAST_CODE)
+
+
+def is_held_by_prior(curvature: np.ndarray, prior_scale: float, widths_used: np.ndarray) -> bool:
+    """Whether in some direction the data say little more than the prior, as under separation."""
+    flattest = np.linalg.eigvalsh(curvature[np.ix_(widths_used, widths_used)])[0]
+    return bool(flattest < min(15 / prior_scale**2, 0.15) or flattest < 1.05 / prior_scale**2)
+
+
+def used_columns(data: Padded) -> np.ndarray:
+    return np.concatenate([np.asarray(design).any(axis=1) for design in data.designs])
+
+
+def whiten_at_mode(log_likelihood: RowLikelihood, data: Padded, prior_scale: float) -> Whitened:
+    """Whiten by the curvature at the mode, in float32 wherever its rounding is harmless."""
+    precision = np.float64(prior_scale**-2)
+    expand = _expand_large if data.designs[0].size > _LARGE else _expand_small
+    theta, curvature, eta, exact, rounded = jax.device_get(expand(log_likelihood, data, precision))
+    used = np.asarray(data.weights) > 0
+    noise = np.linalg.norm((exact - rounded)[used])
+    dtype = np.float32 if noise < FLOAT32_NOISE_LIMIT else np.float64
+
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    root = vectors / np.sqrt(np.maximum(values, precision)) @ vectors.T
+    target = Target(data, precision, theta, root, eta, np.where(used, exact, 0))  # type: ignore[arg-type]
+    # Designs shared between predictors stay shared, and so stay in cache.
+    cast = {id(x): x for x in jax.tree.leaves(target)}
+    cast = {key: jnp.asarray(np.asarray(x, dtype)) for key, x in cast.items()}
+    return Whitened(
+        jax.tree.map(lambda x: cast[id(x)], target),
+        float(exact[used].sum() - precision * (theta @ theta) / 2),
+        is_held_by_prior(curvature, prior_scale, used_columns(data)),
+    )
+
+
+def reshaping(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """A further whitening matrix from warm-up draws[n, d] and the gradients at them.
+
+    It is the root of the geometric mean of the draws' covariance and the inverse of the gradients'
+    covariance. That is exact for a normal posterior however few the draws, and a good compromise
+    for a skewed one.
+    """
+
+    def covariance(values: np.ndarray) -> np.ndarray:
+        centred = values.astype(float) - values.mean(axis=0)
+        return (centred.T @ centred + 10 * np.eye(values.shape[1])) / len(values)
+
+    def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+        values, vectors = np.linalg.eigh(matrix)
+        return vectors * np.maximum(values, 1e-12) ** exponent @ vectors.T
+
+    half, inverse_half = (power(covariance(gradients), sign / 2) for sign in (1, -1))
+    return power(inverse_half @ power(half @ covariance(positions) @ half, 0.5) @ inverse_half, 0.5)

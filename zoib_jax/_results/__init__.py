@@ -1,0 +1,1 @@
+"""What users read: summaries, plots, the report and saved files."""

@@ -1,0 +1,169 @@
+"""Regression coefficients, and the diagnostics of their chains."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._compile import in_threads
+from zoib_jax._data.study import Study
+from zoib_jax._errors import InputError, suggestion
+from zoib_jax._inference.convergence import convergence
+from zoib_jax._inference.posterior import ByParameter, Posterior
+from zoib_jax._results.estimates import MAIN_COLUMNS, Estimates
+from zoib_jax._results.text import Readable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+RHAT_LIMIT = 1.01
+ESS_LIMIT = 400
+
+
+def coefficient_index(study: Study) -> pd.MultiIndex:
+    return pd.MultiIndex.from_tuples(
+        [
+            (response.role, name, term)
+            for response in study.responses
+            for name, design in response.designs.items()
+            for term in design.columns
+        ],
+        names=["model", "parameter", "term"],
+    )
+
+
+def in_user_units(study: Study, standardised: ByParameter) -> np.ndarray:
+    """Coefficients[..., term], in the order of `coefficient_index`."""
+    return np.concatenate(
+        [
+            standardised[response.role][name] @ matrix.T + shift
+            for response in study.responses
+            for name, (matrix, shift) in ((k, response.unit_change(k)) for k in response.designs)
+        ],
+        axis=-1,
+    )
+
+
+class Coefficients(Estimates):
+    """Coefficients by model, parameter and term, for predictors in the user's units."""
+
+    def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
+        return super().summary(level, corrected=corrected).drop(columns="mcse_simulation")
+
+    def plot(self) -> "Figure":
+        """A forest plot for each regression."""
+        from zoib_jax._plots.effects import coefficient_forests
+
+        return coefficient_forests(self.summary(), self.summary(0.5), self._context)
+
+    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        return self._heading(), self.summary()[MAIN_COLUMNS[:4]], []
+
+
+class Diagnostics(Readable):
+    """Whether the draws can be trusted.
+
+    Attributes:
+        max_rhat: The largest rank-normalised R-hat. NaN for a bootstrap, which has no chains.
+        min_ess: The smallest bulk effective sample size.
+        min_tail_ess: The smallest tail effective sample size.
+        divergences: Divergent transitions after warm-up, over all blocks.
+        problems: What is wrong, each with its remedy. Empty if nothing is.
+        notes: What is worth knowing but no fault, such as separated blocks.
+    """
+
+    def __init__(self, study: Study, posterior: Posterior) -> None:
+        self._study, self._posterior = study, posterior
+        self._values = in_user_units(study, posterior.coefficients)
+        self._table = self._convergence()
+        self.max_rhat = float(self._table["rhat"].max(skipna=False))
+        self.min_ess = float(self._table["ess_bulk"].min(skipna=False))
+        self.min_tail_ess = float(self._table["ess_tail"].min(skipna=False))
+        self.divergences = int(np.sum(posterior.statistics.get("diverging", 0)))
+        self.notes = list(posterior.notes)
+        self.problems = self._find_problems() if posterior.statistics else []
+
+    def _convergence(self) -> pd.DataFrame:
+        index, (chains, draws, _) = coefficient_index(self._study), self._values.shape
+        if not self._posterior.statistics:
+            count = float(chains * draws)
+            return pd.DataFrame({"rhat": np.nan, "ess_bulk": count, "ess_tail": count}, index)
+        tables = []
+        # Chains of different imputations have different targets, so they are judged apart.
+        for part in np.split(self._values, len(self._study.parts)):
+            groups = np.array_split(np.moveaxis(part, -1, 0).copy(), -(-len(index) // 32))
+            tables.append(
+                pd.concat(map(pd.DataFrame, in_threads(convergence, groups))).set_axis(index)
+            )
+        table = sum(tables[1:], tables[0])
+        return table.assign(rhat=np.max([part["rhat"] for part in tables], axis=0))
+
+    def _find_problems(self) -> list[str]:
+        problems = []
+        simplify = "If that does not help, merge rare levels or simplify the model (phi='~ 1')."
+        if not self.max_rhat <= RHAT_LIMIT:
+            worst = self._table.index[self._table["rhat"].fillna(np.inf).argmax()]
+            problems.append(
+                f"The chains disagree: R-hat is {self.max_rhat:.3f} for {' / '.join(worst)}, above "
+                f"{RHAT_LIMIT}. Raise draws and warmup. {simplify}"
+            )
+        if not min(self.min_ess, self.min_tail_ess) >= ESS_LIMIT:
+            problems.append(
+                f"The lowest effective sample size is {min(self.min_ess, self.min_tail_ess):.0f}, "
+                f"below {ESS_LIMIT}, so intervals are imprecise. Raise draws."
+            )
+        if self.divergences:
+            counts = self._posterior.statistics["diverging"].sum(axis=(1, 2))
+            blocks = "; ".join(b for b, n in zip(self._posterior.blocks, counts, strict=True) if n)
+            problems.append(
+                f"{self.divergences} divergent transitions remain ({blocks}), so the draws may be "
+                f"biased. Try a smaller prior_scale or target_accept=0.999. {simplify}"
+            )
+        return problems
+
+    def summary(self) -> pd.DataFrame:
+        """R-hat, bulk ESS and tail ESS for every coefficient."""
+        return self._table.copy()
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The sampler's statistics for each block, chain and draw. Empty for a bootstrap."""
+        statistics = self._posterior.statistics
+        if not statistics:
+            return pd.DataFrame()
+        levels = [self._posterior.blocks, *map(range, self._values.shape[:2])]
+        index = pd.MultiIndex.from_product(levels, names=["block", "chain", "draw"])
+        return pd.DataFrame({name: values.ravel() for name, values in statistics.items()}, index)
+
+    def plot(self, model: str | None = None, parameter: str = "mu") -> "Figure":
+        """Traces of the log posterior or, given "mediator" or "outcome", of one regression."""
+        from zoib_jax._plots.chains import traces
+
+        if model is None and self._posterior.statistics:
+            return traces(
+                self._posterior.statistics["lp"].sum(axis=0)[..., None], ["Log posterior"], ""
+            )
+        index, wanted = self._table.index, f"{model or 'outcome'} {parameter}"
+        regressions = np.array([f"{role} {name}" for role, name, _ in index])
+        if wanted not in regressions:
+            raise InputError(
+                f"There is no regression {wanted!r}. {suggestion(wanted, regressions)}"
+            )
+        chosen = regressions == wanted
+        column = getattr(self._study, model or "outcome").column
+        terms = list(index.get_level_values("term")[chosen])
+        return traces(self._values[..., chosen], terms, f"Coefficients of {parameter} for {column}")
+
+    def _headline(self) -> str:
+        if not self._posterior.statistics:
+            return f"{self.min_ess:,.0f} independent bootstrap resamples."
+        return (
+            f"Largest R-hat {self.max_rhat:.3f}; lowest ESS {self.min_ess:,.0f} (bulk) and "
+            f"{self.min_tail_ess:,.0f} (tail); {self.divergences} divergences."
+        )
+
+    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        worst = self._table.groupby(["model", "parameter"], sort=False).agg(
+            {"rhat": "max", "ess_bulk": "min", "ess_tail": "min"}
+        )
+        return [self._headline()], worst, self.problems + self.notes

@@ -1,0 +1,68 @@
+"""A fit's data and model in words."""
+
+import math
+
+import pandas as pd
+
+from zoib_jax._data.study import Response, Study
+from zoib_jax._errors import label
+from zoib_jax._inference.posterior import Settings
+
+
+def family_in_words(response: Response) -> str:
+    family = response.family
+    name = type(family).__name__
+    if levels := getattr(family, "levels", None):
+        scored = zip(levels, response.from_unit(family.atoms), strict=True)  # type: ignore[arg-type]
+        words = (
+            label(k) if label(k) == label(s) else f"{label(k)} = {label(s)}" for k, s in scored
+        )
+        return f"{name} with levels {', '.join(words)}"
+    if any(map(math.isfinite, family.limits)):
+        return f"{name} from {label(family.limits[0])} to {label(family.limits[1])}"
+    return name
+
+
+def inference_in_words(study: Study, settings: Settings) -> str:
+    spec = study.specification
+    if settings.inference == "nuts":
+        words = (
+            f"NUTS with {settings.chains} chains of {settings.draws:,} draws after "
+            f"{settings.warmup:,} warm-up steps, and Normal(0, {settings.prior_scale:g}²) priors on "
+            "the coefficients of standardised predictors"
+        )
+    else:
+        units = "rows" if spec.cluster is None else f"the clusters in {spec.cluster}"
+        words = f"maximum likelihood with {settings.draws:,} bootstrap resamples of {units}"
+        words += "" if spec.weights is None else f", weighted by {spec.weights}"
+    if len(study.parts) > 1:
+        words += f", on each of {len(study.parts)} imputed data sets, with the draws pooled"
+    return words
+
+
+def describe(study: Study, settings: Settings) -> tuple[list[str], pd.DataFrame]:
+    """Lines about the rows, roles and inference, and a table of the regressions."""
+    spec, provenance = study.specification, study.provenance
+    rows = f"Rows: {len(study.frame):,} used of {provenance.given:,}"
+    if len(study.parts) > 1:
+        rows += f", over {len(study.parts)} imputed data sets"
+    if provenance.missing:
+        counts = ", ".join(f"{name}: {count}" for name, count in provenance.missing.items())
+        rows += f"; {provenance.given - len(study.frame):,} dropped for missing values ({counts})"
+    lines = [
+        rows,
+        f"Treatment: {spec.treatment}; control is {label(spec.control)}, treated is {label(spec.treated)}",
+        *(f"{r.role.capitalize()}: {r.column}, {family_in_words(r)}" for r in study.responses),
+        f"Inference: {inference_in_words(study, settings)}; seed {settings.seed}",
+    ]
+    regressions = [
+        (
+            response.role,
+            p.name,
+            p.meaning,
+            f"~ {design.formula}" + (", in each arm" if design.arms else ""),
+        )
+        for response in study.responses
+        for p, design in zip(response.family.parameters, response.designs.values(), strict=True)
+    ]
+    return lines, pd.DataFrame(regressions, columns=["model", "parameter", "meaning", "formula"])

@@ -1,0 +1,92 @@
+"""The five natural effects, on the mean or on quantiles, and the proportion mediated."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._errors import warn
+from zoib_jax._results.estimates import Estimates, Precision
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+EFFECTS = ("delta_0", "delta_1", "zeta_0", "zeta_1", "tau")
+
+
+class Effects(Estimates):
+    """Indirect (`delta_0`, `delta_1`), direct (`zeta_0`, `zeta_1`) and total (`tau`) effects."""
+
+    def proportion_mediated(self) -> "Proportion":
+        """δ(0) / τ and δ(1) / τ. Warns when such a ratio cannot be read as a share."""
+        summary = self.summary()
+        estimate, lower, upper = (
+            summary[c].to_numpy().reshape(-1, 5) for c in ("estimate", "lower", "upper")
+        )
+        if ((lower[:, 4] <= 0) & (upper[:, 4] >= 0)).any():
+            warn(
+                "The total effect may be zero (its 95% interval includes 0), so the proportion "
+                "mediated is unstable. Report the indirect effect itself."
+            )
+        if (estimate[:, :2] * estimate[:, [3, 2]] < 0).any():
+            warn(
+                "The indirect and direct effects have opposite signs, so the proportion mediated "
+                "lies outside 0 to 1 and is no share. Report the two effects themselves."
+            )
+        effects = self._all.reshape(len(self._all), -1, 5)
+        ratios = effects[..., :2] / np.where(effects[..., 4:] == 0, np.nan, effects[..., 4:])
+        indirect = self._index[self._index.get_level_values("effect").isin(EFFECTS[:2])]
+        index = (
+            pd.Series(0, indirect)
+            .rename({"delta_0": "proportion_0", "delta_1": "proportion_1"})
+            .index
+        )
+        context = self._context._replace(
+            title="Proportion mediated", units="as a share of the total effect"
+        )
+        return Proportion(ratios, index, context, Precision(None, 1))
+
+
+class Proportion(Estimates):
+    """A ratio has no mean or SD to speak of, so it is summarised by its median and quantiles."""
+
+    def _estimate(self) -> np.ndarray:
+        return np.median(self._all[-self._context.copies :], axis=0)
+
+    def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
+        table = super().summary(level, corrected=corrected)
+        table[["sd", "z", "p_value", "mcse_total"]] = np.nan
+        return table
+
+    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        table = self.summary()[["estimate", "lower", "upper"]]
+        return self._heading(), table, ["The estimate is the median."]
+
+
+class QuantileEffects(Effects):
+    """Effects on quantiles of the outcome."""
+
+    def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
+        """As for average effects, plus `share_zero`: the share of draws that are exactly 0.
+
+        That happens where a quantile sits on a point mass. From 1% up, `z` and `p_value` are NaN.
+        """
+        table = super().summary(level, corrected=corrected)
+        table["share_zero"] = (self._values == 0).mean(axis=0)
+        table.loc[table["share_zero"] >= 0.01, ["z", "p_value"]] = np.nan
+        return table
+
+    def plot(self) -> "Figure":
+        """Each effect against the quantile, with its 95% band."""
+        from zoib_jax._plots.effects import bands
+
+        if len(self._index) == len(EFFECTS):
+            return super().plot()
+        return bands(
+            self.summary(), "quantile", f"Quantile of {self._context.outcome}", self._context
+        )
+
+    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        above, table, _ = super()._view()
+        note = "n/a: the quantile often sits on a point mass, where the effect is exactly zero."
+        return above, table, [note] if table["z"].isna().any() else []

@@ -1,0 +1,118 @@
+"""Numbers and tables as people read them. Users' text always stays text."""
+
+import html
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from zoib_jax._errors import label
+
+EFFECT_NAMES = {
+    "delta_0": "indirect, under control",
+    "delta_1": "indirect, under treatment",
+    "zeta_0": "direct, mediator as under control",
+    "zeta_1": "direct, mediator as under treatment",
+    "tau": "total",
+    "varpi": "treatment on mediator",
+    "cde": "controlled direct",
+    "int_ref": "reference interaction",
+    "int_med": "mediated interaction",
+    "pie": "pure indirect",
+    "proportion_0": "indirect share, under control",
+    "proportion_1": "indirect share, under treatment",
+}
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """At least `digits` significant digits, so that a small effect never prints as 0.00."""
+    if not isinstance(value, float):
+        return label(value)
+    if not math.isfinite(value) or value == 0:
+        return "n/a" if math.isnan(value) else f"{value:g}"
+    magnitude = math.floor(math.log10(abs(value)))
+    if not -7 < magnitude < 9:
+        return f"{value:.{digits - 1}e}"
+    return f"{value:.{max(digits - 1 - magnitude, 0)}f}"
+
+
+def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
+    """Rows of text, the header first, and which columns are numeric."""
+    flat = table.reset_index() if any(table.index.names) else table
+    columns, numeric = [], []
+    for name, column in flat.items():
+        in_index = name in table.index.names
+        if name == "effect":
+            texts = [f"{EFFECT_NAMES[code]} ({code})" for code in column]
+        else:
+            write = (
+                (lambda v: f"{v:.4g}" if isinstance(v, float) else label(v)) if in_index else number
+            )
+            texts = [f"{v:.3f}" if name == "rhat" else write(v) for v in column]
+        columns.append([str(name), *texts])
+        numeric.append(pd.api.types.is_numeric_dtype(column) and not in_index)
+    return [list(row) for row in zip(*columns, strict=True)], numeric
+
+
+def text_table(table: pd.DataFrame) -> str:
+    rows, numeric = _cells(table)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.rjust(width) if right else cell.ljust(width)
+            for cell, width, right in zip(row, widths, numeric, strict=True)
+        ).rstrip()
+        for row in rows
+    )
+
+
+def html_table(table: pd.DataFrame) -> str:
+    rows, numeric = _cells(table)
+
+    def line(row: list[str], tag: str) -> str:
+        cells = (
+            f'<{tag} style="text-align:{"right" if right else "left"}">{html.escape(cell)}</{tag}>'
+            for cell, right in zip(row, numeric, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    body = "".join(line(row, "td") for row in rows[1:])
+    return f"<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def paragraphs(lines: Iterable[str]) -> str:
+    return "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """CSV in which no text can be taken for a formula by a spreadsheet."""
+
+    def defuse(value: Any) -> Any:
+        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if risky else value
+
+    return (
+        table.reset_index()
+        .map(defuse)
+        .rename(columns=defuse)
+        .to_csv(index=False, lineterminator="\n")
+    )
+
+
+class Readable:
+    """A `repr` and a notebook view from some lines of text and a table."""
+
+    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        """The lines above, the table, and the lines below."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        above, table, below = self._view()
+        return "\n".join([*above, "", text_table(table), *([""] if below else []), *below])
+
+    def _repr_html_(self) -> str:
+        above, table, below = self._view()
+        # The classes keep notebooks from typesetting dollar signs in users' names.
+        body = paragraphs(above) + html_table(table) + paragraphs(below)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
