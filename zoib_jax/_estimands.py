@@ -127,7 +127,7 @@ def quantile_effects(
     qs = _arguments.probabilities("Each quantile q", qs)
     _limits.enforce("quantiles", len(qs), _limits.GRID_POINTS, "Ask for fewer.")
     outcome = evaluator.study.outcome
-    found, variance = evaluator.run(
+    found, variance, tied = evaluator.run(
         quantile.quantile_effects,
         population,
         (np.int32(method.K), qs, quantile.choose_binning(outcome.family, outcome.y)),
@@ -138,9 +138,8 @@ def quantile_effects(
     )
     precision = Precision(variance if method.K > 1 else None, 1).times(outcome.scale.span)
     context = evaluator.context("Quantile effects", in_outcome_units(evaluator), population)
-    return QuantileEffects(
-        found * outcome.scale.span, effect_index({"quantile": qs}), context, precision
-    )
+    index = effect_index({"quantile": qs})
+    return QuantileEffects(found * outcome.scale.span, index, context, precision, tied)
 
 
 def mediator_effect(evaluator: Evaluator, population: Population) -> Estimates:

@@ -101,17 +101,6 @@ def sensitivity(
     runs = [
         averages(evaluator, population, method, "mean", scale, by_draw, value) for value in rhos
     ]
-    outside = np.mean(runs[0][0].out_of_bounds, axis=0)
-    if outside.max() > _TOLERATED_OUT_OF_BOUNDS:
-        mildest = min(
-            (g for g, share in zip(grid, outside, strict=True) if share > _TOLERATED_OUT_OF_BOUNDS),
-            key=lambda g: 0 if isinstance(g, str) else abs(g),
-        )
-        warn(
-            f"Linear shifts push up to {outside.max():.1%} of the conditional means of "
-            f"{outcome.column!r} outside its bounds, starting at λ = {label(mildest)}. Those "
-            "results are not possible values; use a narrower range of λ or scale='logit'."
-        )
     values = np.stack([found.effects for found, _ in runs], axis=1)
     precision: Precision = runs[0][1]
     if precision.variance is not None:
@@ -119,7 +108,7 @@ def sensitivity(
     title = f"Sensitivity on the {scale} scale"
     if scale == "logit" and len(rhos) == 1:
         title += f" (ρ = {label(rhos[0])})"
-    return Sensitivity(
+    result = Sensitivity(
         values * outcome.scale.span,
         effect_index({"rho": rhos, "lambda": grid} if len(rhos) > 1 else {"lambda": grid}),
         evaluator.context(title, in_outcome_units(evaluator), population),
@@ -127,3 +116,16 @@ def sensitivity(
         scale=scale,
         pilot=pilot,
     )
+    outside = np.mean(runs[0][0].out_of_bounds, axis=0)
+    if outside.max() > _TOLERATED_OUT_OF_BOUNDS:
+        affected = np.array(grid)[outside > _TOLERATED_OUT_OF_BOUNDS]
+        where = (
+            "under this prior" if prior is not None else f"from λ = {min(affected, key=abs):.3g} on"
+        )
+        result._cautions.append(
+            f"Linear shifts push up to {outside.max():.1%} of the conditional means of "
+            f"{outcome.column!r} outside its bounds, {where}. Those are not possible values; use "
+            "a narrower range of λ, or scale='logit'."
+        )
+        warn(result._cautions[-1])
+    return result

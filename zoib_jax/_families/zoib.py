@@ -114,8 +114,21 @@ class ZeroOneInflatedBeta(Distribution):
         )
 
 
+@jax.custom_jvp
+def _log_sigmoid(x: Array) -> Array:
+    """Shares one exponential between value and slope; `jax.nn.log_sigmoid` takes two."""
+    return jnp.minimum(x, 0) - jnp.log(1 + jnp.exp(-jnp.abs(x)))
+
+
+@_log_sigmoid.defjvp
+def _log_sigmoid_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,) = primals
+    small = jnp.exp(-jnp.abs(x))
+    return _log_sigmoid(x), jnp.where(x > 0, small, 1) / (1 + small) * tangents[0]
+
+
 def _logistic_log_likelihood(eta: Sequence[Array], sign: Array) -> Array:
-    return jax.nn.log_sigmoid(sign[0] * eta[0])
+    return _log_sigmoid(sign[0] * eta[0])
 
 
 @dataclass(frozen=True)

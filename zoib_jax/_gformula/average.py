@@ -33,6 +33,16 @@ class Averages(NamedTuple):
     out_of_bounds: Array  # [λ]: the share of shifted means that left the outcome's range
 
 
+def _crossed(cells: Array) -> Array:
+    """Each arm's cell with the other arm's mediator."""
+    return jnp.stack([cells[0, 1], cells[1, 0]])
+
+
+def _as_cells(crossed: Array) -> Array:
+    """crossed[λ, arm] as [λ, arm, mediator's arm], zero where the two arms agree."""
+    return crossed[..., None] * (1 - jnp.eye(2))
+
+
 def _averages(
     model: Model, draw: Draw, tile: Tile, scale: str | None, r: Array, gap: Any
 ) -> Averages:
@@ -40,7 +50,7 @@ def _averages(
     cells = dot(r, tile.weights).astype(jnp.float64)[None]
     if scale is None:
         return Averages(contrasts(cells), jnp.zeros(1))
-    crossed = jnp.stack([r[0, 1], r[1, 0]])
+    crossed = _crossed(r)
     shift = draw.lambdas[:, None, None] * gap
     outside = jnp.zeros(len(shift))
     if scale == "logit":
@@ -51,8 +61,7 @@ def _averages(
         lower, upper = model.outcome._support
         left = (crossed + shift < lower) | (crossed + shift > upper)
         outside = dot(left.astype(r.dtype), tile.weights).mean(axis=-1)
-    moved = dot(shift, tile.weights)[..., None] * (1 - jnp.eye(2))
-    return Averages(contrasts(cells + moved), outside)
+    return Averages(contrasts(cells + _as_cells(dot(shift, tile.weights))), outside)
 
 
 def _mean_gap(model: Model, tile: Tile) -> Array:
@@ -69,28 +78,34 @@ class MonteCarlo:
     scale: str | None = None
 
     def __call__(self, model: Model, world: World, draw: Draw, K: Array, rho: Array) -> Any:
+        def means(tile: Tile, m: Array) -> Array:
+            eta = outcome_predictors(world, tile.outcome, m)
+            return outcome_summary(model.outcome, eta, self.target)
+
         def replicate(tile: Tile, k: Array) -> Averages:
             u, spare = uniform_pair(draw.simulation_key, k, tile.rows)
             m = simulate_mediators(model, world, tile.mediator, u)
-            r = outcome_summary(
-                model.outcome, outcome_predictors(world, tile.outcome, m), self.target
-            )
-            gap = _mean_gap(model, tile) if self.scale == "linear" else None
-            if self.scale == "logit":
-                # Each crossed cell gets its own copula partner. That leaves its expectation as
-                # it is, while r stays comonotone and λ = 0 gives exactly the plain effects.
-                partner = ndtr(rho * ndtri(u) + jnp.sqrt(1 - rho**2) * ndtri(spare))
-                partner = jnp.where(rho == 1, u, jnp.clip(partner, 2.0**-24, 1 - 2.0**-24))
-                gap = simulate_mediators(model, world, tile.mediator, partner) - m[::-1]
-            return _averages(model, draw, tile, self.scale, r, gap)
+            if self.scale != "logit":
+                gap = None if self.scale is None else _mean_gap(model, tile)
+                return _averages(model, draw, tile, self.scale, means(tile, m), gap)
+            # Each crossed cell gets its own copula partner. That leaves its expectation as it
+            # is, while r stays comonotone and λ = 0 gives exactly the plain effects.
+            partner = ndtr(rho * ndtri(u) + jnp.sqrt(1 - rho**2) * ndtri(spare))
+            partner = jnp.where(rho == 1, u, jnp.clip(partner, 2.0**-24, 1 - 2.0**-24))
+            own = simulate_mediators(model, world, tile.mediator, partner)
+            found = _averages(model, draw, tile, "logit", means(tile, m), own - m[::-1])
+            # own - m has mean zero, and with this slope it cancels most of the copula's noise.
+            typical = _crossed(means(tile, model.mediator.mean(tile.mediator)))
+            noise = dot(typical * (1 - typical) * (own - m), tile.weights)
+            control = contrasts(_as_cells(draw.lambdas[:, None] * noise))
+            return found._replace(effects=found.effects - control)
 
         def over_replicates(tile: Tile) -> tuple[Averages, Array]:
             def accumulate(k: Array, running: tuple[Averages, Array]) -> tuple[Averages, Array]:
                 (mean, squares), new = running, replicate(tile, k)
                 updated = jax.tree.map(lambda old, x: old + (x - old) / (k + 1), mean, new)
-                return updated, squares + (new.effects - mean.effects) * (
-                    new.effects - updated.effects
-                )
+                deviation = new.effects - mean.effects
+                return updated, squares + deviation * (new.effects - updated.effects)
 
             count = 1 if self.scale is None else len(draw.lambdas)
             zeros = Averages(jnp.zeros((count, 5)), jnp.zeros(count))

@@ -7,6 +7,7 @@ and standardised; a quantile is interpolated within its bin.
 """
 
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -36,7 +37,7 @@ class Binning(NamedTuple):
     spread: np.float32
 
 
-def _stretch(family: Family, y: Array, xp=jnp) -> Array:  # type: ignore[no-untyped-def]
+def _stretch(family: Family, y: Array | np.ndarray, xp: ModuleType = jnp) -> Array:
     has_lower, has_upper = map(math.isfinite, family._support)
     if has_lower and has_upper:
         return xp.log(y / (1 - y))
@@ -102,8 +103,9 @@ def _resample(cumulative: Array, offset: Array) -> Array:
 
 def quantile_effects(
     model: Model, world: World, draw: Draw, K: Array, qs: Array, binning: Binning
-) -> tuple[Array, Array]:
-    """Effects[quantile, effect], and their Monte Carlo variance from two halves of the K."""
+) -> tuple[Array, Array, Array]:
+    """Effects[quantile, effect], their Monte Carlo variance from two halves of the K, and whether
+    each is zero because both of its quantiles sit on one point mass."""
     family = model.outcome
 
     def count(tile: Tile) -> tuple[Array, Array]:
@@ -140,5 +142,9 @@ def quantile_effects(
     each = jax.vmap(lambda q: jax.vmap(lambda h: _quantile(family, binning, h, q))(histograms))(qs)
     whole, even, odd = jnp.moveaxis(contrasts(each.reshape(-1, 3, 2, 2)), 1, 0)
     variance = jnp.where(K > 1, (even - odd) ** 2 * (K // 2 / K) * (1 - K // 2 / K), 0)
+    cells = each[:, :4].reshape(-1, 2, 2)
+    # Marking every other cell with a number of its own leaves only ties on a mass at zero.
+    on_mass = (cells[..., None] == jnp.array(family.atoms)).any(axis=-1)
+    tied = contrasts(jnp.where(on_mass, cells, 2 + jnp.arange(4).reshape(2, 2))) == 0
     # The sum is NaN for a resample that holds none of a subgroup's rows.
-    return jnp.where((gaps > 0) | jnp.isnan(halves.sum()), jnp.nan, whole), variance
+    return jnp.where((gaps > 0) | jnp.isnan(halves.sum()), jnp.nan, whole), variance, tied

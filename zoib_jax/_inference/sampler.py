@@ -10,6 +10,7 @@ import numpy as np
 
 from zoib_jax._compile import Program, cores, in_threads
 from zoib_jax._inference import nuts
+from zoib_jax._inference.convergence import mean_ess
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.problem import BlockDraws, Regression, pad, shared_widths, unpad
 from zoib_jax._inference.whitening import Whitened, reshaping, whiten_at_mode
@@ -21,6 +22,8 @@ _advance_together = Program(nuts.advance_together)
 
 # A block that diverges is sampled afresh with the next, more careful, acceptance rate.
 _ACCEPTANCE_LADDER = (0.8, 0.95, 0.99)
+_SLOW_MIXING = 0.7  # effective draws for each draw
+_DIVERGING = nuts.STATISTICS.index("diverging")
 _WORK_A_CALL = 20_000_000  # design entries × transitions
 
 
@@ -72,9 +75,25 @@ class _BlockSampler:
             for chain, key in zip(chains, second_keys, strict=True)
         ]
         phases = [(1 + settings.warmup - pilot, True), (settings.draws, False)]
-        kept = self._run(target, chains, phases, acceptance)[1][:, -settings.draws :]
-        theta = np.asarray(target.centre, float) + kept[..., :size] @ root.astype(float).T
-        return theta, kept[..., 2 * size :].astype(float)
+        chains, trace = self._run(target, chains, phases, acceptance)
+        kept = trace[:, -settings.draws :]
+
+        def coefficients(trace: np.ndarray) -> np.ndarray:
+            # einsum, because a BLAS call would leave its threads spinning on the chains' cores.
+            return np.asarray(target.centre, float) + np.einsum(
+                "cdj,ij->cdi", trace[..., :size], root
+            )
+
+        # A fit is only as good as its slowest block, so that block alone runs twice as long.
+        # Short runs cannot tell: their lowest estimated ESS is mostly noise.
+        count, ess = kept[..., 0].size, mean_ess(np.moveaxis(coefficients(kept), -1, 0))
+        if count >= 1000 and ess.min() < _SLOW_MIXING * count:
+            self.progress.advance(settings.chains * settings.draws, extra=True)
+            more = self._run(target, chains, [(settings.draws, False)], acceptance)[1]
+            pairs = np.concatenate([kept, more], axis=1).reshape(*kept.shape[:2], 2, -1)
+            kept = pairs[:, :, 1].copy()
+            kept[..., 2 * size + _DIVERGING] = pairs[..., 2 * size + _DIVERGING].sum(axis=2)
+        return coefficients(kept), kept[..., 2 * size :].astype(float)
 
     def _run(
         self,
@@ -116,7 +135,6 @@ def sample_blocks(
     steps = settings.chains * (settings.warmup + settings.draws + 2)
     slots = threading.Semaphore(2 * max(cores(), jax.local_device_count()))
     first = settings.target_accept or _ACCEPTANCE_LADDER[0]
-    diverging = nuts.STATISTICS.index("diverging")
 
     def sample(index: int) -> BlockDraws:
         regression = regressions[index]
@@ -128,7 +146,7 @@ def sample_blocks(
         for attempt, acceptance in enumerate(ladder):
             progress.advance(steps * (attempt > 0), extra=True)
             theta, statistics = sampler.sample(settings, acceptance, f"{purpose} {index} {attempt}")
-            if not statistics[..., diverging].any():
+            if not statistics[..., _DIVERGING].any():
                 break
         coefficients = unpad(theta, regression, widths[index])
         # The padding coefficients are pure prior, and no part of the model's density.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._errors import warn
-from zoib_jax._results.estimates import Estimates, Precision
+from zoib_jax._results.estimates import Context, Estimates, Precision
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,13 +66,20 @@ class Proportion(Estimates):
 class QuantileEffects(Effects):
     """Effects on quantiles of the outcome."""
 
-    def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
-        """As for average effects, plus `share_zero`: the share of draws that are exactly 0.
+    def __init__(
+        self, values: np.ndarray, index: pd.Index, context: Context, precision: Precision, tied: np.ndarray
+    ) -> None:
+        super().__init__(values, index, context, precision)
+        self._share_zero = tied.reshape(self._all.shape)[: len(self._values)].mean(axis=0)
 
-        That happens where a quantile sits on a point mass. From 1% up, `z` and `p_value` are NaN.
+    def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
+        """As for average effects, plus `share_zero`.
+
+        That is the share of draws in which both quantiles sit on one point mass, so that the effect
+        is exactly 0. From 1% up, `z` and `p_value` mean nothing and are NaN.
         """
         table = super().summary(level, corrected=corrected)
-        table["share_zero"] = (self._values == 0).mean(axis=0)
+        table["share_zero"] = self._share_zero
         table.loc[table["share_zero"] >= 0.01, ["z", "p_value"]] = np.nan
         return table
 

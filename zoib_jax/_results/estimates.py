@@ -61,6 +61,7 @@ class Estimates(Readable):
         self._all = np.asarray(values, float).reshape(-1, len(index))
         self._values = self._all[: len(self._all) - context.copies]
         self._index, self._context, self._precision = index, context, precision
+        self._cautions: list[str] = []  # warnings about these numbers, for a report to repeat
 
     @property
     def draws(self) -> pd.DataFrame:

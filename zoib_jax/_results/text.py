@@ -114,5 +114,6 @@ class Readable:
     def _repr_html_(self) -> str:
         above, table, below = self._view()
         # The classes keep notebooks from typesetting dollar signs in users' names.
-        body = paragraphs(above) + html_table(table) + paragraphs(below)
+        title = f"<p><b>{html.escape(above[0])}</b></p>"
+        body = title + paragraphs(above[1:]) + html_table(table) + paragraphs(below)
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

@@ -1,0 +1,1 @@
+"""The `zoib-jax` command."""

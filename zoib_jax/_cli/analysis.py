@@ -1,0 +1,170 @@
+"""Turn the command's options into a fit and its results."""
+
+import argparse
+import dataclasses
+import json
+import os
+from typing import Any
+
+import jax
+import pandas as pd
+import platformdirs
+
+import zoib_jax as zj
+from zoib_jax import _arguments
+from zoib_jax._cli import output
+from zoib_jax._cli.arguments import FAMILIES
+from zoib_jax._data.columns import observed_levels, require_columns, tidy
+from zoib_jax._errors import InputError, collect_warnings, label, warn
+from zoib_jax._estimands import Method
+from zoib_jax._results.description import describe
+from zoib_jax._results.estimates import Estimates
+from zoib_jax._results.sensitivity import Sensitivity
+from zoib_jax._results.text import text_table
+
+_JOBS_COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
+_SETTINGS = ("inference", "chains", "draws", "warmup", "prior_scale", "target_accept", "seed")
+_MODEL = (
+    "treatment",
+    "control",
+    "treated",
+    "covariates",
+    "heterogeneous",
+    "missing",
+    "cluster",
+    "weights",
+)
+
+
+def run(options: argparse.Namespace) -> None:
+    _check_requests(options)
+    if options.out:
+        output.check_folder(options.out, options.overwrite)
+    if not options.no_cache:
+        _keep_compiled_programs()
+    with collect_warnings() as cautions:
+        data, model = _jobs() if options.command == "demo" else _from_files(options)
+    for caution in cautions:
+        warn(caution)
+    settings = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}
+    fit = zj.fit(data, **model, **settings)
+    fit._cautions[:0] = cautions
+
+    results = _results(fit, options)
+    print(
+        json.dumps(output.as_json(fit, results), indent=2)
+        if options.json
+        else _as_text(fit, results),
+        flush=True,
+    )
+    if options.out:
+        output.write_folder(options.out, options.overwrite, fit, results)
+
+
+def _check_requests(options: argparse.Namespace) -> None:
+    """Refuse a slip now, rather than after the sampling."""
+    if options.K is not None:
+        Method.checked(options.method, options.K, None, "table")
+    if options.quantiles:
+        _arguments.probabilities("Each of --quantiles", options.quantiles)
+    if options.lambdas:
+        _arguments.finite_numbers("Each of --lambdas", options.lambdas)
+    if options.rho:
+        _arguments.probabilities("--rho", options.rho, closed=True)
+    if options.sensitivity is None and (options.lambdas or options.rho):
+        raise InputError("--lambdas and --rho belong to a sensitivity analysis. Add --sensitivity.")
+
+
+def _keep_compiled_programs() -> None:
+    """Most of a first run is compilation. The command owns its process, so it may configure JAX."""
+    if jax.config.jax_compilation_cache_dir:
+        return
+    folder = platformdirs.user_cache_path("zoib_jax")
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def _jobs() -> tuple[pd.DataFrame, dict[str, Any]]:
+    return zj.datasets.jobs(), {
+        "treatment": "treat",
+        "mediator": zj.ZOIB("job_seek", bounds=(1, 5)),
+        "outcome": zj.ZOIB("depress2", bounds=(1, 5)),
+        "covariates": _JOBS_COVARIATES,
+    }
+
+
+def _from_files(options: argparse.Namespace) -> tuple[list[pd.DataFrame], dict[str, Any]]:
+    reading = {
+        name: getattr(options, name)
+        for name in ("table", "encoding", "delimiter", "decimal", "header_row")
+    }
+    frames = [zj.read_table(file, na_values=options.na, **reading) for file in options.files]
+    for frame in frames:
+        require_columns(frame, options.categorical)
+        for name in options.categorical:
+            frame[name] = frame[name].astype("category")
+    families = {role: _family(role, options, frames[0]) for role in ("mediator", "outcome")}
+    return frames, {**{name: getattr(options, name) for name in _MODEL}, **families}
+
+
+def _family(role: str, options: argparse.Namespace, frame: pd.DataFrame) -> zj.Family:
+    kind, formula = getattr(options, f"{role}_family"), getattr(options, role)
+    family = getattr(zj, FAMILIES[kind])
+    fields = {field.name for field in dataclasses.fields(family)}
+    flags = ("bounds", "inflation", "link", "levels")
+    given = {
+        name: value for name in flags if (value := getattr(options, f"{role}_{name}")) is not None
+    }
+    for name in given.keys() - fields:
+        raise InputError(f"--{role}-{name} does not apply to the {kind} family. Leave it out.")
+    for text in getattr(options, f"{role}_parameter"):
+        name, tilde, terms = (part.strip() for part in text.partition("~"))
+        allowed = sorted(fields - {"formula", *flags})
+        if not tilde or name not in allowed:
+            raise InputError(
+                f"--{role}-parameter takes a formula such as 'phi ~ 1', not {text!r}. The {kind} "
+                f"family has these for it: {', '.join(allowed) or 'none'}."
+            )
+        given[name] = f"~ {terms}"
+    if "levels" in given:
+        given["levels"] = _typed_levels(
+            given["levels"], frame.get(formula.split("~")[0].strip(" `"))
+        )
+    return family(formula, **given)
+
+
+def _typed_levels(texts: list[str], column: Any) -> list[Any]:
+    """Levels typed as text, in the type that the column has."""
+    if not isinstance(column, pd.Series):
+        return texts
+    seen = {label(level): level for level in observed_levels(tidy(column).dropna())}
+    if all(isinstance(level, float) for level in seen.values()):
+        return _arguments.finite_numbers(f"The levels of {column.name!r}", texts).tolist()
+    return [seen.get(text, text) for text in texts]
+
+
+def _results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
+    K = {} if options.K is None else {"K": options.K}
+    results: dict[str, Estimates] = {"effects": fit.effects(method=options.method, **K)}
+    if options.quantiles:
+        results["quantile_effects"] = fit.quantile_effects(options.quantiles, **K)
+    scales: Any = [] if options.sensitivity is None else options.sensitivity or ["logit"]
+    for scale in scales:
+        rho = {"rho": options.rho} if options.rho and scale == "logit" else {}
+        results[f"sensitivity_{scale}"] = fit.sensitivity(scale, options.lambdas, **rho, **K)
+    return results
+
+
+def _as_text(fit: zj.Fit, results: dict[str, Estimates]) -> str:
+    lines = [*describe(fit._study, fit._settings)[0], fit.diagnostics()._headline()]
+    parts = ["\n".join(lines)]
+    for result in results.values():
+        parts.append(repr(result))
+        if isinstance(result, Sensitivity) and len(result._grid) > 1:
+            parts.append(f"Tipping points\n\n{text_table(result._tipping_table())}")
+    return "\n\n".join(parts)

@@ -1,0 +1,172 @@
+"""The command line's grammar. Nothing here may import JAX: --help must answer at once."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from zoib_jax import __version__
+
+FAMILIES = {
+    "zoib": "ZOIB",
+    "tobit": "Tobit",
+    "ordered-beta": "OrderedBeta",
+    "gaussian": "Gaussian",
+    "bernoulli": "Bernoulli",
+    "ordinal": "Ordinal",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"zoib-jax: error: {message} (see {self.prog} --help)\n")
+
+
+def _bound(text: str) -> float | None:
+    return None if text.lower() == "none" else float(text)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # Abbreviations are off, since a later option could make today's ambiguous.
+    description = "Causal mediation analysis for bounded scores."
+    parser = _Parser(prog="zoib-jax", description=description, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"zoib-jax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    demo = commands.add_parser(
+        "demo", help="reproduce the paper's JOBS II table", allow_abbrev=False
+    )
+    run = commands.add_parser("run", help="analyse your own file", allow_abbrev=False)
+    _add_model(run)
+    _add_reading(run)
+    for command in (demo, run):
+        _add_results(command)
+        _add_inference(command)
+        _add_output(command)
+    return parser
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files",
+        metavar="FILE",
+        nargs="+",
+        type=Path,
+        help="CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R data; several are multiple imputations",
+    )
+    add = parser.add_argument_group("model").add_argument
+    add("--treatment", required=True, metavar="COLUMN")
+    add("--control", metavar="LEVEL", help="the control level, if it is not plain")
+    add("--treated", metavar="LEVEL", help="the level compared with it")
+    add("--covariates", nargs="*", default=[], metavar="COLUMN")
+    add(
+        "--categorical",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="columns of numbers that are really labels",
+    )
+    add("--heterogeneous", action="store_true", help="give each arm its own coefficients")
+    add(
+        "--missing",
+        choices=["drop", "raise"],
+        default="drop",
+        help="what to do with incomplete rows",
+    )
+    add("--cluster", metavar="COLUMN", help="clusters to resample (bootstrap only)")
+    add("--weights", metavar="COLUMN", help="survey weights (bootstrap only)")
+    for role in ("mediator", "outcome"):
+        add = parser.add_argument_group(role).add_argument
+        add(
+            f"--{role}",
+            required=True,
+            metavar="COLUMN",
+            help="a column, or a formula such as 'y ~ a * m + age'",
+        )
+        add(
+            f"--{role}-bounds",
+            nargs=2,
+            type=_bound,
+            metavar=("LO", "HI"),
+            help="the scale's ends (default 0 1); Tobit takes 'none' for an open one",
+        )
+        add(f"--{role}-family", choices=FAMILIES, default="zoib")
+        add(f"--{role}-inflation", choices=["both", "zero", "one", "none"], help="for zoib")
+        add(f"--{role}-link", choices=["logit", "probit"], help="for bernoulli and ordinal")
+        add(
+            f"--{role}-levels",
+            nargs="+",
+            metavar="LEVEL",
+            help="lowest first, for bernoulli and ordinal",
+        )
+        add(
+            f"--{role}-parameter",
+            action="append",
+            default=[],
+            metavar="NAME~TERMS",
+            help="one parameter's own formula, such as 'phi ~ 1'; may be repeated",
+        )
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--table", metavar="NAME", help="the sheet or R object")
+    add(
+        "--na",
+        nargs="+",
+        default=[],
+        metavar="CODE",
+        help="further codes for missing, such as . or -9",
+    )
+    add("--encoding", metavar="NAME")
+    add("--delimiter", metavar="CHARACTER")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    add("--header-row", type=int, metavar="N", help="the line of the column names, from 1")
+
+
+def _add_results(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("results").add_argument
+    add(
+        "--method",
+        choices=["monte_carlo", "quadrature"],
+        default="monte_carlo",
+        help="for the average effects",
+    )
+    add(
+        "-K",
+        type=int,
+        metavar="N",
+        help="replicates for each row and draw (default 2; 10 for quantiles)",
+    )
+    add("--quantiles", nargs="+", type=float, metavar="Q", help="add effects on these quantiles")
+    add(
+        "--sensitivity",
+        nargs="*",
+        choices=["logit", "linear"],
+        help="add a sensitivity analysis on these scales (logit if none is named)",
+    )
+    add(
+        "--lambdas",
+        nargs="+",
+        type=float,
+        metavar="L",
+        help="its grid (default: from a pilot regression)",
+    )
+    add("--rho", nargs="+", type=float, metavar="R", help="its copula correlation (default 0.95)")
+
+
+def _add_inference(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("inference").add_argument
+    add("--inference", choices=["nuts", "bootstrap"])
+    add("--chains", type=int, metavar="N", help="default 4")
+    add("--draws", type=int, metavar="N", help="for each chain, or resamples (default 1000)")
+    add("--warmup", type=int, metavar="N", help="default 200")
+    add("--prior-scale", type=float, metavar="SD", help="default 10")
+    add("--target-accept", type=float, metavar="P", help="default 0.8, raised as needed")
+    add("--seed", type=int, metavar="N", help="default 0")
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print only JSON on standard output")
+    add("--out", type=Path, metavar="DIR", help="write tables, figures, the saved fit and a report")
+    add("--overwrite", action="store_true", help="replace earlier results in that folder")
+    add("--no-cache", action="store_true", help="do not keep compiled programs on disk")

@@ -1,0 +1,36 @@
+"""The command's entry point: errors, warnings and exit status."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from zoib_jax._cli.arguments import build_parser
+from zoib_jax._errors import InputError
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"zoib-jax: warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # Greek letters on a legacy console
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            from zoib_jax._cli.analysis import run
+
+            run(options)
+    except (InputError, ImportError) as error:
+        print(f"zoib-jax: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("zoib-jax: interrupted", file=sys.stderr, flush=True)
+        if arguments is None:
+            os._exit(130)  # files are already tidied; do not wait for threads that are compiling
+        return 130
+    return 0

@@ -1,0 +1,1 @@
+"""Figures. They are returned, never shown, and pyplot is never touched."""

@@ -1,0 +1,160 @@
+"""Figures of observed and replicated data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+from scipy.ndimage import gaussian_filter1d
+
+from zoib_jax._data.study import Response, Study
+from zoib_jax._errors import label
+from zoib_jax._plots import style
+from zoib_jax._results.checks import Panel
+
+_SHOWN_REPLICATES = 100
+_GRID = 256
+
+
+def _level_axis(ax: Any, response: Response) -> np.ndarray:
+    positions = response.from_unit(np.array(response.family.atoms))
+    if levels := getattr(response.family, "levels", None):
+        ax.set_xticks(positions, [style.literal(label(level), 12) for level in levels])
+    return positions
+
+
+def observed(study: Study) -> Figure:
+    figure, axes = style.panels(2, 2, (4.4, 3.0))
+    for ax, response in zip(axes, study.responses, strict=True):
+        y, inside = response.y, response.y[~response.on_mass]
+        if len(inside):
+            count = int(np.clip(len(np.unique(inside)) // 2, 4, 20))
+            ends = [
+                b if np.isfinite(b) else x
+                for b, x in zip(response.family._support, (y.min(), y.max()), strict=True)
+            ]
+            edges = response.from_unit(np.linspace(*ends, count + 1))  # type: ignore[call-overload]
+            weights = np.full(len(inside), 1 / len(y))
+            ax.hist(
+                response.from_unit(inside),
+                edges,
+                weights=weights,
+                color=style.GREY,
+                edgecolor="white",
+                label="continuous part",
+            )
+        for position, atom in zip(_level_axis(ax, response), response.family.atoms, strict=True):
+            share = np.mean(y == atom)
+            ax.plot(
+                [position] * 2,
+                [0, share],
+                color=style.BLUE,
+                linewidth=3,
+                marker="o",
+                markevery=[1],
+                label="point mass",
+                clip_on=False,
+            )
+            # Beside a histogram, the label moves outwards to stay clear of the bars.
+            side = 0 if response.family._discrete else -1 if atom == response.family._support[0] else 1
+            ax.annotate(f"{share:.1%}", (position, share), (16 * side, 7), textcoords="offset points", ha="center", fontsize=9)
+        ax.margins(0.17, 0.1)
+        ax.set_ylim(bottom=0)
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        style.name_axes(ax, response.role.capitalize(), response.column, "Share of rows")
+    style.legend_below(figure, *axes)
+    return figure
+
+
+def _curves(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+    """Positions in the user's units, and curves[data set, position].
+
+    These are the levels' shares, or kernel densities of the interior with one bandwidth for all.
+    """
+    family, y = panel.response.family, panel.y[: 1 + _SHOWN_REPLICATES]
+    if family._discrete:
+        shares = np.array([values[: len(y)] for _, values in panel.shares()]).T
+        return panel.response.from_unit(np.array(family.atoms)), shares
+    rows = [values[inside] for values, inside in zip(y, panel.interior, strict=False)]
+    reach = np.quantile(y, [0.0005, 0.9995])
+    low, high = (b if np.isfinite(b) else x for b, x in zip(family._support, reach, strict=True))
+    edges = np.linspace(low, high, _GRID + 1)
+    width = (high - low) / _GRID
+    bandwidth = 1.06 * np.concatenate(rows).std() * max(len(rows[0]), 1) ** -0.2
+    counts = np.array([np.histogram(row, edges)[0] / max(len(row), 1) for row in rows])
+    # Reflection keeps the mass that a kernel would spill over a bound.
+    smooth = gaussian_filter1d(counts, max(bandwidth / width, 1), axis=1, mode="reflect")
+    scale = panel.response.scale
+    return scale.from_unit((edges[1:] + edges[:-1]) / 2), smooth / (width * scale.span)
+
+
+def _finish_curves(ax: Any, panel: Panel, title: str) -> None:
+    family = panel.response.family
+    height = (
+        "Share of rows"
+        if family._discrete
+        else "Density of the interior"
+        if family.atoms
+        else "Density"
+    )
+    _level_axis(ax, panel.response)
+    ax.set_ylim(bottom=0)
+    style.name_axes(ax, title, panel.response.column, height)
+
+
+def fitted(panels: Sequence[Panel]) -> Figure:
+    figure, axes = style.panels(2, 2, (4.4, 3.0))
+    half = len(panels) // 2
+    for ax, arms in zip(axes, (panels[:half], panels[half:]), strict=True):
+        pooled = arms[0]._replace(y=np.hstack([panel.y for panel in arms]))
+        x, curves = _curves(pooled)
+        if pooled.response.family._discrete:
+            ax.bar(x, curves[0], 0.6 * np.diff(x).min(), color=style.GREY, label="observed")
+            ax.plot(x, curves[1:].mean(axis=0), "o", color=style.INK, label="fitted")
+        else:
+            ax.fill_between(x, curves[0], color=style.GREY, linewidth=0, label="observed")
+            ax.plot(x, curves[1:].mean(axis=0), color=style.INK, label="fitted")
+        _finish_curves(ax, pooled, pooled.response.role.capitalize())
+    style.legend_below(figure, *axes)
+    return figure
+
+
+def replicated_densities(panels: Sequence[Panel]) -> Figure:
+    figure, axes = style.panels(len(panels), min(len(panels) // 2, 4), (4.0, 2.6))
+    for ax, panel in zip(axes, panels, strict=True):
+        x, curves = _curves(panel)
+        ax.plot(x, curves[1:].T, color=style.ORANGE, linewidth=0.6, alpha=0.25)
+        ax.plot([], [], color=style.ORANGE, label=f"{len(curves) - 1} replicated data sets")
+        ax.plot(
+            x, curves[0], color=style.INK, marker="o" if len(x) < _GRID else None, label="observed"
+        )
+        _finish_curves(ax, panel, panel.arm)
+    style.legend_below(figure, axes[0])
+    return figure
+
+
+def replicated_shares(panels: Sequence[Panel]) -> Figure:
+    """For each variable and arm, the shares at the two ends."""
+    figure, axes = style.panels(2 * len(panels), 4, (2.7, 2.2))
+    for pair, panel in zip(zip(axes[::2], axes[1::2], strict=True), panels, strict=True):
+        shares, size = list(panel.shares()), panel.y.shape[1]
+        ends = (shares[0], shares[-1]) if shares else ()
+        for ax, (name, values), colour in zip(pair, ends, (style.BLUE, style.ORANGE), strict=False):
+            # Bins hold whole numbers of rows, or the histogram would show a false comb.
+            counts = np.rint(values * size)
+            step = max(np.ceil(np.ptp(counts) / 18), 1)
+            edges = (np.arange(counts.min(), counts.max() + step + 1, step) - 0.5) / size
+            ax.hist(values[1:], edges, color=colour, edgecolor="white", linewidth=0.4)
+            ax.axvline(values[0], color=style.INK, linestyle="--", label="observed")
+            ax.xaxis.set_major_locator(MaxNLocator(4))
+            ax.xaxis.set_major_formatter(PercentFormatter(1))
+            style.name_axes(
+                ax,
+                f"{panel.response.column}, {panel.arm}",
+                name.replace("the observed ", ""),
+                width=28,
+            )
+        pair[0].set_ylabel("Replicates")
+    style.legend_below(figure, axes[0])
+    return figure

@@ -1,0 +1,118 @@
+"""Figures of estimates: forests and bands."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from zoib_jax._errors import label
+from zoib_jax._plots import style
+from zoib_jax._results.estimates import Context
+from zoib_jax._results.text import EFFECT_NAMES
+
+_SYMBOLS = {"delta_0": "δ(0)", "delta_1": "δ(1)", "zeta_0": "ζ(0)", "zeta_1": "ζ(1)", "tau": "τ"}
+_COLOURS = {"delta": style.BLUE, "zeta": style.VERMILION, "tau": style.INK}
+
+
+def _name(effect: str) -> str:
+    words = EFFECT_NAMES[effect].capitalize()
+    return f"{words}: {_SYMBOLS[effect]}" if effect in _SYMBOLS else words
+
+
+def _colour(effect: str) -> str:
+    return _COLOURS.get(effect.split("_")[0], style.BLUE)
+
+
+def _title(context: Context) -> str:
+    population = f", for {context.population}" if context.population else ""
+    return f"{context.title}: {context.comparison}{population}"
+
+
+def _intervals(
+    ax: Any, wide: pd.DataFrame, narrow: pd.DataFrame, names: list[str], colours: Any
+) -> None:
+    rows = np.arange(len(wide))
+    ax.axvline(0, color=style.GREY, linewidth=1)
+    ax.hlines(rows, wide["lower"], wide["upper"], colors=colours, linewidth=1.2)
+    ax.hlines(rows, narrow["lower"], narrow["upper"], colors=colours, linewidth=3.5)
+    ax.scatter(wide["estimate"], rows, s=30, facecolors="white", edgecolors=colours, zorder=3)
+    ax.set_yticks(rows, [style.literal(name, 60) for name in names])
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+
+
+def forest(wide: pd.DataFrame, narrow: pd.DataFrame, context: Context) -> Figure:
+    keys = wide.index.to_frame(index=False).to_dict("records")
+    names = [
+        ", ".join(
+            _name(v) if level == "effect" else f"{level} {label(v)}" for level, v in key.items()
+        )
+        for key in keys
+    ]
+    figure, (ax,) = style.panels(1, 1, (7.5, 0.7 + 0.38 * len(wide)), _title(context))
+    _intervals(ax, wide, narrow, names, [_colour(key["effect"]) for key in keys])
+    style.name_axes(ax, x=f"Estimate with 50% and 95% intervals, {context.units}")
+    return figure
+
+
+def coefficient_forests(wide: pd.DataFrame, narrow: pd.DataFrame, context: Context) -> Figure:
+    groups = wide.groupby(["model", "parameter"], sort=False).indices
+    height = 0.8 + 0.19 * max(map(len, groups.values()))
+    title = "Coefficients with 50% and 95% intervals"
+    figure, axes = style.panels(len(groups), 2, (5.5, height), title)
+    for ax, ((role, parameter), rows) in zip(
+        axes, sorted(groups.items(), key=lambda g: g[1][0]), strict=True
+    ):
+        terms = list(wide.index.get_level_values("term")[rows])
+        _intervals(ax, wide.iloc[rows], narrow.iloc[rows], terms, style.BLUE)
+        style.name_axes(ax, f"{parameter} of {getattr(context, role)}")
+    return figure
+
+
+def bands(summary: pd.DataFrame, along: str, x_label: str, context: Context) -> Figure:
+    """One panel an effect. The total is left out against λ, on which it does not depend."""
+    table = summary.reset_index().sort_values(along)
+    effects = list(_SYMBOLS)[: 4 if along == "lambda" else 5]
+    figure, axes = style.panels(len(effects), 2, (4.2, 2.7), _title(context), sharey="row")
+    for ax, effect in zip(axes, effects, strict=True):
+        own = table[table["effect"] == effect]
+        curves = own.groupby("rho") if "rho" in own else [(None, own)]
+        for k, (rho, curve) in enumerate(curves):
+            colour = _colour(effect) if rho is None else style.CYCLE[k % len(style.CYCLE)]
+            name = None if rho is None else f"ρ = {label(rho)}"
+            ax.fill_between(
+                curve[along], curve["lower"], curve["upper"], color=colour, alpha=0.18, linewidth=0
+            )
+            marker = "o" if len(curve) < 12 else None
+            dashes = ("--", "-", ":", "-.")[k % 4]
+            ax.plot(
+                curve[along],
+                curve["estimate"],
+                color=colour,
+                linestyle=dashes,
+                marker=marker,
+                markersize=4,
+                label=name,
+            )
+        ax.axhline(0, color=style.GREY, linewidth=1, zorder=0)
+        style.name_axes(ax, _name(effect), x_label)
+    figure.supylabel(style.literal(f"Effect with 95% band, {context.units}"), fontsize=10)
+    style.legend_below(figure, axes[0])
+    return figure
+
+
+def study_intervals(draws: pd.DataFrame, truth: pd.Series) -> Figure:
+    figure, axes = style.panels(len(truth), 2, (4.2, 2.4), "95% intervals over simulated data sets")
+    for ax, (effect, value) in zip(axes, truth.items(), strict=True):
+        own = draws[draws.index.get_level_values("effect") == effect].sort_values("estimate")
+        missed = (own["lower"] > value) | (own["upper"] < value)
+        ax.vlines(
+            np.arange(len(own)),
+            own["lower"],
+            own["upper"],
+            colors=np.where(missed, style.VERMILION, style.GREY),
+        )
+        ax.axhline(value, color=style.INK, linestyle="--", label="truth")
+        style.name_axes(ax, _name(str(effect)), "Data sets, by estimate")
+    style.legend_below(figure, axes[0])
+    return figure

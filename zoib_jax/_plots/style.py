@@ -1,0 +1,74 @@
+"""What all figures share."""
+
+import io
+import textwrap
+from typing import Any
+
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+BLUE, ORANGE, GREEN, VERMILION, GREY, INK = (
+    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#B0B0B0", "#222222",
+)  # fmt: skip
+CYCLE = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", VERMILION)
+
+
+class _NotebookFigure(Figure):
+    """Displays itself in a notebook even if pyplot's inline backend is not loaded."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self, 100)
+
+
+def png(figure: Figure, dpi: int) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def literal(text: str, width: int = 70) -> str:
+    """Wrapped text that Matplotlib will not read as mathematics."""
+    return textwrap.fill(text, width).replace("$", r"\$")
+
+
+def panels(
+    count: int, columns: int, size: tuple[float, float], title: str = "", **shared: Any
+) -> tuple[Figure, list[Any]]:
+    """A figure with `count` axes, each of this size in inches."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = _NotebookFigure(
+        figsize=(size[0] * columns, size[1] * rows + 0.6), layout="constrained"
+    )
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
+    for spare in axes[count:]:
+        spare.remove()
+    for ax in axes[:count]:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=9)
+    if title:
+        figure.suptitle(literal(title, int(11 * size[0] * columns)), fontsize=11)
+    return figure, axes[:count]
+
+
+def name_axes(ax: Any, title: str = "", x: str = "", y: str = "", width: int = 42) -> None:
+    ax.set_title(literal(title, width), fontsize=10)
+    ax.set_xlabel(literal(x))
+    ax.set_ylabel(literal(y, 34))
+
+
+def legend_below(figure: Figure, *axes: Any) -> None:
+    entries = {
+        name: handle
+        for ax in axes
+        for handle, name in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(
+            list(entries.values()),
+            list(entries),
+            loc="outside lower center",
+            ncols=6,
+            frameon=False,
+            fontsize=9,
+        )
