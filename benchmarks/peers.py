@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()  # noqa: SIM905
+COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
 PARAMETERS = ("alpha", "gamma", "mu", "phi")
 
 
@@ -35,17 +35,17 @@ class Jobs:
         }
 
 
-def textbook_numpyro(jobs):
+def textbook_numpyro(jobs, chains, draws):
     """One joint model, default NUTS, float64. Returns seed -> {name: draws[chain, draw, :]}.
 
-    Call before JAX makes an array. The result reuses its compiled program.
+    Call before JAX makes an array.
     """
     import jax
     import jax.numpy as jnp
     import numpyro
     import numpyro.distributions as dist
 
-    numpyro.set_host_device_count(4)
+    numpyro.set_host_device_count(chains)
     numpyro.enable_x64()
 
     def model():
@@ -62,7 +62,7 @@ def textbook_numpyro(jobs):
 
     nuts = numpyro.infer.NUTS(model)
     mcmc = numpyro.infer.MCMC(
-        nuts, num_warmup=1000, num_samples=1000, num_chains=4, progress_bar=False
+        nuts, num_warmup=draws, num_samples=draws, num_chains=chains, progress_bar=False
     )
 
     def sample(seed):
@@ -72,7 +72,7 @@ def textbook_numpyro(jobs):
     return sample
 
 
-def pymc_nutpie(jobs):
+def pymc_nutpie(jobs, chains, draws):
     """The same joint model in PyMC, compiled once with Numba and sampled by nutpie."""
     import nutpie
     import pymc as pm
@@ -90,7 +90,7 @@ def pymc_nutpie(jobs):
 
     def sample(seed):
         trace = nutpie.sample(
-            compiled, draws=1000, chains=4, cores=CORES, seed=seed, progress_bar=False
+            compiled, draws=draws, chains=chains, cores=CORES, seed=seed, progress_bar=False
         )
         return {rv.name: trace.posterior[rv.name].to_numpy() for rv in model.free_RVs}
 

@@ -83,8 +83,10 @@ def compare(
 
 
 def _require_comparable(left: Response, right: Response, names: str) -> None:
-    values = [response.from_unit(response.y) for response in (left, right)]
-    if len(left.y) != len(right.y) or not np.allclose(*values, rtol=0, atol=2e-6 * left.scale.span):
+    ours, theirs = (response.from_unit(response.y) for response in (left, right))
+    if len(left.y) != len(right.y) or not np.allclose(
+        ours, theirs, rtol=0, atol=2e-6 * left.scale.span
+    ):
         raise InputError(
             f"{names} were not fitted to the same values of the {left.role}. Use the same rows, "
             "order and units for both."

@@ -1,5 +1,7 @@
 """A fit in ArviZ's layout."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -38,7 +40,7 @@ def to_datatree(evaluator: Evaluator, part: int, seed: int | None) -> xr.DataTre
 
     # ArviZ expects one value a draw, so the blocks are combined; each is kept under block_*.
     blocks = {name: values[:, chains] for name, values in posterior.statistics.items()}
-    statistics: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
+    statistics: dict[str, tuple[tuple[str, ...], Any]] = {
         **{
             name: (tuple(by_draw), blocks[name].sum(axis=0)) for name in ("lp", "energy", "n_steps")
         },

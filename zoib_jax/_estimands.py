@@ -87,7 +87,7 @@ def _by_quadrature(
         if len(unsettled):
             finer = rule(size, unsettled)
             error[unsettled] = np.abs(finer.effects - found.effects[unsettled])
-            found.effects[unsettled], found.out_of_bounds[unsettled] = finer  # type: ignore[index]
+            found.effects[unsettled], found.out_of_bounds[unsettled] = finer
             unsettled = np.flatnonzero(error.max(axis=(1, 2)) > _QUADRATURE_TOLERANCE)
     if (
         error.mean(axis=0) > np.maximum(0.01 * found.effects.std(axis=0), _QUADRATURE_TOLERANCE)
@@ -171,7 +171,8 @@ def _controlled(
     possible = (m >= max(lower, mediator.y.min() - 8)) & (m <= min(upper, mediator.y.max() + 8))
     if not possible.all() or not values:
         raise InputError(
-            f"{mediator.column!r} cannot be held at {examples(np.array(values, object)[~possible])}. "
+            f"{mediator.column!r} cannot be held at "
+            f"{examples(np.array(values, object)[~possible])}. "
             "Choose values that it can take, in its own units."
         )
     arguments = (m.astype(np.float32),)

@@ -1,7 +1,7 @@
 """Run the chosen inference on every block of every data set, and gather the draws."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -40,7 +40,7 @@ def estimate(study: Study, settings: Settings, show: bool | None) -> Posterior:
         _warn_if_small(blocks)
         parts.append(run(study, rows, blocks, settings, show, f"data set {number}"))
 
-    def joined(field: str, axis: int = 0):  # type: ignore[no-untyped-def]
+    def joined(field: str, axis: int = 0) -> Any:
         return jax.tree.map(lambda *x: np.concatenate(x, axis), *(getattr(p, field) for p in parts))
 
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))

@@ -159,10 +159,12 @@ class Evaluator:
             {name: regressors[id(design)] for name, design in response.designs.items()}
             for response in study.responses
         )
-        families = (response.family._anonymous() for response in study.responses)
         model = Model(
-            *families, weighting, int(clusters.max()) + 1 if weighting == "resample" else 0
-        )  # type: ignore[call-arg, arg-type]
+            study.mediator.family._anonymous(),
+            study.outcome.family._anonymous(),
+            weighting,
+            int(clusters.max()) + 1 if weighting == "resample" else 0,
+        )
         return model, World(
             mediator,
             outcome,

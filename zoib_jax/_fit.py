@@ -168,7 +168,7 @@ class Fit(Readable):
         at: Mapping[str, Any] | None = None,
         newdata: Any = None,
     ) -> Estimates:
-        """The average effect of the treatment on the mediator (`varpi`), in the mediator's units."""
+        """The treatment's average effect on the mediator (`varpi`), in the mediator's units."""
         population = select(self._study, control, treated, where, at, newdata)
         return _estimands.mediator_effect(self._evaluator, population)
 
@@ -182,7 +182,7 @@ class Fit(Readable):
         at: Mapping[str, Any] | None = None,
         newdata: Any = None,
     ) -> Estimates:
-        """The treatment's effect with everyone's mediator held at a value, or at each of several."""
+        """The treatment's effect with everyone's mediator held at a value, or at several."""
         population = select(self._study, control, treated, where, at, newdata)
         return _estimands.controlled_direct_effects(self._evaluator, population, mediator)
 

@@ -117,8 +117,14 @@ def _in_plain_words(effects: Effects) -> Iterator[str]:
         f"Total effect. Changing {context.treatment} from {label(context.control)} (control) to "
         f"{label(context.treated)} changes the average of {context.outcome} by {size('tau')}."
     )
-    yield f"Indirect effect. The part that runs through {context.mediator}, under treatment, is {size('delta_1')}."
-    yield f"Direct effect. The rest, with {context.mediator} as it would be under control, is {size('zeta_0')}."
+    yield (
+        f"Indirect effect. The part that runs through {context.mediator}, under treatment, is "
+        f"{size('delta_1')}."
+    )
+    yield (
+        f"Direct effect. The rest, with {context.mediator} as it would be under control, is "
+        f"{size('zeta_0')}."
+    )
 
 
 def _sensitivity(results: Sequence[Sensitivity]) -> Iterator[str]:
@@ -126,7 +132,8 @@ def _sensitivity(results: Sequence[Sensitivity]) -> Iterator[str]:
         [
             "The split into indirect and direct effects assumes that no unmeasured cause affects "
             "both the mediator and the outcome. λ is the part of their association that is due "
-            "to such a cause; λ = 0 gives the results above. The total effect does not depend on it."
+            "to such a cause; λ = 0 gives the results above. The total effect does not depend "
+            "on it."
         ]
     )
     for result in results:
@@ -150,7 +157,8 @@ def _checks(fit: "Fit") -> Iterator[str]:
     check = fit.check()
     yield paragraphs(
         [
-            "Data simulated from the fit should resemble the observed data. A p-value near 0 or 1 marks a feature that the model misses."
+            "Data simulated from the fit should resemble the observed data. A p-value near 0 "
+            "or 1 marks a feature that the model misses."
         ]
     )
     yield _image(check.plot("density"), "Observed and replicated densities")
@@ -180,8 +188,10 @@ def _methods(fit: "Fit", effects: Effects) -> str:
     return (
         "We estimated natural indirect and direct effects under sequential ignorability, following "
         "Rene, Linero and Slate, “Causal Mediation and Sensitivity Analysis for Mixed-Scale Data”. "
-        f"The mediator, {study.mediator.column}, was modelled as {family_in_words(study.mediator)}, "
-        f"and the outcome, {study.outcome.column}, as {family_in_words(study.outcome)}, {adjustment}. "
+        f"The mediator, {study.mediator.column}, was modelled as "
+        f"{family_in_words(study.mediator)}, "
+        f"and the outcome, {study.outcome.column}, as {family_in_words(study.outcome)}, "
+        f"{adjustment}. "
         f"The models were fitted to {study.provenance.sizes[0]:,} rows by "
         f"{inference_in_words(study, fit._settings)}. Effects were computed for every draw by the "
         f"g-formula with {integration}, averaging over the covariates with {weights}. Intervals "
@@ -192,4 +202,7 @@ def _methods(fit: "Fit", effects: Effects) -> str:
 def _versions(fit: "Fit") -> str:
     packages = ("jax", "numpyro", "tfp-nightly", "formulaic", "numpy")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
-    return f"Seed {fit.seed}. Reported by zoib_jax {zoib_jax.__version__} with Python {platform.python_version()}, {versions}."
+    return (
+        f"Seed {fit.seed}. Reported by zoib_jax {zoib_jax.__version__} with Python "
+        f"{platform.python_version()}, {versions}."
+    )

@@ -48,7 +48,8 @@ def pilot_coefficient(study: Study, scale: str) -> float:
 def _lambda_draws(evaluator: Evaluator, prior: Any, seed: int | None) -> np.ndarray:
     if not isinstance(prior, Distribution) or prior.shape() != ():
         raise InputError(
-            f"prior must be a NumPyro distribution of one number, such as Normal(0, 1), not {prior!r}."
+            "prior must be a NumPyro distribution of one number, such as Normal(0, 1), not "
+            f"{prior!r}."
         )
     key = jax.random.wrap_key_data(seeds(evaluator.seed(seed), "lambda", 1)[0], impl="threefry2x32")
     values = np.asarray(prior.sample(key, (evaluator.count,)), float)

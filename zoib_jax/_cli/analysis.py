@@ -77,7 +77,7 @@ def _check_requests(options: argparse.Namespace) -> None:
 
 def _keep_compiled_programs() -> None:
     """Most of a first run is compilation. The command owns its process, so it may configure JAX."""
-    if jax.config.jax_compilation_cache_dir:
+    if jax.config.values["jax_compilation_cache_dir"]:
         return
     folder = platformdirs.user_cache_path("zoib_jax")
     try:

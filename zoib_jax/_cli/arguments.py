@@ -50,7 +50,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         nargs="+",
         type=Path,
-        help="CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R data; several are multiple imputations",
+        help=(
+            "CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R data; several are multiple imputations"
+        ),
     )
     add = parser.add_argument_group("model").add_argument
     add("--treatment", required=True, metavar="COLUMN")

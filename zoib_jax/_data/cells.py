@@ -113,7 +113,8 @@ def _data_rows(header: Row, body: Sequence[Row]) -> list[Row]:
     for row in rows:
         if len(row.cells) < width or any(row.cells[len(header.cells) :]):
             raise InputError(
-                f"Line {row.line} has {len(row.cells)} values, but line {header.line} names {width} "
+                f"Line {row.line} has {len(row.cells)} values, but line {header.line} names "
+                f"{width} "
                 "columns. Look there for a stray or missing separator or name, or set delimiter= "
                 "(--delimiter) or header_row= (--header-row)."
             )

@@ -15,12 +15,12 @@ VALUE_CODES = "value_codes"
 """Key in `DataFrame.attrs` of {column: {label: number}}, for columns read with value labels."""
 
 _NEGATIVE = frozenset(
-    "0 no n false f absent none off failure control ctrl ctl controls placebo sham untreated "  # noqa: SIM905
+    "0 no n false f absent none off failure control ctrl ctl controls placebo sham untreated "
     "unexposed comparison reference baseline waitlist waitinglist usualcare tau notreatment "
     "nottreated treatmentasusual".split()
 )
 _POSITIVE = frozenset(
-    "1 yes y true t present on success treat treated treatment trt tx intervention exposed "  # noqa: SIM905
+    "1 yes y true t present on success treat treated treatment trt tx intervention exposed "
     "experimental active".split()
 )
 

@@ -84,8 +84,10 @@ class Counterfactual:
             name = self._design.columns[self._moving[which[wrong.argmax()]]]
             raise InputError(
                 f"The term {name} cannot be honoured for counterfactual values of "
-                f"{self._study.mediator.column!r}. A term must be a smooth function of the mediator "
-                "alone (a power, a logarithm, a spline), which may be multiplied by other variables."
+                f"{self._study.mediator.column!r}. A term must be a smooth function of the "
+                "mediator "
+                "alone (a power, a logarithm, a spline), which may be multiplied by other "
+                "variables."
             )
 
     def regressors(self, frame: pd.DataFrame, levels: Sequence[Any]) -> Regressors:

@@ -137,8 +137,7 @@ class Design:
                 frame[name].nunique() - 1.0
                 for factor in term.factors
                 for name in self.names.used_in([factor])[:1]
-                if factor.expr == self.names.alias(name)
-                and frame[name].dtype == "category"
+                if (factor.expr == self.names.alias(name) and frame[name].dtype == "category")
                 or factor.expr.startswith(f"C({self.names.alias(name)}")
             ]
             return float(np.prod(counts))

@@ -124,7 +124,7 @@ def _excel_rows(file: Path, sheet: str | None) -> list[cells.Row]:
 
 
 def _read_labelled(file: Path, encoding: str | None, codes: Sequence[str]) -> pd.DataFrame:
-    """Declared missing values arrive as NaN. A SAS catalogue beside the file supplies its labels."""
+    """Declared missing codes arrive as NaN. SAS labels come from a catalogue beside the file."""
     pyreadstat = require("pyreadstat", "readstat", "Reading Stata, SPSS and SAS")
     options = {"encoding": encoding} if encoding else {}
     kind = _READSTAT[file.suffix.lower()]
@@ -172,7 +172,7 @@ def _read_r(file: Path, name: str | None, encoding: str | None) -> pd.DataFrame:
         column = column.mask(column.isin(np.asarray(attributes.get("na_values", []))))
         if "na_range" in attributes:
             column = column.mask(column.between(*attributes["na_range"]))
-        named = attributes.get("labels")
+        named: Any = attributes.get("labels")
         if hasattr(named, "coords") and named.coords:
             texts = next(iter(named.coords.values())).to_numpy()
             labelled.append((column.to_numpy(), dict(zip(named.to_numpy(), texts, strict=True))))

@@ -48,7 +48,8 @@ def check_covariates(frame: pd.DataFrame, covariates: Sequence[str], treatment: 
         if lone := list(counts.index[counts == 1]):
             warn(
                 f"Only one row has each of these levels of {name!r}: {examples(lone)}. Their "
-                "coefficients rest on the prior and can slow sampling; merge them with other levels."
+                "coefficients rest on the prior and can slow sampling; merge them with other "
+                "levels."
             )
         if arms.nunique() <= MOST_ARMS:
             reach = arms.groupby(column.array, observed=True).nunique()

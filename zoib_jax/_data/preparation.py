@@ -105,7 +105,8 @@ def _roles(frame: pd.DataFrame, spec: Specification) -> tuple[str, str, list[str
         other = next((r for n, r in roles if n == name and r != role), None)
         if other or count > 1:
             raise InputError(
-                f"{name!r} is given twice, as {other or role} and as {role}. Give each column one role."
+                f"{name!r} is given twice, as {other or role} and as {role}. Give each column "
+                "one role."
             )
 
     def variables(family: Family, right_side: str | None, defaults: list[str]) -> list[str]:
@@ -145,7 +146,8 @@ def _roles(frame: pd.DataFrame, spec: Specification) -> tuple[str, str, list[str
             )
     if spec.treatment not in of_outcome:
         warn(
-            f"The treatment {spec.treatment!r} is missing from the outcome's formula, so the direct "
+            f"The treatment {spec.treatment!r} is missing from the outcome's formula, so the "
+            "direct "
             "effect is zero by construction. Add it, unless you mean to assume that."
         )
     taken = (spec.treatment, mediator, outcome)

@@ -25,7 +25,8 @@ def choose_levels(
         if control is None or treated is None:
             raise InputError(
                 f"The treatment {name!r} takes {len(levels)} values ({examples(levels)}), not two. "
-                "Correct any stray values, or choose two levels to compare with control= and treated=."
+                "Correct any stray values, or choose two levels to compare with control= and "
+                "treated=."
             )
         return contrast(column, control, treated)
     if control is None and treated is None:
@@ -72,7 +73,8 @@ def _infer_order(column: pd.Series, levels: list[Any], codes: Mapping[str, float
         if min(numbers) > 0 or (min(numbers) < 0 and max(numbers) <= 0):
             warn(
                 f"The treatment {column.name!r} is coded {examples(ordered)}; the lower value, "
-                f"{show(ordered[0])}, is taken as the control. Pass control= to confirm or change it."
+                f"{show(ordered[0])}, is taken as the control. Pass control= to confirm or "
+                "change it."
             )
         return ordered
     if by_wording := order_pair(levels):

@@ -83,7 +83,7 @@ class DiscreteFamily(Family):
         return list(itertools.accumulate(gaps, initial=-eta["mu"]))
 
     def masses(self, eta: Predictors) -> list[Array]:
-        below = [0.0, *map(_CDFS[self.link][0], self._distances(eta)), 1.0]
+        below: list[Any] = [0.0, *map(_CDFS[self.link][0], self._distances(eta)), 1.0]
         return [upper - lower for lower, upper in itertools.pairwise(below)]
 
     def mean(self, eta: Predictors) -> Array:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr, ndtri
+from jax.lax import erf, erf_inv
 
 from zoib_jax._gformula.world import (
     Draw,
@@ -29,8 +29,8 @@ from zoib_jax._random import uniform_pair
 
 
 class Averages(NamedTuple):
-    effects: Array  # [λ, effect]
-    out_of_bounds: Array  # [λ]: the share of shifted means that left the outcome's range
+    effects: Any  # [λ, effect]
+    out_of_bounds: Any  # [λ]: the share of shifted means that left the outcome's range
 
 
 def _crossed(cells: Array) -> Array:
@@ -51,17 +51,21 @@ def _averages(
     if scale is None:
         return Averages(contrasts(cells), jnp.zeros(1))
     crossed = _crossed(r)
-    shift = draw.lambdas[:, None, None] * gap
-    outside = jnp.zeros(len(shift))
-    if scale == "logit":
+
+    def on_logit_scale(lam: Array) -> tuple[Array, Array]:
         # expit(logit r + shift) - r, which needs no logarithm and is exactly 0 at λ = 0.
-        odds = jnp.exp(jnp.clip(shift, -60, 60))
-        shift = crossed * (1 - crossed) * (odds - 1) / (1 - crossed + crossed * odds)
-    else:
-        lower, upper = model.outcome._support
-        left = (crossed + shift < lower) | (crossed + shift > upper)
-        outside = dot(left.astype(r.dtype), tile.weights).mean(axis=-1)
-    return Averages(contrasts(cells + _as_cells(dot(shift, tile.weights))), outside)
+        odds = jnp.exp(jnp.clip(lam * gap, -60, 60))
+        moved = crossed * (1 - crossed) * (odds - 1) / (1 - crossed + crossed * odds)
+        return dot(moved, tile.weights), jnp.zeros(())
+
+    def on_linear_scale(lam: Array) -> tuple[Array, Array]:
+        (lower, upper), shifted = model.outcome._support, crossed + lam * gap
+        outside = ((shifted < lower) | (shifted > upper)).astype(r.dtype)
+        return lam * dot(gap, tile.weights), dot(outside, tile.weights).mean()
+
+    shift = on_logit_scale if scale == "logit" else on_linear_scale
+    moved, outside = jax.lax.map(shift, draw.lambdas)
+    return Averages(contrasts(cells + _as_cells(moved)), outside)
 
 
 def _mean_gap(model: Model, tile: Tile) -> Array:
@@ -82,7 +86,7 @@ class MonteCarlo:
             eta = outcome_predictors(world, tile.outcome, m)
             return outcome_summary(model.outcome, eta, self.target)
 
-        def replicate(tile: Tile, k: Array) -> Averages:
+        def replicate(tile: Tile, typical: Array, k: Array) -> Averages:
             u, spare = uniform_pair(draw.simulation_key, k, tile.rows)
             m = simulate_mediators(model, world, tile.mediator, u)
             if self.scale != "logit":
@@ -90,19 +94,21 @@ class MonteCarlo:
                 return _averages(model, draw, tile, self.scale, means(tile, m), gap)
             # Each crossed cell gets its own copula partner. That leaves its expectation as it
             # is, while r stays comonotone and λ = 0 gives exactly the plain effects.
-            partner = ndtr(rho * ndtri(u) + jnp.sqrt(1 - rho**2) * ndtri(spare))
+            first, second = erf_inv(2 * u - 1), erf_inv(2 * spare - 1)
+            partner = (1 + erf(rho * first + jnp.sqrt(1 - rho**2) * second)) / 2
             partner = jnp.where(rho == 1, u, jnp.clip(partner, 2.0**-24, 1 - 2.0**-24))
             own = simulate_mediators(model, world, tile.mediator, partner)
             found = _averages(model, draw, tile, "logit", means(tile, m), own - m[::-1])
             # own - m has mean zero, and with this slope it cancels most of the copula's noise.
-            typical = _crossed(means(tile, model.mediator.mean(tile.mediator)))
             noise = dot(typical * (1 - typical) * (own - m), tile.weights)
             control = contrasts(_as_cells(draw.lambdas[:, None] * noise))
             return found._replace(effects=found.effects - control)
 
         def over_replicates(tile: Tile) -> tuple[Averages, Array]:
+            typical = _crossed(means(tile, model.mediator.mean(tile.mediator)))
+
             def accumulate(k: Array, running: tuple[Averages, Array]) -> tuple[Averages, Array]:
-                (mean, squares), new = running, replicate(tile, k)
+                (mean, squares), new = running, replicate(tile, typical, k)
                 updated = jax.tree.map(lambda old, x: old + (x - old) / (k + 1), mean, new)
                 deviation = new.effects - mean.effects
                 return updated, squares + deviation * (new.effects - updated.effects)

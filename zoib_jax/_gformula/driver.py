@@ -14,7 +14,7 @@ from zoib_jax._progress import Progress
 Kernel = Callable[..., Any]
 """(model, shared arrays, one draw, *arguments) -> arrays. It and the model must be hashable."""
 
-_CPU_CHUNK = 8  # draws; the working set then fits a core's cache
+_CPU_CHUNK = 16  # draws; the working set then fits a core's cache
 _CPU_BUDGET = 2**27  # bytes a chunk
 
 

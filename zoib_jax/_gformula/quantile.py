@@ -8,7 +8,7 @@ and standardised; a quantile is interpolated within its bin.
 
 import math
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ class Binning(NamedTuple):
     spread: np.float32
 
 
-def _stretch(family: Family, y: Array | np.ndarray, xp: ModuleType = jnp) -> Array:
+def _stretch(family: Family, y: Any, xp: ModuleType = jnp) -> Any:
     has_lower, has_upper = map(math.isfinite, family._support)
     if has_lower and has_upper:
         return xp.log(y / (1 - y))

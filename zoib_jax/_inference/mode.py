@@ -28,7 +28,7 @@ class _Search(NamedTuple):
     step: Array
     damping: Array
     converged: Array
-    count: Array
+    steps: Array
 
 
 def _expansion(
@@ -83,7 +83,7 @@ def find_mode(log_likelihood: RowLikelihood, data: Padded, precision: Array, sta
         step = -jax.scipy.linalg.cho_solve(factor, gradient)
         converged = (-(gradient @ step) < 1e-10) & (damping < 1e-6)
         return _Search(
-            theta, value, gradient, curvature, step, damping, converged, search.count + 1
+            theta, value, gradient, curvature, step, damping, converged, search.steps + 1
         )
 
     zero = jnp.zeros_like(start)
@@ -97,5 +97,5 @@ def find_mode(log_likelihood: RowLikelihood, data: Padded, precision: Array, sta
         jnp.array(False),
         jnp.array(0),
     )
-    found = jax.lax.while_loop(lambda s: ~s.converged & (s.count < _MOST_STEPS), improve, first)
+    found = jax.lax.while_loop(lambda s: ~s.converged & (s.steps < _MOST_STEPS), improve, first)
     return Mode(found.theta, found.curvature, found.converged)

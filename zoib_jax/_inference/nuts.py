@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.infer import hmc_util
 
 from zoib_jax._families.base import RowLikelihood
@@ -42,9 +43,9 @@ class Chain(NamedTuple):
 
 
 class Plan(NamedTuple):
-    length: Array
-    adapting: Array
-    target_accept: Array
+    length: ArrayLike
+    adapting: ArrayLike
+    target_accept: ArrayLike
 
 
 def start_chain(z: np.ndarray, key: np.ndarray, step_size: float) -> Chain:

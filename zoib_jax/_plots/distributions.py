@@ -57,8 +57,17 @@ def observed(study: Study) -> Figure:
                 clip_on=False,
             )
             # Beside a histogram, the label moves outwards to stay clear of the bars.
-            side = 0 if response.family._discrete else -1 if atom == response.family._support[0] else 1
-            ax.annotate(f"{share:.1%}", (position, share), (16 * side, 7), textcoords="offset points", ha="center", fontsize=9)
+            side = (
+                0 if response.family._discrete else -1 if atom == response.family._support[0] else 1
+            )
+            ax.annotate(
+                f"{share:.1%}",
+                (position, share),
+                (16 * side, 7),
+                textcoords="offset points",
+                ha="center",
+                fontsize=9,
+            )
         ax.margins(0.17, 0.1)
         ax.set_ylim(bottom=0)
         ax.yaxis.set_major_formatter(PercentFormatter(1))

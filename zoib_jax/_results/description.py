@@ -28,7 +28,8 @@ def inference_in_words(study: Study, settings: Settings) -> str:
     if settings.inference == "nuts":
         words = (
             f"NUTS with {settings.chains} chains of {settings.draws:,} draws after "
-            f"{settings.warmup:,} warm-up steps, and Normal(0, {settings.prior_scale:g}²) priors on "
+            f"{settings.warmup:,} warm-up steps, and Normal(0, {settings.prior_scale:g}²) "
+            "priors on "
             "the coefficients of standardised predictors"
         )
     else:
@@ -51,7 +52,8 @@ def describe(study: Study, settings: Settings) -> tuple[list[str], pd.DataFrame]
         rows += f"; {provenance.given - len(study.frame):,} dropped for missing values ({counts})"
     lines = [
         rows,
-        f"Treatment: {spec.treatment}; control is {label(spec.control)}, treated is {label(spec.treated)}",
+        f"Treatment: {spec.treatment}; control is {label(spec.control)}, treated is "
+        f"{label(spec.treated)}",
         *(f"{r.role.capitalize()}: {r.column}, {family_in_words(r)}" for r in study.responses),
         f"Inference: {inference_in_words(study, settings)}; seed {settings.seed}",
     ]

@@ -67,7 +67,12 @@ class QuantileEffects(Effects):
     """Effects on quantiles of the outcome."""
 
     def __init__(
-        self, values: np.ndarray, index: pd.Index, context: Context, precision: Precision, tied: np.ndarray
+        self,
+        values: np.ndarray,
+        index: pd.Index,
+        context: Context,
+        precision: Precision,
+        tied: np.ndarray,
     ) -> None:
         super().__init__(values, index, context, precision)
         self._share_zero = tied.reshape(self._all.shape)[: len(self._values)].mean(axis=0)

@@ -50,7 +50,7 @@ def _family_from_json(saved: Mapping[str, Any], custom: Iterable[type[Family]]) 
             f"This fit uses the family {saved['class']!r}, which is not part of zoib_jax. Import "
             "its class and pass it: zj.load(path, families=[that class])."
         )
-    fields = {k: tuple(v) if isinstance(v, list) else v for k, v in saved["fields"].items()}
+    fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved["fields"].items()}
     return known[saved["class"]](**fields)
 
 

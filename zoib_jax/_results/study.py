@@ -80,5 +80,8 @@ class StudyResult(Readable):
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         table = self.summary()
         fitted, failed, flagged = table[["fitted", "failed", "flagged"]].iloc[0]
-        heading = f"Simulation study: {fitted} fits, {flagged} of them flagged by diagnostics; {failed} failed"
+        heading = (
+            f"Simulation study: {fitted} fits, {flagged} of them flagged by diagnostics; "
+            f"{failed} failed"
+        )
         return [heading], table.iloc[:, :9], []

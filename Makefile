@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint examples benchmark
+
+demo: .venv/examples.installed
+	$(BIN)/zoib-jax demo
+
+test: .venv/dev.installed
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs the notebooks at a small size, and every example in the README and the docs.
+examples: .venv/dev.installed
+	$(BIN)/python .ci/examples.py
+
+benchmark: .venv/dev.installed
+	$(BIN)/python benchmarks/run.py
+
+.PRECIOUS: .venv/%.installed
+.venv/%.installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

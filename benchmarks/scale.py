@@ -1,0 +1,135 @@
+"""Time, peak memory and accuracy as K and N grow. Each line comes from a process of its own.
+
+python benchmarks/scale.py [--quick]
+"""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+import peers
+from contenders import timed
+from scipy.special import expit
+
+import zoib_jax as zj
+from zoib_jax._inference import sampler
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**30 if sys.platform == "darwin" else 2**20
+    )
+
+
+def growing_k(sizes):
+    """The JOBS II model on 32 draws. The peak is the process's so far, so it can only rise."""
+    warnings.simplefilter("ignore", zj.AnalysisWarning)
+    families = {"mediator": zj.ZOIB("job_seek", (1, 5)), "outcome": zj.ZOIB("depress2", (1, 5))}
+    fit = zj.fit(
+        zj.datasets.jobs(),
+        treatment="treat",
+        covariates=peers.COVARIATES,
+        **families,
+        chains=2,
+        draws=16,
+    )
+    exact = fit.effects(method="quadrature").draws
+    fit.effects(), fit.quantile_effects()
+    rows = []
+    for K in sizes:
+        seconds, effects = timed(fit.effects, K)
+        rows.append(
+            {
+                "K": K,
+                "effects s": seconds,
+                "quantiles s": timed(fit.quantile_effects, [0.25, 0.5, 0.75], K)[0],
+                "peak GB": peak_gigabytes(),
+                "RMS gap to quadrature": np.sqrt(((effects.draws - exact) ** 2).mean(axis=None)),
+                "reported": np.sqrt(32 * (effects.summary()["mcse_simulation"] ** 2).mean()),
+            }
+        )
+    return rows
+
+
+def simulated(n):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((n, 30))).add_prefix("x")
+    signal, a = data.to_numpy() @ np.linspace(-0.1, 0.1, 30), rng.integers(2, size=n)
+
+    def draw(eta):
+        u = rng.random(n)
+        inside = rng.beta(8 * expit(eta), 8 * expit(-eta))
+        return np.select([u < expit(-2.5 - eta / 2), u > 0.9], [0, 1], inside)
+
+    m = draw(0.5 * a + signal)
+    return data.assign(a=a, m=m, y=draw(0.3 * a + m - signal - 0.5))
+
+
+def growing_n(n):
+    """At these sizes the float64 mode and curvature describe the posterior, so they check it."""
+    warnings.simplefilter("ignore", zj.AnalysisWarning)
+    whiten, targets = sampler.whiten_at_mode, []
+
+    def record(*arguments):
+        whitened = whiten(*arguments)
+        targets.append(tuple(map(np.asarray, (whitened.target.centre, whitened.target.root))))
+        return whitened
+
+    sampler.whiten_at_mode, sampler.in_threads = record, in_order(sampler.in_threads)
+    data = simulated(n)
+    model = {"treatment": "a", "mediator": "m", "outcome": "y", "covariates": list(data)[:30]}
+    fit_seconds, fit = timed(lambda: zj.fit(data, **model, chains=2, warmup=30, draws=30))
+    effects_seconds, _ = timed(fit.effects)
+
+    scores = []
+    for (centre, root), block in zip(targets, fit._posterior.blocks, strict=True):
+        role, names = block.split(" ", 1)
+        draws = [fit._posterior.coefficients[role][name] for name in names.split(", ")]
+        width = len(centre) // len(draws)
+        centres, sds = (x.reshape(-1, width) for x in (centre, np.linalg.norm(root, axis=1)))
+        scores += [
+            (x - c[: x.shape[-1]]) / s[: x.shape[-1]]
+            for x, c, s in zip(draws, centres, sds, strict=True)
+        ]
+    scores = np.concatenate(scores, axis=-1)
+    return {
+        "N": n,
+        "fit s": fit_seconds,
+        "effects s": effects_seconds,
+        "peak GB": peak_gigabytes(),
+        "types": "/".join(sorted({str(centre.dtype) for centre, _ in targets})),
+        "smallest step": fit._posterior.statistics["step_size"].min(),
+        "RMS mean gap, SD": np.sqrt((scores.mean(axis=(0, 1)) ** 2).mean()),
+        "SD ratio": scores.std(axis=(0, 1), ddof=1).mean(),
+    }
+
+
+def in_order(in_threads):
+    """Blocks one after another at every N, as they run at large N; chains stay parallel."""
+    return lambda job, items, workers: in_threads(job, items, 1 if len(items) == 6 else workers)
+
+
+def alone(function, argument):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, argument).result()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="leave out the largest sizes")
+    stop = -1 if parser.parse_args().quick else None
+    tables = (
+        lambda: alone(growing_k, [10, 100, 1000, 10_000][:stop]),
+        lambda: [alone(growing_n, n) for n in [9_000, 90_000, 1_000_000][:stop]],
+    )
+    for rows in tables:
+        print(
+            pd.DataFrame(rows()).to_string(index=False, float_format="{:.3g}".format),
+            "\n",
+            flush=True,
+        )

@@ -1,0 +1,105 @@
+import numpy as np
+import pandas as pd
+import pytest
+import worlds
+from worlds import OUTCOME
+
+import zoib_jax as zj
+from zoib_jax._inference.bootstrap import resample_counts
+
+NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "inference": "bootstrap"}
+
+
+def test_bootstrap_agrees_with_the_posterior(data, fit):
+    resampled, posterior = (
+        f.effects().summary() for f in (worlds.fit(data, inference="bootstrap", draws=400), fit)
+    )
+    np.testing.assert_array_less(
+        abs(resampled["estimate"] - posterior["estimate"]), 0.2 * posterior["sd"]
+    )
+    np.testing.assert_allclose(resampled["sd"], posterior["sd"], rtol=0.2)
+
+
+def test_separation_is_penalised_and_said_to_be():
+    data = worlds.standard_data(outcome={**OUTCOME, "gamma": (-30, 0, 0, 0)})
+    fit = worlds.fit(data, inference="bootstrap", draws=20)
+    (note,) = fit.diagnostics().notes
+    assert "upper bound" in note
+    assert "lightly penalised" in note
+
+
+def test_kernels_use_each_resample_s_own_weights():
+    """With y = a·x almost exactly, a resample's total effect is its own mean of x."""
+    data, rng = worlds.rows(), np.random.default_rng(1)
+    data["y"] = data.a * data.x + rng.normal(0, 1e-3, len(data))
+    data["m"] = rng.normal(size=len(data))
+    fit = worlds.fit(data, **{**NORMAL, "outcome": zj.Gaussian("y ~ a * x + m")}, draws=24)
+    counts = np.array([resample_counts(key, len(data)) for key in fit._posterior.resample_keys[0]])
+    np.testing.assert_allclose(fit.effects().draws["tau"], counts @ data.x / len(data), atol=5e-4)
+    x = np.column_stack([np.ones(len(data)), data[["a", "x"]]])
+    refitted = np.linalg.solve((x.T * counts[3]) @ x, (x.T * counts[3]) @ data.m)
+    np.testing.assert_allclose(fit.coefficients().draws.iloc[3, :3], refitted, atol=1e-6)
+
+
+@pytest.mark.parametrize("outcome", ["y", "y ~ a * x + m"], ids=["in the fit", "in the averaging"])
+def test_survey_weights_move_the_estimate(outcome):
+    rng, data = np.random.default_rng(0), worlds.rows()
+    data["x"] = np.arange(len(data)) // 300
+    data["m"] = rng.normal(size=len(data))
+    data["y"] = data.a * (1 - 2 * data.x) + rng.normal(0, 0.05, len(data))
+    for weights, expected in (((10, 1), 9 / 11), ((1, 10), -9 / 11)):
+        data["w"] = np.take(weights, data.x)
+        fit = worlds.fit(data, **{**NORMAL, "outcome": zj.Gaussian(outcome)}, weights="w", draws=16)
+        assert fit.effects().summary().loc["tau", "estimate"] == pytest.approx(expected, abs=0.02)
+
+
+def test_cluster_intervals_cover_where_plain_ones_do_not():
+    covered = {"site": 0, None: 0}
+    for seed in range(40):
+        rng, data = np.random.default_rng(seed), worlds.rows(seed=seed)
+        site = np.arange(len(data)) // 15
+        data = data.assign(site=site, a=site % 2)
+        data["m"] = 0.5 * data.a + rng.normal(size=len(data))
+        data["y"] = (
+            0.3 * data.a + 0.4 * data.m + rng.normal(size=40)[site] + rng.normal(0, 0.3, len(data))
+        )
+        for cluster in covered:
+            row = (
+                worlds.fit(data, **NORMAL, cluster=cluster, draws=96, seed=seed)
+                .effects()
+                .summary()
+                .loc["tau"]
+            )
+            covered[cluster] += row["lower"] < 0.5 < row["upper"]
+    assert covered["site"] >= 33  # a true rate of 93% falls short of this once in 200
+    assert covered[None] <= 27
+
+
+@pytest.mark.parametrize("argument", ["cluster", "weights"])
+def test_nuts_refuses_clusters_and_weights(data, argument):
+    with pytest.raises(zj.InputError, match="inference='bootstrap'"):
+        worlds.fit(data.assign(w=1.0), **{argument: "w"})
+
+
+@pytest.mark.parametrize("inference", ["nuts", "bootstrap"])
+def test_imputations_are_pooled(data, inference, tmp_path):
+    """Two imputations that differ by a known direct effect give an even mixture."""
+    options = {**NORMAL, "inference": inference, "draws": 1000 if inference == "nuts" else 96}
+    second = data.assign(y=data.y + 2 * data.a)
+    alone = worlds.fit(data, **options).effects().summary()
+    pooled = worlds.fit([data, second], **options)
+    found = pooled.effects().summary()
+    np.testing.assert_allclose(found["estimate"] - alone["estimate"], [0, 0, 1, 1, 1], atol=0.005)
+    assert found.loc["tau", "sd"] == pytest.approx(1, abs=0.02)
+    if inference == "bootstrap":
+        others = [
+            pooled.quantile_effects(0.5, K=2).summary().loc[(0.5, "tau")],
+            pooled.sensitivity("linear", 0.1).summary().loc[(0.1, "tau")],
+            pooled.four_way(0.5, where=data.x > 0).summary().loc["tau"],
+            pooled.effects(newdata=pd.DataFrame({"x": [0.0]})).summary().loc["tau"],
+        ]
+        np.testing.assert_allclose(
+            [row["estimate"] for row in others], found.loc["tau", "estimate"], atol=0.01
+        )
+    pooled.save(tmp_path / "fit.zoib")
+    pd.testing.assert_frame_equal(zj.load(tmp_path / "fit.zoib").effects().summary(), found)

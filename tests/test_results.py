@@ -1,0 +1,314 @@
+import html.parser
+import io
+import json
+import pathlib
+import warnings
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+import worlds
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.text import Text
+from scipy import stats
+
+import zoib_jax as zj
+from zoib_jax._results.text import csv_text, number
+
+SAVED = pathlib.Path(__file__).parent / "saved"
+
+
+def test_summary_layout_and_meaning(fit):
+    effects = fit.effects()
+    table, draws = effects.summary(0.9), effects.draws
+    assert list(table.index) == ["delta_0", "delta_1", "zeta_0", "zeta_1", "tau"]
+    z = draws.mean() / draws.std()
+    expected = [
+        draws.mean(),
+        draws.std(),
+        draws.quantile(0.05),
+        draws.quantile(0.95),
+        z,
+        2 * stats.norm.sf(abs(z)),
+    ]
+    np.testing.assert_allclose(
+        table[["estimate", "sd", "lower", "upper", "z", "p_value"]].T, expected
+    )
+    for view in (repr(effects), effects._repr_html_()):
+        assert all(
+            word in view for word in ("indirect", "direct", "total", "a = 1 against 0 (control)")
+        )
+
+
+def test_sensitivity_layout(fit):
+    default = fit.sensitivity()
+    assert default.summary().index.names == ["lambda", "effect"]
+    np.testing.assert_allclose(
+        default.summary().index.unique("lambda"),
+        np.linspace(-2, 2, 41) * abs(default.pilot),
+        atol=1e-12,
+    )
+    several = fit.sensitivity(rho=[0.2, 0.95])
+    pd.testing.assert_frame_equal(several.summary().loc[0.95], default.summary())
+    assert several.tipping_points().index.names == ["rho", "effect", "quantity"]
+    crossing = default.tipping_points().loc[("delta_0", "lower"), "lambda"]
+    at_crossing = fit.sensitivity(lambdas=np.linspace(crossing, crossing + 1, 41)).summary().iloc[0]
+    assert abs(at_crossing["lower"]) < 0.05 * at_crossing["sd"]
+
+
+def test_corrected_intervals_remove_the_simulation_s_variance():
+    """With fixed coefficients, ω is the only real variation, and quadrature shows how much."""
+    fit = worlds.known(worlds.scenario(), draws=4000)
+    noisy, exact = fit.effects(), fit.effects(method="quadrature").summary()
+    assert noisy.summary().loc["delta_0", "sd"] > 3 * exact.loc["delta_0", "sd"]
+    corrected = fit.effects(K=30).summary(corrected=True)
+    np.testing.assert_allclose(corrected["sd"], exact["sd"], rtol=0.1)
+    np.testing.assert_allclose(
+        corrected["upper"] - corrected["estimate"], 1.96 * corrected["sd"], rtol=0.01
+    )
+    with pytest.raises(zj.InputError, match="K ≥ 2"):
+        fit.effects(K=1).summary(corrected=True)
+
+
+def test_corrected_intervals_follow_the_formula_and_warn_when_negative(fit):
+    effects = fit.effects(K=3)
+    B, between = 4000, effects.draws["tau"].var()
+    effects._precision.variance[..., 4] = within = 0.9 * between
+    effects._precision.variance[..., 0] = 1.0
+    with pytest.warns(zj.AnalysisWarning, match="negative.*larger K"):
+        table = effects.summary(corrected=True)
+    variance = (1 + 1 / B) * between - within
+    freedom = variance**2 / (((1 + 1 / B) * between) ** 2 / (B - 1) + within**2 / (B * 2))
+    expected = stats.t(freedom, effects.draws["tau"].mean(), np.sqrt(variance)).interval(0.95)
+    np.testing.assert_allclose(table.loc["tau", ["lower", "upper"]], expected)
+    assert np.isnan(table.loc["delta_0", "lower"])
+
+
+def test_four_parts_sum_to_the_total_in_every_draw(fit):
+    draws = fit.four_way(0.4).draws
+    np.testing.assert_allclose(
+        draws.iloc[:, :4].sum(axis=1), fit.effects().draws["tau"], atol=1e-12
+    )
+
+
+def test_proportion_mediated(fit, data):
+    effects = fit.effects()
+    found = effects.proportion_mediated().summary().loc["proportion_1", "estimate"]
+    assert found == pytest.approx(effects.draws.eval("delta_1 / tau").median())
+    effects._all[:] += effects._all[:, 4].mean() * np.array([0, 0, -1, -1, -1])
+    with pytest.warns(zj.AnalysisWarning) as caught:
+        effects.proportion_mediated()
+    assert "may be zero" in str(caught[0].message)
+    assert "opposite signs" in str(caught[1].message)
+
+
+def test_checks_pass_the_right_model_and_flag_a_wrong_one(data, fit):
+    table = fit.check().summary()
+    assert table["p_value"].between(0.005, 0.995).all()
+    assert table.loc[("y", "a = 1", "share at 0"), "observed"] == pytest.approx(
+        (data.y[data.a == 1] == 0).mean()
+    )
+    unequal = data.assign(y=data.y.mask((data.a == 1) & (data.y == 0), 0.3))
+    wrong = worlds.fit(unequal, outcome=zj.ZOIB("y", alpha="~ m + x")).check().summary()
+    assert wrong.loc[("y", "a = 1", "share at 0"), "p_value"] > 0.995
+
+
+@given(st.floats(1e-12, 1e12), st.sampled_from([-1, 1]))
+def test_numbers_keep_their_significant_digits(size, sign):
+    assert float(number(sign * size)) == pytest.approx(sign * size, rel=0.005)
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_names_stay_text_in_the_report_tables_and_plots(data):
+    a, x, m, y = "_arm $x_$", "=1+1", "<script>alert(1)</script>", '"><img src=x> $y^$'
+    renamed = data.assign(a=data.a.map({0: "<b>$c_$", 1: "@t"}), y=data.y * 1e-3).set_axis(
+        [a, x, m, y], axis=1
+    )
+    fit = worlds.fit(
+        renamed,
+        treatment=a,
+        mediator=m,
+        outcome=zj.ZOIB(y, (0, 1e-3)),
+        covariates=[x],
+        control="<b>$c_$",
+    )
+    page = Page(fit.report())
+    assert not page.tags & {"script", "link"}
+    assert all(source.startswith("data:image/png") for source in page.sources)
+    total = fit.effects().summary().loc["tau", "estimate"]
+    for text in (
+        a,
+        x,
+        m,
+        y,
+        "control is <b>$c_$",
+        "600 used of 600",
+        f"{total:.6f}",
+        "Seed 0",
+        "R-hat",
+        "Tipping",
+    ):
+        assert text in page.text
+
+    cells = pd.read_csv(io.StringIO(csv_text(fit.coefficients().summary())))
+    assert "'=1+1" in set(cells["term"])
+    assert cells["estimate"].dtype == float
+    for figure in (
+        fit.plot("fitted"),
+        fit.coefficients().plot(),
+        fit.diagnostics().plot("outcome"),
+    ):
+        figure.savefig(io.BytesIO(), dpi=20)
+        assert any(y in text.get_text().replace("\\$", "$") for text in figure.findobj(Text))
+
+
+def test_bands_show_the_summary_s_numbers(fit):
+    result = fit.quantile_effects([0.6, 0.4, 0.5], K=2)
+    x, y = result.plot().axes[4].lines[0].get_data()
+    np.testing.assert_allclose(
+        y, result.summary().xs("tau", level="effect").loc[list(x), "estimate"]
+    )
+    assert list(x) == [0.4, 0.5, 0.6]
+
+
+@pytest.fixture(scope="module")
+def arviz():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import arviz
+    return arviz
+
+
+def test_datatree_works_with_arviz(data, fit, arviz):
+    tree = fit.to_datatree()
+    given = arviz.InferenceData.from_datatree(tree) if arviz.__version__ < "1" else tree
+    summary = arviz.summary(given, var_names=["outcome_mu"], round_to=8)
+    ours = fit.coefficients().summary()["estimate"]
+    assert float(summary.loc["outcome_mu[m]", "mean"]) == pytest.approx(ours["outcome", "mu", "m"])
+
+    draw = tree["posterior"].isel(chain=2, draw=5)
+    law = worlds.Zoib(
+        {k: draw[f"outcome_{k}"].to_numpy() for k in worlds.OUTCOME}, data.a, data.m, data.x
+    )
+    expected = np.select(
+        [data.y == 0, data.y == 1],
+        [law.zero, law.one],
+        law.between * stats.beta.pdf(data.y.clip(1e-9, 1 - 1e-9), *law.shapes),
+    )
+    np.testing.assert_allclose(tree["log_likelihood"]["outcome"][2, 5], np.log(expected), atol=1e-8)
+    assert float(tree["posterior_predictive"]["outcome"].mean()) == pytest.approx(
+        data.y.mean(), abs=0.01
+    )
+
+    worse = worlds.fit(data.assign(x=data.x[::-1].to_numpy()))
+    ranking = zj.compare({"worse": worse, "right": fit}, model="outcome")
+    assert list(ranking.index) == ["right", "worse"]
+    assert ranking.loc["worse", "elpd_diff"] < -2 * ranking.loc["worse", "diff_se"]
+    loo = arviz.loo(given, var_name="outcome")
+    assert ranking.loc["right", "elpd"] == pytest.approx(
+        loo.elpd_loo if arviz.__version__ < "1" else loo.elpd, abs=0.05
+    )
+    with pytest.raises(zj.InputError, match="same values"):
+        zj.compare([fit, worlds.fit(data[::-1])])
+
+
+def test_a_saved_fit_is_whole(fit, tmp_path):
+    fit.save(tmp_path / "fit.zoib")
+    again = zj.load(tmp_path / "fit.zoib")
+    assert [file.name for file in tmp_path.iterdir()] == ["fit.zoib"]
+    assert repr(again) == repr(fit)
+    pd.testing.assert_frame_equal(again.data, fit.data)
+    for result in ("effects", "coefficients", "diagnostics", "check"):
+        pd.testing.assert_frame_equal(getattr(again, result)().draws, getattr(fit, result)().draws)
+
+
+@pytest.mark.parametrize("name", ["version-1-nuts", "version-1-bootstrap"])
+def test_released_files_still_open(name):
+    """These files and their answers are never regenerated."""
+    fit, expected = (
+        zj.load(SAVED / f"{name}.zoib"),
+        json.loads((SAVED / f"{name}.json").read_text()),
+    )
+    assert [fit.control, fit.treated, len(fit.data)] == expected["study"]
+    np.testing.assert_allclose(
+        fit.coefficients().summary()["estimate"], expected["coefficients"], rtol=1e-8
+    )
+    np.testing.assert_allclose(fit.effects().summary()["estimate"], expected["effects"], rtol=1e-3)
+
+
+def edited(tmp_path, edit):
+    with (
+        zipfile.ZipFile(SAVED / "version-1-nuts.zoib") as old,
+        zipfile.ZipFile(tmp_path / "new.zoib", "w") as new,
+    ):
+        members = {name: old.read(name) for name in old.namelist()}
+        content = json.loads(members["fit.json"])
+        edit(content, members)
+        for name, value in {**members, "fit.json": json.dumps(content)}.items():
+            new.writestr(name, value)
+    return tmp_path / "new.zoib"
+
+
+def test_damaged_and_newer_files_are_refused(tmp_path):
+    whole = (SAVED / "version-1-nuts.zoib").read_bytes()
+    for content in (
+        b"",
+        whole[: len(whole) // 2],
+        whole[:-9],
+        whole[:900] + b"damage" + whole[906:],
+    ):
+        (tmp_path / "cut.zoib").write_bytes(content)
+        with pytest.raises(zj.InputError, match="truncated, damaged"):
+            zj.load(tmp_path / "cut.zoib")
+    with pytest.raises(zj.InputError, match="version 2.*Upgrade"):
+        zj.load(edited(tmp_path, lambda content, _: content.update(version=2)))
+
+
+def test_loading_runs_no_code(tmp_path):
+    marker = tmp_path / "ran"
+
+    def formula(content, _):
+        content["specification"]["outcome"]["fields"]["phi"] = f"~ I(open({str(marker)!r}, 'w'))"
+
+    def pickled(_, members):
+        stream = io.BytesIO()
+        np.save(stream, np.array([{}], object))
+        members["arrays/0.npy"] = stream.getvalue()
+
+    def imported(content, _):
+        content["specification"]["outcome"]["class"] = "load"
+
+    for edit, message in (
+        (formula, "cannot be honoured"),
+        (pickled, "allow_pickle"),
+        (imported, "not part of"),
+    ):
+        with pytest.raises(zj.InputError, match=message):
+            zj.load(edited(tmp_path, edit))
+    assert not marker.exists()
+
+
+def test_an_interrupted_save_keeps_the_old_file(fit, tmp_path, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    (tmp_path / "fit.zoib").write_text("earlier")
+    monkeypatch.setattr("os.fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        fit.save(tmp_path / "fit.zoib")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]

@@ -1,0 +1,146 @@
+"""Simulated worlds and brute-force answers, in NumPy and SciPy alone.
+
+Most tests share one shape of data, because each new shape has to be compiled.
+"""
+
+import contextlib
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy import integrate, stats
+from scipy.special import expit
+
+import zoib_jax as zj
+from zoib_jax._data.preparation import prepare, specify
+from zoib_jax._inference.posterior import Posterior, Settings
+
+ROWS = 600
+MODEL = {"treatment": "a", "mediator": "m", "outcome": "y", "covariates": ["x"]}
+
+# Coefficients of (1, a, x) and (1, a, m, x).
+MEDIATOR = {
+    "alpha": (-2.0, -0.5, 0.3),
+    "gamma": (-2.0, 0.6, 0.0),
+    "mu": (-0.3, 0.8, 0.4),
+    "phi": (1.6, 0.2, -0.1),
+}
+OUTCOME = {
+    "alpha": (-1.2, -0.3, -1.0, 0.2),
+    "gamma": (-2.8, 0.3, 1.0, 0.0),
+    "mu": (-1.0, 0.4, 1.5, -0.3),
+    "phi": (2.0, -0.2, 0.3, 0.1),
+}
+
+
+class Zoib:
+    def __init__(self, coefficients, *predictors):
+        eta = {
+            name: beta[0] + sum(b * x for b, x in zip(beta[1:], predictors, strict=True))
+            for name, beta in coefficients.items()
+        }
+        self.zero = expit(eta["alpha"])
+        self.one = (1 - self.zero) * expit(eta["gamma"])
+        self.between = 1 - self.zero - self.one
+        mu, phi = expit(eta["mu"]), np.exp(eta["phi"])
+        self.shapes = (mu * phi, (1 - mu) * phi)
+        self.mean = self.one + self.between * mu
+
+    def ppf(self, u):
+        return stats.beta.ppf(np.clip((u - self.zero) / self.between, 0, 1), *self.shapes)
+
+    def cdf(self, y):
+        return self.zero + self.between * stats.beta.cdf(y, *self.shapes)
+
+    def expect(self, function):
+        """E function(M) by adaptive quadrature over the beta's ranks, for every row at once."""
+        inside = integrate.quad_vec(
+            lambda u: function(stats.beta.ppf(u, *self.shapes)), 0, 1, epsabs=1e-9, epsrel=0
+        )[0]
+        return self.zero * function(0.0) + self.one * function(1.0) + self.between * inside
+
+
+def contrasts(cell):
+    y00, y01, y10, y11 = (cell(a, b) for a in (0, 1) for b in (0, 1))
+    return np.array([y01 - y00, y11 - y10, y10 - y00, y11 - y01, y11 - y00])
+
+
+def true_effects(x, mediator=MEDIATOR, outcome=OUTCOME, summary="mean"):
+    def cell(a, b):
+        return (
+            Zoib(mediator, b, x).expect(lambda m: getattr(Zoib(outcome, a, m, x), summary)).mean()
+        )
+
+    return contrasts(cell)
+
+
+def rows(n=ROWS, seed=0):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame({"a": np.arange(n) % 2, "x": rng.normal(size=n)})
+
+
+def standard_data(n=ROWS, seed=0, mediator=MEDIATOR, outcome=OUTCOME):
+    data, (u, v) = rows(n, seed), np.random.default_rng([seed, 1]).random((2, n))
+    data["m"] = Zoib(mediator, data.a, data.x).ppf(u)
+    data["y"] = Zoib(outcome, data.a, data.m, data.x).ppf(v)
+    return data
+
+
+def fit(data, **options):
+    return zj.fit(data, **{**MODEL, **options})
+
+
+def study(data, missing="drop", **options):
+    """All checks of `fit`, without the sampling."""
+    return prepare(data, specify(**{**MODEL, **options}), missing)
+
+
+def keyed(mediator=MEDIATOR, outcome=OUTCOME):
+    terms = {"mediator": ("Intercept", "a", "x"), "outcome": ("Intercept", "a", "m", "x")}
+    return {
+        (role, name, term): value
+        for role, coefficients in (("mediator", mediator), ("outcome", outcome))
+        for name, values in coefficients.items()
+        for term, value in zip(terms[role], values, strict=True)
+    }
+
+
+def scenario(coefficients=None, frame=None, **options):
+    frame = rows() if frame is None else frame
+    return zj.Scenario(frame, coefficients=coefficients or keyed(), **{**MODEL, **options})
+
+
+def known(world, draws=16):
+    """A fit whose every draw is the scenario's coefficients."""
+    coefficients = {
+        response.role: {
+            name: np.tile(values, (1, draws, 1))
+            for name, values in world._standardised(response).items()
+        }
+        for response in world._study.responses
+    }
+    settings = Settings("nuts", 1, draws, 0, 10.0, None, 0)
+    return zj.Fit(world._study, Posterior(coefficients, [], []), settings, [], False)
+
+
+def agrees(result, expected, slack=1e-5):
+    """Within 4.5 of the result's own Monte Carlo standard errors."""
+    table = result.summary()
+    np.testing.assert_array_less(
+        np.abs(table["estimate"] - np.ravel(expected)), 4.5 * table["mcse_simulation"] + slack
+    )
+
+
+def covers(result, truth, sds=3.5):
+    table = result.summary()
+    np.testing.assert_array_less(
+        np.abs(table["estimate"] - np.ravel(truth)), sds * table["sd"] + 1e-6
+    )
+
+
+@contextlib.contextmanager
+def unwarned():
+    """For tests whose subject is not the warnings that short chains or odd data bring."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", zj.AnalysisWarning)
+        yield
