@@ -85,7 +85,9 @@ def start_up(repeats):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="short runs, too noisy to quote")
-    parser.add_argument("--peer-repeats", type=int, default=1, help="runs of each slow sampler")
+    parser.add_argument(
+        "--peer-repeats", type=int, default=1, help="runs of each slow sampler and of the start-up"
+    )
     parser.add_argument(
         "--pymc-python", default=sys.executable, help="a Python that has PyMC and nutpie"
     )
@@ -121,7 +123,7 @@ def main():
     kernels = pd.DataFrame(found["rows"], columns=columns).set_index("task")
     kernels["ratio"] = kernels["peer s"] / kernels["compiled s"]
 
-    begin = start_up(1 if options.quick else 2)
+    begin = start_up(options.peer_repeats)
     textbook = rows["textbook_numpyro"]
     baseline = (
         textbook["compile s"]

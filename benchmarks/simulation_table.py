@@ -18,8 +18,11 @@ import zoib_jax as zj
 COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
 # Multiples of the fitted treatment coefficients in the beta means: (mediator, outcome).
 SCENARIOS = {1: (0, 1), 2: (1, 0), 3: (0, 10), 4: (10, 0), 5: (1, 1)}
-SIZES = (899, 1798)
-SAMPLER = {"chains": 1, "warmup": 100, "draws": 500}
+# One short chain a data set, so that 2,000 fits take about an hour on two cores.
+SAMPLERS = {
+    899: {"chains": 1, "warmup": 100, "draws": 500},
+    1798: {"chains": 1, "warmup": 60, "draws": 340},
+}
 
 
 def jobs_fit(path):
@@ -47,7 +50,7 @@ def main():
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers fill the cores already
     tables = {}
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for n in SIZES:
+        for n, sampler in SAMPLERS.items():
             for number, multiples in SCENARIOS.items():
                 changes = {key: fitted[key] * k for key, k in zip(keys, multiples, strict=True)}
                 study = zj.simulation_study(
@@ -55,7 +58,7 @@ def main():
                     n,
                     arguments.replicates,
                     seed=10 * n + number,
-                    fit_options=SAMPLER,
+                    fit_options=sampler,
                     directory=arguments.output / f"scenario-{number}-n-{n}",
                     executor=pool,
                 )

@@ -16,6 +16,7 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
     # Workers that write one entry together can leave it torn; JAX then just compiles again.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 

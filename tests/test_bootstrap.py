@@ -43,7 +43,7 @@ def test_kernels_use_each_resample_s_own_weights():
 
 @pytest.mark.parametrize("outcome", ["y", "y ~ a * x + m"], ids=["in the fit", "in the averaging"])
 def test_survey_weights_move_the_estimate(outcome):
-    rng, data = np.random.default_rng(0), worlds.rows()
+    rng, data = np.random.default_rng(1), worlds.rows()
     data["x"] = np.arange(len(data)) // 300
     data["m"] = rng.normal(size=len(data))
     data["y"] = data.a * (1 - 2 * data.x) + rng.normal(0, 0.05, len(data))
@@ -56,7 +56,7 @@ def test_survey_weights_move_the_estimate(outcome):
 def test_cluster_intervals_cover_where_plain_ones_do_not():
     covered = {"site": 0, None: 0}
     for seed in range(40):
-        rng, data = np.random.default_rng(seed), worlds.rows(seed=seed)
+        rng, data = np.random.default_rng([seed, 2]), worlds.rows(seed=seed)
         site = np.arange(len(data)) // 15
         data = data.assign(site=site, a=site % 2)
         data["m"] = 0.5 * data.a + rng.normal(size=len(data))

@@ -117,6 +117,7 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
         monkeypatch.setattr(sampler, "chains_are_vectorised", lambda: True)
         _, regression = next(short_fit._study.mediator.regressions(slice(None)))
         sampler.sample_blocks([regression], short_fit._settings, False, "test")
+    short_fit = worlds.known(zj.Scenario.from_fit(short_fit))
     short_fit.effects()
     short_fit.quantile_effects()
     short_fit.sensitivity("logit")
@@ -124,7 +125,8 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
     short_fit.sensitivity("linear", method="quadrature")
     short_fit.mediator_effect()
     short_fit.controlled_direct_effects(0.5)
-    short_fit.to_datatree()
+    short_fit._evaluator.replicate(short_fit._study.outcome, 0, slice(None), 0)
+    short_fit._evaluator.log_likelihood(short_fit._study.outcome, 0)
 
     names = {name for name, _ in modules}
     assert names == {

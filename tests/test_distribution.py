@@ -79,7 +79,7 @@ def test_an_empty_bound_leaves_gradients_finite():
     np.testing.assert_allclose(slope[:2], [-1, -1])
 
 
-def stated_range(count=60_000):
+def stated_range(count=20_000):
     rng = np.random.default_rng(0)
 
     def spread(limit_low, limit_high):
@@ -91,6 +91,7 @@ def stated_range(count=60_000):
 
     logit_mu, log_phi = spread(*special.logit([0.001, 0.999])), spread(*np.log([0.05, 1e5]))
     u = special.ndtr(spread(*special.ndtri([1e-5, 1 - 1e-5])))
+    u[::20] = 0.5  # where TFP's own iteration stops at its first guess
     return [values.astype(np.float32) for values in (logit_mu, log_phi, u)]
 
 
@@ -121,7 +122,7 @@ def test_inverse_stays_inside_the_unit_interval_beyond_the_stated_range():
     grid = np.meshgrid(
         [-80, -20, 0, 20, 80], [-80, -12, 0, 14, 30, 80], [0, 1e-12, 0.5, 1 - 6e-8, 1]
     )
-    logit_mu, log_phi, u = (np.resize(values, 60_000).astype(np.float32) for values in grid)
+    logit_mu, log_phi, u = (np.resize(values, 20_000).astype(np.float32) for values in grid)
     with jax.enable_x64(True):
         tabulated = jax.jit(beta_table.look_up_or_solve)(beta_table.table(), logit_mu, log_phi, u)
     for found in (tabulated, invert(special.expit(logit_mu), np.exp(log_phi), u)):

@@ -50,7 +50,7 @@ def test_contract(family):
     )
 
     @jax.jit
-    def evaluate(eta, key, u):
+    def evaluate(eta, key, u, y):
         d = family.distribution(eta)
         rule = None if family._discrete else family._quadrature(eta, 32)
         return (
@@ -66,7 +66,7 @@ def test_contract(family):
     with jax.enable_x64(True):
         eta = {p.name: np.float64(ETA[p.name]) for p in family.parameters}
         density, at_atoms, masses, mean, quantiles, sample, rule = jax.device_get(
-            evaluate(eta, jax.random.key(0), u)
+            evaluate(eta, jax.random.key(0), u, y)
         )
     points = np.concatenate([y, atoms])
     mass = np.concatenate(
@@ -188,7 +188,9 @@ def test_mixed_pairs_recover_the_truth_and_reach_every_result(name, tmp_path):
     fit.save(tmp_path / "fit.zoib")
     again = zj.load(tmp_path / "fit.zoib", families=[Logistic])
     np.testing.assert_array_equal(again.effects().draws, effects.draws)
-    assert type(outcome).__name__ in again.report()
+    assert type(outcome).__name__ in (again.report() if name == "custom-ordinal" else repr(again))
+    if name == "ordered_beta-bernoulli":
+        np.testing.assert_allclose(fit.sensitivity("logit", 0).draws, effects.draws, atol=1e-6)
 
 
 def test_a_saved_custom_family_must_be_handed_in(tmp_path):

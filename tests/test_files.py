@@ -40,6 +40,7 @@ def read(tmp_path):
         *(CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", "\n\n", ",\n")),
         *(CLEAN.replace(",", separator) for separator in ("\t", "|", ";", " , ")),
         EUROPEAN,
+        CLEAN.replace("1.5", "１．５"),
         EUROPEAN.replace("1200", "1.200"),
         "sep=;\n" + EUROPEAN,
         CLEAN.replace("1200", '"1,200"').replace("-", "\u2212"),
@@ -59,7 +60,9 @@ def test_windows_code_pages(read):
     assert read("a,b\nŁódź,1\n".encode("cp1250"), encoding="cp1250")["a"] == ["Łódź"]
 
 
-def test_a_totals_row_is_no_case(read):
+def test_rows_of_units_and_totals_are_no_cases(read):
+    with pytest.warns(zj.AnalysisWarning, match="Line 2 holds units"):
+        assert read(CLEAN.replace("Control", ",years,points\nControl")) == EXPECTED
     with pytest.warns(zj.AnalysisWarning, match="Line 5.*'Total'"):
         assert read(CLEAN + "Total,1231,-1.25\n") == EXPECTED
 
@@ -74,6 +77,8 @@ def test_a_totals_row_is_no_case(read):
         ("1,2,3\n4,5,6\n", "where the column names should be"),
         ('a,b\n1,"x\n2,y\n3,z\n4,w\n', "quotation mark on line 2"),
         ("", "no rows"),
+        (CLEAN.encode() + b"Tr\xe9at,1,2\n", "Line 5 is not UTF-8"),
+        (CLEAN + "Tr\0eat,1,2\n", "Line 5 holds a NUL"),
         ("a,b\n", "no rows"),
         (b"PK\x03\x04\x00\x00" + bytes(range(256)), "not .*text"),
     ],

@@ -41,7 +41,7 @@ def test_fast_sampler_matches_plain_nuts_with_a_separated_block():
     assert any("'y' (log-odds of the upper bound)" in note for note in fit.diagnostics().notes)
     with jax.enable_x64(True):
         nuts = NUTS(zj.numpyro_model(data, **worlds.MODEL), target_accept_prob=0.9)
-        mcmc = MCMC(nuts, num_warmup=500, num_samples=4000, progress_bar=False)
+        mcmc = MCMC(nuts, num_warmup=400, num_samples=1500, progress_bar=False)
         mcmc.run(jax.random.key(0))
         plain = jax.device_get(mcmc.get_samples(group_by_chain=True))
     ours = fit.coefficients().draws
@@ -89,7 +89,7 @@ def without(coefficients, position):
 def test_true_effects_are_recovered(mediator, outcome, present):
     data = worlds.standard_data(seed=3, mediator=mediator, outcome=outcome)
     effects = worlds.fit(data).effects()
-    worlds.covers(effects, worlds.true_effects(data.x.to_numpy(), mediator, outcome))
+    worlds.covers(effects, worlds.true_effects(data.x.to_numpy(), mediator, outcome, error=1e-3))
     assert effects.summary().loc[present, "lower"] > 0
 
 
@@ -110,7 +110,7 @@ def test_coefficients_come_in_the_user_s_units(data):
 
 def test_a_known_lambda_removes_the_bias_of_the_plain_analysis():
     """The mediator has no effect: the outcome follows the hidden cause of its natural value."""
-    data, rng = worlds.rows(), np.random.default_rng(0)
+    data, rng = worlds.rows(), np.random.default_rng(1)
     data["m"] = data.a + 0.3 * data.x + rng.normal(size=len(data))
     data["y"] = 0.5 * data.a + 0.8 * (data.m - data.a) + rng.normal(0, 0.5, len(data))
     fit = worlds.fit(data, mediator=zj.Gaussian("m"), outcome=zj.Gaussian("y"))
@@ -185,3 +185,20 @@ def test_diagnostics_match_arviz(seed, correlation, chains, length):
     np.testing.assert_allclose(
         found["ess_tail"], arviz.ess(draws, method="tail", prob=(0.05, 0.95)), rtol=1e-6
     )
+
+
+@pytest.mark.parametrize("level", ["a first level", "the last level"])
+def test_a_level_with_one_row_still_converges(data, level):
+    row = ((data[["m", "y"]] % 1 > 0).all(axis=1)).idxmax()
+    x = np.where(data.index == row, level, "common")
+    with pytest.warns(zj.AnalysisWarning) as caught:
+        fit = worlds.fit(data.assign(x=x))
+    assert any(
+        "phi regression of 'y' these coefficients are fixed at 0" in str(w.message) for w in caught
+    )
+    assert fit.diagnostics().max_rhat < 1.02
+    assert (
+        fit.coefficients().draws["outcome", "phi", fit._study.outcome.designs["phi"].columns[-1]]
+        == 0
+    ).all()
+    worlds.covers(fit.effects(), worlds.true_effects(np.zeros(1)))

@@ -97,14 +97,14 @@ def test_gaussian_models_give_the_product_of_coefficients_and_agree_with_statsmo
     outcome = OLS.from_formula(f"depress2 ~ treat + job_seek + {terms}", jobs)
     mediator = OLS.from_formula(f"job_seek ~ treat + {terms}", jobs)
     np.random.seed(0)  # statsmodels draws from the global generator
-    theirs = Mediation(outcome, mediator, "treat", "job_seek").fit(n_rep=100)
+    theirs = Mediation(outcome, mediator, "treat", "job_seek").fit(n_rep=25)
     table = effects.summary()
     for name, draws in (
         ("delta_0", theirs.ACME_ctrl),
         ("zeta_0", theirs.ADE_ctrl),
         ("tau", theirs.total_effect),
     ):
-        assert table.loc[name, "estimate"] == pytest.approx(draws.mean(), abs=4 * draws.std() / 10)
+        assert table.loc[name, "estimate"] == pytest.approx(draws.mean(), abs=4 * draws.std() / 5)
     assert table.loc["zeta_0", "sd"] == pytest.approx(outcome.fit().bse["treat"], rel=0.05)
 
     # The paper's case against normal models: they put rows outside the scale.

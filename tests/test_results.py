@@ -58,15 +58,17 @@ def test_sensitivity_layout(fit):
     assert abs(at_crossing["lower"]) < 0.05 * at_crossing["sd"]
 
 
+@pytest.mark.filterwarnings("ignore:The corrected variance is negative")
 def test_corrected_intervals_remove_the_simulation_s_variance():
     """With fixed coefficients, ω is the only real variation, and quadrature shows how much."""
-    fit = worlds.known(worlds.scenario(), draws=4000)
-    noisy, exact = fit.effects(), fit.effects(method="quadrature").summary()
-    assert noisy.summary().loc["delta_0", "sd"] > 3 * exact.loc["delta_0", "sd"]
-    corrected = fit.effects(K=30).summary(corrected=True)
-    np.testing.assert_allclose(corrected["sd"], exact["sd"], rtol=0.1)
-    np.testing.assert_allclose(
-        corrected["upper"] - corrected["estimate"], 1.96 * corrected["sd"], rtol=0.01
+    fit = worlds.known(worlds.scenario(), draws=2000)
+    noisy, exact = fit.effects(K=30), fit.effects(method="quadrature").summary()["sd"] ** 2
+    plain = noisy.summary()["sd"] ** 2
+    # A variance from B draws has a relative standard error of √(2 / B).
+    allowed = 4 * plain * np.sqrt(2 / 2000)
+    assert (plain - exact > 3 * allowed).any()
+    np.testing.assert_array_less(
+        abs(noisy.summary(corrected=True)["sd"].fillna(0) ** 2 - exact), allowed
     )
     with pytest.raises(zj.InputError, match="K ≥ 2"):
         fit.effects(K=1).summary(corrected=True)
@@ -177,8 +179,8 @@ def test_names_stay_text_in_the_report_tables_and_plots(data):
         assert any(y in text.get_text().replace("\\$", "$") for text in figure.findobj(Text))
 
 
-def test_bands_show_the_summary_s_numbers(fit):
-    result = fit.quantile_effects([0.6, 0.4, 0.5], K=2)
+def test_bands_show_the_summary_s_numbers():
+    result = worlds.known(worlds.scenario()).quantile_effects([0.6, 0.4, 0.5], K=2)
     x, y = result.plot().axes[4].lines[0].get_data()
     np.testing.assert_allclose(
         y, result.summary().xs("tau", level="effect").loc[list(x), "estimate"]

@@ -52,10 +52,15 @@ class Zoib:
     def cdf(self, y):
         return self.zero + self.between * stats.beta.cdf(y, *self.shapes)
 
-    def expect(self, function):
+    def expect(self, function, error=1e-8):
         """E function(M) by adaptive quadrature over the beta's ranks, for every row at once."""
         inside = integrate.quad_vec(
-            lambda u: function(stats.beta.ppf(u, *self.shapes)), 0, 1, epsabs=1e-9, epsrel=0
+            lambda u: function(stats.beta.ppf(u, *self.shapes)),
+            0,
+            1,
+            epsabs=error,
+            epsrel=0,
+            norm="max",
         )[0]
         return self.zero * function(0.0) + self.one * function(1.0) + self.between * inside
 
@@ -65,11 +70,14 @@ def contrasts(cell):
     return np.array([y01 - y00, y11 - y10, y10 - y00, y11 - y01, y11 - y00])
 
 
-def true_effects(x, mediator=MEDIATOR, outcome=OUTCOME, summary="mean"):
+def true_effects(x, mediator=MEDIATOR, outcome=OUTCOME, summary="mean", error=1e-8):
+    x, counts = np.unique(x, return_counts=True)
+
     def cell(a, b):
-        return (
-            Zoib(mediator, b, x).expect(lambda m: getattr(Zoib(outcome, a, m, x), summary)).mean()
+        means = Zoib(mediator, b, x).expect(
+            lambda m: getattr(Zoib(outcome, a, m, x), summary), error
         )
+        return np.average(means, weights=counts)
 
     return contrasts(cell)
 

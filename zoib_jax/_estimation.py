@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from zoib_jax._data.identification import isolating_columns
 from zoib_jax._data.study import Response, Study
-from zoib_jax._errors import warn
+from zoib_jax._errors import examples, warn
 from zoib_jax._inference.bootstrap import bootstrap_blocks
 from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
 from zoib_jax._inference.problem import Regression
@@ -21,6 +22,7 @@ class _Block(NamedTuple):
     response: Response
     parameters: tuple[str, ...]
     regression: Regression
+    estimated: list[np.ndarray]  # which columns of each design; the others' coefficients are 0
 
     @property
     def name(self) -> str:
@@ -32,11 +34,32 @@ class _Block(NamedTuple):
         return f"{self.response.column!r} ({'; '.join(meanings[:2])})"
 
 
+def _block(response: Response, parameters: tuple[str, ...], regression: Regression) -> _Block:
+    """Leave out terms that would give one row a spread of its own.
+
+    Its mean is then fitted exactly and its spread can shrink without end: a funnel that no sampler
+    crosses, and a likelihood without a maximum.
+    """
+    designs, estimated = list(regression.designs), [np.ones(w, bool) for w in regression.widths]
+    for k, name in enumerate(parameters[1:], 1):
+        design = response.designs[name]
+        lone = isolating_columns(designs[k], regression.rows, design.intercepts)
+        if lone:
+            warn(
+                f"A single row cannot give a spread, so in the {name} regression of "
+                f"{response.column!r} these coefficients are fixed at 0: "
+                f"{examples(design.columns[j] for j in lone)}. Merge rare levels to avoid this."
+            )
+            estimated[k][lone] = False
+            designs[k] = designs[k][:, estimated[k]]
+    return _Block(response, parameters, regression._replace(designs=designs), estimated)
+
+
 def estimate(study: Study, settings: Settings, show: bool | None) -> Posterior:
     run = _sample if settings.inference == "nuts" else _resample
     parts = []
     for number, rows in enumerate(study.parts):
-        blocks = [_Block(r, *found) for r in study.responses for found in r.regressions(rows)]
+        blocks = [_block(r, *found) for r in study.responses for found in r.regressions(rows)]
         _warn_if_small(blocks)
         parts.append(run(study, rows, blocks, settings, show, f"data set {number}"))
 
@@ -57,7 +80,9 @@ def estimate(study: Study, settings: Settings, show: bool | None) -> Posterior:
 def _by_parameter(blocks: Sequence[_Block], arrays: Sequence[Sequence[np.ndarray]]) -> ByParameter:
     named: ByParameter = {"mediator": {}, "outcome": {}}
     for block, values in zip(blocks, arrays, strict=True):
-        named[block.response.role].update(zip(block.parameters, values, strict=True))
+        for name, estimated, found in zip(block.parameters, block.estimated, values, strict=True):
+            named[block.response.role][name] = np.zeros((*found.shape[:-1], len(estimated)))
+            named[block.response.role][name][..., estimated] = found
     return named
 
 

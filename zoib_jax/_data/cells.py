@@ -1,6 +1,7 @@
 """From rows of text cells, out of a text file or a sheet, to a typed table."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -68,6 +69,23 @@ def to_frame(
     return pd.concat(values, axis=1)
 
 
+def _plain_digits(cell: str) -> str:
+    """Full-width digits and signs as ordinary ones. Superscripts, as in 10², stay as they are."""
+    if cell.isascii():
+        return cell
+    return re.sub("[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), cell)
+
+
+def _is_units_row(first: Row, others: Sequence[Row]) -> bool:
+    """Whether a row has no numbers, and has words over several columns of numbers."""
+    columns = zip(*(row.cells for row in (first, *others[:50])), strict=False)
+    over_numbers = sum(
+        top not in _MISSING and any(below) and all(map(_is_number, filter(None, below)))
+        for top, *below in columns
+    )
+    return over_numbers > 1 and not any(map(_is_number, first.cells))
+
+
 def _is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
 
@@ -97,6 +115,9 @@ def _find_header(rows: Sequence[Row]) -> int:
 def _data_rows(header: Row, body: Sequence[Row]) -> list[Row]:
     width = max(k + 1 for k, name in enumerate(header.cells) if name)
     rows = [row for row in body if row.cells != header.cells]  # repeated where files were joined
+    if len(rows) > 2 and _is_units_row(rows[0], rows[1:]):
+        warn(f"Line {rows[0].line} holds units or descriptions, not a case, and is left out.")
+        rows.pop(0)
     while rows and width > 1:
         last = rows[-1]
         first = next(filter(None, last.cells))
@@ -129,7 +150,8 @@ class _Column:
         self.codes, distinct = pd.factorize(cells)
         self.texts = [None if cell in _MISSING or cell in missing else cell for cell in distinct]
         self.numerals = [
-            None if t is None or t.casefold() in _MISSING_NUMBER else t for t in self.texts
+            None if t is None or t.casefold() in _MISSING_NUMBER else _plain_digits(t)
+            for t in self.texts
         ]
         present = list(filter(None, self.numerals))
         self.marks = [

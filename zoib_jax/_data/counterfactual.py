@@ -41,7 +41,11 @@ class Counterfactual:
         self._origin = float(study.mediator.y[0])
         self._curves = np.zeros((0, len(self._knots)))
         self._curve_of = np.zeros(len(self._moving), int)
-        if len(self._moving):
+        self._linear = design.is_linear_in(study.mediator.column)
+        if self._linear:
+            self._knots, self._origin = np.array([0.0, 1.0]), 0.0
+            self._curves = self._knots[None][: len(self._moving)]
+        else:
             self._find_curves()
 
     def _at(self, frame: pd.DataFrame, m: Any) -> np.ndarray:
@@ -102,7 +106,7 @@ class Counterfactual:
                 own, peak = self._curve_of == number, self._knots[curve.argmax()]
                 columns = self._moving[own]
                 slope[a][:, own] = self._at(arm, peak)[:, columns] - base[a][:, columns]
-            if len(self._moving):
+            if not self._linear:
                 self._verify_rows(arm, base[a], slope[a], seed=a)
 
         line = (self._curves[:, -1] - self._curves[:, 0]) / (self._knots[-1] - self._knots[0])

@@ -35,7 +35,10 @@ def _decode(content: bytes, encoding: str | None) -> str:
         line = content[: error.start].count(b"\n") + 1
         remedy = "Name its encoding with encoding= (--encoding), such as cp1250 or shift_jis."
         text = content.decode("cp1252", errors="replace")
-        if encoding is not None or "\ufffd" in text or "\0" in text:
+        # Accents that are mostly valid UTF-8 mean a damaged or mixed file, not a code page.
+        lenient = content.decode(errors="replace")
+        damaged = len(re.findall(r"[^\x00-\x7f]", lenient)) >= 2 * lenient.count("\ufffd")
+        if encoding is not None or damaged or "\ufffd" in text or "\0" in text:
             raise InputError(f"Line {line} is not {encoding or 'UTF-8'} text. {remedy}") from None
         word = re.search(r"\w*[^\x00-\x7f]\w*", text)
         warn(
@@ -43,7 +46,11 @@ def _decode(content: bytes, encoding: str | None) -> str:
             f"{word and word[0]!r}. Numbers are unaffected. Is that text garbled? {remedy}"
         )
     if "\0" in text.rstrip("\0"):
-        raise InputError("This is not a text file. Give it the ending of its real format.")
+        line = text[: text.index("\0")].count("\n") + 1
+        raise InputError(
+            f"Line {line} holds a NUL byte, so this is not plain text. Remove it, or give the "
+            "file the ending of its real format."
+        )
     return text.lstrip("\ufeff").rstrip("\0\x1a")
 
 

@@ -79,6 +79,12 @@ class Design:
             using[indices] = variable in self.names.used_in([term])
         return np.tile(using, len(self.columns) // len(using))
 
+    def is_linear_in(self, variable: str) -> bool:
+        """Whether the variable occurs only as itself, alone or in products."""
+        factors = (factor for term in self._spec.terms for factor in term.factors)
+        alias = self.names.alias(variable)
+        return all(factor.expr == alias for factor in factors if alias in factor.expr)
+
     @functools.cached_property
     def to_user_units(self) -> np.ndarray:
         """The matrix that turns standardised coefficients into those of the raw columns."""

@@ -48,7 +48,7 @@ def check_covariates(frame: pd.DataFrame, covariates: Sequence[str], treatment: 
         if lone := list(counts.index[counts == 1]):
             warn(
                 f"Only one row has each of these levels of {name!r}: {examples(lone)}. Their "
-                "coefficients rest on the prior and can slow sampling; merge them with other "
+                "coefficients rest mostly on the prior; merge them with other "
                 "levels."
             )
         if arms.nunique() <= MOST_ARMS:
@@ -89,3 +89,17 @@ def _check_rank(design: Design, matrix: np.ndarray) -> None:
         f"These terms are nearly collinear, so the prior rather than the data separates them: "
         f"{examples(involved, 8)}. Leave one out, or use center() inside powers and interactions."
     )
+
+
+def isolating_columns(matrix: np.ndarray, rows: np.ndarray, protected: np.ndarray) -> list[int]:
+    """Columns to drop so that none of these rows can be fitted apart from all the others."""
+    dropped: list[int] = []
+    matrix = matrix[rows]  # a copy
+    while True:
+        directions = matrix @ np.linalg.pinv(matrix.T @ matrix, rcond=1e-11, hermitian=True)
+        leverage = np.einsum("ij,ij->i", directions, matrix)
+        weights = np.abs(directions[leverage.argmax()]) * ~protected
+        if leverage.max() < 1 - 1e-7 or weights.max() < 1e-7:
+            return dropped
+        dropped.append(int(weights.argmax()))
+        matrix[:, dropped[-1]] = 0

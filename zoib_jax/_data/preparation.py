@@ -81,9 +81,11 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
     _check_sampling_design(frame, spec)
     study = Study(spec, frame, provenance)
     identification.check_designs(study)
+    # Refuse what the g-formula cannot honour now, not after the sampling.
     for design in study.designs:
-        # Refuse a term that the g-formula cannot honour now, not after the sampling.
-        Counterfactual(study, design).regressors(study.model_frame.iloc[:4096], (control, treated))
+        if not (design.is_linear_in(mediator) and design.is_linear_in(spec.treatment)):
+            rows = study.model_frame.iloc[:4096]
+            Counterfactual(study, design).regressors(rows, (control, treated))
     return study
 
 

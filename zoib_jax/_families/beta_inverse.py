@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betainc, betaln
 
+from zoib_jax._families.float64 import in_float64
+
 _import_lock = threading.Lock()
 
 
@@ -33,46 +35,49 @@ def _betaincinv() -> Callable[[Array, Array, Array], Array]:
 
 
 def solve(a: Array, b: Array, u: Array) -> Array:
-    """TFP's inverse in float64, which the caller must have enabled. Always inside [0, 1]."""
+    """TFP's inverse in float64, which the caller must enable. Always inside [0, 1]."""
     a, b, u = jnp.broadcast_arrays(*(jnp.asarray(value, jnp.float64) for value in (a, b, u)))
     a, b = jnp.clip(a, 1e-30, 1e30), jnp.clip(b, 1e-30, 1e30)
     mean = a / (a + b)
-    # Past this size TFP's continued fraction stalls, while the normal limit is good to 1e-6.
+    # Past this size continued fractions stall, while the normal limit is good to 1e-6.
     narrow = a + b > 1e7
     normal = mean + jax.scipy.special.ndtri(u) * jnp.sqrt(mean * (1 - mean) / (a + b))
-    value = _betaincinv()(jnp.where(narrow, 1.0, a), jnp.where(narrow, 1.0, b), u)
+    # At exactly ½, TFP takes its first guess for converged, and is then off by up to 0.16.
+    rank = jnp.where(u == 0.5, 0.5 + 1e-15, u)
+    value = _betaincinv()(jnp.where(narrow, 1.0, a), jnp.where(narrow, 1.0, b), rank)
     value = jnp.where(narrow, normal, value)
     # Where vanishing shapes defeat TFP, the beta is a coin flip between its ends.
     value = jnp.where(jnp.isnan(value), u > 1 - mean, value)
     return jnp.where(jnp.isnan(a + b + u), jnp.nan, jnp.clip(value, 0, 1))
 
 
-@jax.custom_jvp
-def beta_icdf(a: Array, b: Array, u: Array) -> Array:
-    """The u-quantile of Beta(a, b), solved in float64 and returned in the inputs' type."""
-    dtype = jnp.result_type(a, b, u, float)
-    with jax.enable_x64(True):
-        return solve(a, b, u).astype(dtype)
+def _cdf_slope_in_a(a: Array, b: Array, x: Array) -> Array:
+    """JAX's incomplete beta has no derivative in its shapes, hence a central difference."""
+    step = 1e-5 * jnp.minimum(a, 10 * jnp.sqrt(a))
+    return (betainc(a + step, b, x) - betainc(a - step, b, x)) / (2 * step)
 
 
-def _shape_slopes(a: Array, b: Array, x: Array) -> tuple[Array, Array]:
-    """∂I/∂a and ∂I/∂b of the incomplete beta, which JAX lacks, by central differences."""
-    step_a, step_b = (1e-5 * jnp.minimum(shape, 10 * jnp.sqrt(shape)) for shape in (a, b))
-    return (
-        (betainc(a + step_a, b, x) - betainc(a - step_a, b, x)) / (2 * step_a),
-        (betainc(a, b + step_b, x) - betainc(a, b - step_b, x)) / (2 * step_b),
-    )
+def _cdf_slope_in_b(a: Array, b: Array, x: Array) -> Array:
+    return -_cdf_slope_in_a(b, a, 1 - x)
+
+
+def _density(a: Array, b: Array, x: Array) -> Array:
+    return jnp.exp((a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x) - betaln(a, b))
 
 
 def _cdf_slopes(a: Array, b: Array, x: Array) -> list[Array]:
     """The CDF's derivatives in a, b and x; zero at the ends of the support."""
-    dtype = jnp.result_type(a, b, x, float)
-    with jax.enable_x64(True):
-        a, b, x = jnp.broadcast_arrays(*(jnp.asarray(value, jnp.float64) for value in (a, b, x)))
-        inside = (x > 0) & (x < 1)
-        x = jnp.where(inside, x, 0.5)
-        density = jnp.exp((a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x) - betaln(a, b))
-        return [jnp.where(inside, s, 0).astype(dtype) for s in (*_shape_slopes(a, b, x), density)]
+    inside = (x > 0) & (x < 1)
+    return [
+        jnp.where(inside, in_float64(slope, a, b, jnp.where(inside, x, 0.5)), 0)
+        for slope in (_cdf_slope_in_a, _cdf_slope_in_b, _density)
+    ]
+
+
+@jax.custom_jvp
+def beta_icdf(a: Array, b: Array, u: Array) -> Array:
+    """The u-quantile of Beta(a, b), solved in float64 and returned in the inputs' type."""
+    return in_float64(solve, a, b, u)
 
 
 @beta_icdf.defjvp
@@ -87,9 +92,7 @@ def _beta_icdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
 @jax.custom_jvp
 def beta_cdf(a: Array, b: Array, x: Array) -> Array:
     """The CDF of Beta(a, b), computed in float64 and differentiable in all three arguments."""
-    dtype = jnp.result_type(a, b, x, float)
-    with jax.enable_x64(True):
-        return betainc(*(jnp.asarray(value, jnp.float64) for value in (a, b, x))).astype(dtype)
+    return in_float64(betainc, a, b, x)
 
 
 @beta_cdf.defjvp

@@ -131,7 +131,8 @@ def advance(
         )
 
     trace = jnp.zeros((SEGMENT, 2 * size + len(STATISTICS)), dtype)
-    return jax.lax.fori_loop(0, plan.length, transition, (chain, trace))
+    with jax.default_matmul_precision("highest"):  # for NumPyro's own products
+        return jax.lax.fori_loop(0, plan.length, transition, (chain, trace))
 
 
 def advance_together(

@@ -76,9 +76,12 @@ class Diagnostics(Readable):
         self._study, self._posterior = study, posterior
         self._values = in_user_units(study, posterior.coefficients)
         self._table = self._convergence()
-        self.max_rhat = float(self._table["rhat"].max(skipna=False))
-        self.min_ess = float(self._table["ess_bulk"].min(skipna=False))
-        self.min_tail_ess = float(self._table["ess_tail"].min(skipna=False))
+        # A coefficient fixed at 0 has no chain to judge.
+        by_part = np.split(self._values, len(study.parts))
+        self._sampled = self._table[np.all([x.any(axis=(0, 1)) for x in by_part], axis=0)]
+        self.max_rhat = float(self._sampled["rhat"].max(skipna=False))
+        self.min_ess = float(self._sampled["ess_bulk"].min(skipna=False))
+        self.min_tail_ess = float(self._sampled["ess_tail"].min(skipna=False))
         self.divergences = int(np.sum(posterior.statistics.get("diverging", 0)))
         self.notes = list(posterior.notes)
         self.problems = self._find_problems() if posterior.statistics else []
@@ -102,7 +105,7 @@ class Diagnostics(Readable):
         problems = []
         simplify = "If that does not help, merge rare levels or simplify the model (phi='~ 1')."
         if not self.max_rhat <= RHAT_LIMIT:
-            worst = self._table.index[self._table["rhat"].fillna(np.inf).argmax()]
+            worst = self._sampled.index[self._sampled["rhat"].fillna(np.inf).argmax()]
             problems.append(
                 f"The chains disagree: R-hat is {self.max_rhat:.3f} for {' / '.join(worst)}, above "
                 f"{RHAT_LIMIT}. Raise draws and warmup. {simplify}"
