@@ -152,3 +152,8 @@ def test_chunks_follow_an_accelerator_s_memory():
         )
 
     assert [driver.chunk_size(2**21, 4000, gpu(size)) for size in (4, 16, 80)] == [512, 2048, 4096]
+
+
+def test_a_compiler_option_that_xla_dropped_is_no_error():
+    program = Program(lambda factor, x: factor * x, {"xla_no_such_option": 1})
+    assert [float(program(2, np.float32(x))) for x in (3, 4)] == [6, 8]

@@ -40,10 +40,20 @@ class Program:
         if signature not in self._ready:
             with self._locks.setdefault(signature, threading.Lock()):
                 if signature not in self._ready:
-                    result = jitted(static, *arrays)
+                    result = self._first_call(jitted, static, arrays)
                     self._ready.add(signature)
                     return result
         return jitted(static, *arrays)
+
+    def _first_call(self, jitted: Any, static: Hashable, arrays: tuple[Any, ...]) -> Any:
+        try:
+            return jitted(static, *arrays)
+        except jax.errors.JaxRuntimeError as error:
+            if "compile option" not in str(error):
+                raise
+        # XLA renames its options between releases, and they only serve speed.
+        self._on_cpu = self._elsewhere
+        return self._elsewhere(static, *arrays)
 
 
 def in_threads(
