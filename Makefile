@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint examples benchmark
+.PHONY: demo test test-slow lint examples benchmark
 
 demo: .venv/examples.installed
 	$(BIN)/zoib-jax demo
 
 test: .venv/dev.installed
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/dev.installed
+	$(BIN)/pytest -n 2 -m slow
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

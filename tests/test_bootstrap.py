@@ -53,6 +53,7 @@ def test_survey_weights_move_the_estimate(outcome):
         assert fit.effects().summary().loc["tau", "estimate"] == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.slow
 def test_cluster_intervals_cover_where_plain_ones_do_not():
     covered = {"site": 0, None: 0}
     for seed in range(40):

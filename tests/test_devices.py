@@ -65,6 +65,7 @@ def short_fit(data):
         return worlds.fit(data, draws=25)
 
 
+@pytest.mark.slow
 def test_three_devices_give_the_results_of_one(data, short_fit, tmp_path):
     (found,) = run_elsewhere(short_fit, tmp_path, 3, [0])
     here = worlds.fit(data, mediator=zj.Gaussian("m"), outcome=zj.Gaussian("y")).coefficients()
@@ -78,6 +79,7 @@ def host_is_loopback():
         return False
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_results_of_one(short_fit, tmp_path):
     if not host_is_loopback():
         pytest.skip("JAX's collectives bind to the host name, which is not a loopback address here")
@@ -87,6 +89,7 @@ def test_two_processes_give_the_results_of_one(short_fit, tmp_path):
     run_elsewhere(short_fit, tmp_path, 1, [0, 1], port)
 
 
+@pytest.mark.slow
 def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatch):
     """Each program is lowered as called. Kernels are not run; zeros stand in for their results."""
     modules, call = {}, Program.__call__

@@ -163,6 +163,7 @@ PAIRS = {
 
 
 @pytest.mark.parametrize("name", PAIRS)
+@pytest.mark.slow
 def test_mixed_pairs_recover_the_truth_and_reach_every_result(name, tmp_path):
     mediator, outcome, more, inference = PAIRS[name]
     families = {"mediator": mediator, "outcome": outcome}

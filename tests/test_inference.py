@@ -35,6 +35,7 @@ def test_block_densities_sum_to_the_joint_model_s(data, fit):
     )
 
 
+@pytest.mark.slow
 def test_fast_sampler_matches_plain_nuts_with_a_separated_block():
     data = worlds.standard_data(100, outcome={**OUTCOME, "gamma": (-30, 0, 0, 0)})
     fit = worlds.fit(data, draws=2000)
@@ -60,6 +61,7 @@ def test_fast_sampler_matches_plain_nuts_with_a_separated_block():
             np.testing.assert_array_less(np.abs(difference), 4.5 * error)
 
 
+@pytest.mark.slow
 def test_the_public_model_works_with_svi(data, fit):
     model = zj.numpyro_model(data, **worlds.MODEL)
     guide = autoguide.AutoDelta(
@@ -164,6 +166,7 @@ def test_bad_chains_warn_with_the_remedy_and_progress_shows(data, capsys):
     assert "Sampling" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_thirty_nearly_separated_rows_give_finite_results_and_a_warning():
     data = worlds.standard_data(30)
     data["y"] = np.where(data.x < -0.3, 0, data.y.clip(0.05, 0.95))
@@ -188,6 +191,7 @@ def test_diagnostics_match_arviz(seed, correlation, chains, length):
 
 
 @pytest.mark.parametrize("level", ["a first level", "the last level"])
+@pytest.mark.slow
 def test_a_level_with_one_row_still_converges(data, level):
     row = ((data[["m", "y"]] % 1 > 0).all(axis=1)).idxmax()
     x = np.where(data.index == row, level, "common")

@@ -82,6 +82,7 @@ def test_sensitivity(scale, pilot):
             np.testing.assert_allclose(draws[lam] - plain, shift, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_gaussian_models_give_the_product_of_coefficients_and_agree_with_statsmodels():
     jobs, normal = (
         zj.datasets.jobs(),

@@ -104,6 +104,7 @@ def test_failed_fits_are_counted(linear):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_killing_a_dask_worker_changes_nothing(linear, study, tmp_path):
     import psutil
     from distributed import Client, LocalCluster
