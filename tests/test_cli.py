@@ -79,6 +79,7 @@ def test_json_is_all_that_is_printed_and_matches_the_library(data, fit, tmp_path
     assert "warning: 1 of 601 rows have missing values" in printed.err
 
 
+@pytest.mark.slow
 def test_out_writes_everything_once(file, tmp_path, capsys):
     folder = tmp_path / "results"
     command = [

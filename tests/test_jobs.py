@@ -58,6 +58,7 @@ def test_published_table(seed):
     assert len(diagnostics.notes) == 2  # the mediator's zeros and the outcome's ones
 
 
+@pytest.mark.slow
 def test_quantile_effects():
     table = jobs_fit(0).quantile_effects(list(QUANTILES), K=10).summary()
     for q, reference in QUANTILES.items():
