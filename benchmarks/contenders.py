@@ -4,10 +4,14 @@ python contenders.py NAME FOLDER SETTINGS_AS_JSON
 """
 
 import json
+import os
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
+from subprocess import PIPE
 
 import numpy as np
 import peers
@@ -44,20 +48,37 @@ def as_peer_draws(fit):
     }
 
 
+def start_up(folder, settings):
+    """Seconds from a new process to the printed table, without and with programs on disk."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {**os.environ, "XDG_CACHE_HOME": cache}
+
+        def until_printed(*arguments):
+            start = time.perf_counter()
+            with subprocess.Popen(
+                [sys.executable, *arguments], stdout=PIPE, env=environment
+            ) as job:
+                last_line = [time.perf_counter() for _ in job.stdout][-1]
+            assert job.returncode == 0
+            return last_line - start
+
+        return {
+            "imports": until_printed("-c", "from zoib_jax import fit; print(flush=True)"),
+            "cold": until_printed("-m", "zoib_jax", "demo"),
+            "warm": until_printed("-m", "zoib_jax", "demo"),
+            "programs": len(list(Path(cache).rglob("*-cache"))),
+        }
+
+
 def zoib_jax_sampler(folder, settings):
     jobs = peers.Jobs()
-    first, fit = timed(jobs_fit, jobs)
-    fit.save(folder / "benchmark.zoib")
-    assert fit._study.outcome.designs["mu"].factual.shape == jobs.designs["outcome"].shape
+    first, seconds, fit = repeated(lambda: jobs_fit(jobs, settings["seed"]), settings["repeats"])
     np.testing.assert_allclose(
         fit._study.outcome.designs["mu"].factual, jobs.designs["outcome"], atol=1e-9
     )
-    seconds = []
-    for seed in range(settings["repeats"]):
-        elapsed, fit = timed(jobs_fit, jobs, seed + 1)
-        seconds.append(elapsed)
-        np.savez(folder / f"zoib_jax_sampler-{seed}.npz", **as_peer_draws(fit))
-    return {"compile": first - statistics.median(seconds), "seconds": seconds}
+    fit.save(folder / "benchmark.zoib")
+    np.savez(folder / f"zoib_jax_sampler-{settings['seed']}.npz", **as_peer_draws(fit))
+    return {"compile": first - seconds, "seconds": seconds}
 
 
 def textbook_numpyro(folder, settings):
@@ -70,25 +91,17 @@ def textbook_numpyro(folder, settings):
         )
     )
     sample = peers.textbook_numpyro(peers.Jobs(), settings["peer_chains"], settings["peer_draws"])
-    seconds, compile_times = [], []
-    for seed in range(settings["peer_repeats"]):
-        compiling.clear()
-        elapsed, draws = timed(sample, seed)
-        compile_times.append(sum(compiling))
-        seconds.append(elapsed - compile_times[-1])
-        np.savez(folder / f"textbook_numpyro-{seed}.npz", **draws)
-    return {"compile": compile_times[0], "seconds": seconds}
+    seconds, draws = timed(sample, settings["seed"])
+    np.savez(folder / f"textbook_numpyro-{settings['seed']}.npz", **draws)
+    return {"compile": sum(compiling), "seconds": seconds - sum(compiling)}
 
 
 def pymc_nutpie(folder, settings):
     building, sample = timed(
         peers.pymc_nutpie, peers.Jobs(), settings["peer_chains"], settings["peer_draws"]
     )
-    seconds = []
-    for seed in range(settings["peer_repeats"]):
-        elapsed, draws = timed(sample, seed)
-        seconds.append(elapsed)
-        np.savez(folder / f"pymc_nutpie-{seed}.npz", **draws)
+    seconds, draws = timed(sample, settings["seed"])
+    np.savez(folder / f"pymc_nutpie-{settings['seed']}.npz", **draws)
     return {"compile": building, "seconds": seconds}
 
 
@@ -135,8 +148,8 @@ def kernels(folder, settings):
 
     normal = {"mediator": zj.Gaussian("job_seek"), "outcome": zj.Gaussian("depress2")}
     first, seconds, result = repeated(lambda: jobs_fit(jobs, **normal).effects(), repeats)
-    count = max(int(40 * share), 10)
-    _, peer_seconds, reference = repeated(lambda: peers.statsmodels_mediation(jobs, count), 1)
+    count = max(int(20 * share), 10)
+    _, peer_seconds, reference = repeated(lambda: peers.statsmodels_mediation(jobs, count), repeats)
     gap = np.abs(result.draws.mean() - reference.mean(axis=0)) / result.draws.std()
     rows.append(
         [
@@ -188,6 +201,4 @@ def machine_limits():
 
 
 if __name__ == "__main__":
-    name, folder = sys.argv[1], Path(sys.argv[2])
-    result = globals()[name](folder, json.loads(sys.argv[3]))
-    (folder / f"{name}.json").write_text(json.dumps(result))
+    print(json.dumps(globals()[sys.argv[1]](Path(sys.argv[2]), json.loads(sys.argv[3]))))
