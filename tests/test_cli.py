@@ -40,8 +40,8 @@ import os, sys, warnings, jax, numpyro, pandas, formulaic, scipy.special, scipy.
 def state(): return dict(jax.config.values), list(warnings.filters), dict(os.environ)
 before = state()
 from zoib_jax import *
-from zoib_jax._families.beta_inverse import _betaincinv
-_betaincinv()
+from zoib_jax._families.beta_inverse import import_tfp
+import_tfp()
 after = state()
 print(before[0].items() <= after[0].items(), before[1:] == after[1:], end=" ")
 print("matplotlib.pyplot" in sys.modules)

@@ -96,9 +96,9 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
 
     def lower(program, static, *arrays):
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
-        name = program._elsewhere.__name__
+        name = program._portable.__name__
         if (name, static) not in modules:
-            exported = jax.export.export(program._elsewhere, platforms=["cuda"])(static, *shapes)
+            exported = jax.export.export(program._portable, platforms=["cuda"])(static, *shapes)
             modules[name, static] = exported.mlir_module()
         if name != "over_chunk":
             return call(program, static, *arrays)
@@ -155,8 +155,3 @@ def test_chunks_follow_an_accelerator_s_memory():
         )
 
     assert [driver.chunk_size(2**21, 4000, gpu(size)) for size in (4, 16, 80)] == [512, 2048, 4096]
-
-
-def test_a_compiler_option_that_xla_dropped_is_no_error():
-    program = Program(lambda factor, x: factor * x, {"xla_no_such_option": 1})
-    assert [float(program(2, np.float32(x))) for x in (3, 4)] == [6, 8]

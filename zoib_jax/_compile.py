@@ -1,5 +1,7 @@
 """How programs are compiled and how independent jobs share the cores."""
 
+import contextlib
+import functools
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterable
@@ -7,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -14,10 +17,39 @@ Result = TypeVar("Result")
 # Options of XLA's CPU compiler: for hot loops, and for code that runs shorter than it compiles.
 FAST_CODE = {"xla_cpu_prefer_vector_width": 512}
 FAST_COMPILE = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):  # these still have the old emitters, which compile faster
+    FAST_COMPILE["xla_cpu_use_fusion_emitters"] = False
+_ONE_KERNEL = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # a kernel cannot call into this library
+    "xla_backend_optimization_level": 1,  # unrolling would slow both compiler and code
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",  # would make kernels within the kernel
+}
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _jit_as_one_kernel(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    """Have XLA's CPU backend emit one native function, as it does for its own smallest loops.
+
+    Otherwise its runtime dispatches every operation, which in a NUTS tree costs twice as much as
+    the arithmetic. A release that does not know the marks ignores them.
+    """
+
+    def kernel(static: Hashable, *arrays: Any) -> Any:
+        # JAX 0.10 aborts if it optimises away a kernel's argument, so each reaches an output.
+        heads = [x.ravel()[:1].astype("float32") for x in jax.tree.leaves(arrays)]
+        return function(static, *arrays), jax.numpy.concatenate(heads)
+
+    @functools.wraps(function)
+    def marked(static: Hashable, *arrays: Any) -> Any:
+        result, heads = jax.jit(kernel, static_argnums=0)(static, *arrays)
+        # The marks land on the operation that made the value, which is the call.
+        return result, set_xla_metadata(heads, xla_cpu_small_call="true", inlineable="false")
+
+    jitted = jax.jit(marked, static_argnums=0, compiler_options=options | _ONE_KERNEL)
+    return lambda *arguments: jitted(*arguments)[0]
 
 
 class Program:
@@ -27,33 +59,37 @@ class Program:
     """
 
     def __init__(
-        self, function: Callable[..., Any], cpu_options: dict[str, Any] = FAST_CODE
+        self,
+        function: Callable[..., Any],
+        cpu_options: dict[str, Any] = FAST_CODE,
+        *,
+        one_kernel: bool = False,
     ) -> None:
-        self._on_cpu = jax.jit(function, static_argnums=0, compiler_options=cpu_options)
-        self._elsewhere = jax.jit(function, static_argnums=0)
+        self._tuned = (
+            _jit_as_one_kernel(function, cpu_options)
+            if one_kernel
+            else jax.jit(function, static_argnums=0, compiler_options=cpu_options)
+        )
+        self._portable = jax.jit(function, static_argnums=0)
         self._locks: dict[Hashable, threading.Lock] = {}
-        self._ready: set[Hashable] = set()
+        self._chosen: dict[Hashable, Callable[..., Any]] = {}
 
     def __call__(self, static: Hashable, *arrays: Any) -> Any:
-        jitted = self._on_cpu if jax.default_backend() == "cpu" else self._elsewhere
         signature = (static, *((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arrays)))
-        if signature not in self._ready:
+        if signature not in self._chosen:
             with self._locks.setdefault(signature, threading.Lock()):
-                if signature not in self._ready:
-                    result = self._first_call(jitted, static, arrays)
-                    self._ready.add(signature)
+                if signature not in self._chosen:
+                    self._chosen[signature], result = self._first_call(static, arrays)
                     return result
-        return jitted(static, *arrays)
+        return self._chosen[signature](static, *arrays)
 
-    def _first_call(self, jitted: Any, static: Hashable, arrays: tuple[Any, ...]) -> Any:
-        try:
-            return jitted(static, *arrays)
-        except jax.errors.JaxRuntimeError as error:
-            if "compile option" not in str(error):
-                raise
-        # XLA renames its options between releases, and they only serve speed.
-        self._on_cpu = self._elsewhere
-        return self._elsewhere(static, *arrays)
+    def _first_call(self, static: Hashable, arrays: tuple[Any, ...]) -> tuple[Any, Any]:
+        if jax.default_backend() == "cpu":
+            # Tuning only serves speed. XLA renames its options between releases, and some
+            # operations cannot be part of one kernel. Any other fault is raised again below.
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return self._tuned, self._tuned(static, *arrays)
+        return self._portable, self._portable(static, *arrays)
 
 
 def in_threads(

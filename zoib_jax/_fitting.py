@@ -3,6 +3,7 @@
 import os
 import secrets
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from typing import Any, Literal
 
 from zoib_jax import _arguments, _limits
@@ -11,9 +12,12 @@ from zoib_jax._data.study import Study
 from zoib_jax._errors import InputError, collect_warnings, warn
 from zoib_jax._estimation import estimate
 from zoib_jax._families.base import Family
+from zoib_jax._families.beta import InflatedBetaFamily
+from zoib_jax._families.beta_table import built_meanwhile
 from zoib_jax._fit import Fit
 from zoib_jax._inference.model import Observations, joint_model
 from zoib_jax._inference.posterior import Settings
+from zoib_jax._progress import Progress
 from zoib_jax._results import storage
 
 
@@ -75,12 +79,13 @@ def fit(
     specification = specify(
         treatment, mediator, outcome, covariates, heterogeneous=heterogeneous, **options
     )
-    with collect_warnings() as cautions:
+    with collect_warnings() as cautions, Progress("Checking the data", 1, progress):
         study = prepare(data, specification, missing)
     _check_work(study, settings)
     for caution in cautions:
         warn(caution)
-    with collect_warnings() as later:
+    tabulated = any(isinstance(r.family, InflatedBetaFamily) for r in study.responses)
+    with built_meanwhile() if tabulated else nullcontext(), collect_warnings() as later:
         posterior = estimate(study, settings, progress)
     result = Fit(study, posterior, settings, cautions + later, progress)
     for caution in later + result.diagnostics().problems:

@@ -3,7 +3,9 @@
 import sys
 import threading
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
+
+_TICK_SECONDS = 1.0
 
 
 class Progress:
@@ -12,7 +14,7 @@ class Progress:
     def __init__(self, label: str, total: float, show: bool | None) -> None:
         self._bar = None
         self._lock = threading.Lock()
-        self._stopped = False
+        self._stopped = threading.Event()
         if show or (show is None and (sys.stderr.isatty() or "ipykernel" in sys.modules)):
             from tqdm import tqdm
 
@@ -22,12 +24,20 @@ class Progress:
                 file=sys.stderr,
                 leave=False,
                 delay=0 if show else 1,
+                miniters=0,
                 bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
             )
+            threading.Thread(target=self._tick, args=(self._bar,), daemon=True).start()
+
+    def _tick(self, bar: Any) -> None:
+        """Keep the clock going through steps that cannot report, such as compilation."""
+        while not self._stopped.wait(_TICK_SECONDS):
+            with self._lock:
+                bar.update(0)
 
     def advance(self, amount: float, *, extra: bool = False) -> None:
         """Count finished work or, with `extra`, work that was not foreseen."""
-        if self._stopped:
+        if self._stopped.is_set():
             # After Ctrl-C in the main thread, this is what ends the workers.
             raise InterruptedError
         if self._bar is not None:
@@ -43,6 +53,7 @@ class Progress:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
-        self._stopped = True
+        self._stopped.set()
         if self._bar is not None:
-            self._bar.close()
+            with self._lock:
+                self._bar.close()

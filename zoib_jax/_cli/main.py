@@ -1,5 +1,6 @@
 """The command's entry point: errors, warnings and exit status."""
 
+import gc
 import os
 import sys
 import warnings
@@ -16,6 +17,8 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
+    if arguments is None:  # the process is ours, and importing JAX and tracing leave little garbage
+        gc.set_threshold(200_000)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # Greek letters on a legacy console

@@ -17,7 +17,7 @@ _import_lock = threading.Lock()
 
 
 @functools.cache
-def _betaincinv() -> Callable[[Array, Array, Array], Array]:
+def import_tfp() -> Callable[[Array, Array, Array], Array]:
     # TFP's import edits the warning filters and uses deprecated JAX names.
     with _import_lock, warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -44,7 +44,7 @@ def solve(a: Array, b: Array, u: Array) -> Array:
     normal = mean + jax.scipy.special.ndtri(u) * jnp.sqrt(mean * (1 - mean) / (a + b))
     # At exactly ½, TFP takes its first guess for converged, and is then off by up to 0.16.
     rank = jnp.where(u == 0.5, 0.5 + 1e-15, u)
-    value = _betaincinv()(jnp.where(narrow, 1.0, a), jnp.where(narrow, 1.0, b), rank)
+    value = import_tfp()(jnp.where(narrow, 1.0, a), jnp.where(narrow, 1.0, b), rank)
     value = jnp.where(narrow, normal, value)
     # Where vanishing shapes defeat TFP, the beta is a coin flip between its ends.
     value = jnp.where(jnp.isnan(value), u > 1 - mean, value)

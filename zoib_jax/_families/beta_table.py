@@ -15,10 +15,12 @@ TFP gives w on a coarse grid. Each cell of a finer grid stores a cubic, so a loo
 numbers. Cells that miss the tolerance hold NaN, and their values go to TFP directly.
 """
 
+import contextlib
 import functools
 import itertools
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +28,7 @@ import numpy as np
 from jax import Array
 from scipy.special import betainc, expit, logit
 
-from zoib_jax._families.beta_inverse import solve
+from zoib_jax._families.beta_inverse import import_tfp, solve
 
 TOLERANCE = 3e-5
 
@@ -47,6 +49,17 @@ def table() -> np.ndarray:
     """Coefficients[cell, power], built once a process."""
     with _build_lock:
         return _build()
+
+
+@contextlib.contextmanager
+def built_meanwhile() -> Iterator[None]:
+    """Build the table on a core that would idle while the body compiles its own programs."""
+    with ThreadPoolExecutor(1) as pool:
+        # Faults are left for the table's first use to raise; not every analysis needs it.
+        with contextlib.suppress(ImportError):
+            import_tfp()  # in this thread, because it briefly silences all warnings
+            pool.submit(table)
+        yield
 
 
 def look_up(coefficients: Array, logit_mu: Array, log_phi: Array, u: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from zoib_jax._compile import Program, in_threads
+from zoib_jax._compile import Program
 from zoib_jax._errors import InputError
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.mode import Mode, find_mode
@@ -126,10 +126,10 @@ def bootstrap_blocks(
 ) -> Bootstrap:
     """Refit every block to the same resamples. One that fails anywhere is replaced, and counted."""
     resamples, prior_scale = settings.draws, settings.prior_scale
-    fitters = in_threads(lambda r: _BlockFitter(r, weights, clusters, prior_scale), regressions, 1)
     keys = seeds(settings.seed, purpose, 2 * resamples)
     batches, tried, kept = [], 0, 0
     with Progress("Bootstrapping", resamples, show) as progress, jax.enable_x64(True):
+        fitters = [_BlockFitter(r, weights, clusters, prior_scale) for r in regressions]
         while kept < resamples:
             batch = keys[tried : tried + min(64, resamples - kept)]
             if not len(batch):

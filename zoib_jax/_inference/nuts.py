@@ -10,8 +10,7 @@ from jax.typing import ArrayLike
 from numpyro.infer import hmc_util
 
 from zoib_jax._families.base import RowLikelihood
-from zoib_jax._inference.problem import Padded, linear_predictors
-from zoib_jax._random import as_key
+from zoib_jax._inference.problem import Padded, linear_predictors, sum_over_rows
 
 SEGMENT = 250  # transitions a call; progress and Ctrl-C are handled between calls
 MAX_TREE_DEPTH = 8
@@ -58,23 +57,28 @@ def start_chain(z: np.ndarray, key: np.ndarray, step_size: float) -> Chain:
     return Chain(z, zero + _UNKNOWN, np.zeros_like(z), key, averaging)  # type: ignore[arg-type]
 
 
-def potential(log_likelihood: RowLikelihood, target: Target, z: Array) -> tuple[Array, Array]:
-    """The negative log posterior, up to a constant, and its gradient."""
-    designs, statistics, weights = target.data
-    offset = jnp.dot(target.root, z, precision="highest")
+def _gain_and_score(log_likelihood: RowLikelihood, rows: Any, offset: Array) -> tuple[Array, Array]:
+    """These rows' log-likelihood at centre + offset, less that at the centre, and its gradient."""
+    (designs, statistics, weights), eta_at_centre, at_centre = rows
     moves = linear_predictors(designs, offset)
-    eta = [start + move for start, move in zip(target.eta_at_centre, moves, strict=True)]
-    rows, pull_back = jax.vjp(lambda eta: log_likelihood(eta, statistics), eta)
+    eta = [start + move for start, move in zip(eta_at_centre, moves, strict=True)]
+    values, pull_back = jax.vjp(lambda eta: log_likelihood(eta, statistics), eta)
     (slopes,) = pull_back(weights)
     used = weights > 0
-    gain = jnp.dot(
-        jnp.where(used, rows - target.log_likelihood_at_centre, 0), weights, precision="highest"
-    )
-    score = jnp.concatenate(
-        [
-            jnp.dot(design, jnp.where(used, slope, 0), precision="highest")
-            for design, slope in zip(designs, slopes, strict=True)
-        ]
+    scores = [
+        jnp.dot(design, jnp.where(used, slope, 0), precision="highest")
+        for design, slope in zip(designs, slopes, strict=True)
+    ]
+    gain = jnp.dot(jnp.where(used, values - at_centre, 0), weights, precision="highest")
+    return gain, jnp.concatenate(scores)
+
+
+def potential(log_likelihood: RowLikelihood, target: Target, z: Array) -> tuple[Array, Array]:
+    """The negative log posterior, up to a constant, and its gradient."""
+    offset = jnp.dot(target.root, z, precision="highest")
+    gain, score = sum_over_rows(
+        lambda rows: _gain_and_score(log_likelihood, rows, offset),
+        (target.data, target.eta_at_centre, target.log_likelihood_at_centre),
     )
     penalty = target.precision * jnp.sum(offset * (target.centre + offset / 2))
     gradient = target.precision * (target.centre + offset) - score
@@ -105,7 +109,8 @@ def advance(
     def transition(index: Array, carry: Any) -> Any:
         chain, trace = carry
         moving = chain.potential < _UNKNOWN
-        key, momentum_key, tree_key = jax.random.split(as_key(chain.key), 3)
+        key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
+        key, momentum_key, tree_key = jax.random.split(key, 3)
         momentum = jax.random.normal(momentum_key, (size,), dtype)
         step = jnp.exp(jnp.where(plan.adapting, chain.averaging[0], chain.averaging[1]))
         tree = hmc_util.build_tree(

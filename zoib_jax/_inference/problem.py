@@ -1,13 +1,16 @@
 """One independent block of the posterior, as arrays of a shape that compiled code can share."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from zoib_jax._families.base import RowLikelihood
+
+_TILE_ROWS = 2048  # of a few dozen columns, these stay in a core's cache
 
 
 class Regression(NamedTuple):
@@ -47,18 +50,46 @@ def shared_widths(regressions: Sequence[Regression]) -> list[list[int]]:
     ]
 
 
+def _is_tiled(rows: int) -> bool:
+    return rows > 8 * _TILE_ROWS and jax.default_backend() == "cpu"
+
+
 def pad(regression: Regression, widths: Sequence[int]) -> Padded:
     """All rows stay, so the shape does not depend on how many of them inform the block."""
-    extra = -len(regression.rows) % 16
+    count = len(regression.rows)
+    extra = -count % (_TILE_ROWS if _is_tiled(count) else 16)
     by_identity: dict[tuple[int, int], Array] = {}
     for design, width in zip(regression.designs, widths, strict=True):
         if (id(design), width) not in by_identity:
             padded = np.pad(design.T, [(0, width - design.shape[1]), (0, extra)])
-            by_identity[id(design), width] = jnp.asarray(padded)
+            by_identity[id(design), width] = jax.device_put(padded)
     return Padded(
         tuple(by_identity[id(x), w] for x, w in zip(regression.designs, widths, strict=True)),
-        jnp.asarray(np.pad(regression.statistics, [(0, 0), (0, extra)], mode="edge")),
-        jnp.asarray(np.pad(regression.rows.astype(float), (0, extra))),
+        jax.device_put(np.pad(regression.statistics, [(0, 0), (0, extra)], mode="edge")),
+        jax.device_put(np.pad(regression.rows.astype(float), (0, extra))),
+    )
+
+
+def sum_over_rows(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`function(rows)`, which must be a sum over the last axis of the padded arrays in `rows`.
+
+    On a CPU many rows go tile by tile, so that each is fetched from memory only once.
+    """
+    count = jax.tree.leaves(rows)[0].shape[-1]
+    if not _is_tiled(count):
+        return function(rows)
+
+    @jax.jit  # traced once, for both the shapes and the loop
+    def of_tile(index: Array) -> Any:
+        start = index * _TILE_ROWS
+        return function(
+            jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, _TILE_ROWS, -1), rows)
+        )
+
+    first, stop = jnp.int32(0), jnp.int32(count // _TILE_ROWS)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_tile, first))
+    return jax.lax.fori_loop(
+        first, stop, lambda index, total: jax.tree.map(jnp.add, total, of_tile(index)), zeros
     )
 
 

@@ -1,11 +1,9 @@
 """Warm up and run the chains of every block, in parallel."""
 
-import threading
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from zoib_jax._compile import Program, cores, in_threads
@@ -17,7 +15,7 @@ from zoib_jax._inference.whitening import Whitened, reshaping, whiten_at_mode
 from zoib_jax._progress import Progress
 from zoib_jax._random import seeds
 
-_advance = Program(nuts.advance)
+_advance = Program(nuts.advance, one_kernel=True)
 _advance_together = Program(nuts.advance_together)
 
 # A block that diverges is sampled afresh with the next, more careful, acceptance rate.
@@ -35,12 +33,9 @@ def chains_are_vectorised() -> bool:
 class _BlockSampler:
     """The chains of one block."""
 
-    def __init__(
-        self, regression: Regression, whitened: Whitened, slots: Any, progress: Progress
-    ) -> None:
+    def __init__(self, regression: Regression, whitened: Whitened, progress: Progress) -> None:
         self.log_likelihood = regression.log_likelihood
         self.target = whitened.target
-        self.slots = slots
         self.progress = progress
         entries = sum(design.size for design in self.target.data.designs)
         self.segment = int(np.clip(_WORK_A_CALL // entries, 1, nuts.SEGMENT))
@@ -68,7 +63,7 @@ class _BlockSampler:
         if len(settled) >= 2 * size:
             change = reshaping(settled[:, :size], settled[:, size : 2 * size])
         root = (np.asarray(target.root) @ change).astype(dtype)
-        target = target._replace(root=jnp.asarray(root))
+        target = target._replace(root=root)
 
         chains = [
             nuts.start_chain(np.linalg.solve(change, chain.z).astype(dtype), key, 0.25)
@@ -110,7 +105,7 @@ class _BlockSampler:
                     steps = min(self.segment, length - done)
                     plan = (np.int32(steps), np.bool_(adapting), np.float32(acceptance))
                     # NumPyro keeps its own scalars in the default type, which must match ours.
-                    with self.slots, jax.enable_x64(target.root.dtype == np.float64):
+                    with jax.enable_x64(target.root.dtype == np.float64):
                         state, trace = program(self.log_likelihood, local, nuts.Plan(*plan), state)
                         traces.append(np.array(np.asarray(trace)[..., :steps, :]))
                     self.progress.advance(steps * count)
@@ -122,7 +117,9 @@ class _BlockSampler:
             stacked, trace = run(_advance_together, stacked, devices[0], count)
             return [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(count)], trace
         results = in_threads(
-            lambda k: run(_advance, chains[k], devices[k % len(devices)], 1), range(count), count
+            lambda k: run(_advance, chains[k], devices[k % len(devices)], 1),
+            range(count),
+            max(cores(), len(devices)),
         )
         return [state for state, _ in results], np.stack([trace for _, trace in results])
 
@@ -133,7 +130,6 @@ def sample_blocks(
     """Posterior draws of each block under independent Normal(0, prior_scale²) priors."""
     widths = shared_widths(regressions)
     steps = settings.chains * (settings.warmup + settings.draws + 2)
-    slots = threading.Semaphore(2 * max(cores(), jax.local_device_count()))
     first = settings.target_accept or _ACCEPTANCE_LADDER[0]
 
     def sample(index: int) -> BlockDraws:
@@ -141,7 +137,7 @@ def sample_blocks(
         whitened = whiten_at_mode(
             regression.log_likelihood, pad(regression, widths[index]), settings.prior_scale
         )
-        sampler = _BlockSampler(regression, whitened, slots, progress)
+        sampler = _BlockSampler(regression, whitened, progress)
         ladder = [first, *(rate for rate in _ACCEPTANCE_LADDER if rate > first)]
         for attempt, acceptance in enumerate(ladder):
             progress.advance(steps * (attempt > 0), extra=True)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.linalg import eigh  # NumPy's leaves BLAS threads spinning on the chains' cores
 
 from zoib_jax._compile import FAST_CODE, FAST_COMPILE, Program
 from zoib_jax._families.base import RowLikelihood
@@ -58,12 +59,12 @@ def whiten_at_mode(log_likelihood: RowLikelihood, data: Padded, prior_scale: flo
     noise = np.linalg.norm((exact - rounded)[used])
     dtype = np.float32 if noise < FLOAT32_NOISE_LIMIT else np.float64
 
-    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    values, vectors = eigh((curvature + curvature.T) / 2)
     root = vectors / np.sqrt(np.maximum(values, precision)) @ vectors.T
     target = Target(data, precision, theta, root, eta, np.where(used, exact, 0))  # type: ignore[arg-type]
     # Designs shared between predictors stay shared, and so stay in cache.
     cast = {id(x): x for x in jax.tree.leaves(target)}
-    cast = {key: jnp.asarray(np.asarray(x, dtype)) for key, x in cast.items()}
+    cast = {key: jax.device_put(np.asarray(x, dtype)) for key, x in cast.items()}
     return Whitened(
         jax.tree.map(lambda x: cast[id(x)], target),
         float(exact[used].sum() - precision * (theta @ theta) / 2),
@@ -84,7 +85,7 @@ def reshaping(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         return (centred.T @ centred + 10 * np.eye(values.shape[1])) / len(values)
 
     def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-        values, vectors = np.linalg.eigh(matrix)
+        values, vectors = eigh(matrix)
         return vectors * np.maximum(values, 1e-12) ** exponent @ vectors.T
 
     half, inverse_half = (power(covariance(gradients), sign / 2) for sign in (1, -1))
