@@ -148,7 +148,7 @@ class Family:
             values.reshape(-1, *[1] * zero.ndim) for values in np.polynomial.legendre.leggauss(size)
         )
         score = start + (stop - start) * (nodes + 1) / 2
-        density = weights * jnp.exp(-(score**2) / 2)
+        density = jnp.exp(-(score**2) / 2) * weights
         return self.icdf(eta, ndtr(score)), density / density.sum(0) * (1 - below - above)
 
 

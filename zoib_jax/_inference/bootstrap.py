@@ -142,8 +142,8 @@ def bootstrap_blocks(
             batches.append(
                 (batch[good], [(theta[good], penalised[good]) for theta, _, penalised in fits])
             )
-            tried, kept = tried + len(batch), kept + good.sum()
-            progress.advance(good.sum())
+            tried, kept = tried + len(batch), kept + int(good.sum())
+            progress.advance(int(good.sum()))
     good_keys, by_block = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
     blocks = [
         BlockEstimates(

@@ -77,7 +77,8 @@ class Check(Readable):
         self._panels = []
         for response, simulated in zip(study.responses, replicates, strict=True):
             observed = response.y[study.parts[0]].astype(np.float32)
-            y, extremes = np.vstack([observed, simulated]), (observed.min(), observed.max())
+            y = np.vstack([observed, simulated])
+            extremes = (float(observed.min()), float(observed.max()))
             self._panels += [
                 Panel(response, arm, y[:, rows], extremes) for arm, rows in arms_of(study).items()
             ]
