@@ -89,6 +89,19 @@ def start_up_table(rounds, starts, chains, scipy_seconds):
     return pd.concat([table, table.median().to_frame("median").T])
 
 
+def limit_table(seconds, costs):
+    """Nanoseconds a row and replicate, beside those of the kernel's irreducible steps alone."""
+    # A table look-up is 20 gathers. Exponentials and logarithms count as sigmoids.
+    steps = pd.DataFrame(
+        [[100, 2 * 20, 16], [10, 6 * 20 + 28, 40], [2, 4 * 20, 23 + 2 * 41]],
+        ["effects(K=100)", "quantile_effects, K=10", "logit sensitivity, 41 values"],
+        ["K", "gathers", "sigmoids"],
+    )
+    steps["floor ns"] = steps["gathers"] * costs["gather"] + steps["sigmoids"] * costs["sigmoid"]
+    steps["measured ns"] = 1e9 * seconds / (4000 * 899 * steps["K"])
+    return steps.assign(ratio=steps["measured ns"] / steps["floor ns"])
+
+
 def main():
     options = parse_options()
     folder = options.output / f"python-{sys.version_info.major}.{sys.version_info.minor}"
@@ -121,9 +134,7 @@ def main():
     kernels["ratio"] = kernels["peer s"] / kernels["compiled s"]
     start = start_up_table(rounds, starts, settings["peer_chains"], kernels["peer s"].iloc[0])
     cold, warm = start.loc["median", "textbook"] / start.loc["median", ["cold", "warm"]]
-    # For each row and replicate: two look-ups of 20 gathers and 2 transcendentals, 12 sigmoids.
-    floor = 40 * found["limits"]["gather"] + 16 * found["limits"]["sigmoid"]
-    achieved = 1e9 * kernels.loc["effects(K=100)", "compiled s"] / (4000 * 899 * 100)
+    limits = limit_table(kernels["compiled s"], found["limits"])
 
     report = f"""Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0].device_kind}, {peers.CORES} cores, {time.strftime("%Y-%m-%d")}
 
@@ -134,7 +145,8 @@ def main():
 {start.round(1).to_string()}
 
 New process to table: {cold:.1f} times as fast as textbook NumPyro plus SciPy, or {warm:.1f} with programs on disk.
-effects(K=100): {achieved:.0f} ns a row and replicate; its gathers and sigmoids alone take {floor:.0f} ns.
+
+{limits.round(1).to_string()}
 """  # noqa: E501
     print(report)
     (folder / "report.txt").write_text(report)

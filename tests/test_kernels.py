@@ -8,12 +8,14 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import worlds
+from hypothesis import example, given
+from hypothesis import strategies as st
 from scipy import optimize, stats
 from scipy.special import expit, logit
 from worlds import MEDIATOR, OUTCOME, Zoib
 
 import zoib_jax as zj
-from zoib_jax._gformula import driver
+from zoib_jax._gformula import driver, quantile
 
 NEW = pd.DataFrame({"x": [-1.0, 0.2, 1.3]})
 X = NEW.x.to_numpy()
@@ -79,6 +81,15 @@ def test_quantile_effects_match_the_inverted_mixture_cdf(known):
     assert (result.draws[[0.02, 0.99]] == 0).all(axis=None)
     assert table["share_zero"].groupby("quantile").mean().tolist() == [1, 0, 0, 0, 1]
     assert table.loc[0.02, "z"].isna().all()
+
+
+@given(st.lists(st.integers(0, 9), min_size=8, max_size=8).filter(any), st.integers(0, 2**23 - 1))
+@example([0, 0, 3, 0, 1, 0, 0, 0], 0)
+@example([0, 0, 3, 0, 1, 0, 0, 0], 2**23 - 1)
+def test_resampling_by_counting_picks_the_rows_of_a_search(weights, bits):
+    ends, offset = 8 * np.cumsum(weights) / sum(weights), (bits + 0.5) / 2**23
+    rows = quantile._resample(ends.astype(np.int32), np.float32(ends % 1), np.float32(offset))
+    assert rows.tolist() == np.searchsorted(ends, np.arange(8) + offset, side="right").tolist()
 
 
 def test_quantiles_resample_rows_by_their_weights():

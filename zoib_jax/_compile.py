@@ -30,6 +30,15 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def computed_once(values: jax.Array) -> jax.Array:
+    """`values`, stored for their users instead of being worked out again inside each of them.
+
+    XLA repeats any chain of cheap operations, even all of Threefry, but never a division. This
+    one is by a 1 that the compiler cannot see. JAX 0.10 ignores an `optimization_barrier` here.
+    """
+    return values / jax.numpy.where(jax.numpy.isnan(values), values, 1)
+
+
 def _jit_as_one_kernel(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
     """Have XLA's CPU backend emit one native function, as it does for its own smallest loops.
 

@@ -13,6 +13,8 @@ from jax import Array
 from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
+from zoib_jax._compile import computed_once
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -66,7 +68,7 @@ def uniform_pair(key_data: Array, replicate: ArrayLike, rows: Array) -> tuple[Ar
     They depend on the key, the replicate and the row alone, so not on how the work is divided.
     """
     first, second = (
-        ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+        computed_once(((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23)
         for bits in _threefry(key_data, rows.astype(jnp.uint32), replicate)
     )
     return first, second

@@ -6,6 +6,7 @@ other bins are evenly spaced in x / (1 + |x|), where x is the outcome, stretched
 and standardised; a quantile is interpolated within its bin.
 """
 
+import functools
 import math
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -30,6 +31,7 @@ from zoib_jax._random import uniform_pair
 
 _SIDE = 64
 _BINS = _SIDE**2  # the first and the last hold the bounds
+_WHOLE_AND_HALVES = ((1.0, 1.0), (1.0, 0.0), (0.0, 1.0))
 
 
 class Binning(NamedTuple):
@@ -78,27 +80,35 @@ def _locate(masses: Array, target: Array) -> tuple[Array, Array]:
     return index, target - (running[index] - masses[index])
 
 
-def _quantile(family: Family, binning: Binning, histogram: Array, q: Array) -> Array:
-    """The generalised inverse, searching coarse blocks of bins and then one block."""
-    blocks = histogram.reshape(_SIDE, _SIDE)
-    totals = blocks.sum(axis=1)
+def _quantile(family: Family, binning: Binning, halves: Array, used: Array, q: Array) -> Array:
+    """The generalised inverse of the sum of the `used` histograms among halves[2, bin].
+
+    It searches coarse blocks of bins, and then one block.
+    """
+    blocks = halves.reshape(2, _SIDE, _SIDE)
+    totals = used @ blocks.sum(axis=2)
     block, rest = _locate(totals, q * totals.sum() * (1 - 1e-12))
-    index, rest = _locate(blocks[block], rest)
+    bins = used @ blocks[:, block]
+    index, rest = _locate(bins, rest)
     found = block * _SIDE + index
     if family._discrete:
         return jnp.array(family.atoms)[found]
-    squashed = (found - 1 + rest / histogram[found]) / (_BINS / 2 - 1) - 1
+    squashed = (found - 1 + rest / bins[index]) / (_BINS / 2 - 1) - 1
     x = squashed / jnp.maximum(1 - jnp.abs(squashed), 1e-6)
     value = _unstretch(family, binning.centre + binning.spread * x)
     lower, upper = family._support
     return jnp.where(found == 0, lower, jnp.where(found == _BINS - 1, upper, value))
 
 
-def _resample(cumulative: Array, offset: Array) -> Array:
-    """As many rows as the tile has, each with probability ω, by systematic resampling."""
-    size = len(cumulative)
-    ranks = jnp.minimum((jnp.arange(size, dtype=jnp.float32) + offset) / size, 1 - 2.0**-24)
-    return jnp.searchsorted(cumulative, ranks, side="right", method="scan_unrolled")
+def _resample(whole: Array, fraction: Array, offset: Array) -> Array:
+    """As many rows as the tile has, each with probability ω, by systematic resampling.
+
+    Row i ends at `whole[i] + fraction[i]` on a line as long as the tile, and slot j takes the row
+    at j + offset. Counting the rows that end before each slot is far cheaper than searching.
+    """
+    ends = jnp.zeros(len(whole) + 1, jnp.int32)
+    ends = ends.at[whole + (fraction > offset)].add(1, mode="clip", wrap_negative_indices=False)
+    return jnp.minimum(jnp.cumsum(ends[:-1], dtype=jnp.int32), len(whole) - 1)
 
 
 def quantile_effects(
@@ -110,12 +120,13 @@ def quantile_effects(
 
     def count(tile: Tile) -> tuple[Array, Array]:
         running = jnp.cumsum(tile.weights.astype(jnp.float64))
-        cumulative = (running / jnp.maximum(running[-1], 1e-300)).astype(jnp.float32)
+        whole, fraction = jnp.divmod(running / jnp.maximum(running[-1], 1e-300) * len(running), 1)
+        whole, fraction = whole.astype(jnp.int32), fraction.astype(jnp.float32)
 
         def replicate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             counts, gaps = carry
             offset, _ = uniform_pair(draw.simulation_key, k, ~tile.rows[0])
-            rows = jnp.minimum(_resample(cumulative, offset), len(cumulative) - 1)
+            rows = _resample(whole, fraction, offset)
             mediator, outcome = jax.tree.map(
                 lambda x: x.at[..., rows].get(
                     mode="promise_in_bounds", wrap_negative_indices=False
@@ -126,7 +137,7 @@ def quantile_effects(
             m = simulate_mediators(model, world, mediator, u)
             eta = outcome_predictors(world, outcome, m)
             y = family._tabulated_icdf(eta, v, world.tables[1], model.complete)
-            cell = jnp.arange(4, dtype=jnp.int32).reshape(2, 2, 1) + 4 * (k % 2).astype(jnp.int32)
+            cell = 2 * jnp.arange(4, dtype=jnp.int32).reshape(2, 2, 1) + (k % 2).astype(jnp.int32)
             slots = cell * _BINS + _bin_of(family, binning, y)
             counts = counts.at[slots.ravel()].add(
                 1, mode="promise_in_bounds", wrap_negative_indices=False
@@ -135,16 +146,17 @@ def quantile_effects(
 
         start = (jnp.zeros(8 * _BINS, jnp.uint32), jnp.array(False))
         counts, gaps = jax.lax.fori_loop(0, K, replicate, start)
-        return counts.reshape(2, 2, 2, _BINS) * running[-1], gaps
+        return counts.reshape(4, 2, _BINS) * running[-1], gaps
 
     halves, gaps = sum_over_tiles(model, world, draw, count)
-    histograms = jnp.concatenate([halves.sum(axis=0, keepdims=True), halves]).reshape(12, _BINS)
-    each = jax.vmap(lambda q: jax.vmap(lambda h: _quantile(family, binning, h, q))(histograms))(qs)
+    of_cells = jax.vmap(functools.partial(_quantile, family, binning), (0, None, None))
+    of_parts = jax.vmap(of_cells, (None, 0, None))
+    each = jax.vmap(lambda q: of_parts(halves, jnp.array(_WHOLE_AND_HALVES), q))(qs)
     whole, even, odd = jnp.moveaxis(contrasts(each.reshape(-1, 3, 2, 2)), 1, 0)
     variance = jnp.where(K > 1, (even - odd) ** 2 * (K // 2 / K) * (1 - K // 2 / K), 0)
-    cells = each[:, :4].reshape(-1, 2, 2)
+    cells = each[:, 0].reshape(-1, 2, 2)
     # Marking every other cell with a number of its own leaves only ties on a mass at zero.
     on_mass = (cells[..., None] == jnp.array(family.atoms)).any(axis=-1)
     tied = contrasts(jnp.where(on_mass, cells, 2 + jnp.arange(4).reshape(2, 2))) == 0
-    # The sum is NaN for a resample that holds none of a subgroup's rows.
-    return jnp.where((gaps > 0) | jnp.isnan(halves.sum()), jnp.nan, whole), variance, tied
+    # Every bin is NaN for a resample that holds none of a subgroup's rows.
+    return jnp.where((gaps > 0) | jnp.isnan(halves[0, 0, 0]), jnp.nan, whole), variance, tied

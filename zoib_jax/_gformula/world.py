@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from zoib_jax._compile import computed_once
 from zoib_jax._families.base import Family
 from zoib_jax._inference.bootstrap import resample_counts
 from zoib_jax._random import uniform_pair
@@ -134,7 +135,7 @@ def sum_over_tiles(model: Model, world: World, draw: Draw, function: Callable[[T
 
 def simulate_mediators(model: Model, world: World, eta: Mapping[str, Array], u: Array) -> Array:
     """M[arm, row], comonotone: both arms share each row's rank u."""
-    return model.mediator._tabulated_icdf(eta, u, world.tables[0], model.complete)
+    return computed_once(model.mediator._tabulated_icdf(eta, u, world.tables[0], model.complete))
 
 
 def outcome_predictors(
