@@ -41,7 +41,7 @@ def state(): return dict(jax.config.values), list(warnings.filters), dict(os.env
 before = state()
 from zoib_jax import *
 from zoib_jax._families.beta_inverse import import_tfp
-import_tfp()
+import_tfp("jax"), import_tfp("numpy")
 after = state()
 print(before[0].items() <= after[0].items(), before[1:] == after[1:], end=" ")
 print("matplotlib.pyplot" in sys.modules)

@@ -133,7 +133,7 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
 
     names = {name for name, _ in modules}
     assert names == {
-        "_expand_at_mode",
+        "_expand",
         "advance",
         "advance_together",
         "fit_resamples",

@@ -1,3 +1,5 @@
+import itertools
+
 import arviz_stats.base
 import jax
 import numpy as np
@@ -5,15 +7,22 @@ import pytest
 import worlds
 from hypothesis import given
 from hypothesis import strategies as st
-from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, util
+from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, hmc_util, util
 from numpyro.optim import Adam
 from scipy import stats
+from scipy.special import expit
 from worlds import MEDIATOR, OUTCOME
 
 import zoib_jax as zj
+from zoib_jax import _head_start
+from zoib_jax._compile import Program
+from zoib_jax._gformula import driver
 from zoib_jax._inference import sampler, whitening
 from zoib_jax._inference.convergence import convergence, mean_ess
+from zoib_jax._inference.nuts import MAX_TREE_DEPTH
+from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.problem import pad
+from zoib_jax._random import branching_key
 
 
 def flat(fit):
@@ -136,6 +145,49 @@ def test_a_seed_repeats_a_fit_and_a_refit_compiles_nothing(data, fit):
     jax.monitoring.unregister_event_duration_listener(listen)
     assert not [event for event in events if "compile" in event]
     assert worlds.fit(data).coefficients().draws.equals(fit.coefficients().draws)
+
+
+def test_a_process_s_first_fit_compiles_the_kernel_that_effects_needs(data, monkeypatch):
+    program = Program(driver.over_chunk)
+    monkeypatch.setattr(driver, "_on_one_device", program)
+    monkeypatch.setattr(_head_start, "_fits", itertools.count())
+    first = worlds.fit(data)
+    (compiled,) = program._chosen
+    first.effects()
+    assert list(program._chosen) == [compiled]
+
+
+def test_no_two_random_choices_in_the_deepest_tree_share_a_key(monkeypatch):
+    momentum_key, tree_key = jax.random.split(branching_key(np.array([1, 2], np.uint32)))
+    keys, bernoulli = [jax.random.key_data(momentum_key)], jax.random.bernoulli
+
+    def recorded(key, *chance):
+        jax.debug.callback(keys.append, jax.random.key_data(key))
+        return bernoulli(key, *chance)
+
+    monkeypatch.setattr(jax.random, "bernoulli", recorded)
+    zero, one = jax.numpy.zeros(1), jax.numpy.ones(1)
+    state = hmc_util.IntegratorState(zero, one, 0.0, zero)  # a flat potential: no path turns
+    tree = hmc_util.build_tree(
+        lambda *_: state, lambda *_: 0.0, state, one, 1.0, tree_key, max_tree_depth=MAX_TREE_DEPTH
+    )
+    jax.effects_barrier()
+    assert len(keys) > tree.num_proposals == 2**MAX_TREE_DEPTH - 1
+    assert len(np.unique(keys, axis=0)) == len(keys)
+
+
+def test_long_chains_follow_a_posterior_known_in_closed_form(data):
+    """With k events in n rows and a flat prior on the log-odds, the chance is Beta(k, n - k)."""
+    few = data.assign(m=np.where(data.index < 4, 0, data.m.clip(0.01)))
+    _, regression = next(worlds.study(few).mediator.regressions(slice(None)))
+    regression = regression._replace(designs=[regression.designs[0] * [1, 0, 0]])
+    settings = Settings("nuts", 4, 10_000, 200, 1000.0, None, 0)
+    (found,) = sampler.sample_blocks([regression], settings, False, "test")
+    ranks = stats.beta.cdf(expit(found.coefficients[0][..., 0]), 4, len(data) - 4)
+    levels = np.array([0.01, 0.1, 0.5, 0.9, 0.99])
+    below = 1.0 * (ranks < levels[:, None, None])
+    error = np.sqrt(levels * (1 - levels) / mean_ess(below))
+    np.testing.assert_array_less(np.abs(below.mean(axis=(1, 2)) - levels), 4 * error)
 
 
 def test_vectorised_chains_sample_the_same_posterior(data, fit, monkeypatch):

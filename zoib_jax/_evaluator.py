@@ -12,7 +12,7 @@ from zoib_jax._data.population import Population
 from zoib_jax._data.study import Response, Study
 from zoib_jax._errors import InputError
 from zoib_jax._gformula import predictive
-from zoib_jax._gformula.driver import Kernel, is_finite, map_draws, take
+from zoib_jax._gformula.driver import Kernel, compile_ahead, is_finite, map_draws, take
 from zoib_jax._gformula.world import TILE_ROWS, Draw, Model, Regressors, World, cut, tiled
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._progress import Progress
@@ -22,6 +22,10 @@ from zoib_jax._results.estimates import Context
 # A bootstrap's point estimate comes from the original sample. This many copies of it follow the
 # resamples through each kernel, so that its own simulation error is negligible.
 _COPIES_OF_ORIGINAL = 64
+
+
+def _bytes_a_draw(rows: int, width: int, dtype: Any) -> int:
+    return np.dtype(dtype).itemsize * (4 * rows + min(rows, TILE_ROWS) * (128 + 8 * width))
 
 
 class Evaluator:
@@ -91,7 +95,7 @@ class Evaluator:
             r.family._icdf_table() if used else None
             for r, used in zip(study.responses, inverts, strict=True)
         ]
-        size = np.dtype(dtype).itemsize * (4 * rows + min(rows, TILE_ROWS) * (128 + 8 * width))
+        size = _bytes_a_draw(rows, width, dtype)
         results, order = [], []
         with Progress("Computing effects", len(part_of), self.show) as progress:
             for part in np.unique(part_of):
@@ -111,6 +115,20 @@ class Evaluator:
                 "values. Widen the subgroup, or simplify the model."
             )
         return merged
+
+    def rehearsal(
+        self, kernel: Kernel, population: Population, arguments: tuple[Any, ...]
+    ) -> Callable[[], None]:
+        """A job that compiles what `run` needs for a kernel that inverts the mediator's CDF."""
+        draws, _ = self._draws(0, np.float32, None)
+        model, world = self._world(population, self.study.parts[0], np.float32, (None, None))
+        size = _bytes_a_draw(self.study.provenance.sizes[0], 1, np.float32)
+
+        def job() -> None:
+            tables = (self.study.mediator.family._icdf_table(), None)
+            compile_ahead(kernel, model, world._replace(tables=tables), draws, arguments, size)
+
+        return job
 
     def _draws(self, seed: int, dtype: Any, lambdas: np.ndarray | None) -> tuple[Draw, np.ndarray]:
         """All draws, and the data set to which each belongs."""

@@ -3,7 +3,6 @@
 import os
 import secrets
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
 from typing import Any, Literal
 
 from zoib_jax import _arguments, _limits
@@ -12,9 +11,8 @@ from zoib_jax._data.study import Study
 from zoib_jax._errors import InputError, collect_warnings, warn
 from zoib_jax._estimation import estimate
 from zoib_jax._families.base import Family
-from zoib_jax._families.beta import InflatedBetaFamily
-from zoib_jax._families.beta_table import built_meanwhile
 from zoib_jax._fit import Fit
+from zoib_jax._head_start import preparing_effects
 from zoib_jax._inference.model import Observations, joint_model
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._progress import Progress
@@ -84,8 +82,7 @@ def fit(
     _check_work(study, settings)
     for caution in cautions:
         warn(caution)
-    tabulated = any(isinstance(r.family, InflatedBetaFamily) for r in study.responses)
-    with built_meanwhile() if tabulated else nullcontext(), collect_warnings() as later:
+    with preparing_effects(study, settings), collect_warnings() as later:
         posterior = estimate(study, settings, progress)
     result = Fit(study, posterior, settings, cautions + later, progress)
     for caution in later + result.diagnostics().problems:

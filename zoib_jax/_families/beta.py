@@ -67,8 +67,8 @@ def beta_statistics(y: np.ndarray) -> np.ndarray:
 
 def beta_log_likelihood(eta: Sequence[Array], statistics: Array) -> Array:
     a, b = beta_shapes(*eta)
-    normaliser = log_gamma(a + b) - log_gamma(a) - log_gamma(b)
-    return normaliser + (a - 1) * statistics[0] + (b - 1) * statistics[1]
+    both, first, second = log_gamma(jnp.stack([a + b, a, b]))  # stacked, it compiles once
+    return both - first - second + (a - 1) * statistics[0] + (b - 1) * statistics[1]
 
 
 def interior_rank(u: Array, at_zero: Array, at_one: Array) -> Array:

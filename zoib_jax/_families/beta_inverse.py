@@ -5,9 +5,12 @@ import importlib.metadata
 import threading
 import warnings
 from collections.abc import Callable
+from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import scipy.special
 from jax import Array
 from jax.scipy.special import betainc, betaln
 
@@ -17,12 +20,13 @@ _import_lock = threading.Lock()
 
 
 @functools.cache
-def import_tfp() -> Callable[[Array, Array, Array], Array]:
+def import_tfp(substrate: str) -> Callable[[Any, Any, Any], Any]:
+    """TFP's `betaincinv` for "jax" or for "numpy"."""
     # TFP's import edits the warning filters and uses deprecated JAX names.
     with _import_lock, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            from tensorflow_probability.substrates.jax.math import betaincinv
+            math = importlib.import_module(f"tensorflow_probability.substrates.{substrate}.math")
         except (ImportError, AttributeError) as error:
             owners = importlib.metadata.packages_distributions().get("tensorflow_probability")
             raise ImportError(
@@ -31,24 +35,25 @@ def import_tfp() -> Callable[[Array, Array, Array], Array]:
                 "nightly build that zoib_jax needs. Run:\n"
                 "  pip uninstall -y tensorflow-probability tfp-nightly && pip install tfp-nightly"
             ) from error
-    return betaincinv
+    return math.betaincinv
 
 
-def solve(a: Array, b: Array, u: Array) -> Array:
-    """TFP's inverse in float64, which the caller must enable. Always inside [0, 1]."""
-    a, b, u = jnp.broadcast_arrays(*(jnp.asarray(value, jnp.float64) for value in (a, b, u)))
-    a, b = jnp.clip(a, 1e-30, 1e30), jnp.clip(b, 1e-30, 1e30)
+def solve(a: Any, b: Any, u: Any, xp: ModuleType = jnp) -> Any:
+    """TFP's inverse in float64, which a caller in JAX must enable. Always inside [0, 1]."""
+    substrate, special = ("jax", jax.scipy.special) if xp is jnp else ("numpy", scipy.special)
+    a, b, u = xp.broadcast_arrays(*(xp.asarray(value, xp.float64) for value in (a, b, u)))
+    a, b = xp.clip(a, 1e-30, 1e30), xp.clip(b, 1e-30, 1e30)
     mean = a / (a + b)
     # Past this size continued fractions stall, while the normal limit is good to 1e-6.
     narrow = a + b > 1e7
-    normal = mean + jax.scipy.special.ndtri(u) * jnp.sqrt(mean * (1 - mean) / (a + b))
+    normal = mean + special.ndtri(u) * xp.sqrt(mean * (1 - mean) / (a + b))
     # At exactly ½, TFP takes its first guess for converged, and is then off by up to 0.16.
-    rank = jnp.where(u == 0.5, 0.5 + 1e-15, u)
-    value = import_tfp()(jnp.where(narrow, 1.0, a), jnp.where(narrow, 1.0, b), rank)
-    value = jnp.where(narrow, normal, value)
+    rank = xp.where(u == 0.5, 0.5 + 1e-15, u)
+    value = import_tfp(substrate)(xp.where(narrow, 1.0, a), xp.where(narrow, 1.0, b), rank)
+    value = xp.where(narrow, normal, value)
     # Where vanishing shapes defeat TFP, the beta is a coin flip between its ends.
-    value = jnp.where(jnp.isnan(value), u > 1 - mean, value)
-    return jnp.where(jnp.isnan(a + b + u), jnp.nan, jnp.clip(value, 0, 1))
+    value = xp.where(xp.isnan(value), u > 1 - mean, value)
+    return xp.where(xp.isnan(a + b + u), xp.nan, xp.clip(value, 0, 1))
 
 
 def _cdf_slope_in_a(a: Array, b: Array, x: Array) -> Array:

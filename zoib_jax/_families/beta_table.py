@@ -15,12 +15,10 @@ TFP gives w on a coarse grid. Each cell of a finer grid stores a cubic, so a loo
 numbers. Cells that miss the tolerance hold NaN, and their values go to TFP directly.
 """
 
-import contextlib
 import functools
 import itertools
 import threading
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +26,7 @@ import numpy as np
 from jax import Array
 from scipy.special import betainc, expit, logit
 
-from zoib_jax._families.beta_inverse import import_tfp, solve
+from zoib_jax._families.beta_inverse import solve
 
 TOLERANCE = 3e-5
 
@@ -39,7 +37,7 @@ _LOW = np.array([0.0, 0.0, -3.55])
 _HIGH = np.array([1.0, 0.625, 3.55])
 _NODES = (18, 22, 56)
 _CELLS = (16, 32, 80)
-_BATCH = 2048
+_CHECKS = 6144
 _POWERS = [p for p in itertools.product(range(4), repeat=3) if sum(p) <= 3]
 
 _build_lock = threading.Lock()
@@ -49,17 +47,6 @@ def table() -> np.ndarray:
     """Coefficients[cell, power], built once a process."""
     with _build_lock:
         return _build()
-
-
-@contextlib.contextmanager
-def built_meanwhile() -> Iterator[None]:
-    """Build the table on a core that would idle while the body compiles its own programs."""
-    with ThreadPoolExecutor(1) as pool:
-        # Faults are left for the table's first use to raise; not every analysis needs it.
-        with contextlib.suppress(ImportError):
-            import_tfp()  # in this thread, because it briefly silences all warnings
-            pool.submit(table)
-        yield
 
 
 def look_up(coefficients: Array, logit_mu: Array, log_phi: Array, u: Array) -> Array:
@@ -128,9 +115,6 @@ def _fill_gaps_together(size: int, batched: list[bool], *arrays: Array) -> tuple
     return _fill_gaps(*jnp.broadcast_arrays(*arrays)), True
 
 
-_solve_batch = jax.jit(solve)
-
-
 def _logit_quantiles(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
     """TFP's logit F⁻¹ at points of the box."""
     x, y, z = np.broadcast_arrays(x, y, z)
@@ -139,11 +123,10 @@ def _logit_quantiles(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
     rank = np.sign(z) * np.sqrt((z**4 + np.sqrt(z**8 + 4 * _RANK_KNEE * z**4)) / 2)
     # Solve for the smaller of the quantile and its complement, which keeps its digits.
     upper = expit(rank) > betainc(a, b, 0.5)
-    problems = np.where(upper, [b, a, expit(-rank)], [a, b, expit(rank)]).reshape(3, -1)
-    problems = np.pad(problems, [(0, 0), (0, -x.size % _BATCH)], mode="edge")
-    with jax.enable_x64(True):
-        parts = [_solve_batch(*part) for part in np.split(problems, problems.shape[1] // _BATCH, 1)]
-        smaller = np.concatenate(parts)[: x.size].reshape(x.shape)
+    problems = np.where(upper, [b, a, expit(-rank)], [a, b, expit(rank)])
+    # On NumPy, TFP has finished before its JAX version would have compiled.
+    with np.errstate(all="ignore"):  # it also evaluates the branches that it discards
+        smaller = solve(problems[0], problems[1], problems[2], np)
     return np.where(upper, -1, 1) * logit(np.clip(smaller, 1e-300, None))
 
 
@@ -165,16 +148,21 @@ def _grid(counts: Sequence[int], offset: np.ndarray) -> tuple[np.ndarray, ...]:
     )
 
 
+@functools.cache
+def _lagrange_weights(nodes: int, cells: int, shift: float, order: int) -> np.ndarray:
+    position = (np.arange(cells) + 0.5 + shift) / cells * nodes - 0.5
+    first = np.clip(np.floor(position).astype(int) - order // 2 + 1, 0, nodes - order)
+    matrix = np.zeros((nodes, cells))
+    for j in range(order):
+        factors = [(position - first - k) / (j - k) for k in range(order) if k != j]
+        matrix[first + j, np.arange(cells)] = np.prod(factors, axis=0)
+    return matrix
+
+
 def _interpolate(coarse: np.ndarray, offset: np.ndarray, order: int = 8) -> np.ndarray:
     """Lagrange interpolation from the nodes to `_grid(_CELLS, offset)`."""
     for nodes, cells, shift in zip(_NODES, _CELLS, offset, strict=True):
-        position = (np.arange(cells) + 0.5 + shift) / cells * nodes - 0.5
-        first = np.clip(np.floor(position).astype(int) - order // 2 + 1, 0, nodes - order)
-        matrix = np.zeros((nodes, cells))
-        for j in range(order):
-            factors = [(position - first - k) / (j - k) for k in range(order) if k != j]
-            matrix[first + j, np.arange(cells)] = np.prod(factors, axis=0)
-        coarse = np.tensordot(coarse, matrix, (0, 0))
+        coarse = np.tensordot(coarse, _lagrange_weights(nodes, cells, shift, order), (0, 0))
     return coarse
 
 
@@ -205,7 +193,7 @@ def _build() -> np.ndarray:
 def _void_where_tfp_disagrees(cells: np.ndarray) -> None:
     """Check against TFP off the grid. A failure voids its neighbours, and all wider spreads."""
     # Most points go where the table is weakest: extreme means, wide spreads, upper tails.
-    position = np.random.default_rng(0).uniform(0.02, 1, (3 * _BATCH, 3)) ** [2, 0.5, 0.5] * _CELLS
+    position = np.random.default_rng(0).uniform(0.02, 1, (_CHECKS, 3)) ** [2, 0.5, 0.5] * _CELLS
     index = position.astype(int)
     x, y, z = (_LOW + (_HIGH - _LOW) * position / _CELLS).T
     w = (cells[tuple(index.T)] * _monomials(position - index - 0.5)).sum(-1)

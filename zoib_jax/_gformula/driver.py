@@ -104,6 +104,15 @@ def map_draws(
     return results
 
 
+def compile_ahead(
+    kernel: Kernel, model: Any, shared: Any, draws: Any, arguments: Any, bytes_a_draw: int
+) -> None:
+    """Compile the first pass of `map_draws` by running it, and discard the results."""
+    with jax.enable_x64(True), Progress("", 0, False) as unseen:
+        shared, arguments = _place((shared, arguments))
+        _run(kernel, model, shared, draws, arguments, bytes_a_draw, unseen)
+
+
 def _run(
     kernel: Kernel,
     model: Any,

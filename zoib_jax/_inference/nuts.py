@@ -11,6 +11,7 @@ from numpyro.infer import hmc_util
 
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.problem import Padded, linear_predictors, sum_over_rows
+from zoib_jax._random import branching_key
 
 SEGMENT = 250  # transitions a call; progress and Ctrl-C are handled between calls
 MAX_TREE_DEPTH = 8
@@ -109,8 +110,7 @@ def advance(
     def transition(index: Array, carry: Any) -> Any:
         chain, trace = carry
         moving = chain.potential < _UNKNOWN
-        key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
-        key, momentum_key, tree_key = jax.random.split(key, 3)
+        momentum_key, tree_key = jax.random.split(branching_key(chain.key))
         momentum = jax.random.normal(momentum_key, (size,), dtype)
         step = jnp.exp(jnp.where(plan.adapting, chain.averaging[0], chain.averaging[1]))
         tree = hmc_util.build_tree(
@@ -131,9 +131,8 @@ def advance(
         z, value, gradient = tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad
         statistics = [-value, tree.z_proposal_energy, tree.diverging, tree.num_proposals]
         row = jnp.concatenate([z, gradient, jnp.array([*statistics, accepted, step], dtype)])
-        return Chain(z, value, gradient, jax.random.key_data(key), averaging), trace.at[index].set(
-            row
-        )
+        key = chain.key + np.array([0, 1], np.uint32)  # Threefry is made for counted keys
+        return Chain(z, value, gradient, key, averaging), trace.at[index].set(row)
 
     trace = jnp.zeros((SEGMENT, 2 * size + len(STATISTICS)), dtype)
     with jax.default_matmul_precision("highest"):  # for NumPyro's own products

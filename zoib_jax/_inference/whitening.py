@@ -1,5 +1,6 @@
 """Linear changes of variable that make a block's posterior round. NUTS stays exact under them."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from scipy.linalg import eigh  # NumPy's leaves BLAS threads spinning on the cha
 
 from zoib_jax._compile import FAST_CODE, FAST_COMPILE, Program
 from zoib_jax._families.base import RowLikelihood
-from zoib_jax._inference.mode import find_mode
+from zoib_jax._inference.mode import Expansion, expansion, find_mode_from_host
 from zoib_jax._inference.nuts import Target
 from zoib_jax._inference.problem import Padded, linear_predictors
 
@@ -25,19 +26,17 @@ class Whitened(NamedTuple):
     held_by_prior: bool
 
 
-def _expand_at_mode(
-    log_likelihood: RowLikelihood, data: Padded, precision: Array
-) -> tuple[Array, Array, list[Array], Array, Array]:
-    start = jnp.zeros(sum(len(design) for design in data.designs))
-    mode = find_mode(log_likelihood, data, precision, start)
-    eta = linear_predictors(data.designs, mode.theta)
-    exact = log_likelihood(eta, data.statistics)
+def _expand(
+    log_likelihood: RowLikelihood, data: Padded, precision: Array, theta: Array
+) -> tuple[Expansion, list[Array], Array, Array]:
+    penalised, exact = expansion(log_likelihood, data, precision, theta)
+    eta = linear_predictors(data.designs, theta)
     rounded = log_likelihood(*jax.tree.map(lambda x: x.astype(jnp.float32), (eta, data.statistics)))
-    return mode.theta, mode.curvature, eta, exact, rounded
+    return penalised, eta, exact, rounded
 
 
-_expand_small = Program(_expand_at_mode, FAST_COMPILE)
-_expand_large = Program(_expand_at_mode, FAST_CODE)
+_expand_small = Program(_expand, FAST_COMPILE)
+_expand_large = Program(_expand, FAST_CODE)
 
 
 def is_held_by_prior(curvature: np.ndarray, prior_scale: float, widths_used: np.ndarray) -> bool:
@@ -53,21 +52,24 @@ def used_columns(data: Padded) -> np.ndarray:
 def whiten_at_mode(log_likelihood: RowLikelihood, data: Padded, prior_scale: float) -> Whitened:
     """Whiten by the curvature at the mode, in float32 wherever its rounding is harmless."""
     precision = np.float64(prior_scale**-2)
-    expand = _expand_large if data.designs[0].size > _LARGE else _expand_small
-    theta, curvature, eta, exact, rounded = jax.device_get(expand(log_likelihood, data, precision))
-    used = np.asarray(data.weights) > 0
+    program = _expand_large if data.designs[0].size > _LARGE else _expand_small
+    expand = functools.partial(program, log_likelihood, data, precision)
+    weights, start = np.asarray(data.weights), np.zeros(sum(map(len, data.designs)))
+    theta, curvature = find_mode_from_host(lambda x: expand(x)[0], weights.sum(), start)
+    eta, exact, rounded = jax.device_get(expand(theta)[1:])
+    used = weights > 0
     noise = np.linalg.norm((exact - rounded)[used])
     dtype = np.float32 if noise < FLOAT32_NOISE_LIMIT else np.float64
 
     values, vectors = eigh((curvature + curvature.T) / 2)
     root = vectors / np.sqrt(np.maximum(values, precision)) @ vectors.T
-    target = Target(data, precision, theta, root, eta, np.where(used, exact, 0))  # type: ignore[arg-type]
+    target = Target(data, precision, theta, root, eta, exact)  # type: ignore[arg-type]
     # Designs shared between predictors stay shared, and so stay in cache.
     cast = {id(x): x for x in jax.tree.leaves(target)}
     cast = {key: jax.device_put(np.asarray(x, dtype)) for key, x in cast.items()}
     return Whitened(
         jax.tree.map(lambda x: cast[id(x)], target),
-        float(exact[used].sum() - precision * (theta @ theta) / 2),
+        float(exact.sum() - precision * (theta @ theta) / 2),
         is_held_by_prior(curvature, prior_scale, used_columns(data)),
     )
 
