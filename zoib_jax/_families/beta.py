@@ -51,7 +51,12 @@ def _log_gamma_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     inverse = 1 / (x + shift)
     slopes = [(2 * k + 1) * term for k, term in enumerate(terms)]
     digamma = jnp.log(x + shift) - inverse * (0.5 + inverse * _horner(slopes, inverse**2))
-    return log_gamma(x), (digamma - sum(1 / (x + k) for k in range(shift))) * tangents[0]
+    # Σ 1/(x + k) over a common denominator: one division instead of `shift`.
+    above, below = jnp.ones_like(x), x * inverse
+    for k in range(1, shift):
+        factor = (x + k) * inverse
+        above, below = above * factor + below, below * factor
+    return log_gamma(x), (digamma - inverse * above / below) * tangents[0]
 
 
 def beta_shapes(logit_mu: Array, log_phi: Array) -> tuple[Array, Array]:

@@ -84,7 +84,8 @@ def reshaping(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
 
     def covariance(values: np.ndarray) -> np.ndarray:
         centred = values.astype(float) - values.mean(axis=0)
-        return (centred.T @ centred + 10 * np.eye(values.shape[1])) / len(values)
+        products = np.einsum("ni,nj->ij", centred, centred)  # no BLAS, whose threads would spin
+        return (products + 10 * np.eye(values.shape[1])) / len(values)
 
     def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
         values, vectors = eigh(matrix)

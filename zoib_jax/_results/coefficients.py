@@ -34,9 +34,10 @@ def coefficient_index(study: Study) -> pd.MultiIndex:
 
 def in_user_units(study: Study, standardised: ByParameter) -> np.ndarray:
     """Coefficients[..., term], in the order of `coefficient_index`."""
+    # einsum, because BLAS would leave its threads spinning on the cores that diagnostics need.
     return np.concatenate(
         [
-            standardised[response.role][name] @ matrix.T + shift
+            np.einsum("...j,ij->...i", standardised[response.role][name], matrix) + shift
             for response in study.responses
             for name, (matrix, shift) in ((k, response.unit_change(k)) for k in response.designs)
         ],
