@@ -40,11 +40,12 @@ if __name__ == "__main__":
     ax.set_yticks(range(len(NAMES)), NAMES.values())
     ax.set(
         xscale="log",
-        xlim=(1, 1000),
+        xlim=(1, 3000),
         ylim=(len(NAMES) - 0.5, -0.5),
         xlabel="Times as fast as the peer",
     )
-    ax.set_xticks([1, 3, 10, 30, 100, 300, 1000], [1, 3, 10, 30, 100, 300, 1000])
+    ticks = [1, 3, 10, 30, 100, 300, 1000, 3000]
+    ax.set_xticks(ticks, ticks)
     ax.grid(color="#eeeeee")
     style.legend_below(figure, ax)
     figure.savefig(HERE.parent / "docs" / "performance.png", dpi=110)
