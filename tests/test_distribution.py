@@ -8,7 +8,8 @@ from scipy import special, stats
 
 import zoib_jax as zj
 from zoib_jax import _random
-from zoib_jax._families import beta, beta_table
+from zoib_jax._families import beta_table
+from zoib_jax._families.special import log_gamma, log_sigmoid
 
 ZOIB = zj.ZeroOneInflatedBeta
 PARAMETERS = (0.15, 0.25, 0.3, 5.0)
@@ -133,9 +134,18 @@ def test_inverse_stays_inside_the_unit_interval_beyond_the_stated_range():
 def test_stirling_series_matches_scipy(dtype, tolerance):
     x = np.geomspace(1e-8, 1e12, 500).astype(dtype)
     with jax.enable_x64(True):
-        value, slope = jax.jit(jax.vmap(jax.value_and_grad(beta.log_gamma)))(x)
+        value, slope = jax.jit(jax.vmap(jax.value_and_grad(log_gamma)))(x)
     np.testing.assert_allclose(value, special.gammaln(x.astype(float)), tolerance, tolerance)
     np.testing.assert_allclose(slope, special.digamma(x.astype(float)), tolerance, tolerance)
+
+
+@pytest.mark.parametrize(("dtype", "rtol", "atol"), [(np.float32, 5e-7, 0), (np.float64, 0, 1e-14)])
+def test_log_sigmoid_matches_scipy(dtype, rtol, atol):
+    x = np.linspace(-60, 60, 4801).astype(dtype)
+    with jax.enable_x64(True):
+        value, slope = jax.jit(jax.vmap(jax.value_and_grad(log_sigmoid)))(x)
+    np.testing.assert_allclose(value, special.log_expit(x.astype(float)), rtol, atol)
+    np.testing.assert_allclose(slope, special.expit(-x.astype(float)), rtol, atol)
 
 
 def test_unrolled_threefry_gives_jax_s_own_bits():

@@ -18,6 +18,7 @@ from zoib_jax._errors import InputError
 from zoib_jax._families import beta
 from zoib_jax._families.base import Block, FamilyDistribution, Parameter, Predictors, set_bounds
 from zoib_jax._families.beta_inverse import beta_cdf, beta_icdf
+from zoib_jax._families.special import log_sigmoid
 
 _ATOMS = {"both": (0.0, 1.0), "zero": (0.0,), "one": (1.0,), "none": ()}
 
@@ -114,21 +115,8 @@ class ZeroOneInflatedBeta(Distribution):
         )
 
 
-@jax.custom_jvp
-def _log_sigmoid(x: Array) -> Array:
-    """Shares one exponential between value and slope; `jax.nn.log_sigmoid` takes two."""
-    return jnp.minimum(x, 0) - jnp.log(1 + jnp.exp(-jnp.abs(x)))
-
-
-@_log_sigmoid.defjvp
-def _log_sigmoid_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,) = primals
-    small = jnp.exp(-jnp.abs(x))
-    return _log_sigmoid(x), jnp.where(x > 0, small, 1) / (1 + small) * tangents[0]
-
-
 def _logistic_log_likelihood(eta: Sequence[Array], sign: Array) -> Array:
-    return _log_sigmoid(sign[0] * eta[0])
+    return log_sigmoid(sign[0] * eta[0])
 
 
 @dataclass(frozen=True)

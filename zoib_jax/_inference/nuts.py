@@ -70,7 +70,9 @@ def _gain_and_score(log_likelihood: RowLikelihood, rows: Any, offset: Array) -> 
         jnp.dot(design, jnp.where(used, slope, 0), precision="highest")
         for design, slope in zip(designs, slopes, strict=True)
     ]
-    gain = jnp.dot(jnp.where(used, values - at_centre, 0), weights, precision="highest")
+    # XLA's CPU code vectorises the product of a matrix and a vector, but not that of two vectors.
+    gains = jnp.where(used, values - at_centre, 0)
+    gain = jnp.dot(jnp.stack([weights, weights]), gains, precision="highest")[0]
     return gain, jnp.concatenate(scores)
 
 
