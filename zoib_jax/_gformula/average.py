@@ -19,7 +19,6 @@ from zoib_jax._gformula.world import (
     Tile,
     World,
     contrasts,
-    dot,
     outcome_predictors,
     outcome_summary,
     simulate_mediators,
@@ -47,7 +46,7 @@ def _averages(
     model: Model, draw: Draw, tile: Tile, scale: str | None, r: Array, gap: Any
 ) -> Averages:
     """Effects from means r[arm, mediator's arm, row] and gap[arm, row] = M(arm) - M(other arm)."""
-    cells = dot(r, tile.weights).astype(jnp.float64)[None]
+    cells = tile.average(r).astype(jnp.float64)[None]
     if scale is None:
         return Averages(contrasts(cells), jnp.zeros(1))
     crossed = _crossed(r)
@@ -56,12 +55,12 @@ def _averages(
         # expit(logit r + shift) - r, which needs no logarithm and is exactly 0 at λ = 0.
         odds = jnp.exp(jnp.clip(lam * gap, -60, 60))
         moved = crossed * (1 - crossed) * (odds - 1) / (1 - crossed + crossed * odds)
-        return dot(moved, tile.weights), jnp.zeros(())
+        return tile.average(moved), jnp.zeros(())
 
     def on_linear_scale(lam: Array) -> tuple[Array, Array]:
         (lower, upper), shifted = model.outcome._support, crossed + lam * gap
         outside = ((shifted < lower) | (shifted > upper)).astype(r.dtype)
-        return lam * dot(gap, tile.weights), dot(outside, tile.weights).mean()
+        return lam * tile.average(gap), tile.average(outside).mean()
 
     shift = on_logit_scale if scale == "logit" else on_linear_scale
     moved, outside = jax.lax.map(shift, draw.lambdas)
@@ -100,7 +99,7 @@ class MonteCarlo:
             own = simulate_mediators(model, world, tile.mediator, partner)
             found = _averages(model, draw, tile, "logit", means(tile, m), own - m[::-1])
             # own - m has mean zero, and with this slope it cancels most of the copula's noise.
-            noise = dot(typical * (1 - typical) * (own - m), tile.weights)
+            noise = tile.average(typical * (1 - typical) * (own - m))
             control = contrasts(_as_cells(draw.lambdas[:, None] * noise))
             return found._replace(effects=found.effects - control)
 
@@ -158,11 +157,11 @@ def controlled_direct_effects(model: Model, world: World, draw: Draw, values: Ar
 
     def effects(tile: Tile) -> Array:
         r = model.outcome.mean(outcome_predictors(world, tile.outcome, values[:, None]))
-        return dot(r[1] - r[0], tile.weights)
+        return tile.average(r[1] - r[0])
 
     return sum_over_tiles(model, world, draw, effects)
 
 
 def effect_on_mediator(model: Model, world: World, draw: Draw) -> Array:
     """ϖ = E M(1) - E M(0)."""
-    return sum_over_tiles(model, world, draw, lambda t: dot(_mean_gap(model, t)[1:], t.weights))
+    return sum_over_tiles(model, world, draw, lambda t: t.average(_mean_gap(model, t)[1:]))

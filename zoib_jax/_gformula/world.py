@@ -68,6 +68,11 @@ class Tile(NamedTuple):
     mediator: dict[str, Array]  # [arm, row]
     outcome: dict[str, tuple[Array, Array]]  # base[arm, row], slopes[curve, arm, row]
 
+    def average(self, values: Array) -> Array:
+        """This tile's share of the weighted mean of values[..., row]."""
+        # All draws share the vector of ones, so a chunk's sums are one vectorised product.
+        return dot(values * self.weights, jnp.ones_like(self.weights))
+
 
 def cut(values: np.ndarray, *, pad_with_zeros: bool = False) -> np.ndarray:
     """values[..., row] as [tile, ..., row]."""
