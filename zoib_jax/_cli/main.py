@@ -18,7 +18,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     if arguments is None:  # the process is ours
-        gc.set_threshold(200_000)  # importing JAX and tracing leave little garbage
+        gc.set_threshold(1_000_000)  # importing JAX and tracing leave little garbage
         os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")  # idle threads sleep, not spin
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
