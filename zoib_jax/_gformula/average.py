@@ -50,11 +50,13 @@ def _averages(
     if scale is None:
         return Averages(contrasts(cells), jnp.zeros(1))
     crossed = _crossed(r)
+    headroom = jnp.maximum(1 - crossed, 0)
+    odds_against = headroom / crossed
 
     def on_logit_scale(lam: Array) -> tuple[Array, Array]:
         # expit(logit r + shift) - r, which needs no logarithm and is exactly 0 at λ = 0.
         odds = jnp.exp(jnp.clip(lam * gap, -60, 60))
-        moved = crossed * (1 - crossed) * (odds - 1) / (1 - crossed + crossed * odds)
+        moved = headroom * (odds - 1) / (odds_against + odds)
         return tile.average(moved), jnp.zeros(())
 
     def on_linear_scale(lam: Array) -> tuple[Array, Array]:
