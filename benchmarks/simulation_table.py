@@ -18,7 +18,7 @@ import zoib_jax as zj
 COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
 # Multiples of the fitted treatment coefficients in the beta means: (mediator, outcome).
 SCENARIOS = {1: (0, 1), 2: (1, 0), 3: (0, 10), 4: (10, 0), 5: (1, 1)}
-# One short chain a data set, so that 2,000 fits take about an hour on two cores.
+# One short chain a data set, so that 2,000 fits take minutes rather than hours.
 SAMPLERS = {
     899: {"chains": 1, "warmup": 100, "draws": 500},
     1798: {"chains": 1, "warmup": 60, "draws": 340},
