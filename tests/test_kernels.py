@@ -3,6 +3,7 @@
 import pathlib
 import re
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -15,7 +16,8 @@ from scipy.special import expit, logit
 from worlds import MEDIATOR, OUTCOME, Zoib
 
 import zoib_jax as zj
-from zoib_jax._gformula import driver, quantile
+from zoib_jax._gformula import average, driver, quantile
+from zoib_jax._gformula.world import Draw, Tile
 
 NEW = pd.DataFrame({"x": [-1.0, 0.2, 1.3]})
 X = NEW.x.to_numpy()
@@ -204,3 +206,15 @@ def test_no_kernel_names_a_family():
         assert not re.search("ZOIB|Tobit|Beta|Gaussian|Bernoulli|Ordinal", file.read_text()), (
             file.name
         )
+
+
+@pytest.mark.parametrize("mean", [0, 1e-30, 0.3, 1, 1 + 2**-23])
+def test_a_logit_shift_holds_at_means_on_the_bounds(mean):
+    lambdas = np.float32([-50, np.log(2**-23), -1, 0, 1, 50])
+    draw, tile = Draw({}, {}, None, None, None, lambdas), Tile(None, np.ones(1, "f"), {}, {})
+    with jax.enable_x64(True):
+        means = jax.numpy.full((2, 2, 1), mean, "float32")
+        found = average._averages(None, draw, tile, "logit", means, np.ones((2, 1), "f"))
+    inside = min(mean, 1)
+    expected = expit(logit(inside) + lambdas.astype(float)) - inside
+    np.testing.assert_allclose(np.asarray(found.effects)[:, 0], expected, atol=1e-6)

@@ -11,9 +11,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 # log(1 + x) / x on [0, 1], to the precision of float32.
-_LOG1P_RATIO = (
-    Chebyshev.interpolate(lambda x: np.log1p(x) / x, 8, [0, 1]).convert(kind=Polynomial).coef
-).tolist()
+_LOG1P_FIT = Chebyshev.interpolate(lambda x: np.log1p(x) / x, 8, [0, 1])
+_LOG1P_RATIO = [float(c) for c in _LOG1P_FIT.convert(kind=Polynomial).coef]
 
 
 def _series(x: Array) -> tuple[int, Sequence[float]]:
