@@ -148,8 +148,12 @@ def kernels(folder, settings):
 
     normal = {"mediator": zj.Gaussian("job_seek"), "outcome": zj.Gaussian("depress2")}
     first, seconds, result = repeated(lambda: jobs_fit(jobs, **normal).effects(), repeats)
-    count = max(int(20 * share), 10)
-    _, peer_seconds, reference = repeated(lambda: peers.statsmodels_mediation(jobs, count), repeats)
+    each = max(int(20 * share), 10)
+    with peers.process_pool() as pool:
+        _, peer_seconds, reference = repeated(
+            lambda: peers.statsmodels_mediation(jobs, each, pool), repeats
+        )
+    count = len(reference)
     gap = np.abs(result.draws.mean() - reference.mean(axis=0)) / result.draws.std()
     rows.append(
         [

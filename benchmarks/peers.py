@@ -3,8 +3,9 @@
 Every peer has the same design, prior and number of draws, and may use all cores.
 """
 
+import multiprocessing
 import os
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -217,12 +218,22 @@ def contrasts(cells):
     return np.stack([y01 - y00, y11 - y10, y10 - y00, y11 - y01, y11 - y00], axis=-1)
 
 
-def statsmodels_mediation(jobs, draws):
+def process_pool():
+    """A worker a core, for work that holds the GIL."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers fill the cores already
+    return ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
+
+
+def statsmodels_mediation(jobs, draws_a_core, pool):
     """Indirect, direct and total effects from normal linear models."""
+    return np.concatenate(list(pool.map(_mediate, [jobs.frame] * CORES, [draws_a_core] * CORES)))
+
+
+def _mediate(frame, draws):
     from statsmodels.api import OLS
     from statsmodels.stats.mediation import Mediation
 
-    frame, terms = jobs.frame, " + ".join(COVARIATES)
+    terms = " + ".join(COVARIATES)
     outcome = OLS.from_formula(f"depress2 ~ treat + job_seek + {terms}", frame)
     mediator = OLS.from_formula(f"job_seek ~ treat + {terms}", frame)
     found = Mediation(outcome, mediator, "treat", "job_seek").fit(n_rep=draws)
