@@ -3,12 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from zoib_jax._errors import AnalysisWarning, InputError
+from zoib_jax._base.errors import AnalysisWarning, InputError
 
 if TYPE_CHECKING:
     from zoib_jax import datasets
-    from zoib_jax._compare import compare
-    from zoib_jax._data.files import read_table
+    from zoib_jax._analysis.compare import compare
+    from zoib_jax._analysis.entry import fit, load, numpyro_model
+    from zoib_jax._analysis.fit import Fit
     from zoib_jax._families.base import Family, Parameter
     from zoib_jax._families.bernoulli import Bernoulli
     from zoib_jax._families.gaussian import Gaussian
@@ -16,10 +17,9 @@ if TYPE_CHECKING:
     from zoib_jax._families.ordinal import Ordinal
     from zoib_jax._families.tobit import Tobit
     from zoib_jax._families.zoib import ZOIB, ZeroOneInflatedBeta
-    from zoib_jax._fit import Fit
-    from zoib_jax._fitting import fit, load, numpyro_model
-    from zoib_jax._simulation import Scenario, simulate
-    from zoib_jax._simulation_study import simulation_study
+    from zoib_jax._readers.table import read_table
+    from zoib_jax._simulation.replication import simulation_study
+    from zoib_jax._simulation.scenario import Scenario, simulate
 
 __version__ = "0.1.0"
 
@@ -49,8 +49,8 @@ __all__ = [
 
 # Names load on first use, so that `zoib-jax --help` does not wait for JAX.
 _HOMES = {
-    "_compare": ["compare"],
-    "_data.files": ["read_table"],
+    "_analysis.compare": ["compare"],
+    "_readers.table": ["read_table"],
     "_families.base": ["Family", "Parameter"],
     "_families.bernoulli": ["Bernoulli"],
     "_families.gaussian": ["Gaussian"],
@@ -58,10 +58,10 @@ _HOMES = {
     "_families.ordinal": ["Ordinal"],
     "_families.tobit": ["Tobit"],
     "_families.zoib": ["ZOIB", "ZeroOneInflatedBeta"],
-    "_fit": ["Fit"],
-    "_fitting": ["fit", "load", "numpyro_model"],
-    "_simulation": ["Scenario", "simulate"],
-    "_simulation_study": ["simulation_study"],
+    "_analysis.fit": ["Fit"],
+    "_analysis.entry": ["fit", "load", "numpyro_model"],
+    "_simulation.scenario": ["Scenario", "simulate"],
+    "_simulation.replication": ["simulation_study"],
 }
 
 

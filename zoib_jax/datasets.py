@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from zoib_jax._extras import require
+from zoib_jax._base.extras import require
 
 __all__ = ["jobs"]
 

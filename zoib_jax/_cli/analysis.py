@@ -11,12 +11,12 @@ import pandas as pd
 import platformdirs
 
 import zoib_jax as zj
-from zoib_jax import _arguments
+from zoib_jax._base import arguments
+from zoib_jax._base.errors import InputError, collect_warnings, label, warn
 from zoib_jax._cli import output
 from zoib_jax._cli.arguments import FAMILIES
 from zoib_jax._data.columns import observed_levels, require_columns, tidy
-from zoib_jax._errors import InputError, collect_warnings, label, warn
-from zoib_jax._estimands import Method
+from zoib_jax._effects.estimands import Method
 from zoib_jax._results.description import describe
 from zoib_jax._results.estimates import Estimates
 from zoib_jax._results.sensitivity import Sensitivity
@@ -66,11 +66,11 @@ def _check_requests(options: argparse.Namespace) -> None:
     if options.K is not None:
         Method.checked(options.method, options.K, None, "table")
     if options.quantiles:
-        _arguments.probabilities("Each of --quantiles", options.quantiles)
+        arguments.probabilities("Each of --quantiles", options.quantiles)
     if options.lambdas:
-        _arguments.finite_numbers("Each of --lambdas", options.lambdas)
+        arguments.finite_numbers("Each of --lambdas", options.lambdas)
     if options.rho:
-        _arguments.probabilities("--rho", options.rho, closed=True)
+        arguments.probabilities("--rho", options.rho, closed=True)
     if options.sensitivity is None and (options.lambdas or options.rho):
         raise InputError("--lambdas and --rho belong to a sensitivity analysis. Add --sensitivity.")
 
@@ -144,7 +144,7 @@ def _typed_levels(texts: list[str], column: Any) -> list[Any]:
         return texts
     seen = {label(level): level for level in observed_levels(tidy(column).dropna())}
     if all(isinstance(level, float) for level in seen.values()):
-        return _arguments.finite_numbers(f"The levels of {column.name!r}", texts).tolist()
+        return arguments.finite_numbers(f"The levels of {column.name!r}", texts).tolist()
     return [seen.get(text, text) for text in texts]
 
 

@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from zoib_jax._base.errors import InputError
 from zoib_jax._cli.arguments import build_parser
-from zoib_jax._errors import InputError
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

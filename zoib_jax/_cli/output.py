@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 import zoib_jax as zj
-from zoib_jax._errors import InputError, plain
+from zoib_jax._base.errors import InputError, plain
 from zoib_jax._results.estimates import Estimates
 from zoib_jax._results.sensitivity import Sensitivity
 from zoib_jax._results.text import csv_text

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from zoib_jax import _limits
-from zoib_jax._errors import InputError, examples, plain, suggestion
+from zoib_jax._base import limits
+from zoib_jax._base.errors import InputError, examples, plain, suggestion
 
 VALUE_CODES = "value_codes"
 """Key in `DataFrame.attrs` of {column: {label: number}}, for columns read with value labels."""
@@ -40,7 +40,7 @@ def as_frame(data: Any) -> pd.DataFrame:
             )
         # Column by column, because Polars' own conversion needs PyArrow.
         data = pd.DataFrame({name: _from_narwhals(table[name]) for name in table.columns})
-    _limits.enforce("rows", len(data), _limits.ROWS, "Analyse a random sample of them.")
+    limits.enforce("rows", len(data), limits.ROWS, "Analyse a random sample of them.")
     return data.rename(columns=str)
 
 

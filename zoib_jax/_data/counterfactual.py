@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.errors import InputError
 from zoib_jax._data.design import Design
 from zoib_jax._data.study import Study
-from zoib_jax._errors import InputError
 from zoib_jax._gformula.world import Regressors
 
 _KNOTS = 16385

@@ -13,9 +13,9 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Term
 from formulaic.transforms import basis_spline, stateful_transform
 
-from zoib_jax import _limits
+from zoib_jax._base import limits
+from zoib_jax._base.errors import InputError, label
 from zoib_jax._data.formulas import Names
-from zoib_jax._errors import InputError, label
 
 _warnings_lock = threading.Lock()
 
@@ -153,5 +153,5 @@ class Design:
     def _refuse_oversize_columns(self, count: float, rows: int) -> None:
         count *= len(self.arms[1]) if self.arms else 1
         remedy = f"Merge levels or drop terms in '~ {self.formula[:200]}'."
-        _limits.enforce("design columns", count, _limits.DESIGN_COLUMNS, remedy)
-        _limits.enforce("rows × design columns", count * rows, _limits.DESIGN_ENTRIES, remedy)
+        limits.enforce("design columns", count, limits.DESIGN_COLUMNS, remedy)
+        limits.enforce("rows × design columns", count * rows, limits.DESIGN_ENTRIES, remedy)

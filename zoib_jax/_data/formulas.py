@@ -14,8 +14,8 @@ from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from zoib_jax import _limits
-from zoib_jax._errors import InputError, suggestion
+from zoib_jax._base import limits
+from zoib_jax._base.errors import InputError, suggestion
 
 _ELEMENTWISE = "exp exp2 log log2 log10"
 _FUNCTIONS = frozenset(
@@ -135,7 +135,7 @@ class Names:
             size = getattr(node.value, "value", 0)
             if isinstance(size, int):
                 remedy = f"Lower {node.arg} in {self.restore(term)}."
-                _limits.enforce("design columns", size, _limits.DESIGN_COLUMNS, remedy)
+                limits.enforce("design columns", size, limits.DESIGN_COLUMNS, remedy)
         for child in children:
             self._allow(child, term)
 

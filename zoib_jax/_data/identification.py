@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.errors import InputError, examples, warn
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._data.design import Design
 from zoib_jax._data.study import Study
 from zoib_jax._data.treatment import MOST_ARMS
-from zoib_jax._errors import InputError, examples, warn
 
 _ID_NAME = re.compile(r"(^|[\W_])(id|index|rownames?|subject|participant)$|^unnamed", re.IGNORECASE)
 

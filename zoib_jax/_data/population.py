@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.errors import InputError, examples, label, suggestion, warn
 from zoib_jax._data import columns
 from zoib_jax._data.counterfactual import with_constant
 from zoib_jax._data.study import Study
 from zoib_jax._data.treatment import choose_levels, contrast
-from zoib_jax._errors import InputError, examples, label, suggestion, warn
 
 
 class Population(NamedTuple):

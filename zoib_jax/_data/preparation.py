@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoib_jax._arguments import one_of
+from zoib_jax._base.arguments import one_of
+from zoib_jax._base.errors import InputError, examples, warn
 from zoib_jax._data import columns, identification
 from zoib_jax._data.counterfactual import Counterfactual
 from zoib_jax._data.formulas import Names
 from zoib_jax._data.responses import check_response
 from zoib_jax._data.study import Provenance, Specification, Study
 from zoib_jax._data.treatment import choose_levels
-from zoib_jax._errors import InputError, examples, warn
 from zoib_jax._families.base import Family
 from zoib_jax._families.zoib import ZOIB
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.errors import InputError, examples, show
 from zoib_jax._data.columns import is_categorical, observed_levels, order_pair
-from zoib_jax._errors import InputError, examples, show
 from zoib_jax._families.base import Family
 from zoib_jax._families.discrete import DiscreteFamily
 

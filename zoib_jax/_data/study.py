@@ -10,12 +10,12 @@ import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.parser.types import Term
 
+from zoib_jax._base.errors import InputError
 from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._data.design import Design
 from zoib_jax._data.formulas import Names
 from zoib_jax._data.responses import Scale, numeric_values, scale_of
 from zoib_jax._data.treatment import MOST_ARMS
-from zoib_jax._errors import InputError
 from zoib_jax._families.base import Family
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._inference.problem import Regression

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from zoib_jax._base.errors import InputError, examples, show, warn
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels, order_pair
-from zoib_jax._errors import InputError, examples, show, warn
 
 MOST_ARMS = 10  # a numeric treatment with more values than this is a dose, not a set of arms
 

@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from numpyro.distributions import Distribution, constraints
 
-from zoib_jax._errors import InputError
+from zoib_jax._base.errors import InputError
 
 Predictors = Mapping[str, Array]
 """Each parameter's linear predictor, by name. The arrays broadcast together."""

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from zoib_jax._errors import InputError, warn
-from zoib_jax._families import beta_table
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._beta import table as beta_table
+from zoib_jax._beta.inverse import beta_icdf
+from zoib_jax._beta.special import log_gamma
 from zoib_jax._families.base import Family, Predictors
-from zoib_jax._families.beta_inverse import beta_icdf
-from zoib_jax._families.special import log_gamma
 
 FEW_VALUES = 11  # up to a single 0-10 rating
 

@@ -12,8 +12,8 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 from numpyro.distributions import Distribution
 
-from zoib_jax._arguments import one_of
-from zoib_jax._errors import InputError, plain
+from zoib_jax._base.arguments import one_of
+from zoib_jax._base.errors import InputError, plain
 from zoib_jax._families.base import Family, FamilyDistribution, Parameter, Predictors
 
 _CDFS: dict[str, Any] = {"logit": (jax.nn.sigmoid, jax.nn.log_sigmoid), "probit": (ndtr, log_ndtr)}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zoib_jax._errors import InputError
+from zoib_jax._base.errors import InputError
 from zoib_jax._families.discrete import DiscreteFamily
 
 MOST_LEVELS = 30

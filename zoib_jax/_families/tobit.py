@@ -10,7 +10,7 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jax.scipy.stats import norm
 from numpyro.distributions import Distribution
 
-from zoib_jax._errors import InputError
+from zoib_jax._base.errors import InputError
 from zoib_jax._families.base import Family, FamilyDistribution, Parameter, Predictors, set_bounds
 
 

@@ -13,12 +13,12 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Beta, Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from zoib_jax._arguments import one_of
-from zoib_jax._errors import InputError
+from zoib_jax._base.arguments import one_of
+from zoib_jax._base.errors import InputError
+from zoib_jax._beta.inverse import beta_cdf, beta_icdf
+from zoib_jax._beta.special import log_sigmoid
 from zoib_jax._families import beta
 from zoib_jax._families.base import Block, FamilyDistribution, Parameter, Predictors, set_bounds
-from zoib_jax._families.beta_inverse import beta_cdf, beta_icdf
-from zoib_jax._families.special import log_sigmoid
 
 _ATOMS = {"both": (0.0, 1.0), "zero": (0.0,), "one": (1.0,), "none": ()}
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import erf, erf_inv
 
+from zoib_jax._base.random import uniform_pair
 from zoib_jax._gformula.world import (
     Draw,
     Model,
@@ -24,7 +25,6 @@ from zoib_jax._gformula.world import (
     simulate_mediators,
     sum_over_tiles,
 )
-from zoib_jax._random import uniform_pair
 
 
 class Averages(NamedTuple):

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from zoib_jax._compile import Program, in_threads
-from zoib_jax._progress import Progress
+from zoib_jax._base.compile import Program, in_threads
+from zoib_jax._base.progress import Progress
 
 Kernel = Callable[..., Any]
 """(model, shared arrays, one draw, *arguments) -> arrays. It and the model must be hashable."""

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from zoib_jax._base.random import uniform_pair
 from zoib_jax._families.base import Family
 from zoib_jax._gformula.world import dot
-from zoib_jax._random import uniform_pair
 
 
 class OneModel(NamedTuple):

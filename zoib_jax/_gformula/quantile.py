@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from zoib_jax._base.random import uniform_pair
 from zoib_jax._families.base import Family
 from zoib_jax._gformula.world import (
     Draw,
@@ -27,7 +28,6 @@ from zoib_jax._gformula.world import (
     simulate_mediators,
     sum_over_tiles,
 )
-from zoib_jax._random import uniform_pair
 
 _SIDE = 64
 _BINS = _SIDE**2  # the first and the last hold the bounds

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from zoib_jax._compile import computed_once
+from zoib_jax._base.compile import computed_once
+from zoib_jax._base.random import uniform_pair
 from zoib_jax._families.base import Family
 from zoib_jax._inference.bootstrap import resample_counts
-from zoib_jax._random import uniform_pair
 
 TILE_ROWS = 2048
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from zoib_jax._compile import Program
-from zoib_jax._errors import InputError
+from zoib_jax._base.compile import Program
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.progress import Progress
+from zoib_jax._base.random import as_key, seeds
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.mode import Mode, find_mode
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.problem import Padded, Regression, pad, unpad
-from zoib_jax._progress import Progress
-from zoib_jax._random import as_key, seeds
 
 # Keeps the search well posed when a resample lacks a level; far too weak to move an estimate.
 _NO_PENALTY = 1e-8

@@ -9,9 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.infer import hmc_util
 
+from zoib_jax._base.random import branching_key
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.problem import Padded, linear_predictors, sum_over_rows
-from zoib_jax._random import branching_key
 
 SEGMENT = 250  # transitions a call; progress and Ctrl-C are handled between calls
 MAX_TREE_DEPTH = 8

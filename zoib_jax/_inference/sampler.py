@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from zoib_jax._compile import Program, cores, in_threads
+from zoib_jax._base.compile import Program, cores, in_threads
+from zoib_jax._base.progress import Progress
+from zoib_jax._base.random import seeds
 from zoib_jax._inference import nuts
 from zoib_jax._inference.convergence import mean_ess
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.problem import BlockDraws, Regression, pad, shared_widths, unpad
 from zoib_jax._inference.whitening import Whitened, reshaping, whiten_at_mode
-from zoib_jax._progress import Progress
-from zoib_jax._random import seeds
 
 _advance = Program(nuts.advance, one_kernel=True)
 _advance_together = Program(nuts.advance_together)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.linalg import eigh  # NumPy's leaves BLAS threads spinning on the chains' cores
 
-from zoib_jax._compile import FAST_CODE, FAST_COMPILE, Program
+from zoib_jax._base.compile import FAST_CODE, FAST_COMPILE, Program
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.mode import Expansion, expansion, find_mode_from_host
 from zoib_jax._inference.nuts import Target

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.ndimage import gaussian_filter1d
 
+from zoib_jax._base.errors import label
 from zoib_jax._data.study import Response, Study
-from zoib_jax._errors import label
 from zoib_jax._plots import style
 from zoib_jax._results.checks import Panel
 

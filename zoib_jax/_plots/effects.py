@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from zoib_jax._errors import label
+from zoib_jax._base.errors import label
 from zoib_jax._plots import style
 from zoib_jax._results.estimates import Context
 from zoib_jax._results.text import EFFECT_NAMES

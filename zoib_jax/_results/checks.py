@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from zoib_jax import _arguments
+from zoib_jax._base import arguments
+from zoib_jax._base.errors import label
 from zoib_jax._data.columns import observed_levels
 from zoib_jax._data.study import Response, Study
 from zoib_jax._data.treatment import MOST_ARMS
-from zoib_jax._errors import label
 from zoib_jax._results.text import Readable
 
 if TYPE_CHECKING:
@@ -102,7 +102,7 @@ class Check(Readable):
         `p_value` is the chance that a replicate exceeds the observed value, with ties counted
         half. Values near 0 or near 1 mark a misfit.
         """
-        tail = (1 - _arguments.probabilities("level", [level])[0]) / 2
+        tail = (1 - arguments.probabilities("level", [level])[0]) / 2
         observed, draws = self._statistics.iloc[0], self.draws
         return pd.DataFrame(
             {
@@ -118,7 +118,7 @@ class Check(Readable):
         """Observed against replicated data: the interior's "density", or the shares at "bounds"."""
         from zoib_jax._plots import distributions
 
-        _arguments.one_of("kind", kind, ("density", "bounds"))
+        arguments.one_of("kind", kind, ("density", "bounds"))
         draw = (
             distributions.replicated_densities
             if kind == "density"

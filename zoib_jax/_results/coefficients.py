@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from zoib_jax._compile import in_threads
+from zoib_jax._base.compile import in_threads
+from zoib_jax._base.errors import InputError, suggestion
 from zoib_jax._data.study import Study
-from zoib_jax._errors import InputError, suggestion
 from zoib_jax._inference.convergence import convergence
 from zoib_jax._inference.posterior import ByParameter, Posterior
 from zoib_jax._results.estimates import MAIN_COLUMNS, Estimates

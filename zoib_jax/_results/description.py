@@ -4,8 +4,8 @@ import math
 
 import pandas as pd
 
+from zoib_jax._base.errors import label
 from zoib_jax._data.study import Response, Study
-from zoib_jax._errors import label
 from zoib_jax._inference.posterior import Settings
 
 

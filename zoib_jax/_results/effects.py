@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from zoib_jax._errors import warn
+from zoib_jax._base.errors import warn
 from zoib_jax._results.estimates import Context, Estimates, Precision
 
 if TYPE_CHECKING:

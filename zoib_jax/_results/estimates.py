@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from zoib_jax import _arguments
-from zoib_jax._errors import InputError, label, warn
+from zoib_jax._base import arguments
+from zoib_jax._base.errors import InputError, label, warn
 from zoib_jax._inference.convergence import mean_ess
 from zoib_jax._results.text import Readable
 
@@ -80,7 +80,7 @@ class Estimates(Readable):
             `estimate, sd, lower, upper, z, p_value`, then the Monte Carlo standard errors of the
             estimate: `mcse_simulation` from the g-formula alone, `mcse_total` with the draws' too.
         """
-        tail = (1 - _arguments.probabilities("level", [level])[0]) / 2
+        tail = (1 - arguments.probabilities("level", [level])[0]) / 2
         values, copies, count = self._values, self._context.copies, len(self._values)
         estimate, sd = self._estimate(), values.std(axis=0, ddof=1)
         within = np.full(len(sd), np.nan)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from zoib_jax._errors import InputError
+from zoib_jax._base.errors import InputError
 from zoib_jax._results.effects import Effects
 from zoib_jax._results.estimates import Context, Precision
 from zoib_jax._results.text import number

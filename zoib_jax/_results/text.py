@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from zoib_jax._errors import label
+from zoib_jax._base.errors import label
 
 EFFECT_NAMES = {
     "delta_0": "indirect, under control",

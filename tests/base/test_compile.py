@@ -1,0 +1,32 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from zoib_jax._base.compile import Program
+
+SIZE = 4900
+STEPS = {
+    "plain": lambda xp, x, y: x * y,
+    "an argument that is optimised away": lambda xp, x, y: xp.where(xp.ones(SIZE, bool), x, y),
+    "sum": lambda xp, x, y: x - (x * y).mean(),
+    "product": lambda xp, x, y: (x.reshape(70, 70) @ y.reshape(70, 70)).ravel() / 70,
+    "sort": lambda xp, x, y: xp.sort(x * y),
+    "fft": lambda xp, x, y: xp.fft.ifft(x).real + y,
+    "cholesky": lambda xp, x, y: xp.linalg.cholesky(xp.diag(1 + x[:70])).ravel() + y,
+}
+
+
+@pytest.mark.parametrize("step", STEPS.values(), ids=STEPS)
+def test_one_kernel_takes_whatever_a_family_may_compute(step):
+    def loop(count, x, y):
+        return jax.lax.fori_loop(0, count, lambda _, x: step(jnp, x, y), x)
+
+    x, y = np.random.default_rng(0).random((2, SIZE), np.float32)
+    found = Program(loop, one_kernel=True)(2, x, y)
+    np.testing.assert_allclose(found, step(np, step(np, x, y), y), atol=1e-5)
+
+
+def test_a_compiler_option_that_xla_dropped_is_no_error():
+    program = Program(lambda factor, x: factor * x, {"xla_no_such_option": 1})
+    assert [float(program(2, np.float32(x))) for x in (3, 4)] == [6, 8]

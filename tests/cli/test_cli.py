@@ -1,0 +1,157 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import zoib_jax as zj
+from zoib_jax._cli import output
+from zoib_jax._cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("default::zoib_jax.AnalysisWarning")
+MODEL = ["--treatment", "a", "--mediator", "m", "--outcome", "y", "--covariates", "x"]
+
+
+@pytest.fixture
+def file(data, tmp_path):
+    data.to_csv(tmp_path / "study.csv", index=False)
+    return str(tmp_path / "study.csv")
+
+
+def python(code):
+    return subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout
+
+
+def test_help_does_not_import_jax():
+    code = "import sys, atexit; from zoib_jax._cli.main import main\n"
+    code += "atexit.register(lambda: print('jax' in sys.modules)); main(['run', '--help'])"
+    printed = python(code)
+    assert "--mediator-bounds" in printed
+    assert printed.endswith("False\n")
+
+
+def test_importing_and_using_the_package_changes_no_global_state():
+    code = """
+import os, sys, warnings, jax, numpyro, pandas, formulaic, scipy.special, scipy.fft
+def state(): return dict(jax.config.values), list(warnings.filters), dict(os.environ)
+before = state()
+from zoib_jax import *
+from zoib_jax._beta.inverse import import_tfp
+import_tfp("jax"), import_tfp("numpy")
+after = state()
+print(before[0].items() <= after[0].items(), before[1:] == after[1:], end=" ")
+print("matplotlib.pyplot" in sys.modules)
+"""
+    assert python(code) == "True True False\n"
+
+
+def test_the_old_tensorflow_probability_gets_its_remedy(tmp_path):
+    (tmp_path / "tensorflow_probability.py").write_text(
+        "raise AttributeError('pytype_aval_mappings')"
+    )
+    code = f"""
+import sys; sys.path.insert(0, {str(tmp_path)!r})
+import zoib_jax as zj
+try: zj.ZeroOneInflatedBeta(.1, .1, .5, 2.).icdf(.5)
+except ImportError as error: print(error)
+"""
+    assert "pip uninstall -y tensorflow-probability tfp-nightly" in python(code)
+
+
+def test_json_is_all_that_is_printed_and_matches_the_library(data, fit, tmp_path, capsys):
+    holed = pd.concat([data, data[:1].assign(x=np.nan)]).assign(y=lambda d: 1 + 4 * d.y)
+    holed.to_csv(tmp_path / "d.csv", index=False, sep=";", decimal=",")
+    assert (
+        main(["run", str(tmp_path / "d.csv"), *MODEL, "--outcome-bounds", "1", "5", "--json"]) == 0
+    )
+    printed = capsys.readouterr()
+    found, expected = (
+        pd.DataFrame(json.loads(printed.out)["effects"]).T,
+        4 * fit.effects().summary(),
+    )
+    np.testing.assert_allclose(
+        found["estimate"], expected["estimate"], atol=0.1 * expected["sd"].min()
+    )
+    assert "warning: 1 of 601 rows have missing values" in printed.err
+
+
+@pytest.mark.slow
+def test_out_writes_everything_once(file, tmp_path, capsys):
+    folder = tmp_path / "results"
+    command = [
+        "run",
+        file,
+        *MODEL,
+        "--out",
+        str(folder),
+        "--quantiles",
+        "0.4",
+        "0.5",
+        "0.6",
+        "-K",
+        "2",
+        "--sensitivity",
+    ]
+    assert main(command) == 0
+    assert "indirect, under control" in capsys.readouterr().out
+    written = {path.name for path in folder.iterdir()}
+    assert {
+        "report.html",
+        "fit.zoib",
+        "quantile_effects.csv",
+        "tipping_logit.csv",
+        "effects.pdf",
+    } <= written
+    assert written <= set(output._OWN_FILES)
+    saved = zj.load(folder / "fit.zoib").effects().summary()["estimate"]
+    np.testing.assert_allclose(pd.read_csv(folder / "effects.csv")["estimate"], saved)
+    assert main(command) == 2
+    assert "--overwrite" in capsys.readouterr().err
+
+
+def test_ctrl_c_leaves_earlier_results_as_they_were(file, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "fit.zoib").write_text("earlier")
+    monkeypatch.setattr(output, "csv_text", interrupt)
+    assert main(["run", file, *MODEL, "--out", str(tmp_path / "out"), "--overwrite"]) == 130
+    assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["earlier"]
+
+
+def test_families_formulas_and_settings_are_reached(data, tmp_path, capsys):
+    data.assign(y=np.where(data.y > 0.4, "up", "down")).to_csv(tmp_path / "d.csv", index=False)
+    options = "--mediator-family gaussian --outcome-family bernoulli --outcome-levels down up "
+    options += "--inference bootstrap --draws 32 --control 1 --mediator-parameter sigma~1"
+    assert main(["run", str(tmp_path / "d.csv"), *MODEL, *options.split()]) == 0
+    printed = capsys.readouterr().out
+    for text in (
+        "Bernoulli with levels down = 0, up = 1",
+        "32 bootstrap resamples",
+        "control is 1",
+    ):
+        assert text in printed
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--covariates", "xx"], "Did you mean 'x'?"),
+        (["--outcome-bounds", "0.5", "1"], "outside its bounds"),
+        (["--quantiles", "50"], "strictly between 0 and 1"),
+        (["--outcome-link", "probit"], "does not apply to the zoib family"),
+        (["--outcome-parameter", "sigma ~ 1"], "alpha, gamma, mu, phi"),
+        (["--rho", "0.5"], "Add --sensitivity"),
+    ],
+)
+def test_a_user_s_error_is_one_line_and_status_2(file, options, message, capsys):
+    assert main(["run", file, *MODEL, *options]) == 2
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    assert printed.err.count("\n") == 1
+    assert message in printed.err

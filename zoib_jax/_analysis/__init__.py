@@ -1,0 +1,1 @@
+"""`fit`, `Fit` and `compare`: wiring only."""

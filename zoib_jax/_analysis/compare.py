@@ -1,0 +1,116 @@
+"""Rank fits by Pareto-smoothed importance sampling leave-one-out (PSIS-LOO)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from zoib_jax._analysis.fit import Fit
+from zoib_jax._base import arguments
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._data.study import Response
+from zoib_jax._inference.convergence import mean_ess
+
+_UNRELIABLE_SHAPE = 0.7
+
+
+def compare(
+    fits: Mapping[str, Fit] | Sequence[Fit],
+    *,
+    model: Literal["both", "mediator", "outcome"] = "both",
+) -> pd.DataFrame:
+    """Rank fits of the same rows by their expected log predictive density, best first.
+
+    Args:
+        fits: Two or more fits, in a list or by name.
+        model: Which likelihood is scored.
+
+    Returns:
+        `elpd` and its `se`, the effective number of parameters `p_loo`, the shortfall from the
+        best fit `elpd_diff` and its `diff_se`, and `unreliable`: the rows with Pareto k above 0.7.
+    """
+    arguments.one_of("model", model, ("both", "mediator", "outcome"))
+    listed = fits if isinstance(fits, Mapping | Sequence) else [fits]
+    named = (
+        dict(listed)
+        if isinstance(listed, Mapping)
+        else {f"fit {k}": f for k, f in enumerate(listed)}
+    )
+    if len(named) < 2 or not all(isinstance(fit, Fit) for fit in named.values()):
+        raise InputError("compare needs two or more fits, as a list or as {name: fit}.")
+    roles = ("mediator", "outcome") if model == "both" else (model,)
+    first_name, first = next(iter(named.items()))
+    for name, fit in named.items():
+        if not fit._posterior.statistics or len(fit._study.parts) > 1:
+            raise InputError(
+                f"{name!r} is a bootstrap or pools imputations, but PSIS-LOO needs the posterior "
+                "of one data set. Refit it with inference='nuts' on one."
+            )
+        for role in roles:
+            _require_comparable(
+                getattr(first._study, role),
+                getattr(fit._study, role),
+                f"{first_name!r} and {name!r}",
+            )
+
+    scores = {name: _leave_one_out(fit, roles) for name, fit in named.items()}
+    best = max((pointwise for pointwise, _, _ in scores.values()), key=np.sum)
+    root = np.sqrt(len(best))
+    rows = {
+        name: (
+            loo.sum(),
+            root * loo.std(),
+            complexity,
+            (loo - best).sum(),
+            root * (loo - best).std(),
+            unreliable,
+        )
+        for name, (loo, complexity, unreliable) in scores.items()
+    }
+    columns = ["elpd", "se", "p_loo", "elpd_diff", "diff_se", "unreliable"]
+    table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("fit")
+    if table["unreliable"].any():
+        counts = ", ".join(
+            f"{name!r}: {count}" for name, count in table["unreliable"].items() if count
+        )
+        warn(
+            f"Some rows are too influential for PSIS-LOO (Pareto k above 0.7; {counts}), as lone "
+            "rows at a bound are. Trust only differences of several standard errors."
+        )
+    return table.sort_values("elpd", ascending=False)
+
+
+def _require_comparable(left: Response, right: Response, names: str) -> None:
+    ours, theirs = (response.from_unit(response.y) for response in (left, right))
+    if len(left.y) != len(right.y) or not np.allclose(
+        ours, theirs, rtol=0, atol=2e-6 * left.scale.span
+    ):
+        raise InputError(
+            f"{names} were not fitted to the same values of the {left.role}. Use the same rows, "
+            "order and units for both."
+        )
+    if (left.on_mass != right.on_mass).any():
+        raise InputError(
+            f"{names} cannot be ranked: for {(left.on_mass != right.on_mass).sum()} rows of "
+            f"{left.column!r}, one gives a density and the other a point mass, and those scores "
+            "are not comparable. Use fit.check() to see which model reproduces the data."
+        )
+
+
+def _leave_one_out(fit: Fit, roles: Sequence[str]) -> tuple[np.ndarray, float, int]:
+    from arviz_stats.base import array_stats
+
+    values = sum(fit._evaluator.log_likelihood(getattr(fit._study, role), 0) for role in roles)
+    log_likelihood = np.asarray(values).T
+    count = log_likelihood.shape[1]
+    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
+    efficiency = (
+        np.nanmean(mean_ess(likelihood.reshape(len(likelihood), fit._settings.chains, -1))) / count
+    )
+    with np.errstate(all="ignore"):
+        log_weights, shapes = array_stats.psislw(log_likelihood, r_eff=efficiency, axis=-1)
+    pointwise = logsumexp(log_weights + log_likelihood, axis=1) - logsumexp(log_weights, axis=1)
+    in_sample = logsumexp(log_likelihood, axis=1) - np.log(count)
+    return pointwise, float((in_sample - pointwise).sum()), int((shapes > _UNRELIABLE_SHAPE).sum())

@@ -1,0 +1,169 @@
+"""The ways to obtain a fit, and the plain NumPyro model."""
+
+import os
+import secrets
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal
+
+from zoib_jax._analysis.estimation import estimate
+from zoib_jax._analysis.fit import Fit
+from zoib_jax._base import arguments, limits
+from zoib_jax._base.errors import InputError, collect_warnings, warn
+from zoib_jax._base.progress import Progress
+from zoib_jax._data.preparation import prepare, specify
+from zoib_jax._data.study import Study
+from zoib_jax._effects.head_start import preparing_effects
+from zoib_jax._export import storage
+from zoib_jax._families.base import Family
+from zoib_jax._inference.model import Observations, joint_model
+from zoib_jax._inference.posterior import Settings
+
+
+def fit(
+    data: Any,
+    *,
+    treatment: str,
+    mediator: Family | str,
+    outcome: Family | str,
+    covariates: Sequence[str] = (),
+    control: Any = None,
+    treated: Any = None,
+    heterogeneous: bool = False,
+    missing: Literal["drop", "raise"] = "drop",
+    inference: Literal["nuts", "bootstrap"] = "nuts",
+    cluster: str | None = None,
+    weights: str | None = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 200,
+    prior_scale: float = 10.0,
+    target_accept: float | None = None,
+    seed: int | None = 0,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit the mediator and outcome models.
+
+    Args:
+        data: A pandas, Polars or Arrow table, or a list of multiply imputed ones.
+        treatment: The treatment's column.
+        mediator: A family such as `ZOIB("m", bounds=(1, 5))`. A string means ZOIB on [0, 1].
+        outcome: The same for the outcome.
+        covariates: Pre-treatment columns, used by each family that names just its column.
+        control: The control level. Needed if it is not plain, or if there are more than two.
+        treated: The level compared with it.
+        heterogeneous: Give each arm its own coefficients in every regression on the treatment.
+        missing: "drop" leaves incomplete rows out of both models and warns; "raise" refuses them.
+        inference: "nuts" for the posterior, or "bootstrap" for resampled maximum likelihood.
+        cluster: A column of clusters to resample whole. Bootstrap only.
+        weights: A column of survey weights. Bootstrap only.
+        chains: The number of NUTS chains.
+        draws: Draws kept from each chain, or the number of resamples.
+        warmup: Transitions that each chain spends on adaptation.
+        prior_scale: The prior SD of every coefficient of the standardised designs.
+        target_accept: NUTS's first acceptance target. It is raised for a block that diverges.
+        seed: Repeats the fit exactly on one set-up. None picks one, kept as `Fit.seed`.
+        progress: Show progress bars; by default, on a terminal and in notebooks.
+
+    Raises:
+        InputError: If the data or the arguments are at fault. Checks come before sampling.
+    """
+    settings = check_settings(inference, chains, draws, warmup, prior_scale, target_accept, seed)
+    if inference == "nuts" and (cluster is not None or weights is not None):
+        raise InputError(
+            "cluster= and weights= need inference='bootstrap': the posterior that NUTS samples "
+            "treats rows as independent and equally weighted."
+        )
+    options = {"control": control, "treated": treated, "cluster": cluster, "weights": weights}
+    specification = specify(
+        treatment, mediator, outcome, covariates, heterogeneous=heterogeneous, **options
+    )
+    with collect_warnings() as cautions, Progress("Checking the data", 1, progress):
+        study = prepare(data, specification, missing)
+    _check_work(study, settings)
+    for caution in cautions:
+        warn(caution)
+    with preparing_effects(study, settings), collect_warnings() as later:
+        posterior = estimate(study, settings, progress)
+    result = Fit(study, posterior, settings, cautions + later, progress)
+    for caution in later + result.diagnostics().problems:
+        warn(caution)
+    return result
+
+
+def check_settings(
+    inference: str,
+    chains: int,
+    draws: int,
+    warmup: int,
+    prior_scale: float,
+    target_accept: float | None,
+    seed: int | None,
+) -> Settings:
+    arguments.one_of("inference", inference, ("nuts", "bootstrap"))
+    chains = arguments.whole_number("chains", chains, 1, 1024)
+    if target_accept is not None:
+        target_accept = float(arguments.probabilities("target_accept", [target_accept])[0])
+    return Settings(
+        inference,
+        chains if inference == "nuts" else 1,
+        arguments.whole_number("draws", draws, 10),
+        arguments.whole_number("warmup", warmup, 10),
+        arguments.positive_number("prior_scale", prior_scale),
+        target_accept,
+        secrets.randbits(32) if seed is None else arguments.seed_number(seed),
+    )
+
+
+def _check_work(study: Study, settings: Settings) -> None:
+    width = sum(len(d.columns) for response in study.responses for d in response.designs.values())
+    steps = settings.chains * (settings.draws + settings.warmup)
+    remedy = "Lower draws, warmup or chains."
+    stored = steps * len(study.parts) * width
+    limits.enforce("draws × coefficients", stored, limits.STORED_VALUES, remedy)
+    work = steps * len(study.frame) * width
+    limits.enforce("rows × coefficients × draws", work, limits.SAMPLER_WORK, remedy)
+
+
+def load(path: str | os.PathLike[str], *, families: Iterable[type[Family]] = ()) -> Fit:
+    """Open a file written by `Fit.save`. No code in the file is run.
+
+    Args:
+        path: The file.
+        families: The classes of any families of your own that the fit uses.
+    """
+    return Fit(*storage.read(path, families), progress=None)
+
+
+def numpyro_model(
+    data: Any,
+    *,
+    treatment: str,
+    mediator: Family | str,
+    outcome: Family | str,
+    covariates: Sequence[str] = (),
+    control: Any = None,
+    treated: Any = None,
+    heterogeneous: bool = False,
+    missing: Literal["drop", "raise"] = "drop",
+    prior_scale: float = 10.0,
+) -> Callable[[], None]:
+    """The joint model that `fit` samples, as a NumPyro model without arguments.
+
+    The arguments are those of `fit`. Latent sites are named like "outcome_mu_standardised";
+    deterministic ones like "outcome_mu" hold the coefficients in the user's units, in the order of
+    `Fit.coefficients`. The observed sites, "mediator" and "outcome", are on the unit scale.
+    """
+    options = {"control": control, "treated": treated, "heterogeneous": heterogeneous}
+    study = prepare(data, specify(treatment, mediator, outcome, covariates, **options), missing)
+    if len(study.parts) > 1:
+        raise InputError("numpyro_model takes one data set. Call it once for each imputation.")
+    roles = {
+        response.role: Observations(
+            response.family,
+            response.y,
+            {name: design.factual for name, design in response.designs.items()},
+            {name: response.unit_change(name) for name in response.designs},
+        )
+        for response in study.responses
+    }
+    return joint_model(roles, arguments.positive_number("prior_scale", prior_scale))

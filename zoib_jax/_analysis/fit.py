@@ -1,0 +1,309 @@
+"""A fitted model, and everything that can be asked of it."""
+
+import functools
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base import arguments
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.writing import write_atomically
+from zoib_jax._data.population import select
+from zoib_jax._data.study import Study
+from zoib_jax._effects import estimands, sensitivity
+from zoib_jax._effects.estimands import Method
+from zoib_jax._effects.evaluator import Evaluator
+from zoib_jax._export import storage
+from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._results.checks import Check
+from zoib_jax._results.coefficients import (
+    Coefficients,
+    Diagnostics,
+    coefficient_index,
+    in_user_units,
+)
+from zoib_jax._results.description import describe
+from zoib_jax._results.effects import Effects, QuantileEffects
+from zoib_jax._results.estimates import Estimates, Precision
+from zoib_jax._results.sensitivity import Sensitivity
+from zoib_jax._results.text import Readable
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+    from numpyro.distributions import Distribution
+
+_MOST_REPLICATED_VALUES = 50_000_000
+
+
+class Fit(Readable):
+    """Fitted mediator and outcome models. Make one with `zoib_jax.fit` or `zoib_jax.load`.
+
+    Every estimand takes these keywords:
+
+    - `control`, `treated`: the two treatment levels, if not those of the fit.
+    - `where`: a subgroup, as {column: value or list of values} or a boolean for each row.
+    - `at`: {covariate: value}, set for every row.
+    - `newdata`: other covariate rows, which are averaged with equal and fixed weights.
+
+    Those that simulate also take `K`, the replicates for each row and draw; `seed`, by default the
+    fit's; and `icdf="direct"`, which sends every beta inversion to TFP instead of its table.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        posterior: Posterior,
+        settings: Settings,
+        cautions: list[str],
+        progress: bool | None,
+    ) -> None:
+        self._study, self._posterior, self._settings = study, posterior, settings
+        self._cautions = cautions
+        self._evaluator = Evaluator(study, posterior, settings, progress)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the rows and columns used. Imputed data sets follow one another."""
+        return self._study.frame.copy()
+
+    @property
+    def control(self) -> Any:
+        """The treatment level that is the control."""
+        return self._study.specification.control
+
+    @property
+    def treated(self) -> Any:
+        """The treatment level compared with the control."""
+        return self._study.specification.treated
+
+    @property
+    def seed(self) -> int:
+        """The seed of the fit, and the default seed of its results."""
+        return self._settings.seed
+
+    def effects(
+        self,
+        K: int = 2,
+        *,
+        method: Literal["monte_carlo", "quadrature"] = "monte_carlo",
+        on: Literal["mean", "floor", "ceiling"] = "mean",
+        control: Any = None,
+        treated: Any = None,
+        where: Any = None,
+        at: Mapping[str, Any] | None = None,
+        newdata: Any = None,
+        seed: int | None = None,
+        icdf: Literal["table", "direct"] = "table",
+    ) -> Effects:
+        """Average indirect, direct and total effects.
+
+        Args:
+            method: "quadrature" integrates over the mediator without simulation error.
+            on: The outcome's mean, or the probability that it is at its floor or ceiling.
+        """
+        population = select(self._study, control, treated, where, at, newdata)
+        return estimands.effects(
+            self._evaluator, population, Method.checked(method, K, seed, icdf), on
+        )
+
+    def quantile_effects(
+        self,
+        qs: float | Sequence[float] = (0.25, 0.5, 0.75),
+        K: int = 10,
+        *,
+        control: Any = None,
+        treated: Any = None,
+        where: Any = None,
+        at: Mapping[str, Any] | None = None,
+        newdata: Any = None,
+        seed: int | None = None,
+        icdf: Literal["table", "direct"] = "table",
+    ) -> QuantileEffects:
+        """Effects on the quantiles `qs` of the outcome, each strictly between 0 and 1."""
+        population = select(self._study, control, treated, where, at, newdata)
+        method = Method.checked("monte_carlo", K, seed, icdf)
+        return estimands.quantile_effects(self._evaluator, population, method, qs)
+
+    def sensitivity(
+        self,
+        scale: Literal["logit", "linear"] = "logit",
+        lambdas: float | Sequence[float] | None = None,
+        rho: float | Sequence[float] = 0.95,
+        *,
+        prior: "Distribution | None" = None,
+        K: int = 2,
+        method: Literal["monte_carlo", "quadrature"] = "monte_carlo",
+        control: Any = None,
+        treated: Any = None,
+        where: Any = None,
+        at: Mapping[str, Any] | None = None,
+        newdata: Any = None,
+        seed: int | None = None,
+        icdf: Literal["table", "direct"] = "table",
+    ) -> Sensitivity:
+        """Average effects if the mediator and the outcome share an unmeasured cause.
+
+        Args:
+            scale: Whether λ shifts the logit of the outcome's mean, or the mean itself.
+            lambdas: Values of λ, on unit scales. By default 41 within ±2|β| of a pilot regression.
+            rho: The copula correlation of the two potential mediators, or several. Logit only.
+            prior: A NumPyro distribution for λ, integrated into one posterior instead of a grid.
+            method: "quadrature" is available on the linear scale.
+        """
+        population = select(self._study, control, treated, where, at, newdata)
+        checked = Method.checked(method, K, seed, icdf)
+        return sensitivity.sensitivity(
+            self._evaluator, population, checked, scale, lambdas, rho, prior
+        )
+
+    def mediator_effect(
+        self,
+        *,
+        control: Any = None,
+        treated: Any = None,
+        where: Any = None,
+        at: Mapping[str, Any] | None = None,
+        newdata: Any = None,
+    ) -> Estimates:
+        """The treatment's average effect on the mediator (`varpi`), in the mediator's units."""
+        population = select(self._study, control, treated, where, at, newdata)
+        return estimands.mediator_effect(self._evaluator, population)
+
+    def controlled_direct_effects(
+        self,
+        mediator: Any,
+        *,
+        control: Any = None,
+        treated: Any = None,
+        where: Any = None,
+        at: Mapping[str, Any] | None = None,
+        newdata: Any = None,
+    ) -> Estimates:
+        """The treatment's effect with everyone's mediator held at a value, or at several."""
+        population = select(self._study, control, treated, where, at, newdata)
+        return estimands.controlled_direct_effects(self._evaluator, population, mediator)
+
+    def four_way(
+        self,
+        mediator: Any,
+        *,
+        K: int = 2,
+        method: Literal["monte_carlo", "quadrature"] = "monte_carlo",
+        control: Any = None,
+        treated: Any = None,
+        where: Any = None,
+        at: Mapping[str, Any] | None = None,
+        newdata: Any = None,
+        seed: int | None = None,
+        icdf: Literal["table", "direct"] = "table",
+    ) -> Estimates:
+        """VanderWeele's decomposition at a reference value of the mediator.
+
+        The controlled direct effect (`cde`), reference interaction (`int_ref`), mediated
+        interaction (`int_med`) and pure indirect effect (`pie`) sum to `tau` in every draw.
+        """
+        population = select(self._study, control, treated, where, at, newdata)
+        return estimands.four_way(
+            self._evaluator, population, Method.checked(method, K, seed, icdf), mediator
+        )
+
+    def coefficients(self) -> Coefficients:
+        """All regression coefficients, for predictors in their own units."""
+        study, posterior = self._study, self._posterior
+        index = coefficient_index(study)
+        values = in_user_units(study, posterior.coefficients).reshape(-1, len(index))
+        original = (
+            values[:0] if posterior.original is None else in_user_units(study, posterior.original)
+        )
+        context = self._evaluator.context("Coefficients", "on each parameter's link scale")
+        values = np.concatenate([values, original])
+        return Coefficients(
+            values,
+            index,
+            context._replace(copies=len(original)),
+            Precision(np.zeros_like(values), 1),
+        )
+
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, effective sample sizes, divergences, and notes on separated blocks."""
+        return self._diagnostics
+
+    @functools.cached_property
+    def _diagnostics(self) -> Diagnostics:
+        return Diagnostics(self._study, self._posterior)
+
+    def check(self, replicates: int = 1000, *, seed: int | None = None) -> Check:
+        """Predictive checks by arm, from at most this many replicates of the (first) data set."""
+        available = self._settings.chains * self._settings.draws
+        affordable = max(_MOST_REPLICATED_VALUES // self._study.provenance.sizes[0], 20)
+        count = min(arguments.whole_number("replicates", replicates, 2), available, affordable)
+        which = np.arange(count) * available // count
+        return Check(
+            self._study,
+            [self._evaluator.replicate(r, 0, which, seed) for r in self._study.responses],
+        )
+
+    def plot(self, kind: Literal["observed", "fitted"] = "observed") -> "Figure":
+        """The mediator and the outcome as "observed", or with their "fitted" densities."""
+        from zoib_jax._plots import distributions
+
+        arguments.one_of("kind", kind, ("observed", "fitted"))
+        if kind == "observed":
+            return distributions.observed(self._study)
+        return distributions.fitted(self.check(100)._panels)
+
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        results: Sequence[Estimates] | None = None,
+    ) -> str | None:
+        """One self-contained HTML page, written to `path`, or returned as text if there is none.
+
+        Args:
+            results: Results of this fit to present. The average effects and a sensitivity analysis
+                are added if they are not among them.
+        """
+        from zoib_jax._export.report import render
+
+        page = render(self, list(results or ()))
+        if path is None:
+            return page
+        write_atomically(path, page.encode())
+        return None
+
+    def to_datatree(
+        self, *, imputation: int | None = None, seed: int | None = None
+    ) -> "xarray.DataTree":
+        """The posterior, sampler statistics, log-likelihood and predictions in ArviZ's layout.
+
+        Args:
+            imputation: Which of several imputed data sets to export, from 0.
+        """
+        from zoib_jax._export.datatree import to_datatree
+
+        count = len(self._study.parts)
+        if imputation is None and count > 1:
+            raise InputError(
+                f"This fit pools {count} imputed data sets, whose rows differ. Export one at a "
+                "time with imputation=0, 1 and so on."
+            )
+        return to_datatree(
+            self._evaluator,
+            arguments.whole_number("imputation", imputation or 0, 0, count - 1),
+            seed,
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file from which `zoib_jax.load` restores the fit. It includes the rows used."""
+        write_atomically(
+            path, storage.encode(self._study, self._posterior, self._settings, self._cautions)
+        )
+
+    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        above, table = describe(self._study, self._settings)
+        return above, table, [self._diagnostics._headline(), *self._diagnostics.problems]

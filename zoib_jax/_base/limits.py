@@ -1,0 +1,16 @@
+"""Ceilings, far above real use, that turn a slip into a quick error instead of a dead machine."""
+
+from zoib_jax._base.errors import InputError
+
+ROWS = 20_000_000
+DESIGN_COLUMNS = 1_000
+DESIGN_ENTRIES = 400_000_000
+STORED_VALUES = 500_000_000
+SAMPLER_WORK = 10**14
+SIMULATED_VALUES = 10**13
+GRID_POINTS = 2_000
+
+
+def enforce(what: str, amount: float, limit: float, remedy: str) -> None:
+    if amount > limit:
+        raise InputError(f"Too many {what}: {amount:,.0f}, where the limit is {limit:,}. {remedy}")

@@ -1,0 +1,105 @@
+"""Threefry-2x32, unrolled, and the JAX key types built on it.
+
+On CPUs JAX runs Threefry as a loop that XLA neither fuses nor vectorises, and it then costs more
+than the arithmetic it feeds.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.random import define_prng_impl
+from jax.typing import ArrayLike
+
+from zoib_jax._base.compile import computed_once
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PATH_MULTIPLIER = np.uint32(0x915F77F5)  # 1 mod 4, so repeated splits have the full period
+
+
+def _threefry(key: Array, counter: Array, high_word: ArrayLike = 0) -> tuple[Array, Array]:
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    left, right = jnp.asarray(high_word, jnp.uint32) + schedule[0], counter + schedule[1]
+    for stage in range(5):
+        for bits in _ROTATIONS[stage % 2]:
+            left = left + right
+            right = left ^ ((right << np.uint32(bits)) | (right >> np.uint32(32 - bits)))
+        left = left + schedule[(stage + 1) % 3]
+        right = right + schedule[(stage + 2) % 3] + np.uint32(stage + 1)
+    return left, right
+
+
+def _counters(shape: tuple[int, ...]) -> Array:
+    return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+
+
+def _bits(key: Array, width: int, shape: tuple[int, ...], high_word: ArrayLike = 0) -> Array:
+    left, right = _threefry(key, _counters(shape), high_word)
+    if width == 64:
+        return left.astype(jnp.uint64) << np.uint64(32) | right.astype(jnp.uint64)
+    return (left ^ right).astype(f"uint{width}")
+
+
+_UNROLLED = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl="threefry2x32")),
+    split=lambda key, shape: jnp.stack(_threefry(key, _counters(shape)), axis=-1),
+    random_bits=_bits,
+    fold_in=lambda key, data: jnp.stack(_threefry(key, jnp.asarray(data, jnp.uint32))),
+    name="zoib_jax_threefry",
+    tag="zfry",
+)
+
+
+def _branch(key: Array, shape: tuple[int, ...]) -> Array:
+    paths = key * _PATH_MULTIPLIER + _counters(shape)[..., None] + np.uint32(1)
+    return jnp.where(np.array([False, False, True]), paths, key)
+
+
+def _branch_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    return jax.lax.optimization_barrier(_bits(key[:2], width, shape, key[2]))
+
+
+_BRANCHING = define_prng_impl(
+    key_shape=(3,),
+    seed=lambda seed: jnp.pad(jax.random.key_data(jax.random.key(seed, impl=_UNROLLED)), (0, 1)),
+    split=_branch,
+    random_bits=_branch_bits,
+    fold_in=lambda key, data: jnp.pad(jnp.stack(_threefry(key, jnp.uint32(data), key[2])), (0, 1)),
+    name="zoib_jax_branching",
+    tag="zbranch",
+)
+
+
+def branching_key(data: Array) -> Array:
+    """A key for one NUTS transition, whose splits hash nothing and so compile a third faster.
+
+    A split only numbers the branch taken, and that number is half of Threefry's counter. So bits
+    are independent if branch numbers differ, which a test checks for the deepest tree.
+    """
+    return jax.random.wrap_key_data(jnp.pad(data, (0, 1)), impl=_BRANCHING)
+
+
+def seeds(seed: int, purpose: str, count: int) -> np.ndarray:
+    """Key data[count, 2]. Entry i depends on the seed, the purpose and i, but not on `count`."""
+    sequence = np.random.SeedSequence(seed, spawn_key=tuple(purpose.encode()))
+    return sequence.generate_state(2 * count).reshape(count, 2)
+
+
+def as_key(data: Array) -> Array:
+    """A key that gives the same bits as JAX's default key."""
+    return jax.random.wrap_key_data(data, impl=_UNROLLED)
+
+
+def uniform_pair(key_data: Array, replicate: ArrayLike, rows: Array) -> tuple[Array, Array]:
+    """Two independent float32 uniforms for each row number, never 0 or 1.
+
+    They depend on the key, the replicate and the row alone, so not on how the work is divided.
+    """
+    first, second = (
+        computed_once(((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23)
+        for bits in _threefry(key_data, rows.astype(jnp.uint32), replicate)
+    )
+    return first, second

@@ -1,0 +1,1 @@
+"""The beta inverse CDF, its table, and special functions."""

@@ -1,0 +1,106 @@
+"""The beta inverse CDF, straight from TensorFlow Probability."""
+
+import functools
+import importlib.metadata
+import threading
+import warnings
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import scipy.special
+from jax import Array
+from jax.scipy.special import betainc, betaln
+
+from zoib_jax._beta.float64 import in_float64
+
+_import_lock = threading.Lock()
+
+
+@functools.cache
+def import_tfp(substrate: str) -> Callable[[Any, Any, Any], Any]:
+    """TFP's `betaincinv` for "jax" or for "numpy"."""
+    # TFP's import edits the warning filters and uses deprecated JAX names.
+    with _import_lock, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            math = importlib.import_module(f"tensorflow_probability.substrates.{substrate}.math")
+        except (ImportError, AttributeError) as error:
+            owners = importlib.metadata.packages_distributions().get("tensorflow_probability")
+            raise ImportError(
+                f"TensorFlow Probability (installed as {owners}) does not import: {error}\n"
+                "Its last stable release is too old for this JAX, and shares a folder with the "
+                "nightly build that zoib_jax needs. Run:\n"
+                "  pip uninstall -y tensorflow-probability tfp-nightly && pip install tfp-nightly"
+            ) from error
+    return math.betaincinv
+
+
+def solve(a: Any, b: Any, u: Any, xp: ModuleType = jnp) -> Any:
+    """TFP's inverse in float64, which a caller in JAX must enable. Always inside [0, 1]."""
+    substrate, special = ("jax", jax.scipy.special) if xp is jnp else ("numpy", scipy.special)
+    a, b, u = xp.broadcast_arrays(*(xp.asarray(value, xp.float64) for value in (a, b, u)))
+    a, b = xp.clip(a, 1e-30, 1e30), xp.clip(b, 1e-30, 1e30)
+    mean = a / (a + b)
+    # Past this size continued fractions stall, while the normal limit is good to 1e-6.
+    narrow = a + b > 1e7
+    normal = mean + special.ndtri(u) * xp.sqrt(mean * (1 - mean) / (a + b))
+    # At exactly ½, TFP takes its first guess for converged, and is then off by up to 0.16.
+    rank = xp.where(u == 0.5, 0.5 + 1e-15, u)
+    value = import_tfp(substrate)(xp.where(narrow, 1.0, a), xp.where(narrow, 1.0, b), rank)
+    value = xp.where(narrow, normal, value)
+    # Where vanishing shapes defeat TFP, the beta is a coin flip between its ends.
+    value = xp.where(xp.isnan(value), u > 1 - mean, value)
+    return xp.where(xp.isnan(a + b + u), xp.nan, xp.clip(value, 0, 1))
+
+
+def _cdf_slope_in_a(a: Array, b: Array, x: Array) -> Array:
+    """JAX's incomplete beta has no derivative in its shapes, hence a central difference."""
+    step = 1e-5 * jnp.minimum(a, 10 * jnp.sqrt(a))
+    return (betainc(a + step, b, x) - betainc(a - step, b, x)) / (2 * step)
+
+
+def _cdf_slope_in_b(a: Array, b: Array, x: Array) -> Array:
+    return -_cdf_slope_in_a(b, a, 1 - x)
+
+
+def _density(a: Array, b: Array, x: Array) -> Array:
+    return jnp.exp((a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x) - betaln(a, b))
+
+
+def _cdf_slopes(a: Array, b: Array, x: Array) -> list[Array]:
+    """The CDF's derivatives in a, b and x; zero at the ends of the support."""
+    inside = (x > 0) & (x < 1)
+    return [
+        jnp.where(inside, in_float64(slope, a, b, jnp.where(inside, x, 0.5)), 0)
+        for slope in (_cdf_slope_in_a, _cdf_slope_in_b, _density)
+    ]
+
+
+@jax.custom_jvp
+def beta_icdf(a: Array, b: Array, u: Array) -> Array:
+    """The u-quantile of Beta(a, b), solved in float64 and returned in the inputs' type."""
+    return in_float64(solve, a, b, u)
+
+
+@beta_icdf.defjvp
+def _beta_icdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    a, b, u = primals
+    x = beta_icdf(a, b, u)
+    by_a, by_b, density = _cdf_slopes(a, b, x)
+    stretch = jnp.where(density > jnp.finfo(x.dtype).tiny, 1 / density, 0)
+    return x, stretch * (tangents[2] - by_a * tangents[0] - by_b * tangents[1])
+
+
+@jax.custom_jvp
+def beta_cdf(a: Array, b: Array, x: Array) -> Array:
+    """The CDF of Beta(a, b), computed in float64 and differentiable in all three arguments."""
+    return in_float64(betainc, a, b, x)
+
+
+@beta_cdf.defjvp
+def _beta_cdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    by_a, by_b, density = _cdf_slopes(*primals)
+    return beta_cdf(*primals), by_a * tangents[0] + by_b * tangents[1] + density * tangents[2]

@@ -1,0 +1,1 @@
+"""Estimands, from their arguments to a result."""

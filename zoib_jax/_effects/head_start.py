@@ -1,0 +1,55 @@
+"""Get the first `effects()` of a process ready while its fit is still running."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+from zoib_jax._base.errors import InputError, collect_warnings
+from zoib_jax._beta.inverse import import_tfp
+from zoib_jax._data.population import select
+from zoib_jax._data.study import Study
+from zoib_jax._effects.evaluator import Evaluator
+from zoib_jax._families.beta import InflatedBetaFamily
+from zoib_jax._gformula.average import MonteCarlo
+from zoib_jax._inference.posterior import Posterior, Settings
+
+_MOST_ROWS = 20_000  # beyond this, laying out the designs twice costs more than is saved
+_fits = itertools.count()
+
+
+@contextlib.contextmanager
+def preparing_effects(study: Study, settings: Settings) -> Iterator[None]:
+    """Build the beta table and compile the kernel, on a core that the body would leave idle."""
+    with ThreadPoolExecutor(1) as pool:
+        if (
+            next(_fits) == 0
+            and settings.inference == "nuts"
+            and len(study.frame) <= _MOST_ROWS
+            and jax.device_count() == 1
+            and jax.default_backend() == "cpu"  # elsewhere the shape depends on the draws
+        ):
+            # Faults are left for `effects` itself to raise; not every analysis calls it.
+            with contextlib.suppress(ImportError, InputError), collect_warnings():
+                pool.submit(_job(study, settings))
+        yield
+
+
+def _job(study: Study, settings: Settings) -> Callable[[], None]:
+    """TFP's import and pandas briefly swap the warning filters, so they stay in this thread."""
+    if isinstance(study.mediator.family, InflatedBetaFamily):
+        import_tfp("numpy")
+    zeros = {
+        response.role: {
+            name: np.zeros((len(study.parts), 1, len(design.columns)))
+            for name, design in response.designs.items()
+        }
+        for response in study.responses
+    }
+    evaluator = Evaluator(
+        study, Posterior(zeros, [], []), settings._replace(chains=1, draws=1), False
+    )
+    return evaluator.rehearsal(MonteCarlo(), select(study), (np.int32(1), np.float32(1)))

@@ -1,0 +1,132 @@
+"""Sensitivity to unmeasured confounding of the mediator and the outcome."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.distributions import Distribution
+from scipy.special import expit
+
+from zoib_jax._base import arguments, limits
+from zoib_jax._base.errors import InputError, label, warn
+from zoib_jax._base.random import seeds
+from zoib_jax._data.design import Design
+from zoib_jax._data.population import Population
+from zoib_jax._data.study import Study
+from zoib_jax._effects.estimands import Method, averages, effect_index, in_outcome_units
+from zoib_jax._effects.evaluator import Evaluator
+from zoib_jax._results.estimates import Precision
+from zoib_jax._results.sensitivity import Sensitivity
+
+_GRID_POINTS = 41
+_TOLERATED_OUT_OF_BOUNDS = 0.005
+
+
+def pilot_coefficient(study: Study, scale: str) -> float:
+    """The mediator's coefficient, on unit scales, in a main-effects regression of the outcome.
+
+    The regression is quasi-binomial for the logit scale and least squares for the linear one.
+    """
+    mediator = study.mediator
+    terms = study.main_effects([mediator.column, *study.predictors])
+    design = Design(terms, study.names, study.model_frame)
+    x, y = design.factual, study.outcome.y
+    weights = np.concatenate([study.survey_weights(rows) for rows in study.parts])
+    theta = np.zeros(x.shape[1])
+    for _ in range(50):
+        fitted = expit(x @ theta) if scale == "logit" else x @ theta
+        slope = weights * (fitted * (1 - fitted) if scale == "logit" else 1)
+        step = np.linalg.lstsq((x.T * slope) @ x, x.T @ (weights * (y - fitted)), rcond=1e-12)[0]
+        theta += step
+        if np.abs(step).max() < 1e-9:
+            break
+    (coefficient,) = (design.to_user_units @ theta)[design.columns_using(mediator.column)]
+    return float(coefficient * mediator.scale.span)
+
+
+def _lambda_draws(evaluator: Evaluator, prior: Any, seed: int | None) -> np.ndarray:
+    if not isinstance(prior, Distribution) or prior.shape() != ():
+        raise InputError(
+            "prior must be a NumPyro distribution of one number, such as Normal(0, 1), not "
+            f"{prior!r}."
+        )
+    key = jax.random.wrap_key_data(seeds(evaluator.seed(seed), "lambda", 1)[0], impl="threefry2x32")
+    values = np.asarray(prior.sample(key, (evaluator.count,)), float)
+    arguments.finite_numbers("Each λ drawn from the prior", values)
+    return values[:, None]
+
+
+def sensitivity(
+    evaluator: Evaluator,
+    population: Population,
+    method: Method,
+    scale: str,
+    lambdas: Any,
+    rho: Any,
+    prior: Any,
+) -> Sensitivity:
+    arguments.one_of("scale", scale, ("logit", "linear"))
+    rhos = arguments.probabilities("rho", rho, closed=True)
+    outcome = evaluator.study.outcome
+    if scale == "logit" and not all(map(math.isfinite, outcome.family.limits)):
+        raise InputError(
+            f"The logit scale needs an outcome with two bounds, and {outcome.column!r} is modelled "
+            f"as {type(outcome.family).__name__} without them. Use scale='linear'."
+        )
+    if scale == "logit" and method.name == "quadrature":
+        raise InputError(
+            "The logit scale depends on both potential mediators at once, which the quadrature "
+            "does not cover. Use method='monte_carlo', or scale='linear'."
+        )
+    if scale == "linear" and len(rhos) > 1:
+        raise InputError("rho plays no part on the linear scale. Leave it out.")
+    if prior is not None and lambdas is not None:
+        raise InputError("Give lambdas= for a grid or prior= for a distribution, not both.")
+    if prior is not None and evaluator.copies:
+        raise InputError("A prior on λ needs a posterior. Use lambdas=, or inference='nuts'.")
+
+    pilot, grid = None, ["prior"]
+    if prior is not None:
+        by_draw = _lambda_draws(evaluator, prior, method.seed)
+    else:
+        if lambdas is None:
+            pilot = pilot_coefficient(evaluator.study, scale)
+            lambdas = 2 * abs(pilot) * (np.arange(_GRID_POINTS) / (_GRID_POINTS // 2) - 1)
+        grid = arguments.finite_numbers("Each λ in lambdas", lambdas).tolist()
+        limits.enforce(
+            "values of λ and ρ", len(grid) * len(rhos), limits.GRID_POINTS, "Use a coarser grid."
+        )
+        by_draw = np.broadcast_to(np.array(grid), (evaluator.count, len(grid)))
+
+    runs = [
+        averages(evaluator, population, method, "mean", scale, by_draw, value) for value in rhos
+    ]
+    values = np.stack([found.effects for found, _ in runs], axis=1)
+    precision: Precision = runs[0][1]
+    if precision.variance is not None:
+        precision = precision._replace(variance=np.stack([p.variance for _, p in runs], axis=1))  # type: ignore[misc]
+    title = f"Sensitivity on the {scale} scale"
+    if scale == "logit" and len(rhos) == 1:
+        title += f" (ρ = {label(rhos[0])})"
+    result = Sensitivity(
+        values * outcome.scale.span,
+        effect_index({"rho": rhos, "lambda": grid} if len(rhos) > 1 else {"lambda": grid}),
+        evaluator.context(title, in_outcome_units(evaluator), population),
+        precision.times(outcome.scale.span),
+        scale=scale,
+        pilot=pilot,
+    )
+    outside = np.mean(runs[0][0].out_of_bounds, axis=0)
+    if outside.max() > _TOLERATED_OUT_OF_BOUNDS:
+        affected = np.array(grid)[outside > _TOLERATED_OUT_OF_BOUNDS]
+        where = (
+            "under this prior" if prior is not None else f"from λ = {min(affected, key=abs):.3g} on"
+        )
+        result._cautions.append(
+            f"Linear shifts push up to {outside.max():.1%} of the conditional means of "
+            f"{outcome.column!r} outside its bounds, {where}. Those are not possible values; use "
+            "a narrower range of λ, or scale='logit'."
+        )
+        warn(result._cautions[-1])
+    return result

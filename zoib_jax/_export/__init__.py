@@ -1,0 +1,1 @@
+"""Reports, saved fits and ArviZ."""

@@ -1,0 +1,70 @@
+"""A fit in ArviZ's layout."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from zoib_jax._base.errors import InputError
+from zoib_jax._effects.evaluator import Evaluator
+
+
+def to_datatree(evaluator: Evaluator, part: int, seed: int | None) -> xr.DataTree:
+    study, posterior, settings = evaluator.study, evaluator.posterior, evaluator.settings
+    if not posterior.statistics:
+        raise InputError(
+            "A bootstrap has no posterior for ArviZ. Use fit.coefficients().draws, or fit with "
+            "inference='nuts'."
+        )
+    chains, rows = slice(part * settings.chains, (part + 1) * settings.chains), study.parts[part]
+    index = study.frame.index[rows]
+    by_draw = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
+    by_row = {
+        "row": index.to_numpy()
+        if index.is_unique and index.nlevels == 1
+        else study.provenance.positions[rows]
+    }
+
+    def pointwise(values: dict[str, np.ndarray]) -> xr.Dataset:
+        shape, dims = (settings.chains, settings.draws, -1), (*by_draw, "row")
+        return xr.Dataset(
+            {k: (dims, x.reshape(shape)) for k, x in values.items()}, {**by_draw, **by_row}
+        )
+
+    coefficients = {}
+    for response in study.responses:
+        for parameter, design in response.designs.items():
+            name, (matrix, shift) = f"{response.role}_{parameter}", response.unit_change(parameter)
+            values = posterior.coefficients[response.role][parameter][chains] @ matrix.T + shift
+            coefficients[name] = xr.DataArray(values, {**by_draw, f"{name}_term": design.columns})
+
+    # ArviZ expects one value a draw, so the blocks are combined; each is kept under block_*.
+    blocks = {name: values[:, chains] for name, values in posterior.statistics.items()}
+    statistics: dict[str, tuple[tuple[str, ...], Any]] = {
+        **{
+            name: (tuple(by_draw), blocks[name].sum(axis=0)) for name in ("lp", "energy", "n_steps")
+        },
+        "diverging": (tuple(by_draw), blocks["diverging"].any(axis=0)),
+        "acceptance_rate": (tuple(by_draw), blocks["acceptance_rate"].mean(axis=0)),
+        **{
+            f"block_{name}": ((*by_draw, "block"), np.moveaxis(x, 0, -1))
+            for name, x in blocks.items()
+        },
+    }
+    groups = {
+        "posterior": xr.Dataset(coefficients),
+        "sample_stats": xr.Dataset(statistics, {**by_draw, "block": posterior.blocks}),
+        "log_likelihood": pointwise(
+            {r.role: evaluator.log_likelihood(r, part) for r in study.responses}
+        ),
+        "posterior_predictive": pointwise(
+            {
+                r.role: r.from_unit(evaluator.replicate(r, part, slice(None), seed))
+                for r in study.responses
+            }
+        ),
+        "observed_data": xr.Dataset(
+            {r.role: ("row", r.from_unit(r.y[rows])) for r in study.responses}, by_row
+        ),
+    }
+    return xr.DataTree.from_dict(groups)

@@ -1,0 +1,193 @@
+"""The saved-fit format: a ZIP archive of JSON and NumPy arrays. See docs/file-format.md."""
+
+import dataclasses
+import io
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import zoib_jax
+from zoib_jax._base.errors import InputError, collect_warnings, plain
+from zoib_jax._data.columns import is_categorical, observed_levels
+from zoib_jax._data.study import Provenance, Specification, Study
+from zoib_jax._families.base import Family
+from zoib_jax._inference.posterior import Posterior, Settings
+
+FORMAT = "zoib_jax.fit"
+VERSION = 1
+
+_BUILT_IN = ("ZOIB", "Tobit", "OrderedBeta", "Gaussian", "Bernoulli", "Ordinal")
+_MOST_BYTES = 2**34
+
+
+def family_to_json(family: Family) -> dict[str, Any]:
+    fields = {f.name: getattr(family, f.name) for f in dataclasses.fields(family) if f.init}
+    if "bounds" in fields:
+        fields["bounds"] = [
+            b if b is not None and math.isfinite(b) else None for b in fields["bounds"]
+        ]
+    name = type(family).__name__
+    own = name not in _BUILT_IN or getattr(zoib_jax, name) is not type(family)
+    return {"class": name, "custom": own, "fields": fields}
+
+
+def _family_from_json(saved: Mapping[str, Any], custom: Iterable[type[Family]]) -> Family:
+    known = (
+        {cls.__name__: cls for cls in custom}
+        if saved["custom"]
+        else {name: getattr(zoib_jax, name) for name in _BUILT_IN}
+    )
+    if saved["class"] not in known:
+        raise InputError(
+            f"This fit uses the family {saved['class']!r}, which is not part of zoib_jax. Import "
+            "its class and pass it: zj.load(path, families=[that class])."
+        )
+    fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved["fields"].items()}
+    return known[saved["class"]](**fields)
+
+
+def _fingerprint(study: Study) -> dict[str, Any]:
+    """Enough of the designs to notice if a later library would build them differently."""
+    return {
+        f"{response.role} {name}": {
+            "columns": design.columns,
+            "numbers": np.concatenate([design.centre, design.scale, response.scale]),
+        }
+        for response in study.responses
+        for name, design in response.designs.items()
+    }
+
+
+def _column_to_json(name: str, column: pd.Series) -> dict[str, Any]:
+    if not is_categorical(column):
+        return {"name": name, "values": column.to_numpy()}
+    codes = column.cat.codes.to_numpy()
+    return {
+        "name": name,
+        "codes": codes,
+        "levels": observed_levels(column),
+        "ordered": column.cat.ordered,
+    }
+
+
+def encode(study: Study, posterior: Posterior, settings: Settings, cautions: list[str]) -> bytes:
+    index = study.frame.index
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": zoib_jax.__version__,
+        "specification": vars(study.specification),
+        "settings": settings._asdict(),
+        "cautions": cautions,
+        "provenance": study.provenance._asdict(),
+        "index": index.to_numpy() if index.dtype == np.int64 else [str(x) for x in index],
+        "columns": [_column_to_json(str(name), column) for name, column in study.frame.items()],
+        "designs": _fingerprint(study),
+        "posterior": vars(posterior),
+    }
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+
+        def convert(value: Any) -> Any:
+            if isinstance(value, Family):
+                return family_to_json(value)
+            if isinstance(value, np.generic):
+                return plain(value)
+            if not isinstance(value, np.ndarray):
+                raise InputError(
+                    f"Cannot save {value!r}. A family's fields must be numbers or text."
+                )
+            member = f"arrays/{len(archive.namelist())}.npy"
+            with archive.open(member, "w", force_zip64=True) as stream:
+                np.lib.format.write_array(stream, value, allow_pickle=False)
+            return {"$array": [member]}
+
+        archive.writestr(
+            "fit.json", json.dumps(content, default=convert, allow_nan=False, indent=1)
+        )
+    return buffer.getvalue()
+
+
+def read(
+    path: str | os.PathLike[str], families: Iterable[type[Family]]
+) -> tuple[Study, Posterior, Settings, list[str]]:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(f"There is no file {str(path)!r}. Check its name and folder.")
+    try:
+        with zipfile.ZipFile(path) as archive, collect_warnings():
+            return _decode(_content(archive), list(families))
+    except InputError:
+        raise
+    except (
+        zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError,
+        AttributeError, RuntimeError, MemoryError,
+    ) as error:  # fmt: skip
+        raise InputError(
+            f"{str(path)!r} is truncated, damaged or not a saved fit ({error}). Copy it again "
+            "from its source, or repeat the fit."
+        ) from error
+
+
+def _content(archive: zipfile.ZipFile) -> dict[str, Any]:
+    if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
+        raise ValueError("it unpacks to more than 16 GB")
+    text = archive.read("fit.json")
+    header = json.loads(text)
+    if header["format"] != FORMAT or header["version"] < 1:
+        raise ValueError("its format is unknown")
+    if header["version"] > VERSION:
+        raise InputError(
+            f"This fit was saved in format version {header['version']} by a newer zoib_jax; this "
+            f"release reads up to version {VERSION}. Upgrade zoib_jax."
+        )
+
+    def with_arrays(saved: dict[str, Any]) -> Any:
+        if not isinstance(saved.get("$array"), list):
+            return saved
+        return np.lib.format.read_array(
+            io.BytesIO(archive.read(saved["$array"][0])), allow_pickle=False
+        )
+
+    return json.loads(text, object_hook=with_arrays)
+
+
+def _decode(
+    content: Mapping[str, Any], families: list[type[Family]]
+) -> tuple[Study, Posterior, Settings, list[str]]:
+    saved = content["specification"]
+    converted = {role: _family_from_json(saved[role], families) for role in ("mediator", "outcome")}
+    specification = Specification(
+        **{**saved, **converted, "covariates": tuple(saved["covariates"])}
+    )
+    columns = {
+        c["name"]: c["values"]
+        if "values" in c
+        else pd.Categorical.from_codes(c["codes"], c["levels"], c["ordered"])
+        for c in content["columns"]
+    }
+    provenance = Provenance(
+        **{**content["provenance"], "sizes": tuple(content["provenance"]["sizes"])}
+    )
+    study = Study(specification, pd.DataFrame(columns, pd.Index(content["index"])), provenance)
+    settings, posterior = Settings(**content["settings"]), Posterior(**content["posterior"])
+
+    for name, now in _fingerprint(study).items():
+        then, (role, parameter) = content["designs"][name], name.split(" ", 1)
+        if now["columns"] != then["columns"] or not np.allclose(
+            now["numbers"], then["numbers"], 1e-8, 1e-12
+        ):
+            raise ValueError(f"the design of {name} no longer matches the saved one")
+        values = posterior.coefficients[role][parameter]
+        shape = (settings.chains * len(study.parts), settings.draws, len(now["columns"]))
+        if values.shape != shape or not np.isfinite(values).all():
+            raise ValueError(f"the draws of {name} are incomplete")
+    return study, posterior, settings, list(content["cautions"])

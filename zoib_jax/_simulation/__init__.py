@@ -1,0 +1,1 @@
+"""Worlds with known coefficients, and replicated studies."""

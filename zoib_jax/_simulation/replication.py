@@ -1,0 +1,163 @@
+"""Fit many simulated data sets, resumably, on any executor."""
+
+import hashlib
+import inspect
+import json
+import os
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor, as_completed
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._analysis.entry import check_settings, fit
+from zoib_jax._analysis.fit import Fit
+from zoib_jax._base import arguments
+from zoib_jax._base.errors import InputError, collect_warnings, suggestion, warn
+from zoib_jax._base.progress import Progress
+from zoib_jax._base.writing import write_atomically
+from zoib_jax._effects.estimands import Method
+from zoib_jax._simulation.performance import StudyResult
+from zoib_jax._simulation.scenario import Scenario, as_scenario, check_size
+
+_OWN_OPTIONS = ("data", "seed", "progress")
+
+
+class _Job(NamedTuple):
+    scenario: Scenario
+    n: int | None
+    seed: int
+    K: int
+    options: dict[str, Any]
+
+
+def _run_replicate(job: _Job, number: int) -> dict[str, Any]:
+    """A replicate depends on the study's seed and its own number alone."""
+    rng = np.random.default_rng([job.seed, number])
+    data = job.scenario._data(job.n, rng)
+    try:
+        with collect_warnings():
+            fitted = fit(data, **job.options, seed=int(rng.integers(2**63 - 1)), progress=False)
+            summary = fitted.effects(job.K).summary()
+    except (ValueError, ArithmeticError) as error:
+        # Faults of the machine, such as running out of memory, stop the study instead.
+        return {"replicate": number, "error": f"{type(error).__name__}: {error}"}
+    diagnostics = fitted.diagnostics()
+    return {
+        "replicate": number,
+        "flagged": bool(diagnostics.problems),
+        "max_rhat": diagnostics.max_rhat,
+        "divergences": diagnostics.divergences,
+        **summary[["estimate", "sd", "lower", "upper"]].to_dict("list"),
+    }
+
+
+def simulation_study(
+    source: Scenario | Fit,
+    n: int | None = None,
+    replicates: int = 200,
+    *,
+    seed: int = 0,
+    K: int = 2,
+    fit_options: Mapping[str, Any] | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> StudyResult:
+    """Bias, RMSE, coverage and interval length of the average effects over simulated data sets.
+
+    Args:
+        source: A scenario, or a fit whose estimates are the truth.
+        n: Rows in each data set, as in `simulate`.
+        replicates: The number of data sets.
+        seed: The random seed. Results do not depend on the executor or on interruptions.
+        K: As in `Fit.effects`.
+        fit_options: Arguments for `fit`, such as `draws`, or another `outcome` family to study a
+            wrong model. By default the scenario's own model is fitted.
+        directory: Each finished replicate is kept here, and the same call resumes from them.
+        executor: Any `concurrent.futures.Executor`. A process pool must use "spawn", not "fork".
+        progress: Show a progress bar; by default, on a terminal and in notebooks.
+    """
+    scenario = as_scenario(source)
+    replicates = arguments.whole_number("replicates", replicates, 2)
+    K = Method.checked("monte_carlo", K, seed, "table").K
+    job = _Job(
+        scenario,
+        check_size(n),
+        arguments.seed_number(seed),
+        K,
+        _fit_arguments(scenario, fit_options or {}),
+    )
+    folder = None if directory is None else _open_folder(Path(directory).expanduser(), job)
+    truth = scenario.true_effects
+
+    records = {}
+    for number in range(replicates):
+        if folder is not None and (file := folder / f"{number}.json").exists():
+            records[number] = json.loads(file.read_text())
+    remaining = [number for number in range(replicates) if number not in records]
+    with Progress("Replicates", len(remaining), progress) as bar:
+        for record in _execute(job, remaining, executor):
+            records[record["replicate"]] = record
+            if folder is not None:
+                write_atomically(
+                    folder / f"{record['replicate']}.json", json.dumps(record).encode()
+                )
+            bar.advance(1)
+    result = StudyResult([records[number] for number in range(replicates)], truth)
+    if len(result.failures):
+        warn(
+            f"{len(result.failures)} of {replicates} fits failed, and the summary covers only the "
+            f"rest. See .failures; the first was: {result.failures.iloc[0]}"
+        )
+    return result
+
+
+def _execute(job: _Job, numbers: list[int], executor: Executor | None) -> Iterator[dict[str, Any]]:
+    if executor is None:
+        yield from (_run_replicate(job, number) for number in numbers)
+        return
+    futures = [executor.submit(_run_replicate, job, number) for number in numbers]
+    try:
+        yield from (future.result() for future in as_completed(futures))
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _fit_arguments(scenario: Scenario, given: Mapping[str, Any]) -> dict[str, Any]:
+    """All arguments of `fit`, checked now so that a slip does not count as failed fits."""
+    signature = inspect.signature(fit).parameters
+    defaults = {name: p.default for name, p in signature.items() if name not in _OWN_OPTIONS}
+    for name in given:
+        if name not in defaults:
+            raise InputError(f"fit_options cannot set {name!r}. {suggestion(name, defaults)}")
+    options = {**defaults, **vars(scenario._study.specification), **given}
+    check_settings(**{k: options.get(k, 0) for k in inspect.signature(check_settings).parameters})
+    return options
+
+
+def _open_folder(folder: Path, job: _Job) -> Path:
+    rows = pd.util.hash_pandas_object(job.scenario._study.frame, index=False).to_numpy()
+    description = {
+        "rows": hashlib.sha256(rows.tobytes()).hexdigest(),
+        "model": repr(job.scenario._study.specification),
+        "coefficients": [f"{value:.10g}" for value in job.scenario.coefficients],
+        "n": job.n,
+        "seed": job.seed,
+        "K": job.K,
+        "fit_options": {name: repr(value) for name, value in job.options.items()},
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    file = folder / "study.json"
+    if not file.exists():
+        write_atomically(file, json.dumps(description, indent=1).encode())
+    saved = json.loads(file.read_text())
+    if changed := [name for name in description if saved.get(name) != description[name]]:
+        raise InputError(
+            f"{str(folder)!r} holds a study with different {', '.join(changed)}. Repeat the "
+            "original call to resume it, or choose another directory."
+        )
+    return folder
