@@ -14,6 +14,7 @@ from scipy.special import expit
 import zoib_jax as zj
 from zoib_jax._data.preparation import prepare, specify
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._simulation.scenario import process_of
 
 ROWS = 600
 MODEL = {"treatment": "a", "mediator": "m", "outcome": "y", "covariates": ["x"]}
@@ -120,15 +121,16 @@ def scenario(coefficients=None, frame=None, **options):
 
 def known(world, draws=16):
     """A fit whose every draw is the scenario's coefficients."""
+    world = process_of(world)
     coefficients = {
         response.role: {
             name: np.tile(values, (1, draws, 1))
-            for name, values in world._standardised(response).items()
+            for name, values in world.standardised(response).items()
         }
-        for response in world._study.responses
+        for response in world.study.responses
     }
     settings = Settings("nuts", 1, draws, 0, 10.0, None, 0)
-    return zj.Fit(world._study, Posterior(coefficients, [], []), settings, [], False)
+    return zj.Fit(world.study, Posterior(coefficients, [], []), settings, [], False)
 
 
 def agrees(result, expected, slack=1e-5):

@@ -4,6 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from zoib_jax._base.errors import AnalysisWarning, InputError
+from zoib_jax._base.version import __version__ as __version__
+from zoib_jax._families import registry as _registry
 
 if TYPE_CHECKING:
     from zoib_jax import datasets
@@ -20,8 +22,6 @@ if TYPE_CHECKING:
     from zoib_jax._readers.table import read_table
     from zoib_jax._simulation.replication import simulation_study
     from zoib_jax._simulation.scenario import Scenario, simulate
-
-__version__ = "0.1.0"
 
 __all__ = [
     "ZOIB",
@@ -52,12 +52,7 @@ _HOMES = {
     "_analysis.compare": ["compare"],
     "_readers.table": ["read_table"],
     "_families.base": ["Family", "Parameter"],
-    "_families.bernoulli": ["Bernoulli"],
-    "_families.gaussian": ["Gaussian"],
-    "_families.ordered_beta": ["OrderedBeta"],
-    "_families.ordinal": ["Ordinal"],
-    "_families.tobit": ["Tobit"],
-    "_families.zoib": ["ZOIB", "ZeroOneInflatedBeta"],
+    "_families.zoib": ["ZeroOneInflatedBeta"],
     "_analysis.fit": ["Fit"],
     "_analysis.entry": ["fit", "load", "numpyro_model"],
     "_simulation.scenario": ["Scenario", "simulate"],
@@ -68,6 +63,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "datasets":
         return importlib.import_module("zoib_jax.datasets")
+    if family := _registry.built_in(name):
+        return family
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"zoib_jax.{home}"), name)

@@ -3,13 +3,13 @@ import threading
 import pytest
 from tqdm import tqdm
 
-from zoib_jax._base import progress as _progress
+from zoib_jax._base import progress
 from zoib_jax._base.progress import Progress
 
 
 def test_the_clock_runs_through_a_step_that_cannot_report(monkeypatch):
     redrawn = threading.Event()
-    monkeypatch.setattr(_progress, "_TICK_SECONDS", 0.01)
+    monkeypatch.setattr(progress, "_TICK_SECONDS", 0.01)
     with Progress("Compiling", 1, True):
         monkeypatch.setattr(tqdm, "display", lambda *_, **__: redrawn.set())
         assert redrawn.wait(60)

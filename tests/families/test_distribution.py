@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import zoib_jax as zj
-from zoib_jax._base import random as _random
+from zoib_jax._base import random
 from zoib_jax._beta import table as beta_table
 from zoib_jax._beta.special import log_gamma, log_sigmoid
 
@@ -154,4 +154,4 @@ def test_unrolled_threefry_gives_jax_s_own_bits():
     def bits(key):
         return jax.random.bits(jax.random.fold_in(jax.random.split(key, 3)[2], 7), (5, 2))
 
-    np.testing.assert_array_equal(bits(_random.as_key(data)), bits(jax.random.wrap_key_data(data)))
+    np.testing.assert_array_equal(bits(random.as_key(data)), bits(jax.random.wrap_key_data(data)))

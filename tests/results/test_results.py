@@ -17,7 +17,7 @@ from scipy import stats
 import zoib_jax as zj
 from zoib_jax._results.text import csv_text, number
 
-SAVED = pathlib.Path(__file__).parent / "saved"
+SAVED = pathlib.Path(__file__).parents[1] / "saved"
 
 
 def test_summary_layout_and_meaning(fit):

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from zoib_jax._analysis.fit import Fit
+from zoib_jax._analysis.fit import Fit, fitted
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, warn
 from zoib_jax._data.study import Response
+from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._inference.convergence import mean_ess
+from zoib_jax._results.fitted import Fitted
 
 _UNRELIABLE_SHAPE = 0.7
 
@@ -41,21 +43,22 @@ def compare(
     if len(named) < 2 or not all(isinstance(fit, Fit) for fit in named.values()):
         raise InputError("compare needs two or more fits, as a list or as {name: fit}.")
     roles = ("mediator", "outcome") if model == "both" else (model,)
-    first_name, first = next(iter(named.items()))
-    for name, fit in named.items():
-        if not fit._posterior.statistics or len(fit._study.parts) > 1:
+    parts = {name: fitted(fit) for name, fit in named.items()}
+    first_name, first = next(iter(parts.items()))
+    for name, fit in parts.items():
+        if not fit.posterior.statistics or len(fit.study.parts) > 1:
             raise InputError(
                 f"{name!r} is a bootstrap or pools imputations, but PSIS-LOO needs the posterior "
                 "of one data set. Refit it with inference='nuts' on one."
             )
         for role in roles:
             _require_comparable(
-                getattr(first._study, role),
-                getattr(fit._study, role),
+                getattr(first.study, role),
+                getattr(fit.study, role),
                 f"{first_name!r} and {name!r}",
             )
 
-    scores = {name: _leave_one_out(fit, roles) for name, fit in named.items()}
+    scores = {name: _leave_one_out(fit, roles) for name, fit in parts.items()}
     best = max((pointwise for pointwise, _, _ in scores.values()), key=np.sum)
     root = np.sqrt(len(best))
     rows = {
@@ -99,15 +102,16 @@ def _require_comparable(left: Response, right: Response, names: str) -> None:
         )
 
 
-def _leave_one_out(fit: Fit, roles: Sequence[str]) -> tuple[np.ndarray, float, int]:
+def _leave_one_out(fit: Fitted, roles: Sequence[str]) -> tuple[np.ndarray, float, int]:
     from arviz_stats.base import array_stats
 
-    values = sum(fit._evaluator.log_likelihood(getattr(fit._study, role), 0) for role in roles)
+    evaluator = Evaluator(fit.study, fit.posterior, fit.settings, None)
+    values = sum(evaluator.log_likelihood(getattr(fit.study, role), 0) for role in roles)
     log_likelihood = np.asarray(values).T
     count = log_likelihood.shape[1]
     likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
     efficiency = (
-        np.nanmean(mean_ess(likelihood.reshape(len(likelihood), fit._settings.chains, -1))) / count
+        np.nanmean(mean_ess(likelihood.reshape(len(likelihood), fit.settings.chains, -1))) / count
     )
     with np.errstate(all="ignore"):
         log_weights, shapes = array_stats.psislw(log_likelihood, r_eff=efficiency, axis=-1)

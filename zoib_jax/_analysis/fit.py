@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError
+from zoib_jax._base.errors import InputError, collect_warnings
 from zoib_jax._base.writing import write_atomically
+from zoib_jax._data.panels import Panel, panels_of
 from zoib_jax._data.population import select
 from zoib_jax._data.study import Study
 from zoib_jax._effects import estimands, sensitivity
@@ -23,11 +24,13 @@ from zoib_jax._results.coefficients import (
     Coefficients,
     Diagnostics,
     coefficient_index,
+    headline,
     in_user_units,
 )
 from zoib_jax._results.description import describe
 from zoib_jax._results.effects import Effects, QuantileEffects
-from zoib_jax._results.estimates import Estimates, Precision
+from zoib_jax._results.estimates import Estimates, Precision, Record, record_of
+from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.sensitivity import Sensitivity
 from zoib_jax._results.text import Readable
 
@@ -62,7 +65,7 @@ class Fit(Readable):
         progress: bool | None,
     ) -> None:
         self._study, self._posterior, self._settings = study, posterior, settings
-        self._cautions = cautions
+        self._fitted = Fitted(study, posterior, settings, cautions)
         self._evaluator = Evaluator(study, posterior, settings, progress)
 
     @property
@@ -219,13 +222,17 @@ class Fit(Readable):
         original = (
             values[:0] if posterior.original is None else in_user_units(study, posterior.original)
         )
-        context = self._evaluator.context("Coefficients", "on each parameter's link scale")
+        context = self._evaluator.context(
+            ("coefficients",), "Coefficients", "on each parameter's link scale"
+        )
         values = np.concatenate([values, original])
         return Coefficients(
-            values,
-            index,
-            context._replace(copies=len(original)),
-            Precision(np.zeros_like(values), 1),
+            Record(
+                values,
+                index,
+                context._replace(copies=len(original)),
+                Precision(np.zeros_like(values), 1),
+            )
         )
 
     def diagnostics(self) -> Diagnostics:
@@ -238,11 +245,14 @@ class Fit(Readable):
 
     def check(self, replicates: int = 1000, *, seed: int | None = None) -> Check:
         """Predictive checks by arm, from at most this many replicates of the (first) data set."""
+        return Check(self._panels(replicates, seed))
+
+    def _panels(self, replicates: int, seed: int | None) -> list[Panel]:
         available = self._settings.chains * self._settings.draws
         affordable = max(_MOST_REPLICATED_VALUES // self._study.provenance.sizes[0], 20)
         count = min(arguments.whole_number("replicates", replicates, 2), available, affordable)
         which = np.arange(count) * available // count
-        return Check(
+        return panels_of(
             self._study,
             [self._evaluator.replicate(r, 0, which, seed) for r in self._study.responses],
         )
@@ -253,8 +263,8 @@ class Fit(Readable):
 
         arguments.one_of("kind", kind, ("observed", "fitted"))
         if kind == "observed":
-            return distributions.observed(self._study)
-        return distributions.fitted(self.check(100)._panels)
+            return distributions.observed(self._study.responses)
+        return distributions.fitted(self._panels(100, None))
 
     def report(
         self,
@@ -268,9 +278,32 @@ class Fit(Readable):
             results: Results of this fit to present. The average effects and a sensitivity analysis
                 are added if they are not among them.
         """
-        from zoib_jax._export.report import render
+        from zoib_jax._export.report import Contents, render
 
-        page = render(self, list(results or ()))
+        given = list(results or ())
+        for result in given:
+            if (
+                not isinstance(result, Estimates)
+                or record_of(result).context.source is not self._posterior
+            ):
+                raise InputError("results must come from this fit, such as fit.quantile_effects().")
+        with collect_warnings():  # the results keep them, and the report shows them
+            main = next(filter(_is_main_table, given), None) or self.effects()
+            if not any(isinstance(result, Sensitivity) for result in given):
+                bounded = self._study.outcome.law.support == (0.0, 1.0)
+                given.append(self.sensitivity("logit" if bounded else "linear"))
+        others = [result for result in given if result is not main]
+        page = render(
+            Contents(
+                self._fitted,
+                main,
+                others,
+                self.mediator_effect(),
+                self.coefficients(),
+                self._diagnostics,
+                self.check(),
+            )
+        )
         if path is None:
             return page
         write_atomically(path, page.encode())
@@ -300,10 +333,18 @@ class Fit(Readable):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file from which `zoib_jax.load` restores the fit. It includes the rows used."""
-        write_atomically(
-            path, storage.encode(self._study, self._posterior, self._settings, self._cautions)
-        )
+        write_atomically(path, storage.encode(self._fitted))
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         above, table = describe(self._study, self._settings)
-        return above, table, [self._diagnostics._headline(), *self._diagnostics.problems]
+        return above, table, [headline(self._diagnostics), *self._diagnostics.problems]
+
+
+def _is_main_table(result: Estimates) -> bool:
+    context = record_of(result).context
+    return context.estimand == ("effects", "mean") and not context.population
+
+
+def fitted(fit: Fit) -> Fitted:
+    """A function, so that the parts are no part of a fit's public face."""
+    return fit._fitted  # noqa: SLF001

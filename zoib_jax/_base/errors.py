@@ -1,8 +1,8 @@
 """The package's error and warning, and helpers that word them."""
 
 import difflib
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
@@ -29,7 +29,7 @@ def warn(message: str) -> None:
         if message not in collected:
             collected.append(message)
         return
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -11,15 +11,17 @@ import pandas as pd
 import platformdirs
 
 import zoib_jax as zj
+from zoib_jax._analysis.fit import fitted
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, label, warn
 from zoib_jax._cli import output
-from zoib_jax._cli.arguments import FAMILIES
 from zoib_jax._data.columns import observed_levels, require_columns, tidy
 from zoib_jax._effects.estimands import Method
+from zoib_jax._families.registry import CLASS_NAMES, built_in
+from zoib_jax._results.coefficients import headline
 from zoib_jax._results.description import describe
 from zoib_jax._results.estimates import Estimates
-from zoib_jax._results.sensitivity import Sensitivity
+from zoib_jax._results.sensitivity import tipping_table
 from zoib_jax._results.text import text_table
 
 _JOBS_COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
@@ -48,7 +50,7 @@ def run(options: argparse.Namespace) -> None:
         warn(caution)
     settings = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}
     fit = zj.fit(data, **model, **settings)
-    fit._cautions[:0] = cautions
+    fitted(fit).cautions[:0] = cautions
 
     results = _results(fit, options)
     print(
@@ -114,7 +116,7 @@ def _from_files(options: argparse.Namespace) -> tuple[list[pd.DataFrame], dict[s
 
 def _family(role: str, options: argparse.Namespace, frame: pd.DataFrame) -> zj.Family:
     kind, formula = getattr(options, f"{role}_family"), getattr(options, role)
-    family = getattr(zj, FAMILIES[kind])
+    family = built_in(CLASS_NAMES[kind])
     fields = {field.name for field in dataclasses.fields(family)}
     flags = ("bounds", "inflation", "link", "levels")
     given = {
@@ -161,10 +163,10 @@ def _results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
 
 
 def _as_text(fit: zj.Fit, results: dict[str, Estimates]) -> str:
-    lines = [*describe(fit._study, fit._settings)[0], fit.diagnostics()._headline()]
+    lines = [*describe(fitted(fit).study, fitted(fit).settings)[0], headline(fit.diagnostics())]
     parts = ["\n".join(lines)]
     for result in results.values():
         parts.append(repr(result))
-        if isinstance(result, Sensitivity) and len(result._grid) > 1:
-            parts.append(f"Tipping points\n\n{text_table(result._tipping_table())}")
+        if (table := tipping_table(result)) is not None:
+            parts.append(f"Tipping points\n\n{text_table(table)}")
     return "\n\n".join(parts)

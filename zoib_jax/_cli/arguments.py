@@ -4,16 +4,8 @@ import argparse
 from pathlib import Path
 from typing import NoReturn
 
-from zoib_jax import __version__
-
-FAMILIES = {
-    "zoib": "ZOIB",
-    "tobit": "Tobit",
-    "ordered-beta": "OrderedBeta",
-    "gaussian": "Gaussian",
-    "bernoulli": "Bernoulli",
-    "ordinal": "Ordinal",
-}
+from zoib_jax._base.version import __version__
+from zoib_jax._families.registry import CLASS_NAMES
 
 
 class _Parser(argparse.ArgumentParser):
@@ -90,7 +82,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
             metavar=("LO", "HI"),
             help="the scale's ends (default 0 1); Tobit takes 'none' for an open one",
         )
-        add(f"--{role}-family", choices=FAMILIES, default="zoib")
+        add(f"--{role}-family", choices=CLASS_NAMES, default="zoib")
         add(f"--{role}-inflation", choices=["both", "zero", "one", "none"], help="for zoib")
         add(f"--{role}-link", choices=["logit", "probit"], help="for bernoulli and ordinal")
         add(

@@ -12,9 +12,10 @@ from typing import Any
 import pandas as pd
 
 import zoib_jax as zj
+from zoib_jax._analysis.fit import fitted
 from zoib_jax._base.errors import InputError, plain
-from zoib_jax._results.estimates import Estimates
-from zoib_jax._results.sensitivity import Sensitivity
+from zoib_jax._results.estimates import Estimates, record_of
+from zoib_jax._results.sensitivity import Sensitivity, tipping_table
 from zoib_jax._results.text import csv_text
 
 _RESULTS = ("effects", "quantile_effects", "sensitivity_logit", "sensitivity_linear")
@@ -43,7 +44,7 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def as_json(fit: zj.Fit, results: Mapping[str, Estimates]) -> dict[str, Any]:
-    study, diagnostics = fit._study, fit.diagnostics()
+    study, diagnostics = fitted(fit).study, fit.diagnostics()
     tables: dict[str, Any] = {name: _records(result.summary()) for name, result in results.items()}
     tables["effects"] = {row.pop("effect"): row for row in tables["effects"]}
     figures = ("max_rhat", "min_ess", "min_tail_ess", "divergences", "notes")
@@ -61,9 +62,9 @@ def as_json(fit: zj.Fit, results: Mapping[str, Estimates]) -> dict[str, Any]:
         },
         "diagnostics": {name: _json_value(getattr(diagnostics, name)) for name in figures},
         "warnings": [
-            *fit._cautions,
+            *fitted(fit).cautions,
             *diagnostics.problems,
-            *(c for r in results.values() for c in r._cautions),
+            *(c for r in results.values() for c in record_of(r).cautions),
         ],
         "seed": fit.seed,
         "version": zj.__version__,
@@ -117,7 +118,7 @@ def _fill(folder: Path, fit: zj.Fit, results: Mapping[str, Estimates]) -> None:
     }
     tables = {name: result.summary() for name, result in {**results, **others}.items()}
     for result in results.values():
-        if isinstance(result, Sensitivity) and len(result._grid) > 1:
+        if isinstance(result, Sensitivity) and tipping_table(result) is not None:
             tables[f"tipping_{result.scale}"] = result.tipping_points()
     for name, table in tables.items():
         # The byte-order mark makes Excel read the file as UTF-8.
@@ -127,7 +128,7 @@ def _fill(folder: Path, fit: zj.Fit, results: Mapping[str, Estimates]) -> None:
         yield from ((name, result.plot()) for name, result in results.items())
         yield from (("observed", fit.plot("observed")), ("fitted", fit.plot("fitted")))
         yield from ((f"check_{kind}", check.plot(kind)) for kind in ("density", "bounds"))
-        if fit._posterior.statistics:
+        if fitted(fit).posterior.statistics:
             yield "log_posterior", fit.diagnostics().plot()
 
     for name, figure in figures():

@@ -62,9 +62,7 @@ class Counterfactual:
         )
         rows = np.abs(change).argmax(axis=0)
         # The origin, then the knots and the points halfway between them.
-        halves = (
-            knots[:0] if self._study.mediator.family._discrete else (knots[1:] + knots[:-1]) / 2
-        )
+        halves = knots[:0] if self._study.mediator.law.discrete else (knots[1:] + knots[:-1]) / 2
         points = np.concatenate([[self._origin], knots, halves])
         traces = {
             row: self._at(frame.iloc[np.full(len(points), row)], points)[:, self._moving]
@@ -130,10 +128,10 @@ class Counterfactual:
 
 
 def _knots(study: Study) -> np.ndarray:
-    family, y = study.mediator.family, study.mediator.y
-    if family._discrete:
-        return np.array(family.atoms)
-    lower, upper = family._support
+    law, y = study.mediator.law, study.mediator.y
+    if law.discrete:
+        return np.array(law.atoms)
+    lower, upper = law.support
     return np.linspace(
         lower if math.isfinite(lower) else y.min() - _REACH,
         upper if math.isfinite(upper) else y.max() + _REACH,

@@ -12,6 +12,7 @@ from zoib_jax._base.errors import InputError, examples, show
 from zoib_jax._data.columns import is_categorical, observed_levels, order_pair
 from zoib_jax._families.base import Family
 from zoib_jax._families.discrete import DiscreteFamily
+from zoib_jax._families.law import unit_support
 
 BOUND_TOLERANCE = 1e-6  # as a share of the scale; covers float32's rounding
 FINE_TOLERANCE = (
@@ -61,7 +62,7 @@ def check_response(
         family, column = _with_levels(family, column, codes)
     else:
         column = _snap_to_bounds(family, _as_numbers(column, codes))
-        if not set(family.atoms) <= set(family._support):
+        if not set(family.atoms) <= set(unit_support(family)):
             raise InputError(
                 f"{type(family).__name__} has point masses at {examples(family.atoms)} on the unit "
                 "scale, but they may only lie on its bounds."
@@ -97,7 +98,7 @@ def _snap_to_bounds(family: Family, column: pd.Series) -> pd.Series:
             "missing; otherwise state the scale's real bounds with bounds=(lower, upper)."
         )
     column = column.clip(lower, upper)
-    for bound, unit_bound in zip(family.limits, family._support, strict=True):
+    for bound, unit_bound in zip(family.limits, unit_support(family), strict=True):
         coarse = bound != 0 and unit_bound in family.atoms
         near = (column - bound).abs() <= (BOUND_TOLERANCE if coarse else FINE_TOLERANCE) * span
         column = column.mask(near, bound)

@@ -18,6 +18,7 @@ from zoib_jax._data.responses import Scale, numeric_values, scale_of
 from zoib_jax._data.treatment import MOST_ARMS
 from zoib_jax._families.base import Family
 from zoib_jax._families.discrete import DiscreteFamily
+from zoib_jax._families.law import Law
 from zoib_jax._inference.problem import Regression
 
 
@@ -56,6 +57,10 @@ class Response:
     y: np.ndarray  # on the unit scale
     designs: dict[str, Design]
 
+    @functools.cached_property
+    def law(self) -> Law:
+        return Law.of(self.family)
+
     @property
     def on_mass(self) -> np.ndarray:
         """Which rows lie on a point mass."""
@@ -67,12 +72,12 @@ class Response:
         if isinstance(family, DiscreteFamily):
             middles = np.convolve(family.atoms, [0.5, 0.5], "valid")
             return np.array(family.scores)[np.searchsorted(middles, y)]
-        return np.where(y == family._support[1], family.limits[1], values)
+        return np.where(y == self.law.support[1], family.limits[1], values)
 
     def regressions(self, rows: slice) -> Iterator[tuple[tuple[str, ...], Regression]]:
         """The independent blocks, each with the names of its parameters."""
         matrices = {id(design): design.factual[rows] for design in self.designs.values()}
-        for block in self.family._blocks(self.y[rows]):
+        for block in self.law.blocks(self.y[rows]):
             designs = [matrices[id(self.designs[name])] for name in block.parameters]
             regression = Regression(block.log_likelihood, designs, block.rows, block.statistics)
             yield block.parameters, regression

@@ -14,7 +14,7 @@ from zoib_jax._data.responses import numeric_values
 from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._gformula import average, quantile
 from zoib_jax._results.effects import EFFECTS, Effects, QuantileEffects
-from zoib_jax._results.estimates import Estimates, Precision
+from zoib_jax._results.estimates import Estimates, Precision, Record
 
 MOST_K = 1_000_000
 _QUADRATURE_SIZES = (16, 32, 64, 128, 256)
@@ -82,7 +82,7 @@ def _by_quadrature(
 
     found = rule(_QUADRATURE_SIZES[0])
     error = np.zeros_like(found.effects)
-    unsettled = np.arange(0 if evaluator.study.mediator.family._discrete else len(error))
+    unsettled = np.arange(0 if evaluator.study.mediator.law.discrete else len(error))
     for size in _QUADRATURE_SIZES[1:]:
         if len(unsettled):
             finer = rule(size, unsettled)
@@ -109,7 +109,7 @@ def effects(evaluator: Evaluator, population: Population, method: Method, on: st
     title, units, span = "Average effects", in_outcome_units(evaluator), outcome.scale.span
     if on != "mean":
         end = int(on == "ceiling")
-        if outcome.family._support[end] not in outcome.family.atoms:
+        if outcome.law.support[end] not in outcome.family.atoms:
             raise InputError(
                 f"The {type(outcome.family).__name__} model of {outcome.column!r} has no mass at a "
                 f"{on}. Use a family that has, such as zj.ZOIB or zj.Tobit."
@@ -117,8 +117,8 @@ def effects(evaluator: Evaluator, population: Population, method: Method, on: st
         title, span = f"Effects on being at the {on}", 1.0
         units = f"in probability that {outcome.column} is {label(outcome.family.limits[end])}"
     found, precision = averages(evaluator, population, method, on)
-    context = evaluator.context(title, units, population)
-    return Effects(found.effects * span, effect_index({}), context, precision.times(span))
+    context = evaluator.context(("effects", on), title, units, population)
+    return Effects(Record(found.effects * span, effect_index({}), context, precision.times(span)))
 
 
 def quantile_effects(
@@ -130,26 +130,28 @@ def quantile_effects(
     found, variance, tied = evaluator.run(
         quantile.quantile_effects,
         population,
-        (np.int32(method.K), qs, quantile.choose_binning(outcome.family, outcome.y)),
+        (np.int32(method.K), qs, quantile.choose_binning(outcome.law, outcome.y)),
         seed=method.seed,
         inverts=(method.tabulated, method.tabulated),
         replicates=method.K,
         width=16,
     )
     precision = Precision(variance if method.K > 1 else None, 1).times(outcome.scale.span)
-    context = evaluator.context("Quantile effects", in_outcome_units(evaluator), population)
+    context = evaluator.context(
+        ("quantiles",), "Quantile effects", in_outcome_units(evaluator), population
+    )
     index = effect_index({"quantile": qs})
-    return QuantileEffects(found * outcome.scale.span, index, context, precision, tied)
+    return QuantileEffects(Record(found * outcome.scale.span, index, context, precision), tied)
 
 
 def mediator_effect(evaluator: Evaluator, population: Population) -> Estimates:
     mediator = evaluator.study.mediator
     found = evaluator.run(average.effect_on_mediator, population) * mediator.scale.span
     context = evaluator.context(
-        "Effect on the mediator", f"in units of {mediator.column}", population
+        ("mediator",), "Effect on the mediator", f"in units of {mediator.column}", population
     )
     return Estimates(
-        found, effect_index({}, ["varpi"]), context, Precision(np.zeros_like(found), 1)
+        Record(found, effect_index({}, ["varpi"]), context, Precision(np.zeros_like(found), 1))
     )
 
 
@@ -167,7 +169,7 @@ def _controlled(
     )
     limits.enforce("values of the mediator", len(values), limits.GRID_POINTS, "Ask for fewer.")
     m = mediator.scale.to_unit(numeric_values(family, pd.Series(values)))
-    lower, upper = family._support
+    lower, upper = mediator.law.support
     possible = (m >= max(lower, mediator.y.min() - 8)) & (m <= min(upper, mediator.y.max() + 8))
     if not possible.all() or not values:
         raise InputError(
@@ -186,13 +188,15 @@ def controlled_direct_effects(
 ) -> Estimates:
     values, found = _controlled(evaluator, population, mediator)
     context = evaluator.context(
-        "Controlled direct effects", in_outcome_units(evaluator), population
+        ("controlled",), "Controlled direct effects", in_outcome_units(evaluator), population
     )
     return Estimates(
-        found * evaluator.study.outcome.scale.span,
-        effect_index({"mediator": values}, ["cde"]),
-        context,
-        Precision(np.zeros_like(found), 1),
+        Record(
+            found * evaluator.study.outcome.scale.span,
+            effect_index({"mediator": values}, ["cde"]),
+            context,
+            Precision(np.zeros_like(found), 1),
+        )
     )
 
 
@@ -214,8 +218,10 @@ def four_way(
     }
     title = f"Four-way decomposition at {evaluator.study.mediator.column} = {label(value)}"
     return Estimates(
-        np.column_stack(list(parts.values())) * evaluator.study.outcome.scale.span,
-        effect_index({}, list(parts)),
-        evaluator.context(title, in_outcome_units(evaluator), population),
-        Precision(None, 1),
+        Record(
+            np.column_stack(list(parts.values())) * evaluator.study.outcome.scale.span,
+            effect_index({}, list(parts)),
+            evaluator.context(("four_way", value), title, in_outcome_units(evaluator), population),
+            Precision(None, 1),
+        )
     )

@@ -44,10 +44,17 @@ class Evaluator:
     def seed(self, seed: int | None) -> int:
         return self.settings.seed if seed is None else arguments.seed_number(seed)
 
-    def context(self, title: str, units: str, population: Population | None = None) -> Context:
+    def context(
+        self,
+        estimand: tuple[Any, ...],
+        title: str,
+        units: str,
+        population: Population | None = None,
+    ) -> Context:
         study = self.study
         levels = population or study.specification
         return Context(
+            estimand,
             title,
             units,
             population.description if population else "",
@@ -92,7 +99,7 @@ class Evaluator:
         work = len(part_of) * rows * replicates * width
         limits.enforce("simulated values", work, limits.SIMULATED_VALUES, "Lower K or draws.")
         tables = [
-            r.family._icdf_table() if used else None
+            r.law.table() if used else None
             for r, used in zip(study.responses, inverts, strict=True)
         ]
         size = _bytes_a_draw(rows, width, dtype)
@@ -125,7 +132,7 @@ class Evaluator:
         size = _bytes_a_draw(self.study.provenance.sizes[0], 1, np.float32)
 
         def job() -> None:
-            tables = (self.study.mediator.family._icdf_table(), None)
+            tables = (self.study.mediator.law.table(), None)
             compile_ahead(kernel, model, world._replace(tables=tables), draws, arguments, size)
 
         return job
@@ -178,8 +185,8 @@ class Evaluator:
             for response in study.responses
         )
         model = Model(
-            study.mediator.family._anonymous(),
-            study.outcome.family._anonymous(),
+            study.mediator.law,
+            study.outcome.law,
             weighting,
             int(clusters.max()) + 1 if weighting == "resample" else 0,
         )
@@ -211,7 +218,7 @@ class Evaluator:
 
     def replicate(self, response: Response, part: int, which: Any, seed: int | None) -> np.ndarray:
         """Unit-scale data[draw, row] simulated at the observed predictors."""
-        table = response.family._icdf_table()
+        table = response.law.table()
         return self._on_observed(
             predictive.replicate, response, part, which, seed, np.float32, table
         )
@@ -251,5 +258,5 @@ class Evaluator:
             {k: matrices[id(d)] for k, d in response.designs.items()}, y, table
         )
         with Progress(f"Predicting the {response.role}", count, self.show) as progress:
-            model = predictive.OneModel(response.family._anonymous())
+            model = predictive.OneModel(response.law)
             return map_draws(kernel, model, observed, draws, (), 128 * len(y), progress)

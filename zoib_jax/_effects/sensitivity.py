@@ -16,7 +16,7 @@ from zoib_jax._data.population import Population
 from zoib_jax._data.study import Study
 from zoib_jax._effects.estimands import Method, averages, effect_index, in_outcome_units
 from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._results.estimates import Precision
+from zoib_jax._results.estimates import Precision, Record
 from zoib_jax._results.sensitivity import Sensitivity
 
 _GRID_POINTS = 41
@@ -109,24 +109,25 @@ def sensitivity(
     title = f"Sensitivity on the {scale} scale"
     if scale == "logit" and len(rhos) == 1:
         title += f" (ρ = {label(rhos[0])})"
-    result = Sensitivity(
-        values * outcome.scale.span,
-        effect_index({"rho": rhos, "lambda": grid} if len(rhos) > 1 else {"lambda": grid}),
-        evaluator.context(title, in_outcome_units(evaluator), population),
-        precision.times(outcome.scale.span),
-        scale=scale,
-        pilot=pilot,
-    )
+    cautions = []
     outside = np.mean(runs[0][0].out_of_bounds, axis=0)
     if outside.max() > _TOLERATED_OUT_OF_BOUNDS:
         affected = np.array(grid)[outside > _TOLERATED_OUT_OF_BOUNDS]
         where = (
             "under this prior" if prior is not None else f"from λ = {min(affected, key=abs):.3g} on"
         )
-        result._cautions.append(
+        cautions.append(
             f"Linear shifts push up to {outside.max():.1%} of the conditional means of "
             f"{outcome.column!r} outside its bounds, {where}. Those are not possible values; use "
             "a narrower range of λ, or scale='logit'."
         )
-        warn(result._cautions[-1])
-    return result
+        warn(cautions[-1])
+    estimand = ("sensitivity", scale, *(rhos if scale == "logit" else ()))
+    record = Record(
+        values * outcome.scale.span,
+        effect_index({"rho": rhos, "lambda": grid} if len(rhos) > 1 else {"lambda": grid}),
+        evaluator.context(estimand, title, in_outcome_units(evaluator), population),
+        precision.times(outcome.scale.span),
+        tuple(cautions),
+    )
+    return Sensitivity(record, scale=scale, pilot=pilot)

@@ -5,21 +5,21 @@ import html
 import importlib.metadata
 import platform
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-import zoib_jax
-from zoib_jax._base.errors import InputError, collect_warnings, label
+from zoib_jax._base.errors import label
+from zoib_jax._base.version import __version__
+from zoib_jax._plots.distributions import observed
 from zoib_jax._plots.style import png
+from zoib_jax._results.checks import Check
+from zoib_jax._results.coefficients import Diagnostics
 from zoib_jax._results.description import describe, family_in_words, inference_in_words
-from zoib_jax._results.effects import Effects
-from zoib_jax._results.estimates import Estimates
-from zoib_jax._results.sensitivity import Sensitivity
+from zoib_jax._results.estimates import Estimates, record_of
+from zoib_jax._results.fitted import Fitted
+from zoib_jax._results.sensitivity import Sensitivity, tipping_table
 from zoib_jax._results.text import html_table, number, paragraphs
-
-if TYPE_CHECKING:
-    from zoib_jax._analysis.fit import Fit
 
 _STYLE = """
 body { font: 16px/1.55 system-ui, sans-serif; color: #222; max-width: 58rem; margin: 2rem auto;
@@ -39,20 +39,23 @@ summary { cursor: pointer; color: #0072b2 }
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def render(fit: "Fit", results: list[Estimates]) -> str:
-    for result in results:
-        if not isinstance(result, Estimates) or result._context.source is not fit._posterior:
-            raise InputError("results must come from this fit, such as fit.quantile_effects().")
-    study = fit._study
-    main = next((r for r in results if type(r) is Effects and _is_overall_mean(r)), None)
-    sensitivities = [r for r in results if isinstance(r, Sensitivity)]
-    others = [r for r in results if r is not main and not isinstance(r, Sensitivity)]
-    with collect_warnings() as later:
-        main = main or fit.effects()
-        bounded = study.outcome.family._support == (0.0, 1.0)
-        sensitivities = sensitivities or [fit.sensitivity("logit" if bounded else "linear")]
-    later += [caution for result in results for caution in result._cautions]
-    cautions = list(dict.fromkeys([*fit._cautions, *fit.diagnostics().problems, *later]))
+class Contents(NamedTuple):
+    fitted: Fitted
+    main: Estimates  # the average effects over all rows
+    others: Sequence[Estimates]
+    mediator_effect: Estimates
+    coefficients: Estimates
+    diagnostics: Diagnostics
+    check: Check
+
+
+def render(contents: Contents) -> str:
+    fitted, main, diagnostics = contents.fitted, contents.main, contents.diagnostics
+    study = fitted.study
+    sensitivities = [r for r in contents.others if isinstance(r, Sensitivity)]
+    others = [r for r in contents.others if not isinstance(r, Sensitivity)]
+    later = [caution for r in (main, *contents.others) for caution in record_of(r).cautions]
+    cautions = list(dict.fromkeys([*fitted.cautions, *diagnostics.problems, *later]))
 
     title = html.escape(
         f"Does {study.mediator.column} mediate the effect of {study.specification.treatment} on "
@@ -63,14 +66,14 @@ def render(fit: "Fit", results: list[Estimates]) -> str:
         "Effects": [
             paragraphs(_in_plain_words(main)),
             *_result(main),
-            fit.mediator_effect()._repr_html_(),
+            contents.mediator_effect._repr_html_(),
         ],
         "Further effects": [part for result in others for part in _result(result)],
         "Sensitivity": list(_sensitivity(sensitivities)),
-        "Data and model": list(_model(fit)),
-        "Model checks": list(_checks(fit)),
-        "Diagnostics": list(_diagnostics(fit)),
-        "Methods": [paragraphs([_methods(fit, main), _versions(fit)])],
+        "Data and model": list(_model(fitted, contents.coefficients)),
+        "Model checks": list(_checks(contents.check)),
+        "Diagnostics": list(_diagnostics(diagnostics)),
+        "Methods": [paragraphs([_methods(fitted, main), _versions(fitted)])],
     }
     body = "\n".join(
         f"<h2>{name}</h2>\n" + "\n".join(parts) for name, parts in sections.items() if parts
@@ -81,10 +84,6 @@ def render(fit: "Fit", results: list[Estimates]) -> str:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f"<title>{title}</title><style>{_STYLE}</style></head>\n<body><h1>{title}</h1>\n{body}\n</body></html>\n"
     )
-
-
-def _is_overall_mean(result: Estimates) -> bool:
-    return result._context.title == "Average effects" and not result._context.population
 
 
 def _image(figure: Figure, description: str) -> str:
@@ -100,11 +99,11 @@ def _folded(title: str, content: str) -> str:
 
 
 def _result(result: Estimates) -> list[str]:
-    return [result._repr_html_(), _image(result.plot(), result._context.title)]
+    return [result._repr_html_(), _image(result.plot(), record_of(result).context.title)]
 
 
-def _in_plain_words(effects: Effects) -> Iterator[str]:
-    context, table = effects._context, effects.summary()
+def _in_plain_words(effects: Estimates) -> Iterator[str]:
+    context, table = record_of(effects).context, effects.summary()
 
     def size(effect: str) -> str:
         estimate, lower, upper = map(float, table.loc[effect, ["estimate", "lower", "upper"]])
@@ -138,23 +137,24 @@ def _sensitivity(results: Sequence[Sensitivity]) -> Iterator[str]:
     )
     for result in results:
         yield from _result(result)
-        if len(result._grid) > 1:
+        if (table := tipping_table(result)) is not None:
             yield paragraphs(
                 ["Tipping points: where the estimate, or an end of its interval, crosses zero."]
             )
-            yield html_table(result._tipping_table())
+            yield html_table(table)
 
 
-def _model(fit: "Fit") -> Iterator[str]:
-    lines, regressions = describe(fit._study, fit._settings)
+def _model(fitted: Fitted, coefficients: Estimates) -> Iterator[str]:
+    lines, regressions = describe(fitted.study, fitted.settings)
     yield paragraphs(lines)
-    yield _image(fit.plot("observed"), "Observed distributions of the mediator and the outcome")
+    yield _image(
+        observed(fitted.study.responses), "Observed distributions of the mediator and the outcome"
+    )
     yield html_table(regressions)
-    yield _folded("Coefficients", fit.coefficients()._repr_html_())
+    yield _folded("Coefficients", coefficients._repr_html_())
 
 
-def _checks(fit: "Fit") -> Iterator[str]:
-    check = fit.check()
+def _checks(check: Check) -> Iterator[str]:
     yield paragraphs(
         [
             "Data simulated from the fit should resemble the observed data. A p-value near 0 "
@@ -166,21 +166,21 @@ def _checks(fit: "Fit") -> Iterator[str]:
     yield check._repr_html_()
 
 
-def _diagnostics(fit: "Fit") -> Iterator[str]:
-    yield fit.diagnostics()._repr_html_()
-    if fit._posterior.statistics:
-        yield _image(fit.diagnostics().plot(), "Trace of the log posterior")
+def _diagnostics(diagnostics: Diagnostics) -> Iterator[str]:
+    yield diagnostics._repr_html_()
+    if not diagnostics.draws.empty:
+        yield _image(diagnostics.plot(), "Trace of the log posterior")
 
 
-def _methods(fit: "Fit", effects: Effects) -> str:
-    study, precision = fit._study, effects._precision
+def _methods(fitted: Fitted, effects: Estimates) -> str:
+    study, precision = fitted.study, record_of(effects).precision
     integration = (
         f"Monte Carlo integration (K = {precision.degrees_of_freedom + 1})"
         if precision.quadrature_error is None
         else "quadrature"
     )
     weights = (
-        "the Bayesian bootstrap" if fit._posterior.statistics else "each resample's own weights"
+        "the Bayesian bootstrap" if fitted.posterior.statistics else "each resample's own weights"
     )
     adjustment = (
         f"adjusting for {', '.join(study.predictors)}" if study.predictors else "without covariates"
@@ -193,16 +193,16 @@ def _methods(fit: "Fit", effects: Effects) -> str:
         f"and the outcome, {study.outcome.column}, as {family_in_words(study.outcome)}, "
         f"{adjustment}. "
         f"The models were fitted to {study.provenance.sizes[0]:,} rows by "
-        f"{inference_in_words(study, fit._settings)}. Effects were computed for every draw by the "
-        f"g-formula with {integration}, averaging over the covariates with {weights}. Intervals "
-        "are equal-tailed."
+        f"{inference_in_words(study, fitted.settings)}. Effects were computed for every draw by "
+        f"the g-formula with {integration}, averaging over the covariates with {weights}. "
+        "Intervals are equal-tailed."
     )
 
 
-def _versions(fit: "Fit") -> str:
+def _versions(fitted: Fitted) -> str:
     packages = ("jax", "numpyro", "tfp-nightly", "formulaic", "numpy")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     return (
-        f"Seed {fit.seed}. Reported by zoib_jax {zoib_jax.__version__} with Python "
+        f"Seed {fitted.settings.seed}. Reported by zoib_jax {__version__} with Python "
         f"{platform.python_version()}, {versions}."
     )

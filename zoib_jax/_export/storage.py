@@ -14,17 +14,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import zoib_jax
 from zoib_jax._base.errors import InputError, collect_warnings, plain
+from zoib_jax._base.version import __version__
 from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._data.study import Provenance, Specification, Study
 from zoib_jax._families.base import Family
+from zoib_jax._families.registry import built_in
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._results.fitted import Fitted
 
 FORMAT = "zoib_jax.fit"
 VERSION = 1
 
-_BUILT_IN = ("ZOIB", "Tobit", "OrderedBeta", "Gaussian", "Bernoulli", "Ordinal")
 _MOST_BYTES = 2**34
 
 
@@ -35,23 +36,20 @@ def family_to_json(family: Family) -> dict[str, Any]:
             b if b is not None and math.isfinite(b) else None for b in fields["bounds"]
         ]
     name = type(family).__name__
-    own = name not in _BUILT_IN or getattr(zoib_jax, name) is not type(family)
+    own = built_in(name) is not type(family)
     return {"class": name, "custom": own, "fields": fields}
 
 
 def _family_from_json(saved: Mapping[str, Any], custom: Iterable[type[Family]]) -> Family:
-    known = (
-        {cls.__name__: cls for cls in custom}
-        if saved["custom"]
-        else {name: getattr(zoib_jax, name) for name in _BUILT_IN}
-    )
-    if saved["class"] not in known:
+    name = saved["class"]
+    kind = {cls.__name__: cls for cls in custom}.get(name) if saved["custom"] else built_in(name)
+    if kind is None:
         raise InputError(
             f"This fit uses the family {saved['class']!r}, which is not part of zoib_jax. Import "
             "its class and pass it: zj.load(path, families=[that class])."
         )
     fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved["fields"].items()}
-    return known[saved["class"]](**fields)
+    return kind(**fields)
 
 
 def _fingerprint(study: Study) -> dict[str, Any]:
@@ -78,12 +76,13 @@ def _column_to_json(name: str, column: pd.Series) -> dict[str, Any]:
     }
 
 
-def encode(study: Study, posterior: Posterior, settings: Settings, cautions: list[str]) -> bytes:
+def encode(fitted: Fitted) -> bytes:
+    study, posterior, settings, cautions = fitted
     index = study.frame.index
     content = {
         "format": FORMAT,
         "version": VERSION,
-        "written_by": zoib_jax.__version__,
+        "written_by": __version__,
         "specification": vars(study.specification),
         "settings": settings._asdict(),
         "cautions": cautions,
@@ -116,9 +115,7 @@ def encode(study: Study, posterior: Posterior, settings: Settings, cautions: lis
     return buffer.getvalue()
 
 
-def read(
-    path: str | os.PathLike[str], families: Iterable[type[Family]]
-) -> tuple[Study, Posterior, Settings, list[str]]:
+def read(path: str | os.PathLike[str], families: Iterable[type[Family]]) -> Fitted:
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r}. Check its name and folder.")
@@ -160,9 +157,7 @@ def _content(archive: zipfile.ZipFile) -> dict[str, Any]:
     return json.loads(text, object_hook=with_arrays)
 
 
-def _decode(
-    content: Mapping[str, Any], families: list[type[Family]]
-) -> tuple[Study, Posterior, Settings, list[str]]:
+def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     saved = content["specification"]
     converted = {role: _family_from_json(saved[role], families) for role in ("mediator", "outcome")}
     specification = Specification(
@@ -190,4 +185,4 @@ def _decode(
         shape = (settings.chains * len(study.parts), settings.draws, len(now["columns"]))
         if values.shape != shape or not np.isfinite(values).all():
             raise ValueError(f"the draws of {name} are incomplete")
-    return study, posterior, settings, list(content["cautions"])
+    return Fitted(study, posterior, settings, list(content["cautions"]))

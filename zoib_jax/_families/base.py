@@ -100,7 +100,7 @@ class Family:
     def validate(self, y: np.ndarray, column: str) -> None:
         """Raise `InputError` if these unit-scale values do not suit the family."""
 
-    # The rest is machinery that built-in families override for speed or exactness.
+    # The rest are hooks that built-in families override. `Law` is their interface.
 
     @property
     def _discrete(self) -> bool:
@@ -113,7 +113,6 @@ class Family:
         return (0.0 if has_lower else -math.inf, float(has_lower) if has_upper else math.inf)
 
     def _anonymous(self) -> Self:
-        """A copy without names or units, so that like models share compiled programs."""
         bare = copy.copy(self)
         blank = {p.name: None for p in self.parameters if p.name in vars(self)}
         vars(bare).update(blank, formula="y")
@@ -126,18 +125,13 @@ class Family:
         return [Block(names, _WholeLikelihood(self._anonymous()), np.ones(len(y), bool), y[None])]
 
     def _icdf_table(self) -> Any:
-        """Arrays that speed up `icdf`, or None."""
         return None
 
     def _tabulated_icdf(self, eta: Predictors, u: Array, table: Any, complete: bool) -> Array:
-        """`icdf` through the table. Unless `complete`, what it does not hold comes back as NaN."""
         return self.icdf(eta, u)
 
     def _quadrature(self, eta: Predictors, size: int) -> tuple[Array, Array]:
-        """Points[node, ...] and weights[node, ...] for expectations over the continuous part.
-
-        Gauss-Legendre in the normal score of the rank, which is smooth up to the point masses.
-        """
+        """Gauss-Legendre in the normal score of the rank, which is smooth up to the masses."""
         mass = dict(zip(self.atoms, self.masses(eta), strict=True))
         lower, upper = self._support
         zero = jnp.zeros(jnp.broadcast_shapes(*(value.shape for value in eta.values())))

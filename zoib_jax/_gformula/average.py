@@ -60,7 +60,7 @@ def _averages(
         return tile.average(moved), jnp.zeros(())
 
     def on_linear_scale(lam: Array) -> tuple[Array, Array]:
-        (lower, upper), shifted = model.outcome._support, crossed + lam * gap
+        (lower, upper), shifted = model.outcome.support, crossed + lam * gap
         outside = ((shifted < lower) | (shifted > upper)).astype(r.dtype)
         return lam * tile.average(gap), tile.average(outside).mean()
 
@@ -133,11 +133,11 @@ class Quadrature:
 
     def __call__(self, model: Model, world: World, draw: Draw) -> Averages:
         def integrate(tile: Tile) -> Averages:
-            family, shape = model.mediator, (2, len(tile.rows))
-            points = [jnp.full((1, *shape), atom) for atom in family.atoms]
-            weights = [jnp.broadcast_to(mass, (1, *shape)) for mass in family.masses(tile.mediator)]
-            if not family._discrete:
-                nodes, node_weights = family._quadrature(tile.mediator, self.size)
+            law, shape = model.mediator, (2, len(tile.rows))
+            points = [jnp.full((1, *shape), atom) for atom in law.atoms]
+            weights = [jnp.broadcast_to(mass, (1, *shape)) for mass in law.masses(tile.mediator)]
+            if not law.discrete:
+                nodes, node_weights = law.quadrature(tile.mediator, self.size)
                 # Where all rows and both arms share the nodes, r is worked out once for both arms.
                 points = [p[:, : nodes.shape[1], : nodes.shape[2]] for p in points] + [nodes]
                 weights.append(node_weights)

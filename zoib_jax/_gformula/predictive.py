@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from zoib_jax._base.random import uniform_pair
-from zoib_jax._families.base import Family
+from zoib_jax._families.law import Law
 from zoib_jax._gformula.world import dot
 
 
 class OneModel(NamedTuple):
-    family: Family
+    law: Law
     complete: bool = False
 
 
@@ -32,10 +32,8 @@ def _predictors(observed: Observed, draw: Coefficients) -> dict[str, Array]:
 
 def replicate(model: OneModel, observed: Observed, draw: Coefficients) -> Array:
     u, _ = uniform_pair(draw.key, 0, jnp.arange(len(observed.y)))
-    return model.family._tabulated_icdf(
-        _predictors(observed, draw), u, observed.table, model.complete
-    )
+    return model.law.icdf(_predictors(observed, draw), u, observed.table, model.complete)
 
 
 def log_likelihood(model: OneModel, observed: Observed, draw: Coefficients) -> Array:
-    return jnp.asarray(model.family.distribution(_predictors(observed, draw)).log_prob(observed.y))
+    return model.law.log_density(_predictors(observed, draw), observed.y)

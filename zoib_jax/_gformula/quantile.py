@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from zoib_jax._base.random import uniform_pair
-from zoib_jax._families.base import Family
+from zoib_jax._families.law import Law
 from zoib_jax._gformula.world import (
     Draw,
     Model,
@@ -39,37 +39,37 @@ class Binning(NamedTuple):
     spread: np.float32
 
 
-def _stretch(family: Family, y: Any, xp: ModuleType = jnp) -> Any:
-    has_lower, has_upper = map(math.isfinite, family._support)
+def _stretch(law: Law, y: Any, xp: ModuleType = jnp) -> Any:
+    has_lower, has_upper = map(math.isfinite, law.support)
     if has_lower and has_upper:
         return xp.log(y / (1 - y))
     return xp.log(y) if has_lower else -xp.log(-y) if has_upper else y
 
 
-def _unstretch(family: Family, t: Array) -> Array:
-    has_lower, has_upper = map(math.isfinite, family._support)
+def _unstretch(law: Law, t: Array) -> Array:
+    has_lower, has_upper = map(math.isfinite, law.support)
     if has_lower and has_upper:
         return jax.nn.sigmoid(t)
     return jnp.exp(t) if has_lower else -jnp.exp(-t) if has_upper else t
 
 
-def choose_binning(family: Family, observed: np.ndarray) -> Binning:
+def choose_binning(law: Law, observed: np.ndarray) -> Binning:
     """Put the finest bins where the observed outcomes are."""
-    if family._discrete:
+    if law.discrete:
         return Binning(np.float32(0), np.float32(1))
-    stretched = np.asarray(_stretch(family, observed[~np.isin(observed, family._support)], np))
+    stretched = np.asarray(_stretch(law, observed[~np.isin(observed, law.support)], np))
     low, middle, high = np.quantile(stretched, [0.16, 0.5, 0.84])
     return Binning(np.float32(middle), np.float32((high - low) / 2 or stretched.std()))
 
 
-def _bin_of(family: Family, binning: Binning, y: Array) -> Array:
-    if family._discrete:
-        middles = np.convolve(family.atoms, [0.5, 0.5], "valid")
+def _bin_of(law: Law, binning: Binning, y: Array) -> Array:
+    if law.discrete:
+        middles = np.convolve(law.atoms, [0.5, 0.5], "valid")
         return (y[..., None] > middles).sum(axis=-1, dtype=jnp.int32)
-    x = jnp.clip((_stretch(family, y) - binning.centre) / binning.spread, -1e6, 1e6)
+    x = jnp.clip((_stretch(law, y) - binning.centre) / binning.spread, -1e6, 1e6)
     position = (x / (1 + jnp.abs(x)) + 1) * (_BINS / 2 - 1)
     inner = 1 + jnp.clip(position.astype(jnp.int32), 0, _BINS - 3)
-    lower, upper = family._support
+    lower, upper = law.support
     return jnp.where(y <= lower, 0, jnp.where(y >= upper, _BINS - 1, inner))
 
 
@@ -80,7 +80,7 @@ def _locate(masses: Array, target: Array) -> tuple[Array, Array]:
     return index, target - (running[index] - masses[index])
 
 
-def _quantile(family: Family, binning: Binning, halves: Array, used: Array, q: Array) -> Array:
+def _quantile(law: Law, binning: Binning, halves: Array, used: Array, q: Array) -> Array:
     """The generalised inverse of the sum of the `used` histograms among halves[2, bin].
 
     It searches coarse blocks of bins, and then one block.
@@ -91,12 +91,12 @@ def _quantile(family: Family, binning: Binning, halves: Array, used: Array, q: A
     bins = used @ blocks[:, block]
     index, rest = _locate(bins, rest)
     found = block * _SIDE + index
-    if family._discrete:
-        return jnp.array(family.atoms)[found]
+    if law.discrete:
+        return jnp.array(law.atoms)[found]
     squashed = (found - 1 + rest / bins[index]) / (_BINS / 2 - 1) - 1
     x = squashed / jnp.maximum(1 - jnp.abs(squashed), 1e-6)
-    value = _unstretch(family, binning.centre + binning.spread * x)
-    lower, upper = family._support
+    value = _unstretch(law, binning.centre + binning.spread * x)
+    lower, upper = law.support
     return jnp.where(found == 0, lower, jnp.where(found == _BINS - 1, upper, value))
 
 
@@ -116,7 +116,7 @@ def quantile_effects(
 ) -> tuple[Array, Array, Array]:
     """Effects[quantile, effect], their Monte Carlo variance from two halves of the K, and whether
     each is zero because both of its quantiles sit on one point mass."""
-    family = model.outcome
+    law = model.outcome
 
     def count(tile: Tile) -> tuple[Array, Array]:
         running = jnp.cumsum(tile.weights.astype(jnp.float64))
@@ -136,9 +136,9 @@ def quantile_effects(
             u, v = uniform_pair(draw.simulation_key, k, tile.rows)
             m = simulate_mediators(model, world, mediator, u)
             eta = outcome_predictors(world, outcome, m)
-            y = family._tabulated_icdf(eta, v, world.tables[1], model.complete)
+            y = law.icdf(eta, v, world.tables[1], model.complete)
             cell = 2 * jnp.arange(4, dtype=jnp.int32).reshape(2, 2, 1) + (k % 2).astype(jnp.int32)
-            slots = cell * _BINS + _bin_of(family, binning, y)
+            slots = cell * _BINS + _bin_of(law, binning, y)
             counts = counts.at[slots.ravel()].add(
                 1, mode="promise_in_bounds", wrap_negative_indices=False
             )
@@ -149,14 +149,14 @@ def quantile_effects(
         return counts.reshape(4, 2, _BINS) * running[-1], gaps
 
     halves, gaps = sum_over_tiles(model, world, draw, count)
-    of_cells = jax.vmap(functools.partial(_quantile, family, binning), (0, None, None))
+    of_cells = jax.vmap(functools.partial(_quantile, law, binning), (0, None, None))
     of_parts = jax.vmap(of_cells, (None, 0, None))
     each = jax.vmap(lambda q: of_parts(halves, jnp.array(_WHOLE_AND_HALVES), q))(qs)
     whole, even, odd = jnp.moveaxis(contrasts(each.reshape(-1, 3, 2, 2)), 1, 0)
     variance = jnp.where(K > 1, (even - odd) ** 2 * (K // 2 / K) * (1 - K // 2 / K), 0)
     cells = each[:, 0].reshape(-1, 2, 2)
     # Marking every other cell with a number of its own leaves only ties on a mass at zero.
-    on_mass = (cells[..., None] == jnp.array(family.atoms)).any(axis=-1)
+    on_mass = (cells[..., None] == jnp.array(law.atoms)).any(axis=-1)
     tied = contrasts(jnp.where(on_mass, cells, 2 + jnp.arange(4).reshape(2, 2))) == 0
     # Every bin is NaN for a resample that holds none of a subgroup's rows.
     return jnp.where((gaps > 0) | jnp.isnan(halves[0, 0, 0]), jnp.nan, whole), variance, tied

@@ -13,7 +13,7 @@ from jax import Array
 
 from zoib_jax._base.compile import computed_once
 from zoib_jax._base.random import uniform_pair
-from zoib_jax._families.base import Family
+from zoib_jax._families.law import Law
 from zoib_jax._inference.bootstrap import resample_counts
 
 TILE_ROWS = 2048
@@ -32,8 +32,8 @@ class Regressors(NamedTuple):
 class Model(NamedTuple):
     """What a kernel is compiled for."""
 
-    mediator: Family
-    outcome: Family
+    mediator: Law
+    outcome: Law
     weighting: str  # "dirichlet", "resample" or "fixed"
     cluster_count: int = 0
     complete: bool = False  # solve for values that a family's table lacks, instead of giving NaN
@@ -140,7 +140,7 @@ def sum_over_tiles(model: Model, world: World, draw: Draw, function: Callable[[T
 
 def simulate_mediators(model: Model, world: World, eta: Mapping[str, Array], u: Array) -> Array:
     """M[arm, row], comonotone: both arms share each row's rank u."""
-    return computed_once(model.mediator._tabulated_icdf(eta, u, world.tables[0], model.complete))
+    return computed_once(model.mediator.icdf(eta, u, world.tables[0], model.complete))
 
 
 def outcome_predictors(
@@ -168,7 +168,7 @@ def _curve(regressors: Regressors, number: int, m: Array) -> Array:
     return values[left] + (position - left) * (values[left + 1] - values[left])
 
 
-def outcome_summary(outcome: Family, eta: Mapping[str, Array], target: str) -> Array:
+def outcome_summary(outcome: Law, eta: Mapping[str, Array], target: str) -> Array:
     """The outcome's conditional mean, or its chance of being at the "floor" or the "ceiling"."""
     if target == "mean":
         return outcome.mean(eta)

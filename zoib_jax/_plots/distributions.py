@@ -9,9 +9,9 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.ndimage import gaussian_filter1d
 
 from zoib_jax._base.errors import label
-from zoib_jax._data.study import Response, Study
+from zoib_jax._data.panels import Panel
+from zoib_jax._data.study import Response
 from zoib_jax._plots import style
-from zoib_jax._results.checks import Panel
 
 _SHOWN_REPLICATES = 100
 _GRID = 256
@@ -24,15 +24,15 @@ def _level_axis(ax: Any, response: Response) -> np.ndarray:
     return positions
 
 
-def observed(study: Study) -> Figure:
+def observed(responses: Sequence[Response]) -> Figure:
     figure, axes = style.panels(2, 2, (4.4, 3.0))
-    for ax, response in zip(axes, study.responses, strict=True):
+    for ax, response in zip(axes, responses, strict=True):
         y, inside = response.y, response.y[~response.on_mass]
         if len(inside):
             count = int(np.clip(len(np.unique(inside)) // 2, 4, 20))
             ends = [
                 b if np.isfinite(b) else x
-                for b, x in zip(response.family._support, (y.min(), y.max()), strict=True)
+                for b, x in zip(response.law.support, (y.min(), y.max()), strict=True)
             ]
             edges = response.from_unit(np.linspace(*ends, count + 1))  # type: ignore[call-overload]
             weights = np.full(len(inside), 1 / len(y))
@@ -57,9 +57,7 @@ def observed(study: Study) -> Figure:
                 clip_on=False,
             )
             # Beside a histogram, the label moves outwards to stay clear of the bars.
-            side = (
-                0 if response.family._discrete else -1 if atom == response.family._support[0] else 1
-            )
+            side = 0 if response.law.discrete else -1 if atom == response.law.support[0] else 1
             ax.annotate(
                 f"{share:.1%}",
                 (position, share),
@@ -81,13 +79,13 @@ def _curves(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
 
     These are the levels' shares, or kernel densities of the interior with one bandwidth for all.
     """
-    family, y = panel.response.family, panel.y[: 1 + _SHOWN_REPLICATES]
-    if family._discrete:
+    law, y = panel.response.law, panel.y[: 1 + _SHOWN_REPLICATES]
+    if law.discrete:
         shares = np.array([values[: len(y)] for _, values in panel.shares()]).T
-        return panel.response.from_unit(np.array(family.atoms)), shares
+        return panel.response.from_unit(np.array(law.atoms)), shares
     rows = [values[inside] for values, inside in zip(y, panel.interior, strict=False)]
     reach = np.quantile(y, [0.0005, 0.9995])
-    low, high = (b if np.isfinite(b) else x for b, x in zip(family._support, reach, strict=True))
+    low, high = (b if np.isfinite(b) else x for b, x in zip(law.support, reach, strict=True))
     edges = np.linspace(low, high, _GRID + 1)
     width = (high - low) / _GRID
     bandwidth = 1.06 * np.concatenate(rows).std() * max(len(rows[0]), 1) ** -0.2
@@ -99,13 +97,9 @@ def _curves(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _finish_curves(ax: Any, panel: Panel, title: str) -> None:
-    family = panel.response.family
+    law = panel.response.law
     height = (
-        "Share of rows"
-        if family._discrete
-        else "Density of the interior"
-        if family.atoms
-        else "Density"
+        "Share of rows" if law.discrete else "Density of the interior" if law.atoms else "Density"
     )
     _level_axis(ax, panel.response)
     ax.set_ylim(bottom=0)
@@ -118,7 +112,7 @@ def fitted(panels: Sequence[Panel]) -> Figure:
     for ax, arms in zip(axes, (panels[:half], panels[half:]), strict=True):
         pooled = arms[0]._replace(y=np.hstack([panel.y for panel in arms]))
         x, curves = _curves(pooled)
-        if pooled.response.family._discrete:
+        if pooled.response.law.discrete:
             ax.bar(x, curves[0], 0.6 * np.diff(x).min(), color=style.GREY, label="observed")
             ax.plot(x, curves[1:].mean(axis=0), "o", color=style.INK, label="fitted")
         else:

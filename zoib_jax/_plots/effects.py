@@ -1,5 +1,6 @@
 """Figures of estimates: forests and bands."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from zoib_jax._base.errors import label
+from zoib_jax._base.wording import EFFECT_NAMES
 from zoib_jax._plots import style
-from zoib_jax._results.estimates import Context
-from zoib_jax._results.text import EFFECT_NAMES
 
 _SYMBOLS = {"delta_0": "δ(0)", "delta_1": "δ(1)", "zeta_0": "ζ(0)", "zeta_1": "ζ(1)", "tau": "τ"}
 _COLOURS = {"delta": style.BLUE, "zeta": style.VERMILION, "tau": style.INK}
@@ -24,11 +24,6 @@ def _colour(effect: str) -> str:
     return _COLOURS.get(effect.split("_")[0], style.BLUE)
 
 
-def _title(context: Context) -> str:
-    population = f", for {context.population}" if context.population else ""
-    return f"{context.title}: {context.comparison}{population}"
-
-
 def _intervals(
     ax: Any, wide: pd.DataFrame, narrow: pd.DataFrame, names: list[str], colours: Any
 ) -> None:
@@ -41,7 +36,7 @@ def _intervals(
     ax.set_ylim(len(rows) - 0.4, -0.6)
 
 
-def forest(wide: pd.DataFrame, narrow: pd.DataFrame, context: Context) -> Figure:
+def forest(wide: pd.DataFrame, narrow: pd.DataFrame, title: str, units: str) -> Figure:
     keys = wide.index.to_frame(index=False).to_dict("records")
     names = [
         ", ".join(
@@ -49,13 +44,15 @@ def forest(wide: pd.DataFrame, narrow: pd.DataFrame, context: Context) -> Figure
         )
         for key in keys
     ]
-    figure, (ax,) = style.panels(1, 1, (7.5, 0.7 + 0.38 * len(wide)), _title(context))
+    figure, (ax,) = style.panels(1, 1, (7.5, 0.7 + 0.38 * len(wide)), title)
     _intervals(ax, wide, narrow, names, [_colour(key["effect"]) for key in keys])
-    style.name_axes(ax, x=f"Estimate with 50% and 95% intervals, {context.units}")
+    style.name_axes(ax, x=f"Estimate with 50% and 95% intervals, {units}")
     return figure
 
 
-def coefficient_forests(wide: pd.DataFrame, narrow: pd.DataFrame, context: Context) -> Figure:
+def coefficient_forests(
+    wide: pd.DataFrame, narrow: pd.DataFrame, columns: Mapping[str, str]
+) -> Figure:
     groups = wide.groupby(["model", "parameter"], sort=False).indices
     height = 0.8 + 0.19 * max(map(len, groups.values()))
     title = "Coefficients with 50% and 95% intervals"
@@ -65,15 +62,15 @@ def coefficient_forests(wide: pd.DataFrame, narrow: pd.DataFrame, context: Conte
     ):
         terms = list(wide.index.get_level_values("term")[rows])
         _intervals(ax, wide.iloc[rows], narrow.iloc[rows], terms, style.BLUE)
-        style.name_axes(ax, f"{parameter} of {getattr(context, role)}")
+        style.name_axes(ax, f"{parameter} of {columns[role]}")
     return figure
 
 
-def bands(summary: pd.DataFrame, along: str, x_label: str, context: Context) -> Figure:
+def bands(summary: pd.DataFrame, along: str, x_label: str, title: str, units: str) -> Figure:
     """One panel an effect. The total is left out against λ, on which it does not depend."""
     table = summary.reset_index().sort_values(along)
     effects = list(_SYMBOLS)[: 4 if along == "lambda" else 5]
-    figure, axes = style.panels(len(effects), 2, (4.2, 2.7), _title(context), sharey="row")
+    figure, axes = style.panels(len(effects), 2, (4.2, 2.7), title, sharey="row")
     for ax, effect in zip(axes, effects, strict=True):
         own = table[table["effect"] == effect]
         curves = own.groupby("rho") if "rho" in own else [(None, own)]
@@ -96,7 +93,7 @@ def bands(summary: pd.DataFrame, along: str, x_label: str, context: Context) -> 
             )
         ax.axhline(0, color=style.GREY, linewidth=1, zorder=0)
         style.name_axes(ax, _name(effect), x_label)
-    figure.supylabel(style.literal(f"Effect with 95% band, {context.units}"), fontsize=10)
+    figure.supylabel(style.literal(f"Effect with 95% band, {units}"), fontsize=10)
     style.legend_below(figure, axes[0])
     return figure
 

@@ -55,10 +55,20 @@ class Coefficients(Estimates):
         """A forest plot for each regression."""
         from zoib_jax._plots.effects import coefficient_forests
 
-        return coefficient_forests(self.summary(), self.summary(0.5), self._context)
+        columns = {"mediator": self._context.mediator, "outcome": self._context.outcome}
+        return coefficient_forests(self.summary(), self.summary(0.5), columns)
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         return self._heading(), self.summary()[MAIN_COLUMNS[:4]], []
+
+
+def headline(diagnostics: "Diagnostics") -> str:
+    if diagnostics.draws.empty:
+        return f"{diagnostics.min_ess:,.0f} independent bootstrap resamples."
+    return (
+        f"Largest R-hat {diagnostics.max_rhat:.3f}; lowest ESS {diagnostics.min_ess:,.0f} (bulk) "
+        f"and {diagnostics.min_tail_ess:,.0f} (tail); {diagnostics.divergences} divergences."
+    )
 
 
 class Diagnostics(Readable):
@@ -158,16 +168,8 @@ class Diagnostics(Readable):
         terms = list(index.get_level_values("term")[chosen])
         return traces(self._values[..., chosen], terms, f"Coefficients of {parameter} for {column}")
 
-    def _headline(self) -> str:
-        if not self._posterior.statistics:
-            return f"{self.min_ess:,.0f} independent bootstrap resamples."
-        return (
-            f"Largest R-hat {self.max_rhat:.3f}; lowest ESS {self.min_ess:,.0f} (bulk) and "
-            f"{self.min_tail_ess:,.0f} (tail); {self.divergences} divergences."
-        )
-
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         worst = self._table.groupby(["model", "parameter"], sort=False).agg(
             {"rhat": "max", "ess_bulk": "min", "ess_tail": "min"}
         )
-        return [self._headline()], worst, self.problems + self.notes
+        return [headline(self)], worst, self.problems + self.notes

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.errors import warn
-from zoib_jax._results.estimates import Context, Estimates, Precision
+from zoib_jax._results.estimates import Estimates, Precision, Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,9 +42,11 @@ class Effects(Estimates):
             .index
         )
         context = self._context._replace(
-            title="Proportion mediated", units="as a share of the total effect"
+            estimand=("proportion", *self._context.estimand),
+            title="Proportion mediated",
+            units="as a share of the total effect",
         )
-        return Proportion(ratios, index, context, Precision(None, 1))
+        return Proportion(Record(ratios, index, context, Precision(None, 1)))
 
 
 class Proportion(Estimates):
@@ -66,15 +68,8 @@ class Proportion(Estimates):
 class QuantileEffects(Effects):
     """Effects on quantiles of the outcome."""
 
-    def __init__(
-        self,
-        values: np.ndarray,
-        index: pd.Index,
-        context: Context,
-        precision: Precision,
-        tied: np.ndarray,
-    ) -> None:
-        super().__init__(values, index, context, precision)
+    def __init__(self, record: Record, tied: np.ndarray) -> None:
+        super().__init__(record)
         self._share_zero = tied.reshape(self._all.shape)[: len(self._values)].mean(axis=0)
 
     def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
@@ -95,7 +90,10 @@ class QuantileEffects(Effects):
         if len(self._index) == len(EFFECTS):
             return super().plot()
         return bands(
-            self.summary(), "quantile", f"Quantile of {self._context.outcome}", self._context
+            self.summary(),
+            "quantile",
+            f"Quantile of {self._context.outcome}",
+            *self._context.caption,
         )
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:

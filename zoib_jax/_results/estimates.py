@@ -20,6 +20,7 @@ MAIN_COLUMNS = ["estimate", "sd", "lower", "upper", "z", "p_value"]
 class Context(NamedTuple):
     """What a set of numbers is about."""
 
+    estimand: tuple[Any, ...]  # its name and options; equal for results that can be subtracted
     title: str
     units: str
     population: str
@@ -35,6 +36,12 @@ class Context(NamedTuple):
     @property
     def comparison(self) -> str:
         return f"{self.treatment} = {label(self.treated)} against {label(self.control)} (control)"
+
+    @property
+    def caption(self) -> tuple[str, str]:
+        """A figure's title and units."""
+        population = f", for {self.population}" if self.population else ""
+        return f"{self.title}: {self.comparison}{population}", self.units
 
 
 class Precision(NamedTuple):
@@ -52,16 +59,24 @@ class Precision(NamedTuple):
         )
 
 
+class Record(NamedTuple):
+    """The numbers of a result, as the package's own modules hand them over."""
+
+    values: np.ndarray  # [draw, quantity], then any copies of a bootstrap's original
+    index: pd.Index  # type: ignore[assignment]
+    context: Context
+    precision: Precision
+    cautions: tuple[str, ...] = ()  # warnings about these numbers, for a report to repeat
+
+
 class Estimates(Readable):
     """Draws of some quantities. Subtract two results of one fit to compare them draw by draw."""
 
-    def __init__(
-        self, values: np.ndarray, index: pd.Index, context: Context, precision: Precision
-    ) -> None:
-        self._all = np.asarray(values, float).reshape(-1, len(index))
-        self._values = self._all[: len(self._all) - context.copies]
-        self._index, self._context, self._precision = index, context, precision
-        self._cautions: list[str] = []  # warnings about these numbers, for a report to repeat
+    def __init__(self, record: Record) -> None:
+        self._index, self._context, self._precision = record.index, record.context, record.precision
+        self._all = np.asarray(record.values, float).reshape(-1, len(self._index))
+        self._values = self._all[: len(self._all) - self._context.copies]
+        self._record = record._replace(values=self._all)
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -134,20 +149,18 @@ class Estimates(Readable):
         """A forest plot of the estimates with 50% and 95% intervals."""
         from zoib_jax._plots.effects import forest
 
-        return forest(self.summary(), self.summary(0.5), self._context)
+        return forest(self.summary(), self.summary(0.5), *self._context.caption)
 
     def __sub__(self, other: "Estimates") -> "Estimates":
         if not isinstance(other, Estimates):
             return NotImplemented
-        ours, theirs = self._context, other._context
+        subtracted = record_of(other)
+        ours, theirs = self._context, subtracted.context
         if ours.source is not theirs.source:
             raise InputError(
                 "Only results of one fit share their draws. Compute both from one fit."
             )
-        if not self._index.equals(other._index) or (ours.title, ours.units) != (
-            theirs.title,
-            theirs.units,
-        ):
+        if not self._index.equals(subtracted.index) or ours.estimand != theirs.estimand:
             raise InputError(
                 f"These results ({ours.title}; {theirs.title}) hold different quantities. Compute "
                 "both with the same method and grid."
@@ -156,9 +169,13 @@ class Estimates(Readable):
         if ours.comparison != theirs.comparison:
             sides[1] += f" with {theirs.comparison}"
         context = ours._replace(
-            title=f"Difference in {ours.title.lower()}", population=" minus ".join(sides)
+            estimand=("difference", *ours.estimand),
+            title=f"Difference in {ours.title.lower()}",
+            population=" minus ".join(sides),
         )
-        return Estimates(self._all - other._all, self._index, context, Precision(None, 1))
+        return Estimates(
+            Record(self._all - subtracted.values, self._index, context, Precision(None, 1))
+        )
 
     def _heading(self) -> list[str]:
         context = self._context
@@ -172,3 +189,8 @@ class Estimates(Readable):
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         return self._heading(), self.summary()[MAIN_COLUMNS], []
+
+
+def record_of(result: Estimates) -> Record:
+    """A function, so that the record is no part of a result's public face."""
+    return result._record  # noqa: SLF001

@@ -7,7 +7,7 @@ import pandas as pd
 
 from zoib_jax._base.errors import InputError
 from zoib_jax._results.effects import Effects
-from zoib_jax._results.estimates import Context, Precision
+from zoib_jax._results.estimates import Estimates, Record, record_of
 from zoib_jax._results.text import number
 
 if TYPE_CHECKING:
@@ -24,19 +24,10 @@ class Sensitivity(Effects):
         pilot: The pilot regression's coefficient β if the grid is the default ±2|β|, else None.
     """
 
-    def __init__(
-        self,
-        values: np.ndarray,
-        index: pd.Index,
-        context: Context,
-        precision: Precision,
-        *,
-        scale: str,
-        pilot: float | None,
-    ) -> None:
-        super().__init__(values, index, context, precision)
+    def __init__(self, record: Record, *, scale: str, pilot: float | None) -> None:
+        super().__init__(record)
         self.scale, self.pilot = scale, pilot
-        self._grid = sorted(index.unique("lambda"))
+        self._grid = sorted(record.index.unique("lambda"))
 
     def tipping_points(self, level: float = 0.95) -> pd.DataFrame:
         """The λ nearest 0 at which each estimate, and each end of its interval, crosses zero.
@@ -63,14 +54,7 @@ class Sensitivity(Effects):
 
         if len(self._grid) < 2:
             return super().plot()
-        return bands(self.summary(), "lambda", f"λ ({self.scale} scale)", self._context)
-
-    def _tipping_table(self) -> pd.DataFrame:
-        """One row an effect."""
-        points = self.tipping_points()["lambda"]
-        words = np.array([NO_CROSSING if np.isnan(x) else f"λ = {number(x)}" for x in points])
-        index = points.index.droplevel("quantity")[::3]
-        return pd.DataFrame(words.reshape(-1, 3), index, ["estimate", "lower", "upper"])
+        return bands(self.summary(), "lambda", f"λ ({self.scale} scale)", *self._context.caption)
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         above, table, below = super()._view()
@@ -79,6 +63,16 @@ class Sensitivity(Effects):
             table = table[table.index.get_level_values("lambda").isin(shown)]
             below = [f"Shown: 3 of {len(self._grid)} values of λ. The summary has them all."]
         return above, table, below
+
+
+def tipping_table(result: Estimates) -> pd.DataFrame | None:
+    """Tipping points in words, one row an effect. None unless the result is a grid over λ."""
+    if not isinstance(result, Sensitivity) or len(record_of(result).index.unique("lambda")) < 2:
+        return None
+    points = result.tipping_points()["lambda"]
+    words = np.array([NO_CROSSING if np.isnan(x) else f"λ = {number(x)}" for x in points])
+    index = points.index.droplevel("quantity")[::3]
+    return pd.DataFrame(words.reshape(-1, 3), index, ["estimate", "lower", "upper"])
 
 
 def _crossing(curve: pd.DataFrame, quantity: str) -> float:

@@ -8,21 +8,7 @@ from typing import Any
 import pandas as pd
 
 from zoib_jax._base.errors import label
-
-EFFECT_NAMES = {
-    "delta_0": "indirect, under control",
-    "delta_1": "indirect, under treatment",
-    "zeta_0": "direct, mediator as under control",
-    "zeta_1": "direct, mediator as under treatment",
-    "tau": "total",
-    "varpi": "treatment on mediator",
-    "cde": "controlled direct",
-    "int_ref": "reference interaction",
-    "int_med": "mediated interaction",
-    "pie": "pure indirect",
-    "proportion_0": "indirect share, under control",
-    "proportion_1": "indirect share, under treatment",
-}
+from zoib_jax._base.wording import EFFECT_NAMES
 
 
 def number(value: Any, digits: int = 3) -> str:

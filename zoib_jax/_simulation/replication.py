@@ -20,13 +20,14 @@ from zoib_jax._base.progress import Progress
 from zoib_jax._base.writing import write_atomically
 from zoib_jax._effects.estimands import Method
 from zoib_jax._simulation.performance import StudyResult
-from zoib_jax._simulation.scenario import Scenario, as_scenario, check_size
+from zoib_jax._simulation.process import Process
+from zoib_jax._simulation.scenario import Scenario, check_size, process_of
 
 _OWN_OPTIONS = ("data", "seed", "progress")
 
 
 class _Job(NamedTuple):
-    scenario: Scenario
+    process: Process
     n: int | None
     seed: int
     K: int
@@ -36,7 +37,7 @@ class _Job(NamedTuple):
 def _run_replicate(job: _Job, number: int) -> dict[str, Any]:
     """A replicate depends on the study's seed and its own number alone."""
     rng = np.random.default_rng([job.seed, number])
-    data = job.scenario._data(job.n, rng)
+    data = job.process.data(job.n, rng)
     try:
         with collect_warnings():
             fitted = fit(data, **job.options, seed=int(rng.integers(2**63 - 1)), progress=False)
@@ -80,18 +81,18 @@ def simulation_study(
         executor: Any `concurrent.futures.Executor`. A process pool must use "spawn", not "fork".
         progress: Show a progress bar; by default, on a terminal and in notebooks.
     """
-    scenario = as_scenario(source)
+    process = process_of(source)
     replicates = arguments.whole_number("replicates", replicates, 2)
     K = Method.checked("monte_carlo", K, seed, "table").K
     job = _Job(
-        scenario,
+        process,
         check_size(n),
         arguments.seed_number(seed),
         K,
-        _fit_arguments(scenario, fit_options or {}),
+        _fit_arguments(process, fit_options or {}),
     )
     folder = None if directory is None else _open_folder(Path(directory).expanduser(), job)
-    truth = scenario.true_effects
+    truth = process.true_effects
 
     records = {}
     for number in range(replicates):
@@ -127,24 +128,24 @@ def _execute(job: _Job, numbers: list[int], executor: Executor | None) -> Iterat
             future.cancel()
 
 
-def _fit_arguments(scenario: Scenario, given: Mapping[str, Any]) -> dict[str, Any]:
+def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]:
     """All arguments of `fit`, checked now so that a slip does not count as failed fits."""
     signature = inspect.signature(fit).parameters
     defaults = {name: p.default for name, p in signature.items() if name not in _OWN_OPTIONS}
     for name in given:
         if name not in defaults:
             raise InputError(f"fit_options cannot set {name!r}. {suggestion(name, defaults)}")
-    options = {**defaults, **vars(scenario._study.specification), **given}
+    options = {**defaults, **vars(process.study.specification), **given}
     check_settings(**{k: options.get(k, 0) for k in inspect.signature(check_settings).parameters})
     return options
 
 
 def _open_folder(folder: Path, job: _Job) -> Path:
-    rows = pd.util.hash_pandas_object(job.scenario._study.frame, index=False).to_numpy()
+    rows = pd.util.hash_pandas_object(job.process.study.frame, index=False).to_numpy()
     description = {
         "rows": hashlib.sha256(rows.tobytes()).hexdigest(),
-        "model": repr(job.scenario._study.specification),
-        "coefficients": [f"{value:.10g}" for value in job.scenario.coefficients],
+        "model": repr(job.process.study.specification),
+        "coefficients": [f"{value:.10g}" for value in job.process.coefficients],
         "n": job.n,
         "seed": job.seed,
         "K": job.K,

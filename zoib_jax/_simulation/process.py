@@ -1,0 +1,108 @@
+"""A study whose coefficients are known: its true effects, and data drawn from it."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base import arguments
+from zoib_jax._base.compile import Program
+from zoib_jax._base.errors import InputError, suggestion
+from zoib_jax._data.population import select
+from zoib_jax._data.responses import BOUND_TOLERANCE, FINE_TOLERANCE, numeric_values
+from zoib_jax._data.study import Response, Study
+from zoib_jax._effects import estimands
+from zoib_jax._effects.evaluator import Evaluator
+from zoib_jax._families.discrete import DiscreteFamily
+from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._results.coefficients import coefficient_index
+
+Coefficients = Mapping[tuple[str, str, str], float]
+"""Values by (model, parameter, term), as in the index of `Fit.coefficients().summary()`."""
+
+_icdf = Program(lambda law, eta, u: law.icdf(eta, u))
+
+
+class Process:
+    """Coefficients are `values`, in the order of their index, with `changes` by name."""
+
+    def __init__(self, study: Study, values: Any, changes: Coefficients) -> None:
+        index = coefficient_index(study)
+        known = dict(zip(index, np.broadcast_to(values, len(index)).tolist(), strict=True))
+        for key, value in changes.items():
+            if key not in known:
+                raise InputError(f"The model has no coefficient {key!r}. {suggestion(key, known)}")
+            known[key] = arguments.finite_numbers(f"The coefficient {key!r}", [value])[0]
+        self.study, self.coefficients = (
+            study,
+            pd.Series(list(known.values()), index, name="value"),
+        )
+
+    @functools.cached_property
+    def true_effects(self) -> pd.Series:
+        study = self.study
+        chains = len(study.parts)
+        coefficients = {
+            r.role: {k: np.tile(v, (chains, 1, 1)) for k, v in self.standardised(r).items()}
+            for r in study.responses
+        }
+        settings = Settings("nuts", 1, 1, 0, 1.0, None, 0)
+        evaluator = Evaluator(study, Posterior(coefficients, [], []), settings, False)
+        method = estimands.Method("quadrature", 1, None, False)
+        found = estimands.effects(evaluator, select(study)._replace(sampled=False), method, "mean")
+        return found.draws.mean().rename("truth")
+
+    def standardised(self, response: Response) -> dict[str, np.ndarray]:
+        index, found = self.coefficients.index.droplevel("term"), {}
+        for name in response.designs:
+            matrix, shift = response.unit_change(name)
+            own = self.coefficients[index.isin([(response.role, name)])].to_numpy()
+            found[name] = np.linalg.solve(matrix, own - shift)
+        return found
+
+    def draw(self, response: Response, frame: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
+        family, theta = response.family, self.standardised(response)
+        matrices = {design: design.matrix(frame) for design in set(response.designs.values())}
+        eta = {name: matrices[design] @ theta[name] for name, design in response.designs.items()}
+        with jax.enable_x64(True):
+            y = np.asarray(_icdf(response.law, eta, rng.uniform(1e-12, 1 - 1e-12, len(frame))))
+        if isinstance(family, DiscreteFamily):
+            level_of = dict(zip(family.scores, family.levels or (), strict=True))
+            return pd.Series(response.from_unit(y)).map(level_of)
+        # Interior values keep clear of the bounds, or a fit would take them for point masses.
+        lower, upper = (
+            end + side * 2 * (FINE_TOLERANCE if bound == 0 else BOUND_TOLERANCE)
+            for end, bound, side in zip(response.law.support, family.limits, (1, -1), strict=True)
+        )
+        return pd.Series(
+            response.from_unit(np.where(np.isin(y, family.atoms), y, np.clip(y, lower, upper)))
+        )
+
+    def data(self, n: int | None, rng: np.random.Generator) -> pd.DataFrame:
+        study = self.study
+        rows = (
+            np.arange(study.provenance.sizes[0])
+            if n is None
+            else rng.integers(len(study.frame), size=n)
+        )
+        data, frame = (
+            f.iloc[rows].reset_index(drop=True) for f in (study.frame, study.model_frame)
+        )
+        for response in study.responses:
+            data[response.column] = self.draw(response, frame, rng)
+            frame[response.column] = numeric_values(response.family, data[response.column])
+        return data
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers rebuild the designs, which hold functions that cannot be pickled."""
+        study = self.study
+        return {
+            "study": (study.specification, study.frame, study.provenance),
+            "values": self.coefficients,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.study, self.coefficients = Study(*state["study"]), state["values"]
