@@ -144,7 +144,8 @@ def main():
 
 {start.round(1).to_string()}
 
-New process to table: {cold:.1f} times as fast as textbook NumPyro plus SciPy, or {warm:.1f} with programs on disk.
+New process to table: {cold:.1f} times as fast as textbook NumPyro plus SciPy, or {warm:.1f} with
+programs on disk.
 
 {limits.round(1).to_string()}
 """  # noqa: E501

@@ -11,6 +11,7 @@ from zoib_jax._base import arguments, limits
 from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.progress import Progress
 from zoib_jax._data.preparation import prepare, specify
+from zoib_jax._data.regressions import plan
 from zoib_jax._data.study import Study
 from zoib_jax._effects.head_start import preparing_effects
 from zoib_jax._export import storage
@@ -157,13 +158,17 @@ def numpyro_model(
     study = prepare(data, specify(treatment, mediator, outcome, covariates, **options), missing)
     if len(study.parts) > 1:
         raise InputError("numpyro_model takes one data set. Call it once for each imputation.")
+    prior_scale = arguments.positive_number("prior_scale", prior_scale)
     roles = {
         response.role: Observations(
             response.family,
             response.y,
             {name: design.factual for name, design in response.designs.items()},
             {name: response.unit_change(name) for name in response.designs},
+            own.scales,
+            own.offsets,
         )
         for response in study.responses
+        for own in [plan(response, study.parts[0], prior_scale)]
     }
-    return joint_model(roles, arguments.positive_number("prior_scale", prior_scale))
+    return joint_model(roles, prior_scale)

@@ -1,110 +1,93 @@
 """Run the chosen inference on every block of every data set, and gather the draws."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
-from zoib_jax._base.errors import examples, warn
-from zoib_jax._data.identification import isolating_columns
-from zoib_jax._data.study import Response, Study
-from zoib_jax._inference.bootstrap import bootstrap_blocks
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._data.regressions import Plan, Problem, plan, rare_levels
+from zoib_jax._data.study import Study
+from zoib_jax._inference.bootstrap import NoMaximum, Units, bootstrap_blocks
+from zoib_jax._inference.convergence import convergence
 from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
-from zoib_jax._inference.problem import Regression
 from zoib_jax._inference.sampler import sample_blocks
 
 _ROWS_A_COEFFICIENT = 5
 _SMALL_SAMPLE = 50
 
 
-class _Block(NamedTuple):
-    response: Response
-    parameters: tuple[str, ...]
-    regression: Regression
-    estimated: list[np.ndarray]  # which columns of each design; the others' coefficients are 0
-
-    @property
-    def name(self) -> str:
-        return f"{self.response.role} {', '.join(self.parameters)}"
-
-    @property
-    def description(self) -> str:
-        meanings = [p.meaning for p in self.response.family.parameters if p.name in self.parameters]
-        return f"{self.response.column!r} ({'; '.join(meanings[:2])})"
-
-
-def _block(response: Response, parameters: tuple[str, ...], regression: Regression) -> _Block:
-    """Leave out terms that would give one row a spread of its own.
-
-    Its mean is then fitted exactly and its spread can shrink without end: a funnel that no sampler
-    crosses, and a likelihood without a maximum.
-    """
-    designs, estimated = list(regression.designs), [np.ones(w, bool) for w in regression.widths]
-    for k, name in enumerate(parameters[1:], 1):
-        design = response.designs[name]
-        lone = isolating_columns(designs[k], regression.rows, design.intercepts)
-        if lone:
-            warn(
-                f"A single row cannot give a spread, so in the {name} regression of "
-                f"{response.column!r} these coefficients are fixed at 0: "
-                f"{examples(design.columns[j] for j in lone)}. Merge rare levels to avoid this."
-            )
-            estimated[k][lone] = False
-            designs[k] = designs[k][:, estimated[k]]
-    return _Block(response, parameters, regression._replace(designs=designs), estimated)
-
-
-def estimate(study: Study, settings: Settings, show: bool | None) -> Posterior:
+def estimate(study: Study, settings: Settings, progress: bool | None) -> Posterior:
     run = _sample if settings.inference == "nuts" else _resample
-    parts = []
+    parts, notes = [], []
     for number, rows in enumerate(study.parts):
-        blocks = [_block(r, *found) for r in study.responses for found in r.regressions(rows)]
-        _warn_if_small(blocks)
-        parts.append(run(study, rows, blocks, settings, show, f"data set {number}"))
+        plans = {r.role: plan(r, rows, settings.prior_scale) for r in study.responses}
+        _warn_if_small(_problems(plans))
+        parts.append(run(study, rows, plans, settings, progress, f"data set {number}"))
+        notes += [note for own in plans.values() for note in own.notes] + parts[-1].notes
 
-    def joined(field: str, axis: int = 0) -> Any:
-        return jax.tree.map(lambda *x: np.concatenate(x, axis), *(getattr(p, field) for p in parts))
+    def joined(field: str) -> Any:
+        return jax.tree.map(lambda *x: np.concatenate(x), *(getattr(p, field) for p in parts))
 
-    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    blocks = list(dict.fromkeys(block for part in parts for block in part.blocks))
     return Posterior(
         joined("coefficients"),
-        parts[0].blocks,
-        notes,
-        joined("statistics", axis=1),
+        blocks,
+        list(dict.fromkeys(notes)),
+        {name: _joined_statistic(name, blocks, parts) for name in parts[0].statistics},
         joined("original"),
         joined("resample_keys"),
     )
 
 
-def _by_parameter(blocks: Sequence[_Block], arrays: Sequence[Sequence[np.ndarray]]) -> ByParameter:
-    named: ByParameter = {"mediator": {}, "outcome": {}}
-    for block, values in zip(blocks, arrays, strict=True):
-        for name, estimated, found in zip(block.parameters, block.estimated, values, strict=True):
-            named[block.response.role][name] = np.zeros((*found.shape[:-1], len(estimated)))
-            named[block.response.role][name][..., estimated] = found
-    return named
+def _joined_statistic(name: str, blocks: list[str], parts: Sequence[Posterior]) -> np.ndarray:
+    """[block, chain, draw]. A bound can be empty, and so unsampled, in just some imputations."""
+    shape = (len(blocks), len(parts), *parts[0].statistics[name].shape[1:])
+    values = np.full(shape, float(name == "acceptance_rate"))
+    for k, part in enumerate(parts):
+        values[[blocks.index(block) for block in part.blocks], k] = part.statistics[name]
+    return values.reshape(len(blocks), -1, shape[-1])
+
+
+def _problems(plans: Mapping[str, Plan]) -> list[Problem]:
+    return [problem for own in plans.values() for problem in own.problems]
+
+
+def _by_parameter(plans: Mapping[str, Plan], arrays: Sequence[Sequence[np.ndarray]]) -> ByParameter:
+    """From each problem's estimates, in the order of `_problems`."""
+    named: ByParameter = {role: {} for role in plans}
+    for problem, values in zip(_problems(plans), arrays, strict=True):
+        named[problem.response.role].update(zip(problem.parameters, values, strict=True))
+    shape = arrays[0][0].shape[:-1]
+    return {role: own.coefficients(named[role], shape) for role, own in plans.items()}
 
 
 def _sample(
     study: Study,
     rows: slice,
-    blocks: list[_Block],
+    plans: Mapping[str, Plan],
     settings: Settings,
-    show: bool | None,
+    progress: bool | None,
     purpose: str,
 ) -> Posterior:
-    found = sample_blocks([block.regression for block in blocks], settings, show, purpose)
-    notes = [
-        f"The model of {block.description} is partly held up by the prior: the data are separated "
-        "or sparse there, as is usual at a bound that few rows reach. Those coefficients should "
-        "not be interpreted."
-        for block, draws in zip(blocks, found, strict=True)
-        if draws.held_by_prior
-    ]
+    problems = _problems(plans)
+    found = sample_blocks([problem.regression for problem in problems], settings, progress, purpose)
+    notes = []
+    for problem, draws in zip(problems, found, strict=True):
+        if draws.held_by_prior and not problem.regression.penalised:
+            notes.append(
+                f"The model of {problem.description} is partly held up by the prior: the data are "
+                "separated or sparse there, as is usual at a bound that few rows reach. Those "
+                "coefficients should not be interpreted."
+            )
+        for suspect in _rare_spreads(rows, [problem]):
+            spreads = np.moveaxis(np.concatenate(draws.coefficients[1:], axis=-1), -1, 0)
+            if draws.statistics["diverging"].any() or convergence(spreads)["rhat"].max() > 1.05:
+                warn(f"The sampler diverges, or its chains disagree. {suspect}")
     return Posterior(
-        _by_parameter(blocks, [draws.coefficients for draws in found]),
-        [block.name for block in blocks],
+        _by_parameter(plans, [draws.coefficients for draws in found]),
+        [problem.name for problem in problems],
         notes,
         jax.tree.map(lambda *values: np.stack(values), *(draws.statistics for draws in found)),
     )
@@ -113,44 +96,67 @@ def _sample(
 def _resample(
     study: Study,
     rows: slice,
-    blocks: list[_Block],
+    plans: Mapping[str, Plan],
     settings: Settings,
-    show: bool | None,
+    progress: bool | None,
     purpose: str,
 ) -> Posterior:
-    regressions = [block.regression for block in blocks]
-    found = bootstrap_blocks(
-        regressions, study.survey_weights(rows), study.clusters(rows), settings, show, purpose
-    )
+    problems = _problems(plans)
+    units = Units(study.survey_weights(rows), study.clusters(rows), study.arms(rows))
+    try:
+        found = bootstrap_blocks(
+            [p.regression for p in problems], units, settings, progress, purpose
+        )
+    except NoMaximum as error:
+        raise InputError(" ".join([str(error), *_rare_spreads(rows, problems)])) from None
     notes = [
-        f"The likelihood of {block.description} has no unique maximum in "
+        f"The likelihood of {problem.description} has no unique maximum in "
         f"{'the data' if fits.separated else f'{fits.penalised} of {settings.draws} resamples'} "
         "(separation, or an absent level), so those fits are lightly penalised, as by a "
         f"Normal(0, {settings.prior_scale:g}²) prior."
-        for block, fits in zip(blocks, found.blocks, strict=True)
-        if fits.penalised
+        for problem, fits in zip(problems, found.blocks, strict=True)
+        if fits.penalised and not problem.regression.penalised
     ]
+    if found.lacking_an_arm:
+        notes.append(
+            f"{found.lacking_an_arm} resamples lacked an arm of "
+            f"{study.specification.treatment!r}, and were replaced by others."
+        )
     if found.failed:
         notes.append(f"{found.failed} resamples could not be fitted, and were replaced by others.")
     if found.failed > 0.01 * settings.draws:
-        warn(
-            f"{notes[-1]} Intervals may be too narrow; merge rare levels, simplify the model "
-            "(phi='~ 1'), or use inference='nuts'."
+        remedy = (
+            "Intervals may be too narrow; merge rare levels, simplify the model (phi='~ 1'), or "
+            "use inference='nuts'."
         )
+        warn(" ".join([notes[-1], remedy, *_rare_spreads(rows, problems)]))
     return Posterior(
-        _by_parameter(blocks, [[x[None] for x in fits.resampled] for fits in found.blocks]),
-        [block.name for block in blocks],
+        _by_parameter(plans, [[x[None] for x in fits.resampled] for fits in found.blocks]),
+        [problem.name for problem in problems],
         notes,
-        original=_by_parameter(blocks, [[x[None] for x in fits.original] for fits in found.blocks]),
+        original=_by_parameter(plans, [[x[None] for x in fits.original] for fits in found.blocks]),
         resample_keys=found.keys[None],
     )
 
 
-def _warn_if_small(blocks: Sequence[_Block]) -> None:
-    def rows_a_coefficient(block: _Block) -> float:
-        return block.regression.rows.sum() / sum(block.regression.widths)
+def _rare_spreads(rows: slice, problems: Sequence[Problem]) -> Iterator[str]:
+    """A sentence for each regression of a spread in which a level has very few rows."""
+    for problem in problems:
+        for name in problem.parameters[1:]:
+            rare = list(rare_levels(problem.response.designs[name], rows, problem.regression.rows))
+            if rare:
+                yield (
+                    f"In the model of {problem.response.column!r}, very few rows inform the {name} "
+                    f"of {', '.join(rare[:5])}. Merge rare levels, or give all rows one spread "
+                    f"with {name}='~ 1'."
+                )
 
-    worst = min(blocks, key=rows_a_coefficient)
+
+def _warn_if_small(problems: Sequence[Problem]) -> None:
+    def rows_a_coefficient(problem: Problem) -> float:
+        return problem.regression.rows.sum() / sum(problem.regression.widths)
+
+    worst = min(problems, key=rows_a_coefficient)
     if (
         rows_a_coefficient(worst) < _ROWS_A_COEFFICIENT
         or len(worst.regression.rows) < _SMALL_SAMPLE

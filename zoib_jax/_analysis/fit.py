@@ -14,12 +14,13 @@ from zoib_jax._base.writing import write_atomically
 from zoib_jax._data.panels import Panel, panels_of
 from zoib_jax._data.population import select
 from zoib_jax._data.study import Study
-from zoib_jax._effects import estimands, sensitivity
-from zoib_jax._effects.estimands import Method
+from zoib_jax._effects import controlled, natural, quantiles, robust, sensitivity
 from zoib_jax._effects.evaluator import Evaluator
+from zoib_jax._effects.integration import Method
+from zoib_jax._effects.specification import Checker
 from zoib_jax._export import storage
 from zoib_jax._inference.posterior import Posterior, Settings
-from zoib_jax._results.checks import Check
+from zoib_jax._results.checks import Check, problems_of
 from zoib_jax._results.coefficients import (
     Coefficients,
     Diagnostics,
@@ -29,8 +30,9 @@ from zoib_jax._results.coefficients import (
 )
 from zoib_jax._results.description import describe
 from zoib_jax._results.effects import Effects, QuantileEffects
-from zoib_jax._results.estimates import Estimates, Precision, Record, record_of
+from zoib_jax._results.estimates import Estimates, keeping_cautions, record_of
 from zoib_jax._results.fitted import Fitted
+from zoib_jax._results.record import Precision, Record
 from zoib_jax._results.sensitivity import Sensitivity
 from zoib_jax._results.text import Readable
 
@@ -52,8 +54,9 @@ class Fit(Readable):
     - `at`: {covariate: value}, set for every row.
     - `newdata`: other covariate rows, which are averaged with equal and fixed weights.
 
-    Those that simulate also take `K`, the replicates for each row and draw; `seed`, by default the
-    fit's; and `icdf="direct"`, which sends every beta inversion to TFP instead of its table.
+    Those that simulate also take `K`, the replicates for each row and draw, by default enough that
+    noise widens no interval by more than 5%; `seed`, by default the fit's; and `icdf="direct"`,
+    which sends every beta inversion to TFP instead of its table.
     """
 
     def __init__(
@@ -67,6 +70,7 @@ class Fit(Readable):
         self._study, self._posterior, self._settings = study, posterior, settings
         self._fitted = Fitted(study, posterior, settings, cautions)
         self._evaluator = Evaluator(study, posterior, settings, progress)
+        self._checker = Checker(self._evaluator)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -88,9 +92,10 @@ class Fit(Readable):
         """The seed of the fit, and the default seed of its results."""
         return self._settings.seed
 
+    @keeping_cautions
     def effects(
         self,
-        K: int = 2,
+        K: int | None = None,
         *,
         method: Literal["monte_carlo", "quadrature"] = "monte_carlo",
         on: Literal["mean", "floor", "ceiling"] = "mean",
@@ -109,14 +114,17 @@ class Fit(Readable):
             on: The outcome's mean, or the probability that it is at its floor or ceiling.
         """
         population = select(self._study, control, treated, where, at, newdata)
-        return estimands.effects(
-            self._evaluator, population, Method.checked(method, K, seed, icdf), on
-        )
+        checked = Method.checked(method, K, seed, icdf)
+        result = natural.effects(self._evaluator, population, checked, on)
+        if _is_main_table(result):
+            self._checker.warn_if_totals_clash(population, record_of(result).values[:, -1])
+        return result
 
+    @keeping_cautions
     def quantile_effects(
         self,
         qs: float | Sequence[float] = (0.25, 0.5, 0.75),
-        K: int = 10,
+        K: int | None = None,
         *,
         control: Any = None,
         treated: Any = None,
@@ -129,8 +137,9 @@ class Fit(Readable):
         """Effects on the quantiles `qs` of the outcome, each strictly between 0 and 1."""
         population = select(self._study, control, treated, where, at, newdata)
         method = Method.checked("monte_carlo", K, seed, icdf)
-        return estimands.quantile_effects(self._evaluator, population, method, qs)
+        return quantiles.quantile_effects(self._evaluator, population, method, qs)
 
+    @keeping_cautions
     def sensitivity(
         self,
         scale: Literal["logit", "linear"] = "logit",
@@ -138,7 +147,7 @@ class Fit(Readable):
         rho: float | Sequence[float] = 0.95,
         *,
         prior: "Distribution | None" = None,
-        K: int = 2,
+        K: int | None = None,
         method: Literal["monte_carlo", "quadrature"] = "monte_carlo",
         control: Any = None,
         treated: Any = None,
@@ -163,6 +172,7 @@ class Fit(Readable):
             self._evaluator, population, checked, scale, lambdas, rho, prior
         )
 
+    @keeping_cautions
     def mediator_effect(
         self,
         *,
@@ -174,8 +184,9 @@ class Fit(Readable):
     ) -> Estimates:
         """The treatment's average effect on the mediator (`varpi`), in the mediator's units."""
         population = select(self._study, control, treated, where, at, newdata)
-        return estimands.mediator_effect(self._evaluator, population)
+        return natural.mediator_effect(self._evaluator, population)
 
+    @keeping_cautions
     def controlled_direct_effects(
         self,
         mediator: Any,
@@ -188,13 +199,14 @@ class Fit(Readable):
     ) -> Estimates:
         """The treatment's effect with everyone's mediator held at a value, or at several."""
         population = select(self._study, control, treated, where, at, newdata)
-        return estimands.controlled_direct_effects(self._evaluator, population, mediator)
+        return controlled.controlled_direct_effects(self._evaluator, population, mediator)
 
+    @keeping_cautions
     def four_way(
         self,
         mediator: Any,
         *,
-        K: int = 2,
+        K: int | None = None,
         method: Literal["monte_carlo", "quadrature"] = "monte_carlo",
         control: Any = None,
         treated: Any = None,
@@ -210,9 +222,20 @@ class Fit(Readable):
         interaction (`int_med`) and pure indirect effect (`pie`) sum to `tau` in every draw.
         """
         population = select(self._study, control, treated, where, at, newdata)
-        return estimands.four_way(
+        return controlled.four_way(
             self._evaluator, population, Method.checked(method, K, seed, icdf), mediator
         )
+
+    @keeping_cautions
+    def robust_effects(
+        self, *, control: Any = None, treated: Any = None, where: Any = None
+    ) -> Effects:
+        """The five average effects by a multiply robust estimator, as a check on the families.
+
+        It uses the formulas' terms but not the fitted models. It guards against a wrong model of
+        the mediator or of the outcome, and not against confounding.
+        """
+        return robust.robust_effects(self._evaluator, select(self._study, control, treated, where))
 
     def coefficients(self) -> Coefficients:
         """All regression coefficients, for predictors in their own units."""
@@ -231,7 +254,7 @@ class Fit(Readable):
                 values,
                 index,
                 context._replace(copies=len(original)),
-                Precision(np.zeros_like(values), 1),
+                Precision(np.zeros_like(values)),
             )
         )
 
@@ -244,8 +267,12 @@ class Fit(Readable):
         return Diagnostics(self._study, self._posterior)
 
     def check(self, replicates: int = 1000, *, seed: int | None = None) -> Check:
-        """Predictive checks by arm, from at most this many replicates of the (first) data set."""
-        return Check(self._panels(replicates, seed))
+        """Predictive checks by arm, tests against model-free estimates, and a verdict.
+
+        Args:
+            replicates: The most data sets to simulate. With imputations, the first is checked.
+        """
+        return Check(self._panels(replicates, seed), self._checker.findings)
 
     def _panels(self, replicates: int, seed: int | None) -> list[Panel]:
         available = self._settings.chains * self._settings.draws
@@ -284,7 +311,7 @@ class Fit(Readable):
         for result in given:
             if (
                 not isinstance(result, Estimates)
-                or record_of(result).context.source is not self._posterior
+                or record_of(result).context.source != self._evaluator.source
             ):
                 raise InputError("results must come from this fit, such as fit.quantile_effects().")
         with collect_warnings():  # the results keep them, and the report shows them
@@ -348,3 +375,8 @@ def _is_main_table(result: Estimates) -> bool:
 def fitted(fit: Fit) -> Fitted:
     """A function, so that the parts are no part of a fit's public face."""
     return fit._fitted  # noqa: SLF001
+
+
+def failed_checks(fit: Fit) -> list[str]:
+    """The problems of `Fit.check`, without simulating any data."""
+    return problems_of(fit._checker.findings)  # noqa: SLF001

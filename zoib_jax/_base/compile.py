@@ -84,7 +84,8 @@ class Program:
         self._chosen: dict[Hashable, Callable[..., Any]] = {}
 
     def __call__(self, static: Hashable, *arrays: Any) -> Any:
-        signature = (static, *((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arrays)))
+        leaves, structure = jax.tree.flatten(arrays)
+        signature = (static, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
         if signature not in self._chosen:
             with self._locks.setdefault(signature, threading.Lock()):
                 if signature not in self._chosen:

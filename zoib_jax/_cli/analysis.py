@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import json
 import os
+import textwrap
 from typing import Any
 
 import jax
@@ -11,16 +12,16 @@ import pandas as pd
 import platformdirs
 
 import zoib_jax as zj
-from zoib_jax._analysis.fit import fitted
+from zoib_jax._analysis.fit import failed_checks, fitted
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, label, warn
 from zoib_jax._cli import output
 from zoib_jax._data.columns import observed_levels, require_columns, tidy
-from zoib_jax._effects.estimands import Method
+from zoib_jax._effects.integration import Method
 from zoib_jax._families.registry import CLASS_NAMES, built_in
 from zoib_jax._results.coefficients import headline
 from zoib_jax._results.description import describe
-from zoib_jax._results.estimates import Estimates
+from zoib_jax._results.estimates import Estimates, record_of
 from zoib_jax._results.sensitivity import tipping_table
 from zoib_jax._results.text import text_table
 
@@ -53,6 +54,10 @@ def run(options: argparse.Namespace) -> None:
     fitted(fit).cautions[:0] = cautions
 
     results = _results(fit, options)
+    given = {caution for result in results.values() for caution in record_of(result).cautions}
+    for problem in failed_checks(fit):
+        if problem not in given:
+            warn(problem)
     print(
         json.dumps(output.as_json(fit, results), indent=2)
         if options.json
@@ -118,7 +123,7 @@ def _family(role: str, options: argparse.Namespace, frame: pd.DataFrame) -> zj.F
     kind, formula = getattr(options, f"{role}_family"), getattr(options, role)
     family = built_in(CLASS_NAMES[kind])
     fields = {field.name for field in dataclasses.fields(family)}
-    flags = ("bounds", "inflation", "link", "levels")
+    flags = ("bounds", "inflation", "link", "levels", "shrink")
     given = {
         name: value for name in flags if (value := getattr(options, f"{role}_{name}")) is not None
     }
@@ -153,6 +158,8 @@ def _typed_levels(texts: list[str], column: Any) -> list[Any]:
 def _results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
     K = {} if options.K is None else {"K": options.K}
     results: dict[str, Estimates] = {"effects": fit.effects(method=options.method, **K)}
+    if options.robust:
+        results["robust_effects"] = fit.robust_effects()
     if options.quantiles:
         results["quantile_effects"] = fit.quantile_effects(options.quantiles, **K)
     scales: Any = [] if options.sensitivity is None else options.sensitivity or ["logit"]
@@ -165,6 +172,12 @@ def _results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
 def _as_text(fit: zj.Fit, results: dict[str, Estimates]) -> str:
     lines = [*describe(fitted(fit).study, fitted(fit).settings)[0], headline(fit.diagnostics())]
     parts = ["\n".join(lines)]
+    if cautions := output.cautions_of(fit, results):
+        listed = (
+            textwrap.fill(f"- {c}", 100, subsequent_indent="  ", break_on_hyphens=False)
+            for c in cautions
+        )
+        parts.insert(0, "\n".join(["Read this first", *listed]))
     for result in results.values():
         parts.append(repr(result))
         if (table := tipping_table(result)) is not None:

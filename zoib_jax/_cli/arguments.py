@@ -84,6 +84,12 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         )
         add(f"--{role}-family", choices=CLASS_NAMES, default="zoib")
         add(f"--{role}-inflation", choices=["both", "zero", "one", "none"], help="for zoib")
+        add(
+            f"--{role}-shrink",
+            action="store_true",
+            default=None,
+            help="for zoib: shrink the regressions of bounds that few rows reach",
+        )
         add(f"--{role}-link", choices=["logit", "probit"], help="for bernoulli and ordinal")
         add(
             f"--{role}-levels",
@@ -128,8 +134,9 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         "-K",
         type=int,
         metavar="N",
-        help="replicates for each row and draw (default 2; 10 for quantiles)",
+        help="replicates for each row and draw (default: enough to keep noise out of intervals)",
     )
+    add("--robust", action="store_true", help="add the multiply robust effects")
     add("--quantiles", nargs="+", type=float, metavar="Q", help="add effects on these quantiles")
     add(
         "--sensitivity",

@@ -12,14 +12,29 @@ from typing import Any
 import pandas as pd
 
 import zoib_jax as zj
-from zoib_jax._analysis.fit import fitted
+from zoib_jax._analysis.fit import failed_checks, fitted
 from zoib_jax._base.errors import InputError, plain
-from zoib_jax._results.estimates import Estimates, record_of
+from zoib_jax._results.estimates import Estimates
+from zoib_jax._results.fitted import all_cautions
 from zoib_jax._results.sensitivity import Sensitivity, tipping_table
 from zoib_jax._results.text import csv_text
 
-_RESULTS = ("effects", "quantile_effects", "sensitivity_logit", "sensitivity_linear")
-_TABLES = (*_RESULTS, "tipping_logit", "tipping_linear", "coefficients", "diagnostics", "checks")
+_RESULTS = (
+    "effects",
+    "robust_effects",
+    "quantile_effects",
+    "sensitivity_logit",
+    "sensitivity_linear",
+)
+_TABLES = (
+    *_RESULTS,
+    "tipping_logit",
+    "tipping_linear",
+    "coefficients",
+    "diagnostics",
+    "checks",
+    "tests",
+)
 _FIGURES = (*_RESULTS, "observed", "fitted", "check_density", "check_bounds", "log_posterior")
 # Every name the command may write. With --overwrite, those it does not write again are removed.
 _OWN_FILES = (
@@ -43,6 +58,10 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
     ]
 
 
+def cautions_of(fit: zj.Fit, results: Mapping[str, Estimates]) -> list[str]:
+    return all_cautions(fitted(fit), fit.diagnostics(), failed_checks(fit), results.values())
+
+
 def as_json(fit: zj.Fit, results: Mapping[str, Estimates]) -> dict[str, Any]:
     study, diagnostics = fitted(fit).study, fit.diagnostics()
     tables: dict[str, Any] = {name: _records(result.summary()) for name, result in results.items()}
@@ -61,11 +80,7 @@ def as_json(fit: zj.Fit, results: Mapping[str, Estimates]) -> dict[str, Any]:
             "missing": study.provenance.missing,
         },
         "diagnostics": {name: _json_value(getattr(diagnostics, name)) for name in figures},
-        "warnings": [
-            *fitted(fit).cautions,
-            *diagnostics.problems,
-            *(c for r in results.values() for c in record_of(r).cautions),
-        ],
+        "warnings": cautions_of(fit, results),
         "seed": fit.seed,
         "version": zj.__version__,
     }
@@ -117,6 +132,7 @@ def _fill(folder: Path, fit: zj.Fit, results: Mapping[str, Estimates]) -> None:
         "checks": check,
     }
     tables = {name: result.summary() for name, result in {**results, **others}.items()}
+    tables["tests"] = check.tests
     for result in results.values():
         if isinstance(result, Sensitivity) and tipping_table(result) is not None:
             tables[f"tipping_{result.scale}"] = result.tipping_points()

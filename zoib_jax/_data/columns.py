@@ -118,6 +118,10 @@ def _refuse_spoilt_numbers(values: pd.Series, share: float) -> None:
         )
 
 
+def without_unused_levels(column: pd.Series) -> pd.Series:
+    return column.cat.remove_unused_categories() if is_categorical(column) else column
+
+
 def observed_levels(column: pd.Series) -> list[Any]:
     if is_categorical(column):
         return [plain(level) for level in column.cat.remove_unused_categories().cat.categories]

@@ -11,7 +11,7 @@ import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Term
-from formulaic.transforms import basis_spline, stateful_transform
+from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
 from zoib_jax._base import limits
 from zoib_jax._base.errors import InputError, label
@@ -24,6 +24,28 @@ _warnings_lock = threading.Lock()
 def _extending_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
     """`bs`, continuing its end pieces: simulated mediators reach past the observed ones."""
     return basis_spline(x, *args, **{"extrapolation": "extend", **options}, _state=_state)
+
+
+def _centred(spline: Any) -> Any:
+    """A cubic spline without the intercept that its basis would otherwise span."""
+
+    @stateful_transform
+    def transform(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+        return spline(x, *args, **{"constraints": "center", **options}, _state=_state)
+
+    return transform
+
+
+_SPLINES = {"bs": _extending_spline} | {k: _centred(TRANSFORMS[k]) for k in ("cr", "cs", "cc")}
+
+
+def _is_factor(column: str, terms: SimpleFormula, names: Names, frame: pd.DataFrame) -> bool:
+    """Whether each value of the column has a coefficient of its own."""
+    return (
+        frame[column].dtype == "category"
+        or f"C({names.alias(column)}" in str(terms)
+        or frame[column].nunique() == 2
+    )
 
 
 class Design:
@@ -40,9 +62,11 @@ class Design:
         arms: tuple[str, Sequence[Any]] | None = None,
     ) -> None:
         self.names, self.arms = names, arms
+        self._recipe = (terms, names, frame, arms)
         self.variables = names.used_in(terms)
         self.formula = names.restore(" + ".join(map(str, list(terms)[1:]))) or "1"
         self._refuse_oversize(terms, frame)
+        self.factors = {k: frame[k] for k in self.variables if _is_factor(k, terms, names, frame)}
         spec = ModelSpec(formula=terms, output="numpy", na_action="ignore")
         built = self._materialise(spec, frame)
         self._spec: ModelSpec = built.model_spec
@@ -58,6 +82,11 @@ class Design:
         self.scale[high - low <= 1e-13 * np.abs(high)] = 1.0
         self.centre[0] = 0.0  # the intercept
         self.factual = self._standardise(raw, frame)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is built afresh, since formulaic's state holds functions that cannot be
+        pickled."""
+        return type(self), self._recipe
 
     @functools.cached_property
     def columns(self) -> list[str]:
@@ -116,7 +145,7 @@ class Design:
             with _warnings_lock, warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
                 warnings.simplefilter("error", DataMismatchWarning)
-                return spec.get_model_matrix(aliased, context={"bs": _extending_spline})
+                return spec.get_model_matrix(aliased, context=_SPLINES)
         except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
             reason = self.names.restore(str(error).splitlines()[0])[:300]
             raise InputError(

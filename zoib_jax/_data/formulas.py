@@ -12,10 +12,11 @@ from collections.abc import Iterable
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Term, Token
 
 from zoib_jax._base import limits
-from zoib_jax._base.errors import InputError, suggestion
+from zoib_jax._base.errors import InputError, suggestion, warn
 
 _ELEMENTWISE = "exp exp2 log log2 log10"
 _FUNCTIONS = frozenset(
@@ -40,6 +41,34 @@ _TOKEN = re.compile(
 _ALIAS = re.compile(r"_zj(\d+)_")
 
 
+def quoted(column: str) -> str:
+    return column if column.isidentifier() else f"`{column}`"
+
+
+def _outside_calls(text: str) -> str:
+    return " ".join("call" if t.kind is Token.Kind.PYTHON else t.token for t in tokenize(text))
+
+
+def bare_powers(text: str) -> list[tuple[int, int, int]]:
+    """Where each power of a single variable, such as m**2 or (m - 3)**2, starts, turns and ends.
+
+    Formulaic would read it as the variable's interaction with itself, and so drop the power.
+    """
+    tokens, found = list(tokenize(text)), []
+    starts = [token.source_start or 0 for token in tokens] + [len(text)]
+    for k, token in enumerate(tokens[1:-1], 1):
+        if token.token not in ("**", "^") or tokens[k + 1].kind is not Token.Kind.VALUE:
+            continue
+        first, depth = k, 0
+        while first > 0 and (first == k or depth):
+            first -= 1
+            depth += (tokens[first].token == ")") - (tokens[first].token == "(")
+        operands = [t for t in tokens[first:k] if t.kind in (Token.Kind.NAME, Token.Kind.PYTHON)]
+        if len(operands) == 1:
+            found.append((starts[first], starts[k], starts[k + 1] + len(tokens[k + 1].token)))
+    return found
+
+
 class Names:
     """Translates between column names and the aliases that formulaic sees."""
 
@@ -55,6 +84,10 @@ class Names:
     def restore(self, text: str) -> str:
         return _ALIAS.sub(lambda match: self.columns[int(match[1])], text)
 
+    def written(self, text: str) -> str:
+        """`restore`, with odd names quoted as in a formula that the user could type."""
+        return _ALIAS.sub(lambda match: quoted(self.columns[int(match[1])]), text)
+
     def used_in(self, terms: Iterable[Term | Factor]) -> list[str]:
         numbers = (number for term in terms for number in _ALIAS.findall(str(term)))
         return list(dict.fromkeys(self.columns[int(number)] for number in numbers))
@@ -63,8 +96,8 @@ class Names:
         def replace(match: re.Match[str]) -> str:
             word, use = match["word"], match["use"] or ""
             if word is None:
-                quoted = match["called"] if match["ticked"] is None else match["ticked"]
-                return match[0] if quoted is None else self.alias(quoted)
+                name = match["called"] if match["ticked"] is None else match["ticked"]
+                return match[0] if name is None else self.alias(name)
             if word in self.columns and not use:
                 return self.alias(word)
             owner, _, method = word.rpartition(".")
@@ -99,6 +132,8 @@ class Names:
             raise InputError(f"A formula must be text such as '~ 1', not {right_side!r}.")
         text = self._disguise(right_side.strip().removeprefix("~"))
         try:
+            for start, _, end in reversed(bare_powers(text)):
+                text = f"{text[:start]}I({text[start:end].replace('^', '**')}){text[end:]}"
             terms = Formula.from_spec(text)
         except (FormulaicError, SyntaxError, ValueError) as error:
             reason = self.restore(str(error).splitlines()[0])
@@ -110,6 +145,12 @@ class Names:
             )
         if "1" not in map(str, terms):
             raise InputError(f"{right_side!r} has no intercept. Remove its '0 +' or '- 1'.")
+        if twice := re.search(r"(_zj\d+_)\s*[*:]\s*\1", _outside_calls(text)):
+            name = self.restore(twice[1])
+            warn(
+                f"In a formula, {self.restore(twice[0])} is just {name}. For its square, write "
+                f"I({name}**2)."
+            )
         for factor in (factor for term in terms for factor in term.factors):
             if factor.eval_method is not Factor.EvalMethod.LITERAL:
                 self._allow(ast.parse(factor.expr.strip(), mode="eval").body, factor.expr)
@@ -144,6 +185,6 @@ class Names:
         return InputError(
             f"The term {self.restore(term)} cannot be honoured: {part} is not among the functions "
             "that are safe to evaluate on counterfactual data. Use arithmetic, center(), scale(), "
-            "poly(), bs(), cr(), C() or NumPy's elementwise functions, or compute a covariate "
-            "beforehand."
+            "poly(), bs(), cr(), C() or NumPy's elementwise functions. A function of covariates "
+            "alone can be made a column beforehand."
         )

@@ -8,7 +8,7 @@ import numpy as np
 from zoib_jax._base.errors import label
 from zoib_jax._data.columns import observed_levels
 from zoib_jax._data.study import Response, Study
-from zoib_jax._data.treatment import MOST_ARMS
+from zoib_jax._data.treatment import has_arms
 
 
 class Panel(NamedTuple):
@@ -26,8 +26,7 @@ class Panel(NamedTuple):
     def shares(self) -> Iterator[tuple[str, np.ndarray]]:
         """The share of rows on each point mass, or beyond the data where there is no bound."""
         family = self.response.family
-        names = getattr(family, "levels", None) or self.response.from_unit(np.array(family.atoms))
-        for atom, name in zip(family.atoms, names, strict=True):
+        for atom, name in self.response.named_atoms.items():
             yield f"share at {label(name)}", (self.y == np.float32(atom)).mean(axis=1)
         if np.isinf(family.limits[0]):
             yield "share below the observed minimum", (self.y < self.observed_range[0]).mean(axis=1)
@@ -55,7 +54,7 @@ def arms_of(study: Study) -> dict[str, np.ndarray]:
     name = study.specification.treatment
     column = study.frame[name].iloc[study.parts[0]]
     levels = observed_levels(column)
-    if len(levels) <= MOST_ARMS or column.dtype == "category":
+    if has_arms(column):
         return {f"{name} = {label(level)}": (column == level).to_numpy() for level in levels}
     cut = min(column.median(), levels[-2])
     return {

@@ -9,15 +9,20 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.arguments import one_of
-from zoib_jax._base.errors import InputError, examples, warn
+from zoib_jax._base.errors import InputError, examples, label, warn
 from zoib_jax._data import columns, identification
+from zoib_jax._data.bounds import check_bounds
 from zoib_jax._data.counterfactual import Counterfactual
+from zoib_jax._data.derived import check_derived
 from zoib_jax._data.formulas import Names
+from zoib_jax._data.overlap import check_overlap
 from zoib_jax._data.responses import check_response
 from zoib_jax._data.study import Provenance, Specification, Study
-from zoib_jax._data.treatment import choose_levels
+from zoib_jax._data.treatment import choose_levels, has_arms
 from zoib_jax._families.base import Family
 from zoib_jax._families.zoib import ZOIB
+
+_FEW_UNITS = 8  # in one arm
 
 
 def specify(
@@ -61,6 +66,11 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
     used = list(dict.fromkeys([spec.treatment, mediator, outcome, *predictors, *extras]))
     frame, provenance = _complete_rows(frames, used, spec, missing)
 
+    declared = frame[[mediator, outcome]]  # an ordinal scale keeps the levels that nobody chose
+    frame = pd.DataFrame(
+        {k: columns.without_unused_levels(v).array for k, v in frame.items()}, frame.index
+    )
+
     codes = frames[0].attrs.get(columns.VALUE_CODES, {})
     control, treated = choose_levels(
         frame[spec.treatment], spec.control, spec.treated, codes.get(spec.treatment, {})
@@ -71,21 +81,28 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
         frame[spec.treatment] = arms.cat.reorder_categories([control, *others])
     families: dict[str, Any] = {}
     for role, name in (("mediator", mediator), ("outcome", outcome)):
-        families[role], frame[name] = check_response(
-            getattr(spec, role), frame[name], codes.get(name, {})
+        families[role], checked = check_response(
+            getattr(spec, role), declared[name], codes.get(name, {})
         )
+        frame[name] = columns.without_unused_levels(checked)
     spec = dataclasses.replace(spec, control=control, treated=treated, **families)
 
     first = frame.iloc[: provenance.sizes[0]]
     identification.check_covariates(first, predictors, spec.treatment)
     _check_sampling_design(frame, spec)
+    _check_units_by_arm(first, spec)
     study = Study(spec, frame, provenance)
+    any_derived = check_derived(study, frames[0])
     identification.check_designs(study)
+    for response in study.responses:
+        check_bounds(response, provenance.sizes[0])
     # Refuse what the g-formula cannot honour now, not after the sampling.
     for design in study.designs:
         if not (design.is_linear_in(mediator) and design.is_linear_in(spec.treatment)):
             rows = study.model_frame.iloc[:4096]
             Counterfactual(study, design).regressors(rows, (control, treated))
+    if not any_derived:  # such a column parts the arms by itself
+        check_overlap(study)
     return study
 
 
@@ -189,9 +206,6 @@ def _complete_rows(
             "multiply imputed data sets."
         )
     table = table[complete].copy()
-    for name in used:
-        if columns.is_categorical(table[name]):
-            table[name] = table[name].cat.remove_unused_categories()
     kept = [
         np.flatnonzero(part)
         for part in np.split(complete, np.cumsum([len(f) for f in frames])[:-1])
@@ -221,3 +235,16 @@ def _check_sampling_design(frame: pd.DataFrame, spec: Specification) -> None:
         warn(
             f"{spec.cluster!r} has only {count} clusters, so intervals will tend to be too narrow."
         )
+
+
+def _check_units_by_arm(frame: pd.DataFrame, spec: Specification) -> None:
+    arms = frame[spec.treatment]
+    if spec.cluster is None or not has_arms(arms):
+        return
+    for level in (spec.control, spec.treated):
+        if 0 < (count := frame[spec.cluster][(arms == level).to_numpy()].nunique()) < _FEW_UNITS:
+            warn(
+                f"The arm {spec.treatment} = {label(level)} has only {count} of the clusters in "
+                f"{spec.cluster!r}, so intervals will tend to be too narrow. Resamples without "
+                "it are replaced. Only more clusters in that arm can mend this."
+            )

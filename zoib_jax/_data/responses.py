@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples, show
+from zoib_jax._base.errors import InputError, examples, show, warn
 from zoib_jax._data.columns import is_categorical, observed_levels, order_pair
 from zoib_jax._families.base import Family
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._families.law import unit_support
+from zoib_jax._families.ordinal import MOST_LEVELS, Ordinal
 
 BOUND_TOLERANCE = 1e-6  # as a share of the scale; covers float32's rounding
 FINE_TOLERANCE = (
     1e-12  # just inside a bound that is 0 or holds no mass, where small values are real
 )
+_USUAL_CODES = frozenset({9, 66, 77, 88, 97, 98, 99})
 
 
 class Scale(NamedTuple):
@@ -112,11 +114,16 @@ def _with_levels(
     if family.levels is None:
         as_numbers = pd.to_numeric(pd.Series([codes.get(v, v) for v in seen]), errors="coerce")
         by_wording = order_pair(seen) if len(seen) == 2 and is_categorical(column) else None
-        if by_wording:
+        labelled = as_numbers.isna().any() and column.cat.ordered
+        if labelled and isinstance(family, Ordinal) and len(column.cat.categories) > 2:
+            levels = column.cat.categories.tolist()
+        elif by_wording:
             levels = by_wording
         elif as_numbers.notna().all():
             column = _as_numbers(column, codes)
             levels = observed_levels(column)
+            if isinstance(family, Ordinal) and 2 < len(levels) <= MOST_LEVELS:
+                _check_stray_levels(str(column.name), levels)
         elif column.cat.ordered:
             levels = seen
         else:
@@ -132,3 +139,25 @@ def _with_levels(
             f"({examples(family.levels, 10)}). Correct those values, or add them to levels=."
         )
     return family, column
+
+
+def _check_stray_levels(column: str, levels: list[float]) -> None:
+    """Warn of numbers that lie apart from the rest of an ordinal scale, as missing codes do."""
+    values = np.array(levels)
+    gaps = np.diff(values)
+    step = np.quantile(gaps, 0.25, method="lower")
+    runs = np.split(values, np.flatnonzero(gaps > 1.5 * step) + 1)
+    core = max(runs, key=lambda run: (len(run), -abs(run[0] - 1)))
+    away = np.maximum(core[0] - values, values - core[-1])
+    stray = [
+        value
+        for value, distance in zip(levels, away, strict=True)
+        if distance > max(5 * step, 2 * np.ptp(core))
+        or (distance > 0 and len(core) > 2 and (value in _USUAL_CODES or value < 0 <= core[0]))
+    ]
+    if stray:
+        warn(
+            f"{column!r} holds {examples(stray)}, far from its other levels, and effects take that "
+            "as a score. If it is a code for missing, set it to missing (na_values=); if it is "
+            "real, confirm it with levels=."
+        )

@@ -1,7 +1,6 @@
 """The rows of an analysis and its two models, assembled from data that have been checked."""
 
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,13 +12,12 @@ from formulaic.parser.types import Term
 from zoib_jax._base.errors import InputError
 from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._data.design import Design
-from zoib_jax._data.formulas import Names
+from zoib_jax._data.formulas import Names, quoted
 from zoib_jax._data.responses import Scale, numeric_values, scale_of
-from zoib_jax._data.treatment import MOST_ARMS
+from zoib_jax._data.treatment import MOST_ARMS, has_arms
 from zoib_jax._families.base import Family
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._families.law import Law
-from zoib_jax._inference.problem import Regression
 
 
 @dataclass(frozen=True)
@@ -56,6 +54,7 @@ class Response:
     scale: Scale
     y: np.ndarray  # on the unit scale
     designs: dict[str, Design]
+    terms: SimpleFormula  # of the family's main formula
 
     @functools.cached_property
     def law(self) -> Law:
@@ -66,6 +65,13 @@ class Response:
         """Which rows lie on a point mass."""
         return np.isin(self.y, self.family.atoms)
 
+    @property
+    def named_atoms(self) -> dict[float, Any]:
+        """Each point mass on the unit scale, with its level or its value in the user's units."""
+        atoms = self.family.atoms
+        names = getattr(self.family, "levels", None) or self.from_unit(np.array(atoms)).tolist()
+        return dict(zip(atoms, names, strict=True))
+
     def from_unit(self, y: np.ndarray) -> np.ndarray:
         """Values in the user's units, with each point mass at exactly its stated value."""
         family, values = self.family, self.scale.from_unit(np.asarray(y, float))
@@ -73,14 +79,6 @@ class Response:
             middles = np.convolve(family.atoms, [0.5, 0.5], "valid")
             return np.array(family.scores)[np.searchsorted(middles, y)]
         return np.where(y == self.law.support[1], family.limits[1], values)
-
-    def regressions(self, rows: slice) -> Iterator[tuple[tuple[str, ...], Regression]]:
-        """The independent blocks, each with the names of its parameters."""
-        matrices = {id(design): design.factual[rows] for design in self.designs.values()}
-        for block in self.law.blocks(self.y[rows]):
-            designs = [matrices[id(self.designs[name])] for name in block.parameters]
-            regression = Regression(block.log_likelihood, designs, block.rows, block.statistics)
-            yield block.parameters, regression
 
     def unit_change(self, parameter: str) -> tuple[np.ndarray, np.ndarray]:
         """(matrix, shift) such that user's coefficients = matrix · standardised ones + shift."""
@@ -133,6 +131,11 @@ class Study:
         used -= {self.specification.treatment, self.mediator.column}
         return [name for name in self.frame.columns if name in used]
 
+    def rewritten(self, response: Response, add: str, without: str | None = None) -> str:
+        """A response's formula with one more term, and without those that use a column."""
+        kept = [str(t) for t in list(response.terms)[1:] if without not in self.names.used_in([t])]
+        return f"{quoted(response.column)} ~ {' + '.join([*map(self.names.written, kept), add])}"
+
     def for_formulas(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Booleans as 0 and 1, so that they work in arithmetic."""
         changed = frame.reset_index(drop=True)
@@ -153,6 +156,11 @@ class Study:
             return np.arange(rows.stop - rows.start, dtype=np.int32)
         return pd.factorize(self.frame[self.specification.cluster].iloc[rows])[0].astype(np.int32)
 
+    def arms(self, rows: slice) -> np.ndarray:
+        """The arm of each row, numbered from 0. All doses count as one."""
+        column = self.frame[self.specification.treatment]
+        return pd.factorize(column.iloc[rows])[0] * has_arms(column)
+
     def _response(self, role: str, family: Family, upstream: list[str]) -> Response:
         column, right_side = self.names.split(family.formula)
         main = (
@@ -166,7 +174,7 @@ class Study:
         }
         values = numeric_values(family, self.frame[column])
         scale = scale_of(family, values)
-        return Response(role, column, family, scale, scale.to_unit(values), designs)
+        return Response(role, column, family, scale, scale.to_unit(values), designs, main)
 
     def main_effects(self, others: list[str]) -> SimpleFormula:
         """The formula that adds up the treatment and these other columns."""

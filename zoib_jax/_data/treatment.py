@@ -11,6 +11,10 @@ from zoib_jax._data.columns import is_categorical, match_level, observed_levels,
 MOST_ARMS = 10  # a numeric treatment with more values than this is a dose, not a set of arms
 
 
+def has_arms(column: pd.Series) -> bool:
+    return is_categorical(column) or column.nunique() <= MOST_ARMS
+
+
 def choose_levels(
     column: pd.Series, control: Any, treated: Any, codes: Mapping[str, float]
 ) -> tuple[Any, Any]:

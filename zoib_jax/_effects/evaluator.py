@@ -1,5 +1,9 @@
 """Feed a study and its draws to the kernels."""
 
+import copy
+import dataclasses
+import functools
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,13 +15,14 @@ from zoib_jax._base.errors import InputError
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
 from zoib_jax._data.counterfactual import Counterfactual
+from zoib_jax._data.design import Design
 from zoib_jax._data.population import Population
 from zoib_jax._data.study import Response, Study
 from zoib_jax._gformula import predictive
 from zoib_jax._gformula.driver import Kernel, compile_ahead, is_finite, map_draws, take
 from zoib_jax._gformula.world import TILE_ROWS, Draw, Model, Regressors, World, cut, tiled
-from zoib_jax._inference.posterior import Posterior, Settings
-from zoib_jax._results.estimates import Context
+from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
+from zoib_jax._results.record import Context
 
 # A bootstrap's point estimate comes from the original sample. This many copies of it follow the
 # resamples through each kernel, so that its own simulation error is negligible.
@@ -35,11 +40,37 @@ class Evaluator:
         self, study: Study, posterior: Posterior, settings: Settings, show: bool | None
     ) -> None:
         self.study, self.posterior, self.settings, self.show = study, posterior, settings, show
+        self.probing = False
         self.chains = settings.chains * len(study.parts)
         self.copies = 0 if posterior.original is None else _COPIES_OF_ORIGINAL * len(study.parts)
         self.count = self.chains * settings.draws + self.copies
-        self._counterfactuals: dict[int, Counterfactual] = {}
-        self._last: tuple[Any, dict[int, Regressors]] | None = None
+        self._counterfactuals: dict[Design, Counterfactual] = {}
+        self._last: tuple[Any, dict[Design, Regressors]] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copies start without the caches."""
+        return type(self), (self.study, self.posterior, self.settings, self.show)
+
+    @functools.cached_property
+    def source(self) -> str:
+        """What tells this fit from others, and stays the same in its copies."""
+        digest = hashlib.blake2b(str(self.settings.seed).encode(), digest_size=16)
+        for values in jax.tree.leaves(self.posterior.coefficients):
+            digest.update(values[:, :8].tobytes())
+        return digest.hexdigest()
+
+    @functools.cached_property
+    def uncertain(self) -> bool:
+        """Whether the coefficients vary between draws, as all but pinned ones do."""
+        return any((x != x[:, :1]).any() for x in jax.tree.leaves(self.posterior.coefficients))
+
+    def counterfactual(self, design: Design) -> Counterfactual:
+        if design not in self._counterfactuals:
+            self._counterfactuals[design] = Counterfactual(self.study, design)
+        return self._counterfactuals[design]
+
+    def rows(self, population: Population) -> int:
+        return self.study.provenance.sizes[0] if population.sampled else len(population.frame)
 
     def seed(self, seed: int | None) -> int:
         return self.settings.seed if seed is None else arguments.seed_number(seed)
@@ -65,7 +96,10 @@ class Evaluator:
             study.outcome.column,
             self.chains,
             self.copies,
-            self.posterior,
+            self.source,
+            self.uncertain,
+            f"{'bootstrap' if self.copies else 'credible'} intervals from "
+            f"{self.count - self.copies:,} draws",
         )
 
     def run(
@@ -81,6 +115,7 @@ class Evaluator:
         width: int = 1,
         dtype: Any = np.float32,
         only: np.ndarray | None = None,
+        held: np.ndarray | None = None,
     ) -> Any:
         """Map a g-formula kernel over the draws.
 
@@ -90,12 +125,13 @@ class Evaluator:
             replicates: How often the kernel visits each row.
             width: How many values it holds for each row at once.
             only: The numbers of the draws wanted, ascending.
+            held: The values at which the kernel holds the mediator, in the user's units.
         """
         study = self.study
         draws, part_of = self._draws(self.seed(seed), dtype, lambdas)
         if only is not None:
             draws, part_of = take(draws, only), part_of[only]
-        rows = study.provenance.sizes[0] if population.sampled else len(population.frame)
+        rows = self.rows(population)
         work = len(part_of) * rows * replicates * width
         limits.enforce("simulated values", work, limits.SIMULATED_VALUES, "Lower K or draws.")
         tables = [
@@ -107,7 +143,9 @@ class Evaluator:
         with Progress("Computing effects", len(part_of), self.show) as progress:
             for part in np.unique(part_of):
                 order.append(np.flatnonzero(part_of == part))
-                model, world = self._world(population, study.parts[part], dtype, tuple(tables))
+                model, world = self._world(
+                    population, study.parts[part], dtype, tuple(tables), held
+                )
                 found = map_draws(
                     kernel, model, world, take(draws, order[-1]), arguments, size, progress
                 )
@@ -122,6 +160,21 @@ class Evaluator:
                 "values. Widen the subgroup, or simplify the model."
             )
         return merged
+
+    def with_coefficients(self, coefficients: ByParameter, *, probing: bool = False) -> "Evaluator":
+        """The same study and keys with other coefficients, sharing the designs built so far.
+
+        With `probing` they are [1, draw, column] for the first data set, and all draws get the same
+        random numbers, so that they differ through their coefficients alone.
+        """
+        other = copy.copy(self)
+        vars(other).update(
+            vars(self),
+            posterior=dataclasses.replace(self.posterior, coefficients=coefficients),
+            probing=probing,
+            show=False,
+        )
+        return other
 
     def rehearsal(
         self, kernel: Kernel, population: Population, arguments: tuple[Any, ...]
@@ -140,6 +193,13 @@ class Evaluator:
     def _draws(self, seed: int, dtype: Any, lambdas: np.ndarray | None) -> tuple[Draw, np.ndarray]:
         """All draws, and the data set to which each belongs."""
         posterior, parts = self.posterior, len(self.study.parts)
+        if self.probing:
+            probes = jax.tree.map(lambda x: x[0].astype(dtype), posterior.coefficients)
+            first = np.zeros(len(jax.tree.leaves(probes)[0]), int)
+            same = seeds(seed, "probes", 2)
+            return Draw(
+                probes["mediator"], probes["outcome"], same[first], first > 0, same[first + 1]
+            ), first
         genuine = self.count - self.copies
         coefficients = jax.tree.map(lambda x: x.reshape(genuine, -1), posterior.coefficients)
         part_of = np.repeat(np.arange(parts), genuine // parts)
@@ -167,52 +227,51 @@ class Evaluator:
         ), part_of
 
     def _world(
-        self, population: Population, rows: slice, dtype: Any, tables: tuple[Any, ...]
+        self,
+        population: Population,
+        rows: slice,
+        dtype: Any,
+        tables: tuple[Any, ...],
+        held: np.ndarray | None = None,
     ) -> tuple[Model, World]:
         study = self.study
         if population.sampled:
             weighting = "dirichlet" if self.posterior.original is None else "resample"
-            weights, clusters = (
-                study.survey_weights(rows) * population.selected[rows],
-                study.clusters(rows),
-            )
+            weights, units = study.survey_weights(rows), study.clusters(rows)
         else:
-            rows, weighting = slice(None), "fixed"
-            weights, clusters = population.selected * 1.0, np.zeros(len(population.frame), np.int32)
-        regressors = self._regressors(population, rows, dtype)
+            rows, weighting = slice(0, len(population.frame)), "fixed"
+            weights, units = np.ones(rows.stop), np.zeros(rows.stop, np.int32)
+        # A subgroup's rows are repeated in place of the others: less noise, for the same program.
+        order = np.resize(np.flatnonzero(population.selected[rows]), len(weights))
+        weights = weights[order] / np.bincount(order)[order]
+        regressors = self._regressors(population, rows.start + order, dtype, held)
         mediator, outcome = (
-            {name: regressors[id(design)] for name, design in response.designs.items()}
+            {name: regressors[design] for name, design in response.designs.items()}
             for response in study.responses
         )
         model = Model(
             study.mediator.law,
             study.outcome.law,
             weighting,
-            int(clusters.max()) + 1 if weighting == "resample" else 0,
+            int(units.max()) + 1 if weighting == "resample" else 0,
         )
-        return model, World(
-            mediator,
-            outcome,
-            cut(weights.astype(dtype), pad_with_zeros=True),
-            cut(clusters),
-            tables,
-        )
+        weights = cut(weights.astype(dtype), pad_with_zeros=True)
+        return model, World(mediator, outcome, weights, cut(units[order]), tables)
 
-    def _regressors(self, population: Population, rows: slice, dtype: Any) -> dict[int, Regressors]:
-        levels = (population.control, population.treated)
-        key = (levels, rows, dtype) if population.frame is self.study.model_frame else None
-        last = self._last
-        if key is not None and last is not None and last[0] == key:
+    def _regressors(
+        self, population: Population, rows: np.ndarray, dtype: Any, held: np.ndarray | None
+    ) -> dict[Design, Regressors]:
+        levels, last = (population.control, population.treated), self._last
+        reusable = population.frame is self.study.model_frame and held is None
+        key = (levels, dtype, rows.tobytes())
+        if reusable and last is not None and last[0] == key:
             return last[1]
-        found = {}
-        for design in self.study.designs:
-            if id(design) not in self._counterfactuals:
-                self._counterfactuals[id(design)] = Counterfactual(self.study, design)
-            regressors = self._counterfactuals[id(design)].regressors(
-                population.frame.iloc[rows], levels
-            )
-            found[id(design)] = tiled(regressors, dtype)
-        if key is not None:
+        frame = population.frame.iloc[rows]
+        found = {
+            design: tiled(self.counterfactual(design).regressors(frame, levels, held), dtype)
+            for design in self.study.designs
+        }
+        if reusable:
             self._last = (key, found)
         return found
 
@@ -251,11 +310,11 @@ class Evaluator:
         remedy = "Fit fewer draws or rows for pointwise results."
         limits.enforce("draws × rows", count * len(y), limits.STORED_VALUES, remedy)
         matrices = {
-            id(d): np.ascontiguousarray(d.factual[rows].T, dtype)
+            d: np.ascontiguousarray(d.factual[rows].T, dtype)
             for d in set(response.designs.values())
         }
         observed = predictive.Observed(
-            {k: matrices[id(d)] for k, d in response.designs.items()}, y, table
+            {k: matrices[d] for k, d in response.designs.items()}, y, table
         )
         with Progress(f"Predicting the {response.role}", count, self.show) as progress:
             model = predictive.OneModel(response.law)

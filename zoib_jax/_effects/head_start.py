@@ -28,6 +28,7 @@ def preparing_effects(study: Study, settings: Settings) -> Iterator[None]:
         if (
             next(_fits) == 0
             and settings.inference == "nuts"
+            and not study.mediator.law.discrete
             and len(study.frame) <= _MOST_ROWS
             and jax.device_count() == 1
             and jax.default_backend() == "cpu"  # elsewhere the shape depends on the draws

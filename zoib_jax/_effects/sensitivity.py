@@ -1,5 +1,6 @@
 """Sensitivity to unmeasured confounding of the mediator and the outcome."""
 
+import functools
 import math
 from typing import Any
 
@@ -11,12 +12,11 @@ from scipy.special import expit
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.errors import InputError, label, warn
 from zoib_jax._base.random import seeds
-from zoib_jax._data.design import Design
 from zoib_jax._data.population import Population
 from zoib_jax._data.study import Study
-from zoib_jax._effects.estimands import Method, averages, effect_index, in_outcome_units
 from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._results.estimates import Precision, Record
+from zoib_jax._effects.integration import Method, averages, effect_index, in_outcome_units, recorded
+from zoib_jax._results.record import Context, Record, side_by_side
 from zoib_jax._results.sensitivity import Sensitivity
 
 _GRID_POINTS = 41
@@ -24,14 +24,15 @@ _TOLERATED_OUT_OF_BOUNDS = 0.005
 
 
 def pilot_coefficient(study: Study, scale: str) -> float:
-    """The mediator's coefficient, on unit scales, in a main-effects regression of the outcome.
+    """The mediator's coefficient, on unit scales, in a regression of the outcome.
 
-    The regression is quasi-binomial for the logit scale and least squares for the linear one.
+    It adjusts for every term of the outcome's model that is free of the mediator. It is
+    quasi-binomial for the logit scale and least squares for the linear one.
     """
-    mediator = study.mediator
-    terms = study.main_effects([mediator.column, *study.predictors])
-    design = Design(terms, study.names, study.model_frame)
-    x, y = design.factual, study.outcome.y
+    mediator, y = study.mediator, study.outcome.y
+    designs = dict.fromkeys(study.outcome.designs.values())
+    terms = [d.factual[:, ~d.columns_using(mediator.column)] for d in designs]
+    x = np.column_stack([*terms, mediator.y - mediator.y.mean()])
     weights = np.concatenate([study.survey_weights(rows) for rows in study.parts])
     theta = np.zeros(x.shape[1])
     for _ in range(50):
@@ -41,8 +42,7 @@ def pilot_coefficient(study: Study, scale: str) -> float:
         theta += step
         if np.abs(step).max() < 1e-9:
             break
-    (coefficient,) = (design.to_user_units @ theta)[design.columns_using(mediator.column)]
-    return float(coefficient * mediator.scale.span)
+    return float(theta[-1])
 
 
 def _lambda_draws(evaluator: Evaluator, prior: Any, seed: int | None) -> np.ndarray:
@@ -99,35 +99,52 @@ def sensitivity(
         )
         by_draw = np.broadcast_to(np.array(grid), (evaluator.count, len(grid)))
 
-    runs = [
-        averages(evaluator, population, method, "mean", scale, by_draw, value) for value in rhos
-    ]
-    values = np.stack([found.effects for found, _ in runs], axis=1)
-    precision: Precision = runs[0][1]
-    if precision.variance is not None:
-        precision = precision._replace(variance=np.stack([p.variance for _, p in runs], axis=1))  # type: ignore[misc]
     title = f"Sensitivity on the {scale} scale"
     if scale == "logit" and len(rhos) == 1:
         title += f" (ρ = {label(rhos[0])})"
-    cautions = []
-    outside = np.mean(runs[0][0].out_of_bounds, axis=0)
+    estimand = ("sensitivity", scale, *(rhos if scale == "logit" else ()))
+    context = evaluator.context(estimand, title, in_outcome_units(evaluator), population)
+    method = method.exact_if_discrete(evaluator)
+    compute = functools.partial(_shifted, evaluator, population, scale, grid, by_draw, context)
+    records = [method.run(functools.partial(compute, value)) for value in rhos]
+
+    outside = records[0].details["out_of_bounds"]
     if outside.max() > _TOLERATED_OUT_OF_BOUNDS:
         affected = np.array(grid)[outside > _TOLERATED_OUT_OF_BOUNDS]
         where = (
             "under this prior" if prior is not None else f"from λ = {min(affected, key=abs):.3g} on"
         )
-        cautions.append(
+        warn(
             f"Linear shifts push up to {outside.max():.1%} of the conditional means of "
             f"{outcome.column!r} outside its bounds, {where}. Those are not possible values; use "
             "a narrower range of λ, or scale='logit'."
         )
-        warn(cautions[-1])
-    estimand = ("sensitivity", scale, *(rhos if scale == "logit" else ()))
-    record = Record(
-        values * outcome.scale.span,
-        effect_index({"rho": rhos, "lambda": grid} if len(rhos) > 1 else {"lambda": grid}),
-        evaluator.context(estimand, title, in_outcome_units(evaluator), population),
-        precision.times(outcome.scale.span),
-        tuple(cautions),
-    )
-    return Sensitivity(record, scale=scale, pilot=pilot)
+    index = effect_index({"rho": rhos, "lambda": grid} if len(rhos) > 1 else {"lambda": grid})
+    return Sensitivity(side_by_side(records, index), scale=scale, pilot=pilot)
+
+
+def _shifted(
+    evaluator: Evaluator,
+    population: Population,
+    scale: str,
+    grid: list[Any],
+    lambdas: np.ndarray,
+    context: Context,
+    rho: float,
+    method: Method,
+) -> Record:
+    if method.name == "sum" and scale == "logit":
+        # The copula must be simulated, but only for the shift: λ = 0 keeps its exact effects.
+        padded = np.pad(lambdas, [(0, 0), (1, 0)])
+        simulating = method._replace(name="monte_carlo")
+        found, precision = averages(evaluator, population, simulating, "mean", scale, padded, rho)
+        exact = averages(evaluator, population, method)[0].effects
+        values, outside = exact + found.effects[:, 1:] - found.effects[:, :1], np.zeros(len(grid))
+        assert precision.noise is not None
+        precision = precision._replace(noise=precision.noise[:, 1:] - precision.noise[:, :1])
+    else:
+        found, precision = averages(evaluator, population, method, "mean", scale, lambdas, rho)
+        values, outside = found.effects, found.out_of_bounds.mean(axis=0)
+    span, index = evaluator.study.outcome.scale.span, effect_index({"lambda": grid})
+    record = recorded(values, precision, span, index, context)
+    return record._replace(details={"out_of_bounds": outside})

@@ -17,7 +17,7 @@ from zoib_jax._results.checks import Check
 from zoib_jax._results.coefficients import Diagnostics
 from zoib_jax._results.description import describe, family_in_words, inference_in_words
 from zoib_jax._results.estimates import Estimates, record_of
-from zoib_jax._results.fitted import Fitted
+from zoib_jax._results.fitted import Fitted, all_cautions
 from zoib_jax._results.sensitivity import Sensitivity, tipping_table
 from zoib_jax._results.text import html_table, number, paragraphs
 
@@ -54,8 +54,7 @@ def render(contents: Contents) -> str:
     study = fitted.study
     sensitivities = [r for r in contents.others if isinstance(r, Sensitivity)]
     others = [r for r in contents.others if not isinstance(r, Sensitivity)]
-    later = [caution for r in (main, *contents.others) for caution in record_of(r).cautions]
-    cautions = list(dict.fromkeys([*fitted.cautions, *diagnostics.problems, *later]))
+    cautions = all_cautions(fitted, diagnostics, contents.check.problems, [main, *contents.others])
 
     title = html.escape(
         f"Does {study.mediator.column} mediate the effect of {study.specification.treatment} on "
@@ -175,8 +174,10 @@ def _diagnostics(diagnostics: Diagnostics) -> Iterator[str]:
 def _methods(fitted: Fitted, effects: Estimates) -> str:
     study, precision = fitted.study, record_of(effects).precision
     integration = (
-        f"Monte Carlo integration (K = {precision.degrees_of_freedom + 1})"
-        if precision.quadrature_error is None
+        f"Monte Carlo integration (K = {precision.K})"
+        if precision.K
+        else "an exact sum over the mediator's levels"
+        if study.mediator.law.discrete
         else "quadrature"
     )
     weights = (

@@ -22,6 +22,10 @@ RowLikelihood = Callable[[Sequence[Array], Array], Array]
 """(linear predictors, statistics[s, row]) -> log-likelihood[row]. Must be hashable."""
 
 
+FAR = 50.0
+"""The distance on a link's scale at which a mass is nil, even beside a share of 10⁻¹²."""
+
+
 class Parameter(NamedTuple):
     """One regression of a family.
 
@@ -46,6 +50,8 @@ class Block(NamedTuple):
     log_likelihood: RowLikelihood
     rows: np.ndarray
     statistics: np.ndarray
+    events: np.ndarray | None = None  # for the log-odds of a bound: the rows on it
+    shrink: bool = False  # whether those slopes get a prior that narrows with few events
 
 
 @dataclass(frozen=True)
@@ -123,6 +129,9 @@ class Family:
     def _blocks(self, y: np.ndarray) -> list[Block]:
         names = tuple(parameter.name for parameter in self.parameters)
         return [Block(names, _WholeLikelihood(self._anonymous()), np.ones(len(y), bool), y[None])]
+
+    def _offsets(self, y: np.ndarray) -> dict[str, float]:
+        return {}
 
     def _icdf_table(self) -> Any:
         return None

@@ -1,6 +1,8 @@
 """What binary and ordinal families share: a latent variable cut into ordered levels."""
 
+import dataclasses
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
@@ -8,13 +10,14 @@ from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 from numpyro.distributions import Distribution
 
 from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError, plain
-from zoib_jax._families.base import Family, FamilyDistribution, Parameter, Predictors
+from zoib_jax._families.base import FAR, Block, Family, FamilyDistribution, Parameter, Predictors
 
 _CDFS: dict[str, Any] = {"logit": (jax.nn.sigmoid, jax.nn.log_sigmoid), "probit": (ndtr, log_ndtr)}
 
@@ -76,6 +79,30 @@ class DiscreteFamily(Family):
         bare = super()._anonymous()
         vars(bare)["levels"] = self.atoms
         return bare
+
+    def _reached(self, y: np.ndarray) -> np.ndarray:
+        """The ranks of the levels that occur."""
+        return np.unique(np.searchsorted(np.convolve(self.atoms, [0.5, 0.5], "valid"), y))
+
+    def _blocks(self, y: np.ndarray) -> list[Block]:
+        """The model of the levels that occur. `_offsets` makes room for the others."""
+        reached = self._reached(y)
+        if len(reached) == len(self.atoms):
+            return super()._blocks(y)
+        atoms = np.array(self.atoms)[reached]
+        reduced = dataclasses.replace(self, levels=atoms.tolist())
+        (block,) = Family._blocks(reduced, (y - atoms[0]) / np.ptp(atoms))  # noqa: SLF001
+        return [block._replace(parameters=("mu", *(f"gap_{k}" for k in reached[1:-1])))]
+
+    def _offsets(self, y: np.ndarray) -> dict[str, float]:
+        """An empty level has no width, and the outermost ones that occur reach far out."""
+        reached = self._reached(y)
+        widths = {
+            f"gap_{k}": math.log(FAR) if k in reached else -FAR
+            for k in range(1, len(self.atoms) - 1)
+            if k not in reached[1:-1]
+        }
+        return widths | ({"mu": FAR} if reached[0] > 0 else {})
 
     def _distances(self, eta: Predictors) -> list[Array]:
         """c_k - mu for every cutpoint."""

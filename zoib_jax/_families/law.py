@@ -64,3 +64,10 @@ class Law:
     def blocks(self, y: np.ndarray) -> list[Block]:
         """The independent parts of the likelihood of these values."""
         return self.family._blocks(y)
+
+    def offsets(self, y: np.ndarray) -> dict[str, float]:
+        """What to add to intercepts so that no mass lies where none of these values does.
+
+        A parameter that is in none of the blocks consists of its offset alone.
+        """
+        return self.family._offsets(y)

@@ -11,7 +11,14 @@ from jax.nn import log_sigmoid
 from numpyro.distributions import Distribution
 
 from zoib_jax._families import beta
-from zoib_jax._families.base import Block, FamilyDistribution, Parameter, Predictors, set_bounds
+from zoib_jax._families.base import (
+    FAR,
+    Block,
+    FamilyDistribution,
+    Parameter,
+    Predictors,
+    set_bounds,
+)
 
 
 def _cutpoints(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -28,6 +35,22 @@ def _log_likelihood(eta: Sequence[Array], statistics: Array) -> Array:
     inside = between + beta.beta_log_likelihood((mu, phi), statistics[1:])
     at_bound = log_sigmoid(jnp.where(statistics[0] == 0, low - mu, mu - high))
     return jnp.where((statistics[0] == 0) | (statistics[0] == 1), at_bound, inside)
+
+
+@dataclass(frozen=True)
+class _WithFixedCutpoints:
+    """The likelihood in the parameters that remain. Equal ones share a compiled program."""
+
+    lower: float | None
+    upper: float | None
+
+    def __call__(self, eta: Sequence[Array], statistics: Array) -> Array:
+        free = iter(eta[2:])
+        cutpoints = [
+            next(free) if value is None else jnp.full_like(eta[0], value)
+            for value in (self.lower, self.upper)
+        ]
+        return _log_likelihood([*eta[:2], *cutpoints], statistics)
 
 
 @dataclass(frozen=True)
@@ -76,5 +99,11 @@ class OrderedBeta(beta.InflatedBetaFamily):
     def _blocks(self, y: np.ndarray) -> list[Block]:
         # Interior rows are marked ½, because float32 could round their own values onto a bound.
         statistics = np.vstack([np.where((y > 0) & (y < 1), 0.5, y), beta.beta_statistics(y)])
-        names = tuple(parameter.name for parameter in self.parameters)
-        return [Block(names, _log_likelihood, np.ones(len(y), bool), statistics)]
+        fixed = self._offsets(y)
+        names = tuple(p.name for p in self.parameters if p.name not in fixed)
+        likelihood = _WithFixedCutpoints(fixed.get("lower"), fixed.get("upper"))
+        return [Block(names, likelihood, np.ones(len(y), bool), statistics)]
+
+    def _offsets(self, y: np.ndarray) -> dict[str, float]:
+        ends = (("lower", 0, -FAR), ("upper", 1, FAR))
+        return {name: value for name, bound, value in ends if not (y == bound).any()}

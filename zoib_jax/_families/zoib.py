@@ -131,6 +131,7 @@ class ZOIB(beta.InflatedBetaFamily):
         gamma: The same for the chance of the upper bound, among rows not at the lower.
         mu: The same for the mean between the bounds.
         phi: The same for the precision between the bounds.
+        shrink: Narrow the prior of the slopes of alpha and gamma where few rows reach the bound.
     """
 
     bounds: tuple[float, float] = (0.0, 1.0)
@@ -140,11 +141,13 @@ class ZOIB(beta.InflatedBetaFamily):
     gamma: str | None = None
     mu: str | None = None
     phi: str | None = None
+    shrink: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         set_bounds(self, self.bounds)
         one_of("inflation", self.inflation, _ATOMS)
+        one_of("shrink", self.shrink, (False, True))
         for name, atom in (("alpha", 0.0), ("gamma", 1.0)):
             if getattr(self, name) is not None and atom not in self.atoms:
                 raise InputError(
@@ -196,7 +199,8 @@ class ZOIB(beta.InflatedBetaFamily):
 
     def _blocks(self, y: np.ndarray) -> list[Block]:
         def logistic(name: str, rows: np.ndarray, event: np.ndarray) -> Block:
-            return Block((name,), _logistic_log_likelihood, rows, np.where(event, 1.0, -1.0)[None])
+            sign = np.where(event, 1.0, -1.0)[None]
+            return Block((name,), _logistic_log_likelihood, rows, sign, event, self.shrink)
 
         ends = (logistic("alpha", y >= 0, y == 0), logistic("gamma", y > 0, y == 1))
         inside = (y > 0) & (y < 1)

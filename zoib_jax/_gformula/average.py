@@ -20,6 +20,7 @@ from zoib_jax._gformula.world import (
     Tile,
     World,
     contrasts,
+    noise_weight,
     outcome_predictors,
     outcome_summary,
     simulate_mediators,
@@ -77,7 +78,7 @@ def _mean_gap(model: Model, tile: Tile) -> Array:
 
 @dataclass(frozen=True)
 class MonteCarlo:
-    """Returns `Averages` over K replicates, and the Monte Carlo variance of their effects."""
+    """Returns `Averages` over K replicates, and a copy of the noise in their effects."""
 
     target: str = "mean"
     scale: str | None = None
@@ -109,17 +110,14 @@ class MonteCarlo:
             typical = _crossed(means(tile, model.mediator.mean(tile.mediator)))
 
             def accumulate(k: Array, running: tuple[Averages, Array]) -> tuple[Averages, Array]:
-                (mean, squares), new = running, replicate(tile, typical, k)
-                updated = jax.tree.map(lambda old, x: old + (x - old) / (k + 1), mean, new)
-                deviation = new.effects - mean.effects
-                return updated, squares + deviation * (new.effects - updated.effects)
+                (mean, noise), new = running, replicate(tile, typical, k)
+                mean = jax.tree.map(lambda old, x: old + x / K, mean, new)
+                return mean, noise + new.effects * noise_weight(k, K)
 
             count = 1 if self.scale is None else len(draw.lambdas)
             zeros = Averages(jnp.zeros((count, 5)), jnp.zeros(count))
-            mean, squares = jax.lax.fori_loop(0, K, accumulate, (zeros, zeros.effects))
-            return mean, squares / jnp.maximum(K - 1, 1) / K
+            return jax.lax.fori_loop(0, K, accumulate, (zeros, zeros.effects))
 
-        # Tiles are simulated independently, so their variances add.
         return sum_over_tiles(model, world, draw, over_replicates)
 
 

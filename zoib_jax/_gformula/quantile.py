@@ -114,7 +114,7 @@ def _resample(whole: Array, fraction: Array, offset: Array) -> Array:
 def quantile_effects(
     model: Model, world: World, draw: Draw, K: Array, qs: Array, binning: Binning
 ) -> tuple[Array, Array, Array]:
-    """Effects[quantile, effect], their Monte Carlo variance from two halves of the K, and whether
+    """Effects[quantile, effect], a copy of their noise from two halves of the K, and whether
     each is zero because both of its quantiles sit on one point mass."""
     law = model.outcome
 
@@ -153,10 +153,10 @@ def quantile_effects(
     of_parts = jax.vmap(of_cells, (None, 0, None))
     each = jax.vmap(lambda q: of_parts(halves, jnp.array(_WHOLE_AND_HALVES), q))(qs)
     whole, even, odd = jnp.moveaxis(contrasts(each.reshape(-1, 3, 2, 2)), 1, 0)
-    variance = jnp.where(K > 1, (even - odd) ** 2 * (K // 2 / K) * (1 - K // 2 / K), 0)
+    noise = jnp.where(K > 1, (even - odd) * jnp.sqrt((K // 2 / K) * (1 - K // 2 / K)), 0)
     cells = each[:, 0].reshape(-1, 2, 2)
     # Marking every other cell with a number of its own leaves only ties on a mass at zero.
     on_mass = (cells[..., None] == jnp.array(law.atoms)).any(axis=-1)
     tied = contrasts(jnp.where(on_mass, cells, 2 + jnp.arange(4).reshape(2, 2))) == 0
     # Every bin is NaN for a resample that holds none of a subgroup's rows.
-    return jnp.where((gaps > 0) | jnp.isnan(halves[0, 0, 0]), jnp.nan, whole), variance, tied
+    return jnp.where((gaps > 0) | jnp.isnan(halves[0, 0, 0]), jnp.nan, whole), noise, tied

@@ -14,6 +14,7 @@ from jax import Array
 from zoib_jax._base.compile import computed_once
 from zoib_jax._base.random import uniform_pair
 from zoib_jax._families.law import Law
+from zoib_jax._gformula.curves import Curve
 from zoib_jax._inference.bootstrap import resample_counts
 
 TILE_ROWS = 2048
@@ -25,8 +26,7 @@ class Regressors(NamedTuple):
     base: Any  # [arm, row, column]; once tiled, [tile, column, arm, row]
     slope: Any  # the same, for just the columns that depend on m
     selection: Any  # [curve, such a column, coefficient]
-    knots: Any  # [knot], or None if every curve is m itself
-    curves: Any  # [curve, knot]
+    curves: tuple[Curve, ...]
 
 
 class Model(NamedTuple):
@@ -45,7 +45,7 @@ class World(NamedTuple):
     mediator: dict[str, Regressors]
     outcome: dict[str, Regressors]
     weights: Any  # [tile, row]; zero for padding and for rows outside a subgroup
-    clusters: Any  # [tile, row]
+    units: Any  # [tile, row]: the number of the person or cluster, by which ω is drawn
     tables: tuple[Any, Any]  # the mediator's and the outcome's
 
 
@@ -89,9 +89,9 @@ def cut(values: np.ndarray, *, pad_with_zeros: bool = False) -> np.ndarray:
 
 
 def tiled(regressors: Regressors, dtype: Any) -> Regressors:
-    base, slope, selection, knots, curves = jax.tree.map(lambda x: x.astype(dtype), regressors)
+    base, slope, selection, curves = jax.tree.map(lambda x: x.astype(dtype), regressors)
     base, slope = (cut(np.moveaxis(values, -1, 0)) for values in (base, slope))
-    return Regressors(base, slope, selection, knots, curves)
+    return Regressors(base, slope, selection, curves)
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -103,10 +103,10 @@ def row_weights(model: Model, world: World, draw: Draw) -> Array:
     """ω[tile, row]: the draw's distribution of the covariates."""
     weights = world.weights
     if model.weighting == "dirichlet":
-        u, _ = uniform_pair(draw.weights_key, 0, jnp.arange(weights.size).reshape(weights.shape))
+        u, _ = uniform_pair(draw.weights_key, 0, world.units)
         weights = weights * -jnp.log(u)
     elif model.weighting == "resample":
-        counts = resample_counts(draw.weights_key, model.cluster_count)[world.clusters]
+        counts = resample_counts(draw.weights_key, model.cluster_count)[world.units]
         weights = weights * jnp.where(draw.resampled, counts, 1)
     return weights / weights.sum(dtype=jnp.float64).astype(weights.dtype)
 
@@ -150,22 +150,10 @@ def outcome_predictors(
     eta = {}
     for name, (base, slopes) in outcome.items():
         value = jnp.broadcast_to(base[:, None], (2, len(m), base.shape[-1]))
-        for number, slope in enumerate(slopes):
-            value = value + slope[:, None] * _curve(world.outcome[name], number, m)
+        for slope, curve in zip(slopes, world.outcome[name].curves, strict=True):
+            value = value + slope[:, None] * curve(m)
         eta[name] = value
     return eta
-
-
-def _curve(regressors: Regressors, number: int, m: Array) -> Array:
-    knots = regressors.knots
-    if knots is None:
-        return m
-    values = regressors.curves[number]
-    if len(knots) <= 64:  # the levels of a discrete mediator, at any spacing
-        return jnp.interp(m, knots, values)
-    position = (m - knots[0]) * ((len(knots) - 1) / (knots[-1] - knots[0]))
-    left = jnp.clip(position.astype(jnp.int32), 0, len(knots) - 2)
-    return values[left] + (position - left) * (values[left + 1] - values[left])
 
 
 def outcome_summary(outcome: Law, eta: Mapping[str, Array], target: str) -> Array:
@@ -179,3 +167,14 @@ def contrasts(cells: Array) -> Array:
     """δ(0), δ(1), ζ(0), ζ(1) and τ along the last axis, from Y[..., arm, mediator's arm]."""
     y00, y01, y10, y11 = (cells[..., a, b].astype(jnp.float64) for a in (0, 1) for b in (0, 1))
     return jnp.stack([y01 - y00, y11 - y10, y10 - y00, y11 - y01, y11 - y00], axis=-1)
+
+
+def noise_weight(k: Any, K: Array) -> Array:
+    """Replicate k's weight in a contrast of the even with the odd ones.
+
+    The contrast has mean 0 and the variance of the replicates' mean. Unlike a variance it is
+    linear, so it also gives the noise of any difference between results.
+    """
+    odd = (K // 2).astype(jnp.float64)
+    even = K - odd
+    return jnp.sqrt(even * odd) / K * jnp.where(k % 2 == 0, 1 / even, -1 / jnp.maximum(odd, 1))

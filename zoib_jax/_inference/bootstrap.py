@@ -22,6 +22,19 @@ _NO_PENALTY = 1e-8
 # A direction this flat means the maximum is at infinity or not unique.
 _FLAT = 1e-4
 _CHUNK_BYTES = 2**25
+_NEVER_MISSED = 30  # units; a resample misses them all with a chance below e⁻³⁰
+
+
+class NoMaximum(InputError):
+    """The data, or too many of their resamples, cannot be fitted."""
+
+
+class Units(NamedTuple):
+    """Each row's survey weight, and the numbers of its resampling unit and its arm."""
+
+    weights: np.ndarray
+    clusters: np.ndarray
+    arms: np.ndarray
 
 
 class BlockEstimates(NamedTuple):
@@ -35,6 +48,7 @@ class Bootstrap(NamedTuple):
     blocks: list[BlockEstimates]
     keys: np.ndarray  # [resample, 2]; `resample_counts` turns one into its resample
     failed: int
+    lacking_an_arm: int
 
 
 def resample_counts(key_data: Array, count: int) -> Array:
@@ -63,24 +77,28 @@ def fit_resamples(
     return jax.vmap(fit)(keys)
 
 
+def count_resample(count: int, key: Array) -> Array:
+    return resample_counts(key, count)
+
+
 _fit_resamples = Program(fit_resamples)
+_count_resample = Program(count_resample)
 
 
 class _BlockFitter:
     def __init__(
         self, regression: Regression, weights: np.ndarray, clusters: np.ndarray, prior_scale: float
     ) -> None:
-        data = pad(regression, regression.widths)
-        extra = (0, len(data.weights) - len(weights))
-        self.data = data._replace(weights=data.weights * np.pad(weights, extra))
+        self.data = pad(regression, regression.widths, weights)
+        extra = (0, len(self.data.weights) - len(weights))
         self.static = (regression.log_likelihood, int(clusters.max()) + 1)
         self.clusters = np.pad(clusters, extra)
         self.penalty = prior_scale**-2
         self.chunk = int(np.clip(_CHUNK_BYTES // (8 * len(weights) * sum(regression.widths)), 1, 8))
-        self.original, self.separated = np.zeros(sum(regression.widths)), False
+        self.original, self.separated = np.zeros(sum(regression.widths)), regression.penalised
         theta, converged, penalised = self.fit(np.zeros((1, 2), np.uint32), resampled=False)
         if not converged[0]:
-            raise InputError(
+            raise NoMaximum(
                 "The likelihood has no maximum that can be found, most often because a level with "
                 "very few rows has a precision of its own. Merge rare levels, simplify that "
                 "regression (phi='~ 1'), or use inference='nuts'."
@@ -116,33 +134,46 @@ class _BlockFitter:
         return [np.concatenate(field)[: len(keys)] for field in zip(*parts, strict=True)]
 
 
+def _holding_every_arm(keys: np.ndarray, units: Units) -> np.ndarray:
+    """Which resamples do. One that lacks an arm knows nothing of the effect."""
+    members = [np.unique(units.clusters[units.arms == arm]) for arm in np.unique(units.arms)]
+    if min(map(len, members)) >= _NEVER_MISSED:
+        return np.ones(len(keys), bool)
+    count = int(units.clusters.max()) + 1
+    drawn = (np.asarray(_count_resample(count, key)) for key in keys)
+    return np.array([all(counts[own].any() for own in members) for counts in drawn])
+
+
 def bootstrap_blocks(
     regressions: Sequence[Regression],
-    weights: np.ndarray,
-    clusters: np.ndarray,
+    units: Units,
     settings: Settings,
     show: bool | None,
     purpose: str,
 ) -> Bootstrap:
     """Refit every block to the same resamples. One that fails anywhere is replaced, and counted."""
     resamples, prior_scale = settings.draws, settings.prior_scale
-    keys = seeds(settings.seed, purpose, 2 * resamples)
-    batches, tried, kept = [], 0, 0
+    keys = seeds(settings.seed, purpose, 10 * resamples)
+    batches, tried, kept, lacking = [], 0, 0, 0
     with Progress("Bootstrapping", resamples, show) as progress, jax.enable_x64(True):
-        fitters = [_BlockFitter(r, weights, clusters, prior_scale) for r in regressions]
+        fitters = [_BlockFitter(r, units.weights, units.clusters, prior_scale) for r in regressions]
         while kept < resamples:
             batch = keys[tried : tried + min(64, resamples - kept)]
-            if not len(batch):
-                raise InputError(
+            if not len(batch) or tried - lacking >= 2 * resamples:
+                raise NoMaximum(
                     f"The model could not be fitted to {tried - kept} of {tried} resamples. Merge "
                     "rare levels, simplify the model (phi='~ 1'), or use inference='nuts'."
                 )
+            whole = _holding_every_arm(batch, units)
+            batch, tried, lacking = batch[whole], tried + len(batch), lacking + int((~whole).sum())
+            if not len(batch):
+                continue
             fits = [fitter.fit(batch) for fitter in fitters]
             good = np.all([converged for _, converged, _ in fits], axis=0)
             batches.append(
                 (batch[good], [(theta[good], penalised[good]) for theta, _, penalised in fits])
             )
-            tried, kept = tried + len(batch), kept + int(good.sum())
+            kept += int(good.sum())
             progress.advance(int(good.sum()))
     good_keys, by_block = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
     blocks = [
@@ -156,4 +187,4 @@ def bootstrap_blocks(
             fitters, regressions, by_block, strict=True
         )
     ]
-    return Bootstrap(blocks, good_keys, int(tried - kept))
+    return Bootstrap(blocks, good_keys, tried - kept - lacking, lacking)

@@ -45,8 +45,8 @@ class _Search(NamedTuple):
 
 def expansion(
     log_likelihood: RowLikelihood, data: Padded, precision: Array, theta: Array
-) -> tuple[Expansion, Array]:
-    """The expansion at θ, and each row's log-likelihood there, or 0 if it has no weight.
+) -> tuple[Expansion, Array, Array]:
+    """The expansion at θ, each row's log-likelihood there, and its weighted slopes[predictor, row].
 
     Rows are independent, so nudging a linear predictor gives every row's second derivative at
     once. That compiles far faster than differentiating twice, and only steers the search.
@@ -73,7 +73,7 @@ def expansion(
         gradient + precision * theta,
         hessian + precision * jnp.eye(len(theta)),
     )
-    return penalised, rows[0]
+    return penalised, rows[0], -slopes
 
 
 def _newton_step(matrix: Any, gradient: Any, xp: ModuleType) -> Any:

@@ -20,6 +20,7 @@ class Regression(NamedTuple):
     designs: Sequence[np.ndarray]
     rows: np.ndarray
     statistics: np.ndarray
+    penalised: bool = False  # whether even maximum likelihood keeps the prior
 
     @property
     def widths(self) -> list[int]:
@@ -54,7 +55,7 @@ def _is_tiled(rows: int) -> bool:
     return rows > 8 * _TILE_ROWS and jax.default_backend() == "cpu"
 
 
-def pad(regression: Regression, widths: Sequence[int]) -> Padded:
+def pad(regression: Regression, widths: Sequence[int], weights: Any = 1.0) -> Padded:
     """All rows stay, so the shape does not depend on how many of them inform the block."""
     count = len(regression.rows)
     extra = -count % (_TILE_ROWS if _is_tiled(count) else 16)
@@ -66,7 +67,7 @@ def pad(regression: Regression, widths: Sequence[int]) -> Padded:
     return Padded(
         tuple(by_identity[id(x), w] for x, w in zip(regression.designs, widths, strict=True)),
         jax.device_put(np.pad(regression.statistics, [(0, 0), (0, extra)], mode="edge")),
-        jax.device_put(np.pad(regression.rows.astype(float), (0, extra))),
+        jax.device_put(np.pad(regression.rows * weights, (0, extra))),
     )
 
 

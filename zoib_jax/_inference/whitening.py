@@ -1,7 +1,7 @@
 """Linear changes of variable that make a block's posterior round. NUTS stays exact under them."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,15 +28,21 @@ class Whitened(NamedTuple):
 
 def _expand(
     log_likelihood: RowLikelihood, data: Padded, precision: Array, theta: Array
-) -> tuple[Expansion, list[Array], Array, Array]:
-    penalised, exact = expansion(log_likelihood, data, precision, theta)
+) -> tuple[Expansion, list[Array], Array, Array, Array]:
+    penalised, exact, slopes = expansion(log_likelihood, data, precision, theta)
     eta = linear_predictors(data.designs, theta)
     rounded = log_likelihood(*jax.tree.map(lambda x: x.astype(jnp.float32), (eta, data.statistics)))
-    return penalised, eta, exact, rounded
+    return penalised, eta, exact, rounded, slopes
 
 
 _expand_small = Program(_expand, FAST_COMPILE)
 _expand_large = Program(_expand, FAST_CODE)
+
+
+def expander(log_likelihood: RowLikelihood, data: Padded, precision: np.float64) -> Any:
+    """θ -> the expansion, predictors, log-likelihoods in float64 and float32, and slopes."""
+    program = _expand_large if data.designs[0].size > _LARGE else _expand_small
+    return functools.partial(program, log_likelihood, data, precision)
 
 
 def is_held_by_prior(curvature: np.ndarray, prior_scale: float, widths_used: np.ndarray) -> bool:
@@ -52,11 +58,10 @@ def used_columns(data: Padded) -> np.ndarray:
 def whiten_at_mode(log_likelihood: RowLikelihood, data: Padded, prior_scale: float) -> Whitened:
     """Whiten by the curvature at the mode, in float32 wherever its rounding is harmless."""
     precision = np.float64(prior_scale**-2)
-    program = _expand_large if data.designs[0].size > _LARGE else _expand_small
-    expand = functools.partial(program, log_likelihood, data, precision)
+    expand = expander(log_likelihood, data, precision)
     weights, start = np.asarray(data.weights), np.zeros(sum(map(len, data.designs)))
     theta, curvature = find_mode_from_host(lambda x: expand(x)[0], weights.sum(), start)
-    eta, exact, rounded = jax.device_get(expand(theta)[1:])
+    eta, exact, rounded = jax.device_get(expand(theta)[1:4])
     used = weights > 0
     noise = np.linalg.norm((exact - rounded)[used])
     dtype = np.float32 if noise < FLOAT32_NOISE_LIMIT else np.float64

@@ -1,24 +1,60 @@
 """Posterior predictive checks."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from zoib_jax._base import arguments
 from zoib_jax._data.panels import Panel
-from zoib_jax._results.text import Readable
+from zoib_jax._results.text import Readable, View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Check(Readable):
-    """Statistics of the observed data beside those of data simulated from the fit."""
+class Finding(NamedTuple):
+    """One test of the model where a misfit would bend the effects."""
 
-    def __init__(self, panels: Sequence[Panel]) -> None:
+    test: str
+    model: float
+    model_free: float
+    p_value: float
+    problem: str  # with the change to try; empty if the test passed
+
+
+def problems_of(findings: Sequence[Finding]) -> list[str]:
+    """A term that the model lacks comes first, and only the clearest: one fault fails several
+    tests."""
+    failed = sorted((f for f in findings if f.problem), key=lambda f: f.p_value)
+    lacking = [f.problem for f in failed if np.isnan(f.model)]
+    return lacking[:1] + [f.problem for f in failed if not np.isnan(f.model)]
+
+
+class Check(Readable):
+    """The observed data beside data simulated from the fit, and tests of what bends the effects.
+
+    Attributes:
+        tests: The model's total effect and its effect on the mediator beside model-free estimates,
+            and whether the outcome's residuals still depend on the mediator.
+        problems: What the tests found, each with the change to try. Empty if nothing.
+        verdict: The conclusion in words.
+    """
+
+    def __init__(self, panels: Sequence[Panel], findings: Sequence[Finding]) -> None:
         self._panels = panels
+        table = pd.DataFrame(findings, columns=Finding._fields).set_index("test")
+        self.tests = table.drop(columns="problem").assign(failed=table["problem"] != "")
+        self.problems = problems_of(findings)
+        self.verdict = (
+            " ".join(["The model fails its checks.", *self.problems])
+            if self.problems
+            else (
+                f"None of the {len(findings)} tests finds a fault that would bend the effects. "
+                "They cannot detect confounding."
+            )
+        )
         statistics = {
             (panel.response.column, panel.arm, name): values
             for panel in self._panels
@@ -63,12 +99,15 @@ class Check(Readable):
         )
         return draw(self._panels)
 
-    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+    def _view(self) -> View:
         table = self.summary()
         misfits = ((table["p_value"] - 0.5).abs() > 0.475).sum()
-        verdict = f"{misfits} of {len(table)} statistics have a p-value below 0.025 or above 0.975."
+        count = f"{misfits} of {len(table)} statistics have a p-value below 0.025 or above 0.975."
+        tests = self.tests.assign(
+            failed=self.tests["failed"].map({True: "failed", False: "passed"})
+        )
         return (
             [f"Predictive checks against {len(self.draws):,} replicated data sets"],
             table,
-            [verdict],
+            [count, tests.rename(columns={"failed": "result"}), f"Verdict: {self.verdict}"],
         )

@@ -87,9 +87,9 @@ class Diagnostics(Readable):
         self._study, self._posterior = study, posterior
         self._values = in_user_units(study, posterior.coefficients)
         self._table = self._convergence()
-        # A coefficient fixed at 0 has no chain to judge.
+        # A coefficient that is fixed has no chain to judge.
         by_part = np.split(self._values, len(study.parts))
-        self._sampled = self._table[np.all([x.any(axis=(0, 1)) for x in by_part], axis=0)]
+        self._sampled = self._table[np.all([np.ptp(x, axis=(0, 1)) > 0 for x in by_part], axis=0)]
         self.max_rhat = float(self._sampled["rhat"].max(skipna=False))
         self.min_ess = float(self._sampled["ess_bulk"].min(skipna=False))
         self.min_tail_ess = float(self._sampled["ess_tail"].min(skipna=False))

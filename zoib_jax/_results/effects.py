@@ -4,9 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from zoib_jax._base.errors import warn
-from zoib_jax._results.estimates import Estimates, Precision, Record
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._results.estimates import Estimates, keeping_cautions
+from zoib_jax._results.record import Precision, Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,6 +19,7 @@ EFFECTS = ("delta_0", "delta_1", "zeta_0", "zeta_1", "tau")
 class Effects(Estimates):
     """Indirect (`delta_0`, `delta_1`), direct (`zeta_0`, `zeta_1`) and total (`tau`) effects."""
 
+    @keeping_cautions
     def proportion_mediated(self) -> "Proportion":
         """δ(0) / τ and δ(1) / τ. Warns when such a ratio cannot be read as a share."""
         summary = self.summary()
@@ -46,11 +49,16 @@ class Effects(Estimates):
             title="Proportion mediated",
             units="as a share of the total effect",
         )
-        return Proportion(Record(ratios, index, context, Precision(None, 1)))
+        return Proportion(
+            Record(ratios, index, context, Precision(None), {}, self._record.cautions)
+        )
 
 
 class Proportion(Estimates):
     """A ratio has no mean or SD to speak of, so it is summarised by its median and quantiles."""
+
+    def _as_difference(self, record: Record) -> "Proportion":
+        return Proportion(record)
 
     def _estimate(self) -> np.ndarray:
         return np.median(self._all[-self._context.copies :], axis=0)
@@ -65,12 +73,31 @@ class Proportion(Estimates):
         return self._heading(), table, ["The estimate is the median."]
 
 
+class RobustEffects(Effects):
+    """Multiply robust effects. Their draws follow the estimates' t distribution."""
+
+    def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
+        """As for average effects, with a standard error for `sd` and a t interval."""
+        table, details = super().summary(level), self._record.details
+        table["sd"], freedom = details["sd"], details["freedom"]
+        reach = table["sd"] * special.stdtrit(freedom, (1 + level) / 2)
+        table["lower"], table["upper"] = table["estimate"] - reach, table["estimate"] + reach
+        table["z"] = table["estimate"] / table["sd"]
+        table["p_value"] = 2 * special.stdtr(freedom, -table["z"].abs())
+        return table.assign(mcse_total=0.0, p_direction=1 - table["p_value"] / 2)
+
+    def _minus(self, subtracted: Record) -> Estimates:
+        raise InputError(
+            "Results of robust_effects() share no draws, so they cannot be subtracted. To compare "
+            "them with the model's effects, use fit.check()."
+        )
+
+
 class QuantileEffects(Effects):
     """Effects on quantiles of the outcome."""
 
-    def __init__(self, record: Record, tied: np.ndarray) -> None:
-        super().__init__(record)
-        self._share_zero = tied.reshape(self._all.shape)[: len(self._values)].mean(axis=0)
+    def _further_columns(self) -> dict[str, np.ndarray]:
+        return {"share_zero": self._record.details["share_zero"]}
 
     def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
         """As for average effects, plus `share_zero`.
@@ -79,7 +106,6 @@ class QuantileEffects(Effects):
         is exactly 0. From 1% up, `z` and `p_value` mean nothing and are NaN.
         """
         table = super().summary(level, corrected=corrected)
-        table["share_zero"] = self._share_zero
         table.loc[table["share_zero"] >= 0.01, ["z", "p_value"]] = np.nan
         return table
 

@@ -1,14 +1,18 @@
 """Draws of some quantities, and their summary."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, label, warn
+from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._inference.convergence import mean_ess
+from zoib_jax._results.noise import settled
+from zoib_jax._results.record import Precision, Record, at_least
 from zoib_jax._results.text import Readable
 
 if TYPE_CHECKING:
@@ -16,57 +20,25 @@ if TYPE_CHECKING:
 
 MAIN_COLUMNS = ["estimate", "sd", "lower", "upper", "z", "p_value"]
 
-
-class Context(NamedTuple):
-    """What a set of numbers is about."""
-
-    estimand: tuple[Any, ...]  # its name and options; equal for results that can be subtracted
-    title: str
-    units: str
-    population: str
-    treatment: str
-    control: Any
-    treated: Any
-    mediator: str
-    outcome: str
-    chains: int
-    copies: int  # trailing rows that come from a bootstrap's original sample, and are no draws
-    source: Any  # identifies the fit
-
-    @property
-    def comparison(self) -> str:
-        return f"{self.treatment} = {label(self.treated)} against {label(self.control)} (control)"
-
-    @property
-    def caption(self) -> tuple[str, str]:
-        """A figure's title and units."""
-        population = f", for {self.population}" if self.population else ""
-        return f"{self.title}: {self.comparison}{population}", self.units
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result", bound="Estimates")
 
 
-class Precision(NamedTuple):
-    """The g-formula's numerical error, for each draw and quantity."""
+def keeping_cautions(make: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep the warnings with the result, as well as issuing them."""
 
-    variance: np.ndarray | None  # from simulating the mediator; None if unknown
-    degrees_of_freedom: int  # of each draw's variance
-    quadrature_error: np.ndarray | None = None
+    @functools.wraps(make)
+    def keeping(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
+        with collect_warnings() as cautions:
+            result = make(*positional, **named)
+        record = record_of(result)
+        kept = tuple(dict.fromkeys([*record.cautions, *cautions]))
+        result._record = record._replace(cautions=kept)  # noqa: SLF001
+        for caution in cautions:
+            warn(caution)
+        return result
 
-    def times(self, factor: float) -> "Precision":
-        variance, error = self.variance, self.quadrature_error
-        return self._replace(
-            variance=None if variance is None else variance * factor**2,
-            quadrature_error=None if error is None else error * factor,
-        )
-
-
-class Record(NamedTuple):
-    """The numbers of a result, as the package's own modules hand them over."""
-
-    values: np.ndarray  # [draw, quantity], then any copies of a bootstrap's original
-    index: pd.Index  # type: ignore[assignment]
-    context: Context
-    precision: Precision
-    cautions: tuple[str, ...] = ()  # warnings about these numbers, for a report to repeat
+    return keeping
 
 
 class Estimates(Readable):
@@ -94,13 +66,14 @@ class Estimates(Readable):
         Returns:
             `estimate, sd, lower, upper, z, p_value`, then the Monte Carlo standard errors of the
             estimate: `mcse_simulation` from the g-formula alone, `mcse_total` with the draws' too.
+            Last comes `p_direction`, the probability of the likelier sign.
         """
         tail = (1 - arguments.probabilities("level", [level])[0]) / 2
         values, copies, count = self._values, self._context.copies, len(self._values)
-        estimate, sd = self._estimate(), values.std(axis=0, ddof=1)
+        estimate, sd = self._estimate(), values.std(axis=0, ddof=1) * (np.ptp(values, axis=0) > 0)
         within = np.full(len(sd), np.nan)
-        if self._precision.variance is not None:
-            within = self._precision.variance.reshape(self._all.shape)[:count].mean(axis=0)
+        if self._precision.noise is not None:
+            within = (self._precision.noise[:count] ** 2).mean(axis=0)
         simulation_error = np.sqrt(within / (copies or count))
         by_chain = values.T.reshape(len(sd), self._context.chains, -1)
         total_error = (
@@ -118,18 +91,21 @@ class Estimates(Readable):
         columns = [estimate, sd, lower, upper, z, 2 * special.stdtr(freedom, -np.abs(z))]
         table = pd.DataFrame(dict(zip(MAIN_COLUMNS, columns, strict=True)), self._index.copy())
         table["mcse_simulation"], table["mcse_total"] = simulation_error, total_error
-        if self._precision.quadrature_error is not None:
-            table["quadrature_error"] = self._precision.quadrature_error.reshape(
-                self._all.shape
-            ).max(axis=0)
+        table = table.assign(**self._further_columns())
+        direction = np.maximum((values > 0).mean(axis=0), (values < 0).mean(axis=0))
+        table["p_direction"] = 1 - table["p_value"] / 2 if corrected else direction
         return table
+
+    def _further_columns(self) -> dict[str, np.ndarray]:
+        error = self._precision.quadrature_error
+        return {} if error is None else {"quadrature_error": error.max(axis=0)}
 
     def _estimate(self) -> np.ndarray:
         return self._all[-self._context.copies :].mean(axis=0)
 
     def _corrected(self, between: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The SD without simulation noise, and its Satterthwaite degrees of freedom."""
-        if self._precision.variance is None:
+        if self._precision.noise is None:
             raise InputError(
                 "Corrected intervals need the simulation's variance, which this result lacks. "
                 "Use a plain effect with K ≥ 2, or remove that variance with method='quadrature'."
@@ -142,7 +118,7 @@ class Estimates(Readable):
                 "The corrected variance is negative for some effects, because simulation noise "
                 "swamps the posterior's spread. Their intervals are left empty; use a larger K."
             )
-        noise = inflated**2 / (count - 1) + within**2 / (count * self._precision.degrees_of_freedom)
+        noise = inflated**2 / (count - 1) + within**2 / count
         return np.sqrt(variance), variance**2 / np.where(noise > 0, noise, np.nan)
 
     def plot(self) -> "Figure":
@@ -152,11 +128,15 @@ class Estimates(Readable):
         return forest(self.summary(), self.summary(0.5), *self._context.caption)
 
     def __sub__(self, other: "Estimates") -> "Estimates":
-        if not isinstance(other, Estimates):
-            return NotImplemented
-        subtracted = record_of(other)
+        return self._minus(record_of(other)) if isinstance(other, Estimates) else NotImplemented
+
+    def _as_difference(self, record: Record) -> "Estimates":
+        return Estimates(record)
+
+    @keeping_cautions
+    def _minus(self, subtracted: Record) -> "Estimates":
         ours, theirs = self._context, subtracted.context
-        if ours.source is not theirs.source:
+        if ours.source != theirs.source:
             raise InputError(
                 "Only results of one fit share their draws. Compute both from one fit."
             )
@@ -165,30 +145,42 @@ class Estimates(Readable):
                 f"These results ({ours.title}; {theirs.title}) hold different quantities. Compute "
                 "both with the same method and grid."
             )
-        sides = [c.population or "all rows" for c in (ours, theirs)]
-        if ours.comparison != theirs.comparison:
-            sides[1] += f" with {theirs.comparison}"
-        context = ours._replace(
-            estimand=("difference", *ours.estimand),
-            title=f"Difference in {ours.title.lower()}",
-            population=" minus ".join(sides),
-        )
-        return Estimates(
-            Record(self._all - subtracted.values, self._index, context, Precision(None, 1))
-        )
+        return self._as_difference(settled(_difference(self._record, subtracted)))
 
     def _heading(self) -> list[str]:
         context = self._context
-        kind = "bootstrap" if context.copies else "credible"
         return [
             f"{context.title}, {context.units}"
             + (f", for {context.population}" if context.population else ""),
-            f"{context.comparison}; mediator {context.mediator}; 95% {kind} intervals from "
-            f"{len(self._values):,} draws",
+            f"{context.comparison}; mediator {context.mediator}; 95% {context.intervals}",
         ]
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        return self._heading(), self.summary()[MAIN_COLUMNS], []
+        return self._heading(), self.summary()[[*MAIN_COLUMNS, "p_direction"]], []
+
+
+def _difference(left: Record, right: Record, K: int = 0) -> Record:
+    """Draw by draw, after simulating again with K replicates any side that had fewer and may."""
+    at_K = functools.partial(_difference, left, right) if left.at_K or right.at_K else None
+    cautions = (*left.cautions, *right.cautions)
+    left, right = at_least(left, K), at_least(right, K)
+    ours, theirs = left.context, right.context
+    sides = [c.population or "all rows" for c in (ours, theirs)]
+    if ours.comparison != theirs.comparison:
+        sides[1] += f" with {theirs.comparison}"
+    context = ours._replace(
+        estimand=("difference", *ours.estimand),
+        title=f"Difference in {ours.title.lower()}",
+        population=" minus ".join(sides),
+    )
+    a, b = left.precision, right.precision
+    precision = Precision(
+        None if a.noise is None or b.noise is None else a.noise - b.noise,
+        min(filter(None, (a.K, b.K)), default=None),
+        max(a.most_K, b.most_K),
+        rounding=a.rounding + b.rounding,
+    )
+    return Record(left.values - right.values, left.index, context, precision, {}, cautions, at_K)
 
 
 def record_of(result: Estimates) -> Record:

@@ -1,9 +1,12 @@
 """All that a fit consists of."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from zoib_jax._data.study import Study
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._results.coefficients import Diagnostics
+from zoib_jax._results.estimates import Estimates, record_of
 
 
 class Fitted(NamedTuple):
@@ -11,3 +14,11 @@ class Fitted(NamedTuple):
     posterior: Posterior
     settings: Settings
     cautions: list[str]  # the warnings about the data and the estimation
+
+
+def all_cautions(
+    fitted: Fitted, diagnostics: Diagnostics, failed_checks: list[str], results: Iterable[Estimates]
+) -> list[str]:
+    """All that a reader must know before the numbers."""
+    later = [caution for result in results for caution in record_of(result).cautions]
+    return list(dict.fromkeys([*fitted.cautions, *failed_checks, *diagnostics.problems, *later]))

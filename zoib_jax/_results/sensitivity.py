@@ -7,7 +7,8 @@ import pandas as pd
 
 from zoib_jax._base.errors import InputError
 from zoib_jax._results.effects import Effects
-from zoib_jax._results.estimates import Estimates, Record, record_of
+from zoib_jax._results.estimates import Estimates, record_of
+from zoib_jax._results.record import Record
 from zoib_jax._results.text import number
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -35,7 +35,7 @@ def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
             write = (
                 (lambda v: f"{v:.4g}" if isinstance(v, float) else label(v)) if in_index else number
             )
-            texts = [f"{v:.3f}" if name == "rhat" else write(v) for v in column]
+            texts = [f"{v:.3f}" if name in ("rhat", "p_direction") else write(v) for v in column]
         columns.append([str(name), *texts])
         numeric.append(pd.api.types.is_numeric_dtype(column) and not in_index)
     return [list(row) for row in zip(*columns, strict=True)], numeric
@@ -86,20 +86,25 @@ def csv_text(table: pd.DataFrame) -> str:
     )
 
 
+View = tuple[list[str], pd.DataFrame, Sequence[str | pd.DataFrame]]
+"""The lines above, the main table, and the lines or further tables below."""
+
+
 class Readable:
     """A `repr` and a notebook view from some lines of text and a table."""
 
-    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        """The lines above, the table, and the lines below."""
+    def _view(self) -> View:
         raise NotImplementedError
 
     def __repr__(self) -> str:
         above, table, below = self._view()
-        return "\n".join([*above, "", text_table(table), *([""] if below else []), *below])
+        rest = [part if isinstance(part, str) else f"\n{text_table(part)}\n" for part in below]
+        return "\n".join([*above, "", text_table(table), *([""] if below else []), *rest])
 
     def _repr_html_(self) -> str:
         above, table, below = self._view()
+        rest = (paragraphs([part]) if isinstance(part, str) else html_table(part) for part in below)
         # The classes keep notebooks from typesetting dollar signs in users' names.
         title = f"<p><b>{html.escape(above[0])}</b></p>"
-        body = title + paragraphs(above[1:]) + html_table(table) + paragraphs(below)
+        body = title + paragraphs(above[1:]) + html_table(table) + "".join(rest)
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

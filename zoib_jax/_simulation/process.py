@@ -10,18 +10,21 @@ import pandas as pd
 
 from zoib_jax._base import arguments
 from zoib_jax._base.compile import Program
-from zoib_jax._base.errors import InputError, suggestion
+from zoib_jax._base.errors import InputError, collect_warnings, suggestion
 from zoib_jax._data.population import select
 from zoib_jax._data.responses import BOUND_TOLERANCE, FINE_TOLERANCE, numeric_values
 from zoib_jax._data.study import Response, Study
-from zoib_jax._effects import estimands
 from zoib_jax._effects.evaluator import Evaluator
+from zoib_jax._effects.integration import Method, averages, effect_index, stepped_terms
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._results.coefficients import coefficient_index
 
 Coefficients = Mapping[tuple[str, str, str], float]
 """Values by (model, parameter, term), as in the index of `Fit.coefficients().summary()`."""
+
+# On the unit scale. Where quadrature misses this, these many simulated values do about as well.
+_TOLERANCE, _SIMULATED_VALUES = 1e-4, 20_000_000
 
 _icdf = Program(lambda law, eta, u: law.icdf(eta, u))
 
@@ -51,9 +54,19 @@ class Process:
         }
         settings = Settings("nuts", 1, 1, 0, 1.0, None, 0)
         evaluator = Evaluator(study, Posterior(coefficients, [], []), settings, False)
-        method = estimands.Method("quadrature", 1, None, False)
-        found = estimands.effects(evaluator, select(study)._replace(sampled=False), method, "mean")
-        return found.draws.mean().rename("truth")
+        population = select(study)._replace(sampled=False)
+        error: Any = np.inf
+        if not stepped_terms(evaluator):
+            with collect_warnings():
+                found, precision = averages(
+                    evaluator, population, Method("quadrature", 1, None, False)
+                )
+            error = precision.quadrature_error
+        if np.max(error) > _TOLERANCE:
+            K = min(-(-_SIMULATED_VALUES // len(study.frame)), 10**6)
+            found, _ = averages(evaluator, population, Method("monte_carlo", K, None, True))
+        values = found.effects.mean(axis=(0, 1)) * study.outcome.scale.span
+        return pd.Series(values, effect_index({}), name="truth")
 
     def standardised(self, response: Response) -> dict[str, np.ndarray]:
         index, found = self.coefficients.index.droplevel("term"), {}
@@ -95,14 +108,3 @@ class Process:
             data[response.column] = self.draw(response, frame, rng)
             frame[response.column] = numeric_values(response.family, data[response.column])
         return data
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Workers rebuild the designs, which hold functions that cannot be pickled."""
-        study = self.study
-        return {
-            "study": (study.specification, study.frame, study.provenance),
-            "values": self.coefficients,
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.study, self.coefficients = Study(*state["study"]), state["values"]

@@ -18,7 +18,7 @@ from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, suggestion, warn
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.writing import write_atomically
-from zoib_jax._effects.estimands import Method
+from zoib_jax._effects.integration import Method
 from zoib_jax._simulation.performance import StudyResult
 from zoib_jax._simulation.process import Process
 from zoib_jax._simulation.scenario import Scenario, check_size, process_of
@@ -30,7 +30,7 @@ class _Job(NamedTuple):
     process: Process
     n: int | None
     seed: int
-    K: int
+    K: int | None
     options: dict[str, Any]
 
 
@@ -61,7 +61,7 @@ def simulation_study(
     replicates: int = 200,
     *,
     seed: int = 0,
-    K: int = 2,
+    K: int | None = None,
     fit_options: Mapping[str, Any] | None = None,
     directory: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
@@ -140,16 +140,21 @@ def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]
     return options
 
 
+def _stable_repr(value: Any) -> str:
+    """Without options at defaults that earlier releases lacked, whose studies can then resume."""
+    return repr(value).replace(", shrink=False", "")
+
+
 def _open_folder(folder: Path, job: _Job) -> Path:
     rows = pd.util.hash_pandas_object(job.process.study.frame, index=False).to_numpy()
     description = {
         "rows": hashlib.sha256(rows.tobytes()).hexdigest(),
-        "model": repr(job.process.study.specification),
+        "model": _stable_repr(job.process.study.specification),
         "coefficients": [f"{value:.10g}" for value in job.process.coefficients],
         "n": job.n,
         "seed": job.seed,
-        "K": job.K,
-        "fit_options": {name: repr(value) for name, value in job.options.items()},
+        "K": job.K or 2,
+        "fit_options": {name: _stable_repr(value) for name, value in job.options.items()},
     }
     folder.mkdir(parents=True, exist_ok=True)
     file = folder / "study.json"

@@ -76,7 +76,7 @@ class Scenario:
 
     @property
     def true_effects(self) -> pd.Series:
-        """The five average effects over the scenario's rows, by quadrature."""
+        """The five average effects over the scenario's rows."""
         return self._process.true_effects.copy()
 
     def __repr__(self) -> str:

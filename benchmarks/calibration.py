@@ -1,0 +1,236 @@
+"""Are the posteriors, the intervals and the warnings calibrated?
+
+    python benchmarks/calibration.py [ranks] [alarms] [coverage] [--output benchmarks/output]
+
+ranks     simulation-based calibration of each family's sampler
+alarms    how often a right model draws a warning
+coverage  of the 95% intervals, with default chains
+
+Stop it at any time; the same command resumes.
+"""
+
+import argparse
+import collections
+import json
+import multiprocessing
+import os
+import re
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import zoib_jax as zj
+from zoib_jax._analysis.fit import failed_checks
+from zoib_jax._base.errors import collect_warnings
+from zoib_jax._base.writing import write_atomically
+from zoib_jax._families.law import Law
+from zoib_jax._inference.posterior import Settings
+from zoib_jax._inference.problem import Regression
+from zoib_jax._inference.sampler import sample_blocks
+from zoib_jax._simulation.scenario import process_of
+
+SEVEN = tuple(range(1, 8))
+# Each family, and the intercepts of a plausible variable.
+FAMILIES = {
+    "ZOIB": (zj.ZOIB, {"alpha": -2, "gamma": -2, "mu": -0.3, "phi": 2}),
+    "OrderedBeta": (zj.OrderedBeta, {"mu": -0.3, "phi": 2, "lower": -2.2, "upper": 2.2}),
+    "Tobit": (lambda y: zj.Tobit(y, (0, None)), {"mu": 0.5}),
+    "Gaussian": (zj.Gaussian, {}),
+    "Bernoulli": (lambda y: zj.Bernoulli(y, levels=(0, 1)), {"mu": -0.4}),
+    "Ordinal": (lambda y: zj.Ordinal(y, levels=(1, 2, 3, 4)), {"mu": 0.8}),
+}
+
+
+def resumed(job, cases, folder, pool):
+    """`job(*case)` for every case, each kept in a file of its own."""
+    folder.mkdir(parents=True, exist_ok=True)
+    files = {case: folder / f"{'-'.join(map(str, case))}.json" for case in cases}
+    pending = {case: pool.submit(job, *case) for case, file in files.items() if not file.exists()}
+    for case, future in pending.items():
+        write_atomically(files[case], json.dumps(future.result()).encode())
+    return {case: json.loads(file.read_text()) for case, file in files.items()}
+
+
+def ranks_of_the_truth(name, number, rows=150, prior_scale=0.5):
+    """Draw coefficients from the prior and data from them; rank each among 99 posterior draws."""
+    rng, law = np.random.default_rng([1, number]), Law.of(FAMILIES[name][0]("y"))
+    x = np.column_stack([np.ones(rows), np.arange(rows) % 2 - 0.5, np.linspace(-1.7, 1.7, rows)])
+    designs = {p.name: x[:, :1] if p.formula else x for p in law.family.parameters}
+    truth = {k: rng.normal(0, prior_scale, design.shape[1]) for k, design in designs.items()}
+    with jax.enable_x64(True):
+        eta = {k: design @ truth[k] for k, design in designs.items()}
+        y = np.asarray(_icdf(law, eta, rng.uniform(1e-9, 1 - 1e-9, rows)))
+    # Leaving out data sets, by a rule on the data alone, keeps the ranks uniform.
+    if law.offsets(y):
+        return []
+    blocks = law.blocks(y)
+    regressions = [
+        Regression(b.log_likelihood, [designs[k] for k in b.parameters], b.rows, b.statistics)
+        for b in blocks
+    ]
+    settings = Settings("nuts", 1, 990, 200, prior_scale, None, number)
+    return [
+        int(rank)
+        for block, found in zip(
+            blocks, sample_blocks(regressions, settings, False, ""), strict=True
+        )
+        for k, draws in zip(block.parameters, found.coefficients, strict=True)
+        for rank in (draws[0, ::10] < truth[k]).sum(axis=0)
+    ]
+
+
+_icdf = jax.jit(lambda law, eta, u: law.icdf(eta, u), static_argnums=0)
+
+
+def ranks(folder, pool, count):
+    rows = {}
+    for name in FAMILIES:
+        found = resumed(ranks_of_the_truth, [(name, k) for k in range(count)], folder, pool)
+        table = np.array([row for row in found.values() if row])
+        p_values = [stats.chisquare(np.bincount(r // 10, minlength=10)).pvalue for r in table.T]
+        rows[name] = {
+            "data sets": len(table),
+            "coefficients": table.shape[1],
+            "in the central 90%": 100 * np.mean((table >= 5) & (table < 95)),
+            "least p, Bonferroni": min(min(p_values) * len(p_values), 1),
+        }
+    return pd.DataFrame(rows).T
+
+
+def world(mediator, outcome, covariates, slopes, confounded=False, rows=4000):
+    """A scenario from two (family, intercepts) pairs and further coefficients."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(rows, covariates))).add_prefix("x")
+    frame["a"] = 1 * (confounded * 0.7 * frame.x0 + rng.logistic(size=rows) > 0)
+    roles = {"mediator": ("m", *mediator), "outcome": ("y", *outcome)}
+    intercepts = {
+        (role, name, "Intercept"): value
+        for role, (_, _, values) in roles.items()
+        for name, value in values.items()
+    }
+    return zj.Scenario(
+        frame,
+        treatment="a",
+        covariates=list(frame.columns[:covariates]),
+        coefficients=intercepts | slopes,
+        **{role: family(column) for role, (column, family, _) in roles.items()},
+    )
+
+
+def means(a_on_m=0.6, m_on_y=0.8, a_on_y=0.3):
+    return {
+        ("mediator", "mu", "a"): a_on_m,
+        ("mediator", "mu", "x0"): 0.3,
+        ("outcome", "mu", "m"): m_on_y,
+        ("outcome", "mu", "a"): a_on_y,
+        ("outcome", "mu", "x0"): -0.3,
+    }
+
+
+def warnings_of_a_right_model(mediator, outcome, n, number):
+    rng = np.random.default_rng([2, n, number, *mediator.encode()])
+    slopes = means(*rng.uniform(0, [1, 1, 0.5]))
+    for role, name in (("mediator", mediator), ("outcome", outcome)):
+        if name == "ZOIB":
+            slopes |= {(role, k, "a"): rng.uniform(-0.5, 0.5) for k in ("alpha", "gamma", "phi")}
+    scenario = world(FAMILIES[mediator], FAMILIES[outcome], 3, slopes, confounded=number % 2)
+    process = process_of(scenario)
+    families = {"mediator": FAMILIES[mediator][0]("m"), "outcome": FAMILIES[outcome][0]("y")}
+    with collect_warnings() as found:
+        model = {"treatment": "a", "covariates": ["x0", "x1", "x2"], **families}
+        fit = zj.fit(process.data(n, rng), **model, seed=number)
+        fit.effects()
+        fit.robust_effects()
+        return found + failed_checks(fit)
+
+
+def alarms(folder, pool, count):
+    """Every family is the mediator at each size, with an outcome that changes from size to size."""
+    names, sizes = list(FAMILIES), (100, 400, 1600)
+    cases = [
+        (mediator, names[(k + step) % len(names)], n, number)
+        for n, step in zip(sizes, (0, 2, 3), strict=True)
+        for k, mediator in enumerate(names)
+        for number in range(-(-count // 36))
+    ]
+    found = resumed(warnings_of_a_right_model, cases, folder, pool)
+    kinds = collections.Counter(
+        re.sub(r"[-\d.]+", "#", message)[:50] for messages in found.values() for message in messages
+    )
+    print(*(f"{times:4} {kind}" for kind, times in kinds.most_common()), sep="\n")
+    warned = pd.Series({case: bool(messages) for case, messages in found.items()})
+    table = warned.groupby(level=2).agg(["size", "sum"])
+    table.loc["all"] = table.sum()
+    return table.set_axis(["studies", "with any warning or failed check"], axis=1).rename_axis("n")
+
+
+def coverage_worlds():
+    """Each world's scenario, its sample size, and any families fitted in place of its own."""
+    masses = {("mediator", "alpha", "a"): -0.5, ("outcome", "alpha", "m"): -1.0}
+    right = world(FAMILIES["ZOIB"], FAMILIES["ZOIB"], 1, means() | masses)
+    gaps = {f"gap_{k}": -0.1 for k in range(1, 6)}
+    item = (lambda y: zj.Ordinal(y, levels=SEVEN), {"mu": 2.0, **gaps})
+    likert = world(item, (item[0], {"mu": 1.0, **gaps}), 1, means(m_on_y=0.3))
+    as_zoib = {"mediator": zj.ZOIB("m", (1, 7)), "outcome": zj.ZOIB("y", (1, 7))}
+
+    beta = (lambda y: zj.ZOIB(y, inflation="none", phi="~ 1"), {"mu": -0.3, "phi": 2})
+    rare = (lambda y: zj.ZOIB(y, phi="~ 1"), {"alpha": -4.6, "gamma": -4.6, "mu": -0.3, "phi": 2})
+    moving = {
+        ("outcome", name, term): sign * value
+        for name, sign in (("alpha", -1), ("gamma", 1))
+        for term, value in (("a", 0.7), ("m", 2.0))
+    } | {("outcome", "alpha", "Intercept"): -3.5, ("outcome", "gamma", "Intercept"): -6.2}
+    shrunk = {"outcome": zj.ZOIB("y", phi="~ 1", shrink=True)}
+    constant, dependent = (world(beta, rare, 5, means() | more) for more in ({}, moving))
+    return {
+        "right model": (right, 400, {}),
+        "right model, small": (right, 100, {}),
+        "seven-point items as ZOIB": (likert, 400, as_zoib),
+        "sparse bounds": (constant, 200, {}),
+        "sparse bounds, shrink": (constant, 200, shrunk),
+        "sparse bounds that move": (dependent, 200, {}),
+        "sparse bounds that move, shrink": (dependent, 200, shrunk),
+    }
+
+
+def coverage(folder, pool, count):
+    rows = {}
+    for name, (scenario, n, options) in coverage_worlds().items():
+        study = zj.simulation_study(
+            scenario, n, count, fit_options=options, directory=folder / name, executor=pool
+        )
+        table = study.summary()
+        rows[name] = {
+            "n": n,
+            "fitted": table["fitted"].iloc[0],
+            **(100 * table["coverage"]),
+            "bias / RMSE": max(table["bias"] / table["rmse"], key=abs),
+            "length of delta_1": table.loc["delta_1", "length"],
+        }
+        print(name, {k: round(float(v), 3) for k, v in rows[name].items()}, flush=True)
+    return pd.DataFrame(rows).T
+
+
+def main():
+    parts = {"ranks": ranks, "alarms": alarms, "coverage": coverage}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--data-sets", type=int, default=500, help="for each family or world")
+    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output")
+    options = parser.parse_args()
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers fill the cores already
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for name in options.parts:
+            table = parts[name](options.output / name, pool, options.data_sets)
+            table.to_csv(options.output / f"{name}.csv")
+            print(f"{table.round(3).to_string()}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,108 @@
+"""The five effects by the multiply robust estimator, which leans on no family's shape."""
+
+from typing import Any
+
+import numpy as np
+
+from zoib_jax._base.errors import InputError, label, warn
+from zoib_jax._data.features import features
+from zoib_jax._data.population import Population
+from zoib_jax._data.study import Study
+from zoib_jax._data.treatment import has_arms
+from zoib_jax._effects.evaluator import Evaluator
+from zoib_jax._effects.integration import effect_index, in_outcome_units, recorded
+from zoib_jax._inference.robust import RobustEstimator, covariance
+from zoib_jax._results.effects import RobustEffects
+
+_DRAWS = 4096
+_LEAST_EFFECTIVE_SHARE = 0.1
+_FEWEST_SPARE_ROWS = 5
+# δ(0), δ(1), ζ(0), ζ(1) and τ, from the cells (a, b) = 00, 01, 10 and 11.
+_CONTRASTS = np.array(
+    [[-1, 1, 0, 0], [0, 0, -1, 1], [-1, 0, 1, 0], [0, -1, 0, 1], [-1, 0, 0, 1]], float
+)
+
+
+class ModelFree:
+    """The robust estimators for one data set's selected rows, on the unit scale."""
+
+    def __init__(self, study: Study, population: Population, part: slice) -> None:
+        treatment = study.frame[study.specification.treatment]
+        levels, selected = (population.control, population.treated), population.selected[part]
+        self.rows = np.arange(part.start, part.stop)[selected]
+        self.arms = np.array([(treatment.iloc[self.rows] == a).to_numpy() for a in levels])
+        self.clusters = study.clusters(part)[selected]
+        units = min(len(np.unique(self.clusters[arm])) for arm in self.arms)
+        if not has_arms(treatment) or units < 2:
+            raise InputError(
+                "Robust effects compare two arms that each hold several rows or clusters, and "
+                f"{treatment.name} = {label(levels[1])} and {label(levels[0])} are no such arms. "
+                "For a dose, use fit.effects()."
+            )
+        self._study, self._weights = study, study.survey_weights(part)[selected]
+        self._features = features(study, self.rows, levels, self.arms)
+        y = study.outcome.y[self.rows]
+        self.outcome = RobustEstimator(y, self.arms, self._weights, *self._features)
+        if self.outcome.spare_rows < _FEWEST_SPARE_ROWS:
+            raise InputError(
+                f"{self.arms.sum()} rows are too few for robust effects with these covariates. "
+                "Use fewer covariates, or more rows."
+            )
+        self.freedom = min(units - 1, self.outcome.spare_rows)
+
+    def mediator(self) -> RobustEstimator:
+        """The estimator with the mediator as its outcome, for cells with a = b."""
+        x, m = self._features.covariates, self._study.mediator.y[self.rows]
+        terms = [np.column_stack([x, np.full(len(x), a)]) for a in (0, 1)]
+        return RobustEstimator(m, self.arms, self._weights, x, x, (terms[0], terms[1]))
+
+    def covariance(self, influence: np.ndarray) -> np.ndarray:
+        """Residuals are smaller than errors, by the share of rows spent on coefficients."""
+        return covariance(influence, self.clusters) * self.arms.sum() / self.outcome.spare_rows
+
+
+def robust_effects(evaluator: Evaluator, population: Population) -> RobustEffects:
+    study, estimates, covariances, freedom = evaluator.study, [], [], np.inf
+    for part in study.parts:
+        found = ModelFree(study, population, part)
+        cells = [found.outcome.cell(a, b) for a in (0, 1) for b in (0, 1)]
+        estimates.append(_CONTRASTS @ [cell.estimate for cell in cells])
+        covariances.append(found.covariance(_CONTRASTS @ [cell.influence for cell in cells]))
+        freedom = min(freedom, found.freedom)
+        _warn_if_few_rows_decide(study, [cell.weights for cell in cells])
+
+    count, total = len(estimates), np.mean(covariances, axis=0)
+    if count > 1:  # Rubin's rules
+        between = (1 + 1 / count) * np.cov(estimates, rowvar=False)
+        total = total + between
+        freedom = 1 / (1 / freedom + (np.diag(between) / np.diag(total)).max() ** 2 / (count - 1))
+    draws = np.mean(estimates, axis=0) + _student_draws(total, freedom, evaluator.settings.seed)
+    context = evaluator.context(
+        ("robust",), "Multiply robust effects", in_outcome_units(evaluator), population
+    )._replace(chains=1, copies=0, intervals="confidence intervals")
+    span = study.outcome.scale.span
+    record = recorded(draws, None, span, effect_index({}), context)
+    return RobustEffects(
+        record._replace(details={"sd": span * np.sqrt(np.diag(total)), "freedom": freedom})
+    )
+
+
+def _student_draws(covariance: np.ndarray, freedom: float, seed: int) -> np.ndarray:
+    """Draws in opposite pairs, so that their mean is exactly 0."""
+    rng = np.random.default_rng(seed)
+    values, vectors = np.linalg.eigh(covariance)
+    root = vectors * np.sqrt(values * (values > 1e-12 * values[-1]))
+    half = rng.normal(size=(_DRAWS // 2, len(root))) @ root.T
+    half /= np.sqrt(rng.chisquare(freedom, (len(half), 1)) / freedom)
+    return np.concatenate([half, -half])
+
+
+def _warn_if_few_rows_decide(study: Study, weights: list[Any]) -> None:
+    share = min(w.sum() ** 2 / (w @ w) / np.count_nonzero(w) for w in weights)
+    # Weights that average far below 1 mean that the rows that should carry them do not exist.
+    if share < _LEAST_EFFECTIVE_SHARE or min(w.sum() for w in weights) < 0.5:
+        warn(
+            f"The arms differ so much in {study.mediator.column!r} or the covariates that the "
+            "robust effects rest on very few rows, and their intervals may be too narrow. Keep "
+            "only the rows where both arms occur, or rely on the total effect."
+        )
