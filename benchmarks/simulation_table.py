@@ -11,9 +11,14 @@ import os
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import jax
+import numpy as np
 import pandas as pd
 
 import zoib_jax as zj
+from zoib_jax._base.errors import collect_warnings
+from zoib_jax._simulation.process import Process
+from zoib_jax._simulation.scenario import process_of
 
 COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
 # Multiples of the fitted treatment coefficients in the beta means: (mediator, outcome).
@@ -37,6 +42,45 @@ def jobs_fit(path):
     return zj.load(path)
 
 
+def luck(scenario, n, seed, replicates, rows=9000):
+    """The error[data set, effect] that each data set forces on any efficient estimator.
+
+    It is the slope of the log-likelihood at the truth along a fixed direction, so its mean is
+    exactly 0. What remains of a fit's error shows its bias with far less noise.
+    """
+    process = process_of(scenario)
+    study, large = process.study, zj.simulate(scenario, rows, seed=1).data
+    with collect_warnings():
+        fit = zj.fit(large, **vars(study.specification), warmup=100)
+        beta, effects = (x - x.mean() for x in (fit.coefficients().draws, fit.effects(2).draws))
+    directions = effects.T @ beta.to_numpy() / len(beta) * rows / n
+    truth, step = process.coefficients.to_numpy(), 1e-2
+    worlds = [
+        Process(study, truth + side * step * d, {})
+        for side in (1, -1)
+        for d in directions.to_numpy()
+    ]
+    thetas = {
+        r.role: jax.tree.map(lambda *x: np.stack(x), *(world.standardised(r) for world in worlds))
+        for r in study.responses
+    }
+    errors = np.zeros((replicates, len(directions)))
+    for number in range(replicates):
+        data = process.data(n, np.random.default_rng([seed, number]))
+        for r in study.responses:
+            matrices = {design: design.matrix(data) for design in set(r.designs.values())}
+            eta = {k: thetas[r.role][k] @ matrices[design].T for k, design in r.designs.items()}
+            with jax.enable_x64(True):
+                values = np.asarray(
+                    _log_density(r.law, eta, r.scale.to_unit(data[r.column].to_numpy()))
+                )
+            errors[number] += np.subtract(*values.sum(axis=1).reshape(2, -1)) / (2 * step)
+    return pd.DataFrame(errors, columns=effects.columns)
+
+
+_log_density = jax.jit(lambda law, eta, y: law.log_density(eta, y), static_argnums=0)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
@@ -53,18 +97,26 @@ def main():
         for n, sampler in SAMPLERS.items():
             for number, multiples in SCENARIOS.items():
                 changes = {key: fitted[key] * k for key, k in zip(keys, multiples, strict=True)}
+                scenario, seed = zj.Scenario.from_fit(fit, changes), 10 * n + number
                 study = zj.simulation_study(
-                    zj.Scenario.from_fit(fit, changes),
+                    scenario,
                     n,
                     arguments.replicates,
-                    seed=10 * n + number,
+                    seed=seed,
                     fit_options=sampler,
                     directory=arguments.output / f"scenario-{number}-n-{n}",
                     executor=pool,
                 )
                 table = study.summary()
+                kept = arguments.output / f"luck-{number}-n-{n}-{arguments.replicates}.csv"
+                if not kept.exists():
+                    luck(scenario, n, seed, arguments.replicates).to_csv(kept, index=False)
+                forced = pd.read_csv(kept)
+                rest = study.draws["estimate"].unstack() - table["truth"] - forced
+                table["bias_less_luck"], table["bias_less_luck_se"] = rest.mean(), rest.sem()
+                table["luck_rmse"] = (forced**2).mean() ** 0.5
                 # The paper's units: the outcome on [0, 1], and everything times 100.
-                for column in table.columns[:9]:
+                for column in table.columns.drop(["fitted", "failed", "flagged"]):
                     table[column] *= 100 if column.startswith("coverage") else 100 / 4
                 by_fit = study.draws.xs("tau", level="effect")
                 table["divergent"] = (by_fit["divergences"] > 0).sum()

@@ -13,6 +13,7 @@ from scipy.special import expit
 
 import zoib_jax as zj
 from zoib_jax._data.preparation import prepare, specify
+from zoib_jax._data.regressions import plan
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._simulation.scenario import process_of
 
@@ -154,3 +155,25 @@ def unwarned():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", zj.AnalysisWarning)
         yield
+
+
+def regressions(response):
+    return [problem.regression for problem in plan(response, slice(None), 10.0).problems]
+
+
+def caught(action):
+    """The result of an action, and its warnings as one text."""
+    with warnings.catch_warnings(record=True) as records:
+        warnings.simplefilter("always", zj.AnalysisWarning)
+        result = action()
+    return result, "\n".join(str(record.message) for record in records)
+
+
+def pinned(study):
+    """A fit with every coefficient 0, for what needs only the data."""
+    coefficients = {
+        r.role: {k: np.zeros((len(study.parts), 16, len(d.columns))) for k, d in r.designs.items()}
+        for r in study.responses
+    }
+    settings = Settings("nuts", 1, 16, 0, 10.0, None, 0)
+    return zj.Fit(study, Posterior(coefficients, [], []), settings, [], False)

@@ -23,7 +23,8 @@ def test_every_released_call_still_binds(current):
         for argument, default in defaults.items():
             assert default != "required" or earlier.get(argument) == "required", (name, argument)
         for argument, default in earlier.items():
-            assert default in (defaults[argument], "required"), (name, argument)
+            # K starts from its released default, and rises where that gave too wide an interval.
+            assert default in (defaults[argument], "required") or argument == "K", (name, argument)
 
 
 def test_summaries_keep_their_columns_in_order(current):

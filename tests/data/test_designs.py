@@ -1,5 +1,7 @@
 """Counterfactual designs: right, or refused by name."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,10 +19,8 @@ def factored(study, m):
     design = study.outcome.designs["mu"]
     x = Counterfactual(study, design).regressors(study.model_frame, (0, 1))
     unit = study.mediator.scale.to_unit(m)
-    curves = [
-        unit if x.knots is None else np.interp(unit, x.knots, x.curves[k])
-        for k in range(len(x.selection))
-    ]
+    with jax.enable_x64(True):
+        curves = [jax.tree.map(jnp.asarray, curve)(jnp.asarray(unit)) for curve in x.curves]
     standard = x.base + np.einsum("arq,kqp,kr->arp", x.slope, x.selection, np.array(curves))
     return dict(
         zip(
@@ -50,12 +50,19 @@ def scaled(data):
             "center(a):center(m)",
             lambda a, m, d: (a - 0.5) * (m - d.m.mean()),
         ),
+        ("m**2", "I(m ** 2)", lambda a, m, d: m**2),
+        ("a:(m - 3)^2", "a:I((m - 3) ** 2)", lambda a, m, d: a * (m - 3) ** 2),
+        ("np.log(m)**2", "I(np.log(m) ** 2)", lambda a, m, d: np.log(m) ** 2),
+        ("(a + m)**2", "a:m", lambda a, m, d: a * m),
+        ("I(m == 7)", "I(m == 7)", lambda a, m, d: m == 7),
+        ("I(m > 3.3):x", "I(m > 3.3):x", lambda a, m, d: (m > 3.3) * d.x),
+        ("I(np.floor(m) * a)", "I(np.floor(m) * a)", lambda a, m, d: np.floor(m) * a),
         ("I((m - 4).clip(0))", "I((m - 4).clip(0))", lambda a, m, d: np.maximum(m - 4, 0)),
     ],
 )
 def test_terms_at_counterfactual_values(scaled, term, column, expected):
     study = worlds.study(scaled, mediator=zj.ZOIB("m", (1, 7)), outcome=f"y ~ a + m + x + {term}")
-    m = np.random.default_rng(0).uniform(1, 7, len(scaled))
+    m = np.r_[1, 7, np.random.default_rng(0).uniform(1, 7, len(scaled) - 2)]
     found = factored(study, m)[column]
     for a in (0, 1):
         np.testing.assert_allclose(found[a], expected(a, m, scaled), atol=1e-5)
@@ -111,7 +118,8 @@ def test_heterogeneous_gives_each_arm_its_own_coefficients():
     [
         ("I(m - m.mean())", r"I\(m - m.mean\(\)\)"),
         ("I(a - np.mean(a)):m", "np.mean"),
-        ("I(m > 0.5)", r"m > 0.5"),
+        ("I(m > x)", r"m > x"),
+        ("I(m * x > 0.2)", r"m \* x > 0.2"),
         ("np.sin(m * x)", r"np.sin\(m \* x\)"),
         ("np.log(m)", r"np.log\(m\)"),
         ("lag(m)", "lag"),

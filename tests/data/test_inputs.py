@@ -222,17 +222,20 @@ def test_stated_bounds_are_kept(data):
 
 
 @pytest.mark.parametrize(
-    "squeeze",
+    "emptied",
     [
-        lambda d: d.y.clip(0.01, 1),
-        lambda d: d.y.clip(0, 0.99),
-        lambda d: d.y.clip(0.01, 0.99),
-        lambda d: d.y.clip(0.01 * d.a, 1),
+        lambda d: d.y == 0,
+        lambda d: d.y == 1,
+        lambda d: d.y % 1 == 0,
+        lambda d: (d.y == 0) & (d.a == 1),
     ],
     ids=["no zeros", "no ones", "neither", "zeros in one arm"],
 )
-def test_empty_bounds_work_quietly(data, squeeze):
-    changed = data.assign(y=squeeze(data))
+def test_empty_bounds_work_quietly(data, emptied):
+    inside = worlds.standard_data(
+        outcome={**worlds.OUTCOME, "alpha": (-30, 0, 0, 0), "gamma": (-30, 0, 0, 0)}
+    )
+    changed = data.assign(y=data.y.mask(emptied(data), inside.y))
     fit = worlds.fit(changed)
     assert fit.diagnostics().notes
     adjusted = np.linalg.lstsq(np.column_stack([np.ones(600), changed[["a", "x"]]]), changed.y)[0][

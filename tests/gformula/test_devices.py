@@ -118,7 +118,7 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
             outcome=zj.Gaussian("y"),
         )
         monkeypatch.setattr(sampler, "chains_are_vectorised", lambda: True)
-        _, regression = next(short_fit._study.mediator.regressions(slice(None)))
+        regression = worlds.regressions(short_fit._study.mediator)[0]
         sampler.sample_blocks([regression], short_fit._settings, False, "test")
     short_fit = worlds.known(zj.Scenario.from_fit(short_fit))
     short_fit.effects()

@@ -22,6 +22,7 @@ def test_bootstrap_agrees_with_the_posterior(data, fit):
 
 def test_separation_is_penalised_and_said_to_be():
     data = worlds.standard_data(outcome={**OUTCOME, "gamma": (-30, 0, 0, 0)})
+    data.loc[data.x.idxmax(), "y"] = 1
     fit = worlds.fit(data, inference="bootstrap", draws=20)
     (note,) = fit.diagnostics().notes
     assert "upper bound" in note
@@ -104,3 +105,16 @@ def test_imputations_are_pooled(data, inference, tmp_path):
         )
     pooled.save(tmp_path / "fit.zoib")
     pd.testing.assert_frame_equal(zj.load(tmp_path / "fit.zoib").effects().summary(), found)
+
+
+def test_resamples_that_lack_an_arm_are_replaced_and_counted():
+    data, rng = worlds.rows().assign(c=np.arange(600) // 20), np.random.default_rng(1)
+    data = data.assign(a=1 * (data.c < 2), m=rng.normal(size=600))
+    data["y"] = 5 * data.a + data.m + rng.normal(size=600)
+    with pytest.warns(zj.AnalysisWarning, match="a = 1 has only 2 of the clusters in 'c'"):
+        fit = worlds.fit(data, **NORMAL, cluster="c", draws=200)
+    assert fit.effects().draws["zeta_0"].min() > 4
+    (note,) = fit.diagnostics().notes
+    missing = (28 / 30) ** 30
+    assert int(note.split()[0]) == pytest.approx(200 * missing / (1 - missing), abs=20)
+    assert "lacked an arm of 'a'" in note

@@ -47,6 +47,7 @@ def test_block_densities_sum_to_the_joint_model_s(data, fit):
 @pytest.mark.slow
 def test_fast_sampler_matches_plain_nuts_with_a_separated_block():
     data = worlds.standard_data(100, outcome={**OUTCOME, "gamma": (-30, 0, 0, 0)})
+    data.loc[data.x.idxmax(), "y"] = 1
     fit = worlds.fit(data, draws=2000)
     assert any("'y' (log-odds of the upper bound)" in note for note in fit.diagnostics().notes)
     with jax.enable_x64(True):
@@ -179,7 +180,7 @@ def test_no_two_random_choices_in_the_deepest_tree_share_a_key(monkeypatch):
 def test_long_chains_follow_a_posterior_known_in_closed_form(data):
     """With k events in n rows and a flat prior on the log-odds, the chance is Beta(k, n - k)."""
     few = data.assign(m=np.where(data.index < 4, 0, data.m.clip(0.01)))
-    _, regression = next(worlds.study(few).mediator.regressions(slice(None)))
+    regression = worlds.regressions(worlds.study(few).mediator)[0]
     regression = regression._replace(designs=[regression.designs[0] * [1, 0, 0]])
     settings = Settings("nuts", 4, 10_000, 200, 1000.0, None, 0)
     (found,) = sampler.sample_blocks([regression], settings, False, "test")
@@ -192,7 +193,7 @@ def test_long_chains_follow_a_posterior_known_in_closed_form(data):
 
 def test_vectorised_chains_sample_the_same_posterior(data, fit, monkeypatch):
     monkeypatch.setattr(sampler, "chains_are_vectorised", lambda: True)
-    _, regression = next(fit._study.mediator.regressions(slice(None)))
+    regression = worlds.regressions(fit._study.mediator)[0]
     (found,) = sampler.sample_blocks([regression], fit._settings, False, "test")
     ours, theirs = found.coefficients[0], fit._posterior.coefficients["mediator"]["alpha"]
     np.testing.assert_allclose(ours.mean(axis=(0, 1)), theirs.mean(axis=(0, 1)), atol=0.03)
@@ -202,7 +203,7 @@ def test_vectorised_chains_sample_the_same_posterior(data, fit, monkeypatch):
 @pytest.mark.parametrize(("log_phi", "dtype"), [(2.0, np.float32), (12.0, np.float64)])
 def test_float64_takes_over_when_the_precision_is_large(log_phi, dtype):
     data = worlds.standard_data(outcome={**OUTCOME, "phi": (log_phi, 0, 0, 0)})
-    *_, (_, regression) = worlds.study(data).outcome.regressions(slice(None))
+    regression = worlds.regressions(worlds.study(data).outcome)[-1]
     with jax.enable_x64(True):
         found = whitening.whiten_at_mode(
             regression.log_likelihood, pad(regression, regression.widths), 10.0

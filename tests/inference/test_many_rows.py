@@ -18,7 +18,7 @@ ROWS = 20_001  # the last tile is part padding
 def block():
     """The outcome's mean and precision, and their negative log posterior according to SciPy."""
     data = worlds.standard_data(ROWS)
-    *_, (_, regression) = worlds.study(data).outcome.regressions(slice(None))
+    regression = worlds.regressions(worlds.study(data).outcome)[-1]
     inside = data.y.between(0, 1, inclusive="neither").to_numpy()
     design, y = regression.designs[0][inside], data.y[inside].to_numpy()
 

@@ -77,21 +77,21 @@ def test_corrected_intervals_remove_the_simulation_s_variance():
 def test_corrected_intervals_follow_the_formula_and_warn_when_negative(fit):
     effects = fit.effects(K=3)
     B, between = 4000, effects.draws["tau"].var()
-    effects._precision.variance[..., 4] = within = 0.9 * between
-    effects._precision.variance[..., 0] = 1.0
+    within = 0.9 * between
+    effects._precision.noise[..., 4], effects._precision.noise[..., 0] = np.sqrt(within), 1.0
     with pytest.warns(zj.AnalysisWarning, match="negative.*larger K"):
         table = effects.summary(corrected=True)
     variance = (1 + 1 / B) * between - within
-    freedom = variance**2 / (((1 + 1 / B) * between) ** 2 / (B - 1) + within**2 / (B * 2))
+    freedom = variance**2 / (((1 + 1 / B) * between) ** 2 / (B - 1) + within**2 / B)
     expected = stats.t(freedom, effects.draws["tau"].mean(), np.sqrt(variance)).interval(0.95)
     np.testing.assert_allclose(table.loc["tau", ["lower", "upper"]], expected)
     assert np.isnan(table.loc["delta_0", "lower"])
 
 
 def test_four_parts_sum_to_the_total_in_every_draw(fit):
-    draws = fit.four_way(0.4).draws
+    draws = fit.four_way(0.4, K=8).draws
     np.testing.assert_allclose(
-        draws.iloc[:, :4].sum(axis=1), fit.effects().draws["tau"], atol=1e-12
+        draws.iloc[:, :4].sum(axis=1), fit.effects(K=8).draws["tau"], atol=1e-12
     )
 
 
@@ -250,7 +250,9 @@ def test_released_files_still_open(name):
     np.testing.assert_allclose(
         fit.coefficients().summary()["estimate"], expected["coefficients"], rtol=1e-8
     )
-    np.testing.assert_allclose(fit.effects().summary()["estimate"], expected["effects"], rtol=1e-3)
+    with worlds.unwarned():
+        effects = fit.effects(K=2)
+    np.testing.assert_allclose(effects.summary()["estimate"], expected["effects"], rtol=1e-3)
 
 
 def edited(tmp_path, edit):
@@ -277,8 +279,8 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
         (tmp_path / "cut.zoib").write_bytes(content)
         with pytest.raises(zj.InputError, match="truncated, damaged"):
             zj.load(tmp_path / "cut.zoib")
-    with pytest.raises(zj.InputError, match="version 2.*Upgrade"):
-        zj.load(edited(tmp_path, lambda content, _: content.update(version=2)))
+    with pytest.raises(zj.InputError, match="version 99.*Upgrade"):
+        zj.load(edited(tmp_path, lambda content, _: content.update(version=99)))
 
 
 def test_loading_runs_no_code(tmp_path):

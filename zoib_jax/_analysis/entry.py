@@ -8,6 +8,7 @@ from typing import Any, Literal
 from zoib_jax._analysis.estimation import estimate
 from zoib_jax._analysis.fit import Fit
 from zoib_jax._base import arguments, limits
+from zoib_jax._base.compile import refuse_fork
 from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.progress import Progress
 from zoib_jax._data.preparation import prepare, specify
@@ -68,6 +69,7 @@ def fit(
     Raises:
         InputError: If the data or the arguments are at fault. Checks come before sampling.
     """
+    refuse_fork()
     settings = check_settings(inference, chains, draws, warmup, prior_scale, target_accept, seed)
     if inference == "nuts" and (cluster is not None or weights is not None):
         raise InputError(

@@ -4,12 +4,15 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
+
+from zoib_jax._base.cores import cores
+from zoib_jax._base.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -26,8 +29,45 @@ _ONE_KERNEL = {
 }
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+FORK_REMEDY = "Start workers with mp_context=multiprocessing.get_context('spawn')."
+PLAIN_SWITCH = "ZOIB_JAX_PLAIN_XLA"
+_started_in: list[int] = []  # the process that first ran a program
+
+
+@contextlib.contextmanager
+def usual_rules() -> Iterator[None]:
+    """JAX's default promotion rules and no NaN trap, in this thread and for our own code alone.
+
+    Kernels broadcast and mix types on purpose, and a NaN marks a value that a table lacks.
+    """
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
+def devices(*, local: bool = False) -> list[Any]:
+    """The user's default device if there is one, and else all."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):  # a string names a platform
+        return jax.local_devices(backend=chosen) if local else jax.devices(chosen)
+    return [chosen]
+
+
+def on_cpu() -> bool:
+    return bool(devices(local=True)[0].platform == "cpu")
+
+
+def refuse_fork() -> None:
+    """JAX's threads do not survive a fork, and the child would wait for them for ever."""
+    if not _started_in:
+        _started_in.append(os.getpid())
+    if _started_in[0] != os.getpid():
+        raise InputError(f"This process was forked from one that had used JAX. {FORK_REMEDY}")
 
 
 def computed_once(values: jax.Array) -> jax.Array:
@@ -83,18 +123,23 @@ class Program:
         self._locks: dict[Hashable, threading.Lock] = {}
         self._chosen: dict[Hashable, Callable[..., Any]] = {}
 
+    @usual_rules()
     def __call__(self, static: Hashable, *arrays: Any) -> Any:
+        refuse_fork()
         leaves, structure = jax.tree.flatten(arrays)
-        signature = (static, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
+        tuned = on_cpu() and os.environ.get(PLAIN_SWITCH, "0") in ("", "0")
+        signature = (static, tuned, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
         if signature not in self._chosen:
             with self._locks.setdefault(signature, threading.Lock()):
                 if signature not in self._chosen:
-                    self._chosen[signature], result = self._first_call(static, arrays)
+                    self._chosen[signature], result = self._first_call(static, arrays, tuned)
                     return result
         return self._chosen[signature](static, *arrays)
 
-    def _first_call(self, static: Hashable, arrays: tuple[Any, ...]) -> tuple[Any, Any]:
-        if jax.default_backend() == "cpu":
+    def _first_call(
+        self, static: Hashable, arrays: tuple[Any, ...], tuned: bool
+    ) -> tuple[Any, Any]:
+        if tuned:
             # Tuning only serves speed. XLA renames its options between releases, and some
             # operations cannot be part of one kernel. Any other fault is raised again below.
             with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -105,14 +150,21 @@ class Program:
 def in_threads(
     job: Callable[[Item], Result], items: Iterable[Item], workers: int | None = None
 ) -> list[Result]:
-    """`map` on threads, with float64 available. XLA releases the GIL while it works."""
-
-    def run(item: Item) -> Result:
-        with jax.enable_x64(True):  # the setting is thread-local
-            return job(item)
-
+    """`map` on threads. XLA releases the GIL while it works."""
     pool = ThreadPoolExecutor(workers or cores())
     try:
-        return list(pool.map(run, items))
+        return list(pool.map(as_here(job), items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def as_here(job: Callable[..., Result]) -> Callable[..., Result]:
+    """The job with float64 and this thread's default device, since both are thread-local."""
+    refuse_fork()
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def run(*arguments: Any) -> Result:
+        with jax.enable_x64(True), jax.default_device(device), usual_rules():
+            return job(*arguments)
+
+    return run

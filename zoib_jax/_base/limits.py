@@ -2,6 +2,7 @@
 
 from zoib_jax._base.errors import InputError
 
+FILE_BYTES = 4 * 2**30  # once unpacked
 ROWS = 20_000_000
 DESIGN_COLUMNS = 1_000
 DESIGN_ENTRIES = 400_000_000

@@ -14,6 +14,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from zoib_jax._base.compile import usual_rules
+
 Elementwise = Callable[..., Array]
 
 _primitive = Primitive("zoib_jax_in_float64")
@@ -32,15 +34,16 @@ def _widened(*arrays: Array, function: Elementwise) -> Array:
 
 
 def _run(*arrays: Array, function: Elementwise) -> Array:
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), usual_rules():
         return _widened(*arrays, function=function)
 
 
 def _lower(context: Any, *values: Any, function: Elementwise) -> Any:
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), usual_rules():
         return mlir.lower_fun(_widened, multiple_results=False)(context, *values, function=function)
 
 
+@usual_rules()
 def _batch(arrays: Sequence[Array], axes: Sequence[int | None], function: Elementwise) -> Any:
     leading = (
         x if axis is None else jnp.moveaxis(x, axis, 0)

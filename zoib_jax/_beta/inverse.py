@@ -1,41 +1,68 @@
 """The beta inverse CDF, straight from TensorFlow Probability."""
 
+import contextlib
 import functools
-import importlib.metadata
+import importlib
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any
 
 import jax
+import jax.core
+import jax.interpreters.xla
 import jax.numpy as jnp
 import scipy.special
 from jax import Array
 from jax.scipy.special import betainc, betaln
 
+from zoib_jax._base.compile import usual_rules
 from zoib_jax._beta.float64 import in_float64
 
+_DROPPED = "pytype_aval_mappings"
 _import_lock = threading.Lock()
+
+
+@contextlib.contextmanager
+def _names_that_tfp_expects() -> Iterator[None]:
+    """TFP registers its shape types in a table that JAX has dropped.
+
+    It gets a stand-in, briefly.
+    """
+    lacking = [m for m in (jax.core, jax.interpreters.xla) if not hasattr(m, _DROPPED)]
+    for module in lacking:
+        setattr(module, _DROPPED, {})
+    try:
+        yield
+    finally:
+        for module in lacking:
+            delattr(module, _DROPPED)
 
 
 @functools.cache
 def import_tfp(substrate: str) -> Callable[[Any, Any, Any], Any]:
-    """TFP's `betaincinv` for "jax" or for "numpy"."""
+    """TFP's `betaincinv` for "jax" or for "numpy", from the stable release or the nightly."""
     # TFP's import edits the warning filters and uses deprecated JAX names.
     with _import_lock, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            math = importlib.import_module(f"tensorflow_probability.substrates.{substrate}.math")
+            with _names_that_tfp_expects():
+                math = importlib.import_module(
+                    f"tensorflow_probability.substrates.{substrate}.math"
+                )
+            return math.betaincinv
         except (ImportError, AttributeError) as error:
-            owners = importlib.metadata.packages_distributions().get("tensorflow_probability")
             raise ImportError(
-                f"TensorFlow Probability (installed as {owners}) does not import: {error}\n"
-                "Its last stable release is too old for this JAX, and shares a folder with the "
-                "nightly build that zoib_jax needs. Run:\n"
-                "  pip uninstall -y tensorflow-probability tfp-nightly && pip install tfp-nightly"
+                f"TensorFlow Probability does not import: {error}\n"
+                "Its stable and nightly builds share a folder, so removing one damages the other. "
+                "Run:\n  pip uninstall -y tensorflow-probability tfp-nightly && "
+                "pip install tensorflow-probability"
             ) from error
-    return math.betaincinv
+
+
+def tfp_version() -> str:
+    return str(importlib.import_module("tensorflow_probability").__version__)
 
 
 def solve(a: Any, b: Any, u: Any, xp: ModuleType = jnp) -> Any:
@@ -86,6 +113,7 @@ def beta_icdf(a: Array, b: Array, u: Array) -> Array:
 
 
 @beta_icdf.defjvp
+@usual_rules()
 def _beta_icdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     a, b, u = primals
     x = beta_icdf(a, b, u)
@@ -101,6 +129,7 @@ def beta_cdf(a: Array, b: Array, x: Array) -> Array:
 
 
 @beta_cdf.defjvp
+@usual_rules()
 def _beta_cdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     by_a, by_b, density = _cdf_slopes(*primals)
     return beta_cdf(*primals), by_a * tangents[0] + by_b * tangents[1] + density * tangents[2]

@@ -3,27 +3,26 @@
 import argparse
 import dataclasses
 import json
-import os
 import textwrap
 from typing import Any
 
-import jax
 import pandas as pd
-import platformdirs
 
 import zoib_jax as zj
 from zoib_jax._analysis.fit import failed_checks, fitted
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, label, warn
-from zoib_jax._cli import output
+from zoib_jax._cli import cache, output
 from zoib_jax._data.columns import observed_levels, require_columns, tidy
+from zoib_jax._data.labels import VALUE_CODES
 from zoib_jax._effects.integration import Method
 from zoib_jax._families.registry import CLASS_NAMES, built_in
 from zoib_jax._results.coefficients import headline
 from zoib_jax._results.description import describe
-from zoib_jax._results.estimates import Estimates, record_of
+from zoib_jax._results.estimates import Estimates
+from zoib_jax._results.fitted import all_cautions
 from zoib_jax._results.sensitivity import tipping_table
-from zoib_jax._results.text import text_table
+from zoib_jax._results.text import printable, text_table
 
 _JOBS_COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
 _SETTINGS = ("inference", "chains", "draws", "warmup", "prior_scale", "target_accept", "seed")
@@ -43,8 +42,7 @@ def run(options: argparse.Namespace) -> None:
     _check_requests(options)
     if options.out:
         output.check_folder(options.out, options.overwrite)
-    if not options.no_cache:
-        _keep_compiled_programs()
+    cache.configure(not options.no_cache)
     with collect_warnings() as cautions:
         data, model = _jobs() if options.command == "demo" else _from_files(options)
     for caution in cautions:
@@ -54,18 +52,15 @@ def run(options: argparse.Namespace) -> None:
     fitted(fit).cautions[:0] = cautions
 
     results = _results(fit, options)
-    given = {caution for result in results.values() for caution in record_of(result).cautions}
-    for problem in failed_checks(fit):
-        if problem not in given:
-            warn(problem)
-    print(
-        json.dumps(output.as_json(fit, results), indent=2)
-        if options.json
-        else _as_text(fit, results),
-        flush=True,
-    )
+    # The demonstration only repeats the paper's table; its report has the checks.
+    failed = failed_checks(fit) if options.command == "run" or options.out else []
+    cautions = all_cautions(fitted(fit), fit.diagnostics(), failed, results.values())
+    if options.json:
+        print(json.dumps(output.as_json(fit, results, cautions), indent=2), flush=True)
+    else:
+        print(_as_text(fit, results, cautions), flush=True)
     if options.out:
-        output.write_folder(options.out, options.overwrite, fit, results)
+        output.write_folder(options.out, options.overwrite, fit, results, cautions)
 
 
 def _check_requests(options: argparse.Namespace) -> None:
@@ -80,20 +75,6 @@ def _check_requests(options: argparse.Namespace) -> None:
         arguments.probabilities("--rho", options.rho, closed=True)
     if options.sensitivity is None and (options.lambdas or options.rho):
         raise InputError("--lambdas and --rho belong to a sensitivity analysis. Add --sensitivity.")
-
-
-def _keep_compiled_programs() -> None:
-    """Most of a first run is compilation. The command owns its process, so it may configure JAX."""
-    if jax.config.values["jax_compilation_cache_dir"]:
-        return
-    folder = platformdirs.user_cache_path("zoib_jax")
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 def _jobs() -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -150,7 +131,8 @@ def _typed_levels(texts: list[str], column: Any) -> list[Any]:
     if not isinstance(column, pd.Series):
         return texts
     seen = {label(level): level for level in observed_levels(tidy(column).dropna())}
-    if all(isinstance(level, float) for level in seen.values()):
+    as_codes = column.name in column.attrs.get(VALUE_CODES, {}) and not seen.keys() & set(texts)
+    if as_codes or all(isinstance(level, float) for level in seen.values()):
         return arguments.finite_numbers(f"The levels of {column.name!r}", texts).tolist()
     return [seen.get(text, text) for text in texts]
 
@@ -169,10 +151,10 @@ def _results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
     return results
 
 
-def _as_text(fit: zj.Fit, results: dict[str, Estimates]) -> str:
+def _as_text(fit: zj.Fit, results: dict[str, Estimates], cautions: list[str]) -> str:
     lines = [*describe(fitted(fit).study, fitted(fit).settings)[0], headline(fit.diagnostics())]
     parts = ["\n".join(lines)]
-    if cautions := output.cautions_of(fit, results):
+    if cautions:
         listed = (
             textwrap.fill(f"- {c}", 100, subsequent_indent="  ", break_on_hyphens=False)
             for c in cautions
@@ -182,4 +164,4 @@ def _as_text(fit: zj.Fit, results: dict[str, Estimates]) -> str:
         parts.append(repr(result))
         if (table := tipping_table(result)) is not None:
             parts.append(f"Tipping points\n\n{text_table(table)}")
-    return "\n\n".join(parts)
+    return printable("\n\n".join(parts))

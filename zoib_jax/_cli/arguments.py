@@ -43,7 +43,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         help=(
-            "CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R data; several are multiple imputations"
+            "CSV, TSV, Excel, ODS, Parquet, Stata, SPSS, SAS or R data; several are multiple "
+            "imputations"
         ),
     )
     add = parser.add_argument_group("model").add_argument
@@ -108,7 +109,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file").add_argument
-    add("--table", metavar="NAME", help="the sheet or R object")
+    add("--table", metavar="NAME", help="the sheet, R object, SAS member or file in a ZIP")
     add(
         "--na",
         nargs="+",

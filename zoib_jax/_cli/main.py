@@ -12,7 +12,10 @@ from zoib_jax._cli.arguments import build_parser
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"zoib-jax: warning: {message}", file=sys.stderr)
+    from zoib_jax._cli.cache import discard_if_damaged
+
+    if not discard_if_damaged(str(message)):
+        print(f"zoib-jax: warning: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -26,11 +29,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            warnings.filterwarnings("always", "Error reading persistent compilation cache")
             from zoib_jax._cli.analysis import run
 
             run(options)
     except (InputError, ImportError) as error:
         print(f"zoib-jax: error: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print("zoib-jax: error: Out of memory. Use fewer rows, terms or draws.", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("zoib-jax: interrupted", file=sys.stderr, flush=True)

@@ -12,10 +12,9 @@ from typing import Any
 import pandas as pd
 
 import zoib_jax as zj
-from zoib_jax._analysis.fit import failed_checks, fitted
+from zoib_jax._analysis.fit import fitted
 from zoib_jax._base.errors import InputError, plain
 from zoib_jax._results.estimates import Estimates
-from zoib_jax._results.fitted import all_cautions
 from zoib_jax._results.sensitivity import Sensitivity, tipping_table
 from zoib_jax._results.text import csv_text
 
@@ -58,11 +57,7 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
     ]
 
 
-def cautions_of(fit: zj.Fit, results: Mapping[str, Estimates]) -> list[str]:
-    return all_cautions(fitted(fit), fit.diagnostics(), failed_checks(fit), results.values())
-
-
-def as_json(fit: zj.Fit, results: Mapping[str, Estimates]) -> dict[str, Any]:
+def as_json(fit: zj.Fit, results: Mapping[str, Estimates], cautions: list[str]) -> dict[str, Any]:
     study, diagnostics = fitted(fit).study, fit.diagnostics()
     tables: dict[str, Any] = {name: _records(result.summary()) for name, result in results.items()}
     tables["effects"] = {row.pop("effect"): row for row in tables["effects"]}
@@ -80,7 +75,7 @@ def as_json(fit: zj.Fit, results: Mapping[str, Estimates]) -> dict[str, Any]:
             "missing": study.provenance.missing,
         },
         "diagnostics": {name: _json_value(getattr(diagnostics, name)) for name in figures},
-        "warnings": cautions_of(fit, results),
+        "warnings": cautions,
         "seed": fit.seed,
         "version": zj.__version__,
     }
@@ -101,14 +96,18 @@ def check_folder(folder: Path, overwrite: bool) -> None:
 
 
 def write_folder(
-    folder: Path, overwrite: bool, fit: zj.Fit, results: Mapping[str, Estimates]
+    folder: Path,
+    overwrite: bool,
+    fit: zj.Fit,
+    results: Mapping[str, Estimates],
+    cautions: list[str],
 ) -> None:
     """Everything is made in a hidden draft folder, and moved in only once it is all there."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as name:
             draft = Path(name)
-            _fill(draft, fit, results)
+            _fill(draft, fit, results, cautions)
             check_folder(folder, overwrite)
             for file in _OWN_FILES:
                 if (draft / file).exists():
@@ -122,9 +121,9 @@ def write_folder(
     print(f"Results are in {folder}; start with report.html.", file=sys.stderr)
 
 
-def _fill(folder: Path, fit: zj.Fit, results: Mapping[str, Estimates]) -> None:
+def _fill(folder: Path, fit: zj.Fit, results: Mapping[str, Estimates], cautions: list[str]) -> None:
     fit.save(folder / "fit.zoib")
-    (folder / "results.json").write_text(json.dumps(as_json(fit, results), indent=2))
+    (folder / "results.json").write_text(json.dumps(as_json(fit, results, cautions), indent=2))
     check = fit.check()
     others: dict[str, Any] = {
         "coefficients": fit.coefficients(),

@@ -5,7 +5,7 @@ import numpy as np
 from zoib_jax._base.errors import show, warn
 from zoib_jax._data.study import Response
 
-_NEAR = 0.005  # of the scale's length
+_NEAR = 0.01  # of the scale's length
 
 
 def check_bounds(response: Response, rows: int) -> None:

@@ -1,19 +1,24 @@
 """Turn the columns of a user's table into plain floats, booleans and categoricals."""
 
+import datetime
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from zoib_jax._base import limits
-from zoib_jax._base.errors import InputError, examples, plain, suggestion
+from zoib_jax._base.errors import InputError, examples, plain, suggestion, warn
+from zoib_jax._data.labels import Codes, Unreadable, composed, translated
 
-VALUE_CODES = "value_codes"
-"""Key in `DataFrame.attrs` of {column: {label: number}}, for columns read with value labels."""
+DATE = re.compile(
+    r"(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{4}|\d\d?/\d\d?/\d\d)([ T]\d\d?:\d\d.*)?"
+)
 
+_TEXT_KINDS = frozenset(
+    "string mixed mixed-integer categorical unknown-array date datetime datetime64".split()
+)
 _NEGATIVE = frozenset(
     "0 no n false f absent none off failure control ctrl ctl controls placebo sham untreated "
     "unexposed comparison reference baseline waitlist waitinglist usualcare tau notreatment "
@@ -23,33 +28,6 @@ _POSITIVE = frozenset(
     "1 yes y true t present on success treat treated treatment trt tx intervention exposed "
     "experimental active".split()
 )
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas table with text column names, from pandas, Polars, Arrow or a dict of columns."""
-    if isinstance(data, Mapping):
-        data = pd.DataFrame(dict(data))
-    elif not isinstance(data, pd.DataFrame):
-        import narwhals
-
-        table = narwhals.from_native(data, eager_only=True, pass_through=True)
-        if not isinstance(table, narwhals.DataFrame):
-            raise InputError(
-                f"The data must be a pandas, Polars or Arrow table, not {type(data).__name__}. "
-                "zj.read_table reads one from a file."
-            )
-        # Column by column, because Polars' own conversion needs PyArrow.
-        data = pd.DataFrame({name: _from_narwhals(table[name]) for name in table.columns})
-    limits.enforce("rows", len(data), limits.ROWS, "Analyse a random sample of them.")
-    return data.rename(columns=str)
-
-
-def _from_narwhals(column: Any) -> Any:
-    if column.dtype.is_numeric():
-        return column.to_numpy()
-    levels = getattr(column.dtype, "categories", None)
-    values = column.to_list()
-    return pd.Categorical(values, levels, ordered=True) if levels else pd.Series(values)
 
 
 def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
@@ -74,26 +52,89 @@ def tidy(column: pd.Series, *, labels_only: bool = False) -> pd.Series:
     if is_categorical(column):
         if len(column.cat.categories) > 30 and not labels_only:
             _refuse_spoilt_numbers(column.dropna().astype(object), share=0.9)
-        simple = all(isinstance(plain(c), str | int | float) for c in column.cat.categories)
-        return column if simple else column.cat.rename_categories(str)
+        levels = [plain(c) for c in column.cat.categories]
+        simple = all(isinstance(level, str | int | float) for level in levels)
+        return _relabelled(column, [composed(c if simple else _as_text(c)) for c in levels])
+    if column.dtype == object:
+        _refuse_odd_cells(column)
     kind = types.infer_dtype(column, skipna=True)
     if kind == "boolean":
         return column.astype(object).astype(pd.CategoricalDtype([False, True], ordered=True))
-    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
+    too_long = (
+        labels_only and kind == "integer" and (column.dropna().astype(float).abs() >= 2**53).any()
+    )
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty") and not too_long:
         numbers = pd.to_numeric(column).to_numpy(dtype=float, na_value=np.nan)
         return _finite(pd.Series(numbers, column.index, name=name))
-    if kind not in ("string", "mixed", "mixed-integer", "categorical", "unknown-array"):
+    if kind not in _TEXT_KINDS and not too_long:
         raise InputError(
             f"{name!r} holds {kind} values such as {examples(column.dropna()[:1])}. "
             "Convert it to numbers or to text labels."
         )
-    text = column.astype(object).map(lambda value: str(value).strip() or None, na_action="ignore")
-    if not labels_only:
+    text = column.astype(object).map(lambda v: _as_text(v) or None, na_action="ignore")
+    distinct = text.dropna().unique()
+    if not labels_only and len(distinct) and all(map(DATE.fullmatch, distinct)):
+        _check_dates(text, distinct)
+    elif not labels_only:
         _refuse_spoilt_numbers(text.dropna(), share=0.5)
         parsed = pd.to_numeric(text, errors="coerce")
-        if parsed.count() == text.count() and (kind != "string" or text.nunique() > 10):
+        if parsed.count() == text.count() and (kind != "string" or len(distinct) > 10):
+            if twins := look_like_identifiers(distinct):
+                raise InputError(
+                    f"{name!r} holds {examples(twins)}, which differ as text but not as numbers. "
+                    "If they are labels, give it the 'category' dtype (--categorical); if not, "
+                    "convert it to numbers."
+                )
             return _finite(parsed.astype(float))
-    return text.astype(pd.CategoricalDtype(sorted(text.dropna().unique())))
+    return text.astype(pd.CategoricalDtype(sorted(distinct)))
+
+
+def _as_text(value: Any) -> str:
+    text = composed(str(value).strip())
+    return text.removesuffix(" 00:00:00") if isinstance(value, datetime.date) else text
+
+
+def _relabelled(column: pd.Series, levels: list[Any]) -> pd.Series:
+    """With new names for its levels, of which equal ones merge."""
+    codes, distinct = pd.factorize(pd.Index(levels))
+    merged = np.append(codes, -1)[column.cat.codes]
+    values = pd.Categorical.from_codes(merged, distinct, column.cat.ordered)
+    return pd.Series(values, column.index, name=column.name)
+
+
+def _refuse_odd_cells(column: pd.Series) -> None:
+    odd = ~column.map(types.is_scalar).to_numpy(bool)
+    if odd.any():
+        first = column[odd].iloc[0]
+        what = first.what if isinstance(first, Unreadable) else f"{type(first).__name__} objects"
+        where = "" if odd.all() else f" (rows {examples(column.index[odd])})"
+        raise InputError(
+            f"{column.name!r} holds {what}{where}, which cannot be analysed. Make it one number "
+            "or label for each row, or leave it out."
+        )
+
+
+def _check_dates(text: pd.Series, distinct: np.ndarray) -> None:
+    remedy = "For a quantity, convert it to a number, such as days since the start."
+    if not 1 < len(distinct) <= max(len(text) / 3, 10):
+        raise InputError(f"{text.name!r} holds datetime values such as {distinct[0]!r}. {remedy}")
+    warn(
+        f"{text.name!r} holds dates, and each of its {len(distinct)} is taken as a level. {remedy}"
+    )
+
+
+def look_like_identifiers(numerals: Iterable[str]) -> list[str]:
+    """Two texts that one number would merge, as 1.1 and 1.10, 7 and 007, or two of 19 digits."""
+    by_number: dict[float, str] = {}
+    numerals = [text for text in numerals if re.fullmatch(r"\d+(\.\d+)?", text)]
+    # The parts of 1.10 are counters, and a counter never starts with 0.
+    counted = not any(re.search(r"\.0\d", text) for text in numerals)
+    for text in numerals:
+        other = by_number.setdefault(float(text), text)
+        whole = "." not in text + other
+        if other != text and (whole or (counted and float(text) % 1)):
+            return [other, text]
+    return []
 
 
 def _finite(column: pd.Series) -> pd.Series:
@@ -112,9 +153,9 @@ def _refuse_spoilt_numbers(values: pd.Series, share: float) -> None:
     if unreadable.any() and (~unreadable | undecorated.str.isdigit()).mean() > share:
         raise InputError(
             f"{values.name!r} looks numeric, but holds {examples(values[unreadable].unique())} "
-            f"(rows {examples(values.index[unreadable])}). Correct those values or set them to "
-            "missing (--na on the command line); if the column really holds labels, give it the "
-            "'category' dtype (--categorical)."
+            f"(rows {examples(values.index[unreadable])}). Correct those values, set them to "
+            "missing (na_values=, --na), or read decimal commas with decimal=',' (--decimal); if "
+            "the column really holds labels, give it the 'category' dtype (--categorical)."
         )
 
 
@@ -143,8 +184,9 @@ def order_pair(levels: list[Any]) -> list[Any] | None:
     return None if first == second else levels if first < second else levels[::-1]
 
 
-def match_level(value: Any, column: pd.Series, argument: str) -> Any:
+def match_level(value: Any, column: pd.Series, argument: str, codes: Codes) -> Any:
     """`value` as it occurs in the column. Text from a command line matches by its spelling."""
+    value = translated(value, codes, to_label=is_categorical(column))
     if not is_categorical(column):
         try:
             number = float(value)

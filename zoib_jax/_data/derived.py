@@ -119,13 +119,15 @@ def _as_function(values: np.ndarray, source: pd.Series) -> str | None:
             return f"I({name} == {show(below if below == s.min() else above)})"
         return f"I({name} > {_plainest(below, above)})"
     one, standard = np.ones((len(s), 1)), (s - s.mean()) / s.std()
+    # A simulated mediator can reach 0, where the observed one does not.
+    positive = f"{name}.clip({s.min() / 2:.1g})" if s.min() > 0 else name
     with np.errstate(all="ignore"):
         shapes = {
             name: [standard],
             f"I({name}**2)": [standard, standard**2],
-            f"np.log({name})": [np.log(s)],
-            f"np.log1p({name})": [np.log1p(s)],
-            f"np.sqrt({name})": [np.sqrt(s)],
+            f"np.log({positive})": [np.log(s)],
+            f"np.log1p({positive})": [np.log1p(s)],
+            f"np.sqrt({positive})": [np.sqrt(s)],
             f"np.exp({name})": [np.exp(s - s.max())],
             f"poly({name}, 3)": [standard, standard**2, standard**3],
         }

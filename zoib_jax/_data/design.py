@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
 from zoib_jax._base import limits
 from zoib_jax._base.errors import InputError, label
 from zoib_jax._data.formulas import Names
+from zoib_jax._data.width import width
 
 _warnings_lock = threading.Lock()
 
@@ -43,7 +43,7 @@ def _is_factor(column: str, terms: SimpleFormula, names: Names, frame: pd.DataFr
     """Whether each value of the column has a coefficient of its own."""
     return (
         frame[column].dtype == "category"
-        or f"C({names.alias(column)}" in str(terms)
+        or any(f"C({names.alias(column)[:-1]}{end}" in str(terms) for end in ("_", "n_"))
         or frame[column].nunique() == 2
     )
 
@@ -65,7 +65,9 @@ class Design:
         self._recipe = (terms, names, frame, arms)
         self.variables = names.used_in(terms)
         self.formula = names.restore(" + ".join(map(str, list(terms)[1:]))) or "1"
-        self._refuse_oversize(terms, frame)
+        self._refuse_oversize_columns(
+            width(terms, names.aliased(frame, self.variables)), len(frame)
+        )
         self.factors = {k: frame[k] for k in self.variables if _is_factor(k, terms, names, frame)}
         spec = ModelSpec(formula=terms, output="numpy", na_action="ignore")
         built = self._materialise(spec, frame)
@@ -112,7 +114,9 @@ class Design:
         """Whether the variable occurs only as itself, alone or in products."""
         factors = (factor for term in self._spec.terms for factor in term.factors)
         alias = self.names.alias(variable)
-        return all(factor.expr == alias for factor in factors if alias in factor.expr)
+        return all(
+            factor.expr == alias for factor in factors if variable in self.names.used_in([factor])
+        )
 
     @functools.cached_property
     def to_user_units(self) -> np.ndarray:
@@ -136,18 +140,15 @@ class Design:
         return np.hstack([standard * member[:, None] for member in membership.T])
 
     def _materialise(self, spec: ModelSpec, frame: pd.DataFrame) -> Any:
-        aliased = pd.DataFrame(
-            {self.names.alias(name): frame[name].array for name in self.variables},
-            index=pd.RangeIndex(len(frame)),
-        )
+        aliased = self.names.aliased(frame, self.variables)
         try:
             # Formulaic only warns about an unseen level, and then treats it as the reference.
             with _warnings_lock, warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
                 warnings.simplefilter("error", DataMismatchWarning)
                 return spec.get_model_matrix(aliased, context=_SPLINES)
-        except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
-            reason = self.names.restore(str(error).splitlines()[0])[:300]
+        except (FormulaicError, DataMismatchWarning, TypeError, ValueError, MemoryError) as error:
+            reason = self.names.restore((str(error) or "out of memory").splitlines()[0])[:300]
             raise InputError(
                 f"Cannot evaluate '~ {self.formula}': {reason}. A variable used as a category "
                 "can only take the values it was fitted on."
@@ -164,23 +165,8 @@ class Design:
                 "another term."
             )
 
-    def _refuse_oversize(self, terms: SimpleFormula, frame: pd.DataFrame) -> None:
-        """Count the columns that categories will make, before any memory is spent on them."""
-
-        def width(term: Term) -> float:
-            counts = [
-                frame[name].nunique() - 1.0
-                for factor in term.factors
-                for name in self.names.used_in([factor])[:1]
-                if (factor.expr == self.names.alias(name) and frame[name].dtype == "category")
-                or factor.expr.startswith(f"C({self.names.alias(name)}")
-            ]
-            return float(np.prod(counts))
-
-        self._refuse_oversize_columns(sum(map(width, terms)), len(frame))
-
     def _refuse_oversize_columns(self, count: float, rows: int) -> None:
         count *= len(self.arms[1]) if self.arms else 1
-        remedy = f"Merge levels or drop terms in '~ {self.formula[:200]}'."
+        remedy = f"Merge levels, lower df, or drop terms in '~ {self.formula[:200]}'."
         limits.enforce("design columns", count, limits.DESIGN_COLUMNS, remedy)
         limits.enforce("rows × design columns", count * rows, limits.DESIGN_ENTRIES, remedy)

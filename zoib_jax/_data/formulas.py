@@ -8,15 +8,16 @@ aliases, which frees their names from Python's rules.
 
 import ast
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
+import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 
-from zoib_jax._base import limits
 from zoib_jax._base.errors import InputError, suggestion, warn
+from zoib_jax._data.labels import Codes
 
 _ELEMENTWISE = "exp exp2 log log2 log10"
 _FUNCTIONS = frozenset(
@@ -38,7 +39,7 @@ _TOKEN = re.compile(
     r"""Q\(\s*(?P<quote>["'])(?P<called>.*?)(?P=quote)\s*\)|`(?P<ticked>[^`]*)`|"[^"]*"|'[^']*'"""
     r"|(?<![\w.])(?P<word>[^\W\d][\w.]*)(?P<use>\s*(?:\(|=(?!=)))?"
 )
-_ALIAS = re.compile(r"_zj(\d+)_")
+_ALIAS = re.compile(r"_zj(\d+)n?_")  # with "n", the numeric codes of a labelled column
 
 
 def quoted(column: str) -> str:
@@ -72,7 +73,8 @@ def bare_powers(text: str) -> list[tuple[int, int, int]]:
 class Names:
     """Translates between column names and the aliases that formulaic sees."""
 
-    def __init__(self, columns: Iterable[str]) -> None:
+    def __init__(self, columns: Iterable[str], codes: Mapping[str, Codes] = {}) -> None:
+        self.codes = codes
         self.columns = list(dict.fromkeys(columns))
 
     def alias(self, column: str) -> str:
@@ -80,6 +82,26 @@ class Names:
             hint = suggestion(column, self.columns)
             raise InputError(f"The data have no column {column!r}. {hint}")
         return f"_zj{self.columns.index(column)}_"
+
+    def aliased(self, frame: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
+        """These columns as formulaic sees them."""
+        found = {}
+        for name in columns:
+            found[self.alias(name)] = frame[name].array
+            if name in self.codes:
+                numbers = frame[name].map(self.codes[name]).to_numpy(float)
+                found[self.alias(name)[:-1] + "n_"] = numbers
+        return pd.DataFrame(found, index=pd.RangeIndex(len(frame)))
+
+    def _with_codes(self, factor: Factor) -> Factor:
+        """A labelled column stands for its codes in arithmetic, and for its labels elsewhere."""
+        as_labels = re.fullmatch(r"\w+|C\(\w+(, [a-zA-Z.()]+)?\)|.*['\"].*", factor.expr)
+        if as_labels or not any(name in self.codes for name in self.used_in([factor])):
+            return factor
+        text = _ALIAS.sub(
+            lambda m: f"_zj{m[1]}n_" if self.columns[int(m[1])] in self.codes else m[0], factor.expr
+        )
+        return Factor(text, eval_method=factor.eval_method)
 
     def restore(self, text: str) -> str:
         return _ALIAS.sub(lambda match: self.columns[int(match[1])], text)
@@ -154,7 +176,7 @@ class Names:
         for factor in (factor for term in terms for factor in term.factors):
             if factor.eval_method is not Factor.EvalMethod.LITERAL:
                 self._allow(ast.parse(factor.expr.strip(), mode="eval").body, factor.expr)
-        return terms
+        return SimpleFormula([Term(map(self._with_codes, term.factors)) for term in terms])
 
     def _allow(self, node: ast.AST, term: str) -> None:
         children = list(ast.iter_child_nodes(node))
@@ -172,13 +194,24 @@ class Names:
             return
         elif isinstance(node, ast.MatMult) or not isinstance(node, _SYNTAX + _OPERATORS):
             raise self._refusal(term, node)
-        elif isinstance(node, ast.keyword) and node.arg in ("df", "degree"):
-            size = getattr(node.value, "value", 0)
-            if isinstance(size, int):
-                remedy = f"Lower {node.arg} in {self.restore(term)}."
-                limits.enforce("design columns", size, limits.DESIGN_COLUMNS, remedy)
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow | ast.LShift | ast.Mult):
+            self._refuse_huge_constant(node, term)
         for child in children:
             self._allow(child, term)
+
+    def _refuse_huge_constant(self, node: ast.BinOp, term: str) -> None:
+        """Python would work for ever on 9**9**9, or fill the memory with a repeated list."""
+        if any(isinstance(part, ast.Name) for part in ast.walk(node.left)):
+            return
+        repeats = any(isinstance(side, ast.List | ast.Tuple) for side in (node.left, node.right))
+        if isinstance(node.op, ast.Mult) and not repeats:
+            return
+        if any(isinstance(part, ast.Name) for part in ast.walk(node.right)) and not repeats:
+            return
+        exponent = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
+        value = getattr(exponent, "value", None)
+        if repeats or not isinstance(value, int | float) or value > 100:
+            raise self._refusal(term, node)
 
     def _refusal(self, term: str, node: ast.AST) -> InputError:
         part = self.restore(ast.unparse(node)) or "that operator"

@@ -10,6 +10,7 @@ from zoib_jax._base.errors import InputError, examples, label, suggestion, warn
 from zoib_jax._data import columns
 from zoib_jax._data.counterfactual import with_constant
 from zoib_jax._data.study import Study
+from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels, contrast
 
 
@@ -35,18 +36,19 @@ def select(
     if control is not None or treated is not None:
         arms = study.frame[spec.treatment]
         if arms.nunique() == 2 and (control is None or treated is None):
-            levels = choose_levels(arms, control, treated, {})
+            levels = choose_levels(arms, control, treated, study.codes(spec.treatment))
         else:
             levels = contrast(
                 arms,
                 spec.control if control is None else control,
                 spec.treated if treated is None else treated,
+                study.codes(spec.treatment),
             )
     frame, selected, words = study.model_frame, np.ones(len(study.frame), bool), []
     if newdata is not None:
         if where is not None:
             raise InputError("Give where= or newdata=, not both. Filter newdata itself instead.")
-        frame = _new_rows(study, columns.as_frame(newdata), at or {})
+        frame = _new_rows(study, as_frame(newdata), at or {})
         words.append(f"{len(frame)} new rows")
         # A few rows are repeated, to be simulated as precisely as the study's own.
         frame = frame.iloc[
@@ -86,7 +88,7 @@ def _like_fitted(study: Study, column: pd.Series) -> pd.Series:
         )
     fitted = study.frame[name]
     matched = {
-        value: columns.match_level(value, fitted, f"A new value of {name!r}")
+        value: columns.match_level(value, fitted, f"A new value of {name!r}", study.codes(name))
         for value in column.unique()
     }
     column = column.astype(object).map(matched).astype(fitted.dtype)
@@ -128,7 +130,10 @@ def _subgroup(study: Study, where: Any) -> tuple[np.ndarray, str]:
                 )
             column = study.frame[name]
             listed = list(wanted) if isinstance(wanted, list | set | np.ndarray) else [wanted]
-            values = [columns.match_level(v, column, f"where[{name!r}]") for v in listed]
+            values = [
+                columns.match_level(v, column, f"where[{name!r}]", study.codes(name))
+                for v in listed
+            ]
             selected &= column.isin(values).to_numpy()
             words.append(f"{name} = {' or '.join(map(label, values))}")
         description = "rows with " + " and ".join(words)

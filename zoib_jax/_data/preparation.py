@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,16 @@ import pandas as pd
 
 from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError, examples, label, warn
-from zoib_jax._data import columns, identification
+from zoib_jax._data import columns, identification, labels
 from zoib_jax._data.bounds import check_bounds
 from zoib_jax._data.counterfactual import Counterfactual
 from zoib_jax._data.derived import check_derived
 from zoib_jax._data.formulas import Names
+from zoib_jax._data.imputations import unstacked
 from zoib_jax._data.overlap import check_overlap
 from zoib_jax._data.responses import check_response
 from zoib_jax._data.study import Provenance, Specification, Study
+from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels, has_arms
 from zoib_jax._families.base import Family
 from zoib_jax._families.zoib import ZOIB
@@ -56,9 +58,8 @@ def _as_family(role: str, given: Family | str) -> Family:
 def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
     """Check everything that can be checked before sampling."""
     one_of("missing", missing, ("drop", "raise"))
-    frames = [
-        columns.as_frame(part) for part in (data if isinstance(data, list | tuple) else [data])
-    ]
+    given = data if isinstance(data, list | tuple) else [data]
+    frames = [part for table in given for part in unstacked(as_frame(table))]
     if not frames:
         raise InputError("The list of imputed data sets is empty.")
     mediator, outcome, predictors = _roles(frames[0], spec)
@@ -71,7 +72,8 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
         {k: columns.without_unused_levels(v).array for k, v in frame.items()}, frame.index
     )
 
-    codes = frames[0].attrs.get(columns.VALUE_CODES, {})
+    codes = provenance.codes
+    _check_labels(frame, frames[0], spec, (mediator, outcome), codes)
     control, treated = choose_levels(
         frame[spec.treatment], spec.control, spec.treated, codes.get(spec.treatment, {})
     )
@@ -94,6 +96,11 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
     study = Study(spec, frame, provenance)
     any_derived = check_derived(study, frames[0])
     identification.check_designs(study)
+    for name in filter(codes.__contains__, study.predictors):
+        if not columns.is_categorical(frame[name]) and not any(
+            name in design.factors for design in study.designs
+        ):
+            labels.warn_if_partly_labelled(frame[name], codes[name])
     for response in study.responses:
         check_bounds(response, provenance.sizes[0])
     # Refuse what the g-formula cannot honour now, not after the sampling.
@@ -214,7 +221,16 @@ def _complete_rows(
         raise InputError(
             "One of the imputed data sets has no complete rows. Remove it from the list."
         )
-    return table, Provenance(tuple(map(len, kept)), len(stacked), np.concatenate(kept), counts)
+    return table, Provenance(
+        tuple(map(len, kept)),
+        len(stacked),
+        np.concatenate(kept),
+        counts,
+        *(
+            labels.attribute(frames[0], key, used)
+            for key in (labels.VALUE_CODES, labels.VARIABLE_LABELS)
+        ),
+    )
 
 
 def _check_sampling_design(frame: pd.DataFrame, spec: Specification) -> None:
@@ -247,4 +263,34 @@ def _check_units_by_arm(frame: pd.DataFrame, spec: Specification) -> None:
                 f"The arm {spec.treatment} = {label(level)} has only {count} of the clusters in "
                 f"{spec.cluster!r}, so intervals will tend to be too narrow. Resamples without "
                 "it are replaced. Only more clusters in that arm can mend this."
+            )
+
+
+def _check_labels(
+    frame: pd.DataFrame,
+    given: pd.DataFrame,
+    spec: Specification,
+    responses: tuple[str, str],
+    codes: Mapping[str, labels.Codes],
+) -> None:
+    for name, column in frame.items():
+        # In a covariate of plain text, "refused" is a level like any other.
+        if (
+            name in codes
+            or columns.is_categorical(given[name])
+            or (columns.is_categorical(column) and name in (spec.treatment, *responses))
+        ):
+            labels.warn_of_non_answers(column, codes.get(str(name), {}))
+    for name, family in zip(responses, (spec.mediator, spec.outcome), strict=True):
+        upper = getattr(family, "bounds", (0, 1))[1]
+        in_percent = name in given.attrs.get(labels.PERCENT_CELLS, ())
+        if (
+            in_percent
+            and upper > 2
+            and not columns.is_categorical(frame[name])
+            and frame[name].max() <= upper / 50 < np.inf
+        ):
+            raise InputError(
+                f"The cells of {name!r} are formatted as percentages: one that shows 45% holds "
+                f"0.45. Give its bounds as fractions, such as (0, 1), and not up to {upper:g}."
             )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from zoib_jax._base.errors import InputError, examples, show, warn
 from zoib_jax._data.columns import is_categorical, observed_levels, order_pair
+from zoib_jax._data.labels import Codes, composed
 from zoib_jax._families.base import Family
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._families.law import unit_support
@@ -50,9 +50,7 @@ def numeric_values(family: Family, column: pd.Series) -> np.ndarray:
     return column.to_numpy(dtype=float)
 
 
-def check_response(
-    family: Family, column: pd.Series, codes: Mapping[str, float]
-) -> tuple[Family, pd.Series]:
+def check_response(family: Family, column: pd.Series, codes: Codes) -> tuple[Family, pd.Series]:
     """The family with its levels filled in, and the column with near-bound values on the bound."""
     name = str(column.name)
     if column.nunique() < 2:
@@ -74,7 +72,7 @@ def check_response(
     return family, column
 
 
-def _as_numbers(column: pd.Series, codes: Mapping[str, float]) -> pd.Series:
+def _as_numbers(column: pd.Series, codes: Codes) -> pd.Series:
     if not is_categorical(column):
         return column
     numbers = pd.to_numeric(column.astype(object).map(lambda v: codes.get(v, v)), errors="coerce")
@@ -108,7 +106,7 @@ def _snap_to_bounds(family: Family, column: pd.Series) -> pd.Series:
 
 
 def _with_levels(
-    family: DiscreteFamily, column: pd.Series, codes: Mapping[str, float]
+    family: DiscreteFamily, column: pd.Series, codes: Codes
 ) -> tuple[Family, pd.Series]:
     seen = observed_levels(column)
     if family.levels is None:
@@ -132,6 +130,11 @@ def _with_levels(
                 "List them from lowest to highest with levels=[...]."
             )
         return dataclasses.replace(family, levels=levels), column
+    family = dataclasses.replace(family, levels=[composed(level) for level in family.levels])
+    assert family.levels is not None
+    if codes and not any(isinstance(level, str) for level in family.levels):
+        column = _as_numbers(column, codes)
+        seen = observed_levels(column)
     unlisted = [level for level in seen if level not in family.levels]
     if unlisted:
         raise InputError(
@@ -148,13 +151,15 @@ def _check_stray_levels(column: str, levels: list[float]) -> None:
     step = np.quantile(gaps, 0.25, method="lower")
     runs = np.split(values, np.flatnonzero(gaps > 1.5 * step) + 1)
     core = max(runs, key=lambda run: (len(run), -abs(run[0] - 1)))
-    away = np.maximum(core[0] - values, values - core[-1])
-    stray = [
-        value
-        for value, distance in zip(levels, away, strict=True)
-        if distance > max(5 * step, 2 * np.ptp(core))
-        or (distance > 0 and len(core) > 2 and (value in _USUAL_CODES or value < 0 <= core[0]))
-    ]
+    stray = []
+    for side in (values[values > core[-1]], values[values < core[0]][::-1]):
+        inner = np.array(core)
+        for value in side:
+            coded = len(core) > 2 and (value in _USUAL_CODES or value < 0 <= core[0])
+            if coded or np.abs(inner - value).min() > max(5 * step, 2 * np.ptp(inner)):
+                stray.append(value)
+            else:
+                inner = np.append(inner, value)
     if stray:
         warn(
             f"{column!r} holds {examples(stray)}, far from its other levels, and effects take that "

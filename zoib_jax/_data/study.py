@@ -1,6 +1,7 @@
 """The rows of an analysis and its two models, assembled from data that have been checked."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from zoib_jax._base.errors import InputError
 from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._data.design import Design
 from zoib_jax._data.formulas import Names, quoted
+from zoib_jax._data.labels import Codes
 from zoib_jax._data.responses import Scale, numeric_values, scale_of
 from zoib_jax._data.treatment import MOST_ARMS, has_arms
 from zoib_jax._families.base import Family
@@ -42,6 +44,8 @@ class Provenance(NamedTuple):
     given: int  # rows handed in, over all data sets
     positions: np.ndarray  # of each row used, within its data set
     missing: dict[str, int]  # missing values by column
+    codes: Mapping[str, Codes] = {}  # of the file's value labels, by column
+    labels: Mapping[str, str] = {}  # the file's descriptions of the columns
 
 
 @dataclass(frozen=True)
@@ -98,9 +102,16 @@ class Study:
         self, specification: Specification, frame: pd.DataFrame, provenance: Provenance
     ) -> None:
         self.specification, self.frame, self.provenance = specification, frame, provenance
-        self.names = Names(frame.columns)
+        mediator_column = Names(frame.columns).split(specification.mediator.formula)[0]
+        self.names = Names(
+            frame.columns,
+            {
+                k: v
+                for k, v in provenance.codes.items()
+                if is_categorical(frame[k]) and k != mediator_column
+            },
+        )
         self._designs: dict[Any, Design] = {}
-        mediator_column = self.names.split(specification.mediator.formula)[0]
         self.model_frame = self.for_formulas(frame.drop(columns=mediator_column))
         self.model_frame[mediator_column] = numeric_values(
             specification.mediator, frame[mediator_column]
@@ -133,8 +144,17 @@ class Study:
 
     def rewritten(self, response: Response, add: str, without: str | None = None) -> str:
         """A response's formula with one more term, and without those that use a column."""
-        kept = [str(t) for t in list(response.terms)[1:] if without not in self.names.used_in([t])]
-        return f"{quoted(response.column)} ~ {' + '.join([*map(self.names.written, kept), add])}"
+        terms = (t for t in list(response.terms)[1:] if without not in self.names.used_in([t]))
+        # A spline or a polynomial holds its variable's straight line already.
+        kept = [
+            t
+            for t in map(self.names.written, map(str, terms))
+            if not add.startswith((f"bs({t},", f"poly({t},"))
+        ]
+        return f"{quoted(response.column)} ~ {' + '.join([*kept, add])}"
+
+    def codes(self, column: str) -> Codes:
+        return self.provenance.codes.get(column, {})
 
     def for_formulas(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Booleans as 0 and 1, so that they work in arithmetic."""

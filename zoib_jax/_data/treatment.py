@@ -1,12 +1,12 @@
 """Which two levels of the treatment are compared."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from zoib_jax._base.errors import InputError, examples, show, warn
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels, order_pair
+from zoib_jax._data.labels import Codes
 
 MOST_ARMS = 10  # a numeric treatment with more values than this is a dose, not a set of arms
 
@@ -15,9 +15,7 @@ def has_arms(column: pd.Series) -> bool:
     return is_categorical(column) or column.nunique() <= MOST_ARMS
 
 
-def choose_levels(
-    column: pd.Series, control: Any, treated: Any, codes: Mapping[str, float]
-) -> tuple[Any, Any]:
+def choose_levels(column: pd.Series, control: Any, treated: Any, codes: Codes) -> tuple[Any, Any]:
     """The control and treated level: as given, or inferred where that is no guess."""
     name, levels = column.name, observed_levels(column)
     if len(levels) < 2:
@@ -32,20 +30,23 @@ def choose_levels(
                 "Correct any stray values, or choose two levels to compare with control= and "
                 "treated=."
             )
-        return contrast(column, control, treated)
+        return contrast(column, control, treated, codes)
     if control is None and treated is None:
         control, treated = _infer_order(column, levels, codes)
     elif control is None or treated is None:
         argument, value = ("control", control) if treated is None else ("treated", treated)
-        given = _arm(column, value, argument)
+        given = _arm(column, value, argument, codes)
         other = levels[1 - levels.index(given)]
         control, treated = (given, other) if treated is None else (other, given)
-    return contrast(column, control, treated)
+    return contrast(column, control, treated, codes)
 
 
-def contrast(column: pd.Series, control: Any, treated: Any) -> tuple[Any, Any]:
+def contrast(column: pd.Series, control: Any, treated: Any, codes: Codes) -> tuple[Any, Any]:
     """Two given levels, checked against the data."""
-    control, treated = _arm(column, control, "control"), _arm(column, treated, "treated")
+    control, treated = (
+        _arm(column, control, "control", codes),
+        _arm(column, treated, "treated", codes),
+    )
     if control == treated:
         raise InputError(
             f"control and treated are both {show(control)}. Choose two levels of {column.name!r}."
@@ -53,8 +54,8 @@ def contrast(column: pd.Series, control: Any, treated: Any) -> tuple[Any, Any]:
     return control, treated
 
 
-def _arm(column: pd.Series, value: Any, argument: str) -> Any:
-    level = match_level(value, column, argument)
+def _arm(column: pd.Series, value: Any, argument: str, codes: Codes) -> Any:
+    level = match_level(value, column, argument, codes)
     if is_categorical(column):
         return level
     levels = observed_levels(column)
@@ -70,7 +71,7 @@ def _arm(column: pd.Series, value: Any, argument: str) -> Any:
     return level
 
 
-def _infer_order(column: pd.Series, levels: list[Any], codes: Mapping[str, float]) -> list[Any]:
+def _infer_order(column: pd.Series, levels: list[Any], codes: Codes) -> list[Any]:
     numbers = pd.to_numeric(pd.Series(levels), errors="coerce").tolist()
     if pd.notna(numbers).all():
         ordered = [level for _, level in sorted(zip(numbers, levels, strict=True))]

@@ -35,7 +35,7 @@ def _controlled(
     family, column = mediator.family, evaluator.study.frame[mediator.column]
     values = list(
         dict.fromkeys(
-            match_level(v, column, "The mediator's value")
+            match_level(v, column, "The mediator's value", evaluator.study.codes(mediator.column))
             for v in np.ravel(np.array(given, object))
         )
     )

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from zoib_jax._base import arguments, limits
+from zoib_jax._base.compile import on_cpu
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
@@ -20,13 +21,23 @@ from zoib_jax._data.population import Population
 from zoib_jax._data.study import Response, Study
 from zoib_jax._gformula import predictive
 from zoib_jax._gformula.driver import Kernel, compile_ahead, is_finite, map_draws, take
-from zoib_jax._gformula.world import TILE_ROWS, Draw, Model, Regressors, World, cut, tiled
+from zoib_jax._gformula.world import (
+    TILE_ROWS,
+    Draw,
+    Model,
+    Regressors,
+    World,
+    cut,
+    in_pieces,
+    tiled,
+)
 from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
 from zoib_jax._results.record import Context
 
 # A bootstrap's point estimate comes from the original sample. This many copies of it follow the
 # resamples through each kernel, so that its own simulation error is negligible.
 _COPIES_OF_ORIGINAL = 64
+_COST_OF_SOLVING = 200
 
 
 def _bytes_a_draw(rows: int, width: int, dtype: Any) -> int:
@@ -110,9 +121,11 @@ class Evaluator:
         *,
         seed: int | None = None,
         inverts: tuple[bool, bool] = (False, False),
+        solving: bool = False,
         lambdas: np.ndarray | None = None,
         replicates: int = 1,
         width: int = 1,
+        more_bytes: int = 0,
         dtype: Any = np.float32,
         only: np.ndarray | None = None,
         held: np.ndarray | None = None,
@@ -121,9 +134,11 @@ class Evaluator:
 
         Args:
             inverts: Whether the kernel inverts the mediator's CDF, and the outcome's, by table.
+            solving: Whether it solves for them instead, which takes far longer.
             lambdas: The λ values [draw, λ].
             replicates: How often the kernel visits each row.
             width: How many values it holds for each row at once.
+            more_bytes: What else it holds for each draw.
             only: The numbers of the draws wanted, ascending.
             held: The values at which the kernel holds the mediator, in the user's units.
         """
@@ -138,7 +153,8 @@ class Evaluator:
             r.law.table() if used else None
             for r, used in zip(study.responses, inverts, strict=True)
         ]
-        size = _bytes_a_draw(rows, width, dtype)
+        size = _bytes_a_draw(rows, width, dtype) + more_bytes
+        cost = (1 + width / 4) * (_COST_OF_SOLVING if solving else 1)
         results, order = [], []
         with Progress("Computing effects", len(part_of), self.show) as progress:
             for part in np.unique(part_of):
@@ -147,7 +163,13 @@ class Evaluator:
                     population, study.parts[part], dtype, tuple(tables), held
                 )
                 found = map_draws(
-                    kernel, model, world, take(draws, order[-1]), arguments, size, progress
+                    kernel,
+                    model,
+                    in_pieces(world, replicates, cost, on_cpu()),
+                    take(draws, order[-1]),
+                    arguments,
+                    size,
+                    progress,
                 )
                 results.append(found)
         merged = take(
@@ -186,7 +208,8 @@ class Evaluator:
 
         def job() -> None:
             tables = (self.study.mediator.law.table(), None)
-            compile_ahead(kernel, model, world._replace(tables=tables), draws, arguments, size)
+            (whole, *_) = in_pieces(world._replace(tables=tables), 1, 1, True)
+            compile_ahead(kernel, model, whole, draws, arguments, size)
 
         return job
 
@@ -318,4 +341,4 @@ class Evaluator:
         )
         with Progress(f"Predicting the {response.role}", count, self.show) as progress:
             model = predictive.OneModel(response.law)
-            return map_draws(kernel, model, observed, draws, (), 128 * len(y), progress)
+            return map_draws(kernel, model, [observed], draws, (), 128 * len(y), progress)

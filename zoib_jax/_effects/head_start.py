@@ -3,11 +3,11 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
-import jax
 import numpy as np
 
+from zoib_jax._base.compile import as_here, devices, on_cpu
 from zoib_jax._base.errors import InputError, collect_warnings
 from zoib_jax._beta.inverse import import_tfp
 from zoib_jax._data.population import select
@@ -24,19 +24,22 @@ _fits = itertools.count()
 @contextlib.contextmanager
 def preparing_effects(study: Study, settings: Settings) -> Iterator[None]:
     """Build the beta table and compile the kernel, on a core that the body would leave idle."""
-    with ThreadPoolExecutor(1) as pool:
-        if (
-            next(_fits) == 0
-            and settings.inference == "nuts"
-            and not study.mediator.law.discrete
-            and len(study.frame) <= _MOST_ROWS
-            and jax.device_count() == 1
-            and jax.default_backend() == "cpu"  # elsewhere the shape depends on the draws
-        ):
-            # Faults are left for `effects` itself to raise; not every analysis calls it.
-            with contextlib.suppress(ImportError, InputError), collect_warnings():
-                pool.submit(_job(study, settings))
-        yield
+    pool = ThreadPoolExecutor(1)
+    jobs = []
+    if (
+        next(_fits) == 0
+        and settings.inference == "nuts"
+        and not study.mediator.law.discrete
+        and len(study.frame) <= _MOST_ROWS
+        and len(devices()) == 1
+        and on_cpu()  # elsewhere the shape depends on the draws
+    ):
+        # Faults are left for `effects` itself to raise; not every analysis calls it.
+        with contextlib.suppress(ImportError, InputError), collect_warnings():
+            jobs.append(pool.submit(as_here(_job(study, settings))))
+    pool.shutdown(wait=False)
+    yield
+    wait(jobs)  # but not after an error or Ctrl-C
 
 
 def _job(study: Study, settings: Settings) -> Callable[[], None]:

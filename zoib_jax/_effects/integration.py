@@ -122,6 +122,7 @@ def averages(
         (np.int32(method.K), np.float32(rho)),
         seed=method.seed,
         inverts=(method.tabulated, False),
+        solving=not method.tabulated,
         lambdas=lambdas,
         replicates=method.K,
         width=max(width, 1),

@@ -37,13 +37,15 @@ def _quantile_effects(
     outcome = evaluator.study.outcome
     assert method.K is not None
     found, noise, tied = evaluator.run(
-        quantile.quantile_effects,
+        quantile.QuantileEffects(),
         population,
         (np.int32(method.K), qs, quantile.choose_binning(outcome.law, outcome.y)),
         seed=method.seed,
         inverts=(method.tabulated, method.tabulated),
+        solving=not method.tabulated,
         replicates=method.K,
         width=16,
+        more_bytes=quantile.bytes_a_draw(len(qs)),
     )
     record = recorded(
         found,

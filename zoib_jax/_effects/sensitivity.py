@@ -10,6 +10,7 @@ from numpyro.distributions import Distribution
 from scipy.special import expit
 
 from zoib_jax._base import arguments, limits
+from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError, label, warn
 from zoib_jax._base.random import seeds
 from zoib_jax._data.population import Population
@@ -45,6 +46,7 @@ def pilot_coefficient(study: Study, scale: str) -> float:
     return float(theta[-1])
 
 
+@usual_rules()
 def _lambda_draws(evaluator: Evaluator, prior: Any, seed: int | None) -> np.ndarray:
     if not isinstance(prior, Distribution) or prior.shape() != ():
         raise InputError(
@@ -101,7 +103,7 @@ def sensitivity(
 
     title = f"Sensitivity on the {scale} scale"
     if scale == "logit" and len(rhos) == 1:
-        title += f" (ρ = {label(rhos[0])})"
+        title += f" (rho = {label(rhos[0])})"
     estimand = ("sensitivity", scale, *(rhos if scale == "logit" else ()))
     context = evaluator.context(estimand, title, in_outcome_units(evaluator), population)
     method = method.exact_if_discrete(evaluator)

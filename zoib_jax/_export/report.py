@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from zoib_jax._base.errors import label
 from zoib_jax._base.version import __version__
+from zoib_jax._beta.inverse import tfp_version
 from zoib_jax._plots.distributions import observed
 from zoib_jax._plots.style import png
 from zoib_jax._results.checks import Check
@@ -201,9 +202,9 @@ def _methods(fitted: Fitted, effects: Estimates) -> str:
 
 
 def _versions(fitted: Fitted) -> str:
-    packages = ("jax", "numpyro", "tfp-nightly", "formulaic", "numpy")
+    packages = ("jax", "numpyro", "formulaic", "numpy")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     return (
         f"Seed {fitted.settings.seed}. Reported by zoib_jax {__version__} with Python "
-        f"{platform.python_version()}, {versions}."
+        f"{platform.python_version()}, {versions}, TensorFlow Probability {tfp_version()}."
     )

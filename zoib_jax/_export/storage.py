@@ -6,7 +6,6 @@ import json
 import math
 import os
 import zipfile
-import zlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,17 +15,17 @@ import pandas as pd
 
 from zoib_jax._base.errors import InputError, collect_warnings, plain
 from zoib_jax._base.version import __version__
-from zoib_jax._data.columns import is_categorical, observed_levels
+from zoib_jax._data.columns import is_categorical, match_level, observed_levels
+from zoib_jax._data.formulas import bare_powers
 from zoib_jax._data.study import Provenance, Specification, Study
+from zoib_jax._export import contents
 from zoib_jax._families.base import Family
 from zoib_jax._families.registry import built_in
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._results.fitted import Fitted
 
 FORMAT = "zoib_jax.fit"
-VERSION = 1
-
-_MOST_BYTES = 2**34
+VERSION = 2
 
 
 def family_to_json(family: Family) -> dict[str, Any]:
@@ -121,40 +120,27 @@ def read(path: str | os.PathLike[str], families: Iterable[type[Family]]) -> Fitt
         raise InputError(f"There is no file {str(path)!r}. Check its name and folder.")
     try:
         with zipfile.ZipFile(path) as archive, collect_warnings():
-            return _decode(_content(archive), list(families))
+            return _decode(_migrated(contents.read(archive, FORMAT, VERSION)), list(families))
     except InputError:
         raise
-    except (
-        zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError,
-        AttributeError, RuntimeError, MemoryError,
-    ) as error:  # fmt: skip
+    except Exception as error:  # whatever an altered file may set off
         raise InputError(
             f"{str(path)!r} is truncated, damaged or not a saved fit ({error}). Copy it again "
             "from its source, or repeat the fit."
         ) from error
 
 
-def _content(archive: zipfile.ZipFile) -> dict[str, Any]:
-    if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
-        raise ValueError("it unpacks to more than 16 GB")
-    text = archive.read("fit.json")
-    header = json.loads(text)
-    if header["format"] != FORMAT or header["version"] < 1:
-        raise ValueError("its format is unknown")
-    if header["version"] > VERSION:
-        raise InputError(
-            f"This fit was saved in format version {header['version']} by a newer zoib_jax; this "
-            f"release reads up to version {VERSION}. Upgrade zoib_jax."
-        )
-
-    def with_arrays(saved: dict[str, Any]) -> Any:
-        if not isinstance(saved.get("$array"), list):
-            return saved
-        return np.lib.format.read_array(
-            io.BytesIO(archive.read(saved["$array"][0])), allow_pickle=False
-        )
-
-    return json.loads(text, object_hook=with_arrays)
+def _migrated(content: dict[str, Any]) -> dict[str, Any]:
+    if content["version"] == 1:  # a bare power such as m**2 then stood for m
+        columns = [column["name"] for column in content["columns"]]
+        for role in ("mediator", "outcome"):
+            fields = content["specification"][role]["fields"]
+            for name, text in fields.items():
+                if isinstance(text, str) and text not in columns and ("**" in text or "^" in text):
+                    for _, power, end in reversed(bare_powers(text)):
+                        text = text[:power] + text[end:]
+                    fields[name] = text
+    return content
 
 
 def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
@@ -173,16 +159,28 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
         **{**content["provenance"], "sizes": tuple(content["provenance"]["sizes"])}
     )
     study = Study(specification, pd.DataFrame(columns, pd.Index(content["index"])), provenance)
-    settings, posterior = Settings(**content["settings"]), Posterior(**content["posterior"])
-
+    _check_study(study)
     for name, now in _fingerprint(study).items():
-        then, (role, parameter) = content["designs"][name], name.split(" ", 1)
+        then = content["designs"].pop(name)
         if now["columns"] != then["columns"] or not np.allclose(
             now["numbers"], then["numbers"], 1e-8, 1e-12
         ):
             raise ValueError(f"the design of {name} no longer matches the saved one")
-        values = posterior.coefficients[role][parameter]
-        shape = (settings.chains * len(study.parts), settings.draws, len(now["columns"]))
-        if values.shape != shape or not np.isfinite(values).all():
-            raise ValueError(f"the draws of {name} are incomplete")
+    if content["designs"]:
+        raise ValueError("it holds designs that its families lack")
+    settings, posterior = Settings(**content["settings"]), Posterior(**content["posterior"])
     return Fitted(study, posterior, settings, list(content["cautions"]))
+
+
+def _check_study(study: Study) -> None:
+    spec = study.specification
+    for level in (spec.control, spec.treated):
+        if level != match_level(level, study.frame[spec.treatment], "A saved treatment level", {}):
+            raise ValueError("its treatment levels have another type than their column")
+    for response in study.responses:
+        lower, upper = response.law.support
+        if not ((response.y >= lower) & (response.y <= upper)).all():
+            raise ValueError(f"{response.column!r} lies outside its bounds")
+    if not (study.survey_weights(study.parts[0]) > 0).all() or spec.control == spec.treated:
+        raise ValueError("its weights or treatment levels are impossible")
+    study.clusters(study.parts[0])

@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from numpyro.distributions import Distribution, constraints
 
+from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError
 
 Predictors = Mapping[str, Array]
@@ -167,25 +168,43 @@ class _WholeLikelihood:
 
 
 class FamilyDistribution(Distribution):
-    """A NumPyro distribution made of a log-density and a family's own mean and inverse CDF."""
+    """A NumPyro distribution made of a family's own log-density, mean and inverse CDF.
+
+    `log_density(family, eta, y)` need hold only on the support, and must be a plain function.
+    """
 
     support = constraints.real
+    pytree_data_fields = ("_eta",)
+    pytree_aux_fields = ("_family", "_log_density", "_possible")
 
-    def __init__(self, family: Family, eta: Predictors, log_prob: Callable[[Array], Array]) -> None:
-        self._family, self._eta, self._log_prob = family, eta, log_prob
+    def __init__(self, family: Family, eta: Predictors, log_density: Callable[..., Array]) -> None:
+        self._family, self._eta, self._log_density = family, dict(eta), log_density
+        self._possible = (family._discrete, family._support)  # noqa: SLF001
         shape = jnp.broadcast_shapes(*(jnp.shape(value) for value in eta.values()))
         super().__init__(batch_shape=shape, validate_args=False)
 
+    @usual_rules()
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        return self._log_prob(jnp.asarray(value))
+        y, (discrete, (lower, upper)) = (
+            jnp.asarray(value, jnp.result_type(value, float)),
+            self._possible,
+        )
+        outside = (y < lower) | (y > upper)
+        if discrete:
+            outside = jnp.abs(y[..., None] - jnp.array(self._family.atoms)).min(axis=-1) > 1e-6
+        total = jnp.where(outside, -jnp.inf, self._log_density(self._family, self._eta, y))
+        return jnp.where(jnp.isnan(y), y, total)
 
+    @usual_rules()
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         return self.icdf(jax.random.uniform(key, sample_shape + self.batch_shape, minval=1e-30))
 
+    @usual_rules()
     def icdf(self, q: Any) -> Array:
         return self._family.icdf(self._eta, jnp.asarray(q))
 
     @property
+    @usual_rules()
     def mean(self) -> Array:
         return self._family.mean(self._eta)
 

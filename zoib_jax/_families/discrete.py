@@ -124,7 +124,7 @@ class DiscreteFamily(Family):
         return value
 
     def distribution(self, eta: Predictors) -> Distribution:
-        return FamilyDistribution(self, eta, lambda y: self._log_prob(eta, y))
+        return FamilyDistribution(self, eta, DiscreteFamily._log_prob)
 
     def _log_prob(self, eta: Predictors, y: Array) -> Array:
         log_cdf, distances = _CDFS[self.link][1], self._distances(eta)

@@ -89,12 +89,12 @@ class OrderedBeta(beta.InflatedBetaFamily):
         return jax.nn.sigmoid(low - eta["mu"]), jax.nn.sigmoid(eta["mu"] - high)
 
     def distribution(self, eta: Predictors) -> Distribution:
-        def log_prob(y: Array) -> Array:
-            inside = jnp.where((y > 0) & (y < 1), y, 0.5)
-            statistics = jnp.stack([y, jnp.log(inside), jnp.log1p(-inside)])
-            return _log_likelihood([eta[p.name] for p in self.parameters], statistics)
+        return FamilyDistribution(self, eta, OrderedBeta._log_prob)
 
-        return FamilyDistribution(self, eta, log_prob)
+    def _log_prob(self, eta: Predictors, y: Array) -> Array:
+        inside = jnp.where((y > 0) & (y < 1), y, 0.5)
+        statistics = jnp.stack([y, jnp.log(inside), jnp.log1p(-inside)])
+        return _log_likelihood([eta[p.name] for p in self.parameters], statistics)
 
     def _blocks(self, y: np.ndarray) -> list[Block]:
         # Interior rows are marked ½, because float32 could round their own values onto a bound.

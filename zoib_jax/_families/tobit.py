@@ -52,7 +52,7 @@ class Tobit(Family):
         ]
 
     def distribution(self, eta: Predictors) -> Distribution:
-        return FamilyDistribution(self, eta, lambda y: self._log_prob(eta, y))
+        return FamilyDistribution(self, eta, Tobit._log_prob)
 
     def _log_prob(self, eta: Predictors, y: Array) -> Array:
         lower, upper = self._support

@@ -14,6 +14,7 @@ from numpyro.distributions import Beta, Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from zoib_jax._base.arguments import one_of
+from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError
 from zoib_jax._beta.inverse import beta_cdf, beta_icdf
 from zoib_jax._beta.special import log_sigmoid
@@ -66,6 +67,7 @@ class ZeroOneInflatedBeta(Distribution):
     def _shapes(self) -> tuple[Array, Array]:
         return self.mu * self.phi, (1 - self.mu) * self.phi
 
+    @usual_rules()
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         part_key, beta_key = jax.random.split(key)
         shape = sample_shape + self.batch_shape
@@ -73,6 +75,7 @@ class ZeroOneInflatedBeta(Distribution):
         u = 1 - jax.random.uniform(part_key, shape)
         return beta.place_masses(u, self.alpha, self._at_one, interior)
 
+    @usual_rules()
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
         """The log of the mass at 0 and 1, and of the density between them."""
@@ -90,11 +93,13 @@ class ZeroOneInflatedBeta(Distribution):
         )
         return jnp.where(zero | one | inside, total, jnp.where(jnp.isnan(value), value, -jnp.inf))
 
+    @usual_rules()
     def cdf(self, value: ArrayLike) -> Array:
         value = jnp.asarray(value, jnp.result_type(value, float))
         below = self.alpha + self._between * beta_cdf(*self._shapes, jnp.clip(value, 0, 1))
         return jnp.where(value < 0, 0.0, jnp.where(value >= 1, 1.0, below))
 
+    @usual_rules()
     def icdf(self, q: ArrayLike) -> Array:
         """The generalised inverse, inf{z : F(z) ≥ q}. See docs/method.md for its accuracy."""
         u = jnp.asarray(q, jnp.result_type(q, self.mu, float))
@@ -179,23 +184,20 @@ class ZOIB(beta.InflatedBetaFamily):
         return alpha, (1 - alpha) * gamma
 
     def distribution(self, eta: Predictors) -> Distribution:
+        return FamilyDistribution(self, eta, ZOIB._log_prob)
+
+    def _log_prob(self, eta: Predictors, y: Array) -> Array:
         """Works from the log-odds, since far-out ones round to probabilities of exactly 0 or 1."""
-
-        def log_prob(y: Array) -> Array:
-            inside = (y > 0) & (y < 1)
-            safe = jnp.where(inside, y, 0.5)
-            statistics = jnp.stack([jnp.log(safe), jnp.log1p(-safe)])
-            total = jnp.where(
-                inside, beta.beta_log_likelihood((eta["mu"], eta["phi"]), statistics), 0
+        inside = (y > 0) & (y < 1)
+        safe = jnp.where(inside, y, 0.5)
+        statistics = jnp.stack([jnp.log(safe), jnp.log1p(-safe)])
+        total = jnp.where(inside, beta.beta_log_likelihood((eta["mu"], eta["phi"]), statistics), 0)
+        for name, at_risk, event in (("alpha", True, y == 0), ("gamma", y > 0, y == 1)):
+            log_odds = eta.get(name, -jnp.inf)
+            total += jnp.where(
+                at_risk, jax.nn.log_sigmoid(jnp.where(event, log_odds, -log_odds)), 0
             )
-            for name, at_risk, event in (("alpha", True, y == 0), ("gamma", y > 0, y == 1)):
-                log_odds = eta.get(name, -jnp.inf)
-                total += jnp.where(
-                    at_risk, jax.nn.log_sigmoid(jnp.where(event, log_odds, -log_odds)), 0
-                )
-            return total
-
-        return FamilyDistribution(self, eta, log_prob)
+        return total
 
     def _blocks(self, y: np.ndarray) -> list[Block]:
         def logistic(name: str, rows: np.ndarray, event: np.ndarray) -> Block:

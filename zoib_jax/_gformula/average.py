@@ -116,7 +116,9 @@ class MonteCarlo:
 
             count = 1 if self.scale is None else len(draw.lambdas)
             zeros = Averages(jnp.zeros((count, 5)), jnp.zeros(count))
-            return jax.lax.fori_loop(0, K, accumulate, (zeros, zeros.effects))
+            return jax.lax.fori_loop(
+                world.piece[1, 0], world.piece[1, 1], accumulate, (zeros, zeros.effects)
+            )
 
         return sum_over_tiles(model, world, draw, over_replicates)
 

@@ -1,26 +1,29 @@
 """Map a kernel over draws: in chunks, on threads, or sharded over all devices."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from zoib_jax._base.compile import Program, in_threads
+from zoib_jax._base.compile import Program, devices, in_threads, on_cpu, usual_rules
 from zoib_jax._base.progress import Progress
 
 Kernel = Callable[..., Any]
-"""(model, shared arrays, one draw, *arguments) -> arrays. It and the model must be hashable."""
+"""(model, shared arrays, one draw, *arguments) -> arrays. It and the model must be hashable.
+
+Long work comes as a list of `shared` arrays, one for each piece, and their results are added. A
+kernel whose result is no sum has a `count` that is, and a `finish` that takes it in place of a
+draw.
+"""
 
 _CPU_CHUNK = 16  # draws; the working set then fits a core's cache
 _CPU_BUDGET = 2**27  # bytes a chunk
 
 
-@functools.cache
 def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), ("draws",))
+    return Mesh(np.array(devices()), ("draws",))
 
 
 def over_chunk(static: tuple[Kernel, Any], shared: Any, draws: Any, arguments: Any) -> Any:
@@ -57,7 +60,7 @@ def _place(tree: Any, split: bool = False) -> Any:
     """Copy arrays to the devices. An array that occurs twice is copied once."""
 
     def put(array: np.ndarray) -> jax.Array:
-        if jax.device_count() == 1:
+        if len(devices()) == 1:
             return jax.device_put(array)
         sharding = NamedSharding(_mesh(), PartitionSpec("draws") if split else PartitionSpec())
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
@@ -80,7 +83,7 @@ def is_finite(results: Any) -> np.ndarray:
 def map_draws(
     kernel: Kernel,
     model: Any,
-    shared: Any,
+    pieces: Sequence[Any],
     draws: Any,
     arguments: tuple[Any, ...],
     bytes_a_draw: int,
@@ -91,14 +94,14 @@ def map_draws(
     Draws first run with inverse-CDF tables alone. The few that need a value outside them come back
     as NaN and run again with the solver, whose long compilation most analyses never pay for.
     """
-    with jax.enable_x64(True):
-        shared, arguments = _place((shared, arguments))
-        results = _run(kernel, model, shared, draws, arguments, bytes_a_draw, progress)
+    with jax.enable_x64(True), usual_rules():
+        pieces, arguments = _place((pieces, arguments))
+        results = _run(kernel, model, pieces, draws, arguments, bytes_a_draw, progress)
         again = np.flatnonzero(~is_finite(results))
         if len(again):
             progress.advance(len(again), extra=True)
             model, draws = model._replace(complete=True), take(draws, again)
-            mended = _run(kernel, model, shared, draws, arguments, bytes_a_draw, progress)
+            mended = _run(kernel, model, pieces, draws, arguments, bytes_a_draw, progress)
             for old, new in zip(jax.tree.leaves(results), jax.tree.leaves(mended), strict=True):
                 old[again] = new
     return results
@@ -109,33 +112,39 @@ def compile_ahead(
 ) -> None:
     """Compile the first pass of `map_draws` by running it, and discard the results."""
     with jax.enable_x64(True), Progress("", 0, False) as unseen:
-        shared, arguments = _place((shared, arguments))
-        _run(kernel, model, shared, draws, arguments, bytes_a_draw, unseen)
+        pieces, arguments = _place(([shared], arguments))
+        _run(kernel, model, pieces, draws, arguments, bytes_a_draw, unseen)
 
 
 def _run(
-    kernel: Kernel,
+    kernel: Any,
     model: Any,
-    shared: Any,
+    pieces: Sequence[Any],
     draws: Any,
     arguments: Any,
     bytes_a_draw: int,
     progress: Progress,
 ) -> Any:
-    count, devices = len(jax.tree.leaves(draws)[0]), jax.device_count()
-    size = devices * chunk_size(bytes_a_draw, -(-count // devices), jax.local_devices()[0])
+    count, shards = len(jax.tree.leaves(draws)[0]), len(devices())
+    size = shards * chunk_size(bytes_a_draw, -(-count // shards), devices(local=True)[0])
+    staged = len(pieces) > 1 and hasattr(kernel, "finish")
+
+    def call(function: Kernel, shared: Any, chunk: Any) -> Any:
+        if shards == 1:
+            found = _on_one_device((function, model), shared, chunk, arguments)
+        else:
+            found = _on_all_devices((function, model), shared, _place(chunk, split=True), arguments)
+        return jax.tree.map(lambda x: np.array(x.addressable_data(0)), found)
 
     def run_chunk(start: int) -> Any:
         # The last chunk repeats a draw to keep the compiled shape.
-        chunk = take(draws, np.minimum(np.arange(start, start + size), count - 1))
-        if devices == 1:
-            found = _on_one_device((kernel, model), shared, chunk, arguments)
-        else:
-            found = _on_all_devices((kernel, model), shared, _place(chunk, split=True), arguments)
-        found = jax.tree.map(lambda x: np.array(x.addressable_data(0))[: count - start], found)
-        progress.advance(min(size, count - start))
-        return found
+        chunk, total = take(draws, np.minimum(np.arange(start, start + size), count - 1)), None
+        for shared in pieces:
+            found = call(kernel.count if staged else kernel, shared, chunk)
+            total = found if total is None else jax.tree.map(np.add, total, found)
+            progress.advance(min(size, count - start) / len(pieces))
+        total = call(kernel.finish, pieces[0], total) if staged else total
+        return take(total, slice(count - start))
 
-    threaded = devices == 1 and jax.default_backend() == "cpu"
-    chunks = in_threads(run_chunk, range(0, count, size), None if threaded else 1)
+    chunks = in_threads(run_chunk, range(0, count, size), None if shards == 1 and on_cpu() else 1)
     return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)

@@ -8,6 +8,7 @@ and standardised; a quantile is interpolated within its bin.
 
 import functools
 import math
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -111,11 +112,29 @@ def _resample(whole: Array, fraction: Array, offset: Array) -> Array:
     return jnp.minimum(jnp.cumsum(ends[:-1], dtype=jnp.int32), len(whole) - 1)
 
 
-def quantile_effects(
-    model: Model, world: World, draw: Draw, K: Array, qs: Array, binning: Binning
-) -> tuple[Array, Array, Array]:
-    """Effects[quantile, effect], a copy of their noise from two halves of the K, and whether
-    each is zero because both of its quantiles sit on one point mass."""
+@dataclass(frozen=True)
+class QuantileEffects:
+    """Returns effects[quantile, effect], a copy of their noise from two halves of the K, and
+    whether each is zero because both of its quantiles sit on one point mass."""
+
+    def __call__(self, model: Model, world: World, draw: Draw, *arguments: Any) -> Any:
+        return _finish(model, world, _count(model, world, draw, *arguments), *arguments)
+
+    @property
+    def count(self) -> Any:
+        return _count
+
+    @property
+    def finish(self) -> Any:
+        return _finish
+
+
+def bytes_a_draw(quantiles: int) -> int:
+    """Of the histograms, and of the blocks of bins that each quantile searches."""
+    return 8 * (4 * 8 * _BINS + quantiles * 12 * 8 * _SIDE)
+
+
+def _count(model: Model, world: World, draw: Draw, K: Array, qs: Array, binning: Binning) -> Any:
     law = model.outcome
 
     def count(tile: Tile) -> tuple[Array, Array]:
@@ -145,10 +164,14 @@ def quantile_effects(
             return counts, gaps | jnp.isnan(y + m).any()
 
         start = (jnp.zeros(8 * _BINS, jnp.uint32), jnp.array(False))
-        counts, gaps = jax.lax.fori_loop(0, K, replicate, start)
+        counts, gaps = jax.lax.fori_loop(world.piece[1, 0], world.piece[1, 1], replicate, start)
         return counts.reshape(4, 2, _BINS) * running[-1], gaps
 
-    halves, gaps = sum_over_tiles(model, world, draw, count)
+    return sum_over_tiles(model, world, draw, count)
+
+
+def _finish(model: Model, world: World, counted: Any, K: Array, qs: Array, binning: Binning) -> Any:
+    law, (halves, gaps) = model.outcome, counted
     of_cells = jax.vmap(functools.partial(_quantile, law, binning), (0, None, None))
     of_parts = jax.vmap(of_cells, (None, 0, None))
     each = jax.vmap(lambda q: of_parts(halves, jnp.array(_WHOLE_AND_HALVES), q))(qs)

@@ -18,6 +18,7 @@ from zoib_jax._gformula.curves import Curve
 from zoib_jax._inference.bootstrap import resample_counts
 
 TILE_ROWS = 2048
+_CPU_PIECE = 600_000  # rows × replicates of each draw in a chunk
 
 
 class Regressors(NamedTuple):
@@ -47,6 +48,7 @@ class World(NamedTuple):
     weights: Any  # [tile, row]; zero for padding and for rows outside a subgroup
     units: Any  # [tile, row]: the number of the person or cluster, by which ω is drawn
     tables: tuple[Any, Any]  # the mediator's and the outcome's
+    piece: Any = None  # the first tile and replicate of a call, and those after its last
 
 
 class Draw(NamedTuple):
@@ -94,6 +96,25 @@ def tiled(regressors: Regressors, dtype: Any) -> Regressors:
     return Regressors(base, slope, selection, curves)
 
 
+def in_pieces(world: World, replicates: int, cost: float, on_cpu: bool) -> list[World]:
+    """The work of a draw, cut so that progress shows and Ctrl-C is heard within a second.
+
+    `cost` is that of one row and replicate, relative to the plain average effects.
+    """
+    tiles, rows = world.weights.shape
+    room = max(int((_CPU_PIECE if on_cpu else 8 * _CPU_PIECE) / (rows * cost)), 1)
+    steps = max(room // replicates, 1), min(room, replicates)
+    return [
+        world._replace(
+            piece=np.array(
+                [[t, min(t + steps[0], tiles)], [k, min(k + steps[1], replicates)]], np.int32
+            )
+        )
+        for t in range(0, tiles, steps[0])
+        for k in range(0, replicates, steps[1])
+    ]
+
+
 def dot(left: Array, right: Array) -> Array:
     """Contract adjacent axes, without the reduced precision that GPUs use by default."""
     return jnp.tensordot(left, right, 1, precision="highest")
@@ -131,8 +152,8 @@ def sum_over_tiles(model: Model, world: World, draw: Draw, function: Callable[[T
         return contribution(jnp.int32(0))
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(contribution, jnp.int32(0)))
     return jax.lax.fori_loop(
-        jnp.int32(0),
-        jnp.int32(count),
+        world.piece[0, 0],
+        world.piece[0, 1],
         lambda i, total: jax.tree.map(jnp.add, total, contribution(i)),
         zeros,
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from zoib_jax._base.compile import Program
+from zoib_jax._base.compile import Program, usual_rules
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import as_key, seeds
@@ -155,7 +155,11 @@ def bootstrap_blocks(
     resamples, prior_scale = settings.draws, settings.prior_scale
     keys = seeds(settings.seed, purpose, 10 * resamples)
     batches, tried, kept, lacking = [], 0, 0, 0
-    with Progress("Bootstrapping", resamples, show) as progress, jax.enable_x64(True):
+    with (
+        Progress("Bootstrapping", resamples, show) as progress,
+        jax.enable_x64(True),
+        usual_rules(),
+    ):
         fitters = [_BlockFitter(r, units.weights, units.clusters, prior_scale) for r in regressions]
         while kept < resamples:
             batch = keys[tried : tried + min(64, resamples - kept)]

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from scipy.linalg import eigh
 
+from zoib_jax._base.compile import usual_rules
 from zoib_jax._inference.problem import Regression, pad, shared_widths
 from zoib_jax._inference.whitening import expander
 
@@ -39,7 +40,7 @@ def linearise(
         )
         padded = np.zeros(len(used))
         padded[used] = theta
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), usual_rules():
             data = pad(regression, widths, weights)
             expansion, *_, slopes = jax.device_get(
                 expander(regression.log_likelihood, data, precision)(padded)

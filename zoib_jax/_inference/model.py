@@ -8,6 +8,7 @@ import numpy as np
 import numpyro
 from numpyro.distributions import Normal
 
+from zoib_jax._base.compile import usual_rules
 from zoib_jax._families.base import Family
 
 
@@ -21,6 +22,7 @@ class Observations(NamedTuple):
 
 
 def joint_model(roles: Mapping[str, Observations], prior_scale: float) -> Callable[[], None]:
+    @usual_rules()
     def model() -> None:
         for role, (family, y, designs, unit_changes, scales, offsets) in roles.items():
             eta = {}

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from zoib_jax._base.compile import on_cpu
 from zoib_jax._families.base import RowLikelihood
 
 _TILE_ROWS = 2048  # of a few dozen columns, these stay in a core's cache
@@ -52,7 +53,7 @@ def shared_widths(regressions: Sequence[Regression]) -> list[list[int]]:
 
 
 def _is_tiled(rows: int) -> bool:
-    return rows > 8 * _TILE_ROWS and jax.default_backend() == "cpu"
+    return rows > 8 * _TILE_ROWS and on_cpu()
 
 
 def pad(regression: Regression, widths: Sequence[int], weights: Any = 1.0) -> Padded:

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from zoib_jax._base.compile import Program, cores, in_threads
+from zoib_jax._base.compile import Program, devices, in_threads, on_cpu
+from zoib_jax._base.cores import cores
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
 from zoib_jax._inference import nuts
@@ -27,7 +28,7 @@ _WORK_A_CALL = 20_000_000  # design entries × transitions
 
 def chains_are_vectorised() -> bool:
     """One accelerator runs chains in lockstep; CPUs and several devices run them apart."""
-    return jax.default_backend() != "cpu" and jax.local_device_count() == 1
+    return not on_cpu() and len(devices(local=True)) == 1
 
 
 class _BlockSampler:
@@ -111,15 +112,15 @@ class _BlockSampler:
                     self.progress.advance(steps * count)
             return jax.device_get(state), np.concatenate(traces, axis=-2)
 
-        devices, count = jax.local_devices(), len(chains)
+        usable, count = devices(local=True), len(chains)
         if chains_are_vectorised():
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
-            stacked, trace = run(_advance_together, stacked, devices[0], count)
+            stacked, trace = run(_advance_together, stacked, usable[0], count)
             return [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(count)], trace
         results = in_threads(
-            lambda k: run(_advance, chains[k], devices[k % len(devices)], 1),
+            lambda k: run(_advance, chains[k], usable[k % len(usable)], 1),
             range(count),
-            max(cores(), len(devices)),
+            max(cores(), len(usable)),
         )
         return [state for state, _ in results], np.stack([trace for _, trace in results])
 
@@ -135,7 +136,10 @@ def sample_blocks(
     def sample(index: int) -> BlockDraws:
         regression = regressions[index]
         whitened = whiten_at_mode(
-            regression.log_likelihood, pad(regression, widths[index]), settings.prior_scale
+            regression.log_likelihood,
+            pad(regression, widths[index]),
+            settings.prior_scale,
+            progress,
         )
         sampler = _BlockSampler(regression, whitened, progress)
         ladder = [first, *(rate for rate in _ACCEPTANCE_LADDER if rate > first)]

@@ -10,6 +10,7 @@ from jax import Array
 from scipy.linalg import eigh  # NumPy's leaves BLAS threads spinning on the chains' cores
 
 from zoib_jax._base.compile import FAST_CODE, FAST_COMPILE, Program
+from zoib_jax._base.progress import Progress
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.mode import Expansion, expansion, find_mode_from_host
 from zoib_jax._inference.nuts import Target
@@ -55,12 +56,23 @@ def used_columns(data: Padded) -> np.ndarray:
     return np.concatenate([np.asarray(design).any(axis=1) for design in data.designs])
 
 
-def whiten_at_mode(log_likelihood: RowLikelihood, data: Padded, prior_scale: float) -> Whitened:
+def whiten_at_mode(
+    log_likelihood: RowLikelihood,
+    data: Padded,
+    prior_scale: float,
+    progress: Progress | None = None,
+) -> Whitened:
     """Whiten by the curvature at the mode, in float32 wherever its rounding is harmless."""
     precision = np.float64(prior_scale**-2)
     expand = expander(log_likelihood, data, precision)
     weights, start = np.asarray(data.weights), np.zeros(sum(map(len, data.designs)))
-    theta, curvature = find_mode_from_host(lambda x: expand(x)[0], weights.sum(), start)
+
+    def step(theta: np.ndarray) -> Expansion:
+        if progress:
+            progress.advance(0)  # which ends the search after Ctrl-C
+        return expand(theta)[0]
+
+    theta, curvature = find_mode_from_host(step, weights.sum(), start)
     eta, exact, rounded = jax.device_get(expand(theta)[1:4])
     used = weights > 0
     noise = np.linalg.norm((exact - rounded)[used])

@@ -6,6 +6,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from zoib_jax._plots.fonts import add_fallbacks
+
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, GREY, INK = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#B0B0B0", "#222222",
@@ -14,7 +16,11 @@ CYCLE = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", VERMILION)
 
 
 class _NotebookFigure(Figure):
-    """Displays itself in a notebook even if pyplot's inline backend is not loaded."""
+    """Finds fonts for any script, and shows in a notebook without pyplot's inline backend."""
+
+    def draw(self, renderer: Any) -> None:
+        add_fallbacks(self)
+        super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
         return png(self, 100)

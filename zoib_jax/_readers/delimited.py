@@ -1,15 +1,19 @@
 """From the bytes of a text file to rows of cells."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
 import re
+import threading
 from collections import Counter
 from collections.abc import Iterator
+from pathlib import Path
 
 from zoib_jax._base.errors import InputError, warn
-from zoib_jax._readers.cells import Row
+from zoib_jax._readers.cells import Row, to_sheet
+from zoib_jax._readers.sheet import Options, Sheet
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,6 +24,9 @@ _MARKS = (
 )
 # Where two fit equally well, the earlier wins: commas also occur inside numbers.
 _DELIMITERS = ("\t", ";", "|", ",")
+_END = "\uffff"  # follows the last line, to show a quotation that is still open
+_limit_lock = threading.Lock()
+ENDINGS = (".csv", ".tsv", ".tab", ".txt", ".dat", "")
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -54,13 +61,47 @@ def _decode(content: bytes, encoding: str | None) -> str:
     return text.lstrip("\ufeff").rstrip("\0\x1a")
 
 
+@contextlib.contextmanager
+def _any_field_size() -> Iterator[None]:
+    """Python's limit on a field is global, so it is put back."""
+    with _limit_lock:
+        before = csv.field_size_limit(2**31 - 1)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(before)
+
+
+def _swallows_rows(field: str, delimiter: str, width: int) -> bool:
+    """Whether a quoted field holds rows of data, and not paragraphs, whose commas precede
+    spaces."""
+    if "\n" not in field.strip() or delimiter == " ":
+        return False
+    mark = re.escape(delimiter)
+    return len(re.findall(rf"\d *{mark}|{mark}(?=\S)| {mark}", field)) >= max(width - 1, 2) and all(
+        line.count(delimiter) >= width - 1 for line in field.splitlines()[1:-1] if line.strip()
+    )
+
+
 def _split(text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
     stream = io.StringIO(text, newline="")
-    lines = (line.strip() for line in stream) if delimiter == " " else stream
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    lines = (line.strip() + "\n" for line in stream) if delimiter == " " else stream
+    # R escapes a quotation mark inside text with a backslash, where all others double it.
+    escaped = re.search(rf'[^\\]\\"(?!["\r\n]|{re.escape(delimiter)}|$)', text) and text.startswith(
+        '"'
+    )
+    reader = csv.reader(
+        itertools.chain(lines, [_END]),
+        delimiter=delimiter,
+        skipinitialspace=True,
+        escapechar="\\" if escaped else None,
+    )
     line = first_line
     for fields in reader:
-        if any(field.count("\n") > 1 and field.count(delimiter) >= len(fields) for field in fields):
+        if fields == [_END]:
+            return
+        unclosed = bool(fields) and fields[-1].endswith(_END)
+        if unclosed or any(_swallows_rows(field, delimiter, len(fields)) for field in fields):
             raise InputError(
                 f"A quotation mark on line {line} swallows the lines after it. Close or remove it."
             )
@@ -69,6 +110,9 @@ def _split(text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
 
 
 def _detect_delimiter(text: str) -> str:
+    if re.match(r'"[^"\n]*"( "[^"\n]*")+\r?\n', text):  # R's write.table
+        return " "
+
     def consistency(delimiter: str) -> float:
         rows = itertools.islice(
             csv.reader(io.StringIO(text[:100_000], newline=""), delimiter=delimiter), 200
@@ -83,14 +127,14 @@ def _detect_delimiter(text: str) -> str:
     return next(d for d, score in scores.items() if score >= 0.9 * best) if best > 0.3 else " "
 
 
-def read_rows(content: bytes, encoding: str | None, delimiter: str | None) -> tuple[list[Row], str]:
-    """The rows of a file, and the delimiter that was used."""
-    text, first_line = _decode(content, encoding), 1
+def read(file: Path, options: Options) -> Sheet:
+    text, first_line, delimiter = _decode(file.read_bytes(), options.encoding), 1, options.delimiter
     if hint := re.match(r'"?sep=(.)"?[^\S\r\n]*(\r\n|\r|\n)', text):  # Excel's own marker
         text, first_line, delimiter = text[hint.end() :], 2, delimiter or hint[1]
-    delimiter = {"\\t": "\t", "tab": "\t"}.get(delimiter or "", delimiter) or _detect_delimiter(
-        text
-    )
-    if len(delimiter) != 1:
+    delimiter = {"\\t": "\t", "tab": "\t"}.get(delimiter or "", delimiter)
+    if delimiter and len(delimiter) != 1:
         raise InputError(f"The delimiter must be one character, such as ';', not {delimiter!r}.")
-    return list(_split(text, delimiter, first_line)), delimiter
+    with _any_field_size():
+        delimiter = delimiter or _detect_delimiter(text)
+        rows = list(_split(text, delimiter, first_line))
+    return to_sheet(rows, options, None if delimiter == ";" else ".")

@@ -62,7 +62,7 @@ class Sensitivity(Effects):
         if len(self._grid) > 5:
             shown = [self._grid[k] for k in (0, len(self._grid) // 2, -1)]
             table = table[table.index.get_level_values("lambda").isin(shown)]
-            below = [f"Shown: 3 of {len(self._grid)} values of λ. The summary has them all."]
+            below = [f"Shown: 3 of {len(self._grid)} values of lambda. The summary has them all."]
         return above, table, below
 
 

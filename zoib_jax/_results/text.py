@@ -2,6 +2,7 @@
 
 import html
 import math
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,6 +10,8 @@ import pandas as pd
 
 from zoib_jax._base.errors import label
 from zoib_jax._base.wording import EFFECT_NAMES
+
+_SPELT = {"λ": "lambda", "ρ": "rho", "≤": "<=", "²": "^2", "→": "->"}
 
 
 def number(value: Any, digits: int = 3) -> str:
@@ -67,6 +70,16 @@ def html_table(table: pd.DataFrame) -> str:
     return f"<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
 
 
+def printable(text: str) -> str:
+    """Without what standard output cannot encode, as on a Windows console or in a redirected
+    file."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    spelt = {sign: word for sign, word in _SPELT.items() if not sign.encode(encoding, "ignore")}
+    return (
+        text.translate(str.maketrans(spelt)).encode(encoding, "backslashreplace").decode(encoding)
+    )
+
+
 def paragraphs(lines: Iterable[str]) -> str:
     return "".join(f"<p>{html.escape(line)}</p>" for line in lines)
 
@@ -99,7 +112,9 @@ class Readable:
     def __repr__(self) -> str:
         above, table, below = self._view()
         rest = [part if isinstance(part, str) else f"\n{text_table(part)}\n" for part in below]
-        return "\n".join([*above, "", text_table(table), *([""] if below else []), *rest])
+        return printable(
+            "\n".join([*above, "", text_table(table), *([""] if below else []), *rest])
+        )
 
     def _repr_html_(self) -> str:
         above, table, below = self._view()

@@ -11,6 +11,7 @@ import pandas as pd
 from zoib_jax._base import arguments
 from zoib_jax._base.compile import Program
 from zoib_jax._base.errors import InputError, collect_warnings, suggestion
+from zoib_jax._data.labels import VALUE_CODES
 from zoib_jax._data.population import select
 from zoib_jax._data.responses import BOUND_TOLERANCE, FINE_TOLERANCE, numeric_values
 from zoib_jax._data.study import Response, Study
@@ -107,4 +108,5 @@ class Process:
         for response in study.responses:
             data[response.column] = self.draw(response, frame, rng)
             frame[response.column] = numeric_values(response.family, data[response.column])
+        data.attrs = {VALUE_CODES: dict(study.provenance.codes)} if study.provenance.codes else {}
         return data

@@ -15,6 +15,7 @@ import pandas as pd
 from zoib_jax._analysis.entry import check_settings, fit
 from zoib_jax._analysis.fit import Fit
 from zoib_jax._base import arguments
+from zoib_jax._base.compile import FORK_REMEDY
 from zoib_jax._base.errors import InputError, collect_warnings, suggestion, warn
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.writing import write_atomically
@@ -81,6 +82,9 @@ def simulation_study(
         executor: Any `concurrent.futures.Executor`. A process pool must use "spawn", not "fork".
         progress: Show a progress bar; by default, on a terminal and in notebooks.
     """
+    context = getattr(executor, "_mp_context", None)  # a process pool tells in no other way
+    if context is not None and context.get_start_method() == "fork":
+        raise InputError(f"The executor forks its workers, which makes JAX hang. {FORK_REMEDY}")
     process = process_of(source)
     replicates = arguments.whole_number("replicates", replicates, 2)
     K = Method.checked("monte_carlo", K, seed, "table").K

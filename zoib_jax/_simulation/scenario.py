@@ -10,11 +10,13 @@ from scipy.special import ndtri
 from zoib_jax._analysis.fit import Fit, fitted
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.errors import InputError, collect_warnings
-from zoib_jax._data.columns import as_frame
 from zoib_jax._data.preparation import prepare, specify
+from zoib_jax._data.tables import as_frame
 from zoib_jax._families.base import Family
 from zoib_jax._families.bernoulli import Bernoulli
 from zoib_jax._families.discrete import DiscreteFamily
+from zoib_jax._families.law import unit_support
+from zoib_jax._results.text import printable
 from zoib_jax._simulation.process import Coefficients, Process
 
 
@@ -83,7 +85,7 @@ class Scenario:
         study = self._process.study
         path = f"{study.specification.treatment} → {study.mediator.column} → {study.outcome.column}"
         count = len(self.coefficients)
-        return f"Scenario({path}, {len(study.frame):,} rows, {count} coefficients)"
+        return printable(f"Scenario({path}, {len(study.frame):,} rows, {count} coefficients)")
 
 
 def _placeholder(family: Family, count: int) -> np.ndarray:
@@ -93,10 +95,16 @@ def _placeholder(family: Family, count: int) -> np.ndarray:
         return np.resize(np.array(family.levels or (0, 1), object), count)
     ranks, (lower, upper) = (np.arange(count) + 0.5) / count, family.limits
     if np.isfinite([lower, upper]).all():
-        return lower + (upper - lower) * ranks
-    if np.isfinite([lower, upper]).any():
-        return lower - np.log(ranks) if np.isfinite(lower) else upper + np.log(ranks)
-    return ndtri(ranks)
+        values = lower + (upper - lower) * ranks
+    elif np.isfinite([lower, upper]).any():
+        values = lower - np.log(ranks) if np.isfinite(lower) else upper + np.log(ranks)
+    else:
+        return ndtri(ranks)
+    # Some rows lie on each point mass, or a term such as I(m == 0) would be constant.
+    for start, (bound, atom) in enumerate(zip(family.limits, unit_support(family), strict=True)):
+        if atom in family.atoms:
+            values[start::7] = bound
+    return values
 
 
 class Simulation(NamedTuple):

@@ -1,0 +1,95 @@
+"""What a file says about its columns, beside their values. It travels in `DataFrame.attrs`."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from zoib_jax._base.errors import examples, warn
+
+VALUE_CODES = "value_codes"  # {column: {label: number}}
+VARIABLE_LABELS = "variable_labels"  # {column: text}
+PERCENT_CELLS = "percent_cells"  # columns that a spreadsheet shows as 45% and holds as 0.45
+
+Codes = Mapping[str, float]
+
+_NON_ANSWER = re.compile(
+    r"\b(refus(ed?|al)|declined( to \w+)?$|do(n'?t| not) (know|remember|recall)|can'?t (choose|say)"
+    r"|not (applicable|asked|answered|stated|ascertained|available|known|reported)|inapplicable"
+    r"|(no|invalid) (answer|response)|does(n'?t| not) apply|prefer not to|rather not say"
+    r"|(legitimate|valid) skip|skipped|^\W*(missing|unknown|dk|n/a|na|iap)\W*$|system missing"
+    r"|keine angabe|wei(ss|ß) nicht|verweigert|ne sai[st] pas|^refus$|no sabe|no contesta)",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Stands in for a cell or a column that cannot be read, until an analysis uses it."""
+
+    what: str
+
+
+def composed(value: Any) -> Any:
+    """Text with each accent as one character, as keyboards type it."""
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
+
+
+def is_non_answer(text: Any) -> bool:
+    return isinstance(text, str) and bool(_NON_ANSWER.search(text.replace("’", "'")))
+
+
+def translated(value: Any, codes: Codes, *, to_label: bool) -> Any:
+    """A code as its label, or a label as its code. Anything else comes back as it is."""
+    value = composed(value)
+    if isinstance(value, str) and value in codes:
+        return value if to_label else codes[value]
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return value
+    return next((text for text, code in codes.items() if to_label and code == number), value)
+
+
+def warn_of_non_answers(column: pd.Series, codes: Codes) -> None:
+    """For a column with labels, either as its levels or in `codes`."""
+    counts = column.value_counts()
+    found = {
+        text: count
+        for value, count in counts[counts > 0].items()
+        if is_non_answer(text := translated(value, codes, to_label=True))
+    }
+    if found:
+        listed = [codes.get(text, text) for text in found]
+        warn(
+            f"{column.name!r} is labelled {examples(found)} in {sum(found.values())} rows, but "
+            "that is not declared missing, so it is analysed as an answer. To leave it out, read "
+            f"the file with na_values={{{column.name!r}: [{examples(listed, 20)}]}} (--na)."
+        )
+
+
+def warn_if_partly_labelled(column: pd.Series, codes: Codes) -> None:
+    """For a covariate that is fitted as a quantity. Anchors at a scale's ends are no sign."""
+    values = sorted(column.unique())
+    answers = {code for text, code in codes.items() if not is_non_answer(text)}
+    values = [v for v in values if v in answers or v not in codes.values()]
+    bare = [value for value in values if value not in answers]
+    if not bare or len(values) - len(bare) < max(len(bare), 2):
+        return
+    anchors = {values[0], values[-1], (values[0] + values[-1]) / 2}
+    if {values[0], values[-1]} <= answers & set(values) <= anchors:
+        return
+    warn(
+        f"Most values of {column.name!r} have labels, but {examples(bare)} has none, so it is "
+        "fitted as a quantity. If its values are categories, give it the 'category' dtype "
+        "(--categorical)."
+    )
+
+
+def attribute(frame: pd.DataFrame, key: str, names: Iterable[str]) -> dict[str, Any]:
+    """One of the attributes above, for just these columns."""
+    found = frame.attrs.get(key, {})
+    return {name: found[name] for name in names if name in found}

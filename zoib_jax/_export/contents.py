@@ -1,0 +1,160 @@
+"""Open a saved fit's archive. Its parts must agree before any array is unpacked."""
+
+import json
+import math
+import zipfile
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from zoib_jax._base import limits
+from zoib_jax._base.errors import InputError
+from zoib_jax._inference.nuts import STATISTICS
+
+_SMALL = 2**24  # bytes of JSON that need no excuse
+_MOST_COMPRESSION = 100  # of more JSON than that; row labels reach about 20
+
+
+class _Array(NamedTuple):
+    """An array of which only the header has been read."""
+
+    member: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+def _require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise ValueError(fault)
+
+
+def read(archive: zipfile.ZipFile, format_name: str, newest: int) -> dict[str, Any]:
+    entry = archive.getinfo("fit.json")
+    _require(
+        entry.file_size <= max(_SMALL, _MOST_COMPRESSION * entry.compress_size),
+        "its description unpacks to far more than a fit's",
+    )
+    with archive.open(entry) as stream:
+        text = stream.read(entry.file_size)  # never more than it declares
+    header = json.loads(text)
+    _require(
+        header["format"] == format_name and _is_count(header["version"]), "its format is unknown"
+    )
+    if header["version"] > newest:
+        raise InputError(
+            f"This fit was saved in format version {header['version']} by a newer zoib_jax; this "
+            f"release reads up to version {newest}. Upgrade zoib_jax."
+        )
+    arrays: dict[str, _Array] = {}
+
+    def header_of(saved: dict[str, Any]) -> Any:
+        if not isinstance(saved.get("$array"), list):
+            return saved
+        (member,) = saved["$array"]
+        _require(member not in arrays, "it uses an array twice")
+        return arrays.setdefault(member, _header(archive, member))
+
+    _check(json.loads(text, object_hook=header_of), arrays)
+
+    def unpacked(saved: dict[str, Any]) -> Any:
+        if not isinstance(saved.get("$array"), list):
+            return saved
+        with archive.open(saved["$array"][0]) as stream:
+            return np.lib.format.read_array(stream, allow_pickle=False)
+
+    content = json.loads(text, object_hook=unpacked)
+    _check_values(content)
+    return content
+
+
+def _header(archive: zipfile.ZipFile, member: str) -> _Array:
+    with archive.open(member) as stream:
+        _require(np.lib.format.read_magic(stream) == (1, 0), f"{member} has an unknown header")
+        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+        _require(not dtype.hasobject, f"{member} holds objects, which need allow_pickle")
+        size = stream.tell() + math.prod(shape) * dtype.itemsize
+    _require(size == archive.getinfo(member).file_size, f"{member} is not the size of its header")
+    return _Array(member, shape, dtype)
+
+
+def _is_count(value: Any, least: int = 1) -> bool:
+    return type(value) is int and value >= least
+
+
+def _are_texts(values: Any) -> bool:
+    return isinstance(values, list) and all(isinstance(value, str) for value in values)
+
+
+def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
+    unexplained = set(arrays)
+
+    def expect(array: Any, shape: tuple[int, ...], kinds: str, what: str) -> None:
+        fits = isinstance(array, _Array) and array.shape == shape and array.dtype.kind in kinds
+        _require(
+            fits and (array.dtype.itemsize == 8 or kinds != "f"), f"{what} disagree with the rest"
+        )
+        unexplained.discard(array.member)
+
+    settings, provenance, posterior = (content[k] for k in ("settings", "provenance", "posterior"))
+    sizes, chains, draws = provenance["sizes"], settings["chains"], settings["draws"]
+    counts = [*sizes, chains, draws, provenance["given"], *provenance["missing"].values()]
+    _require(sizes and all(map(_is_count, counts)), "its counts are not whole numbers")
+    _require(all(_is_count(settings[k], 0) for k in ("seed", "warmup")), "its seed is no number")
+    _require(0 < settings["prior_scale"] < math.inf, "its prior is impossible")
+    rows, parts = sum(sizes), len(sizes)
+    _require(rows <= min(provenance["given"], parts * limits.ROWS), "it has too many rows")
+    expect(provenance["positions"], (rows,), "i", "the positions of its rows")
+    if not (_are_texts(content["index"]) and len(content["index"]) == rows):
+        expect(content["index"], (rows,), "i", "its row labels")
+    for column in content["columns"]:
+        key, kinds = ("values", "f") if "values" in column else ("codes", "i")
+        expect(column[key], (rows,), kinds, f"the rows of {column['name']!r}")
+
+    resampled = settings["inference"] == "bootstrap"
+    _require(resampled or settings["inference"] == "nuts", "its inference is unknown")
+    width = 0
+    for name, design in content["designs"].items():
+        (role, parameter), columns = name.split(" ", 1), len(design["columns"])
+        width += columns
+        _require(design["numbers"].shape <= (2 * columns + 2,), f"the design of {name} is too long")
+        expect(design["numbers"], design["numbers"].shape[:1], "f", f"the scales of {name}")
+        shape = (parts * chains, draws, columns)
+        expect(posterior["coefficients"][role][parameter], shape, "f", f"the draws of {name}")
+        if resampled:
+            expect(posterior["original"][role][parameter], (parts, columns), "f", "its estimates")
+    _require(parts * chains * draws * width <= limits.STORED_VALUES, "it has too many draws")
+    if resampled:
+        expect(posterior["resample_keys"], (parts, draws, 2), "u", "its resamples")
+    else:
+        _require(posterior["original"] is posterior["resample_keys"] is None, "it mixes inferences")
+    _require(
+        posterior["statistics"] == {} or tuple(posterior["statistics"]) == STATISTICS,
+        "its statistics are unknown",
+    )
+    for name, values in posterior["statistics"].items():
+        expect(values, (len(posterior["blocks"]), parts * chains, draws), "f", f"its {name} values")
+    _require(not unexplained, "it holds arrays that no fit has")
+
+    texts = (
+        content["cautions"],
+        posterior["notes"],
+        posterior["blocks"],
+        [*provenance.get("labels", {}).values()],
+    )
+    _require(all(map(_are_texts, texts)), "its notes are not text")
+    codes = (code for own in provenance.get("codes", {}).values() for code in own.values())
+    _require(all(isinstance(code, float) for code in codes), "its value codes are not numbers")
+
+
+def _check_values(content: dict[str, Any]) -> None:
+    provenance, posterior = content["provenance"], content["posterior"]
+    positions = provenance["positions"]
+    _require(
+        0 <= positions.min() <= positions.max() < provenance["given"], "its rows are misplaced"
+    )
+    for column in content["columns"]:
+        complete = np.isfinite(column["values"]) if "values" in column else column["codes"] >= 0
+        _require(complete.all(), f"{column['name']!r} has gaps")
+    for group in (posterior["coefficients"], posterior["original"] or {}):
+        finite = (np.isfinite(x).all() for own in group.values() for x in own.values())
+        _require(all(finite), "its draws are incomplete")

@@ -1,0 +1,184 @@
+"""R's data files. rdata parses them, and just the chosen table's columns are then converted."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.extras import require
+from zoib_jax._data.imputations import mostly_equal
+from zoib_jax._data.tables import unreadable
+from zoib_jax._readers.sheet import Options, Sheet, choose
+
+ENDINGS = (".rds", ".rda", ".rdata")
+_LATIN1, _UTF8 = 4, 8  # flags of a string
+
+
+class _Object:
+    """One node of a parsed file."""
+
+    def __init__(self, node: Any, encoding: str) -> None:
+        while node.info.type.name == "REF":
+            node = node.referenced_object
+        self._node, self._encoding, self.type = node, encoding, node.info.type.name
+
+    def _child(self, node: Any) -> "_Object":
+        return _Object(node, self._encoding)
+
+    def text(self) -> str | None:
+        if self.type == "SYM":
+            return self._child(self._node.value).text()
+        raw, flags = self._node.value, self._node.info.gp
+        if raw is None:
+            return None
+        try:
+            return raw.decode(
+                "cp1252" if flags & _LATIN1 else "utf-8" if flags & _UTF8 else self._encoding
+            )
+        except UnicodeDecodeError:
+            return raw.decode("cp1252", errors="replace")
+
+    def items(self) -> Iterator[tuple[str, "_Object"]]:
+        """The members of a list or a workspace. Those without a name are numbered from 1."""
+        if self.type == "VEC":
+            names = self.values_of("names") or [None] * len(self._node.value)
+            for number, (name, node) in enumerate(zip(names, self._node.value, strict=True), 1):
+                yield name or str(number), self._child(node)
+        pair = self._node
+        while pair.info.type.name == "LIST":
+            yield (pair.tag and self._child(pair.tag).text()) or "", self._child(pair.value[0])
+            pair = pair.value[1]
+
+    def attribute(self, name: str) -> "_Object | None":
+        attributes = self._node.attributes
+        return dict(self._child(attributes).items()).get(name) if attributes else None
+
+    def values(self) -> Any:
+        if self.type == "STR":
+            return [self._child(node).text() for node in self._node.value]
+        return self._node.value
+
+    def values_of(self, attribute: str) -> list[Any]:
+        found = self.attribute(attribute)
+        return list(found.values()) if found and found.type in ("STR", "INT", "REAL", "LGL") else []
+
+    @property
+    def classes(self) -> list[str]:
+        return self.values_of("class")
+
+
+def read(file: Path, options: Options) -> Sheet:
+    parsed = _parse(file)
+    root = _Object(parsed.object, options.encoding or "utf-8")
+    tables = dict(_tables(root, options.table or file.stem, top=True))
+    members = choose(tables, options.table, "data frame")
+    if "mids" in members[0].classes:
+        raise InputError(
+            "It holds a mids object of mice, and no completed data. In R, save "
+            "mice::complete(imp, 'long') or mice::complete(imp, 'all') instead."
+        )
+    sheets = [_sheet(member) for member in members]
+    if len(sheets) == 1:
+        return sheets[0]
+    if not mostly_equal(sheets[0].frame, sheets[1].frame):
+        raise InputError(
+            f"It holds a list of {len(sheets)} data frames that differ too much to be imputations "
+            "of one. Choose one by its number or name, with table= (--table)."
+        )
+    frames = [sheet.frame.assign(**{".imp": k}) for k, sheet in enumerate(sheets, 1)]
+    return sheets[0]._replace(frame=pd.concat(frames, ignore_index=True))
+
+
+def _parse(file: Path) -> Any:
+    parser = require("rdata.parser", "r", "Reading R data")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # about endings and tags, which do not matter
+        return parser.parse_file(file)
+
+
+def _tables(node: _Object, name: str, top: bool = False) -> Iterator[tuple[str, list[_Object]]]:
+    """Each data frame, and each list that may hold the imputations of one."""
+    if "data.frame" in node.classes or "mids" in node.classes:
+        yield name, [node]
+        return
+    members = dict(node.items())
+    frames = [member for member in members.values() if "data.frame" in member.classes]
+    numbered = all(re.fullmatch(r"(?i)(imp\w*?|m|mi|data)?[ _.]?\d+", key) for key in members)
+    if (
+        len(frames) == len(members) > 1
+        and numbered
+        and node.type == "VEC"
+        and not (top and name in members)
+    ):
+        yield name, frames
+    else:
+        for key, member in members.items():
+            if top or "data.frame" not in member.classes:  # not the frames inside a fitted model
+                yield from _tables(member, key)
+
+
+def _sheet(table: _Object) -> Sheet:
+    names = table.values_of("row.names")
+    compact = len(names) == 2 and names[0] is np.ma.masked  # R's short form of 1:n
+    index = pd.RangeIndex(1, abs(int(names[1])) + 1) if compact else pd.Index(names)
+    columns, value_labels, variable_labels = [], {}, {}
+    for name, column in table.items():
+        try:
+            values = _column(column, len(index))
+        except (ValueError, TypeError, OverflowError, IndexError) as error:
+            values = unreadable(f"values that cannot be read ({error})", len(index))
+        columns.append(values.set_axis(index).rename(name))
+        # haven and labelled use the first, foreign the second.
+        labels = column.attribute("labels") or column.attribute("value.labels")
+        if labels and labels.type in ("STR", "INT", "REAL") and "factor" not in column.classes:
+            value_labels[name] = dict(zip(labels.values(), labels.values_of("names"), strict=False))
+        variable_labels[name] = next(map(str, column.values_of("label")), None)
+    variable_labels.update(
+        zip(list(variable_labels), table.values_of("variable.labels"), strict=False)
+    )
+    return Sheet(pd.concat(columns, axis=1), value_labels, variable_labels)
+
+
+def _column(column: _Object, rows: int) -> pd.Series:
+    classes, raw = column.classes, column.values()
+    if column.type not in ("STR", "INT", "REAL", "LGL") or len(raw) != rows:
+        kind = (
+            "a matrix"
+            if column.attribute("dim")
+            else "a table"
+            if "data.frame" in classes
+            else "a list or another object"
+        )
+        return unreadable(kind, rows)
+    absent = np.ma.getmaskarray(raw)
+    if "factor" in classes:
+        codes, levels = pd.factorize(pd.Series(column.values_of("levels"), dtype="str"))  # NA is -1
+        ranks = np.append(codes, -1)[np.ma.filled(raw, 0) - 1]
+        return pd.Series(pd.Categorical.from_codes(ranks, levels, "ordered" in classes))
+    if "integer64" in classes:
+        numbers = np.ascontiguousarray(raw, np.float64).view(np.int64)
+        return pd.Series(pd.arrays.IntegerArray(numbers, numbers == np.iinfo(np.int64).min))
+    if "Date" in classes or "POSIXct" in classes:
+        seconds: Any = np.ma.filled(np.ma.asarray(raw, float), np.nan) * (
+            86400 if "Date" in classes else 1
+        )
+        if (np.abs(seconds) > 2.5e11).any():
+            return unreadable("dates of which some are impossible", rows)
+        return pd.Series((seconds * 1e6).round().astype("datetime64[us]"))
+    if column.type == "STR":
+        values = pd.Series(raw, dtype="string")
+    elif column.type == "REAL":
+        values = pd.Series(np.where(np.isnan(raw), np.nan, raw), dtype=float)
+    else:
+        kind = "Int64" if column.type == "INT" else "boolean"
+        values = pd.Series(np.ma.filled(raw, 0), dtype=kind).mask(absent)
+    # Missing codes that haven carries over from SPSS.
+    declared = values.isin(column.values_of("na_values"))
+    if span := column.values_of("na_range"):
+        declared |= values.between(*span).fillna(False)
+    return values.mask(declared)
