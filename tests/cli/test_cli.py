@@ -44,12 +44,12 @@ from zoib_jax._beta.inverse import import_tfp
 import_tfp("jax"), import_tfp("numpy")
 after = state()
 print(before[0].items() <= after[0].items(), before[1:] == after[1:], end=" ")
-print("matplotlib.pyplot" in sys.modules)
+print("matplotlib.pyplot" in sys.modules, hasattr(jax.interpreters.xla, "pytype_aval_mappings"))
 """
-    assert python(code) == "True True False\n"
+    assert python(code) == "True True False False\n"
 
 
-def test_the_old_tensorflow_probability_gets_its_remedy(tmp_path):
+def test_a_damaged_tensorflow_probability_gets_its_remedy(tmp_path):
     (tmp_path / "tensorflow_probability.py").write_text(
         "raise AttributeError('pytype_aval_mappings')"
     )

@@ -229,3 +229,14 @@ def test_the_prior_does_not_depend_on_units(data):
         np.testing.assert_allclose(
             left.designs["mu"].factual, right.designs["mu"].factual, atol=1e-10
         )
+
+
+@pytest.mark.parametrize("family", FAMILIES[:-1], ids=lambda f: repr(f)[:70])
+def test_a_distribution_survives_jit_and_has_no_density_outside_its_support(family):
+    eta = {p.name: np.float32([ETA[p.name]] * 2) for p in family.parameters}
+    y = np.float32([[-0.5], [0.3], [1.5], [1]])
+    found = jax.jit(lambda d: d.log_prob(y))(jax.jit(family.distribution)(eta))
+    lower, upper = family._support
+    impossible = (y < lower) | (y > upper) | (family._discrete & (y == np.float32(0.3)))
+    assert (np.isneginf(found) == impossible)[:3].all()
+    np.testing.assert_allclose(found, jax.jit(lambda: family.distribution(eta).log_prob(y))(), 1e-5)

@@ -1,19 +1,32 @@
+import csv
+import datetime
 import sys
+import zipfile
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pyreadstat
 import pytest
 import rdata
 import worlds
-from hypothesis import given
+import xlwt
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import zoib_jax as zj
+from zoib_jax._data.columns import tidy
 
 CLEAN = "arm,âge,score\nControl,31,0.25\nTreat,,1.5\nTreat,1200,-3\n"
 EXPECTED = {"arm": ["Control", "Treat", "Treat"], "âge": [31, None, 1200], "score": [0.25, 1.5, -3]}
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+ODD_BYTES = [
+    b"",
+    b"\xff",
+    b"\0",
+    *(text.encode() for text in [*'",;\t\n\r%-.e é\\', "1e999", "NA", "9" * 400]),
+]
 
 
 def as_lists(frame):
@@ -172,3 +185,149 @@ def test_a_missing_reader_names_its_extra(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(ImportError, match="'readstat' extra"):
         read(b"", "d.sav")
+
+
+def write_xls(frame, file):
+    book = xlwt.Workbook()
+    sheet, day = book.add_sheet("data"), xlwt.easyxf(num_format_str="yyyy-mm-dd")
+    for row, values in enumerate([list(frame), *frame.astype(object).to_numpy().tolist()]):
+        for column, value in enumerate(values):
+            sheet.write(row, column, value, *[day] * isinstance(value, datetime.date))
+    book.save(file)
+
+
+WRITERS = {
+    "d.csv": lambda d, file: d.to_csv(file, index=False),
+    "d.csv.gz": lambda d, file: d.to_csv(file, index=False),
+    "d.csv.zip": lambda d, file: d.to_csv(file, index=False),
+    "d.xlsx": lambda d, file: d.to_excel(file, index=False),
+    "d.ods": lambda d, file: d.to_excel(file, index=False),
+    "d.xls": write_xls,
+    "d.parquet": lambda d, file: d.to_parquet(file),
+    "d.dta": pyreadstat.write_dta,
+    "d.sav": pyreadstat.write_sav,
+    "d.xpt": pyreadstat.write_xport,
+}
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("name", WRITERS)
+def test_missing_codes_dates_and_accents_are_alike_in_every_format(tmp_path, name):
+    days = [datetime.date(2020, 1, k) for k in (1, 2, 3)]
+    towns = ["Orl\u00e9ans", "Orle\u0301ans", "refused"]
+    frame = pd.DataFrame({"n": [1.5, -9, 9], "k": [9.0, 2, 3], "town": towns, "day": days})
+    WRITERS[name](frame, str(tmp_path / name))
+    found = zj.read_table(tmp_path / name, na_values={None: [-9, "refused"], "k": 9})
+    assert found["day"].dtype == "datetime64[us]"
+    assert found["day"].dt.date.tolist() == days
+    assert as_lists(found[["n", "k"]]) == {"n": [1.5, None, 9], "k": [None, 2, 3]}
+    assert tidy(found["town"]).cat.codes.tolist() == [0, 0, -1]
+
+
+def test_dates_are_levels_or_refused_whatever_their_type(data):
+    for days in (3, 600):
+        dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.index % days, "D")
+        for column in (dates, dates.date, dates.strftime("%Y-%m-%d"), dates.strftime("%d.%m.%Y")):
+            expected = (
+                pytest.warns(zj.AnalysisWarning) if days == 3 else pytest.raises(zj.InputError)
+            )
+            with expected as caught:
+                worlds.study(data.assign(x=column))
+            assert "such as days since" in str(caught[0].message if days == 3 else caught.value)
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["1234567890123456789", "1234567890123456788"], None),
+        (["007", "7", "8"], None),
+        (["1.1", "1.10", "1.2"], None),
+        (["1", "2", "1,3"], None),
+        (["0", "None", "2"], None),
+        (["1.62", "1,45", "2.5"], None),
+        (["45%", "0.45"], None),
+        (["2.5", "2.50", "2.05"], [2.5, 2.5, 2.05]),
+        (["1", "1.0", "2"], [1, 1, 2]),
+        (["1.5", "None", "2"], [1.5, None, 2]),
+        (["950.5", "1,450", "700"], [950.5, 1450, 700]),
+        (["4.5 %", "0", ""], [4.5, 0, None]),
+    ],
+)
+def test_text_that_looks_like_a_number(read, cells, expected):
+    content = "x,half\n" + "".join(f'"{cell}",0.5\n' for cell in cells)
+    assert read(content)["x"] == (expected or cells)
+
+
+def test_decimal_commas_in_a_workbook_s_text_cells(tmp_path):
+    columns = {"some": [1.5, "1,450", 2.25], "few": [1.5, "1,45", 2], "all": ["1,5", "2,25", "3"]}
+    pd.DataFrame(columns).to_excel(tmp_path / "d.xlsx", index=False)
+    found = as_lists(zj.read_table(tmp_path / "d.xlsx"))
+    assert found == {"some": [1.5, 1.45, 2.25], "few": ["1.5", "1,45", "2"], "all": [1.5, 2.25, 3]}
+    assert as_lists(zj.read_table(tmp_path / "d.xlsx", decimal=","))["few"] == [1.5, 1.45, 2]
+    pd.DataFrame(columns)[["some"]].to_excel(tmp_path / "d.xlsx", index=False)
+    assert as_lists(zj.read_table(tmp_path / "d.xlsx"))["some"] == ["1.5", "1,450", "2.25"]
+
+
+def test_long_identifiers_stay_apart_as_clusters(data):
+    ids = 1234567890123456789 + data.index % 30
+    for table in (
+        data.assign(site=ids),
+        pl.from_pandas(data).with_columns(site=pl.Series([None, *ids[1:]])),
+    ):
+        with worlds.unwarned():
+            assert worlds.study(table, cluster="site").frame.site.nunique() == 30
+
+
+def test_a_long_answer_and_a_swallowed_row(read):
+    answer = "word, " * 40_000 + "\n\nthe end"
+    assert read(f'a,b\n1,"{answer}"\n2,x\n')["b"][0] == answer
+    assert csv.field_size_limit() == 131072
+    with pytest.raises(zj.InputError, match="quotation mark on line 2"):
+        read('a,b,c\n1,"x,5\n2,y,6\n3,z",7\n4,w,8\n')
+
+
+def test_archives(tmp_path, monkeypatch):
+    with zipfile.ZipFile(tmp_path / "d.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in ("../one.csv", "two.csv", "__MACOSX/._two.csv", "README"):
+            archive.writestr(name, CLEAN)
+    with pytest.raises(zj.InputError, match="2 files.*table="):
+        zj.read_table(tmp_path / "d.zip")
+    assert as_lists(zj.read_table(tmp_path / "d.zip", table="../one.csv")) == EXPECTED
+    monkeypatch.setattr("zoib_jax._base.limits.FILE_BYTES", 10)
+    with pytest.raises(zj.InputError, match="Too many bytes once unpacked"):
+        zj.read_table(tmp_path / "d.zip", table="two.csv")
+
+
+@pytest.mark.parametrize("kind", ["polars", "arrow"])
+def test_odd_columns_and_ordered_levels_of_other_tables(data, kind):
+    words = ["never", "sometimes", "always"]
+    y = pd.Categorical.from_codes(np.digitize(data.y, [0.25, 0.55]), words, ordered=True)
+    table = pa.Table.from_pandas(data.assign(y=y, lists=[[1, 2]] * 600, records=[{"k": 1}] * 600))
+    table = table.append_column("far", pa.array([2**31 - 1] * 600, pa.date32()))
+    if kind == "polars":
+        table = pl.from_arrow(table).with_columns(pl.col("y").cast(pl.String).cast(pl.Enum(words)))
+    assert worlds.study(table, outcome=zj.Ordinal("y")).outcome.family.levels == tuple(words)
+    for name in ("lists", "records", "far"):
+        with pytest.raises(zj.InputError, match=f"'{name}' holds"):
+            worlds.study(table, outcome=zj.Ordinal("y"), covariates=[name])
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 400), st.integers(0, 3), st.sampled_from(ODD_BYTES)), max_size=4
+    )
+)
+def test_altered_text_is_read_or_refused(tmp_path_factory, data, edits):
+    content = bytearray(data[:40].round(2).to_csv(index=False).encode())
+    for position, length, new in edits:
+        content[position : position + length] = new
+    file = tmp_path_factory.getbasetemp() / "altered.csv"
+    file.write_bytes(content)
+    with worlds.unwarned():
+        try:
+            rows = len(worlds.study(zj.read_table(file)).frame)
+        except zj.InputError as error:
+            assert error.__cause__ is None  # noqa: PT017 - the fault was foreseen
+        else:
+            assert 40 - 3 * len(edits) <= rows <= 40

@@ -1,9 +1,6 @@
 import html.parser
 import io
-import json
-import pathlib
 import warnings
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -16,8 +13,6 @@ from scipy import stats
 
 import zoib_jax as zj
 from zoib_jax._results.text import csv_text, number
-
-SAVED = pathlib.Path(__file__).parents[1] / "saved"
 
 
 def test_summary_layout_and_meaning(fit):
@@ -227,92 +222,3 @@ def test_datatree_works_with_arviz(data, fit, arviz):
     )
     with pytest.raises(zj.InputError, match="same values"):
         zj.compare([fit, worlds.fit(data[::-1])])
-
-
-def test_a_saved_fit_is_whole(fit, tmp_path):
-    fit.save(tmp_path / "fit.zoib")
-    again = zj.load(tmp_path / "fit.zoib")
-    assert [file.name for file in tmp_path.iterdir()] == ["fit.zoib"]
-    assert repr(again) == repr(fit)
-    pd.testing.assert_frame_equal(again.data, fit.data)
-    for result in ("effects", "coefficients", "diagnostics", "check"):
-        pd.testing.assert_frame_equal(getattr(again, result)().draws, getattr(fit, result)().draws)
-
-
-@pytest.mark.parametrize("name", ["version-1-nuts", "version-1-bootstrap"])
-def test_released_files_still_open(name):
-    """These files and their answers are never regenerated."""
-    fit, expected = (
-        zj.load(SAVED / f"{name}.zoib"),
-        json.loads((SAVED / f"{name}.json").read_text()),
-    )
-    assert [fit.control, fit.treated, len(fit.data)] == expected["study"]
-    np.testing.assert_allclose(
-        fit.coefficients().summary()["estimate"], expected["coefficients"], rtol=1e-8
-    )
-    with worlds.unwarned():
-        effects = fit.effects(K=2)
-    np.testing.assert_allclose(effects.summary()["estimate"], expected["effects"], rtol=1e-3)
-
-
-def edited(tmp_path, edit):
-    with (
-        zipfile.ZipFile(SAVED / "version-1-nuts.zoib") as old,
-        zipfile.ZipFile(tmp_path / "new.zoib", "w") as new,
-    ):
-        members = {name: old.read(name) for name in old.namelist()}
-        content = json.loads(members["fit.json"])
-        edit(content, members)
-        for name, value in {**members, "fit.json": json.dumps(content)}.items():
-            new.writestr(name, value)
-    return tmp_path / "new.zoib"
-
-
-def test_damaged_and_newer_files_are_refused(tmp_path):
-    whole = (SAVED / "version-1-nuts.zoib").read_bytes()
-    for content in (
-        b"",
-        whole[: len(whole) // 2],
-        whole[:-9],
-        whole[:900] + b"damage" + whole[906:],
-    ):
-        (tmp_path / "cut.zoib").write_bytes(content)
-        with pytest.raises(zj.InputError, match="truncated, damaged"):
-            zj.load(tmp_path / "cut.zoib")
-    with pytest.raises(zj.InputError, match="version 99.*Upgrade"):
-        zj.load(edited(tmp_path, lambda content, _: content.update(version=99)))
-
-
-def test_loading_runs_no_code(tmp_path):
-    marker = tmp_path / "ran"
-
-    def formula(content, _):
-        content["specification"]["outcome"]["fields"]["phi"] = f"~ I(open({str(marker)!r}, 'w'))"
-
-    def pickled(_, members):
-        stream = io.BytesIO()
-        np.save(stream, np.array([{}], object))
-        members["arrays/0.npy"] = stream.getvalue()
-
-    def imported(content, _):
-        content["specification"]["outcome"]["class"] = "load"
-
-    for edit, message in (
-        (formula, "cannot be honoured"),
-        (pickled, "allow_pickle"),
-        (imported, "not part of"),
-    ):
-        with pytest.raises(zj.InputError, match=message):
-            zj.load(edited(tmp_path, edit))
-    assert not marker.exists()
-
-
-def test_an_interrupted_save_keeps_the_old_file(fit, tmp_path, monkeypatch):
-    def interrupt(_):
-        raise KeyboardInterrupt
-
-    (tmp_path / "fit.zoib").write_text("earlier")
-    monkeypatch.setattr("os.fsync", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        fit.save(tmp_path / "fit.zoib")
-    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]

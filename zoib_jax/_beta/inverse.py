@@ -1,5 +1,6 @@
 """The beta inverse CDF, straight from TensorFlow Probability."""
 
+import collections
 import contextlib
 import functools
 import importlib
@@ -32,7 +33,7 @@ def _names_that_tfp_expects() -> Iterator[None]:
     """
     lacking = [m for m in (jax.core, jax.interpreters.xla) if not hasattr(m, _DROPPED)]
     for module in lacking:
-        setattr(module, _DROPPED, {})
+        setattr(module, _DROPPED, collections.defaultdict(lambda: None))
     try:
         yield
     finally:

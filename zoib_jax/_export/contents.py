@@ -128,7 +128,7 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
     else:
         _require(posterior["original"] is posterior["resample_keys"] is None, "it mixes inferences")
     _require(
-        posterior["statistics"] == {} or tuple(posterior["statistics"]) == STATISTICS,
+        posterior["statistics"] == {} or set(posterior["statistics"]) == set(STATISTICS),
         "its statistics are unknown",
     )
     for name, values in posterior["statistics"].items():

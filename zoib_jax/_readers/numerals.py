@@ -105,7 +105,7 @@ class Column:
         if mark is not None:
             numbers = np.array([_value(n, mark) if n else np.nan for n in self._numerals])
             if not self._would_change(numbers, mark, guessed=decimal is None):
-                whole = (numbers % 1 == 0).all() and (np.abs(numbers) < 2**53).all()
+                whole = (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all()
                 return pd.Series(
                     (numbers.astype(np.int64) if whole else numbers)[self._codes], name=self.name
                 )
@@ -148,7 +148,7 @@ class Column:
 
     def _none_may_be_zero(self, numbers: np.ndarray) -> bool:
         nones = [k for k, text in enumerate(self._texts) if text and text.casefold() == "none"]
-        present = numbers[~np.isnan(numbers)]
+        present = numbers[np.isfinite(numbers)]
         if not nones or not len(present) or (present % 1).any() or present.min() < 0:
             return False
         return present.min() <= (1 if np.isin(self._codes, nones).sum() == 1 else 5)

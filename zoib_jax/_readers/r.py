@@ -73,8 +73,7 @@ class _Object:
 
 
 def read(file: Path, options: Options) -> Sheet:
-    parsed = _parse(file)
-    root = _Object(parsed.object, options.encoding or "utf-8")
+    root = _Object(_parse(file), options.encoding or "utf-8")
     tables = dict(_tables(root, options.table or file.stem, top=True))
     members = choose(tables, options.table, "data frame")
     if "mids" in members[0].classes:
@@ -95,10 +94,12 @@ def read(file: Path, options: Options) -> Sheet:
 
 
 def _parse(file: Path) -> Any:
-    parser = require("rdata.parser", "r", "Reading R data")
+    require("rdata", "r", "Reading R data")
+    from zoib_jax._readers.r_parser import parse
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about endings and tags, which do not matter
-        return parser.parse_file(file)
+        return parse(file)
 
 
 def _tables(node: _Object, name: str, top: bool = False) -> Iterator[tuple[str, list[_Object]]]:
@@ -118,7 +119,7 @@ def _tables(node: _Object, name: str, top: bool = False) -> Iterator[tuple[str, 
         yield name, frames
     else:
         for key, member in members.items():
-            if top or "data.frame" not in member.classes:  # not the frames inside a fitted model
+            if top or not node.classes:  # not the frames inside a fitted model
                 yield from _tables(member, key)
 
 
