@@ -12,8 +12,9 @@ from scipy import integrate, stats
 from scipy.special import expit
 
 import zoib_jax as zj
-from zoib_jax._data.preparation import prepare, specify
+from zoib_jax._data.preparation import prepare
 from zoib_jax._data.regressions import plan
+from zoib_jax._data.roles import specify
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._simulation.scenario import process_of
 
@@ -177,3 +178,39 @@ def pinned(study):
     }
     settings = Settings("nuts", 1, 16, 0, 10.0, None, 0)
     return zj.Fit(study, Posterior(coefficients, [], []), settings, [], False)
+
+
+# A chain of ZOIB, binary and ZOIB mediators. Coefficients of (1, a, x), (1, a, m, x), (1, a, m, b,
+# x)
+# and (1, a, m, b, w, m·w, a·b, x).
+BINARY = (-0.8, 0.5, 1.5, -0.4)
+THIRD = {
+    "alpha": (-2.0, 0.2, -0.5, -0.4, 0.0),
+    "gamma": (-2.5, 0.3, 0.4, 0.6, 0.1),
+    "mu": (-0.9, 0.5, 1.0, 0.7, -0.2),
+    "phi": (1.8, 0.0, 0.3, -0.2, 0.0),
+}
+LAST = {
+    "alpha": (-1.5, -0.3, -0.5, 0.2, -0.8, 0.0, 0.0, 0.2),
+    "gamma": (-3.0, 0.3, 0.5, 0.3, 0.5, 0.4, 0.0, 0.0),
+    "mu": (-1.2, 0.3, 0.6, -0.5, 0.8, 1.5, 0.7, -0.3),
+    "phi": (2.0, -0.2, 0.3, 0.0, 0.0, 0.0, 0.0, 0.1),
+}
+CHAIN = {"mediator": ["m", zj.Bernoulli("b"), "w"], "outcome": "y ~ a * b + m * w + x"}
+
+
+def chain(**options):
+    terms = {
+        "m": ("a x", MEDIATOR),
+        "b": ("a m x", {"mu": BINARY}),
+        "w": ("a m b x", THIRD),
+        "outcome": ("a m b w m:w a:b x", LAST),
+    }
+    roles = {"w": "mediator"} if options.get("mediator") == "w" else {}
+    coefficients = {
+        (roles.get(column, column), name, term): value
+        for column, (names, own) in terms.items()
+        for name, values in own.items()
+        for term, value in zip(["Intercept", *names.split()], values, strict=True)
+    }
+    return scenario(coefficients, **{**CHAIN, **options})

@@ -23,7 +23,7 @@ import zoib_jax as zj
 from zoib_jax._base import cores
 from zoib_jax._base.compile import PLAIN_SWITCH, Program
 from zoib_jax._effects import evaluator
-from zoib_jax._gformula import driver, world
+from zoib_jax._gformula import driver, tiles
 from zoib_jax._plots import fonts
 
 
@@ -151,7 +151,7 @@ def test_results_do_not_depend_on_how_long_work_is_cut(ask, monkeypatch):
     fit = worlds.known(worlds.scenario(frame=worlds.rows(4200)))
     whole = ask(fit)
     for size in (6_000, 40_000):
-        monkeypatch.setattr(world, "_CPU_PIECE", size)
+        monkeypatch.setattr(tiles, "_CPU_PIECE", size)
         pd.testing.assert_frame_equal(ask(fit).summary(), whole.summary(), atol=1e-9)
 
 
@@ -161,6 +161,7 @@ def test_ctrl_c_ends_the_workers_of_a_long_job():
     code = """
 fit = worlds.known(worlds.scenario(frame=worlds.rows(20_000)))
 fit.effects(2)
+import signal; signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may ignore it
 print(flush=True)
 try: fit.effects(1_000_000)
 except KeyboardInterrupt: pass

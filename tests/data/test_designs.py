@@ -18,9 +18,9 @@ def factored(study, m):
     """The raw design[arm, row, column] at mediator values m, as the kernels would compute it."""
     design = study.outcome.designs["mu"]
     x = Counterfactual(study, design).regressors(study.model_frame, (0, 1))
-    unit = study.mediator.scale.to_unit(m)
+    unit = study.responses[0].scale.to_unit(m)
     with jax.enable_x64(True):
-        curves = [jax.tree.map(jnp.asarray, curve)(jnp.asarray(unit)) for curve in x.curves]
+        curves = [jax.tree.map(jnp.asarray, own[0])(jnp.asarray(unit)) for own in x.products]
     standard = x.base + np.einsum("arq,kqp,kr->arp", x.slope, x.selection, np.array(curves))
     return dict(
         zip(

@@ -203,7 +203,7 @@ def test_other_tables_and_types(data, convert):
 
 def test_unused_levels_are_dropped(data):
     x = pd.Categorical(labels(data, False), ["never", "q", "p"])
-    assert worlds.study(data.assign(x=x)).mediator.designs["mu"].columns == [
+    assert worlds.study(data.assign(x=x)).responses[0].designs["mu"].columns == [
         "Intercept",
         "a",
         "x[T.p]",

@@ -175,7 +175,7 @@ def test_mixed_pairs_recover_the_truth_and_reach_every_result(name, tmp_path):
     worlds.covers(effects, truth)
     assert (np.abs(truth) > 2 * effects.summary()["sd"]).any()
 
-    total = fit.quantile_effects(0.6, K=2).summary().loc[(0.6, "tau")]
+    total = fit.quantile_effects(0.6).summary().loc[(0.6, "tau")]
     arms = [
         data.y[data.a == a].map(
             lambda v: {"low": 1, "mid": 2, "high": 3, "no": 0, "yes": 1}.get(v, v)

@@ -28,7 +28,8 @@ if port:
 import zoib_jax as zj
 fit = zj.load(f"{folder}/fit.zoib")
 found = {"devices": jax.device_count(), "effects": fit.effects().draws}
-found["quantiles"] = fit.quantile_effects(0.5, K=2).draws
+found["paths"] = zj.load(f"{folder}/chain.zoib").path_effects(K=2).draws
+found["quantiles"] = fit.quantile_effects(0.5, K=12).draws
 if not port:
     normal = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "covariates": ["x"]}
     found["chains"] = zj.fit(fit.data, treatment="a", **normal).coefficients().draws
@@ -38,6 +39,8 @@ np.savez(f"{folder}/{rank}.npz", **found)
 
 def run_elsewhere(fit, folder, devices, ranks, port=""):
     fit.save(folder / "fit.zoib")
+    chain = worlds.known(worlds.chain())
+    chain.save(folder / "chain.zoib")
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
     commands = [[sys.executable, "-c", SCRIPT, str(folder), str(rank), str(port)] for rank in ranks]
     processes = [subprocess.Popen(command, env=environment) for command in commands]
@@ -53,8 +56,9 @@ def run_elsewhere(fit, folder, devices, ranks, port=""):
             results.append(dict(found))
         assert results[-1]["devices"] == devices * len(ranks)
         np.testing.assert_allclose(results[-1]["effects"], fit.effects().draws, atol=1e-6)
+        np.testing.assert_allclose(results[-1]["paths"], chain.path_effects(K=2).draws, atol=1e-5)
         # Rounding can move a simulated value into the next bin.
-        difference = results[-1]["quantiles"] - fit.quantile_effects(0.5, K=2).draws.to_numpy()
+        difference = results[-1]["quantiles"] - fit.quantile_effects(0.5, K=12).draws.to_numpy()
         assert np.abs(difference).mean() < 1e-5
     return results
 
@@ -104,7 +108,7 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
             return call(program, static, *arrays)
         results = jax.eval_shape(lambda *x: driver.over_chunk(static, *x), *shapes)
         # A NaN on the first pass makes the driver call the variant with TFP inside as well.
-        value = np.nan if getattr(static[0], "scale", "") is None and not static[1].complete else 0
+        value = np.nan if getattr(static[0], "shift", "") is None and not static[1].complete else 0
         return jax.tree.map(lambda x: jax.numpy.full(x.shape, value, x.dtype), results)
 
     monkeypatch.setattr(Program, "__call__", lower)
@@ -118,7 +122,7 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
             outcome=zj.Gaussian("y"),
         )
         monkeypatch.setattr(sampler, "chains_are_vectorised", lambda: True)
-        regression = worlds.regressions(short_fit._study.mediator)[0]
+        regression = worlds.regressions(short_fit._study.responses[0])[0]
         sampler.sample_blocks([regression], short_fit._settings, False, "test")
     short_fit = worlds.known(zj.Scenario.from_fit(short_fit))
     short_fit.effects()
@@ -127,6 +131,9 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
     short_fit.sensitivity("linear")
     short_fit.sensitivity("linear", method="quadrature")
     short_fit.mediator_effect()
+    short_fit.effects(8, method="stratified")
+    chain = worlds.known(worlds.chain())
+    chain.path_effects(), chain.interventional_effects(), chain.quantile_effects()
     short_fit.controlled_direct_effects(0.5)
     short_fit._evaluator.replicate(short_fit._study.outcome, 0, slice(None), 0)
     short_fit._evaluator.log_likelihood(short_fit._study.outcome, 0)

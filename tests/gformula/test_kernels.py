@@ -16,8 +16,8 @@ from scipy.special import expit, logit
 from worlds import MEDIATOR, OUTCOME, Zoib
 
 import zoib_jax as zj
-from zoib_jax._gformula import average, driver, quantile
-from zoib_jax._gformula.world import Draw, Tile
+from zoib_jax._gformula import driver, quantile, shifts
+from zoib_jax._gformula.tiles import Tile
 
 NEW = pd.DataFrame({"x": [-1.0, 0.2, 1.3]})
 X = NEW.x.to_numpy()
@@ -211,10 +211,10 @@ def test_no_kernel_names_a_family():
 @pytest.mark.parametrize("mean", [0, 1e-30, 0.3, 1, 1 + 2**-23])
 def test_a_logit_shift_holds_at_means_on_the_bounds(mean):
     lambdas = np.float32([-50, np.log(2**-23), -1, 0, 1, 50])
-    draw, tile = Draw({}, {}, None, None, None, lambdas), Tile(None, np.ones(1, "f"), {}, {})
+    tile, m = Tile(None, np.ones(1, "f"), ()), np.float32([[0], [0], [1], [1]])
     with jax.enable_x64(True):
-        means = jax.numpy.full((2, 2, 1), mean, "float32")
-        found = average._averages(None, draw, tile, "logit", means, np.ones((2, 1), "f"))
+        means = jax.numpy.full((4, 1), mean, "float32")
+        found = shifts.logit(tile, lambdas, means, m, typical=0 * means)
     inside = min(mean, 1)
     expected = expit(logit(inside) + lambdas.astype(float)) - inside
-    np.testing.assert_allclose(np.asarray(found.effects)[:, 0], expected, atol=1e-6)
+    np.testing.assert_allclose(np.asarray(found.moved)[:, 1], expected, atol=1e-6)

@@ -180,7 +180,7 @@ def test_no_two_random_choices_in_the_deepest_tree_share_a_key(monkeypatch):
 def test_long_chains_follow_a_posterior_known_in_closed_form(data):
     """With k events in n rows and a flat prior on the log-odds, the chance is Beta(k, n - k)."""
     few = data.assign(m=np.where(data.index < 4, 0, data.m.clip(0.01)))
-    regression = worlds.regressions(worlds.study(few).mediator)[0]
+    regression = worlds.regressions(worlds.study(few).responses[0])[0]
     regression = regression._replace(designs=[regression.designs[0] * [1, 0, 0]])
     settings = Settings("nuts", 4, 10_000, 200, 1000.0, None, 0)
     (found,) = sampler.sample_blocks([regression], settings, False, "test")
@@ -193,7 +193,7 @@ def test_long_chains_follow_a_posterior_known_in_closed_form(data):
 
 def test_vectorised_chains_sample_the_same_posterior(data, fit, monkeypatch):
     monkeypatch.setattr(sampler, "chains_are_vectorised", lambda: True)
-    regression = worlds.regressions(fit._study.mediator)[0]
+    regression = worlds.regressions(fit._study.responses[0])[0]
     (found,) = sampler.sample_blocks([regression], fit._settings, False, "test")
     ours, theirs = found.coefficients[0], fit._posterior.coefficients["mediator"]["alpha"]
     np.testing.assert_allclose(ours.mean(axis=(0, 1)), theirs.mean(axis=(0, 1)), atol=0.03)

@@ -97,7 +97,7 @@ def test_a_partly_labelled_column_is_quiet_as_a_factor():
         "outcome": zj.Gaussian("y ~ treat + m"),
     }
     found = study("one_code_unlabelled.sav", covariates=[], **formulas)
-    assert len(found.mediator.designs["mu"].columns) == 5
+    assert len(found.responses[0].designs["mu"].columns) == 5
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """Rank fits by Pareto-smoothed importance sampling leave-one-out (PSIS-LOO)."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from scipy.special import logsumexp
 from zoib_jax._analysis.fit import Fit, fitted
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, warn
-from zoib_jax._data.study import Response
+from zoib_jax._data.study import Response, Study
 from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._inference.convergence import mean_ess
 from zoib_jax._results.fitted import Fitted
@@ -21,19 +20,19 @@ _UNRELIABLE_SHAPE = 0.7
 def compare(
     fits: Mapping[str, Fit] | Sequence[Fit],
     *,
-    model: Literal["both", "mediator", "outcome"] = "both",
+    model: str = "both",
 ) -> pd.DataFrame:
     """Rank fits of the same rows by their expected log predictive density, best first.
 
     Args:
         fits: Two or more fits, in a list or by name.
-        model: Which likelihood is scored.
+        model: Which likelihood is scored: "both" for all, "mediator" for all before the outcome,
+            "outcome", or the column of one of several mediators.
 
     Returns:
         `elpd` and its `se`, the effective number of parameters `p_loo`, the shortfall from the
         best fit `elpd_diff` and its `diff_se`, and `unreliable`: the rows with Pareto k above 0.7.
     """
-    arguments.one_of("model", model, ("both", "mediator", "outcome"))
     listed = fits if isinstance(fits, Mapping | Sequence) else [fits]
     named = (
         dict(listed)
@@ -42,7 +41,6 @@ def compare(
     )
     if len(named) < 2 or not all(isinstance(fit, Fit) for fit in named.values()):
         raise InputError("compare needs two or more fits, as a list or as {name: fit}.")
-    roles = ("mediator", "outcome") if model == "both" else (model,)
     parts = {name: fitted(fit) for name, fit in named.items()}
     first_name, first = next(iter(parts.items()))
     for name, fit in parts.items():
@@ -51,14 +49,15 @@ def compare(
                 f"{name!r} is a bootstrap or pools imputations, but PSIS-LOO needs the posterior "
                 "of one data set. Refit it with inference='nuts' on one."
             )
-        for role in roles:
-            _require_comparable(
-                getattr(first.study, role),
-                getattr(fit.study, role),
-                f"{first_name!r} and {name!r}",
+        ours, theirs = (_scored(own.study, model) for own in (first, fit))
+        if len(ours) != len(theirs):
+            raise InputError(
+                f"{first_name!r} and {name!r} model different variables. Use model='outcome'."
             )
+        for pair in zip(ours, theirs, strict=True):
+            _require_comparable(*pair, f"{first_name!r} and {name!r}")
 
-    scores = {name: _leave_one_out(fit, roles) for name, fit in parts.items()}
+    scores = {name: _leave_one_out(fit, model) for name, fit in parts.items()}
     best = max((pointwise for pointwise, _, _ in scores.values()), key=np.sum)
     root = np.sqrt(len(best))
     rows = {
@@ -85,13 +84,22 @@ def compare(
     return table.sort_values("elpd", ascending=False)
 
 
+def _scored(study: Study, model: str) -> Sequence[Response]:
+    """By column, so that fits with the mediators in another order can be compared."""
+    options = {r.role: (r,) for r in study.responses}
+    earlier = sorted(study.intermediates, key=lambda response: response.column)
+    groups = {"both": (*earlier, study.outcome), "mediator": earlier}
+    arguments.one_of("model", model, groups | options)
+    return (groups | options)[model]
+
+
 def _require_comparable(left: Response, right: Response, names: str) -> None:
     ours, theirs = (response.from_unit(response.y) for response in (left, right))
     if len(left.y) != len(right.y) or not np.allclose(
         ours, theirs, rtol=0, atol=2e-6 * left.scale.span
     ):
         raise InputError(
-            f"{names} were not fitted to the same values of the {left.role}. Use the same rows, "
+            f"{names} were not fitted to the same values of the {left.kind}. Use the same rows, "
             "order and units for both."
         )
     if (left.on_mass != right.on_mass).any():
@@ -102,11 +110,11 @@ def _require_comparable(left: Response, right: Response, names: str) -> None:
         )
 
 
-def _leave_one_out(fit: Fitted, roles: Sequence[str]) -> tuple[np.ndarray, float, int]:
+def _leave_one_out(fit: Fitted, model: str) -> tuple[np.ndarray, float, int]:
     from arviz_stats.base import array_stats
 
     evaluator = Evaluator(fit.study, fit.posterior, fit.settings, None)
-    values = sum(evaluator.log_likelihood(getattr(fit.study, role), 0) for role in roles)
+    values = sum(evaluator.log_likelihood(r, 0) for r in _scored(fit.study, model))
     log_likelihood = np.asarray(values).T
     count = log_likelihood.shape[1]
     likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))

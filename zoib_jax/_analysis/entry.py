@@ -11,8 +11,9 @@ from zoib_jax._base import arguments, limits
 from zoib_jax._base.compile import refuse_fork
 from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.progress import Progress
-from zoib_jax._data.preparation import prepare, specify
+from zoib_jax._data.preparation import prepare
 from zoib_jax._data.regressions import plan
+from zoib_jax._data.roles import specify
 from zoib_jax._data.study import Study
 from zoib_jax._effects.head_start import preparing_effects
 from zoib_jax._export import storage
@@ -25,9 +26,10 @@ def fit(
     data: Any,
     *,
     treatment: str,
-    mediator: Family | str,
+    mediator: Family | str | Sequence[Family | str],
     outcome: Family | str,
     covariates: Sequence[str] = (),
+    post_treatment: Sequence[Family | str] = (),
     control: Any = None,
     treated: Any = None,
     heterogeneous: bool = False,
@@ -43,18 +45,21 @@ def fit(
     seed: int | None = 0,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit the mediator and outcome models.
+    """Fit a model of each mediator, and of the outcome.
 
     Args:
         data: A pandas, Polars or Arrow table, or a list of multiply imputed ones.
         treatment: The treatment's column.
         mediator: A family such as `ZOIB("m", bounds=(1, 5))`. A string means ZOIB on [0, 1].
-        outcome: The same for the outcome.
+            Several go in a list, in causal order; by default each is regressed on all before it.
+        outcome: The outcome's family.
         covariates: Pre-treatment columns, used by each family that names just its column.
+        post_treatment: Families of confounders of the mediators and the outcome that the treatment
+            affects. They come before the mediators.
         control: The control level. Needed if it is not plain, or if there are more than two.
         treated: The level compared with it.
         heterogeneous: Give each arm its own coefficients in every regression on the treatment.
-        missing: "drop" leaves incomplete rows out of both models and warns; "raise" refuses them.
+        missing: "drop" leaves incomplete rows out of all models and warns; "raise" refuses them.
         inference: "nuts" for the posterior, or "bootstrap" for resampled maximum likelihood.
         cluster: A column of clusters to resample whole. Bootstrap only.
         weights: A column of survey weights. Bootstrap only.
@@ -78,7 +83,13 @@ def fit(
         )
     options = {"control": control, "treated": treated, "cluster": cluster, "weights": weights}
     specification = specify(
-        treatment, mediator, outcome, covariates, heterogeneous=heterogeneous, **options
+        treatment,
+        mediator,
+        outcome,
+        covariates,
+        post_treatment,
+        heterogeneous=heterogeneous,
+        **options,
     )
     with collect_warnings() as cautions, Progress("Checking the data", 1, progress):
         study = prepare(data, specification, missing)
@@ -141,9 +152,10 @@ def numpyro_model(
     data: Any,
     *,
     treatment: str,
-    mediator: Family | str,
+    mediator: Family | str | Sequence[Family | str],
     outcome: Family | str,
     covariates: Sequence[str] = (),
+    post_treatment: Sequence[Family | str] = (),
     control: Any = None,
     treated: Any = None,
     heterogeneous: bool = False,
@@ -157,7 +169,9 @@ def numpyro_model(
     `Fit.coefficients`. The observed sites, "mediator" and "outcome", are on the unit scale.
     """
     options = {"control": control, "treated": treated, "heterogeneous": heterogeneous}
-    study = prepare(data, specify(treatment, mediator, outcome, covariates, **options), missing)
+    study = prepare(
+        data, specify(treatment, mediator, outcome, covariates, post_treatment, **options), missing
+    )
     if len(study.parts) > 1:
         raise InputError("numpyro_model takes one data set. Call it once for each imputation.")
     prior_scale = arguments.positive_number("prior_scale", prior_scale)

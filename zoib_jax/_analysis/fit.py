@@ -12,11 +12,20 @@ from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings
 from zoib_jax._base.writing import write_atomically
 from zoib_jax._data.panels import Panel, panels_of
-from zoib_jax._data.population import select
+from zoib_jax._data.population import Population, select
 from zoib_jax._data.study import Study
-from zoib_jax._effects import controlled, natural, quantiles, robust, sensitivity
+from zoib_jax._effects import (
+    controlled,
+    decompositions,
+    natural,
+    pilot,
+    quantiles,
+    robust,
+    sensitivity,
+)
 from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._effects.integration import Method
+from zoib_jax._effects.integration import Method, MethodName
+from zoib_jax._effects.scales import ScaleName
 from zoib_jax._effects.specification import Checker
 from zoib_jax._export import storage
 from zoib_jax._inference.posterior import Posterior, Settings
@@ -29,7 +38,7 @@ from zoib_jax._results.coefficients import (
     in_user_units,
 )
 from zoib_jax._results.description import describe
-from zoib_jax._results.effects import Effects, QuantileEffects
+from zoib_jax._results.effects import Effects, Paths, QuantileEffects
 from zoib_jax._results.estimates import Estimates, keeping_cautions, record_of
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.record import Precision, Record
@@ -97,8 +106,9 @@ class Fit(Readable):
         self,
         K: int | None = None,
         *,
-        method: Literal["monte_carlo", "quadrature"] = "monte_carlo",
+        method: MethodName = "monte_carlo",
         on: Literal["mean", "floor", "ceiling"] = "mean",
+        scale: ScaleName = "difference",
         control: Any = None,
         treated: Any = None,
         where: Any = None,
@@ -107,18 +117,93 @@ class Fit(Readable):
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> Effects:
-        """Average indirect, direct and total effects.
+        """Average indirect, direct and total effects, through all mediators together.
 
         Args:
-            method: "quadrature" integrates over the mediator without simulation error.
+            method: "stratified" spreads the replicates evenly, which pays at a large K.
+                "quadrature" integrates over one mediator without simulation error.
             on: The outcome's mean, or the probability that it is at its floor or ceiling.
+            scale: Means are compared by their difference, their ratio, their odds ratio, or their
+                difference in SDs of the outcome.
         """
         population = select(self._study, control, treated, where, at, newdata)
         checked = Method.checked(method, K, seed, icdf)
-        result = natural.effects(self._evaluator, population, checked, on)
-        if _is_main_table(result):
-            self._checker.warn_if_totals_clash(population, record_of(result).values[:, -1])
-        return result
+        return Effects(self._decomposition(population, checked, "effects", on, scale))
+
+    @keeping_cautions
+    def path_effects(
+        self,
+        reference: Literal["control", "treated"] = "control",
+        *,
+        K: int | None = None,
+        method: MethodName = "monte_carlo",
+        on: Literal["mean", "floor", "ceiling"] = "mean",
+        scale: ScaleName = "difference",
+        control: Any = None,
+        treated: Any = None,
+        where: Any = None,
+        at: Mapping[str, Any] | None = None,
+        newdata: Any = None,
+        seed: int | None = None,
+        icdf: Literal["table", "direct"] = "table",
+    ) -> Paths:
+        """The total effect, split by the first mediator on its way. Options are as in `effects`.
+
+        Args:
+            reference: The arm that the mediators follow in the direct effect.
+        """
+        population = select(self._study, control, treated, where, at, newdata)
+        checked = Method.checked(method, K, seed, icdf)
+        return Paths(self._decomposition(population, checked, "path_effects", on, scale, reference))
+
+    @keeping_cautions
+    def interventional_effects(
+        self,
+        K: int | None = None,
+        *,
+        method: MethodName = "monte_carlo",
+        on: Literal["mean", "floor", "ceiling"] = "mean",
+        scale: ScaleName = "difference",
+        control: Any = None,
+        treated: Any = None,
+        where: Any = None,
+        at: Mapping[str, Any] | None = None,
+        newdata: Any = None,
+        seed: int | None = None,
+        icdf: Literal["table", "direct"] = "table",
+    ) -> Paths:
+        """Effects of shifting each mediator's distribution. Options are as in `effects`.
+
+        They do not need the mediators' order, and allow for post-treatment confounders.
+        """
+        population = select(self._study, control, treated, where, at, newdata)
+        checked = Method.checked(method, K, seed, icdf)
+        return Paths(self._decomposition(population, checked, "interventional_effects", on, scale))
+
+    def _decomposition(self, population: Population, method: Method, *options: str) -> Record:
+        record = decompositions.decomposition(self._evaluator, population, method, *options)
+        if record.context.estimand[1:3] == ("mean", "difference") and not population.description:
+            self._checker.warn_if_totals_clash(population, record.values[:, -1])
+        return record
+
+    @keeping_cautions
+    def potential_outcomes(
+        self,
+        K: int | None = None,
+        *,
+        method: MethodName = "monte_carlo",
+        control: Any = None,
+        treated: Any = None,
+        where: Any = None,
+        at: Mapping[str, Any] | None = None,
+        newdata: Any = None,
+        seed: int | None = None,
+        icdf: Literal["table", "direct"] = "table",
+    ) -> Estimates:
+        """The means that the effects compare: `y_ab` has treatment a, and mediators as under b."""
+        population = select(self._study, control, treated, where, at, newdata)
+        checked = Method.checked(method, K, seed, icdf)
+        return natural.potential_outcomes(self._evaluator, population, checked)
 
     @keeping_cautions
     def quantile_effects(
@@ -147,8 +232,9 @@ class Fit(Readable):
         rho: float | Sequence[float] = 0.95,
         *,
         prior: "Distribution | None" = None,
+        mediator: str | None = None,
         K: int | None = None,
-        method: Literal["monte_carlo", "quadrature"] = "monte_carlo",
+        method: MethodName = "monte_carlo",
         control: Any = None,
         treated: Any = None,
         where: Any = None,
@@ -164,42 +250,61 @@ class Fit(Readable):
             lambdas: Values of λ, on unit scales. By default 41 within ±2|β| of a pilot regression.
             rho: The copula correlation of the two potential mediators, or several. Logit only.
             prior: A NumPyro distribution for λ, integrated into one posterior instead of a grid.
+            mediator: Which of several mediators shares that cause.
             method: "quadrature" is available on the linear scale.
         """
         population = select(self._study, control, treated, where, at, newdata)
         checked = Method.checked(method, K, seed, icdf)
+        natural.refuse_if_confounded(self._evaluator, "sensitivity()")
+        number = self._study.mediator_number(mediator)
+        find_pilot = functools.partial(pilot.pilot_coefficient, self._study, scale, number)
         return sensitivity.sensitivity(
-            self._evaluator, population, checked, scale, lambdas, rho, prior
+            self._evaluator, population, checked, scale, lambdas, rho, prior, number, find_pilot
         )
 
     @keeping_cautions
     def mediator_effect(
         self,
         *,
+        K: int | None = None,
+        method: MethodName = "monte_carlo",
         control: Any = None,
         treated: Any = None,
         where: Any = None,
         at: Mapping[str, Any] | None = None,
         newdata: Any = None,
+        seed: int | None = None,
+        icdf: Literal["table", "direct"] = "table",
     ) -> Estimates:
-        """The treatment's average effect on the mediator (`varpi`), in the mediator's units."""
+        """The treatment's average effect on each mediator (`varpi`), in that mediator's units."""
         population = select(self._study, control, treated, where, at, newdata)
-        return natural.mediator_effect(self._evaluator, population)
+        checked = Method.checked(method, K, seed, icdf)
+        return decompositions.mediator_effect(self._evaluator, population, checked)
 
     @keeping_cautions
     def controlled_direct_effects(
         self,
         mediator: Any,
         *,
+        K: int | None = None,
+        method: MethodName = "monte_carlo",
         control: Any = None,
         treated: Any = None,
         where: Any = None,
         at: Mapping[str, Any] | None = None,
         newdata: Any = None,
+        seed: int | None = None,
+        icdf: Literal["table", "direct"] = "table",
     ) -> Estimates:
-        """The treatment's effect with everyone's mediator held at a value, or at several."""
+        """The treatment's effect with everyone's mediator held at a value, or at several.
+
+        Args:
+            mediator: The values or, with several mediators, {column: values}. Mediators that are
+                not held follow the treatment.
+        """
         population = select(self._study, control, treated, where, at, newdata)
-        return controlled.controlled_direct_effects(self._evaluator, population, mediator)
+        checked = Method.checked(method, K, seed, icdf)
+        return controlled.controlled_direct_effects(self._evaluator, population, checked, mediator)
 
     @keeping_cautions
     def four_way(
@@ -207,7 +312,7 @@ class Fit(Readable):
         mediator: Any,
         *,
         K: int | None = None,
-        method: Literal["monte_carlo", "quadrature"] = "monte_carlo",
+        method: MethodName = "monte_carlo",
         control: Any = None,
         treated: Any = None,
         where: Any = None,
@@ -369,7 +474,7 @@ class Fit(Readable):
 
 def _is_main_table(result: Estimates) -> bool:
     context = record_of(result).context
-    return context.estimand == ("effects", "mean") and not context.population
+    return context.estimand[:3] == ("effects", "mean", "difference") and not context.population
 
 
 def fitted(fit: Fit) -> Fitted:

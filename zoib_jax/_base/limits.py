@@ -10,6 +10,8 @@ STORED_VALUES = 500_000_000
 SAMPLER_WORK = 10**14
 SIMULATED_VALUES = 10**13
 GRID_POINTS = 2_000
+MEDIATORS = 12  # with any post-treatment confounders
+MEDIATORS_IN_A_TERM = 4
 
 
 def enforce(what: str, amount: float, limit: float, remedy: str) -> None:

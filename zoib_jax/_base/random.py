@@ -5,6 +5,7 @@ than the arithmetic it feeds.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PATH_MULTIPLIER = np.uint32(0x915F77F5)  # 1 mod 4, so repeated splits have the full period
 
 
-def _threefry(key: Array, counter: Array, high_word: ArrayLike = 0) -> tuple[Array, Array]:
+def _threefry(key: Any, counter: Array, high_word: ArrayLike = 0) -> tuple[Array, Array]:
     schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     left, right = jnp.asarray(high_word, jnp.uint32) + schedule[0], counter + schedule[1]
     for stage in range(5):
@@ -93,7 +94,7 @@ def as_key(data: Array) -> Array:
     return jax.random.wrap_key_data(data, impl=_UNROLLED)
 
 
-def uniform_pair(key_data: Array, replicate: ArrayLike, rows: Array) -> tuple[Array, Array]:
+def uniform_pair(key_data: Any, replicate: ArrayLike, rows: Array) -> tuple[Array, Array]:
     """Two independent float32 uniforms for each row number, never 0 or 1.
 
     They depend on the key, the replicate and the row alone, so not on how the work is divided.

@@ -1,6 +1,8 @@
 """What effects are called in tables and figures."""
 
-EFFECT_NAMES = {
+from collections.abc import Sequence
+
+_EFFECT_NAMES = {
     "delta_0": "indirect, under control",
     "delta_1": "indirect, under treatment",
     "zeta_0": "direct, mediator as under control",
@@ -13,4 +15,20 @@ EFFECT_NAMES = {
     "pie": "pure indirect",
     "proportion_0": "indirect share, under control",
     "proportion_1": "indirect share, under treatment",
+    "direct": "direct",
+    "dependence": "through the mediators' dependence",
+    "overall": "direct and indirect together",
+    "difference": "difference",
+    "y_00": "under control",
+    "y_01": "under control, mediator as under treatment",
+    "y_10": "under treatment, mediator as under control",
+    "y_11": "under treatment",
 }
+
+
+def effect_name(code: str) -> str:
+    return _EFFECT_NAMES.get(code) or f"through {code.removeprefix('via_')}"
+
+
+def listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

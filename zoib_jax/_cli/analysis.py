@@ -73,8 +73,25 @@ def _check_requests(options: argparse.Namespace) -> None:
         arguments.finite_numbers("Each of --lambdas", options.lambdas)
     if options.rho:
         arguments.probabilities("--rho", options.rho, closed=True)
-    if options.sensitivity is None and (options.lambdas or options.rho):
-        raise InputError("--lambdas and --rho belong to a sensitivity analysis. Add --sensitivity.")
+    if options.sensitivity is None and (
+        options.lambdas or options.rho or options.sensitivity_mediator
+    ):
+        raise InputError(
+            "--lambdas, --rho and --sensitivity-mediator belong to a sensitivity analysis. Add "
+            "--sensitivity."
+        )
+    if getattr(options, "post_treatment", None):
+        for name in ("paths", "robust", "quantiles", "sensitivity"):
+            if getattr(options, name) not in (None, False):
+                raise InputError(
+                    f"--{name} needs natural effects, which --post-treatment rules out. Leave it "
+                    "out; the interventional effects are given instead."
+                )
+    several = len(getattr(options, "mediator", ())) > 1
+    if several and options.sensitivity is not None and not options.sensitivity_mediator:
+        raise InputError(
+            "With several mediators, name the confounded one with --sensitivity-mediator."
+        )
 
 
 def _jobs() -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -96,21 +113,31 @@ def _from_files(options: argparse.Namespace) -> tuple[list[pd.DataFrame], dict[s
         require_columns(frame, options.categorical)
         for name in options.categorical:
             frame[name] = frame[name].astype("category")
-    families = {role: _family(role, options, frames[0]) for role in ("mediator", "outcome")}
+    families: dict[str, Any] = {
+        kind: [
+            _family(kind.replace("_", "-"), own, frames[0]) for own in getattr(options, kind) or []
+        ]
+        for kind in ("post_treatment", "mediator", "outcome")
+    }
+    (families["outcome"],) = families["outcome"]
     return frames, {**{name: getattr(options, name) for name in _MODEL}, **families}
 
 
-def _family(role: str, options: argparse.Namespace, frame: pd.DataFrame) -> zj.Family:
-    kind, formula = getattr(options, f"{role}_family"), getattr(options, role)
+def _family(role: str, options: dict[str, Any], frame: pd.DataFrame) -> zj.Family:
+    given = dict(options)
+    if "formula" not in given:
+        raise InputError(f"--{role}-{next(iter(given))} describes a column. Name it with --{role}.")
+    kind, formula, parameters = (
+        given.pop("family", "zoib"),
+        given.pop("formula"),
+        given.pop("parameter", []),
+    )
     family = built_in(CLASS_NAMES[kind])
     fields = {field.name for field in dataclasses.fields(family)}
-    flags = ("bounds", "inflation", "link", "levels", "shrink")
-    given = {
-        name: value for name in flags if (value := getattr(options, f"{role}_{name}")) is not None
-    }
+    flags = ("bounds", "inflation", "link", "levels", "shrink", "exposure")
     for name in given.keys() - fields:
         raise InputError(f"--{role}-{name} does not apply to the {kind} family. Leave it out.")
-    for text in getattr(options, f"{role}_parameter"):
+    for text in parameters:
         name, tilde, terms = (part.strip() for part in text.partition("~"))
         allowed = sorted(fields - {"formula", *flags})
         if not tilde or name not in allowed:
@@ -139,7 +166,14 @@ def _typed_levels(texts: list[str], column: Any) -> list[Any]:
 
 def _results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
     K = {} if options.K is None else {"K": options.K}
-    results: dict[str, Estimates] = {"effects": fit.effects(method=options.method, **K)}
+    study, average = fitted(fit).study, {"method": options.method, **K}
+    results: dict[str, Estimates] = {}
+    if not study.post_treatment:
+        results["effects"] = fit.effects(**average)
+    if options.paths or (len(study.mediators) > 1 and not study.post_treatment):
+        results["path_effects"] = fit.path_effects(options.paths or "control", **average)
+    if options.interventional or study.post_treatment:
+        results["interventional_effects"] = fit.interventional_effects(**average)
     if options.robust:
         results["robust_effects"] = fit.robust_effects()
     if options.quantiles:
@@ -147,7 +181,9 @@ def _results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
     scales: Any = [] if options.sensitivity is None else options.sensitivity or ["logit"]
     for scale in scales:
         rho = {"rho": options.rho} if options.rho and scale == "logit" else {}
-        results[f"sensitivity_{scale}"] = fit.sensitivity(scale, options.lambdas, **rho, **K)
+        results[f"sensitivity_{scale}"] = fit.sensitivity(
+            scale, options.lambdas, mediator=options.sensitivity_mediator, **rho, **K
+        )
     return results
 
 

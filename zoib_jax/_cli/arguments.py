@@ -1,8 +1,9 @@
 """The command line's grammar. Nothing here may import JAX: --help must answer at once."""
 
 import argparse
+import functools
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from zoib_jax._base.version import __version__
 from zoib_jax._families.registry import CLASS_NAMES
@@ -11,6 +12,23 @@ from zoib_jax._families.registry import CLASS_NAMES
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"zoib-jax: error: {message} (see {self.prog} --help)\n")
+
+
+class _OfVariable(argparse.Action):
+    """Collects a dict of options for each variable of a kind.
+
+    An option belongs to the variable named last before it, or else to the first.
+    """
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        name = str(flag).removeprefix(f"--{self.dest.replace('_', '-')}").lstrip("-") or "formula"
+        variables = getattr(namespace, self.dest) or [{}]
+        if name == "formula" and name in variables[-1] and self.dest != "outcome":
+            variables.append({})
+        if name == "parameter":
+            values = [*variables[-1].get(name, []), values]
+        variables[-1][name] = True if self.nargs == 0 else values
+        setattr(namespace, self.dest, variables)
 
 
 def _bound(text: str) -> float | None:
@@ -68,43 +86,46 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     )
     add("--cluster", metavar="COLUMN", help="clusters to resample (bootstrap only)")
     add("--weights", metavar="COLUMN", help="survey weights (bootstrap only)")
-    for role in ("mediator", "outcome"):
-        add = parser.add_argument_group(role).add_argument
-        add(
-            f"--{role}",
-            required=True,
-            metavar="COLUMN",
-            help="a column, or a formula such as 'y ~ a * m + age'",
-        )
-        add(
-            f"--{role}-bounds",
-            nargs=2,
-            type=_bound,
-            metavar=("LO", "HI"),
-            help="the scale's ends (default 0 1); Tobit takes 'none' for an open one",
-        )
-        add(f"--{role}-family", choices=CLASS_NAMES, default="zoib")
-        add(f"--{role}-inflation", choices=["both", "zero", "one", "none"], help="for zoib")
-        add(
-            f"--{role}-shrink",
-            action="store_true",
-            default=None,
-            help="for zoib: shrink the regressions of bounds that few rows reach",
-        )
-        add(f"--{role}-link", choices=["logit", "probit"], help="for bernoulli and ordinal")
-        add(
-            f"--{role}-levels",
-            nargs="+",
-            metavar="LEVEL",
-            help="lowest first, for bernoulli and ordinal",
-        )
-        add(
-            f"--{role}-parameter",
-            action="append",
-            default=[],
-            metavar="NAME~TERMS",
-            help="one parameter's own formula, such as 'phi ~ 1'; may be repeated",
-        )
+    repeat = "; repeat it for several, in causal order, each followed by its own options"
+    _add_variable(parser, "mediator", "a column, or a formula such as 'm ~ a + age'" + repeat)
+    _add_variable(parser, "post-treatment", "a confounder that the treatment affects" + repeat)
+    _add_variable(parser, "outcome", "a column, or a formula such as 'y ~ a * m + age'")
+
+
+def _add_variable(parser: argparse.ArgumentParser, kind: str, words: str) -> None:
+    group = parser.add_argument_group(kind)
+    add = functools.partial(group.add_argument, action=_OfVariable, dest=kind.replace("-", "_"))
+    add(f"--{kind}", required=kind != "post-treatment", metavar="COLUMN", help=words)
+    add(f"--{kind}-family", choices=CLASS_NAMES, help="its likelihood (default zoib)")
+    add(
+        f"--{kind}-bounds",
+        nargs=2,
+        type=_bound,
+        metavar=("LO", "HI"),
+        help="the scale's ends (default 0 1); tobit takes 'none' for an open one",
+    )
+    add(
+        f"--{kind}-inflation",
+        choices=["both", "zero", "one", "none"],
+        help="which ends hold extra mass",
+    )
+    add(
+        f"--{kind}-shrink",
+        nargs=0,
+        help="for zoib: shrink the regressions of bounds that few rows reach",
+    )
+    add(f"--{kind}-link", choices=["logit", "probit"], help="for bernoulli and ordinal")
+    add(
+        f"--{kind}-levels",
+        nargs="+",
+        metavar="LEVEL",
+        help="lowest first, for bernoulli and ordinal",
+    )
+    add(
+        f"--{kind}-parameter",
+        metavar="NAME~TERMS",
+        help="one parameter's own formula, such as 'phi ~ 1'; may be repeated",
+    )
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -127,7 +148,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("results").add_argument
     add(
         "--method",
-        choices=["monte_carlo", "quadrature"],
+        choices=["monte_carlo", "stratified", "quadrature"],
         default="monte_carlo",
         help="for the average effects",
     )
@@ -137,6 +158,14 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="replicates for each row and draw (default: enough to keep noise out of intervals)",
     )
+    add(
+        "--paths",
+        nargs="?",
+        const="control",
+        choices=["control", "treated"],
+        help="add each mediator's path, with this reference (given anyway with several)",
+    )
+    add("--interventional", action="store_true", help="add the interventional effects")
     add("--robust", action="store_true", help="add the multiply robust effects")
     add("--quantiles", nargs="+", type=float, metavar="Q", help="add effects on these quantiles")
     add(
@@ -152,6 +181,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         metavar="L",
         help="its grid (default: from a pilot regression)",
     )
+    add("--sensitivity-mediator", metavar="COLUMN", help="which of several mediators is confounded")
     add("--rho", nargs="+", type=float, metavar="R", help="its copula correlation (default 0.95)")
 
 

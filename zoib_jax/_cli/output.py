@@ -20,6 +20,8 @@ from zoib_jax._results.text import csv_text
 
 _RESULTS = (
     "effects",
+    "path_effects",
+    "interventional_effects",
     "robust_effects",
     "quantile_effects",
     "sensitivity_logit",
@@ -60,7 +62,8 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
 def as_json(fit: zj.Fit, results: Mapping[str, Estimates], cautions: list[str]) -> dict[str, Any]:
     study, diagnostics = fitted(fit).study, fit.diagnostics()
     tables: dict[str, Any] = {name: _records(result.summary()) for name, result in results.items()}
-    tables["effects"] = {row.pop("effect"): row for row in tables["effects"]}
+    for name in tables.keys() & {"effects", "path_effects", "interventional_effects"}:
+        tables[name] = {row.pop("effect"): row for row in tables[name]}
     figures = ("max_rhat", "min_ess", "min_tail_ess", "divergences", "notes")
     return {
         **tables,

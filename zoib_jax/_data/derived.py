@@ -1,4 +1,4 @@
-"""Find covariates that were computed from the mediator or the treatment.
+"""Find covariates that were computed from a mediator or the treatment.
 
 The g-formula holds covariates fixed, so the part of an effect that runs through one is lost.
 """
@@ -29,7 +29,7 @@ def check_derived(study: Study, table: pd.DataFrame) -> bool:
     size = study.provenance.sizes[0]
     rows = np.random.default_rng(0).permutation(size)[:_MOST_ROWS]
     frame = study.model_frame.iloc[rows]
-    treatment, mediator = study.specification.treatment, study.mediator.column
+    treatment, mediators = study.specification.treatment, [r.column for r in study.intermediates]
     suspects = {name: _numbers(frame[name]) for name in study.predictors}
     suspects = {
         name: values
@@ -38,24 +38,24 @@ def check_derived(study: Study, table: pd.DataFrame) -> bool:
     }
     if not suspects or size < 20:
         return False
-    used = [treatment, mediator, *study.predictors]
+    used = [treatment, *mediators, *study.predictors]
     unused = table.loc[:, ~table.columns.isin(study.frame.columns)].iloc[:, :_MOST_PARTNERS]
     columns = [*frame[used].items(), *unused.iloc[study.provenance.positions[rows]].items()]
     partners = {str(name): x for name, column in columns if (x := _terms(column)) is not None}
 
     found: dict[str, tuple[str, str]] = {}
-    for source in (mediator, treatment):
+    for source in (*mediators, treatment):
         for name, values in suspects.items():
             if term := _as_function(values, frame[source]):
                 found.setdefault(name, (source, term))
-    for name, source, term in _products(suspects, partners, mediator, treatment, used):
+    for name, source, term in _products(suspects, partners, mediators, treatment, used):
         found.setdefault(name, (source, term))
     for name, (source, term) in found.items():
         formulas = [
             repr(study.rewritten(response, term, without=name))
-            for response in study.responses
-            if response.column != source
-            and (source == mediator or name in study.names.used_in(response.terms))
+            for response in study.responses[[treatment, *mediators].index(source) :]
+            if (response is study.outcome and source != treatment)
+            or name in study.names.used_in(response.terms)
         ]
         warn(
             f"{name!r} appears to be computed from {source!r}. As a covariate it is held fixed "
@@ -166,24 +166,26 @@ def _dependence(values: np.ndarray, source: np.ndarray) -> float:
 def _products(
     suspects: dict[str, np.ndarray],
     partners: dict[str, np.ndarray],
-    mediator: str,
+    mediators: list[str],
     treatment: str,
     modelled: list[str],
 ) -> Iterator[tuple[str, str, str]]:
     """(suspect, source, term) wherever a suspect is the product of a source and other columns."""
-    if mediator not in partners or treatment not in partners:
+    if not {treatment, *mediators} <= partners.keys():
         return
-    values, others = (
-        np.column_stack(list(suspects.values())),
-        [n for n in partners if n != mediator],
-    )
-    covariates = [name for name in others if name != treatment]
-    partners = {**partners, f"I({quoted(mediator)}**2)": partners[mediator] ** 2}
+    values = np.column_stack(list(suspects.values()))
+    covariates = [name for name in partners if name not in (treatment, *mediators)]
+    squares = {m: f"I({quoted(m)}**2)" for m in mediators}
+    # A product of two mediators belongs to the later one.
+    pairs = [
+        (m, n) for k, m in enumerate(mediators) for n in (treatment, *mediators[:k], *covariates)
+    ]
+    partners = {**partners, **{square: partners[m] ** 2 for m, square in squares.items()}}
     for factors in itertools.chain(
-        ((mediator, name) for name in others),
+        pairs,
         ((treatment, name) for name in covariates),
-        ((mediator, treatment, name) for name in covariates if name in modelled),
-        ((mediator, list(partners)[-1], name) for name in others if name in modelled),
+        ((m, treatment, name) for m in mediators for name in covariates if name in modelled),
+        ((m, squares[m], name) for m, name in pairs if name in modelled),
     ):
         terms = [partners[name] for name in factors]
         simple = np.hstack([np.ones((len(values), 1)), *terms])

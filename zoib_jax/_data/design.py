@@ -103,11 +103,11 @@ class Design:
         self._refuse_non_finite(raw)
         return self._standardise(raw, frame)
 
-    def columns_using(self, variable: str) -> np.ndarray:
-        """Which columns are functions of a variable."""
+    def columns_using(self, *variables: str) -> np.ndarray:
+        """Which columns are functions of any of these variables."""
         using = np.zeros(len(self.centre), bool)
         for term, indices in self._spec.term_indices.items():
-            using[indices] = variable in self.names.used_in([term])
+            using[indices] = not set(variables).isdisjoint(self.names.used_in([term]))
         return np.tile(using, len(self.columns) // len(using))
 
     def is_linear_in(self, variable: str) -> bool:

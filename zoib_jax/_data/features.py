@@ -35,9 +35,10 @@ def _distinct(*matrices: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def _terms(study: Study, frame: pd.DataFrame, level: Any) -> tuple[np.ndarray, np.ndarray]:
-    """All designs' columns under one treatment: those without the mediator, and those with it."""
+    """All designs' columns under one treatment: those without a mediator, and those with one."""
     arm = with_constant(frame, study.specification.treatment, level)
-    split = [(d.matrix(arm), d.columns_using(study.mediator.column)) for d in study.designs]
+    later = [response.column for response in study.intermediates]
+    split = [(d.matrix(arm), d.columns_using(*later)) for d in study.designs]
     return np.hstack([x[:, ~using] for x, using in split]), np.hstack([x[:, u] for x, u in split])
 
 
@@ -54,12 +55,13 @@ def mass_indicators(mediator: Response, m: np.ndarray) -> dict[float, np.ndarray
 
 def features(study: Study, rows: np.ndarray, levels: Sequence[Any], arms: np.ndarray) -> Features:
     """For these rows, whose membership of the two arms is arms[arm, row]."""
-    frame, m = study.model_frame.iloc[rows], study.mediator.y[rows]
+    frame = study.model_frame.iloc[rows]
     fixed, moving = zip(*(_terms(study, frame, level) for level in levels), strict=True)
     (x,) = _distinct(fixed)
-    masses = list(mass_indicators(study.mediator, m).values())
+    centred = [r.y[rows] - r.y[rows].mean() for r in study.intermediates]
+    masses = [on for r in study.intermediates for on in mass_indicators(r, r.y[rows]).values()]
     in_both = [on for on in masses if min(on[arm].sum() for arm in arms) >= FEWEST_ON_A_MASS]
-    main = np.column_stack([m - m.mean(), *masses])
-    by_arm = np.column_stack([np.ones(len(m)), m - m.mean(), *in_both])
+    main = np.column_stack([*centred, *masses])
+    by_arm = np.column_stack([np.ones(len(rows)), *centred, *in_both])
     outcome = _distinct(*([x, main, by_arm * a, fixed[a], moving[a]] for a in (0, 1)))
     return Features(x, _distinct([x, main, *moving])[0], (outcome[0], outcome[1]))

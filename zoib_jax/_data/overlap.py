@@ -5,7 +5,7 @@ import numpy as np
 from zoib_jax._base.errors import label, warn
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._data.features import covariate_terms
-from zoib_jax._data.study import Study
+from zoib_jax._data.study import Response, Study
 
 _MOST_APART = 0.6  # share of an arm
 _FEWEST_ROWS = 10  # in an arm, to know its range
@@ -39,18 +39,8 @@ def check_overlap(study: Study) -> None:
     x = covariate_terms(study, frame, (spec.control, spec.treated))
     between = f"{spec.treatment} = {label(spec.treated)} and {label(spec.control)}"
 
-    m = study.mediator.y[rows]
-    shares = {"": _share_apart(m, treated)}
-    if not study.mediator.law.atoms or study.mediator.on_mass.mean() < 0.2:
-        slopes = np.linalg.lstsq(np.column_stack([x, treated]), m, rcond=1e-10)[0][:-1]
-        shares[" for like covariates"] = _share_apart(m - x @ slopes, treated)
-    if where := [words for words, share in shares.items() if share > _MOST_APART]:
-        warn(
-            f"The arms {between} barely overlap in the mediator {study.mediator.column!r}"
-            f"{where[0]}: {shares[where[0]]:.0%} of one lies beyond the range of the other. Direct "
-            "and indirect effects are then an extrapolation of the outcome's model. Report the "
-            "total effect, and see how far other formulas move the rest."
-        )
+    for mediator in study.intermediates:
+        _check_mediator(mediator, mediator.y[rows], x, treated, between)
 
     numeric = [name for name in study.predictors if not is_categorical(frame[name])]
     apart = {name: _share_apart(frame[name].to_numpy(), treated) for name in numeric}
@@ -63,6 +53,22 @@ def check_overlap(study: Study) -> None:
             f"The arms {between} barely overlap in {', '.join(map(repr, named))}: {share:.0%} of "
             "one lies beyond the range of the other, so every effect is an extrapolation. Keep "
             "only the rows where both arms occur, and check that these come before the treatment."
+        )
+
+
+def _check_mediator(
+    mediator: Response, m: np.ndarray, x: np.ndarray, treated: np.ndarray, between: str
+) -> None:
+    shares = {"": _share_apart(m, treated)}
+    if not mediator.law.atoms or mediator.on_mass.mean() < 0.2:
+        slopes = np.linalg.lstsq(np.column_stack([x, treated]), m, rcond=1e-10)[0][:-1]
+        shares[" for like covariates"] = _share_apart(m - x @ slopes, treated)
+    if where := [words for words, share in shares.items() if share > _MOST_APART]:
+        warn(
+            f"The arms {between} barely overlap in the {mediator.kind} {mediator.column!r}"
+            f"{where[0]}: {shares[where[0]]:.0%} of one lies beyond the range of the other. Direct "
+            "and indirect effects are then an extrapolation of the outcome's model. Report the "
+            "total effect, and see how far other formulas move the rest."
         )
 
 

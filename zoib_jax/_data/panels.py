@@ -1,4 +1,4 @@
-"""Observed and replicated values of the mediator and the outcome, arm by arm."""
+"""Observed and replicated values of the modelled variables, arm by arm."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple

@@ -118,7 +118,7 @@ def _subgroup(study: Study, where: Any) -> tuple[np.ndarray, str]:
     if isinstance(where, Mapping):
         selected, words = np.ones(len(study.frame), bool), []
         for name, wanted in where.items():
-            if name in (study.mediator.column, study.outcome.column):
+            if name in (response.column for response in study.responses):
                 raise InputError(
                     f"{name!r} comes after the treatment, so it cannot define a subgroup. "
                     "Use a pre-treatment covariate."

@@ -1,8 +1,7 @@
 """From the user's table and arguments to a checked `Study`."""
 
 import dataclasses
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,45 +13,15 @@ from zoib_jax._data import columns, identification, labels
 from zoib_jax._data.bounds import check_bounds
 from zoib_jax._data.counterfactual import Counterfactual
 from zoib_jax._data.derived import check_derived
-from zoib_jax._data.formulas import Names
 from zoib_jax._data.imputations import unstacked
 from zoib_jax._data.overlap import check_overlap
 from zoib_jax._data.responses import check_response
+from zoib_jax._data.roles import roles
 from zoib_jax._data.study import Provenance, Specification, Study
 from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels, has_arms
-from zoib_jax._families.base import Family
-from zoib_jax._families.zoib import ZOIB
 
 _FEW_UNITS = 8  # in one arm
-
-
-def specify(
-    treatment: str, mediator: Family | str, outcome: Family | str, covariates: Any, **options: Any
-) -> Specification:
-    """The arguments that state a model, in one form."""
-    if isinstance(covariates, str) or not isinstance(covariates, Iterable):
-        covariates = [] if covariates is None else [covariates]
-    one_of("heterogeneous", options.get("heterogeneous", False), (False, True))
-    for argument in ("cluster", "weights"):
-        if not isinstance(options.get(argument), str | None):
-            raise InputError(f"{argument} must be the name of a column. Add it to the data first.")
-    return Specification(
-        str(treatment),
-        _as_family("mediator", mediator),
-        _as_family("outcome", outcome),
-        tuple(map(str, covariates)),
-        **options,
-    )
-
-
-def _as_family(role: str, given: Family | str) -> Family:
-    if not isinstance(given, Family | str):
-        raise InputError(
-            f"The {role} must be a column name or a family such as zj.ZOIB('y', bounds=(1, 5)), "
-            f"not {type(given).__name__}."
-        )
-    return ZOIB(given) if isinstance(given, str) else given
 
 
 def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
@@ -62,18 +31,18 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
     frames = [part for table in given for part in unstacked(as_frame(table))]
     if not frames:
         raise InputError("The list of imputed data sets is empty.")
-    mediator, outcome, predictors = _roles(frames[0], spec)
+    responses, predictors = roles(frames[0], spec)
     extras = [name for name in (spec.cluster, spec.weights) if name is not None]
-    used = list(dict.fromkeys([spec.treatment, mediator, outcome, *predictors, *extras]))
+    used = list(dict.fromkeys([spec.treatment, *responses, *predictors, *extras]))
     frame, provenance = _complete_rows(frames, used, spec, missing)
 
-    declared = frame[[mediator, outcome]]  # an ordinal scale keeps the levels that nobody chose
+    declared = frame[responses]  # an ordinal scale keeps the levels that nobody chose
     frame = pd.DataFrame(
         {k: columns.without_unused_levels(v).array for k, v in frame.items()}, frame.index
     )
 
     codes = provenance.codes
-    _check_labels(frame, frames[0], spec, (mediator, outcome), codes)
+    _check_labels(frame, frames[0], spec, responses, codes)
     control, treated = choose_levels(
         frame[spec.treatment], spec.control, spec.treated, codes.get(spec.treatment, {})
     )
@@ -81,13 +50,12 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
     if columns.is_categorical(arms):
         others = [level for level in arms.cat.categories if level != control]
         frame[spec.treatment] = arms.cat.reorder_categories([control, *others])
-    families: dict[str, Any] = {}
-    for role, name in (("mediator", mediator), ("outcome", outcome)):
-        families[role], checked = check_response(
-            getattr(spec, role), declared[name], codes.get(name, {})
-        )
+    families = []
+    for name, (_, given_family) in zip(responses, spec.families, strict=True):
+        family, checked = check_response(given_family, declared[name], codes.get(name, {}))
         frame[name] = columns.without_unused_levels(checked)
-    spec = dataclasses.replace(spec, control=control, treated=treated, **families)
+        families.append(family)
+    spec = dataclasses.replace(spec, control=control, treated=treated).with_families(families)
 
     first = frame.iloc[: provenance.sizes[0]]
     identification.check_covariates(first, predictors, spec.treatment)
@@ -105,92 +73,18 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
         check_bounds(response, provenance.sizes[0])
     # Refuse what the g-formula cannot honour now, not after the sampling.
     for design in study.designs:
-        if not (design.is_linear_in(mediator) and design.is_linear_in(spec.treatment)):
-            rows = study.model_frame.iloc[:4096]
-            Counterfactual(study, design).regressors(rows, (control, treated))
+        counterfactual = Counterfactual(study, design)
+        if not all(map(design.is_linear_in, [spec.treatment, *responses[:-1]])):
+            counterfactual.regressors(study.model_frame.iloc[:4096], (control, treated))
     if not any_derived:  # such a column parts the arms by itself
         check_overlap(study)
     return study
 
 
-def _roles(frame: pd.DataFrame, spec: Specification) -> tuple[str, str, list[str]]:
-    """The mediator's column, the outcome's, and all other predictors."""
-    names = Names(frame.columns)
-    columns.require_columns(frame, [spec.treatment, *spec.covariates])
-    (mediator, mediator_side), (outcome, outcome_side) = (
-        names.split(family.formula) for family in (spec.mediator, spec.outcome)
-    )
-    roles = [
-        (spec.treatment, "the treatment"),
-        (mediator, "the mediator"),
-        (outcome, "the outcome"),
-    ]
-    for (name, role), count in Counter(
-        roles + [(c, "a covariate") for c in spec.covariates]
-    ).items():
-        other = next((r for n, r in roles if n == name and r != role), None)
-        if other or count > 1:
-            raise InputError(
-                f"{name!r} is given twice, as {other or role} and as {role}. Give each column "
-                "one role."
-            )
-
-    def variables(family: Family, right_side: str | None, defaults: list[str]) -> list[str]:
-        main = defaults if right_side is None else names.used_in(names.parse(right_side))
-        own = [
-            main if p.formula is None else names.used_in(names.parse(p.formula))
-            for p in family.parameters
-        ]
-        found = list(dict.fromkeys(name for group in own for name in group))
-        if unused := [name for name in spec.covariates if name not in found]:
-            warn(
-                f"The formula {family.formula!r} stands as written, so it does not adjust for the "
-                f"listed covariates {examples(unused)}. Add them to it if they are confounders."
-            )
-        return found
-
-    of_mediator = variables(spec.mediator, mediator_side, [spec.treatment, *spec.covariates])
-    of_outcome = variables(spec.outcome, outcome_side, [spec.treatment, mediator, *spec.covariates])
-    for name, found, role in (
-        (outcome, of_mediator, "mediator"),
-        (mediator, of_mediator, "mediator"),
-        (outcome, of_outcome, "outcome"),
-    ):
-        if name in found:
-            raise InputError(
-                f"{name!r} is among the predictors of the {role}, but it does not come before the "
-                f"{role}. Remove it from that formula."
-            )
-    for name, found, role in (
-        (mediator, of_outcome, "outcome"),
-        (spec.treatment, of_mediator, "mediator"),
-    ):
-        if name not in found:
-            raise InputError(
-                f"{name!r} is missing from the formula of the {role}, so the indirect effect would "
-                f"be zero by construction. Add it to {getattr(spec, role).formula!r}."
-            )
-    if spec.treatment not in of_outcome:
-        warn(
-            f"The treatment {spec.treatment!r} is missing from the outcome's formula, so the "
-            "direct "
-            "effect is zero by construction. Add it, unless you mean to assume that."
-        )
-    taken = (spec.treatment, mediator, outcome)
-    for argument in ("cluster", "weights"):
-        if getattr(spec, argument) in taken:
-            raise InputError(f"{getattr(spec, argument)!r} cannot also be the {argument} column.")
-    return (
-        mediator,
-        outcome,
-        [name for name in dict.fromkeys(of_mediator + of_outcome) if name not in taken],
-    )
-
-
 def _complete_rows(
     frames: list[pd.DataFrame], used: list[str], spec: Specification, missing: str
 ) -> tuple[pd.DataFrame, Provenance]:
-    """The rows that both models can use, in tidy columns."""
+    """The rows that all models can use, in tidy columns."""
     for frame in frames:
         columns.require_columns(frame, used)
     stacked = pd.concat([frame[used] for frame in frames]) if len(frames) > 1 else frames[0][used]
@@ -209,7 +103,7 @@ def _complete_rows(
         if missing == "raise" or complete.sum() < 2:
             raise InputError(f"{loss} Remove or impute them, or leave out the emptiest columns.")
         warn(
-            f"{loss} Both models use the other {complete.sum()}. To keep them all, pass a list of "
+            f"{loss} All models use the other {complete.sum()}. To keep them all, pass a list of "
             "multiply imputed data sets."
         )
     table = table[complete].copy()
@@ -270,7 +164,7 @@ def _check_labels(
     frame: pd.DataFrame,
     given: pd.DataFrame,
     spec: Specification,
-    responses: tuple[str, str],
+    responses: list[str],
     codes: Mapping[str, labels.Codes],
 ) -> None:
     for name, column in frame.items():
@@ -281,7 +175,7 @@ def _check_labels(
             or (columns.is_categorical(column) and name in (spec.treatment, *responses))
         ):
             labels.warn_of_non_answers(column, codes.get(str(name), {}))
-    for name, family in zip(responses, (spec.mediator, spec.outcome), strict=True):
+    for name, (_, family) in zip(responses, spec.families, strict=True):
         upper = getattr(family, "bounds", (0, 1))[1]
         in_percent = name in given.attrs.get(labels.PERCENT_CELLS, ())
         if (

@@ -1,7 +1,8 @@
-"""The rows of an analysis and its two models, assembled from data that have been checked."""
+"""The rows of an analysis and its models, assembled from data that have been checked."""
 
+import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.parser.types import Term
 
-from zoib_jax._base.errors import InputError
+from zoib_jax._base.errors import InputError, suggestion
 from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._data.design import Design
 from zoib_jax._data.formulas import Names, quoted
@@ -21,13 +22,15 @@ from zoib_jax._families.base import Family
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._families.law import Law
 
+CONFOUNDER = "post-treatment confounder"
+
 
 @dataclass(frozen=True)
 class Specification:
     """The model as the user stated it."""
 
     treatment: str
-    mediator: Family
+    mediator: Family | tuple[Family, ...]  # a tuple holds several
     outcome: Family
     covariates: tuple[str, ...]
     heterogeneous: bool = False
@@ -35,6 +38,28 @@ class Specification:
     treated: Any = None
     cluster: str | None = None
     weights: str | None = None
+    post_treatment: tuple[Family, ...] = ()
+
+    @property
+    def families(self) -> list[tuple[str, Family]]:
+        """Each modelled variable's kind and family, in causal order."""
+        mediators = self.mediator if isinstance(self.mediator, tuple) else (self.mediator,)
+        return [
+            *((CONFOUNDER, family) for family in self.post_treatment),
+            *(("mediator", family) for family in mediators),
+            ("outcome", self.outcome),
+        ]
+
+    def with_families(self, families: Sequence[Family]) -> "Specification":
+        """With others in place of all of its own, in causal order."""
+        first = len(self.post_treatment)
+        mediators = tuple(families[first:-1])
+        return dataclasses.replace(
+            self,
+            post_treatment=tuple(families[:first]),
+            mediator=mediators if len(mediators) > 1 else mediators[0],
+            outcome=families[-1],
+        )
 
 
 class Provenance(NamedTuple):
@@ -50,9 +75,10 @@ class Provenance(NamedTuple):
 
 @dataclass(frozen=True)
 class Response:
-    """The mediator or the outcome."""
+    """A modelled variable."""
 
-    role: str
+    kind: str  # "mediator", "outcome" or CONFOUNDER
+    role: str  # its model's name: "outcome", "mediator" if it is the only one, or else its column
     column: str
     family: Family
     scale: Scale
@@ -95,33 +121,46 @@ class Response:
         )
 
 
+def _role(kind: str, column: str, kinds: Sequence[str]) -> str:
+    if kind != CONFOUNDER and kinds.count(kind) == 1:
+        return kind
+    return f"{column} ({kind})" if column in ("mediator", "outcome") else column
+
+
 class Study:
-    """Checked rows, and the designs of the mediator and outcome models."""
+    """Checked rows, and the models of the variables that follow the treatment, in causal order."""
 
     def __init__(
         self, specification: Specification, frame: pd.DataFrame, provenance: Provenance
     ) -> None:
         self.specification, self.frame, self.provenance = specification, frame, provenance
-        mediator_column = Names(frame.columns).split(specification.mediator.formula)[0]
+        kinds, families = zip(*specification.families, strict=True)
+        columns = [Names(frame.columns).split(family.formula)[0] for family in families]
         self.names = Names(
             frame.columns,
             {
                 k: v
                 for k, v in provenance.codes.items()
-                if is_categorical(frame[k]) and k != mediator_column
+                if is_categorical(frame[k]) and k not in columns[:-1]
             },
         )
         self._designs: dict[Any, Design] = {}
-        self.model_frame = self.for_formulas(frame.drop(columns=mediator_column))
-        self.model_frame[mediator_column] = numeric_values(
-            specification.mediator, frame[mediator_column]
+        self.model_frame = self.for_formulas(frame.drop(columns=columns[:-1]))
+        for column, family in zip(columns[:-1], families, strict=False):
+            self.model_frame[column] = numeric_values(family, frame[column])
+        self.responses = tuple(
+            self._response(kind, _role(kind, columns[k], kinds), family, columns[:k])
+            for k, (kind, family) in enumerate(specification.families)
         )
-        self.mediator = self._response("mediator", specification.mediator, [])
-        self.outcome = self._response("outcome", specification.outcome, [mediator_column])
+        self.intermediates, self.outcome = self.responses[:-1], self.responses[-1]
+        self.post_treatment = self.responses[: len(specification.post_treatment)]
+        self.mediators = self.intermediates[len(self.post_treatment) :]
 
-    @property
-    def responses(self) -> tuple[Response, Response]:
-        return self.mediator, self.outcome
+    @functools.cached_property
+    def parents(self) -> list[tuple[int, ...]]:
+        """The numbers of the earlier responses that each one is regressed on."""
+        used = ({name for d in r.designs.values() for name in d.variables} for r in self.responses)
+        return [tuple(k for k, r in enumerate(self.responses) if r.column in own) for own in used]
 
     @property
     def designs(self) -> list[Design]:
@@ -137,10 +176,22 @@ class Study:
 
     @functools.cached_property
     def predictors(self) -> list[str]:
-        """The columns that formulas use, other than the treatment and the mediator."""
+        """The columns that formulas use, other than the treatment and the responses."""
         used = {name for design in self.designs for name in design.variables}
-        used -= {self.specification.treatment, self.mediator.column}
+        used -= {self.specification.treatment, *(r.column for r in self.responses)}
         return [name for name in self.frame.columns if name in used]
+
+    def mediator_number(self, name: Any) -> int:
+        """A mediator's place among the responses. The only one needs no name."""
+        columns = [mediator.column for mediator in self.mediators]
+        if name is None and len(columns) > 1:
+            raise InputError(
+                f"This fit has several mediators. Name one, as in mediator={columns[0]!r}."
+            )
+        name = columns[0] if name is None else name
+        if not isinstance(name, str) or name not in columns:
+            raise InputError(f"{name!r} is no mediator of this fit. {suggestion(name, columns)}")
+        return len(self.post_treatment) + columns.index(name)
 
     def rewritten(self, response: Response, add: str, without: str | None = None) -> str:
         """A response's formula with one more term, and without those that use a column."""
@@ -181,7 +232,7 @@ class Study:
         column = self.frame[self.specification.treatment]
         return pd.factorize(column.iloc[rows])[0] * has_arms(column)
 
-    def _response(self, role: str, family: Family, upstream: list[str]) -> Response:
+    def _response(self, kind: str, role: str, family: Family, upstream: list[str]) -> Response:
         column, right_side = self.names.split(family.formula)
         main = (
             self.main_effects([*upstream, *self.specification.covariates])
@@ -194,7 +245,7 @@ class Study:
         }
         values = numeric_values(family, self.frame[column])
         scale = scale_of(family, values)
-        return Response(role, column, family, scale, scale.to_unit(values), designs, main)
+        return Response(kind, role, column, family, scale, scale.to_unit(values), designs, main)
 
     def main_effects(self, others: list[str]) -> SimpleFormula:
         """The formula that adds up the treatment and these other columns."""

@@ -1,6 +1,8 @@
 """Controlled direct effects, and the four-way decomposition."""
 
 import functools
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,19 @@ from zoib_jax._base.errors import InputError, examples, label
 from zoib_jax._data.columns import match_level
 from zoib_jax._data.population import Population
 from zoib_jax._data.responses import numeric_values
+from zoib_jax._data.study import Response, Study
 from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._effects.integration import Method, averages, effect_index, in_outcome_units, recorded
-from zoib_jax._gformula import average
+from zoib_jax._effects.integration import (
+    Method,
+    Request,
+    averaged,
+    averages,
+    effect_index,
+    recorded,
+)
+from zoib_jax._effects.natural import refuse_if_confounded
+from zoib_jax._effects.scales import of_means
+from zoib_jax._gformula import estimands
 from zoib_jax._results.estimates import Estimates
 from zoib_jax._results.record import Context, Record
 
@@ -27,19 +39,15 @@ _FOUR_WAY = {
 }
 
 
-def _controlled(
-    evaluator: Evaluator, population: Population, given: Any
-) -> tuple[list[Any], np.ndarray]:
-    """The mediator's values as checked, and unit-scale effects[draw, value]."""
-    mediator = evaluator.study.mediator
-    family, column = mediator.family, evaluator.study.frame[mediator.column]
+def _values(study: Study, mediator: Response, given: Any) -> tuple[list[Any], np.ndarray]:
+    """A mediator's values as checked, and as numbers."""
+    family, column = mediator.family, study.frame[mediator.column]
     values = list(
         dict.fromkeys(
-            match_level(v, column, "The mediator's value", evaluator.study.codes(mediator.column))
+            match_level(v, column, "The mediator's value", study.codes(mediator.column))
             for v in np.ravel(np.array(given, object))
         )
     )
-    limits.enforce("values of the mediator", len(values), limits.GRID_POINTS, "Ask for fewer.")
     held = numeric_values(family, pd.Series(values))
     m = mediator.scale.to_unit(held)
     lower, upper = mediator.law.support
@@ -50,50 +58,84 @@ def _controlled(
             f"{examples(np.array(values, object)[~possible])}. "
             "Choose values that it can take, in its own units."
         )
-    return values, evaluator.run(
-        average.controlled_direct_effects,
-        population,
-        (m.astype(np.float32),),
-        width=len(m),
-        held=held,
+    return values, held
+
+
+def _request(study: Study, given: Any) -> tuple[Request, dict[str, list[Any]]]:
+    """And the levels of its index."""
+    if not isinstance(given, Mapping):
+        if len(study.mediators) > 1:
+            raise InputError(
+                "With several mediators, say which are held and where, such as "
+                f"{{{study.mediators[0].column!r}: [values]}}. Those left out follow the treatment."
+            )
+        given = {study.mediators[0].column: given}
+    if not given:
+        raise InputError("No mediator is held. Name one or more, each with its values.")
+    held, levels = {}, {}
+    for name, wanted in given.items():
+        number = study.mediator_number(name)
+        level = (
+            "mediator"
+            if len(study.mediators) == 1
+            else f"held {name}"
+            if name == "effect"
+            else name
+        )
+        levels[level], held[number] = _values(study, study.responses[number], wanted)
+    sizes = {number: len(values) for number, values in held.items()}
+    limits.enforce(
+        "values of the mediators", math.prod(sizes.values()), limits.GRID_POINTS, "Ask for fewer."
     )
+    table = estimands.controlled(len(study.responses), sizes)
+    return Request(table, measure=of_means("difference", study.outcome), held=held), levels
 
 
 def controlled_direct_effects(
-    evaluator: Evaluator, population: Population, mediator: Any
+    evaluator: Evaluator, population: Population, method: Method, mediator: Any
 ) -> Estimates:
-    values, found = _controlled(evaluator, population, mediator)
-    context = evaluator.context(
-        ("controlled",), "Controlled direct effects", in_outcome_units(evaluator), population
-    )
-    index = effect_index({"mediator": values}, ["cde"])
-    return Estimates(recorded(found, None, evaluator.study.outcome.scale.span, index, context))
+    request, levels = _request(evaluator.study, mediator)
+    title, index = "Controlled direct effects", effect_index(levels, ["cde"])
+    context = evaluator.context(("controlled", *levels), title, request.measure.units, population)
+    return Estimates(averaged(evaluator, population, method, request, context, index))
 
 
 def four_way(
     evaluator: Evaluator, population: Population, method: Method, mediator: Any
 ) -> Estimates:
-    if np.ndim(mediator) != 0:
+    study = evaluator.study
+    refuse_if_confounded(evaluator, "four_way()")
+    if len(study.mediators) > 1:
+        raise InputError(
+            "four_way() splits the effect for one mediator, and this fit has several. Use "
+            "path_effects() and controlled_direct_effects()."
+        )
+    held, levels = _request(study, mediator)
+    if len(levels["mediator"]) > 1:
         raise InputError(f"four_way takes one reference value of the mediator, not {mediator!r}.")
-    (value,), controlled = _controlled(evaluator, population, mediator)
-    title = f"Four-way decomposition at {evaluator.study.mediator.column} = {label(value)}"
-    context = evaluator.context(("four_way", value), title, in_outcome_units(evaluator), population)
-    compute = functools.partial(_four_way, evaluator, population, controlled, context)
-    return Estimates(method.exact_if_discrete(evaluator).run(compute))
+    controlled = averages(evaluator, population, method.suited_to(evaluator, held), held).effects
+    (value,), natural = levels["mediator"], Request(estimands.natural(2))
+    title = f"Four-way decomposition at {study.mediators[0].column} = {label(value)}"
+    context = evaluator.context(("four_way", value), title, held.measure.units, population)
+    compute = functools.partial(
+        _four_way, evaluator, population, natural, controlled[:, 0], context
+    )
+    return Estimates(method.suited_to(evaluator, natural).run(compute))
 
 
 def _four_way(
     evaluator: Evaluator,
     population: Population,
+    natural: Request,
     controlled: np.ndarray,
     context: Context,
     method: Method,
 ) -> Record:
-    found, precision = averages(evaluator, population, method)
+    effects, _, precision = averages(evaluator, population, method, natural)
     parts = np.array(list(_FOUR_WAY.values())).T
     noise, error = precision.noise, precision.quadrature_error
     return recorded(
-        np.hstack([found.effects[:, 0], controlled]) @ parts,
+        np.hstack([effects[:, 0], controlled]) @ parts,
         precision._replace(
             noise=None if noise is None else noise @ parts[:5],
             quadrature_error=None if error is None else error @ np.abs(parts[:5]),

@@ -4,53 +4,50 @@ import copy
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from zoib_jax._base import arguments, limits
-from zoib_jax._base.compile import on_cpu
-from zoib_jax._base.errors import InputError
+from zoib_jax._base import limits
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
 from zoib_jax._data.counterfactual import Counterfactual
 from zoib_jax._data.design import Design
 from zoib_jax._data.population import Population
 from zoib_jax._data.study import Response, Study
+from zoib_jax._effects.engine import Engine, bytes_a_draw, size_of
 from zoib_jax._gformula import predictive
-from zoib_jax._gformula.driver import Kernel, compile_ahead, is_finite, map_draws, take
-from zoib_jax._gformula.world import (
-    TILE_ROWS,
-    Draw,
-    Model,
-    Regressors,
-    World,
-    cut,
-    in_pieces,
-    tiled,
-)
+from zoib_jax._gformula.driver import Kernel, compile_ahead, map_draws, take
+from zoib_jax._gformula.mechanisms import Regressions, Regressors
+from zoib_jax._gformula.tiles import Draw, Model, Shared, cut, in_pieces, tiled
+from zoib_jax._gformula.worlds import Schedule
 from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
-from zoib_jax._results.record import Context
+from zoib_jax._results.record import Context, Modelled
 
 # A bootstrap's point estimate comes from the original sample. This many copies of it follow the
 # resamples through each kernel, so that its own simulation error is negligible.
 _COPIES_OF_ORIGINAL = 64
-_COST_OF_SOLVING = 200
 
 
-def _bytes_a_draw(rows: int, width: int, dtype: Any) -> int:
-    return np.dtype(dtype).itemsize * (4 * rows + min(rows, TILE_ROWS) * (128 + 8 * width))
+class Evaluator(Engine):
+    """The engine of a fit."""
 
-
-class Evaluator:
-    """Results come back with a leading axis of draws, followed by any copies of the original."""
+    undefined_because = (
+        "Either a subgroup is so small that resamples miss it, or the model overflows at these "
+        "covariate values. Widen the subgroup, or simplify the model."
+    )
 
     def __init__(
         self, study: Study, posterior: Posterior, settings: Settings, show: bool | None
     ) -> None:
         self.study, self.posterior, self.settings, self.show = study, posterior, settings, show
+        self.variables, self.parents, self.default_seed = (
+            study.responses,
+            study.parents,
+            settings.seed,
+        )
         self.probing = False
         self.chains = settings.chains * len(study.parts)
         self.copies = 0 if posterior.original is None else _COPIES_OF_ORIGINAL * len(study.parts)
@@ -83,8 +80,8 @@ class Evaluator:
     def rows(self, population: Population) -> int:
         return self.study.provenance.sizes[0] if population.sampled else len(population.frame)
 
-    def seed(self, seed: int | None) -> int:
-        return self.settings.seed if seed is None else arguments.seed_number(seed)
+    def stepped_terms(self, variable: int) -> list[str]:
+        return [term for d in self.study.designs for term in self.counterfactual(d).steps(variable)]
 
     def context(
         self,
@@ -103,8 +100,7 @@ class Evaluator:
             study.specification.treatment,
             levels.control,
             levels.treated,
-            study.mediator.column,
-            study.outcome.column,
+            tuple(Modelled(r.kind, r.role, r.column) for r in study.responses),
             self.chains,
             self.copies,
             self.source,
@@ -112,76 +108,6 @@ class Evaluator:
             f"{'bootstrap' if self.copies else 'credible'} intervals from "
             f"{self.count - self.copies:,} draws",
         )
-
-    def run(
-        self,
-        kernel: Kernel,
-        population: Population,
-        arguments: tuple[Any, ...] = (),
-        *,
-        seed: int | None = None,
-        inverts: tuple[bool, bool] = (False, False),
-        solving: bool = False,
-        lambdas: np.ndarray | None = None,
-        replicates: int = 1,
-        width: int = 1,
-        more_bytes: int = 0,
-        dtype: Any = np.float32,
-        only: np.ndarray | None = None,
-        held: np.ndarray | None = None,
-    ) -> Any:
-        """Map a g-formula kernel over the draws.
-
-        Args:
-            inverts: Whether the kernel inverts the mediator's CDF, and the outcome's, by table.
-            solving: Whether it solves for them instead, which takes far longer.
-            lambdas: The λ values [draw, λ].
-            replicates: How often the kernel visits each row.
-            width: How many values it holds for each row at once.
-            more_bytes: What else it holds for each draw.
-            only: The numbers of the draws wanted, ascending.
-            held: The values at which the kernel holds the mediator, in the user's units.
-        """
-        study = self.study
-        draws, part_of = self._draws(self.seed(seed), dtype, lambdas)
-        if only is not None:
-            draws, part_of = take(draws, only), part_of[only]
-        rows = self.rows(population)
-        work = len(part_of) * rows * replicates * width
-        limits.enforce("simulated values", work, limits.SIMULATED_VALUES, "Lower K or draws.")
-        tables = [
-            r.law.table() if used else None
-            for r, used in zip(study.responses, inverts, strict=True)
-        ]
-        size = _bytes_a_draw(rows, width, dtype) + more_bytes
-        cost = (1 + width / 4) * (_COST_OF_SOLVING if solving else 1)
-        results, order = [], []
-        with Progress("Computing effects", len(part_of), self.show) as progress:
-            for part in np.unique(part_of):
-                order.append(np.flatnonzero(part_of == part))
-                model, world = self._world(
-                    population, study.parts[part], dtype, tuple(tables), held
-                )
-                found = map_draws(
-                    kernel,
-                    model,
-                    in_pieces(world, replicates, cost, on_cpu()),
-                    take(draws, order[-1]),
-                    arguments,
-                    size,
-                    progress,
-                )
-                results.append(found)
-        merged = take(
-            jax.tree.map(lambda *x: np.concatenate(x), *results), np.argsort(np.concatenate(order))
-        )
-        if failed := np.count_nonzero(~is_finite(merged)):
-            raise InputError(
-                f"The effects are undefined in {failed} of {len(part_of)} draws. Either a subgroup "
-                "is so small that resamples miss it, or the model overflows at these covariate "
-                "values. Widen the subgroup, or simplify the model."
-            )
-        return merged
 
     def with_coefficients(self, coefficients: ByParameter, *, probing: bool = False) -> "Evaluator":
         """The same study and keys with other coefficients, sharing the designs built so far.
@@ -199,30 +125,31 @@ class Evaluator:
         return other
 
     def rehearsal(
-        self, kernel: Kernel, population: Population, arguments: tuple[Any, ...]
+        self, kernel: Kernel, schedule: Schedule, population: Population, arguments: tuple[Any, ...]
     ) -> Callable[[], None]:
-        """A job that compiles what `run` needs for a kernel that inverts the mediator's CDF."""
+        """A job that compiles what `run` needs for a kernel that inverts CDFs by table."""
         draws, _ = self._draws(0, np.float32, None)
-        model, world = self._world(population, self.study.parts[0], np.float32, (None, None))
-        size = _bytes_a_draw(self.study.provenance.sizes[0], 1, np.float32)
+        model, shared = self._arrays(schedule, population, 0, np.float32, {})
+        size = bytes_a_draw(self.study.provenance.sizes[0], 1, np.float32, size_of(schedule))
 
         def job() -> None:
-            tables = (self.study.mediator.law.table(), None)
-            (whole, *_) = in_pieces(world._replace(tables=tables), 1, 1, True)
+            (whole, *_) = in_pieces(
+                shared._replace(tables=self.tables(schedule, True), held={}), 1, 1, True
+            )
             compile_ahead(kernel, model, whole, draws, arguments, size)
 
         return job
 
+    def _in_order(self, coefficients: ByParameter) -> tuple[Any, ...]:
+        return tuple(coefficients[response.role] for response in self.study.responses)
+
     def _draws(self, seed: int, dtype: Any, lambdas: np.ndarray | None) -> tuple[Draw, np.ndarray]:
-        """All draws, and the data set to which each belongs."""
         posterior, parts = self.posterior, len(self.study.parts)
         if self.probing:
             probes = jax.tree.map(lambda x: x[0].astype(dtype), posterior.coefficients)
             first = np.zeros(len(jax.tree.leaves(probes)[0]), int)
             same = seeds(seed, "probes", 2)
-            return Draw(
-                probes["mediator"], probes["outcome"], same[first], first > 0, same[first + 1]
-            ), first
+            return Draw(self._in_order(probes), same[first], first > 0, same[first + 1]), first
         genuine = self.count - self.copies
         coefficients = jax.tree.map(lambda x: x.reshape(genuine, -1), posterior.coefficients)
         part_of = np.repeat(np.arange(parts), genuine // parts)
@@ -241,23 +168,22 @@ class Evaluator:
         resampled = np.arange(self.count) < genuine
         keys = seeds(seed, "simulation", self.count)
         return Draw(
-            coefficients["mediator"],
-            coefficients["outcome"],
+            self._in_order(coefficients),
             weights_keys,
             resampled,
             keys,
             lambdas,
         ), part_of
 
-    def _world(
+    def _arrays(
         self,
+        schedule: Schedule,
         population: Population,
-        rows: slice,
+        part: int,
         dtype: Any,
-        tables: tuple[Any, ...],
-        held: np.ndarray | None = None,
-    ) -> tuple[Model, World]:
-        study = self.study
+        held: Mapping[int, np.ndarray],
+    ) -> tuple[Model, Shared]:
+        study, rows = self.study, self.study.parts[part]
         if population.sampled:
             weighting = "dirichlet" if self.posterior.original is None else "resample"
             weights, units = study.survey_weights(rows), study.clusters(rows)
@@ -268,24 +194,24 @@ class Evaluator:
         order = np.resize(np.flatnonzero(population.selected[rows]), len(weights))
         weights = weights[order] / np.bincount(order)[order]
         regressors = self._regressors(population, rows.start + order, dtype, held)
-        mediator, outcome = (
+        inputs = tuple(
             {name: regressors[design] for name, design in response.designs.items()}
             for response in study.responses
         )
         model = Model(
-            study.mediator.law,
-            study.outcome.law,
+            tuple(Regressions(response.law) for response in study.responses),
+            schedule,
             weighting,
             int(units.max()) + 1 if weighting == "resample" else 0,
         )
         weights = cut(weights.astype(dtype), pad_with_zeros=True)
-        return model, World(mediator, outcome, weights, cut(units[order]), tables)
+        return model, Shared(inputs, weights, cut(units[order]))
 
     def _regressors(
-        self, population: Population, rows: np.ndarray, dtype: Any, held: np.ndarray | None
+        self, population: Population, rows: np.ndarray, dtype: Any, held: Mapping[int, np.ndarray]
     ) -> dict[Design, Regressors]:
         levels, last = (population.control, population.treated), self._last
-        reusable = population.frame is self.study.model_frame and held is None
+        reusable = population.frame is self.study.model_frame and not held
         key = (levels, dtype, rows.tobytes())
         if reusable and last is not None and last[0] == key:
             return last[1]
@@ -339,6 +265,6 @@ class Evaluator:
         observed = predictive.Observed(
             {k: matrices[d] for k, d in response.designs.items()}, y, table
         )
-        with Progress(f"Predicting the {response.role}", count, self.show) as progress:
+        with Progress(f"Predicting {response.column}", count, self.show) as progress:
             model = predictive.OneModel(response.law)
             return map_draws(kernel, model, [observed], draws, (), 128 * len(y), progress)

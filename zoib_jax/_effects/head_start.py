@@ -12,7 +12,9 @@ from zoib_jax._base.errors import InputError, collect_warnings
 from zoib_jax._beta.inverse import import_tfp
 from zoib_jax._data.population import select
 from zoib_jax._data.study import Study
+from zoib_jax._effects.decompositions import main_kind, table_of
 from zoib_jax._effects.evaluator import Evaluator
+from zoib_jax._effects.integration import Request
 from zoib_jax._families.beta import InflatedBetaFamily
 from zoib_jax._gformula.average import MonteCarlo
 from zoib_jax._inference.posterior import Posterior, Settings
@@ -29,7 +31,7 @@ def preparing_effects(study: Study, settings: Settings) -> Iterator[None]:
     if (
         next(_fits) == 0
         and settings.inference == "nuts"
-        and not study.mediator.law.discrete
+        and not all(variable.law.discrete for variable in study.intermediates)
         and len(study.frame) <= _MOST_ROWS
         and len(devices()) == 1
         and on_cpu()  # elsewhere the shape depends on the draws
@@ -44,16 +46,17 @@ def preparing_effects(study: Study, settings: Settings) -> Iterator[None]:
 
 def _job(study: Study, settings: Settings) -> Callable[[], None]:
     """TFP's import and pandas briefly swap the warning filters, so they stay in this thread."""
-    if isinstance(study.mediator.family, InflatedBetaFamily):
+    if any(isinstance(r.family, InflatedBetaFamily) for r in study.intermediates):
         import_tfp("numpy")
     zeros = {
         response.role: {
-            name: np.zeros((len(study.parts), 1, len(design.columns)))
+            name: np.zeros((len(study.parts), 2, len(design.columns)))
             for name, design in response.designs.items()
         }
         for response in study.responses
     }
     evaluator = Evaluator(
-        study, Posterior(zeros, [], []), settings._replace(chains=1, draws=1), False
+        study, Posterior(zeros, [], []), settings._replace(chains=1, draws=2), False
     )
-    return evaluator.rehearsal(MonteCarlo(), select(study), (np.int32(1), np.float32(1)))
+    schedule = Request(table_of(evaluator, main_kind(study))).schedule(evaluator)
+    return evaluator.rehearsal(MonteCarlo(), schedule, select(study), (np.int32(1), np.float32(1)))

@@ -1,20 +1,25 @@
-"""How the mediator is integrated out, and what all estimands share."""
+"""How the mediators are integrated out, and what all estimands share."""
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.wording import listed
 from zoib_jax._data.population import Population
-from zoib_jax._effects.evaluator import Evaluator
+from zoib_jax._effects.engine import Engine, size_of
+from zoib_jax._effects.scales import Measure
 from zoib_jax._gformula import average
-from zoib_jax._results.effects import EFFECTS
+from zoib_jax._gformula.estimands import Estimand, under_both_arms
+from zoib_jax._gformula.worlds import Schedule, schedule
 from zoib_jax._results.noise import settled
 from zoib_jax._results.record import Context, Precision, Record
+
+MethodName = Literal["monte_carlo", "stratified", "quadrature"]
 
 MOST_K = 1_000_000
 _QUADRATURE_SIZES = (16, 32, 64, 128, 256)
@@ -22,6 +27,33 @@ _QUADRATURE_TOLERANCE = 1e-6  # on the unit scale
 _ROUNDING = 2e-7  # of a mean of float32 values on the unit scale
 # K is raised unasked only while a result takes a minute or two on two cores, or else to 16.
 _UNASKED_K, _UNASKED_VALUES = 2048, 4 * 10**9
+
+
+class Request(NamedTuple):
+    """Averages that are asked for."""
+
+    estimand: Estimand
+    target: str = "mean"
+    measure: Measure = Measure()
+    held: Mapping[int, np.ndarray] = {}
+    shift: str | None = None  # the scale of a sensitivity analysis, of the natural effects alone
+    mediator: int = 0  # whose gap is shifted
+    lambdas: np.ndarray | None = None  # [draw, λ]
+    rho: float = 1.0
+
+    def schedule(self, engine: Engine) -> Schedule:
+        means, count = list(self.estimand.places), len(engine.variables)
+        own = under_both_arms(count, self.mediator)
+        if self.shift == "logit":
+            partners = under_both_arms(count, self.mediator, partner=True)
+            return schedule(engine.parents, means, own + partners)
+        return schedule(engine.parents, means + (own if self.shift else []))
+
+
+class Found(NamedTuple):
+    effects: np.ndarray  # [draw, λ, effect], on the unit scale
+    out_of_bounds: np.ndarray  # [draw, λ]
+    precision: Precision
 
 
 class Method(NamedTuple):
@@ -32,17 +64,30 @@ class Method(NamedTuple):
 
     @classmethod
     def checked(cls, name: str, K: int | None, seed: int | None, icdf: str) -> "Method":
-        arguments.one_of("method", name, ("monte_carlo", "quadrature"))
+        arguments.one_of("method", name, get_args(MethodName))
         arguments.one_of("icdf", icdf, ("table", "direct"))
         seed = None if seed is None else arguments.seed_number(seed)
         K = None if K is None else arguments.whole_number("K", K, 1, MOST_K)
         return cls(name, K, seed, icdf == "table")
 
-    def exact_if_discrete(self, evaluator: Evaluator) -> "Method":
-        unasked = self.name == "monte_carlo" and self.K is None
-        return (
-            self._replace(name="sum") if unasked and evaluator.study.mediator.law.discrete else self
-        )
+    def suited_to(self, engine: Engine, request: Request) -> "Method":
+        """Exact where nothing is simulated, or just one discrete variable and no K is given."""
+        simulated = [engine.variables[v] for v in request.schedule(engine).simulated]
+        if not simulated:
+            return self._replace(name="exact")
+        if self.name == "quadrature" and len(simulated) > 1:
+            raise InputError(
+                "Quadrature integrates over one variable, and these effects need "
+                f"{listed([repr(v.column) for v in simulated])}. Use method='stratified'."
+            )
+        if (
+            self.name != "quadrature"
+            and self.K is None
+            and len(simulated) == 1
+            and simulated[0].law.discrete
+        ):
+            return self._replace(name="sum")
+        return self
 
     def run(self, compute: Callable[["Method"], Record], usual_K: int = 2) -> Record:
         """`compute` at the user's K, or else at one that keeps noise out of the intervals."""
@@ -56,18 +101,14 @@ def _at_K(compute: Callable[[Method], Record], method: Method, K: int) -> Record
     return compute(method._replace(K=K))
 
 
-def effect_index(levels: Mapping[str, Any], effects: Any = EFFECTS) -> pd.Index:
+def effect_index(levels: Mapping[str, Any], effects: Any) -> pd.Index:
     if not levels:
         return pd.Index(effects, name="effect")
     return pd.MultiIndex.from_product([*levels.values(), effects], names=[*levels, "effect"])
 
 
-def in_outcome_units(evaluator: Evaluator) -> str:
-    return f"in units of {evaluator.study.outcome.column}"
-
-
 def recorded(
-    values: np.ndarray, precision: Precision | None, span: float, index: pd.Index, context: Context
+    values: np.ndarray, precision: Precision | None, span: Any, index: pd.Index, context: Context
 ) -> Record:
     """Unit-scale values[draw, ...] in the user's units. Without a precision they are exact."""
 
@@ -84,81 +125,105 @@ def recorded(
 
 
 def simulated(
-    evaluator: Evaluator, population: Population, K: int, noise: np.ndarray, cost: float = 1
+    engine: Engine, population: Population, K: int, noise: np.ndarray, cost: float
 ) -> Precision:
     """`cost` is that of a replicate, relative to one of the plain average effects."""
-    affordable = int(_UNASKED_VALUES / (evaluator.count * evaluator.rows(population) * cost))
+    affordable = int(_UNASKED_VALUES / (engine.count * engine.rows(population) * cost))
     return Precision(noise if K > 1 else None, K, int(np.clip(affordable, 16, _UNASKED_K)))
 
 
 def averages(
-    evaluator: Evaluator,
+    engine: Engine,
     population: Population,
     method: Method,
-    target: str = "mean",
-    scale: str | None = None,
-    lambdas: np.ndarray | None = None,
-    rho: float = 1.0,
+    request: Request,
     only: np.ndarray | None = None,
-) -> tuple[average.Averages, Precision]:
-    """Unit-scale effects[draw, λ, effect], with their numerical error."""
-    width = 0 if lambdas is None else lambdas.shape[1]
+) -> Found:
+    plan, contrasts = request.schedule(engine), request.estimand.contrasts
+    pooling = request.estimand.pooling
+    width = 0 if request.lambdas is None else request.lambdas.shape[1]
+    run = functools.partial(
+        engine.run, schedule=plan, population=population, lambdas=request.lambdas, held=request.held
+    )
 
-    def rule(size: int, only: np.ndarray | None = only) -> average.Averages:
-        kernel = average.Quadrature(size, target, scale)
-        return evaluator.run(
-            kernel, population, lambdas=lambdas, width=size + width, dtype=np.float64, only=only
-        )
+    def rule(size: int, only: np.ndarray | None = only) -> Found:
+        kernel = average.Quadrature(size, request.target, request.shift)
+        means, outside = run(kernel, width=size + width, dtype=np.float64, only=only)
+        effects = request.measure.link(means @ pooling)[0] @ contrasts
+        return Found(effects, outside, Precision(np.zeros_like(effects)))
 
     if method.name == "sum":
-        found = rule(_QUADRATURE_SIZES[0])
-        return found, Precision(np.zeros_like(found.effects))
+        return rule(_QUADRATURE_SIZES[0])
     if method.name == "quadrature":
-        return _by_quadrature(evaluator, rule, np.arange(evaluator.count) if only is None else only)
-    assert method.K is not None
-    found, noise = evaluator.run(
-        average.MonteCarlo(target, scale),
-        population,
-        (np.int32(method.K), np.float32(rho)),
+        draws = np.arange(engine.count) if only is None else only
+        return _by_quadrature(engine, plan.simulated[0], rule, draws)
+    K = 1 if method.name == "exact" else method.K
+    assert K is not None
+    (means, outside), noise = run(
+        average.MonteCarlo(request.target, request.shift, method.name == "stratified"),
+        arguments=(np.int32(K), np.float32(request.rho)),
         seed=method.seed,
-        inverts=(method.tabulated, False),
-        solving=not method.tabulated,
-        lambdas=lambdas,
-        replicates=method.K,
+        tabulated=method.tabulated or method.name == "exact",
+        replicates=K,
         width=max(width, 1),
         only=only,
     )
-    return found, simulated(evaluator, population, method.K, noise, 1 + width / 10)
-
-
-def stepped_terms(evaluator: Evaluator) -> list[str]:
-    designs = dict.fromkeys(evaluator.study.outcome.designs.values())
-    return [term for design in designs for term in evaluator.counterfactual(design).steps]
+    values, slopes = request.measure.link(means @ pooling)
+    noise, cost = (slopes * (noise @ pooling)) @ contrasts, (1 + width / 10) * size_of(plan)
+    exact = Precision(np.zeros_like(noise))
+    precision = exact if method.name == "exact" else simulated(engine, population, K, noise, cost)
+    return Found(values @ contrasts, outside, precision)
 
 
 def _by_quadrature(
-    evaluator: Evaluator, rule: Callable[[int, np.ndarray], average.Averages], draws: np.ndarray
-) -> tuple[average.Averages, Precision]:
+    engine: Engine, inner: int, rule: Callable[[int, np.ndarray], Found], draws: np.ndarray
+) -> Found:
     """Double the rule for each draw until it agrees with the one before."""
-    if steps := stepped_terms(evaluator):
+    if steps := engine.stepped_terms(inner):
         raise InputError(
             f"Quadrature cannot honour the term {steps[0]}, which jumps between the point masses "
-            f"of {evaluator.study.mediator.column!r}. Use method='monte_carlo'."
+            f"of {engine.variables[inner].column!r}. Use method='monte_carlo'."
         )
     found = rule(_QUADRATURE_SIZES[0], draws)
     error = np.zeros_like(found.effects)
-    unsettled = np.arange(0 if evaluator.study.mediator.law.discrete else len(error))
+    unsettled = np.arange(0 if engine.variables[inner].law.discrete else len(error))
     for size in _QUADRATURE_SIZES[1:]:
         if len(unsettled):
             finer = rule(size, draws[unsettled])
             error[unsettled] = np.abs(finer.effects - found.effects[unsettled])
-            found.effects[unsettled], found.out_of_bounds[unsettled] = finer
+            found.effects[unsettled], found.out_of_bounds[unsettled] = finer[:2]
             unsettled = np.flatnonzero(error.max(axis=(1, 2)) > _QUADRATURE_TOLERANCE)
-    if (
-        error.mean(axis=0) > np.maximum(0.01 * found.effects.std(axis=0), _QUADRATURE_TOLERANCE)
-    ).any():
+    tolerated = np.maximum(0.01 * found.effects.std(axis=0), _QUADRATURE_TOLERANCE)
+    if (error.mean(axis=0) > tolerated).any():
         warn(
             "The quadrature has not settled, because the outcome changes sharply with the "
             "mediator. See quadrature_error in the summary, or use method='monte_carlo'."
         )
-    return found, Precision(np.zeros_like(error), quadrature_error=error)
+    return found._replace(precision=Precision(np.zeros_like(error), quadrature_error=error))
+
+
+def averaged(
+    engine: Engine,
+    population: Population,
+    method: Method,
+    request: Request,
+    context: Context,
+    index: pd.Index | None = None,
+) -> Record:
+    """A request's effects in the user's units, as precisely as the method calls for."""
+    index = effect_index({}, request.estimand.names) if index is None else index
+    context = context._replace(scale=request.measure.name)
+    compute = functools.partial(_averaged, engine, population, request, index, context)
+    return method.suited_to(engine, request).run(compute)
+
+
+def _averaged(
+    engine: Engine,
+    population: Population,
+    request: Request,
+    index: pd.Index,
+    context: Context,
+    method: Method,
+) -> Record:
+    found = averages(engine, population, method, request)
+    return recorded(found.effects, found.precision, request.measure.span, index, context)

@@ -1,69 +1,36 @@
-"""Average natural effects, and the treatment's effect on the mediator."""
+"""Average natural effects, and what they need to be identified."""
 
-import functools
-
-import numpy as np
-
-from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, label, warn
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import listed
 from zoib_jax._data.population import Population
-from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._effects.integration import Method, averages, effect_index, in_outcome_units, recorded
-from zoib_jax._effects.sparse_bounds import warn_if_prior_made
-from zoib_jax._gformula import average
-from zoib_jax._results.effects import Effects
+from zoib_jax._data.study import CONFOUNDER
+from zoib_jax._effects.engine import Engine
+from zoib_jax._effects.integration import Method, Request, averaged
+from zoib_jax._effects.scales import of_means
+from zoib_jax._gformula import estimands
+from zoib_jax._results.effects import Means
 from zoib_jax._results.estimates import Estimates
-from zoib_jax._results.record import Context, Record
 
 
-def effects(evaluator: Evaluator, population: Population, method: Method, on: str) -> Effects:
-    arguments.one_of("on", on, ("mean", "floor", "ceiling"))
-    outcome = evaluator.study.outcome
-    title, units, span = "Average effects", in_outcome_units(evaluator), outcome.scale.span
-    if on != "mean":
-        end = int(on == "ceiling")
-        if outcome.law.support[end] not in outcome.family.atoms:
-            raise InputError(
-                f"The {type(outcome.family).__name__} model of {outcome.column!r} has no mass at a "
-                f"{on}. Use a family that has, such as zj.ZOIB or zj.Tobit."
-            )
-        if not (outcome.y == outcome.law.support[end]).any():
-            warn(
-                f"No row of {outcome.column!r} is at its {on}, so the data say nothing about "
-                "effects on being there. Use on='mean'."
-            )
-        title, span = f"Effects on being at the {on}", 1.0
-        units = f"in probability that {outcome.column} is {label(outcome.family.limits[end])}"
-    context = evaluator.context(("effects", on), title, units, population)
-    method = method.exact_if_discrete(evaluator)
-    record = method.run(functools.partial(_effects, evaluator, population, on, span, context))
-
-    def again(other: Evaluator, draws: np.ndarray) -> np.ndarray:
-        same = method._replace(K=record.precision.K)
-        return span * averages(other, population, same, on, only=draws)[0].effects[:, 0]
-
-    warn_if_prior_made(evaluator, record, again)
-    return Effects(record)
+def confounders(engine: Engine) -> list[str]:
+    return [variable.column for variable in engine.variables if variable.kind == CONFOUNDER]
 
 
-def _effects(
-    evaluator: Evaluator,
-    population: Population,
-    on: str,
-    span: float,
-    context: Context,
-    method: Method,
-) -> Record:
-    found, precision = averages(evaluator, population, method, on)
-    return recorded(found.effects, precision, span, effect_index({}), context)
+def refuse_if_confounded(engine: Engine, name: str) -> None:
+    if found := confounders(engine):
+        raise InputError(
+            f"{name} needs natural effects, which are not identified when the treatment affects a "
+            f"confounder of the mediator and the outcome ({listed(list(map(repr, found)))}): they "
+            "would need each person's confounder under both treatments at once. Use "
+            "interventional_effects(), or controlled_direct_effects()."
+        )
 
 
-def mediator_effect(evaluator: Evaluator, population: Population) -> Estimates:
-    mediator = evaluator.study.mediator
-    found = evaluator.run(average.effect_on_mediator, population)
-    context = evaluator.context(
-        ("mediator",), "Effect on the mediator", f"in units of {mediator.column}", population
+def potential_outcomes(engine: Engine, population: Population, method: Method) -> Estimates:
+    outcome = engine.variables[-1]
+    table = estimands.potential_outcomes(len(engine.variables), crossed=not confounders(engine))
+    measure = of_means("difference", outcome)._replace(
+        origin=outcome.scale.offset / outcome.scale.span
     )
-    return Estimates(
-        recorded(found, None, mediator.scale.span, effect_index({}, ["varpi"]), context)
-    )
+    context = engine.context(("means",), "Mean potential outcomes", measure.units, population)
+    return Means(averaged(engine, population, method, Request(table, measure=measure), context))

@@ -7,15 +7,11 @@ import numpy as np
 
 from zoib_jax._base import arguments, limits
 from zoib_jax._data.population import Population
-from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._effects.integration import (
-    Method,
-    effect_index,
-    in_outcome_units,
-    recorded,
-    simulated,
-)
-from zoib_jax._gformula import quantile
+from zoib_jax._effects.engine import Engine, size_of
+from zoib_jax._effects.integration import Method, effect_index, recorded, simulated
+from zoib_jax._effects.natural import refuse_if_confounded
+from zoib_jax._gformula import estimands, quantile
+from zoib_jax._gformula.worlds import schedule
 from zoib_jax._results.effects import QuantileEffects
 from zoib_jax._results.record import Record
 
@@ -23,39 +19,42 @@ _USUAL_K = 10
 
 
 def quantile_effects(
-    evaluator: Evaluator, population: Population, method: Method, qs: Any
+    engine: Engine, population: Population, method: Method, qs: Any
 ) -> QuantileEffects:
+    refuse_if_confounded(engine, "quantile_effects()")
     qs = arguments.probabilities("Each quantile q", qs)
     limits.enforce("quantiles", len(qs), limits.GRID_POINTS, "Ask for fewer.")
-    compute = functools.partial(_quantile_effects, evaluator, population, qs)
+    compute = functools.partial(_quantile_effects, engine, population, qs)
     return QuantileEffects(method.run(compute, _USUAL_K))
 
 
 def _quantile_effects(
-    evaluator: Evaluator, population: Population, qs: np.ndarray, method: Method
+    engine: Engine, population: Population, qs: np.ndarray, method: Method
 ) -> Record:
-    outcome = evaluator.study.outcome
+    outcome, table = engine.variables[-1], estimands.natural(len(engine.variables))
+    plan, contrasts = schedule(engine.parents, (), table.places), table.contrasts
     assert method.K is not None
-    found, noise, tied = evaluator.run(
-        quantile.QuantileEffects(),
+    cells, noise = engine.run(
+        quantile.Quantiles(),
+        plan,
         population,
         (np.int32(method.K), qs, quantile.choose_binning(outcome.law, outcome.y)),
         seed=method.seed,
-        inverts=(method.tabulated, method.tabulated),
-        solving=not method.tabulated,
+        tabulated=method.tabulated,
         replicates=method.K,
         width=16,
         more_bytes=quantile.bytes_a_draw(len(qs)),
     )
     record = recorded(
-        found,
-        simulated(evaluator, population, method.K, noise, cost=8),
+        cells @ contrasts,
+        simulated(engine, population, method.K, noise @ contrasts, 8 * size_of(plan)),
         outcome.scale.span,
-        effect_index({"quantile": qs}),
-        evaluator.context(
-            ("quantiles",), "Quantile effects", in_outcome_units(evaluator), population
+        effect_index({"quantile": qs}, table.names),
+        engine.context(
+            ("quantiles",), "Quantile effects", f"in units of {outcome.column}", population
         ),
     )
-    return record._replace(
-        details={"share_zero": tied[: len(tied) - evaluator.copies].mean(axis=0).ravel()}
-    )
+    # Marking every other cell with a number of its own leaves only ties on a mass at zero.
+    cells = cells[: len(cells) - engine.copies]
+    tied = np.where(np.isin(cells, outcome.law.atoms), cells, np.pi + np.arange(4)) @ contrasts == 0
+    return record._replace(details={"share_zero": tied.mean(axis=0).ravel()})

@@ -7,20 +7,19 @@ import numpy as np
 from zoib_jax._base.errors import InputError, label, warn
 from zoib_jax._data.features import features
 from zoib_jax._data.population import Population
-from zoib_jax._data.study import Study
+from zoib_jax._data.study import Response, Study
 from zoib_jax._data.treatment import has_arms
 from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._effects.integration import effect_index, in_outcome_units, recorded
+from zoib_jax._effects.integration import effect_index, recorded
+from zoib_jax._effects.natural import refuse_if_confounded
+from zoib_jax._gformula import estimands
 from zoib_jax._inference.robust import RobustEstimator, covariance
 from zoib_jax._results.effects import RobustEffects
 
 _DRAWS = 4096
 _LEAST_EFFECTIVE_SHARE = 0.1
 _FEWEST_SPARE_ROWS = 5
-# δ(0), δ(1), ζ(0), ζ(1) and τ, from the cells (a, b) = 00, 01, 10 and 11.
-_CONTRASTS = np.array(
-    [[-1, 1, 0, 0], [0, 0, -1, 1], [-1, 0, 1, 0], [0, -1, 0, 1], [-1, 0, 0, 1]], float
-)
+_NATURAL = estimands.natural(2)  # all mediators count as one
 
 
 class ModelFree:
@@ -39,7 +38,7 @@ class ModelFree:
                 f"{treatment.name} = {label(levels[1])} and {label(levels[0])} are no such arms. "
                 "For a dose, use fit.effects()."
             )
-        self._study, self._weights = study, study.survey_weights(part)[selected]
+        self._weights = study.survey_weights(part)[selected]
         self._features = features(study, self.rows, levels, self.arms)
         y = study.outcome.y[self.rows]
         self.outcome = RobustEstimator(y, self.arms, self._weights, *self._features)
@@ -50,9 +49,9 @@ class ModelFree:
             )
         self.freedom = min(units - 1, self.outcome.spare_rows)
 
-    def mediator(self) -> RobustEstimator:
-        """The estimator with the mediator as its outcome, for cells with a = b."""
-        x, m = self._features.covariates, self._study.mediator.y[self.rows]
+    def on(self, mediator: Response) -> RobustEstimator:
+        """The estimator with a mediator as its outcome, for cells with a = b."""
+        x, m = self._features.covariates, mediator.y[self.rows]
         terms = [np.column_stack([x, np.full(len(x), a)]) for a in (0, 1)]
         return RobustEstimator(m, self.arms, self._weights, x, x, (terms[0], terms[1]))
 
@@ -62,12 +61,15 @@ class ModelFree:
 
 
 def robust_effects(evaluator: Evaluator, population: Population) -> RobustEffects:
+    refuse_if_confounded(evaluator, "robust_effects()")
     study, estimates, covariances, freedom = evaluator.study, [], [], np.inf
     for part in study.parts:
         found = ModelFree(study, population, part)
         cells = [found.outcome.cell(a, b) for a in (0, 1) for b in (0, 1)]
-        estimates.append(_CONTRASTS @ [cell.estimate for cell in cells])
-        covariances.append(found.covariance(_CONTRASTS @ [cell.influence for cell in cells]))
+        estimates.append(_NATURAL.contrasts.T @ [cell.estimate for cell in cells])
+        covariances.append(
+            found.covariance(_NATURAL.contrasts.T @ [cell.influence for cell in cells])
+        )
         freedom = min(freedom, found.freedom)
         _warn_if_few_rows_decide(study, [cell.weights for cell in cells])
 
@@ -78,10 +80,10 @@ def robust_effects(evaluator: Evaluator, population: Population) -> RobustEffect
         freedom = 1 / (1 / freedom + (np.diag(between) / np.diag(total)).max() ** 2 / (count - 1))
     draws = np.mean(estimates, axis=0) + _student_draws(total, freedom, evaluator.settings.seed)
     context = evaluator.context(
-        ("robust",), "Multiply robust effects", in_outcome_units(evaluator), population
+        ("robust",), "Multiply robust effects", f"in units of {study.outcome.column}", population
     )._replace(chains=1, copies=0, intervals="confidence intervals")
     span = study.outcome.scale.span
-    record = recorded(draws, None, span, effect_index({}), context)
+    record = recorded(draws, None, span, effect_index({}, _NATURAL.names), context)
     return RobustEffects(
         record._replace(details={"sd": span * np.sqrt(np.diag(total)), "freedom": freedom})
     )
@@ -101,8 +103,9 @@ def _warn_if_few_rows_decide(study: Study, weights: list[Any]) -> None:
     share = min(w.sum() ** 2 / (w @ w) / np.count_nonzero(w) for w in weights)
     # Weights that average far below 1 mean that the rows that should carry them do not exist.
     if share < _LEAST_EFFECTIVE_SHARE or min(w.sum() for w in weights) < 0.5:
+        mediators = ", ".join(repr(mediator.column) for mediator in study.mediators)
         warn(
-            f"The arms differ so much in {study.mediator.column!r} or the covariates that the "
+            f"The arms differ so much in {mediators} or the covariates that the "
             "robust effects rest on very few rows, and their intervals may be too narrow. Keep "
             "only the rows where both arms occur, or rely on the total effect."
         )

@@ -1,22 +1,21 @@
 """Sensitivity to unmeasured confounding of the mediator and the outcome."""
 
 import functools
-import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from numpyro.distributions import Distribution
-from scipy.special import expit
 
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError, label, warn
 from zoib_jax._base.random import seeds
 from zoib_jax._data.population import Population
-from zoib_jax._data.study import Study
-from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._effects.integration import Method, averages, effect_index, in_outcome_units, recorded
+from zoib_jax._effects.engine import Engine
+from zoib_jax._effects.integration import Method, Request, averages, effect_index, recorded
+from zoib_jax._gformula.estimands import NATURAL, natural
 from zoib_jax._results.record import Context, Record, side_by_side
 from zoib_jax._results.sensitivity import Sensitivity
 
@@ -24,57 +23,38 @@ _GRID_POINTS = 41
 _TOLERATED_OUT_OF_BOUNDS = 0.005
 
 
-def pilot_coefficient(study: Study, scale: str) -> float:
-    """The mediator's coefficient, on unit scales, in a regression of the outcome.
-
-    It adjusts for every term of the outcome's model that is free of the mediator. It is
-    quasi-binomial for the logit scale and least squares for the linear one.
-    """
-    mediator, y = study.mediator, study.outcome.y
-    designs = dict.fromkeys(study.outcome.designs.values())
-    terms = [d.factual[:, ~d.columns_using(mediator.column)] for d in designs]
-    x = np.column_stack([*terms, mediator.y - mediator.y.mean()])
-    weights = np.concatenate([study.survey_weights(rows) for rows in study.parts])
-    theta = np.zeros(x.shape[1])
-    for _ in range(50):
-        fitted = expit(x @ theta) if scale == "logit" else x @ theta
-        slope = weights * (fitted * (1 - fitted) if scale == "logit" else 1)
-        step = np.linalg.lstsq((x.T * slope) @ x, x.T @ (weights * (y - fitted)), rcond=1e-12)[0]
-        theta += step
-        if np.abs(step).max() < 1e-9:
-            break
-    return float(theta[-1])
-
-
 @usual_rules()
-def _lambda_draws(evaluator: Evaluator, prior: Any, seed: int | None) -> np.ndarray:
+def _lambda_draws(engine: Engine, prior: Any, seed: int | None) -> np.ndarray:
     if not isinstance(prior, Distribution) or prior.shape() != ():
         raise InputError(
             "prior must be a NumPyro distribution of one number, such as Normal(0, 1), not "
             f"{prior!r}."
         )
-    key = jax.random.wrap_key_data(seeds(evaluator.seed(seed), "lambda", 1)[0], impl="threefry2x32")
-    values = np.asarray(prior.sample(key, (evaluator.count,)), float)
+    key = jax.random.wrap_key_data(seeds(engine.seed(seed), "lambda", 1)[0], impl="threefry2x32")
+    values = np.asarray(prior.sample(key, (engine.count,)), float)
     arguments.finite_numbers("Each λ drawn from the prior", values)
     return values[:, None]
 
 
 def sensitivity(
-    evaluator: Evaluator,
+    engine: Engine,
     population: Population,
     method: Method,
     scale: str,
     lambdas: Any,
     rho: Any,
     prior: Any,
+    mediator: int,
+    find_pilot: Callable[[], float],
 ) -> Sensitivity:
+    """`find_pilot` gives the coefficient that sets the default grid."""
     arguments.one_of("scale", scale, ("logit", "linear"))
     rhos = arguments.probabilities("rho", rho, closed=True)
-    outcome = evaluator.study.outcome
-    if scale == "logit" and not all(map(math.isfinite, outcome.family.limits)):
+    outcome = engine.variables[-1]
+    if scale == "logit" and outcome.law.support != (0.0, 1.0):
         raise InputError(
             f"The logit scale needs an outcome with two bounds, and {outcome.column!r} is modelled "
-            f"as {type(outcome.family).__name__} without them. Use scale='linear'."
+            f"without them. Use scale='linear'."
         )
     if scale == "logit" and method.name == "quadrature":
         raise InputError(
@@ -85,30 +65,35 @@ def sensitivity(
         raise InputError("rho plays no part on the linear scale. Leave it out.")
     if prior is not None and lambdas is not None:
         raise InputError("Give lambdas= for a grid or prior= for a distribution, not both.")
-    if prior is not None and evaluator.copies:
+    if prior is not None and engine.copies:
         raise InputError("A prior on λ needs a posterior. Use lambdas=, or inference='nuts'.")
 
     pilot, grid = None, ["prior"]
     if prior is not None:
-        by_draw = _lambda_draws(evaluator, prior, method.seed)
+        by_draw = _lambda_draws(engine, prior, method.seed)
     else:
         if lambdas is None:
-            pilot = pilot_coefficient(evaluator.study, scale)
+            pilot = find_pilot()
             lambdas = 2 * abs(pilot) * (np.arange(_GRID_POINTS) / (_GRID_POINTS // 2) - 1)
         grid = arguments.finite_numbers("Each λ in lambdas", lambdas).tolist()
         limits.enforce(
             "values of λ and ρ", len(grid) * len(rhos), limits.GRID_POINTS, "Use a coarser grid."
         )
-        by_draw = np.broadcast_to(np.array(grid), (evaluator.count, len(grid)))
+        by_draw = np.broadcast_to(np.array(grid), (engine.count, len(grid)))
 
     title = f"Sensitivity on the {scale} scale"
     if scale == "logit" and len(rhos) == 1:
         title += f" (rho = {label(rhos[0])})"
-    estimand = ("sensitivity", scale, *(rhos if scale == "logit" else ()))
-    context = evaluator.context(estimand, title, in_outcome_units(evaluator), population)
-    method = method.exact_if_discrete(evaluator)
-    compute = functools.partial(_shifted, evaluator, population, scale, grid, by_draw, context)
-    records = [method.run(functools.partial(compute, value)) for value in rhos]
+    if len(engine.variables) > 2:
+        title += f", to confounding of {engine.variables[mediator].column}"
+    estimand = ("sensitivity", scale, mediator, *(rhos if scale == "logit" else ()))
+    context = engine.context(estimand, title, f"in units of {outcome.column}", population)
+    request = Request(
+        natural(len(engine.variables)), shift=scale, mediator=mediator, lambdas=by_draw
+    )
+    method = method.suited_to(engine, request)
+    compute = functools.partial(_shifted, engine, population, grid, context)
+    records = [method.run(functools.partial(compute, request._replace(rho=x))) for x in rhos]
 
     outside = records[0].details["out_of_bounds"]
     if outside.max() > _TOLERATED_OUT_OF_BOUNDS:
@@ -121,32 +106,35 @@ def sensitivity(
             f"{outcome.column!r} outside its bounds, {where}. Those are not possible values; use "
             "a narrower range of λ, or scale='logit'."
         )
-    index = effect_index({"rho": rhos, "lambda": grid} if len(rhos) > 1 else {"lambda": grid})
+    index = effect_index(
+        {"rho": rhos, "lambda": grid} if len(rhos) > 1 else {"lambda": grid}, NATURAL
+    )
     return Sensitivity(side_by_side(records, index), scale=scale, pilot=pilot)
 
 
 def _shifted(
-    evaluator: Evaluator,
+    engine: Engine,
     population: Population,
-    scale: str,
     grid: list[Any],
-    lambdas: np.ndarray,
     context: Context,
-    rho: float,
+    request: Request,
     method: Method,
 ) -> Record:
-    if method.name == "sum" and scale == "logit":
+    if method.name == "sum" and request.shift == "logit":
         # The copula must be simulated, but only for the shift: λ = 0 keeps its exact effects.
-        padded = np.pad(lambdas, [(0, 0), (1, 0)])
-        simulating = method._replace(name="monte_carlo")
-        found, precision = averages(evaluator, population, simulating, "mean", scale, padded, rho)
-        exact = averages(evaluator, population, method)[0].effects
-        values, outside = exact + found.effects[:, 1:] - found.effects[:, :1], np.zeros(len(grid))
-        assert precision.noise is not None
-        precision = precision._replace(noise=precision.noise[:, 1:] - precision.noise[:, :1])
+        assert request.lambdas is not None
+        padded = request._replace(lambdas=np.pad(request.lambdas, [(0, 0), (1, 0)]))
+        found = averages(engine, population, method._replace(name="monte_carlo"), padded)
+        exact = averages(engine, population, method, Request(request.estimand)).effects
+        values, outside = (
+            exact + found.effects[:, 1:] - found.effects[:, :1],
+            np.zeros((1, len(grid))),
+        )
+        noise = found.precision.noise
+        assert noise is not None
+        precision = found.precision._replace(noise=noise[:, 1:] - noise[:, :1])
     else:
-        found, precision = averages(evaluator, population, method, "mean", scale, lambdas, rho)
-        values, outside = found.effects, found.out_of_bounds.mean(axis=0)
-    span, index = evaluator.study.outcome.scale.span, effect_index({"lambda": grid})
+        values, outside, precision = averages(engine, population, method, request)
+    span, index = engine.variables[-1].scale.span, effect_index({"lambda": grid}, NATURAL)
     record = recorded(values, precision, span, index, context)
-    return record._replace(details={"out_of_bounds": outside})
+    return record._replace(details={"out_of_bounds": outside.mean(axis=0)})

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logit
 
 from zoib_jax._base.errors import collect_warnings, warn
-from zoib_jax._base.wording import EFFECT_NAMES
+from zoib_jax._base.wording import effect_name
 from zoib_jax._data.regressions import Problem, plan
 from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._results.record import Record
@@ -61,6 +61,6 @@ def warn_if_prior_made(
         effect = record.index[ratios.argmax()]
         warn(
             f"The prior holds up the model of {sparse}, and makes the interval of {effect} "
-            f"({EFFECT_NAMES[effect]}) about {ratios.max():.1f} times as wide. Use "
+            f"({effect_name(effect)}) about {ratios.max():.1f} times as wide. Use "
             "zj.ZOIB(..., shrink=True), or give that regression fewer terms."
         )

@@ -1,7 +1,9 @@
 """Tests of the model where a misfit would bend the effects. They use the first data set."""
 
 import functools
-from collections.abc import Callable, Iterator
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,16 +14,17 @@ from zoib_jax._data.features import mass_indicators
 from zoib_jax._data.formulas import quoted
 from zoib_jax._data.population import Population, select
 from zoib_jax._data.study import Response
+from zoib_jax._effects.decompositions import on_mediators
 from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._effects.integration import Method, averages
+from zoib_jax._effects.integration import Method, Request, averages
 from zoib_jax._effects.linearised import Linearised
 from zoib_jax._effects.robust import ModelFree
-from zoib_jax._gformula import average
+from zoib_jax._gformula import estimands
 from zoib_jax._inference.robust import RobustEstimator, covariance
 from zoib_jax._results.checks import Finding
 from zoib_jax._results.text import number
 
-SIGNIFICANCE = 0.002  # of each test; there are up to six
+SIGNIFICANCE = 0.002  # of each of up to six tests; with more mediators, they share it
 _NEGLIGIBLE_GAP = 0.5  # SDs of the model's estimate
 _PRIOR_S_PULL = 0.1  # SDs by which a right model's posterior mean may stray unexplained
 _PROBING_K = 8
@@ -55,6 +58,7 @@ class Checker:
 class _Tests:
     def __init__(self, evaluator: Evaluator, population: Population) -> None:
         self._evaluator, self._study, self._population = evaluator, evaluator.study, population
+        self._level = SIGNIFICANCE / math.comb(len(self._study.responses), 2)
 
     @functools.cached_property
     def _linearised(self) -> Linearised:
@@ -67,22 +71,32 @@ class _Tests:
         except InputError:  # a dose, or too few rows
             return None
 
-    def _total(self, evaluator: Evaluator, K: int | None = _PROBING_K) -> np.ndarray:
-        method = Method("monte_carlo", None, None, True).exact_if_discrete(evaluator)
-        return averages(evaluator, self._population, method._replace(K=K))[0].effects[:, 0, 4]
+    def _effect(
+        self, request: Request, row: int, evaluator: Evaluator, K: int = _PROBING_K
+    ) -> np.ndarray:
+        method = Method("monte_carlo", None, None, True).suited_to(evaluator, request)._replace(K=K)
+        return averages(evaluator, self._population, method, request).effects[:, 0, row]
 
-    def _on_mediator(self, evaluator: Evaluator) -> np.ndarray:
-        return evaluator.run(average.effect_on_mediator, self._population)[:, 0]
+    def _total(self, evaluator: Evaluator, K: int = _PROBING_K) -> np.ndarray:
+        return self._effect(
+            Request(estimands.natural(len(self._study.responses))), -1, evaluator, K
+        )
 
     def all(self) -> list[Finding]:
-        found = []
+        study, found = self._study, []
         if free := self._model_free:
-            total, varpi = self._total(self._evaluator, 2), self._on_mediator(self._evaluator)
-            found += [
-                self._gap(self._study.outcome, free.outcome, total, self._total),
-                self._gap(self._study.mediator, free.mediator(), varpi, self._on_mediator),
-            ]
-        return [finding for finding in found if finding] + list(self._residual_tests())
+            found.append(
+                self._gap(study.outcome, free.outcome, self._total(self._evaluator, 2), self._total)
+            )
+            for row, mediator in enumerate(study.intermediates):
+                compute = functools.partial(self._effect, on_mediators(self._evaluator), row)
+                found.append(
+                    self._gap(mediator, free.on(mediator), compute(self._evaluator), compute)
+                )
+        residual = [
+            f for k in range(len(study.intermediates), 0, -1) for f in self._residual_tests(k)
+        ]
+        return [finding for finding in found if finding] + residual
 
     def clash(self, total: np.ndarray) -> Finding | None:
         """The test of the total effect, unless its gap is too small to matter, which costs
@@ -117,7 +131,9 @@ class _Tests:
             _PRIOR_S_PULL**2 + 2 / len(draws)
         )
         p_value = 2 * special.stdtr(free.freedom, -abs(ours - theirs) / np.sqrt(variance))
-        name = "total effect" if response is self._study.outcome else "effect on the mediator"
+        name = {"outcome": "total effect", "mediator": "effect on the mediator"}.get(
+            response.role, f"effect on {response.column}"
+        )
         problem = (
             f"The model's {name}, {number(ours * span)}, clashes with the model-free estimate, "
             f"{number(theirs * span)} (p = {p_value:.1g}). "
@@ -128,13 +144,14 @@ class _Tests:
             else f"Try another family for {response.column!r}, or heterogeneous=True, and compare "
             "with fit.robust_effects()."
         )
-        failed = large and p_value < SIGNIFICANCE
+        failed = large and p_value < self._level
         return Finding(name, ours * span, theirs * span, p_value, problem * bool(failed))
 
-    def _candidates(self) -> Iterator[tuple[str, str, np.ndarray]]:
-        """What the outcome's model might lack: in words, as a term, and as columns[row, :]."""
+    def _candidates(self, mediator: Response) -> Iterator[tuple[str, str, np.ndarray]]:
+        """What a later model might lack of a mediator: in words, as a term, and as columns[row,
+        :]."""
         study, rows = self._study, self._study.parts[0]
-        mediator, treatment = study.mediator, study.specification.treatment
+        treatment = study.specification.treatment
         m, name = mediator.y[rows], quoted(mediator.column)
         if not mediator.law.discrete:
             for atom, on in mass_indicators(mediator, m).items():
@@ -157,13 +174,22 @@ class _Tests:
             (by - by.mean(axis=0)) * z[:, None],
         )
 
-    def _residual_tests(self) -> Iterator[Finding]:
-        """Score tests of the outcome's mean, valid under any spread, weights and clusters."""
-        study, rows, outcome = self._study, self._study.parts[0], self._study.outcome
+    def _products(self, mediators: Sequence[Response]) -> Iterator[tuple[str, str, np.ndarray]]:
+        for pair in itertools.combinations(mediators, 2):
+            first, second = (r.column for r in pair)
+            z = math.prod((r.y - r.y.mean()) / r.y.std() for r in pair)[self._study.parts[0], None]  # type: ignore[index]
+            yield f"interaction of {first} and {second}", f"{quoted(first)}:{quoted(second)}", z
+
+    def _residual_tests(self, number: int) -> Iterator[Finding]:
+        """Score tests of a response's mean, valid under any spread, weights and clusters."""
+        study, rows, outcome = self._study, self._study.parts[0], self._study.responses[number]
+        earlier = study.responses[:number]
         design = outcome.designs.get("mu") or next(iter(outcome.designs.values()))
         x, clusters = design.factual[rows], study.clusters(rows)
         candidates = []
-        for words, term, columns in self._candidates():
+        for words, term, columns in itertools.chain(
+            *map(self._candidates, earlier), self._products(earlier)
+        ):
             new = columns - x @ np.linalg.lstsq(x, columns, rcond=1e-10)[0]
             basis, sizes, _ = np.linalg.svd(new, full_matrices=False)
             if (
@@ -185,4 +211,5 @@ class _Tests:
                 f"{words} (p = {p_value:.1g}), which can move much of the effect between the "
                 f"direct and the indirect path. Try the formula {study.rewritten(outcome, term)!r}."
             )
-            yield Finding(words, np.nan, np.nan, p_value, problem * (p_value < SIGNIFICANCE))
+            where = "" if outcome is study.outcome else f", for {outcome.column}"
+            yield Finding(words + where, np.nan, np.nan, p_value, problem * (p_value < self._level))

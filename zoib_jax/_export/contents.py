@@ -113,8 +113,11 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
     resampled = settings["inference"] == "bootstrap"
     _require(resampled or settings["inference"] == "nuts", "its inference is unknown")
     width = 0
+    places = {
+        f"{role} {k}": (role, k) for role, own in posterior["coefficients"].items() for k in own
+    }
     for name, design in content["designs"].items():
-        (role, parameter), columns = name.split(" ", 1), len(design["columns"])
+        (role, parameter), columns = places[name], len(design["columns"])
         width += columns
         _require(design["numbers"].shape <= (2 * columns + 2,), f"the design of {name} is too long")
         expect(design["numbers"], design["numbers"].shape[:1], "f", f"the scales of {name}")

@@ -58,7 +58,8 @@ def render(contents: Contents) -> str:
     cautions = all_cautions(fitted, diagnostics, contents.check.problems, [main, *contents.others])
 
     title = html.escape(
-        f"Does {study.mediator.column} mediate the effect of {study.specification.treatment} on "
+        f"Does {study.mediators[0].column} mediate the effect of {study.specification.treatment} "
+        f"on "
         f"{study.outcome.column}?"
     )
     sections = {
@@ -117,11 +118,11 @@ def _in_plain_words(effects: Estimates) -> Iterator[str]:
         f"{label(context.treated)} changes the average of {context.outcome} by {size('tau')}."
     )
     yield (
-        f"Indirect effect. The part that runs through {context.mediator}, under treatment, is "
+        f"Indirect effect. The part that runs through {context.mediators[0]}, under treatment, is "
         f"{size('delta_1')}."
     )
     yield (
-        f"Direct effect. The rest, with {context.mediator} as it would be under control, is "
+        f"Direct effect. The rest, with {context.mediators[0]} as it would be under control, is "
         f"{size('zeta_0')}."
     )
 
@@ -178,7 +179,7 @@ def _methods(fitted: Fitted, effects: Estimates) -> str:
         f"Monte Carlo integration (K = {precision.K})"
         if precision.K
         else "an exact sum over the mediator's levels"
-        if study.mediator.law.discrete
+        if study.mediators[0].law.discrete
         else "quadrature"
     )
     weights = (
@@ -190,8 +191,8 @@ def _methods(fitted: Fitted, effects: Estimates) -> str:
     return (
         "We estimated natural indirect and direct effects under sequential ignorability, following "
         "Rene, Linero and Slate, “Causal Mediation and Sensitivity Analysis for Mixed-Scale Data”. "
-        f"The mediator, {study.mediator.column}, was modelled as "
-        f"{family_in_words(study.mediator)}, "
+        f"The mediator, {study.mediators[0].column}, was modelled as "
+        f"{family_in_words(study.mediators[0])}, "
         f"and the outcome, {study.outcome.column}, as {family_in_words(study.outcome)}, "
         f"{adjustment}. "
         f"The models were fitted to {study.provenance.sizes[0]:,} rows by "

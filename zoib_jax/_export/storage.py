@@ -17,7 +17,8 @@ from zoib_jax._base.errors import InputError, collect_warnings, plain
 from zoib_jax._base.version import __version__
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels
 from zoib_jax._data.formulas import bare_powers
-from zoib_jax._data.study import Provenance, Specification, Study
+from zoib_jax._data.roles import roles, specify
+from zoib_jax._data.study import Provenance, Study
 from zoib_jax._export import contents
 from zoib_jax._families.base import Family
 from zoib_jax._families.registry import built_in
@@ -131,7 +132,9 @@ def read(path: str | os.PathLike[str], families: Iterable[type[Family]]) -> Fitt
 
 
 def _migrated(content: dict[str, Any]) -> dict[str, Any]:
-    if content["version"] == 1:  # a bare power such as m**2 then stood for m
+    if content["version"] == 1:
+        content["specification"]["post_treatment"] = []
+        # A bare power such as m**2 then stood for m.
         columns = [column["name"] for column in content["columns"]]
         for role in ("mediator", "outcome"):
             fields = content["specification"][role]["fields"]
@@ -145,10 +148,14 @@ def _migrated(content: dict[str, Any]) -> dict[str, Any]:
 
 def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     saved = content["specification"]
-    converted = {role: _family_from_json(saved[role], families) for role in ("mediator", "outcome")}
-    specification = Specification(
-        **{**saved, **converted, "covariates": tuple(saved["covariates"])}
-    )
+
+    def several(given: Any) -> Any:
+        if isinstance(given, list):
+            return tuple(_family_from_json(one, families) for one in given)
+        return _family_from_json(given, families)
+
+    converted = {k: several(saved[k]) for k in ("post_treatment", "mediator", "outcome")}
+    specification = specify(**{**saved, **converted})
     columns = {
         c["name"]: c["values"]
         if "values" in c
@@ -158,7 +165,9 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     provenance = Provenance(
         **{**content["provenance"], "sizes": tuple(content["provenance"]["sizes"])}
     )
-    study = Study(specification, pd.DataFrame(columns, pd.Index(content["index"])), provenance)
+    frame = pd.DataFrame(columns, pd.Index(content["index"]))
+    roles(frame, specification)
+    study = Study(specification, frame, provenance)
     _check_study(study)
     for name, now in _fingerprint(study).items():
         then = content["designs"].pop(name)

@@ -1,8 +1,8 @@
-"""Average effects, plain or under a sensitivity shift (the paper's Algorithms 1, S.1 and S.2).
+"""The means of variables in worlds (the paper's Algorithm 1).
 
-    E Y(a, M(a')) = Σ_i ω_i E[shift(r(M_i(a'), a, X_i), λ · (M_i(a) - M_i(a')))],
+    E Y(a, M(a')) = Σ_i ω_i E[r(M_i(a'), a, X_i)],
 
-where r is the outcome's conditional mean. Only the cells with a ≠ a' are shifted.
+where r is the outcome's conditional mean, and M is simulated or integrated out.
 """
 
 from dataclasses import dataclass
@@ -11,159 +11,127 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.lax import erf, erf_inv
 
-from zoib_jax._base.random import uniform_pair
-from zoib_jax._gformula.world import (
-    Draw,
-    Model,
-    Tile,
-    World,
-    contrasts,
-    noise_weight,
-    outcome_predictors,
-    outcome_summary,
-    simulate_mediators,
-    sum_over_tiles,
+from zoib_jax._gformula import shifts
+from zoib_jax._gformula.ranks import Ranks, noise_weight
+from zoib_jax._gformula.tiles import Draw, Model, Shared, Tile, sum_over_tiles
+from zoib_jax._gformula.walk import (
+    Walked,
+    asked,
+    by_node,
+    inverting,
+    parameters,
+    pick,
+    summary,
+    walk,
 )
 
 
 class Averages(NamedTuple):
-    effects: Any  # [λ, effect]
-    out_of_bounds: Any  # [λ]: the share of shifted means that left the outcome's range
-
-
-def _crossed(cells: Array) -> Array:
-    """Each arm's cell with the other arm's mediator."""
-    return jnp.stack([cells[0, 1], cells[1, 0]])
-
-
-def _as_cells(crossed: Array) -> Array:
-    """crossed[λ, arm] as [λ, arm, mediator's arm], zero where the two arms agree."""
-    return crossed[..., None] * (1 - jnp.eye(2))
+    means: Any  # [λ, place]
+    out_of_bounds: Any  # [λ]
 
 
 def _averages(
-    model: Model, draw: Draw, tile: Tile, scale: str | None, r: Array, gap: Any
+    model: Model, draw: Draw, tile: Tile, shift: str | None, found: Walked, typical: Any = None
 ) -> Averages:
-    """Effects from means r[arm, mediator's arm, row] and gap[arm, row] = M(arm) - M(other arm)."""
-    cells = tile.average(r).astype(jnp.float64)[None]
-    if scale is None:
-        return Averages(contrasts(cells), jnp.zeros(1))
-    crossed = _crossed(r)
-    headroom = jnp.maximum(1 - crossed, 0)
-    odds_against = headroom / crossed
-
-    def on_logit_scale(lam: Array) -> tuple[Array, Array]:
-        # expit(logit r + shift) - r, which needs no logarithm and is exactly 0 at λ = 0.
-        odds = jnp.exp(jnp.clip(lam * gap, -60, 60))
-        moved = headroom * (odds - 1) / (odds_against + odds)
-        return tile.average(moved), jnp.zeros(())
-
-    def on_linear_scale(lam: Array) -> tuple[Array, Array]:
-        (lower, upper), shifted = model.outcome.support, crossed + lam * gap
-        outside = ((shifted < lower) | (shifted > upper)).astype(r.dtype)
-        return lam * tile.average(gap), tile.average(outside).mean()
-
-    shift = on_logit_scale if scale == "logit" else on_linear_scale
-    moved, outside = jax.lax.map(shift, draw.lambdas)
-    return Averages(contrasts(cells + _as_cells(moved)), outside)
-
-
-def _mean_gap(model: Model, tile: Tile) -> Array:
-    """A linear shift needs only the mediators' means (the paper's Proposition 2)."""
-    means = model.mediator.mean(tile.mediator)
-    return means - means[::-1]
+    means = tile.average(found.means[: 4 if shift else None]).astype(jnp.float64)[None]
+    if shift is None:
+        return Averages(means, jnp.zeros(1))
+    moved, outside = (
+        shifts.logit(tile, draw.lambdas, found.means, found.values, typical)
+        if shift == "logit"
+        else shifts.linear(tile, draw.lambdas, found.means, model.mechanisms[-1].law.support)
+    )
+    return Averages(means + moved, outside)
 
 
 @dataclass(frozen=True)
 class MonteCarlo:
-    """Returns `Averages` over K replicates, and a copy of the noise in their effects."""
+    """Returns `Averages` over K replicates, and a copy of the noise in their means."""
 
     target: str = "mean"
-    scale: str | None = None
+    shift: str | None = None
+    stratified: bool = False
 
-    def __call__(self, model: Model, world: World, draw: Draw, K: Array, rho: Array) -> Any:
-        def means(tile: Tile, m: Array) -> Array:
-            eta = outcome_predictors(world, tile.outcome, m)
-            return outcome_summary(model.outcome, eta, self.target)
-
-        def replicate(tile: Tile, typical: Array, k: Array) -> Averages:
-            u, spare = uniform_pair(draw.simulation_key, k, tile.rows)
-            m = simulate_mediators(model, world, tile.mediator, u)
-            if self.scale != "logit":
-                gap = None if self.scale is None else _mean_gap(model, tile)
-                return _averages(model, draw, tile, self.scale, means(tile, m), gap)
-            # Each crossed cell gets its own copula partner. That leaves its expectation as it
-            # is, while r stays comonotone and λ = 0 gives exactly the plain effects.
-            first, second = erf_inv(2 * u - 1), erf_inv(2 * spare - 1)
-            partner = (1 + erf(rho * first + jnp.sqrt(1 - rho**2) * second)) / 2
-            partner = jnp.where(rho == 1, u, jnp.clip(partner, 2.0**-24, 1 - 2.0**-24))
-            own = simulate_mediators(model, world, tile.mediator, partner)
-            found = _averages(model, draw, tile, "logit", means(tile, m), own - m[::-1])
-            # own - m has mean zero, and with this slope it cancels most of the copula's noise.
-            noise = tile.average(typical * (1 - typical) * (own - m))
-            control = contrasts(_as_cells(draw.lambdas[:, None] * noise))
-            return found._replace(effects=found.effects - control)
+    def __call__(self, model: Model, shared: Shared, draw: Draw, K: Any, rho: Any) -> Any:
+        def at_the_mean(variable: int, _: Any, eta: Any) -> Array:
+            return model.mechanisms[variable].law.mean(eta)
 
         def over_replicates(tile: Tile) -> tuple[Averages, Array]:
-            typical = _crossed(means(tile, model.mediator.mean(tile.mediator)))
+            rows, count, typical = len(tile.rows), len(model.mechanisms), None
+            if self.shift == "logit":
+                typical = walk(model, shared, tile.states, rows, at_the_mean).means
 
             def accumulate(k: Array, running: tuple[Averages, Array]) -> tuple[Averages, Array]:
-                (mean, noise), new = running, replicate(tile, typical, k)
+                ranks = Ranks(draw.simulation_key, tile.rows, k, K, count, self.stratified, rho)
+                rule = inverting(model, shared, ranks)
+                found = walk(model, shared, tile.states, rows, rule, self.target)
+                (mean, noise), new = (
+                    running,
+                    _averages(model, draw, tile, self.shift, found, typical),
+                )
                 mean = jax.tree.map(lambda old, x: old + x / K, mean, new)
-                return mean, noise + new.effects * noise_weight(k, K)
+                return mean, noise + new.means * noise_weight(k, K)
 
-            count = 1 if self.scale is None else len(draw.lambdas)
-            zeros = Averages(jnp.zeros((count, 5)), jnp.zeros(count))
+            shape = (len(draw.lambdas), 4) if self.shift else (1, len(model.schedule.means))
+            zeros = Averages(jnp.zeros(shape), jnp.zeros(shape[0]))
             return jax.lax.fori_loop(
-                world.piece[1, 0], world.piece[1, 1], accumulate, (zeros, zeros.effects)
+                shared.piece[1, 0], shared.piece[1, 1], accumulate, (zeros, zeros.means)
             )
 
-        return sum_over_tiles(model, world, draw, over_replicates)
+        return sum_over_tiles(model, shared, draw, over_replicates)
 
 
 @dataclass(frozen=True)
 class Quadrature:
-    """Returns `Averages` from a rule with `size` nodes, plus the mediator's point masses."""
+    """Returns `Averages` where one variable would be simulated, from a rule with `size` nodes and
+    its point masses."""
 
     size: int
     target: str = "mean"
-    scale: str | None = None
+    shift: str | None = None
 
-    def __call__(self, model: Model, world: World, draw: Draw) -> Averages:
-        def integrate(tile: Tile) -> Averages:
-            law, shape = model.mediator, (2, len(tile.rows))
-            points = [jnp.full((1, *shape), atom) for atom in law.atoms]
-            weights = [jnp.broadcast_to(mass, (1, *shape)) for mass in law.masses(tile.mediator)]
-            if not law.discrete:
-                nodes, node_weights = law.quadrature(tile.mediator, self.size)
-                # Where all rows and both arms share the nodes, r is worked out once for both arms.
-                points = [p[:, : nodes.shape[1], : nodes.shape[2]] for p in points] + [nodes]
-                weights.append(node_weights)
+    def __call__(self, model: Model, shared: Shared, draw: Draw) -> Averages:
+        schedule, (inner,) = model.schedule, model.schedule.simulated
+
+        def mean(tile: Tile, variable: int, rule: tuple[Array, Array]) -> Array:
+            step = schedule.steps[variable]
+            assert step is not None
+
+            def given(values: dict[int, Array]) -> Array:
+                eta = parameters(model, shared, tile.states, variable, values)
+                return summary(model, variable, eta, self.target)
 
             def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-                eta = outcome_predictors(world, tile.outcome, node[0])
-                return total + node[1] * outcome_summary(model.outcome, eta, self.target), None
+                return total + pick(node[1], dict(step.parents)[inner]) * given(
+                    {inner: node[0]}
+                ), None
 
-            rule = (jnp.concatenate(points), jnp.concatenate(weights))
-            r, _ = jax.lax.scan(add, jnp.zeros((2, *shape)), rule)
-            gap = None if self.scale is None else _mean_gap(model, tile)
-            return _averages(model, draw, tile, self.scale, r, gap)
+            if inner not in dict(step.parents):
+                return by_node(step, given({}))
+            return by_node(
+                step, jax.lax.scan(add, jnp.zeros((*step.shape, len(tile.rows))), rule)[0]
+            )
 
-        return sum_over_tiles(model, world, draw, integrate)
+        def integrate(tile: Tile) -> Averages:
+            rule = self._rule(model, inner, parameters(model, shared, tile.states, inner, {}))
+            means = {variable: mean(tile, variable, rule) for variable in dict(schedule.means)}
+            found = Walked(asked(means, schedule.means, len(tile.rows)), None)
+            return _averages(model, draw, tile, self.shift, found)
 
+        return sum_over_tiles(model, shared, draw, integrate)
 
-def controlled_direct_effects(model: Model, world: World, draw: Draw, values: Array) -> Array:
-    """E Y(1, m) - E Y(0, m) for each of the mediator's `values`."""
-
-    def effects(tile: Tile) -> Array:
-        r = model.outcome.mean(outcome_predictors(world, tile.outcome, values[:, None]))
-        return tile.average(r[1] - r[0])
-
-    return sum_over_tiles(model, world, draw, effects)
-
-
-def effect_on_mediator(model: Model, world: World, draw: Draw) -> Array:
-    """ϖ = E M(1) - E M(0)."""
-    return sum_over_tiles(model, world, draw, lambda t: t.average(_mean_gap(model, t)[1:]))
+    def _rule(self, model: Model, variable: int, eta: dict[str, Array]) -> tuple[Array, Array]:
+        """Points[point, node, row] and their weights."""
+        law, step = model.mechanisms[variable].law, model.schedule.steps[variable]
+        assert step is not None
+        eta = {name: by_node(step, value) for name, value in eta.items()}
+        shape = next(iter(eta.values())).shape
+        weights = [jnp.broadcast_to(mass, (1, *shape)) for mass in law.masses(eta)]
+        if law.discrete:
+            return jnp.array(law.atoms)[:, None, None], jnp.concatenate(weights)
+        # Where all rows and arms share the points, r is worked out once for them all.
+        points, inside = law.quadrature(eta, self.size)
+        atoms = [jnp.full((1, *points.shape[1:]), atom) for atom in law.atoms]
+        return jnp.concatenate([*atoms, points]), jnp.concatenate([*weights, inside])

@@ -49,7 +49,7 @@ _on_all_devices = Program(_over_devices)
 def chunk_size(bytes_a_draw: int, count: int, device: Any) -> int:
     """How many draws one device takes at a time."""
     if device.platform == "cpu":
-        return int(np.clip(_CPU_BUDGET // bytes_a_draw, 1, _CPU_CHUNK))
+        return int(np.clip(_CPU_BUDGET // bytes_a_draw, 1, _CPU_CHUNK if count > 1 else 1))
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     # Powers of two, so that few shapes are ever compiled.
     fitting = 2 ** int(np.log2(max(memory // 4 // bytes_a_draw, 1)))
@@ -126,7 +126,9 @@ def _run(
     progress: Progress,
 ) -> Any:
     count, shards = len(jax.tree.leaves(draws)[0]), len(devices())
-    size = shards * chunk_size(bytes_a_draw, -(-count // shards), devices(local=True)[0])
+    # The solver compiles slowly, so its few draws never get a shape of their own.
+    each = max(-(-count // shards), 1 + model.complete)
+    size = shards * chunk_size(bytes_a_draw, each, devices(local=True)[0])
     staged = len(pieces) > 1 and hasattr(kernel, "finish")
 
     def call(function: Kernel, shared: Any, chunk: Any) -> Any:

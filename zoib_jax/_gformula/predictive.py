@@ -7,7 +7,7 @@ from jax import Array
 
 from zoib_jax._base.random import uniform_pair
 from zoib_jax._families.law import Law
-from zoib_jax._gformula.world import dot
+from zoib_jax._gformula.mechanisms import dot
 
 
 class OneModel(NamedTuple):

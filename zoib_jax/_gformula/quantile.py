@@ -19,16 +19,9 @@ from jax import Array
 
 from zoib_jax._base.random import uniform_pair
 from zoib_jax._families.law import Law
-from zoib_jax._gformula.world import (
-    Draw,
-    Model,
-    Tile,
-    World,
-    contrasts,
-    outcome_predictors,
-    simulate_mediators,
-    sum_over_tiles,
-)
+from zoib_jax._gformula.ranks import Ranks
+from zoib_jax._gformula.tiles import Draw, Model, Shared, Tile, sum_over_tiles
+from zoib_jax._gformula.walk import inverting, walk
 
 _SIDE = 64
 _BINS = _SIDE**2  # the first and the last hold the bounds
@@ -113,12 +106,12 @@ def _resample(whole: Array, fraction: Array, offset: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class QuantileEffects:
-    """Returns effects[quantile, effect], a copy of their noise from two halves of the K, and
-    whether each is zero because both of its quantiles sit on one point mass."""
+class Quantiles:
+    """Returns the outcome's quantiles[q, world], and a copy of their noise from two halves of
+    the K."""
 
-    def __call__(self, model: Model, world: World, draw: Draw, *arguments: Any) -> Any:
-        return _finish(model, world, _count(model, world, draw, *arguments), *arguments)
+    def __call__(self, model: Model, shared: Shared, draw: Draw, *arguments: Any) -> Any:
+        return _finish(model, shared, _count(model, shared, draw, *arguments), *arguments)
 
     @property
     def count(self) -> Any:
@@ -134,8 +127,8 @@ def bytes_a_draw(quantiles: int) -> int:
     return 8 * (4 * 8 * _BINS + quantiles * 12 * 8 * _SIDE)
 
 
-def _count(model: Model, world: World, draw: Draw, K: Array, qs: Array, binning: Binning) -> Any:
-    law = model.outcome
+def _count(model: Model, shared: Shared, draw: Draw, K: Array, qs: Array, binning: Binning) -> Any:
+    law, worlds = model.mechanisms[-1].law, len(model.schedule.values)
 
     def count(tile: Tile) -> tuple[Array, Array]:
         running = jnp.cumsum(tile.weights.astype(jnp.float64))
@@ -146,40 +139,32 @@ def _count(model: Model, world: World, draw: Draw, K: Array, qs: Array, binning:
             counts, gaps = carry
             offset, _ = uniform_pair(draw.simulation_key, k, ~tile.rows[0])
             rows = _resample(whole, fraction, offset)
-            mediator, outcome = jax.tree.map(
-                lambda x: x.at[..., rows].get(
-                    mode="promise_in_bounds", wrap_negative_indices=False
-                ),
-                (tile.mediator, tile.outcome),
-            )
-            u, v = uniform_pair(draw.simulation_key, k, tile.rows)
-            m = simulate_mediators(model, world, mediator, u)
-            eta = outcome_predictors(world, outcome, m)
-            y = law.icdf(eta, v, world.tables[1], model.complete)
-            cell = 2 * jnp.arange(4, dtype=jnp.int32).reshape(2, 2, 1) + (k % 2).astype(jnp.int32)
+            pairs = zip(model.mechanisms, tile.states, strict=True)
+            states = [state and own.resampled(state, rows) for own, state in pairs]
+            ranks = Ranks(draw.simulation_key, tile.rows, k, K, len(states))
+            y = walk(model, shared, states, len(rows), inverting(model, shared, ranks)).values
+            cell = 2 * jnp.arange(worlds, dtype=jnp.int32)[:, None] + (k % 2).astype(jnp.int32)
             slots = cell * _BINS + _bin_of(law, binning, y)
             counts = counts.at[slots.ravel()].add(
                 1, mode="promise_in_bounds", wrap_negative_indices=False
             )
-            return counts, gaps | jnp.isnan(y + m).any()
+            return counts, gaps | jnp.isnan(y).any()
 
-        start = (jnp.zeros(8 * _BINS, jnp.uint32), jnp.array(False))
-        counts, gaps = jax.lax.fori_loop(world.piece[1, 0], world.piece[1, 1], replicate, start)
-        return counts.reshape(4, 2, _BINS) * running[-1], gaps
+        start = (jnp.zeros(2 * worlds * _BINS, jnp.uint32), jnp.array(False))
+        counts, gaps = jax.lax.fori_loop(shared.piece[1, 0], shared.piece[1, 1], replicate, start)
+        return counts.reshape(worlds, 2, _BINS) * running[-1], gaps
 
-    return sum_over_tiles(model, world, draw, count)
+    return sum_over_tiles(model, shared, draw, count)
 
 
-def _finish(model: Model, world: World, counted: Any, K: Array, qs: Array, binning: Binning) -> Any:
-    law, (halves, gaps) = model.outcome, counted
+def _finish(
+    model: Model, shared: Shared, counted: Any, K: Array, qs: Array, binning: Binning
+) -> Any:
+    law, (halves, gaps) = model.mechanisms[-1].law, counted
     of_cells = jax.vmap(functools.partial(_quantile, law, binning), (0, None, None))
     of_parts = jax.vmap(of_cells, (None, 0, None))
     each = jax.vmap(lambda q: of_parts(halves, jnp.array(_WHOLE_AND_HALVES), q))(qs)
-    whole, even, odd = jnp.moveaxis(contrasts(each.reshape(-1, 3, 2, 2)), 1, 0)
+    whole, even, odd = jnp.moveaxis(each, 1, 0)
     noise = jnp.where(K > 1, (even - odd) * jnp.sqrt((K // 2 / K) * (1 - K // 2 / K)), 0)
-    cells = each[:, 0].reshape(-1, 2, 2)
-    # Marking every other cell with a number of its own leaves only ties on a mass at zero.
-    on_mass = (cells[..., None] == jnp.array(law.atoms)).any(axis=-1)
-    tied = contrasts(jnp.where(on_mass, cells, 2 + jnp.arange(4).reshape(2, 2))) == 0
     # Every bin is NaN for a resample that holds none of a subgroup's rows.
-    return jnp.where((gaps > 0) | jnp.isnan(halves[0, 0, 0]), jnp.nan, whole), noise, tied
+    return jnp.where((gaps > 0) | jnp.isnan(halves[0, 0, 0]), jnp.nan, whole), noise

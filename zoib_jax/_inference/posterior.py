@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 ByParameter = dict[str, dict[str, np.ndarray]]
-"""Arrays by role ("mediator" or "outcome"), then by parameter."""
+"""Arrays by role (a model's name), then by parameter."""
 
 
 class Settings(NamedTuple):

@@ -1,5 +1,6 @@
 """Figures of observed and replicated data."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,7 +26,7 @@ def _level_axis(ax: Any, response: Response) -> np.ndarray:
 
 
 def observed(responses: Sequence[Response]) -> Figure:
-    figure, axes = style.panels(2, 2, (4.4, 3.0))
+    figure, axes = style.panels(len(responses), 2, (4.4, 3.0))
     for ax, response in zip(axes, responses, strict=True):
         y, inside = response.y, response.y[~response.on_mass]
         if len(inside):
@@ -69,7 +70,7 @@ def observed(responses: Sequence[Response]) -> Figure:
         ax.margins(0.17, 0.1)
         ax.set_ylim(bottom=0)
         ax.yaxis.set_major_formatter(PercentFormatter(1))
-        style.name_axes(ax, response.role.capitalize(), response.column, "Share of rows")
+        style.name_axes(ax, response.kind.capitalize(), response.column, "Share of rows")
     style.legend_below(figure, *axes)
     return figure
 
@@ -107,9 +108,9 @@ def _finish_curves(ax: Any, panel: Panel, title: str) -> None:
 
 
 def fitted(panels: Sequence[Panel]) -> Figure:
-    figure, axes = style.panels(2, 2, (4.4, 3.0))
-    half = len(panels) // 2
-    for ax, arms in zip(axes, (panels[:half], panels[half:]), strict=True):
+    by_variable = [list(own) for _, own in itertools.groupby(panels, lambda p: p.response.role)]
+    figure, axes = style.panels(len(by_variable), 2, (4.4, 3.0))
+    for ax, arms in zip(axes, by_variable, strict=True):
         pooled = arms[0]._replace(y=np.hstack([panel.y for panel in arms]))
         x, curves = _curves(pooled)
         if pooled.response.law.discrete:
@@ -118,13 +119,14 @@ def fitted(panels: Sequence[Panel]) -> Figure:
         else:
             ax.fill_between(x, curves[0], color=style.GREY, linewidth=0, label="observed")
             ax.plot(x, curves[1:].mean(axis=0), color=style.INK, label="fitted")
-        _finish_curves(ax, pooled, pooled.response.role.capitalize())
+        _finish_curves(ax, pooled, pooled.response.kind.capitalize())
     style.legend_below(figure, *axes)
     return figure
 
 
 def replicated_densities(panels: Sequence[Panel]) -> Figure:
-    figure, axes = style.panels(len(panels), min(len(panels) // 2, 4), (4.0, 2.6))
+    arms = len({panel.arm for panel in panels})
+    figure, axes = style.panels(len(panels), min(arms, 4), (4.0, 2.6))
     for ax, panel in zip(axes, panels, strict=True):
         x, curves = _curves(panel)
         ax.plot(x, curves[1:].T, color=style.ORANGE, linewidth=0.6, alpha=0.25)

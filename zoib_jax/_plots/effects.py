@@ -6,17 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 
 from zoib_jax._base.errors import label
-from zoib_jax._base.wording import EFFECT_NAMES
+from zoib_jax._base.wording import effect_name
 from zoib_jax._plots import style
 
 _SYMBOLS = {"delta_0": "δ(0)", "delta_1": "δ(1)", "zeta_0": "ζ(0)", "zeta_1": "ζ(1)", "tau": "τ"}
-_COLOURS = {"delta": style.BLUE, "zeta": style.VERMILION, "tau": style.INK}
+_COLOURS = {
+    "delta": style.BLUE,
+    "zeta": style.VERMILION,
+    "direct": style.VERMILION,
+    "tau": style.INK,
+    "overall": style.INK,
+}
 
 
 def _name(effect: str) -> str:
-    words = EFFECT_NAMES[effect].capitalize()
+    words = effect_name(effect)
+    words = words[0].upper() + words[1:]
     return f"{words}: {_SYMBOLS[effect]}" if effect in _SYMBOLS else words
 
 
@@ -24,11 +32,31 @@ def _colour(effect: str) -> str:
     return _COLOURS.get(effect.split("_")[0], style.BLUE)
 
 
+def _log_axis(ax: Any, low: float, high: float) -> None:
+    """With plain numbers, also over the narrow range that ratios often have."""
+    ax.set_xscale("log")
+    ticks = (
+        MaxNLocator(6).tick_values(low, high)
+        if high < 4 * low
+        else LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)).tick_values(low, high)
+    )
+    ax.xaxis.set_major_locator(FixedLocator(list(ticks)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_locator(NullLocator())
+
+
 def _intervals(
-    ax: Any, wide: pd.DataFrame, narrow: pd.DataFrame, names: list[str], colours: Any
+    ax: Any,
+    wide: pd.DataFrame,
+    narrow: pd.DataFrame,
+    names: list[str],
+    colours: Any,
+    ratio: bool = False,
 ) -> None:
     rows = np.arange(len(wide))
-    ax.axvline(0, color=style.GREY, linewidth=1)
+    ax.axvline(int(ratio), color=style.GREY, linewidth=1)
+    if ratio:
+        _log_axis(ax, min(wide["lower"].min(), 1), max(wide["upper"].max(), 1))
     ax.hlines(rows, wide["lower"], wide["upper"], colors=colours, linewidth=1.2)
     ax.hlines(rows, narrow["lower"], narrow["upper"], colors=colours, linewidth=3.5)
     ax.scatter(wide["estimate"], rows, s=30, facecolors="white", edgecolors=colours, zorder=3)
@@ -36,7 +64,7 @@ def _intervals(
     ax.set_ylim(len(rows) - 0.4, -0.6)
 
 
-def forest(wide: pd.DataFrame, narrow: pd.DataFrame, title: str, units: str) -> Figure:
+def forest(wide: pd.DataFrame, narrow: pd.DataFrame, title: str, units: str, ratio: bool) -> Figure:
     keys = wide.index.to_frame(index=False).to_dict("records")
     names = [
         ", ".join(
@@ -45,7 +73,7 @@ def forest(wide: pd.DataFrame, narrow: pd.DataFrame, title: str, units: str) -> 
         for key in keys
     ]
     figure, (ax,) = style.panels(1, 1, (7.5, 0.7 + 0.38 * len(wide)), title)
-    _intervals(ax, wide, narrow, names, [_colour(key["effect"]) for key in keys])
+    _intervals(ax, wide, narrow, names, [_colour(key["effect"]) for key in keys], ratio)
     style.name_axes(ax, x=f"Estimate with 50% and 95% intervals, {units}")
     return figure
 

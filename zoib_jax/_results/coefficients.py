@@ -55,7 +55,7 @@ class Coefficients(Estimates):
         """A forest plot for each regression."""
         from zoib_jax._plots.effects import coefficient_forests
 
-        columns = {"mediator": self._context.mediator, "outcome": self._context.outcome}
+        columns = {variable.role: variable.column for variable in self._context.variables}
         return coefficient_forests(self.summary(), self.summary(0.5), columns)
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
@@ -150,7 +150,7 @@ class Diagnostics(Readable):
         return pd.DataFrame({name: values.ravel() for name, values in statistics.items()}, index)
 
     def plot(self, model: str | None = None, parameter: str = "mu") -> "Figure":
-        """Traces of the log posterior or, given "mediator" or "outcome", of one regression."""
+        """Traces of the log posterior or, given a model's name, of one regression."""
         from zoib_jax._plots.chains import traces
 
         if model is None and self._posterior.statistics:
@@ -164,7 +164,7 @@ class Diagnostics(Readable):
                 f"There is no regression {wanted!r}. {suggestion(wanted, regressions)}"
             )
         chosen = regressions == wanted
-        column = getattr(self._study, model or "outcome").column
+        column = next(r.column for r in self._study.responses if r.role == (model or "outcome"))
         terms = list(index.get_level_values("term")[chosen])
         return traces(self._values[..., chosen], terms, f"Coefficients of {parameter} for {column}")
 

@@ -54,7 +54,7 @@ def describe(study: Study, settings: Settings) -> tuple[list[str], pd.DataFrame]
         rows,
         f"Treatment: {spec.treatment}; control is {label(spec.control)}, treated is "
         f"{label(spec.treated)}",
-        *(f"{r.role.capitalize()}: {r.column}, {family_in_words(r)}" for r in study.responses),
+        *(f"{r.kind.capitalize()}: {r.column}, {family_in_words(r)}" for r in study.responses),
         *(f"Label of {name}: {text}" for name, text in provenance.labels.items()),
         f"Inference: {inference_in_words(study, settings)}; seed {settings.seed}",
     ]

@@ -1,27 +1,99 @@
-"""The five natural effects, on the mean or on quantiles, and the proportion mediated."""
+"""Decompositions of the total effect, and the proportion mediated."""
 
+import functools
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.errors import InputError, suggestion, warn
+from zoib_jax._gformula.estimands import NATURAL
 from zoib_jax._results.estimates import Estimates, keeping_cautions
-from zoib_jax._results.record import Precision, Record
+from zoib_jax._results.noise import settled
+from zoib_jax._results.record import Precision, Record, at_least
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-EFFECTS = ("delta_0", "delta_1", "zeta_0", "zeta_1", "tau")
+
+class Decomposition(Estimates):
+    """Parts of the total effect, on any scale."""
+
+    def e_values(self, level: float = 0.95) -> pd.DataFrame:
+        """For each ratio, and for the end of its interval nearer 1: the least ratio that an
+        unmeasured confounder must have with both of its sides to explain it away.
+
+        For an indirect or direct effect, and for a mean that is no risk, it is only a guide.
+        """
+        if self._context.scale != "ratio":
+            raise InputError("E-values are for ratios of means. Compute these with scale='ratio'.")
+        table = self.summary(level)
+        ratios = pd.DataFrame(
+            {"estimate": table["estimate"], "interval": np.clip(1, table["lower"], table["upper"])}
+        )
+        ratios = np.maximum(ratios, 1 / ratios)
+        return ratios + np.sqrt(ratios * (ratios - 1))
 
 
-class Effects(Estimates):
+class Paths(Decomposition):
+    """The direct effect, an effect through each mediator (`via_<column>`), and the total
+    (`tau`)."""
+
+    @keeping_cautions
+    def difference(self, first: str, second: str) -> Estimates:
+        """One row less another, draw by draw; for ratios, one over the other.
+
+        Args:
+            first: A row's name, or just a mediator's column.
+            second: Another.
+        """
+        rows = []
+        for name in (first, second):
+            code = name if name in self._index else f"via_{name}"
+            if code not in self._index:
+                raise InputError(f"There is no effect {name!r}. {suggestion(name, self._index)}")
+            rows.append(list(self._index).index(code))
+        if rows[0] == rows[1]:
+            raise InputError(f"{first!r} and {second!r} are one effect. Name two.")
+        return Estimates(settled(_between(self._record, rows)))
+
+
+def _between(record: Record, rows: list[int], K: int = 0) -> Record:
+    at_K, cautions = record.at_K and functools.partial(_between, record, rows), record.cautions
+    record = at_least(record, K)
+    names, context, precision = record.index[rows], record.context, record.precision
+    signs = np.eye(len(record.index))[:, rows] @ [[1], [-1]]
+    noise, error = precision.noise, precision.quadrature_error
+    precision = precision._replace(
+        noise=None if noise is None else noise @ signs,
+        quadrature_error=None if error is None else error @ np.abs(signs),
+    )
+    context = context._replace(
+        estimand=(*names, *context.estimand),
+        title=f"{context.title}: {names[0]} {'over' if context.is_ratio else 'minus'} {names[1]}",
+    )
+    index = pd.Index(["difference"], name="effect")
+    return Record(record.values @ signs, index, context, precision, {}, cautions, at_K)
+
+
+class Means(Estimates):
+    """Means of the outcome: `y_ab` has the treatment a, and the mediators as under b."""
+
+    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        return self._heading(), self.summary()[["estimate", "sd", "lower", "upper"]], []
+
+
+class Effects(Decomposition):
     """Indirect (`delta_0`, `delta_1`), direct (`zeta_0`, `zeta_1`) and total (`tau`) effects."""
 
     @keeping_cautions
     def proportion_mediated(self) -> "Proportion":
         """δ(0) / τ and δ(1) / τ. Warns when such a ratio cannot be read as a share."""
+        if self._context.is_ratio:
+            raise InputError(
+                "The proportion mediated is a share of a difference. Use scale='difference'."
+            )
         summary = self.summary()
         estimate, lower, upper = (
             summary[c].to_numpy().reshape(-1, 5) for c in ("estimate", "lower", "upper")
@@ -38,7 +110,7 @@ class Effects(Estimates):
             )
         effects = self._all.reshape(len(self._all), -1, 5)
         ratios = effects[..., :2] / np.where(effects[..., 4:] == 0, np.nan, effects[..., 4:])
-        indirect = self._index[self._index.get_level_values("effect").isin(EFFECTS[:2])]
+        indirect = self._index[self._index.get_level_values("effect").isin(NATURAL[:2])]
         index = (
             pd.Series(0, indirect)
             .rename({"delta_0": "proportion_0", "delta_1": "proportion_1"})
@@ -113,7 +185,7 @@ class QuantileEffects(Effects):
         """Each effect against the quantile, with its 95% band."""
         from zoib_jax._plots.effects import bands
 
-        if len(self._index) == len(EFFECTS):
+        if len(self._index) == len(NATURAL):
             return super().plot()
         return bands(
             self.summary(),

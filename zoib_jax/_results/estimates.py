@@ -10,6 +10,7 @@ from scipy import special
 
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, warn
+from zoib_jax._base.wording import listed
 from zoib_jax._inference.convergence import mean_ess
 from zoib_jax._results.noise import settled
 from zoib_jax._results.record import Precision, Record, at_least
@@ -53,7 +54,12 @@ class Estimates(Readable):
     @property
     def draws(self) -> pd.DataFrame:
         """One row a draw, and one column for each row of the summary."""
-        return pd.DataFrame(self._values, columns=self._index, copy=True).rename_axis("draw")
+        return pd.DataFrame(self._shown(self._values), columns=self._index, copy=True).rename_axis(
+            "draw"
+        )
+
+    def _shown(self, values: np.ndarray) -> np.ndarray:
+        return np.exp(values) if self._context.is_ratio else values
 
     def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
         """Estimates with their uncertainty.
@@ -66,7 +72,8 @@ class Estimates(Readable):
         Returns:
             `estimate, sd, lower, upper, z, p_value`, then the Monte Carlo standard errors of the
             estimate: `mcse_simulation` from the g-formula alone, `mcse_total` with the draws' too.
-            Last comes `p_direction`, the probability of the likelier sign.
+            Last comes `p_direction`, the probability of the likelier sign. For a ratio, all but
+            the estimate and the interval refer to its logarithm.
         """
         tail = (1 - arguments.probabilities("level", [level])[0]) / 2
         values, copies, count = self._values, self._context.copies, len(self._values)
@@ -88,6 +95,7 @@ class Estimates(Readable):
                 estimate + side * sd * special.stdtrit(freedom, tail) for side in (1, -1)
             )
         z = estimate / np.where(sd > 0, sd, np.nan)
+        estimate, lower, upper = map(self._shown, (estimate, lower, upper))
         columns = [estimate, sd, lower, upper, z, 2 * special.stdtr(freedom, -np.abs(z))]
         table = pd.DataFrame(dict(zip(MAIN_COLUMNS, columns, strict=True)), self._index.copy())
         table["mcse_simulation"], table["mcse_total"] = simulation_error, total_error
@@ -125,7 +133,9 @@ class Estimates(Readable):
         """A forest plot of the estimates with 50% and 95% intervals."""
         from zoib_jax._plots.effects import forest
 
-        return forest(self.summary(), self.summary(0.5), *self._context.caption)
+        return forest(
+            self.summary(), self.summary(0.5), *self._context.caption, self._context.is_ratio
+        )
 
     def __sub__(self, other: "Estimates") -> "Estimates":
         return self._minus(record_of(other)) if isinstance(other, Estimates) else NotImplemented
@@ -152,11 +162,13 @@ class Estimates(Readable):
         return [
             f"{context.title}, {context.units}"
             + (f", for {context.population}" if context.population else ""),
-            f"{context.comparison}; mediator {context.mediator}; 95% {context.intervals}",
+            f"{context.comparison}; mediator{'s' * (len(context.mediators) > 1)} "
+            f"{listed(context.mediators)}; 95% {context.intervals}",
         ]
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        return self._heading(), self.summary()[[*MAIN_COLUMNS, "p_direction"]], []
+        notes = ["sd and z are those of the logarithm."] * self._context.is_ratio
+        return self._heading(), self.summary()[[*MAIN_COLUMNS, "p_direction"]], notes
 
 
 def _difference(left: Record, right: Record, K: int = 0) -> Record:
@@ -170,8 +182,10 @@ def _difference(left: Record, right: Record, K: int = 0) -> Record:
         sides[1] += f" with {theirs.comparison}"
     context = ours._replace(
         estimand=("difference", *ours.estimand),
-        title=f"Difference in {ours.title.lower()}",
-        population=" minus ".join(sides),
+        title=("Ratio of " if ours.is_ratio else "Difference in ")
+        + ours.title[0].lower()
+        + ours.title[1:],
+        population=(" over " if ours.is_ratio else " minus ").join(sides),
     )
     a, b = left.precision, right.precision
     precision = Precision(

@@ -10,6 +10,12 @@ import pandas as pd
 from zoib_jax._base.errors import label
 
 
+class Modelled(NamedTuple):
+    kind: str
+    role: str
+    column: str
+
+
 class Context(NamedTuple):
     """What a set of numbers is about."""
 
@@ -20,13 +26,26 @@ class Context(NamedTuple):
     treatment: str
     control: Any
     treated: Any
-    mediator: str
-    outcome: str
+    variables: tuple[Modelled, ...]  # in causal order
     chains: int
     copies: int  # trailing rows that come from a bootstrap's original sample, and are no draws
     source: str  # identifies the fit, in any process
     uncertain: bool  # whether the coefficients vary; if not, there is no interval to widen
     intervals: str  # how they were found, in words
+    scale: str = "difference"
+
+    @property
+    def is_ratio(self) -> bool:
+        """If so, the values are logarithms."""
+        return self.scale.endswith("ratio")
+
+    @property
+    def outcome(self) -> str:
+        return self.variables[-1].column
+
+    @property
+    def mediators(self) -> list[str]:
+        return [variable.column for variable in self.variables if variable.kind == "mediator"]
 
     @property
     def comparison(self) -> str:
@@ -46,7 +65,7 @@ class Precision(NamedTuple):
     K: int | None = None  # if the result was simulated
     most_K: int = 0  # up to which it is raised unasked
     quadrature_error: np.ndarray | None = None
-    rounding: float = 0.0  # noise below this is that of float32
+    rounding: Any = 0.0  # noise below this is that of float32
 
 
 class Record(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from zoib_jax._base.errors import label
-from zoib_jax._base.wording import EFFECT_NAMES
+from zoib_jax._base.wording import effect_name
 
 _SPELT = {"λ": "lambda", "ρ": "rho", "≤": "<=", "²": "^2", "→": "->"}
 
@@ -33,7 +33,7 @@ def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
     for name, column in flat.items():
         in_index = name in table.index.names
         if name == "effect":
-            texts = [f"{EFFECT_NAMES[code]} ({code})" for code in column]
+            texts = [f"{effect_name(code)} ({code})" for code in column]
         else:
             write = (
                 (lambda v: f"{v:.4g}" if isinstance(v, float) else label(v)) if in_index else number

@@ -1,6 +1,5 @@
 """A study whose coefficients are known: its true effects, and data drawn from it."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,8 +14,9 @@ from zoib_jax._data.labels import VALUE_CODES
 from zoib_jax._data.population import select
 from zoib_jax._data.responses import BOUND_TOLERANCE, FINE_TOLERANCE, numeric_values
 from zoib_jax._data.study import Response, Study
+from zoib_jax._effects.decompositions import main_kind, table_of
 from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._effects.integration import Method, averages, effect_index, stepped_terms
+from zoib_jax._effects.integration import Method, Request, averages, effect_index
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._results.coefficients import coefficient_index
@@ -25,7 +25,7 @@ Coefficients = Mapping[tuple[str, str, str], float]
 """Values by (model, parameter, term), as in the index of `Fit.coefficients().summary()`."""
 
 # On the unit scale. Where quadrature misses this, these many simulated values do about as well.
-_TOLERANCE, _SIMULATED_VALUES = 1e-4, 20_000_000
+_TOLERANCE, _SIMULATED_VALUES = 1e-4, 4_000_000
 
 _icdf = Program(lambda law, eta, u: law.icdf(eta, u))
 
@@ -44,9 +44,16 @@ class Process:
             study,
             pd.Series(list(known.values()), index, name="value"),
         )
+        self._truths: dict[str, pd.Series] = {}
 
-    @functools.cached_property
-    def true_effects(self) -> pd.Series:
+    def true_effects(self, kind: str | None = None) -> pd.Series:
+        """Those that the method of this name estimates; by default, the fit's main ones."""
+        kind = main_kind(self.study) if kind is None else kind
+        if not isinstance(kind, str) or kind not in self._truths:
+            self._truths[kind] = self._truth(kind)
+        return self._truths[kind].copy()
+
+    def _truth(self, kind: str) -> pd.Series:
         study = self.study
         chains = len(study.parts)
         coefficients = {
@@ -56,18 +63,18 @@ class Process:
         settings = Settings("nuts", 1, 1, 0, 1.0, None, 0)
         evaluator = Evaluator(study, Posterior(coefficients, [], []), settings, False)
         population = select(study)._replace(sampled=False)
-        error: Any = np.inf
-        if not stepped_terms(evaluator):
+        request, found = Request(table_of(evaluator, kind)), None
+        inner, *others = request.schedule(evaluator).simulated
+        if not others and not evaluator.stepped_terms(inner):
             with collect_warnings():
-                found, precision = averages(
-                    evaluator, population, Method("quadrature", 1, None, False)
+                found = averages(
+                    evaluator, population, Method("quadrature", 1, None, False), request
                 )
-            error = precision.quadrature_error
-        if np.max(error) > _TOLERANCE:
+        if found is None or np.max(found.precision.quadrature_error) > _TOLERANCE:  # type: ignore[arg-type]
             K = min(-(-_SIMULATED_VALUES // len(study.frame)), 10**6)
-            found, _ = averages(evaluator, population, Method("monte_carlo", K, None, True))
+            found = averages(evaluator, population, Method("stratified", K, None, True), request)
         values = found.effects.mean(axis=(0, 1)) * study.outcome.scale.span
-        return pd.Series(values, effect_index({}), name="truth")
+        return pd.Series(values, effect_index({}, request.estimand.names), name="truth")
 
     def standardised(self, response: Response) -> dict[str, np.ndarray]:
         index, found = self.coefficients.index.droplevel("term"), {}
@@ -95,7 +102,10 @@ class Process:
             response.from_unit(np.where(np.isin(y, family.atoms), y, np.clip(y, lower, upper)))
         )
 
-    def data(self, n: int | None, rng: np.random.Generator) -> pd.DataFrame:
+    def data(
+        self, n: int | None, rng: np.random.Generator, stop: int | None = None
+    ) -> pd.DataFrame:
+        """With the responses drawn in causal order, up to `stop`."""
         study = self.study
         rows = (
             np.arange(study.provenance.sizes[0])
@@ -105,7 +115,7 @@ class Process:
         data, frame = (
             f.iloc[rows].reset_index(drop=True) for f in (study.frame, study.model_frame)
         )
-        for response in study.responses:
+        for response in study.responses[:stop]:
             data[response.column] = self.draw(response, frame, rng)
             frame[response.column] = numeric_values(response.family, data[response.column])
         data.attrs = {VALUE_CODES: dict(study.provenance.codes)} if study.provenance.codes else {}

@@ -1,5 +1,6 @@
 """Fit many simulated data sets, resumably, on any executor."""
 
+import functools
 import hashlib
 import inspect
 import json
@@ -16,15 +17,18 @@ from zoib_jax._analysis.entry import check_settings, fit
 from zoib_jax._analysis.fit import Fit
 from zoib_jax._base import arguments
 from zoib_jax._base.compile import FORK_REMEDY
-from zoib_jax._base.errors import InputError, collect_warnings, suggestion, warn
+from zoib_jax._base.errors import InputError, collect_warnings, examples, suggestion, warn
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.writing import write_atomically
+from zoib_jax._effects.decompositions import main_kind
 from zoib_jax._effects.integration import Method
 from zoib_jax._simulation.performance import StudyResult
 from zoib_jax._simulation.process import Process
 from zoib_jax._simulation.scenario import Scenario, check_size, process_of
 
 _OWN_OPTIONS = ("data", "seed", "progress")
+# A study's description leaves these out, so that those of earlier releases can resume.
+_LATER_DEFAULTS = {"shrink": False, "post_treatment": (), "estimand": "effects"}
 
 
 class _Job(NamedTuple):
@@ -33,6 +37,7 @@ class _Job(NamedTuple):
     seed: int
     K: int | None
     options: dict[str, Any]
+    estimand: str
 
 
 def _run_replicate(job: _Job, number: int) -> dict[str, Any]:
@@ -42,10 +47,16 @@ def _run_replicate(job: _Job, number: int) -> dict[str, Any]:
     try:
         with collect_warnings():
             fitted = fit(data, **job.options, seed=int(rng.integers(2**63 - 1)), progress=False)
-            summary = fitted.effects(job.K).summary()
+            summary = getattr(fitted, job.estimand)(K=job.K).summary()
     except (ValueError, ArithmeticError) as error:
         # Faults of the machine, such as running out of memory, stop the study instead.
         return {"replicate": number, "error": f"{type(error).__name__}: {error}"}
+    if not summary.index.equals(rows := job.process.true_effects(job.estimand).index):
+        raise InputError(
+            f"The fitted model gives the effects {examples(summary.index, 9)}, but the scenario "
+            f"has "
+            f"{examples(rows, 9)}. Fit the same mediators, or use estimand='effects'."
+        )
     diagnostics = fitted.diagnostics()
     return {
         "replicate": number,
@@ -63,6 +74,7 @@ def simulation_study(
     *,
     seed: int = 0,
     K: int | None = None,
+    estimand: str | None = None,
     fit_options: Mapping[str, Any] | None = None,
     directory: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
@@ -76,6 +88,7 @@ def simulation_study(
         replicates: The number of data sets.
         seed: The random seed. Results do not depend on the executor or on interruptions.
         K: As in `Fit.effects`.
+        estimand: As in `simulate`.
         fit_options: Arguments for `fit`, such as `draws`, or another `outcome` family to study a
             wrong model. By default the scenario's own model is fitted.
         directory: Each finished replicate is kept here, and the same call resumes from them.
@@ -94,9 +107,10 @@ def simulation_study(
         arguments.seed_number(seed),
         K,
         _fit_arguments(process, fit_options or {}),
+        main_kind(process.study) if estimand is None else estimand,
     )
+    truth = process.true_effects(job.estimand)
     folder = None if directory is None else _open_folder(Path(directory).expanduser(), job)
-    truth = process.true_effects
 
     records = {}
     for number in range(replicates):
@@ -145,8 +159,11 @@ def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]
 
 
 def _stable_repr(value: Any) -> str:
-    """Without options at defaults that earlier releases lacked, whose studies can then resume."""
-    return repr(value).replace(", shrink=False", "")
+    return functools.reduce(
+        lambda text, name: text.replace(f", {name}={_LATER_DEFAULTS[name]!r}", ""),
+        _LATER_DEFAULTS,
+        repr(value),
+    )
 
 
 def _open_folder(folder: Path, job: _Job) -> Path:
@@ -158,7 +175,11 @@ def _open_folder(folder: Path, job: _Job) -> Path:
         "n": job.n,
         "seed": job.seed,
         "K": job.K or 2,
-        "fit_options": {name: _stable_repr(value) for name, value in job.options.items()},
+        "fit_options": {
+            name: _stable_repr(value)
+            for name, value in {**job.options, "estimand": job.estimand}.items()
+            if name not in _LATER_DEFAULTS or value != _LATER_DEFAULTS[name]
+        },
     }
     folder.mkdir(parents=True, exist_ok=True)
     file = folder / "study.json"

@@ -10,7 +10,8 @@ from scipy.special import ndtri
 from zoib_jax._analysis.fit import Fit, fitted
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.errors import InputError, collect_warnings
-from zoib_jax._data.preparation import prepare, specify
+from zoib_jax._data.preparation import prepare
+from zoib_jax._data.roles import specify
 from zoib_jax._data.tables import as_frame
 from zoib_jax._families.base import Family
 from zoib_jax._families.bernoulli import Bernoulli
@@ -21,7 +22,7 @@ from zoib_jax._simulation.process import Coefficients, Process
 
 
 class Scenario:
-    """A data-generating process: rows of treatment and covariates, two models, their coefficients.
+    """A data-generating process: rows of treatment and covariates, models, and their coefficients.
 
     Args:
         data: The population's rows. The mediator and the outcome need not be among the columns.
@@ -35,26 +36,28 @@ class Scenario:
         data: Any,
         *,
         treatment: str,
-        mediator: Family | str,
+        mediator: Family | str | Sequence[Family | str],
         outcome: Family | str,
         coefficients: Coefficients,
         covariates: Sequence[str] = (),
+        post_treatment: Sequence[Family | str] = (),
         control: Any = None,
         treated: Any = None,
         heterogeneous: bool = False,
     ) -> None:
         options = {"control": control, "treated": treated, "heterogeneous": heterogeneous}
-        spec = specify(treatment, mediator, outcome, covariates, **options)
+        spec = specify(treatment, mediator, outcome, covariates, post_treatment, **options)
         frame, rng = as_frame(data).copy(), np.random.default_rng(0)
         # Designs need some values of each response. Simulated mediators then replace the
         # placeholders, so that knots and the like suit the world being described.
-        for family in (spec.mediator, spec.outcome):
+        for _, family in spec.families:
             column = family.formula.split("~")[0].strip().strip("`")
             frame[column] = rng.permutation(_placeholder(family, len(frame)))
         with collect_warnings():
             first = Process(prepare(frame, spec, "raise"), 0.0, coefficients)
-            drawn = first.draw(first.study.mediator, first.study.model_frame, rng)
-            frame[first.study.mediator.column] = drawn.array
+            drawn = first.data(None, rng, stop=-1)
+            for response in first.study.intermediates:
+                frame[response.column] = drawn[response.column].array
             self._process = Process(prepare(frame, spec, "raise"), 0.0, coefficients)
 
     @classmethod
@@ -78,12 +81,13 @@ class Scenario:
 
     @property
     def true_effects(self) -> pd.Series:
-        """The five average effects over the scenario's rows."""
-        return self._process.true_effects.copy()
+        """The five average effects over the scenario's rows; with post-treatment confounders,
+        the interventional ones."""
+        return self._process.true_effects()
 
     def __repr__(self) -> str:
         study = self._process.study
-        path = f"{study.specification.treatment} → {study.mediator.column} → {study.outcome.column}"
+        path = " → ".join([study.specification.treatment, *(r.column for r in study.responses)])
         count = len(self.coefficients)
         return printable(f"Scenario({path}, {len(study.frame):,} rows, {count} coefficients)")
 
@@ -125,14 +129,18 @@ def check_size(n: int | None) -> int | None:
     return None if n is None else arguments.whole_number("n", n, 1, limits.ROWS)
 
 
-def simulate(source: Scenario | Fit, n: int | None = None, *, seed: int = 0) -> Simulation:
-    """Draw a mediator and an outcome for each row.
+def simulate(
+    source: Scenario | Fit, n: int | None = None, *, seed: int = 0, estimand: str | None = None
+) -> Simulation:
+    """Draw the mediators and the outcome for each row.
 
     Args:
         source: A scenario, or a fit, whose estimates are then taken as the truth.
         n: Sample this many rows with replacement. By default the rows are used as they are.
         seed: The random seed.
+        estimand: Whose truth is given: "effects", "path_effects" or "interventional_effects". By
+            default the first, or with post-treatment confounders the last.
     """
     process = process_of(source)
     data = process.data(check_size(n), np.random.default_rng(arguments.seed_number(seed)))
-    return Simulation(data, process.true_effects.copy())
+    return Simulation(data, process.true_effects(estimand))

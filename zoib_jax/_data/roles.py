@@ -1,0 +1,156 @@
+"""Which column plays which part, checked before any row is looked at."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from zoib_jax._base import limits
+from zoib_jax._base.arguments import one_of
+from zoib_jax._base.errors import InputError, examples, warn
+from zoib_jax._data.columns import require_columns
+from zoib_jax._data.formulas import Names
+from zoib_jax._data.study import CONFOUNDER, Specification
+from zoib_jax._families.base import Family
+from zoib_jax._families.zoib import ZOIB
+
+
+def specify(
+    treatment: str,
+    mediator: Any,
+    outcome: Family | str,
+    covariates: Any,
+    post_treatment: Any = (),
+    **options: Any,
+) -> Specification:
+    """The arguments that state a model, in one form."""
+    if isinstance(covariates, str) or not isinstance(covariates, Iterable):
+        covariates = [] if covariates is None else [covariates]
+    one_of("heterogeneous", options.get("heterogeneous", False), (False, True))
+    for argument in ("cluster", "weights"):
+        if not isinstance(options.get(argument), str | None):
+            raise InputError(f"{argument} must be the name of a column. Add it to the data first.")
+    mediators = _as_families("mediator", mediator)
+    confounders = _as_families(CONFOUNDER, () if post_treatment is None else post_treatment)
+    if not mediators:
+        raise InputError("The list of mediators is empty. Name one or more, in causal order.")
+    limits.enforce(
+        "mediators and post-treatment confounders",
+        len(mediators) + len(confounders),
+        limits.MEDIATORS,
+        "Combine related ones into scores, or study them in separate fits.",
+    )
+    return Specification(
+        str(treatment),
+        mediators if len(mediators) > 1 else mediators[0],
+        _as_family("outcome", outcome),
+        tuple(map(str, covariates)),
+        post_treatment=confounders,
+        **options,
+    )
+
+
+def _as_families(kind: str, given: Any) -> tuple[Family, ...]:
+    several = isinstance(given, list | tuple | pd.Index)
+    return tuple(_as_family(kind, one) for one in (given if several else [given]))
+
+
+def _as_family(kind: str, given: Family | str) -> Family:
+    if not isinstance(given, Family | str):
+        raise InputError(
+            f"The {kind} must be a column name or a family such as zj.ZOIB('y', bounds=(1, 5)), "
+            f"not {type(given).__name__}."
+            + (" Several go in a list, in causal order." if kind != "outcome" else "")
+        )
+    return ZOIB(given) if isinstance(given, str) else given
+
+
+def roles(frame: pd.DataFrame, spec: Specification) -> tuple[list[str], list[str]]:
+    """The columns that are modelled, in causal order, and all predictors but the treatment."""
+    names = Names(frame.columns)
+    require_columns(frame, [spec.treatment, *spec.covariates])
+    kinds, families = zip(*spec.families, strict=True)
+    responses = [names.split(family.formula)[0] for family in families]
+    parts = [f"{'the' if kinds.count(kind) == 1 else 'a'} {kind}" for kind in kinds]
+    _refuse_two_roles(
+        [
+            (spec.treatment, "the treatment"),
+            *zip(responses, parts, strict=True),
+            *((name, "a covariate") for name in spec.covariates),
+        ]
+    )
+    uses = [_variables(names, spec, family, responses[:k]) for k, family in enumerate(families)]
+    for k, found in enumerate(uses):
+        own = f"the {kinds[k]}" if len(responses) == 2 else repr(responses[k])
+        for name in set(found) & set(responses[k:]):
+            raise InputError(
+                f"{name!r} is among the predictors of {own}, but it does not come before {own}. "
+                "Remove it from that formula"
+                + (", or list the mediators in another order." if len(responses) > 2 else ".")
+            )
+    _check_links(spec, responses, uses)
+    taken = (spec.treatment, *responses)
+    for argument in ("cluster", "weights"):
+        if getattr(spec, argument) in taken:
+            raise InputError(f"{getattr(spec, argument)!r} cannot also be the {argument} column.")
+    used = dict.fromkeys(name for found in uses for name in found)
+    return responses, [name for name in used if name not in taken]
+
+
+def _refuse_two_roles(given: list[tuple[str, str]]) -> None:
+    for (name, role), count in Counter(given).items():
+        other = next((r for n, r in given if n == name and r != role), None)
+        if other or count > 1:
+            raise InputError(
+                f"{name!r} is given twice, as {other or role} and as {role}. Give each column "
+                "one role."
+            )
+
+
+def _variables(names: Names, spec: Specification, family: Family, earlier: list[str]) -> list[str]:
+    right_side = names.split(family.formula)[1]
+    main = (
+        [spec.treatment, *earlier, *spec.covariates]
+        if right_side is None
+        else names.used_in(names.parse(right_side))
+    )
+    own = [
+        main if p.formula is None else names.used_in(names.parse(p.formula))
+        for p in family.parameters
+    ]
+    found = list(dict.fromkeys(name for group in own for name in group))
+    if unused := [name for name in spec.covariates if name not in found]:
+        warn(
+            f"The formula {family.formula!r} stands as written, so it does not adjust for the "
+            f"listed covariates {examples(unused)}. Add them to it if they are confounders."
+        )
+    return found
+
+
+def _check_links(spec: Specification, responses: list[str], uses: list[list[str]]) -> None:
+    """Every variable must lie on some path from the treatment to the outcome."""
+    for k, (kind, family) in enumerate(spec.families[:-1]):
+        lost = "the indirect effect" if kind == "mediator" else "its part in every effect"
+        if not any(responses[k] in found for found in uses[k + 1 :]):
+            raise InputError(
+                f"{responses[k]!r} is missing from the formula of the outcome, so {lost} would be "
+                f"zero by construction. Add it to {spec.outcome.formula!r}."
+            )
+        if {spec.treatment, *responses[:k]}.isdisjoint(uses[k]):
+            raise InputError(
+                f"{spec.treatment!r} is missing from the formula of the {kind}, so {lost} would be "
+                f"zero by construction. Add it to {family.formula!r}."
+            )
+    if spec.treatment not in uses[-1]:
+        warn(
+            f"The treatment {spec.treatment!r} is missing from the outcome's formula, so the "
+            f"direct "
+            "effect is zero by construction. Add it, unless you mean to assume that."
+        )
+    for name in responses[: len(spec.post_treatment)]:
+        if name not in uses[-1]:
+            warn(
+                f"The post-treatment confounder {name!r} is missing from the outcome's formula, so "
+                "nothing adjusts for it. Add it, unless it affects the mediators alone."
+            )

@@ -1,0 +1,75 @@
+"""The scales of effects. Rows are averaged first, and the means then compared within each draw."""
+
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
+
+from zoib_jax._base import arguments
+from zoib_jax._base.errors import InputError, label
+from zoib_jax._effects.engine import Variable
+
+ScaleName = Literal["difference", "ratio", "odds_ratio", "standardised"]
+
+
+class Measure(NamedTuple):
+    """An effect is `span` times a contrast of link(origin + mean), for means on the unit scale."""
+
+    name: str = "difference"
+    span: Any = 1.0  # one number, or one for each effect
+    units: str = ""
+    origin: float = 0.0
+
+    @property
+    def is_ratio(self) -> bool:
+        return self.name.endswith("ratio")
+
+    def link(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Its values, and its slopes."""
+        x = means + self.origin
+        if not self.is_ratio:
+            return x, np.ones_like(x)
+        below = 1 - x if self.name == "odds_ratio" else np.ones_like(x)
+        if not (x * below > 0).all():
+            raise InputError(
+                "In some draws a mean is at the very end of the outcome's range, where a ratio is "
+                "undefined. Use scale='difference'."
+            )
+        return np.log(x / below), 1 / (x * below)
+
+
+def of_means(scale: str, outcome: Variable) -> Measure:
+    arguments.one_of("scale", scale, get_args(ScaleName))
+    name, (offset, span), law = outcome.column, outcome.scale, outcome.law
+    if scale == "difference":
+        return Measure(scale, span, f"in units of {name}")
+    if scale == "standardised":
+        return Measure(scale, 1 / outcome.y.std(ddof=1), f"in SDs of the observed {name}")
+    if law.discrete and len(law.atoms) == 2:
+        return of_chance(scale, f"{name} has its higher value")
+    lower = offset + span * law.support[0]
+    if scale == "odds_ratio":
+        if law.support != (0.0, 1.0) or lower != 0 or law.discrete:
+            raise InputError(
+                f"Odds need a probability or a share, and {name!r} is neither binary nor a share "
+                "from 0. Use scale='ratio' or 'standardised', or on='floor' or 'ceiling'."
+            )
+        return Measure(scale, 1.0, f"as odds ratios of the mean share {name}")
+    if lower < 0:
+        raise InputError(
+            f"A ratio needs an outcome that cannot be negative, and the model lets {name!r} be. "
+            f"Use "
+            "scale='standardised', or a family with a lower bound, such as zj.Tobit(y, (0, None))."
+        )
+    start = f", whose scale starts at {label(lower)}" if lower else ""
+    return Measure(scale, 1.0, f"as ratios of the mean of {name}{start}", offset / span)
+
+
+def of_chance(scale: str, event: str) -> Measure:
+    arguments.one_of("scale", scale, get_args(ScaleName))
+    if scale == "standardised":
+        raise InputError(
+            "The chance of being at a bound is already free of units, so it is not standardised. "
+            "Use scale='difference', 'ratio' or 'odds_ratio'."
+        )
+    words = {"difference": "in probability", "ratio": "as risk ratios"}.get(scale, "as odds ratios")
+    return Measure(scale, 1.0, f"{words} that {event}")

@@ -1,0 +1,128 @@
+"""Estimands as data: variables in worlds, and contrasts of their means or quantiles."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from zoib_jax._gformula.worlds import PARTNER, Place, World
+
+NATURAL = ("delta_0", "delta_1", "zeta_0", "zeta_1", "tau")
+
+
+class Estimand(NamedTuple):
+    names: tuple[str, ...]
+    places: tuple[Place, ...]
+    pooling: np.ndarray  # [place, quantity]: places that estimate one mean are averaged
+    contrasts: np.ndarray  # [quantity, effect]
+
+
+Row = tuple[str, Sequence[Place]]
+"""An effect's name, and places that are added and subtracted in turn."""
+
+
+def _table(*copies: Sequence[Row]) -> Estimand:
+    """Several copies of the rows differ only in their streams."""
+    pools = [list(zip(*(own for _, own in row), strict=True)) for row in zip(*copies, strict=True)]
+    quantities = sorted({pool for row in pools for pool in row}, key=lambda pool: _order(pool[0]))
+    places = sorted({place for pool in quantities for place in pool}, key=_order)
+    place_at, pool_at = ({x: k for k, x in enumerate(xs)} for xs in (places, quantities))
+    pooling, contrasts = (
+        np.zeros((len(places), len(quantities))),
+        np.zeros((len(quantities), len(pools))),
+    )
+    for effect, row in enumerate(pools):
+        for k, pool in enumerate(row):
+            pooling[[place_at[place] for place in pool], pool_at[pool]] = 1 / len(pool)
+            contrasts[pool_at[pool], effect] += (-1) ** k
+    return Estimand(tuple(name for name, _ in copies[0]), tuple(places), pooling, contrasts)
+
+
+def _order(place: Place) -> tuple[Any, ...]:
+    return place[0], place[1].arms[::-1], place[1]
+
+
+def _outcome(*arms: int) -> Place:
+    return len(arms) - 1, World(arms)
+
+
+def _cells(count: int) -> list[Place]:
+    """Y(a, M(b)) for ab = 00, 01, 10 and 11, where M is all of the variables before Y."""
+    return [_outcome(*[b] * (count - 1), a) for a in (0, 1) for b in (0, 1)]
+
+
+def natural(count: int) -> Estimand:
+    """The paper's five effects, among `count` variables. Its places are the four cells in order."""
+    y00, y01, y10, y11 = _cells(count)
+    pairs = [(y01, y00), (y11, y10), (y10, y00), (y11, y01), (y11, y00)]
+    return _table(list(zip(NATURAL, pairs, strict=True)))
+
+
+def potential_outcomes(count: int, crossed: bool) -> Estimand:
+    cells = zip(("y_00", "y_01", "y_10", "y_11"), _cells(count), strict=True)
+    return _table([(name, [cell]) for name, cell in cells if crossed or name[-1] == name[-2]])
+
+
+def paths(mediators: Sequence[str], reference: int) -> Estimand:
+    """The arms leave the reference one at a time: the outcome's first, the first mediator's
+    last."""
+    count = len(mediators) + 1
+    ladder = [_outcome(*[reference] * (count - k), *[1 - reference] * k) for k in range(count + 1)]
+    direct, *steps = (pair if reference else pair[::-1] for pair in itertools.pairwise(ladder))
+    vias = zip((f"via_{name}" for name in mediators), reversed(steps), strict=True)
+    return _table([("direct", direct), *vias, ("tau", _total(count))])
+
+
+def _total(count: int, stream: int = 0) -> list[Place]:
+    return [(count - 1, World((arm,) * count, stream)) for arm in (1, 0)]
+
+
+def interventional(mediators: Sequence[str], confounders: int) -> Estimand:
+    """Mediators are drawn afresh, together or each by itself, from the chain under an arm.
+
+    Independent chains take turns at supplying each mediator. So no draw is wasted, and noise that
+    is additive in the mediators cancels from their dependence.
+    """
+    # Mediators must not see the confounders that the outcome sees, so those have a chain apart.
+    size, first = len(mediators), int(confounders > 0)
+    count, chains = confounders + size + 1, size + first
+
+    def rows(turn: int) -> list[Row]:
+        def outcome(arm: int, sources: Sequence[tuple[int, int]]) -> Place:
+            """With each mediator from an (arm, chain)."""
+            lenders = (World((b,) * count, (turn + first + k) % chains) for b, k in sources)
+            return count - 1, World((arm,) * count, turn, tuple(enumerate(lenders, confounders)))
+
+        def together(arm: int, source: int) -> Place:
+            return outcome(arm, [(source, 0)] * size)
+
+        def apart(treated: int) -> Place:
+            return outcome(1, [(int(k < treated), k) for k in range(size)])
+
+        found: list[Row] = [("direct", (together(1, 0), together(0, 0)))]
+        found += [(f"via_{name}", (apart(k + 1), apart(k))) for k, name in enumerate(mediators)]
+        if size > 1 or not confounders:
+            found.append(("dependence", (together(1, 1), together(1, 0), apart(0), apart(size))))
+        if confounders:
+            found.append(("overall", (together(1, 1), together(0, 0))))
+        return [*found, ("tau", _total(count, turn))]
+
+    return _table(*map(rows, range(chains)))
+
+
+def controlled(count: int, held: Mapping[int, int]) -> Estimand:
+    """The treatment's effect at every combination of so many values of each held variable."""
+    grid = itertools.product(*([(v, k) for k in range(size)] for v, size in held.items()))
+    return _table(
+        [("cde", [(count - 1, World((a,) * count, held=own)) for a in (1, 0)]) for own in grid]
+    )
+
+
+def on_variables(count: int, variables: Sequence[int]) -> Estimand:
+    """The treatment's total effect on each of these."""
+    return _table([("varpi", under_both_arms(count, v)[::-1]) for v in variables])
+
+
+def under_both_arms(count: int, variable: int, *, partner: bool = False) -> list[Place]:
+    return [(variable, World((arm,) * count, PARTNER if partner else 0)) for arm in (0, 1)]

@@ -1,0 +1,73 @@
+"""The uniforms that variables are simulated from, and the noise that they leave."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import erf, erf_inv
+
+from zoib_jax._base.compile import computed_once
+from zoib_jax._base.random import uniform_pair
+from zoib_jax._gformula.worlds import PARTNER
+
+_LEAST = 2.0**-24
+
+
+class Ranks(NamedTuple):
+    """Those of replicate k of K. Different variables and streams never share any."""
+
+    key: Array
+    rows: Array
+    k: Array
+    K: Array
+    variables: int
+    stratified: bool = False
+    rho: Any = None  # the partner stream's correlation
+
+    def __call__(self, variable: int, streams: Sequence[int]) -> Array:
+        """u[case, row], or u[1, row] if all cases have one stream."""
+        if PARTNER not in streams:
+            distinct = streams if len(set(streams)) > 1 else streams[:1]
+            # Slots of one variable have one parity, and so take the same half of a pair.
+            return self._uniform(np.array(distinct) * 2 * self.variables + variable)
+        u, spare = (self._uniform(np.array([k])) for k in (variable, self.variables - 1 + variable))
+        score = self.rho * erf_inv(2 * u - 1) + jnp.sqrt(1 - self.rho**2) * erf_inv(2 * spare - 1)
+        partner = jnp.where(self.rho == 1, u, jnp.clip((1 + erf(score)) / 2, _LEAST, 1 - _LEAST))
+        return jnp.where(np.equal(streams, PARTNER)[:, None], computed_once(partner), u)
+
+    def _uniform(self, slots: np.ndarray) -> Array:
+        def plain(replicate: Array) -> Array:
+            keys = (self.key[0] + (slots[:, None] // 2).astype(np.uint32), self.key[1])
+            return uniform_pair(keys, replicate, self.rows)[slots[0] % 2]
+
+        if not self.stratified:
+            return plain(self.k)
+        # The even and the odd replicates are designs of their own, so they still show the noise.
+        half, position = self.k % 2, self.k // 2
+        if not slots.any():
+            u = (position + plain(self.k)) / ((self.K + 1 - half) // 2).astype(jnp.float32)
+        else:  # even steps round the circle, from a random start, at a pace that no other has
+            u = plain(self.K + half) + (position * _paces()[slots, None] % 1).astype(jnp.float32)
+            u = u - jnp.floor(u)
+        return jnp.clip(u, _LEAST, 1 - _LEAST)
+
+
+@functools.cache
+def _paces() -> np.ndarray:
+    """The roots of distinct primes have no rational relation, so their steps fill the cube."""
+    primes = [n for n in range(2, 3000) if all(n % d for d in range(2, int(n**0.5) + 1))]
+    return np.sqrt([5, *(n for n in primes if n != 5)]) % 1
+
+
+def noise_weight(k: Any, K: Array) -> Array:
+    """Replicate k's weight in a contrast of the even with the odd ones.
+
+    The contrast has mean 0 and the variance of the replicates' mean. Unlike a variance it is
+    linear, so it also gives the noise of any difference between results.
+    """
+    odd = (K // 2).astype(jnp.float64)
+    even = K - odd
+    return jnp.sqrt(even * odd) / K * jnp.where(k % 2 == 0, 1 / even, -1 / jnp.maximum(odd, 1))

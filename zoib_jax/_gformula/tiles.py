@@ -1,0 +1,141 @@
+"""The arrays that kernels work on.
+
+Rows are cut into tiles of one size, so a kernel's memory depends on neither N nor K.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from zoib_jax._base.random import uniform_pair
+from zoib_jax._gformula.mechanisms import Mechanism, Regressors, dot
+from zoib_jax._gformula.worlds import Schedule
+from zoib_jax._inference.bootstrap import resample_counts
+
+TILE_ROWS = 2048
+_CPU_PIECE = 600_000  # rows × replicates of each draw in a chunk
+
+
+class Model(NamedTuple):
+    """What a kernel is compiled for."""
+
+    mechanisms: tuple[Mechanism, ...]  # in causal order
+    schedule: Schedule
+    weighting: str  # "dirichlet", "resample" or "fixed"
+    cluster_count: int = 0
+    complete: bool = False  # solve for values that a family's table lacks, instead of giving NaN
+
+
+class Shared(NamedTuple):
+    """What all draws share."""
+
+    inputs: tuple[Any, ...]  # of each mechanism
+    weights: Any  # [tile, row]; zero for padding and for rows outside a subgroup
+    units: Any  # [tile, row]: the number of the person or cluster, by which ω is drawn
+    tables: tuple[Any, ...] = ()  # of each variable's inverse CDF
+    held: Any = None  # {variable: its fixed values}
+    piece: Any = None  # the first tile and replicate of a call, and those after its last
+
+
+class Draw(NamedTuple):
+    """One posterior draw or resample. The driver maps kernels over a leading axis of these."""
+
+    thetas: tuple[Any, ...]  # of each mechanism
+    weights_key: Any
+    resampled: Any  # False for the estimate from the original sample
+    simulation_key: Any
+    lambdas: Any = None
+
+
+class Tile(NamedTuple):
+    """One draw, for one tile of rows."""
+
+    rows: Array  # row numbers
+    weights: Array  # these sum to 1 over all tiles
+    states: tuple[Any, ...]  # of each mechanism
+
+    def average(self, values: Array) -> Array:
+        """This tile's share of the weighted mean of values[..., row]."""
+        # All draws share the vector of ones, so a chunk's sums are one vectorised product.
+        return dot(values * self.weights, jnp.ones_like(self.weights))
+
+
+def cut(values: np.ndarray, *, pad_with_zeros: bool = False) -> np.ndarray:
+    """values[..., row] as [tile, ..., row]."""
+    count = values.shape[-1]
+    tiles = -(-count // TILE_ROWS)
+    size = -(-count // (16 * tiles)) * 16
+    padding = [(0, 0)] * (values.ndim - 1) + [(0, tiles * size - count)]
+    padded = (
+        np.pad(values, padding)
+        if pad_with_zeros or not values.size
+        else np.pad(values, padding, "edge")
+    )
+    return np.ascontiguousarray(np.moveaxis(padded.reshape(*values.shape[:-1], tiles, size), -2, 0))
+
+
+def tiled(regressors: Regressors, dtype: Any) -> Regressors:
+    base, slope, selection, products = jax.tree.map(lambda x: x.astype(dtype), regressors)
+    base, slope = (cut(np.moveaxis(values, -1, 0)) for values in (base, slope))
+    return Regressors(base, slope, selection, products)
+
+
+def in_pieces(shared: Shared, replicates: int, cost: float, on_cpu: bool) -> list[Shared]:
+    """The work of a draw, cut so that progress shows and Ctrl-C is heard within a second.
+
+    `cost` is that of one row and replicate, relative to the plain average effects.
+    """
+    tiles, rows = shared.weights.shape
+    room = max(int((_CPU_PIECE if on_cpu else 8 * _CPU_PIECE) / (rows * cost)), 1)
+    steps = max(room // replicates, 1), min(room, replicates)
+    return [
+        shared._replace(
+            piece=np.array(
+                [[t, min(t + steps[0], tiles)], [k, min(k + steps[1], replicates)]], np.int32
+            )
+        )
+        for t in range(0, tiles, steps[0])
+        for k in range(0, replicates, steps[1])
+    ]
+
+
+def row_weights(model: Model, shared: Shared, draw: Draw) -> Array:
+    """ω[tile, row]: the draw's distribution of the covariates."""
+    weights = shared.weights
+    if model.weighting == "dirichlet":
+        u, _ = uniform_pair(draw.weights_key, 0, shared.units)
+        weights = weights * -jnp.log(u)
+    elif model.weighting == "resample":
+        counts = resample_counts(draw.weights_key, model.cluster_count)[shared.units]
+        weights = weights * jnp.where(draw.resampled, counts, 1)
+    return weights / weights.sum(dtype=jnp.float64).astype(weights.dtype)
+
+
+def sum_over_tiles(
+    model: Model, shared: Shared, draw: Draw, function: Callable[[Tile], Any]
+) -> Any:
+    """Add up a tile's contributions, in float64."""
+    weights = row_weights(model, shared, draw)
+    count, size = weights.shape
+
+    @jax.jit  # traced once, for both the shapes and the loop
+    def contribution(index: Array) -> Any:
+        parts = zip(model.mechanisms, shared.inputs, draw.thetas, model.schedule.steps, strict=True)
+        states = tuple(step and own.prepare(x, theta, index) for own, x, theta, step in parts)
+        rows = index * size + jnp.arange(size, dtype=jnp.int32)
+        found = function(Tile(rows, weights[index], states))
+        return jax.tree.map(lambda x: x.astype(jnp.float64), found)
+
+    if count == 1:
+        return contribution(jnp.int32(0))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(contribution, jnp.int32(0)))
+    return jax.lax.fori_loop(
+        shared.piece[0, 0],
+        shared.piece[0, 1],
+        lambda i, total: jax.tree.map(jnp.add, total, contribution(i)),
+        zeros,
+    )

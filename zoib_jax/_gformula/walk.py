@@ -1,0 +1,104 @@
+"""The loop in causal order that answers every estimand."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from zoib_jax._base.compile import computed_once
+from zoib_jax._gformula.ranks import Ranks
+from zoib_jax._gformula.tiles import Model, Shared
+from zoib_jax._gformula.worlds import Node, Step
+
+Rule = Callable[[int, Step, Any], Array]
+"""(variable, its step, its parameters) -> its values[arm, case, row]."""
+
+
+class Walked(NamedTuple):
+    means: Any  # [asked, row], given the parents
+    values: Any  # [asked, row]
+
+
+def pick(values: Array, nodes: Sequence[int]) -> Array:
+    """values[nodes], where a single value stands for all."""
+    if len(values) == 1 or tuple(nodes) == tuple(range(len(values))):
+        return values
+    return values.at[np.array(nodes, np.int32)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+def by_node(step: Step, values: Array) -> Array:
+    """values[arm, case, row] as [node, row]."""
+    return jnp.broadcast_to(values, (*step.shape, values.shape[-1])).reshape(-1, values.shape[-1])
+
+
+def asked(found: Mapping[int, Array], nodes: Sequence[Node], rows: int) -> Array | None:
+    parts = [
+        jnp.broadcast_to(pick(found[variable], numbers), (len(numbers), rows))
+        for variable, group in itertools.groupby(nodes, lambda node: node[0])
+        for numbers in [[number for _, number in group]]
+    ]
+    return jnp.concatenate(parts) if parts else None
+
+
+def parameters(
+    model: Model, shared: Shared, states: Sequence[Any], variable: int, values: Mapping[int, Array]
+) -> Any:
+    """Of all nodes of a variable, given its parents' values[node, row]."""
+    step, held = model.schedule.steps[variable], shared.held or {}
+    assert step is not None
+    parents = {p: pick(held[p][:, None] if p in held else values[p], k) for p, k in step.parents}
+    return model.mechanisms[variable].parameters(
+        shared.inputs[variable], states[variable], step.arms, parents
+    )
+
+
+def summary(model: Model, variable: int, eta: Any, target: str) -> Array:
+    """The conditional mean or, for the outcome, its chance of the "floor" or the "ceiling"."""
+    law = model.mechanisms[variable].law
+    if target == "mean" or variable < len(model.mechanisms) - 1:
+        return law.mean(eta)
+    return law.masses(eta)[0 if target == "floor" else -1]
+
+
+def walk(
+    model: Model, shared: Shared, states: Sequence[Any], rows: int, rule: Rule, target: str = "mean"
+) -> Walked:
+    schedule, means, values = model.schedule, {}, {}  # type: ignore[var-annotated]
+    for variable, step in enumerate(schedule.steps):
+        if step is None:
+            continue
+        eta = parameters(model, shared, states, variable, values)
+        if variable in dict(schedule.means):
+            means[variable] = by_node(step, summary(model, variable, eta, target))
+        if step.simulated:
+            values[variable] = by_node(step, rule(variable, step, eta))
+    wanted = asked(values, schedule.values, rows)
+    if wanted is not None and len(schedule.steps) - 1 in values:
+        wanted = _with_gaps(wanted, values, schedule.simulated[:-1])
+    found = asked(means, schedule.means, rows)
+    return Walked(
+        found if found is None else _with_gaps(found, values, schedule.simulated[:-1]), wanted
+    )
+
+
+def _with_gaps(found: Array, values: Mapping[int, Array], variables: Sequence[int]) -> Array:
+    """NaN marks a value that a table lacks, and a discrete variable after it would hide that."""
+    for variable in variables:
+        found = found + 0 * values[variable].sum(axis=0)
+    return found
+
+
+def inverting(model: Model, shared: Shared, ranks: Ranks) -> Rule:
+    """Comonotone simulation: a variable's nodes of one stream share each row's rank."""
+
+    def rule(variable: int, step: Step, eta: Any) -> Array:
+        u, law = ranks(variable, step.streams)[None], model.mechanisms[variable].law
+        values = law.icdf(eta, u, shared.tables[variable], model.complete)
+        return values if variable == len(model.mechanisms) - 1 else computed_once(values)
+
+    return rule

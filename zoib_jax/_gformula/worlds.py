@@ -1,0 +1,107 @@
+"""Counterfactual worlds, and the schedule that simulates each of their variables once.
+
+Variables are numbered in causal order, with the outcome last. A node is a variable with an arm, a
+stream of uniforms and nodes for its parents. Worlds that agree on all of that share the node.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+PARTNER = -1
+"""The stream whose ranks have a normal copula with those of stream 0."""
+
+
+class World(NamedTuple):
+    """Where every variable comes from."""
+
+    arms: tuple[int, ...]  # the treatment that each variable responds to
+    stream: int = 0  # a variable keeps its rank across the worlds of one stream
+    borrowed: tuple[tuple[int, "World"], ...] = ()  # variables as they are in another world
+    held: tuple[tuple[int, int], ...] = ()  # variables at a fixed value, by its position
+
+    def home_of(self, variable: int) -> "World":
+        lender = dict(self.borrowed).get(variable)
+        return self if lender is None else lender.home_of(variable)
+
+
+Place = tuple[int, World]
+"""A variable in a world."""
+
+Node = tuple[int, int]
+"""A variable, and the number of one of its nodes."""
+
+
+class Step(NamedTuple):
+    """All nodes of a variable, laid out as [arm, case] and numbered in that order."""
+
+    arms: tuple[int, ...] | None  # of each case; None if every case occurs under both arms
+    streams: tuple[int, ...]
+    parents: tuple[tuple[int, tuple[int, ...]], ...]  # each parent's node in each case
+    simulated: bool  # or else only its conditional means are wanted
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 2 if self.arms is None else 1, len(self.streams)
+
+
+class Schedule(NamedTuple):
+    steps: tuple[Step | None, ...]  # None for a variable that is held or not needed
+    means: tuple[Node, ...]  # whose conditional means are asked for
+    values: tuple[Node, ...]  # whose simulated values are
+
+    @property
+    def simulated(self) -> list[int]:
+        return [v for v, step in enumerate(self.steps) if step and step.simulated]
+
+    @property
+    def nodes(self) -> int:
+        return sum(step.shape[0] * step.shape[1] for step in self.steps if step)
+
+
+def schedule(
+    parents: Sequence[Sequence[int]], means: Sequence[Place], values: Sequence[Place] = ()
+) -> Schedule:
+    """A variable must be held in all of the worlds or in none."""
+    needed: list[set[World]] = [set() for _ in parents]
+    simulated = {variable for variable, _ in values}
+    for variable, world in (*means, *values):
+        needed[variable].add(world.home_of(variable))
+    for variable in reversed(range(len(parents))):
+        for world in needed[variable]:
+            for parent in () if variable in dict(world.held) else parents[variable]:
+                needed[parent].add(world.home_of(parent))
+                simulated.add(parent)
+
+    steps: list[Step | None] = []
+    numbers: list[dict[World, int]] = []
+
+    def node(variable: int, world: World) -> int:
+        return numbers[variable][world.home_of(variable)]
+
+    for variable, worlds in enumerate(needed):
+        if all(variable in dict(world.held) for world in worlds):
+            steps.append(None)
+            numbers.append({world: dict(world.held)[variable] for world in worlds})
+            continue
+        keys = {
+            world: (
+                world.arms[variable],
+                world.stream,
+                *(node(p, world) for p in parents[variable]),
+            )
+            for world in worlds
+        }
+        distinct = {key: number for number, key in enumerate(sorted(set(keys.values())))}
+        numbers.append({world: distinct[key] for world, key in keys.items()})
+        steps.append(_step(list(distinct), parents[variable], variable in simulated))
+    asked = (tuple((v, node(v, world)) for v, world in places) for places in (means, values))
+    return Schedule(tuple(steps), *asked)
+
+
+def _step(keys: list[tuple[int, ...]], parents: Sequence[int], simulated: bool) -> Step:
+    """From each node's (arm, stream, *parents' nodes), in ascending order."""
+    crossed = len(keys) == 2 * len({key[1:] for key in keys})
+    arms, streams, *nodes = zip(*keys[: len(keys) // (1 + crossed)], strict=True)
+    return Step(
+        None if crossed else arms, streams, tuple(zip(parents, nodes, strict=True)), simulated
+    )
