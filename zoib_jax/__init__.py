@@ -10,13 +10,18 @@ from zoib_jax._families import registry as _registry
 if TYPE_CHECKING:
     from zoib_jax import datasets
     from zoib_jax._analysis.compare import compare
-    from zoib_jax._analysis.entry import fit, load, numpyro_model
+    from zoib_jax._analysis.entry import fit, load
     from zoib_jax._analysis.fit import Fit
+    from zoib_jax._analysis.gformula import GFormula
+    from zoib_jax._analysis.samples import from_samples, numpyro_model
     from zoib_jax._families.base import Family, Parameter
     from zoib_jax._families.bernoulli import Bernoulli
+    from zoib_jax._families.beta_binomial import BetaBinomial
     from zoib_jax._families.gaussian import Gaussian
+    from zoib_jax._families.negative_binomial import NegativeBinomial
     from zoib_jax._families.ordered_beta import OrderedBeta
     from zoib_jax._families.ordinal import Ordinal
+    from zoib_jax._families.poisson import Poisson
     from zoib_jax._families.tobit import Tobit
     from zoib_jax._families.zoib import ZOIB, ZeroOneInflatedBeta
     from zoib_jax._readers.table import read_table
@@ -27,19 +32,24 @@ __all__ = [
     "ZOIB",
     "AnalysisWarning",
     "Bernoulli",
+    "BetaBinomial",
     "Family",
     "Fit",
+    "GFormula",
     "Gaussian",
     "InputError",
+    "NegativeBinomial",
     "OrderedBeta",
     "Ordinal",
     "Parameter",
+    "Poisson",
     "Scenario",
     "Tobit",
     "ZeroOneInflatedBeta",
     "compare",
     "datasets",
     "fit",
+    "from_samples",
     "load",
     "numpyro_model",
     "read_table",
@@ -54,7 +64,9 @@ _HOMES = {
     "_families.base": ["Family", "Parameter"],
     "_families.zoib": ["ZeroOneInflatedBeta"],
     "_analysis.fit": ["Fit"],
-    "_analysis.entry": ["fit", "load", "numpyro_model"],
+    "_analysis.entry": ["fit", "load"],
+    "_analysis.gformula": ["GFormula"],
+    "_analysis.samples": ["from_samples", "numpyro_model"],
     "_simulation.scenario": ["Scenario", "simulate"],
     "_simulation.replication": ["simulation_study"],
 }

@@ -32,6 +32,12 @@ FAMILIES = [
     zj.Gaussian("y"),
     *(zj.Bernoulli("y", link=link, levels=(0, 1)) for link in ("logit", "probit")),
     *(zj.Ordinal("y", link=link, levels=(1, 2, 4, 9)) for link in ("logit", "probit")),
+    *(
+        kind("y", inflation=end)
+        for kind in (zj.Poisson, zj.NegativeBinomial)
+        for end in ("none", "zero")
+    ),
+    *(zj.BetaBinomial("y", (0, 12), inflation=ends) for ends in ("none", "both")),
     Logistic("y"),
 ]
 ETA = {"alpha": -1.5, "gamma": -1.0, "mu": 0.3, "phi": 1.9, "sigma": -0.6, "s": -0.8}
@@ -48,11 +54,15 @@ def test_contract(family):
         np.array(family.atoms),
         np.linspace(0.013, 0.987, 41),
     )
+    whole_mass = family._discrete or family.counts
+    ends = np.arange(len(atoms))
+    if family.counts:
+        atoms, ends = np.arange(min(family.limits[1], 60) + 1.0), -ends
 
     @jax.jit
     def evaluate(eta, key, u, y):
         d = family.distribution(eta)
-        rule = None if family._discrete else family._quadrature(eta, 32)
+        rule = None if whole_mass else family._quadrature(eta, 32)
         return (
             d.log_prob(y),
             d.log_prob(atoms),
@@ -69,18 +79,18 @@ def test_contract(family):
             evaluate(eta, jax.random.key(0), u, y)
         )
     points = np.concatenate([y, atoms])
-    mass = np.concatenate(
-        [np.exp(density) * np.diff(edges) * (not family._discrete), np.exp(at_atoms)]
-    )
+    mass = np.concatenate([np.exp(density) * np.diff(edges) * (not whole_mass), np.exp(at_atoms)])
     order = np.argsort(points)
     points, cumulative = points[order], mass[order].cumsum()
 
     assert cumulative[-1] == pytest.approx(1, abs=1e-6)
-    np.testing.assert_allclose(masses, np.exp(at_atoms))
+    np.testing.assert_allclose(masses, np.exp(at_atoms)[ends])
     assert mean == pytest.approx(points @ mass[order], abs=1e-6)
     np.testing.assert_allclose(quantiles, points[np.searchsorted(cumulative, u)], atol=2e-4)
     assert sample.mean() == pytest.approx(mean, abs=4.5 * sample.std() / np.sqrt(4000))
-    np.testing.assert_allclose([(sample == atom).mean() for atom in atoms], masses, atol=0.035)
+    np.testing.assert_allclose(
+        [(sample == atom).mean() for atom in atoms[ends]], masses, atol=0.035
+    )
     if rule is not None:
         by_rule = np.cos(rule[0]) @ rule[1] + np.cos(atoms) @ np.array(masses)
         assert by_rule == pytest.approx(np.cos(points) @ mass[order], abs=1e-4)
@@ -92,7 +102,7 @@ def test_contract(family):
             np.asarray(jax.jit(b.log_likelihood)([rows[k] for k in b.parameters], b.statistics))[
                 b.rows
             ].sum()
-            for b in family._blocks(sample)
+            for b in family._blocks(sample / family._steps)
         )
         whole = jax.jit(lambda y: family.distribution(rows).log_prob(y).sum())(sample)
     assert blocks == pytest.approx(float(whole), abs=1e-8)

@@ -44,7 +44,7 @@ def compare(
     parts = {name: fitted(fit) for name, fit in named.items()}
     first_name, first = next(iter(parts.items()))
     for name, fit in parts.items():
-        if not fit.posterior.statistics or len(fit.study.parts) > 1:
+        if fit.posterior.original is not None or len(fit.study.parts) > 1:
             raise InputError(
                 f"{name!r} is a bootstrap or pools imputations, but PSIS-LOO needs the posterior "
                 "of one data set. Refit it with inference='nuts' on one."
@@ -102,9 +102,10 @@ def _require_comparable(left: Response, right: Response, names: str) -> None:
             f"{names} were not fitted to the same values of the {left.kind}. Use the same rows, "
             "order and units for both."
         )
-    if (left.on_mass != right.on_mass).any():
+    if (left.scored_by_mass != right.scored_by_mass).any():
         raise InputError(
-            f"{names} cannot be ranked: for {(left.on_mass != right.on_mass).sum()} rows of "
+            f"{names} cannot be ranked: for {(left.scored_by_mass != right.scored_by_mass).sum()} "
+            f"rows of "
             f"{left.column!r}, one gives a density and the other a point mass, and those scores "
             "are not comparable. Use fit.check() to see which model reproduces the data."
         )

@@ -1,8 +1,8 @@
-"""The ways to obtain a fit, and the plain NumPyro model."""
+"""Fit a model, or open a saved fit."""
 
 import os
 import secrets
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 from zoib_jax._analysis.estimation import estimate
@@ -12,13 +12,12 @@ from zoib_jax._base.compile import refuse_fork
 from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.progress import Progress
 from zoib_jax._data.preparation import prepare
-from zoib_jax._data.regressions import plan
 from zoib_jax._data.roles import specify
 from zoib_jax._data.study import Study
+from zoib_jax._effects.dispersion import warn_if_overdispersed
 from zoib_jax._effects.head_start import preparing_effects
 from zoib_jax._export import storage
 from zoib_jax._families.base import Family
-from zoib_jax._inference.model import Observations, joint_model
 from zoib_jax._inference.posterior import Settings
 
 
@@ -41,6 +40,7 @@ def fit(
     draws: int = 1000,
     warmup: int = 200,
     prior_scale: float = 10.0,
+    priors: Mapping[tuple[str, str, str], Any] | None = None,
     target_accept: float | None = None,
     seed: int | None = 0,
     progress: bool | None = None,
@@ -67,6 +67,8 @@ def fit(
         draws: Draws kept from each chain, or the number of resamples.
         warmup: Transitions that each chain spends on adaptation.
         prior_scale: The prior SD of every coefficient of the standardised designs.
+        priors: {(model, parameter, term): Normal(mean, sd)} for single coefficients, named and
+            scaled as in `Fit.coefficients`.
         target_accept: NUTS's first acceptance target. It is raised for a block that diverges.
         seed: Repeats the fit exactly on one set-up. None picks one, kept as `Fit.seed`.
         progress: Show progress bars; by default, on a terminal and in notebooks.
@@ -88,9 +90,14 @@ def fit(
         outcome,
         covariates,
         post_treatment,
+        priors,
         heterogeneous=heterogeneous,
         **options,
     )
+    if specification.priors and inference != "nuts":
+        raise InputError(
+            "priors= needs inference='nuts'. The bootstrap maximises the likelihood alone."
+        )
     with collect_warnings() as cautions, Progress("Checking the data", 1, progress):
         study = prepare(data, specification, missing)
     _check_work(study, settings)
@@ -98,6 +105,7 @@ def fit(
         warn(caution)
     with preparing_effects(study, settings), collect_warnings() as later:
         posterior = estimate(study, settings, progress)
+        warn_if_overdispersed(study, posterior, settings.chains)
     result = Fit(study, posterior, settings, cautions + later, progress)
     for caution in later + result.diagnostics().problems:
         warn(caution)
@@ -146,45 +154,3 @@ def load(path: str | os.PathLike[str], *, families: Iterable[type[Family]] = ())
         families: The classes of any families of your own that the fit uses.
     """
     return Fit(*storage.read(path, families), progress=None)
-
-
-def numpyro_model(
-    data: Any,
-    *,
-    treatment: str,
-    mediator: Family | str | Sequence[Family | str],
-    outcome: Family | str,
-    covariates: Sequence[str] = (),
-    post_treatment: Sequence[Family | str] = (),
-    control: Any = None,
-    treated: Any = None,
-    heterogeneous: bool = False,
-    missing: Literal["drop", "raise"] = "drop",
-    prior_scale: float = 10.0,
-) -> Callable[[], None]:
-    """The joint model that `fit` samples, as a NumPyro model without arguments.
-
-    The arguments are those of `fit`. Latent sites are named like "outcome_mu_standardised";
-    deterministic ones like "outcome_mu" hold the coefficients in the user's units, in the order of
-    `Fit.coefficients`. The observed sites, "mediator" and "outcome", are on the unit scale.
-    """
-    options = {"control": control, "treated": treated, "heterogeneous": heterogeneous}
-    study = prepare(
-        data, specify(treatment, mediator, outcome, covariates, post_treatment, **options), missing
-    )
-    if len(study.parts) > 1:
-        raise InputError("numpyro_model takes one data set. Call it once for each imputation.")
-    prior_scale = arguments.positive_number("prior_scale", prior_scale)
-    roles = {
-        response.role: Observations(
-            response.family,
-            response.y,
-            {name: design.factual for name, design in response.designs.items()},
-            {name: response.unit_change(name) for name in response.designs},
-            own.scales,
-            own.offsets,
-        )
-        for response in study.responses
-        for own in [plan(response, study.parts[0], prior_scale)]
-    }
-    return joint_model(roles, prior_scale)

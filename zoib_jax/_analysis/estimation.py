@@ -18,13 +18,17 @@ _ROWS_A_COEFFICIENT = 5
 _SMALL_SAMPLE = 50
 
 
-def estimate(study: Study, settings: Settings, progress: bool | None) -> Posterior:
+def estimate(
+    study: Study, settings: Settings, progress: bool | None, widening: float = 1
+) -> Posterior:
+    """`widening` multiplies the SD of every prior."""
+    widened = settings._replace(prior_scale=settings.prior_scale * widening)
     run = _sample if settings.inference == "nuts" else _resample
     parts, notes = [], []
     for number, rows in enumerate(study.parts):
         plans = {r.role: plan(r, rows, settings.prior_scale) for r in study.responses}
         _warn_if_small(_problems(plans))
-        parts.append(run(study, rows, plans, settings, progress, f"data set {number}"))
+        parts.append(run(study, rows, plans, widened, progress, f"data set {number}"))
         notes += [note for own in plans.values() for note in own.notes] + parts[-1].notes
 
     def joined(field: str) -> Any:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from zoib_jax._analysis import priors
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings
 from zoib_jax._base.writing import write_atomically
-from zoib_jax._data.panels import Panel, panels_of
 from zoib_jax._data.population import Population, select
 from zoib_jax._data.study import Study
 from zoib_jax._effects import (
@@ -29,7 +29,7 @@ from zoib_jax._effects.scales import ScaleName
 from zoib_jax._effects.specification import Checker
 from zoib_jax._export import storage
 from zoib_jax._inference.posterior import Posterior, Settings
-from zoib_jax._results.checks import Check, problems_of
+from zoib_jax._results.checks import Check, Predictions, problems_of
 from zoib_jax._results.coefficients import (
     Coefficients,
     Diagnostics,
@@ -49,8 +49,6 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
     from numpyro.distributions import Distribution
-
-_MOST_REPLICATED_VALUES = 50_000_000
 
 
 class Fit(Readable):
@@ -369,7 +367,7 @@ class Fit(Readable):
 
     @functools.cached_property
     def _diagnostics(self) -> Diagnostics:
-        return Diagnostics(self._study, self._posterior)
+        return Diagnostics(self._study, self._posterior, self._settings.inference)
 
     def check(self, replicates: int = 1000, *, seed: int | None = None) -> Check:
         """Predictive checks by arm, tests against model-free estimates, and a verdict.
@@ -377,17 +375,24 @@ class Fit(Readable):
         Args:
             replicates: The most data sets to simulate. With imputations, the first is checked.
         """
-        return Check(self._panels(replicates, seed), self._checker.findings)
+        return Check(self._evaluator.panels(replicates, seed), self._checker.findings)
 
-    def _panels(self, replicates: int, seed: int | None) -> list[Panel]:
-        available = self._settings.chains * self._settings.draws
-        affordable = max(_MOST_REPLICATED_VALUES // self._study.provenance.sizes[0], 20)
-        count = min(arguments.whole_number("replicates", replicates, 2), available, affordable)
-        which = np.arange(count) * available // count
-        return panels_of(
-            self._study,
-            [self._evaluator.replicate(r, 0, which, seed) for r in self._study.responses],
-        )
+    def prior_check(self, replicates: int = 200, *, seed: int | None = None) -> Predictions:
+        """The observed data beside data simulated from the prior, at the observed predictors."""
+        count = arguments.whole_number("replicates", replicates, 2, 100_000)
+        evaluator = priors.under_the_prior(self._evaluator, count, seed)
+        return Predictions(evaluator.panels(count, seed), "Prior predictive checks")
+
+    @keeping_cautions
+    def prior_sensitivity(
+        self, widths: float | Sequence[float] = (0.25, 2.0), *, estimand: str | None = None
+    ) -> Estimates:
+        """The effects, fitted again with the SD of every prior multiplied by each of `widths`.
+
+        Args:
+            estimand: "effects", "path_effects" or "interventional_effects".
+        """
+        return priors.prior_sensitivity(self._evaluator, widths, estimand)
 
     def plot(self, kind: Literal["observed", "fitted"] = "observed") -> "Figure":
         """The mediator and the outcome as "observed", or with their "fitted" densities."""
@@ -396,7 +401,7 @@ class Fit(Readable):
         arguments.one_of("kind", kind, ("observed", "fitted"))
         if kind == "observed":
             return distributions.observed(self._study.responses)
-        return distributions.fitted(self._panels(100, None))
+        return distributions.fitted(self._evaluator.panels(100, None))
 
     def report(
         self,

@@ -70,6 +70,11 @@ def refuse_fork() -> None:
         raise InputError(f"This process was forked from one that had used JAX. {FORK_REMEDY}")
 
 
+def widest() -> Any:
+    """float64 in our own programs; within a user's, whatever JAX is set to allow."""
+    return jax.numpy.result_type(float)
+
+
 def computed_once(values: jax.Array) -> jax.Array:
     """`values`, stored for their users instead of being worked out again inside each of them.
 

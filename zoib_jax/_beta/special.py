@@ -68,3 +68,13 @@ def _log_sigmoid_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     (x,) = primals
     small = jnp.exp(-jnp.abs(x))
     return log_sigmoid(x), jnp.where(x > 0, small, 1) / (1 + small) * tangents[0]
+
+
+def log_rising_ratio(x: Array, n: Array) -> Array:
+    """log[Γ(x + n) / (Γ(x) xⁿ)], which tends to 0 as x grows, without the cancellation."""
+    shift, terms = _series(x)
+    low = x + shift
+    high = low + n
+    series = _horner(terms, high**-2) / high - _horner(terms, low**-2) / low
+    shifted = sum(jnp.log1p(n / (x + k)) for k in range(shift))
+    return (high - 0.5) * jnp.log1p(n / low) - n + n * jnp.log1p(shift / x) + series - shifted

@@ -13,6 +13,7 @@ from zoib_jax._analysis.fit import failed_checks, fitted
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, label, warn
 from zoib_jax._cli import cache, output
+from zoib_jax._data import priors
 from zoib_jax._data.columns import observed_levels, require_columns, tidy
 from zoib_jax._data.labels import VALUE_CODES
 from zoib_jax._effects.integration import Method
@@ -48,7 +49,13 @@ def run(options: argparse.Namespace) -> None:
     for caution in cautions:
         warn(caution)
     settings = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}
-    fit = zj.fit(data, **model, **settings)
+    stated = tuple(
+        priors.checked(
+            *x[:3], *(arguments.finite_numbers("--prior's mean and SD", v)[0] for v in x[3:])
+        )
+        for x in options.prior
+    )
+    fit = zj.fit(data, **model, **settings, priors=stated)  # type: ignore[arg-type]
     fitted(fit).cautions[:0] = cautions
 
     results = _results(fit, options)

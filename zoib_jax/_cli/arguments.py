@@ -114,6 +114,7 @@ def _add_variable(parser: argparse.ArgumentParser, kind: str, words: str) -> Non
         nargs=0,
         help="for zoib: shrink the regressions of bounds that few rows reach",
     )
+    add(f"--{kind}-exposure", metavar="COLUMN", help="for counts: the time at risk or the like")
     add(f"--{kind}-link", choices=["logit", "probit"], help="for bernoulli and ordinal")
     add(
         f"--{kind}-levels",
@@ -192,6 +193,14 @@ def _add_inference(parser: argparse.ArgumentParser) -> None:
     add("--draws", type=int, metavar="N", help="for each chain, or resamples (default 1000)")
     add("--warmup", type=int, metavar="N", help="default 200")
     add("--prior-scale", type=float, metavar="SD", help="default 10")
+    add(
+        "--prior",
+        nargs=5,
+        action="append",
+        default=[],
+        metavar=("MODEL", "PARAMETER", "TERM", "MEAN", "SD"),
+        help="a normal prior for one coefficient, such as: outcome mu age 0 0.1; may be repeated",
+    )
     add("--target-accept", type=float, metavar="P", help="default 0.8, raised as needed")
     add("--seed", type=int, metavar="N", help="default 0")
 

@@ -9,7 +9,7 @@ _NEAR = 0.01  # of the scale's length
 
 
 def check_bounds(response: Response, rows: int) -> None:
-    if response.law.discrete:
+    if response.law.discrete or response.law.step:
         return
     y = response.y[:rows]
     for bound, unit_bound in zip(response.family.limits, response.law.support, strict=True):

@@ -110,6 +110,10 @@ class Design:
             using[indices] = not set(variables).isdisjoint(self.names.used_in([term]))
         return np.tile(using, len(self.columns) // len(using))
 
+    def columns_of(self, terms: Sequence[Any]) -> list[int]:
+        own = [k for term in terms for k in self._spec.term_indices[term]]
+        return [start + k for start in np.flatnonzero(self.intercepts).tolist() for k in own]
+
     def is_linear_in(self, variable: str) -> bool:
         """Whether the variable occurs only as itself, alone or in products."""
         factors = (factor for term in self._spec.terms for factor in term.factors)

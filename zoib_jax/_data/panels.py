@@ -37,7 +37,7 @@ class Panel(NamedTuple):
         if self.response.law.discrete:
             return
         inside, scale = self.interior, self.response.scale
-        with np.errstate(invalid="ignore", divide="ignore"):
+        with np.errstate(all="ignore"):
             count = inside.sum(axis=1)
             mean = (self.y * inside).sum(axis=1, dtype=float) / count
             deviations = (self.y - mean[:, None]) * inside

@@ -10,7 +10,7 @@ from zoib_jax._data.design import Design
 from zoib_jax._data.identification import isolating_columns
 from zoib_jax._data.study import Response
 from zoib_jax._families.base import FAR, Block
-from zoib_jax._inference.problem import Regression
+from zoib_jax._inference.problem import Regression, WithOffsets
 
 _RARE_LEVEL = 10  # rows
 
@@ -34,33 +34,42 @@ class Problem(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """Standardised coefficients are offsets + scales · θ, where every θ has the same prior.
+    """Standardised coefficients are offsets + mixing · (centres + scales · θ).
 
-    A scale of 0 fixes a coefficient, and one below 1 shrinks it.
+    Every θ has the same prior. A scale of 0 fixes a coefficient, and one below 1 shrinks it.
+    Centres and mixing come from priors that the user states. Offsets put empty bounds far out,
+    and no likelihood sees them.
     """
 
     problems: list[Problem]
     scales: dict[str, np.ndarray]
     offsets: dict[str, np.ndarray]
+    centres: dict[str, np.ndarray]
+    mixing: dict[str, np.ndarray]
     notes: list[str]
+
+    def basis(self, name: str) -> np.ndarray:
+        """[coefficient, θ]."""
+        return (self.mixing[name] * self.scales[name])[:, self.scales[name] > 0]
+
+    def origin(self, name: str) -> np.ndarray:
+        return self.offsets[name] + self.mixing[name] @ self.centres[name]
 
     def coefficients(
         self, estimates: Mapping[str, np.ndarray], shape: tuple[int, ...]
     ) -> dict[str, np.ndarray]:
         """Every coefficient[*shape, column], from the θ of the estimated columns."""
-        found = {name: np.tile(offset, (*shape, 1)) for name, offset in self.offsets.items()}
+        found = {name: np.tile(self.origin(name), (*shape, 1)) for name in self.offsets}
         for name, theta in estimates.items():
-            free = self.scales[name] > 0
-            found[name][..., free] += theta * self.scales[name][free]
+            found[name] += np.einsum("...j,ij->...i", theta, self.basis(name))
         return found
 
     def estimates(self, problem: Problem, coefficients: Mapping[str, np.ndarray]) -> np.ndarray:
         """A problem's θ[..., column]: the inverse of `coefficients`."""
         return np.concatenate(
             [
-                (coefficients[name] - self.offsets[name])[..., free] / self.scales[name][free]
+                (coefficients[name] - self.origin(name)) @ np.linalg.pinv(self.basis(name), 1e-30).T
                 for name in problem.parameters
-                for free in [self.scales[name] > 0]
             ],
             axis=-1,
         )
@@ -73,6 +82,8 @@ def plan(response: Response, rows: slice, prior_scale: float) -> Plan:
         [],
         {name: np.zeros(len(design.columns)) for name, design in designs.items()},
         {name: fixed.get(name, 0.0) * design.intercepts for name, design in designs.items()},
+        {name: np.zeros(len(design.columns)) for name, design in designs.items()},
+        {name: np.eye(len(design.columns)) for name, design in designs.items()},
         [],
     )
     if fixed:
@@ -89,17 +100,54 @@ def plan(response: Response, rows: slice, prior_scale: float) -> Plan:
             block, events = _settle_bound(response, block, own, found, prior_scale)
         for name in block.parameters[1:]:
             _fix_lone_spreads(response, name, rows, block.rows, found.scales[name])
+        stated = [_state_priors(response, name, found, prior_scale) for name in own]
         if block.rows.any():
-            scaled = [_scaled(x, found.scales[name]) for name, x in own.items()]
-            regression = Regression(
-                block.log_likelihood, scaled, block.rows, block.statistics, block.shrink
+            regression = _regression(block, own, found)._replace(
+                penalised=block.shrink or any(stated)
             )
             found.problems.append(Problem(response, block.parameters, regression, events))
+    for name in designs.keys() - {
+        name for problem in found.problems for name in problem.parameters
+    }:
+        _state_priors(response, name, found, prior_scale)
     return found
 
 
-def _scaled(design: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    return design if (scales == 1).all() else (design * scales)[:, scales > 0]
+def _state_priors(response: Response, name: str, found: Plan, prior_scale: float) -> bool:
+    """Make each coefficient with a stated prior, in the user's units, a coordinate of its own.
+
+    Says whether any is more than an offset.
+    """
+    if not response.stated[name]:
+        return False
+    (matrix, shift), scales = response.unit_change(name), found.scales[name]
+    coordinates, any_prior = np.eye(len(scales)), False
+    for column, (mean, sd) in response.stated[name].items():
+        if sd and not scales[column]:
+            warn(
+                f"The prior of {(response.role, name, response.designs[name].columns[column])!r} "
+                f"is "
+                "not used, since the data fix that coefficient. See fit.diagnostics().notes."
+            )
+            continue
+        size = matrix[column, column]
+        coordinates[column], any_prior = matrix[column] / size, any_prior or sd > 0
+        found.centres[name][column] = (mean - shift[column]) / size
+        scales[column] = sd / size / prior_scale
+    found.mixing[name] = np.linalg.inv(coordinates)
+    return any_prior
+
+
+def _regression(block: Block, matrices: Mapping[str, np.ndarray], found: Plan) -> Regression:
+    designs = [
+        x if np.array_equal(basis := found.basis(name), np.eye(x.shape[1])) else x @ basis
+        for name, x in matrices.items()
+    ]
+    if not any(found.centres[name].any() for name in matrices):
+        return Regression(block.log_likelihood, designs, block.rows, block.statistics)
+    starts = [x @ (found.mixing[name] @ found.centres[name]) for name, x in matrices.items()]
+    statistics = np.vstack([block.statistics, *starts])
+    return Regression(WithOffsets(block.log_likelihood), designs, block.rows, statistics)
 
 
 def _unreached(response: Response, y: np.ndarray) -> list[object]:

@@ -39,6 +39,8 @@ def scale_of(family: Family, values: np.ndarray) -> Scale:
     bounds = [bound for bound in family.limits if math.isfinite(bound)]
     if len(bounds) == 2:
         return Scale(bounds[0], bounds[1] - bounds[0])
+    if family.counts:
+        return Scale(bounds[0], 1.0)
     return Scale(bounds[0] if bounds else float(values.mean()), float(values.std(ddof=1)))
 
 
@@ -62,6 +64,8 @@ def check_response(family: Family, column: pd.Series, codes: Codes) -> tuple[Fam
         family, column = _with_levels(family, column, codes)
     else:
         column = _snap_to_bounds(family, _as_numbers(column, codes))
+        if family.counts:
+            column = _in_whole_steps(family, column)
         if not set(family.atoms) <= set(unit_support(family)):
             raise InputError(
                 f"{type(family).__name__} has point masses at {examples(family.atoms)} on the unit "
@@ -95,7 +99,8 @@ def _snap_to_bounds(family: Family, column: pd.Series) -> pd.Series:
             f"{outside.sum()} of {len(column)} rows, with values such as "
             f"{examples(column[outside].value_counts().index)} (rows "
             f"{examples(column.index[outside], 3)}). If these are codes for missing, set them to "
-            "missing; otherwise state the scale's real bounds with bounds=(lower, upper)."
+            "missing; otherwise state the scale's real bounds with bounds=(lower, upper), or use "
+            "another family."
         )
     column = column.clip(lower, upper)
     for bound, unit_bound in zip(family.limits, unit_support(family), strict=True):
@@ -103,6 +108,19 @@ def _snap_to_bounds(family: Family, column: pd.Series) -> pd.Series:
         near = (column - bound).abs() <= (BOUND_TOLERANCE if coarse else FINE_TOLERANCE) * span
         column = column.mask(near, bound)
     return column
+
+
+def _in_whole_steps(family: Family, column: pd.Series) -> pd.Series:
+    lower = family.limits[0]
+    nearest = (column - lower).round() + lower
+    if len(between := column[(column - nearest).abs() > BOUND_TOLERANCE]):
+        raise InputError(
+            f"{type(family).__name__} needs whole steps from {show(lower)}, but {column.name!r} "
+            f"holds {examples(between.unique())} (rows {examples(between.index, 3)}). Give the "
+            f"count "
+            "or sum itself, with any exposure=; for a mean score or a rate use zj.ZOIB or zj.Tobit."
+        )
+    return nearest
 
 
 def _with_levels(

@@ -11,6 +11,7 @@ from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError, examples, warn
 from zoib_jax._data.columns import require_columns
 from zoib_jax._data.formulas import Names
+from zoib_jax._data.priors import as_priors
 from zoib_jax._data.study import CONFOUNDER, Specification
 from zoib_jax._families.base import Family
 from zoib_jax._families.zoib import ZOIB
@@ -22,6 +23,7 @@ def specify(
     outcome: Family | str,
     covariates: Any,
     post_treatment: Any = (),
+    priors: Any = None,
     **options: Any,
 ) -> Specification:
     """The arguments that state a model, in one form."""
@@ -47,6 +49,7 @@ def specify(
         _as_family("outcome", outcome),
         tuple(map(str, covariates)),
         post_treatment=confounders,
+        priors=as_priors(priors),
         **options,
     )
 
@@ -119,6 +122,7 @@ def _variables(names: Names, spec: Specification, family: Family, earlier: list[
         main if p.formula is None else names.used_in(names.parse(p.formula))
         for p in family.parameters
     ]
+    own += [names.used_in(names.parse(p.offset)) for p in family.parameters if p.offset]
     found = list(dict.fromkeys(name for group in own for name in group))
     if unused := [name for name in spec.covariates if name not in found]:
         warn(

@@ -69,7 +69,7 @@ class Shapes:
         """Values off a bound stay off it, however near."""
         variable = self.variable
         values = variable.from_unit(m)
-        if variable.law.discrete:
+        if variable.law.discrete or variable.law.step:
             return values
         inside = np.nextafter(variable.family.limits, variable.family.limits[::-1])
         return np.where(np.isin(m, variable.law.support), values, np.clip(values, *inside))
@@ -106,7 +106,7 @@ class Shapes:
         def function(m: np.ndarray) -> np.ndarray:
             return self._change(row, column, 1.0, self.in_user_units(m))
 
-        if not variable.law.discrete:
+        if not (variable.law.discrete or variable.law.step):
             observed = np.unique(self._frame[variable.column][~variable.on_mass])
             observed, step = observed[:: len(observed) // 2**16 + 1], 1e-13 * variable.scale.span
             step = np.maximum(step, 4 * np.spacing(np.abs(observed)))

@@ -16,6 +16,7 @@ from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._data.design import Design
 from zoib_jax._data.formulas import Names, quoted
 from zoib_jax._data.labels import Codes
+from zoib_jax._data.priors import Prior, require_known
 from zoib_jax._data.responses import Scale, numeric_values, scale_of
 from zoib_jax._data.treatment import MOST_ARMS, has_arms
 from zoib_jax._families.base import Family
@@ -39,6 +40,7 @@ class Specification:
     cluster: str | None = None
     weights: str | None = None
     post_treatment: tuple[Family, ...] = ()
+    priors: tuple[Prior, ...] = ()
 
     @property
     def families(self) -> list[tuple[str, Family]]:
@@ -85,15 +87,30 @@ class Response:
     y: np.ndarray  # on the unit scale
     designs: dict[str, Design]
     terms: SimpleFormula  # of the family's main formula
+    stated: dict[str, dict[int, tuple[float, float]]]  # (mean, SD) by column; an offset has (1, 0)
 
     @functools.cached_property
     def law(self) -> Law:
         return Law.of(self.family)
 
     @property
+    def keys(self) -> dict[tuple[str, str, str], bool]:
+        """Each coefficient's (model, parameter, term), and whether it is an offset's."""
+        return {
+            (self.role, name, term): self.stated[name].get(k, (0, 1))[1] == 0
+            for name, design in self.designs.items()
+            for k, term in enumerate(design.columns)
+        }
+
+    @property
     def on_mass(self) -> np.ndarray:
         """Which rows lie on a point mass."""
         return np.isin(self.y, self.family.atoms)
+
+    @property
+    def scored_by_mass(self) -> np.ndarray:
+        """Which rows have a probability for their likelihood, and not a density."""
+        return self.on_mass | self.family.counts
 
     @property
     def named_atoms(self) -> dict[float, Any]:
@@ -105,6 +122,8 @@ class Response:
     def from_unit(self, y: np.ndarray) -> np.ndarray:
         """Values in the user's units, with each point mass at exactly its stated value."""
         family, values = self.family, self.scale.from_unit(np.asarray(y, float))
+        if family.counts:
+            return (values - self.scale.offset).round() + self.scale.offset
         if isinstance(family, DiscreteFamily):
             middles = np.convolve(family.atoms, [0.5, 0.5], "valid")
             return np.array(family.scores)[np.searchsorted(middles, y)]
@@ -155,6 +174,11 @@ class Study:
         self.intermediates, self.outcome = self.responses[:-1], self.responses[-1]
         self.post_treatment = self.responses[: len(specification.post_treatment)]
         self.mediators = self.intermediates[len(self.post_treatment) :]
+        if specification.priors:
+            require_known(
+                specification.priors,
+                [key for r in self.responses for key, fixed in r.keys.items() if not fixed],
+            )
 
     @functools.cached_property
     def parents(self) -> list[tuple[int, ...]]:
@@ -239,13 +263,23 @@ class Study:
             if right_side is None
             else self.names.parse(right_side)
         )
-        designs = {
-            p.name: self._design(main if p.formula is None else self.names.parse(p.formula))
-            for p in family.parameters
-        }
+        designs, stated = {}, {}
+        for p in family.parameters:
+            terms = main if p.formula is None else self.names.parse(p.formula)
+            offset = list(self.names.parse(p.offset))[1:] if p.offset else []
+            design = designs[p.name] = self._design(
+                SimpleFormula(list(dict.fromkeys([*terms, *offset])))
+            )
+            own = {
+                x.term: (x.mean, x.sd) for x in self.specification.priors if x[:2] == (role, p.name)
+            }
+            stated[p.name] = {k: own[name] for k, name in enumerate(design.columns) if name in own}
+            stated[p.name].update(dict.fromkeys(design.columns_of(offset), (1.0, 0.0)))
         values = numeric_values(family, self.frame[column])
         scale = scale_of(family, values)
-        return Response(kind, role, column, family, scale, scale.to_unit(values), designs, main)
+        return Response(
+            kind, role, column, family, scale, scale.to_unit(values), designs, main, stated
+        )
 
     def main_effects(self, others: list[str]) -> SimpleFormula:
         """The formula that adds up the treatment and these other columns."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zoib_jax._base import limits
 from zoib_jax._data.study import Response
 from zoib_jax._gformula.curves import Curve, EvenTable, Line, Table
 
@@ -13,6 +14,7 @@ TOLERANCE = 1e-4  # in SDs of a design column
 
 _EVEN_KNOTS = 16385
 _MOST_KNOTS = 200_000
+_MOST_COUNTS = 1_000_000
 _REACH = 8.0  # SDs past the observed values, on a side where the variable has no bound
 _SINGLE = np.finfo(np.float32)
 
@@ -49,6 +51,13 @@ def first_knots(variable: Response) -> np.ndarray:
     if variable.law.discrete:
         return np.array(variable.law.atoms)
     lower, upper = variable.law.support
+    if step := variable.law.step:
+        last = round(min(upper, 4 * variable.y.max() + 100) / step)
+        remedy = "Use it as a plain term, in products if need be."
+        limits.enforce(
+            f"counts of {variable.column!r} for a curved term", last, _MOST_COUNTS, remedy
+        )
+        return np.arange(last + 1) * step if math.isinf(upper) else np.linspace(0, 1, last + 1)
     return np.linspace(
         lower if math.isfinite(lower) else variable.y.min() - _REACH,
         upper if math.isfinite(upper) else variable.y.max() + _REACH,
@@ -64,8 +73,8 @@ def _single(values: np.ndarray) -> np.ndarray:
 def trace(function: Callable[[np.ndarray], np.ndarray], variable: Response) -> Trace | None:
     """None if no table of a sensible size holds the function."""
     knots = first_knots(variable)
-    if variable.law.discrete:
-        return Trace(knots, function(knots))
+    if variable.law.discrete or variable.law.step:
+        return Trace(knots, function(knots), even=not variable.law.discrete)
     values, exact = np.split(function(np.r_[knots, (knots[1:] + knots[:-1]) / 2]), [len(knots)])
     if not differs((values[1:] + values[:-1]) / 2, exact).any():
         return Trace(knots, values, even=True)

@@ -51,7 +51,12 @@ def _values(study: Study, mediator: Response, given: Any) -> tuple[list[Any], np
     held = numeric_values(family, pd.Series(values))
     m = mediator.scale.to_unit(held)
     lower, upper = mediator.law.support
-    possible = (m >= max(lower, mediator.y.min() - 8)) & (m <= min(upper, mediator.y.max() + 8))
+    reach = 8 * max(mediator.y.std(), 1)
+    possible = (m >= max(lower, mediator.y.min() - reach)) & (
+        m <= min(upper, mediator.y.max() + reach)
+    )
+    if family.counts:
+        possible &= (held - family.limits[0]) % 1 == 0
     if not possible.all() or not values:
         raise InputError(
             f"{mediator.column!r} cannot be held at "

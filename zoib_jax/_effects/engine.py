@@ -69,9 +69,9 @@ class Engine:
     ) -> Context:
         raise NotImplementedError
 
-    def stepped_terms(self, variable: int) -> list[str]:
-        """The terms that jump where a variable has no point mass."""
-        return []
+    def against_quadrature(self, variable: int) -> str | None:
+        """What keeps a rule from integrating over a variable, in words."""
+        raise NotImplementedError
 
     def _draws(self, seed: int, dtype: Any, lambdas: np.ndarray | None) -> tuple[Draw, np.ndarray]:
         """All draws, and the data set to which each belongs."""

@@ -10,12 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from zoib_jax._base import limits
+from zoib_jax._base import arguments, limits
+from zoib_jax._base.errors import collect_warnings
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
 from zoib_jax._data.counterfactual import Counterfactual
 from zoib_jax._data.design import Design
+from zoib_jax._data.panels import Panel, panels_of
 from zoib_jax._data.population import Population
+from zoib_jax._data.regressions import Plan, plan
 from zoib_jax._data.study import Response, Study
 from zoib_jax._effects.engine import Engine, bytes_a_draw, size_of
 from zoib_jax._gformula import predictive
@@ -29,6 +32,7 @@ from zoib_jax._results.record import Context, Modelled
 # A bootstrap's point estimate comes from the original sample. This many copies of it follow the
 # resamples through each kernel, so that its own simulation error is negligible.
 _COPIES_OF_ORIGINAL = 64
+_MOST_REPLICATED_VALUES = 50_000_000
 
 
 class Evaluator(Engine):
@@ -72,6 +76,15 @@ class Evaluator(Engine):
         """Whether the coefficients vary between draws, as all but pinned ones do."""
         return any((x != x[:, :1]).any() for x in jax.tree.leaves(self.posterior.coefficients))
 
+    @functools.cached_property
+    def plans(self) -> dict[str, Plan]:
+        """Of the first data set."""
+        study = self.study
+        with collect_warnings():  # the fit has given them
+            return {
+                r.role: plan(r, study.parts[0], self.settings.prior_scale) for r in study.responses
+            }
+
     def counterfactual(self, design: Design) -> Counterfactual:
         if design not in self._counterfactuals:
             self._counterfactuals[design] = Counterfactual(self.study, design)
@@ -80,8 +93,15 @@ class Evaluator(Engine):
     def rows(self, population: Population) -> int:
         return self.study.provenance.sizes[0] if population.sampled else len(population.frame)
 
-    def stepped_terms(self, variable: int) -> list[str]:
-        return [term for d in self.study.designs for term in self.counterfactual(d).steps(variable)]
+    def against_quadrature(self, variable: int) -> str | None:
+        law, column = self.variables[variable].law, self.variables[variable].column
+        if law.step and not law.summable:
+            return f"the many counts of {column!r}"
+        steps = (
+            term for d in self.study.designs for term in self.counterfactual(d).steps(variable)
+        )
+        term = next(steps, None)
+        return term and f"the term {term}, which jumps between the point masses of {column!r}"
 
     def context(
         self,
@@ -224,6 +244,16 @@ class Evaluator(Engine):
             self._last = (key, found)
         return found
 
+    def panels(self, replicates: int, seed: int | None) -> list[Panel]:
+        """The first data set beside at most so many simulated ones."""
+        available = self.settings.chains * self.settings.draws
+        affordable = max(_MOST_REPLICATED_VALUES // self.study.provenance.sizes[0], 20)
+        count = min(arguments.whole_number("replicates", replicates, 2), available, affordable)
+        which = np.arange(count) * available // count
+        return panels_of(
+            self.study, [self.replicate(r, 0, which, seed) for r in self.study.responses]
+        )
+
     def replicate(self, response: Response, part: int, which: Any, seed: int | None) -> np.ndarray:
         """Unit-scale data[draw, row] simulated at the observed predictors."""
         table = response.law.table()
@@ -236,7 +266,9 @@ class Evaluator(Engine):
         values = self._on_observed(
             predictive.log_likelihood, response, part, slice(None), None, np.float64, None
         )
-        return values - np.log(response.scale.span) * ~response.on_mass[self.study.parts[part]]
+        return (
+            values - np.log(response.scale.span) * ~response.scored_by_mass[self.study.parts[part]]
+        )
 
     def _on_observed(
         self,

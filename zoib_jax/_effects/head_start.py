@@ -31,7 +31,7 @@ def preparing_effects(study: Study, settings: Settings) -> Iterator[None]:
     if (
         next(_fits) == 0
         and settings.inference == "nuts"
-        and not all(variable.law.discrete for variable in study.intermediates)
+        and not all(variable.law.summable for variable in study.intermediates)
         and len(study.frame) <= _MOST_ROWS
         and len(devices()) == 1
         and on_cpu()  # elsewhere the shape depends on the draws

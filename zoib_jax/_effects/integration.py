@@ -84,7 +84,7 @@ class Method(NamedTuple):
             self.name != "quadrature"
             and self.K is None
             and len(simulated) == 1
-            and simulated[0].law.discrete
+            and simulated[0].law.summable
         ):
             return self._replace(name="sum")
         return self
@@ -146,6 +146,9 @@ def averages(
         engine.run, schedule=plan, population=population, lambdas=request.lambdas, held=request.held
     )
 
+    if method.name == "sum":  # its memory follows the number of values
+        width += round(1 / (engine.variables[plan.simulated[0]].law.step or 1))
+
     def rule(size: int, only: np.ndarray | None = only) -> Found:
         kernel = average.Quadrature(size, request.target, request.shift)
         means, outside = run(kernel, width=size + width, dtype=np.float64, only=only)
@@ -179,14 +182,13 @@ def _by_quadrature(
     engine: Engine, inner: int, rule: Callable[[int, np.ndarray], Found], draws: np.ndarray
 ) -> Found:
     """Double the rule for each draw until it agrees with the one before."""
-    if steps := engine.stepped_terms(inner):
+    if reason := engine.against_quadrature(inner):
         raise InputError(
-            f"Quadrature cannot honour the term {steps[0]}, which jumps between the point masses "
-            f"of {engine.variables[inner].column!r}. Use method='monte_carlo'."
+            f"Quadrature cannot honour {reason}. Use method='monte_carlo' or 'stratified'."
         )
     found = rule(_QUADRATURE_SIZES[0], draws)
     error = np.zeros_like(found.effects)
-    unsettled = np.arange(0 if engine.variables[inner].law.discrete else len(error))
+    unsettled = np.arange(0 if engine.variables[inner].law.summable else len(error))
     for size in _QUADRATURE_SIZES[1:]:
         if len(unsettled):
             finer = rule(size, draws[unsettled])

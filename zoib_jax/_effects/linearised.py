@@ -11,8 +11,6 @@ import jax
 import numpy as np
 
 from zoib_jax._base.compile import FAST_COMPILE, Program
-from zoib_jax._base.errors import collect_warnings
-from zoib_jax._data.regressions import plan
 from zoib_jax._data.study import Response
 from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._families.law import Law
@@ -39,10 +37,7 @@ class Linearised:
             posterior.original or posterior.coefficients,
         )
         self._centre = jax.tree.map(lambda x: x.mean(axis=0), self._draws)
-        with collect_warnings():  # the fit has given them
-            self._plans = {
-                r.role: plan(r, self._rows, settings.prior_scale) for r in study.responses
-            }
+        self._plans = evaluator.plans
         self._problems = [problem for own in self._plans.values() for problem in own.problems]
         self._thetas = [
             self._plans[p.response.role].estimates(p, self._centre[p.response.role])

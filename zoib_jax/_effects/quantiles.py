@@ -56,5 +56,11 @@ def _quantile_effects(
     )
     # Marking every other cell with a number of its own leaves only ties on a mass at zero.
     cells = cells[: len(cells) - engine.copies]
-    tied = np.where(np.isin(cells, outcome.law.atoms), cells, np.pi + np.arange(4)) @ contrasts == 0
+    tied = (
+        np.where(
+            np.isin(cells, outcome.law.atoms) | bool(outcome.law.step), cells, np.pi + np.arange(4)
+        )
+        @ contrasts
+        == 0
+    )
     return record._replace(details={"share_zero": tied.mean(axis=0).ravel()})

@@ -44,7 +44,7 @@ def of_means(scale: str, outcome: Variable) -> Measure:
         return Measure(scale, span, f"in units of {name}")
     if scale == "standardised":
         return Measure(scale, 1 / outcome.y.std(ddof=1), f"in SDs of the observed {name}")
-    if law.discrete and len(law.atoms) == 2:
+    if (law.discrete and len(law.atoms) == 2) or (law.step == 1 and law.support[1] == 1):
         return of_chance(scale, f"{name} has its higher value")
     lower = offset + span * law.support[0]
     if scale == "odds_ratio":

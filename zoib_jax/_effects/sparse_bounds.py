@@ -7,7 +7,7 @@ from scipy.special import logit
 
 from zoib_jax._base.errors import collect_warnings, warn
 from zoib_jax._base.wording import effect_name
-from zoib_jax._data.regressions import Problem, plan
+from zoib_jax._data.regressions import Problem
 from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._results.record import Record
 
@@ -21,7 +21,7 @@ def _held_by_prior(evaluator: Evaluator) -> list[Problem]:
     """The first data set's regressions of a bound that are sparse, unshrunk and loose."""
     study, settings, found = evaluator.study, evaluator.settings, []
     for response in study.responses:
-        for problem in plan(response, study.parts[0], settings.prior_scale).problems:
+        for problem in evaluator.plans[response.role].problems:
             name, slopes = problem.parameters[0], sum(problem.regression.widths) - 1
             if not problem.events or problem.regression.penalised:
                 continue

@@ -111,7 +111,10 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
         expect(column[key], (rows,), kinds, f"the rows of {column['name']!r}")
 
     resampled = settings["inference"] == "bootstrap"
-    _require(resampled or settings["inference"] == "nuts", "its inference is unknown")
+    _require(
+        resampled or settings["inference"] in ("nuts", "chains", "samples"),
+        "its inference is unknown",
+    )
     width = 0
     places = {
         f"{role} {k}": (role, k) for role, own in posterior["coefficients"].items() for k in own
@@ -131,7 +134,7 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
     else:
         _require(posterior["original"] is posterior["resample_keys"] is None, "it mixes inferences")
     _require(
-        posterior["statistics"] == {} or set(posterior["statistics"]) == set(STATISTICS),
+        set(posterior["statistics"]) <= set(STATISTICS),
         "its statistics are unknown",
     )
     for name, values in posterior["statistics"].items():

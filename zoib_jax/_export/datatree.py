@@ -8,10 +8,18 @@ import xarray as xr
 from zoib_jax._base.errors import InputError
 from zoib_jax._effects.evaluator import Evaluator
 
+_COMBINED: dict[str, Any] = {
+    "lp": np.sum,
+    "energy": np.sum,
+    "n_steps": np.sum,
+    "diverging": np.any,
+    "acceptance_rate": np.mean,
+}
+
 
 def to_datatree(evaluator: Evaluator, part: int, seed: int | None) -> xr.DataTree:
     study, posterior, settings = evaluator.study, evaluator.posterior, evaluator.settings
-    if not posterior.statistics:
+    if posterior.original is not None:
         raise InputError(
             "A bootstrap has no posterior for ArviZ. Use fit.coefficients().draws, or fit with "
             "inference='nuts'."
@@ -42,10 +50,10 @@ def to_datatree(evaluator: Evaluator, part: int, seed: int | None) -> xr.DataTre
     blocks = {name: values[:, chains] for name, values in posterior.statistics.items()}
     statistics: dict[str, tuple[tuple[str, ...], Any]] = {
         **{
-            name: (tuple(by_draw), blocks[name].sum(axis=0)) for name in ("lp", "energy", "n_steps")
+            name: (tuple(by_draw), combine(blocks[name], axis=0))
+            for name, combine in _COMBINED.items()
+            if name in blocks
         },
-        "diverging": (tuple(by_draw), blocks["diverging"].any(axis=0)),
-        "acceptance_rate": (tuple(by_draw), blocks["acceptance_rate"].mean(axis=0)),
         **{
             f"block_{name}": ((*by_draw, "block"), np.moveaxis(x, 0, -1))
             for name, x in blocks.items()
@@ -67,4 +75,6 @@ def to_datatree(evaluator: Evaluator, part: int, seed: int | None) -> xr.DataTre
             {r.role: ("row", r.from_unit(r.y[rows])) for r in study.responses}, by_row
         ),
     }
+    if not blocks:
+        del groups["sample_stats"]
     return xr.DataTree.from_dict(groups)

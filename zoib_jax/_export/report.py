@@ -183,7 +183,9 @@ def _methods(fitted: Fitted, effects: Estimates) -> str:
         else "quadrature"
     )
     weights = (
-        "the Bayesian bootstrap" if fitted.posterior.statistics else "each resample's own weights"
+        "the Bayesian bootstrap"
+        if fitted.posterior.original is None
+        else "each resample's own weights"
     )
     adjustment = (
         f"adjusting for {', '.join(study.predictors)}" if study.predictors else "without covariates"

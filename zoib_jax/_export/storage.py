@@ -15,6 +15,7 @@ import pandas as pd
 
 from zoib_jax._base.errors import InputError, collect_warnings, plain
 from zoib_jax._base.version import __version__
+from zoib_jax._data import priors
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels
 from zoib_jax._data.formulas import bare_powers
 from zoib_jax._data.roles import roles, specify
@@ -133,7 +134,7 @@ def read(path: str | os.PathLike[str], families: Iterable[type[Family]]) -> Fitt
 
 def _migrated(content: dict[str, Any]) -> dict[str, Any]:
     if content["version"] == 1:
-        content["specification"]["post_treatment"] = []
+        content["specification"].update(post_treatment=[], priors=[])
         # A bare power such as m**2 then stood for m.
         columns = [column["name"] for column in content["columns"]]
         for role in ("mediator", "outcome"):
@@ -155,6 +156,7 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
         return _family_from_json(given, families)
 
     converted = {k: several(saved[k]) for k in ("post_treatment", "mediator", "outcome")}
+    converted["priors"] = tuple(priors.checked(*prior) for prior in saved["priors"])
     specification = specify(**{**saved, **converted})
     columns = {
         c["name"]: c["values"]

@@ -36,12 +36,17 @@ class Parameter(NamedTuple):
         formula: Its own right-hand side, such as "~ 1". None takes the family's.
         unit: "location" if it is in the response's units, "log_scale" if it is the logarithm of
             such a quantity. This only serves to report coefficients in the user's units.
+        offset: A term that is added with a coefficient of 1, such as "np.log(days)".
+        inflates: If it is the log-odds of extra mass at a bound, that bound on the unit scale. It
+            is then fixed far out when no row is there.
     """
 
     name: str
     meaning: str
     formula: str | None = None
     unit: str | None = None
+    offset: str | None = None
+    inflates: float | None = None
 
 
 class Block(NamedTuple):
@@ -88,9 +93,18 @@ class Family:
         return getattr(self, "bounds", (-math.inf, math.inf))
 
     @property
+    def counts(self) -> bool:
+        """Whether the values are whole steps from the lower limit.
+
+        If so, `distribution`, `mean` and `icdf` work in those steps, and not on the unit scale.
+        """
+        return False
+
+    @property
     def atoms(self) -> tuple[float, ...]:
-        """The unit-scale values that carry probability mass, in ascending order."""
-        return ()
+        """The unit-scale values that carry probability mass, ascending. Of counts, just the
+        ends."""
+        return tuple(filter(math.isfinite, self._support)) if self.counts else ()
 
     def mean(self, eta: Predictors) -> Array:
         return jnp.asarray(self.distribution(eta).mean)
@@ -102,7 +116,9 @@ class Family:
     def masses(self, eta: Predictors) -> list[Array]:
         """The probability of each of `atoms`."""
         distribution = self.distribution(eta)
-        return [jnp.exp(distribution.log_prob(jnp.asarray(atom))) for atom in self.atoms]
+        return [
+            jnp.exp(distribution.log_prob(jnp.asarray(atom * self._steps))) for atom in self.atoms
+        ]
 
     def validate(self, y: np.ndarray, column: str) -> None:
         """Raise `InputError` if these unit-scale values do not suit the family."""
@@ -119,20 +135,33 @@ class Family:
         has_lower, has_upper = map(math.isfinite, self.limits)
         return (0.0 if has_lower else -math.inf, float(has_lower) if has_upper else math.inf)
 
+    @property
+    def _steps(self) -> float:
+        """How many of the distribution's units make one of the unit scale."""
+        lower, upper = self.limits
+        return upper - lower if self.counts and math.isfinite(upper) else 1
+
+    def _own(self, y: Any) -> Any:
+        """Unit-scale values as the distribution takes them."""
+        return (y * self._steps).round() if self.counts else y
+
     def _anonymous(self) -> Self:
         bare = copy.copy(self)
         blank = {p.name: None for p in self.parameters if p.name in vars(self)}
         vars(bare).update(blank, formula="y")
         if "bounds" in vars(self):
-            vars(bare)["bounds"] = self._support
+            vars(bare)["bounds"] = tuple(end * self._steps for end in self._support)
         return bare
 
     def _blocks(self, y: np.ndarray) -> list[Block]:
-        names = tuple(parameter.name for parameter in self.parameters)
-        return [Block(names, _WholeLikelihood(self._anonymous()), np.ones(len(y), bool), y[None])]
+        fixed = tuple(p.name for p in self.parameters if p.name in Family._offsets(self, y))
+        names = tuple(p.name for p in self.parameters if p.name not in fixed)
+        likelihood = _WholeLikelihood(self._anonymous(), fixed)
+        return [Block(names, likelihood, np.ones(len(y), bool), self._own(y)[None])]
 
     def _offsets(self, y: np.ndarray) -> dict[str, float]:
-        return {}
+        ends = {p.name: p.inflates for p in self.parameters if p.inflates is not None}
+        return {name: -FAR for name, end in ends.items() if not (y == end).any()}
 
     def _icdf_table(self) -> Any:
         return None
@@ -161,9 +190,12 @@ class _WholeLikelihood:
     """A family's log-density as one block; equal families give equal, hashable callables."""
 
     family: Family
+    absent: tuple[str, ...] = ()  # the parameters of masses that no row is on
 
     def __call__(self, eta: Sequence[Array], statistics: Array) -> Array:
-        named = {p.name: value for p, value in zip(self.family.parameters, eta, strict=True)}
+        free = (p.name for p in self.family.parameters if p.name not in self.absent)
+        named = dict(zip(free, eta, strict=True))
+        named.update(dict.fromkeys(self.absent, jnp.full_like(eta[0], -FAR)))
         return jnp.asarray(self.family.distribution(named).log_prob(statistics[0]))
 
 

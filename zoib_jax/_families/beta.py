@@ -16,6 +16,8 @@ from zoib_jax._beta.special import log_gamma
 from zoib_jax._families.base import Family, Predictors
 
 FEW_VALUES = 11  # up to a single 0-10 rating
+_FEW_STEPS = 30  # of a sum score
+INFLATED_ENDS = {"both": (0.0, 1.0), "zero": (0.0,), "one": (1.0,), "none": ()}
 
 
 def beta_shapes(logit_mu: Array, log_phi: Array) -> tuple[Array, Array]:
@@ -48,6 +50,22 @@ def place_masses(u: Array, at_zero: Array, at_one: Array, interior: Array) -> Ar
     return jnp.where(u <= at_zero, 0.0, jnp.where(1 - u < at_one, 1.0, interior))
 
 
+def inflated_icdf(
+    at_zero: Array,
+    at_one: Array,
+    logit_mu: Array,
+    log_phi: Array,
+    u: Array,
+    table: Any = None,
+    complete: bool = True,
+) -> Array:
+    rank = interior_rank(u, at_zero, at_one)
+    if table is None:
+        return place_masses(u, at_zero, at_one, beta_icdf(*beta_shapes(logit_mu, log_phi), rank))
+    invert = beta_table.look_up_or_solve if complete else beta_table.look_up
+    return place_masses(u, at_zero, at_one, invert(table, logit_mu, log_phi, rank))
+
+
 @dataclass(frozen=True)
 class InflatedBetaFamily(Family):
     """A beta with predictors "mu" and "phi", and point masses at its ends."""
@@ -64,9 +82,7 @@ class InflatedBetaFamily(Family):
         return at_one + (1 - at_zero - at_one) * jax.nn.sigmoid(eta["mu"])
 
     def icdf(self, eta: Predictors, u: Array) -> Array:
-        ends = self._end_masses(eta)
-        interior = beta_icdf(*beta_shapes(eta["mu"], eta["phi"]), interior_rank(u, *ends))
-        return place_masses(u, *ends, interior)
+        return inflated_icdf(*self._end_masses(eta), eta["mu"], eta["phi"], u)
 
     def _icdf_table(self) -> Any:
         return beta_table.table()
@@ -74,9 +90,7 @@ class InflatedBetaFamily(Family):
     def _tabulated_icdf(self, eta: Predictors, u: Array, table: Any, complete: bool) -> Array:
         if table is None:
             return self.icdf(eta, u)
-        ends = self._end_masses(eta)
-        invert = beta_table.look_up_or_solve if complete else beta_table.look_up
-        return place_masses(u, *ends, invert(table, eta["mu"], eta["phi"], interior_rank(u, *ends)))
+        return inflated_icdf(*self._end_masses(eta), eta["mu"], eta["phi"], u, table, complete)
 
     def _quadrature(self, eta: Predictors, size: int) -> tuple[Array, Array]:
         """Interpolate at Chebyshev nodes and integrate against the beta's exact moments.
@@ -109,8 +123,13 @@ class InflatedBetaFamily(Family):
                 f"{column!r} takes only one value between its bounds, so {name} cannot estimate "
                 "a spread. Use zj.Ordinal for a variable with few values."
             )
-        if len(values) <= FEW_VALUES and len(y) >= 2 * len(values):
+        size = self.limits[1] - self.limits[0]
+        whole = size % 1 == 0 and np.allclose(values * size, np.round(values * size), 0, 1e-6)
+        few = len(values) <= FEW_VALUES
+        if (few or (whole and size <= _FEW_STEPS)) and len(y) >= 2 * len(values):
+            score = f"zj.BetaBinomial({column!r}, bounds=({self.limits[0]:g}, {self.limits[1]:g}))"
+            better = " or ".join(["zj.Ordinal"] * few + [score] * bool(whole))
             warn(
                 f"{column!r} takes only {len(values)} distinct values, but {name} treats it as "
-                "continuous between its bounds. zj.Ordinal suits it better."
+                f"continuous between its bounds. {better} suits it better."
             )

@@ -5,11 +5,14 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from zoib_jax._families.base import Block, Family, Predictors
+
+_MOST_SUMMED = 100
 
 
 def unit_support(family: Family) -> tuple[float, float]:
@@ -22,6 +25,7 @@ class Law:
     """A family without names or units, so that like models share compiled programs."""
 
     family: Family
+    has_mean = True
 
     @classmethod
     def of(cls, family: Family) -> Self:
@@ -40,14 +44,35 @@ class Law:
     def atoms(self) -> tuple[float, ...]:
         return self.family.atoms
 
+    @property
+    def step(self) -> float | None:
+        """For counts, the distance between them."""
+        return 1 / self.family._steps if self.family.counts else None
+
+    @property
+    def summable(self) -> bool:
+        """Whether it has few enough values for an expectation to be a sum over them."""
+        return self.discrete or (self.support[1] == 1 and (self.step or 0) >= 1 / _MOST_SUMMED)
+
+    def sum_rule(self, eta: Predictors) -> tuple[Array, Array]:
+        """All of those values, and their masses[value, ...]."""
+        if self.discrete:
+            return jnp.array(self.atoms), jnp.stack(jnp.broadcast_arrays(*self.masses(eta)))
+        values = jnp.asarray(np.linspace(0, 1, round(self.family._steps) + 1))
+        return values, jnp.exp(jax.vmap(lambda y: self.log_density(eta, y))(values))
+
+    def observed(self, y: Any) -> Any:
+        """Unit-scale values as the family's distribution takes them."""
+        return self.family._own(y)
+
     def mean(self, eta: Predictors) -> Array:
-        return self.family.mean(eta)
+        return self.family.mean(eta) / self.family._steps
 
     def masses(self, eta: Predictors) -> list[Array]:
         return self.family.masses(eta)
 
     def log_density(self, eta: Predictors, y: Array) -> Array:
-        return jnp.asarray(self.family.distribution(eta).log_prob(y))
+        return jnp.asarray(self.family.distribution(eta).log_prob(self.observed(y)))
 
     def table(self) -> Any:
         """Arrays that speed up `icdf`, or None."""
@@ -55,7 +80,8 @@ class Law:
 
     def icdf(self, eta: Predictors, u: Array, table: Any = None, complete: bool = True) -> Array:
         """The inverse CDF. Unless `complete`, what the table does not hold comes back as NaN."""
-        return self.family._tabulated_icdf(eta, u, table, complete)
+        values, steps = self.family._tabulated_icdf(eta, u, table, complete), self.family._steps
+        return values if steps == 1 else jnp.where(values == steps, 1, values / steps)
 
     def quadrature(self, eta: Predictors, size: int) -> tuple[Array, Array]:
         """Points[node, ...] and weights[node, ...] for expectations over the continuous part."""

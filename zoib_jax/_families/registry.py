@@ -10,6 +10,9 @@ CLASS_NAMES = {
     "gaussian": "Gaussian",
     "bernoulli": "Bernoulli",
     "ordinal": "Ordinal",
+    "poisson": "Poisson",
+    "negative-binomial": "NegativeBinomial",
+    "beta-binomial": "BetaBinomial",
 }
 """By the name on the command line, which is also that of the family's module."""
 

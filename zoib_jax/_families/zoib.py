@@ -21,8 +21,6 @@ from zoib_jax._beta.special import log_sigmoid
 from zoib_jax._families import beta
 from zoib_jax._families.base import Block, FamilyDistribution, Parameter, Predictors, set_bounds
 
-_ATOMS = {"both": (0.0, 1.0), "zero": (0.0,), "one": (1.0,), "none": ()}
-
 
 class ZeroOneInflatedBeta(Distribution):
     """A NumPyro distribution on [0, 1] with mass at both ends.
@@ -151,7 +149,7 @@ class ZOIB(beta.InflatedBetaFamily):
     def __post_init__(self) -> None:
         super().__post_init__()
         set_bounds(self, self.bounds)
-        one_of("inflation", self.inflation, _ATOMS)
+        one_of("inflation", self.inflation, beta.INFLATED_ENDS)
         one_of("shrink", self.shrink, (False, True))
         for name, atom in (("alpha", 0.0), ("gamma", 1.0)):
             if getattr(self, name) is not None and atom not in self.atoms:
@@ -162,7 +160,7 @@ class ZOIB(beta.InflatedBetaFamily):
 
     @property
     def atoms(self) -> tuple[float, ...]:
-        return _ATOMS[self.inflation]
+        return beta.INFLATED_ENDS[self.inflation]
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from zoib_jax._base.compile import widest
 from zoib_jax._gformula import shifts
 from zoib_jax._gformula.ranks import Ranks, noise_weight
 from zoib_jax._gformula.tiles import Draw, Model, Shared, Tile, sum_over_tiles
@@ -35,7 +36,7 @@ class Averages(NamedTuple):
 def _averages(
     model: Model, draw: Draw, tile: Tile, shift: str | None, found: Walked, typical: Any = None
 ) -> Averages:
-    means = tile.average(found.means[: 4 if shift else None]).astype(jnp.float64)[None]
+    means = tile.average(found.means[: 4 if shift else None]).astype(widest())[None]
     if shift is None:
         return Averages(means, jnp.zeros(1))
     moved, outside = (
@@ -56,7 +57,8 @@ class MonteCarlo:
 
     def __call__(self, model: Model, shared: Shared, draw: Draw, K: Any, rho: Any) -> Any:
         def at_the_mean(variable: int, _: Any, eta: Any) -> Array:
-            return model.mechanisms[variable].law.mean(eta)
+            law = model.mechanisms[variable].law
+            return law.mean(eta) if law.has_mean else law.icdf(eta, jnp.full((1, 1), 0.5))
 
         def over_replicates(tile: Tile) -> tuple[Averages, Array]:
             rows, count, typical = len(tile.rows), len(model.mechanisms), None
@@ -128,9 +130,10 @@ class Quadrature:
         assert step is not None
         eta = {name: by_node(step, value) for name, value in eta.items()}
         shape = next(iter(eta.values())).shape
+        if law.summable:
+            values, masses = law.sum_rule(eta)
+            return values[:, None, None], masses
         weights = [jnp.broadcast_to(mass, (1, *shape)) for mass in law.masses(eta)]
-        if law.discrete:
-            return jnp.array(law.atoms)[:, None, None], jnp.concatenate(weights)
         # Where all rows and arms share the points, r is worked out once for them all.
         points, inside = law.quadrature(eta, self.size)
         atoms = [jnp.full((1, *points.shape[1:]), atom) for atom in law.atoms]

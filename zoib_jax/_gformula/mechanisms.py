@@ -12,6 +12,7 @@ from jax import Array
 
 from zoib_jax._families.law import Law
 from zoib_jax._gformula.curves import Curve
+from zoib_jax._gformula.worlds import Step
 
 
 class Mechanism(Protocol):
@@ -27,10 +28,8 @@ class Mechanism(Protocol):
     def resampled(self, state: Any, rows: Array) -> Any:
         """The state of these rows of the tile."""
 
-    def parameters(
-        self, inputs: Any, state: Any, arms: tuple[int, ...] | None, parents: Mapping[int, Array]
-    ) -> Any:
-        """Of the nodes [arm, case, row] of a `Step`, given each parent's values[case, row]."""
+    def parameters(self, inputs: Any, state: Any, step: Step, parents: Mapping[int, Array]) -> Any:
+        """Of a step's nodes [*step.shape, row], given each parent's values[case, row]."""
 
 
 class Regressors(NamedTuple):
@@ -47,12 +46,11 @@ def dot(left: Array, right: Array) -> Array:
     return jnp.tensordot(left, right, 1, precision="highest")
 
 
-def in_arms(values: Array, arms: tuple[int, ...] | None) -> Array:
-    """values[arm, ...] in the layout [arm, case, ...] of a `Step`."""
-    if arms is None:
-        return values[:, None]
-    treated = np.array(arms, bool).reshape(1, -1, *[1] * (values.ndim - 1))
-    return jnp.where(treated, values[1], values[0])
+def in_arms(values: Array, step: Step) -> Array:
+    """values[arm, row] in the layout of a step."""
+    if step.arms:
+        return jnp.where(np.array(step.arms, bool)[:, None], values[1], values[0])
+    return values[:, None] if len(step.shape) > 1 else values
 
 
 @dataclass(frozen=True)
@@ -77,12 +75,12 @@ class Regressions:
         )
 
     def parameters(
-        self, inputs: Any, state: Any, arms: tuple[int, ...] | None, parents: Mapping[int, Array]
+        self, inputs: Any, state: Any, step: Step, parents: Mapping[int, Array]
     ) -> dict[str, Array]:
         eta = {}
         for name, (base, slopes) in state.items():
-            eta[name] = in_arms(base, arms)
+            eta[name] = in_arms(base, step)
             for slope, product in zip(slopes, inputs[name].products, strict=True):
                 factors = (curve(parents[parent]) for parent, curve in product.items())
-                eta[name] = eta[name] + math.prod(factors, start=in_arms(slope, arms))
+                eta[name] = eta[name] + math.prod(factors, start=in_arms(slope, step))
         return dict(zip(eta, jnp.broadcast_arrays(*eta.values()), strict=True))

@@ -52,8 +52,11 @@ def choose_binning(law: Law, observed: np.ndarray) -> Binning:
     if law.discrete:
         return Binning(np.float32(0), np.float32(1))
     stretched = np.asarray(_stretch(law, observed[~np.isin(observed, law.support)], np))
-    low, middle, high = np.quantile(stretched, [0.16, 0.5, 0.84])
-    return Binning(np.float32(middle), np.float32((high - low) / 2 or stretched.std()))
+    low, middle, high = np.quantile(stretched if len(stretched) else [0.0], [0.16, 0.5, 0.84])
+    return Binning(
+        np.float32(middle),
+        np.float32((high - low) / 2 or np.ptp(np.r_[stretched, middle]) / 4 or 1),
+    )
 
 
 def _bin_of(law: Law, binning: Binning, y: Array) -> Array:
@@ -90,6 +93,7 @@ def _quantile(law: Law, binning: Binning, halves: Array, used: Array, q: Array) 
     squashed = (found - 1 + rest / bins[index]) / (_BINS / 2 - 1) - 1
     x = squashed / jnp.maximum(1 - jnp.abs(squashed), 1e-6)
     value = _unstretch(law, binning.centre + binning.spread * x)
+    value = jnp.round(value / law.step) * law.step if law.step else value
     lower, upper = law.support
     return jnp.where(found == 0, lower, jnp.where(found == _BINS - 1, upper, value))
 

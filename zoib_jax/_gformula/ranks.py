@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.lax import erf, erf_inv
 
-from zoib_jax._base.compile import computed_once
+from zoib_jax._base.compile import computed_once, widest
 from zoib_jax._base.random import uniform_pair
 from zoib_jax._gformula.worlds import PARTNER
 
@@ -68,6 +68,6 @@ def noise_weight(k: Any, K: Array) -> Array:
     The contrast has mean 0 and the variance of the replicates' mean. Unlike a variance it is
     linear, so it also gives the noise of any difference between results.
     """
-    odd = (K // 2).astype(jnp.float64)
+    odd = (K // 2).astype(widest())
     even = K - odd
     return jnp.sqrt(even * odd) / K * jnp.where(k % 2 == 0, 1 / even, -1 / jnp.maximum(odd, 1))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from zoib_jax._base.compile import widest
 from zoib_jax._base.random import uniform_pair
 from zoib_jax._gformula.mechanisms import Mechanism, Regressors, dot
 from zoib_jax._gformula.worlds import Schedule
@@ -112,7 +113,7 @@ def row_weights(model: Model, shared: Shared, draw: Draw) -> Array:
     elif model.weighting == "resample":
         counts = resample_counts(draw.weights_key, model.cluster_count)[shared.units]
         weights = weights * jnp.where(draw.resampled, counts, 1)
-    return weights / weights.sum(dtype=jnp.float64).astype(weights.dtype)
+    return weights / weights.sum(dtype=widest()).astype(weights.dtype)
 
 
 def sum_over_tiles(
@@ -128,7 +129,7 @@ def sum_over_tiles(
         states = tuple(step and own.prepare(x, theta, index) for own, x, theta, step in parts)
         rows = index * size + jnp.arange(size, dtype=jnp.int32)
         found = function(Tile(rows, weights[index], states))
-        return jax.tree.map(lambda x: x.astype(jnp.float64), found)
+        return jax.tree.map(lambda x: x.astype(widest()), found)
 
     if count == 1:
         return contribution(jnp.int32(0))

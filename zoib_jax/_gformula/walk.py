@@ -14,7 +14,7 @@ from zoib_jax._gformula.tiles import Model, Shared
 from zoib_jax._gformula.worlds import Node, Step
 
 Rule = Callable[[int, Step, Any], Array]
-"""(variable, its step, its parameters) -> its values[arm, case, row]."""
+"""(variable, its step, its parameters) -> its values[*step.shape, row]."""
 
 
 class Walked(NamedTuple):
@@ -32,7 +32,7 @@ def pick(values: Array, nodes: Sequence[int]) -> Array:
 
 
 def by_node(step: Step, values: Array) -> Array:
-    """values[arm, case, row] as [node, row]."""
+    """values[*step.shape, row] as [node, row]."""
     return jnp.broadcast_to(values, (*step.shape, values.shape[-1])).reshape(-1, values.shape[-1])
 
 
@@ -53,7 +53,7 @@ def parameters(
     assert step is not None
     parents = {p: pick(held[p][:, None] if p in held else values[p], k) for p, k in step.parents}
     return model.mechanisms[variable].parameters(
-        shared.inputs[variable], states[variable], step.arms, parents
+        shared.inputs[variable], states[variable], step, parents
     )
 
 
@@ -74,7 +74,10 @@ def walk(
             continue
         eta = parameters(model, shared, states, variable, values)
         if variable in dict(schedule.means):
-            means[variable] = by_node(step, summary(model, variable, eta, target))
+            # A simulated value has the right expectation, too.
+            known = model.mechanisms[variable].law.has_mean
+            own = summary(model, variable, eta, target) if known else rule(variable, step, eta)
+            means[variable] = by_node(step, own)
         if step.simulated:
             values[variable] = by_node(step, rule(variable, step, eta))
     wanted = asked(values, schedule.values, rows)
@@ -97,7 +100,7 @@ def inverting(model: Model, shared: Shared, ranks: Ranks) -> Rule:
     """Comonotone simulation: a variable's nodes of one stream share each row's rank."""
 
     def rule(variable: int, step: Step, eta: Any) -> Array:
-        u, law = ranks(variable, step.streams)[None], model.mechanisms[variable].law
+        u, law = ranks(variable, step.streams), model.mechanisms[variable].law
         values = law.icdf(eta, u, shared.tables[variable], model.complete)
         return values if variable == len(model.mechanisms) - 1 else computed_once(values)
 

@@ -4,6 +4,7 @@ Variables are numbered in causal order, with the outcome last. A node is a varia
 stream of uniforms and nodes for its parents. Worlds that agree on all of that share the node.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -40,8 +41,10 @@ class Step(NamedTuple):
     simulated: bool  # or else only its conditional means are wanted
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return 2 if self.arms is None else 1, len(self.streams)
+    def shape(self) -> tuple[int, ...]:
+        """Without an axis that has a single entry, since XLA's loops are slower for one."""
+        cases = len(self.streams)
+        return (cases,) if self.arms else (2, cases) if cases > 1 else (2,)
 
 
 class Schedule(NamedTuple):
@@ -55,7 +58,7 @@ class Schedule(NamedTuple):
 
     @property
     def nodes(self) -> int:
-        return sum(step.shape[0] * step.shape[1] for step in self.steps if step)
+        return sum(math.prod(step.shape) for step in self.steps if step)
 
 
 def schedule(

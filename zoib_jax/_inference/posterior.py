@@ -10,7 +10,7 @@ ByParameter = dict[str, dict[str, np.ndarray]]
 
 
 class Settings(NamedTuple):
-    inference: str
+    inference: str  # "nuts" or "bootstrap"; from elsewhere, "chains" or plain "samples"
     chains: int
     draws: int
     warmup: int

@@ -1,6 +1,7 @@
 """One independent block of the posterior, as arrays of a shape that compiled code can share."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,17 @@ class Regression(NamedTuple):
     @property
     def widths(self) -> list[int]:
         return [design.shape[1] for design in self.designs]
+
+
+@dataclass(frozen=True)
+class WithOffsets:
+    """A likelihood whose last statistics are added to its linear predictors."""
+
+    plain: RowLikelihood
+
+    def __call__(self, eta: Sequence[Array], statistics: Array) -> Array:
+        own, offsets = statistics[: -len(eta)], statistics[-len(eta) :]
+        return self.plain([x + offset for x, offset in zip(eta, offsets, strict=True)], own)
 
 
 class Padded(NamedTuple):

@@ -36,6 +36,10 @@ def observed(responses: Sequence[Response]) -> Figure:
                 for b, x in zip(response.law.support, (y.min(), y.max()), strict=True)
             ]
             edges = response.from_unit(np.linspace(*ends, count + 1))  # type: ignore[call-overload]
+            if response.law.step:  # bars hold whole numbers of counts, or they would show a comb
+                low, high = response.from_unit(np.array([inside.min(), inside.max()]))
+                width = np.ceil((high - low + 1) / 30)
+                edges = np.arange(low, high + width + 0.5, width) - 0.5
             weights = np.full(len(inside), 1 / len(y))
             ax.hist(
                 response.from_unit(inside),
@@ -43,7 +47,7 @@ def observed(responses: Sequence[Response]) -> Figure:
                 weights=weights,
                 color=style.GREY,
                 edgecolor="white",
-                label="continuous part",
+                label="between the ends" if response.law.step else "continuous part",
             )
         for position, atom in zip(_level_axis(ax, response), response.family.atoms, strict=True):
             share = np.mean(y == atom)
@@ -85,11 +89,16 @@ def _curves(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
         shares = np.array([values[: len(y)] for _, values in panel.shares()]).T
         return panel.response.from_unit(np.array(law.atoms)), shares
     rows = [values[inside] for values, inside in zip(y, panel.interior, strict=False)]
-    reach = np.quantile(y, [0.0005, 0.9995])
+    length = np.ptp(panel.observed_range)
+    reach = np.nanquantile(
+        np.clip(y, *(np.array(panel.observed_range) + 3 * length * np.array([-1, 1]))),
+        [0.0005, 0.9995],
+    )
     low, high = (b if np.isfinite(b) else x for b, x in zip(law.support, reach, strict=True))
     edges = np.linspace(low, high, _GRID + 1)
     width = (high - low) / _GRID
-    bandwidth = 1.06 * np.concatenate(rows).std() * max(len(rows[0]), 1) ** -0.2
+    pooled = np.clip(np.concatenate(rows), low, high)
+    bandwidth = max(1.06 * np.nanstd(pooled) * max(len(rows[0]), 1) ** -0.2, 0.7 * (law.step or 0))
     counts = np.array([np.histogram(row, edges)[0] / max(len(row), 1) for row in rows])
     # Reflection keeps the mass that a kernel would spill over a bound.
     smooth = gaussian_filter1d(counts, max(bandwidth / width, 1), axis=1, mode="reflect")

@@ -32,29 +32,11 @@ def problems_of(findings: Sequence[Finding]) -> list[str]:
     return lacking[:1] + [f.problem for f in failed if not np.isnan(f.model)]
 
 
-class Check(Readable):
-    """The observed data beside data simulated from the fit, and tests of what bends the effects.
+class Predictions(Readable):
+    """The observed data beside simulated ones."""
 
-    Attributes:
-        tests: The model's total effect and its effect on the mediator beside model-free estimates,
-            and whether the outcome's residuals still depend on the mediator.
-        problems: What the tests found, each with the change to try. Empty if nothing.
-        verdict: The conclusion in words.
-    """
-
-    def __init__(self, panels: Sequence[Panel], findings: Sequence[Finding]) -> None:
-        self._panels = panels
-        table = pd.DataFrame(findings, columns=Finding._fields).set_index("test")
-        self.tests = table.drop(columns="problem").assign(failed=table["problem"] != "")
-        self.problems = problems_of(findings)
-        self.verdict = (
-            " ".join(["The model fails its checks.", *self.problems])
-            if self.problems
-            else (
-                f"None of the {len(findings)} tests finds a fault that would bend the effects. "
-                "They cannot detect confounding."
-            )
-        )
+    def __init__(self, panels: Sequence[Panel], title: str) -> None:
+        self._panels, self._title = panels, title
         statistics = {
             (panel.response.column, panel.arm, name): values
             for panel in self._panels
@@ -77,6 +59,7 @@ class Check(Readable):
         """
         tail = (1 - arguments.probabilities("level", [level])[0]) / 2
         observed, draws = self._statistics.iloc[0], self.draws
+        draws = draws.where(np.isfinite(draws))  # a vague prior can overflow
         return pd.DataFrame(
             {
                 "observed": observed,
@@ -103,11 +86,35 @@ class Check(Readable):
         table = self.summary()
         misfits = ((table["p_value"] - 0.5).abs() > 0.475).sum()
         count = f"{misfits} of {len(table)} statistics have a p-value below 0.025 or above 0.975."
-        tests = self.tests.assign(
-            failed=self.tests["failed"].map({True: "failed", False: "passed"})
+        return [f"{self._title} against {len(self.draws):,} replicated data sets"], table, [count]
+
+
+class Check(Predictions):
+    """The observed data beside data simulated from the fit, and tests of what bends the effects.
+
+    Attributes:
+        tests: The model's total effect and its effect on the mediator beside model-free estimates,
+            and whether the outcome's residuals still depend on the mediator.
+        problems: What the tests found, each with the change to try. Empty if nothing.
+        verdict: The conclusion in words.
+    """
+
+    def __init__(self, panels: Sequence[Panel], findings: Sequence[Finding]) -> None:
+        super().__init__(panels, "Predictive checks")
+        table = pd.DataFrame(findings, columns=Finding._fields).set_index("test")
+        self.tests = table.drop(columns="problem").assign(failed=table["problem"] != "")
+        self.problems = problems_of(findings)
+        self.verdict = (
+            " ".join(["The model fails its checks.", *self.problems])
+            if self.problems
+            else (
+                f"None of the {len(findings)} tests finds a fault that would bend the effects. "
+                "They cannot detect confounding."
+            )
         )
-        return (
-            [f"Predictive checks against {len(self.draws):,} replicated data sets"],
-            table,
-            [count, tests.rename(columns={"failed": "result"}), f"Verdict: {self.verdict}"],
-        )
+
+    def _view(self) -> View:
+        above, table, below = super()._view()
+        results = self.tests["failed"].map({True: "failed", False: "passed"})
+        tests = self.tests.drop(columns="failed").assign(result=results)
+        return above, table, [*below, tests, f"Verdict: {self.verdict}"]

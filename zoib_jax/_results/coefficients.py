@@ -18,16 +18,18 @@ if TYPE_CHECKING:
 
 RHAT_LIMIT = 1.01
 ESS_LIMIT = 400
+_FOREIGN = {
+    "chains": "These chains were run elsewhere, and are taken to be of this model.",
+    "samples": (
+        "These draws came without chains, so nothing here can judge them. A variational guide "
+        "often gives intervals that are too narrow."
+    ),
+}
 
 
 def coefficient_index(study: Study) -> pd.MultiIndex:
     return pd.MultiIndex.from_tuples(
-        [
-            (response.role, name, term)
-            for response in study.responses
-            for name, design in response.designs.items()
-            for term in design.columns
-        ],
+        [key for response in study.responses for key in response.keys],
         names=["model", "parameter", "term"],
     )
 
@@ -63,11 +65,18 @@ class Coefficients(Estimates):
 
 
 def headline(diagnostics: "Diagnostics") -> str:
-    if diagnostics.draws.empty:
+    if (
+        np.isnan(diagnostics.min_ess)
+        and np.isnan(diagnostics.max_rhat)
+        and not diagnostics.problems
+    ):
+        return "Draws from elsewhere, whose convergence and accuracy are unknown."
+    if np.isnan(diagnostics.max_rhat) and not diagnostics.problems:
         return f"{diagnostics.min_ess:,.0f} independent bootstrap resamples."
+    divergences = "unknown" if diagnostics.divergences is None else diagnostics.divergences
     return (
         f"Largest R-hat {diagnostics.max_rhat:.3f}; lowest ESS {diagnostics.min_ess:,.0f} (bulk) "
-        f"and {diagnostics.min_tail_ess:,.0f} (tail); {diagnostics.divergences} divergences."
+        f"and {diagnostics.min_tail_ess:,.0f} (tail); {divergences} divergences."
     )
 
 
@@ -75,16 +84,17 @@ class Diagnostics(Readable):
     """Whether the draws can be trusted.
 
     Attributes:
-        max_rhat: The largest rank-normalised R-hat. NaN for a bootstrap, which has no chains.
+        max_rhat: The largest rank-normalised R-hat. NaN where there are no chains.
         min_ess: The smallest bulk effective sample size.
         min_tail_ess: The smallest tail effective sample size.
-        divergences: Divergent transitions after warm-up, over all blocks.
+        divergences: Divergent transitions after warm-up, over all blocks. None if unknown.
         problems: What is wrong, each with its remedy. Empty if nothing is.
         notes: What is worth knowing but no fault, such as separated blocks.
     """
 
-    def __init__(self, study: Study, posterior: Posterior) -> None:
-        self._study, self._posterior = study, posterior
+    def __init__(self, study: Study, posterior: Posterior, inference: str) -> None:
+        self._study, self._posterior, self._inference = study, posterior, inference
+        self._has_chains = bool(posterior.statistics) or inference == "chains"
         self._values = in_user_units(study, posterior.coefficients)
         self._table = self._convergence()
         # A coefficient that is fixed has no chain to judge.
@@ -93,14 +103,15 @@ class Diagnostics(Readable):
         self.max_rhat = float(self._sampled["rhat"].max(skipna=False))
         self.min_ess = float(self._sampled["ess_bulk"].min(skipna=False))
         self.min_tail_ess = float(self._sampled["ess_tail"].min(skipna=False))
-        self.divergences = int(np.sum(posterior.statistics.get("diverging", 0)))
-        self.notes = list(posterior.notes)
-        self.problems = self._find_problems() if posterior.statistics else []
+        diverging = posterior.statistics.get("diverging", None if inference in _FOREIGN else 0)
+        self.divergences = None if diverging is None else int(np.sum(diverging))
+        self.notes = [*posterior.notes, *([_FOREIGN[inference]] if inference in _FOREIGN else [])]
+        self.problems = self._find_problems() if self._has_chains else []
 
     def _convergence(self) -> pd.DataFrame:
         index, (chains, draws, _) = coefficient_index(self._study), self._values.shape
-        if not self._posterior.statistics:
-            count = float(chains * draws)
+        if not self._has_chains:
+            count = np.nan if self._inference in _FOREIGN else float(chains * draws)
             return pd.DataFrame({"rhat": np.nan, "ess_bulk": count, "ess_tail": count}, index)
         tables = []
         # Chains of different imputations have different targets, so they are judged apart.
@@ -153,7 +164,7 @@ class Diagnostics(Readable):
         """Traces of the log posterior or, given a model's name, of one regression."""
         from zoib_jax._plots.chains import traces
 
-        if model is None and self._posterior.statistics:
+        if model is None and "lp" in self._posterior.statistics:
             return traces(
                 self._posterior.statistics["lp"].sum(axis=0)[..., None], ["Log posterior"], ""
             )

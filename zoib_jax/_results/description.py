@@ -5,6 +5,7 @@ import math
 import pandas as pd
 
 from zoib_jax._base.errors import label
+from zoib_jax._base.wording import listed
 from zoib_jax._data.study import Response, Study
 from zoib_jax._inference.posterior import Settings
 
@@ -18,6 +19,10 @@ def family_in_words(response: Response) -> str:
             label(k) if label(k) == label(s) else f"{label(k)} = {label(s)}" for k, s in scored
         )
         return f"{name} with levels {', '.join(words)}"
+    if exposure := getattr(family, "exposure", None):
+        return f"{name} with the exposure {exposure}"
+    if family.counts and math.isinf(family.limits[1]):
+        return name
     if any(map(math.isfinite, family.limits)):
         return f"{name} from {label(family.limits[0])} to {label(family.limits[1])}"
     return name
@@ -25,13 +30,19 @@ def family_in_words(response: Response) -> str:
 
 def inference_in_words(study: Study, settings: Settings) -> str:
     spec = study.specification
-    if settings.inference == "nuts":
-        words = (
-            f"NUTS with {settings.chains} chains of {settings.draws:,} draws after "
-            f"{settings.warmup:,} warm-up steps, and Normal(0, {settings.prior_scale:g}²) "
-            "priors on "
-            "the coefficients of standardised predictors"
+    if settings.inference != "bootstrap":
+        chains = f"{settings.chains} chains of {settings.draws:,} draws"
+        words = {
+            "nuts": f"NUTS with {chains} after {settings.warmup:,} warm-up steps",
+            "chains": f"the user's own sampler, with {chains}",
+            "samples": f"the user's own inference, with {settings.draws:,} draws",
+        }[settings.inference]
+        words += (
+            f", and Normal(0, {settings.prior_scale:g}²) priors on the coefficients of "
+            f"standardised predictors"
         )
+        stated = [f"Normal({p.mean:g}, {p.sd:g}²) on {' / '.join(p[:3])}" for p in spec.priors]
+        words += f", except {listed(stated)}" if stated else ""
     else:
         units = "rows" if spec.cluster is None else f"the clusters in {spec.cluster}"
         words = f"maximum likelihood with {settings.draws:,} bootstrap resamples of {units}"

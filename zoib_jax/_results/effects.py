@@ -77,6 +77,24 @@ def _between(record: Record, rows: list[int], K: int = 0) -> Record:
     return Record(record.values @ signs, index, context, precision, {}, cautions, at_K)
 
 
+class PriorSensitivity(Estimates):
+    """Effects with the SD of every prior multiplied by `prior_width`."""
+
+    def _further_columns(self) -> dict[str, np.ndarray]:
+        """`shift` is the estimate's move from that at a width of 1, in its posterior SDs."""
+        usual = self._values[:, self._index.get_level_values("prior_width") == 1]
+        moves = self._estimate().reshape(-1, usual.shape[1]) - usual.mean(axis=0)
+        return {"shift": (moves / np.where((sd := usual.std(axis=0)) > 0, sd, np.nan)).ravel()}
+
+    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        table = self.summary()[["estimate", "sd", "lower", "upper", "shift"]]
+        note = (
+            f"The largest shift is {table['shift'].abs().max():.2f} posterior SDs; up to "
+            f"about 0.1 is sampling noise."
+        )
+        return self._heading(), table, [note]
+
+
 class Means(Estimates):
     """Means of the outcome: `y_ab` has the treatment a, and the mediators as under b."""
 

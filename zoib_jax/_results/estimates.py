@@ -77,14 +77,19 @@ class Estimates(Readable):
         """
         tail = (1 - arguments.probabilities("level", [level])[0]) / 2
         values, copies, count = self._values, self._context.copies, len(self._values)
-        estimate, sd = self._estimate(), values.std(axis=0, ddof=1) * (np.ptp(values, axis=0) > 0)
+        estimate, sd = (
+            self._estimate(),
+            values.std(axis=0, ddof=int(count > 1)) * (np.ptp(values, axis=0) > 0),
+        )
         within = np.full(len(sd), np.nan)
         if self._precision.noise is not None:
             within = (self._precision.noise[:count] ** 2).mean(axis=0)
         simulation_error = np.sqrt(within / (copies or count))
         by_chain = values.T.reshape(len(sd), self._context.chains, -1)
         total_error = (
-            simulation_error if copies else np.where(sd > 0, sd / np.sqrt(mean_ess(by_chain)), 0)
+            simulation_error
+            if copies
+            else np.where(sd > 0, sd / np.sqrt(mean_ess(by_chain) if count > 3 else count), 0)
         )
 
         lower, upper = np.quantile(values, [tail, 1 - tail], axis=0)

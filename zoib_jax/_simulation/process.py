@@ -36,6 +36,9 @@ class Process:
     def __init__(self, study: Study, values: Any, changes: Coefficients) -> None:
         index = coefficient_index(study)
         known = dict(zip(index, np.broadcast_to(values, len(index)).tolist(), strict=True))
+        known.update(
+            {key: 1.0 for r in study.responses for key, offset in r.keys.items() if offset}
+        )
         for key, value in changes.items():
             if key not in known:
                 raise InputError(f"The model has no coefficient {key!r}. {suggestion(key, known)}")
@@ -65,7 +68,7 @@ class Process:
         population = select(study)._replace(sampled=False)
         request, found = Request(table_of(evaluator, kind)), None
         inner, *others = request.schedule(evaluator).simulated
-        if not others and not evaluator.stepped_terms(inner):
+        if not others and not evaluator.against_quadrature(inner):
             with collect_warnings():
                 found = averages(
                     evaluator, population, Method("quadrature", 1, None, False), request

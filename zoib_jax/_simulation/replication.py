@@ -20,6 +20,7 @@ from zoib_jax._base.compile import FORK_REMEDY
 from zoib_jax._base.errors import InputError, collect_warnings, examples, suggestion, warn
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.writing import write_atomically
+from zoib_jax._data.priors import as_priors
 from zoib_jax._effects.decompositions import main_kind
 from zoib_jax._effects.integration import Method
 from zoib_jax._simulation.performance import StudyResult
@@ -28,7 +29,7 @@ from zoib_jax._simulation.scenario import Scenario, check_size, process_of
 
 _OWN_OPTIONS = ("data", "seed", "progress")
 # A study's description leaves these out, so that those of earlier releases can resume.
-_LATER_DEFAULTS = {"shrink": False, "post_treatment": (), "estimand": "effects"}
+_LATER_DEFAULTS = {"shrink": False, "post_treatment": (), "priors": (), "estimand": "effects"}
 
 
 class _Job(NamedTuple):
@@ -154,6 +155,7 @@ def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]
         if name not in defaults:
             raise InputError(f"fit_options cannot set {name!r}. {suggestion(name, defaults)}")
     options = {**defaults, **vars(process.study.specification), **given}
+    options["priors"] = as_priors(options["priors"])
     check_settings(**{k: options.get(k, 0) for k in inspect.signature(check_settings).parameters})
     return options
 

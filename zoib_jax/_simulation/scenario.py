@@ -98,6 +98,8 @@ def _placeholder(family: Family, count: int) -> np.ndarray:
             raise InputError(f"To simulate {family.formula!r}, give its levels=.")
         return np.resize(np.array(family.levels or (0, 1), object), count)
     ranks, (lower, upper) = (np.arange(count) + 0.5) / count, family.limits
+    if family.counts:
+        return lower + np.floor(ranks * min(upper - lower + 1, 12 if np.isinf(upper) else np.inf))
     if np.isfinite([lower, upper]).all():
         values = lower + (upper - lower) * ranks
     elif np.isfinite([lower, upper]).any():

@@ -1,0 +1,196 @@
+"""The count families, against SciPy and statsmodels."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import worlds
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize, stats
+from scipy.special import expit, logit
+from statsmodels.discrete.count_model import ZeroInflatedPoisson
+
+import zoib_jax as zj
+
+RANKS = np.r_[1e-7, 1e-4, np.linspace(0.003, 0.997, 60), 1 - 1e-4, 1 - 1e-7]
+_icdf = jax.jit(lambda family, eta, u: family.icdf(eta, u), static_argnums=0)
+
+
+def icdf(family, **eta):
+    with jax.enable_x64(True):
+        return np.asarray(_icdf(family, jax.tree.map(np.float64, eta), RANKS))
+
+
+def assert_inverts(cdf, found, error=1e-10):
+    np.testing.assert_array_less(cdf(found - 1), RANKS + error)
+    np.testing.assert_array_less(RANKS, cdf(found) + error)
+
+
+@given(st.floats(-6, 12))
+def test_the_poisson_inverse_is_exact(log_mean):
+    assert_inverts(stats.poisson(np.exp(log_mean)).cdf, icdf(zj.Poisson("y"), mu=log_mean))
+
+
+@given(st.floats(-6, 9.5), st.floats(-4, 12))
+def test_the_negative_binomial_inverse_is_exact(log_mean, log_phi):
+    law = stats.nbinom(np.exp(log_phi), expit(log_phi - log_mean))
+    assert_inverts(law.cdf, icdf(zj.NegativeBinomial("y"), mu=log_mean, phi=log_phi), 1e-9)
+
+
+@pytest.mark.parametrize("size", [27, 6000])
+@given(mu=st.floats(-6, 6), phi=st.floats(-3, 10))
+def test_the_beta_binomial_inverse_is_exact(size, mu, phi):
+    masses = stats.betabinom.pmf(np.arange(size + 1), size, *np.exp(phi) * expit([mu, -mu]))
+    below = np.r_[masses.cumsum(), 0]
+    found = icdf(zj.BetaBinomial("y", (0, size)), mu=mu, phi=phi)
+    assert_inverts(lambda k: below[k.astype(int)], found, 1e-9)
+
+
+def test_precision_without_end_gives_the_poisson_in_float32():
+    k = np.arange(20.0)
+    found = zj.NegativeBinomial("y").distribution({"mu": 1.5, "phi": 30.0}).log_prob(k)
+    np.testing.assert_allclose(found, stats.poisson.logpmf(k, np.exp(1.5)), atol=3e-5)
+
+
+@pytest.fixture(scope="module")
+def counts():
+    data, rng = worlds.rows(), np.random.default_rng(3)
+    data["days"] = rng.uniform(1, 9, len(data))
+    mean = data.days * np.exp(-0.5 + 0.5 * data.a + 0.3 * data.x)
+    data["visits"] = rng.poisson(mean) * (rng.random(len(data)) > 0.25)
+    mean = np.exp(7 + 0.2 * data.a + 0.05 * data.visits)
+    data["steps"] = rng.negative_binomial(3, 3 / (3 + mean))
+    share = expit(-0.5 + 0.4 * data.a + 0.1 * data.visits)
+    data["score"] = 5 + rng.binomial(20, rng.beta(6 * share, 6 * (1 - share)))
+    return data
+
+
+def modes(data, **families):
+    fit = worlds.fit(data, inference="bootstrap", draws=10, **families)
+    return fit.coefficients().summary()["estimate"]
+
+
+def test_modes_match_statsmodels(counts):
+    visits = zj.Poisson("visits", exposure="days", inflation="zero")
+    found = modes(counts, mediator=visits, outcome=zj.NegativeBinomial("steps"))
+    x, options = sm.add_constant(counts[["a", "x"]]), {"method": "newton", "disp": 0}
+    alpha, *beta = ZeroInflatedPoisson(counts.visits, x, exposure=counts.days).fit(**options).params
+    np.testing.assert_allclose(found["mediator"], [*beta, 1, alpha], atol=1e-4)
+    x = sm.add_constant(counts[["a", "visits", "x"]])
+    *beta, spread = sm.NegativeBinomial(counts.steps, x).fit(**options).params
+    np.testing.assert_allclose(found["outcome"], [*beta, -np.log(spread)], atol=1e-4)
+
+
+def test_the_beta_binomial_mode_matches_scipy_and_an_empty_end_gets_no_mass(counts):
+    data = counts[counts.score < 25]
+    score = zj.BetaBinomial("score ~ a + x", (5, 25), inflation="one")
+    found = modes(data, mediator=score, outcome=zj.Gaussian("steps"))["mediator"]
+
+    def loss(theta):
+        mu, phi = expit(theta[0] + theta[1] * data.a + theta[2] * data.x), np.exp(theta[3])
+        return -stats.betabinom.logpmf(data.score - 5, 20, mu * phi, (1 - mu) * phi).sum()
+
+    np.testing.assert_allclose(found, [*optimize.minimize(loss, np.zeros(4)).x, -50], atol=1e-4)
+
+
+def test_effects_of_a_count_on_a_count_have_their_closed_form():
+    """E exp(b·M) = exp(μ·(e^b − 1)) for a Poisson M."""
+    slopes = {"Intercept": 0.2, "a": 0.3, "m": 0.1}
+    coefficients = {("mediator", "mu", "a"): 0.6, ("outcome", "phi", "Intercept"): 1.0}
+    coefficients |= {("outcome", "mu", term): b for term, b in slopes.items()}
+    families = {"mediator": zj.Poisson("m", exposure="days"), "outcome": zj.NegativeBinomial("y")}
+    rows = worlds.rows().assign(days=lambda d: np.exp(d.x**2 / 4))
+    fit, new = (
+        worlds.known(worlds.scenario(coefficients, rows, **families)),
+        pd.DataFrame({"x": [0], "days": 3}),
+    )
+
+    def cell(a, b):
+        return np.exp(0.2 + 0.3 * a + 3 * np.exp(0.6 * b) * np.expm1(0.1))
+
+    worlds.agrees(fit.effects(20, newdata=new), worlds.contrasts(cell))
+
+    def quantile(a, b):
+        m, y = np.arange(60)[:, None], np.arange(99)
+        below = stats.nbinom.cdf(y, np.e, np.e / (np.e + np.exp(0.2 + 0.3 * a + 0.1 * m)))
+        return np.argmax(stats.poisson.pmf(m[:, 0], 3 * np.exp(0.6 * b)) @ below >= 0.7)
+
+    found = fit.quantile_effects(0.7, K=100, newdata=new).draws
+    assert (found == worlds.contrasts(quantile)).all(axis=None)
+    with pytest.raises(zj.InputError, match="Quadrature cannot honour the many counts of 'm'"):
+        fit.effects(method="quadrature")
+    with pytest.raises(zj.InputError, match="cannot be held at 2.5"):
+        fit.controlled_direct_effects(2.5)
+
+
+def test_a_sum_score_is_summed_exactly_with_any_term_in_it():
+    eta = {"mu": -0.4, "phi": 1.5, "alpha": -1.0, "gamma": -2.0}
+    coefficients = {("mediator", name, "Intercept"): value for name, value in eta.items()}
+    coefficients |= {("mediator", "mu", "a"): 0.7, ("outcome", "mu", "np.sqrt(m)"): 1.0}
+    coefficients |= {("outcome", "mu", "I(m == 7)"): 2.0}
+    score = zj.BetaBinomial("m", (3, 30), inflation="both")
+    outcome = zj.Gaussian("y ~ a + np.sqrt(m) + I(m == 7) + x")
+    fit, m = (
+        worlds.known(worlds.scenario(coefficients, mediator=score, outcome=outcome)),
+        np.arange(3, 31),
+    )
+
+    def cell(a, b):
+        masses = stats.betabinom.pmf(
+            m - 3, 27, *np.exp(1.5) * expit(np.array([1, -1]) * (0.7 * b - 0.4))
+        )
+        masses = expit(1) * (expit(2) * masses + expit(-2) * (m == 30)) + expit(-1) * (m == 3)
+        return masses @ (np.sqrt(m) + 2 * (m == 7))
+
+    np.testing.assert_allclose(fit.effects().draws.mean(), worlds.contrasts(cell), atol=1e-6)
+    worlds.agrees(fit.effects(K=20), worlds.contrasts(cell))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("mediator", "outcome"),
+    [
+        (
+            zj.NegativeBinomial("m", inflation="zero"),
+            zj.BetaBinomial("y", (0, 27), inflation="zero"),
+        ),
+        (zj.BetaBinomial("m", (0, 10)), zj.Poisson("y", exposure="days")),
+    ],
+)
+def test_fits_recover_simulated_effects(mediator, outcome, tmp_path):
+    coefficients = {
+        (role, p.name, "Intercept"): {"mu": 0.8, "phi": 2, "alpha": logit(0.2)}[p.name]
+        for role, family in (("mediator", mediator), ("outcome", outcome))
+        for p in family.parameters
+    }
+    coefficients |= {("mediator", "mu", "a"): 0.7, ("outcome", "mu", "m"): -0.15}
+    rows, families = (
+        worlds.rows().assign(days=np.arange(600) % 7 + 1),
+        {"mediator": mediator, "outcome": outcome},
+    )
+    data, truth = zj.simulate(worlds.scenario(coefficients, rows, **families))
+    fit = worlds.fit(data, **families, draws=400)
+    worlds.covers(fit.effects(), truth)
+    assert abs(truth["delta_0"]) > 3 * fit.effects().summary().loc["delta_0", "sd"]
+    assert not fit.check(50).problems
+    fit.save(tmp_path / "fit.zoib")
+    assert type(outcome).__name__ in zj.load(tmp_path / "fit.zoib").report()
+
+
+def test_counts_must_be_whole_and_a_sum_score_is_pointed_to_its_family(counts):
+    model = {"mediator": zj.Poisson("visits"), "outcome": zj.ZOIB("score", (5, 25))}
+    with pytest.warns(zj.AnalysisWarning, match=r"zj.BetaBinomial\('score', bounds=\(5, 25\)\)"):
+        worlds.study(counts, **model)
+    with pytest.raises(zj.InputError, match="Poisson needs whole steps from 0, but 'days' holds"):
+        worlds.study(counts, **model | {"mediator": zj.Poisson("days")})
+    with pytest.raises(zj.InputError, match=r"np.log\(visits\) is infinite"), worlds.unwarned():
+        worlds.study(counts, **model | {"mediator": zj.Poisson("steps", exposure="visits")})
+
+
+def test_a_poisson_model_of_counts_that_vary_more_is_said_to_be_too_sure(counts):
+    with pytest.warns(
+        zj.AnalysisWarning, match="'steps' varies .* times as much.*NegativeBinomial"
+    ):
+        worlds.fit(counts, mediator=zj.Poisson("steps"), outcome=zj.Gaussian("score"), draws=250)

@@ -1,0 +1,195 @@
+"""What the count families share: extra mass at the ends, and an exact inverse CDF.
+
+The inverse walks from one count to the next by the ratio of their masses, from a start near the
+answer. So it holds no table of counts, and no loop runs to the largest possible one.
+"""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+from numpyro.distributions import Distribution, constraints
+
+from zoib_jax._base.arguments import one_of
+from zoib_jax._base.compile import usual_rules
+from zoib_jax._base.errors import InputError
+from zoib_jax._beta.float64 import in_float64
+from zoib_jax._families.base import Family, Parameter, Predictors
+from zoib_jax._families.beta import interior_rank
+
+_NEAR = 32  # steps that are cheaper to walk than to evaluate the CDF for
+_EXACT_UP_TO = 1e6  # a mean; beyond it, the gamma approximation stands
+
+
+class Steps(NamedTuple):
+    """A count distribution, elementwise in float64."""
+
+    log_mass: Callable[[Array], Array]
+    ratio: Callable[[Array], Array]  # of the mass at k + 1 to that at k
+    mean: Array
+
+
+def walk(steps: Steps, u: Array, k: Array, below: Array) -> Array:
+    """The least count whose CDF reaches u, from a count k whose CDF is `below`."""
+
+    def direction(state: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        k, below, mass = state
+        # Rounding can leave the whole CDF short of u, so a spent tail ends the walk.
+        up = (below < u) & ((mass > 1e-17) | (k < steps.mean)) & (steps.ratio(k) > 0)
+        return up, (below - mass >= u) & (k > 0) & (mass > 0)
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (k, below, mass), (up, down) = state, direction(state)
+        ratio = steps.ratio(k - down)
+        new = jnp.where(up, mass * ratio, jnp.where(down, mass / ratio, mass))
+        return k + up - down, below + jnp.where(up, new, 0) - jnp.where(down, mass, 0), new
+
+    start = (k, below, jnp.exp(steps.log_mass(k)))
+    found = jax.lax.while_loop(lambda state: jnp.logical_or(*direction(state)).any(), step, start)[
+        0
+    ]
+    return jnp.where(jnp.isnan(start[2] + u), jnp.nan, found)
+
+
+def invert(steps: Steps, cdf: Callable[[Array, Array], Array], variance: Array, u: Array) -> Array:
+    """For a distribution without an upper end. `cdf(k, wanted)` need hold only where wanted.
+
+    Small counts are walked to from 0. Others start from Wilson and Hilferty's approximation, and
+    Newton's method within a bracket brings them near.
+    """
+    mean, at_zero = steps.mean, jnp.exp(steps.log_mass(jnp.zeros_like(u)))
+    spread = variance / (9 * mean**2)
+    guess = jnp.floor(mean * jnp.maximum(1 - spread + ndtri(u) * jnp.sqrt(spread), 0) ** 3)
+    huge = jnp.maximum(mean, variance / mean) > _EXACT_UP_TO
+    far = ((mean > 4 * _NEAR) | (variance > _NEAR * mean)) & (u > at_zero) & ~huge
+
+    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        going, k, below, low, high, count = state
+        below = jnp.where(going, cdf(k, going), below)
+        move = (u - below) * jnp.exp(-steps.log_mass(k))
+        low, high = jnp.where(below < u, k, low), jnp.where(below < u, high, k)
+        going &= (jnp.abs(move) > _NEAR) & (high - low > 1) & (count < 100)
+        trial = jnp.floor(k + move)
+        safe = jnp.floor(jnp.minimum((low + high) / 2, 2 * low + mean + 2))
+        k = jnp.where(
+            going,
+            jnp.where((trial > low) & (trial < jnp.minimum(high, 8 * (k + mean))), trial, safe),
+            k,
+        )
+        return going, k, below, low, high, count + 1
+
+    start = (far, jnp.where(far, guess, 0), at_zero, -jnp.ones_like(u), jnp.full_like(u, np.inf), 0)
+    _, k, below, *_ = jax.lax.while_loop(lambda state: state[0].any(), improve, start)
+    return jnp.where(huge, guess, walk(steps, jnp.where(huge, 0, u), k, below))
+
+
+class Counts(Distribution):
+    """Counts from 0, with extra mass at either end. Subclasses give the part without it.
+
+    `eta` holds the linear predictors. Among them, "alpha" is the log-odds of the extra mass at 0,
+    and "gamma" that of the extra mass at `size` among the rest.
+    """
+
+    support = constraints.nonnegative_integer
+    pytree_data_fields = ("eta",)
+    pytree_aux_fields = ("size",)
+    inverse: ClassVar[Callable[..., Array]]  # (u, *arguments) -> the count, elementwise
+
+    def __init__(self, eta: Predictors, size: float = np.inf) -> None:
+        self.eta = {k: jnp.asarray(v, jnp.result_type(v, float)) for k, v in eta.items()}
+        self.size = size
+        shape = jnp.broadcast_shapes(*(value.shape for value in self.eta.values()))
+        super().__init__(batch_shape=shape, validate_args=False)
+
+    def plain_log_mass(self, k: Array) -> Array:
+        raise NotImplementedError
+
+    def plain_mean(self) -> Array:
+        return jnp.exp(self.eta["mu"])
+
+    def arguments(self) -> tuple[Any, ...]:
+        return tuple(self.eta[name] for name in ("mu", "phi") if name in self.eta)
+
+    def _ends(self) -> tuple[Any, Any]:
+        alpha, gamma = (
+            jax.nn.sigmoid(self.eta[k]) if k in self.eta else 0.0 for k in ("alpha", "gamma")
+        )
+        return alpha, (1 - alpha) * gamma
+
+    @usual_rules()
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        k = jnp.asarray(value, jnp.result_type(value, float))
+        possible = (k >= 0) & (k <= self.size) & (k % 1 == 0)
+        total = self.plain_log_mass(jnp.where(possible, k, 0))
+        for name, end in (("gamma", self.size), ("alpha", 0)):
+            if name in self.eta:
+                total += jax.nn.log_sigmoid(-self.eta[name])
+                total = jnp.where(
+                    k == end, jnp.logaddexp(total, jax.nn.log_sigmoid(self.eta[name])), total
+                )
+        return jnp.where(possible, total, jnp.where(jnp.isnan(k), k, -jnp.inf))
+
+    @property
+    @usual_rules()
+    def mean(self) -> Array:
+        low, high = self._ends()
+        return (1 - low - high) * self.plain_mean() + (
+            high * self.size if "gamma" in self.eta else 0
+        )
+
+    @usual_rules()
+    def icdf(self, q: Any) -> Array:
+        u, (low, high) = jnp.asarray(q, jnp.result_type(q, float)), self._ends()
+        rank = jnp.minimum(interior_rank(u, low, high), 1 - jnp.finfo(u.dtype).epsneg)
+        inside = in_float64(type(self).inverse, rank, *self.arguments())
+        return jnp.where(u <= low, 0, jnp.where(1 - u < high, self.size, inside))
+
+    @usual_rules()
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.icdf(jax.random.uniform(key, sample_shape + self.batch_shape, minval=1e-30))
+
+
+def inflations(family: Any, ends: tuple[float, ...]) -> tuple[Parameter, ...]:
+    both = (("alpha", "lower"), ("gamma", "upper"))
+    return tuple(
+        Parameter(
+            name, f"log-odds of extra mass at the {side} bound", getattr(family, name), inflates=end
+        )
+        for end in ends
+        for name, side in [both[int(end)]]
+    )
+
+
+@dataclass(frozen=True)
+class RateFamily(Family):
+    """Counts without an upper bound, whose mean is a rate times an exposure."""
+
+    _: KW_ONLY
+    exposure: str | None = None
+    inflation: Literal["none", "zero"] = "none"
+    alpha: str | None = "~ 1"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("inflation", self.inflation, ("none", "zero"))
+        if not isinstance(self.exposure, str | None):
+            raise InputError("exposure must be the name of a column. Add it to the data first.")
+
+    @property
+    def counts(self) -> bool:
+        return True
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        offset = self.exposure and f"np.log(`{self.exposure}`)"
+        extra = inflations(self, (0.0,) * (self.inflation == "zero"))
+        return (Parameter("mu", "log mean", offset=offset), *extra)
