@@ -1,16 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint examples benchmark
+.PHONY: demo test test-slow test-browser lint examples benchmark
 
 demo: .venv/examples.installed
 	$(BIN)/zoib-jax demo
 
 test: .venv/dev.installed
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not browser"
 
 test-slow: .venv/dev.installed
 	$(BIN)/pytest -n 2 -m slow
+
+# Uses a `chromium` on the path, or else the one that `playwright install chromium` fetched.
+test-browser: .venv/dev.installed
+	$(BIN)/pytest -m browser
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

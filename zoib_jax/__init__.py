@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from zoib_jax._families.tobit import Tobit
     from zoib_jax._families.zoib import ZOIB, ZeroOneInflatedBeta
     from zoib_jax._readers.table import read_table
+    from zoib_jax._simulation.power import power_curve
     from zoib_jax._simulation.replication import simulation_study
     from zoib_jax._simulation.scenario import Scenario, simulate
 
@@ -52,6 +53,7 @@ __all__ = [
     "from_samples",
     "load",
     "numpyro_model",
+    "power_curve",
     "read_table",
     "simulate",
     "simulation_study",
@@ -68,6 +70,7 @@ _HOMES = {
     "_analysis.gformula": ["GFormula"],
     "_analysis.samples": ["from_samples", "numpyro_model"],
     "_simulation.scenario": ["Scenario", "simulate"],
+    "_simulation.power": ["power_curve"],
     "_simulation.replication": ["simulation_study"],
 }
 

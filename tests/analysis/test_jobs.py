@@ -71,7 +71,7 @@ def test_sensitivity(scale, pilot):
     result = fit.sensitivity(scale, [*SENSITIVITY[scale], 0.0])
     for lam, reference in SENSITIVITY[scale].items():
         assert_near(result.summary().loc[lam], reference, 0.2, 0.2)
-    assert zj._effects.pilot.pilot_coefficient(fit._study, scale, 0) == pytest.approx(
+    assert zj._effects.pilot.Pilot(fit._study, scale, 0).coefficient() == pytest.approx(
         pilot, abs=5e-5
     )
 

@@ -1,14 +1,20 @@
+import ast
 import json
+import pathlib
+import re
 import subprocess
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
+import worlds
 
 import zoib_jax as zj
-from zoib_jax._cli import output
+from zoib_jax._cli import folder as output
+from zoib_jax._cli.arguments import build_parser
 from zoib_jax._cli.main import main
+from zoib_jax._cli.wording import in_flags
 
 pytestmark = pytest.mark.filterwarnings("default::zoib_jax.AnalysisWarning")
 MODEL = ["--treatment", "a", "--mediator", "m", "--outcome", "y", "--covariates", "x"]
@@ -92,8 +98,6 @@ def test_out_writes_everything_once(file, tmp_path, capsys):
         "0.4",
         "0.5",
         "0.6",
-        "-K",
-        "2",
         "--sensitivity",
     ]
     assert main(command) == 0
@@ -155,3 +159,98 @@ def test_a_user_s_error_is_one_line_and_status_2(file, options, message, capsys)
     assert printed.out == ""
     assert printed.err.count("\n") == 1
     assert message in printed.err
+
+
+def test_every_option_has_help():
+    for parser in build_parser()._subparsers._group_actions[0].choices.values():
+        assert [action.dest for action in parser._actions if len(action.help or "") < 12] == []
+
+
+def test_no_message_that_the_command_can_give_keeps_a_python_keyword():
+    root = pathlib.Path(zj.__file__).parent
+    files = [
+        f
+        for name in ("_data", "_readers", "_families", "_inference")
+        for f in root.glob(f"{name}/*.py")
+    ]
+    files += [root / "_analysis" / name for name in ("entry.py", "estimation.py")]
+    messages = [
+        "".join(part.value for part in ast.walk(call) if isinstance(getattr(part, "value", 0), str))
+        for file in files
+        for call in ast.walk(ast.parse(file.read_text("utf-8")))
+        if isinstance(call, ast.Call) and getattr(call.func, "id", "") in ("InputError", "warn")
+    ]
+    assert len(messages) > 100
+    python_only = "newdata|numpyro_model|zj.read_table|Normal\\("
+    left = {
+        found
+        for message in messages
+        if not re.search(python_only, message)
+        for found in re.findall(
+            r"\b(?<!df)[a-z_]{3,}=(?!=)|zj\.[A-Za-z]+|fit\.[a-z]\w+\(", in_flags(message)
+        )
+    }
+    assert not left
+    assert (
+        in_flags("'K=3' needs inference='nuts', or K=8.")
+        == "'K=3' needs --inference nuts, or -K 8."
+    )
+
+
+def test_each_mediator_takes_the_options_that_follow_it():
+    line = "run f --treatment a --mediator-bounds 1 5 --mediator m --post-treatment l --outcome y "
+    line += (
+        "--post-treatment-family gaussian --mediator w --mediator-shrink --mediator-parameter phi~1"
+    )
+    options = build_parser().parse_args(line.split())
+    assert options.mediator == [
+        {"formula": "m", "bounds": [1, 5]},
+        {"formula": "w", "shrink": True, "parameter": ["phi~1"]},
+    ]
+    assert options.post_treatment == [{"formula": "l", "family": "gaussian"}]
+
+
+def test_a_saved_fit_gives_every_estimand_without_sampling(fit, tmp_path, capsys, monkeypatch):
+    fit.save(tmp_path / "fit.zoib")
+    monkeypatch.setattr("zoib_jax._analysis.entry.estimate", None)
+    line = (
+        "--json --scale ratio --on floor --at x 0.5 --controlled 0 0.5 --four-way 0 --means --paths"
+    )
+    assert main(["report", str(tmp_path / "fit.zoib"), *line.split()]) == 0
+    found = json.loads(capsys.readouterr().out)
+    ratios = fit.effects(scale="ratio", on="floor", at={"x": 0.5})
+    assert found["effects"]["tau"]["estimate"] == pytest.approx(
+        ratios.summary().loc["tau", "estimate"]
+    )
+    assert [row["mediator"] for row in found["controlled_direct_effects"]] == [0, 0.5]
+    assert {"four_way", "potential_outcomes", "path_effects", "e_values_effects"} < found.keys()
+
+
+@pytest.mark.slow
+def test_several_mediators_priors_subgroups_and_power_are_reached(tmp_path, capsys):
+    data = worlds.standard_data(240).assign(
+        w=lambda d: d.m + np.sin(np.arange(240)), g=lambda d: 1 * (d.x > 0)
+    )
+    data.to_csv(tmp_path / "d.csv", index=False)
+    line = (
+        "--treatment a --covariates g --outcome y --outcome-family gaussian --prior "
+        "outcome mu g 0 1 "
+    )
+    line += (
+        "--{0} m --{0}-family gaussian --mediator w --mediator-family gaussian --where g 1 "
+        "--draws 250"
+    )
+    start, folder = ["run", str(tmp_path / "d.csv")], tmp_path / "out"
+    more = (
+        f"--out {folder} --sensitivity linear --sensitivity-mediator w --controlled w 0 "
+        f"--prior-widths 2"
+    )
+    assert main([*start, *line.format("mediator").split(), *more.split()]) == 0
+    assert {"path_effects.csv", "diagram.pdf", "benchmarks_linear.csv", "tables.tex"} < {
+        f.name for f in folder.iterdir()
+    }
+    assert "for rows with g = 1" in capsys.readouterr().out
+    more = "--tables markdown --label w Worry --power 240 --power-replicates 3"
+    assert main([*start, *line.format("post-treatment").split(), *more.split()]) == 0
+    assert "| Through Worry |" in (printed := capsys.readouterr().out)
+    assert "Power of the 95% interval" in printed

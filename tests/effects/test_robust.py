@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import zoib_jax as zj
 from zoib_jax._cli.main import main
-from zoib_jax._effects.pilot import pilot_coefficient
+from zoib_jax._effects.pilot import Pilot
 from zoib_jax._inference.robust import RobustEstimator
 
 NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y")}
@@ -178,4 +178,4 @@ def test_the_pilot_regression_adjusts_as_the_outcome_s_model_does():
     study = worlds.study(data, mediator=zj.Gaussian("m"), outcome=outcome)
     x = np.c_[data.m, np.ones(600), data.a, data.site == 2, data.site == 3, data.x, data.x**2]
     slope = np.linalg.lstsq(x, data.y)[0][0] * data.m.std() / data.y.std()
-    assert pilot_coefficient(study, "linear", 0) == pytest.approx(slope)
+    assert Pilot(study, "linear", 0).coefficient() == pytest.approx(slope)

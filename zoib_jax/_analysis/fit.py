@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from zoib_jax._analysis import priors
+from zoib_jax._analysis import priors, reporting
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, collect_warnings
+from zoib_jax._base.errors import InputError
 from zoib_jax._base.writing import write_atomically
 from zoib_jax._data.population import Population, select
 from zoib_jax._data.study import Study
@@ -41,9 +41,9 @@ from zoib_jax._results.description import describe
 from zoib_jax._results.effects import Effects, Paths, QuantileEffects
 from zoib_jax._results.estimates import Estimates, keeping_cautions, record_of
 from zoib_jax._results.fitted import Fitted
+from zoib_jax._results.readable import Readable
 from zoib_jax._results.record import Precision, Record
 from zoib_jax._results.sensitivity import Sensitivity
-from zoib_jax._results.text import Readable
 
 if TYPE_CHECKING:
     import xarray
@@ -255,9 +255,9 @@ class Fit(Readable):
         checked = Method.checked(method, K, seed, icdf)
         natural.refuse_if_confounded(self._evaluator, "sensitivity()")
         number = self._study.mediator_number(mediator)
-        find_pilot = functools.partial(pilot.pilot_coefficient, self._study, scale, number)
+        regression = pilot.Pilot(self._study, scale, number)
         return sensitivity.sensitivity(
-            self._evaluator, population, checked, scale, lambdas, rho, prior, number, find_pilot
+            self._evaluator, population, checked, scale, lambdas, rho, prior, number, regression
         )
 
     @keeping_cautions
@@ -394,11 +394,24 @@ class Fit(Readable):
         """
         return priors.prior_sensitivity(self._evaluator, widths, estimand)
 
-    def plot(self, kind: Literal["observed", "fitted"] = "observed") -> "Figure":
-        """The mediator and the outcome as "observed", or with their "fitted" densities."""
+    def plot(
+        self,
+        kind: Literal["observed", "fitted", "diagram"] = "observed",
+        *,
+        labels: Mapping[str, str] | None = None,
+    ) -> "Figure":
+        """The variables as "observed", with their "fitted" densities, or as a path "diagram".
+
+        Args:
+            labels: What the diagram calls the columns. A file's variable labels are the default.
+        """
         from zoib_jax._plots import distributions
 
-        arguments.one_of("kind", kind, ("observed", "fitted"))
+        arguments.one_of("kind", kind, ("observed", "fitted", "diagram"))
+        if kind == "diagram":
+            return reporting.findings(
+                self, self._study, reporting.all_labels(self._study, labels)
+            ).diagram()
         if kind == "observed":
             return distributions.observed(self._study.responses)
         return distributions.fitted(self._evaluator.panels(100, None))
@@ -408,15 +421,15 @@ class Fit(Readable):
         path: str | os.PathLike[str] | None = None,
         *,
         results: Sequence[Estimates] | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> str | None:
         """One self-contained HTML page, written to `path`, or returned as text if there is none.
 
         Args:
             results: Results of this fit to present. The average effects and a sensitivity analysis
                 are added if they are not among them.
+            labels: What to call the columns. A file's variable labels are the default.
         """
-        from zoib_jax._export.report import Contents, render
-
         given = list(results or ())
         for result in given:
             if (
@@ -424,23 +437,7 @@ class Fit(Readable):
                 or record_of(result).context.source != self._evaluator.source
             ):
                 raise InputError("results must come from this fit, such as fit.quantile_effects().")
-        with collect_warnings():  # the results keep them, and the report shows them
-            main = next(filter(_is_main_table, given), None) or self.effects()
-            if not any(isinstance(result, Sensitivity) for result in given):
-                bounded = self._study.outcome.law.support == (0.0, 1.0)
-                given.append(self.sensitivity("logit" if bounded else "linear"))
-        others = [result for result in given if result is not main]
-        page = render(
-            Contents(
-                self._fitted,
-                main,
-                others,
-                self.mediator_effect(),
-                self.coefficients(),
-                self._diagnostics,
-                self.check(),
-            )
-        )
+        page = reporting.page(self, self._fitted, given, labels)
         if path is None:
             return page
         write_atomically(path, page.encode())
@@ -475,11 +472,6 @@ class Fit(Readable):
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         above, table = describe(self._study, self._settings)
         return above, table, [headline(self._diagnostics), *self._diagnostics.problems]
-
-
-def _is_main_table(result: Estimates) -> bool:
-    context = record_of(result).context
-    return context.estimand[:3] == ("effects", "mean", "difference") and not context.population
 
 
 def fitted(fit: Fit) -> Fitted:

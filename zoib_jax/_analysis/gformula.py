@@ -1,7 +1,7 @@
 """The g-formula for a model of your own."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NoReturn
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -122,7 +122,7 @@ class GFormula:
                 "shifts. Use scale='linear'."
             )
         return sensitivity.sensitivity(
-            engine, engine.population, checked, scale, lambdas, rho, prior, 0, _no_pilot
+            engine, engine.population, checked, scale, lambdas, rho, prior, 0, None
         )
 
     @usual_rules()
@@ -166,7 +166,3 @@ class GFormula:
                 f"{what} needs the mediator's inverse CDF. {self._engine.names[0]} returns a "
                 f"distribution without an icdf method. Use {remedy}."
             )
-
-
-def _no_pilot() -> NoReturn:
-    raise InputError("A GFormula has no data for a pilot regression. Give lambdas= or prior=.")

@@ -32,3 +32,8 @@ def effect_name(code: str) -> str:
 
 def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def capitalised(text: str) -> str:
+    """Unlike `str.capitalize`, this leaves the rest alone."""
+    return text[:1].upper() + text[1:]

@@ -47,9 +47,17 @@ def build_parser() -> argparse.ArgumentParser:
     run = commands.add_parser("run", help="analyse your own file", allow_abbrev=False)
     _add_model(run)
     _add_reading(run)
-    for command in (demo, run):
+    report = commands.add_parser(
+        "report", help="results from a saved fit, without sampling", allow_abbrev=False
+    )
+    report.add_argument(
+        "fit", metavar="FIT", type=Path, help="a saved fit, such as results/fit.zoib"
+    )
+    for command in (demo, run, report):
         _add_results(command)
-        _add_inference(command)
+        _add_checks(command)
+        if command is not report:
+            _add_inference(command)
         _add_output(command)
     return parser
 
@@ -66,10 +74,16 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         ),
     )
     add = parser.add_argument_group("model").add_argument
-    add("--treatment", required=True, metavar="COLUMN")
+    add("--treatment", required=True, metavar="COLUMN", help="the column of the treatment")
     add("--control", metavar="LEVEL", help="the control level, if it is not plain")
     add("--treated", metavar="LEVEL", help="the level compared with it")
-    add("--covariates", nargs="*", default=[], metavar="COLUMN")
+    add(
+        "--covariates",
+        nargs="*",
+        default=[],
+        metavar="COLUMN",
+        help="columns from before the treatment to adjust for",
+    )
     add(
         "--categorical",
         nargs="+",
@@ -139,9 +153,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="CODE",
         help="further codes for missing, such as . or -9",
     )
-    add("--encoding", metavar="NAME")
-    add("--delimiter", metavar="CHARACTER")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    add("--encoding", metavar="NAME", help="of a text file, if the guess is wrong")
+    add("--delimiter", metavar="CHARACTER", help="between its cells, if the guess is wrong")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: '.' or ','")
     add("--header-row", type=int, metavar="N", help="the line of the column names, from 1")
 
 
@@ -151,7 +165,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         "--method",
         choices=["monte_carlo", "stratified", "quadrature"],
         default="monte_carlo",
-        help="for the average effects",
+        help="how average effects integrate over the mediators",
     )
     add(
         "-K",
@@ -166,6 +180,48 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         choices=["control", "treated"],
         help="add each mediator's path, with this reference (given anyway with several)",
     )
+    add(
+        "--scale",
+        choices=["difference", "ratio", "odds_ratio", "standardised"],
+        default="difference",
+        help="of the average effects",
+    )
+    add(
+        "--on",
+        choices=["mean", "floor", "ceiling"],
+        default="mean",
+        help="the outcome's mean, or its chance of being at an end",
+    )
+    several: dict[str, Any] = {"action": "append", "default": []}
+    add(
+        "--where",
+        nargs="+",
+        metavar=("COLUMN", "VALUE"),
+        help="a subgroup: rows with one of these values; may be repeated",
+        **several,
+    )
+    add(
+        "--at",
+        nargs=2,
+        metavar=("COLUMN", "VALUE"),
+        help="set a covariate for all rows; may be repeated",
+        **several,
+    )
+    add(
+        "--controlled",
+        nargs="+",
+        metavar="VALUE",
+        help=(
+            "add direct effects with the mediator held at these values; with several, name it first"
+        ),
+        **several,
+    )
+    add(
+        "--four-way",
+        metavar="VALUE",
+        help="add the four-way decomposition at this value of the mediator",
+    )
+    add("--means", action="store_true", help="add the means of the potential outcomes")
     add("--interventional", action="store_true", help="add the interventional effects")
     add("--robust", action="store_true", help="add the multiply robust effects")
     add("--quantiles", nargs="+", type=float, metavar="Q", help="add effects on these quantiles")
@@ -186,13 +242,53 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add("--rho", nargs="+", type=float, metavar="R", help="its copula correlation (default 0.95)")
 
 
+def _add_checks(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("results that fit the model again").add_argument
+    add(
+        "--prior-widths",
+        nargs="+",
+        type=float,
+        metavar="W",
+        help="add the effects under priors so many times as wide",
+    )
+    add(
+        "--power",
+        nargs="+",
+        type=int,
+        metavar="N",
+        help="add the power at these sample sizes, if the estimates are true",
+    )
+    add(
+        "--power-replicates",
+        type=int,
+        default=200,
+        metavar="N",
+        help="simulated studies of each size (default 200)",
+    )
+    add(
+        "--power-directory",
+        type=Path,
+        metavar="DIR",
+        help="keep those studies here, so that the command can resume",
+    )
+
+
 def _add_inference(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("inference").add_argument
-    add("--inference", choices=["nuts", "bootstrap"])
-    add("--chains", type=int, metavar="N", help="default 4")
+    add(
+        "--inference",
+        choices=["nuts", "bootstrap"],
+        help="the posterior (default), or resampled maximum likelihood",
+    )
+    add("--chains", type=int, metavar="N", help="how many chains (default 4)")
     add("--draws", type=int, metavar="N", help="for each chain, or resamples (default 1000)")
-    add("--warmup", type=int, metavar="N", help="default 200")
-    add("--prior-scale", type=float, metavar="SD", help="default 10")
+    add("--warmup", type=int, metavar="N", help="adaptation steps of each chain (default 200)")
+    add(
+        "--prior-scale",
+        type=float,
+        metavar="SD",
+        help="the prior SD of standardised coefficients (default 10)",
+    )
     add(
         "--prior",
         nargs=5,
@@ -201,13 +297,27 @@ def _add_inference(parser: argparse.ArgumentParser) -> None:
         metavar=("MODEL", "PARAMETER", "TERM", "MEAN", "SD"),
         help="a normal prior for one coefficient, such as: outcome mu age 0 0.1; may be repeated",
     )
-    add("--target-accept", type=float, metavar="P", help="default 0.8, raised as needed")
-    add("--seed", type=int, metavar="N", help="default 0")
+    add(
+        "--target-accept",
+        type=float,
+        metavar="P",
+        help="the acceptance rate of NUTS (default 0.8, raised as needed)",
+    )
+    add("--seed", type=int, metavar="N", help="the random seed (default 0)")
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print only JSON on standard output")
+    add("--tables", choices=["markdown", "latex"], help="print the results as tables for a paper")
+    add(
+        "--label",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("COLUMN", "TEXT"),
+        help="what to call a column in the report and those tables; may be repeated",
+    )
     add("--out", type=Path, metavar="DIR", help="write tables, figures, the saved fit and a report")
     add("--overwrite", action="store_true", help="replace earlier results in that folder")
     add("--no-cache", action="store_true", help="do not keep compiled programs on disk")

@@ -9,13 +9,14 @@ from typing import Any
 
 from zoib_jax._base.errors import InputError
 from zoib_jax._cli.arguments import build_parser
+from zoib_jax._cli.wording import in_flags
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     from zoib_jax._cli.cache import discard_if_damaged
 
     if not discard_if_damaged(str(message)):
-        print(f"zoib-jax: warning: {message}", file=sys.stderr)
+        print(f"zoib-jax: warning: {in_flags(str(message))}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -34,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             run(options)
     except (InputError, ImportError) as error:
-        print(f"zoib-jax: error: {error}", file=sys.stderr)
+        print(f"zoib-jax: error: {in_flags(str(error))}", file=sys.stderr)
         return 2
     except MemoryError:
         print("zoib-jax: error: Out of memory. Use fewer rows, terms or draws.", file=sys.stderr)

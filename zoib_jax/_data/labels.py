@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from zoib_jax._base.errors import examples, warn
+from zoib_jax._base.errors import InputError, examples, warn
 
 VALUE_CODES = "value_codes"  # {column: {label: number}}
 VARIABLE_LABELS = "variable_labels"  # {column: text}
@@ -93,3 +93,27 @@ def attribute(frame: pd.DataFrame, key: str, names: Iterable[str]) -> dict[str, 
     """One of the attributes above, for just these columns."""
     found = frame.attrs.get(key, {})
     return {name: found[name] for name in names if name in found}
+
+
+def checked_labels(labels: Any) -> dict[str, str]:
+    if labels is None:
+        return {}
+    if not isinstance(labels, Mapping) or not all(
+        isinstance(x, str) and x.strip() for x in labels.values()
+    ):
+        raise InputError(
+            f"labels must map columns to text, such as {{'y': 'Depression'}}, not {labels!r}."
+        )
+    return {str(name): text for name, text in labels.items()}
+
+
+def display_names(columns: Iterable[str], labels: Mapping[str, str]) -> dict[str, str]:
+    """A name for each column that suits a sentence. A label may be a whole question, or be
+    shared."""
+    texts = {name: " ".join(labels.get(name, name).split()) for name in columns}
+    short = {
+        k: text if len(text) <= 70 or k not in labels else text[:69].rstrip() + "…"
+        for k, text in texts.items()
+    }
+    shared = [*short.values()]
+    return {k: text if shared.count(text) == 1 else f"{text} ({k})" for k, text in short.items()}

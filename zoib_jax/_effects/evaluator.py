@@ -127,6 +127,7 @@ class Evaluator(Engine):
             self.uncertain,
             f"{'bootstrap' if self.copies else 'credible'} intervals from "
             f"{self.count - self.copies:,} draws",
+            study.provenance.labels,
         )
 
     def with_coefficients(self, coefficients: ByParameter, *, probing: bool = False) -> "Evaluator":

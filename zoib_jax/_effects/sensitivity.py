@@ -1,7 +1,6 @@
 """Sensitivity to unmeasured confounding of the mediator and the outcome."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from zoib_jax._base.random import seeds
 from zoib_jax._data.population import Population
 from zoib_jax._effects.engine import Engine
 from zoib_jax._effects.integration import Method, Request, averages, effect_index, recorded
+from zoib_jax._effects.pilot import Pilot
 from zoib_jax._gformula.estimands import NATURAL, natural
 from zoib_jax._results.record import Context, Record, side_by_side
 from zoib_jax._results.sensitivity import Sensitivity
@@ -45,9 +45,8 @@ def sensitivity(
     rho: Any,
     prior: Any,
     mediator: int,
-    find_pilot: Callable[[], float],
+    regression: Pilot | None,
 ) -> Sensitivity:
-    """`find_pilot` gives the coefficient that sets the default grid."""
     arguments.one_of("scale", scale, ("logit", "linear"))
     rhos = arguments.probabilities("rho", rho, closed=True)
     outcome = engine.variables[-1]
@@ -73,7 +72,11 @@ def sensitivity(
         by_draw = _lambda_draws(engine, prior, method.seed)
     else:
         if lambdas is None:
-            pilot = find_pilot()
+            if regression is None:
+                raise InputError(
+                    "A GFormula has no data for a pilot regression. Give lambdas= or prior=."
+                )
+            pilot = regression.coefficient()
             lambdas = 2 * abs(pilot) * (np.arange(_GRID_POINTS) / (_GRID_POINTS // 2) - 1)
         grid = arguments.finite_numbers("Each λ in lambdas", lambdas).tolist()
         limits.enforce(
@@ -109,7 +112,12 @@ def sensitivity(
     index = effect_index(
         {"rho": rhos, "lambda": grid} if len(rhos) > 1 else {"lambda": grid}, NATURAL
     )
-    return Sensitivity(side_by_side(records, index), scale=scale, pilot=pilot)
+    return Sensitivity(
+        side_by_side(records, index),
+        scale=scale,
+        pilot=pilot,
+        benchmark=regression and regression.benchmarks,
+    )
 
 
 def _shifted(

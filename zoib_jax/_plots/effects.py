@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 
 from zoib_jax._base.errors import label
-from zoib_jax._base.wording import effect_name
+from zoib_jax._base.wording import capitalised, effect_name
 from zoib_jax._plots import style
 
 _SYMBOLS = {"delta_0": "δ(0)", "delta_1": "δ(1)", "zeta_0": "ζ(0)", "zeta_1": "ζ(1)", "tau": "τ"}
@@ -23,8 +23,7 @@ _COLOURS = {
 
 
 def _name(effect: str) -> str:
-    words = effect_name(effect)
-    words = words[0].upper() + words[1:]
+    words = capitalised(effect_name(effect))
     return f"{words}: {_SYMBOLS[effect]}" if effect in _SYMBOLS else words
 
 
@@ -94,8 +93,41 @@ def coefficient_forests(
     return figure
 
 
-def bands(summary: pd.DataFrame, along: str, x_label: str, title: str, units: str) -> Figure:
-    """One panel an effect. The total is left out against λ, on which it does not depend."""
+def _mark(ax: Any, marks: Mapping[str, float]) -> None:
+    along_the_foot = {
+        "transform": ax.get_xaxis_transform(),
+        "linestyle": "",
+        "clip_on": False,
+        "zorder": 4,
+    }
+    for (name, x), shape, colour in zip(
+        marks.items(), "^sD", (style.INK, style.GREEN, style.ORANGE), strict=False
+    ):
+        words = style.literal(f"as strong as {name}", 45)
+        ax.plot(x, 0.03, marker=shape, markersize=5, color=colour, label=words, **along_the_foot)
+    if rest := list(marks.values())[3:]:
+        ax.plot(
+            rest,
+            [0.03] * len(rest),
+            marker="|",
+            color="0.4",
+            label="other covariates",
+            **along_the_foot,
+        )
+
+
+def bands(
+    summary: pd.DataFrame,
+    along: str,
+    x_label: str,
+    title: str,
+    units: str,
+    marks: Mapping[str, float] = {},
+) -> Figure:
+    """One panel an effect. The total is left out against λ, on which it does not depend.
+
+    `marks` are places on the horizontal axis, of which the first few are named.
+    """
     table = summary.reset_index().sort_values(along)
     effects = list(_SYMBOLS)[: 4 if along == "lambda" else 5]
     figure, axes = style.panels(len(effects), 2, (4.2, 2.7), title, sharey="row")
@@ -120,9 +152,10 @@ def bands(summary: pd.DataFrame, along: str, x_label: str, title: str, units: st
                 label=name,
             )
         ax.axhline(0, color=style.GREY, linewidth=1, zorder=0)
+        _mark(ax, marks)
         style.name_axes(ax, _name(effect), x_label)
     figure.supylabel(style.literal(f"Effect with 95% band, {units}"), fontsize=10)
-    style.legend_below(figure, axes[0])
+    style.legend_below(figure, axes[0], columns=2 if marks else 6)
     return figure
 
 
@@ -140,4 +173,22 @@ def study_intervals(draws: pd.DataFrame, truth: pd.Series) -> Figure:
         ax.axhline(value, color=style.INK, linestyle="--", label="truth")
         style.name_axes(ax, _name(str(effect)), "Data sets, by estimate")
     style.legend_below(figure, axes[0])
+    return figure
+
+
+def power_curves(summary: pd.DataFrame) -> Figure:
+    effects = summary.groupby("effect", sort=False)
+    figure, axes = style.panels(
+        len(effects), 2, (4.0, 2.3), "Power of the 95% interval, with its own 95% band", sharey=True
+    )
+    for ax, (effect, own) in zip(axes, effects, strict=True):
+        n, colour = own.index.get_level_values("n"), _colour(str(effect))
+        ax.fill_between(n, own["lower"], own["upper"], color=colour, alpha=0.18, linewidth=0)
+        ax.plot(n, own["power"], "o-", color=colour, markersize=4, clip_on=False)
+        ax.axhline(0.8, color=style.GREY, linestyle="--", linewidth=1, zorder=0)
+        ax.set_ylim(0, 1)
+        ax.yaxis.set_major_formatter("{x:.0%}")
+        style.name_axes(
+            ax, f"{_name(str(effect))} = {own['truth'].iloc[0]:.3g}", "Sample size", width=48
+        )
     return figure

@@ -57,13 +57,20 @@ def panels(
     return figure, axes[:count]
 
 
+def blank(width: float, height: float) -> Figure:
+    """A figure that is one bare axes, in units of inches."""
+    figure = _NotebookFigure(figsize=(width, height))
+    figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(0, height)).set_axis_off()
+    return figure
+
+
 def name_axes(ax: Any, title: str = "", x: str = "", y: str = "", width: int = 42) -> None:
     ax.set_title(literal(title, width), fontsize=10)
     ax.set_xlabel(literal(x))
     ax.set_ylabel(literal(y, 34))
 
 
-def legend_below(figure: Figure, *axes: Any) -> None:
+def legend_below(figure: Figure, *axes: Any, columns: int = 6) -> None:
     entries = {
         name: handle
         for ax in axes
@@ -74,7 +81,7 @@ def legend_below(figure: Figure, *axes: Any) -> None:
             list(entries.values()),
             list(entries),
             loc="outside lower center",
-            ncols=6,
+            ncols=columns,
             frameon=False,
             fontsize=9,
         )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from zoib_jax._base import arguments
 from zoib_jax._data.panels import Panel
-from zoib_jax._results.text import Readable, View
+from zoib_jax._results.readable import Readable, View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,7 @@ from zoib_jax._data.study import Study
 from zoib_jax._inference.convergence import convergence
 from zoib_jax._inference.posterior import ByParameter, Posterior
 from zoib_jax._results.estimates import MAIN_COLUMNS, Estimates
-from zoib_jax._results.text import Readable
+from zoib_jax._results.readable import Readable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

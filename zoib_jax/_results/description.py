@@ -52,7 +52,9 @@ def inference_in_words(study: Study, settings: Settings) -> str:
     return words
 
 
-def describe(study: Study, settings: Settings) -> tuple[list[str], pd.DataFrame]:
+def describe(
+    study: Study, settings: Settings, *, labels: bool = True
+) -> tuple[list[str], pd.DataFrame]:
     """Lines about the rows, roles and inference, and a table of the regressions."""
     spec, provenance = study.specification, study.provenance
     rows = f"Rows: {len(study.frame):,} used of {provenance.given:,}"
@@ -66,7 +68,7 @@ def describe(study: Study, settings: Settings) -> tuple[list[str], pd.DataFrame]
         f"Treatment: {spec.treatment}; control is {label(spec.control)}, treated is "
         f"{label(spec.treated)}",
         *(f"{r.kind.capitalize()}: {r.column}, {family_in_words(r)}" for r in study.responses),
-        *(f"Label of {name}: {text}" for name, text in provenance.labels.items()),
+        *(f"Label of {name}: {text}" for name, text in provenance.labels.items() if labels),
         f"Inference: {inference_in_words(study, settings)}; seed {settings.seed}",
     ]
     regressions = [

@@ -1,8 +1,9 @@
 """Draws of some quantities, and their summary."""
 
+import copy
 import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, ParamSpec, TypeVar
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, ParamSpec, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,10 @@ from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.wording import listed
 from zoib_jax._inference.convergence import mean_ess
+from zoib_jax._results.naming import call_as_code, relabelled
 from zoib_jax._results.noise import settled
+from zoib_jax._results.readable import Readable
 from zoib_jax._results.record import Precision, Record, at_least
-from zoib_jax._results.text import Readable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +28,7 @@ Result = TypeVar("Result", bound="Estimates")
 
 
 def keeping_cautions(make: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Keep the warnings with the result, as well as issuing them."""
+    """Keep the warnings with a method's result, as well as issuing them, and the call too."""
 
     @functools.wraps(make)
     def keeping(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
@@ -34,7 +36,9 @@ def keeping_cautions(make: Callable[Arguments, Result]) -> Callable[Arguments, R
             result = make(*positional, **named)
         record = record_of(result)
         kept = tuple(dict.fromkeys([*record.cautions, *cautions]))
-        result._record = record._replace(cautions=kept)  # noqa: SLF001
+        owner = record_of(positional[0]).call if isinstance(positional[0], Estimates) else "fit"
+        call = record.call or call_as_code(f"{owner}.{make.__name__}", positional[1:], named)
+        result._record = record._replace(cautions=kept, call=call)  # noqa: SLF001
         for caution in cautions:
             warn(caution)
         return result
@@ -160,7 +164,16 @@ class Estimates(Readable):
                 f"These results ({ours.title}; {theirs.title}) hold different quantities. Compute "
                 "both with the same method and grid."
             )
-        return self._as_difference(settled(_difference(self._record, subtracted)))
+        return self._as_difference(
+            settled(_difference(self._record, subtracted))._replace(
+                call=f"({self._record.call} - {subtracted.call})"
+            )
+        )
+
+    def _labelled(self, labels: Mapping[str, str]) -> Self:
+        clone = copy.copy(self)
+        Estimates.__init__(clone, relabelled(self._record, labels))
+        return clone
 
     def _heading(self) -> list[str]:
         context = self._context
@@ -172,8 +185,11 @@ class Estimates(Readable):
         ]
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        notes = ["sd and z are those of the logarithm."] * self._context.is_ratio
-        return self._heading(), self.summary()[[*MAIN_COLUMNS, "p_direction"]], notes
+        table = self.summary()[[*MAIN_COLUMNS, "p_direction"]]
+        if self._context.is_ratio:  # their digits start after the 1
+            table = table.drop(columns=["sd", "z"])
+            table.attrs["digits"] = 4
+        return self._heading(), table, []
 
 
 def _difference(left: Record, right: Record, K: int = 0) -> Record:

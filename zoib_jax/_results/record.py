@@ -32,6 +32,7 @@ class Context(NamedTuple):
     source: str  # identifies the fit, in any process
     uncertain: bool  # whether the coefficients vary; if not, there is no interval to widen
     intervals: str  # how they were found, in words
+    labels: Mapping[str, str] = {}  # the file's descriptions of the columns
     scale: str = "difference"
 
     @property
@@ -78,6 +79,7 @@ class Record(NamedTuple):
     details: Mapping[str, Any] = {}  # what only some kinds of result have
     cautions: tuple[str, ...] = ()  # warnings about these numbers, for a report to repeat
     at_K: "Callable[[int], Record] | None" = None  # simulates it again, unless the user chose K
+    call: str = ""  # the code that gives it
 
 
 def side_by_side(records: Sequence[Record], index: pd.Index, K: int = 0) -> Record:

@@ -1,6 +1,8 @@
 """Effects across values of the sensitivity parameter."""
 
-from typing import TYPE_CHECKING
+import functools
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,11 @@ if TYPE_CHECKING:
 NO_CROSSING = "none in range"
 
 
+class Benchmarks(NamedTuple):
+    table: pd.DataFrame
+    reach: float  # a confounder gives λ = reach · √(R²_Y · R²_M / (1 - R²_M))
+
+
 class Sensitivity(Effects):
     """Effects for each λ, or integrated over a prior on it.
 
@@ -25,9 +32,16 @@ class Sensitivity(Effects):
         pilot: The pilot regression's coefficient β if the grid is the default ±2|β|, else None.
     """
 
-    def __init__(self, record: Record, *, scale: str, pilot: float | None) -> None:
+    def __init__(
+        self,
+        record: Record,
+        *,
+        scale: str,
+        pilot: float | None,
+        benchmark: Callable[[], Benchmarks] | None,
+    ) -> None:
         super().__init__(record)
-        self.scale, self.pilot = scale, pilot
+        self.scale, self.pilot, self._benchmark = scale, pilot, benchmark
         self._grid = sorted(record.index.unique("lambda"))
 
     def tipping_points(self, level: float = 0.95) -> pd.DataFrame:
@@ -49,20 +63,83 @@ class Sensitivity(Effects):
         table["note"] = np.where(table["lambda"].isna(), NO_CROSSING, "")
         return table.set_index([*groups, "quantity"])
 
+    @functools.cached_property
+    def _benchmarks(self) -> Benchmarks:
+        if self._benchmark is None:
+            raise InputError(
+                "A GFormula has no data, so its covariates cannot serve as benchmarks."
+            )
+        return self._benchmark()
+
+    def benchmarks(self) -> pd.DataFrame:
+        """The `lambda` of a confounder as strong as each covariate, strongest first.
+
+        It is how far the pilot regression's coefficient moves when that covariate is left out, over
+        all rows. `r2_mediator` and `r2_outcome` are the covariate's partial R². It is exact for a
+        linear outcome model on the linear scale, and elsewhere only a guide.
+        """
+        return self._benchmarks.table.rename(self._record.details.get("names", {}))
+
+    @property
+    def verdict(self) -> str:
+        """How strong a confounder must be to reach each tipping point of the indirect effect."""
+        points = self.tipping_points()["lambda"]
+        if "rho" in points.index.names:
+            points = points.xs(points.index.unique("rho").max())
+        return " ".join(self._sentences(points["delta_1"]))
+
+    def _sentences(self, points: pd.Series) -> Iterator[str]:
+        span = f"λ from {number(self._grid[0])} to {number(self._grid[-1])}"
+        goals = {"the estimate of the indirect effect under treatment to zero": points["estimate"]}
+        if (ends := points[["lower", "upper"]].dropna()).size:
+            goals["an end of its 95% interval to zero"] = min(ends, key=abs)
+        for goal, needed in goals.items():
+            if np.isnan(needed):
+                yield f"No {span} brings {goal}."
+            else:
+                yield (
+                    f"It takes λ = {number(float(needed))} to bring {goal}{self._strength(needed)}."
+                )
+        if self._benchmark and goals and not all(map(np.isnan, goals.values())):
+            yield (
+                "These comparisons are a guide: they come from a simple regression, and an "
+                "unmeasured cause can be stronger than any measured one."
+            )
+
+    def _strength(self, needed: float) -> str:
+        if self._benchmark is None:
+            return ""
+        # Cinelli and Hazlett's robustness value.
+        table, f = self.benchmarks(), abs(needed) / self._benchmarks.reach
+        share = (np.sqrt(f**4 + 4 * f**2) - f**2) / 2
+        words = (
+            f": a confounder that explains {number(float(100 * share), 2)}% of what is left "
+            f"of both the mediator and the outcome"
+        )
+        if len(table) and (strongest := abs(table["lambda"].iloc[0])) > 0:
+            times = number(float(abs(needed) / strongest), 2)
+            words += f", or {times} times the λ of the strongest covariate, {table.index[0]}"
+        return words
+
     def plot(self) -> "Figure":
-        """Each effect against λ, with its pointwise 95% band."""
+        """Each effect against λ, with its pointwise 95% band, and the strongest benchmarks."""
         from zoib_jax._plots.effects import bands
 
         if len(self._grid) < 2:
             return super().plot()
-        return bands(self.summary(), "lambda", f"λ ({self.scale} scale)", *self._context.caption)
+        marks = self.benchmarks()["lambda"].to_dict() if self._benchmark else {}
+        return bands(
+            self.summary(), "lambda", f"λ ({self.scale} scale)", *self._context.caption, marks
+        )
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         above, table, below = super()._view()
         if len(self._grid) > 5:
             shown = [self._grid[k] for k in (0, len(self._grid) // 2, -1)]
             table = table[table.index.get_level_values("lambda").isin(shown)]
-            below = [f"Shown: 3 of {len(self._grid)} values of lambda. The summary has them all."]
+            below = [
+                f"Shown: 3 of {len(self._grid)} values of lambda. The full summary has them all."
+            ]
         return above, table, below
 
 

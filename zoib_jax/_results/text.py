@@ -3,7 +3,7 @@
 import html
 import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -36,7 +36,9 @@ def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
             texts = [f"{effect_name(code)} ({code})" for code in column]
         else:
             write = (
-                (lambda v: f"{v:.4g}" if isinstance(v, float) else label(v)) if in_index else number
+                (lambda v: f"{v:.4g}" if isinstance(v, float) else label(v))
+                if in_index
+                else lambda v: number(v, table.attrs.get("digits", 3))
             )
             texts = [f"{v:.3f}" if name in ("rhat", "p_direction") else write(v) for v in column]
         columns.append([str(name), *texts])
@@ -97,29 +99,3 @@ def csv_text(table: pd.DataFrame) -> str:
         .rename(columns=defuse)
         .to_csv(index=False, lineterminator="\n")
     )
-
-
-View = tuple[list[str], pd.DataFrame, Sequence[str | pd.DataFrame]]
-"""The lines above, the main table, and the lines or further tables below."""
-
-
-class Readable:
-    """A `repr` and a notebook view from some lines of text and a table."""
-
-    def _view(self) -> View:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        above, table, below = self._view()
-        rest = [part if isinstance(part, str) else f"\n{text_table(part)}\n" for part in below]
-        return printable(
-            "\n".join([*above, "", text_table(table), *([""] if below else []), *rest])
-        )
-
-    def _repr_html_(self) -> str:
-        above, table, below = self._view()
-        rest = (paragraphs([part]) if isinstance(part, str) else html_table(part) for part in below)
-        # The classes keep notebooks from typesetting dollar signs in users' names.
-        title = f"<p><b>{html.escape(above[0])}</b></p>"
-        body = title + paragraphs(above[1:]) + html_table(table) + "".join(rest)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

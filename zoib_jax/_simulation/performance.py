@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from zoib_jax._results.text import Readable
+from zoib_jax._results.readable import Readable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,7 +49,8 @@ class StudyResult(Readable):
         """Bias, RMSE, coverage and interval length, each with its Monte Carlo standard error.
 
         `fitted` and `failed` count the replicates. `flagged` counts the fitted ones whose
-        diagnostics showed a problem; they are included, as they would be in practice.
+        diagnostics showed a problem; they are included, as they would be in practice. `power` is
+        the share of all replicates whose interval excludes 0; a failed fit detects nothing.
         """
         truth, lower, upper = self._truth, self._wide("lower"), self._wide("upper")
         error = self._wide("estimate") - truth
@@ -69,6 +70,9 @@ class StudyResult(Readable):
         table["rmse_se"] /= 2 * table["rmse"]
         table["fitted"], table["failed"] = len(error), len(self.failures)
         table["flagged"] = self._wide("flagged").sum().astype(int)
+        count = len(error) + len(self.failures)
+        table["power"] = ((lower > 0) | (upper < 0)).sum() / count
+        table["power_se"] = np.sqrt(table["power"] * (1 - table["power"]) / count)
         return table
 
     def plot(self) -> "Figure":
@@ -84,4 +88,4 @@ class StudyResult(Readable):
             f"Simulation study: {fitted} fits, {flagged} of them flagged by diagnostics; "
             f"{failed} failed"
         )
-        return [heading], table.iloc[:, :9], []
+        return [heading], table.drop(columns=["fitted", "failed", "flagged"]), []

@@ -1,0 +1,47 @@
+"""Power curves, and studies of other estimands."""
+
+import numpy as np
+import pytest
+import worlds
+from scipy import stats
+
+import zoib_jax as zj
+
+QUICK = {"chains": 1, "draws": 300, "warmup": 50}
+SLOPES = {("mediator", "mu", "a"): 0.5, ("outcome", "mu", "m"): 0.5, ("outcome", "mu", "a"): 0.15}
+NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "covariates": []}
+
+
+@pytest.mark.slow
+def test_power_matches_the_closed_form_of_a_normal_model_and_resumes(tmp_path, monkeypatch):
+    world, options = (
+        worlds.scenario(SLOPES, **NORMAL),
+        {"fit_options": QUICK, "directory": tmp_path},
+    )
+    curve = zj.power_curve(world, [240, 80], 100, **options)
+    table = curve.summary(0.999).xs("tau", level="effect")
+    n = table.index.to_numpy()
+    expected = stats.nct.sf(stats.t.ppf(0.975, n - 2), n - 2, 0.4 / np.sqrt(1.25 * 4 / n))
+    assert ((table["lower"] < expected) & (expected < table["upper"])).all()
+    assert len(curve.plot().axes) == 5
+    assert "| 80 | Total |" in curve.to_markdown()
+    monkeypatch.setattr("zoib_jax._simulation.replication.fit", None)
+    assert zj.power_curve(world, [80, 240], 100, **options).summary().equals(curve.summary())
+
+
+@pytest.mark.slow
+def test_a_study_of_paths():
+    slopes = {
+        ("m", "mu", "a"): 1.0,
+        ("w", "mu", "m"): 0.5,
+        ("w", "mu", "a"): 0.2,
+        ("outcome", "mu", "w"): 2.0,
+    }
+    world = worlds.scenario(slopes, **NORMAL | {"mediator": [zj.Gaussian("m"), zj.Gaussian("w")]})
+    table = zj.simulation_study(
+        world, 240, 12, estimand="path_effects", fit_options=QUICK
+    ).summary()
+    assert table["truth"].to_dict() == pytest.approx(
+        {"direct": 0, "via_m": 1, "via_w": 0.4, "tau": 1.4}, abs=1e-5
+    )
+    np.testing.assert_array_less(table["bias"].abs(), 4.5 * table["bias_se"])

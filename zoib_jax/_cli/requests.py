@@ -1,0 +1,115 @@
+"""The results that the command's options ask for."""
+
+import argparse
+from typing import Any
+
+import zoib_jax as zj
+from zoib_jax._analysis.fit import fitted
+from zoib_jax._base import arguments
+from zoib_jax._base.errors import InputError
+from zoib_jax._effects.integration import Method
+from zoib_jax._results.estimates import Estimates
+
+
+def check(options: argparse.Namespace) -> None:
+    """Refuse a slip now, rather than after the sampling."""
+    if options.K is not None:
+        Method.checked(options.method, options.K, None, "table")
+    if options.quantiles:
+        arguments.probabilities("Each of --quantiles", options.quantiles)
+    if options.lambdas:
+        arguments.finite_numbers("Each of --lambdas", options.lambdas)
+    if options.rho:
+        arguments.probabilities("--rho", options.rho, closed=True)
+    if options.sensitivity is None and (
+        options.lambdas or options.rho or options.sensitivity_mediator
+    ):
+        raise InputError(
+            "--lambdas, --rho and --sensitivity-mediator belong to a sensitivity analysis. Add "
+            "--sensitivity."
+        )
+    if getattr(options, "post_treatment", None):
+        for name in ("paths", "robust", "quantiles", "sensitivity"):
+            if getattr(options, name) not in (None, False):
+                raise InputError(
+                    f"--{name} needs natural effects, which --post-treatment rules out. Leave it "
+                    "out; the interventional effects are given instead."
+                )
+    if options.json and options.tables:
+        raise InputError("--json and --tables both choose what is printed. Give one.")
+    if options.robust and options.at:
+        raise InputError("--robust uses the rows as they are, so it cannot go with --at.")
+    if any(len(given) < 2 for given in options.where):
+        raise InputError("--where takes a column and then its values, such as --where sex 1.")
+    several = len(getattr(options, "mediator", ())) > 1
+    if several and options.sensitivity is not None and not options.sensitivity_mediator:
+        raise InputError(
+            "With several mediators, name the confounded one with --sensitivity-mediator."
+        )
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    """Without those at their defaults, so that the report's code is short."""
+    return {
+        k: v for k, v in options.items() if v and v not in ("monte_carlo", "mean", "difference")
+    }
+
+
+def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
+    study, found = fitted(fit).study, dict[str, Estimates]()
+    rows = _given(where={name: values for name, *values in options.where}, at=dict(options.at))
+    simulated = rows | _given(K=options.K)
+    integrated = simulated | _given(method=options.method)
+    average = integrated | _given(scale=options.scale, on=options.on)
+    if not study.post_treatment:
+        found["effects"] = fit.effects(**average)
+    if options.paths or (len(study.mediators) > 1 and not study.post_treatment):
+        found["path_effects"] = fit.path_effects(options.paths or "control", **average)
+    if options.interventional or study.post_treatment:
+        found["interventional_effects"] = fit.interventional_effects(**average)
+    if options.means:
+        found["potential_outcomes"] = fit.potential_outcomes(**integrated)
+    if options.controlled:
+        columns, held = [mediator.column for mediator in study.mediators], {}
+        for first, *rest in options.controlled:
+            if first not in columns and len(columns) > 1:
+                raise InputError(
+                    f"With several mediators, name the one held: --controlled {columns[0]} {first}."
+                )
+            held.update({first: rest} if first in columns else {columns[0]: [first, *rest]})
+        found["controlled_direct_effects"] = fit.controlled_direct_effects(held, **integrated)
+    if options.four_way is not None:
+        found["four_way"] = fit.four_way(options.four_way, **integrated)
+    if options.robust:
+        found["robust_effects"] = fit.robust_effects(**rows)
+    if options.quantiles:
+        found["quantile_effects"] = fit.quantile_effects(options.quantiles, **simulated)
+    scales: Any = [] if options.sensitivity is None else options.sensitivity or ["logit"]
+    for scale in scales:
+        own = _given(
+            lambdas=options.lambdas,
+            rho=scale == "logit" and options.rho,
+            mediator=options.sensitivity_mediator,
+        )
+        own |= _given(method=options.method == "stratified" and options.method)
+        found[f"sensitivity_{scale}"] = fit.sensitivity(scale, **own, **simulated)
+    if options.prior_widths:
+        found["prior_sensitivity"] = fit.prior_sensitivity(options.prior_widths)
+    return found
+
+
+def power(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Any]:
+    if not options.power:
+        return {}
+    settings = fitted(fit).settings
+    own = settings._asdict() if settings.inference in ("nuts", "bootstrap") else {}
+    curve = zj.power_curve(
+        fit,
+        options.power,
+        options.power_replicates,
+        seed=own.pop("seed", 0),
+        estimand="path_effects" if options.paths else None,
+        fit_options=own,
+        directory=options.power_directory,
+    )
+    return {"power": curve}

@@ -1,0 +1,168 @@
+"""What a report says of its assumptions and methods, and the code that repeats it."""
+
+import dataclasses
+import importlib.metadata
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from zoib_jax._base.version import __version__
+from zoib_jax._base.wording import listed
+from zoib_jax._beta.inverse import tfp_version
+from zoib_jax._data.study import Specification
+from zoib_jax._export.findings import Findings
+from zoib_jax._families.base import Family
+from zoib_jax._families.registry import built_in
+from zoib_jax._results.description import family_in_words, inference_in_words
+from zoib_jax._results.estimates import Estimates, record_of
+from zoib_jax._results.fitted import Fitted
+from zoib_jax._results.naming import as_code, call_as_code
+
+
+def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
+    """Each with its heading."""
+    study, names, mediators = findings.study, findings.names, findings.mediators
+    treatment, outcome = names[study.specification.treatment], names[study.outcome.column]
+    covariates = listed([names[name] for name in study.predictors])
+    apart = f"Apart from {covariates}, nothing" if covariates else "Nothing"
+    yield (
+        "No hidden cause of the treatment",
+        f"{apart} affects both {treatment} and what follows it. A randomised treatment ensures "
+        f"this.",
+    )
+    yield (
+        "No hidden cause of mediator and outcome",
+        f"Nothing unmeasured affects both {mediators} and {outcome}. Randomising the treatment "
+        f"does "
+        "not ensure this, and it is the weakest link. The total effect does not need it.",
+    )
+    if confounders := listed([names[r.column] for r in study.post_treatment]):
+        yield (
+            "Confounders that follow the treatment are all measured",
+            f"Of the common causes of mediator and outcome, the treatment affects only "
+            f"{confounders}. "
+            "So these are interventional effects: they shift the mediator's distribution rather "
+            "than each person's own value, and need not add up to the total.",
+        )
+    else:
+        yield (
+            "No confounder that follows the treatment",
+            f"{treatment} affects nothing else that in turn affects both {mediators} and "
+            f"{outcome}.",
+        )
+    order = " → ".join([treatment, *(names[r.column] for r in study.responses)])
+    yield "The order is right", f"Causes run only this way: {order}."
+    yield (
+        "The models fit, and the arms overlap",
+        "Like people occur under both treatments, with like mediators, and the regressions "
+        "describe them well. The model checks look at this.",
+    )
+    if study.provenance.missing or len(study.parts) > 1:
+        yield (
+            "Missing values are unremarkable",
+            "Whether a value is missing depends only on what was observed.",
+        )
+
+
+def methods(fitted: Fitted, findings: Findings) -> str:
+    study, names, precision = fitted.study, findings.names, record_of(findings.main).precision
+    integration = (
+        f"Monte Carlo integration (K = {precision.K})"
+        if precision.K
+        else "an exact sum over the mediator's levels"
+        if study.mediators[0].law.summable
+        else "quadrature"
+    )
+    weights = (
+        "the Bayesian bootstrap"
+        if fitted.posterior.original is None
+        else "each resample's own weights"
+    )
+    estimand = (
+        "interventional indirect and direct effects (VanderWeele, Vansteelandt and Robins, 2014)"
+        if study.post_treatment
+        else "natural indirect and direct effects under sequential ignorability"
+    )
+    if findings.paths is not None:
+        estimand += ", and path-specific effects (Avin, Shpitser and Pearl, 2005)"
+    models = "; ".join(
+        f"the {r.kind} {names[r.column]} as {family_in_words(r)}" for r in study.responses
+    )
+    covariates = listed([names[name] for name in study.predictors])
+    return (
+        f"We estimated {estimand}, following Rene, Linero and Slate, “Causal Mediation and "
+        f"Sensitivity Analysis for Mixed-Scale Data”. We modelled {models}. "
+        f"{f'The covariates were {covariates}' if covariates else 'There were no covariates'}. "
+        f"The models were fitted to {study.provenance.sizes[0]:,} rows by "
+        f"{inference_in_words(study, fitted.settings)}. Effects were computed for every draw by "
+        f"the g-formula with {integration}, averaging over the covariates with {weights}. "
+        "Intervals are equal-tailed."
+    )
+
+
+def versions(fitted: Fitted) -> str:
+    packages = ("jax", "numpyro", "formulaic", "numpy")
+    found = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
+    return (
+        f"Seed {fitted.settings.seed}. Reported by zoib_jax {__version__} with Python "
+        f"{platform.python_version()}, {found}, TensorFlow Probability {tfp_version()}."
+    )
+
+
+def _changed(value: Any) -> dict[str, Any]:
+    """A dataclass's fields that are not at their defaults."""
+    fields = (field for field in dataclasses.fields(value) if field.init)
+    return {f.name: getattr(value, f.name) for f in fields if getattr(value, f.name) != f.default}
+
+
+def _family(family: Family) -> str:
+    name, fields = type(family).__name__, _changed(family)
+    return call_as_code(
+        "zj." * (built_in(name) is type(family)) + name, (fields.pop("formula"),), fields
+    )
+
+
+def _model(spec: Specification) -> dict[str, str]:
+    found = {}
+    for name, value in _changed(spec).items():
+        if name == "priors":
+            found[name] = (
+                "{" + ", ".join(f"{p[:3]!r}: Normal({p.mean!r}, {p.sd!r})" for p in value) + "}"
+            )
+        elif isinstance(value, Family):
+            found[name] = _family(value)
+        elif name in ("mediator", "post_treatment"):
+            found[name] = "[\n" + "".join(f"        {_family(one)},\n" for one in value) + "    ]"
+        else:
+            found[name] = as_code(value, name)
+    return found
+
+
+def _call(name: str, first: str, keywords: Mapping[str, str]) -> str:
+    return "\n".join(
+        [f"{name}(", f"    {first},", *(f"    {k}={v}," for k, v in keywords.items()), ")"]
+    )
+
+
+def code(fitted: Fitted, results: Sequence[Estimates]) -> str:
+    study, settings = fitted.study, fitted.settings
+    model, own = _model(study.specification), settings.inference in ("nuts", "bootstrap")
+    options = {
+        k: repr(v)
+        for k, v in settings._asdict().items()
+        if v is not None and (own or k == "prior_scale")
+    }
+    what = "the table" if len(study.parts) == 1 else "the list of imputed tables"
+    lines = [
+        "import zoib_jax as zj",
+        *["from numpyro.distributions import Normal"] * ("priors" in model),
+        "",
+    ]
+    lines.append(f"# `data` is {what} that was analysed. zj.load opens a saved fit instead.")
+    if own:
+        lines.append(_call("fit = zj.fit", "data", model | options))
+    else:
+        lines.append(_call("model = zj.numpyro_model", "data", model | options))
+        lines.append(f"fit = zj.from_samples(model, your_samples, seed={settings.seed})")
+    calls = dict.fromkeys([*(record_of(result).call for result in results), "fit.check()"])
+    return "\n".join([*lines, *(f"print({call})" for call in calls if call)])

@@ -1,0 +1,102 @@
+"""Power over sample sizes."""
+
+import os
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from zoib_jax._analysis.fit import Fit
+from zoib_jax._base import arguments, limits
+from zoib_jax._results.readable import Readable, View
+from zoib_jax._simulation.performance import StudyResult
+from zoib_jax._simulation.replication import simulation_study
+from zoib_jax._simulation.scenario import Scenario
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class PowerCurve(Readable):
+    """The outcome of `zoib_jax.power_curve`.
+
+    Attributes:
+        studies: The simulation study at each sample size.
+    """
+
+    def __init__(self, studies: Mapping[int, StudyResult]) -> None:
+        self.studies = dict(studies)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """Estimates and intervals, by sample size, replicate and effect."""
+        return pd.concat({n: study.draws for n, study in self.studies.items()}, names=["n"])
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The share of 95% intervals that exclude 0, with Wilson's interval for that share."""
+        (level,) = arguments.probabilities("level", [level])
+        table = pd.concat({n: study.summary() for n, study in self.studies.items()}, names=["n"])
+        ends = [
+            stats.binomtest(round(power * count), int(count)).proportion_ci(level, "wilson")
+            for power, count in zip(table["power"], table["fitted"] + table["failed"], strict=True)
+        ]
+        table[["lower", "upper"]] = np.array(ends)
+        return table[
+            ["truth", "power", "power_se", "lower", "upper", "fitted", "failed", "flagged"]
+        ]
+
+    def plot(self) -> "Figure":
+        """Each effect's power against the sample size."""
+        from zoib_jax._plots.effects import power_curves
+
+        return power_curves(self.summary())
+
+    def _view(self) -> View:
+        table = self.summary()
+        fitted, failed = table[["fitted", "failed"]].groupby("n").first().sum()
+        heading = (
+            f"Power of the 95% interval, from {fitted:,} simulated fits; {failed:,} more failed"
+        )
+        return [heading], table[["truth", "power", "lower", "upper"]], []
+
+
+def power_curve(
+    source: Scenario | Fit,
+    sizes: Sequence[int],
+    replicates: int = 200,
+    *,
+    seed: int = 0,
+    K: int | None = None,
+    estimand: str | None = None,
+    fit_options: Mapping[str, Any] | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> PowerCurve:
+    """How often each effect's 95% interval excludes 0, at each of these sample sizes.
+
+    It runs `simulation_study` at each size, and takes its arguments. A pilot fit's estimates count
+    as the truth, however uncertain they are. With a `directory`, later calls can add sizes.
+    """
+    given = np.ravel(np.array(sizes, object))
+    arguments.finite_numbers("sizes", given)
+    checked = sorted({arguments.whole_number("Each of sizes", n, 10, limits.ROWS) for n in given})
+    scenario = Scenario.from_fit(source) if isinstance(source, Fit) else source
+    options: dict[str, Any] = {"K": K, "estimand": estimand, "fit_options": fit_options}
+    options |= {"seed": seed, "executor": executor, "progress": progress}
+    return PowerCurve(
+        {
+            n: simulation_study(
+                scenario,
+                n,
+                replicates,
+                directory=directory and Path(directory, f"n-{n}"),
+                **options,
+            )
+            for n in checked
+        }
+    )
