@@ -132,7 +132,15 @@ def known(world, draws=16):
         for response in world.study.responses
     }
     settings = Settings("nuts", 1, draws, 0, 10.0, None, 0)
-    return zj.Fit(world.study, Posterior(coefficients, [], []), settings, [], False)
+    groups, rng = {}, np.random.default_rng(0)
+    for factor in world.study.factors:
+        root = world.roots[factor.column]
+        own = {
+            "root": root,
+            "effects": np.float32(root @ rng.normal(size=(len(root), len(factor.levels)))),
+        }
+        groups[factor.column] = {name: np.tile(x, (1, draws, 1, 1)) for name, x in own.items()}
+    return zj.Fit(world.study, Posterior(coefficients, [], [], groups=groups), settings, [], False)
 
 
 def agrees(result, expected, slack=1e-5):

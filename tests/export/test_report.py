@@ -66,7 +66,7 @@ def test_the_diagram_s_texts_do_not_collide(count):
 def labelled(data):
     data = data.copy()
     data.attrs["variable_labels"] = {"m": "Self-efficacy", "y": "Mood"}
-    fit = worlds.fit(data, outcome=zj.ZOIB("y ~ a * m + x", phi="~ 1"), draws=250, seed=3)
+    fit = worlds.fit(data, outcome=zj.ZOIB("y ~ a * m + x", phi="~ 1"), seed=3)
     results = [
         fit.effects(scale="ratio", where=None),
         fit.controlled_direct_effects(np.array([0, 0.5])),

@@ -14,6 +14,7 @@ import worlds
 
 import zoib_jax as zj
 from zoib_jax._base.compile import Program
+from zoib_jax._effects import pointwise
 from zoib_jax._gformula import driver
 from zoib_jax._inference import sampler
 
@@ -135,8 +136,8 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
     chain = worlds.known(worlds.chain())
     chain.path_effects(), chain.interventional_effects(), chain.quantile_effects()
     short_fit.controlled_direct_effects(0.5)
-    short_fit._evaluator.replicate(short_fit._study.outcome, 0, slice(None), 0)
-    short_fit._evaluator.log_likelihood(short_fit._study.outcome, 0)
+    pointwise.replicate(short_fit._evaluator, short_fit._study.outcome, 0, slice(None), 0)
+    pointwise.log_likelihood(short_fit._evaluator, short_fit._study.outcome, 0)
 
     names = {name for name, _ in modules}
     assert names == {

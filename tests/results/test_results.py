@@ -146,7 +146,7 @@ def test_names_stay_text_in_the_report_tables_and_plots(data):
     )
     page = Page(fit.report())
     assert not page.tags & {"script", "link"}
-    assert all(source.startswith("data:image/png") for source in page.sources)
+    assert all(source.startswith(("data:image/png", "#")) for source in page.sources)
     total = fit.effects().summary().loc["tau", "estimate"]
     for text in (
         a,

@@ -25,7 +25,7 @@ def test_power_matches_the_closed_form_of_a_normal_model_and_resumes(tmp_path, m
     assert ((table["lower"] < expected) & (expected < table["upper"])).all()
     assert len(curve.plot().axes) == 5
     assert "| 80 | Total |" in curve.to_markdown()
-    monkeypatch.setattr("zoib_jax._simulation.replication.fit", None)
+    monkeypatch.setattr("zoib_jax._simulation.replication._run_replicate", None)
     assert zj.power_curve(world, [80, 240], 100, **options).summary().equals(curve.summary())
 
 

@@ -9,8 +9,10 @@ from scipy.special import logsumexp
 from zoib_jax._analysis.fit import Fit, fitted
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, warn
-from zoib_jax._data.study import Response, Study
+from zoib_jax._data.parts import Response
+from zoib_jax._data.study import Study
 from zoib_jax._effects.evaluator import Evaluator
+from zoib_jax._effects.pointwise import log_likelihood as pointwise_likelihood
 from zoib_jax._inference.convergence import mean_ess
 from zoib_jax._results.fitted import Fitted
 
@@ -115,7 +117,7 @@ def _leave_one_out(fit: Fitted, model: str) -> tuple[np.ndarray, float, int]:
     from arviz_stats.base import array_stats
 
     evaluator = Evaluator(fit.study, fit.posterior, fit.settings, None)
-    values = sum(evaluator.log_likelihood(r, 0) for r in _scored(fit.study, model))
+    values = sum(pointwise_likelihood(evaluator, r, 0) for r in _scored(fit.study, model))
     log_likelihood = np.asarray(values).T
     count = log_likelihood.shape[1]
     likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))

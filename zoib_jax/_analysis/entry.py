@@ -15,6 +15,7 @@ from zoib_jax._data.preparation import prepare
 from zoib_jax._data.roles import specify
 from zoib_jax._data.study import Study
 from zoib_jax._effects.dispersion import warn_if_overdispersed
+from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._effects.head_start import preparing_effects
 from zoib_jax._export import storage
 from zoib_jax._families.base import Family
@@ -34,6 +35,8 @@ def fit(
     heterogeneous: bool = False,
     missing: Literal["drop", "raise"] = "drop",
     inference: Literal["nuts", "bootstrap"] = "nuts",
+    groups: str | Sequence[str] | None = None,
+    correlate_groups: bool = False,
     cluster: str | None = None,
     weights: str | None = None,
     chains: int = 4,
@@ -61,6 +64,10 @@ def fit(
         heterogeneous: Give each arm its own coefficients in every regression on the treatment.
         missing: "drop" leaves incomplete rows out of all models and warns; "raise" refuses them.
         inference: "nuts" for the posterior, or "bootstrap" for resampled maximum likelihood.
+        groups: A column, or two, whose groups get random intercepts in each family that names just
+            its column. In a formula, write (1 | school) or (1 + m | person) instead.
+        correlate_groups: Correlate all random effects of a group, which adjusts for causes that the
+            mediator and the outcome share at that level.
         cluster: A column of clusters to resample whole. Bootstrap only.
         weights: A column of survey weights. Bootstrap only.
         chains: The number of NUTS chains.
@@ -81,7 +88,7 @@ def fit(
     if inference == "nuts" and (cluster is not None or weights is not None):
         raise InputError(
             "cluster= and weights= need inference='bootstrap': the posterior that NUTS samples "
-            "treats rows as independent and equally weighted."
+            "takes no weights, and models clusters by random effects. For those, use groups=."
         )
     options = {"control": control, "treated": treated, "cluster": cluster, "weights": weights}
     specification = specify(
@@ -91,7 +98,9 @@ def fit(
         covariates,
         post_treatment,
         priors,
+        groups,
         heterogeneous=heterogeneous,
+        correlate_groups=correlate_groups,
         **options,
     )
     if specification.priors and inference != "nuts":
@@ -100,12 +109,16 @@ def fit(
         )
     with collect_warnings() as cautions, Progress("Checking the data", 1, progress):
         study = prepare(data, specification, missing)
+    if study.factors and inference != "nuts":
+        raise InputError(
+            "Random effects need inference='nuts'. With the bootstrap, use cluster= instead."
+        )
     _check_work(study, settings)
     for caution in cautions:
         warn(caution)
     with preparing_effects(study, settings), collect_warnings() as later:
         posterior = estimate(study, settings, progress)
-        warn_if_overdispersed(study, posterior, settings.chains)
+        warn_if_overdispersed(Evaluator(study, posterior, settings, False))
     result = Fit(study, posterior, settings, cautions + later, progress)
     for caution in later + result.diagnostics().problems:
         warn(caution)
@@ -140,7 +153,11 @@ def _check_work(study: Study, settings: Settings) -> None:
     width = sum(len(d.columns) for response in study.responses for d in response.designs.values())
     steps = settings.chains * (settings.draws + settings.warmup)
     remedy = "Lower draws, warmup or chains."
-    stored = steps * len(study.parts) * width
+    stored = (
+        steps
+        * len(study.parts)
+        * (width + sum(len(f.effects) * len(f.levels) for f in study.factors))
+    )
     limits.enforce("draws × coefficients", stored, limits.STORED_VALUES, remedy)
     work = steps * len(study.frame) * width
     limits.enforce("rows × coefficients × draws", work, limits.SAMPLER_WORK, remedy)

@@ -1,5 +1,6 @@
 """Run the chosen inference on every block of every data set, and gather the draws."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -7,11 +8,13 @@ import jax
 import numpy as np
 
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._data.blocks import Unit, units
 from zoib_jax._data.regressions import Plan, Problem, plan, rare_levels
 from zoib_jax._data.study import Study
 from zoib_jax._inference.bootstrap import NoMaximum, Units, bootstrap_blocks
 from zoib_jax._inference.convergence import convergence
 from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
+from zoib_jax._inference.problem import BlockDraws
 from zoib_jax._inference.sampler import sample_blocks
 
 _ROWS_A_COEFFICIENT = 5
@@ -22,13 +25,14 @@ def estimate(
     study: Study, settings: Settings, progress: bool | None, widening: float = 1
 ) -> Posterior:
     """`widening` multiplies the SD of every prior."""
-    widened = settings._replace(prior_scale=settings.prior_scale * widening)
-    run = _sample if settings.inference == "nuts" else _resample
+    run = (
+        functools.partial(_sample, widening=widening) if settings.inference == "nuts" else _resample
+    )
     parts, notes = [], []
     for number, rows in enumerate(study.parts):
         plans = {r.role: plan(r, rows, settings.prior_scale) for r in study.responses}
         _warn_if_small(_problems(plans))
-        parts.append(run(study, rows, plans, widened, progress, f"data set {number}"))
+        parts.append(run(study, rows, plans, settings, progress, f"data set {number}"))
         notes += [note for own in plans.values() for note in own.notes] + parts[-1].notes
 
     def joined(field: str) -> Any:
@@ -42,6 +46,7 @@ def estimate(
         {name: _joined_statistic(name, blocks, parts) for name in parts[0].statistics},
         joined("original"),
         joined("resample_keys"),
+        joined("groups"),
     )
 
 
@@ -74,27 +79,52 @@ def _sample(
     settings: Settings,
     progress: bool | None,
     purpose: str,
+    widening: float,
 ) -> Posterior:
-    problems = _problems(plans)
-    found = sample_blocks([problem.regression for problem in problems], settings, progress, purpose)
-    notes = []
-    for problem, draws in zip(problems, found, strict=True):
-        if draws.held_by_prior and not problem.regression.penalised:
+    blocks = units(study, plans, rows, widening)
+    settings = settings._replace(prior_scale=settings.prior_scale * widening)
+    found = sample_blocks([block.regression for block in blocks], settings, progress, purpose)
+    notes, by_name = [], {}
+    for block, draws in zip(blocks, found, strict=True):
+        if draws.held_by_prior and not block.regression.penalised:
             notes.append(
-                f"The model of {problem.description} is partly held up by the prior: the data are "
+                f"The model of {' or '.join(p.description for p in block.problems)} is partly "
+                f"held up by the prior: the data are "
                 "separated or sparse there, as is usual at a bound that few rows reach. Those "
                 "coefficients should not be interpreted."
             )
-        for suspect in _rare_spreads(rows, [problem]):
-            spreads = np.moveaxis(np.concatenate(draws.coefficients[1:], axis=-1), -1, 0)
-            if draws.statistics["diverging"].any() or convergence(spreads)["rhat"].max() > 1.05:
-                warn(f"The sampler diverges, or its chains disagree. {suspect}")
+        arrays = iter(draws.coefficients)
+        for problem in block.problems:
+            own = by_name[problem.name] = [next(arrays) for _ in problem.parameters]
+            for suspect in _rare_spreads(rows, [problem]):
+                spreads = np.moveaxis(np.concatenate(own[1:], axis=-1), -1, 0)
+                if draws.statistics["diverging"].any() or convergence(spreads)["rhat"].max() > 1.05:
+                    warn(f"The sampler diverges, or its chains disagree. {suspect}")
     return Posterior(
-        _by_parameter(plans, [draws.coefficients for draws in found]),
-        [problem.name for problem in problems],
+        _by_parameter(plans, [by_name[problem.name] for problem in _problems(plans)]),
+        [block.name for block in blocks],
         notes,
         jax.tree.map(lambda *values: np.stack(values), *(draws.statistics for draws in found)),
+        groups=_by_factor(study, settings, blocks, found),
     )
+
+
+def _by_factor(
+    study: Study, settings: Settings, blocks: Sequence[Unit], found: Sequence[BlockDraws]
+) -> dict[str, dict[str, np.ndarray]]:
+    shape = (settings.chains, settings.draws)
+    groups: dict[str, dict[str, np.ndarray]] = {
+        f.column: {
+            "effects": np.zeros((*shape, len(f.effects), len(f.levels)), np.float32),
+            "root": np.zeros((*shape, len(f.effects), len(f.effects))),
+        }
+        for f in study.factors
+    }
+    for block, draws in zip(blocks, found, strict=True):
+        for (column, numbers), own in zip(block.effects.items(), draws.groups, strict=True):
+            groups[column]["effects"][:, :, numbers] = own["effects"]
+            groups[column]["root"][:, :, np.array(numbers)[:, None], numbers] = own["root"]
+    return groups
 
 
 def _resample(
@@ -106,10 +136,10 @@ def _resample(
     purpose: str,
 ) -> Posterior:
     problems = _problems(plans)
-    units = Units(study.survey_weights(rows), study.clusters(rows), study.arms(rows))
+    resampled = Units(study.survey_weights(rows), study.clusters(rows), study.arms(rows))
     try:
         found = bootstrap_blocks(
-            [p.regression for p in problems], units, settings, progress, purpose
+            [p.regression for p in problems], resampled, settings, progress, purpose
         )
     except NoMaximum as error:
         raise InputError(" ".join([str(error), *_rare_spreads(rows, problems)])) from None

@@ -15,10 +15,12 @@ from zoib_jax._base.writing import write_atomically
 from zoib_jax._data.population import Population, select
 from zoib_jax._data.study import Study
 from zoib_jax._effects import (
+    by_group,
     controlled,
     decompositions,
     natural,
     pilot,
+    pointwise,
     quantiles,
     robust,
     sensitivity,
@@ -60,6 +62,7 @@ class Fit(Readable):
     - `where`: a subgroup, as {column: value or list of values} or a boolean for each row.
     - `at`: {covariate: value}, set for every row.
     - `newdata`: other covariate rows, which are averaged with equal and fixed weights.
+    - `groups`: with random effects, the "sampled" groups, or "new" ones from their population.
 
     Those that simulate also take `K`, the replicates for each row and draw, by default enough that
     noise widens no interval by more than 5%; `seed`, by default the fit's; and `icdf="direct"`,
@@ -112,6 +115,7 @@ class Fit(Readable):
         where: Any = None,
         at: Mapping[str, Any] | None = None,
         newdata: Any = None,
+        groups: Literal["sampled", "new"] = "sampled",
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> Effects:
@@ -124,7 +128,7 @@ class Fit(Readable):
             scale: Means are compared by their difference, their ratio, their odds ratio, or their
                 difference in SDs of the outcome.
         """
-        population = select(self._study, control, treated, where, at, newdata)
+        population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         return Effects(self._decomposition(population, checked, "effects", on, scale))
 
@@ -142,6 +146,7 @@ class Fit(Readable):
         where: Any = None,
         at: Mapping[str, Any] | None = None,
         newdata: Any = None,
+        groups: Literal["sampled", "new"] = "sampled",
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> Paths:
@@ -150,7 +155,7 @@ class Fit(Readable):
         Args:
             reference: The arm that the mediators follow in the direct effect.
         """
-        population = select(self._study, control, treated, where, at, newdata)
+        population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         return Paths(self._decomposition(population, checked, "path_effects", on, scale, reference))
 
@@ -167,6 +172,7 @@ class Fit(Readable):
         where: Any = None,
         at: Mapping[str, Any] | None = None,
         newdata: Any = None,
+        groups: Literal["sampled", "new"] = "sampled",
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> Paths:
@@ -174,15 +180,42 @@ class Fit(Readable):
 
         They do not need the mediators' order, and allow for post-treatment confounders.
         """
-        population = select(self._study, control, treated, where, at, newdata)
+        population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         return Paths(self._decomposition(population, checked, "interventional_effects", on, scale))
 
     def _decomposition(self, population: Population, method: Method, *options: str) -> Record:
         record = decompositions.decomposition(self._evaluator, population, method, *options)
-        if record.context.estimand[1:3] == ("mean", "difference") and not population.description:
+        if record.context.estimand[1:3] == ("mean", "difference") and not (
+            population.description or population.new_groups
+        ):
             self._checker.warn_if_totals_clash(population, record.values[:, -1])
         return record
+
+    @keeping_cautions
+    def group_effects(
+        self,
+        column: str | None = None,
+        *,
+        estimand: str | None = None,
+        K: int | None = None,
+        method: MethodName = "monte_carlo",
+        control: Any = None,
+        treated: Any = None,
+        at: Mapping[str, Any] | None = None,
+        seed: int | None = None,
+    ) -> Estimates:
+        """The effects in each group of a fit with random effects.
+
+        Args:
+            column: Which of two grouping columns.
+            estimand: "effects", "path_effects" or "interventional_effects".
+        """
+        population, checked = (
+            select(self._study, control, treated, at=at),
+            Method.checked(method, K, seed, "table"),
+        )
+        return by_group.group_effects(self._evaluator, population, checked, column, estimand)
 
     @keeping_cautions
     def potential_outcomes(
@@ -195,11 +228,12 @@ class Fit(Readable):
         where: Any = None,
         at: Mapping[str, Any] | None = None,
         newdata: Any = None,
+        groups: Literal["sampled", "new"] = "sampled",
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> Estimates:
         """The means that the effects compare: `y_ab` has treatment a, and mediators as under b."""
-        population = select(self._study, control, treated, where, at, newdata)
+        population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         return natural.potential_outcomes(self._evaluator, population, checked)
 
@@ -214,11 +248,12 @@ class Fit(Readable):
         where: Any = None,
         at: Mapping[str, Any] | None = None,
         newdata: Any = None,
+        groups: Literal["sampled", "new"] = "sampled",
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> QuantileEffects:
         """Effects on the quantiles `qs` of the outcome, each strictly between 0 and 1."""
-        population = select(self._study, control, treated, where, at, newdata)
+        population = select(self._study, control, treated, where, at, newdata, groups)
         method = Method.checked("monte_carlo", K, seed, icdf)
         return quantiles.quantile_effects(self._evaluator, population, method, qs)
 
@@ -238,6 +273,7 @@ class Fit(Readable):
         where: Any = None,
         at: Mapping[str, Any] | None = None,
         newdata: Any = None,
+        groups: Literal["sampled", "new"] = "sampled",
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> Sensitivity:
@@ -251,7 +287,7 @@ class Fit(Readable):
             mediator: Which of several mediators shares that cause.
             method: "quadrature" is available on the linear scale.
         """
-        population = select(self._study, control, treated, where, at, newdata)
+        population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         natural.refuse_if_confounded(self._evaluator, "sensitivity()")
         number = self._study.mediator_number(mediator)
@@ -271,11 +307,12 @@ class Fit(Readable):
         where: Any = None,
         at: Mapping[str, Any] | None = None,
         newdata: Any = None,
+        groups: Literal["sampled", "new"] = "sampled",
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> Estimates:
         """The treatment's average effect on each mediator (`varpi`), in that mediator's units."""
-        population = select(self._study, control, treated, where, at, newdata)
+        population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         return decompositions.mediator_effect(self._evaluator, population, checked)
 
@@ -291,6 +328,7 @@ class Fit(Readable):
         where: Any = None,
         at: Mapping[str, Any] | None = None,
         newdata: Any = None,
+        groups: Literal["sampled", "new"] = "sampled",
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> Estimates:
@@ -300,7 +338,7 @@ class Fit(Readable):
             mediator: The values or, with several mediators, {column: values}. Mediators that are
                 not held follow the treatment.
         """
-        population = select(self._study, control, treated, where, at, newdata)
+        population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         return controlled.controlled_direct_effects(self._evaluator, population, checked, mediator)
 
@@ -316,6 +354,7 @@ class Fit(Readable):
         where: Any = None,
         at: Mapping[str, Any] | None = None,
         newdata: Any = None,
+        groups: Literal["sampled", "new"] = "sampled",
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> Estimates:
@@ -324,7 +363,7 @@ class Fit(Readable):
         The controlled direct effect (`cde`), reference interaction (`int_ref`), mediated
         interaction (`int_med`) and pure indirect effect (`pie`) sum to `tau` in every draw.
         """
-        population = select(self._study, control, treated, where, at, newdata)
+        population = select(self._study, control, treated, where, at, newdata, groups)
         return controlled.four_way(
             self._evaluator, population, Method.checked(method, K, seed, icdf), mediator
         )
@@ -344,9 +383,13 @@ class Fit(Readable):
         """All regression coefficients, for predictors in their own units."""
         study, posterior = self._study, self._posterior
         index = coefficient_index(study)
-        values = in_user_units(study, posterior.coefficients).reshape(-1, len(index))
+        values = in_user_units(study, posterior.coefficients, posterior.groups).reshape(
+            -1, len(index)
+        )
         original = (
-            values[:0] if posterior.original is None else in_user_units(study, posterior.original)
+            values[:0]
+            if posterior.original is None
+            else in_user_units(study, posterior.original, {})
         )
         context = self._evaluator.context(
             ("coefficients",), "Coefficients", "on each parameter's link scale"
@@ -375,13 +418,13 @@ class Fit(Readable):
         Args:
             replicates: The most data sets to simulate. With imputations, the first is checked.
         """
-        return Check(self._evaluator.panels(replicates, seed), self._checker.findings)
+        return Check(pointwise.panels(self._evaluator, replicates, seed), self._checker.findings)
 
     def prior_check(self, replicates: int = 200, *, seed: int | None = None) -> Predictions:
         """The observed data beside data simulated from the prior, at the observed predictors."""
         count = arguments.whole_number("replicates", replicates, 2, 100_000)
         evaluator = priors.under_the_prior(self._evaluator, count, seed)
-        return Predictions(evaluator.panels(count, seed), "Prior predictive checks")
+        return Predictions(pointwise.panels(evaluator, count, seed), "Prior predictive checks")
 
     @keeping_cautions
     def prior_sensitivity(
@@ -414,7 +457,7 @@ class Fit(Readable):
             ).diagram()
         if kind == "observed":
             return distributions.observed(self._study.responses)
-        return distributions.fitted(self._evaluator.panels(100, None))
+        return distributions.fitted(pointwise.panels(self._evaluator, 100, None))
 
     def report(
         self,

@@ -1,9 +1,12 @@
 """What the prior implies, and how much the effects lean on it."""
 
+import jax
 import numpy as np
 
+from zoib_jax._analysis import group_sites
 from zoib_jax._analysis.estimation import estimate
 from zoib_jax._base import arguments, limits
+from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.random import seeds
 from zoib_jax._data.population import select
@@ -40,8 +43,20 @@ def under_the_prior(evaluator: Evaluator, count: int, seed: int | None) -> Evalu
         )
         for role, own in evaluator.plans.items()
     }
+    groups = {}
+    for factor in evaluator.study.factors:
+        with usual_rules():
+            sites = {
+                name: np.asarray(prior.sample(jax.random.key(rng.integers(2**31)), (1, count)))
+                for name, prior in group_sites.priors(factor, evaluator.plans).items()
+            }
+        groups[factor.column] = jax.tree.map(
+            np.float32, group_sites.assembled(factor, evaluator.plans, sites)
+        )
     settings = evaluator.settings._replace(chains=1, draws=count)
-    return Evaluator(evaluator.study, Posterior(coefficients, [], []), settings, evaluator.show)
+    return Evaluator(
+        evaluator.study, Posterior(coefficients, [], [], groups=groups), settings, evaluator.show
+    )
 
 
 def prior_sensitivity(

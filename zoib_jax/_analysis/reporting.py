@@ -37,6 +37,7 @@ def findings(
                 context.estimand == (kind, "mean", "difference", "control")
                 and levels
                 and not context.population
+                and not context.new_groups
             ):
                 return result
         return getattr(fit, kind)()

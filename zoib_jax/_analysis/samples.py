@@ -9,14 +9,17 @@ import numpyro
 from numpyro.distributions import Normal
 from numpyro.infer import MCMC
 
+from zoib_jax._analysis import group_sites
 from zoib_jax._analysis.fit import Fit
 from zoib_jax._base import arguments
 from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError, collect_warnings, examples, warn
+from zoib_jax._data.groups import Factor
+from zoib_jax._data.parts import Response
 from zoib_jax._data.preparation import prepare
 from zoib_jax._data.regressions import Plan, plan
 from zoib_jax._data.roles import specify
-from zoib_jax._data.study import Response, Study
+from zoib_jax._data.study import Study
 from zoib_jax._families.base import Family
 from zoib_jax._inference.posterior import Posterior, Settings
 
@@ -40,6 +43,9 @@ class _JointModel:
 
     @usual_rules()
     def __call__(self) -> None:
+        effects = [
+            (factor, group_sites.sampled(factor, self.plans)) for factor in self.study.factors
+        ]
         for response in self.study.responses:
             role, own, eta = response.role, self.plans[response.role], {}
             for name, design in response.designs.items():
@@ -53,8 +59,16 @@ class _JointModel:
                     f"{role}_{name}", jnp.dot(matrix, theta, precision="highest") + shift
                 )
                 eta[name] = jnp.dot(design.factual, theta, precision="highest")
-            with numpyro.plate("row", len(response.y)):
-                observed = jnp.asarray(response.law.observed(response.y))
+            for factor, values in effects:
+                for term in (term for term in factor.terms if term.role == role):
+                    eta[term.parameter] += (
+                        values[factor.places[term[:2]]] * term.design.factual.T
+                    ).sum(axis=0)
+            rows = response.counted
+            if response.level:
+                eta = {name: values[rows] for name, values in eta.items()}
+            with numpyro.plate(response.level or "row", int(rows.sum())):
+                observed = jnp.asarray(response.law.observed(response.y[rows]))
                 numpyro.sample(role, response.family.distribution(eta), obs=observed)
 
 
@@ -78,6 +92,8 @@ def numpyro_model(
     missing: Literal["drop", "raise"] = "drop",
     prior_scale: float = 10.0,
     priors: Mapping[tuple[str, str, str], Any] | None = None,
+    groups: str | Sequence[str] | None = None,
+    correlate_groups: bool = False,
 ) -> Callable[[], None]:
     """The joint model that `fit` samples, as a NumPyro model without arguments.
 
@@ -87,7 +103,17 @@ def numpyro_model(
     `from_samples` turns its samples into a fit.
     """
     options = {"control": control, "treated": treated, "heterogeneous": heterogeneous}
-    spec = specify(treatment, mediator, outcome, covariates, post_treatment, priors, **options)
+    spec = specify(
+        treatment,
+        mediator,
+        outcome,
+        covariates,
+        post_treatment,
+        priors,
+        groups,
+        correlate_groups=correlate_groups,
+        **options,
+    )
     with collect_warnings() as cautions:
         study = prepare(data, spec, missing)
         if len(study.parts) > 1:
@@ -158,6 +184,7 @@ def from_samples(
         ["all"],
         [note for own in model.plans.values() for note in own.notes],
         statistics,
+        groups={f.column: _groups(samples, f, model.plans, shape) for f in model.study.factors},
     )
     fit = Fit(model.study, posterior, settings, list(model.cautions), progress)
     for problem in fit.diagnostics().problems:
@@ -190,3 +217,19 @@ def _site(samples: Mapping[str, Any], response: Response, name: str, own: Plan) 
         standard = (values - shift) @ np.linalg.inv(matrix).T - own.offsets[name]
         values = standard @ np.linalg.inv(own.mixing[name]).T
     return _coefficients(own, name, values, np)
+
+
+def _groups(
+    samples: Mapping[str, Any], factor: Factor, plans: Mapping[str, Plan], shape: tuple[int, ...]
+) -> dict[str, np.ndarray]:
+    sites = {}
+    for name, prior in group_sites.priors(factor, plans).items():
+        values, wanted = np.asarray(samples.get(name, np.nan), float), (*shape, *prior.event_shape)
+        if values.shape != wanted or not np.isfinite(values).all():
+            raise InputError(
+                f"The samples need the site {name!r}, finite and of shape {wanted}. Draw them "
+                f"from this model."
+            )
+        sites[name] = values.reshape(*(1, *shape)[-2:], *prior.event_shape)
+    found = group_sites.assembled(factor, plans, sites)
+    return found | {"effects": found["effects"].astype(np.float32)}

@@ -12,6 +12,9 @@ SIMULATED_VALUES = 10**13
 GRID_POINTS = 2_000
 MEDIATORS = 12  # with any post-treatment confounders
 MEDIATORS_IN_A_TERM = 4
+GROUPS = 20_000  # of one factor
+RANDOM_EFFECTS = 20  # of one group
+CORRELATED_EFFECTS = 10
 
 
 def enforce(what: str, amount: float, limit: float, remedy: str) -> None:

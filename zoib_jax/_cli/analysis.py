@@ -29,6 +29,8 @@ _MODEL = (
     "covariates",
     "heterogeneous",
     "missing",
+    "groups",
+    "correlate_groups",
     "cluster",
     "weights",
 )

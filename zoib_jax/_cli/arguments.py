@@ -98,6 +98,17 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         default="drop",
         help="what to do with incomplete rows",
     )
+    add(
+        "--groups",
+        nargs="+",
+        metavar="COLUMN",
+        help="one or two columns whose groups get random intercepts",
+    )
+    add(
+        "--correlate-groups",
+        action="store_true",
+        help="adjust for causes that mediator and outcome share by group",
+    )
     add("--cluster", metavar="COLUMN", help="clusters to resample (bootstrap only)")
     add("--weights", metavar="COLUMN", help="survey weights (bootstrap only)")
     repeat = "; repeat it for several, in causal order, each followed by its own options"
@@ -221,6 +232,12 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         metavar="VALUE",
         help="add the four-way decomposition at this value of the mediator",
     )
+    add(
+        "--new-groups",
+        action="store_true",
+        help="average over new groups, and not the sampled ones",
+    )
+    add("--by-group", action="store_true", help="add each group's own effects")
     add("--means", action="store_true", help="add the means of the potential outcomes")
     add("--interventional", action="store_true", help="add the interventional effects")
     add("--robust", action="store_true", help="add the multiply robust effects")

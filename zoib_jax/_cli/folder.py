@@ -18,7 +18,7 @@ from zoib_jax._results.text import csv_text
 _RESULTS = (
     "effects path_effects interventional_effects potential_outcomes controlled_direct_effects "
     "four_way robust_effects quantile_effects sensitivity_logit sensitivity_linear "
-    "prior_sensitivity power"
+    "group_effects prior_sensitivity power"
 ).split()
 _TABLES = (
     "tipping_logit tipping_linear benchmarks_logit benchmarks_linear e_values_effects "

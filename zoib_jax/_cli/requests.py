@@ -58,7 +58,7 @@ def _given(**options: Any) -> dict[str, Any]:
 def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
     study, found = fitted(fit).study, dict[str, Estimates]()
     rows = _given(where={name: values for name, *values in options.where}, at=dict(options.at))
-    simulated = rows | _given(K=options.K)
+    simulated = rows | _given(K=options.K, groups=options.new_groups and "new")
     integrated = simulated | _given(method=options.method)
     average = integrated | _given(scale=options.scale, on=options.on)
     if not study.post_treatment:
@@ -67,6 +67,8 @@ def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
         found["path_effects"] = fit.path_effects(options.paths or "control", **average)
     if options.interventional or study.post_treatment:
         found["interventional_effects"] = fit.interventional_effects(**average)
+    if options.by_group:
+        found["group_effects"] = fit.group_effects(**_given(K=options.K, at=dict(options.at)))
     if options.means:
         found["potential_outcomes"] = fit.potential_outcomes(**integrated)
     if options.controlled:

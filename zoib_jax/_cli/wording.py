@@ -8,7 +8,7 @@ _FAMILIES = {name: kind for kind, name in CLASS_NAMES.items()}
 _OF_A_VARIABLE = "bounds|levels|inflation|shrink|exposure"
 _FLAGS = (
     "inference|method|scale|on|cluster|weights|groups|control|treated|lambdas|where|table|encoding|"
-    "delimiter|decimal|header_row|target_accept|prior_scale|heterogeneous|missing"
+    "delimiter|decimal|header_row|target_accept|prior_scale|heterogeneous|missing|correlate_groups"
 )
 _VALUE = r"(?:'([^']*)'|(\d+(?:\.\d+)?)|True|\([^()]*\)|\[[^\]]*\]|\{[^}]*\})?"
 _PHRASES = {
@@ -20,6 +20,8 @@ _PHRASES = {
     "interventional_effects()": "--interventional",
     "controlled_direct_effects()": "--controlled",
     "quantile_effects()": "--quantiles",
+    "group_effects()": "--by-group",
+    "groups='new'": "--new-groups",
     "path_effects()": "--paths",
     "prior_sensitivity()": "--prior-widths",
     "sensitivity()": "--sensitivity",
@@ -63,7 +65,7 @@ def in_flags(message: str) -> str:
             r"\b(phi|sigma|alpha|gamma)='(~[^']*)'",
             lambda m: f"--mediator-parameter or --outcome-parameter '{m[1]} {m[2]}'",
         ),
-        (r"\bmediator=(?=')", lambda m: "--sensitivity-mediator "),
+        (r"\bmediator=", lambda m: "--sensitivity-mediator "),
         (rf"\bna_values\b(?:={_VALUE})?", lambda m: "--na"),
         (r"\bK(?:=(\d*)|(?= must))", lambda m: f"-K {m[1] or ''}".strip()),
         (

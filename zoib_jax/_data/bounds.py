@@ -3,7 +3,7 @@
 import numpy as np
 
 from zoib_jax._base.errors import show, warn
-from zoib_jax._data.study import Response
+from zoib_jax._data.parts import Response
 
 _NEAR = 0.01  # of the scale's length
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._data.counterfactual import with_constant
-from zoib_jax._data.study import Response, Study
+from zoib_jax._data.parts import Response
+from zoib_jax._data.study import Study
 
 FEWEST_ON_A_MASS = 5
 

@@ -148,11 +148,57 @@ class Names:
             left = self.restore(alias[0])
         return left, match[2]
 
-    def parse(self, right_side: str) -> SimpleFormula:
-        """A user's right-hand side, with or without its leading "~", checked and aliased."""
+    def _apart(self, right_side: str) -> tuple[str, list[str]]:
+        """The disguised text of the fixed terms, and of each random one such as (1 + m |
+        person)."""
         if not isinstance(right_side, str):
             raise InputError(f"A formula must be text such as '~ 1', not {right_side!r}.")
-        text = self._disguise(right_side.strip().removeprefix("~"))
+        text, random, depth, start, barred = (
+            self._disguise(right_side.strip().removeprefix("~")),
+            [],
+            0,
+            0,
+            False,
+        )
+        for mark in re.finditer(r"""[()|]|"[^"]*"|'[^']*'""", text):
+            depth += (mark[0] == "(") - (mark[0] == ")")
+            if mark[0] == "(" and depth == 1:
+                start, barred = mark.start(), False
+            barred |= mark[0] == "|" and depth == 1
+            alone = text[:start].strip()[-1:] in ("", "+") and text[mark.end() :].strip()[:1] in (
+                "",
+                "+",
+            )
+            if mark[0] == ")" and not depth and barred and alone:
+                random.append(text[start : mark.end()])
+        for term in random:
+            text = text.replace(term, "1")
+        return text, [term[1:-1] for term in random]
+
+    def varying(self, right_side: str) -> dict[str, SimpleFormula]:
+        """The terms that vary by group, for each grouping column."""
+        found = {}
+        for term in self._apart(right_side)[1]:
+            terms, _, factor = term.rpartition("|")
+            if (
+                terms.endswith("|")
+                or not _ALIAS.fullmatch(factor.strip())
+                or self.restore(factor.strip()) in found
+            ):
+                raise InputError(
+                    f"Cannot read ({self.restore(term)}). Write one term for each grouping "
+                    f"column, such "
+                    "as (1 + m | person) + (1 | site). For nested groups, give the inner ones "
+                    "IDs that are unique over all rows."
+                )
+            found[self.restore(factor.strip())] = self._parsed(terms, f"({self.restore(term)})")
+        return found
+
+    def parse(self, right_side: str) -> SimpleFormula:
+        """The fixed terms of a right-hand side, with or without its "~", checked and aliased."""
+        return self._parsed(self._apart(right_side)[0], right_side)
+
+    def _parsed(self, text: str, right_side: str) -> SimpleFormula:
         try:
             for start, _, end in reversed(bare_powers(text)):
                 text = f"{text[:start]}I({text[start:end].replace('^', '**')}){text[end:]}"
@@ -163,7 +209,7 @@ class Names:
         if not isinstance(terms, SimpleFormula):
             raise InputError(
                 f"{right_side!r} has several parts. Give one right-hand side, such as '~ a + age'; "
-                "for clustered data use cluster=."
+                "a random term stands by itself, as in '~ a + (1 | school)'."
             )
         if "1" not in map(str, terms):
             raise InputError(f"{right_side!r} has no intercept. Remove its '0 +' or '- 1'.")

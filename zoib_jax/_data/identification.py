@@ -9,6 +9,7 @@ import pandas as pd
 from zoib_jax._base.errors import InputError, examples, warn
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._data.design import Design
+from zoib_jax._data.parts import Response
 from zoib_jax._data.study import Study
 from zoib_jax._data.treatment import MOST_ARMS
 
@@ -61,7 +62,37 @@ def check_covariates(frame: pd.DataFrame, covariates: Sequence[str], treatment: 
                 )
 
 
+def _check_levels(study: Study, response: Response) -> None:
+    """What is constant within groups can have neither a random effect nor a row's predictor."""
+    name, level = response.column, response.level
+    if level and response is study.outcome:
+        raise InputError(
+            f"The outcome {name!r} is constant within the groups of {level!r}. Analyse one row a "
+            "group, without random effects."
+        )
+    for (_, factor), design in response.varying.items():
+        if study.is_of_groups(name, factor):
+            raise InputError(
+                f"{name!r} is constant within the groups of {factor!r}, so it is modelled once a "
+                "group and has no random effect. Remove that term from its formula."
+            )
+        for slope in (slope for slope in design.variables if study.is_of_groups(slope, factor)):
+            raise InputError(
+                f"{slope!r} is constant within the groups of {factor!r}, so its slope cannot vary "
+                f"between them. Remove it from ({design.formula} | {factor})."
+            )
+    for predictor in sorted(response.variables):
+        if level and not study.is_of_groups(predictor, level):
+            raise InputError(
+                f"{name!r} is constant within the groups of {level!r}, so it cannot depend on "
+                f"{predictor!r}, which is not. Use a group's mean of it, or leave it out of that "
+                f"formula."
+            )
+
+
 def check_designs(study: Study) -> None:
+    for response in study.responses:
+        _check_levels(study, response)
     for design in study.designs:
         for rows in study.parts:
             _check_rank(design, design.factual[rows])

@@ -5,7 +5,8 @@ import numpy as np
 from zoib_jax._base.errors import label, warn
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._data.features import covariate_terms
-from zoib_jax._data.study import Response, Study
+from zoib_jax._data.parts import Response
+from zoib_jax._data.study import Study
 
 _MOST_APART = 0.6  # share of an arm
 _FEWEST_ROWS = 10  # in an arm, to know its range

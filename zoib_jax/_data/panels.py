@@ -7,7 +7,8 @@ import numpy as np
 
 from zoib_jax._base.errors import label
 from zoib_jax._data.columns import observed_levels
-from zoib_jax._data.study import Response, Study
+from zoib_jax._data.parts import Response
+from zoib_jax._data.study import Study
 from zoib_jax._data.treatment import has_arms
 
 

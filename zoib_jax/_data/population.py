@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError, examples, label, suggestion, warn
 from zoib_jax._data import columns
 from zoib_jax._data.counterfactual import with_constant
@@ -21,6 +22,8 @@ class Population(NamedTuple):
     selected: np.ndarray  # of its rows
     sampled: bool  # whether these are the study's rows, whose distribution is itself uncertain
     description: str
+    new_groups: bool = False
+    apart: int | None = None  # the number of a factor whose groups each get effects of their own
 
 
 def select(
@@ -30,7 +33,13 @@ def select(
     where: Any = None,
     at: Mapping[str, Any] | None = None,
     newdata: Any = None,
+    groups: str = "sampled",
 ) -> Population:
+    one_of("groups", groups, ("sampled", "new"))
+    if groups == "new" and not study.factors:
+        raise InputError(
+            "This fit has no random effects, so it knows of no new groups. Fit it with groups=."
+        )
     spec = study.specification
     levels = (spec.control, spec.treated)
     if control is not None or treated is not None:
@@ -48,7 +57,7 @@ def select(
     if newdata is not None:
         if where is not None:
             raise InputError("Give where= or newdata=, not both. Filter newdata itself instead.")
-        frame = _new_rows(study, as_frame(newdata), at or {})
+        frame = _new_rows(study, as_frame(newdata), at or {}, groups == "new")
         words.append(f"{len(frame)} new rows")
         # A few rows are repeated, to be simulated as precisely as the study's own.
         frame = frame.iloc[
@@ -71,7 +80,7 @@ def select(
             fixed = _like_fitted(study, pd.Series([value], name=name))
             frame = with_constant(frame, name, fixed.iloc[0])
             words.append(f"{name} set to {label(value)}")
-    return Population(*levels, frame, selected, newdata is None, ", ".join(words))
+    return Population(*levels, frame, selected, newdata is None, ", ".join(words), groups == "new")
 
 
 def _like_fitted(study: Study, column: pd.Series) -> pd.Series:
@@ -102,7 +111,9 @@ def _like_fitted(study: Study, column: pd.Series) -> pd.Series:
     return study.for_formulas(column.to_frame())[name]
 
 
-def _new_rows(study: Study, given: pd.DataFrame, at: Mapping[str, Any]) -> pd.DataFrame:
+def _new_rows(
+    study: Study, given: pd.DataFrame, at: Mapping[str, Any], new_groups: bool
+) -> pd.DataFrame:
     if len(given) == 0:
         raise InputError("newdata has no rows. Give at least one row of covariates.")
     needed = [name for name in study.predictors if name not in at]
@@ -111,6 +122,22 @@ def _new_rows(study: Study, given: pd.DataFrame, at: Mapping[str, Any]) -> pd.Da
     frame = study.model_frame.iloc[np.zeros(len(given), int)].reset_index(drop=True)
     for name in needed:
         frame[name] = _like_fitted(study, given[name])
+    for factor in () if new_groups else study.factors:
+        column = given.get(factor.column)
+        known = pd.Index(list(map(label, factor.levels)))
+        codes = None if column is None else known.get_indexer(list(map(label, column)))
+        if codes is None or codes.min() < 0:
+            fault = (
+                f"lacks the column {factor.column!r}"
+                if codes is None
+                else (
+                    f"has groups of {factor.column!r} that were not fitted: "
+                    f"{examples(column[codes < 0].unique())}"
+                )
+            )
+            raise InputError(f"newdata {fault}. Give fitted groups, or ask for groups='new'.")
+        first_rows = np.unique(factor.codes, return_index=True)[1]
+        frame[factor.column] = study.model_frame[factor.column].array[first_rows[codes]]
     return frame
 
 

@@ -13,11 +13,13 @@ from zoib_jax._data import columns, identification, labels
 from zoib_jax._data.bounds import check_bounds
 from zoib_jax._data.counterfactual import Counterfactual
 from zoib_jax._data.derived import check_derived
+from zoib_jax._data.groups import check_factor
 from zoib_jax._data.imputations import unstacked
 from zoib_jax._data.overlap import check_overlap
+from zoib_jax._data.parts import Provenance, Specification
 from zoib_jax._data.responses import check_response
 from zoib_jax._data.roles import roles
-from zoib_jax._data.study import Provenance, Specification, Study
+from zoib_jax._data.study import Study
 from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels, has_arms
 
@@ -31,10 +33,10 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
     frames = [part for table in given for part in unstacked(as_frame(table))]
     if not frames:
         raise InputError("The list of imputed data sets is empty.")
-    responses, predictors = roles(frames[0], spec)
-    extras = [name for name in (spec.cluster, spec.weights) if name is not None]
+    responses, predictors, factors = roles(frames[0], spec)
+    extras = [name for name in (spec.cluster, spec.weights, *factors) if name is not None]
     used = list(dict.fromkeys([spec.treatment, *responses, *predictors, *extras]))
-    frame, provenance = _complete_rows(frames, used, spec, missing)
+    frame, provenance = _complete_rows(frames, used, [spec.cluster, *factors], missing)
 
     declared = frame[responses]  # an ordinal scale keeps the levels that nobody chose
     frame = pd.DataFrame(
@@ -61,6 +63,8 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
     identification.check_covariates(first, predictors, spec.treatment)
     _check_sampling_design(frame, spec)
     _check_units_by_arm(first, spec)
+    for name in factors:
+        check_factor(first[name])
     study = Study(spec, frame, provenance)
     any_derived = check_derived(study, frames[0])
     identification.check_designs(study)
@@ -82,7 +86,7 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
 
 
 def _complete_rows(
-    frames: list[pd.DataFrame], used: list[str], spec: Specification, missing: str
+    frames: list[pd.DataFrame], used: list[str], identifiers: list[str | None], missing: str
 ) -> tuple[pd.DataFrame, Provenance]:
     """The rows that all models can use, in tidy columns."""
     for frame in frames:
@@ -91,7 +95,7 @@ def _complete_rows(
     if stacked.empty:
         raise InputError("The data have no rows. Check any filter applied to them.")
     tidy = {
-        name: columns.tidy(stacked[name], labels_only=name == spec.cluster).array for name in used
+        name: columns.tidy(stacked[name], labels_only=name in identifiers).array for name in used
     }
     table = pd.DataFrame(tidy, index=stacked.index)
     absent = table.isna()

@@ -8,7 +8,7 @@ import numpy as np
 from zoib_jax._base.errors import examples, label, show, warn
 from zoib_jax._data.design import Design
 from zoib_jax._data.identification import isolating_columns
-from zoib_jax._data.study import Response
+from zoib_jax._data.parts import Response
 from zoib_jax._families.base import FAR, Block
 from zoib_jax._inference.problem import Regression, WithOffsets
 
@@ -91,8 +91,15 @@ def plan(response: Response, rows: slice, prior_scale: float) -> Plan:
             f"No row of {response.column!r} is at {examples(_unreached(response, y))}, so the "
             f"model puts no mass there, by fixing {', '.join(fixed)} far out."
         )
+    if response.level:
+        found.notes.append(
+            f"{response.column!r} is constant within the groups of {response.level!r}, so it is "
+            f"modelled "
+            "once a group, on predictors that are constant within them too."
+        )
     matrices = {design: design.factual[rows] for design in set(designs.values())}
     for block in response.law.blocks(y):
+        block = block._replace(rows=block.rows & response.counted[rows])
         own = {name: matrices[designs[name]] for name in block.parameters}
         found.scales.update({name: np.ones(x.shape[1]) for name, x in own.items()})
         events = None

@@ -10,9 +10,10 @@ from zoib_jax._base import limits
 from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError, examples, warn
 from zoib_jax._data.columns import require_columns
-from zoib_jax._data.formulas import Names
+from zoib_jax._data.formulas import Names, quoted
+from zoib_jax._data.groups import random_terms
+from zoib_jax._data.parts import CONFOUNDER, Specification
 from zoib_jax._data.priors import as_priors
-from zoib_jax._data.study import CONFOUNDER, Specification
 from zoib_jax._families.base import Family
 from zoib_jax._families.zoib import ZOIB
 
@@ -24,6 +25,7 @@ def specify(
     covariates: Any,
     post_treatment: Any = (),
     priors: Any = None,
+    groups: Any = None,
     **options: Any,
 ) -> Specification:
     """The arguments that state a model, in one form."""
@@ -33,6 +35,14 @@ def specify(
     for argument in ("cluster", "weights"):
         if not isinstance(options.get(argument), str | None):
             raise InputError(f"{argument} must be the name of a column. Add it to the data first.")
+    one_of("correlate_groups", options.get("correlate_groups", False), (False, True))
+    factors = (
+        () if groups is None else tuple(groups) if isinstance(groups, list | tuple) else (groups,)
+    )
+    if not all(isinstance(name, str) for name in factors):
+        raise InputError(
+            "groups must be the name of a column, or a list of two. Add it to the data first."
+        )
     mediators = _as_families("mediator", mediator)
     confounders = _as_families(CONFOUNDER, () if post_treatment is None else post_treatment)
     if not mediators:
@@ -50,6 +60,7 @@ def specify(
         tuple(map(str, covariates)),
         post_treatment=confounders,
         priors=as_priors(priors),
+        groups=factors,
         **options,
     )
 
@@ -69,10 +80,11 @@ def _as_family(kind: str, given: Family | str) -> Family:
     return ZOIB(given) if isinstance(given, str) else given
 
 
-def roles(frame: pd.DataFrame, spec: Specification) -> tuple[list[str], list[str]]:
-    """The columns that are modelled, in causal order, and all predictors but the treatment."""
+def roles(frame: pd.DataFrame, spec: Specification) -> tuple[list[str], list[str], list[str]]:
+    """The columns that are modelled, in causal order; all predictors but the treatment; and the
+    grouping columns."""
     names = Names(frame.columns)
-    require_columns(frame, [spec.treatment, *spec.covariates])
+    require_columns(frame, [spec.treatment, *spec.covariates, *spec.groups])
     kinds, families = zip(*spec.families, strict=True)
     responses = [names.split(family.formula)[0] for family in families]
     parts = [f"{'the' if kinds.count(kind) == 1 else 'a'} {kind}" for kind in kinds]
@@ -98,7 +110,40 @@ def roles(frame: pd.DataFrame, spec: Specification) -> tuple[list[str], list[str
         if getattr(spec, argument) in taken:
             raise InputError(f"{getattr(spec, argument)!r} cannot also be the {argument} column.")
     used = dict.fromkeys(name for found in uses for name in found)
-    return responses, [name for name in used if name not in taken]
+    factors = _factors(names, spec, [*taken, *used])
+    return responses, [name for name in used if name not in taken], factors
+
+
+def _factors(names: Names, spec: Specification, others: list[str]) -> list[str]:
+    by_family = [
+        [name for own in random_terms(names, family, spec.groups).values() for name in own]
+        for _, family in spec.families
+    ]
+    factors = list(dict.fromkeys([*spec.groups, *(name for own in by_family for name in own)]))
+    for name in set(factors) & set(others):
+        raise InputError(
+            f"{name!r} is a grouping column, and so cannot also be a covariate or another "
+            f"variable of "
+            "the model. Give it one role."
+        )
+    if len(factors) > 2:
+        raise InputError(
+            f"There can be two grouping columns, and not {examples(factors)}. Drop the least "
+            f"important."
+        )
+    if spec.correlate_groups and not factors:
+        raise InputError(
+            "correlate_groups=True needs random effects. Name their column with groups=."
+        )
+    for (_, family), own in zip(spec.families, by_family, strict=True):
+        for name in set(spec.groups) - set(own):
+            warn(
+                f"The formula {family.formula!r} stands as written, so it has no random intercept "
+                f"for "
+                f"{name!r}. Add (1 | {quoted(name)}), unless the variable is constant within "
+                f"groups."
+            )
+    return factors
 
 
 def _refuse_two_roles(given: list[tuple[str, str]]) -> None:
@@ -121,6 +166,9 @@ def _variables(names: Names, spec: Specification, family: Family, earlier: list[
     own = [
         main if p.formula is None else names.used_in(names.parse(p.formula))
         for p in family.parameters
+    ]
+    own += [
+        names.used_in(t) for by in random_terms(names, family, ()).values() for t in by.values()
     ]
     own += [names.used_in(names.parse(p.offset)) for p in family.parameters if p.offset]
     found = list(dict.fromkeys(name for group in own for name in group))

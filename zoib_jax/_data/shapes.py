@@ -9,7 +9,7 @@ import pandas as pd
 
 from zoib_jax._base.errors import InputError, examples
 from zoib_jax._data.design import Design
-from zoib_jax._data.study import Response
+from zoib_jax._data.parts import Response
 from zoib_jax._data.tracing import Trace, differs, first_knots, trace
 from zoib_jax._gformula.curves import Curve, Table
 

@@ -1,10 +1,8 @@
 """The rows of an analysis and its models, assembled from data that have been checked."""
 
-import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,129 +13,13 @@ from zoib_jax._base.errors import InputError, suggestion
 from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._data.design import Design
 from zoib_jax._data.formulas import Names, quoted
+from zoib_jax._data.groups import Factor, Varying, is_constant_within, random_terms
 from zoib_jax._data.labels import Codes
-from zoib_jax._data.priors import Prior, require_known
-from zoib_jax._data.responses import Scale, numeric_values, scale_of
+from zoib_jax._data.parts import CONFOUNDER, Provenance, Response, Specification
+from zoib_jax._data.priors import require_known
+from zoib_jax._data.responses import numeric_values, scale_of
 from zoib_jax._data.treatment import MOST_ARMS, has_arms
 from zoib_jax._families.base import Family
-from zoib_jax._families.discrete import DiscreteFamily
-from zoib_jax._families.law import Law
-
-CONFOUNDER = "post-treatment confounder"
-
-
-@dataclass(frozen=True)
-class Specification:
-    """The model as the user stated it."""
-
-    treatment: str
-    mediator: Family | tuple[Family, ...]  # a tuple holds several
-    outcome: Family
-    covariates: tuple[str, ...]
-    heterogeneous: bool = False
-    control: Any = None
-    treated: Any = None
-    cluster: str | None = None
-    weights: str | None = None
-    post_treatment: tuple[Family, ...] = ()
-    priors: tuple[Prior, ...] = ()
-
-    @property
-    def families(self) -> list[tuple[str, Family]]:
-        """Each modelled variable's kind and family, in causal order."""
-        mediators = self.mediator if isinstance(self.mediator, tuple) else (self.mediator,)
-        return [
-            *((CONFOUNDER, family) for family in self.post_treatment),
-            *(("mediator", family) for family in mediators),
-            ("outcome", self.outcome),
-        ]
-
-    def with_families(self, families: Sequence[Family]) -> "Specification":
-        """With others in place of all of its own, in causal order."""
-        first = len(self.post_treatment)
-        mediators = tuple(families[first:-1])
-        return dataclasses.replace(
-            self,
-            post_treatment=tuple(families[:first]),
-            mediator=mediators if len(mediators) > 1 else mediators[0],
-            outcome=families[-1],
-        )
-
-
-class Provenance(NamedTuple):
-    """Where the rows came from. Multiply imputed data sets are stacked, one after another."""
-
-    sizes: tuple[int, ...]  # rows used of each data set
-    given: int  # rows handed in, over all data sets
-    positions: np.ndarray  # of each row used, within its data set
-    missing: dict[str, int]  # missing values by column
-    codes: Mapping[str, Codes] = {}  # of the file's value labels, by column
-    labels: Mapping[str, str] = {}  # the file's descriptions of the columns
-
-
-@dataclass(frozen=True)
-class Response:
-    """A modelled variable."""
-
-    kind: str  # "mediator", "outcome" or CONFOUNDER
-    role: str  # its model's name: "outcome", "mediator" if it is the only one, or else its column
-    column: str
-    family: Family
-    scale: Scale
-    y: np.ndarray  # on the unit scale
-    designs: dict[str, Design]
-    terms: SimpleFormula  # of the family's main formula
-    stated: dict[str, dict[int, tuple[float, float]]]  # (mean, SD) by column; an offset has (1, 0)
-
-    @functools.cached_property
-    def law(self) -> Law:
-        return Law.of(self.family)
-
-    @property
-    def keys(self) -> dict[tuple[str, str, str], bool]:
-        """Each coefficient's (model, parameter, term), and whether it is an offset's."""
-        return {
-            (self.role, name, term): self.stated[name].get(k, (0, 1))[1] == 0
-            for name, design in self.designs.items()
-            for k, term in enumerate(design.columns)
-        }
-
-    @property
-    def on_mass(self) -> np.ndarray:
-        """Which rows lie on a point mass."""
-        return np.isin(self.y, self.family.atoms)
-
-    @property
-    def scored_by_mass(self) -> np.ndarray:
-        """Which rows have a probability for their likelihood, and not a density."""
-        return self.on_mass | self.family.counts
-
-    @property
-    def named_atoms(self) -> dict[float, Any]:
-        """Each point mass on the unit scale, with its level or its value in the user's units."""
-        atoms = self.family.atoms
-        names = getattr(self.family, "levels", None) or self.from_unit(np.array(atoms)).tolist()
-        return dict(zip(atoms, names, strict=True))
-
-    def from_unit(self, y: np.ndarray) -> np.ndarray:
-        """Values in the user's units, with each point mass at exactly its stated value."""
-        family, values = self.family, self.scale.from_unit(np.asarray(y, float))
-        if family.counts:
-            return (values - self.scale.offset).round() + self.scale.offset
-        if isinstance(family, DiscreteFamily):
-            middles = np.convolve(family.atoms, [0.5, 0.5], "valid")
-            return np.array(family.scores)[np.searchsorted(middles, y)]
-        return np.where(y == self.law.support[1], family.limits[1], values)
-
-    def unit_change(self, parameter: str) -> tuple[np.ndarray, np.ndarray]:
-        """(matrix, shift) such that user's coefficients = matrix · standardised ones + shift."""
-        design = self.designs[parameter]
-        unit = next(p.unit for p in self.family.parameters if p.name == parameter)
-        if unit == "location":
-            return design.to_user_units * self.scale.span, design.intercepts * self.scale.offset
-        return design.to_user_units, design.intercepts * (unit == "log_scale") * np.log(
-            self.scale.span
-        )
 
 
 def _role(kind: str, column: str, kinds: Sequence[str]) -> str:
@@ -167,13 +49,18 @@ class Study:
         self.model_frame = self.for_formulas(frame.drop(columns=columns[:-1]))
         for column, family in zip(columns[:-1], families, strict=False):
             self.model_frame[column] = numeric_values(family, frame[column])
+        terms = [random_terms(self.names, family, specification.groups) for family in families]
+        self._factor_columns = list(
+            dict.fromkeys(f for own in terms for by in own.values() for f in by)
+        )
         self.responses = tuple(
-            self._response(kind, _role(kind, columns[k], kinds), family, columns[:k])
+            self._response(kind, _role(kind, columns[k], kinds), family, columns[:k], terms[k])
             for k, (kind, family) in enumerate(specification.families)
         )
         self.intermediates, self.outcome = self.responses[:-1], self.responses[-1]
         self.post_treatment = self.responses[: len(specification.post_treatment)]
         self.mediators = self.intermediates[len(self.post_treatment) :]
+        self.factors = self._factors()
         if specification.priors:
             require_known(
                 specification.priors,
@@ -183,8 +70,40 @@ class Study:
     @functools.cached_property
     def parents(self) -> list[tuple[int, ...]]:
         """The numbers of the earlier responses that each one is regressed on."""
-        used = ({name for d in r.designs.values() for name in d.variables} for r in self.responses)
-        return [tuple(k for k, r in enumerate(self.responses) if r.column in own) for own in used]
+        numbered = list(enumerate(self.responses))
+        return [
+            tuple(k for k, r in numbered if r.column in own.variables) for own in self.responses
+        ]
+
+    def _factors(self) -> list[Factor]:
+        """One with slopes comes first, and else the one with more groups."""
+        found = []
+        for name in self._factor_columns:
+            terms = [
+                Varying(r.role, parameter, design, r.unit_change(parameter, design)[0])
+                for r in self.responses
+                for (parameter, factor), design in r.varying.items()
+                if factor == name
+            ]
+            found.append(Factor(self.frame[name], terms, self.specification.correlate_groups))
+        if len(found) > 1 and all(factor.has_slopes for factor in found):
+            raise InputError(
+                f"Only one grouping column can have random slopes. Give {found[1].column!r} just "
+                f"(1 | {quoted(found[1].column)})."
+            )
+        return sorted(found, key=lambda factor: (not factor.has_slopes, -len(factor.levels)))
+
+    @property
+    def outermost(self) -> Factor:
+        return min(self.factors, key=lambda factor: len(factor.levels))
+
+    @functools.cached_property
+    def crossed(self) -> bool:
+        """Whether groups of one factor span several of the other's, both ways."""
+        return not all(self.is_of_groups(self.outermost.column, f.column) for f in self.factors)
+
+    def is_of_groups(self, column: str, factor: str) -> bool:
+        return is_constant_within(self.frame[column], self.frame[factor], self.provenance.sizes)
 
     @property
     def designs(self) -> list[Design]:
@@ -226,7 +145,12 @@ class Study:
             for t in map(self.names.written, map(str, terms))
             if not add.startswith((f"bs({t},", f"poly({t},"))
         ]
-        return f"{quoted(response.column)} ~ {' + '.join([*kept, add])}"
+        random = [
+            f"({d.formula} | {quoted(f)})"
+            for (name, f), d in response.varying.items()
+            if name == "mu"
+        ]
+        return f"{quoted(response.column)} ~ {' + '.join([*kept, add, *random])}"
 
     def codes(self, column: str) -> Codes:
         return self.provenance.codes.get(column, {})
@@ -247,22 +171,37 @@ class Study:
 
     def clusters(self, rows: slice) -> np.ndarray:
         """The resampling unit of each row, numbered from 0."""
-        if self.specification.cluster is None:
+        column = self.outermost.column if self.factors else self.specification.cluster
+        if column is None:
             return np.arange(rows.stop - rows.start, dtype=np.int32)
-        return pd.factorize(self.frame[self.specification.cluster].iloc[rows])[0].astype(np.int32)
+        return pd.factorize(self.frame[column].iloc[rows])[0].astype(np.int32)
 
     def arms(self, rows: slice) -> np.ndarray:
         """The arm of each row, numbered from 0. All doses count as one."""
         column = self.frame[self.specification.treatment]
         return pd.factorize(column.iloc[rows])[0] * has_arms(column)
 
-    def _response(self, kind: str, role: str, family: Family, upstream: list[str]) -> Response:
+    def _response(
+        self,
+        kind: str,
+        role: str,
+        family: Family,
+        upstream: list[str],
+        random: dict[str, dict[str, SimpleFormula]],
+    ) -> Response:
         column, right_side = self.names.split(family.formula)
-        main = (
-            self.main_effects([*upstream, *self.specification.covariates])
-            if right_side is None
-            else self.names.parse(right_side)
-        )
+        constant = [name for name in self._factor_columns if self.is_of_groups(column, name)]
+        level = min(constant, key=lambda name: self.frame[name].nunique(), default=None)
+        others = [*upstream, *self.specification.covariates]
+        if level is not None:
+            others = [name for name in others if self.is_of_groups(name, level)]
+        main = self.main_effects(others) if right_side is None else self.names.parse(right_side)
+        varying = {
+            (name, factor): self._design(terms, by_arm=False)
+            for name, by_factor in random.items()
+            for factor, terms in by_factor.items()
+            if factor not in constant or right_side is not None
+        }
         designs, stated = {}, {}
         for p in family.parameters:
             terms = main if p.formula is None else self.names.parse(p.formula)
@@ -277,8 +216,18 @@ class Study:
             stated[p.name].update(dict.fromkeys(design.columns_of(offset), (1.0, 0.0)))
         values = numeric_values(family, self.frame[column])
         scale = scale_of(family, values)
+        units = np.arange(len(values))
+        if level is not None:
+            parts = np.repeat(np.arange(len(self.parts)), self.provenance.sizes)
+            units = (
+                pd.Series(units)
+                .groupby([parts, pd.factorize(self.frame[level])[0]])
+                .transform("first")
+                .to_numpy()
+            )
+        y = scale.to_unit(values)
         return Response(
-            kind, role, column, family, scale, scale.to_unit(values), designs, main, stated
+            kind, role, column, family, scale, y, designs, main, stated, varying, level, units
         )
 
     def main_effects(self, others: list[str]) -> SimpleFormula:
@@ -292,11 +241,12 @@ class Study:
                 terms[0] = f"C({terms[0]})"
         return SimpleFormula(Formula.from_spec(" + ".join(terms)))  # type: ignore[arg-type]
 
-    def _design(self, terms: SimpleFormula) -> Design:
-        key = tuple(map(str, terms))
+    def _design(self, terms: SimpleFormula, by_arm: bool = True) -> Design:
+        by_arm &= self.specification.heterogeneous
+        key = (by_arm, *map(str, terms))
         if key not in self._designs:
             treatment, arms = self.specification.treatment, None
-            if self.specification.heterogeneous and treatment in self.names.used_in(terms):
+            if by_arm and treatment in self.names.used_in(terms):
                 arms = (treatment, observed_levels(self.model_frame[treatment]))
                 if len(arms[1]) > MOST_ARMS:
                     raise InputError(

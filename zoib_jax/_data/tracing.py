@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from zoib_jax._base import limits
-from zoib_jax._data.study import Response
+from zoib_jax._data.parts import Response
 from zoib_jax._gformula.curves import Curve, EvenTable, Line, Table
 
 TOLERANCE = 1e-4  # in SDs of a design column

@@ -11,9 +11,10 @@ import pandas as pd
 from zoib_jax._base import limits
 from zoib_jax._base.errors import InputError, examples, label
 from zoib_jax._data.columns import match_level
+from zoib_jax._data.parts import Response
 from zoib_jax._data.population import Population
 from zoib_jax._data.responses import numeric_values
-from zoib_jax._data.study import Response, Study
+from zoib_jax._data.study import Study
 from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._effects.integration import (
     Method,
@@ -118,31 +119,33 @@ def four_way(
     held, levels = _request(study, mediator)
     if len(levels["mediator"]) > 1:
         raise InputError(f"four_way takes one reference value of the mediator, not {mediator!r}.")
-    controlled = averages(evaluator, population, method.suited_to(evaluator, held), held).effects
     (value,), natural = levels["mediator"], Request(estimands.natural(2))
     title = f"Four-way decomposition at {study.mediators[0].column} = {label(value)}"
     context = evaluator.context(("four_way", value), title, held.measure.units, population)
-    compute = functools.partial(
-        _four_way, evaluator, population, natural, controlled[:, 0], context
-    )
-    return Estimates(method.suited_to(evaluator, natural).run(compute))
+    compute = functools.partial(_four_way, evaluator, population, natural, held, context)
+    return Estimates(method.suited_to(evaluator, population, natural).run(compute))
 
 
 def _four_way(
     evaluator: Evaluator,
     population: Population,
     natural: Request,
-    controlled: np.ndarray,
+    held: Request,
     context: Context,
     method: Method,
 ) -> Record:
     effects, _, precision = averages(evaluator, population, method, natural)
+    controlled = averages(
+        evaluator, population, method.suited_to(evaluator, population, held), held
+    )
     parts = np.array(list(_FOUR_WAY.values())).T
     noise, error = precision.noise, precision.quadrature_error
     return recorded(
-        np.hstack([effects[:, 0], controlled]) @ parts,
+        np.hstack([effects[:, 0], controlled.effects[:, 0]]) @ parts,
         precision._replace(
-            noise=None if noise is None else noise @ parts[:5],
+            noise=None
+            if noise is None
+            else noise @ parts[:5] + controlled.precision.noise @ parts[5:],  # type: ignore[operator]
             quadrature_error=None if error is None else error @ np.abs(parts[:5]),
         ),
         evaluator.study.outcome.scale.span,

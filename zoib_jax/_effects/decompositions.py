@@ -4,8 +4,9 @@ import numpy as np
 
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, label, warn
+from zoib_jax._data.parts import Response
 from zoib_jax._data.population import Population
-from zoib_jax._data.study import Response, Study
+from zoib_jax._data.study import Study
 from zoib_jax._effects import scales
 from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._effects.integration import Method, Request, averaged, averages, effect_index
@@ -66,7 +67,7 @@ def decomposition(
     record = averaged(evaluator, population, method, request, context)
 
     def again(other: Evaluator, draws: np.ndarray) -> np.ndarray:
-        same = method.suited_to(evaluator, request)._replace(K=record.precision.K)
+        same = method.suited_to(evaluator, population, request)._replace(K=record.precision.K)
         return measure.span * averages(other, population, same, request, draws).effects[:, 0]
 
     warn_if_prior_made(evaluator, record, again)

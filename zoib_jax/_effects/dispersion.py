@@ -4,16 +4,16 @@ import numpy as np
 from scipy.special import expit
 
 from zoib_jax._base.errors import warn
-from zoib_jax._data.study import Study
+from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._families.poisson import Poisson
-from zoib_jax._inference.posterior import Posterior
 
 _TOLERATED = 1.2  # times the variance; intervals are then a tenth too short
 _CLEAR = 3.5  # standard errors
 
 
-def warn_if_overdispersed(study: Study, posterior: Posterior, chains: int) -> None:
+def warn_if_overdispersed(evaluator: Evaluator) -> None:
     """The bootstrap's intervals do not lean on the variance, so it needs no such warning."""
+    study, posterior, chains = evaluator.study, evaluator.posterior, evaluator.settings.chains
     for response in study.responses:
         if not isinstance(response.family, Poisson) or posterior.original is not None:
             continue
@@ -22,6 +22,8 @@ def warn_if_overdispersed(study: Study, posterior: Posterior, chains: int) -> No
             k: d.factual[rows] @ own[k][:chains].mean(axis=(0, 1))
             for k, d in response.designs.items()
         }
+        for name, move in evaluator.group_moves(response, np.arange(evaluator.settings.draws)):
+            eta[name] += move
         rate, extra = np.exp(eta["mu"]), expit(eta.get("alpha", -np.inf))
         mean = (1 - extra) * rate
         variance = mean * (1 + extra * rate)

@@ -73,7 +73,9 @@ class Engine:
         """What keeps a rule from integrating over a variable, in words."""
         raise NotImplementedError
 
-    def _draws(self, seed: int, dtype: Any, lambdas: np.ndarray | None) -> tuple[Draw, np.ndarray]:
+    def _draws(
+        self, population: Population, seed: int, dtype: Any, lambdas: np.ndarray | None
+    ) -> tuple[Draw, np.ndarray]:
         """All draws, and the data set to which each belongs."""
         raise NotImplementedError
 
@@ -124,7 +126,7 @@ class Engine:
             only: The numbers of the draws wanted, ascending.
             held: The values of the variables that are held, in the user's units.
         """
-        draws, part_of = self._draws(self.seed(seed), dtype, lambdas)
+        draws, part_of = self._draws(population, self.seed(seed), dtype, lambdas)
         if only is not None:
             draws, part_of = take(draws, only), part_of[only]
         rows, size = self.rows(population), size_of(schedule)
@@ -135,6 +137,7 @@ class Engine:
             "held": {v: self.variables[v].scale.to_unit(x).astype(dtype) for v, x in held.items()},
         }
         memory = bytes_a_draw(rows, width, dtype, size) + more_bytes
+        memory += sum(x[0].nbytes for x in jax.tree.leaves((draws.thetas, draws.groups)))
         cost = (1 + width / 4) * size * (_COST_OF_SOLVING if tabulated is False else 1)
         results, order = [], []
         with Progress("Computing effects", len(part_of), self.show) as progress:
@@ -142,7 +145,7 @@ class Engine:
                 order.append(np.flatnonzero(part_of == part))
                 model, shared = self._arrays(schedule, population, part, dtype, held)
                 pieces = in_pieces(shared._replace(**fixed), replicates, cost, on_cpu())  # type: ignore[arg-type]
-                own = take(draws, order[-1])
+                own = take(draws, order[-1]) if len(order[-1]) < len(part_of) else draws
                 results.append(map_draws(kernel, model, pieces, own, arguments, memory, progress))
         merged = take(
             jax.tree.map(lambda *x: np.concatenate(x), *results), np.argsort(np.concatenate(order))

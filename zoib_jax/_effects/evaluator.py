@@ -4,26 +4,24 @@ import copy
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from zoib_jax._base import arguments, limits
 from zoib_jax._base.errors import collect_warnings
-from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
+from zoib_jax._base.wording import listed
 from zoib_jax._data.counterfactual import Counterfactual
 from zoib_jax._data.design import Design
-from zoib_jax._data.panels import Panel, panels_of
+from zoib_jax._data.parts import Response
 from zoib_jax._data.population import Population
 from zoib_jax._data.regressions import Plan, plan
-from zoib_jax._data.study import Response, Study
+from zoib_jax._data.study import Study
 from zoib_jax._effects.engine import Engine, bytes_a_draw, size_of
-from zoib_jax._gformula import predictive
-from zoib_jax._gformula.driver import Kernel, compile_ahead, map_draws, take
-from zoib_jax._gformula.mechanisms import Regressions, Regressors
+from zoib_jax._gformula.driver import Kernel, compile_ahead
+from zoib_jax._gformula.mechanisms import Regressions, Regressors, Term
 from zoib_jax._gformula.tiles import Draw, Model, Shared, cut, in_pieces, tiled
 from zoib_jax._gformula.worlds import Schedule
 from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
@@ -32,7 +30,11 @@ from zoib_jax._results.record import Context, Modelled
 # A bootstrap's point estimate comes from the original sample. This many copies of it follow the
 # resamples through each kernel, so that its own simulation error is negligible.
 _COPIES_OF_ORIGINAL = 64
-_MOST_REPLICATED_VALUES = 50_000_000
+
+
+def _groups_in_words(study: Study, population: Population) -> str:
+    names = listed([factor.column for factor in study.factors])
+    return names and f"{'new' if population.new_groups else 'the sampled'} groups of {names}"
 
 
 class Evaluator(Engine):
@@ -85,6 +87,17 @@ class Evaluator(Engine):
                 r.role: plan(r, study.parts[0], self.settings.prior_scale) for r in study.responses
             }
 
+    def group_moves(self, response: Response, draws: Any) -> Iterator[tuple[str, np.ndarray]]:
+        """What random effects add to each predictor of the first data set, averaged over some
+        draws."""
+        rows = self.study.parts[0]
+        for factor in self.study.factors:
+            effects = self.posterior.groups[factor.column]["effects"]
+            effects = effects.reshape(-1, *effects.shape[2:])[np.atleast_1d(draws)].mean(axis=0)
+            for term in (term for term in factor.terms if term.role == response.role):
+                own = effects[factor.places[term[:2]], factor.codes[rows]]
+                yield term.parameter, (own.T * term.design.factual[rows]).sum(axis=1)
+
     def counterfactual(self, design: Design) -> Counterfactual:
         if design not in self._counterfactuals:
             self._counterfactuals[design] = Counterfactual(self.study, design)
@@ -128,6 +141,8 @@ class Evaluator(Engine):
             f"{'bootstrap' if self.copies else 'credible'} intervals from "
             f"{self.count - self.copies:,} draws",
             study.provenance.labels,
+            groups=_groups_in_words(study, population) if population else "",
+            new_groups=bool(population and population.new_groups),
         )
 
     def with_coefficients(self, coefficients: ByParameter, *, probing: bool = False) -> "Evaluator":
@@ -149,7 +164,7 @@ class Evaluator(Engine):
         self, kernel: Kernel, schedule: Schedule, population: Population, arguments: tuple[Any, ...]
     ) -> Callable[[], None]:
         """A job that compiles what `run` needs for a kernel that inverts CDFs by table."""
-        draws, _ = self._draws(0, np.float32, None)
+        draws, _ = self._draws(population, 0, np.float32, None)
         model, shared = self._arrays(schedule, population, 0, np.float32, {})
         size = bytes_a_draw(self.study.provenance.sizes[0], 1, np.float32, size_of(schedule))
 
@@ -164,7 +179,9 @@ class Evaluator(Engine):
     def _in_order(self, coefficients: ByParameter) -> tuple[Any, ...]:
         return tuple(coefficients[response.role] for response in self.study.responses)
 
-    def _draws(self, seed: int, dtype: Any, lambdas: np.ndarray | None) -> tuple[Draw, np.ndarray]:
+    def _draws(
+        self, population: Population, seed: int, dtype: Any, lambdas: np.ndarray | None
+    ) -> tuple[Draw, np.ndarray]:
         posterior, parts = self.posterior, len(self.study.parts)
         if self.probing:
             probes = jax.tree.map(lambda x: x[0].astype(dtype), posterior.coefficients)
@@ -188,12 +205,13 @@ class Evaluator(Engine):
         coefficients, lambdas = jax.tree.map(lambda x: x.astype(dtype), (coefficients, lambdas))
         resampled = np.arange(self.count) < genuine
         keys = seeds(seed, "simulation", self.count)
+        kept = (
+            posterior.groups[f.column]["root" if population.new_groups else "effects"]
+            for f in self.study.factors
+        )
+        groups = tuple(x.reshape(-1, *x.shape[2:]).astype(dtype, copy=False) for x in kept)
         return Draw(
-            self._in_order(coefficients),
-            weights_keys,
-            resampled,
-            keys,
-            lambdas,
+            self._in_order(coefficients), weights_keys, resampled, keys, lambdas, groups
         ), part_of
 
     def _arrays(
@@ -211,22 +229,44 @@ class Evaluator(Engine):
         else:
             rows, weighting = slice(0, len(population.frame)), "fixed"
             weights, units = np.ones(rows.stop), np.zeros(rows.stop, np.int32)
+        groups = [
+            factor.codes_of(population.frame[factor.column].iloc[rows]) for factor in study.factors
+        ]
+        apart = 0
+        if population.apart is not None:
+            units, apart = groups[population.apart], len(study.factors[population.apart].levels)
+            weighting, weights = "fixed", 1 / np.bincount(units)[units]
         # A subgroup's rows are repeated in place of the others: less noise, for the same program.
         order = np.resize(np.flatnonzero(population.selected[rows]), len(weights))
         weights = weights[order] / np.bincount(order)[order]
         regressors = self._regressors(population, rows.start + order, dtype, held)
-        inputs = tuple(
-            {name: regressors[design] for name, design in response.designs.items()}
-            for response in study.responses
-        )
+        terms = [self._terms(response) for response in study.responses]
         model = Model(
-            tuple(Regressions(response.law) for response in study.responses),
+            tuple(
+                Regressions(r.law, tuple(own))
+                for r, own in zip(study.responses, terms, strict=True)
+            ),
             schedule,
             weighting,
             int(units.max()) + 1 if weighting == "resample" else 0,
+            population.new_groups,
+            apart,
         )
-        weights = cut(weights.astype(dtype), pad_with_zeros=True)
-        return model, Shared(inputs, weights, cut(units[order]))
+        return model, Shared(
+            tuple([regressors[design] for design in own.values()] for own in terms),
+            cut(weights.astype(dtype), pad_with_zeros=True),
+            cut(units[order]),
+            tuple(cut(codes[order]) for codes in groups),
+        )
+
+    def _terms(self, response: Response) -> dict[Term, Design]:
+        fixed = {Term(name): design for name, design in response.designs.items()}
+        return fixed | {
+            Term(term.parameter, number, factor.places[term[:2]].start): term.design
+            for number, factor in enumerate(self.study.factors)
+            for term in factor.terms
+            if term.role == response.role
+        }
 
     def _regressors(
         self, population: Population, rows: np.ndarray, dtype: Any, held: Mapping[int, np.ndarray]
@@ -244,60 +284,3 @@ class Evaluator(Engine):
         if reusable:
             self._last = (key, found)
         return found
-
-    def panels(self, replicates: int, seed: int | None) -> list[Panel]:
-        """The first data set beside at most so many simulated ones."""
-        available = self.settings.chains * self.settings.draws
-        affordable = max(_MOST_REPLICATED_VALUES // self.study.provenance.sizes[0], 20)
-        count = min(arguments.whole_number("replicates", replicates, 2), available, affordable)
-        which = np.arange(count) * available // count
-        return panels_of(
-            self.study, [self.replicate(r, 0, which, seed) for r in self.study.responses]
-        )
-
-    def replicate(self, response: Response, part: int, which: Any, seed: int | None) -> np.ndarray:
-        """Unit-scale data[draw, row] simulated at the observed predictors."""
-        table = response.law.table()
-        return self._on_observed(
-            predictive.replicate, response, part, which, seed, np.float32, table
-        )
-
-    def log_likelihood(self, response: Response, part: int) -> np.ndarray:
-        """[draw, row], with densities in the user's units."""
-        values = self._on_observed(
-            predictive.log_likelihood, response, part, slice(None), None, np.float64, None
-        )
-        return (
-            values - np.log(response.scale.span) * ~response.scored_by_mass[self.study.parts[part]]
-        )
-
-    def _on_observed(
-        self,
-        kernel: Callable[..., Any],
-        response: Response,
-        part: int,
-        which: Any,
-        seed: int | None,
-        dtype: Any,
-        table: Any,
-    ) -> np.ndarray:
-        rows, chains = self.study.parts[part], self.settings.chains
-        values = {
-            name: x[part * chains : (part + 1) * chains].reshape(-1, x.shape[-1]).astype(dtype)
-            for name, x in self.posterior.coefficients[response.role].items()
-        }
-        keys = seeds(self.seed(seed), f"replicate {response.role}", chains * self.settings.draws)
-        draws = take(predictive.Coefficients(values, keys), which)
-        count, y = len(draws.key), response.y[rows].astype(dtype)
-        remedy = "Fit fewer draws or rows for pointwise results."
-        limits.enforce("draws × rows", count * len(y), limits.STORED_VALUES, remedy)
-        matrices = {
-            d: np.ascontiguousarray(d.factual[rows].T, dtype)
-            for d in set(response.designs.values())
-        }
-        observed = predictive.Observed(
-            {k: matrices[d] for k, d in response.designs.items()}, y, table
-        )
-        with Progress(f"Predicting {response.column}", count, self.show) as progress:
-            model = predictive.OneModel(response.law)
-            return map_draws(kernel, model, [observed], draws, (), 128 * len(y), progress)

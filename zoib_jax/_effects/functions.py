@@ -130,7 +130,9 @@ class FunctionEngine(Engine):
     def against_quadrature(self, variable: int) -> str:
         return "a mediator that is given as a function"
 
-    def _draws(self, seed: int, dtype: Any, lambdas: np.ndarray | None) -> tuple[Draw, np.ndarray]:
+    def _draws(
+        self, population: Population, seed: int, dtype: Any, lambdas: np.ndarray | None
+    ) -> tuple[Draw, np.ndarray]:
         weights, keys = (
             seeds(self.default_seed, "weights", self.count),
             seeds(seed, "simulation", self.count),

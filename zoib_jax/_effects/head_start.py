@@ -32,6 +32,7 @@ def preparing_effects(study: Study, settings: Settings) -> Iterator[None]:
         next(_fits) == 0
         and settings.inference == "nuts"
         and not all(variable.law.summable for variable in study.intermediates)
+        and not study.factors  # their sampler leaves no core idle
         and len(study.frame) <= _MOST_ROWS
         and len(devices()) == 1
         and on_cpu()  # elsewhere the shape depends on the draws

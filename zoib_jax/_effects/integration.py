@@ -70,8 +70,14 @@ class Method(NamedTuple):
         K = None if K is None else arguments.whole_number("K", K, 1, MOST_K)
         return cls(name, K, seed, icdf == "table")
 
-    def suited_to(self, engine: Engine, request: Request) -> "Method":
+    def suited_to(self, engine: Engine, population: Population, request: Request) -> "Method":
         """Exact where nothing is simulated, or just one discrete variable and no K is given."""
+        if population.new_groups:
+            if self.name == "quadrature":
+                raise InputError(
+                    "Quadrature does not integrate over new groups. Use method='stratified'."
+                )
+            return self
         simulated = [engine.variables[v] for v in request.schedule(engine).simulated]
         if not simulated:
             return self._replace(name="exact")
@@ -216,7 +222,7 @@ def averaged(
     index = effect_index({}, request.estimand.names) if index is None else index
     context = context._replace(scale=request.measure.name)
     compute = functools.partial(_averaged, engine, population, request, index, context)
-    return method.suited_to(engine, request).run(compute)
+    return method.suited_to(engine, population, request).run(compute)
 
 
 def _averaged(

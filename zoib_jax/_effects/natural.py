@@ -2,8 +2,8 @@
 
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.wording import listed
+from zoib_jax._data.parts import CONFOUNDER
 from zoib_jax._data.population import Population
-from zoib_jax._data.study import CONFOUNDER
 from zoib_jax._effects.engine import Engine
 from zoib_jax._effects.integration import Method, Request, averaged
 from zoib_jax._effects.scales import of_means

@@ -25,6 +25,15 @@ class Pilot(NamedTuple):
         mediator = self.study.responses[self.number]
         designs = dict.fromkeys(self.study.outcome.designs.values())
         terms = [d.factual[:, ~d.columns_using(mediator.column, *without)] for d in designs]
+        if (
+            self.study.factors and mediator.level is None
+        ):  # as the model's does, it leans on rows within groups
+            terms.append(
+                pd.Series(mediator.y)
+                .groupby(self.study.factors[0].codes)
+                .transform("mean")
+                .to_numpy()
+            )
         return np.column_stack([*terms, mediator.y - mediator.y.mean()])
 
     @property

@@ -6,8 +6,9 @@ import numpy as np
 
 from zoib_jax._base.errors import InputError, label, warn
 from zoib_jax._data.features import features
+from zoib_jax._data.parts import Response
 from zoib_jax._data.population import Population
-from zoib_jax._data.study import Response, Study
+from zoib_jax._data.study import Study
 from zoib_jax._data.treatment import has_arms
 from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._effects.integration import effect_index, recorded
@@ -26,6 +27,12 @@ class ModelFree:
     """The robust estimators for one data set's selected rows, on the unit scale."""
 
     def __init__(self, study: Study, population: Population, part: slice) -> None:
+        if study.crossed:
+            raise InputError(
+                "robust_effects() needs independent clusters, which crossed groups do not give. "
+                "Use "
+                "fit.effects()."
+            )
         treatment = study.frame[study.specification.treatment]
         levels, selected = (population.control, population.treated), population.selected[part]
         self.rows = np.arange(part.start, part.stop)[selected]

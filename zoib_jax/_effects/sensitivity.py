@@ -94,7 +94,7 @@ def sensitivity(
     request = Request(
         natural(len(engine.variables)), shift=scale, mediator=mediator, lambdas=by_draw
     )
-    method = method.suited_to(engine, request)
+    method = method.suited_to(engine, population, request)
     compute = functools.partial(_shifted, engine, population, grid, context)
     records = [method.run(functools.partial(compute, request._replace(rho=x))) for x in rhos]
 

@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from zoib_jax._base.errors import InputError, show, warn
 from zoib_jax._data.features import mass_indicators
 from zoib_jax._data.formulas import quoted
+from zoib_jax._data.parts import Response
 from zoib_jax._data.population import Population, select
-from zoib_jax._data.study import Response
 from zoib_jax._effects.decompositions import on_mediators
 from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._effects.integration import Method, Request, averages
@@ -74,7 +75,11 @@ class _Tests:
     def _effect(
         self, request: Request, row: int, evaluator: Evaluator, K: int = _PROBING_K
     ) -> np.ndarray:
-        method = Method("monte_carlo", None, None, True).suited_to(evaluator, request)._replace(K=K)
+        method = (
+            Method("monte_carlo", None, None, True)
+            .suited_to(evaluator, self._population, request)
+            ._replace(K=K)
+        )
         return averages(evaluator, self._population, method, request).effects[:, 0, row]
 
     def _total(self, evaluator: Evaluator, K: int = _PROBING_K) -> np.ndarray:
@@ -126,7 +131,8 @@ class _Tests:
             return None
         # Averaging over the covariates moves both estimates alike.
         influence = np.subtract(*(c.influence - c.of_covariates for c in (treated, control)))
-        influence -= self._linearised.influence(compute)
+        if not self._study.factors:  # else the model-free variance stands, which is the larger
+            influence -= self._linearised.influence(compute)
         variance = free.covariance(influence[None])[0, 0] + sd**2 * (
             _PRIOR_S_PULL**2 + 2 / len(draws)
         )
@@ -180,15 +186,36 @@ class _Tests:
             z = math.prod((r.y - r.y.mean()) / r.y.std() for r in pair)[self._study.parts[0], None]  # type: ignore[index]
             yield f"interaction of {first} and {second}", f"{quoted(first)}:{quoted(second)}", z
 
+    def _group_means(
+        self, mediators: Sequence[Response], later: Response
+    ) -> Iterator[tuple[str, str, np.ndarray]]:
+        """They matter if a group's random effects share a cause. No term in a formula mends
+        that."""
+        study, rows = self._study, self._study.parts[0]
+        for factor in (
+            () if study.specification.correlate_groups or later.level else study.factors[:1]
+        ):
+            for mediator in (m for m in mediators if m.level is None):
+                means = pd.Series(mediator.y[rows]).groupby(factor.codes[rows]).transform("mean")
+                yield (
+                    f"group's mean of {mediator.column}",
+                    "",
+                    means.to_numpy()[:, None] / mediator.y.std(),
+                )
+
     def _residual_tests(self, number: int) -> Iterator[Finding]:
         """Score tests of a response's mean, valid under any spread, weights and clusters."""
         study, rows, outcome = self._study, self._study.parts[0], self._study.responses[number]
         earlier = study.responses[:number]
         design = outcome.designs.get("mu") or next(iter(outcome.designs.values()))
+        if study.crossed:  # no clusters are independent
+            return
         x, clusters = design.factual[rows], study.clusters(rows)
         candidates = []
         for words, term, columns in itertools.chain(
-            *map(self._candidates, earlier), self._products(earlier)
+            *map(self._candidates, earlier),
+            self._products(earlier),
+            self._group_means(earlier, outcome),
         ):
             new = columns - x @ np.linalg.lstsq(x, columns, rcond=1e-10)[0]
             basis, sizes, _ = np.linalg.svd(new, full_matrices=False)
@@ -199,6 +226,7 @@ class _Tests:
         if not candidates:
             return
         terms = np.vstack([basis for *_, basis in candidates]) * study.survey_weights(rows)
+        terms = terms * outcome.counted[rows]
         sums, influence, from_draws = self._linearised.residual_sums(outcome, terms)
         spare = max(1 - x.shape[1] / len(x), 0.1)
         spread, start = covariance(influence, clusters) / spare + from_draws, 0
@@ -209,7 +237,11 @@ class _Tests:
             problem = (
                 f"The model of {outcome.column!r} misses {'an' if words[0] == 'i' else 'a'} "
                 f"{words} (p = {p_value:.1g}), which can move much of the effect between the "
-                f"direct and the indirect path. Try the formula {study.rewritten(outcome, term)!r}."
+                f"direct and the indirect path. "
+            ) + (
+                f"Try the formula {study.rewritten(outcome, term)!r}."
+                if term
+                else "Try correlate_groups=True."
             )
             where = "" if outcome is study.outcome else f", for {outcome.column}"
             yield Finding(words + where, np.nan, np.nan, p_value, problem * (p_value < self._level))

@@ -88,10 +88,11 @@ def _are_texts(values: Any) -> bool:
 def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
     unexplained = set(arrays)
 
-    def expect(array: Any, shape: tuple[int, ...], kinds: str, what: str) -> None:
+    def expect(array: Any, shape: tuple[int, ...], kinds: str, what: str, size: int = 8) -> None:
         fits = isinstance(array, _Array) and array.shape == shape and array.dtype.kind in kinds
         _require(
-            fits and (array.dtype.itemsize == 8 or kinds != "f"), f"{what} disagree with the rest"
+            fits and (array.dtype.itemsize == size or kinds != "f"),
+            f"{what} disagree with the rest",
         )
         unexplained.discard(array.member)
 
@@ -128,6 +129,21 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
         expect(posterior["coefficients"][role][parameter], shape, "f", f"the draws of {name}")
         if resampled:
             expect(posterior["original"][role][parameter], (parts, columns), "f", "its estimates")
+    for name, own in posterior.get("groups", {}).items():
+        count, groups = own["effects"].shape[2:]
+        _require(
+            count <= limits.RANDOM_EFFECTS and groups <= rows,
+            f"it has too many effects of {name!r}",
+        )
+        expect(
+            own["effects"],
+            (parts * chains, draws, count, groups),
+            "f",
+            f"the effects of {name!r}",
+            4,
+        )
+        expect(own["root"], (parts * chains, draws, count, count), "f", f"the spreads of {name!r}")
+        width += count * groups
     _require(parts * chains * draws * width <= limits.STORED_VALUES, "it has too many draws")
     if resampled:
         expect(posterior["resample_keys"], (parts, draws, 2), "u", "its resamples")
@@ -161,6 +177,10 @@ def _check_values(content: dict[str, Any]) -> None:
     for column in content["columns"]:
         complete = np.isfinite(column["values"]) if "values" in column else column["codes"] >= 0
         _require(complete.all(), f"{column['name']!r} has gaps")
-    for group in (posterior["coefficients"], posterior["original"] or {}):
+    for group in (
+        posterior["coefficients"],
+        posterior["original"] or {},
+        posterior.get("groups", {}),
+    ):
         finite = (np.isfinite(x).all() for own in group.values() for x in own.values())
         _require(all(finite), "its draws are incomplete")

@@ -7,6 +7,7 @@ import xarray as xr
 
 from zoib_jax._base.errors import InputError
 from zoib_jax._effects.evaluator import Evaluator
+from zoib_jax._effects.pointwise import log_likelihood, replicate
 
 _COMBINED: dict[str, Any] = {
     "lp": np.sum,
@@ -46,6 +47,20 @@ def to_datatree(evaluator: Evaluator, part: int, seed: int | None) -> xr.DataTre
             values = posterior.coefficients[response.role][parameter][chains] @ matrix.T + shift
             coefficients[name] = xr.DataArray(values, {**by_draw, f"{name}_term": design.columns})
 
+    for factor in study.factors:
+        own, name = (
+            {k: x[chains] for k, x in posterior.groups[factor.column].items()},
+            factor.column,
+        )
+        terms, effects = ([" ".join(key) for key in keys] for keys in (factor.keys, factor.effects))
+        coefficients[f"{name}_spread"] = xr.DataArray(
+            factor.spreads(own["root"]), {**by_draw, f"{name}_spread_term": terms}
+        )
+        coefficients[f"{name}_effect"] = xr.DataArray(
+            factor.to_user_units @ own["effects"],
+            {**by_draw, f"{name}_term": effects, f"{name}_group": factor.levels.to_numpy()},
+        )
+
     # ArviZ expects one value a draw, so the blocks are combined; each is kept under block_*.
     blocks = {name: values[:, chains] for name, values in posterior.statistics.items()}
     statistics: dict[str, tuple[tuple[str, ...], Any]] = {
@@ -63,11 +78,11 @@ def to_datatree(evaluator: Evaluator, part: int, seed: int | None) -> xr.DataTre
         "posterior": xr.Dataset(coefficients),
         "sample_stats": xr.Dataset(statistics, {**by_draw, "block": posterior.blocks}),
         "log_likelihood": pointwise(
-            {r.role: evaluator.log_likelihood(r, part) for r in study.responses}
+            {r.role: log_likelihood(evaluator, r, part) for r in study.responses}
         ),
         "posterior_predictive": pointwise(
             {
-                r.role: r.from_unit(evaluator.replicate(r, part, slice(None), seed))
+                r.role: r.from_unit(replicate(evaluator, r, part, slice(None), seed))
                 for r in study.responses
             }
         ),

@@ -98,7 +98,7 @@ class Findings(NamedTuple):
         below = [
             f"total: {_brief(rows['tau'])}",
             f"{kind} of {label(context.treated)} against {label(context.control)}, with 95% "
-            f"intervals.",
+            f"intervals{context.scope}.",
         ]
         return path_diagram(
             names[treatment],

@@ -9,7 +9,7 @@ from typing import Any
 from zoib_jax._base.version import __version__
 from zoib_jax._base.wording import listed
 from zoib_jax._beta.inverse import tfp_version
-from zoib_jax._data.study import Specification
+from zoib_jax._data.parts import Specification
 from zoib_jax._export.findings import Findings
 from zoib_jax._families.base import Family
 from zoib_jax._families.registry import built_in
@@ -50,6 +50,19 @@ def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
             f"{treatment} affects nothing else that in turn affects both {mediators} and "
             f"{outcome}.",
         )
+    if study.factors:
+        columns = listed([names[factor.column] for factor in study.factors])
+        shared = (
+            "A group's effects on the mediator and on the outcome may be correlated, which "
+            "adjusts for causes that a whole group shares."
+            if study.specification.correlate_groups
+            else "No cause that a whole group shares affects both the mediator and the outcome."
+        )
+        yield (
+            "Groups",
+            f"The groups of {columns} differ by normal random effects, and nobody's treatment "
+            f"affects others. {shared}",
+        )
     order = " → ".join([treatment, *(names[r.column] for r in study.responses)])
     yield "The order is right", f"Causes run only this way: {order}."
     yield (
@@ -78,6 +91,8 @@ def methods(fitted: Fitted, findings: Findings) -> str:
         if fitted.posterior.original is None
         else "each resample's own weights"
     )
+    if study.factors:
+        weights += f" over groups, for {record_of(findings.main).context.groups}"
     estimand = (
         "interventional indirect and direct effects (VanderWeele, Vansteelandt and Robins, 2014)"
         if study.post_treatment

@@ -53,7 +53,7 @@ def _shown(result: Estimates, labels: Mapping[str, str], plotted: bool = True) -
     result = labelled(result, labels)
     context = record_of(result).context
     scale = "" if context.scale == "difference" else f", {context.units}"
-    title = context.title + scale + (f", for {context.population}" if context.population else "")
+    title = context.title + scale + context.scope
     found: dict[str, Any] = {
         "title": title,
         "table": for_paper(result),
@@ -105,7 +105,7 @@ def render(contents: Contents) -> str:
     return environment.from_string(template).render(
         findings=findings,
         rows=f"{fitted.study.provenance.sizes[0]:,}",
-        population=record_of(findings.main).context.population,
+        scope=record_of(findings.main).context.scope,
         diagram=_image(findings.diagram(), f"Path diagram. {findings.question}"),
         cautions=all_cautions(fitted, diagnostics, check.problems, [*mains, *given]),
         assumptions=list(methods.assumptions(findings)),

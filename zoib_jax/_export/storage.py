@@ -18,8 +18,9 @@ from zoib_jax._base.version import __version__
 from zoib_jax._data import priors
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels
 from zoib_jax._data.formulas import bare_powers
+from zoib_jax._data.parts import Provenance
 from zoib_jax._data.roles import roles, specify
-from zoib_jax._data.study import Provenance, Study
+from zoib_jax._data.study import Study
 from zoib_jax._export import contents
 from zoib_jax._families.base import Family
 from zoib_jax._families.registry import built_in
@@ -134,7 +135,7 @@ def read(path: str | os.PathLike[str], families: Iterable[type[Family]]) -> Fitt
 
 def _migrated(content: dict[str, Any]) -> dict[str, Any]:
     if content["version"] == 1:
-        content["specification"].update(post_treatment=[], priors=[])
+        content["specification"].update(post_treatment=[], priors=[], groups=[])
         # A bare power such as m**2 then stood for m.
         columns = [column["name"] for column in content["columns"]]
         for role in ("mediator", "outcome"):
@@ -180,6 +181,9 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     if content["designs"]:
         raise ValueError("it holds designs that its families lack")
     settings, posterior = Settings(**content["settings"]), Posterior(**content["posterior"])
+    shapes = {f.column: (len(f.effects), len(f.levels)) for f in study.factors}
+    if shapes != {name: own["effects"].shape[2:] for name, own in posterior.groups.items()}:
+        raise ValueError("its random effects do not match its groups")
     return Fitted(study, posterior, settings, list(content["cautions"]))
 
 

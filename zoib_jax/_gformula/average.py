@@ -25,17 +25,21 @@ from zoib_jax._gformula.walk import (
     pick,
     summary,
     walk,
+    with_new_groups,
 )
 
 
 class Averages(NamedTuple):
-    means: Any  # [λ, place]
+    means: Any  # [λ, place], or [unit, place]
     out_of_bounds: Any  # [λ]
 
 
 def _averages(
     model: Model, draw: Draw, tile: Tile, shift: str | None, found: Walked, typical: Any = None
 ) -> Averages:
+    if model.apart:
+        sums = jax.ops.segment_sum((found.means * tile.weights).T, tile.units, model.apart)
+        return Averages(model.apart * sums.astype(widest()), jnp.zeros(1))
     means = tile.average(found.means[: 4 if shift else None]).astype(widest())[None]
     if shift is None:
         return Averages(means, jnp.zeros(1))
@@ -63,12 +67,19 @@ class MonteCarlo:
         def over_replicates(tile: Tile) -> tuple[Averages, Array]:
             rows, count, typical = len(tile.rows), len(model.mechanisms), None
             if self.shift == "logit":
-                typical = walk(model, shared, tile.states, rows, at_the_mean).means
+                typical = walk(
+                    model,
+                    shared,
+                    with_new_groups(model, draw, tile.states, None),
+                    rows,
+                    at_the_mean,
+                ).means
 
             def accumulate(k: Array, running: tuple[Averages, Array]) -> tuple[Averages, Array]:
                 ranks = Ranks(draw.simulation_key, tile.rows, k, K, count, self.stratified, rho)
                 rule = inverting(model, shared, ranks)
-                found = walk(model, shared, tile.states, rows, rule, self.target)
+                states = with_new_groups(model, draw, tile.states, ranks)
+                found = walk(model, shared, states, rows, rule, self.target)
                 (mean, noise), new = (
                     running,
                     _averages(model, draw, tile, self.shift, found, typical),
@@ -76,8 +87,12 @@ class MonteCarlo:
                 mean = jax.tree.map(lambda old, x: old + x / K, mean, new)
                 return mean, noise + new.means * noise_weight(k, K)
 
-            shape = (len(draw.lambdas), 4) if self.shift else (1, len(model.schedule.means))
-            zeros = Averages(jnp.zeros(shape), jnp.zeros(shape[0]))
+            shape = (
+                (len(draw.lambdas), 4)
+                if self.shift
+                else (model.apart or 1, len(model.schedule.means))
+            )
+            zeros = Averages(jnp.zeros(shape), jnp.zeros(shape[0] if self.shift else 1))
             return jax.lax.fori_loop(
                 shared.piece[1, 0], shared.piece[1, 1], accumulate, (zeros, zeros.means)
             )

@@ -117,6 +117,9 @@ class Function:
     def prepare(self, inputs: Any, theta: Any, tile: Array) -> Any:
         return theta, jax.tree.map(lambda x: x[tile], inputs)
 
+    def in_groups(self, state: Any, effects: Any) -> Any:
+        return state
+
     def resampled(self, state: Any, rows: Array) -> Any:
         return state[0], jax.tree.map(lambda x: x[rows], state[1])
 

@@ -1,7 +1,7 @@
 """How a variable's parameters follow from its parents. Kernels see variables in no other way."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -24,6 +24,9 @@ class Mechanism(Protocol):
 
     def prepare(self, inputs: Any, theta: Any, tile: Array) -> Any:
         """The state of a tile's rows in one draw: all that needs no parent."""
+
+    def in_groups(self, state: Any, effects: Sequence[Array]) -> Any:
+        """The state with each factor's random effects[effect, row] added."""
 
     def resampled(self, state: Any, rows: Array) -> Any:
         """The state of these rows of the tile."""
@@ -53,20 +56,42 @@ def in_arms(values: Array, step: Step) -> Array:
     return values[:, None] if len(step.shape) > 1 else values
 
 
+class Term(NamedTuple):
+    """A part of a linear predictor."""
+
+    parameter: str
+    factor: int | None = None  # if its coefficients are random effects
+    first: int = 0  # of that factor's effects
+
+
 @dataclass(frozen=True)
 class Regressions:
-    """A family's linear predictors. Inputs are `Regressors`, and θ coefficients, by parameter."""
+    """A family's linear predictors. Inputs are each term's `Regressors`, and θ is the coefficients
+    by parameter. The state is each term's base[arm, row] and slopes[product, arm, row].
+    """
 
     law: Law
+    terms: tuple[Term, ...]
 
-    def prepare(self, inputs: Mapping[str, Regressors], theta: Any, tile: Array) -> Any:
-        return {
-            name: (
-                dot(theta[name], x.base[tile]),
-                dot(dot(x.selection, theta[name]), x.slope[tile]),
+    def prepare(self, inputs: Sequence[Regressors], theta: Any, tile: Array) -> Any:
+        def state(term: Term, x: Regressors) -> tuple[Array, Array]:
+            if term.factor is not None:  # these keep an axis of effects in front
+                return x.base[tile], dot(jnp.moveaxis(x.selection, -1, 0), x.slope[tile])
+            beta = theta[term.parameter]
+            return dot(beta, x.base[tile]), dot(dot(x.selection, beta), x.slope[tile])
+
+        return list(map(state, self.terms, inputs))
+
+    def in_groups(self, state: Any, effects: Sequence[Array]) -> Any:
+        return [
+            own
+            if term.factor is None
+            else tuple(
+                sum(x * b for x, b in zip(part, effects[term.factor][term.first :], strict=False))
+                for part in own
             )
-            for name, x in inputs.items()
-        }
+            for term, own in zip(self.terms, state, strict=True)
+        ]
 
     def resampled(self, state: Any, rows: Array) -> Any:
         return jax.tree.map(
@@ -77,10 +102,11 @@ class Regressions:
     def parameters(
         self, inputs: Any, state: Any, step: Step, parents: Mapping[int, Array]
     ) -> dict[str, Array]:
-        eta = {}
-        for name, (base, slopes) in state.items():
-            eta[name] = in_arms(base, step)
-            for slope, product in zip(slopes, inputs[name].products, strict=True):
+        eta: dict[str, Array] = {}
+        for term, x, (base, slopes) in zip(self.terms, inputs, state, strict=True):
+            value = in_arms(base, step)
+            for slope, product in zip(slopes, x.products, strict=True):
                 factors = (curve(parents[parent]) for parent, curve in product.items())
-                eta[name] = eta[name] + math.prod(factors, start=in_arms(slope, step))
+                value = value + math.prod(factors, start=in_arms(slope, step))
+            eta[term.parameter] = eta[term.parameter] + value if term.parameter in eta else value
         return dict(zip(eta, jnp.broadcast_arrays(*eta.values()), strict=True))

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from zoib_jax._base.random import uniform_pair
@@ -19,19 +18,26 @@ class Observed(NamedTuple):
     designs: dict[str, Any]  # [column, row]
     y: Any
     table: Any
+    units: Any  # rows that share a number share their simulated value
+    varying: list[dict[str, tuple[Any, Any]]]  # by parameter: groups[row], and columns[effect, row]
 
 
 class Coefficients(NamedTuple):
     values: dict[str, Any]
     key: Any
+    effects: list[Any]  # [effect, group], for each of `varying`
 
 
 def _predictors(observed: Observed, draw: Coefficients) -> dict[str, Array]:
-    return {name: dot(draw.values[name], x) for name, x in observed.designs.items()}
+    eta = {name: dot(draw.values[name], x) for name, x in observed.designs.items()}
+    for term, effects in zip(observed.varying, draw.effects, strict=True):
+        ((name, (groups, columns)),) = term.items()
+        eta[name] += (effects[:, groups] * columns).sum(axis=0)
+    return eta
 
 
 def replicate(model: OneModel, observed: Observed, draw: Coefficients) -> Array:
-    u, _ = uniform_pair(draw.key, 0, jnp.arange(len(observed.y)))
+    u, _ = uniform_pair(draw.key, 0, observed.units)
     return model.law.icdf(_predictors(observed, draw), u, observed.table, model.complete)
 
 

@@ -21,7 +21,7 @@ from zoib_jax._base.random import uniform_pair
 from zoib_jax._families.law import Law
 from zoib_jax._gformula.ranks import Ranks
 from zoib_jax._gformula.tiles import Draw, Model, Shared, Tile, sum_over_tiles
-from zoib_jax._gformula.walk import inverting, walk
+from zoib_jax._gformula.walk import inverting, walk, with_new_groups
 
 _SIDE = 64
 _BINS = _SIDE**2  # the first and the last hold the bounds
@@ -146,6 +146,7 @@ def _count(model: Model, shared: Shared, draw: Draw, K: Array, qs: Array, binnin
             pairs = zip(model.mechanisms, tile.states, strict=True)
             states = [state and own.resampled(state, rows) for own, state in pairs]
             ranks = Ranks(draw.simulation_key, tile.rows, k, K, len(states))
+            states = with_new_groups(model, draw, states, ranks)
             y = walk(model, shared, states, len(rows), inverting(model, shared, ranks)).values
             cell = 2 * jnp.arange(worlds, dtype=jnp.int32)[:, None] + (k % 2).astype(jnp.int32)
             slots = cell * _BINS + _bin_of(law, binning, y)

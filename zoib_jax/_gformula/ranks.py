@@ -14,6 +14,7 @@ from zoib_jax._base.random import uniform_pair
 from zoib_jax._gformula.worlds import PARTNER
 
 _LEAST = 2.0**-24
+_FIRST_LATENT = 340  # after the slots of all variables and streams
 
 
 class Ranks(NamedTuple):
@@ -37,6 +38,12 @@ class Ranks(NamedTuple):
         score = self.rho * erf_inv(2 * u - 1) + jnp.sqrt(1 - self.rho**2) * erf_inv(2 * spare - 1)
         partner = jnp.where(self.rho == 1, u, jnp.clip((1 + erf(score)) / 2, _LEAST, 1 - _LEAST))
         return jnp.where(np.equal(streams, PARTNER)[:, None], computed_once(partner), u)
+
+    def normals(self, count: int) -> Array:
+        """Standard normal scores[count, row], for the random effects of new groups."""
+        return np.float32(2**0.5) * erf_inv(
+            2 * self._uniform(_FIRST_LATENT + 2 * np.arange(count)) - 1
+        )
 
     def _uniform(self, slots: np.ndarray) -> Array:
         def plain(replicate: Array) -> Array:

@@ -28,6 +28,8 @@ class Model(NamedTuple):
     schedule: Schedule
     weighting: str  # "dirichlet", "resample" or "fixed"
     cluster_count: int = 0
+    new_groups: bool = False  # whether random effects are simulated, and not those of the sample
+    apart: int = 0  # if so many units each get averages of their own
     complete: bool = False  # solve for values that a family's table lacks, instead of giving NaN
 
 
@@ -37,6 +39,7 @@ class Shared(NamedTuple):
     inputs: tuple[Any, ...]  # of each mechanism
     weights: Any  # [tile, row]; zero for padding and for rows outside a subgroup
     units: Any  # [tile, row]: the number of the person or cluster, by which ω is drawn
+    groups: tuple[Any, ...] = ()  # [tile, row] of each factor
     tables: tuple[Any, ...] = ()  # of each variable's inverse CDF
     held: Any = None  # {variable: its fixed values}
     piece: Any = None  # the first tile and replicate of a call, and those after its last
@@ -50,6 +53,7 @@ class Draw(NamedTuple):
     resampled: Any  # False for the estimate from the original sample
     simulation_key: Any
     lambdas: Any = None
+    groups: tuple[Any, ...] = ()  # each factor's effects[effect, group] or, for new groups, root
 
 
 class Tile(NamedTuple):
@@ -58,6 +62,7 @@ class Tile(NamedTuple):
     rows: Array  # row numbers
     weights: Array  # these sum to 1 over all tiles
     states: tuple[Any, ...]  # of each mechanism
+    units: Any = None
 
     def average(self, values: Array) -> Array:
         """This tile's share of the weighted mean of values[..., row]."""
@@ -116,6 +121,12 @@ def row_weights(model: Model, shared: Shared, draw: Draw) -> Array:
     return weights / weights.sum(dtype=widest()).astype(weights.dtype)
 
 
+def in_groups(model: Model, states: Any, effects: list[Array]) -> tuple[Any, ...]:
+    return tuple(
+        x and own.in_groups(x, effects) for own, x in zip(model.mechanisms, states, strict=True)
+    )
+
+
 def sum_over_tiles(
     model: Model, shared: Shared, draw: Draw, function: Callable[[Tile], Any]
 ) -> Any:
@@ -128,7 +139,12 @@ def sum_over_tiles(
         parts = zip(model.mechanisms, shared.inputs, draw.thetas, model.schedule.steps, strict=True)
         states = tuple(step and own.prepare(x, theta, index) for own, x, theta, step in parts)
         rows = index * size + jnp.arange(size, dtype=jnp.int32)
-        found = function(Tile(rows, weights[index], states))
+        if shared.groups and not model.new_groups:
+            effects = [
+                b[:, codes[index]] for b, codes in zip(draw.groups, shared.groups, strict=True)
+            ]
+            states = in_groups(model, states, effects)
+        found = function(Tile(rows, weights[index], states, shared.units[index]))
         return jax.tree.map(lambda x: x.astype(widest()), found)
 
     if count == 1:

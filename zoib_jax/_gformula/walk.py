@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from zoib_jax._base.compile import computed_once
+from zoib_jax._gformula.mechanisms import dot
 from zoib_jax._gformula.ranks import Ranks
-from zoib_jax._gformula.tiles import Model, Shared
+from zoib_jax._gformula.tiles import Draw, Model, Shared, in_groups
 from zoib_jax._gformula.worlds import Node, Step
 
 Rule = Callable[[int, Step, Any], Array]
@@ -94,6 +95,21 @@ def _with_gaps(found: Array, values: Mapping[int, Array], variables: Sequence[in
     for variable in variables:
         found = found + 0 * values[variable].sum(axis=0)
     return found
+
+
+def with_new_groups(model: Model, draw: Draw, states: Any, ranks: Ranks | None) -> Any:
+    """Each row is in a group of its own, the same in all worlds. Without ranks it is an average
+    one."""
+    if not model.new_groups:
+        return states
+    sizes = [len(root) for root in draw.groups]
+    scores = (
+        jnp.zeros((sum(sizes), 1), "float32")
+        if ranks is None
+        else computed_once(ranks.normals(sum(sizes)))
+    )
+    parts = jnp.split(scores, list(itertools.accumulate(sizes))[:-1])
+    return in_groups(model, states, list(map(dot, draw.groups, parts)))
 
 
 def inverting(model: Model, shared: Shared, ranks: Ranks) -> Rule:

@@ -43,10 +43,11 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def expansion(
-    log_likelihood: RowLikelihood, data: Padded, precision: Array, theta: Array
-) -> tuple[Expansion, Array, Array]:
-    """The expansion at θ, each row's log-likelihood there, and its weighted slopes[predictor, row].
+def row_expansion(
+    log_likelihood: RowLikelihood, data: Padded, eta: Array
+) -> tuple[Array, Array, Array]:
+    """Each row's log-likelihood, its weighted slopes[predictor, row], and how fast those fall,
+    [predictor, predictor, row].
 
     Rows are independent, so nudging a linear predictor gives every row's second derivative at
     once. That compiles far faster than differentiating twice, and only steers the search.
@@ -55,12 +56,19 @@ def expansion(
     def rows_and_slopes(eta: Array) -> tuple[Array, Array]:
         rows, pull_back = jax.vjp(lambda eta: log_likelihood(list(eta), data.statistics), eta)
         used = data.weights > 0
-        return jnp.where(used, rows, 0), jnp.where(used, pull_back(-data.weights)[0], 0)
+        return jnp.where(used, rows, 0), jnp.where(used, pull_back(data.weights)[0], 0)
 
-    eta = jnp.stack(linear_predictors(data.designs, theta))
     nudges = _NUDGE * np.eye(len(eta) + 1, len(eta), k=-1)
     rows, nudged = jax.vmap(rows_and_slopes)(eta + nudges[..., None])
-    value, slopes, bends = -rows[0] @ data.weights, nudged[0], (nudged[1:] - nudged[0]) / _NUDGE
+    return rows[0], nudged[0], (nudged[0] - nudged[1:]) / _NUDGE
+
+
+def expansion(
+    log_likelihood: RowLikelihood, data: Padded, precision: Array, theta: Array
+) -> tuple[Expansion, Array, Array]:
+    """The expansion at θ, each row's log-likelihood there, and its weighted slopes."""
+    eta = jnp.stack(linear_predictors(data.designs, theta))
+    rows, slopes, bends = row_expansion(log_likelihood, data, eta)
     gradient = jnp.concatenate([x @ slope for x, slope in zip(data.designs, slopes, strict=True)])
     hessian = jnp.block(
         [
@@ -69,11 +77,11 @@ def expansion(
         ]
     )
     penalised = Expansion(
-        value + precision * (theta @ theta) / 2,
-        gradient + precision * theta,
+        precision * (theta @ theta) / 2 - rows @ data.weights,
+        precision * theta - gradient,
         hessian + precision * jnp.eye(len(theta)),
     )
-    return penalised, rows[0], -slopes
+    return penalised, rows, slopes
 
 
 def _newton_step(matrix: Any, gradient: Any, xp: ModuleType) -> Any:

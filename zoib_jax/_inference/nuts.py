@@ -1,5 +1,7 @@
 """NumPyro's NUTS transition on one whitened block, as a pure function of its data."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +34,11 @@ class Target(NamedTuple):
     root: Array
     eta_at_centre: list[Array]
     log_likelihood_at_centre: Array
+    levels: tuple[Any, ...] = ()  # random effects, whose coordinates follow those of θ
+
+
+Density = Callable[[Target, Array], tuple[Array, Array]]
+"""The potential and its gradient. It must be hashable."""
 
 
 class Chain(NamedTuple):
@@ -88,25 +95,32 @@ def potential(log_likelihood: RowLikelihood, target: Target, z: Array) -> tuple[
     return penalty - gain, jnp.dot(gradient, target.root, precision="highest")
 
 
+@dataclass(frozen=True)
+class Ungrouped:
+    log_likelihood: RowLikelihood
+
+    def __call__(self, target: Target, z: Array) -> tuple[Array, Array]:
+        return potential(self.log_likelihood, target, z)
+
+
 def _kinetic(inverse_mass: Array, momentum: Array) -> Array:
     return jnp.sum(momentum**2) / 2
 
 
-def advance(
-    log_likelihood: RowLikelihood, target: Target, plan: Plan, chain: Chain
-) -> tuple[Chain, Array]:
+def advance(density: Density, target: Target, plan: Plan, chain: Chain) -> tuple[Chain, Array]:
     """Make `plan.length` transitions.
 
-    Returns the chain, and `SEGMENT` rows that each hold a position, its gradient and `STATISTICS`.
+    Returns the chain, and `SEGMENT` rows that each hold a position, the gradient for θ and
+    `STATISTICS`.
     """
-    dtype, size = chain.z.dtype, len(chain.z)
+    dtype, size, dense = chain.z.dtype, len(chain.z), len(target.centre)
     _, update_averaging = hmc_util.dual_averaging()
 
     def leapfrog(step: Array, inverse_mass: Array, state: Any) -> Any:
         z, momentum, _, gradient = state
         half = momentum - step / 2 * gradient
         z = z + step * half
-        value, gradient = potential(log_likelihood, target, z)
+        value, gradient = density(target, z)
         return hmc_util.IntegratorState(z, half - step / 2 * gradient, value, gradient)
 
     def transition(index: Array, carry: Any) -> Any:
@@ -132,17 +146,19 @@ def advance(
         )
         z, value, gradient = tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad
         statistics = [-value, tree.z_proposal_energy, tree.diverging, tree.num_proposals]
-        row = jnp.concatenate([z, gradient, jnp.array([*statistics, accepted, step], dtype)])
+        row = jnp.concatenate(
+            [z, gradient[:dense], jnp.array([*statistics, accepted, step], dtype)]
+        )
         key = chain.key + np.array([0, 1], np.uint32)  # Threefry is made for counted keys
         return Chain(z, value, gradient, key, averaging), trace.at[index].set(row)
 
-    trace = jnp.zeros((SEGMENT, 2 * size + len(STATISTICS)), dtype)
+    trace = jnp.zeros((SEGMENT, size + dense + len(STATISTICS)), dtype)
     with jax.default_matmul_precision("highest"):  # for NumPyro's own products
         return jax.lax.fori_loop(0, plan.length, transition, (chain, trace))
 
 
 def advance_together(
-    log_likelihood: RowLikelihood, target: Target, plan: Plan, chains: Chain
+    density: Density, target: Target, plan: Plan, chains: Chain
 ) -> tuple[Chain, Array]:
     """`advance`, vectorised over a leading axis of chains."""
-    return jax.vmap(lambda chain: advance(log_likelihood, target, plan, chain))(chains)
+    return jax.vmap(lambda chain: advance(density, target, plan, chain))(chains)

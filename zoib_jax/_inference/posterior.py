@@ -29,3 +29,6 @@ class Posterior:
     statistics: dict[str, np.ndarray] = field(default_factory=dict)  # NUTS: [block, chain, draw]
     original: ByParameter | None = None  # bootstrap: [data set, column] from the unresampled rows
     resample_keys: np.ndarray | None = None  # bootstrap: [data set, resample, 2]
+    # By factor: "effects"[chain, draw, effect, group], and the "root"[chain, draw, effect, effect]
+    # of their covariance.
+    groups: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)

@@ -15,6 +15,17 @@ from zoib_jax._families.base import RowLikelihood
 _TILE_ROWS = 2048  # of a few dozen columns, these stay in a core's cache
 
 
+class Grouping(NamedTuple):
+    """A block's random effects on one factor."""
+
+    codes: np.ndarray  # each row's group
+    count: int  # type: ignore[assignment]
+    columns: np.ndarray  # [effect, row]
+    predictors: tuple[int, ...]  # the linear predictor that each effect adds to
+    cohorts: tuple[int, ...]  # how many adjacent effects are correlated with each other
+    sd_scale: float
+
+
 class Regression(NamedTuple):
     """A block's standardised designs[row, column], one for each of its linear predictors."""
 
@@ -23,6 +34,7 @@ class Regression(NamedTuple):
     rows: np.ndarray
     statistics: np.ndarray
     penalised: bool = False  # whether even maximum likelihood keeps the prior
+    groupings: tuple[Grouping, ...] = ()
 
     @property
     def widths(self) -> list[int]:
@@ -38,6 +50,33 @@ class WithOffsets:
     def __call__(self, eta: Sequence[Array], statistics: Array) -> Array:
         own, offsets = statistics[: -len(eta)], statistics[-len(eta) :]
         return self.plain([x + offset for x, offset in zip(eta, offsets, strict=True)], own)
+
+
+@dataclass(frozen=True)
+class Joint:
+    """Several likelihoods as one. Each has so many predictors, and statistics that end in a
+    mask."""
+
+    parts: tuple[tuple[RowLikelihood, int, int], ...]
+
+    def __call__(self, eta: Sequence[Array], statistics: Array) -> Array:
+        total = jnp.zeros_like(eta[0])
+        for part, width, height in self.parts:
+            total += jnp.where(statistics[height] > 0, part(eta[:width], statistics[:height]), 0)
+            eta, statistics = eta[width:], statistics[height + 1 :]
+        return total
+
+
+def joined(regressions: Sequence[Regression]) -> Regression:
+    if len(regressions) == 1:
+        return regressions[0]
+    return Regression(
+        Joint(tuple((r.log_likelihood, len(r.designs), len(r.statistics)) for r in regressions)),
+        [design for r in regressions for design in r.designs],
+        np.any([r.rows for r in regressions], axis=0),
+        np.vstack([part for r in regressions for part in (r.statistics, r.rows)]),
+        any(r.penalised for r in regressions),
+    )
 
 
 class Padded(NamedTuple):
@@ -123,3 +162,4 @@ class BlockDraws(NamedTuple):
     coefficients: list[np.ndarray]  # [chain, draw, column] for each linear predictor
     statistics: dict[str, np.ndarray]  # [chain, draw]
     held_by_prior: bool
+    groups: list[dict[str, np.ndarray]]  # for each grouping, as in `Posterior.groups`

@@ -6,23 +6,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from zoib_jax._base.compile import Program, devices, in_threads, on_cpu
+from zoib_jax._base.compile import FAST_COMPILE, Program, devices, in_threads, on_cpu
 from zoib_jax._base.cores import cores
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
-from zoib_jax._inference import nuts
+from zoib_jax._inference import grouped, nuts
 from zoib_jax._inference.convergence import mean_ess
+from zoib_jax._inference.grouped_start import whiten_with_groups
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.problem import BlockDraws, Regression, pad, shared_widths, unpad
 from zoib_jax._inference.whitening import Whitened, reshaping, whiten_at_mode
 
 _advance = Program(nuts.advance, one_kernel=True)
 _advance_together = Program(nuts.advance_together)
+_group_effects = Program(grouped.group_effects, FAST_COMPILE)
 
 # A block that diverges is sampled afresh with the next, more careful, acceptance rate.
 _ACCEPTANCE_LADDER = (0.8, 0.95, 0.99)
 _SLOW_MIXING = 0.7  # effective draws for each draw
+_SLOW_WITH_GROUPS = 0.25
 _DIVERGING = nuts.STATISTICS.index("diverging")
+_DRAWS_A_CALL = 250
 _WORK_A_CALL = 20_000_000  # design entries × transitions
 
 
@@ -34,24 +38,29 @@ def chains_are_vectorised() -> bool:
 class _BlockSampler:
     """The chains of one block."""
 
-    def __init__(self, regression: Regression, whitened: Whitened, progress: Progress) -> None:
-        self.log_likelihood = regression.log_likelihood
-        self.target = whitened.target
+    def __init__(self, whitened: Whitened, progress: Progress) -> None:
+        self.density, self.target = whitened.density, whitened.target
         self.progress = progress
         entries = sum(design.size for design in self.target.data.designs)
+        entries *= 4 if self.target.levels else 1  # their trees are deeper
         self.segment = int(np.clip(_WORK_A_CALL // entries, 1, nuts.SEGMENT))
 
     def sample(
         self, settings: Settings, acceptance: float, purpose: str
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Coefficients[chain, draw, :] and statistics[chain, draw, :]."""
+    ) -> tuple[np.ndarray, np.ndarray, list[dict[str, np.ndarray]]]:
+        """Coefficients[chain, draw, :], statistics[chain, draw, :], and any random effects."""
         target, size = self.target, len(self.target.centre)
+        width, total = (
+            sum(map(len, target.data.designs)),
+            size + sum(x.centre.size for x in target.levels),
+        )
         dtype = target.centre.dtype
         first_keys, second_keys, start = np.split(
             seeds(settings.seed, purpose, 3 * settings.chains), 3
         )
         # Twice as dispersed as the posterior, so that R-hat can detect a failure to mix.
-        z = np.random.default_rng(start.ravel()).normal(0, 2, (settings.chains, size))
+        z = np.random.default_rng(start.ravel()).normal(0, 2, (settings.chains, total))
+        z[:, width:] /= 2  # random effects that far out would take long to return
 
         pilot = settings.warmup // 2
         chains = [
@@ -62,12 +71,16 @@ class _BlockSampler:
         settled = trace[:, 1 + pilot // 4 :].reshape(-1, trace.shape[-1])
         change = np.eye(size)
         if len(settled) >= 2 * size:
-            change = reshaping(settled[:, :size], settled[:, size : 2 * size])
+            change = reshaping(settled[:, :size], settled[:, total : total + size])
         root = (np.asarray(target.root) @ change).astype(dtype)
         target = target._replace(root=root)
 
         chains = [
-            nuts.start_chain(np.linalg.solve(change, chain.z).astype(dtype), key, 0.25)
+            nuts.start_chain(
+                np.r_[np.linalg.solve(change, chain.z[:size]), chain.z[size:]].astype(dtype),
+                key,
+                0.25,
+            )
             for chain, key in zip(chains, second_keys, strict=True)
         ]
         phases = [(1 + settings.warmup - pilot, True), (settings.draws, False)]
@@ -82,14 +95,33 @@ class _BlockSampler:
 
         # A fit is only as good as its slowest block, so that block alone runs twice as long.
         # Short runs cannot tell: their lowest estimated ESS is mostly noise.
-        count, ess = kept[..., 0].size, mean_ess(np.moveaxis(coefficients(kept), -1, 0))
-        if count >= 1000 and ess.min() < _SLOW_MIXING * count:
+        theta = np.moveaxis(coefficients(kept), -1, 0)
+        theta[width:] = np.abs(theta[width:])  # the signs of SDs and correlations are arbitrary
+        count, least = kept[..., 0].size, _SLOW_WITH_GROUPS if target.levels else _SLOW_MIXING
+        if count >= 1000 and mean_ess(theta).min() < least * count:
             self.progress.advance(settings.chains * settings.draws, extra=True)
             more = self._run(target, chains, [(settings.draws, False)], acceptance)[1]
             pairs = np.concatenate([kept, more], axis=1).reshape(*kept.shape[:2], 2, -1)
             kept = pairs[:, :, 1].copy()
-            kept[..., 2 * size + _DIVERGING] = pairs[..., 2 * size + _DIVERGING].sum(axis=2)
-        return coefficients(kept), kept[..., 2 * size :].astype(float)
+            kept[..., total + size + _DIVERGING] = pairs[..., total + size + _DIVERGING].sum(axis=2)
+        groups = self._group_effects(target, kept[..., :total]) if target.levels else []
+        return coefficients(kept)[..., :width], kept[..., total + size :].astype(float), groups
+
+    def _group_effects(
+        self, target: nuts.Target, positions: np.ndarray
+    ) -> list[dict[str, np.ndarray]]:
+        flat, parts = positions.reshape(-1, positions.shape[-1]), []
+        for start in range(0, len(flat), _DRAWS_A_CALL):
+            self.progress.advance(0)
+            chunk = flat[np.minimum(np.arange(start, start + _DRAWS_A_CALL), len(flat) - 1)]
+            parts.append(jax.device_get(_group_effects(self.density, target, chunk)))
+
+        def joined(*values: np.ndarray) -> np.ndarray:
+            return np.concatenate(values)[: len(flat)].reshape(
+                *positions.shape[:2], *values[0].shape[1:]
+            )
+
+        return jax.tree.map(joined, *parts)
 
     def _run(
         self,
@@ -107,7 +139,7 @@ class _BlockSampler:
                     plan = (np.int32(steps), np.bool_(adapting), np.float32(acceptance))
                     # NumPyro keeps its own scalars in the default type, which must match ours.
                     with jax.enable_x64(target.root.dtype == np.float64):
-                        state, trace = program(self.log_likelihood, local, nuts.Plan(*plan), state)
+                        state, trace = program(self.density, local, nuts.Plan(*plan), state)
                         traces.append(np.array(np.asarray(trace)[..., :steps, :]))
                     self.progress.advance(steps * count)
             return jax.device_get(state), np.concatenate(traces, axis=-2)
@@ -135,17 +167,21 @@ def sample_blocks(
 
     def sample(index: int) -> BlockDraws:
         regression = regressions[index]
-        whitened = whiten_at_mode(
-            regression.log_likelihood,
-            pad(regression, widths[index]),
-            settings.prior_scale,
-            progress,
+        likelihood, data = regression.log_likelihood, pad(regression, widths[index])
+        whitened = (
+            whiten_with_groups(
+                likelihood, data, regression.groupings, settings.prior_scale, progress
+            )
+            if regression.groupings
+            else whiten_at_mode(likelihood, data, settings.prior_scale, progress)
         )
-        sampler = _BlockSampler(regression, whitened, progress)
+        sampler = _BlockSampler(whitened, progress)
         ladder = [first, *(rate for rate in _ACCEPTANCE_LADDER if rate > first)]
         for attempt, acceptance in enumerate(ladder):
             progress.advance(steps * (attempt > 0), extra=True)
-            theta, statistics = sampler.sample(settings, acceptance, f"{purpose} {index} {attempt}")
+            theta, statistics, groups = sampler.sample(
+                settings, acceptance, f"{purpose} {index} {attempt}"
+            )
             if not statistics[..., _DIVERGING].any():
                 break
         coefficients = unpad(theta, regression, widths[index])
@@ -153,7 +189,7 @@ def sample_blocks(
         padding = (theta**2).sum(-1) - sum((part**2).sum(-1) for part in coefficients)
         named = dict(zip(nuts.STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
         named["lp"] += whitened.log_posterior_at_centre + padding / (2 * settings.prior_scale**2)
-        return BlockDraws(coefficients, named, whitened.held_by_prior)
+        return BlockDraws(coefficients, named, whitened.held_by_prior, groups)
 
     with Progress("Sampling", steps * len(regressions), show) as progress:
         # Small blocks all start at once, so that their programs compile side by side.

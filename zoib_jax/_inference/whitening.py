@@ -13,7 +13,7 @@ from zoib_jax._base.compile import FAST_CODE, FAST_COMPILE, Program
 from zoib_jax._base.progress import Progress
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.mode import Expansion, expansion, find_mode_from_host
-from zoib_jax._inference.nuts import Target
+from zoib_jax._inference.nuts import Density, Target, Ungrouped
 from zoib_jax._inference.problem import Padded, linear_predictors
 
 # Rounding noise in the log posterior above which float32 would start to cost acceptances.
@@ -22,6 +22,7 @@ _LARGE = 200_000  # design entries from which optimised code repays its compile 
 
 
 class Whitened(NamedTuple):
+    density: Density
     target: Target
     log_posterior_at_centre: float
     held_by_prior: bool
@@ -62,7 +63,7 @@ def whiten_at_mode(
     prior_scale: float,
     progress: Progress | None = None,
 ) -> Whitened:
-    """Whiten by the curvature at the mode, in float32 wherever its rounding is harmless."""
+    """Whiten by the curvature at the mode."""
     precision = np.float64(prior_scale**-2)
     expand = expander(log_likelihood, data, precision)
     weights, start = np.asarray(data.weights), np.zeros(sum(map(len, data.designs)))
@@ -74,21 +75,28 @@ def whiten_at_mode(
 
     theta, curvature = find_mode_from_host(step, weights.sum(), start)
     eta, exact, rounded = jax.device_get(expand(theta)[1:4])
-    used = weights > 0
-    noise = np.linalg.norm((exact - rounded)[used])
-    dtype = np.float32 if noise < FLOAT32_NOISE_LIMIT else np.float64
-
     values, vectors = eigh((curvature + curvature.T) / 2)
     root = vectors / np.sqrt(np.maximum(values, precision)) @ vectors.T
     target = Target(data, precision, theta, root, eta, exact)  # type: ignore[arg-type]
-    # Designs shared between predictors stay shared, and so stay in cache.
-    cast = {id(x): x for x in jax.tree.leaves(target)}
-    cast = {key: jax.device_put(np.asarray(x, dtype)) for key, x in cast.items()}
     return Whitened(
-        jax.tree.map(lambda x: cast[id(x)], target),
+        Ungrouped(log_likelihood),
+        in_fastest_type(target, rounded),
         float(exact.sum() - precision * (theta @ theta) / 2),
         is_held_by_prior(curvature, prior_scale, used_columns(data)),
     )
+
+
+def in_fastest_type(target: Target, rounded: np.ndarray) -> Target:
+    """float32 wherever its rounding is harmless, to judge by the rows' log-likelihoods in it."""
+    errors = (target.log_likelihood_at_centre - rounded)[np.asarray(target.data.weights) > 0]
+    dtype = np.float32 if np.linalg.norm(errors) < FLOAT32_NOISE_LIMIT else np.float64
+    # Designs shared between predictors stay shared, and so stay in cache.
+    cast = {id(x): x for x in jax.tree.leaves(target)}
+    cast = {
+        k: jax.device_put(np.asarray(x, dtype if x.dtype.kind == "f" else None))
+        for k, x in cast.items()
+    }
+    return jax.tree.map(lambda x: cast[id(x)], target)
 
 
 def reshaping(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:

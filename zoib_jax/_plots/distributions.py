@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from zoib_jax._base.errors import label
 from zoib_jax._data.panels import Panel
-from zoib_jax._data.study import Response
+from zoib_jax._data.parts import Response
 from zoib_jax._plots import style
 
 _SHOWN_REPLICATES = 100

@@ -159,6 +159,32 @@ def bands(
     return figure
 
 
+def caterpillars(summary: pd.DataFrame, title: str, units: str) -> Figure:
+    effects = summary.groupby("effect", sort=False)
+    figure, axes = style.panels(len(effects), 2, (4.2, 2.4), title)
+    for ax, (effect, rows) in zip(axes, effects, strict=True):
+        own, colour, places = (
+            rows.sort_values("estimate"),
+            _colour(str(effect)),
+            np.arange(len(rows)),
+        )
+        ax.axhline(0, color=style.GREY, linewidth=1)
+        ax.vlines(
+            places,
+            own["lower"],
+            own["upper"],
+            colors=colour,
+            alpha=0.4,
+            linewidth=min(1.2, 150 / len(own)),
+        )
+        ax.plot(places, own["estimate"], ".", color=colour, markersize=4)
+        names = [style.literal(label(group)[:12]) for group in own.index.get_level_values("group")]
+        ax.set_xticks(*((places, names) if len(own) <= 25 else ([], [])), rotation=90)
+        style.name_axes(ax, _name(str(effect)), "Groups, by estimate")
+    figure.supylabel(style.literal(f"Effect with 95% interval, {units}"), fontsize=10)
+    return figure
+
+
 def study_intervals(draws: pd.DataFrame, truth: pd.Series) -> Figure:
     figure, axes = style.panels(len(truth), 2, (4.2, 2.4), "95% intervals over simulated data sets")
     for ax, (effect, value) in zip(axes, truth.items(), strict=True):

@@ -29,12 +29,16 @@ _FOREIGN = {
 
 def coefficient_index(study: Study) -> pd.MultiIndex:
     return pd.MultiIndex.from_tuples(
-        [key for response in study.responses for key in response.keys],
+        [
+            key
+            for part in (*(r.keys for r in study.responses), *(f.keys for f in study.factors))
+            for key in part
+        ],
         names=["model", "parameter", "term"],
     )
 
 
-def in_user_units(study: Study, standardised: ByParameter) -> np.ndarray:
+def in_user_units(study: Study, standardised: ByParameter, groups: ByParameter) -> np.ndarray:
     """Coefficients[..., term], in the order of `coefficient_index`."""
     # einsum, because BLAS would leave its threads spinning on the cores that diagnostics need.
     return np.concatenate(
@@ -42,7 +46,8 @@ def in_user_units(study: Study, standardised: ByParameter) -> np.ndarray:
             np.einsum("...j,ij->...i", standardised[response.role][name], matrix) + shift
             for response in study.responses
             for name, (matrix, shift) in ((k, response.unit_change(k)) for k in response.designs)
-        ],
+        ]
+        + [factor.spreads(groups[factor.column]["root"]) for factor in study.factors],
         axis=-1,
     )
 
@@ -95,7 +100,7 @@ class Diagnostics(Readable):
     def __init__(self, study: Study, posterior: Posterior, inference: str) -> None:
         self._study, self._posterior, self._inference = study, posterior, inference
         self._has_chains = bool(posterior.statistics) or inference == "chains"
-        self._values = in_user_units(study, posterior.coefficients)
+        self._values = in_user_units(study, posterior.coefficients, posterior.groups)
         self._table = self._convergence()
         # A coefficient that is fixed has no chain to judge.
         by_part = np.split(self._values, len(study.parts))

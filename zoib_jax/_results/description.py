@@ -6,7 +6,9 @@ import pandas as pd
 
 from zoib_jax._base.errors import label
 from zoib_jax._base.wording import listed
-from zoib_jax._data.study import Response, Study
+from zoib_jax._data.groups import SD_SCALE
+from zoib_jax._data.parts import Response
+from zoib_jax._data.study import Study
 from zoib_jax._inference.posterior import Settings
 
 
@@ -43,6 +45,11 @@ def inference_in_words(study: Study, settings: Settings) -> str:
         )
         stated = [f"Normal({p.mean:g}, {p.sd:g}²) on {' / '.join(p[:3])}" for p in spec.priors]
         words += f", except {listed(stated)}" if stated else ""
+        if study.factors:
+            words += (
+                f", half-t(3, {SD_SCALE}) priors on the random effects' SDs and LKJ(2) on "
+                f"their correlations"
+            )
     else:
         units = "rows" if spec.cluster is None else f"the clusters in {spec.cluster}"
         words = f"maximum likelihood with {settings.draws:,} bootstrap resamples of {units}"
@@ -68,6 +75,11 @@ def describe(
         f"Treatment: {spec.treatment}; control is {label(spec.control)}, treated is "
         f"{label(spec.treated)}",
         *(f"{r.kind.capitalize()}: {r.column}, {family_in_words(r)}" for r in study.responses),
+        *(
+            f"Groups: {len(f.levels):,} of {f.column}"
+            + ", with effects correlated across regressions" * (len(f.joint) > 1)
+            for f in study.factors
+        ),
         *(f"Label of {name}: {text}" for name, text in provenance.labels.items() if labels),
         f"Inference: {inference_in_words(study, settings)}; seed {settings.seed}",
     ]
@@ -76,7 +88,13 @@ def describe(
             response.role,
             p.name,
             p.meaning,
-            f"~ {design.formula}" + (", in each arm" if design.arms else ""),
+            f"~ {design.formula}"
+            + (", in each arm" if design.arms else "")
+            + "".join(
+                f" + ({'1 + ' * (d.formula != '1')}{d.formula} | {f})"
+                for (name, f), d in response.varying.items()
+                if name == p.name
+            ),
         )
         for response in study.responses
         for p, design in zip(response.family.parameters, response.designs.values(), strict=True)

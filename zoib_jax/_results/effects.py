@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_SHOWN_GROUPS = 4
+
+
 class Decomposition(Estimates):
     """Parts of the total effect, on any scale."""
 
@@ -75,6 +78,24 @@ def _between(record: Record, rows: list[int], K: int = 0) -> Record:
     )
     index = pd.Index(["difference"], name="effect")
     return Record(record.values @ signs, index, context, precision, {}, cautions, at_K)
+
+
+class GroupEffects(Estimates):
+    """Effects averaged over each group's own rows, with its own random effects."""
+
+    def plot(self) -> "Figure":
+        """Each effect's 95% intervals, with the groups in the order of their estimates."""
+        from zoib_jax._plots.effects import caterpillars
+
+        return caterpillars(self.summary(), *self._context.caption)
+
+    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        above, table, _ = super()._view()
+        groups = table.index.unique("group")
+        if len(groups) <= _SHOWN_GROUPS:
+            return above, table, []
+        note = f"Shown: {_SHOWN_GROUPS} of {len(groups):,} groups. The full summary has them all."
+        return above, table[table.index.isin(groups[:_SHOWN_GROUPS], "group")], [note]
 
 
 class PriorSensitivity(Estimates):

@@ -178,8 +178,7 @@ class Estimates(Readable):
     def _heading(self) -> list[str]:
         context = self._context
         return [
-            f"{context.title}, {context.units}"
-            + (f", for {context.population}" if context.population else ""),
+            f"{context.title}, {context.units}{context.scope}",
             f"{context.comparison}; mediator{'s' * (len(context.mediators) > 1)} "
             f"{listed(context.mediators)}; 95% {context.intervals}",
         ]
@@ -199,6 +198,8 @@ def _difference(left: Record, right: Record, K: int = 0) -> Record:
     left, right = at_least(left, K), at_least(right, K)
     ours, theirs = left.context, right.context
     sides = [c.population or "all rows" for c in (ours, theirs)]
+    if ours.groups != theirs.groups:
+        sides = [f"{side} in {c.groups}" for side, c in zip(sides, (ours, theirs), strict=True)]
     if ours.comparison != theirs.comparison:
         sides[1] += f" with {theirs.comparison}"
     context = ours._replace(
@@ -207,6 +208,7 @@ def _difference(left: Record, right: Record, K: int = 0) -> Record:
         + ours.title[0].lower()
         + ours.title[1:],
         population=(" over " if ours.is_ratio else " minus ").join(sides),
+        groups=ours.groups if ours.groups == theirs.groups else "",
     )
     a, b = left.precision, right.precision
     precision = Precision(

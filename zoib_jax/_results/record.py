@@ -34,6 +34,8 @@ class Context(NamedTuple):
     intervals: str  # how they were found, in words
     labels: Mapping[str, str] = {}  # the file's descriptions of the columns
     scale: str = "difference"
+    groups: str = ""  # with random effects, over which groups it is averaged
+    new_groups: bool = False
 
     @property
     def is_ratio(self) -> bool:
@@ -55,8 +57,14 @@ class Context(NamedTuple):
     @property
     def caption(self) -> tuple[str, str]:
         """A figure's title and units."""
-        population = f", for {self.population}" if self.population else ""
-        return f"{self.title}: {self.comparison}{population}", self.units
+        return f"{self.title}: {self.comparison}{self.scope}", self.units
+
+    @property
+    def scope(self) -> str:
+        """Whom it is about, to be added to a title."""
+        return f", for {self.population}" * bool(self.population) + f", in {self.groups}" * bool(
+            self.groups
+        )
 
 
 class Precision(NamedTuple):

@@ -11,9 +11,10 @@ from zoib_jax._base import arguments
 from zoib_jax._base.compile import Program
 from zoib_jax._base.errors import InputError, collect_warnings, suggestion
 from zoib_jax._data.labels import VALUE_CODES
+from zoib_jax._data.parts import Response
 from zoib_jax._data.population import select
 from zoib_jax._data.responses import BOUND_TOLERANCE, FINE_TOLERANCE, numeric_values
-from zoib_jax._data.study import Response, Study
+from zoib_jax._data.study import Study
 from zoib_jax._effects.decompositions import main_kind, table_of
 from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._effects.integration import Method, Request, averages, effect_index
@@ -47,6 +48,9 @@ class Process:
             study,
             pd.Series(list(known.values()), index, name="value"),
         )
+        self.roots = {
+            f.column: f.root(np.array([known[key] for key in f.keys])) for f in study.factors
+        }
         self._truths: dict[str, pd.Series] = {}
 
     def true_effects(self, kind: str | None = None) -> pd.Series:
@@ -64,11 +68,16 @@ class Process:
             for r in study.responses
         }
         settings = Settings("nuts", 1, 1, 0, 1.0, None, 0)
-        evaluator = Evaluator(study, Posterior(coefficients, [], []), settings, False)
-        population = select(study)._replace(sampled=False)
+        groups = {
+            name: {"root": np.tile(root, (chains, 1, 1, 1))} for name, root in self.roots.items()
+        }
+        evaluator = Evaluator(
+            study, Posterior(coefficients, [], [], groups=groups), settings, False
+        )
+        population = select(study)._replace(sampled=False, new_groups=bool(groups))
         request, found = Request(table_of(evaluator, kind)), None
         inner, *others = request.schedule(evaluator).simulated
-        if not others and not evaluator.against_quadrature(inner):
+        if not others and not groups and not evaluator.against_quadrature(inner):
             with collect_warnings():
                 found = averages(
                     evaluator, population, Method("quadrature", 1, None, False), request
@@ -80,19 +89,34 @@ class Process:
         return pd.Series(values, effect_index({}, request.estimand.names), name="truth")
 
     def standardised(self, response: Response) -> dict[str, np.ndarray]:
-        index, found = self.coefficients.index.droplevel("term"), {}
+        known, found = self.coefficients.to_dict(), {}
         for name in response.designs:
             matrix, shift = response.unit_change(name)
-            own = self.coefficients[index.isin([(response.role, name)])].to_numpy()
+            own = np.array([known[key] for key in response.keys if key[1] == name])
             found[name] = np.linalg.solve(matrix, own - shift)
         return found
 
-    def draw(self, response: Response, frame: pd.DataFrame, rng: np.random.Generator) -> pd.Series:
+    def draw(
+        self,
+        response: Response,
+        frame: pd.DataFrame,
+        effects: list[np.ndarray],
+        rng: np.random.Generator,
+    ) -> pd.Series:
+        """Given each factor's effects[row, effect]."""
         family, theta = response.family, self.standardised(response)
         matrices = {design: design.matrix(frame) for design in set(response.designs.values())}
         eta = {name: matrices[design] @ theta[name] for name, design in response.designs.items()}
+        for factor, values in zip(self.study.factors, effects, strict=True):
+            for term in (term for term in factor.terms if term.role == response.role):
+                eta[term.parameter] += (
+                    values[:, factor.places[term[:2]]] * term.design.matrix(frame)
+                ).sum(axis=1)
+        u = rng.uniform(1e-12, 1 - 1e-12, len(frame))
+        if response.level:
+            u = u[pd.factorize(frame[response.level])[0]]
         with jax.enable_x64(True):
-            y = np.asarray(_icdf(response.law, eta, rng.uniform(1e-12, 1 - 1e-12, len(frame))))
+            y = np.asarray(_icdf(response.law, eta, u))
         if isinstance(family, DiscreteFamily):
             level_of = dict(zip(family.scores, family.levels or (), strict=True))
             return pd.Series(response.from_unit(y)).map(level_of)
@@ -110,16 +134,44 @@ class Process:
     ) -> pd.DataFrame:
         """With the responses drawn in causal order, up to `stop`."""
         study = self.study
-        rows = (
-            np.arange(study.provenance.sizes[0])
-            if n is None
-            else rng.integers(len(study.frame), size=n)
-        )
+        rows, groups = self._rows(n, rng)
         data, frame = (
-            f.iloc[rows].reset_index(drop=True) for f in (study.frame, study.model_frame)
+            f.iloc[rows].reset_index(drop=True).assign(**groups)
+            for f in (study.frame, study.model_frame)
         )
+        effects = [
+            (rng.normal(size=(len(levels), len(root))) @ root.T)[codes]
+            for name, root in self.roots.items()
+            for codes, levels in [pd.factorize(frame[name])]
+        ]
         for response in study.responses[:stop]:
-            data[response.column] = self.draw(response, frame, rng)
+            data[response.column] = self.draw(response, frame, effects, rng)
             frame[response.column] = numeric_values(response.family, data[response.column])
         data.attrs = {VALUE_CODES: dict(study.provenance.codes)} if study.provenance.codes else {}
         return data
+
+    def _rows(
+        self, n: int | None, rng: np.random.Generator
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """And their groups, if those are not the rows' own. Groups are drawn whole, until there
+        are n rows."""
+        study = self.study
+        if n is None:
+            return np.arange(study.provenance.sizes[0]), {}
+        if not study.factors:
+            return rng.integers(len(study.frame), size=n), {}
+        if study.crossed:
+            raise InputError(
+                "Crossed groups cannot be resampled to another size. Leave n out, and give the "
+                "rows wanted."
+            )
+        members = list(
+            pd.Series(codes := study.clusters(study.parts[0])).groupby(codes).indices.values()
+        )
+        drawn = rng.integers(len(members), size=-(-n // min(map(len, members))))
+        drawn = drawn[: np.searchsorted(np.bincount(codes)[drawn].cumsum(), n) + 1]
+        rows = np.concatenate([members[k] for k in drawn])[:n]
+        copy = np.repeat(np.arange(len(drawn)), np.bincount(codes)[drawn])[:n]
+        return rows, {
+            f.column: pd.factorize(copy * len(f.levels) + f.codes[rows])[0] for f in study.factors
+        }

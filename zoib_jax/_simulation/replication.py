@@ -15,6 +15,7 @@ import pandas as pd
 
 from zoib_jax._analysis.entry import check_settings, fit
 from zoib_jax._analysis.fit import Fit
+from zoib_jax._analysis.fit import fitted as parts_of
 from zoib_jax._base import arguments
 from zoib_jax._base.compile import FORK_REMEDY
 from zoib_jax._base.errors import InputError, collect_warnings, examples, suggestion, warn
@@ -29,7 +30,14 @@ from zoib_jax._simulation.scenario import Scenario, check_size, process_of
 
 _OWN_OPTIONS = ("data", "seed", "progress")
 # A study's description leaves these out, so that those of earlier releases can resume.
-_LATER_DEFAULTS = {"shrink": False, "post_treatment": (), "priors": (), "estimand": "effects"}
+_LATER_DEFAULTS = {
+    "shrink": False,
+    "post_treatment": (),
+    "priors": (),
+    "groups": (),
+    "correlate_groups": False,
+    "estimand": "effects",
+}
 
 
 class _Job(NamedTuple):
@@ -48,7 +56,9 @@ def _run_replicate(job: _Job, number: int) -> dict[str, Any]:
     try:
         with collect_warnings():
             fitted = fit(data, **job.options, seed=int(rng.integers(2**63 - 1)), progress=False)
-            summary = getattr(fitted, job.estimand)(K=job.K).summary()
+            summary = getattr(fitted, job.estimand)(
+                K=job.K, groups="new" if parts_of(fitted).study.factors else "sampled"
+            ).summary()
     except (ValueError, ArithmeticError) as error:
         # Faults of the machine, such as running out of memory, stop the study instead.
         return {"replicate": number, "error": f"{type(error).__name__}: {error}"}

@@ -10,8 +10,9 @@ from scipy.special import ndtri
 from zoib_jax._analysis.fit import Fit, fitted
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.errors import InputError, collect_warnings
+from zoib_jax._data.groups import is_constant_within
 from zoib_jax._data.preparation import prepare
-from zoib_jax._data.roles import specify
+from zoib_jax._data.roles import roles, specify
 from zoib_jax._data.tables import as_frame
 from zoib_jax._families.base import Family
 from zoib_jax._families.bernoulli import Bernoulli
@@ -25,8 +26,10 @@ class Scenario:
     """A data-generating process: rows of treatment and covariates, models, and their coefficients.
 
     Args:
-        data: The population's rows. The mediator and the outcome need not be among the columns.
+        data: The population's rows. The mediator and the outcome need not be among the columns,
+            but a mediator that is there, and constant within groups, is drawn once a group.
         coefficients: {(model, parameter, term): value} in the user's units; any left out are 0.
+            Terms such as "sd(Intercept | school)" set random effects. Truths are for new groups.
 
     The other arguments are those of `zoib_jax.fit`.
     """
@@ -44,16 +47,34 @@ class Scenario:
         control: Any = None,
         treated: Any = None,
         heterogeneous: bool = False,
+        groups: str | Sequence[str] | None = None,
+        correlate_groups: bool = False,
     ) -> None:
         options = {"control": control, "treated": treated, "heterogeneous": heterogeneous}
-        spec = specify(treatment, mediator, outcome, covariates, post_treatment, **options)
+        spec = specify(
+            treatment,
+            mediator,
+            outcome,
+            covariates,
+            post_treatment,
+            None,
+            groups,
+            correlate_groups=correlate_groups,
+            **options,
+        )
         frame, rng = as_frame(data).copy(), np.random.default_rng(0)
+        given = {}
         # Designs need some values of each response. Simulated mediators then replace the
         # placeholders, so that knots and the like suit the world being described.
         for _, family in spec.families:
             column = family.formula.split("~")[0].strip().strip("`")
+            given[column] = frame.get(column)
             frame[column] = rng.permutation(_placeholder(family, len(frame)))
         with collect_warnings():
+            for name in roles(frame, spec)[2]:
+                for column, values in list(given.items())[:-1]:
+                    if values is not None and is_constant_within(values, frame[name], [len(frame)]):
+                        frame[column] = frame[column].to_numpy()[pd.factorize(frame[name])[0]]
             first = Process(prepare(frame, spec, "raise"), 0.0, coefficients)
             drawn = first.data(None, rng, stop=-1)
             for response in first.study.intermediates:

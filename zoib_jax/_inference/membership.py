@@ -1,0 +1,58 @@
+"""Between groups and their rows, by gathers alone.
+
+XLA cannot make a scatter part of one native function on a CPU, and on a GPU its order of addition
+varies from run to run.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Membership(NamedTuple):
+    codes: Any  # each row's group
+    stages: tuple[Any, ...]  # [term, sum]: what each partial sum adds; past the end means nothing
+
+
+def membership(codes: np.ndarray, count: int) -> Membership:
+    """Groups far larger than the rest are summed in stages, so that padding stays in proportion."""
+    stages, owners = [], codes
+    while True:
+        sizes = np.bincount(owners, minlength=count)
+        width = int(min(sizes.max(), max(2 * sizes.mean(), 4)))
+        sums = np.maximum(-(-sizes // width), 1)
+        order = np.argsort(owners, kind="stable")
+        rank = np.arange(len(owners)) - (sizes.cumsum() - sizes)[owners[order]]
+        stages.append(np.full((width, sums.sum()), len(owners), np.int32))
+        stages[-1][rank % width, (sums.cumsum() - sums)[owners[order]] + rank // width] = order
+        if sums.max() == 1:
+            return Membership(codes.astype(np.int32), tuple(stages))
+        owners = np.repeat(np.arange(count), sums)
+
+
+def _take(values: Array, places: Array) -> Array:
+    return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.custom_vjp
+def by_row(members: Membership, values: Array) -> Array:
+    """Each row's entry of values[group]."""
+    return _take(values, members.codes)
+
+
+@jax.custom_vjp
+def by_group(members: Membership, values: Array) -> Array:
+    """Each group's sum of values[row]."""
+    for stage in members.stages:
+        terms = jnp.where(
+            stage < len(values), _take(values, jnp.minimum(stage, len(values) - 1)), 0
+        )
+        values = jnp.dot(jnp.ones(len(stage), values.dtype), terms, precision="highest")
+    return values
+
+
+by_row.defvjp(lambda own, x: (by_row(own, x), own), lambda own, x: (None, by_group(own, x)))
+by_group.defvjp(lambda own, x: (by_group(own, x), own), lambda own, x: (None, by_row(own, x)))
