@@ -2,8 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import worlds
 
+import zoib_jax as zj
 from zoib_jax._base.compile import Program
+from zoib_jax._gformula import driver
+from zoib_jax._inference import sampler
 
 SIZE = 4900
 STEPS = {
@@ -30,3 +34,12 @@ def test_one_kernel_takes_whatever_a_family_may_compute(step):
 def test_a_compiler_option_that_xla_dropped_is_no_error():
     program = Program(lambda factor, x: factor * x, {"xla_no_such_option": 1})
     assert [float(program(2, np.float32(x))) for x in (3, 4)] == [6, 8]
+
+
+def test_a_few_rows_or_a_covariate_fewer_compile_nothing(data, fit):
+    fit.effects()
+    compiled = [len(p._chosen) for p in (sampler._advance, driver._on_one_device)]
+    worlds.fit(
+        data[15:], outcome=zj.ZOIB("y ~ a + m"), covariates=[], mediator="m ~ a + x"
+    ).effects()
+    assert compiled == [len(p._chosen) for p in (sampler._advance, driver._on_one_device)]

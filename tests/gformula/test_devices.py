@@ -122,6 +122,9 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
             mediator=zj.Gaussian("m"),
             outcome=zj.Gaussian("y"),
         )
+        normal = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "groups": "g"}
+        grouped = worlds.fit(data.assign(g=data.index % 30), draws=10, warmup=10, **normal)
+        grouped = worlds.known(zj.Scenario.from_fit(grouped))
         monkeypatch.setattr(sampler, "chains_are_vectorised", lambda: True)
         regression = worlds.regressions(short_fit._study.responses[0])[0]
         sampler.sample_blocks([regression], short_fit._settings, False, "test")
@@ -132,6 +135,9 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
     short_fit.sensitivity("linear")
     short_fit.sensitivity("linear", method="quadrature")
     short_fit.mediator_effect()
+    grouped.effects(groups="new"), grouped.group_effects()
+    counts = {"mediator": zj.NegativeBinomial("m"), "outcome": zj.BetaBinomial("y", (0, 9))}
+    worlds.known(worlds.scenario({("mediator", "mu", "a"): 1}, **counts)).quantile_effects()
     short_fit.effects(8, method="stratified")
     chain = worlds.known(worlds.chain())
     chain.path_effects(), chain.interventional_effects(), chain.quantile_effects()
@@ -142,10 +148,13 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
     names = {name for name, _ in modules}
     assert names == {
         "_expand",
+        "expand_rows",
+        "group_effects",
         "advance",
         "advance_together",
         "fit_resamples",
         "over_chunk",
+        "simulated_values",
     }
     assert sum(name == "over_chunk" for name, _ in modules) >= 11
     for key, module in modules.items():

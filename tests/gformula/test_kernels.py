@@ -147,6 +147,14 @@ def test_linear_sensitivity_matches_proposition_2(known, truth):
         known.sensitivity("linear", [0.0, 4.0, 9.0], newdata=NEW)
 
 
+def test_a_long_logit_grid_is_interpolated_without_loss(known):
+    grid = np.linspace(-3, 1, 41)
+    long, short = (
+        known.sensitivity("logit", x, newdata=NEW).draws for x in (grid, grid[[1, 17, 30]])
+    )
+    np.testing.assert_allclose(long[list(grid[[1, 17, 30]])], short, atol=3e-7)
+
+
 def test_a_prior_on_lambda_is_integrated_into_one_posterior(truth):
     fit = worlds.known(worlds.scenario(), draws=1024)
     varpi = (Zoib(MEDIATOR, 1, X).mean - Zoib(MEDIATOR, 0, X).mean).mean()

@@ -22,7 +22,7 @@ from zoib_jax._data.study import Study
 from zoib_jax._effects.engine import Engine, bytes_a_draw, size_of
 from zoib_jax._gformula.driver import Kernel, compile_ahead
 from zoib_jax._gformula.mechanisms import Regressions, Regressors, Term
-from zoib_jax._gformula.tiles import Draw, Model, Shared, cut, in_pieces, tiled
+from zoib_jax._gformula.tiles import Draw, Model, Shared, cut, in_pieces, tiled, with_padded_columns
 from zoib_jax._gformula.worlds import Schedule
 from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
 from zoib_jax._results.record import Context, Modelled
@@ -177,7 +177,8 @@ class Evaluator(Engine):
         return job
 
     def _in_order(self, coefficients: ByParameter) -> tuple[Any, ...]:
-        return tuple(coefficients[response.role] for response in self.study.responses)
+        ordered = tuple(coefficients[response.role] for response in self.study.responses)
+        return jax.tree.map(with_padded_columns, ordered)
 
     def _draws(
         self, population: Population, seed: int, dtype: Any, lambdas: np.ndarray | None

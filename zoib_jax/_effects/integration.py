@@ -22,7 +22,7 @@ from zoib_jax._results.record import Context, Precision, Record
 MethodName = Literal["monte_carlo", "stratified", "quadrature"]
 
 MOST_K = 1_000_000
-_QUADRATURE_SIZES = (16, 32, 64, 128, 256)
+_QUADRATURE_SIZES = (8, 16, 32, 64, 128, 256)
 _QUADRATURE_TOLERANCE = 1e-6  # on the unit scale
 _ROUNDING = 2e-7  # of a mean of float32 values on the unit scale
 # K is raised unasked only while a result takes a minute or two on two cores, or else to 16.
@@ -155,17 +155,21 @@ def averages(
     if method.name == "sum":  # its memory follows the number of values
         width += round(1 / (engine.variables[plan.simulated[0]].law.step or 1))
 
-    def rule(size: int, only: np.ndarray | None = only) -> Found:
-        kernel = average.Quadrature(size, request.target, request.shift)
-        means, outside = run(kernel, width=size + width, dtype=np.float64, only=only)
-        effects = request.measure.link(means @ pooling)[0] @ contrasts
-        return Found(effects, outside, Precision(np.zeros_like(effects)))
+    def rules(size: int, only: np.ndarray | None = only) -> list[Found]:
+        kernel, found = average.Quadrature(size, request.target, request.shift), []
+        for means, outside in run(kernel, width=size + width, dtype=np.float64, only=only):
+            effects = request.measure.link(means @ pooling)[0] @ contrasts
+            found.append(Found(effects, outside, Precision(np.zeros_like(effects))))
+        return found
 
-    if method.name == "sum":
-        return rule(_QUADRATURE_SIZES[0])
     if method.name == "quadrature":
         draws = np.arange(engine.count) if only is None else only
-        return _by_quadrature(engine, plan.simulated[0], rule, draws)
+        if not engine.variables[plan.simulated[0]].law.summable:
+            return _by_quadrature(engine, plan.simulated[0], rules, draws)
+    if method.name in ("sum", "quadrature"):
+        (found,) = rules(_QUADRATURE_SIZES[0])
+        error = found.precision.noise if method.name == "quadrature" else None
+        return found._replace(precision=found.precision._replace(quadrature_error=error))
     K = 1 if method.name == "exact" else method.K
     assert K is not None
     (means, outside), noise = run(
@@ -185,22 +189,27 @@ def averages(
 
 
 def _by_quadrature(
-    engine: Engine, inner: int, rule: Callable[[int, np.ndarray], Found], draws: np.ndarray
+    engine: Engine, inner: int, rules: Callable[[int, np.ndarray], list[Found]], draws: np.ndarray
 ) -> Found:
-    """Double the rule for each draw until it agrees with the one before."""
+    """Double the rule for each draw until it agrees with a coarser one: its own, or the one
+    before."""
     if reason := engine.against_quadrature(inner):
         raise InputError(
             f"Quadrature cannot honour {reason}. Use method='monte_carlo' or 'stratified'."
         )
-    found = rule(_QUADRATURE_SIZES[0], draws)
-    error = np.zeros_like(found.effects)
-    unsettled = np.arange(0 if engine.variables[inner].law.summable else len(error))
-    for size in _QUADRATURE_SIZES[1:]:
-        if len(unsettled):
-            finer = rule(size, draws[unsettled])
-            error[unsettled] = np.abs(finer.effects - found.effects[unsettled])
+    own_check = engine.variables[inner].law.coarser_rule(_QUADRATURE_SIZES[0]) is not None
+    first, *sizes = _QUADRATURE_SIZES[not own_check :]
+    found, *coarser = rules(first, draws)
+    error = np.abs(found.effects - (coarser[0].effects if coarser else np.inf))
+    for size in sizes:
+        if len(unsettled := np.flatnonzero(error.max(axis=(1, 2)) > _QUADRATURE_TOLERANCE)):
+            finer, *coarser = rules(size, draws[unsettled])
+            change = np.abs(finer.effects - found.effects[unsettled])
+            # Once a rule has failed its own check, which a kink can fool, it must pass both.
+            error[unsettled] = np.max(
+                [change, *(np.abs(finer.effects - c.effects) for c in coarser)], axis=0
+            )
             found.effects[unsettled], found.out_of_bounds[unsettled] = finer[:2]
-            unsettled = np.flatnonzero(error.max(axis=(1, 2)) > _QUADRATURE_TOLERANCE)
     tolerated = np.maximum(0.01 * found.effects.std(axis=0), _QUADRATURE_TOLERANCE)
     if (error.mean(axis=0) > tolerated).any():
         warn(

@@ -1,6 +1,7 @@
 """Sensitivity to unmeasured confounding of the mediator and the outcome."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from zoib_jax._results.record import Context, Record, side_by_side
 from zoib_jax._results.sensitivity import Sensitivity
 
 _GRID_POINTS = 41
+_INTERPOLATION_ERROR = 1e-6
 _TOLERATED_OUT_OF_BOUNDS = 0.005
 
 
@@ -120,6 +122,34 @@ def sensitivity(
     )
 
 
+def _interpolation(engine: Engine, request: Request) -> tuple[np.ndarray, np.ndarray] | None:
+    """Chebyshev nodes, and weights[λ, node] that give a long grid from them, where that saves work.
+
+    With a gap of at most 1, a logit shift is analytic in λ within π of the real line. That bounds
+    the error. One node is 0, so the plain effects stay exact.
+    """
+    lambdas = request.lambdas
+    assert lambdas is not None
+    reach = np.abs(lambdas[0]).max()
+    if (
+        request.shift != "logit"
+        or engine.variables[request.mediator].law.support != (0, 1)
+        or not reach
+    ):
+        return None
+    half = math.ceil(-math.log(_INTERPOLATION_ERROR) / math.asinh(np.pi / reach) / 2)
+    if 3 * half > lambdas.shape[1]:
+        return None
+    nodes = reach * np.sin(np.pi / 2 * np.arange(-half, half + 1) / half)
+    signs = (-1.0) ** np.arange(len(nodes)) * np.r_[0.5, np.ones(len(nodes) - 2), 0.5]
+    distances = lambdas[0, :, None] - nodes
+    on_node = np.abs(distances) < 1e-12 * reach
+    weights = np.where(
+        on_node.any(axis=1, keepdims=True), on_node, signs / np.where(on_node, 1, distances)
+    )
+    return nodes, weights / weights.sum(axis=1, keepdims=True)
+
+
 def _shifted(
     engine: Engine,
     population: Population,
@@ -141,6 +171,19 @@ def _shifted(
         noise = found.precision.noise
         assert noise is not None
         precision = found.precision._replace(noise=noise[:, 1:] - noise[:, :1])
+    elif (plan := _interpolation(engine, request)) is not None:
+        nodes, weights = plan
+        found = averages(
+            engine, population, method, request._replace(lambdas=np.tile(nodes, (engine.count, 1)))
+        )
+        values, outside, precision = (
+            weights @ found.effects,
+            np.zeros((1, len(grid))),
+            found.precision,
+        )
+        precision = precision._replace(
+            noise=None if precision.noise is None else weights @ precision.noise
+        )
     else:
         values, outside, precision = averages(engine, population, method, request)
     span, index = engine.variables[-1].scale.span, effect_index({"lambda": grid}, NATURAL)

@@ -169,6 +169,9 @@ class Family:
     def _tabulated_icdf(self, eta: Predictors, u: Array, table: Any, complete: bool) -> Array:
         return self.icdf(eta, u)
 
+    def _coarser_rule(self, size: int) -> np.ndarray | None:
+        return None
+
     def _quadrature(self, eta: Predictors, size: int) -> tuple[Array, Array]:
         """Gauss-Legendre in the normal score of the rank, which is smooth up to the masses."""
         mass = dict(zip(self.atoms, self.masses(eta), strict=True))

@@ -92,6 +92,11 @@ class InflatedBetaFamily(Family):
             return self.icdf(eta, u)
         return inflated_icdf(*self._end_masses(eta), eta["mu"], eta["phi"], u, table, complete)
 
+    def _coarser_rule(self, size: int) -> np.ndarray:
+        """Leaves out the last two polynomials."""
+        last = np.cos(np.outer((np.arange(size) + 0.5) * np.pi / size, [size - 2, size - 1]))
+        return np.eye(size) - 2 / size * last @ last.T
+
     def _quadrature(self, eta: Predictors, size: int) -> tuple[Array, Array]:
         """Interpolate at Chebyshev nodes and integrate against the beta's exact moments.
 

@@ -87,6 +87,10 @@ class Law:
         """Points[node, ...] and weights[node, ...] for expectations over the continuous part."""
         return self.family._quadrature(eta, size)
 
+    def coarser_rule(self, size: int) -> np.ndarray | None:
+        """The matrix, if any, that turns those weights into a coarser rule's on the same points."""
+        return self.family._coarser_rule(size)
+
     def blocks(self, y: np.ndarray) -> list[Block]:
         """The independent parts of the likelihood of these values."""
         return self.family._blocks(y)

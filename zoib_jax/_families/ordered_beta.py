@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.nn import log_sigmoid
 from numpyro.distributions import Distribution
 
+from zoib_jax._beta.special import log_sigmoid
 from zoib_jax._families import beta
 from zoib_jax._families.base import (
     FAR,
@@ -28,13 +28,14 @@ def _cutpoints(lower: Array, upper: Array) -> tuple[Array, Array]:
 
 def _log_likelihood(eta: Sequence[Array], statistics: Array) -> Array:
     """`statistics` holds y, log y and log(1 - y)."""
-    mu, phi = eta[:2]
-    low, high = _cutpoints(*eta[2:])
-    # expit(high - mu) - expit(low - mu), as a product that cannot cancel.
-    between = log_sigmoid(mu - low) + log_sigmoid(high - mu) + log_sigmoid(eta[3] - eta[2])
-    inside = between + beta.beta_log_likelihood((mu, phi), statistics[1:])
-    at_bound = log_sigmoid(jnp.where(statistics[0] == 0, low - mu, mu - high))
-    return jnp.where((statistics[0] == 0) | (statistics[0] == 1), at_bound, inside)
+    (mu, phi, low, upper), y = eta, statistics[0]
+    log_gap = log_sigmoid(upper - low)
+    high = upper - log_gap  # as in `_cutpoints`
+    # Between the bounds, expit(high - mu) - expit(low - mu) is a product that cannot cancel.
+    below = jnp.where(y == 1, 0, log_sigmoid(jnp.where(y == 0, low - mu, mu - low)))
+    above = jnp.where(y == 0, 0, log_sigmoid(jnp.where(y == 1, mu - high, high - mu)))
+    inside = log_gap + beta.beta_log_likelihood((mu, phi), statistics[1:])
+    return below + above + jnp.where((y == 0) | (y == 1), 0, inside)
 
 
 @dataclass(frozen=True)

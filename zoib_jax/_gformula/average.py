@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from zoib_jax._base.compile import widest
+from zoib_jax._base.compile import computed_once, widest
 from zoib_jax._gformula import shifts
 from zoib_jax._gformula.ranks import Ranks, noise_weight
 from zoib_jax._gformula.tiles import Draw, Model, Shared, Tile, sum_over_tiles
@@ -103,16 +103,17 @@ class MonteCarlo:
 @dataclass(frozen=True)
 class Quadrature:
     """Returns `Averages` where one variable would be simulated, from a rule with `size` nodes and
-    its point masses."""
+    its point masses. They come with those of any coarser rule that the law has on the same
+    nodes."""
 
     size: int
     target: str = "mean"
     shift: str | None = None
 
-    def __call__(self, model: Model, shared: Shared, draw: Draw) -> Averages:
+    def __call__(self, model: Model, shared: Shared, draw: Draw) -> list[Averages]:
         schedule, (inner,) = model.schedule, model.schedule.simulated
 
-        def mean(tile: Tile, variable: int, rule: tuple[Array, Array]) -> Array:
+        def mean(tile: Tile, variable: int, points: Array, rules: list[Array]) -> list[Array]:
             step = schedule.steps[variable]
             assert step is not None
 
@@ -120,36 +121,43 @@ class Quadrature:
                 eta = parameters(model, shared, tile.states, variable, values)
                 return summary(model, variable, eta, self.target)
 
-            def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-                return total + pick(node[1], dict(step.parents)[inner]) * given(
-                    {inner: node[0]}
-                ), None
+            def add(
+                totals: list[Array], node: tuple[Array, list[Array]]
+            ) -> tuple[list[Array], None]:
+                r, cases = computed_once(given({inner: node[0]})), dict(step.parents)[inner]
+                return [
+                    old + pick(w, cases) * r for old, w in zip(totals, node[1], strict=True)
+                ], None
 
             if inner not in dict(step.parents):
-                return by_node(step, given({}))
-            return by_node(
-                step, jax.lax.scan(add, jnp.zeros((*step.shape, len(tile.rows))), rule)[0]
-            )
+                return [by_node(step, given({}))] * len(rules)
+            zeros = [jnp.zeros((*step.shape, len(tile.rows)))] * len(rules)
+            return [by_node(step, total) for total in jax.lax.scan(add, zeros, (points, rules))[0]]
 
-        def integrate(tile: Tile) -> Averages:
-            rule = self._rule(model, inner, parameters(model, shared, tile.states, inner, {}))
-            means = {variable: mean(tile, variable, rule) for variable in dict(schedule.means)}
-            found = Walked(asked(means, schedule.means, len(tile.rows)), None)
-            return _averages(model, draw, tile, self.shift, found)
+        def integrate(tile: Tile) -> list[Averages]:
+            points, rules = self._rules(
+                model, inner, parameters(model, shared, tile.states, inner, {})
+            )
+            means = {v: mean(tile, v, points, rules) for v in dict(schedule.means)}
+            by_rule = ({v: own[k] for v, own in means.items()} for k in range(len(rules)))
+            found = (Walked(asked(own, schedule.means, len(tile.rows)), None) for own in by_rule)
+            return [_averages(model, draw, tile, self.shift, own) for own in found]
 
         return sum_over_tiles(model, shared, draw, integrate)
 
-    def _rule(self, model: Model, variable: int, eta: dict[str, Array]) -> tuple[Array, Array]:
-        """Points[point, node, row] and their weights."""
+    def _rules(
+        self, model: Model, variable: int, eta: dict[str, Array]
+    ) -> tuple[Array, list[Array]]:
+        """Points[point, node, row], and their weights in each rule."""
         law, step = model.mechanisms[variable].law, model.schedule.steps[variable]
         assert step is not None
         eta = {name: by_node(step, value) for name, value in eta.items()}
-        shape = next(iter(eta.values())).shape
         if law.summable:
             values, masses = law.sum_rule(eta)
-            return values[:, None, None], masses
-        weights = [jnp.broadcast_to(mass, (1, *shape)) for mass in law.masses(eta)]
+            return values[:, None, None], [masses]
         # Where all rows and arms share the points, r is worked out once for them all.
-        points, inside = law.quadrature(eta, self.size)
+        (points, inside), coarser = law.quadrature(eta, self.size), law.coarser_rule(self.size)
         atoms = [jnp.full((1, *points.shape[1:]), atom) for atom in law.atoms]
-        return jnp.concatenate([*atoms, points]), jnp.concatenate([*weights, inside])
+        ends = [jnp.broadcast_to(mass, (1, *inside.shape[1:])) for mass in law.masses(eta)]
+        rules = [inside] if coarser is None else [inside, jnp.tensordot(coarser, inside, 1)]
+        return jnp.concatenate([*atoms, points]), [jnp.concatenate([*ends, own]) for own in rules]

@@ -13,6 +13,7 @@ from jax import Array
 
 from zoib_jax._base.compile import widest
 from zoib_jax._base.random import uniform_pair
+from zoib_jax._base.sizes import padded_columns, padded_rows
 from zoib_jax._gformula.mechanisms import Mechanism, Regressors, dot
 from zoib_jax._gformula.worlds import Schedule
 from zoib_jax._inference.bootstrap import resample_counts
@@ -74,7 +75,7 @@ def cut(values: np.ndarray, *, pad_with_zeros: bool = False) -> np.ndarray:
     """values[..., row] as [tile, ..., row]."""
     count = values.shape[-1]
     tiles = -(-count // TILE_ROWS)
-    size = -(-count // (16 * tiles)) * 16
+    size = padded_rows(-(-count // tiles))
     padding = [(0, 0)] * (values.ndim - 1) + [(0, tiles * size - count)]
     padded = (
         np.pad(values, padding)
@@ -84,8 +85,14 @@ def cut(values: np.ndarray, *, pad_with_zeros: bool = False) -> np.ndarray:
     return np.ascontiguousarray(np.moveaxis(padded.reshape(*values.shape[:-1], tiles, size), -2, 0))
 
 
+def with_padded_columns(values: np.ndarray) -> np.ndarray:
+    extra = padded_columns(values.shape[-1]) - values.shape[-1]
+    return np.pad(values, [*[(0, 0)] * (values.ndim - 1), (0, extra)])
+
+
 def tiled(regressors: Regressors, dtype: Any) -> Regressors:
     base, slope, selection, products = jax.tree.map(lambda x: x.astype(dtype), regressors)
+    base, selection = map(with_padded_columns, (base, selection))
     base, slope = (cut(np.moveaxis(values, -1, 0)) for values in (base, slope))
     return Regressors(base, slope, selection, products)
 

@@ -1,19 +1,19 @@
 """Maximum likelihood with a vmapped nonparametric bootstrap."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from zoib_jax._base.compile import Program, usual_rules
+from zoib_jax._base.compile import Program, in_threads, on_cpu, usual_rules
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import as_key, seeds
 from zoib_jax._families.base import RowLikelihood
-from zoib_jax._inference.mode import Mode, find_mode
+from zoib_jax._inference.mode import Mode, column_products, find_mode
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.problem import Padded, Regression, pad, unpad
 
@@ -22,6 +22,9 @@ _NO_PENALTY = 1e-8
 # A direction this flat means the maximum is at infinity or not unique.
 _FLAT = 1e-4
 _CHUNK_BYTES = 2**25
+_PRODUCT_BYTES = 2**26
+_CPU_CHUNK = 16  # resamples that search together, and wait for the slowest
+_BATCH = 1024
 _NEVER_MISSED = 30  # units; a resample misses them all with a chance below e⁻³⁰
 
 
@@ -60,6 +63,7 @@ def resample_counts(key_data: Array, count: int) -> Array:
 def fit_resamples(
     static: tuple[RowLikelihood, int],
     data: Padded,
+    products: Any,
     clusters: Array,
     start: Array,
     precision: Array,
@@ -71,7 +75,7 @@ def fit_resamples(
     def fit(key: Array) -> Mode:
         counts = jnp.where(resampled, resample_counts(key, cluster_count)[clusters], 1)
         return find_mode(
-            log_likelihood, data._replace(weights=data.weights * counts), precision, start
+            log_likelihood, data._replace(weights=data.weights * counts), products, precision, start
         )
 
     return jax.vmap(fit)(keys)
@@ -87,14 +91,27 @@ _count_resample = Program(count_resample)
 
 class _BlockFitter:
     def __init__(
-        self, regression: Regression, weights: np.ndarray, clusters: np.ndarray, prior_scale: float
+        self,
+        regression: Regression,
+        weights: np.ndarray,
+        clusters: np.ndarray,
+        prior_scale: float,
+        progress: Progress,
     ) -> None:
+        self.progress = progress
         self.data = pad(regression, regression.widths, weights)
         extra = (0, len(self.data.weights) - len(weights))
         self.static = (regression.log_likelihood, int(clusters.max()) + 1)
         self.clusters = np.pad(clusters, extra)
         self.penalty = prior_scale**-2
-        self.chunk = int(np.clip(_CHUNK_BYTES // (8 * len(weights) * sum(regression.widths)), 1, 8))
+        width = sum(regression.widths)
+        small = 4 * len(weights) * width**2 < _PRODUCT_BYTES
+        self.products = (
+            jax.device_put(column_products(jax.device_get(self.data.designs))) if small else None
+        )
+        bytes_each = 8 * len(weights) * (32 if small else width) + 32 * width**2
+        memory, most = (_CHUNK_BYTES, _CPU_CHUNK) if on_cpu() else (64 * _CHUNK_BYTES, _BATCH)
+        self.chunk = int(np.clip(memory // bytes_each, 1, most))
         self.original, self.separated = np.zeros(sum(regression.widths)), regression.penalised
         theta, converged, penalised = self.fit(np.zeros((1, 2), np.uint32), resampled=False)
         if not converged[0]:
@@ -120,6 +137,7 @@ class _BlockFitter:
 
     def _search(self, keys: np.ndarray, precision: float, resampled: bool) -> list[np.ndarray]:
         def search(start: int) -> Mode:
+            self.progress.advance(0)  # which ends the search after Ctrl-C
             chunk = keys[np.minimum(np.arange(start, start + self.chunk), len(keys) - 1)]
             arguments = (
                 self.clusters,
@@ -128,9 +146,9 @@ class _BlockFitter:
                 chunk,
                 np.bool_(resampled),
             )
-            return jax.device_get(_fit_resamples(self.static, self.data, *arguments))
+            return jax.device_get(_fit_resamples(self.static, self.data, self.products, *arguments))
 
-        parts = [search(start) for start in range(0, len(keys), self.chunk)]
+        parts = in_threads(search, range(0, len(keys), self.chunk), None if on_cpu() else 1)
         return [np.concatenate(field)[: len(keys)] for field in zip(*parts, strict=True)]
 
 
@@ -160,9 +178,14 @@ def bootstrap_blocks(
         jax.enable_x64(True),
         usual_rules(),
     ):
-        fitters = [_BlockFitter(r, units.weights, units.clusters, prior_scale) for r in regressions]
+        # Their programs compile side by side.
+        fitters = in_threads(
+            lambda r: _BlockFitter(r, units.weights, units.clusters, prior_scale, progress),
+            regressions,
+        )
+        size = min(_BATCH, 16 * min(fitter.chunk for fitter in fitters))
         while kept < resamples:
-            batch = keys[tried : tried + min(64, resamples - kept)]
+            batch = keys[tried : tried + min(size, resamples - kept)]
             if not len(batch) or tried - lacking >= 2 * resamples:
                 raise NoMaximum(
                     f"The model could not be fitted to {tried - kept} of {tried} resamples. Merge "

@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 
 from zoib_jax._base.compile import on_cpu
+from zoib_jax._base.sizes import padded_columns, padded_rows
 from zoib_jax._families.base import RowLikelihood
 
 _TILE_ROWS = 2048  # of a few dozen columns, these stay in a core's cache
+_IDLE_ROWS = 1500
 
 
 class Grouping(NamedTuple):
@@ -92,7 +94,7 @@ def shared_widths(regressions: Sequence[Regression]) -> list[list[int]]:
     return [
         np.max(
             [
-                other.widths
+                list(map(padded_columns, other.widths))
                 for other in regressions
                 if other.log_likelihood == own.log_likelihood
                 and max(abs(np.subtract(other.widths, own.widths))) <= 2
@@ -107,10 +109,27 @@ def _is_tiled(rows: int) -> bool:
     return rows > 8 * _TILE_ROWS and on_cpu()
 
 
+def without_idle_rows(regression: Regression) -> Regression:
+    """Where they are many. Otherwise a shape that blocks share saves more, in compilation."""
+    used = regression.rows
+    if np.count_nonzero(~used) < max(_IDLE_ROWS, len(used) / 8):
+        return regression
+    designs = {id(x): x[used] for x in regression.designs}  # shared ones stay shared
+    return regression._replace(
+        designs=[designs[id(x)] for x in regression.designs],
+        rows=used[used],
+        statistics=regression.statistics[:, used],
+        groupings=tuple(
+            g._replace(codes=g.codes[used], columns=g.columns[:, used])
+            for g in regression.groupings
+        ),
+    )
+
+
 def pad(regression: Regression, widths: Sequence[int], weights: Any = 1.0) -> Padded:
     """All rows stay, so the shape does not depend on how many of them inform the block."""
     count = len(regression.rows)
-    extra = -count % (_TILE_ROWS if _is_tiled(count) else 16)
+    extra = -count % _TILE_ROWS if count > 8 * _TILE_ROWS else padded_rows(count) - count
     by_identity: dict[tuple[int, int], Array] = {}
     for design, width in zip(regression.designs, widths, strict=True):
         if (id(design), width) not in by_identity:

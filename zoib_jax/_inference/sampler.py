@@ -14,7 +14,14 @@ from zoib_jax._inference import grouped, nuts
 from zoib_jax._inference.convergence import mean_ess
 from zoib_jax._inference.grouped_start import whiten_with_groups
 from zoib_jax._inference.posterior import Settings
-from zoib_jax._inference.problem import BlockDraws, Regression, pad, shared_widths, unpad
+from zoib_jax._inference.problem import (
+    BlockDraws,
+    Regression,
+    pad,
+    shared_widths,
+    unpad,
+    without_idle_rows,
+)
 from zoib_jax._inference.whitening import Whitened, reshaping, whiten_at_mode
 
 _advance = Program(nuts.advance, one_kernel=True)
@@ -166,7 +173,7 @@ def sample_blocks(
     first = settings.target_accept or _ACCEPTANCE_LADDER[0]
 
     def sample(index: int) -> BlockDraws:
-        regression = regressions[index]
+        regression = without_idle_rows(regressions[index])
         likelihood, data = regression.log_likelihood, pad(regression, widths[index])
         whitened = (
             whiten_with_groups(

@@ -19,6 +19,7 @@ from zoib_jax._effects.decompositions import main_kind, table_of
 from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._effects.integration import Method, Request, averages, effect_index
 from zoib_jax._families.discrete import DiscreteFamily
+from zoib_jax._families.law import Law
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._results.coefficients import coefficient_index
 
@@ -28,7 +29,12 @@ Coefficients = Mapping[tuple[str, str, str], float]
 # On the unit scale. Where quadrature misses this, these many simulated values do about as well.
 _TOLERANCE, _SIMULATED_VALUES = 1e-4, 4_000_000
 
-_icdf = Program(lambda law, eta, u: law.icdf(eta, u))
+
+def simulated_values(law: Law, eta: Any, u: jax.Array) -> jax.Array:
+    return law.icdf(eta, u)
+
+
+_icdf = Program(simulated_values)
 
 
 class Process:

@@ -1,0 +1,16 @@
+"""The few sizes that arrays are padded to, so that a slightly different model compiles nothing.
+
+They depend on the size alone, and never on what ran before, since padding changes a seed's draws.
+"""
+
+import itertools
+
+
+def padded_rows(count: int) -> int:
+    """Six sizes to a doubling, in whole vectors: on average 6% is padding."""
+    sizes = (16 * round(2 ** (step / 6)) for step in itertools.count())
+    return next(size for size in sizes if size >= count)
+
+
+def padded_columns(count: int) -> int:
+    return count if count <= 2 else -(-count // 4) * 4
