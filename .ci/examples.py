@@ -27,9 +27,8 @@ def run_page(page, variables):
             exec(compile(code, page.name, "exec"), variables)
         for line in code.replace("\\\n", " ").splitlines():
             if language == "sh" and line.startswith("zoib-jax "):
-                assert main([*shlex.split(line, comments=True)[1:], "--draws", str(DRAWS)]) == 0, (
-                    line
-                )
+                words = shlex.split(line, comments=True)[1:]
+                assert main(words + ["--draws", str(DRAWS)] * (words[0] != "report")) == 0, line
     print(f"{page.name} ran", file=sys.stderr)
     return variables
 

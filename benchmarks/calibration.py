@@ -1,16 +1,18 @@
 """Are the posteriors, the intervals and the warnings calibrated?
 
-    python benchmarks/calibration.py [ranks] [alarms] [coverage] [--output benchmarks/output]
+    python benchmarks/calibration.py [ranks] [alarms] [coverage] [clusters] [--output DIR]
 
 ranks     simulation-based calibration of each family's sampler
 alarms    how often a right model draws a warning
 coverage  of the 95% intervals, with default chains
+clusters  the same in a cluster-randomised trial, with random effects and without
 
 Stop it at any time; the same command resumes.
 """
 
 import argparse
 import collections
+import functools
 import json
 import multiprocessing
 import os
@@ -197,15 +199,35 @@ def coverage_worlds():
     }
 
 
-def coverage(folder, pool, count):
+def cluster_worlds():
+    """Thirty groups of twenty, treated by group. One chain keeps this to minutes."""
+    rows = pd.DataFrame(
+        {"g": np.repeat(np.arange(30), 20), "x0": np.random.default_rng(0).normal(size=600)}
+    )
+    coefficients = means()
+    for role in ("mediator", "outcome"):
+        coefficients |= {(role, k, "Intercept"): v for k, v in FAMILIES["ZOIB"][1].items()}
+        coefficients |= {(role, k, "sd(Intercept | g)"): 0.5 for k in ("alpha", "gamma", "mu")}
+    model = {"treatment": "a", "mediator": "m", "outcome": "y", "covariates": ["x0"], "groups": "g"}
+    trial, short = (
+        zj.Scenario(rows.assign(a=rows.g % 2), coefficients=coefficients, **model),
+        {"chains": 1, "draws": 800, "warmup": 100},
+    )
+    return {
+        "cluster trial": (trial, None, short),
+        "cluster trial, groups ignored": (trial, None, short | {"groups": None}),
+    }
+
+
+def coverage(folder, pool, count, worlds=coverage_worlds):
     rows = {}
-    for name, (scenario, n, options) in coverage_worlds().items():
+    for name, (scenario, n, options) in worlds().items():
         study = zj.simulation_study(
             scenario, n, count, fit_options=options, directory=folder / name, executor=pool
         )
         table = study.summary()
         rows[name] = {
-            "n": n,
+            "n": n or 600,
             "fitted": table["fitted"].iloc[0],
             **(100 * table["coverage"]),
             "bias / RMSE": max(table["bias"] / table["rmse"], key=abs),
@@ -217,6 +239,7 @@ def coverage(folder, pool, count):
 
 def main():
     parts = {"ranks": ranks, "alarms": alarms, "coverage": coverage}
+    parts["clusters"] = functools.partial(coverage, worlds=cluster_worlds)
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

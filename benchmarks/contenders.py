@@ -5,6 +5,8 @@ python contenders.py NAME FOLDER SETTINGS_AS_JSON
 
 import json
 import os
+import resource
+import shutil
 import statistics
 import subprocess
 import sys
@@ -26,17 +28,23 @@ def timed(function, *arguments):
     return time.perf_counter() - start, result
 
 
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**30 if sys.platform == "darwin" else 2**20
+    )
+
+
 def repeated(function, repeats):
     """The first call's time, the median of the later ones, and the last result."""
     runs = [timed(function) for _ in range(1 + repeats)]
     return runs[0][0], statistics.median(seconds for seconds, _ in runs[1:]), runs[-1][1]
 
 
-def jobs_fit(jobs, seed=0, **families):
+def jobs_fit(jobs, seed=0, **options):
     import zoib_jax as zj
 
     bounded = {"mediator": zj.ZOIB("job_seek", (1, 5)), "outcome": zj.ZOIB("depress2", (1, 5))}
-    model = {"treatment": "treat", "covariates": peers.COVARIATES, **bounded, **families}
+    model = {"treatment": "treat", "covariates": peers.COVARIATES, **bounded, **options}
     return zj.fit(jobs.frame, **model, seed=seed)
 
 
@@ -46,6 +54,10 @@ def as_peer_draws(fit):
         for role, parameters in fit._posterior.coefficients.items()
         for name, values in parameters.items()
     }
+
+
+def study_of(settings):
+    return peers.Clustered(*settings["clustered"]) if "clustered" in settings else peers.Jobs()
 
 
 def start_up(folder, settings):
@@ -77,8 +89,34 @@ def zoib_jax_sampler(folder, settings):
         fit._study.outcome.designs["mu"].factual, jobs.designs["outcome"], atol=1e-9
     )
     fit.save(folder / "benchmark.zoib")
-    np.savez(folder / f"zoib_jax_sampler-{settings['seed']}.npz", **as_peer_draws(fit))
+    sampled = {name: x for name, x in as_peer_draws(fit).items() if np.ptp(x, axis=1).any()}
+    np.savez(folder / f"zoib_jax_sampler-{settings['seed']}.npz", **sampled)
     return {"compile": first - seconds, "seconds": seconds}
+
+
+def zoib_jax_grouped(folder, settings):
+    import zoib_jax as zj
+
+    model = {"treatment": "a", "mediator": "m", "outcome": "y", "covariates": ["x"], "groups": "g"}
+    data, options = study_of(settings).frame, settings.get("options", {})
+    first, seconds, fit = repeated(
+        lambda: zj.fit(data, **model, **options, seed=settings["seed"]), 1
+    )
+    sds = (
+        fit.coefficients()
+        .draws.filter(like="sd(")
+        .to_numpy()
+        .T.reshape(6, -1, fit._settings.draws, 1)
+    )
+    names = [f"{role}_{name}_sd" for role, name, _ in fit._study.factors[0].effects]
+    np.savez(
+        folder / f"zoib_jax_grouped-{settings['seed']}.npz",
+        **as_peer_draws(fit),
+        **dict(zip(names, sds, strict=True)),
+    )
+    steps = fit.diagnostics().draws["n_steps"].mean()
+    found = {"divergences": fit.diagnostics().divergences, "steps": steps, "peak": peak_gigabytes()}
+    return {"compile": first - seconds, "seconds": seconds, **found}
 
 
 def textbook_numpyro(folder, settings):
@@ -90,7 +128,9 @@ def textbook_numpyro(folder, settings):
             seconds * ("backend_compile" in event or "mlir" in event)
         )
     )
-    sample = peers.textbook_numpyro(peers.Jobs(), settings["peer_chains"], settings["peer_draws"])
+    sample = peers.textbook_numpyro(
+        study_of(settings), settings["peer_chains"], settings["peer_draws"]
+    )
     seconds, draws = timed(sample, settings["seed"])
     np.savez(folder / f"textbook_numpyro-{settings['seed']}.npz", **draws)
     return {"compile": sum(compiling), "seconds": seconds - sum(compiling)}
@@ -98,7 +138,7 @@ def textbook_numpyro(folder, settings):
 
 def pymc_nutpie(folder, settings):
     building, sample = timed(
-        peers.pymc_nutpie, peers.Jobs(), settings["peer_chains"], settings["peer_draws"]
+        peers.pymc_nutpie, study_of(settings), settings["peer_chains"], settings["peer_draws"]
     )
     seconds, draws = timed(sample, settings["seed"])
     np.savez(folder / f"pymc_nutpie-{settings['seed']}.npz", **draws)
@@ -124,7 +164,7 @@ def kernels(folder, settings):
             24,
         ),
         "logit sensitivity, 41 values": (
-            lambda: fit.sensitivity("logit", LAMBDAS),
+            lambda: fit.sensitivity("logit", LAMBDAS, K=2),
             lambda n: peer.logit_sensitivity(LAMBDAS, 0.95, 2, n),
             300,
         ),
@@ -165,6 +205,28 @@ def kernels(folder, settings):
             gap.max(),
         ]
     )
+    probit = {
+        "mediator": zj.Gaussian("job_seek"),
+        "outcome": zj.Bernoulli("work1", link="probit", levels=("psyump", "psyemp")),
+    }
+    for name, families in (
+        {"Gaussian": normal, "Probit": probit}.items() if shutil.which("Rscript") else ()
+    ):
+        if found := peers.r_mediation(name.lower(), count := max(int(1000 * share), 100)):
+            first, seconds, result = repeated(
+                lambda f=families: jobs_fit(jobs, **f).effects(), repeats
+            )
+            gap = np.abs(result.draws.mean() - found[1:]) / result.draws.std()
+            rows.append(
+                [
+                    f"{name} fit and effects, R",
+                    first,
+                    seconds,
+                    found[0] * 4000 / count / peers.CORES,
+                    count,
+                    gap.max(),
+                ]
+            )
     return {"rows": rows, "limits": machine_limits()}
 
 

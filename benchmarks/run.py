@@ -1,6 +1,6 @@
 """zoib_jax beside its peers on the JOBS II model, on whichever device JAX finds.
 
-    python benchmarks/run.py [--quick] [--resume]
+    python benchmarks/run.py [--quick] [--resume] [--all]
 
 PyMC and nutpie are no dependencies of the package; without them their row is left out.
 """
@@ -35,6 +35,7 @@ def parse_options():
     parser.add_argument(
         "--pymc-python", default=sys.executable, help="a Python that has PyMC and nutpie"
     )
+    parser.add_argument("--all", action="store_true", help="then run the other timing scripts")
     parser.add_argument("--output", type=Path, default=HERE / "output")
     return parser.parse_args()
 
@@ -52,6 +53,13 @@ def contend(name, folder, settings, seed=0, python=sys.executable):
     return json.loads(record.read_text())
 
 
+def with_pymc(python):
+    probe = subprocess.run(
+        [python, "-W", "ignore", "-c", "import pymc, nutpie"], capture_output=True
+    )
+    return {} if probe.returncode else {"pymc_nutpie": python}
+
+
 def draws_of(name, seed, folder):
     """[coefficient, chain, draw]"""
     with np.load(folder / f"{name}-{seed}.npz") as saved:
@@ -61,7 +69,7 @@ def draws_of(name, seed, folder):
 def sampler_table(rounds, folder):
     rows = []
     for seed, results in enumerate(rounds):
-        ours = draws_of("zoib_jax_sampler", seed, folder).mean(axis=(1, 2))
+        ours = draws_of(next(iter(results)), seed, folder).mean(axis=(1, 2))
         for name, result in results.items():
             draws = draws_of(name, seed, folder)
             lowest = convergence(draws)["ess_bulk"].min()
@@ -93,7 +101,7 @@ def limit_table(seconds, costs):
     """Nanoseconds a row and replicate, beside those of the kernel's irreducible steps alone."""
     # A table look-up is 20 gathers. Exponentials and logarithms count as sigmoids.
     steps = pd.DataFrame(
-        [[100, 2 * 20, 16], [10, 6 * 20 + 28, 40], [2, 4 * 20, 23 + 2 * 41]],
+        [[100, 2 * 20, 16], [10, 6 * 20 + 28, 40], [2, 4 * 20, 23 + 2 * 15]],
         ["effects(K=100)", "quantile_effects, K=10", "logit sensitivity, 41 values"],
         ["K", "gathers", "sigmoids"],
     )
@@ -117,9 +125,7 @@ def main():
         "peer_draws": 100 if options.quick else 1000,
     }
     pythons = {"zoib_jax_sampler": sys.executable, "textbook_numpyro": sys.executable}
-    probe = [options.pymc_python, "-W", "ignore", "-c", "import pymc, nutpie"]
-    if subprocess.run(probe, capture_output=True).returncode == 0:
-        pythons["pymc_nutpie"] = options.pymc_python
+    pythons |= with_pymc(options.pymc_python)
 
     # Turn about, so that a change in the machine's load falls on all.
     rounds, starts = [], []
@@ -157,6 +163,9 @@ programs on disk.
         "new process to table": cold,
     }
     (folder / "ratios.json").write_text(json.dumps(ratios))
+    groups = ["groups.py", "--pymc-python", options.pymc_python, "--output", options.output]
+    for script, *flags in (["release.py"], ["engine.py"], groups, ["scale.py"]) * options.all:
+        subprocess.run([sys.executable, HERE / script, *flags], check=True)
 
 
 if __name__ == "__main__":

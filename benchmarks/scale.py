@@ -5,25 +5,17 @@ python benchmarks/scale.py [--quick]
 
 import argparse
 import multiprocessing
-import resource
-import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
 import peers
-from contenders import timed
+from contenders import peak_gigabytes, timed
 from scipy.special import expit
 
 import zoib_jax as zj
 from zoib_jax._inference import sampler
-
-
-def peak_gigabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**30 if sys.platform == "darwin" else 2**20
-    )
 
 
 def growing_k(sizes):
@@ -39,7 +31,7 @@ def growing_k(sizes):
         draws=16,
     )
     exact = fit.effects(method="quadrature").draws
-    fit.effects(), fit.quantile_effects()
+    fit.effects(2), fit.quantile_effects(K=2)
     rows = []
     for K in sizes:
         seconds, effects = timed(fit.effects, K)

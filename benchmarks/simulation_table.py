@@ -17,6 +17,7 @@ import pandas as pd
 
 import zoib_jax as zj
 from zoib_jax._base.errors import collect_warnings
+from zoib_jax._plots import style
 from zoib_jax._simulation.process import Process
 from zoib_jax._simulation.scenario import process_of
 
@@ -123,7 +124,32 @@ def main():
                 table["rhat_above_1.1"] = (by_fit["max_rhat"] > 1.1).sum()
                 tables[number, n] = table
                 print(f"Scenario {number}, n = {n}\n{table.round(2).to_string()}\n", flush=True)
-    pd.concat(tables, names=["scenario", "n"]).to_csv(arguments.output / "simulation_table.csv")
+    whole = pd.concat(tables, names=["scenario", "n"])
+    whole.round(3).to_csv(arguments.output / "simulation_table.csv")
+    draw(whole.reset_index()).savefig(arguments.output / "simulation.png", dpi=110)
+
+
+def draw(ours):
+    """Beside the published table."""
+    theirs = pd.read_csv(Path(__file__).with_name("simulation_published.csv"))
+    figure, axes = style.panels(2, 2, (4.4, 3.0))
+    for name, table, colour, shift in (
+        ("here", ours, style.BLUE, -0.15),
+        ("published", theirs, style.ORANGE, 0.15),
+    ):
+        places = pd.factorize(table["effect"])[0] + shift
+        for ax, values in zip(
+            axes, (table["coverage"], table["length"] / table["rmse"]), strict=True
+        ):
+            ax.plot(places, values, "o", color=colour, alpha=0.6, markersize=4, label=name)
+    for ax, goal, title in zip(
+        axes, (95, 3.92), ("Coverage, %", "Interval length, in RMSEs"), strict=True
+    ):
+        ax.axhline(goal, color=style.GREY, zorder=0)
+        ax.set_xticks(range(5), ["δ(0)", "δ(1)", "ζ(0)", "ζ(1)", "τ"])
+        style.name_axes(ax, title)
+    style.legend_below(figure, axes[0])
+    return figure
 
 
 if __name__ == "__main__":
