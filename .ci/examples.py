@@ -10,6 +10,7 @@ import shlex
 import sys
 import tempfile
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nbformat
@@ -33,20 +34,26 @@ def run_page(page, variables):
     return variables
 
 
-def main():
-    import zoib_jax as zj
-
-    warnings.simplefilter("ignore", zj.AnalysisWarning)
-    zj.fit = functools.partial(zj.fit, draws=DRAWS)
-    readme = run_page(ROOT / "README.md", {})
-    for page in sorted((ROOT / "docs").glob("*.md")):
-        run_page(page, dict(readme))
+def run_notebooks():
     for file in sorted((ROOT / "notebooks").glob("*.ipynb")):
         notebook = nbformat.read(file, as_version=4)
         for cell in notebook.cells:
             cell.source = cell.source.replace("DRAWS = 1000", f"DRAWS = {DRAWS}")
         NotebookClient(notebook, timeout=900).execute()
         print(f"{file.name} ran", file=sys.stderr)
+
+
+def main():
+    import zoib_jax as zj
+
+    warnings.simplefilter("ignore", zj.AnalysisWarning)
+    zj.fit = functools.partial(zj.fit, draws=DRAWS)
+    with ThreadPoolExecutor(1) as pool:  # notebooks have processes of their own
+        notebooks = pool.submit(run_notebooks)
+        readme = run_page(ROOT / "README.md", {})
+        for page in sorted((ROOT / "docs").glob("*.md")):
+            run_page(page, dict(readme))
+        notebooks.result()
 
 
 if __name__ == "__main__":

@@ -65,6 +65,7 @@ def test_the_public_model_fixes_the_same_coefficients():
     np.testing.assert_array_equal(sites["outcome_gamma"]["value"], [-50, 0, 0, 0])
 
 
+@pytest.mark.slow
 def test_an_ordered_beta_without_rows_at_its_bounds_is_a_beta():
     options = {"inference": "bootstrap", "draws": 16, "mediator": zj.Gaussian("m")}
     families = zj.OrderedBeta("y"), zj.ZOIB("y", inflation="none", phi="~ 1")
@@ -73,6 +74,7 @@ def test_an_ordered_beta_without_rows_at_its_bounds_is_a_beta():
 
 
 @pytest.mark.parametrize("seen", [(1, 2, 4), (2, 3, 4), (3, 4, 5)])
+@pytest.mark.slow
 def test_unused_ordinal_levels_hold_no_mass_and_keep_the_scores(data, seen):
     words = ["never", "rarely", "at times", "often", "always"]
     scores = np.take(seen, np.digitize(data.y, [0.25, 0.55]))

@@ -78,6 +78,7 @@ def test_a_linear_model_gives_products_of_coefficients():
 
 
 @pytest.mark.parametrize("has_mean", [True, False])
+@pytest.mark.slow
 def test_a_log_normal_model_has_its_closed_form(has_mean):
     def outcome(theta, a, m, x):
         log = dist.Normal(theta["my"] * m + theta["ay"] * a, 0.4)
@@ -99,6 +100,7 @@ def mixture(theta, a, x):
     return dist.MixtureSameFamily(weights, dist.Normal(jnp.array([-1.0, 2.0]), 0.5))
 
 
+@pytest.mark.slow
 def test_a_mixture_is_sampled_and_says_what_needs_an_inverse():
     model = formula(mixture, lambda theta, a, m, x: dist.Bernoulli(expit(m + a)))
     z = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)[:, None] * 0.5 + [-1, 2]
@@ -117,6 +119,7 @@ def test_a_mixture_is_sampled_and_says_what_needs_an_inverse():
         model.sensitivity("linear")
 
 
+@pytest.mark.slow
 def test_a_plain_beta_gets_the_table():
     model = formula(lambda theta, a, x: dist.Beta(2.0 + a, 3.0))
     table, direct = (model.effects(icdf=kind).draws for kind in ("table", "direct"))

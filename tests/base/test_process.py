@@ -22,7 +22,7 @@ from matplotlib import font_manager
 import zoib_jax as zj
 from zoib_jax._base import cores
 from zoib_jax._base.compile import PLAIN_SWITCH, Program
-from zoib_jax._effects import evaluator
+from zoib_jax._effects import engine
 from zoib_jax._gformula import driver, tiles
 from zoib_jax._plots import fonts
 
@@ -147,6 +147,7 @@ def test_a_container_s_quota(tmp_path, monkeypatch, files, expected):
 @pytest.mark.parametrize(
     "ask", [lambda f: f.effects(7), lambda f: f.quantile_effects([0.3, 0.6], 7)]
 )
+@pytest.mark.slow
 def test_results_do_not_depend_on_how_long_work_is_cut(ask, monkeypatch):
     fit = worlds.known(worlds.scenario(frame=worlds.rows(4200)))
     whole = ask(fit)
@@ -224,7 +225,7 @@ def test_chunks_count_the_quantiles(monkeypatch):
         assert (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 16 < assumed
         raise StopIteration
 
-    monkeypatch.setattr(evaluator, "map_draws", measure)
+    monkeypatch.setattr(engine, "map_draws", measure)
     with pytest.raises(StopIteration):
         worlds.known(worlds.scenario()).quantile_effects(np.linspace(0.001, 0.999, 999))
 

@@ -51,6 +51,7 @@ def test_a_jump_at_a_censored_mediator_s_bound():
     worlds.agrees(worlds.known(world).effects(20), [expected, expected, 0, 0, expected])
 
 
+@pytest.mark.slow
 def test_a_threshold_in_every_estimand():
     world = known("I(m > 0.3)")
     fit, above = worlds.known(world), [1 - law.cdf(0.3) for law in LAWS]

@@ -33,11 +33,13 @@ def noisy():
     ],
     ids=["all rows", "subgroup", "sensitivity"],
 )
+@pytest.mark.slow
 def test_by_default_noise_widens_no_interval_by_five_percent(noisy, estimand):
     ratios = lengths(estimand(noisy)) / lengths(estimand(noisy, method="quadrature"))
     np.testing.assert_array_less(ratios, 1.05)
 
 
+@pytest.mark.slow
 def test_a_difference_gets_the_k_that_it_needs_and_its_own_error(fit, data):
     def difference(**how):
         return fit.effects(where=data.x > 0, **how) - fit.effects(where=data.x <= 0, **how)
@@ -50,6 +52,7 @@ def test_a_difference_gets_the_k_that_it_needs_and_its_own_error(fit, data):
         difference(K=2)
 
 
+@pytest.mark.slow
 def test_shared_noise_cancels_in_a_difference_and_in_the_four_parts(fit):
     with worlds.unwarned():
         for estimand in (
@@ -62,13 +65,15 @@ def test_shared_noise_cancels_in_a_difference_and_in_the_four_parts(fit):
 
 
 def test_too_small_a_k_is_said_to_be(noisy):
+    with worlds.unwarned():
+        shifted = noisy.sensitivity("linear", 0.9, K=2)
     for ask in (
         lambda: noisy.sensitivity("linear", 0.9, K=2),
         lambda: noisy.quantile_effects(0.5, 2),
     ):
         with pytest.warns(zj.AnalysisWarning, match="With K = 2, simulation noise widens"):
             result = ask()
-    assert "With K = 2" in noisy.report(results=[result])
+    assert "With K = 2" in noisy.report(results=[result, shifted])
 
 
 def test_a_discrete_mediator_is_summed_exactly():

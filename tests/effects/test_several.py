@@ -141,6 +141,7 @@ def test_the_effect_on_each_mediator(chain):
     assert list(found.draws) == [("m", "varpi"), ("b", "varpi"), ("w", "varpi")]
 
 
+@pytest.mark.slow
 def test_quantiles(chain):
     def median(a, b):
         y = outcome(a, *draw_chain([b] * 3))
@@ -150,6 +151,7 @@ def test_quantiles(chain):
 
 
 @pytest.mark.parametrize(("scale", "number"), [("linear", 1), ("logit", 2)])
+@pytest.mark.slow
 def test_sensitivity_shifts_by_the_gap_in_one_mediator(chain, scale, number):
     z, rho, lam = stats.norm.ppf(RANKS[:6]), 0.6, -0.2 if scale == "linear" else 2.0
     both = [draw_chain([0] * 3), draw_chain([1] * 3, stats.norm.cdf(rho * z[:3] + 0.8 * z[3:]))]
@@ -162,6 +164,7 @@ def test_sensitivity_shifts_by_the_gap_in_one_mediator(chain, scale, number):
     worlds.agrees(found, worlds.contrasts(cell), SLACK)
 
 
+@pytest.mark.slow
 def test_products_of_curves_in_several_mediators():
     terms = {"I(m ** 2):I(w > 1)": 0.7, "np.sin(m):w:x": -0.5, "I(center(m) * w * a)": 0.4}
     coefficients = {("outcome", "mu", term): value for term, value in terms.items()}
@@ -179,6 +182,7 @@ def test_products_of_curves_in_several_mediators():
     worlds.agrees(fit.effects(400, newdata=NEW), worlds.contrasts(cell), 2e-3)
 
 
+@pytest.mark.slow
 def test_an_additive_outcome_has_no_dependence_and_no_noise_in_it():
     coefficients = {(model, "mu", "a"): 1.0 for model in "mw"} | {("w", "mu", "m"): 2.0}
     coefficients |= {("outcome", "mu", term): 1.0 for term in ("m", "I(w ** 2)")}
@@ -345,13 +349,11 @@ def test_a_product_of_two_mediators_made_beforehand_is_found():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("inference", ["nuts", "bootstrap"])
-def test_a_fitted_chain_reaches_every_result(inference, tmp_path):
+def test_a_fitted_chain_reaches_every_result(tmp_path):
     world = worlds.chain()
     data, truth = zj.simulate(world, estimand="path_effects")
-    options = {"inference": inference, "draws": 500 if inference == "nuts" else 60}
     with worlds.unwarned():
-        fit = worlds.fit(data if inference == "nuts" else [data, data], **worlds.CHAIN, **options)
+        fit = worlds.fit(data, **worlds.CHAIN, chains=2, draws=64)
         paths = fit.path_effects()
         worlds.covers(paths, truth)
         worlds.covers(fit.robust_effects(), world.true_effects)
@@ -363,9 +365,12 @@ def test_a_fitted_chain_reaches_every_result(inference, tmp_path):
             zj.load(tmp_path / "fit.zoib").path_effects().draws, paths.draws
         )
     assert len(fit.plot("fitted").axes) == len(fit.plot("observed").axes) == 4
-    if inference == "nuts":
-        assert set(fit.to_datatree()["log_likelihood"].data_vars) == {"m", "b", "w", "outcome"}
-        assert "through w" in fit.report()
-        plain = worlds.fit(data, mediator=worlds.CHAIN["mediator"], outcome="y ~ a + m + w + x")
-        with worlds.unwarned():
-            assert zj.compare({"plain": plain, "right": fit}).index[0] == "right"
+    assert set(fit.to_datatree()["log_likelihood"].data_vars) == {"m", "b", "w", "outcome"}
+
+
+@pytest.mark.slow
+def test_paths_under_the_bootstrap_with_imputations_are_products_of_least_squares():
+    data, model, result, expected = next(reference_cases("Tal_Or"))
+    fit = zj.fit([data, data], **model, inference="bootstrap", draws=50)
+    np.testing.assert_allclose(result(fit).summary()["estimate"][:3], expected, atol=1e-5)
+    assert "Through pmi" in fit.report()

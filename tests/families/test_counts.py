@@ -83,6 +83,7 @@ def test_modes_match_statsmodels(counts):
     np.testing.assert_allclose(found["outcome"], [*beta, -np.log(spread)], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_beta_binomial_mode_matches_scipy_and_an_empty_end_gets_no_mass(counts):
     data = counts[counts.score < 25]
     score = zj.BetaBinomial("score ~ a + x", (5, 25), inflation="one")
@@ -95,6 +96,7 @@ def test_the_beta_binomial_mode_matches_scipy_and_an_empty_end_gets_no_mass(coun
     np.testing.assert_allclose(found, [*optimize.minimize(loss, np.zeros(4)).x, -50], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_effects_of_a_count_on_a_count_have_their_closed_form():
     """E exp(b·M) = exp(μ·(e^b − 1)) for a Poisson M."""
     slopes = {"Intercept": 0.2, "a": 0.3, "m": 0.1}
@@ -125,6 +127,7 @@ def test_effects_of_a_count_on_a_count_have_their_closed_form():
         fit.controlled_direct_effects(2.5)
 
 
+@pytest.mark.slow
 def test_a_sum_score_is_summed_exactly_with_any_term_in_it():
     eta = {"mu": -0.4, "phi": 1.5, "alpha": -1.0, "gamma": -2.0}
     coefficients = {("mediator", name, "Intercept"): value for name, value in eta.items()}
@@ -175,8 +178,9 @@ def test_fits_recover_simulated_effects(mediator, outcome, tmp_path):
     worlds.covers(fit.effects(), truth)
     assert abs(truth["delta_0"]) > 3 * fit.effects().summary().loc["delta_0", "sd"]
     assert not fit.check(50).problems
+    assert len(fit.plot().axes) == 2
     fit.save(tmp_path / "fit.zoib")
-    assert type(outcome).__name__ in zj.load(tmp_path / "fit.zoib").report()
+    assert type(outcome).__name__ in repr(zj.load(tmp_path / "fit.zoib"))
 
 
 def test_counts_must_be_whole_and_a_sum_score_is_pointed_to_its_family(counts):

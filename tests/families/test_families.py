@@ -247,6 +247,8 @@ def test_a_distribution_survives_jit_and_has_no_density_outside_its_support(fami
     y = np.float32([[-0.5], [0.3], [1.5], [1]])
     found = jax.jit(lambda d: d.log_prob(y))(jax.jit(family.distribution)(eta))
     lower, upper = family._support
-    impossible = (y < lower) | (y > upper) | (family._discrete & (y == np.float32(0.3)))
+    impossible = (
+        (y < lower) | (y > upper) | (family._discrete & (y == np.float32(0.3))) | family.counts
+    )
     assert (np.isneginf(found) == impossible)[:3].all()
     np.testing.assert_allclose(found, jax.jit(lambda: family.distribution(eta).log_prob(y))(), 1e-5)

@@ -191,6 +191,7 @@ def arviz():
     return arviz
 
 
+@pytest.mark.slow
 def test_datatree_works_with_arviz(data, fit, arviz):
     tree = fit.to_datatree()
     given = arviz.InferenceData.from_datatree(tree) if arviz.__version__ < "1" else tree

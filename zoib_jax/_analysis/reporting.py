@@ -61,7 +61,9 @@ def page(
     with collect_warnings():  # the results keep them, and the report shows them
         found = findings(fit, study, labels, given)
         if not study.post_treatment and not any(isinstance(x, Sensitivity) for x in given):
-            scale = "logit" if study.outcome.law.support == (0.0, 1.0) else "linear"
+            # The logit scale simulates a chain twice, and needs a large K for each of several.
+            logit = study.outcome.law.support == (0.0, 1.0) and len(study.mediators) == 1
+            scale = "logit" if logit else "linear"
             named = [{"mediator": m.column} for m in study.mediators]
             added = [fit.sensitivity(scale, **own) for own in (named if len(named) > 1 else [{}])]
     further = [x for x in given if x is not found.main and x is not found.paths]

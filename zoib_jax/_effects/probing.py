@@ -15,8 +15,9 @@ from zoib_jax._base.errors import InputError
 from zoib_jax._base.random import as_key, seeds
 from zoib_jax._beta.inverse import import_tfp
 from zoib_jax._families.beta import place_masses
+from zoib_jax._families.foreign import beta_parameters, is_beta, unwrapped
 from zoib_jax._gformula.driver import take
-from zoib_jax._gformula.functions import DistributionLaw, beta_parameters, is_beta, unwrapped
+from zoib_jax._gformula.functions import DistributionLaw
 
 ROWS = 13  # unlike any usual width, so that a mixed-up axis shows
 _BATCH = 64  # draws

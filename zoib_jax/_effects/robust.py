@@ -69,6 +69,12 @@ class ModelFree:
 
 def robust_effects(evaluator: Evaluator, population: Population) -> RobustEffects:
     refuse_if_confounded(evaluator, "robust_effects()")
+    if any(len(factor.joint) > 1 for factor in evaluator.study.factors):
+        raise InputError(
+            "robust_effects() pools all groups, so it would miss what their correlated random "
+            "effects "
+            "add to, or take from, the indirect effect. fit.check() still tests the total effect."
+        )
     study, estimates, covariances, freedom = evaluator.study, [], [], np.inf
     for part in study.parts:
         found = ModelFree(study, population, part)

@@ -102,7 +102,7 @@ def render(contents: Contents) -> str:
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
-    return environment.from_string(template).render(
+    page = environment.from_string(template).render(
         findings=findings,
         rows=f"{fitted.study.provenance.sizes[0]:,}",
         scope=record_of(findings.main).context.scope,
@@ -135,3 +135,4 @@ def render(contents: Contents) -> str:
         code=methods.code(fitted, [*mains, findings.on_mediators, *others, *sensitivities]),
         versions=methods.versions(fitted),
     )
+    return page.lstrip()

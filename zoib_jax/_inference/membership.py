@@ -34,7 +34,7 @@ def membership(codes: np.ndarray, count: int) -> Membership:
 
 
 def _take(values: Array, places: Array) -> Array:
-    return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(values).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @jax.custom_vjp
