@@ -32,6 +32,7 @@ def _results():
             "effects()": effects,
             "proportion_mediated()": effects.proportion_mediated(),
             "sensitivity()": fit.sensitivity("linear", 0.0, K=2),
+            "path_effects()": fit.path_effects(K=2),
             "coefficients()": fit.coefficients(),
             "diagnostics()": fit.diagnostics(),
             "check()": fit.check(2),

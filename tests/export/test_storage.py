@@ -28,7 +28,7 @@ def test_a_saved_fit_is_whole(fit, tmp_path):
         pd.testing.assert_frame_equal(getattr(again, result)().draws, getattr(fit, result)().draws)
 
 
-@pytest.mark.parametrize("name", ["version-1-nuts", "version-1-bootstrap"])
+@pytest.mark.parametrize("name", sorted(file.stem for file in SAVED.glob("*.zoib")))
 def test_released_files_still_open(name):
     """These files and their answers are never regenerated."""
     fit, expected = (
@@ -40,7 +40,7 @@ def test_released_files_still_open(name):
         fit.coefficients().summary()["estimate"], expected["coefficients"], rtol=1e-8
     )
     with worlds.unwarned():
-        effects = fit.effects(K=2)
+        effects = (fit.interventional_effects if "several" in name else fit.effects)(K=2)
     np.testing.assert_allclose(effects.summary()["estimate"], expected["effects"], rtol=1e-3)
 
 

@@ -1,5 +1,6 @@
 """Warn when a bound that few rows reach makes up much of an effect's uncertainty."""
 
+from weakref import WeakKeyDictionary
 from collections.abc import Callable
 
 import numpy as np
@@ -11,10 +12,11 @@ from zoib_jax._data.regressions import Problem
 from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._results.record import Record
 
-_DRAWS = 256
+_DRAWS = 128
 _EVENTS_A_SLOPE = 3  # with more, a wide posterior is the data's own
 _LOOSE = 2.0  # posterior SD in log-odds, for a standardised predictor
 _MOST_WIDENING = 1.5
+_found: WeakKeyDictionary[Evaluator, list[Problem]] = WeakKeyDictionary()
 
 
 def _held_by_prior(evaluator: Evaluator) -> list[Problem]:
@@ -38,7 +40,9 @@ def warn_if_prior_made(
 ) -> None:
     """Compare some draws with the same ones under a constant chance of each such bound."""
     with collect_warnings():  # the fit has given them
-        problems = _held_by_prior(evaluator)
+        if evaluator not in _found:
+            _found[evaluator] = _held_by_prior(evaluator)
+        problems = _found[evaluator]
         if not problems:
             return
         coefficients = {role: dict(own) for role, own in evaluator.posterior.coefficients.items()}

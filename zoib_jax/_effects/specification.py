@@ -124,7 +124,7 @@ class _Tests:
         draws = values[: (len(values) - evaluator.copies) // parts]
         original = values[len(values) - evaluator.copies :][: evaluator.copies // parts]
         ours, sd = (original if evaluator.copies else draws).mean(), draws.std()
-        control, treated = estimator.cell(0, 0), estimator.cell(1, 1)
+        control, treated = estimator.arms
         theirs = treated.estimate - control.estimate
         large = abs(ours - theirs) > _NEGLIGIBLE_GAP * sd
         if unless_small and not large:

@@ -86,6 +86,11 @@ class RobustEstimator:
     def _q(self) -> _Regression:
         return _Regression(self._with_mediator, self._arms[1], self._in_either, logistic=True)
 
+    @functools.cached_property
+    def arms(self) -> tuple[Cell, Cell]:
+        """The two cells with a = b."""
+        return self.cell(0, 0), self.cell(1, 1)
+
     def cell(self, a: int, b: int) -> Cell:
         """E Y(a, M(b))."""
         x, share, pi = self._x, self._weights / len(self._y), self._pi[b]
