@@ -180,7 +180,7 @@ def test_normal_models_match_statsmodels(second):
     model = smf.mixedlm(
         "y ~ a + m + x", data, groups=np.ones(len(data)), re_formula="0", vc_formula=parts
     )
-    theirs = model.fit(method="lbfgs")
+    theirs = model.fit(method="nm")
     expected = np.r_[theirs.fe_params, np.sqrt(theirs.vcomp)]
     # An SD's posterior is skewed, so its mean lies above the REML estimate.
     np.testing.assert_array_less(
