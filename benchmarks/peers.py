@@ -135,7 +135,7 @@ def pymc_nutpie(study, chains, draws):
         eta = x[rows] @ pm.Normal(site, 0, 10, shape=x.shape[1])
         if study.groups is None or site.endswith("phi"):
             return eta
-        z = pm.Normal(f"z_{site}", shape=study.groups.max() + 1)
+        z = pm.Normal(f"z_{site}", shape=int(study.groups.max()) + 1)
         return eta + (pm.HalfStudentT(f"{site}_sd", 3, 2.5, shape=1) * z)[study.groups[rows]]
 
     with pm.Model() as model:

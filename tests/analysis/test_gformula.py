@@ -96,7 +96,7 @@ def test_a_log_normal_model_has_its_closed_form(has_mean):
 
 
 def mixture(theta, a, x):
-    weights = dist.Categorical(jnp.array([[0.7, 0.3], [0.4, 0.6]])[a])
+    weights = dist.Categorical(jnp.array([0.4, 0.6] if a else [0.7, 0.3]))
     return dist.MixtureSameFamily(weights, dist.Normal(jnp.array([-1.0, 2.0]), 0.5))
 
 

@@ -134,11 +134,12 @@ class Program:
         leaves, structure = jax.tree.flatten(arrays)
         tuned = on_cpu() and os.environ.get(PLAIN_SWITCH, "0") in ("", "0")
         signature = (static, tuned, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
-        if signature not in self._chosen:
-            with self._locks.setdefault(signature, threading.Lock()):
-                if signature not in self._chosen:
-                    self._chosen[signature], result = self._first_call(static, arrays, tuned)
-                    return result
+        if (chosen := self._chosen.get(signature)) is not None:
+            return chosen(static, *arrays)
+        with self._locks.setdefault(signature, threading.Lock()):
+            if signature not in self._chosen:
+                self._chosen[signature], result = self._first_call(static, arrays, tuned)
+                return result
         return self._chosen[signature](static, *arrays)
 
     def _first_call(

@@ -1,7 +1,7 @@
 """Warn when a bound that few rows reach makes up much of an effect's uncertainty."""
 
-from weakref import WeakKeyDictionary
 from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.special import logit

@@ -14,6 +14,7 @@ from jax import Array
 
 from zoib_jax._base.compile import computed_once, widest
 from zoib_jax._gformula import shifts
+from zoib_jax._gformula.hoisting import hoisted
 from zoib_jax._gformula.ranks import Ranks, noise_weight
 from zoib_jax._gformula.tiles import Draw, Model, Shared, Tile, sum_over_tiles
 from zoib_jax._gformula.walk import (
@@ -75,15 +76,19 @@ class MonteCarlo:
                     at_the_mean,
                 ).means
 
-            def accumulate(k: Array, running: tuple[Averages, Array]) -> tuple[Averages, Array]:
+            def replicate(k: Array) -> Averages:
                 ranks = Ranks(draw.simulation_key, tile.rows, k, K, count, self.stratified, rho)
-                rule = inverting(model, shared, ranks)
                 states = with_new_groups(model, draw, tile.states, ranks)
-                found = walk(model, shared, states, rows, rule, self.target)
-                (mean, noise), new = (
-                    running,
-                    _averages(model, draw, tile, self.shift, found, typical),
+                found = walk(
+                    model, shared, states, rows, inverting(model, shared, ranks), self.target
                 )
+                return _averages(model, draw, tile, self.shift, found, typical)
+
+            prepared = all(mechanism.prepares for mechanism in model.mechanisms)
+            each = replicate if prepared else hoisted(replicate, jnp.int32(0))
+
+            def accumulate(k: Array, running: tuple[Averages, Array]) -> tuple[Averages, Array]:
+                (mean, noise), new = running, each(jnp.int32(k))
                 mean = jax.tree.map(lambda old, x: old + x / K, mean, new)
                 return mean, noise + new.means * noise_weight(k, K)
 

@@ -133,20 +133,27 @@ def _run(
 
     def call(function: Kernel, shared: Any, chunk: Any) -> Any:
         if shards == 1:
-            found = _on_one_device((function, model), shared, chunk, arguments)
-        else:
-            found = _on_all_devices((function, model), shared, _place(chunk, split=True), arguments)
+            return jax.tree.map(
+                np.asarray, _on_one_device((function, model), shared, chunk, arguments)
+            )
+        found = _on_all_devices((function, model), shared, _place(chunk, split=True), arguments)
         return jax.tree.map(lambda x: np.array(x.addressable_data(0)), found)
 
     def run_chunk(start: int) -> Any:
         # The last chunk repeats a draw to keep the compiled shape.
-        chunk, total = take(draws, np.minimum(np.arange(start, start + size), count - 1)), None
+        whole, total = start + size <= count, None
+        chunk = take(
+            draws,
+            slice(start, start + size)
+            if whole
+            else np.minimum(np.arange(start, start + size), count - 1),
+        )
         for shared in pieces:
             found = call(kernel.count if staged else kernel, shared, chunk)
             total = found if total is None else jax.tree.map(np.add, total, found)
             progress.advance(min(size, count - start) / len(pieces))
         total = call(kernel.finish, pieces[0], total) if staged else total
-        return take(total, slice(count - start))
+        return total if whole else take(total, slice(count - start))
 
     chunks = in_threads(run_chunk, range(0, count, size), None if shards == 1 and on_cpu() else 1)
     return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)

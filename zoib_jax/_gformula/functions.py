@@ -26,22 +26,27 @@ class Calls(NamedTuple):
     parents: tuple[Array, ...]  # [case, row]
     step: Step
 
-    def apply(self, action: Callable[..., Any], *more: Array) -> Any:
+    def apply(self, action: Callable[..., Any], dtype: Any, *more: Array) -> Any:
         """action(distribution, *more[case, row]) as arrays[*step.shape, row].
 
-        The arm is a plain 0 or 1, so that the function may branch on it or index by it.
+        Both arms run as one array, unless the function needs a plain 0 or 1 to branch on. That is
+        several times slower, since XLA does not vectorise what it fuses with a concatenation.
         """
         rows, cases = len(jax.tree.leaves(self.x)[0]), len(self.step.streams)
-
-        def one(arm: int, parents: Any, more: Any) -> Any:
-            found = action(self.function(self.theta, arm, *parents, self.x), *more)
-            return jax.tree.map(lambda value: jnp.broadcast_to(value, (rows,)), found)
-
         given = jax.tree.map(lambda x: jnp.broadcast_to(x, (cases, rows)), (self.parents, more))
-        arms = [
-            jax.vmap(lambda own, arm=arm: one(arm, *own), axis_size=cases)(given) for arm in (0, 1)
-        ]
-        return jax.tree.map(lambda *x: jnp.stack(x).reshape(*self.step.shape, rows), *arms)
+
+        def in_arm(arm: Any) -> Any:
+            def one(own: Any) -> Any:
+                found = action(self.function(self.theta, arm, *own[0], self.x), *own[1])
+                return jax.tree.map(lambda x: jnp.broadcast_to(x, (rows,)).astype(dtype), found)
+
+            return jax.vmap(one, axis_size=cases)(given)
+
+        try:
+            both = jax.vmap(in_arm)(jnp.arange(2, dtype=jnp.int32))
+        except TypeError:  # as are JAX's errors for a tracer that is used as a number
+            both = jax.tree.map(lambda *x: jnp.stack(x), in_arm(0), in_arm(1))
+        return jax.tree.map(lambda x: x.reshape(*self.step.shape, rows), both)
 
 
 @dataclass(frozen=True)
@@ -63,16 +68,14 @@ class DistributionLaw:
         return beta_table.table() if self.inverse == "beta" else None
 
     def mean(self, calls: Calls) -> Array:
-        return calls.apply(lambda d: d.mean).astype(self.dtype)
+        return calls.apply(lambda d: d.mean, self.dtype)
 
     def icdf(self, calls: Calls, u: Array, table: Any = None, complete: bool = True) -> Array:
         if self.inverse == "beta":
-            parameters = (x.astype(self.dtype) for x in calls.apply(beta_parameters))
+            parameters = calls.apply(beta_parameters, self.dtype)
             return inflated_icdf(*parameters, u.astype(self.dtype), table, complete)  # type: ignore[call-arg, arg-type]
         if self.inverse == "own":
-            return calls.apply(lambda d, u: unwrapped(d).icdf(u), u.astype(self.dtype)).astype(
-                self.dtype
-            )
+            return calls.apply(lambda d, u: unwrapped(d).icdf(u), self.dtype, u.astype(self.dtype))
 
         def sample(distribution: Distribution, u: Array) -> Array:
             # Nodes that would share their ranks share a key, made of those ranks.
@@ -83,7 +86,7 @@ class DistributionLaw:
                 distribution.sample(key, () if batch == u.shape else u.shape), u.shape
             )
 
-        return calls.apply(sample, u).astype(self.dtype)
+        return calls.apply(sample, self.dtype, u)
 
 
 @dataclass(frozen=True, eq=False)  # a function may have changed since it was last compiled
@@ -92,6 +95,7 @@ class Function:
 
     function: Callable[..., Distribution]
     law: DistributionLaw
+    prepares = False
 
     def prepare(self, inputs: Any, theta: Any, tile: Array) -> Any:
         return theta, jax.tree.map(lambda x: x[tile], inputs)

@@ -19,6 +19,10 @@ class Mechanism(Protocol):
     """Hashable, since kernels are compiled for it. `inputs` are its arrays that all draws share."""
 
     @property
+    def prepares(self) -> bool:
+        """Whether `prepare` really does all that needs no parent. If not, kernels look for it."""
+
+    @property
     def law(self) -> Any:
         """What turns its parameters into means and values, as `Law` does."""
 
@@ -72,6 +76,7 @@ class Regressions:
 
     law: Law
     terms: tuple[Term, ...]
+    prepares = True
 
     def prepare(self, inputs: Sequence[Regressors], theta: Any, tile: Array) -> Any:
         def state(term: Term, x: Regressors) -> tuple[Array, Array]:

@@ -33,7 +33,10 @@ def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
     for name, column in flat.items():
         in_index = name in table.index.names
         if name == "effect":
-            texts = [code if effect_name(code) == code else f"{effect_name(code)} ({code})" for code in column]
+            texts = [
+                code if effect_name(code) == code else f"{effect_name(code)} ({code})"
+                for code in column
+            ]
         else:
             write = (
                 (lambda v: f"{v:.4g}" if isinstance(v, float) else label(v))
