@@ -18,7 +18,7 @@ def test_power_matches_the_closed_form_of_a_normal_model_and_resumes(tmp_path, m
         worlds.scenario(SLOPES, **NORMAL),
         {"fit_options": QUICK, "directory": tmp_path},
     )
-    curve = zj.power_curve(world, [240, 80], 60, **options)
+    curve = zj.power_curve(world, [240, 80], 100, **options)
     table = curve.summary(0.999).xs("tau", level="effect")
     n = table.index.to_numpy()
     expected = stats.nct.sf(stats.t.ppf(0.975, n - 2), n - 2, 0.4 / np.sqrt(1.25 * 4 / n))
@@ -26,7 +26,7 @@ def test_power_matches_the_closed_form_of_a_normal_model_and_resumes(tmp_path, m
     assert len(curve.plot().axes) == 5
     assert "| 80 | Total |" in curve.to_markdown()
     monkeypatch.setattr("zoib_jax._simulation.replication._run_replicate", None)
-    assert zj.power_curve(world, [80, 240], 60, **options).summary().equals(curve.summary())
+    assert zj.power_curve(world, [80, 240], 100, **options).summary().equals(curve.summary())
 
 
 @pytest.mark.slow
