@@ -6,12 +6,14 @@ Most tests share one shape of data, because each new shape has to be compiled.
 import contextlib
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import integrate, stats
 from scipy.special import expit
 
 import zoib_jax as zj
+from zoib_jax._base.compile import FAST_COMPILE
 from zoib_jax._data.preparation import prepare
 from zoib_jax._data.regressions import plan
 from zoib_jax._data.roles import specify
@@ -95,6 +97,11 @@ def standard_data(n=ROWS, seed=0, mediator=MEDIATOR, outcome=OUTCOME):
     data["m"] = Zoib(mediator, data.a, data.x).ppf(u)
     data["y"] = Zoib(outcome, data.a, data.m, data.x).ppf(v)
     return data
+
+
+def jit_briefly(function):
+    """For code that runs once, and takes far longer to compile."""
+    return jax.jit(function, compiler_options=FAST_COMPILE)
 
 
 def fit(data, **options):

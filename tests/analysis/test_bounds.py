@@ -26,6 +26,7 @@ def small_shares(seed=0):
     [{}, {"heterogeneous": True}, {"inference": "bootstrap", "draws": 64}],
     ids=["plain", "heterogeneous", "bootstrap"],
 )
+@pytest.mark.slow
 def test_an_empty_bound_adds_nothing_and_keeps_its_rows(options):
     data = small_shares()
     without = {

@@ -62,6 +62,7 @@ def known():
         (lambda model: model.sensitivity("linear", [-0.1, 0, 0.1]), 1e-6),
     ],
 )
+@pytest.mark.slow
 def test_the_paper_s_model_by_hand_gives_a_fit_s_draws(known, estimand, error):
     with worlds.unwarned():
         np.testing.assert_allclose(estimand(known[1]).draws, estimand(known[0]).draws, atol=error)
@@ -128,6 +129,7 @@ def test_a_plain_beta_gets_the_table():
     assert table["delta_0"].mean() == pytest.approx(0.5 * (3 / 6 - 2 / 5), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_kernel_composes_with_jit_vmap_and_grad():
     model, keys = formula(), jax.random.split(jax.random.key(0), 16)
     np.testing.assert_allclose(

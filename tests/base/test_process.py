@@ -30,6 +30,7 @@ from zoib_jax._plots import fonts
 @pytest.mark.parametrize(
     "duplicate", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
 )
+@pytest.mark.slow
 def test_copies_give_the_same_results(data, duplicate):
     with worlds.unwarned():
         fit = worlds.fit(
@@ -145,7 +146,7 @@ def test_a_container_s_quota(tmp_path, monkeypatch, files, expected):
 
 
 @pytest.mark.parametrize(
-    "ask", [lambda f: f.effects(7), lambda f: f.quantile_effects([0.3, 0.6], 7)]
+    "ask", [lambda f: f.effects(7), lambda f: f.quantile_effects([0.3, 0.6], 21)]
 )
 @pytest.mark.slow
 def test_results_do_not_depend_on_how_long_work_is_cut(ask, monkeypatch):

@@ -128,6 +128,7 @@ def test_ctrl_c_leaves_earlier_results_as_they_were(file, tmp_path, monkeypatch)
     assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["earlier"]
 
 
+@pytest.mark.slow
 def test_families_formulas_and_settings_are_reached(data, tmp_path, capsys):
     data.assign(y=np.where(data.y > 0.4, "up", "down")).to_csv(tmp_path / "d.csv", index=False)
     options = "--mediator-family gaussian --outcome-family bernoulli --outcome-levels down up "
@@ -210,6 +211,7 @@ def test_each_mediator_takes_the_options_that_follow_it():
     assert options.post_treatment == [{"formula": "l", "family": "gaussian"}]
 
 
+@pytest.mark.slow
 def test_a_saved_fit_gives_every_estimand_without_sampling(fit, tmp_path, capsys, monkeypatch):
     fit.save(tmp_path / "fit.zoib")
     monkeypatch.setattr("zoib_jax._analysis.entry.estimate", None)

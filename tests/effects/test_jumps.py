@@ -76,6 +76,7 @@ def test_a_threshold_in_every_estimand():
 
 
 @pytest.mark.parametrize("term", ["np.sqrt(m)", "np.cbrt(m)"])
+@pytest.mark.slow
 def test_roots(term):
     expected = truth([law.expect(getattr(np, term[3:7])) for law in LAWS])
     worlds.agrees(worlds.known(known(term)).effects(50, newdata=NEW), expected, 1e-4)

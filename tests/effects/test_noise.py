@@ -64,6 +64,7 @@ def test_shared_noise_cancels_in_a_difference_and_in_the_four_parts(fit):
             np.testing.assert_allclose(found.summary()["mcse_simulation"], actual, 0.1, 1e-8)
 
 
+@pytest.mark.slow
 def test_too_small_a_k_is_said_to_be(noisy):
     with worlds.unwarned():
         shifted = noisy.sensitivity("linear", 0.9, K=2)

@@ -124,6 +124,7 @@ def any_use():
     return data.assign(m=on * rng.beta(1, 3, len(data)), y=rng.beta(3 + 3 * on, 7 - 3 * on))
 
 
+@pytest.mark.slow
 def test_a_jump_is_found_and_its_remedy_mends_the_effects(any_use):
     truth = [0.12, 0.12, 0, 0, 0.12]
     with worlds.unwarned():
@@ -141,6 +142,7 @@ def test_a_jump_is_found_and_its_remedy_mends_the_effects(any_use):
 @pytest.mark.parametrize(
     ("mean", "term"), [("0.3 * m**2", "bs(m, df=4)"), ("0.6 * a * m", "a:m"), ("m + a", None)]
 )
+@pytest.mark.slow
 def test_curvature_and_interaction_are_told_apart(mean, term, inference):
     data, rng = worlds.rows(), np.random.default_rng(2)
     data["m"] = 0.5 * data.a + rng.normal(size=len(data))

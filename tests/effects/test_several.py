@@ -48,6 +48,7 @@ def confounded():
     return worlds.known(worlds.chain(post_treatment=["m", zj.Bernoulli("b")], mediator="w"))
 
 
+@pytest.mark.slow
 def test_effects_through_all_mediators(chain):
     truth = worlds.contrasts(lambda a, b: psi(b, b, b, a))
     worlds.agrees(chain.effects(40, newdata=NEW), truth, SLACK)
@@ -82,6 +83,7 @@ def test_interventional_effects(chain):
     assert list(found.draws) == ["direct", "via_m", "via_b", "via_w", "dependence", "tau"]
 
 
+@pytest.mark.slow
 def test_the_mediator_comes_from_a_second_draw_of_the_confounders(confounded):
     def theta(a, b):
         m, binary, _ = draw_chain([a] * 3)
@@ -191,6 +193,7 @@ def test_an_additive_outcome_has_no_dependence_and_no_noise_in_it():
     assert found["dependence"].abs().max() < 1e-6 < found["via_w"].std()
 
 
+@pytest.mark.slow
 def test_a_list_of_one_is_the_single_mediator():
     single, listed = (worlds.known(worlds.scenario(mediator=m)) for m in ("m", ["m"]))
     effects = single.effects().draws
@@ -279,6 +282,7 @@ def reference_cases(name):
 
 
 @pytest.mark.parametrize("name", REFERENCE)
+@pytest.mark.slow
 def test_reference_values_from_pinned_coefficients(name):
     for data, model, result, expected in reference_cases(name):
         study, coefficients = worlds.study(data, covariates=[], **model), {}

@@ -159,6 +159,7 @@ def paths(value, above=()):
 
 @settings(max_examples=250)
 @given(st.sampled_from(sorted(file.stem for file in SAVED.glob("*.zoib"))), st.data())
+@pytest.mark.slow
 def test_an_altered_file_is_refused_or_works(tmp_path_factory, name, data):
     values = [None, -1, 0, 7, 10**12, 0.5, True, "x", "", [], {}, [1], {"$array": ["arrays/1.npy"]}]
 

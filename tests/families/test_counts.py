@@ -72,6 +72,7 @@ def modes(data, **families):
     return fit.coefficients().summary()["estimate"]
 
 
+@pytest.mark.slow
 def test_modes_match_statsmodels(counts):
     visits = zj.Poisson("visits", exposure="days", inflation="zero")
     found = modes(counts, mediator=visits, outcome=zj.NegativeBinomial("steps"))

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import worlds
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -51,6 +52,7 @@ def test_samples_follow_the_distribution():
     assert stats.kstest(z[(z > 0) & (z < 1)], stats.beta(1.5, 3.5).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_gradients_under_jit_and_vmap_are_finite_and_right():
     def outputs(parameters, z):
         d = ZOIB(*parameters)
@@ -66,7 +68,7 @@ def test_gradients_under_jit_and_vmap_are_finite_and_right():
             ]
         )
 
-    slopes = jax.jit(jax.vmap(jax.jacrev(outputs, argnums=(0, 1)), (None, 0)))
+    slopes = worlds.jit_briefly(jax.vmap(jax.jacrev(outputs, argnums=(0, 1)), (None, 0)))
     by_parameter, by_value = slopes(jnp.array(PARAMETERS), jnp.array([0.0, 0.4, 1.0]))
     assert np.isfinite(by_parameter).all()
     assert np.isfinite(by_value).all()

@@ -59,7 +59,7 @@ def test_contract(family):
     if family.counts:
         atoms, ends = np.arange(min(family.limits[1], 60) + 1.0), -ends
 
-    @jax.jit
+    @worlds.jit_briefly
     def evaluate(eta, key, u, y):
         d = family.distribution(eta)
         rule = None if whole_mass else family._quadrature(eta, 32)
@@ -134,6 +134,7 @@ def cumulative_loss(cdf):
         (zj.Bernoulli("b"), zj.Ordinal("o"), (cumulative_loss(special.expit),) * 2),
     ],
 )
+@pytest.mark.slow
 def test_modes_match_an_independent_optimiser(mediator, outcome, losses):
     data = worlds.rows()
     noise = np.random.default_rng(1).normal(size=(3, len(data)))

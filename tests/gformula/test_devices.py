@@ -108,9 +108,9 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
         if (name, static) not in modules:
             exported = jax.export.export(program._portable, platforms=["cuda"])(static, *shapes)
             modules[name, static] = exported.mlir_module()
-        if name != "over_chunk":
+        if name != "over_chunks":
             return call(program, static, *arrays)
-        results = jax.eval_shape(lambda *x: driver.over_chunk(static, *x), *shapes)
+        results = jax.eval_shape(lambda *x: driver.over_chunks(static, *x), *shapes)
         # A NaN on the first pass makes the driver call the variant with TFP inside as well.
         value = np.nan if getattr(static[0], "shift", "") is None and not static[1].complete else 0
         return jax.tree.map(lambda x: jax.numpy.full(x.shape, value, x.dtype), results)
@@ -156,10 +156,10 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
         "advance",
         "advance_together",
         "fit_resamples",
-        "over_chunk",
+        "over_chunks",
         "simulated_values",
     }
-    assert sum(name == "over_chunk" for name, _ in modules) >= 11
+    assert sum(name == "over_chunks" for name, _ in modules) >= 11
     for key, module in modules.items():
         assert "callback" not in module, key
         products = [

@@ -191,10 +191,12 @@ def test_controlled_effects_and_the_four_way_decomposition(known, truth):
         lambda fit, seed: fit.quantile_effects(
             [0.3, 0.4, 0.5, 0.6, 0.7], K=3, seed=seed, newdata=NEW
         ),
+        lambda fit, seed: fit.quantile_effects([0.3, 0.5, 0.7], K=10, seed=seed, newdata=NEW),
         lambda fit, seed: fit.sensitivity("logit", [-3.0, 0.0, 1.5], seed=seed, newdata=NEW),
     ],
-    ids=["average", "quantile", "logit"],
+    ids=["average", "quantile", "quantile in rounds", "logit"],
 )
+@pytest.mark.slow
 def test_reported_errors_match_the_spread_over_seeds(known, estimand):
     tables = [estimand(known, seed).summary() for seed in range(50)]
     spread = np.std([table["estimate"] for table in tables], axis=0, ddof=1)
@@ -205,7 +207,7 @@ def test_reported_errors_match_the_spread_over_seeds(known, estimand):
 
 def test_results_do_not_depend_on_the_chunk_size(known, monkeypatch):
     usual = known.effects(newdata=NEW).draws
-    monkeypatch.setattr(driver, "_CPU_CHUNK", 5)
+    monkeypatch.setattr(driver, "_CPU_CHUNKS", [(5, 2**27)])
     np.testing.assert_allclose(known.effects(newdata=NEW).draws, usual, atol=1e-6)
 
 

@@ -2,14 +2,22 @@ import numpy as np
 import pandas as pd
 import pytest
 import worlds
+from scipy import optimize, stats
+from scipy.special import expit
 from worlds import OUTCOME
 
 import zoib_jax as zj
-from zoib_jax._inference.bootstrap import resample_counts
+from zoib_jax._inference.bootstrap import Units, bootstrap_blocks, resample_counts
+from zoib_jax._inference.posterior import Settings
 
 NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "inference": "bootstrap"}
 
 
+def resampling(count):
+    return Settings("bootstrap", 1, count, 0, 10.0, None, 0)
+
+
+@pytest.mark.slow
 def test_bootstrap_agrees_with_the_posterior(data, fit):
     resampled, posterior = (
         f.effects().summary() for f in (worlds.fit(data, inference="bootstrap", draws=400), fit)
@@ -84,6 +92,7 @@ def test_nuts_refuses_clusters_and_weights(data, argument):
 
 
 @pytest.mark.parametrize("inference", ["nuts", "bootstrap"])
+@pytest.mark.slow
 def test_imputations_are_pooled(data, inference, tmp_path):
     """Two imputations that differ by a known direct effect give an even mixture."""
     options = {**NORMAL, "inference": inference, "draws": 1000 if inference == "nuts" else 96}
@@ -118,3 +127,36 @@ def test_resamples_that_lack_an_arm_are_replaced_and_counted():
     missing = (28 / 30) ** 30
     assert int(note.split()[0]) == pytest.approx(200 * missing / (1 - missing), abs=20)
     assert "lacked an arm of 'a'" in note
+
+
+def test_every_resample_of_many_is_scipy_s_maximum_under_its_weights(data):
+    """More resamples than one call takes, so lanes are refilled and calls are joined."""
+    regression = worlds.regressions(worlds.study(data).outcome)[-1]
+    units = Units(np.ones(len(data)), np.arange(len(data)), data.a.to_numpy())
+    found = bootstrap_blocks([regression], units, resampling(600), False, "test")
+    (x, z), y = (own[regression.rows] for own in regression.designs), data.y[regression.rows]
+
+    def loss(theta, weights):
+        mu, phi = expit(x @ theta[:4]), np.exp(z @ theta[4:])
+        return -stats.beta.logpdf(y, mu * phi, (1 - mu) * phi) @ weights
+
+    assert (found.failed, found.blocks[0].penalised) == (0, 0)
+    thetas = np.concatenate(found.blocks[0].resampled, axis=1)
+    for number in (0, 17, 149, 150, 301, 599):
+        weights = np.asarray(resample_counts(found.keys[number], len(data)), float)
+        best = optimize.minimize(loss, np.zeros(8), (weights[regression.rows],), jac="3-point")
+        np.testing.assert_allclose(thetas[number], best.x, atol=1e-4)
+
+
+def test_just_the_resamples_without_a_maximum_are_penalised():
+    """One row is at 0, so exactly the resamples that miss it have their maximum at infinity."""
+    data = worlds.standard_data()
+    data["m"] = np.where(data.index == 0, 0, data.m.clip(0.01))
+    regression = worlds.regressions(worlds.study(data).responses[0])[0]
+    regression = regression._replace(designs=[regression.designs[0][:, :1]])
+    units = Units(np.ones(len(data)), np.arange(len(data)), data.a.to_numpy())
+    found = bootstrap_blocks([regression], units, resampling(100), False, "test")
+    events = np.array([resample_counts(key, len(data))[0] for key in found.keys], float)
+    assert found.blocks[0].penalised == (events == 0).sum() > 0
+    chances = expit(found.blocks[0].resampled[0][:, 0])
+    np.testing.assert_allclose(chances[events > 0] * len(data), events[events > 0], rtol=1e-4)

@@ -149,7 +149,7 @@ def test_a_seed_repeats_a_fit_and_a_refit_compiles_nothing(data, fit):
 
 
 def test_a_process_s_first_fit_compiles_the_kernel_that_effects_needs(data, monkeypatch):
-    program = Program(driver.over_chunk)
+    program = Program(driver.over_chunks)
     monkeypatch.setattr(driver, "_on_one_device", program)
     monkeypatch.setattr(head_start, "_fits", itertools.count())
     first = worlds.fit(data)
@@ -189,6 +189,38 @@ def test_long_chains_follow_a_posterior_known_in_closed_form(data):
     below = 1.0 * (ranks < levels[:, None, None])
     error = np.sqrt(levels * (1 - levels) / mean_ess(below))
     np.testing.assert_array_less(np.abs(below.mean(axis=(1, 2)) - levels), 4 * error)
+
+
+def test_a_nearly_normal_posterior_is_followed_in_three_steps(data):
+    """Under a flat prior the mean of a normal regression has a t posterior."""
+    y = data.x + np.random.default_rng(1).normal(size=len(data))
+    study = worlds.study(data.assign(m=y), mediator=zj.Gaussian("m", sigma="~ 1"))
+    (regression,) = worlds.regressions(study.responses[0])
+    settings = Settings("nuts", 4, 5000, 200, 1000.0, None, 0)
+    (found,) = sampler.sample_blocks([regression], settings, False, "test")
+    assert np.median(found.statistics["n_steps"]) == 3
+
+    x, freedom = regression.designs[0], len(data) - 3
+    centre, (squares,), *_ = np.linalg.lstsq(x, study.responses[0].y)
+    errors = np.sqrt(np.diag(np.linalg.inv(x.T @ x)) * squares / freedom)
+    scores = (found.coefficients[0] - centre) / errors
+    # Jumps to the mirror image would leave the squares a third of their draws.
+    assert mean_ess(np.moveaxis(scores**2, -1, 0)).min() > 0.4 * 20_000
+    ranks = stats.t.cdf(scores, freedom)
+    levels = np.repeat([0.025, 0.25, 0.5, 0.75, 0.975], 3)
+    below = 1.0 * (np.tile(np.moveaxis(ranks, -1, 0), (5, 1, 1)) < levels[:, None, None])
+    error = np.sqrt(levels * (1 - levels) / mean_ess(below))
+    np.testing.assert_array_less(np.abs(below.mean(axis=(1, 2)) - levels), 4 * error)
+
+
+def test_a_fixed_coefficient_has_no_chain_to_judge():
+    data = worlds.standard_data(outcome={**OUTCOME, "gamma": (-30, 0, 0, 0)})
+    diagnostics = worlds.fit(data).diagnostics()
+    table = diagnostics.summary()
+    fixed = table.index.droplevel(-1) == ("outcome", "gamma")
+    assert table.isna().all(axis=1).tolist() == fixed.tolist()
+    assert fixed.any()
+    assert diagnostics.min_ess == table["ess_bulk"][~fixed].min()
 
 
 def test_vectorised_chains_sample_the_same_posterior(data, fit, monkeypatch):

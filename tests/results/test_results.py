@@ -12,6 +12,8 @@ from matplotlib.text import Text
 from scipy import stats
 
 import zoib_jax as zj
+from zoib_jax._data.panels import Panel
+from zoib_jax._plots.distributions import replicated_shares
 from zoib_jax._results.text import csv_text, number
 
 
@@ -181,6 +183,16 @@ def test_bands_show_the_summary_s_numbers():
         y, result.summary().xs("tau", level="effect").loc[list(x), "estimate"]
     )
     assert list(x) == [0.4, 0.5, 0.6]
+
+
+@pytest.mark.parametrize("share", [0.0, 1.0])
+def test_a_share_that_never_varies_is_a_narrow_bar_among_possible_shares(fit, share):
+    y = np.full((20, 300), share, np.float32)
+    panel = Panel(fit._study.outcome, "a = 0", y, (0.0, 1.0))
+    for ax in replicated_shares([panel]).axes[:2]:
+        (low, high), (bar,) = ax.get_xlim(), ax.patches
+        assert bar.get_width() < (high - low) / 4
+        assert all(-1e-9 < tick < 1 + 1e-9 for tick in ax.get_xticks() if low <= tick <= high)
 
 
 @pytest.fixture(scope="module")

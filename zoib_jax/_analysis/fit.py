@@ -473,6 +473,8 @@ class Fit(Readable):
                 are added if they are not among them.
             labels: What to call the columns. A file's variable labels are the default.
         """
+        from zoib_jax._export.report import render
+
         given = list(results or ())
         for result in given:
             if (
@@ -480,7 +482,8 @@ class Fit(Readable):
                 or record_of(result).context.source != self._evaluator.source
             ):
                 raise InputError("results must come from this fit, such as fit.quantile_effects().")
-        page = reporting.page(self, self._fitted, given, labels)
+        contents = reporting.contents(self, self._fitted, given, labels, self.check())
+        page = render(reporting.with_sensitivity(self, contents))
         if path is None:
             return page
         write_atomically(path, page.encode())

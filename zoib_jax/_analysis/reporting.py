@@ -1,16 +1,20 @@
 """Gather what the report and the diagram show."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from zoib_jax._base.errors import InputError, collect_warnings, suggestion
 from zoib_jax._data.labels import checked_labels, display_names
 from zoib_jax._data.study import Study
 from zoib_jax._effects.decompositions import main_kind
 from zoib_jax._export.findings import Findings
+from zoib_jax._results.checks import Check
 from zoib_jax._results.estimates import Estimates, record_of
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.sensitivity import Sensitivity
+
+if TYPE_CHECKING:
+    from zoib_jax._export.report import Contents
 
 
 def all_labels(study: Study, given: Mapping[str, str] | None) -> dict[str, str]:
@@ -52,20 +56,32 @@ def findings(
     )
 
 
-def page(
-    fit: Any, fitted: Fitted, given: Sequence[Estimates], labels: Mapping[str, str] | None
-) -> str:
-    from zoib_jax._export.report import Contents, render
+def contents(
+    fit: Any,
+    fitted: Fitted,
+    given: Sequence[Estimates],
+    labels: Mapping[str, str] | None,
+    check: Check,
+) -> "Contents":
+    from zoib_jax._export.report import Contents
 
-    study, labels, added = fitted.study, all_labels(fitted.study, labels), []
+    study, labels = fitted.study, all_labels(fitted.study, labels)
     with collect_warnings():  # the results keep them, and the report shows them
         found = findings(fit, study, labels, given)
-        if not study.post_treatment and not any(isinstance(x, Sensitivity) for x in given):
-            # The logit scale simulates a chain twice, and needs a large K for each of several.
-            logit = study.outcome.law.support == (0.0, 1.0) and len(study.mediators) == 1
-            scale = "logit" if logit else "linear"
-            named = [{"mediator": m.column} for m in study.mediators]
-            added = [fit.sensitivity(scale, **own) for own in (named if len(named) > 1 else [{}])]
     further = [x for x in given if x is not found.main and x is not found.paths]
-    parts = (fit.coefficients(), fit.diagnostics(), fit.check())
-    return render(Contents(fitted, found, labels, further, added, *parts))
+    return Contents(
+        fitted, found, labels, further, [], fit.coefficients(), fit.diagnostics(), check
+    )
+
+
+def with_sensitivity(fit: Any, contents: "Contents") -> "Contents":
+    """Adds an analysis for each mediator, unless one is given or none is possible."""
+    study = contents.fitted.study
+    if study.post_treatment or any(isinstance(x, Sensitivity) for x in contents.given):
+        return contents
+    # The logit scale simulates a chain twice, and needs a large K for each of several.
+    logit = study.outcome.law.support == (0.0, 1.0) and len(study.mediators) == 1
+    named = [{"mediator": m.column} for m in study.mediators] if len(study.mediators) > 1 else [{}]
+    with collect_warnings():
+        added = [fit.sensitivity("logit" if logit else "linear", **own) for own in named]
+    return contents._replace(added=added)

@@ -5,7 +5,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -162,6 +162,16 @@ def in_threads(
         return list(pool.map(as_here(job), items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def in_background(job: Callable[..., Result], *arguments: Any) -> Iterator[Future[Result]]:
+    """Run a job beside the body, and then wait for it, but not after an error or Ctrl-C."""
+    pool = ThreadPoolExecutor(1)
+    running = pool.submit(as_here(job), *arguments)
+    pool.shutdown(wait=False)
+    yield running
+    wait([running])
 
 
 def as_here(job: Callable[..., Result]) -> Callable[..., Result]:

@@ -4,6 +4,7 @@ They depend on the size alone, and never on what ran before, since padding chang
 """
 
 import itertools
+from collections.abc import Iterable
 
 
 def padded_rows(count: int) -> int:
@@ -14,3 +15,9 @@ def padded_rows(count: int) -> int:
 
 def padded_columns(count: int) -> int:
     return count if count <= 2 else -(-count // 4) * 4
+
+
+def shared_width(own: int, others: Iterable[int]) -> int:
+    """Near-equal designs are padded alike, so that they cross from one size to the next
+    together."""
+    return max(padded_columns(other) for other in (own, *others) if abs(other - own) <= 2)

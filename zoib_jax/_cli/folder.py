@@ -6,14 +6,19 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from zoib_jax._analysis import reporting
 from zoib_jax._analysis.fit import fitted
-from zoib_jax._base.errors import InputError, collect_warnings
+from zoib_jax._base.compile import in_background
+from zoib_jax._base.errors import InputError
 from zoib_jax._cli.output import Found, as_json, further_tables, paper_tables
 from zoib_jax._results.estimates import Estimates
 from zoib_jax._results.text import csv_text
+
+if TYPE_CHECKING:
+    from zoib_jax._export.report import Contents
+    from zoib_jax._plots.style import Picture
 
 _RESULTS = (
     "effects path_effects interventional_effects potential_outcomes controlled_direct_effects "
@@ -69,33 +74,49 @@ def write(folder: Path, overwrite: bool, found: Found) -> None:
 
 
 def _fill(folder: Path, found: Found) -> None:
+    from zoib_jax._export.report import render
+
     fit, results = found.fit, found.results
-    fit.save(folder / "fit.zoib")
+    estimates = [x for x in results.values() if isinstance(x, Estimates)]
+    contents = reporting.contents(fit, fitted(fit), estimates, found.labels, fit.check())
+
+    # Drawing holds the interpreter, and compiling and simulating do not, so they go side by side.
+    with in_background(_draw, _figures(found, contents)) as drawing:
+        _write_tables(folder, found, contents)
+        contents = reporting.with_sensitivity(fit, contents)
+    for name, picture in drawing.result().items():
+        for ending, content in picture.files.items():
+            (folder / f"{name}.{ending}").write_bytes(content)
+    (folder / "report.html").write_bytes(render(contents, drawing.result()).encode())
+
+
+def _write_tables(folder: Path, found: Found, contents: "Contents") -> None:
+    found.fit.save(folder / "fit.zoib")
     (folder / "results.json").write_text(json.dumps(as_json(found), indent=2))
     for ending, kind in (("md", "markdown"), ("tex", "latex")):
         (folder / f"tables.{ending}").write_text(paper_tables(found, kind), encoding="utf-8")
-    checks, estimates = fit.check(), [x for x in results.values() if isinstance(x, Estimates)]
     others: dict[str, Any] = {
-        "coefficients": fit.coefficients(),
-        "diagnostics": fit.diagnostics(),
-        "checks": checks,
+        "coefficients": contents.coefficients,
+        "diagnostics": contents.diagnostics,
+        "checks": contents.check,
     }
-    tables = {name: result.summary() for name, result in (results | others).items()}
-    for name, table in {**tables, **further_tables(results), "tests": checks.tests}.items():
+    tables = {name: result.summary() for name, result in (found.results | others).items()}
+    tables |= further_tables(found.results) | {"tests": contents.check.tests}
+    for name, table in tables.items():
         # The byte-order mark makes Excel read the file as UTF-8.
         (folder / f"{name}.csv").write_text(csv_text(table), encoding="utf-8-sig")
 
-    def figures() -> Iterator[tuple[str, Any]]:
-        yield from ((name, result.plot()) for name, result in results.items())
-        with collect_warnings():  # the report shows them
-            findings = reporting.findings(fit, fitted(fit).study, found.labels, estimates)
-        yield "diagram", findings.diagram()
-        yield from (("observed", fit.plot("observed")), ("fitted", fit.plot("fitted")))
-        yield from ((f"check_{kind}", checks.plot(kind)) for kind in ("density", "bounds"))
-        if "lp" in fitted(fit).posterior.statistics:
-            yield "log_posterior", fit.diagnostics().plot()
 
-    for name, figure in figures():
-        for ending in ("png", "pdf"):
-            figure.savefig(folder / f"{name}.{ending}", dpi=200)
-    fit.report(folder / "report.html", results=estimates, labels=found.labels)
+def _figures(found: Found, contents: "Contents") -> Iterator[tuple[str, Any]]:
+    yield from ((name, result.plot()) for name, result in found.results.items())
+    yield "diagram", contents.findings.diagram()
+    yield from ((kind, found.fit.plot(kind)) for kind in ("observed", "fitted"))
+    yield from ((f"check_{kind}", contents.check.plot(kind)) for kind in ("density", "bounds"))
+    if "lp" in contents.fitted.posterior.statistics:
+        yield "log_posterior", contents.diagnostics.plot()
+
+
+def _draw(figures: Iterator[tuple[str, Any]]) -> dict[str, "Picture"]:
+    from zoib_jax._plots.style import picture
+
+    return {name: picture(figure, 200, "png", "pdf") for name, figure in figures}

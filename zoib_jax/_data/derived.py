@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 
 from zoib_jax._base.errors import show, warn
 from zoib_jax._data.columns import is_categorical
@@ -155,7 +154,7 @@ def _crossed(factors: list[np.ndarray]) -> np.ndarray:
 def _dependence(values: np.ndarray, source: np.ndarray) -> float:
     """The strongest rank correlation between the size or spread of one and those of the other."""
     views = [
-        rankdata(view)
+        pd.Series(view).rank()
         for x in (values[:, 0], source[:, 0])
         for view in (x, np.abs(x - np.median(x)))
     ]

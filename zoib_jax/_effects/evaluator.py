@@ -55,6 +55,7 @@ class Evaluator(Engine):
             settings.seed,
         )
         self.probing = False
+        self._widths = [len(design.columns) for design in study.designs]
         self.chains = settings.chains * len(study.parts)
         self.copies = 0 if posterior.original is None else _COPIES_OF_ORIGINAL * len(study.parts)
         self.count = self.chains * settings.draws + self.copies
@@ -176,9 +177,13 @@ class Evaluator(Engine):
 
         return job
 
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """values[..., column] with as many columns as kernels take."""
+        return with_padded_columns(values, self._widths)
+
     def _in_order(self, coefficients: ByParameter) -> tuple[Any, ...]:
         ordered = tuple(coefficients[response.role] for response in self.study.responses)
-        return jax.tree.map(with_padded_columns, ordered)
+        return jax.tree.map(self.padded, ordered)
 
     def _draws(
         self, population: Population, seed: int, dtype: Any, lambdas: np.ndarray | None
@@ -279,7 +284,9 @@ class Evaluator(Engine):
             return last[1]
         frame = population.frame.iloc[rows]
         found = {
-            design: tiled(self.counterfactual(design).regressors(frame, levels, held), dtype)
+            design: tiled(
+                self.counterfactual(design).regressors(frame, levels, held), self._widths, dtype
+            )
             for design in self.study.designs
         }
         if reusable:

@@ -2,12 +2,12 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from zoib_jax._base.compile import as_here, devices, on_cpu
+from zoib_jax._base.compile import devices, in_background, on_cpu
 from zoib_jax._base.errors import InputError, collect_warnings
 from zoib_jax._beta.inverse import import_tfp
 from zoib_jax._data.population import select
@@ -23,11 +23,8 @@ _MOST_ROWS = 20_000  # beyond this, laying out the designs twice costs more than
 _fits = itertools.count()
 
 
-@contextlib.contextmanager
-def preparing_effects(study: Study, settings: Settings) -> Iterator[None]:
+def preparing_effects(study: Study, settings: Settings) -> contextlib.AbstractContextManager[Any]:
     """Build the beta table and compile the kernel, on a core that the body would leave idle."""
-    pool = ThreadPoolExecutor(1)
-    jobs = []
     if (
         next(_fits) == 0
         and settings.inference == "nuts"
@@ -39,10 +36,8 @@ def preparing_effects(study: Study, settings: Settings) -> Iterator[None]:
     ):
         # Faults are left for `effects` itself to raise; not every analysis calls it.
         with contextlib.suppress(ImportError, InputError), collect_warnings():
-            jobs.append(pool.submit(as_here(_job(study, settings))))
-    pool.shutdown(wait=False)
-    yield
-    wait(jobs)  # but not after an error or Ctrl-C
+            return in_background(_job(study, settings))
+    return contextlib.nullcontext()
 
 
 def _job(study: Study, settings: Settings) -> Callable[[], None]:

@@ -61,7 +61,9 @@ def _on_observed(
 ) -> np.ndarray:
     rows, chains = evaluator.study.parts[part], evaluator.settings.chains
     values = {
-        name: x[part * chains : (part + 1) * chains].reshape(-1, x.shape[-1]).astype(dtype)
+        name: evaluator.padded(
+            x[part * chains : (part + 1) * chains].reshape(-1, x.shape[-1])
+        ).astype(dtype)
         for name, x in evaluator.posterior.coefficients[response.role].items()
     }
     keys = seeds(
@@ -81,7 +83,8 @@ def _on_observed(
     remedy = "Fit fewer draws or rows for pointwise results."
     limits.enforce("draws × rows", count * len(y), limits.STORED_VALUES, remedy)
     matrices = {
-        d: np.ascontiguousarray(d.factual[rows].T, dtype) for d in set(response.designs.values())
+        d: np.ascontiguousarray(evaluator.padded(d.factual[rows]).T, dtype)
+        for d in set(response.designs.values())
     }
     observed = predictive.Observed(
         {k: matrices[d] for k, d in response.designs.items()},

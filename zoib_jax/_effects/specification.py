@@ -28,7 +28,7 @@ from zoib_jax._results.text import number
 SIGNIFICANCE = 0.002  # of each of up to six tests; with more mediators, they share it
 _NEGLIGIBLE_GAP = 0.5  # SDs of the model's estimate
 _PRIOR_S_PULL = 0.1  # SDs by which a right model's posterior mean may stray unexplained
-_PROBING_K = 8
+_PROBING_K, _PROBING_ROWS = 8, 2000
 
 
 class Checker:
@@ -60,6 +60,7 @@ class _Tests:
     def __init__(self, evaluator: Evaluator, population: Population) -> None:
         self._evaluator, self._study, self._population = evaluator, evaluator.study, population
         self._level = SIGNIFICANCE / math.comb(len(self._study.responses), 2)
+        self._influences: dict[str, np.ndarray] = {}  # on the model's effect on each variable
 
     @functools.cached_property
     def _linearised(self) -> Linearised:
@@ -75,6 +76,9 @@ class _Tests:
     def _effect(
         self, request: Request, row: int, evaluator: Evaluator, K: int = _PROBING_K
     ) -> np.ndarray:
+        if evaluator.probing:  # a probe's relative error depends on K·√rows
+            rows = self._study.provenance.sizes[0]
+            K = min(K, math.ceil(K * math.sqrt(_PROBING_ROWS / rows)))
         method = (
             Method("monte_carlo", None, None, True)
             .suited_to(evaluator, self._population, request)
@@ -132,7 +136,9 @@ class _Tests:
         # Averaging over the covariates moves both estimates alike.
         influence = np.subtract(*(c.influence - c.of_covariates for c in (treated, control)))
         if not self._study.factors:  # else the model-free variance stands, which is the larger
-            influence -= self._linearised.influence(compute)
+            if response.role not in self._influences:
+                self._influences[response.role] = self._linearised.influence(compute)
+            influence -= self._influences[response.role]
         variance = free.covariance(influence[None])[0, 0] + sd**2 * (
             _PRIOR_S_PULL**2 + 2 / len(draws)
         )

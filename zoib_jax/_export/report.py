@@ -2,7 +2,7 @@
 
 import base64
 import importlib.resources
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jinja2
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from zoib_jax._export import methods
 from zoib_jax._export.findings import Findings
 from zoib_jax._plots.distributions import observed
-from zoib_jax._plots.style import png
+from zoib_jax._plots.style import Picture, picture
 from zoib_jax._results import paper
 from zoib_jax._results.checks import Check
 from zoib_jax._results.coefficients import Diagnostics, headline
@@ -44,9 +44,9 @@ class _Image(NamedTuple):
     description: str
 
 
-def _image(figure: Figure, description: str) -> _Image:
-    width, height = (round(96 * inches) for inches in figure.get_size_inches())
-    return _Image(base64.b64encode(png(figure, DPI)).decode(), width, height, description)
+def _image(drawn: Picture, description: str) -> _Image:
+    width, height = (round(96 * inches) for inches in drawn.inches)
+    return _Image(base64.b64encode(drawn.files["png"]).decode(), width, height, description)
 
 
 def _shown(result: Estimates, labels: Mapping[str, str], plotted: bool = True) -> dict[str, Any]:
@@ -60,7 +60,7 @@ def _shown(result: Estimates, labels: Mapping[str, str], plotted: bool = True) -
         "cautions": record_of(result).cautions,
     }
     if plotted:
-        found["image"] = _image(result.plot(), title)
+        found["image"] = _image(picture(result.plot(), DPI, "png"), title)
     if isinstance(result, Sensitivity) and (tipping := tipping_table(result)) is not None:
         caption = "Tipping points: where the estimate, or an end of its interval, crosses zero."
         found |= {"verdict": result.verdict, "tipping": paper.laid_out(tipping, caption)}
@@ -90,7 +90,12 @@ def _variables(contents: Contents) -> paper.Table:
     return paper.laid_out(table)
 
 
-def render(contents: Contents) -> str:
+def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
+    """`drawn` are figures that are at hand already, by the names of their files."""
+
+    def image(name: str, plot: Callable[[], Figure], description: str) -> _Image:
+        return _image(drawn.get(name) or picture(plot(), DPI, "png"), description)
+
     fitted, findings, labels, given, added, coefficients, diagnostics, check = contents
     mains = [result for result in (findings.main, findings.paths) if result is not None]
     others = [result for result in given if not isinstance(result, Sensitivity)]
@@ -106,7 +111,7 @@ def render(contents: Contents) -> str:
         findings=findings,
         rows=f"{fitted.study.provenance.sizes[0]:,}",
         scope=record_of(findings.main).context.scope,
-        diagram=_image(findings.diagram(), f"Path diagram. {findings.question}"),
+        diagram=image("diagram", findings.diagram, f"Path diagram. {findings.question}"),
         cautions=all_cautions(fitted, diagnostics, check.problems, [*mains, *given]),
         assumptions=list(methods.assumptions(findings)),
         effects=[
@@ -121,14 +126,18 @@ def render(contents: Contents) -> str:
             "Tests of what would bend the effects. To keep false alarms rare, one fails only at "
             "p below 0.002, or less with several mediators.",
         ),
-        densities=_image(check.plot("density"), "Observed and simulated distributions"),
+        densities=image(
+            "check_density", lambda: check.plot("density"), "Observed and simulated distributions"
+        ),
         predictions=for_paper(check),
         headline=headline(diagnostics),
         diagnostics=for_paper(diagnostics),
-        trace=has_trace and _image(diagnostics.plot(), "Trace of the log posterior"),
+        trace=has_trace and image("log_posterior", diagnostics.plot, "Trace of the log posterior"),
         description=lines,
         variables=_variables(contents),
-        observed=_image(observed(fitted.study.responses), "Observed distributions"),
+        observed=image(
+            "observed", lambda: observed(fitted.study.responses), "Observed distributions"
+        ),
         regressions=paper.laid_out(regressions, "The regressions."),
         coefficients=for_paper(coefficients, labels),
         methods=methods.methods(fitted, findings),

@@ -7,11 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr, ndtri
-from jax.scipy.stats import norm
 from numpyro.distributions import Distribution
 
 from zoib_jax._base.errors import InputError
 from zoib_jax._families.base import Family, FamilyDistribution, Parameter, Predictors, set_bounds
+
+
+def _log_density(score: Array) -> Array:
+    """Of the standard normal. `jax.scipy.stats` is slow to import."""
+    return -(score**2 + math.log(2 * math.pi)) / 2
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class Tobit(Family):
         lower, upper = self._support
         score = (eta["mu"] - y) * jnp.exp(-eta["sigma"])
         censored = log_ndtr(jnp.where(y == lower, -score, score))
-        return jnp.where((y == lower) | (y == upper), censored, norm.logpdf(score) - eta["sigma"])
+        return jnp.where((y == lower) | (y == upper), censored, _log_density(score) - eta["sigma"])
 
     def masses(self, eta: Predictors) -> list[Array]:
         return [ndtr(z) for _, _, z in self._beyond(eta)]
@@ -66,7 +70,7 @@ class Tobit(Family):
     def mean(self, eta: Predictors) -> Array:
         mean = eta["mu"]
         for _, side, z in self._beyond(eta):
-            mean = mean - side * jnp.exp(eta["sigma"]) * (z * ndtr(z) + norm.pdf(z))
+            mean = mean - side * jnp.exp(eta["sigma"]) * (z * ndtr(z) + jnp.exp(_log_density(z)))
         return jnp.clip(mean, *self._support)
 
     def icdf(self, eta: Predictors, u: Array) -> Array:

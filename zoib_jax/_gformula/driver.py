@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from zoib_jax._base.compile import Program, devices, in_threads, on_cpu, usual_rules
+from zoib_jax._base.compile import FAST_COMPILE, Program, devices, in_threads, on_cpu, usual_rules
+from zoib_jax._base.cores import cores
 from zoib_jax._base.progress import Progress
 
 Kernel = Callable[..., Any]
@@ -18,8 +20,11 @@ kernel whose result is no sum has a `count` that is, and a `finish` that takes i
 draw.
 """
 
-_CPU_CHUNK = 16  # draws; the working set then fits a core's cache
-_CPU_BUDGET = 2**27  # bytes a chunk
+_CPU_BUDGET = 2**27  # bytes a call
+# Draws a chunk, and the bytes that they may take. Fewer keep heavy work in a core's cache.
+_CPU_CHUNKS = ((16, 20 * 2**20), (8, 20 * 2**20), (4, _CPU_BUDGET))
+_CPU_CALL = 64  # draws; a call costs as much as a few of them
+_FEW_TO_SOLVE = 16  # draws, for which optimised code takes longer to compile than it saves
 
 
 def _mesh() -> Mesh:
@@ -29,6 +34,23 @@ def _mesh() -> Mesh:
 def over_chunk(static: tuple[Kernel, Any], shared: Any, draws: Any, arguments: Any) -> Any:
     kernel, model = static
     return jax.vmap(lambda draw: kernel(model, shared, draw, *arguments))(draws)
+
+
+def over_chunks(
+    static: tuple[Kernel, Any], shared: Any, draws: Any, arguments: Any, used: jax.Array
+) -> Any:
+    """Results[chunk, draw] for the first `used` of draws[chunk, draw]."""
+
+    @jax.jit  # traced once, for both the shapes and the loop
+    def of_chunk(index: jax.Array) -> Any:
+        return over_chunk(static, shared, take(draws, index), arguments)
+
+    def store(index: jax.Array, found: Any) -> Any:
+        return jax.tree.map(lambda old, new: old.at[index].set(new), found, of_chunk(index))
+
+    count, shapes = len(jax.tree.leaves(draws)[0]), jax.eval_shape(of_chunk, used)
+    zeros = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(jnp.zeros_like(used), used, store, zeros)
 
 
 def _over_devices(static: tuple[Kernel, Any], shared: Any, draws: Any, arguments: Any) -> Any:
@@ -42,18 +64,20 @@ def _over_devices(static: tuple[Kernel, Any], shared: Any, draws: Any, arguments
     )(shared, draws, arguments)
 
 
-_on_one_device = Program(over_chunk)
+_on_one_device = Program(over_chunks)
+_on_one_device_briefly = Program(over_chunks, FAST_COMPILE)
 _on_all_devices = Program(_over_devices)
 
 
 def chunk_size(bytes_a_draw: int, count: int, device: Any) -> int:
     """How many draws one device takes at a time."""
     if device.platform == "cpu":
-        return int(np.clip(_CPU_BUDGET // bytes_a_draw, 1, _CPU_CHUNK if count > 1 else 1))
+        fitting = (size for size, most in _CPU_CHUNKS if size * bytes_a_draw <= most and count > 1)
+        return next(fitting, 1)
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     # Powers of two, so that few shapes are ever compiled.
-    fitting = 2 ** int(np.log2(max(memory // 4 // bytes_a_draw, 1)))
-    return min(fitting, 2 ** int(np.ceil(np.log2(count))))
+    largest = 2 ** int(np.log2(max(memory // 4 // bytes_a_draw, 1)))
+    return min(largest, 2 ** int(np.ceil(np.log2(count))))
 
 
 def _place(tree: Any, split: bool = False) -> Any:
@@ -129,31 +153,34 @@ def _run(
     # The solver compiles slowly, so its few draws never get a shape of their own.
     each = max(-(-count // shards), 1 + model.complete)
     size = shards * chunk_size(bytes_a_draw, each, devices(local=True)[0])
+    threaded = shards == 1 and on_cpu()
+    room = max(min(_CPU_CALL, _CPU_BUDGET // bytes_a_draw) // size, 1) if threaded else 1
+    step = size * min(room, -(-count // (size * cores())))
     staged = len(pieces) > 1 and hasattr(kernel, "finish")
+    brief = model.complete and count * len(pieces) <= _FEW_TO_SOLVE
 
-    def call(function: Kernel, shared: Any, chunk: Any) -> Any:
-        if shards == 1:
-            return jax.tree.map(
-                np.asarray, _on_one_device((function, model), shared, chunk, arguments)
-            )
-        found = _on_all_devices((function, model), shared, _place(chunk, split=True), arguments)
-        return jax.tree.map(lambda x: np.array(x.addressable_data(0)), found)
-
-    def run_chunk(start: int) -> Any:
-        # The last chunk repeats a draw to keep the compiled shape.
-        whole, total = start + size <= count, None
-        chunk = take(
-            draws,
-            slice(start, start + size)
-            if whole
-            else np.minimum(np.arange(start, start + size), count - 1),
+    def call(function: Kernel, shared: Any, own: Any) -> Any:
+        length = len(jax.tree.leaves(own)[0])
+        # The last draw is repeated to keep the compiled shape.
+        slots = np.minimum(np.arange(room * size), length - 1)
+        if shards > 1:
+            split = _place(take(own, slots), split=True)
+            found = _on_all_devices((function, model), shared, split, arguments)
+            return jax.tree.map(lambda x: np.asarray(x.addressable_data(0))[:length], found)
+        chunks, used = take(own, slots.reshape(room, size)), np.int32(-(-length // size))
+        program = _on_one_device_briefly if brief else _on_one_device
+        found = program((function, model), shared, chunks, arguments, used)
+        return jax.tree.map(
+            lambda x: np.asarray(x).reshape(len(slots), *x.shape[2:])[:length], found
         )
-        for shared in pieces:
-            found = call(kernel.count if staged else kernel, shared, chunk)
-            total = found if total is None else jax.tree.map(np.add, total, found)
-            progress.advance(min(size, count - start) / len(pieces))
-        total = call(kernel.finish, pieces[0], total) if staged else total
-        return total if whole else take(total, slice(count - start))
 
-    chunks = in_threads(run_chunk, range(0, count, size), None if shards == 1 and on_cpu() else 1)
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+    def run_from(start: int) -> Any:
+        own, total = take(draws, slice(start, start + step)), None
+        for shared in pieces:
+            found = call(kernel.count if staged else kernel, shared, own)
+            total = found if total is None else jax.tree.map(np.add, total, found)
+            progress.advance(min(step, count - start) / len(pieces))
+        return call(kernel.finish, pieces[0], total) if staged else total
+
+    parts = in_threads(run_from, range(0, count, step), None if threaded else 1)
+    return jax.tree.map(lambda *own: np.concatenate(own), *parts)

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from zoib_jax._base.compile import computed_once
 from zoib_jax._base.random import uniform_pair
 from zoib_jax._families.law import Law
 from zoib_jax._gformula.ranks import Ranks
@@ -25,6 +26,8 @@ from zoib_jax._gformula.walk import inverting, walk, with_new_groups
 
 _SIDE = 64
 _BINS = _SIDE**2  # the first and the last hold the bounds
+# Replicates that share one resample of the rows. Its noise all but cancels between worlds.
+_ROUND = 8
 _WHOLE_AND_HALVES = ((1.0, 1.0), (1.0, 0.0), (0.0, 1.0))
 
 
@@ -60,12 +63,12 @@ def choose_binning(law: Law, observed: np.ndarray) -> Binning:
 
 
 def _bin_of(law: Law, binning: Binning, y: Array) -> Array:
+    """Its whole part is the number of the bin."""
     if law.discrete:
         middles = np.convolve(law.atoms, [0.5, 0.5], "valid")
-        return (y[..., None] > middles).sum(axis=-1, dtype=jnp.int32)
+        return (y[..., None] > middles).sum(axis=-1, dtype=y.dtype)
     x = jnp.clip((_stretch(law, y) - binning.centre) / binning.spread, -1e6, 1e6)
-    position = (x / (1 + jnp.abs(x)) + 1) * (_BINS / 2 - 1)
-    inner = 1 + jnp.clip(position.astype(jnp.int32), 0, _BINS - 3)
+    inner = 1 + jnp.clip((x / (1 + jnp.abs(x)) + 1) * (_BINS / 2 - 1), 0, _BINS - 3)
     lower, upper = law.support
     return jnp.where(y <= lower, 0, jnp.where(y >= upper, _BINS - 1, inner))
 
@@ -133,30 +136,39 @@ def bytes_a_draw(quantiles: int) -> int:
 
 def _count(model: Model, shared: Shared, draw: Draw, K: Array, qs: Array, binning: Binning) -> Any:
     law, worlds = model.mechanisms[-1].law, len(model.schedule.values)
+    (start, stop), middle = shared.piece[1], (K + 1) // 2
 
     def count(tile: Tile) -> tuple[Array, Array]:
         running = jnp.cumsum(tile.weights.astype(jnp.float64))
         whole, fraction = jnp.divmod(running / jnp.maximum(running[-1], 1e-300) * len(running), 1)
         whole, fraction = whole.astype(jnp.int32), fraction.astype(jnp.float32)
 
-        def replicate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def replicate(states: Any, k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             counts, gaps = carry
-            offset, _ = uniform_pair(draw.simulation_key, k, ~tile.rows[0])
-            rows = _resample(whole, fraction, offset)
-            pairs = zip(model.mechanisms, tile.states, strict=True)
-            states = [state and own.resampled(state, rows) for own, state in pairs]
             ranks = Ranks(draw.simulation_key, tile.rows, k, K, len(states))
             states = with_new_groups(model, draw, states, ranks)
-            y = walk(model, shared, states, len(rows), inverting(model, shared, ranks)).values
-            cell = 2 * jnp.arange(worlds, dtype=jnp.int32)[:, None] + (k % 2).astype(jnp.int32)
-            slots = cell * _BINS + _bin_of(law, binning, y)
+            y = walk(model, shared, states, len(whole), inverting(model, shared, ranks)).values
+            cell = 2 * jnp.arange(worlds, dtype=jnp.int32)[:, None] + (k >= middle)
+            bins = computed_once(jnp.where(jnp.isnan(y), y, _bin_of(law, binning, y)))
+            slots = cell * _BINS + bins.astype(jnp.int32)  # which takes a NaN for 0
             counts = counts.at[slots.ravel()].add(
                 1, mode="promise_in_bounds", wrap_negative_indices=False
             )
-            return counts, gaps | jnp.isnan(y).any()
+            return counts, gaps | jnp.isnan(bins).any()
 
-        start = (jnp.zeros(2 * worlds * _BINS, jnp.uint32), jnp.array(False))
-        counts, gaps = jax.lax.fori_loop(shared.piece[1, 0], shared.piece[1, 1], replicate, start)
+        def next_round(state: tuple[Array, Any]) -> tuple[Array, Any]:
+            k, carry = state
+            # No round spans both halves, so they stay independent and show all of the noise.
+            first = k - (k % middle) % _ROUND
+            end = jnp.minimum(jnp.minimum(first + _ROUND, (k // middle + 1) * middle), stop)
+            offset, _ = uniform_pair(draw.simulation_key, first, ~tile.rows[0])
+            rows = _resample(whole, fraction, offset)
+            pairs = zip(model.mechanisms, tile.states, strict=True)
+            states = [state and own.resampled(state, rows) for own, state in pairs]
+            return end, jax.lax.fori_loop(k, end, functools.partial(replicate, states), carry)
+
+        empty = (jnp.zeros(2 * worlds * _BINS, jnp.uint32), jnp.array(False))
+        _, (counts, gaps) = jax.lax.while_loop(lambda x: x[0] < stop, next_round, (start, empty))
         return counts.reshape(worlds, 2, _BINS) * running[-1], gaps
 
     return sum_over_tiles(model, shared, draw, count)
@@ -169,7 +181,7 @@ def _finish(
     of_cells = jax.vmap(functools.partial(_quantile, law, binning), (0, None, None))
     of_parts = jax.vmap(of_cells, (None, 0, None))
     each = jax.vmap(lambda q: of_parts(halves, jnp.array(_WHOLE_AND_HALVES), q))(qs)
-    whole, even, odd = jnp.moveaxis(each, 1, 0)
-    noise = jnp.where(K > 1, (even - odd) * jnp.sqrt((K // 2 / K) * (1 - K // 2 / K)), 0)
+    whole, first, second = jnp.moveaxis(each, 1, 0)
+    noise = jnp.where(K > 1, (first - second) * jnp.sqrt((K // 2 / K) * (1 - K // 2 / K)), 0)
     # Every bin is NaN for a resample that holds none of a subgroup's rows.
     return jnp.where((gaps > 0) | jnp.isnan(halves[0, 0, 0]), jnp.nan, whole), noise

@@ -3,7 +3,7 @@
 Rows are cut into tiles of one size, so a kernel's memory depends on neither N nor K.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +13,13 @@ from jax import Array
 
 from zoib_jax._base.compile import widest
 from zoib_jax._base.random import uniform_pair
-from zoib_jax._base.sizes import padded_columns, padded_rows
+from zoib_jax._base.sizes import padded_rows, shared_width
 from zoib_jax._gformula.mechanisms import Mechanism, Regressors, dot
 from zoib_jax._gformula.worlds import Schedule
 from zoib_jax._inference.bootstrap import resample_counts
 
 TILE_ROWS = 2048
-_CPU_PIECE = 600_000  # rows × replicates of each draw in a chunk
+_CPU_PIECE = 300_000  # rows × replicates of each draw in a call
 
 
 class Model(NamedTuple):
@@ -85,14 +85,15 @@ def cut(values: np.ndarray, *, pad_with_zeros: bool = False) -> np.ndarray:
     return np.ascontiguousarray(np.moveaxis(padded.reshape(*values.shape[:-1], tiles, size), -2, 0))
 
 
-def with_padded_columns(values: np.ndarray) -> np.ndarray:
-    extra = padded_columns(values.shape[-1]) - values.shape[-1]
+def with_padded_columns(values: np.ndarray, widths: Sequence[int]) -> np.ndarray:
+    """`widths` are those of all the study's designs."""
+    extra = shared_width(values.shape[-1], widths) - values.shape[-1]
     return np.pad(values, [*[(0, 0)] * (values.ndim - 1), (0, extra)])
 
 
-def tiled(regressors: Regressors, dtype: Any) -> Regressors:
+def tiled(regressors: Regressors, widths: Sequence[int], dtype: Any) -> Regressors:
     base, slope, selection, products = jax.tree.map(lambda x: x.astype(dtype), regressors)
-    base, selection = map(with_padded_columns, (base, selection))
+    base, selection = (with_padded_columns(x, widths) for x in (base, selection))
     base, slope = (cut(np.moveaxis(values, -1, 0)) for values in (base, slope))
     return Regressors(base, slope, selection, products)
 
@@ -103,7 +104,7 @@ def in_pieces(shared: Shared, replicates: int, cost: float, on_cpu: bool) -> lis
     `cost` is that of one row and replicate, relative to the plain average effects.
     """
     tiles, rows = shared.weights.shape
-    room = max(int((_CPU_PIECE if on_cpu else 8 * _CPU_PIECE) / (rows * cost)), 1)
+    room = max(int((_CPU_PIECE if on_cpu else 16 * _CPU_PIECE) / (rows * cost)), 1)
     steps = max(room // replicates, 1), min(room, replicates)
     return [
         shared._replace(
@@ -125,7 +126,8 @@ def row_weights(model: Model, shared: Shared, draw: Draw) -> Array:
     elif model.weighting == "resample":
         counts = resample_counts(draw.weights_key, model.cluster_count)[shared.units]
         weights = weights * jnp.where(draw.resampled, counts, 1)
-    return weights / weights.sum(dtype=widest()).astype(weights.dtype)
+    by_tile = dot(weights, jnp.ones(weights.shape[1], weights.dtype))
+    return weights / by_tile.sum(dtype=widest()).astype(weights.dtype)
 
 
 def in_groups(model: Model, states: Any, effects: list[Array]) -> tuple[Any, ...]:

@@ -1,5 +1,6 @@
 """Maximum likelihood with a vmapped nonparametric bootstrap."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,15 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.linalg import pinvh
+from scipy.linalg.lapack import dpotrf
 
 from zoib_jax._base.compile import Program, in_threads, on_cpu, usual_rules
+from zoib_jax._base.cores import cores
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import as_key, seeds
 from zoib_jax._families.base import RowLikelihood
-from zoib_jax._inference.mode import Mode, column_products, find_mode
+from zoib_jax._inference.mode import (
+    MOST_STEPS,
+    Expansion,
+    Mode,
+    approach_modes,
+    column_products,
+    expansion,
+    find_modes,
+)
 from zoib_jax._inference.posterior import Settings
-from zoib_jax._inference.problem import Padded, Regression, pad, unpad
+from zoib_jax._inference.problem import Padded, Regression, own_columns, pad, shared_widths, unpad
 
 # Keeps the search well posed when a resample lacks a level; far too weak to move an estimate.
 _NO_PENALTY = 1e-8
@@ -23,8 +35,12 @@ _NO_PENALTY = 1e-8
 _FLAT = 1e-4
 _CHUNK_BYTES = 2**25
 _PRODUCT_BYTES = 2**26
-_CPU_CHUNK = 16  # resamples that search together, and wait for the slowest
+_CPU_LANES = 16  # resamples that search together
+_WORK_A_CALL = 10**9  # resamples × rows × coefficients², which takes about a second on a CPU
 _BATCH = 1024
+_FEW_ROWS = 20_000
+# From the original's estimate, a search that takes longer is chasing a spread that shrinks to 0.
+_RESAMPLE_STEPS = 50
 _NEVER_MISSED = 30  # units; a resample misses them all with a chance below e⁻³⁰
 
 
@@ -61,24 +77,36 @@ def resample_counts(key_data: Array, count: int) -> Array:
 
 
 def fit_resamples(
-    static: tuple[RowLikelihood, int],
+    static: tuple[RowLikelihood, int, int],
     data: Padded,
     products: Any,
     clusters: Array,
     start: Array,
+    covariance: Array,
     precision: Array,
     keys: Array,
+    count: Array,
     resampled: Array,
 ) -> Mode:
-    log_likelihood, cluster_count = static
+    """Maximise the log-likelihood minus precision·|θ|²/2 in the first `count` resamples."""
+    log_likelihood, cluster_count, lanes = static
 
-    def fit(key: Array) -> Mode:
-        counts = jnp.where(resampled, resample_counts(key, cluster_count)[clusters], 1)
-        return find_mode(
-            log_likelihood, data._replace(weights=data.weights * counts), products, precision, start
-        )
+    def expand(theta: Array, weights: Array) -> Expansion:
+        own = data._replace(weights=weights)
+        return expansion(log_likelihood, own, precision, theta, products)[0]
 
-    return jax.vmap(fit)(keys)
+    counts = jax.vmap(lambda key: resample_counts(key, cluster_count)[clusters])(keys)
+    weights = data.weights * jnp.where(resampled, counts, 1)
+    most_steps = jnp.where(resampled, _RESAMPLE_STEPS, MOST_STEPS)
+
+    def approach(group: Array, starts: Array) -> Array:
+        own = jax.lax.dynamic_slice_in_dim(weights, group * lanes, lanes)
+        near = approach_modes(log_likelihood, data, precision, own, start, covariance)
+        return jax.lax.dynamic_update_slice_in_dim(starts, near, group * lanes, 0)
+
+    groups = jnp.where(resampled, -(-count // lanes), 0)
+    starts = jax.lax.fori_loop(0, groups, approach, jnp.tile(start, (len(keys), 1)))
+    return find_modes(expand, weights, count, starts, most_steps, lanes)
 
 
 def count_resample(count: int, key: Array) -> Array:
@@ -93,26 +121,28 @@ class _BlockFitter:
     def __init__(
         self,
         regression: Regression,
+        widths: Sequence[int],
         weights: np.ndarray,
         clusters: np.ndarray,
         prior_scale: float,
         progress: Progress,
     ) -> None:
         self.progress = progress
-        self.data = pad(regression, regression.widths, weights)
+        self.data, self.own = pad(regression, widths, weights), own_columns(regression, widths)
         extra = (0, len(self.data.weights) - len(weights))
-        self.static = (regression.log_likelihood, int(clusters.max()) + 1)
         self.clusters = np.pad(clusters, extra)
         self.penalty = prior_scale**-2
-        width = sum(regression.widths)
+        width = sum(widths)
         small = 4 * len(weights) * width**2 < _PRODUCT_BYTES
-        self.products = (
-            jax.device_put(column_products(jax.device_get(self.data.designs))) if small else None
-        )
+        self.products = column_products(self.data.designs) if small else None
         bytes_each = 8 * len(weights) * (32 if small else width) + 32 * width**2
-        memory, most = (_CHUNK_BYTES, _CPU_CHUNK) if on_cpu() else (64 * _CHUNK_BYTES, _BATCH)
-        self.chunk = int(np.clip(memory // bytes_each, 1, most))
-        self.original, self.separated = np.zeros(sum(regression.widths)), regression.penalised
+        memory, most = (_CHUNK_BYTES, _CPU_LANES) if on_cpu() else (64 * _CHUNK_BYTES, _BATCH)
+        lanes = int(np.clip(memory // bytes_each, 1, most))
+        affordable = _WORK_A_CALL // (len(self.clusters) * max(width, 16) ** 2)
+        self.chunk = int(np.clip(affordable, lanes, min(16 * lanes, _BATCH)))
+        self.static = (regression.log_likelihood, int(clusters.max()) + 1, lanes)
+        self.original, self.separated = np.zeros(width), regression.penalised
+        self.covariance = np.zeros((width, width))
         theta, converged, penalised = self.fit(np.zeros((1, 2), np.uint32), resampled=False)
         if not converged[0]:
             raise NoMaximum(
@@ -127,8 +157,8 @@ class _BlockFitter:
         theta = np.zeros((len(keys), len(self.original)))
         converged = np.zeros(len(keys), bool)
         if not self.separated:
-            theta, curvature, converged = self._search(keys, _NO_PENALTY, resampled)
-            converged &= np.linalg.eigvalsh(np.nan_to_num(curvature))[:, 0] > _FLAT
+            theta, steep, converged = self._search(keys, _NO_PENALTY, resampled)
+            converged &= steep
         penalised = ~converged
         if penalised.any():
             found = self._search(keys[penalised], self.penalty, resampled)
@@ -136,20 +166,23 @@ class _BlockFitter:
         return theta, converged, penalised
 
     def _search(self, keys: np.ndarray, precision: float, resampled: bool) -> list[np.ndarray]:
-        def search(start: int) -> Mode:
-            self.progress.advance(0)  # which ends the search after Ctrl-C
-            chunk = keys[np.minimum(np.arange(start, start + self.chunk), len(keys) - 1)]
-            arguments = (
-                self.clusters,
-                self.original,
-                np.float64(precision),
-                chunk,
-                np.bool_(resampled),
-            )
-            return jax.device_get(_fit_resamples(self.static, self.data, self.products, *arguments))
+        """Estimates, whether no direction is flat there, and whether each search converged."""
 
-        parts = in_threads(search, range(0, len(keys), self.chunk), None if on_cpu() else 1)
-        return [np.concatenate(field)[: len(keys)] for field in zip(*parts, strict=True)]
+        def search(own: np.ndarray) -> tuple[np.ndarray, ...]:
+            self.progress.advance(0)  # which ends the search after Ctrl-C
+            problems = (np.resize(own, (self.chunk, 2)), np.int32(len(own)), np.bool_(resampled))
+            shared = (self.data, self.products, self.clusters, self.original, self.covariance)
+            found = _fit_resamples(self.static, *shared, np.float64(precision), *problems)
+            theta, curvature, converged = (np.asarray(x)[: len(own)] for x in found)
+            if not resampled and converged[0]:
+                self.covariance = pinvh(curvature[0] * np.outer(self.own, self.own))
+            excess = curvature + np.diag(np.where(self.own, -_FLAT, 1))
+            return theta, np.array([dpotrf(x)[1] == 0 for x in excess]), converged
+
+        workers = cores() if on_cpu() else 1
+        calls = min(workers * -(-len(keys) // (workers * self.chunk)), len(keys))
+        parts = in_threads(search, np.array_split(keys, calls), workers)
+        return [np.concatenate(field) for field in zip(*parts, strict=True)]
 
 
 def _holding_every_arm(keys: np.ndarray, units: Units) -> np.ndarray:
@@ -172,18 +205,22 @@ def bootstrap_blocks(
     """Refit every block to the same resamples. One that fails anywhere is replaced, and counted."""
     resamples, prior_scale = settings.draws, settings.prior_scale
     keys = seeds(settings.seed, purpose, 10 * resamples)
+    widths = shared_widths(regressions, int)
     batches, tried, kept, lacking = [], 0, 0, 0
     with (
         Progress("Bootstrapping", resamples, show) as progress,
         jax.enable_x64(True),
         usual_rules(),
     ):
-        # Their programs compile side by side.
+        # Small blocks all run at once: their programs compile side by side, and no core waits for
+        # one slow search.
+        together = None if len(units.weights) > _FEW_ROWS else len(regressions)
         fitters = in_threads(
-            lambda r: _BlockFitter(r, units.weights, units.clusters, prior_scale, progress),
-            regressions,
+            lambda own: _BlockFitter(*own, units.weights, units.clusters, prior_scale, progress),
+            zip(regressions, widths, strict=True),
+            together,
         )
-        size = min(_BATCH, 16 * min(fitter.chunk for fitter in fitters))
+        size = min(_BATCH, 4 * cores() * min(fitter.chunk for fitter in fitters))
         while kept < resamples:
             batch = keys[tried : tried + min(size, resamples - kept)]
             if not len(batch) or tried - lacking >= 2 * resamples:
@@ -195,7 +232,9 @@ def bootstrap_blocks(
             batch, tried, lacking = batch[whole], tried + len(batch), lacking + int((~whole).sum())
             if not len(batch):
                 continue
-            fits = [fitter.fit(batch) for fitter in fitters]
+            fits = in_threads(
+                functools.partial(_BlockFitter.fit, keys=batch), fitters, together or 1
+            )
             good = np.all([converged for _, converged, _ in fits], axis=0)
             batches.append(
                 (batch[good], [(theta[good], penalised[good]) for theta, _, penalised in fits])
@@ -205,13 +244,13 @@ def bootstrap_blocks(
     good_keys, by_block = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
     blocks = [
         BlockEstimates(
-            unpad(fitter.original, regression, regression.widths),
-            unpad(theta, regression, regression.widths),
+            unpad(fitter.original, regression, own),
+            unpad(theta, regression, own),
             fitter.separated,
             int(penalised.sum()),
         )
-        for fitter, regression, (theta, penalised) in zip(
-            fitters, regressions, by_block, strict=True
+        for fitter, regression, own, (theta, penalised) in zip(
+            fitters, regressions, widths, by_block, strict=True
         )
     ]
     return Bootstrap(blocks, good_keys, tried - kept - lacking, lacking)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from zoib_jax._base.compile import usual_rules
-from zoib_jax._inference.problem import Regression, pad, shared_widths
+from zoib_jax._inference.problem import Regression, own_columns, pad, shared_widths
 from zoib_jax._inference.whitening import expander
 
 
@@ -35,9 +35,7 @@ def linearise(
     for regression, theta, widths in zip(
         regressions, thetas, shared_widths(regressions), strict=True
     ):
-        used = np.concatenate(
-            [np.arange(padded) < own for padded, own in zip(widths, regression.widths, strict=True)]
-        )
+        used = own_columns(regression, widths)
         padded = np.zeros(len(used))
         padded[used] = theta
         with jax.enable_x64(True), usual_rules():

@@ -15,7 +15,8 @@ from jax import Array
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.problem import Padded, linear_predictors
 
-_MOST_STEPS = 300
+MOST_STEPS = 300
+_CHEAP_STEPS = 20
 _NUDGE = 1e-6
 _LAST_STEP = 1e-5  # its squared length, in standard errors
 
@@ -65,19 +66,28 @@ def row_expansion(
     return rows[0], nudged[0], (nudged[0] - nudged[1:]) / _NUDGE
 
 
-def _product_numbers(height: int, width: int, symmetric: bool) -> np.ndarray:
-    numbers = np.arange(height * width).reshape(height, width)
-    distinct = np.minimum(numbers, numbers.T) if symmetric else numbers
-    return np.unique(distinct, return_inverse=True)[1].reshape(height, width)
+def column_products(designs: Sequence[Array]) -> dict[tuple[int, int], Array]:
+    """For `expansion`, whose curvatures under many weightings are then one matrix product.
 
-
-def column_products(designs: Sequence[np.ndarray]) -> dict[tuple[int, int], np.ndarray]:
-    """For `expansion`, whose curvatures under many weightings are then one matrix product."""
-    found = {}
+    Predictors with one design share one array, which holds each product of two columns once.
+    """
+    found, made = {}, {}
     for (i, left), (j, right) in itertools.combinations_with_replacement(enumerate(designs), 2):
-        first = np.unique(_product_numbers(len(left), len(right), i == j), return_index=True)[1]
-        found[i, j] = left[first // len(right)] * right[first % len(right)]
+        if (key := (id(left), id(right))) not in made:
+            first, second = np.asarray(left), np.asarray(right)
+            every = np.ones((len(left), len(right)))
+            rows, columns = np.nonzero(np.triu(every) if left is right else every)
+            made[key] = jax.device_put(first[rows] * second[columns])
+        found[i, j] = made[key]
     return found
+
+
+def _as_matrix(entries: Array, height: int, width: int) -> Array:
+    if len(entries) == height * width:
+        return entries.reshape(height, width)
+    numbers = np.zeros((height, width), np.int32)
+    numbers[np.triu_indices(height)] = np.arange(len(entries))
+    return entries[np.maximum(numbers, numbers.T)]
 
 
 def expansion(
@@ -98,9 +108,7 @@ def expansion(
         if products is None:
             blocks[i, j] = (left * bends[i, j]) @ right.T
         else:
-            blocks[i, j] = (products[i, j] @ bends[i, j])[
-                _product_numbers(len(left), len(right), i == j)
-            ]
+            blocks[i, j] = _as_matrix(products[i, j] @ bends[i, j], len(left), len(right))
         blocks.setdefault((j, i), blocks[i, j].T)
     hessian = jnp.block([[blocks[i, j] for j in range(len(eta))] for i in range(len(eta))])
     penalised = Expansion(
@@ -126,12 +134,16 @@ def _eliminate(matrix: Array, vector: Array) -> Array:
     """Gauss and Jordan's solution. JAX's batched LAPACK calls deadlock when threads run them at
     once."""
 
-    def clear(k: Array, rows: Array) -> Array:
-        pivot = rows[k] / jnp.where(rows[k, k] > 0, rows[k, k], jnp.nan)
-        factors = rows[:, k] - (jnp.arange(len(rows)) == k)
-        return rows - factors[:, None] * pivot
+    def cross(rows: Array, k: Any) -> tuple[Array, Array, Array]:
+        """With its row and column k apart, the next step can overwrite the system in place."""
+        return rows, rows[k] / jnp.where(rows[k, k] > 0, rows[k, k], jnp.nan), rows[:, k]
 
-    return jax.lax.fori_loop(0, len(vector), clear, jnp.column_stack([matrix, vector]))[:, -1]
+    def clear(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rows, pivot, column = state
+        return cross(rows - (column - (jnp.arange(len(rows)) == k))[:, None] * pivot, k + 1)
+
+    system = jnp.column_stack([matrix, vector])
+    return jax.lax.fori_loop(0, len(vector), clear, cross(system, 0))[0][:, -1]
 
 
 def _begin(start: Any, damping: Any, xp: ModuleType) -> _Search:
@@ -139,8 +151,8 @@ def _begin(start: Any, damping: Any, xp: ModuleType) -> _Search:
     return _Search(start, xp.array(np.inf), zero, xp.eye(len(start)), zero, *scalars)
 
 
-def _goes_on(search: _Search) -> Array:
-    return ~search.converged & (search.steps < _MOST_STEPS)
+def _goes_on(search: _Search, most_steps: Any = MOST_STEPS) -> Array:
+    return ~search.converged & (search.steps < most_steps)
 
 
 def _improve(
@@ -165,23 +177,98 @@ def _improve(
     return _Search(theta, value, gradient, curvature, step, damping, converged, search.steps + 1)
 
 
-def find_mode(
-    log_likelihood: RowLikelihood, data: Padded, products: Any, precision: Array, start: Array
-) -> Mode:
-    """Maximise the weighted log-likelihood minus precision·|θ|²/2, inside a JAX program.
+def approach_modes(
+    log_likelihood: RowLikelihood,
+    data: Padded,
+    precision: Array,
+    weights: Array,
+    start: Array,
+    covariance: Array,
+) -> Array:
+    """Points near the mode under each of weights[problem, row], by BFGS steps in float32.
 
-    It starts near the maximum, so without damping. Its last step is taken unchecked, since that
-    squares an error that is already small.
+    All start from one estimate and its inverse curvature. A step needs only a gradient, at a small
+    part of the cost of Newton's, of which one or two are then left to take.
     """
-    improve = functools.partial(
-        _improve,
-        lambda x: expansion(log_likelihood, data, precision, x, products)[0],
-        data.weights.sum(),
-        _LAST_STEP,
-        jnp,
+
+    def narrow(x: Array) -> Array:
+        return x.astype(jnp.float32) if x.dtype == jnp.float64 else x
+
+    data, precision, weights, origin, covariance = jax.tree.map(
+        narrow, (data, precision, weights, start, covariance)
     )
-    found = jax.lax.while_loop(_goes_on, improve, _begin(start, 0.0, jnp))
-    return Mode(found.theta + found.step, found.curvature, found.converged)
+
+    def loss(theta: Array, own: Array) -> tuple[Array, Array]:
+        eta = linear_predictors(data.designs, theta)
+        rows, pull_back = jax.vjp(lambda eta: log_likelihood(eta, data.statistics), eta)
+        rows, slopes = jax.tree.map(lambda x: jnp.where(own > 0, x, 0), (rows, pull_back(own)[0]))
+        score = jnp.concatenate([x @ slope for x, slope in zip(data.designs, slopes, strict=True)])
+        return precision * (theta @ theta) / 2 - rows @ own, precision * theta - score
+
+    def approach(own: Array) -> Array:
+        def step(_: Array, state: Any) -> Any:
+            theta, value, gradient, inverse, length = state
+            move = -length * inverse @ gradient
+            new_value, new_gradient = loss(theta + move, own)
+            change = new_gradient - gradient
+            bend, image = move @ change, inverse @ change
+            half = jnp.outer((1 + change @ image / bend) / 2 * move - image, move / bend)
+            better = (new_value < value + 1e-6 * jnp.abs(value)) & jnp.isfinite(new_value + bend)
+            moved = (theta + move, new_value, new_gradient)
+            return (
+                *jax.tree.map(functools.partial(jnp.where, better), moved, state[:3]),
+                jnp.where(better & (bend > 1e-9), inverse + half + half.T, inverse),
+                jnp.where(better, 1, length / 3),
+            )
+
+        first = (origin, np.float32(np.inf), 0 * origin, covariance, np.float32(1))
+        return jax.lax.fori_loop(0, _CHEAP_STEPS, step, first)[0]
+
+    with jax.default_matmul_precision("highest"):
+        return start + (jax.vmap(approach)(weights) - origin)
+
+
+def find_modes(
+    expand: Callable[[Array, Array], Expansion],
+    weights: Array,
+    count: Array,
+    starts: Array,
+    most_steps: Array,
+    lanes: int,
+) -> Mode:
+    """Minimise `expand(θ, own weights)` for the first `count` of weights[problem, row].
+
+    So many `lanes` search in lockstep, and one that ends takes the next problem, so that none waits
+    for the slowest. Searches start near their minimum, so without damping. The last step is taken
+    unchecked, since that squares an error that is already small.
+    """
+    size = starts.shape[1]
+    fresh = _begin(jnp.zeros(size), 0.0, jnp)
+
+    @jax.vmap
+    def advance(search: _Search, own: Array, start: Array) -> tuple[_Search, Mode, Array]:
+        search = search._replace(theta=jnp.where(search.steps == 0, start, search.theta))
+        search = _improve(lambda x: expand(x, own), own.sum(), _LAST_STEP, jnp, search)
+        ended = ~_goes_on(search, most_steps)
+        following = jax.tree.map(functools.partial(jnp.where, ended), fresh, search)
+        return (
+            following,
+            Mode(search.theta + search.step, search.curvature, search.converged),
+            ended,
+        )
+
+    def turn(state: tuple[_Search, Array, Mode]) -> tuple[_Search, Array, Mode]:
+        searches, problems, found = state
+        which = jnp.minimum(problems, count - 1)
+        searches, modes, ended = advance(searches, weights[which], starts[which])
+        found = jax.tree.map(lambda old, new: old.at[problems].set(new, mode="drop"), found, modes)
+        return searches, jnp.where(ended, problems.max() + ended.cumsum(), problems), found
+
+    searches = jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape)), fresh)
+    shape = (len(weights), size)
+    nothing = Mode(jnp.zeros(shape), jnp.zeros((*shape, size)), jnp.zeros(len(weights), bool))
+    first = (searches, jnp.arange(lanes), nothing)
+    return jax.lax.while_loop(lambda state: state[1].min() < count, turn, first)[2]
 
 
 def find_mode_from_host(

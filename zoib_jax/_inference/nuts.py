@@ -17,6 +17,8 @@ from zoib_jax._inference.problem import Padded, linear_predictors, sum_over_rows
 
 SEGMENT = 250  # transitions a call; progress and Ctrl-C are handled between calls
 MAX_TREE_DEPTH = 8
+# A tree ends once it spans between half a turn and a whole one. Seven longer steps would overshoot.
+LONGEST_STEP = 0.85
 _UNKNOWN = np.float32(1e30)
 STATISTICS = ("lp", "energy", "diverging", "n_steps", "acceptance_rate", "step_size")
 
@@ -107,6 +109,16 @@ def _kinetic(inverse_mass: Array, momentum: Array) -> Array:
     return jnp.sum(momentum**2) / 2
 
 
+def _drift(z: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
+    return z + step * momentum, momentum
+
+
+def _turn(z: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
+    """The exact motion in a standard normal."""
+    cos, sin = jnp.cos(step), jnp.sin(step)
+    return cos * z + sin * momentum, cos * momentum - sin * z
+
+
 def advance(density: Density, target: Target, plan: Plan, chain: Chain) -> tuple[Chain, Array]:
     """Make `plan.length` transitions.
 
@@ -116,19 +128,27 @@ def advance(density: Density, target: Target, plan: Plan, chain: Chain) -> tuple
     dtype, size, dense = chain.z.dtype, len(chain.z), len(target.centre)
     _, update_averaging = hmc_util.dual_averaging()
 
+    # Split HMC (Shahbaba and others, 2014): if the motion takes care of the gradient's normal part,
+    # steps can be twice as long. Random effects are too far from normal, and would diverge.
+    move, normal = (_drift, 0) if target.levels else (_turn, 1)
+
     def leapfrog(step: Array, inverse_mass: Array, state: Any) -> Any:
         z, momentum, _, gradient = state
-        half = momentum - step / 2 * gradient
-        z = z + step * half
+        z, half = move(z, momentum - step / 2 * (gradient - normal * z), step)
         value, gradient = density(target, z)
-        return hmc_util.IntegratorState(z, half - step / 2 * gradient, value, gradient)
+        momentum = half - step / 2 * (gradient - normal * z)
+        return hmc_util.IntegratorState(z, momentum, value, gradient)
 
     def transition(index: Array, carry: Any) -> Any:
         chain, trace = carry
         moving = chain.potential < _UNKNOWN
         momentum_key, tree_key = jax.random.split(branching_key(chain.key))
         momentum = jax.random.normal(momentum_key, (size,), dtype)
-        step = jnp.exp(jnp.where(plan.adapting, chain.averaging[0], chain.averaging[1]))
+        adapted = jnp.exp(jnp.where(plan.adapting, chain.averaging[0], chain.averaging[1]))
+        step = jnp.minimum(adapted, LONGEST_STEP)
+        # Only a posterior close to the standard normal allows such turns. Three of them reach
+        # points unrelated to the start; more lead to its mirror image, which teaches no spread.
+        depth = jnp.where(normal * adapted > LONGEST_STEP, 2, MAX_TREE_DEPTH)
         tree = hmc_util.build_tree(
             leapfrog,
             _kinetic,
@@ -136,7 +156,7 @@ def advance(density: Density, target: Target, plan: Plan, chain: Chain) -> tuple
             jnp.ones(size, dtype),
             step * moving,
             tree_key,
-            max_tree_depth=(jnp.where(moving, MAX_TREE_DEPTH, 1), MAX_TREE_DEPTH),
+            max_tree_depth=(jnp.where(moving, depth, 1), MAX_TREE_DEPTH),
         )
         accepted = tree.sum_accept_probs / tree.num_proposals
         averaging = jax.tree.map(

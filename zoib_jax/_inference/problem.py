@@ -14,6 +14,7 @@ from zoib_jax._base.sizes import padded_columns, padded_rows
 from zoib_jax._families.base import RowLikelihood
 
 _TILE_ROWS = 2048  # of a few dozen columns, these stay in a core's cache
+_UNTILED_ROWS = 8 * _TILE_ROWS
 _IDLE_ROWS = 1500
 
 
@@ -89,12 +90,14 @@ class Padded(NamedTuple):
     weights: Array
 
 
-def shared_widths(regressions: Sequence[Regression]) -> list[list[int]]:
+def shared_widths(
+    regressions: Sequence[Regression], rounded: Callable[[int], int] = padded_columns
+) -> list[list[int]]:
     """Widths to pad to, so that near-equal blocks of one kind compile once."""
     return [
         np.max(
             [
-                list(map(padded_columns, other.widths))
+                list(map(rounded, other.widths))
                 for other in regressions
                 if other.log_likelihood == own.log_likelihood
                 and max(abs(np.subtract(other.widths, own.widths))) <= 2
@@ -105,8 +108,22 @@ def shared_widths(regressions: Sequence[Regression]) -> list[list[int]]:
     ]
 
 
+def shared_heights(regressions: Sequence[Regression]) -> list[int]:
+    """Rows to pad to, likewise. Beyond these sizes and gaps, padding costs more than compiling."""
+    heights = [len(regression.rows) for regression in regressions]
+    return [
+        max(
+            height
+            for other, height in zip(regressions, heights, strict=True)
+            if other.log_likelihood == regression.log_likelihood
+            and height <= max(own, min(1.4 * own, _UNTILED_ROWS))
+        )
+        for regression, own in zip(regressions, heights, strict=True)
+    ]
+
+
 def _is_tiled(rows: int) -> bool:
-    return rows > 8 * _TILE_ROWS and on_cpu()
+    return rows > _UNTILED_ROWS and on_cpu()
 
 
 def without_idle_rows(regression: Regression) -> Regression:
@@ -126,10 +143,13 @@ def without_idle_rows(regression: Regression) -> Regression:
     )
 
 
-def pad(regression: Regression, widths: Sequence[int], weights: Any = 1.0) -> Padded:
+def pad(
+    regression: Regression, widths: Sequence[int], weights: Any = 1.0, height: int = 0
+) -> Padded:
     """All rows stay, so the shape does not depend on how many of them inform the block."""
-    count = len(regression.rows)
-    extra = -count % _TILE_ROWS if count > 8 * _TILE_ROWS else padded_rows(count) - count
+    count = max(len(regression.rows), height)
+    size = count + -count % _TILE_ROWS if count > _UNTILED_ROWS else padded_rows(count)
+    extra = size - len(regression.rows)
     by_identity: dict[tuple[int, int], Array] = {}
     for design, width in zip(regression.designs, widths, strict=True):
         if (id(design), width) not in by_identity:
@@ -140,6 +160,12 @@ def pad(regression: Regression, widths: Sequence[int], weights: Any = 1.0) -> Pa
         jax.device_put(np.pad(regression.statistics, [(0, 0), (0, extra)], mode="edge")),
         jax.device_put(np.pad(regression.rows * weights, (0, extra))),
     )
+
+
+def own_columns(regression: Regression, widths: Sequence[int]) -> np.ndarray:
+    """Which of the padded coefficients are the regression's."""
+    pairs = zip(widths, regression.widths, strict=True)
+    return np.concatenate([np.arange(padded) < own for padded, own in pairs])
 
 
 def sum_over_rows(function: Callable[[Any], Any], rows: Any) -> Any:

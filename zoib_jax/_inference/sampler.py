@@ -18,6 +18,7 @@ from zoib_jax._inference.problem import (
     BlockDraws,
     Regression,
     pad,
+    shared_heights,
     shared_widths,
     unpad,
     without_idle_rows,
@@ -168,13 +169,17 @@ def sample_blocks(
     regressions: Sequence[Regression], settings: Settings, show: bool | None, purpose: str
 ) -> list[BlockDraws]:
     """Posterior draws of each block under independent Normal(0, prior_scale²) priors."""
-    widths = shared_widths(regressions)
+    regressions = list(map(without_idle_rows, regressions))
+    widths, heights = shared_widths(regressions), shared_heights(regressions)
     steps = settings.chains * (settings.warmup + settings.draws + 2)
     first = settings.target_accept or _ACCEPTANCE_LADDER[0]
 
     def sample(index: int) -> BlockDraws:
-        regression = without_idle_rows(regressions[index])
-        likelihood, data = regression.log_likelihood, pad(regression, widths[index])
+        regression = regressions[index]
+        likelihood, data = (
+            regression.log_likelihood,
+            pad(regression, widths[index], height=heights[index]),
+        )
         whitened = (
             whiten_with_groups(
                 likelihood, data, regression.groupings, settings.prior_scale, progress

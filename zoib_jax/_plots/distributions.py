@@ -161,6 +161,10 @@ def replicated_shares(panels: Sequence[Panel]) -> Figure:
             edges = (np.arange(counts.min(), counts.max() + step + 1, step) - 0.5) / size
             ax.hist(values[1:], edges, color=colour, edgecolor="white", linewidth=0.4)
             ax.axvline(values[0], color=style.INK, linestyle="--", label="observed")
+            # A margin of some rows keeps a lone bar narrow, and the ticks between 0% and 100%.
+            margin = max(step, 4)
+            first, last = np.clip([counts.min() - margin, counts.max() + margin], 0, size)
+            ax.set_xlim((first - 0.5) / size, (last + 0.5) / size)
             ax.xaxis.set_major_locator(MaxNLocator(4))
             ax.xaxis.set_major_formatter(PercentFormatter(1))
             style.name_axes(

@@ -2,8 +2,9 @@
 
 import io
 import textwrap
-from typing import Any
+from typing import Any, NamedTuple
 
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from zoib_jax._plots.fonts import add_fallbacks
@@ -13,6 +14,7 @@ BLUE, ORANGE, GREEN, VERMILION, GREY, INK = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#B0B0B0", "#222222",
 )  # fmt: skip
 CYCLE = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", VERMILION)
+_METADATA = {"png": {"Software": None}}
 
 
 class _NotebookFigure(Figure):
@@ -23,13 +25,30 @@ class _NotebookFigure(Figure):
         super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
-        return png(self, 100)
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=100, metadata=_METADATA["png"])
+        return buffer.getvalue()
 
 
-def png(figure: Figure, dpi: int) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
-    return buffer.getvalue()
+class Picture(NamedTuple):
+    files: dict[str, bytes]  # by format
+    inches: tuple[float, float]
+
+
+def picture(figure: Figure, dpi: int, *formats: str) -> Picture:
+    """The figure as files. Its layout is worked out once for them all, and stays fixed after."""
+    if layout := figure.get_layout_engine():
+        add_fallbacks(figure)
+        figure.set_dpi(dpi)
+        layout.execute(figure)
+        with rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+            figure.set_layout_engine(None)
+    files = {}
+    for kind in formats:
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=_METADATA.get(kind))
+        files[kind] = buffer.getvalue()
+    return Picture(files, tuple(figure.get_size_inches()))
 
 
 def literal(text: str, width: int = 70) -> str:

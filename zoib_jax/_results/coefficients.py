@@ -102,7 +102,6 @@ class Diagnostics(Readable):
         self._has_chains = bool(posterior.statistics) or inference == "chains"
         self._values = in_user_units(study, posterior.coefficients, posterior.groups)
         self._table = self._convergence()
-        # A coefficient that is fixed has no chain to judge.
         by_part = np.split(self._values, len(study.parts))
         self._sampled = self._table[np.all([np.ptp(x, axis=(0, 1)) > 0 for x in by_part], axis=0)]
         self.max_rhat = float(self._sampled["rhat"].max(skipna=False))
@@ -121,9 +120,11 @@ class Diagnostics(Readable):
         tables = []
         # Chains of different imputations have different targets, so they are judged apart.
         for part in np.split(self._values, len(self._study.parts)):
-            groups = np.array_split(np.moveaxis(part, -1, 0).copy(), -(-len(index) // 32))
+            varying = np.ptp(part, axis=(0, 1)) != 0  # one that is fixed has no chain to judge
+            draws = np.moveaxis(part, -1, 0)[varying]
+            found = in_threads(convergence, np.array_split(draws, 1 + len(draws) // 16))
             tables.append(
-                pd.concat(map(pd.DataFrame, in_threads(convergence, groups))).set_axis(index)
+                pd.concat(map(pd.DataFrame, found)).set_axis(index[varying]).reindex(index)
             )
         table = sum(tables[1:], tables[0])
         return table.assign(rhat=np.max([part["rhat"] for part in tables], axis=0))
