@@ -256,7 +256,10 @@ class GFormula:
         """`effects` as the obvious JAX program: float32, one vmap, TFP for every value."""
         import jax
         import jax.numpy as jnp
-        from tensorflow_probability.substrates.jax.math import betaincinv
+
+        from zoib_jax._beta.inverse import import_tfp
+
+        betaincinv = import_tfp("jax")
 
         def one(draw, key):
             weights_key, rank_key = jax.random.split(key)

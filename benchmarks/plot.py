@@ -18,6 +18,8 @@ NAMES = {
     "logit sensitivity, 41 values": "Logit sensitivity, against SciPy",
     "effects(K=2), vmapped TFP": "effects(K=2), against vmapped TFP",
     "Gaussian fit and effects, statsmodels": "Gaussian model, against statsmodels",
+    "Gaussian fit and effects, R": "Gaussian model, against R's mediation",
+    "Probit fit and effects, R": "Probit model, against R's mediation",
     "new process to table": "New process to table, against NumPyro and SciPy",
 }
 
@@ -25,7 +27,7 @@ if __name__ == "__main__":
     files = sorted(
         Path(sys.argv[1] if sys.argv[1:] else HERE / "output").glob("python-*/ratios.json")
     )
-    figure, (ax,) = style.panels(1, 1, (8.5, 4))
+    figure, (ax,) = style.panels(1, 1, (8.5, 4.6))
     for k, file in enumerate(files):
         ratios = json.loads(file.read_text())
         rows = np.arange(len(NAMES)) + (k - (len(files) - 1) / 2) * 0.3

@@ -2,15 +2,18 @@
 
     python benchmarks/release.py [JOB ...] [--commit b8d5ae3] [--rounds 3]
 
-The two versions take turns, each in a process that stays alive, so all but the jobs about
-compilation are timed warm. Jobs use only what that commit already had.
+The two versions take turns, each in a process that has already fitted JOBS II. Every round has
+new processes, and figures are medians over rounds. Jobs use only what that commit already had.
 """
 
 import argparse
+import compileall
+import contextlib
 import io
 import itertools
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -30,14 +33,14 @@ ROOT = Path(__file__).resolve().parent.parent
 class Jobs:
     """Each returns a result whose estimates are compared, or that and a measure of work done."""
 
-    def __init__(self):
+    def __init__(self, number):
         import zoib_jax as zj
 
         self.zj, self.data = zj, zj.datasets.jobs()
         self.model = {"treatment": "treat", "covariates": COVARIATES, **self.families(zj.ZOIB)}
         self.first = zj.fit(self.data, **self.model)
         self.first.effects()
-        self.seeds = itertools.count(1)
+        self.seeds = itertools.count(1 + 100 * number)
 
     def families(self, kind):
         return {"mediator": kind("job_seek", (1, 5)), "outcome": kind("depress2", (1, 5))}
@@ -109,9 +112,9 @@ WARM = (
 COLD = "fewer_rows fewer_covariates nine_thousand_rows out_folder".split()
 
 
-def serve():
+def serve(number):
     warnings.simplefilter("ignore")
-    jobs = Jobs()
+    jobs = Jobs(number)
     print("ready", flush=True)
     for name in sys.stdin:
         start = time.perf_counter()
@@ -131,43 +134,53 @@ def ask(server, name):
     return json.loads(server.stdout.readline())
 
 
-def compare(names, commit, rounds):
-    with tempfile.TemporaryDirectory() as earlier:
+@contextlib.contextmanager
+def trees(commit):
+    """Folders with that commit's package and with ours, compiled as an installer would."""
+    with tempfile.TemporaryDirectory() as earlier, tempfile.TemporaryDirectory() as ours:
         archive = subprocess.check_output(["git", "archive", commit, "zoib_jax"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(earlier, filter="data")
-        plain = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        servers = [
-            subprocess.Popen(
-                [sys.executable, __file__, "--serve"],
-                env=plain | {"PYTHONPATH": str(path)},
-                **pipes,
-            )
-            for path in (earlier, ROOT)
-        ]
-        with servers[0], servers[1]:
-            assert [server.stdout.readline() for server in servers] == ["ready\n"] * 2
-            rows = {}
-            for name in names:
-                count = 1 + rounds if name in WARM else rounds if name == "out_folder" else 1
-                runs = [[ask(server, name) for server in servers] for _ in range(count)][
-                    name in WARM :
-                ]
-                then, now = np.median([[run["seconds"] for run in pair] for pair in runs], axis=0)
-                old, new = runs[-1]
-                gaps = np.abs(np.subtract(old["estimate"], new["estimate"])) / np.maximum(
-                    old["sd"], 1e-9
-                )
-                rows[name] = [
-                    then,
-                    now,
-                    then / now,
-                    gaps.max(),
-                    np.median(np.divide(new["sd"], old["sd"])),
-                ]
-                print(name, np.round(rows[name], 2), file=sys.stderr, flush=True)
-    return pd.DataFrame(rows, ["then s", "now s", "ratio", "largest gap, SD", "ratio of SDs"]).T
+        # That commit's report looks up the version of TFP under its nightly name alone.
+        (nightly := Path(earlier, "tfp_nightly-0.dist-info")).mkdir()
+        (nightly / "METADATA").write_text("Name: tfp-nightly\nVersion: 0\n")
+        shutil.copytree(ROOT / "zoib_jax", Path(ours, "zoib_jax"))
+        for folder in (earlier, ours):
+            compileall.compile_dir(folder, quiet=1)
+        yield earlier, ours
+
+
+def one_round(names, folders, number):
+    """Each job's answers from both versions."""
+    plain = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    command = [sys.executable, __file__, "--serve", str(number)]
+    servers = [subprocess.Popen(command, env=plain | {"PYTHONPATH": x}, **pipes) for x in folders]
+    with servers[0], servers[1]:
+        assert [server.stdout.readline() for server in servers] == ["ready\n"] * 2
+        for name in names:
+            runs = [[ask(x, name) for x in servers] for _ in range(1 + (name in WARM))]
+            yield name, runs[-1]
+
+
+def compare(names, commit, rounds):
+    rows = []
+    with trees(commit) as folders:
+        for number in range(rounds):
+            for name, (old, new) in one_round(names, folders, number):
+                sd = np.maximum(old["sd"], 1e-9)
+                row = {
+                    "job": name,
+                    "then s": old["seconds"],
+                    "now s": new["seconds"],
+                    "ratio": old["seconds"] / new["seconds"],
+                    "largest gap, SD": max(abs(np.subtract(old["estimate"], new["estimate"])) / sd),
+                    "ratio of SDs": np.median(new["sd"] / sd),
+                }
+                print(name, f"{row['then s']:.2f} {row['now s']:.2f}", file=sys.stderr, flush=True)
+                rows.append(row)
+    by_job = pd.DataFrame(rows).groupby("job", sort=False)
+    return by_job.median().assign(lowest=by_job["ratio"].min(), highest=by_job["ratio"].max())
 
 
 if __name__ == "__main__":
@@ -175,9 +188,9 @@ if __name__ == "__main__":
     parser.add_argument("jobs", nargs="*", default=WARM + COLD)
     parser.add_argument("--commit", default="b8d5ae3")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--serve", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.serve:
-        serve()
+    if options.serve is not None:
+        serve(options.serve)
     else:
         print(compare(options.jobs, options.commit, options.rounds).round(2).to_string())

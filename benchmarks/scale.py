@@ -8,6 +8,7 @@ import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
+import jax
 import numpy as np
 import pandas as pd
 import peers
@@ -15,7 +16,9 @@ from contenders import peak_gigabytes, timed
 from scipy.special import expit
 
 import zoib_jax as zj
-from zoib_jax._inference import sampler
+from zoib_jax._data.regressions import plan
+from zoib_jax._inference.problem import pad
+from zoib_jax._inference.whitening import whiten_at_mode
 
 
 def growing_k(sizes):
@@ -62,48 +65,40 @@ def simulated(n):
     return data.assign(a=a, m=m, y=draw(0.3 * a + m - signal - 0.5))
 
 
+def gaps_to_the_mode(fit):
+    """Draws[chain, draw, coefficient] in SDs from the float64 mode, by the curvature there."""
+    scores = []
+    for response in fit._study.responses:
+        for problem in plan(response, fit._study.parts[0], 10.0).problems:
+            regression, own = problem.regression, fit._posterior.coefficients[response.role]
+            with jax.enable_x64(True):
+                data = pad(regression, regression.widths)
+                target = whiten_at_mode(regression.log_likelihood, data, 10.0).target
+            draws = np.concatenate([own[name] for name in problem.parameters], axis=-1)
+            scores.append((draws - np.asarray(target.centre)) / np.linalg.norm(target.root, axis=1))
+    return np.concatenate(scores, axis=-1)
+
+
 def growing_n(n):
-    """At these sizes the float64 mode and curvature describe the posterior, so they check it."""
+    """At these sizes the mode and its curvature describe the posterior, so they check it."""
     warnings.simplefilter("ignore", zj.AnalysisWarning)
-    whiten, targets = sampler.whiten_at_mode, []
-
-    def record(*arguments):
-        whitened = whiten(*arguments)
-        targets.append(tuple(map(np.asarray, (whitened.target.centre, whitened.target.root))))
-        return whitened
-
-    sampler.whiten_at_mode, sampler.in_threads = record, in_order(sampler.in_threads)
     data = simulated(n)
     model = {"treatment": "a", "mediator": "m", "outcome": "y", "covariates": list(data)[:30]}
     fit_seconds, fit = timed(lambda: zj.fit(data, **model, chains=2, warmup=30, draws=30))
-    effects_seconds, _ = timed(fit.effects)
-
-    scores = []
-    for (centre, root), block in zip(targets, fit._posterior.blocks, strict=True):
-        role, names = block.split(" ", 1)
-        draws = [fit._posterior.coefficients[role][name] for name in names.split(", ")]
-        width = len(centre) // len(draws)
-        centres, sds = (x.reshape(-1, width) for x in (centre, np.linalg.norm(root, axis=1)))
-        scores += [
-            (x - c[: x.shape[-1]]) / s[: x.shape[-1]]
-            for x, c, s in zip(draws, centres, sds, strict=True)
-        ]
-    scores = np.concatenate(scores, axis=-1)
+    # The first call also compiles, builds the designs and tests the total effect.
+    first, effects_seconds = (timed(fit.effects, 2)[0] for _ in range(2))
+    peak = peak_gigabytes()
+    scores = gaps_to_the_mode(fit)
     return {
         "N": n,
         "fit s": fit_seconds,
+        "first effects s": first,
         "effects s": effects_seconds,
-        "peak GB": peak_gigabytes(),
-        "types": "/".join(sorted({str(centre.dtype) for centre, _ in targets})),
+        "peak GB": peak,
         "smallest step": fit._posterior.statistics["step_size"].min(),
         "RMS mean gap, SD": np.sqrt((scores.mean(axis=(0, 1)) ** 2).mean()),
         "SD ratio": scores.std(axis=(0, 1), ddof=1).mean(),
     }
-
-
-def in_order(in_threads):
-    """Blocks one after another at every N, as they run at large N; chains stay parallel."""
-    return lambda job, items, workers: in_threads(job, items, 1 if len(items) == 6 else workers)
 
 
 def alone(function, argument):
@@ -117,7 +112,7 @@ if __name__ == "__main__":
     stop = -1 if parser.parse_args().quick else None
     tables = (
         lambda: alone(growing_k, [10, 100, 1000, 10_000][:stop]),
-        lambda: [alone(growing_n, n) for n in [9_000, 90_000, 1_000_000][:stop]],
+        lambda: [alone(growing_n, n) for n in [9_000, 90_000, 900_000][:stop]],
     )
     for rows in tables:
         print(
