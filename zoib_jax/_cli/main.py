@@ -1,5 +1,6 @@
 """The command's entry point: errors, warnings and exit status."""
 
+import atexit
 import gc
 import os
 import sys
@@ -23,6 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     if arguments is None:  # the process is ours
         gc.set_threshold(1_000_000)  # importing JAX and tracing leave little garbage
+        atexit.register(gc.freeze)  # a last sweep of it would hold up the exit by a second
         os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")  # idle threads sleep, not spin
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
