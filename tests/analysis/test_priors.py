@@ -134,7 +134,7 @@ def test_bad_samples_are_refused(open_top, change, message):
 def test_plain_nuts_agrees_with_fit_and_reaches_every_result(data, tmp_path):
     data = data[data.y < 1]
     model = zj.numpyro_model(data, **worlds.MODEL)
-    options = {"num_chains": 2, "chain_method": "vectorized", "progress_bar": False}
+    options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
     mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=1000, **options)
     mcmc.run(jax.random.key(0))
     ours, theirs = worlds.fit(data), zj.from_samples(model, mcmc)
@@ -148,5 +148,5 @@ def test_plain_nuts_agrees_with_fit_and_reaches_every_result(data, tmp_path):
     again = zj.load(tmp_path / "fit.zoib")
     pd.testing.assert_frame_equal(again.effects().summary(), b)
     assert "own sampler" in again.report()
-    assert again.to_datatree()["sample_stats"]["diverging"].shape == (2, 1000)
+    assert again.to_datatree()["sample_stats"]["diverging"].shape == (4, 1000)
     assert np.isfinite(ours.prior_check(20).summary()["predicted"]).all()

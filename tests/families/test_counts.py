@@ -175,7 +175,7 @@ def test_fits_recover_simulated_effects(mediator, outcome, tmp_path):
         {"mediator": mediator, "outcome": outcome},
     )
     data, truth = zj.simulate(worlds.scenario(coefficients, rows, **families))
-    fit = worlds.fit(data, **families, draws=400)
+    fit = worlds.fit(data, **families)
     worlds.covers(fit.effects(), truth)
     assert abs(truth["delta_0"]) > 3 * fit.effects().summary().loc["delta_0", "sd"]
     assert not fit.check(50).problems
@@ -198,4 +198,4 @@ def test_a_poisson_model_of_counts_that_vary_more_is_said_to_be_too_sure(counts)
     with pytest.warns(
         zj.AnalysisWarning, match="'steps' varies .* times as much.*NegativeBinomial"
     ):
-        worlds.fit(counts, mediator=zj.Poisson("steps"), outcome=zj.Gaussian("score"), draws=250)
+        worlds.fit(counts, mediator=zj.Poisson("steps"), outcome=zj.Gaussian("score"))
