@@ -1,13 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-browser lint examples benchmark
+.PHONY: demo test test-slow test-browser test-latex lint examples benchmark
 
 demo: .venv/examples.installed
 	$(BIN)/zoib-jax demo
 
 test: .venv/dev.installed
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not browser"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not browser and not latex"
 
 test-slow: .venv/dev.installed
 	$(BIN)/pytest -n 2 -m slow
@@ -15,6 +15,9 @@ test-slow: .venv/dev.installed
 # Uses a `chromium` on the path, or else the one that `playwright install chromium` fetched.
 test-browser: .venv/dev.installed
 	$(BIN)/pytest -m browser
+
+test-latex: .venv/dev.installed
+	$(BIN)/pytest -m latex
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

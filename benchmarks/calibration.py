@@ -28,7 +28,7 @@ from scipy import stats
 import zoib_jax as zj
 from zoib_jax._analysis.fit import failed_checks
 from zoib_jax._base.errors import collect_warnings
-from zoib_jax._base.writing import write_atomically
+from zoib_jax._base.files import write_atomically
 from zoib_jax._families.law import Law
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.problem import Regression

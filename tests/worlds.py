@@ -5,10 +5,12 @@ Most tests share one shape of data, because each new shape has to be compiled.
 
 import contextlib
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import integrate, stats
 from scipy.special import expit
 
@@ -193,6 +195,38 @@ def pinned(study):
     }
     settings = Settings("nuts", 1, 16, 0, 10.0, None, 0)
     return zj.Fit(study, Posterior(coefficients, [], []), settings, [], False)
+
+
+def arbitrary(study):
+    """A fit with small random draws, for what needs no true model."""
+    rng, shape = np.random.default_rng(0), (len(study.parts), 32)
+    coefficients = {
+        r.role: {k: rng.normal(0.2, 0.1, (*shape, len(d.columns))) for k, d in r.designs.items()}
+        for r in study.responses
+    }
+    groups = {
+        f.column: {
+            "effects": np.float32(rng.normal(0, 0.1, (*shape, len(f.effects), len(f.levels)))),
+            "root": np.eye(len(f.effects)) * rng.uniform(0.1, 0.2, (*shape, 1, 1)),
+        }
+        for f in study.factors
+    }
+    settings = Settings("samples", 1, 32, 0, 10.0, None, 0)
+    return zj.Fit(study, Posterior(coefficients, [], [], groups=groups), settings, [], False)
+
+
+def kernel_inputs(fit):
+    """All that `effects` hands to its kernel."""
+
+    def stop(*arguments):
+        raise InterruptedError(*arguments[:5])
+
+    with (
+        mock.patch("zoib_jax._effects.engine.map_draws", stop),
+        pytest.raises(InterruptedError) as given,
+    ):
+        fit.effects(2)
+    return given.value.args
 
 
 # A chain of ZOIB, binary and ZOIB mediators. Coefficients of (1, a, x), (1, a, m, x), (1, a, m, b,

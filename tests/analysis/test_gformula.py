@@ -1,5 +1,9 @@
 """Models given as functions."""
 
+import gc
+import pickle
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -156,6 +160,64 @@ def test_the_kernel_s_gradient_through_a_beta_matches_finite_differences():
         indirect = jax.jit(lambda theta: model.kernel(theta, jax.random.key(1))[1])
         steps = [(indirect(theta + h) - indirect(theta - h)) / 2e-5 for h in 1e-5 * np.eye(4)]
         np.testing.assert_allclose(jax.grad(indirect)(theta), steps, rtol=1e-4)
+
+
+def random_features(theta, a, x):
+    frequencies = jax.random.normal(jax.random.key(0), (2, 8))
+    inputs = jnp.column_stack([1 + 0 * x, a + 0 * x])
+    return dist.Normal(jnp.cos(inputs @ frequencies).sum(axis=1) * theta["am"], 0.1)
+
+
+def with_cond(theta, a, x):
+    treated = jax.lax.cond(a == 1, lambda: theta["am"] + 0 * x[:, 0], lambda: jnp.zeros(len(x)))
+    return dist.Normal(treated)
+
+
+def with_scan(theta, a, x):
+    weights = jnp.stack([theta["am"], theta["my"]])
+    last = jax.lax.scan(lambda _, w: (w * x[:, 0], None), jnp.zeros(len(x)), weights)[0]
+    return dist.Normal(last + a * theta["am"])
+
+
+def keyed_by_arm(theta, a, x):
+    return dist.Normal({"mu0": theta["ay"], "mu1": theta["am"]}[f"mu{a}"])
+
+
+def with_a_default(theta, a, x):
+    return dist.Normal({"mu1": theta["am"]}.get(f"mu{a}", theta["ay"]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(
+    "mediator", [random_features, with_cond, with_scan, keyed_by_arm, with_a_default]
+)
+def test_a_function_runs_as_it_does_for_its_author(mediator, x64):
+    with jax.enable_x64(x64):
+        theta, x = jax.tree.map(lambda x: jnp.asarray(x[0]), LINEAR), jnp.asarray(X.to_numpy())
+        gap = float(jnp.mean(mediator(theta, 1, x).mean - mediator(theta, 0, x).mean))
+        model = formula(mediator)
+    assert abs(gap) > 0.1
+    np.testing.assert_allclose(model.effects(2).draws["delta_1"], 0.5 * gap, rtol=1e-4)
+
+
+def test_a_function_s_products_have_full_precision():
+    model = formula(lambda theta, a, x: dist.Normal(x @ theta["am"][None] + a))
+    program = str(
+        jax.make_jaxpr(model.kernel)(jax.tree.map(lambda x: x[0], LINEAR), jax.random.key(0))
+    )
+    assert program.count("dot_general") == program.count("precision=(Precision.HIGHEST") > 0
+
+
+def test_results_pickle_and_the_functions_are_let_go():
+    model = formula(mediator := lambda theta, a, x: dist.Normal(theta["am"] * a))
+    effects, alive = model.effects(), weakref.ref(mediator)
+    copy = pickle.loads(pickle.dumps(effects))
+    assert copy.summary().equals(effects.summary())
+    assert not (copy - effects).draws.any(axis=None)
+    del model, mediator, effects
+    gc.collect()
+    assert alive() is None
 
 
 def column(theta, a, x):

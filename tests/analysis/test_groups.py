@@ -113,7 +113,7 @@ def test_groups_reach_the_mean_and_the_bounds_that_rows_are_at(data):
     ]
     plans = worlds.pinned(study)._evaluator.plans
     sampled = zj._data.blocks.sampled_effects(study.factors[0], plans)
-    assert ("outcome", "gamma") not in sampled
+    assert ("outcome", "gamma") not in [cohort[:2] for cohort in sampled]
     assert len(sampled) == 5
 
 
@@ -125,7 +125,7 @@ def test_groups_reach_the_mean_and_the_bounds_that_rows_are_at(data):
         ({}, {"covariates": ["g"]}, "'g' is a grouping column, and so cannot also be a covariate"),
         ({"x": grouped().g % 7}, {"outcome": "y ~ a + m + x + (x | g)"}, "slope cannot vary"),
         ({"m": grouped().g / 40 + 0.1}, {}, "'m' is constant within.*cannot depend on 'a'"),
-        ({}, {"outcome": "y ~ a + m + x + (1 || g)"}, r"Cannot read \(1 \|\| g\)"),
+        ({}, {"outcome": "y ~ a + m + x + (1 | g * x)"}, r"Cannot read the groups of \(1 "),
         ({"h": 0, "k": 0}, {"groups": ["g", "h", "k"]}, "two grouping columns"),
         ({}, {"inference": "bootstrap"}, "use cluster= instead"),
         ({}, {"groups": None, "cluster": "g"}, "use groups="),

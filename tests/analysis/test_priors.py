@@ -101,7 +101,10 @@ def open_top(data):
 @pytest.mark.parametrize("latent", [True, False])
 def test_a_dict_of_samples_makes_a_fit_that_claims_no_convergence(open_top, latent, tmp_path):
     model, samples = open_top
-    fit = zj.from_samples(model, {k: v for k, v in samples.items() if k.endswith("ised") == latent})
+    with pytest.warns(zj.AnalysisWarning, match="independent"):  # as draws from the prior are
+        fit = zj.from_samples(
+            model, {k: v for k, v in samples.items() if k.endswith("ised") == latent}
+        )
     draws = fit.coefficients().draws["outcome"]
     np.testing.assert_allclose(draws["mu"], samples["outcome_mu"], atol=1e-5)
     assert (draws["gamma"] == [-50, 0, 0, 0]).all(axis=None)
@@ -150,3 +153,19 @@ def test_plain_nuts_agrees_with_fit_and_reaches_every_result(data, tmp_path):
     assert "own sampler" in again.report()
     assert again.to_datatree()["sample_stats"]["diverging"].shape == (4, 1000)
     assert np.isfinite(ours.prior_check(20).summary()["predicted"]).all()
+
+
+@pytest.mark.parametrize("groups", [None, "g"])
+def test_mean_field_draws_get_a_warning_and_correlated_ones_do_not(data, groups):
+    data, rng = data.assign(g=data.index // 20), np.random.default_rng(0)
+    model = zj.numpyro_model(data, **worlds.MODEL | NORMAL, groups=groups)
+    sites = Predictive(model, num_samples=500)(jax.random.key(0))
+    independent = {k: rng.normal(0.5, 0.05, x.shape) for k, x in sites.items()}
+    with pytest.warns(zj.AnalysisWarning, match="mean-field.*too short"):
+        zj.from_samples(model, independent)
+    x = model.study.outcome.designs["mu"].factual
+    exact = rng.multivariate_normal(np.zeros(4), np.linalg.inv(x.T @ x), 500)
+    said = worlds.caught(
+        lambda: zj.from_samples(model, independent | {"outcome_mu_standardised": exact})
+    )[1]
+    assert not said

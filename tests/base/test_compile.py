@@ -38,8 +38,10 @@ def test_a_compiler_option_that_xla_dropped_is_no_error():
 
 def test_a_few_rows_or_a_covariate_fewer_compile_nothing(data, fit):
     fit.effects()
-    compiled = [len(p._chosen) for p in (sampler._advance, driver._on_one_device)]
+    compiled = [len(p._chosen) for p in (sampler._advance, driver.SHARED_PROGRAMS.on_one_device)]
     worlds.fit(
         data[15:], outcome=zj.ZOIB("y ~ a + m"), covariates=[], mediator="m ~ a + x"
     ).effects()
-    assert compiled == [len(p._chosen) for p in (sampler._advance, driver._on_one_device)]
+    assert compiled == [
+        len(p._chosen) for p in (sampler._advance, driver.SHARED_PROGRAMS.on_one_device)
+    ]

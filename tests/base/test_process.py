@@ -87,7 +87,7 @@ used, call = set(), Program.__call__
 def watched(program, *arguments):
     result = call(program, *arguments)
     used.update(device.id for leaf in jax.tree.leaves(result) for device in leaf.devices())
-    assert set(program._chosen.values()) == {program._portable}
+    assert not any(tuned for _, tuned, *_ in program._chosen)
     return result
 Program.__call__ = watched
 with jax.default_device(jax.devices()[1]):
@@ -119,7 +119,7 @@ print(*used, total)
 def test_the_switch_turns_off_the_tuned_options(monkeypatch):
     program = Program(lambda factor, x: factor * x, one_kernel=True)
     monkeypatch.setenv(PLAIN_SWITCH, "1")
-    monkeypatch.setattr(program, "_tuned", None)
+    monkeypatch.setattr("zoib_jax._base.compile._jit_as_one_kernel", None)
     assert float(program(2, np.float32(3))) == 6
 
 
@@ -217,13 +217,13 @@ def test_a_constant_that_never_ends_is_refused(data):
 def test_chunks_count_the_quantiles(monkeypatch):
     """The memory assumed for a draw covers what XLA plans to use."""
 
-    def measure(kernel, model, pieces, draws, arguments, assumed, progress):
+    def measure(kernel, model, pieces, draws, arguments, budget, *_):
         with jax.enable_x64(True):
             lowered = jax.jit(driver.over_chunk, static_argnums=0).lower(
                 (kernel, model), pieces[0], draws, arguments
             )
         memory = lowered.compile().memory_analysis()
-        assert (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 16 < assumed
+        assert (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 16 < budget.bytes
         raise StopIteration
 
     monkeypatch.setattr(engine, "map_draws", measure)

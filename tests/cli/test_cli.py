@@ -256,3 +256,17 @@ def test_several_mediators_priors_subgroups_and_power_are_reached(tmp_path, caps
     assert main([*start, *line.format("post-treatment").split(), *more.split()]) == 0
     assert "| Through Worry |" in (printed := capsys.readouterr().out)
     assert "Power of the 95% interval" in printed
+
+
+@pytest.mark.skipif(not pathlib.Path("/dev/full").exists(), reason="needs a device that is full")
+@pytest.mark.slow
+def test_a_full_standard_output_is_an_error_that_loses_nothing(fit, tmp_path):
+    fit.save(tmp_path / "fit.zoib")
+    command = [sys.executable, "-m", "zoib_jax", "report", "fit.zoib", "--out", "results"]
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(command, cwd=tmp_path, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert done.returncode == 2
+    assert done.stderr.splitlines()[-1].startswith(
+        "zoib-jax: error: Cannot print the results: No space"
+    )
+    assert (tmp_path / "results" / "report.html").exists()

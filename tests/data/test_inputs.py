@@ -182,7 +182,8 @@ def test_any_column_names(data, names):
         data.set_axis(names, axis=1), treatment=a, mediator=m, outcome=y, covariates=[x]
     )
     assert_same_model(study, worlds.study(data))
-    assert study.outcome.designs["mu"].columns == ["Intercept", a, m, x]
+    terms = ["`Intercept`" if name == "Intercept" else name for name in (a, m, x)]
+    assert study.outcome.designs["mu"].columns == ["Intercept", *terms]
 
 
 def test_awkward_names_in_formulas(data):

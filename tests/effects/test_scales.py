@@ -120,3 +120,13 @@ def test_stratified_replicates_are_unbiased_and_their_error_is_honest(K):
     # With pinned coefficients, all of the spread is noise. Its SD is known to within 5%.
     np.testing.assert_allclose(table["mcse_simulation"] * np.sqrt(512), table["sd"], rtol=0.2)
     assert (plain.draws.var() / result.draws.var()).min() > (30 if K == 100 else 1.3)
+
+
+@pytest.mark.slow
+def test_standardised_effects_use_the_weighted_sd(data):
+    data = data.assign(y=data.y + 4 * (data.x > 0), w=np.where(data.x > 0, 1, 9))
+    normal = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "covariates": []}
+    with worlds.unwarned():
+        fit = worlds.fit(data, **normal, inference="bootstrap", weights="w", draws=20)
+        ratios = fit.effects(2).draws / fit.effects(2, scale="standardised").draws
+    np.testing.assert_allclose(ratios, np.repeat(data.y, data.w).std(), rtol=2e-3)

@@ -156,10 +156,13 @@ def test_quantiles(chain):
 @pytest.mark.slow
 def test_sensitivity_shifts_by_the_gap_in_one_mediator(chain, scale, number):
     z, rho, lam = stats.norm.ppf(RANKS[:6]), 0.6, -0.2 if scale == "linear" else 2.0
-    both = [draw_chain([0] * 3), draw_chain([1] * 3, stats.norm.cdf(rho * z[:3] + 0.8 * z[3:]))]
+    partner = np.array(RANKS[:3])
+    partner[number] = stats.norm.cdf(rho * z[number] + 0.8 * z[3])
 
     def cell(a, b):
-        r, shift = outcome(a, *both[b]).mean, lam * (both[a][number] - both[b][number])
+        as_set, left_alone = draw_chain([b] * 3), draw_chain([b] * number + [a, a], partner)
+        r = outcome(a, *as_set).mean
+        shift = lam * (left_alone[number] - as_set[number]) * (a != b)
         return np.mean(r + shift if scale == "linear" else expit(logit(r) + shift))
 
     found = chain.sensitivity(scale, lam, rho, mediator="mbw"[number], K=40, newdata=NEW)

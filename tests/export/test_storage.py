@@ -4,16 +4,19 @@ import io
 import json
 import operator
 import pathlib
+import re
 import zipfile
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 import worlds
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import zoib_jax as zj
+from zoib_jax._data import formulas
 
 SAVED = pathlib.Path(__file__).parents[1] / "saved"
 
@@ -29,19 +32,123 @@ def test_a_saved_fit_is_whole(fit, tmp_path):
 
 
 @pytest.mark.parametrize("name", sorted(file.stem for file in SAVED.glob("*.zoib")))
-def test_released_files_still_open(name):
+def test_released_files_still_open(name, tmp_path):
     """These files and their answers are never regenerated."""
-    fit, expected = (
-        zj.load(SAVED / f"{name}.zoib"),
-        json.loads((SAVED / f"{name}.json").read_text()),
-    )
+    fit, cautions = worlds.caught(lambda: zj.load(SAVED / f"{name}.zoib"))
+    expected = json.loads((SAVED / f"{name}.json").read_text())
+    assert ("does not adjust for 't'" in cautions) == (name == "version-2-exposure")
     assert [fit.control, fit.treated, len(fit.data)] == expected["study"]
     np.testing.assert_allclose(
         fit.coefficients().summary()["estimate"], expected["coefficients"], rtol=1e-8
     )
+    terms = fit.coefficients().summary().index.get_level_values("term")
+    assert list(terms) == expected.get("terms", list(terms))
     with worlds.unwarned():
         effects = (fit.interventional_effects if "several" in name else fit.effects)(K=2)
+        fit.save(tmp_path / "again.zoib")
+        assert (
+            zj.load(tmp_path / "again.zoib").coefficients().draws.equals(fit.coefficients().draws)
+        )
     np.testing.assert_allclose(effects.summary()["estimate"], expected["effects"], rtol=1e-3)
+
+
+def test_the_released_files_hold_every_function_that_a_formula_may_use():
+    for version in (1, 2, 3):
+        files = SAVED.glob(f"version-{version}-*.zoib")
+        text = "".join(zipfile.ZipFile(file).read("fit.json").decode() for file in files)
+        for name in (*formulas._FUNCTIONS, *(f".{method}" for method in formulas._METHODS)):
+            assert re.search(rf"{re.escape(name)}[()]", text), (version, name)
+
+
+def test_a_format_1_spline_can_be_fitted_again_as_it_was():
+    study = zj.load(SAVED / "version-1-splines.zoib")._study
+    again = worlds.study(
+        study.frame,
+        covariates=[],
+        mediator=study.specification.mediator,
+        outcome=study.specification.outcome,
+    )
+    for then, now in zip(study.designs, again.designs, strict=True):
+        np.testing.assert_array_equal(then.factual, now.factual)
+
+
+@functools.cache
+def varied_table():
+    rng, n = np.random.default_rng(0), 240
+    table = worlds.standard_data(n).assign(
+        z=np.where(np.arange(n) == 5, np.nan, rng.normal(size=n)),
+        text=rng.choice(["p", "q", "é"], n),
+        flag=rng.random(n) < 0.5,
+        day=pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(3, size=n), "D"),
+        time=rng.uniform(1, 3, n),
+        count=rng.poisson(3, n),
+        item=pd.Categorical(
+            rng.choice(["low", "mid", "top"], n), ["low", "mid", "high", "top"], True
+        ),
+        school=10**13 + np.arange(n) // 24,
+        room=np.arange(n) // 6 % 4,
+    )
+    table["score"] = (rng.normal(size=10))[np.arange(n) // 24]
+    return table.set_axis([f"row {k}" for k in range(n)])
+
+
+@st.composite
+def specifications(draw):
+    def some(*options):
+        return draw(st.lists(st.sampled_from(options), max_size=3, unique=True))
+
+    def one(*options):
+        return draw(st.sampled_from(options))
+
+    def formula(column, *needed):
+        terms = some("x", "z", "text", "flag", "day", "a:x", "cr(x, df=3)", "C(room)", "time**2")
+        random = one(
+            [],
+            [],
+            ["(1 | school)"],
+            ["(1 + x || school)"],
+            ["(0 + x | school)"],
+            ["(1 | school/room)"],
+        )
+        return one(column, f"{column} ~ {' + '.join([*needed, *terms, *random])}")
+
+    column, family = one(
+        ("m", zj.Gaussian),
+        ("m", functools.partial(zj.ZOIB, alpha="~ 1", gamma="~ 1", mu="~ a", phi="~ 1")),
+        ("m", functools.partial(zj.Tobit, bounds=(0, None))),
+        ("count", functools.partial(zj.Poisson, exposure="time")),
+        ("item", zj.Ordinal),
+        ("score", zj.Gaussian),
+    )
+    return {
+        "mediator": family(formula(column, "a")),
+        "outcome": zj.Gaussian(formula("y", "a", column)),
+        "covariates": some("x", "z", "text", "flag", "day", "time"),
+        "heterogeneous": one(False, False, True),
+        "groups": one(None, None, "school"),
+    }
+
+
+@pytest.mark.slow
+@settings(max_examples=150)
+@given(specifications(), st.integers(1, 2), st.sampled_from([(0, 1), (False, True), ("no", "yes")]))
+def test_whatever_fit_accepts_load_gives_back(tmp_path_factory, model, imputations, arms):
+    """Effects follow from the draws and from what the kernels are given, so none is compiled."""
+    table, file = varied_table(), tmp_path_factory.getbasetemp() / "any.zoib"
+    table = table.assign(a=table.a.map(dict(enumerate(arms))))
+    with worlds.unwarned():
+        try:
+            fit = worlds.arbitrary(worlds.study([table] * imputations, **model))
+        except zj.InputError:
+            assume(False)
+        fit.save(file)
+        again = zj.load(file)
+        assert repr(again) == repr(fit)
+        pd.testing.assert_frame_equal(again.coefficients().draws, fit.coefficients().draws)
+        ours, theirs = (jax.tree.flatten(worlds.kernel_inputs(own)) for own in (fit, again))
+    assert ours[1] == theirs[1]
+    for left, right in zip(ours[0], theirs[0], strict=True):
+        np.testing.assert_array_equal(left, right)
 
 
 def edited(tmp_path, edit, name="version-1-nuts"):
@@ -172,7 +279,8 @@ def test_an_altered_file_is_refused_or_works(tmp_path_factory, name, data):
             del owner[last]
 
     try:
-        fit = zj.load(edited(tmp_path_factory.getbasetemp(), alter, name))
+        with worlds.unwarned():
+            fit = zj.load(edited(tmp_path_factory.getbasetemp(), alter, name))
     except zj.InputError:
         return
     assert "Rows: " in repr(fit)

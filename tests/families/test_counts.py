@@ -13,6 +13,7 @@ from scipy.special import expit, logit
 from statsmodels.discrete.count_model import ZeroInflatedPoisson
 
 import zoib_jax as zj
+from zoib_jax._gformula import driver
 
 RANKS = np.r_[1e-7, 1e-4, np.linspace(0.003, 0.997, 60), 1 - 1e-4, 1 - 1e-7]
 _icdf = jax.jit(lambda family, eta, u: family.icdf(eta, u), static_argnums=0)
@@ -79,7 +80,7 @@ def test_modes_match_statsmodels(counts):
     x, options = sm.add_constant(counts[["a", "x"]]), {"method": "newton", "disp": 0}
     alpha, *beta = ZeroInflatedPoisson(counts.visits, x, exposure=counts.days).fit(**options).params
     np.testing.assert_allclose(found["mediator"], [*beta, 1, alpha], atol=1e-4)
-    x = sm.add_constant(counts[["a", "visits", "x"]])
+    x = sm.add_constant(counts[["a", "visits", "x", "days"]])
     *beta, spread = sm.NegativeBinomial(counts.steps, x).fit(**options).params
     np.testing.assert_allclose(found["outcome"], [*beta, -np.log(spread)], atol=1e-4)
 
@@ -190,7 +191,7 @@ def test_counts_must_be_whole_and_a_sum_score_is_pointed_to_its_family(counts):
         worlds.study(counts, **model)
     with pytest.raises(zj.InputError, match="Poisson needs whole steps from 0, but 'days' holds"):
         worlds.study(counts, **model | {"mediator": zj.Poisson("days")})
-    with pytest.raises(zj.InputError, match=r"np.log\(visits\) is infinite"), worlds.unwarned():
+    with pytest.raises(zj.InputError, match="exposure 'visits' is 0 in rows"), worlds.unwarned():
         worlds.study(counts, **model | {"mediator": zj.Poisson("steps", exposure="visits")})
 
 
@@ -199,3 +200,74 @@ def test_a_poisson_model_of_counts_that_vary_more_is_said_to_be_too_sure(counts)
         zj.AnalysisWarning, match="'steps' varies .* times as much.*NegativeBinomial"
     ):
         worlds.fit(counts, mediator=zj.Poisson("steps"), outcome=zj.Gaussian("score"))
+
+
+@pytest.mark.parametrize("mu", [0.003, 0.4, 0.9])
+@pytest.mark.parametrize("phi", [0.3, 6.0, 1e3, 1e7])
+def test_a_wide_beta_binomial_strides_to_the_exact_inverse(mu, phi):
+    size, ranks = 200_000, RANKS[1:-1]
+    found = icdf(zj.BetaBinomial("y", (0, size)), mu=logit(mu), phi=np.log(phi))[1:-1].astype(int)
+    below = np.r_[
+        0, stats.betabinom.pmf(np.arange(size + 1), size, mu * phi, (1 - mu) * phi).cumsum()
+    ]
+    np.testing.assert_array_less(below[found], ranks + 1e-8)
+    np.testing.assert_array_less(ranks - 1e-8, below[found + 1])
+
+
+@pytest.mark.slow
+def test_a_slow_inverse_gets_short_calls_so_that_ctrl_c_is_heard(monkeypatch):
+    def measure(static, shared, draws, arguments, used):
+        replicates = np.ptp(np.asarray(shared.piece)[1])
+        raise InterruptedError(
+            int(used) * draws.resampled.shape[1] * replicates * shared.weights.size
+        )
+
+    monkeypatch.setattr(driver.SHARED_PROGRAMS, "on_one_device", measure)
+    wide = zj.BetaBinomial("m", (0, 1_000_000))
+    fit = worlds.known(worlds.scenario({("mediator", "mu", "a"): 1}, mediator=wide), draws=512)
+    with pytest.raises(InterruptedError) as call:
+        fit.effects(100)
+    assert call.value.args[0] < 5000  # rows, each of which takes about 0.3 ms
+
+
+@pytest.fixture(scope="module")
+def exposed():
+    """The exposure affects the outcome, and neither the treatment nor the count does."""
+    rng, data = np.random.default_rng(0), worlds.rows()
+    data["years"] = rng.uniform(0.5, 3, len(data))
+    data["m"] = rng.poisson(data.years * np.exp(1 - 0.5 * data.a))
+    return data.assign(y=data.years + rng.normal(size=len(data)), week=7)
+
+
+@pytest.mark.slow
+def test_a_mediator_s_exposure_confounds_nothing(exposed):
+    model = {"mediator": zj.Poisson("m", exposure="years"), "outcome": zj.Gaussian("y")}
+    worlds.covers(worlds.fit(exposed, **model).effects(), np.zeros(5), sds=2.5)
+
+
+def test_later_models_adjust_for_an_exposure_or_are_warned(exposed):
+    mediator = zj.Poisson("m", exposure="years")
+    study = worlds.study(exposed, mediator=mediator, outcome=zj.Gaussian("y"))
+    assert study.outcome.designs["mu"].columns == ["Intercept", "a", "m", "x", "years"]
+    with pytest.warns(zj.AnalysisWarning, match=r"adjust for 'years'.*'y ~ a \+ m \+ x \+ years'"):
+        worlds.study(exposed, mediator=mediator, outcome=zj.Gaussian("y ~ a + m + x"))
+
+
+@pytest.mark.slow
+def test_a_constant_exposure_only_moves_the_intercept(exposed):
+    exposed = exposed.assign(m=np.random.default_rng(0).poisson(3 + exposed.a))
+    fits = (
+        worlds.fit(exposed, mediator=zj.Poisson("m", exposure=own), outcome=zj.Gaussian("y"))
+        for own in (None, "week")
+    )
+    plain, weekly = (fit.coefficients().summary()["estimate"]["mediator"]["mu"] for fit in fits)
+    np.testing.assert_allclose(weekly, np.r_[plain, 1] - [np.log(7), 0, 0, 0], atol=0.005)
+
+
+@pytest.mark.slow
+def test_a_count_of_groups_is_not_taken_to_vary_more_for_its_many_rows():
+    """Its 30 values have 1.7 times their mean as their variance, which is no sign of a fault."""
+    data = worlds.rows().assign(g=lambda d: d.index // 20, a=lambda d: d.g % 2)
+    data = data.assign(m=np.resize([3, 3, 6, 6, 9, 9, 2, 2, 10, 10], 30)[data.g], y=data.x)
+    model = {"mediator": zj.Poisson("m"), "outcome": zj.Gaussian("y"), "covariates": []}
+    assert "varies" not in worlds.caught(lambda: worlds.fit(data, **model, groups="g"))[1]

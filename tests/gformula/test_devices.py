@@ -104,9 +104,10 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
 
     def lower(program, static, *arrays):
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
-        name = program._portable.__name__
+        name = program._function.__name__
         if (name, static) not in modules:
-            exported = jax.export.export(program._portable, platforms=["cuda"])(static, *shapes)
+            plain = jax.jit(program._function, static_argnums=0)
+            exported = jax.export.export(plain, platforms=["cuda"])(static, *shapes)
             modules[name, static] = exported.mlir_module()
         if name != "over_chunks":
             return call(program, static, *arrays)

@@ -221,7 +221,7 @@ def test_no_kernel_names_a_family():
 @pytest.mark.parametrize("mean", [0, 1e-30, 0.3, 1, 1 + 2**-23])
 def test_a_logit_shift_holds_at_means_on_the_bounds(mean):
     lambdas = np.float32([-50, np.log(2**-23), -1, 0, 1, 50])
-    tile, m = Tile(None, np.ones(1, "f"), ()), np.float32([[0], [0], [1], [1]])
+    tile, m = Tile(None, np.ones(1, "f"), ()), np.float32([[0], [0], [1], [1], [1], [1]])
     with jax.enable_x64(True):
         means = jax.numpy.full((4, 1), mean, "float32")
         found = shifts.logit(tile, lambdas, means, m, typical=0 * means)

@@ -150,7 +150,7 @@ def test_a_seed_repeats_a_fit_and_a_refit_compiles_nothing(data, fit):
 
 def test_a_process_s_first_fit_compiles_the_kernel_that_effects_needs(data, monkeypatch):
     program = Program(driver.over_chunks)
-    monkeypatch.setattr(driver, "_on_one_device", program)
+    monkeypatch.setattr(driver.SHARED_PROGRAMS, "on_one_device", program)
     monkeypatch.setattr(head_start, "_fits", itertools.count())
     first = worlds.fit(data)
     (compiled,) = program._chosen

@@ -1,7 +1,11 @@
 import csv
 import datetime
+import gzip
+import pathlib
+import struct
 import sys
 import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -331,3 +335,86 @@ def test_altered_text_is_read_or_refused(tmp_path_factory, data, edits):
             assert error.__cause__ is None  # noqa: PT017 - the fault was foreseen
         else:
             assert 40 - 3 * len(edits) <= rows <= 40
+
+
+def rds(words, declared):
+    """A data frame with one column of unflagged strings, as R 3.5 and later write it."""
+
+    def integers(*values):
+        return struct.pack(f">{len(values)}i", *values)
+
+    def strings(*texts):
+        return integers(16, len(texts)) + b"".join(integers(9, len(x)) + x for x in texts)
+
+    def attribute(name, value):
+        return integers(0x402, 1, 9 | 64 << 12, len(name)) + name + value
+
+    header = b"X\n" + integers(3, 0x40103, 0x30500, len(declared)) + declared.encode()
+    names = attribute(b"names", strings(b"arm")) + attribute(b"class", strings(b"data.frame"))
+    rows = attribute(b"row.names", integers(13, 2, -(2**31), -len(words)))
+    return header + integers(19 | 0x300, 1) + strings(*words) + names + rows + integers(254)
+
+
+@pytest.mark.parametrize(
+    ("declared", "actual", "word"),
+    [
+        ("CP1251", "cp1251", "Лечение"),
+        ("CP1250", "cp1250", "Łódź"),
+        ("CP936", "gbk", "治疗"),
+        ("ANSI_X3.4-1968", "utf-8", "Łódź"),
+    ],
+)
+def test_r_s_declared_encoding_is_honoured(read, declared, actual, word):
+    assert read(rds([word.encode(actual)], declared), "data.rds") == {"arm": [word]}
+
+
+def test_r_text_that_belies_its_encoding_draws_a_warning(read):
+    content = rds(["Łódź".encode("cp1250")], "UTF-8")
+    with pytest.warns(zj.AnalysisWarning, match="read as Windows-1252, which gives '£ódŸ'"):
+        read(content, "data.rds")
+    assert read(content, "data.rds", encoding="cp1250") == {"arm": ["Łódź"]}
+
+
+def test_text_columns_have_the_type_that_pandas_gives(tmp_path):
+    (tmp_path / "data.csv").write_text("arm,y\ncontrol,1\n,2\nseminar,3\n")
+    (tmp_path / "data.rds").write_bytes(rds([b"control", b"seminar"], "UTF-8"))
+    ours, theirs = (read(tmp_path / "data.csv").arm for read in (zj.read_table, pd.read_csv))
+    pd.testing.assert_series_equal(ours, theirs)
+    assert ((ours == "seminar") * 1).tolist() == [0, 0, 1]
+    assert zj.read_table(tmp_path / "data.rds").arm.dtype == theirs.dtype
+
+
+@pytest.mark.parametrize(
+    ("packing", "catalogue"),
+    [
+        ("", "FORMATS.SAS7BCAT"),
+        (".gz", "formats.sas7bcat"),
+        (".zip", "formats.sas7bcat"),
+        (".zip", "study.sas7bcat"),
+        (".zip", "library/codes.sas7bcat"),
+    ],
+)
+def test_a_sas_catalogue_travels_with_its_data(tmp_path, monkeypatch, packing, catalogue):
+    """No library writes catalogues, so stand-ins for ReadStat show which file it is given."""
+
+    def read_data(_):
+        meta = SimpleNamespace(
+            variable_value_labels={}, variable_to_label={"a": "ARM"}, column_names_to_labels={}
+        )
+        return pd.DataFrame({"a": [0.0, 1.0]}), meta
+
+    def read_catalogue(path):
+        labels = dict(enumerate(pathlib.Path(path).read_text().split()))
+        return None, SimpleNamespace(value_labels={"ARM": labels})
+
+    monkeypatch.setattr(pyreadstat, "read_sas7bdat", read_data)
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", read_catalogue)
+    file = tmp_path / f"study.sas7bdat{packing}"
+    if packing == ".zip":
+        with zipfile.ZipFile(file, "w") as archive:
+            archive.writestr("study.sas7bdat", "")
+            archive.writestr(catalogue, "control seminar")
+    else:
+        file.write_bytes(gzip.compress(b""))
+        (tmp_path / catalogue).write_text("control seminar")
+    assert zj.read_table(file).a.tolist() == ["control", "seminar"]

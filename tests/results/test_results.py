@@ -1,3 +1,4 @@
+import dataclasses
 import html.parser
 import io
 import warnings
@@ -235,3 +236,16 @@ def test_datatree_works_with_arviz(data, fit, arviz):
     )
     with pytest.raises(zj.InputError, match="same values"):
         zj.compare([fit, worlds.fit(data[::-1])])
+
+
+def test_diagnostics_count_the_trees_that_reach_the_greatest_depth(fit):
+    assert fit.diagnostics().deepest_trees == 0
+    assert "depth" not in repr(fit.diagnostics())
+    steps = fit._posterior.statistics["n_steps"].copy()
+    steps[2, 0, :7] = 255
+    posterior = dataclasses.replace(
+        fit._posterior, statistics=fit._posterior.statistics | {"n_steps": steps}
+    )
+    diagnostics = zj.Fit(fit._study, posterior, fit._settings, [], False).diagnostics()
+    assert diagnostics.deepest_trees == 7
+    assert "greatest depth, 8 (mediator mu, phi)" in diagnostics.notes[-1]

@@ -1,6 +1,9 @@
 """Power curves, and studies of other estimands."""
 
+import functools
+
 import numpy as np
+import pandas as pd
 import pytest
 import worlds
 from scipy import stats
@@ -45,3 +48,27 @@ def test_a_study_of_paths():
         {"direct": 0, "via_m": 1, "via_w": 0.4, "tau": 1.4}, abs=1e-5
     )
     np.testing.assert_array_less(table["bias"].abs(), 4.5 * table["bias_se"])
+
+
+def test_a_power_table_counts_rows_and_groups(monkeypatch):
+    @functools.wraps(zj.fit)
+    def refuse(*_, **__):
+        raise zj.InputError("no fit is needed here")
+
+    monkeypatch.setattr("zoib_jax._simulation.replication.fit", refuse)
+    frame = worlds.rows().assign(person=np.arange(600) // 20)
+    world = worlds.scenario(SLOPES, frame, **NORMAL, groups="person")
+    curve, said = worlds.caught(lambda: zj.power_curve(world, [40, 800], 2))
+    assert curve.summary()["groups of person"].xs("tau", level="effect").to_dict() == {
+        40: 2,
+        800: 40,
+    }
+    assert "Groups of person" in curve.to_markdown()
+    assert "n counts rows" in curve.to_markdown()
+    assert said.count("make only") == said.count("40 rows make only 2 groups of 'person'") == 1
+
+
+def test_a_scenario_refuses_stacked_imputations():
+    stacked = pd.concat([worlds.rows().assign(Imputation_=k) for k in (1, 2)])
+    with pytest.raises(zj.InputError, match="stack 2 imputed data sets.*Scenario.from_fit"):
+        worlds.scenario(frame=stacked)

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 from zoib_jax._analysis.fit import Fit, fitted
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.progress import Progress
 from zoib_jax._data.parts import Response
 from zoib_jax._data.study import Study
 from zoib_jax._effects.evaluator import Evaluator
@@ -17,6 +18,8 @@ from zoib_jax._inference.convergence import mean_ess
 from zoib_jax._results.fitted import Fitted
 
 _UNRELIABLE_SHAPE = 0.7
+_FEWEST_DRAWS = 25  # of which a fifth must give a Pareto tail
+_VALUES_A_BLOCK = 2_500_000  # draws × rows; smoothing takes about 75 bytes for each
 
 
 def compare(
@@ -50,6 +53,11 @@ def compare(
             raise InputError(
                 f"{name!r} is a bootstrap or pools imputations, but PSIS-LOO needs the posterior "
                 "of one data set. Refit it with inference='nuts' on one."
+            )
+        if (count := fit.settings.chains * fit.settings.draws) < _FEWEST_DRAWS:
+            raise InputError(
+                f"{name!r} has only {count} draws, and PSIS-LOO needs {_FEWEST_DRAWS}, or better "
+                "thousands. Refit it with more."
             )
         ours, theirs = (_scored(own.study, model) for own in (first, fit))
         if len(ours) != len(theirs):
@@ -92,7 +100,7 @@ def _scored(study: Study, model: str) -> Sequence[Response]:
     earlier = sorted(study.intermediates, key=lambda response: response.column)
     groups = {"both": (*earlier, study.outcome), "mediator": earlier}
     arguments.one_of("model", model, groups | options)
-    return (groups | options)[model]
+    return (options | groups)[model]
 
 
 def _require_comparable(left: Response, right: Response, names: str) -> None:
@@ -104,6 +112,12 @@ def _require_comparable(left: Response, right: Response, names: str) -> None:
             f"{names} were not fitted to the same values of the {left.kind}. Use the same rows, "
             "order and units for both."
         )
+    if (left.counted != right.counted).any():
+        raise InputError(
+            f"{names} cannot be ranked: they score {left.counted.sum()} and {right.counted.sum()} "
+            f"values of {left.column!r}, since it is modelled once a group. Give both the same "
+            "groups, or use model='outcome'."
+        )
     if (left.scored_by_mass != right.scored_by_mass).any():
         raise InputError(
             f"{names} cannot be ranked: for {(left.scored_by_mass != right.scored_by_mass).sum()} "
@@ -114,18 +128,32 @@ def _require_comparable(left: Response, right: Response, names: str) -> None:
 
 
 def _leave_one_out(fit: Fitted, model: str) -> tuple[np.ndarray, float, int]:
+    """Each scored row's elpd, the effective number of parameters, and the unreliable rows."""
+    evaluator = Evaluator(fit.study, fit.posterior, fit.settings, False)
+    responses = _scored(fit.study, model)
+    rows = np.flatnonzero(np.any([response.counted for response in responses], axis=0))
+    count = min(-(-len(rows) * evaluator.count // _VALUES_A_BLOCK), len(rows))
+    # The last block is filled up, so that all have the one shape that is compiled.
+    blocks = np.resize(rows, (count, -(-len(rows) // count)))
+    found = []
+    with Progress("Comparing", count, None) as progress:
+        for block in blocks:
+            values = sum(pointwise_likelihood(evaluator, r, 0, block) for r in responses)
+            found.append(_smoothed(np.asarray(values).T, fit.settings.chains))
+            progress.advance(1)
+    pointwise, in_sample, shapes = np.hstack(found)[:, : len(rows)]
+    return pointwise, float((in_sample - pointwise).sum()), int((shapes > _UNRELIABLE_SHAPE).sum())
+
+
+def _smoothed(log_likelihood: np.ndarray, chains: int) -> np.ndarray:
+    """From values[row, draw]: each row's elpd, its score in the sample, and its Pareto k."""
     from arviz_stats.base import array_stats
 
-    evaluator = Evaluator(fit.study, fit.posterior, fit.settings, None)
-    values = sum(pointwise_likelihood(evaluator, r, 0) for r in _scored(fit.study, model))
-    log_likelihood = np.asarray(values).T
     count = log_likelihood.shape[1]
     likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
-    efficiency = (
-        np.nanmean(mean_ess(likelihood.reshape(len(likelihood), fit.settings.chains, -1))) / count
-    )
+    efficiency = np.nanmean(mean_ess(likelihood.reshape(len(likelihood), chains, -1))) / count
     with np.errstate(all="ignore"):
         log_weights, shapes = array_stats.psislw(log_likelihood, r_eff=efficiency, axis=-1)
     pointwise = logsumexp(log_weights + log_likelihood, axis=1) - logsumexp(log_weights, axis=1)
     in_sample = logsumexp(log_likelihood, axis=1) - np.log(count)
-    return pointwise, float((in_sample - pointwise).sum()), int((shapes > _UNRELIABLE_SHAPE).sum())
+    return np.array([pointwise, in_sample, shapes])

@@ -11,6 +11,7 @@ from zoib_jax._base import arguments, limits
 from zoib_jax._base.compile import refuse_fork
 from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.progress import Progress
+from zoib_jax._data.exposures import unadjusted_exposures
 from zoib_jax._data.preparation import prepare
 from zoib_jax._data.roles import specify
 from zoib_jax._data.study import Study
@@ -170,4 +171,8 @@ def load(path: str | os.PathLike[str], *, families: Iterable[type[Family]] = ())
         path: The file.
         families: The classes of any families of your own that the fit uses.
     """
-    return Fit(*storage.read(path, families), progress=None)
+    fitted = storage.read(path, families)
+    if fitted.study.provenance.rules < 3:  # its author has not seen these
+        for caution in unadjusted_exposures(fitted.study):
+            warn(caution)
+    return Fit(*fitted, progress=None)

@@ -97,7 +97,8 @@ def _sample(
         for problem in block.problems:
             own = by_name[problem.name] = [next(arrays) for _ in problem.parameters]
             for suspect in _rare_spreads(rows, [problem]):
-                spreads = np.moveaxis(np.concatenate(own[1:], axis=-1), -1, 0)
+                chosen = [own[problem.parameters.index(name)] for name in problem.spreads]
+                spreads = np.moveaxis(np.concatenate(chosen, axis=-1), -1, 0)
                 if draws.statistics["diverging"].any() or convergence(spreads)["rhat"].max() > 1.05:
                     warn(f"The sampler diverges, or its chains disagree. {suspect}")
     return Posterior(
@@ -176,7 +177,7 @@ def _resample(
 def _rare_spreads(rows: slice, problems: Sequence[Problem]) -> Iterator[str]:
     """A sentence for each regression of a spread in which a level has very few rows."""
     for problem in problems:
-        for name in problem.parameters[1:]:
+        for name in problem.spreads:
             rare = list(rare_levels(problem.response.designs[name], rows, problem.regression.rows))
             if rare:
                 yield (

@@ -11,7 +11,7 @@ import pandas as pd
 from zoib_jax._analysis import priors, reporting
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError
-from zoib_jax._base.writing import write_atomically
+from zoib_jax._base.files import write_atomically
 from zoib_jax._data.population import Population, select
 from zoib_jax._data.study import Study
 from zoib_jax._effects import (
@@ -281,7 +281,8 @@ class Fit(Readable):
 
         Args:
             scale: Whether λ shifts the logit of the outcome's mean, or the mean itself.
-            lambdas: Values of λ, on unit scales. By default 41 within ±2|β| of a pilot regression.
+            lambdas: Values of λ, on unit scales. By default 41, out to twice the tipping
+                point that pilot regressions suggest. With one mediator that is ±2|β|.
             rho: The copula correlation of the two potential mediators, or several. Logit only.
             prior: A NumPyro distribution for λ, integrated into one posterior instead of a grid.
             mediator: Which of several mediators shares that cause.

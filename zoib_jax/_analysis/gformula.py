@@ -77,6 +77,7 @@ class GFormula:
             raise InputError(
                 "A GFormula has no observed outcome to standardise by. Divide by its SD yourself."
             )
+        self._require_mean(1, "Use quantile_effects().")
         measure = scales.of_means(scale, engine.variables[-1])
         context = engine.context(("effects", scale), "Average effects", measure.units)
         return Effects(
@@ -114,6 +115,9 @@ class GFormula:
         """As in `Fit.sensitivity`, but with no default grid. The logit scale needs an outcome on
         [0, 1]."""
         engine, checked = self._engine, self._method(method, K, seed, icdf)
+        self._require_mean(1, "Only quantile_effects() has a meaning.")
+        if scale == "linear":
+            self._require_mean(0, "The linear scale shifts by it. Use scale='logit'.")
         if scale == "logit" and (arguments.probabilities("rho", rho, closed=True) < 1).any():
             self._require_inverse("A copula with rho below 1", "rho=1, or scale='linear'")
         if scale == "logit" and not engine.variables[1].law.has_mean:
@@ -139,6 +143,7 @@ class GFormula:
             weights: Of the rows; equal by default.
         """
         engine, K = self._engine, arguments.whole_number("K", K, 1, MOST_K)
+        self._require_mean(1, "Use quantile_effects().")
         shared = jax.tree.map(jnp.asarray, engine.shared)
         if weights is not None:
             if jnp.shape(weights) != (rows := engine.rows(engine.population),):
@@ -159,6 +164,13 @@ class GFormula:
         if name == "stratified":
             self._require_inverse("method='stratified'", "method='monte_carlo'")
         return Method.checked(name, K, seed, icdf)
+
+    def _require_mean(self, variable: int, remedy: str) -> None:
+        if not self._engine.variables[variable].law.finite_mean:
+            raise InputError(
+                f"{self._engine.names[variable]} returns a distribution with no finite mean, in "
+                f"some draws or all. {remedy}"
+            )
 
     def _require_inverse(self, what: str, remedy: str) -> None:
         if self._engine.variables[0].law.inverse is None:

@@ -1,5 +1,6 @@
 """The plain NumPyro model, for people who bring their own inference, and the way back to a fit."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -14,12 +15,14 @@ from zoib_jax._analysis.fit import Fit
 from zoib_jax._base import arguments
 from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError, collect_warnings, examples, warn
+from zoib_jax._base.wording import unused_name
 from zoib_jax._data.groups import Factor
 from zoib_jax._data.parts import Response
 from zoib_jax._data.preparation import prepare
 from zoib_jax._data.regressions import Plan, plan
 from zoib_jax._data.roles import specify
 from zoib_jax._data.study import Study
+from zoib_jax._effects.mean_field import warn_if_mean_field
 from zoib_jax._families.base import Family
 from zoib_jax._inference.posterior import Posterior, Settings
 
@@ -40,6 +43,18 @@ class _JointModel:
     def __init__(self, study: Study, prior_scale: float) -> None:
         self.study, self.prior_scale, self.cautions = study, prior_scale, list[str]()
         self.plans = {r.role: plan(r, study.parts[0], prior_scale) for r in study.responses}
+        sites = [r.role for r in study.responses]
+        for role, own in self.plans.items():
+            sites += [f"{role}_{name}{end}" for name in own.scales for end in ("", "_standardised")]
+        sites += [name for f in study.factors for name in group_sites.priors(f, self.plans)]
+        if twice := [name for name, count in Counter(sites).items() if count > 1]:
+            raise InputError(
+                f"Two sites of the model would be called {twice[0]!r}. Rename the column that has "
+                "or begins that name."
+            )
+        taken = set(sites)
+        levels = dict.fromkeys(r.level for r in study.responses)
+        self._plates = {level: unused_name(level or "row", taken) for level in levels}
 
     @usual_rules()
     def __call__(self) -> None:
@@ -67,7 +82,7 @@ class _JointModel:
             rows = response.counted
             if response.level:
                 eta = {name: values[rows] for name, values in eta.items()}
-            with numpyro.plate(response.level or "row", int(rows.sum())):
+            with numpyro.plate(self._plates[response.level], int(rows.sum())):
                 observed = jnp.asarray(response.law.observed(response.y[rows]))
                 numpyro.sample(role, response.family.distribution(eta), obs=observed)
 
@@ -146,7 +161,7 @@ def from_samples(
             "from_samples needs the very model that zj.numpyro_model returned. For a model of your "
             "own, use zj.GFormula."
         )
-    statistics, warmup = {}, 0
+    statistics, warmup, is_mcmc = {}, 0, isinstance(samples, MCMC)
     if isinstance(samples, MCMC):
         if samples.last_state is None:
             raise InputError("The MCMC has no samples yet. Call its run() first.")
@@ -186,8 +201,11 @@ def from_samples(
         statistics,
         groups={f.column: _groups(samples, f, model.plans, shape) for f in model.study.factors},
     )
-    fit = Fit(model.study, posterior, settings, list(model.cautions), progress)
-    for problem in fit.diagnostics().problems:
+    with collect_warnings() as cautions:
+        if not is_mcmc:
+            warn_if_mean_field(model.study, model.plans, posterior, model.prior_scale)
+    fit = Fit(model.study, posterior, settings, model.cautions + cautions, progress)
+    for problem in cautions + fit.diagnostics().problems:
         warn(problem)
     return fit
 

@@ -91,18 +91,18 @@ def _jit_as_one_kernel(function: Callable[..., Any], options: dict[str, Any]) ->
     the arithmetic. A release that does not know the marks ignores them.
     """
 
-    def kernel(static: Hashable, *arrays: Any) -> Any:
+    def kernel(*arrays: Any) -> Any:
         # JAX 0.10 aborts if it optimises away a kernel's argument, so each reaches an output.
         heads = [x.ravel()[:1].astype("float32") for x in jax.tree.leaves(arrays)]
-        return function(static, *arrays), jax.numpy.concatenate(heads)
+        return function(*arrays), jax.numpy.concatenate(heads)
 
     @functools.wraps(function)
-    def marked(static: Hashable, *arrays: Any) -> Any:
-        result, heads = jax.jit(kernel, static_argnums=0)(static, *arrays)
+    def marked(*arrays: Any) -> Any:
+        result, heads = jax.jit(kernel)(*arrays)
         # The marks land on the operation that made the value, which is the call.
         return result, set_xla_metadata(heads, xla_cpu_small_call="true", inlineable="false")
 
-    jitted = jax.jit(marked, static_argnums=0, compiler_options=options | _ONE_KERNEL)
+    jitted = jax.jit(marked, compiler_options=options | _ONE_KERNEL)
     return lambda *arguments: jitted(*arguments)[0]
 
 
@@ -119,12 +119,7 @@ class Program:
         *,
         one_kernel: bool = False,
     ) -> None:
-        self._tuned = (
-            _jit_as_one_kernel(function, cpu_options)
-            if one_kernel
-            else jax.jit(function, static_argnums=0, compiler_options=cpu_options)
-        )
-        self._portable = jax.jit(function, static_argnums=0)
+        self._function, self._cpu_options, self._one_kernel = function, cpu_options, one_kernel
         self._locks: dict[Hashable, threading.Lock] = {}
         self._chosen: dict[Hashable, Callable[..., Any]] = {}
 
@@ -135,22 +130,33 @@ class Program:
         tuned = on_cpu() and os.environ.get(PLAIN_SWITCH, "0") in ("", "0")
         signature = (static, tuned, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
         if (chosen := self._chosen.get(signature)) is not None:
-            return chosen(static, *arrays)
+            return chosen(*arrays)
         with self._locks.setdefault(signature, threading.Lock()):
             if signature not in self._chosen:
                 self._chosen[signature], result = self._first_call(static, arrays, tuned)
                 return result
-        return self._chosen[signature](static, *arrays)
+        return self._chosen[signature](*arrays)
 
     def _first_call(
         self, static: Hashable, arrays: tuple[Any, ...], tuned: bool
     ) -> tuple[Any, Any]:
+        # JAX would keep a static argument for good. Bound here, it ends with this object.
+        def bound(*arrays: Any) -> Any:
+            return self._function(static, *arrays)
+
+        bound.__name__ = self._function.__name__  # for JAX's logs and its cache on disk
         if tuned:
+            program = (
+                _jit_as_one_kernel(bound, self._cpu_options)
+                if self._one_kernel
+                else jax.jit(bound, compiler_options=self._cpu_options)
+            )
             # Tuning only serves speed. XLA renames its options between releases, and some
             # operations cannot be part of one kernel. Any other fault is raised again below.
             with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return self._tuned, self._tuned(static, *arrays)
-        return self._portable, self._portable(static, *arrays)
+                return program, program(*arrays)
+        program = jax.jit(bound)
+        return program, program(*arrays)
 
 
 def in_threads(

@@ -60,7 +60,27 @@ def label(value: Any) -> str:
 def show(value: Any) -> str:
     """A value as the user would type it: no NumPy wrapper, no needless '.0'."""
     value = plain(value)
-    return f"{value:.12g}" if isinstance(value, float) else repr(value)
+    if not isinstance(value, float):
+        return repr(value)
+    return f"{value:.17g}" if value % 1 == 0 and abs(value) < 1e17 else f"{value:.12g}"
+
+
+def distinct_labels(values: Iterable[Any]) -> list[str]:
+    """Labels for a table's rows, which differ wherever the values do.
+
+    Numbers that look typed keep all their digits. Computed ones, as on a grid, get four or more.
+    """
+    listed = [plain(value) for value in values]
+    numbers = {value for value in listed if isinstance(value, float)}
+    typed = all(x % 1 == 0 or abs(float(f"{x:.10g}") - x) <= 1e-15 * abs(x) for x in numbers)
+    for digits in range(12 if typed else 4, 14):
+        texts = {
+            x: show(x if x % 1 == 0 else float(f"{x:.{digits}g}")) if digits <= 12 else repr(x)
+            for x in numbers
+        }
+        if len(set(texts.values())) == len(numbers):
+            break
+    return [texts[value] if isinstance(value, float) else label(value) for value in listed]
 
 
 def examples(values: Iterable[Any], most: int = 5) -> str:

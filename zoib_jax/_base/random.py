@@ -94,6 +94,11 @@ def as_key(data: Array) -> Array:
     return jax.random.wrap_key_data(data, impl=_UNROLLED)
 
 
+def standard_key(data: Any) -> Array:
+    """JAX's own Threefry key, the only kind that all of its samplers accept."""
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
 def uniform_pair(key_data: Any, replicate: ArrayLike, rows: Array) -> tuple[Array, Array]:
     """Two independent float32 uniforms for each row number, never 0 or 1.
 

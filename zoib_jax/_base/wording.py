@@ -30,6 +30,14 @@ def effect_name(code: str) -> str:
     return _EFFECT_NAMES.get(code) or f"through {code.removeprefix('via_')}"
 
 
+def unused_name(wanted: str, taken: set[str]) -> str:
+    """The name, with underscores added until it is not among `taken`, to which it is then added."""
+    while wanted in taken:
+        wanted += "_"
+    taken.add(wanted)
+    return wanted
+
+
 def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 

@@ -12,6 +12,7 @@ from zoib_jax._analysis.fit import failed_checks, fitted
 from zoib_jax._analysis.reporting import all_labels
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, label, warn
+from zoib_jax._base.files import check_folder
 from zoib_jax._cli import cache, folder, output, requests
 from zoib_jax._cli.wording import in_flags
 from zoib_jax._data import priors
@@ -40,6 +41,8 @@ def run(options: argparse.Namespace) -> None:
     requests.check(options)
     if options.out:
         folder.check(options.out, options.overwrite)
+    if options.power_directory:
+        check_folder(options.power_directory)
     cache.configure(not options.no_cache)
     fit = zj.load(options.fit) if options.command == "report" else _fit(options)
     labels = all_labels(fitted(fit).study, dict(options.label))
@@ -50,14 +53,16 @@ def run(options: argparse.Namespace) -> None:
     found = output.Found(
         fit, results | requests.power(fit, options), list(map(in_flags, cautions)), labels
     )
-    print(
+    text = (
         json.dumps(output.as_json(found), indent=2)
         if options.json
-        else output.as_text(found, options.tables),
-        flush=True,
+        else output.as_text(found, options.tables)
     )
+    failure = output.try_to_print(text)
     if options.out:
         folder.write(options.out, options.overwrite, found)
+    if failure:
+        raise InputError(f"Cannot print the results: {failure}. Send them elsewhere, or use --out.")
 
 
 def _fit(options: argparse.Namespace) -> zj.Fit:

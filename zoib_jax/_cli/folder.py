@@ -1,9 +1,7 @@
 """The folder that --out writes."""
 
 import json
-import os
 import sys
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +10,9 @@ from zoib_jax._analysis import reporting
 from zoib_jax._analysis.fit import fitted
 from zoib_jax._base.compile import in_background
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.files import check_folder, explaining, write_together
 from zoib_jax._cli.output import Found, as_json, further_tables, paper_tables
+from zoib_jax._export import storage
 from zoib_jax._results.estimates import Estimates
 from zoib_jax._results.text import csv_text
 
@@ -39,13 +39,12 @@ _OWN_FILES = (
 )
 
 
-def check(folder: Path, overwrite: bool) -> None:
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(
-            f"--out cannot write in {str(nearest)!r}. Choose a folder that you may write to."
-        )
-    earlier = [name for name in _OWN_FILES if (folder / name).exists()]
+_REMEDY = "Choose another folder."
+
+
+def check(path: Path, overwrite: bool) -> None:
+    with explaining("write in", check_folder(path), _REMEDY) as folder:
+        earlier = [name for name in _OWN_FILES if (folder / name).exists()]
     if earlier and not overwrite:
         raise InputError(
             f"{str(folder)!r} already holds results ({earlier[0]}). Choose another folder, or "
@@ -53,48 +52,38 @@ def check(folder: Path, overwrite: bool) -> None:
         )
 
 
-def write(folder: Path, overwrite: bool, found: Found) -> None:
-    """Everything is made in a hidden draft folder, and moved in only once it is all there."""
-    try:
+def write(path: Path, overwrite: bool, found: Found) -> None:
+    """Everything is made in memory, and reaches the disk only once it is all there."""
+    files = _files(found)
+    check(path, overwrite)
+    with explaining("write in", path, _REMEDY) as folder:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as name:
-            draft = Path(name)
-            _fill(draft, found)
-            check(folder, overwrite)
-            for file in _OWN_FILES:
-                if (draft / file).exists():
-                    (draft / file).replace(folder / file)
-                else:
-                    (folder / file).unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {str(folder)!r}: {error.strerror}. Choose another folder."
-        ) from error
+        write_together(folder, files)
+        for name in set(_OWN_FILES) - set(files):
+            (folder / name).unlink(missing_ok=True)
     print(f"Results are in {folder}; start with report.html.", file=sys.stderr)
 
 
-def _fill(folder: Path, found: Found) -> None:
+def _files(found: Found) -> dict[str, bytes]:
     from zoib_jax._export.report import render
 
     fit, results = found.fit, found.results
     estimates = [x for x in results.values() if isinstance(x, Estimates)]
     contents = reporting.contents(fit, fitted(fit), estimates, found.labels, fit.check())
-
     # Drawing holds the interpreter, and compiling and simulating do not, so they go side by side.
     with in_background(_draw, _figures(found, contents)) as drawing:
-        _write_tables(folder, found, contents)
+        files = dict(_tables(found, contents))
         contents = reporting.with_sensitivity(fit, contents)
     for name, picture in drawing.result().items():
-        for ending, content in picture.files.items():
-            (folder / f"{name}.{ending}").write_bytes(content)
-    (folder / "report.html").write_bytes(render(contents, drawing.result()).encode())
+        files |= {f"{name}.{ending}": content for ending, content in picture.files.items()}
+    return files | {"report.html": render(contents, drawing.result()).encode()}
 
 
-def _write_tables(folder: Path, found: Found, contents: "Contents") -> None:
-    found.fit.save(folder / "fit.zoib")
-    (folder / "results.json").write_text(json.dumps(as_json(found), indent=2))
-    for ending, kind in (("md", "markdown"), ("tex", "latex")):
-        (folder / f"tables.{ending}").write_text(paper_tables(found, kind), encoding="utf-8")
+def _tables(found: Found, contents: "Contents") -> Iterator[tuple[str, bytes]]:
+    yield "fit.zoib", storage.encode(contents.fitted)
+    yield "results.json", json.dumps(as_json(found), indent=2).encode()
+    yield "tables.md", paper_tables(found, "markdown").encode()
+    yield "tables.tex", paper_tables(found, "latex").encode()
     others: dict[str, Any] = {
         "coefficients": contents.coefficients,
         "diagnostics": contents.diagnostics,
@@ -104,7 +93,7 @@ def _write_tables(folder: Path, found: Found, contents: "Contents") -> None:
     tables |= further_tables(found.results) | {"tests": contents.check.tests}
     for name, table in tables.items():
         # The byte-order mark makes Excel read the file as UTF-8.
-        (folder / f"{name}.csv").write_text(csv_text(table), encoding="utf-8-sig")
+        yield f"{name}.csv", csv_text(table).encode("utf-8-sig")
 
 
 def _figures(found: Found, contents: "Contents") -> Iterator[tuple[str, Any]]:

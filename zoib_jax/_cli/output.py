@@ -1,6 +1,8 @@
 """What the command prints: text, tables for a paper, or JSON."""
 
+import contextlib
 import math
+import os
 import sys
 import textwrap
 from collections.abc import Mapping
@@ -16,7 +18,7 @@ from zoib_jax._results.description import describe
 from zoib_jax._results.effects import Decomposition
 from zoib_jax._results.estimates import record_of
 from zoib_jax._results.sensitivity import tipping_table
-from zoib_jax._results.text import printable, text_table
+from zoib_jax._results.text import flattened, printable, text_table
 
 
 class Found(NamedTuple):
@@ -49,7 +51,7 @@ def _json_value(value: Any) -> Any:
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
     return [
         {str(k): _json_value(v) for k, v in row.items()}
-        for row in table.reset_index().to_dict("records")
+        for row in flattened(table).to_dict("records")
     ]
 
 
@@ -59,7 +61,7 @@ def as_json(found: Found) -> dict[str, Any]:
     tables: dict[str, Any] = {name: _records(result.summary()) for name, result in results.items()}
     for name in tables.keys() & {"effects", "path_effects", "interventional_effects"}:
         tables[name] = {row.pop("effect"): row for row in tables[name]}
-    figures = ("max_rhat", "min_ess", "min_tail_ess", "divergences", "notes")
+    figures = ("max_rhat", "min_ess", "min_tail_ess", "divergences", "deepest_trees", "notes")
     return {
         **tables,
         **{name: _records(table) for name, table in further_tables(results).items()},
@@ -108,3 +110,15 @@ def as_text(found: Found, tables: str | None) -> str:
         if _has_e_values(result):
             parts.append(f"E-values\n\n{text_table(result.e_values())}")
     return printable("\n\n".join(parts))
+
+
+def try_to_print(text: str) -> str | None:
+    """Returns why it failed. A reader that has seen enough, as `head` has, is no failure."""
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        # Python would try again when it exits, and print a traceback.
+        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        return None if isinstance(error, BrokenPipeError) else error.strerror
+    return None

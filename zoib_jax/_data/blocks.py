@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoib_jax._data.groups import SD_SCALE, Factor
+from zoib_jax._data.groups import SD_SCALE, Cohort, Factor
 from zoib_jax._data.regressions import Plan, Problem
 from zoib_jax._data.study import Study
 from zoib_jax._inference.problem import Grouping, Regression, joined
@@ -24,12 +24,12 @@ class Unit(NamedTuple):
         return " + ".join(problem.name for problem in self.problems)
 
 
-def sampled_effects(factor: Factor, plans: Mapping[str, Plan]) -> dict[tuple[str, str], list[int]]:
+def sampled_effects(factor: Factor, plans: Mapping[str, Plan]) -> dict[Cohort, list[int]]:
     """By cohort. The regression of an empty bound is fixed, and so has none."""
     cohorts = collections.defaultdict(list)
     for number, (role, parameter, _) in enumerate(factor.effects):
         if plans[role].scales[parameter].any():
-            cohorts[factor.cohort[role, parameter]].append(number)
+            cohorts[factor.cohorts[number]].append(number)
     return cohorts
 
 

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -90,8 +91,17 @@ def tidy(column: pd.Series, *, labels_only: bool = False) -> pd.Series:
 
 
 def _as_text(value: Any) -> str:
+    value = pd.Timestamp(value) if isinstance(value, np.datetime64) else value
     text = composed(str(value).strip())
     return text.removesuffix(" 00:00:00") if isinstance(value, datetime.date) else text
+
+
+def identifier(value: Any) -> str:
+    """A group's ID as text that is the same for 7, 7.0 and "7", and differs for different IDs."""
+    if isinstance(value, Real | np.bool_):
+        value = plain(value)
+        return str(int(value)) if value % 1 == 0 else repr(value)
+    return _as_text(value)
 
 
 def _relabelled(column: pd.Series, levels: list[Any]) -> pd.Series:
@@ -197,7 +207,7 @@ def match_level(value: Any, column: pd.Series, argument: str, codes: Codes) -> A
         return number
     levels = observed_levels(column)
     for level in levels:
-        if np.ndim(value) == 0 and (level == value or str(level) == str(value)):
+        if np.ndim(value) == 0 and (level == value or str(level) in (str(value), _as_text(value))):
             return level
     raise InputError(
         f"{argument} is {value!r}, which does not occur in {column.name!r}. "

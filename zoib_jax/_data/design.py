@@ -51,7 +51,8 @@ def _is_factor(column: str, terms: SimpleFormula, names: Names, frame: pd.DataFr
 class Design:
     """Columns are centred, then scaled by their SD or, if two-valued, by their range.
 
-    With `arms`, a (treatment, levels) pair, each level gets its own copy of every column.
+    With `arms`, a (treatment, levels) pair, each level gets its own copy of every column. Without
+    `centred`, columns keep their origin and are scaled by their root mean square.
     """
 
     def __init__(
@@ -60,11 +61,15 @@ class Design:
         names: Names,
         frame: pd.DataFrame,
         arms: tuple[str, Sequence[Any]] | None = None,
+        centred: bool = True,
     ) -> None:
         self.names, self.arms = names, arms
-        self._recipe = (terms, names, frame, arms)
+        self._recipe = (terms, names, frame, arms, centred)
         self.variables = names.used_in(terms)
-        self.formula = names.restore(" + ".join(map(str, list(terms)[1:]))) or "1"
+        self._has_intercept = "1" in map(str, terms)
+        self.formula = (
+            names.restore(" + ".join(map(str, list(terms)[self._has_intercept :]))) or "1"
+        )
         self._refuse_oversize_columns(
             width(terms, names.aliased(frame, self.variables)), len(frame)
         )
@@ -73,7 +78,7 @@ class Design:
         built = self._materialise(spec, frame)
         self._spec: ModelSpec = built.model_spec
         raw = np.asarray(built, dtype=float)
-        self._plain_columns = [names.restore(name) for name in self._spec.column_names]
+        self._plain_columns = names.of_terms(self._spec.column_names)
         self._refuse_oversize_columns(raw.shape[1], len(frame))
         self._refuse_non_finite(raw)
 
@@ -83,6 +88,12 @@ class Design:
         self.scale = np.where(two_valued, high - low, raw.std(axis=0, ddof=1))
         self.scale[high - low <= 1e-13 * np.abs(high)] = 1.0
         self.centre[0] = 0.0  # the intercept
+        if not centred:
+            self.centre[:] = 0.0
+            self.scale = np.where(
+                two_valued, np.maximum(high, -low), np.sqrt((raw**2).mean(axis=0))
+            )
+            self.scale[self.scale == 0] = 1.0
         self.factual = self._standardise(raw, frame)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -112,7 +123,7 @@ class Design:
 
     def columns_of(self, terms: Sequence[Any]) -> list[int]:
         own = [k for term in terms for k in self._spec.term_indices[term]]
-        return [start + k for start in np.flatnonzero(self.intercepts).tolist() for k in own]
+        return [start + k for start in range(0, len(self.columns), len(self.centre)) for k in own]
 
     def is_linear_in(self, variable: str) -> bool:
         """Whether the variable occurs only as itself, alone or in products."""
@@ -131,7 +142,7 @@ class Design:
 
     @property
     def intercepts(self) -> np.ndarray:
-        return np.arange(len(self.columns)) % len(self.centre) == 0
+        return (np.arange(len(self.columns)) % len(self.centre) == 0) & self._has_intercept
 
     def _standardise(self, raw: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
         standard = (raw - self.centre) / self.scale

@@ -8,7 +8,8 @@ aliases, which frees their names from Python's rules.
 
 import ast
 import re
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 from formulaic import Formula, SimpleFormula
@@ -42,6 +43,19 @@ _TOKEN = re.compile(
 _ALIAS = re.compile(r"_zj(\d+)n?_")  # with "n", the numeric codes of a labelled column
 
 
+UNCENTRED = ", constraints=None"  # the last argument of a cubic spline that is not to be centred
+_BRMS_ADDITIONS = {
+    "trials": (
+        "The number of trials cannot vary by row here. If it is constant, give it as "
+        "bounds=(0, trials). Otherwise model the share with zj.ZOIB, or the count with "
+        "zj.NegativeBinomial and the trials as its exposure=."
+    ),
+    "rate": "Give a count family that column as its exposure= instead.",
+    "weights": "Give that column as weights= instead, with inference='bootstrap'.",
+    "cens": "For values censored at a bound, use zj.Tobit.",
+}
+
+
 def quoted(column: str) -> str:
     return column if column.isidentifier() else f"`{column}`"
 
@@ -73,8 +87,12 @@ def bare_powers(text: str) -> list[tuple[int, int, int]]:
 class Names:
     """Translates between column names and the aliases that formulaic sees."""
 
-    def __init__(self, columns: Iterable[str], codes: Mapping[str, Codes] = {}) -> None:
+    def __init__(
+        self, columns: Iterable[str], codes: Mapping[str, Codes] = {}, unnamed: str = ""
+    ) -> None:
+        """`unnamed` is text in formulas that the names of their terms leave out."""
         self.codes = codes
+        self._unnamed = unnamed
         self.columns = list(dict.fromkeys(columns))
 
     def alias(self, column: str) -> str:
@@ -82,6 +100,10 @@ class Names:
             hint = suggestion(column, self.columns)
             raise InputError(f"The data have no column {column!r}. {hint}")
         return f"_zj{self.columns.index(column)}_"
+
+    def column_of(self, alias: str) -> str | None:
+        """The column, if the text is just its alias."""
+        return self.restore(alias) if _ALIAS.fullmatch(alias) else None
 
     def aliased(self, frame: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
         """These columns as formulaic sees them."""
@@ -110,6 +132,18 @@ class Names:
         """`restore`, with odd names quoted as in a formula that the user could type."""
         return _ALIAS.sub(lambda match: quoted(self.columns[int(match[1])]), text)
 
+    def of_terms(self, aliased: Sequence[str]) -> list[str]:
+        """Distinct names for a design's columns.
+
+        Where two would be alike, as with a column called "Intercept", columns go in backticks.
+        """
+        plain = [self.restore(name.replace(self._unnamed, "")) for name in aliased]
+        taken = Counter(["Intercept"] * ("Intercept" not in aliased) + plain)
+        return [
+            name if taken[name] == 1 else _ALIAS.sub(lambda m: f"`{self.restore(m[0])}`", alias)
+            for name, alias in zip(plain, aliased, strict=True)
+        ]
+
     def used_in(self, terms: Iterable[Term | Factor]) -> list[str]:
         numbers = (number for term in terms for number in _ALIAS.findall(str(term)))
         return list(dict.fromkeys(self.columns[int(number)] for number in numbers))
@@ -125,7 +159,11 @@ class Names:
             owner, _, method = word.rpartition(".")
             if owner in self.columns and word not in _FUNCTIONS and "(" in use:
                 return f"{self.alias(owner)}.{method}{use}"
-            if use or word in _CONSTANTS or word in ("True", "False", "None"):
+            # brms's ID, as in (1 | p | person), is no column. It is refused by its own name later.
+            is_id = text[: match.start()].rstrip().endswith("|") and text[
+                match.end() :
+            ].lstrip().startswith("|")
+            if use or is_id or word in _CONSTANTS or word in ("True", "False", "None"):
                 return match[0]
             return self.alias(word)
 
@@ -139,6 +177,9 @@ class Names:
             return formula, None
         left = match[1].strip()
         if left not in self.columns:
+            if addition := re.search(r"\|\s*(\w+)\s*\(", left):
+                remedy = _BRMS_ADDITIONS.get(addition[1], "Write just the column before the ~.")
+                raise InputError(f"{formula!r} uses brms's {addition[1]}(). {remedy}")
             alias = _ALIAS.fullmatch(self._disguise(left))
             if alias is None:
                 raise InputError(
@@ -148,18 +189,13 @@ class Names:
             left = self.restore(alias[0])
         return left, match[2]
 
-    def _apart(self, right_side: str) -> tuple[str, list[str]]:
-        """The disguised text of the fixed terms, and of each random one such as (1 + m |
-        person)."""
+    def apart(self, right_side: str) -> tuple[str, list[str]]:
+        """The aliased text of the fixed terms, and that within each random term's parentheses."""
         if not isinstance(right_side, str):
             raise InputError(f"A formula must be text such as '~ 1', not {right_side!r}.")
-        text, random, depth, start, barred = (
-            self._disguise(right_side.strip().removeprefix("~")),
-            [],
-            0,
-            0,
-            False,
-        )
+        text = self._disguise(right_side.strip().removeprefix("~"))
+        random = []
+        depth, start, barred = 0, 0, False
         for mark in re.finditer(r"""[()|]|"[^"]*"|'[^']*'""", text):
             depth += (mark[0] == "(") - (mark[0] == ")")
             if mark[0] == "(" and depth == 1:
@@ -175,30 +211,15 @@ class Names:
             text = text.replace(term, "1")
         return text, [term[1:-1] for term in random]
 
-    def varying(self, right_side: str) -> dict[str, SimpleFormula]:
-        """The terms that vary by group, for each grouping column."""
-        found = {}
-        for term in self._apart(right_side)[1]:
-            terms, _, factor = term.rpartition("|")
-            if (
-                terms.endswith("|")
-                or not _ALIAS.fullmatch(factor.strip())
-                or self.restore(factor.strip()) in found
-            ):
-                raise InputError(
-                    f"Cannot read ({self.restore(term)}). Write one term for each grouping "
-                    f"column, such "
-                    "as (1 + m | person) + (1 | site). For nested groups, give the inner ones "
-                    "IDs that are unique over all rows."
-                )
-            found[self.restore(factor.strip())] = self._parsed(terms, f"({self.restore(term)})")
-        return found
-
     def parse(self, right_side: str) -> SimpleFormula:
         """The fixed terms of a right-hand side, with or without its "~", checked and aliased."""
-        return self._parsed(self._apart(right_side)[0], right_side)
+        terms = self.parse_aliased(self.apart(right_side)[0], right_side)
+        if "1" not in map(str, terms):
+            raise InputError(f"{right_side!r} has no intercept. Remove its '0 +' or '- 1'.")
+        return terms
 
-    def _parsed(self, text: str, right_side: str) -> SimpleFormula:
+    def parse_aliased(self, text: str, right_side: str) -> SimpleFormula:
+        """The checked terms of aliased text. Errors quote `right_side`."""
         try:
             for start, _, end in reversed(bare_powers(text)):
                 text = f"{text[:start]}I({text[start:end].replace('^', '**')}){text[end:]}"
@@ -211,8 +232,6 @@ class Names:
                 f"{right_side!r} has several parts. Give one right-hand side, such as '~ a + age'; "
                 "a random term stands by itself, as in '~ a + (1 | school)'."
             )
-        if "1" not in map(str, terms):
-            raise InputError(f"{right_side!r} has no intercept. Remove its '0 +' or '- 1'.")
         if twice := re.search(r"(_zj\d+_)\s*[*:]\s*\1", _outside_calls(text)):
             name = self.restore(twice[1])
             warn(
@@ -254,13 +273,24 @@ class Names:
             return
         if any(isinstance(part, ast.Name) for part in ast.walk(node.right)) and not repeats:
             return
-        exponent = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
-        value = getattr(exponent, "value", None)
-        if repeats or not isinstance(value, int | float) or value > 100:
+        parts = list(ast.walk(node.right))
+        numbers = [part.value for part in parts if isinstance(part, ast.Constant)]
+        grows = any(
+            isinstance(part, ast.Pow | ast.LShift | ast.Mult | ast.FloorDiv | ast.Call)
+            for part in parts
+        )
+        if repeats or grows or not all(isinstance(x, int | float) and x <= 100 for x in numbers):
             raise self._refusal(term, node)
 
     def _refusal(self, term: str, node: ast.AST) -> InputError:
         part = self.restore(ast.unparse(node)) or "that operator"
+        if part == "offset":
+            logged = re.fullmatch(r"offset\((?:np\.)?log\((\w+)\)\)", term.strip())
+            column = (logged and self.column_of(logged[1])) or "time at risk"
+            return InputError(
+                f"Formulas take no {self.restore(term)}. For a count, remove it and give the "
+                f"family exposure={column!r}, whose logarithm is then the offset."
+            )
         return InputError(
             f"The term {self.restore(term)} cannot be honoured: {part} is not among the functions "
             "that are safe to evaluate on counterfactual data. Use arithmetic, center(), scale(), "

@@ -6,42 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula
 
 from zoib_jax._base import limits
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._data.columns import identifier
 from zoib_jax._data.design import Design
-from zoib_jax._data.formulas import Names, quoted
-from zoib_jax._families.base import Family, Parameter
 
 SD_SCALE = 2.5  # of the half-t prior, for standardised predictors
-_FEW_GROUPS = 8
-_JOINT = ("", "")
+FEW_GROUPS = 8
+
+Cohort = tuple[str, str, int]
+"""Effects that are correlated with each other: their model, parameter and first column."""
+
+_JOINT: Cohort = ("", "", 0)  # spans regressions
 
 
-def random_terms(
-    names: Names, family: Family, groups: Sequence[str]
-) -> dict[str, dict[str, SimpleFormula]]:
-    """By parameter and factor.
-
-    Those of the main formula give `mu` all their terms, a bound's regression their intercepts, and
-    a spread nothing. A parameter's own formula stands as written.
-    """
-    right_side = names.split(family.formula)[1]
-    if right_side is None:
-        right_side = " + ".join(["1", *(f"(1 | {quoted(name)})" for name in groups)])
-    main, intercept = names.varying(right_side), names.parse("1")
-    following = [p.name for p in family.parameters if p.formula is None and not _is_spread(p)]
-    location = "mu" if "mu" in (p.name for p in family.parameters) else family.parameters[0].name
-    found = {p.name: names.varying(p.formula) for p in family.parameters if p.formula is not None}
-    found |= {
-        name: main if name == location else dict.fromkeys(main, intercept) for name in following
-    }
-    return {p.name: found[p.name] for p in family.parameters if found.get(p.name)}
-
-
-def _is_spread(parameter: Parameter) -> bool:
-    return parameter.name == "phi" or parameter.unit == "log_scale"
+def combinations_of(columns: pd.DataFrame) -> pd.Categorical:
+    """A label for each row's combination of values, such as "3:B"."""
+    texts = [
+        column.astype(object).map(identifier).str.replace(r"[:\\]", r"\\\g<0>", regex=True)
+        for _, column in columns.items()
+    ]
+    labels = [":".join(parts) for parts in zip(*texts, strict=True)]
+    return pd.Categorical(labels, list(dict.fromkeys(labels)))
 
 
 def is_constant_within(values: pd.Series, groups: pd.Series, sizes: Sequence[int]) -> bool:
@@ -66,7 +53,7 @@ def check_factor(column: pd.Series) -> None:
             f"out, "
             "or name the column that rows share."
         )
-    if len(sizes) < _FEW_GROUPS:
+    if len(sizes) < FEW_GROUPS:
         warn(
             f"{name!r} has only {len(sizes)} groups, so their SD rests largely on its prior, and "
             "intervals may be far off. If the treatment varies within them, use it as a "
@@ -81,10 +68,32 @@ class Varying(NamedTuple):
     parameter: str
     design: Design
     to_user_units: np.ndarray
+    cohorts: Sequence[Sequence[int]]  # the design's columns, in sets that are correlated
+    on_path: np.ndarray  # for each column: whether its slope is a step of an indirect path
+
+    @property
+    def has_slopes(self) -> bool:
+        return not self.design.intercepts.all()
+
+
+def _linked(terms: Sequence[Varying], correlated: bool) -> dict[tuple[str, str], Sequence[int]]:
+    """For some regressions, the one cohort that is correlated with those of the others.
+
+    With slopes on two paths, their covariance is part of the indirect effect.
+    """
+    sloped = [term for term in terms if term.has_slopes]
+    linked = {}
+    if len({term.role for term in sloped}) > 1:
+        for term in sloped:
+            slopes = [own for own in term.cohorts if not term.design.intercepts[own].all()]
+            linked[term[:2]] = max(slopes, key=lambda own: term.on_path[own].sum())
+    if correlated:
+        linked |= {term[:2]: term.cohorts[0] for term in terms}
+    return linked
 
 
 class Factor:
-    """Its effects are numbered so that those of a cohort, which are correlated, are adjacent."""
+    """A grouping column, and the random effects of all regressions on it."""
 
     def __init__(self, column: pd.Series, terms: Sequence[Varying], correlated: bool) -> None:
         self.column = str(column.name)
@@ -92,11 +101,15 @@ class Factor:
         self.codes = self.codes_of(column)
         if self.levels.dtype == float and (self.levels % 1 == 0).all():
             self.levels = self.levels.astype(np.int64)
-        # With slopes on two paths, their covariance is part of the indirect effect.
-        sloped = [term[:2] for term in terms if len(term.design.columns) > 1]
-        linked = sloped if len({role for role, _ in sloped}) > 1 else []
-        self.cohort = {t[:2]: _JOINT if correlated or t[:2] in linked else t[:2] for t in terms}
-        self.terms = sorted(terms, key=lambda term: self.cohort[term[:2]] != _JOINT)
+        linked = _linked(terms, correlated)
+        self.terms = sorted(terms, key=lambda term: term[:2] not in linked)
+        self.cohorts: list[Cohort] = []  # of each effect
+        for term in self.terms:
+            firsts = {column: own[0] for own in term.cohorts for column in own}
+            self.cohorts += [
+                _JOINT if k in linked.get(term[:2], ()) else (term.role, term.parameter, firsts[k])
+                for k in sorted(firsts)
+            ]
         ends = list(itertools.accumulate((len(t.design.columns) for t in self.terms), initial=0))
         self.places = {
             t[:2]: slice(*pair)
@@ -105,8 +118,8 @@ class Factor:
         self.effects = [
             (t.role, t.parameter, name) for t in self.terms for name in t.design.columns
         ]
-        self.has_slopes = bool(sloped)
-        if (joint := sum(self.cohort[e[:2]] == _JOINT for e in self.effects)) > 1:
+        self.has_slopes = any(term.has_slopes for term in terms)
+        if (joint := self.cohorts.count(_JOINT)) > 1:
             limits.enforce(
                 "correlated random effects",
                 joint,
@@ -123,11 +136,19 @@ class Factor:
     @property
     def joint(self) -> list[tuple[str, str]]:
         """The regressions that must be sampled together."""
-        return [key for key, cohort in self.cohort.items() if cohort == _JOINT]
+        return [key for key, place in self.places.items() if _JOINT in self.cohorts[place]]
+
+    @property
+    def unlinked_slopes(self) -> list[str]:
+        """Slopes on indirect paths whose covariance with other models' slopes is taken as 0."""
+        if len({term.role for term in self.terms if term.on_path.any()}) < 2:
+            return []
+        on_path = np.concatenate([term.on_path for term in self.terms])
+        return [self.effects[k][2] for k in np.flatnonzero(on_path) if self.cohorts[k] != _JOINT]
 
     @property
     def _pairs(self) -> list[tuple[int, int]]:
-        cohorts = [self.cohort[effect[:2]] for effect in self.effects]
+        cohorts = self.cohorts
         return [(i, j) for i, own in enumerate(cohorts) for j in range(i) if cohorts[j] == own]
 
     @property

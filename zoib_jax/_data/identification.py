@@ -93,12 +93,27 @@ def _check_levels(study: Study, response: Response) -> None:
 def check_designs(study: Study) -> None:
     for response in study.responses:
         _check_levels(study, response)
+    for factor in study.factors:
+        if slopes := factor.unlinked_slopes:
+            warn(
+                f"The slopes of {examples(slopes)} in {factor.column!r} are uncorrelated with "
+                "those on the other path, as written, so the indirect effect lacks their "
+                "covariance. To include it, put each model's random effects in one term with a "
+                "single bar."
+            )
+    # An offset's coefficient is not estimated, so its column may be constant.
+    offsets = {
+        design: [k for k, (_, sd) in response.stated[name].items() if sd == 0]
+        for response in study.responses
+        for name, design in response.designs.items()
+    }
     for design in study.designs:
+        free = np.delete(np.arange(len(design.columns)), offsets.get(design, []))
         for rows in study.parts:
-            _check_rank(design, design.factual[rows])
+            _check_rank(design, design.factual[rows][:, free], free)
 
 
-def _check_rank(design: Design, matrix: np.ndarray) -> None:
+def _check_rank(design: Design, matrix: np.ndarray, columns: np.ndarray) -> None:
     if len(matrix) <= matrix.shape[1]:
         raise InputError(
             f"'~ {design.formula}' has {matrix.shape[1]} coefficients, but only {len(matrix)} rows "
@@ -109,7 +124,7 @@ def _check_rank(design: Design, matrix: np.ndarray) -> None:
     if information[0] > 0.2:
         return
     weights = np.abs(directions[:, 0])
-    involved = [design.columns[k] for k in np.flatnonzero(weights > 0.05 * weights.max())]
+    involved = [design.columns[k] for k in columns[weights > 0.05 * weights.max()]]
     if information[0] < 1e-11 * len(matrix):
         within = " within an arm, which heterogeneous=True fits apart" if design.arms else ""
         raise InputError(

@@ -7,6 +7,7 @@ import pandas as pd
 from zoib_jax._base.errors import InputError, examples
 from zoib_jax._data.labels import VALUE_CODES
 
+FEW_IMPUTATIONS = 5  # with fewer, the variance between them is very uncertain
 # SPSS, mice (also after a trip through a text file), Stata's mi and ice, and SAS.
 _MARKERS = frozenset({"imputation_", ".imp", "x.imp", "_imp", "_mi_m", "_mj", "_imputation_"})
 _POSSIBLE_MARKER = re.compile(r"imp|(imp|imputation)[ _.]?(n|no|nr|num|number|id)?", re.IGNORECASE)
@@ -70,4 +71,8 @@ def _from_stata_s_wide_form(frame: pd.DataFrame) -> list[pd.DataFrame]:
     for name, column in frame.items():
         if (match := _WIDE.fullmatch(str(name))) and match[2] in frame:
             imputed.setdefault(int(match[1]), {})[match[2]] = column
-    return [frame.assign(**imputed[number]) for number in sorted(imputed)] or [frame]
+    completed = {number: frame.copy(deep=False) for number in sorted(imputed)}
+    for number, columns in imputed.items():
+        for name, column in columns.items():
+            completed[number][name] = column
+    return list(completed.values()) or [frame]

@@ -13,10 +13,12 @@ from formulaic import SimpleFormula
 from zoib_jax._data.design import Design
 from zoib_jax._data.labels import Codes
 from zoib_jax._data.priors import Prior
+from zoib_jax._data.random_terms import RandomTerm
 from zoib_jax._data.responses import Scale
-from zoib_jax._families.base import Family
+from zoib_jax._families.base import Family, Role
 from zoib_jax._families.discrete import DiscreteFamily
-from zoib_jax._families.law import Law
+from zoib_jax._families.law import Law, in_steps
+from zoib_jax._families.parameters import parameter_roles
 
 CONFOUNDER = "post-treatment confounder"
 
@@ -70,6 +72,7 @@ class Provenance(NamedTuple):
     missing: dict[str, int]  # missing values by column
     codes: Mapping[str, Codes] = {}  # of the file's value labels, by column
     labels: Mapping[str, str] = {}  # the file's descriptions of the columns
+    rules: int = 3  # the saved format by whose rules the designs are built
 
 
 @dataclass(frozen=True)
@@ -86,12 +89,35 @@ class Response:
     terms: SimpleFormula  # of the family's main formula
     stated: dict[str, dict[int, tuple[float, float]]]  # (mean, SD) by column; an offset has (1, 0)
     varying: dict[tuple[str, str], Design]  # of the random effects, by parameter and factor
+    random: dict[str, list[RandomTerm]]  # those terms as written, by parameter
     level: str | None  # the factor within whose groups it is constant
     units: np.ndarray  # for each row, the first of its data set that shares its value by design
 
     @functools.cached_property
     def law(self) -> Law:
         return Law.of(self.family)
+
+    @functools.cached_property
+    def roles(self) -> dict[str, Role]:
+        """The role of each parameter."""
+        return parameter_roles(self.family)
+
+    @property
+    def location(self) -> str:
+        """The parameter that stands for the mean."""
+        located = [name for name, role in self.roles.items() if role == "location"]
+        return "mu" if "mu" in located else next(iter(located or self.roles))
+
+    @property
+    def levels(self) -> Sequence[Any]:
+        """Those of a binary or ordinal variable, in order; others have none."""
+        return (self.family.levels or ()) if isinstance(self.family, DiscreteFamily) else ()
+
+    def random_texts(self, parameter: str) -> list[str]:
+        """A regression's random terms, as a user would type them."""
+        factors = [factor for name, factor in self.varying if name == parameter]
+        names = self.designs[parameter].names
+        return [term.text(names) for term in self.random[parameter] if term.factor in factors]
 
     @property
     def counted(self) -> np.ndarray:
@@ -121,19 +147,19 @@ class Response:
     @property
     def scored_by_mass(self) -> np.ndarray:
         """Which rows have a probability for their likelihood, and not a density."""
-        return self.on_mass | self.family.counts
+        return self.on_mass | in_steps(self.family)
 
     @property
     def named_atoms(self) -> dict[float, Any]:
         """Each point mass on the unit scale, with its level or its value in the user's units."""
         atoms = self.family.atoms
-        names = getattr(self.family, "levels", None) or self.from_unit(np.array(atoms)).tolist()
+        names = self.levels or self.from_unit(np.array(atoms)).tolist()
         return dict(zip(atoms, names, strict=True))
 
     def from_unit(self, y: np.ndarray) -> np.ndarray:
         """Values in the user's units, with each point mass at exactly its stated value."""
         family, values = self.family, self.scale.from_unit(np.asarray(y, float))
-        if family.counts:
+        if in_steps(family):
             return (values - self.scale.offset).round() + self.scale.offset
         if isinstance(family, DiscreteFamily):
             middles = np.convolve(family.atoms, [0.5, 0.5], "valid")

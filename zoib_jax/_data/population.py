@@ -10,6 +10,7 @@ from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError, examples, label, suggestion, warn
 from zoib_jax._data import columns
 from zoib_jax._data.counterfactual import with_constant
+from zoib_jax._data.groups import combinations_of
 from zoib_jax._data.study import Study
 from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels, contrast
@@ -123,12 +124,16 @@ def _new_rows(
     for name in needed:
         frame[name] = _like_fitted(study, given[name])
     for factor in () if new_groups else study.factors:
+        parts = list(study.grouping[factor.column])
+        absent = [name for name in parts if name not in given]
+        if not absent and len(parts) > 1:
+            given = given.assign(**{factor.column: combinations_of(given[parts])})
         column = given.get(factor.column)
-        known = pd.Index(list(map(label, factor.levels)))
-        codes = None if column is None else known.get_indexer(list(map(label, column)))
+        known = pd.Index(list(map(columns.identifier, factor.levels)))
+        codes = None if column is None else known.get_indexer(list(map(columns.identifier, column)))
         if codes is None or codes.min() < 0:
             fault = (
-                f"lacks the column {factor.column!r}"
+                f"lacks the column {absent[0]!r}"
                 if codes is None
                 else (
                     f"has groups of {factor.column!r} that were not fitted: "

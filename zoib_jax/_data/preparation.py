@@ -13,8 +13,9 @@ from zoib_jax._data import columns, identification, labels
 from zoib_jax._data.bounds import check_bounds
 from zoib_jax._data.counterfactual import Counterfactual
 from zoib_jax._data.derived import check_derived
-from zoib_jax._data.groups import check_factor
-from zoib_jax._data.imputations import unstacked
+from zoib_jax._data.exposures import check_exposures, unadjusted_exposures
+from zoib_jax._data.groups import check_factor, combinations_of
+from zoib_jax._data.imputations import FEW_IMPUTATIONS, unstacked
 from zoib_jax._data.overlap import check_overlap
 from zoib_jax._data.parts import Provenance, Specification
 from zoib_jax._data.responses import check_response
@@ -24,6 +25,7 @@ from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels, has_arms
 
 _FEW_UNITS = 8  # in one arm
+_HARMLESS_SHARE = 0.2  # of the rows; with no more imputed, even two data sets will do
 
 
 def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
@@ -33,11 +35,16 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
     frames = [part for table in given for part in unstacked(as_frame(table))]
     if not frames:
         raise InputError("The list of imputed data sets is empty.")
+    columns.require_columns(frames[0], [spec.treatment, *spec.covariates])
     responses, predictors, factors = roles(frames[0], spec)
-    extras = [name for name in (spec.cluster, spec.weights, *factors) if name is not None]
+    grouping = [name for own in factors.values() for name in own]
+    extras = [name for name in (spec.cluster, spec.weights, *grouping) if name is not None]
     used = list(dict.fromkeys([spec.treatment, *responses, *predictors, *extras]))
-    frame, provenance = _complete_rows(frames, used, [spec.cluster, *factors], missing)
-
+    identifiers = [name for name in grouping if name not in (spec.treatment, *predictors)]
+    frame, provenance = _complete_rows(frames, spec, used, [spec.cluster, *identifiers], missing)
+    for name, parts in factors.items():
+        if len(parts) > 1:
+            frame[name] = combinations_of(frame[list(parts)])
     declared = frame[responses]  # an ordinal scale keeps the levels that nobody chose
     frame = pd.DataFrame(
         {k: columns.without_unused_levels(v).array for k, v in frame.items()}, frame.index
@@ -60,7 +67,10 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
     spec = dataclasses.replace(spec, control=control, treated=treated).with_families(families)
 
     first = frame.iloc[: provenance.sizes[0]]
-    identification.check_covariates(first, predictors, spec.treatment)
+    exposures = check_exposures(frame, spec)
+    varied = [name for name in predictors if name not in exposures or first[name].nunique() > 1]
+    identification.check_covariates(first, varied, spec.treatment)
+    _check_imputations(frame, provenance.sizes)
     _check_sampling_design(frame, spec)
     _check_units_by_arm(first, spec)
     for name in factors:
@@ -68,6 +78,8 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
     study = Study(spec, frame, provenance)
     any_derived = check_derived(study, frames[0])
     identification.check_designs(study)
+    for caution in unadjusted_exposures(study):
+        warn(caution)
     for name in filter(codes.__contains__, study.predictors):
         if not columns.is_categorical(frame[name]) and not any(
             name in design.factors for design in study.designs
@@ -86,7 +98,11 @@ def prepare(data: Any, spec: Specification, missing: str = "drop") -> Study:
 
 
 def _complete_rows(
-    frames: list[pd.DataFrame], used: list[str], identifiers: list[str | None], missing: str
+    frames: list[pd.DataFrame],
+    spec: Specification,
+    used: list[str],
+    identifiers: list[str | None],
+    missing: str,
 ) -> tuple[pd.DataFrame, Provenance]:
     """The rows that all models can use, in tidy columns."""
     for frame in frames:
@@ -104,6 +120,7 @@ def _complete_rows(
     if counts:
         by_column = ", ".join(f"{name!r}: {count}" for name, count in counts.items())
         loss = f"{(~complete).sum()} of {len(table)} rows have missing values ({by_column})."
+        _refuse_a_lost_arm(table, spec, identifiers)
         if missing == "raise" or complete.sum() < 2:
             raise InputError(f"{loss} Remove or impute them, or leave out the emptiest columns.")
         warn(
@@ -124,11 +141,44 @@ def _complete_rows(
         len(stacked),
         np.concatenate(kept),
         counts,
-        *(
-            labels.attribute(frames[0], key, used)
-            for key in (labels.VALUE_CODES, labels.VARIABLE_LABELS)
-        ),
+        labels.attribute(frames[0], labels.VALUE_CODES, used),
+        labels.attribute(frames[0], labels.VARIABLE_LABELS, used),
     )
+
+
+def _refuse_a_lost_arm(
+    table: pd.DataFrame, spec: Specification, identifiers: list[str | None]
+) -> None:
+    """Name a column that is empty in one of the arms compared, and in that arm alone."""
+    arms = table[spec.treatment]
+    if not has_arms(arms):
+        return
+    seen = table.notna().groupby(arms.to_numpy(object)).any()
+    for name, by_arm in seen.loc[:, seen.any()].items():
+        for level in by_arm.index[~by_arm]:
+            if by_arm.sum() < 2 or label(level) in (label(spec.control), label(spec.treated)):
+                remedy = (
+                    "If that arm has no groups, give each of its rows an ID of its own."
+                    if name in identifiers
+                    else "Fill it in, or leave the column out."
+                )
+                raise InputError(
+                    f"{name!r} is missing in every row with {spec.treatment} = {label(level)}, so "
+                    f"that whole arm would be dropped. {remedy}"
+                )
+
+
+def _check_imputations(frame: pd.DataFrame, sizes: tuple[int, ...]) -> None:
+    if not 1 < len(sizes) < FEW_IMPUTATIONS:
+        return
+    rows = pd.util.hash_pandas_object(frame, index=False).to_numpy()
+    imputed = 1 - np.isin(rows[: sizes[0]], rows[sizes[0] : sizes[0] + sizes[1]]).mean()
+    if imputed > _HARMLESS_SHARE:
+        warn(
+            f"There are only {len(sizes)} imputations, and {imputed:.0%} of the rows differ "
+            "between them. Intervals allow for that by Rubin's rules, but with so few they are "
+            "erratic: often very wide, and sometimes too short. Use 20 imputations or more."
+        )
 
 
 def _check_sampling_design(frame: pd.DataFrame, spec: Specification) -> None:
@@ -172,6 +222,8 @@ def _check_labels(
     codes: Mapping[str, labels.Codes],
 ) -> None:
     for name, column in frame.items():
+        if name not in given:  # a combination of grouping columns
+            continue
         # In a covariate of plain text, "refused" is a level like any other.
         if (
             name in codes

@@ -50,8 +50,14 @@ def checked(model: str, parameter: str, term: str, mean: float, sd: float) -> Pr
     return Prior(model, parameter, term, mean, arguments.positive_number(f"The SD of {name}", sd))
 
 
-def require_known(priors: Sequence[Prior], free: Collection[Key]) -> None:
+def require_known(priors: Sequence[Prior], free: Collection[Key], spreads: Collection[Key]) -> None:
     for prior in priors:
+        if prior[:3] in spreads:
+            raise InputError(
+                f"{prior[:3]!r} describes random effects, whose SDs and correlations take no "
+                "stated prior. prior_sensitivity() shows how much the effects lean on the default "
+                "one."
+            )
         if prior[:3] not in free:
             raise InputError(
                 f"There is no coefficient {prior[:3]!r} to put a prior on. "

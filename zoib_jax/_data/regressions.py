@@ -28,6 +28,10 @@ class Problem(NamedTuple):
         return f"{self.response.role} {', '.join(self.parameters)}"
 
     @property
+    def spreads(self) -> list[str]:
+        return [name for name in self.parameters if self.response.roles[name] == "spread"]
+
+    @property
     def description(self) -> str:
         meanings = [p.meaning for p in self.response.family.parameters if p.name in self.parameters]
         return f"{self.response.column!r} ({'; '.join(meanings[:2])})"
@@ -105,8 +109,9 @@ def plan(response: Response, rows: slice, prior_scale: float) -> Plan:
         events = None
         if block.events is not None:
             block, events = _settle_bound(response, block, own, found, prior_scale)
-        for name in block.parameters[1:]:
-            _fix_lone_spreads(response, name, rows, block.rows, found.scales[name])
+        for name in block.parameters:
+            if response.roles[name] == "spread":
+                _fix_lone_spreads(response, name, rows, block.rows, found.scales[name])
         stated = [_state_priors(response, name, found, prior_scale) for name in own]
         if block.rows.any():
             regression = _regression(block, own, found)._replace(

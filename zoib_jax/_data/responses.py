@@ -12,7 +12,7 @@ from zoib_jax._data.columns import is_categorical, observed_levels, order_pair
 from zoib_jax._data.labels import Codes, composed
 from zoib_jax._families.base import Family
 from zoib_jax._families.discrete import DiscreteFamily
-from zoib_jax._families.law import unit_support
+from zoib_jax._families.law import in_steps, unit_support
 from zoib_jax._families.ordinal import MOST_LEVELS, Ordinal
 
 BOUND_TOLERANCE = 1e-6  # as a share of the scale; covers float32's rounding
@@ -39,7 +39,7 @@ def scale_of(family: Family, values: np.ndarray) -> Scale:
     bounds = [bound for bound in family.limits if math.isfinite(bound)]
     if len(bounds) == 2:
         return Scale(bounds[0], bounds[1] - bounds[0])
-    if family.counts:
+    if in_steps(family):
         return Scale(bounds[0], 1.0)
     return Scale(bounds[0] if bounds else float(values.mean()), float(values.std(ddof=1)))
 
@@ -64,7 +64,7 @@ def check_response(family: Family, column: pd.Series, codes: Codes) -> tuple[Fam
         family, column = _with_levels(family, column, codes)
     else:
         column = _snap_to_bounds(family, _as_numbers(column, codes))
-        if family.counts:
+        if in_steps(family):
             column = _in_whole_steps(family, column)
         if not set(family.atoms) <= set(unit_support(family)):
             raise InputError(

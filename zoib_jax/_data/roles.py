@@ -11,9 +11,9 @@ from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError, examples, warn
 from zoib_jax._data.columns import require_columns
 from zoib_jax._data.formulas import Names, quoted
-from zoib_jax._data.groups import random_terms
 from zoib_jax._data.parts import CONFOUNDER, Specification
 from zoib_jax._data.priors import as_priors
+from zoib_jax._data.random_terms import random_terms
 from zoib_jax._families.base import Family
 from zoib_jax._families.zoib import ZOIB
 
@@ -80,11 +80,22 @@ def _as_family(kind: str, given: Family | str) -> Family:
     return ZOIB(given) if isinstance(given, str) else given
 
 
-def roles(frame: pd.DataFrame, spec: Specification) -> tuple[list[str], list[str], list[str]]:
-    """The columns that are modelled, in causal order; all predictors but the treatment; and the
-    grouping columns."""
+def offset_columns(names: Names, family: Family) -> list[str]:
+    """The columns that a family's offsets use, such as a count's exposure."""
+    return [
+        name for p in family.parameters if p.offset for name in names.used_in(names.parse(p.offset))
+    ]
+
+
+def roles(
+    frame: pd.DataFrame, spec: Specification
+) -> tuple[list[str], list[str], dict[str, tuple[str, ...]]]:
+    """The modelled columns in causal order, the other predictors, and the grouping factors.
+
+    Each factor comes with the columns that it combines, which are mostly just itself.
+    """
     names = Names(frame.columns)
-    require_columns(frame, [spec.treatment, *spec.covariates, *spec.groups])
+    require_columns(frame, [spec.treatment, *spec.groups])
     kinds, families = zip(*spec.families, strict=True)
     responses = [names.split(family.formula)[0] for family in families]
     parts = [f"{'the' if kinds.count(kind) == 1 else 'a'} {kind}" for kind in kinds]
@@ -110,16 +121,30 @@ def roles(frame: pd.DataFrame, spec: Specification) -> tuple[list[str], list[str
         if getattr(spec, argument) in taken:
             raise InputError(f"{getattr(spec, argument)!r} cannot also be the {argument} column.")
     used = dict.fromkeys(name for found in uses for name in found)
-    factors = _factors(names, spec, [*taken, *used])
+    factors = _factors(names, spec, responses, [*taken, *used])
     return responses, [name for name in used if name not in taken], factors
 
 
-def _factors(names: Names, spec: Specification, others: list[str]) -> list[str]:
+def _factors(
+    names: Names, spec: Specification, responses: list[str], others: list[str]
+) -> dict[str, tuple[str, ...]]:
     by_family = [
-        [name for own in random_terms(names, family, spec.groups).values() for name in own]
+        {
+            t.factor: t.columns
+            for own in random_terms(names, family, spec.groups).values()
+            for t in own
+        }
         for _, family in spec.families
     ]
-    factors = list(dict.fromkeys([*spec.groups, *(name for own in by_family for name in own)]))
+    factors: dict[str, tuple[str, ...]] = {name: (name,) for name in spec.groups}
+    for own in by_family:
+        factors |= own
+    for factor, columns in factors.items():
+        for name in set(columns) & set(responses) - {factor}:
+            raise InputError(
+                f"{name!r} comes after the treatment, so it cannot define the groups of "
+                f"{factor!r}. Give it a random slope instead."
+            )
     for name in set(factors) & set(others):
         raise InputError(
             f"{name!r} is a grouping column, and so cannot also be a covariate or another "
@@ -167,10 +192,8 @@ def _variables(names: Names, spec: Specification, family: Family, earlier: list[
         main if p.formula is None else names.used_in(names.parse(p.formula))
         for p in family.parameters
     ]
-    own += [
-        names.used_in(t) for by in random_terms(names, family, ()).values() for t in by.values()
-    ]
-    own += [names.used_in(names.parse(p.offset)) for p in family.parameters if p.offset]
+    own += [names.used_in(t.effects) for by in random_terms(names, family, ()).values() for t in by]
+    own.append(offset_columns(names, family))
     found = list(dict.fromkeys(name for group in own for name in group))
     if unused := [name for name in spec.covariates if name not in found]:
         warn(

@@ -12,12 +12,14 @@ from formulaic.parser.types import Term
 from zoib_jax._base.errors import InputError, suggestion
 from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._data.design import Design
-from zoib_jax._data.formulas import Names, quoted
-from zoib_jax._data.groups import Factor, Varying, is_constant_within, random_terms
+from zoib_jax._data.formulas import UNCENTRED, Names, quoted
+from zoib_jax._data.groups import Factor, Varying, is_constant_within
 from zoib_jax._data.labels import Codes
 from zoib_jax._data.parts import CONFOUNDER, Provenance, Response, Specification
 from zoib_jax._data.priors import require_known
+from zoib_jax._data.random_terms import RandomTerm, random_terms
 from zoib_jax._data.responses import numeric_values, scale_of
+from zoib_jax._data.roles import offset_columns
 from zoib_jax._data.treatment import MOST_ARMS, has_arms
 from zoib_jax._families.base import Family
 
@@ -44,17 +46,27 @@ class Study:
                 for k, v in provenance.codes.items()
                 if is_categorical(frame[k]) and k not in columns[:-1]
             },
+            UNCENTRED if provenance.rules == 1 else "",
         )
         self._designs: dict[Any, Design] = {}
         self.model_frame = self.for_formulas(frame.drop(columns=columns[:-1]))
         for column, family in zip(columns[:-1], families, strict=False):
             self.model_frame[column] = numeric_values(family, frame[column])
-        terms = [random_terms(self.names, family, specification.groups) for family in families]
-        self._factor_columns = list(
-            dict.fromkeys(f for own in terms for by in own.values() for f in by)
-        )
+        terms = [
+            random_terms(self.names, family, specification.groups, provenance.rules)
+            for family in families
+        ]
+        # Each grouping column, and the columns of the data that it combines.
+        self.grouping = {t.factor: t.columns for own in terms for by in own.values() for t in by}
         self.responses = tuple(
-            self._response(kind, _role(kind, columns[k], kinds), family, columns[:k], terms[k])
+            self._response(
+                kind,
+                _role(kind, columns[k], kinds),
+                family,
+                columns[:k],
+                self.exposures(families[:k]) if provenance.rules >= 3 else [],
+                terms[k],
+            )
             for k, (kind, family) in enumerate(specification.families)
         )
         self.intermediates, self.outcome = self.responses[:-1], self.responses[-1]
@@ -65,7 +77,17 @@ class Study:
             require_known(
                 specification.priors,
                 [key for r in self.responses for key, fixed in r.keys.items() if not fixed],
+                [key for factor in self.factors for key in factor.keys],
             )
+
+    def exposures(self, families: Sequence[Family]) -> list[str]:
+        """The columns in these families' offsets that vary between rows."""
+        return [
+            name
+            for family in families
+            for name in offset_columns(self.names, family)
+            if self.frame[name].nunique() > 1
+        ]
 
     @functools.cached_property
     def parents(self) -> list[tuple[int, ...]]:
@@ -78,11 +100,11 @@ class Study:
     def _factors(self) -> list[Factor]:
         """One with slopes comes first, and else the one with more groups."""
         found = []
-        for name in self._factor_columns:
+        for name in self.grouping:
             terms = [
-                Varying(r.role, parameter, design, r.unit_change(parameter, design)[0])
+                self._varying(r, parameter, name)
                 for r in self.responses
-                for (parameter, factor), design in r.varying.items()
+                for parameter, factor in r.varying
                 if factor == name
             ]
             found.append(Factor(self.frame[name], terms, self.specification.correlate_groups))
@@ -92,6 +114,25 @@ class Study:
                 f"(1 | {quoted(found[1].column)})."
             )
         return sorted(found, key=lambda factor: (not factor.has_slopes, -len(factor.levels)))
+
+    def _varying(self, response: Response, parameter: str, factor: str) -> Varying:
+        design = response.varying[parameter, factor]
+        cohorts = []
+        for term in (term for term in response.random[parameter] if term.factor == factor):
+            columns = design.columns_of(list(term.effects))
+            cohorts += [columns] if term.correlated else [[column] for column in columns]
+        steps = [r.column for r in self.intermediates]
+        if response is not self.outcome:
+            steps.append(self.specification.treatment)
+        to_user_units = response.unit_change(parameter, design)[0]
+        return Varying(
+            response.role,
+            parameter,
+            design,
+            to_user_units,
+            sorted(cohorts),
+            design.columns_using(*steps),
+        )
 
     @property
     def outermost(self) -> Factor:
@@ -145,11 +186,7 @@ class Study:
             for t in map(self.names.written, map(str, terms))
             if not add.startswith((f"bs({t},", f"poly({t},"))
         ]
-        random = [
-            f"({d.formula} | {quoted(f)})"
-            for (name, f), d in response.varying.items()
-            if name == "mu"
-        ]
+        random = response.random_texts(response.location)
         return f"{quoted(response.column)} ~ {' + '.join([*kept, add, *random])}"
 
     def codes(self, column: str) -> Codes:
@@ -169,6 +206,11 @@ class Study:
         weights = self.frame[self.specification.weights].to_numpy()[rows]
         return weights / weights.mean()
 
+    @property
+    def weights(self) -> np.ndarray:
+        """The survey weights of all rows, with a mean of 1 in each data set."""
+        return np.concatenate([self.survey_weights(rows) for rows in self.parts])
+
     def clusters(self, rows: slice) -> np.ndarray:
         """The resampling unit of each row, numbered from 0."""
         column = self.outermost.column if self.factors else self.specification.cluster
@@ -187,19 +229,22 @@ class Study:
         role: str,
         family: Family,
         upstream: list[str],
-        random: dict[str, dict[str, SimpleFormula]],
+        exposures: list[str],
+        random: dict[str, list[RandomTerm]],
     ) -> Response:
         column, right_side = self.names.split(family.formula)
-        constant = [name for name in self._factor_columns if self.is_of_groups(column, name)]
+        constant = [name for name in self.grouping if self.is_of_groups(column, name)]
         level = min(constant, key=lambda name: self.frame[name].nunique(), default=None)
-        others = [*upstream, *self.specification.covariates]
+        # A covariate that no formula uses is not among the columns.
+        covariates = [name for name in self.specification.covariates if name in self.frame]
+        others = list(dict.fromkeys([*upstream, *covariates, *exposures]))
         if level is not None:
             others = [name for name in others if self.is_of_groups(name, level)]
         main = self.main_effects(others) if right_side is None else self.names.parse(right_side)
         varying = {
-            (name, factor): self._design(terms, by_arm=False)
-            for name, by_factor in random.items()
-            for factor, terms in by_factor.items()
+            (name, factor): self._random_design([t for t in terms if t.factor == factor])
+            for name, terms in random.items()
+            for factor in dict.fromkeys(term.factor for term in terms)
             if factor not in constant or right_side is not None
         }
         designs, stated = {}, {}
@@ -227,7 +272,19 @@ class Study:
             )
         y = scale.to_unit(values)
         return Response(
-            kind, role, column, family, scale, y, designs, main, stated, varying, level, units
+            kind,
+            role,
+            column,
+            family,
+            scale,
+            y,
+            designs,
+            main,
+            stated,
+            varying,
+            random,
+            level,
+            units,
         )
 
     def main_effects(self, others: list[str]) -> SimpleFormula:
@@ -241,9 +298,16 @@ class Study:
                 terms[0] = f"C({terms[0]})"
         return SimpleFormula(Formula.from_spec(" + ".join(terms)))  # type: ignore[arg-type]
 
-    def _design(self, terms: SimpleFormula, by_arm: bool = True) -> Design:
+    def _random_design(self, terms: Sequence[RandomTerm]) -> Design:
+        """Effects that are uncorrelated at the user's origin would not be so at another."""
+        effects = SimpleFormula([effect for term in terms for effect in term.effects])
+        first, *others = terms
+        centred = not others and first.has_intercept and (first.correlated or len(effects) == 1)
+        return self._design(effects, by_arm=False, centred=centred)
+
+    def _design(self, terms: SimpleFormula, by_arm: bool = True, centred: bool = True) -> Design:
         by_arm &= self.specification.heterogeneous
-        key = (by_arm, *map(str, terms))
+        key = (by_arm, centred, *map(str, terms))
         if key not in self._designs:
             treatment, arms = self.specification.treatment, None
             if by_arm and treatment in self.names.used_in(terms):
@@ -254,7 +318,7 @@ class Study:
                         f"{len(arms[1])} values. Write the interactions in a formula instead."
                     )
                 terms = self._without_treatment(terms)
-            self._designs[key] = Design(terms, self.names, self.model_frame, arms)
+            self._designs[key] = Design(terms, self.names, self.model_frame, arms, centred)
         return self._designs[key]
 
     def _without_treatment(self, terms: SimpleFormula) -> SimpleFormula:

@@ -26,6 +26,7 @@ from zoib_jax._effects.integration import (
 )
 from zoib_jax._effects.natural import refuse_if_confounded
 from zoib_jax._effects.scales import of_means
+from zoib_jax._families.law import in_steps
 from zoib_jax._gformula import estimands
 from zoib_jax._results.estimates import Estimates
 from zoib_jax._results.record import Context, Record
@@ -56,7 +57,7 @@ def _values(study: Study, mediator: Response, given: Any) -> tuple[list[Any], np
     possible = (m >= max(lower, mediator.y.min() - reach)) & (
         m <= min(upper, mediator.y.max() + reach)
     )
-    if family.counts:
+    if in_steps(family):
         possible &= (held - family.limits[0]) % 1 == 0
     if not possible.all() or not values:
         raise InputError(
@@ -81,13 +82,9 @@ def _request(study: Study, given: Any) -> tuple[Request, dict[str, list[Any]]]:
     held, levels = {}, {}
     for name, wanted in given.items():
         number = study.mediator_number(name)
-        level = (
-            "mediator"
-            if len(study.mediators) == 1
-            else f"held {name}"
-            if name == "effect"
-            else name
-        )
+        level = "mediator" if len(study.mediators) == 1 else name
+        while level == "effect" or level in levels:
+            level = f"held {level}"
         levels[level], held[number] = _values(study, study.responses[number], wanted)
     sizes = {number: len(values) for number, values in held.items()}
     limits.enforce(

@@ -56,7 +56,7 @@ def decomposition(
         _TITLES[kind],
     )
     if on == "mean":
-        measure = scales.of_means(scale, outcome)
+        measure = scales.of_means(scale, outcome, evaluator.study.weights)
     else:
         measure = scales.of_chance(scale, _at_bound(outcome, on))
         title = f"{'Effects' if kind == 'effects' else title} on being at the {on}"

@@ -24,10 +24,12 @@ def warn_if_overdispersed(evaluator: Evaluator) -> None:
         }
         for name, move in evaluator.group_moves(response, np.arange(evaluator.settings.draws)):
             eta[name] += move
+        counted = response.counted[rows]
+        eta = {name: values[counted] for name, values in eta.items()}
         rate, extra = np.exp(eta["mu"]), expit(eta.get("alpha", -np.inf))
         mean = (1 - extra) * rate
         variance = mean * (1 + extra * rate)
-        squares = (response.y[rows] - mean) ** 2 / variance
+        squares = (response.y[rows][counted] - mean) ** 2 / variance
         error = np.sqrt(np.sum(2 + 1 / variance)) / len(squares)
         if squares.mean() > max(_TOLERATED, 1 + _CLEAR * error):
             warn(

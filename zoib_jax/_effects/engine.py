@@ -12,7 +12,7 @@ from zoib_jax._base.errors import InputError
 from zoib_jax._base.progress import Progress
 from zoib_jax._data.population import Population
 from zoib_jax._data.responses import Scale
-from zoib_jax._gformula.driver import Kernel, is_finite, map_draws, take
+from zoib_jax._gformula.driver import SHARED_PROGRAMS, Budget, Kernel, is_finite, map_draws, take
 from zoib_jax._gformula.tiles import TILE_ROWS, Draw, Model, Shared, in_pieces
 from zoib_jax._gformula.worlds import Schedule
 from zoib_jax._results.record import Context
@@ -56,6 +56,7 @@ class Engine:
     show: bool | None
     default_seed: int
     undefined_because: str
+    programs = SHARED_PROGRAMS
 
     def rows(self, population: Population) -> int:
         raise NotImplementedError
@@ -98,6 +99,10 @@ class Engine:
             for number, variable in enumerate(self.variables)
         )
 
+    def icdf_cost(self, schedule: Schedule) -> float:
+        """That of the slowest variable simulated, in look-ups of the beta table."""
+        return max((self.variables[v].law.icdf_cost for v in schedule.simulated), default=1)
+
     def run(
         self,
         kernel: Kernel,
@@ -139,6 +144,9 @@ class Engine:
         memory = bytes_a_draw(rows, width, dtype, size) + more_bytes
         memory += sum(x[0].nbytes for x in jax.tree.leaves((draws.thetas, draws.groups)))
         cost = (1 + width / 4) * size * (_COST_OF_SOLVING if tabulated is False else 1)
+        # Rows cannot be cut finer than a tile, so a slow inverse CDF also means fewer draws a call.
+        slow = size * (self.icdf_cost(schedule) - 1) * (tabulated is not None)
+        cost += slow
         results, order = [], []
         with Progress("Computing effects", len(part_of), self.show) as progress:
             for part in np.unique(part_of):
@@ -146,7 +154,12 @@ class Engine:
                 model, shared = self._arrays(schedule, population, part, dtype, held)
                 pieces = in_pieces(shared._replace(**fixed), replicates, cost, on_cpu())  # type: ignore[arg-type]
                 own = take(draws, order[-1]) if len(order[-1]) < len(part_of) else draws
-                results.append(map_draws(kernel, model, pieces, own, arguments, memory, progress))
+                budget = Budget(memory, slow * shared.weights.size * replicates / len(pieces))
+                results.append(
+                    map_draws(
+                        kernel, model, pieces, own, arguments, budget, progress, self.programs
+                    )
+                )
         merged = take(
             jax.tree.map(lambda *x: np.concatenate(x), *results), np.argsort(np.concatenate(order))
         )

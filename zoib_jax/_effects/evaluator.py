@@ -144,6 +144,7 @@ class Evaluator(Engine):
             study.provenance.labels,
             groups=_groups_in_words(study, population) if population else "",
             new_groups=bool(population and population.new_groups),
+            imputations=len(study.parts),
         )
 
     def with_coefficients(self, coefficients: ByParameter, *, probing: bool = False) -> "Evaluator":

@@ -17,8 +17,8 @@ from zoib_jax._data.population import Population
 from zoib_jax._data.responses import Scale
 from zoib_jax._effects import probing
 from zoib_jax._effects.engine import Engine
-from zoib_jax._gformula.driver import take
-from zoib_jax._gformula.functions import DistributionLaw, Function
+from zoib_jax._gformula.driver import Programs, take
+from zoib_jax._gformula.functions import DistributionLaw, as_the_user_would
 from zoib_jax._gformula.tiles import Draw, Model, Shared, cut
 from zoib_jax._gformula.worlds import Schedule
 from zoib_jax._results.record import Context, Modelled
@@ -78,13 +78,17 @@ class FunctionEngine(Engine):
             jnp.asarray, take(x, np.arange(probing.ROWS) * self._rows // probing.ROWS)
         )
         given = ((few,), (np.ones(probing.ROWS, self.dtype), few))
-        laws = [
-            probing.law_of(role, function, take(self.thetas, 0), by_row, self.dtype)
-            for (role, function), by_row in zip(functions.items(), given, strict=True)
-        ]
-        simulated = probing.try_out(functions, laws, self.thetas, few)
+        with as_the_user_would(self.dtype):
+            laws = [
+                probing.law_of(role, function, take(self.thetas, 0), by_row, self.dtype)
+                for (role, function), by_row in zip(functions.items(), given, strict=True)
+            ]
+            self.mechanisms, simulated = zip(
+                *probing.try_out(functions, laws, self.thetas, few), strict=True
+            )
+        laws = [mechanism.law for mechanism in self.mechanisms]
         self.variables = list(map(_Variable, functions, "my", laws, simulated))
-        self.mechanisms = tuple(map(Function, functions.values(), laws))
+        self.programs = Programs()
         self.names = [probing.describe(role, function) for role, function in functions.items()]
         self.undefined_because = (
             f"{self.names[0]} or t{self.names[1][1:]} gives NaN or infinity for some rows "
@@ -125,6 +129,7 @@ class FunctionEngine(Engine):
             self._source,
             self._uncertain,
             intervals,
+            portable=False,
         )
 
     def against_quadrature(self, variable: int) -> str:

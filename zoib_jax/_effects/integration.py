@@ -14,7 +14,7 @@ from zoib_jax._data.population import Population
 from zoib_jax._effects.engine import Engine, size_of
 from zoib_jax._effects.scales import Measure
 from zoib_jax._gformula import average
-from zoib_jax._gformula.estimands import Estimand, under_both_arms
+from zoib_jax._gformula.estimands import Estimand, under_both_arms, untouched
 from zoib_jax._gformula.worlds import Schedule, schedule
 from zoib_jax._results.noise import settled
 from zoib_jax._results.record import Context, Precision, Record
@@ -43,11 +43,12 @@ class Request(NamedTuple):
 
     def schedule(self, engine: Engine) -> Schedule:
         means, count = list(self.estimand.places), len(engine.variables)
-        own = under_both_arms(count, self.mediator)
-        if self.shift == "logit":
-            partners = under_both_arms(count, self.mediator, partner=True)
-            return schedule(engine.parents, means, own + partners)
-        return schedule(engine.parents, means + (own if self.shift else []))
+        if self.shift is None:
+            return schedule(engine.parents, means)
+        ends = under_both_arms(count, self.mediator)[::-1] + untouched(count, self.mediator)
+        if self.shift == "linear":
+            return schedule(engine.parents, means + ends)
+        return schedule(engine.parents, means, ends + untouched(count, self.mediator, partner=True))
 
 
 class Found(NamedTuple):
@@ -182,7 +183,10 @@ def averages(
         only=only,
     )
     values, slopes = request.measure.link(means @ pooling)
-    noise, cost = (slopes * (noise @ pooling)) @ contrasts, (1 + width / 10) * size_of(plan)
+    noise, cost = (
+        (slopes * (noise @ pooling)) @ contrasts,
+        (engine.icdf_cost(plan) + width / 10) * size_of(plan),
+    )
     exact = Precision(np.zeros_like(noise))
     precision = exact if method.name == "exact" else simulated(engine, population, K, noise, cost)
     return Found(values @ contrasts, outside, precision)

@@ -12,7 +12,7 @@ from zoib_jax._data.panels import Panel, panels_of
 from zoib_jax._data.parts import Response
 from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._gformula import predictive
-from zoib_jax._gformula.driver import map_draws, take
+from zoib_jax._gformula.driver import Budget, map_draws, take
 
 _MOST_REPLICATED_VALUES = 50_000_000
 
@@ -34,17 +34,28 @@ def replicate(
 ) -> np.ndarray:
     """Unit-scale data[draw, row] simulated at the observed predictors."""
     table = response.law.table()
+    rows = np.arange(len(response.y))[evaluator.study.parts[part]]
     return _on_observed(
-        evaluator, predictive.replicate, response, part, which, seed, np.float32, table
+        evaluator, predictive.replicate, response, part, rows, which, seed, np.float32, table
     )
 
 
-def log_likelihood(evaluator: Evaluator, response: Response, part: int) -> np.ndarray:
-    """[draw, row], with densities in the user's units."""
+def log_likelihood(
+    evaluator: Evaluator, response: Response, part: int, chosen: Any = slice(None)
+) -> np.ndarray:
+    """[draw, row] for the `chosen` rows of a data set, with densities in the user's units."""
+    rows = np.arange(len(response.y))[evaluator.study.parts[part]][chosen]
     values = _on_observed(
-        evaluator, predictive.log_likelihood, response, part, slice(None), None, np.float64, None
+        evaluator,
+        predictive.log_likelihood,
+        response,
+        part,
+        rows,
+        slice(None),
+        None,
+        np.float64,
+        None,
     )
-    rows = evaluator.study.parts[part]
     values -= np.log(response.scale.span) * ~response.scored_by_mass[rows]
     return np.where(response.counted[rows], values, 0)
 
@@ -54,12 +65,13 @@ def _on_observed(
     kernel: Callable[..., Any],
     response: Response,
     part: int,
+    rows: np.ndarray,
     which: Any,
     seed: int | None,
     dtype: Any,
     table: Any,
 ) -> np.ndarray:
-    rows, chains = evaluator.study.parts[part], evaluator.settings.chains
+    chains = evaluator.settings.chains
     values = {
         name: evaluator.padded(
             x[part * chains : (part + 1) * chains].reshape(-1, x.shape[-1])
@@ -90,9 +102,11 @@ def _on_observed(
         {k: matrices[d] for k, d in response.designs.items()},
         y,
         table,
-        (response.units[rows] - rows.start).astype(np.int32),
+        (response.units[rows] - evaluator.study.parts[part].start).astype(np.int32),
         varying,
     )
     with Progress(f"Predicting {response.column}", count, evaluator.show) as progress:
         model = predictive.OneModel(response.law)
-        return map_draws(kernel, model, [observed], draws, (), 128 * len(y), progress)
+        cost = response.law.icdf_cost if kernel is predictive.replicate else 1
+        budget = Budget(128 * len(y), cost * len(y))
+        return map_draws(kernel, model, [observed], draws, (), budget, progress)

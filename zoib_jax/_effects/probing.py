@@ -3,21 +3,30 @@ work."""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, constraints
 
+from zoib_jax._base.compile import FAST_COMPILE, Program
 from zoib_jax._base.errors import InputError
-from zoib_jax._base.random import as_key, seeds
+from zoib_jax._base.random import seeds, standard_key
 from zoib_jax._beta.inverse import import_tfp
 from zoib_jax._families.beta import place_masses
-from zoib_jax._families.foreign import beta_parameters, is_beta, unwrapped
+from zoib_jax._families.foreign import (
+    beta_parameters,
+    icdf_of,
+    is_beta,
+    is_censored,
+    mean_of,
+    unwrapped,
+)
 from zoib_jax._gformula.driver import take
-from zoib_jax._gformula.functions import DistributionLaw
+from zoib_jax._gformula.functions import DistributionLaw, Function
 
 ROWS = 13  # unlike any usual width, so that a mixed-up axis shows
 _BATCH = 64  # draws
@@ -49,6 +58,11 @@ def _call(role: str, function: Any, theta: Any, arm: int, *by_row: Any) -> Distr
             f"must "
             f"be ({rows},). Look for an axis that broadcasts, and take all rows from x."
         )
+    if is_censored(found):
+        raise InputError(
+            f"{name} returns a censored distribution, which describes how values were recorded. "
+            "Return the distribution of the values themselves, its base_dist."
+        )
     return found
 
 
@@ -67,7 +81,7 @@ def _offers(get: Callable[[], Any]) -> bool:
 def _support(distribution: Distribution) -> tuple[float, float]:
     """As far as the kernels use it: from 0 to 1, from 0 up, or else anywhere."""
     support: Any = distribution.support
-    if type(support).__name__ == "_Boolean":
+    if isinstance(support, type(constraints.boolean)):
         return 0.0, 1.0
     lower, upper = (getattr(support, name, math.inf) for name in ("lower_bound", "upper_bound"))
     if not isinstance(lower, int | float) or lower != 0:
@@ -78,24 +92,35 @@ def _support(distribution: Distribution) -> tuple[float, float]:
 def law_of(
     role: str, function: Any, theta: Any, by_row: tuple[Any, ...], dtype: Any
 ) -> DistributionLaw:
-    laws = set()
+    """What holds for the function's distributions in both arms."""
+    laws: list[DistributionLaw] = []
 
-    def look(theta: Any, by_row: tuple[Any, ...]) -> None:
-        for arm in (0, 1):
-            found = _call(role, function, theta, arm, *by_row)
-            own = is_beta(found) or _offers(lambda d=found: unwrapped(d).icdf(jnp.full(ROWS, 0.5)))  # type: ignore[misc]
-            step = 1.0 if getattr(found.support, "is_discrete", False) else None
-            inverse = "beta" if is_beta(found) else "own" if own else None
-            has_mean = _offers(lambda d=found: d.mean)  # type: ignore[misc]
-            laws.add(DistributionLaw(_support(found), step, has_mean, inverse, dtype))
+    def look(found: Distribution) -> DistributionLaw:
+        if not _offers(lambda: _roughly(found.expand((ROWS,)), jax.random.key(0))):
+            raise InputError(
+                f"{describe(role, function)} returns a {type(found).__name__}, which cannot be "
+                "sampled. Return a proper distribution, with a sample method."
+            )
+        own = is_beta(found) or _offers(lambda: icdf_of(found, jnp.full(ROWS, 0.5)))
+        step = 1.0 if getattr(found.support, "is_discrete", False) else None
+        inverse = "beta" if is_beta(found) else "own" if own else None
+        return DistributionLaw(
+            _support(found), step, _offers(lambda: mean_of(found)), inverse, dtype
+        )
 
-    jax.eval_shape(look, theta, by_row)
-    if len(laws) > 1:
+    def in_both_arms(theta: Any, by_row: tuple[Any, ...]) -> None:
+        laws.extend(look(_call(role, function, theta, arm, *by_row)) for arm in (0, 1))
+
+    jax.eval_shape(in_both_arms, theta, by_row)
+    control, treated = laws
+    lowers, uppers = zip(control.support, treated.support, strict=True)
+    control, treated = (replace(law, support=(min(lowers), max(uppers))) for law in laws)
+    if control != treated:
         raise InputError(
             f"{describe(role, function)} returns different kinds of distribution under the two "
             "treatments. Return one kind, with other parameters."
         )
-    return laws.pop()
+    return control
 
 
 def _is_faulty(distribution: Distribution) -> Array:
@@ -125,48 +150,115 @@ def _roughly(distribution: Distribution, key: Array) -> Array:
 
 def _numbers(distribution: Distribution, law: DistributionLaw, value: Array) -> Array:
     """Something that tells each row's distribution from others."""
-    return jnp.broadcast_to(
-        distribution.mean if law.has_mean else distribution.log_prob(value), value.shape
+    if law.has_mean:
+        return jnp.broadcast_to(mean_of(distribution), value.shape)
+    density = distribution.log_prob(value.astype(int) if law.step else value)
+    return jnp.broadcast_to(density, value.shape)
+
+
+def _is_bounded(distribution: Distribution) -> Array:
+    ends = (
+        getattr(distribution.support, name, math.inf) for name in ("lower_bound", "upper_bound")
+    )
+    return jnp.array([jnp.isfinite(end).all() for end in ends]).all()
+
+
+class _Trial(NamedTuple):
+    """What one function did in one draw and arm. Once stacked, fields start with [draw, arm]."""
+
+    values: Any  # [row], simulated
+    faulty: Any  # whether a parameter or a value is impossible
+    mixes_rows: Any  # whether a row's distribution depends on the other rows
+    lacks_mean: Any  # whether its mean is NaN or infinite
+    bounded: Any  # whether its support is
+    needs_plain_arm: Any  # whether it fails, or differs, when the arm is traced
+
+
+def _try(
+    role: str,
+    function: Any,
+    law: DistributionLaw,
+    theta: Any,
+    arm: int,
+    traced_arm: Array,
+    by_row: tuple[Any, ...],
+    key: Array,
+) -> _Trial:
+    whole = _call(role, function, theta, arm, *by_row).expand((ROWS,))
+    values = _roughly(whole, key).astype(law.dtype)
+    numbers = _numbers(whole, law, values)
+
+    def differs(other: Distribution, rows: slice) -> Array:
+        gaps = jnp.abs(numbers[rows] - _numbers(other, law, values[rows]))
+        return (gaps > 1e-3 * (jnp.abs(numbers[rows]) + jnp.std(values))).any()
+
+    try:
+        traced = jax.tree.leaves(function(theta, traced_arm, *by_row).expand((ROWS,)))
+        pairs = zip(traced, jax.tree.leaves(whole), strict=True)
+        needs_plain_arm = ~jnp.array([jnp.allclose(x, y, 1e-5, 1e-6) for x, y in pairs]).all()
+    except Exception:  # as `if a:` and theta[f"mu{a}"] raise
+        needs_plain_arm = jnp.array(True)
+    some = slice(1, 6)
+    return _Trial(
+        values,
+        _is_faulty(whole) | jnp.isnan(values).any(),
+        differs(_call(role, function, theta, arm, *take(by_row, some)), some),
+        law.has_mean & ~jnp.isfinite(numbers).all(),
+        _is_bounded(whole),
+        needs_plain_arm,
     )
 
 
 def try_out(
     functions: dict[str, Any], laws: list[DistributionLaw], draws: Any, x: Any
-) -> list[np.ndarray]:
-    """Simulate each variable in these rows for every draw, and refuse what goes wrong."""
+) -> list[tuple[Function, np.ndarray]]:
+    """Simulate each variable in these rows for every draw, and refuse what goes wrong.
 
-    def one(given: tuple[Any, Array]) -> list[Any]:
-        (theta, key), found, values = given, [], ((), ())
+    Returns each function as a mechanism, with the values simulated from it.
+    """
+
+    def in_one_draw(given: tuple[Any, Array], arms: Array) -> list[_Trial]:
+        theta, key = given
+        found, parents = [], [(), ()]
         for number, ((role, function), law) in enumerate(zip(functions.items(), laws, strict=True)):
-            arms = []
-            for arm in (0, 1):
-                by_row = (*values[arm], x)
-                whole = _call(role, function, theta, arm, *by_row).expand((ROWS,))
-                value = _roughly(whole, jax.random.fold_in(as_key(key), number)).astype(law.dtype)
-                part = _call(role, function, theta, arm, *take(by_row, slice(1, 6)))
-                ours, theirs = _numbers(whole, law, value)[1:6], _numbers(part, law, value[1:6])
-                mixes = jnp.abs(ours - theirs) > 1e-3 * (jnp.abs(ours) + jnp.std(value))
-                arms.append((value, _is_faulty(whole) | jnp.isnan(value).any(), mixes.any()))
-            found.append(jax.tree.map(lambda *parts: jnp.stack(parts), *arms))
-            values = tuple((own[0],) for own in arms)  # type: ignore[assignment]
+            own = jax.random.fold_in(standard_key(key), number)
+            both = [
+                _try(role, function, law, theta, arm, arms[arm], (*parents[arm], x), own)
+                for arm in (0, 1)
+            ]
+            found.append(jax.tree.map(lambda *parts: jnp.stack(parts), *both))
+            parents = [(trial.values,) for trial in both]  # type: ignore[misc]
         return found
 
-    count, batched = len(jax.tree.leaves(draws)[0]), jax.jit(jax.vmap(one))
+    count = len(jax.tree.leaves(draws)[0])
+    batched = Program(lambda _, *arrays: jax.vmap(in_one_draw, (0, None))(*arrays), FAST_COMPILE)
     size, given = min(count, _BATCH), (draws, seeds(0, "trial", count))
     parts = [
-        batched(take(given, np.minimum(np.arange(k, k + size), count - 1)))
+        batched(
+            None,
+            take(given, np.minimum(np.arange(k, k + size), count - 1)),
+            np.arange(2, dtype=np.int32),
+        )
         for k in range(0, count, size)
     ]
-    found = jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
-    for (role, function), (_, faulty, mixes) in zip(functions.items(), found, strict=True):
-        if len(bad := np.flatnonzero(faulty.any(axis=1))):
-            raise InputError(
-                f"{describe(role, function)} gives NaN or impossible parameters in {len(bad)} of "
-                f"{count} draws, first in draw {bad[0]}. Check those draws, and its links."
-            )
-        if mixes.any():
-            raise InputError(
-                f"{describe(role, function)} gives a row another distribution when other rows "
-                "change, as m - m.mean() would. Rows come in batches, so use constants instead."
-            )
-    return [values.ravel().astype(float) for values, _, _ in found]
+    trials = jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
+    return [
+        (_judged(role, function, law, trial), trial.values.ravel().astype(float))
+        for (role, function), law, trial in zip(functions.items(), laws, trials, strict=True)
+    ]
+
+
+def _judged(role: str, function: Any, law: DistributionLaw, trial: _Trial) -> Function:
+    if len(bad := np.flatnonzero(trial.faulty.any(axis=1))):
+        raise InputError(
+            f"{describe(role, function)} gives NaN or impossible parameters in {len(bad)} of "
+            f"{len(trial.faulty)} draws, first in draw {bad[0]}. Check those draws, and its links."
+        )
+    if trial.mixes_rows.any():
+        raise InputError(
+            f"{describe(role, function)} gives a row another distribution when other rows "
+            "change, as m - m.mean() would. Rows come in batches, so use constants instead."
+        )
+    if trial.lacks_mean.any():  # a bounded distribution has one all the same
+        law = replace(law, has_mean=False, finite_mean=bool(trial.bounded.all()))
+    return Function(function, law, takes_traced_arm=not trial.needs_plain_arm.any())

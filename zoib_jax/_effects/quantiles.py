@@ -47,7 +47,13 @@ def _quantile_effects(
     )
     record = recorded(
         cells @ contrasts,
-        simulated(engine, population, method.K, noise @ contrasts, 8 * size_of(plan)),
+        simulated(
+            engine,
+            population,
+            method.K,
+            noise @ contrasts,
+            (7 + engine.icdf_cost(plan)) * size_of(plan),
+        ),
         outcome.scale.span,
         effect_index({"quantile": qs}, table.names),
         engine.context(

@@ -94,7 +94,7 @@ def robust_effects(evaluator: Evaluator, population: Population) -> RobustEffect
     draws = np.mean(estimates, axis=0) + _student_draws(total, freedom, evaluator.settings.seed)
     context = evaluator.context(
         ("robust",), "Multiply robust effects", f"in units of {study.outcome.column}", population
-    )._replace(chains=1, copies=0, intervals="confidence intervals")
+    )._replace(chains=1, copies=0, imputations=1, intervals="confidence intervals")
     span = study.outcome.scale.span
     record = recorded(draws, None, span, effect_index({}, _NATURAL.names), context)
     return RobustEffects(

@@ -37,13 +37,15 @@ class Measure(NamedTuple):
         return np.log(x / below), 1 / (x * below)
 
 
-def of_means(scale: str, outcome: Variable) -> Measure:
+def of_means(scale: str, outcome: Variable, weights: np.ndarray | None = None) -> Measure:
+    """`weights` are the rows' survey weights."""
     arguments.one_of("scale", scale, get_args(ScaleName))
     name, (offset, span), law = outcome.column, outcome.scale, outcome.law
     if scale == "difference":
         return Measure(scale, span, f"in units of {name}")
     if scale == "standardised":
-        return Measure(scale, 1 / outcome.y.std(ddof=1), f"in SDs of the observed {name}")
+        sd = float(np.sqrt(np.cov(outcome.y, aweights=weights)))
+        return Measure(scale, 1 / sd, f"in SDs of the observed {name}")
     if (law.discrete and len(law.atoms) == 2) or (law.step == 1 and law.support[1] == 1):
         return of_chance(scale, f"{name} has its higher value")
     lower = offset + span * law.support[0]

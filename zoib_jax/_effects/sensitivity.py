@@ -4,14 +4,13 @@ import functools
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from numpyro.distributions import Distribution
 
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError, label, warn
-from zoib_jax._base.random import seeds
+from zoib_jax._base.random import seeds, standard_key
 from zoib_jax._data.population import Population
 from zoib_jax._effects.engine import Engine
 from zoib_jax._effects.integration import Method, Request, averages, effect_index, recorded
@@ -32,7 +31,7 @@ def _lambda_draws(engine: Engine, prior: Any, seed: int | None) -> np.ndarray:
             "prior must be a NumPyro distribution of one number, such as Normal(0, 1), not "
             f"{prior!r}."
         )
-    key = jax.random.wrap_key_data(seeds(engine.seed(seed), "lambda", 1)[0], impl="threefry2x32")
+    key = standard_key(seeds(engine.seed(seed), "lambda", 1)[0])
     values = np.asarray(prior.sample(key, (engine.count,)), float)
     arguments.finite_numbers("Each λ drawn from the prior", values)
     return values[:, None]
@@ -79,7 +78,8 @@ def sensitivity(
                     "A GFormula has no data for a pilot regression. Give lambdas= or prior=."
                 )
             pilot = regression.coefficient()
-            lambdas = 2 * abs(pilot) * (np.arange(_GRID_POINTS) / (_GRID_POINTS // 2) - 1)
+            reach = max(abs(pilot), abs(regression.tipping_point()))
+            lambdas = 2 * reach * (np.arange(_GRID_POINTS) / (_GRID_POINTS // 2) - 1)
         grid = arguments.finite_numbers("Each λ in lambdas", lambdas).tolist()
         limits.enforce(
             "values of λ and ρ", len(grid) * len(rhos), limits.GRID_POINTS, "Use a coarser grid."

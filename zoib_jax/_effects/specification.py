@@ -213,7 +213,7 @@ class _Tests:
         """Score tests of a response's mean, valid under any spread, weights and clusters."""
         study, rows, outcome = self._study, self._study.parts[0], self._study.responses[number]
         earlier = study.responses[:number]
-        design = outcome.designs.get("mu") or next(iter(outcome.designs.values()))
+        design = outcome.designs[outcome.location]
         if study.crossed:  # no clusters are independent
             return
         x, clusters = design.factual[rows], study.clusters(rows)

@@ -102,6 +102,7 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
     _require(sizes and all(map(_is_count, counts)), "its counts are not whole numbers")
     _require(all(_is_count(settings[k], 0) for k in ("seed", "warmup")), "its seed is no number")
     _require(0 < settings["prior_scale"] < math.inf, "its prior is impossible")
+    _require(provenance.get("rules", 1) in (1, 2, 3), "its rules for designs are unknown")
     rows, parts = sum(sizes), len(sizes)
     _require(rows <= min(provenance["given"], parts * limits.ROWS), "it has too many rows")
     expect(provenance["positions"], (rows,), "i", "the positions of its rows")

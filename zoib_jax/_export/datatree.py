@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import unused_name
 from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._effects.pointwise import log_likelihood, replicate
 
@@ -16,6 +17,11 @@ _COMBINED: dict[str, Any] = {
     "diverging": np.any,
     "acceptance_rate": np.mean,
 }
+
+
+def _without_slash(name: str) -> str:
+    """In a tree, a slash separates groups."""
+    return name.replace("/", "_")
 
 
 def to_datatree(evaluator: Evaluator, part: int, seed: int | None) -> xr.DataTree:
@@ -34,10 +40,18 @@ def to_datatree(evaluator: Evaluator, part: int, seed: int | None) -> xr.DataTre
         else study.provenance.positions[rows]
     }
 
+    reserved = {*by_draw, *by_row}
+    taken = set(reserved)
+    names = {r.role: unused_name(_without_slash(r.role), taken) for r in study.responses}
+    in_posterior = set(reserved)
+
+    def named(text: str) -> str:
+        return unused_name(_without_slash(text), in_posterior)
+
     def pointwise(values: dict[str, np.ndarray]) -> xr.Dataset:
         shape, dims = (settings.chains, settings.draws, -1), (*by_draw, "row")
         return xr.Dataset(
-            {k: (dims, x.reshape(shape)) for k, x in values.items()}, {**by_draw, **by_row}
+            {names[k]: (dims, x.reshape(shape)) for k, x in values.items()}, {**by_draw, **by_row}
         )
 
     coefficients = {}
@@ -45,7 +59,10 @@ def to_datatree(evaluator: Evaluator, part: int, seed: int | None) -> xr.DataTre
         for parameter, design in response.designs.items():
             name, (matrix, shift) = f"{response.role}_{parameter}", response.unit_change(parameter)
             values = posterior.coefficients[response.role][parameter][chains] @ matrix.T + shift
-            coefficients[name] = xr.DataArray(values, {**by_draw, f"{name}_term": design.columns})
+            name = named(name)
+            coefficients[name] = xr.DataArray(
+                values, {**by_draw, named(f"{name}_term"): design.columns}
+            )
 
     for factor in study.factors:
         own, name = (
@@ -53,12 +70,16 @@ def to_datatree(evaluator: Evaluator, part: int, seed: int | None) -> xr.DataTre
             factor.column,
         )
         terms, effects = ([" ".join(key) for key in keys] for keys in (factor.keys, factor.effects))
-        coefficients[f"{name}_spread"] = xr.DataArray(
-            factor.spreads(own["root"]), {**by_draw, f"{name}_spread_term": terms}
+        coefficients[named(f"{name}_spread")] = xr.DataArray(
+            factor.spreads(own["root"]), {**by_draw, named(f"{name}_spread_term"): terms}
         )
-        coefficients[f"{name}_effect"] = xr.DataArray(
+        coefficients[named(f"{name}_effect")] = xr.DataArray(
             factor.to_user_units @ own["effects"],
-            {**by_draw, f"{name}_term": effects, f"{name}_group": factor.levels.to_numpy()},
+            {
+                **by_draw,
+                named(f"{name}_term"): effects,
+                named(f"{name}_group"): factor.levels.to_numpy(),
+            },
         )
 
     # ArviZ expects one value a draw, so the blocks are combined; each is kept under block_*.
@@ -87,7 +108,7 @@ def to_datatree(evaluator: Evaluator, part: int, seed: int | None) -> xr.DataTre
             }
         ),
         "observed_data": xr.Dataset(
-            {r.role: ("row", r.from_unit(r.y[rows])) for r in study.responses}, by_row
+            {names[r.role]: ("row", r.from_unit(r.y[rows])) for r in study.responses}, by_row
         ),
     }
     if not blocks:

@@ -7,28 +7,29 @@ import math
 import os
 import zipfile
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from zoib_jax._base.errors import InputError, collect_warnings, plain
+from zoib_jax._base.files import existing_file
 from zoib_jax._base.version import __version__
 from zoib_jax._data import priors
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels
-from zoib_jax._data.formulas import bare_powers
+from zoib_jax._data.exposures import unadjusted_exposures
 from zoib_jax._data.parts import Provenance
 from zoib_jax._data.roles import roles, specify
 from zoib_jax._data.study import Study
 from zoib_jax._export import contents
+from zoib_jax._export.migrations import migrated
 from zoib_jax._families.base import Family
 from zoib_jax._families.registry import built_in
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._results.fitted import Fitted
 
 FORMAT = "zoib_jax.fit"
-VERSION = 2
+VERSION = 3
 
 
 def family_to_json(family: Family) -> dict[str, Any]:
@@ -118,12 +119,10 @@ def encode(fitted: Fitted) -> bytes:
 
 
 def read(path: str | os.PathLike[str], families: Iterable[type[Family]]) -> Fitted:
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise InputError(f"There is no file {str(path)!r}. Check its name and folder.")
+    path = existing_file(path)
     try:
         with zipfile.ZipFile(path) as archive, collect_warnings():
-            return _decode(_migrated(contents.read(archive, FORMAT, VERSION)), list(families))
+            return _decode(migrated(contents.read(archive, FORMAT, VERSION)), list(families))
     except InputError:
         raise
     except Exception as error:  # whatever an altered file may set off
@@ -131,21 +130,6 @@ def read(path: str | os.PathLike[str], families: Iterable[type[Family]]) -> Fitt
             f"{str(path)!r} is truncated, damaged or not a saved fit ({error}). Copy it again "
             "from its source, or repeat the fit."
         ) from error
-
-
-def _migrated(content: dict[str, Any]) -> dict[str, Any]:
-    if content["version"] == 1:
-        content["specification"].update(post_treatment=[], priors=[], groups=[])
-        # A bare power such as m**2 then stood for m.
-        columns = [column["name"] for column in content["columns"]]
-        for role in ("mediator", "outcome"):
-            fields = content["specification"][role]["fields"]
-            for name, text in fields.items():
-                if isinstance(text, str) and text not in columns and ("**" in text or "^" in text):
-                    for _, power, end in reversed(bare_powers(text)):
-                        text = text[:power] + text[end:]
-                    fields[name] = text
-    return content
 
 
 def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
@@ -184,7 +168,8 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     shapes = {f.column: (len(f.effects), len(f.levels)) for f in study.factors}
     if shapes != {name: own["effects"].shape[2:] for name, own in posterior.groups.items()}:
         raise ValueError("its random effects do not match its groups")
-    return Fitted(study, posterior, settings, list(content["cautions"]))
+    cautions = list(dict.fromkeys([*content["cautions"], *unadjusted_exposures(study)]))
+    return Fitted(study, posterior, settings, cautions)
 
 
 def _check_study(study: Study) -> None:

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ RowLikelihood = Callable[[Sequence[Array], Array], Array]
 """(linear predictors, statistics[s, row]) -> log-likelihood[row]. Must be hashable."""
 
 
+Role = Literal["location", "spread", "mass"]
+
 FAR = 50.0
 """The distance on a link's scale at which a mass is nil, even beside a share of 10⁻¹²."""
 
@@ -39,6 +41,8 @@ class Parameter(NamedTuple):
         offset: A term that is added with a coefficient of 1, such as "np.log(days)".
         inflates: If it is the log-odds of extra mass at a bound, that bound on the unit scale. It
             is then fixed far out when no row is there.
+        role: "location" if it moves the bulk of the distribution, "spread" if it sets its width or
+            shape, and "mass" if it sets the chance of single values. None works it out.
     """
 
     name: str
@@ -47,6 +51,7 @@ class Parameter(NamedTuple):
     unit: str | None = None
     offset: str | None = None
     inflates: float | None = None
+    role: Role | None = None
 
 
 class Block(NamedTuple):
@@ -71,6 +76,12 @@ class Family:
 
     formula: str
 
+    counts = False
+    """Whether the values are whole steps from the lower limit.
+
+    If so, `distribution`, `mean` and `icdf` work in those steps, and not on the unit scale.
+    """
+
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str) or not self.formula.strip():
             raise InputError(
@@ -93,18 +104,10 @@ class Family:
         return getattr(self, "bounds", (-math.inf, math.inf))
 
     @property
-    def counts(self) -> bool:
-        """Whether the values are whole steps from the lower limit.
-
-        If so, `distribution`, `mean` and `icdf` work in those steps, and not on the unit scale.
-        """
-        return False
-
-    @property
     def atoms(self) -> tuple[float, ...]:
         """The unit-scale values that carry probability mass, ascending. Of counts, just the
         ends."""
-        return tuple(filter(math.isfinite, self._support)) if self.counts else ()
+        return tuple(filter(math.isfinite, self._support)) if self._counts else ()
 
     def mean(self, eta: Predictors) -> Array:
         return jnp.asarray(self.distribution(eta).mean)
@@ -126,6 +129,19 @@ class Family:
     # The rest are hooks that built-in families override. `Law` is their interface.
 
     @property
+    def _counts(self) -> bool:
+        """`counts`, unless a subclass uses that name for a setting of its own."""
+        if not isinstance(self.counts, bool | np.bool_) or not self.counts:
+            return False
+        has_start = math.isfinite(self.limits[0])
+        if not has_start and "counts" not in vars(self):
+            raise InputError(
+                f"{type(self).__name__} sets `counts`, so it needs a lower limit to count from. "
+                "Give it `limits`, such as (0, math.inf)."
+            )
+        return has_start
+
+    @property
     def _discrete(self) -> bool:
         return False
 
@@ -139,11 +155,11 @@ class Family:
     def _steps(self) -> float:
         """How many of the distribution's units make one of the unit scale."""
         lower, upper = self.limits
-        return upper - lower if self.counts and math.isfinite(upper) else 1
+        return upper - lower if self._counts and math.isfinite(upper) else 1
 
     def _own(self, y: Any) -> Any:
         """Unit-scale values as the distribution takes them."""
-        return (y * self._steps).round() if self.counts else y
+        return (y * self._steps).round() if self._counts else y
 
     def _anonymous(self) -> Self:
         bare = copy.copy(self)
@@ -162,6 +178,10 @@ class Family:
     def _offsets(self, y: np.ndarray) -> dict[str, float]:
         ends = {p.name: p.inflates for p in self.parameters if p.inflates is not None}
         return {name: -FAR for name, end in ends.items() if not (y == end).any()}
+
+    @property
+    def _icdf_cost(self) -> float:
+        return 1.0
 
     def _icdf_table(self) -> Any:
         return None

@@ -1,5 +1,6 @@
 """Sum scores and "k of n" items."""
 
+import functools
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
@@ -19,6 +20,10 @@ from zoib_jax._families.counts import Counts, Steps, inflations, walk
 
 _LARGEST_LOG_PHI = 40.0  # long since binomial, and still far from float32's end
 _NEGLIGIBLE = -45.0  # a log mass
+_WIDE = 16_384  # steps between the bounds, beyond which strides are faster than a walk
+_STEPS_A_LOOKUP = 3  # of a walk, that take as long as one look-up in the beta table
+_FIRST_STEPS = 40  # near 0 the masses change too fast for a stride
+_SHORTEST_STRIDE = 8
 
 
 def _log_mass(logit_mu: Array, log_phi: Array, n: Any, k: Array) -> Array:
@@ -31,7 +36,87 @@ def _log_mass(logit_mu: Array, log_phi: Array, n: Any, k: Array) -> Array:
     return binomial + parts[0] + parts[1] - parts[2]
 
 
+def _sum_of_masses(steps: Steps, first: Array, count: Array) -> Array:
+    """The mass of `count` adjacent values, by the four-point Gauss rule for a sum."""
+    middle = (3 * count**2 - 13) / 28
+    half_gap = jnp.sqrt(middle**2 - 3 * (count**2 - 1) * (count**2 - 9) / 560)
+    inner, outer = jnp.sqrt(middle - half_gap), jnp.sqrt(middle + half_gap)
+    outer_share = ((count**2 - 1) / 12 - inner**2) / (2 * half_gap)
+    nodes = first + (count - 1) / 2 + jnp.stack([-inner, inner, -outer, outer])
+    masses = jnp.exp(steps.log_mass(nodes))
+    return count * ((1 - outer_share) * masses[:2].mean(0) + outer_share * masses[2:].mean(0))
+
+
+def _stride(steps: Steps, u: Array, k: Array, n: Array, longest: Array) -> tuple[Array, Array]:
+    """From the first count with any mass, a count just short of the u quantile, and its CDF.
+
+    A stride is short beside the distance to either end, so the masses are smooth over it. One that
+    would pass u is halved.
+    """
+
+    def single_step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, below, mass = state
+        following = mass * steps.ratio(k)
+        short = (below + following < u) & (k < n)
+        return k + short, below + short * following, jnp.where(short, following, mass)
+
+    def length(k: Array, limit: Array) -> Array:
+        return jnp.floor(jnp.minimum(limit, jnp.minimum(k / 4, (n - k) / 5)))
+
+    def stride(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, below, limit = state
+        count = length(k, limit)
+        mass = _sum_of_masses(steps, k + 1, jnp.maximum(count, _SHORTEST_STRIDE))
+        spent = (mass < 1e-17) & (k > steps.mean)
+        taken = (count >= _SHORTEST_STRIDE) & (below + mass < u) & ~spent
+        return (
+            jnp.where(taken, k + count, k),
+            jnp.where(taken, below + mass, below),
+            jnp.where(taken, limit, count / 2),
+        )
+
+    def any_left(state: tuple[Array, Array, Array]) -> Array:
+        return (length(state[0], state[2]) >= _SHORTEST_STRIDE).any()
+
+    first = jnp.exp(steps.log_mass(k))
+    k, below, _ = jax.lax.fori_loop(0, _FIRST_STEPS, single_step, (k, first, first))
+    k, below, _ = jax.lax.while_loop(any_left, stride, (k, below, longest))
+    return k, below
+
+
+def _inverse(u: Array, logit_mu: Array, log_phi: Array, n: Array, *, wide: bool) -> Array:
+    """The CDF has no closed form, so masses are added from the lighter tail."""
+    flipped, logit_mu = logit_mu > 0, -jnp.abs(logit_mu)
+    u = jnp.where(flipped, 1 - u, u)
+    a, b = beta_shapes(logit_mu, jnp.minimum(log_phi, _LARGEST_LOG_PHI))
+    steps = Steps(
+        lambda k: _log_mass(logit_mu, log_phi, n, k),
+        lambda k: jnp.where(k < n, (n - k) * (k + a) / ((k + 1) * (n - k - 1 + b)), 0),
+        n * jax.nn.sigmoid(logit_mu),
+    )
+
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.floor((ends[0] + ends[1]) / 2)
+        empty = steps.log_mass(middle) < _NEGLIGIBLE
+        return jnp.where(empty, middle, ends[0]), jnp.where(empty, ends[1], middle)
+
+    zero = jnp.zeros_like(u)
+    ends = zero, jnp.where(steps.log_mass(zero) < _NEGLIGIBLE, jnp.floor(steps.mean), 0)
+    start = jax.lax.while_loop(lambda ends: (ends[1] - ends[0] > 1).any(), halve, ends)[0]
+    if wide:
+        # The SD with both shapes raised by 1, which is also the length of a skewed one's tail.
+        share = (a + 1) / (a + b + 2)
+        width = n * jnp.sqrt(share * (1 - share) * (1 / (a + b + 3) + 1 / n))
+        start, below = _stride(steps, u, start, n, width / 3)
+    else:
+        below = jnp.exp(steps.log_mass(start))
+    found = walk(steps, u, start, below)
+    return jnp.where(flipped, n - found, found)
+
+
 class _BetaBinomial(Counts):
+    inverse = staticmethod(functools.partial(_inverse, wide=False))
+
     def plain_log_mass(self, k: Array) -> Array:
         return _log_mass(self.eta["mu"], self.eta["phi"], self.size, k)
 
@@ -41,27 +126,9 @@ class _BetaBinomial(Counts):
     def arguments(self) -> tuple[Any, ...]:
         return (*super().arguments(), self.size)
 
-    @staticmethod
-    def inverse(u: Array, logit_mu: Array, log_phi: Array, n: Array) -> Array:
-        """Its CDF has no closed form, so masses are added from the lighter tail."""
-        flipped, logit_mu = logit_mu > 0, -jnp.abs(logit_mu)
-        a, b = beta_shapes(logit_mu, jnp.minimum(log_phi, _LARGEST_LOG_PHI))
-        steps = Steps(
-            lambda k: _log_mass(logit_mu, log_phi, n, k),
-            lambda k: jnp.where(k < n, (n - k) * (k + a) / ((k + 1) * (n - k - 1 + b)), 0),
-            n * jax.nn.sigmoid(logit_mu),
-        )
 
-        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = jnp.floor((ends[0] + ends[1]) / 2)
-            empty = steps.log_mass(middle) < _NEGLIGIBLE
-            return jnp.where(empty, middle, ends[0]), jnp.where(empty, ends[1], middle)
-
-        zero = jnp.zeros_like(u)
-        ends = zero, jnp.where(steps.log_mass(zero) < _NEGLIGIBLE, jnp.floor(steps.mean), 0)
-        start = jax.lax.while_loop(lambda ends: (ends[1] - ends[0] > 1).any(), halve, ends)[0]
-        found = walk(steps, jnp.where(flipped, 1 - u, u), start, jnp.exp(steps.log_mass(start)))
-        return jnp.where(flipped, n - found, found)
+class _WideBetaBinomial(_BetaBinomial):
+    inverse = staticmethod(functools.partial(_inverse, wide=True))
 
 
 @dataclass(frozen=True)
@@ -96,17 +163,20 @@ class BetaBinomial(Family):
                 "zj.Ordinal."
             )
 
+    counts = True
+
     @property
-    def counts(self) -> bool:
-        return True
+    def _icdf_cost(self) -> float:
+        return max(min(self._steps, _WIDE) / _STEPS_A_LOOKUP, 1)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return (
-            Parameter("mu", "logit of the mean"),
-            Parameter("phi", "log precision", self.phi),
+            Parameter("mu", "logit of the mean", role="location"),
+            Parameter("phi", "log precision", self.phi, role="spread"),
             *inflations(self, INFLATED_ENDS[self.inflation]),
         )
 
     def distribution(self, eta: Predictors) -> Distribution:
-        return _BetaBinomial(eta, self.bounds[1] - self.bounds[0])
+        size = self.bounds[1] - self.bounds[0]
+        return (_WideBetaBinomial if size > _WIDE else _BetaBinomial)(eta, size)

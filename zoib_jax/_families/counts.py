@@ -158,7 +158,11 @@ def inflations(family: Any, ends: tuple[float, ...]) -> tuple[Parameter, ...]:
     both = (("alpha", "lower"), ("gamma", "upper"))
     return tuple(
         Parameter(
-            name, f"log-odds of extra mass at the {side} bound", getattr(family, name), inflates=end
+            name,
+            f"log-odds of extra mass at the {side} bound",
+            getattr(family, name),
+            inflates=end,
+            role="mass",
         )
         for end in ends
         for name, side in [both[int(end)]]
@@ -180,9 +184,7 @@ class RateFamily(Family):
         if not isinstance(self.exposure, str | None):
             raise InputError("exposure must be the name of a column. Add it to the data first.")
 
-    @property
-    def counts(self) -> bool:
-        return True
+    counts = True
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -192,4 +194,4 @@ class RateFamily(Family):
     def parameters(self) -> tuple[Parameter, ...]:
         offset = self.exposure and f"np.log(`{self.exposure}`)"
         extra = inflations(self, (0.0,) * (self.inflation == "zero"))
-        return (Parameter("mu", "log mean", offset=offset), *extra)
+        return (Parameter("mu", "log mean", offset=offset, role="location"), *extra)

@@ -66,10 +66,18 @@ class DiscreteFamily(Family):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         gaps = (
-            Parameter(f"gap_{k}", f"log distance from cutpoint {k} to cutpoint {k + 1}", "~ 1")
+            Parameter(
+                f"gap_{k}",
+                f"log distance from cutpoint {k} to cutpoint {k + 1}",
+                "~ 1",
+                role="mass",
+            )
             for k in range(1, len(self.levels or ()) - 1)
         )
-        return (Parameter("mu", f"{self.link} of being above the first level"), *gaps)
+        return (
+            Parameter("mu", f"{self.link} of being above the first level", role="location"),
+            *gaps,
+        )
 
     @property
     def _discrete(self) -> bool:

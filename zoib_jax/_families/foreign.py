@@ -1,8 +1,10 @@
-"""Recognise the NumPyro distributions that the beta table serves."""
+"""Means and inverse CDFs of NumPyro's distributions, where its own are slow, absent or unfit."""
 
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
+from numpyro import distributions as dist
 from numpyro.distributions import Beta, Distribution, ExpandedDistribution
 
 from zoib_jax._families.zoib import ZeroOneInflatedBeta
@@ -13,6 +15,40 @@ def unwrapped(distribution: Distribution) -> Distribution:
     return (
         distribution.base_dist if isinstance(distribution, ExpandedDistribution) else distribution
     )
+
+
+def is_censored(distribution: Distribution) -> bool:
+    """Such a distribution scores observations, but samples as if nothing were censored."""
+    censored = (
+        dist.LeftCensoredDistribution,
+        dist.RightCensoredDistribution,
+        dist.IntervalCensoredDistribution,
+    )
+    return isinstance(unwrapped(distribution), censored)
+
+
+def _is_categorical(distribution: Distribution) -> bool:
+    return isinstance(distribution, dist.CategoricalProbs | dist.CategoricalLogits)
+
+
+def mean_of(distribution: Any) -> Array:
+    """The arithmetic mean. Categories count as 0, 1, 2 and so on, as they are sampled."""
+    own: Any = unwrapped(distribution)
+    if _is_categorical(own):
+        return (own.probs * jnp.arange(own.probs.shape[-1], dtype=own.probs.dtype)).sum(axis=-1)
+    if own.support is dist.constraints.circular:
+        raise NotImplementedError("NumPyro gives the mean direction.")
+    return own.mean
+
+
+def icdf_of(distribution: Any, u: Array) -> Array:
+    """The generalised inverse CDF, which for a discrete distribution takes only its values."""
+    own: Any = unwrapped(distribution)
+    if _is_categorical(own):
+        return (jnp.cumsum(own.probs, axis=-1)[..., :-1] < u[..., None]).sum(axis=-1)
+    if isinstance(own, dist.DiscreteUniform):
+        return jnp.clip(jnp.ceil(own.icdf(u)), own.low, own.high)
+    return own.icdf(u)
 
 
 def is_beta(distribution: Distribution) -> bool:

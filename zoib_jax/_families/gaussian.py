@@ -23,8 +23,10 @@ class Gaussian(Family):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return (
-            Parameter("mu", "mean", unit="location"),
-            Parameter("sigma", "log standard deviation", self.sigma, unit="log_scale"),
+            Parameter("mu", "mean", unit="location", role="location"),
+            Parameter(
+                "sigma", "log standard deviation", self.sigma, unit="log_scale", role="spread"
+            ),
         )
 
     def distribution(self, eta: Predictors) -> Distribution:

@@ -20,6 +20,11 @@ def unit_support(family: Family) -> tuple[float, float]:
     return family._support
 
 
+def in_steps(family: Family) -> bool:
+    """Whether the family's values are counts: whole steps from its lower limit."""
+    return family._counts
+
+
 @dataclass(frozen=True)
 class Law:
     """A family without names or units, so that like models share compiled programs."""
@@ -47,7 +52,7 @@ class Law:
     @property
     def step(self) -> float | None:
         """For counts, the distance between them."""
-        return 1 / self.family._steps if self.family.counts else None
+        return 1 / self.family._steps if self.family._counts else None
 
     @property
     def summable(self) -> bool:
@@ -73,6 +78,11 @@ class Law:
 
     def log_density(self, eta: Predictors, y: Array) -> Array:
         return jnp.asarray(self.family.distribution(eta).log_prob(self.observed(y)))
+
+    @property
+    def icdf_cost(self) -> float:
+        """The time that `icdf` takes for one value, in look-ups of the beta table."""
+        return self.family._icdf_cost
 
     def table(self) -> Any:
         """Arrays that speed up `icdf`, or None."""

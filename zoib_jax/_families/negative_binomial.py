@@ -62,7 +62,7 @@ class NegativeBinomial(RateFamily):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         mu, *extra = super().parameters
-        return (mu, Parameter("phi", "log precision", self.phi), *extra)
+        return (mu, Parameter("phi", "log precision", self.phi, role="spread"), *extra)
 
     def distribution(self, eta: Predictors) -> Distribution:
         return _NegativeBinomial(eta)

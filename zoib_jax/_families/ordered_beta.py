@@ -79,10 +79,10 @@ class OrderedBeta(beta.InflatedBetaFamily):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return (
-            Parameter("mu", "logit of the mean between the bounds"),
-            Parameter("phi", "log precision between the bounds", self.phi),
-            Parameter("lower", "lower cutpoint", "~ 1"),
-            Parameter("upper", "upper cutpoint, before ordering", "~ 1"),
+            Parameter("mu", "logit of the mean between the bounds", role="location"),
+            Parameter("phi", "log precision between the bounds", self.phi, role="spread"),
+            Parameter("lower", "lower cutpoint", "~ 1", role="mass"),
+            Parameter("upper", "upper cutpoint, before ordering", "~ 1", role="mass"),
         )
 
     def _end_masses(self, eta: Predictors) -> tuple[Array, Array]:

@@ -39,8 +39,14 @@ class Tobit(Family):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return (
-            Parameter("mu", "latent mean", unit="location"),
-            Parameter("sigma", "latent log standard deviation", self.sigma, unit="log_scale"),
+            Parameter("mu", "latent mean", unit="location", role="location"),
+            Parameter(
+                "sigma",
+                "latent log standard deviation",
+                self.sigma,
+                unit="log_scale",
+                role="spread",
+            ),
         )
 
     @property

@@ -165,13 +165,13 @@ class ZOIB(beta.InflatedBetaFamily):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         ends = (
-            Parameter("alpha", "log-odds of the lower bound", self.alpha),
-            Parameter("gamma", "log-odds of the upper bound", self.gamma),
+            Parameter("alpha", "log-odds of the lower bound", self.alpha, role="mass"),
+            Parameter("gamma", "log-odds of the upper bound", self.gamma, role="mass"),
         )
         return (
             *(ends[int(atom)] for atom in self.atoms),
-            Parameter("mu", "logit of the mean between the bounds", self.mu),
-            Parameter("phi", "log precision between the bounds", self.phi),
+            Parameter("mu", "logit of the mean between the bounds", self.mu, role="location"),
+            Parameter("phi", "log precision between the bounds", self.phi, role="spread"),
         )
 
     def _end_masses(self, eta: Predictors) -> tuple[Array, Array]:

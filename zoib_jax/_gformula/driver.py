@@ -1,7 +1,7 @@
 """Map a kernel over draws: in chunks, on threads, or sharded over all devices."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,15 @@ _CPU_BUDGET = 2**27  # bytes a call
 # Draws a chunk, and the bytes that they may take. Fewer keep heavy work in a core's cache.
 _CPU_CHUNKS = ((16, 20 * 2**20), (8, 20 * 2**20), (4, _CPU_BUDGET))
 _CPU_CALL = 64  # draws; a call costs as much as a few of them
+_CPU_LOOKUPS = 10_000_000  # a call: about half a second, after which Ctrl-C is heard
 _FEW_TO_SOLVE = 16  # draws, for which optimised code takes longer to compile than it saves
+
+
+class Budget(NamedTuple):
+    """What a kernel needs for one draw in one call."""
+
+    bytes: int
+    lookups: float = 0  # its time, in look-ups of the beta table
 
 
 def _mesh() -> Mesh:
@@ -64,9 +72,19 @@ def _over_devices(static: tuple[Kernel, Any], shared: Any, draws: Any, arguments
     )(shared, draws, arguments)
 
 
-_on_one_device = Program(over_chunks)
-_on_one_device_briefly = Program(over_chunks, FAST_COMPILE)
-_on_all_devices = Program(_over_devices)
+class Programs:
+    """The compiled kernels. They keep their models alive, so a user's functions get their own."""
+
+    def __init__(self) -> None:
+        self.on_one_device = Program(over_chunks)
+        self.on_one_device_briefly = Program(over_chunks, FAST_COMPILE)
+        self.on_all_devices = Program(_over_devices)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ()
+
+
+SHARED_PROGRAMS = Programs()
 
 
 def chunk_size(bytes_a_draw: int, count: int, device: Any) -> int:
@@ -110,8 +128,9 @@ def map_draws(
     pieces: Sequence[Any],
     draws: Any,
     arguments: tuple[Any, ...],
-    bytes_a_draw: int,
+    budget: Budget,
     progress: Progress,
+    programs: Programs = SHARED_PROGRAMS,
 ) -> Any:
     """The kernel's results for every draw, stacked, as NumPy arrays.
 
@@ -120,12 +139,12 @@ def map_draws(
     """
     with jax.enable_x64(True), usual_rules():
         pieces, arguments = _place((pieces, arguments))
-        results = _run(kernel, model, pieces, draws, arguments, bytes_a_draw, progress)
+        results = _run(kernel, model, pieces, draws, arguments, budget, progress, programs)
         again = np.flatnonzero(~is_finite(results))
         if len(again):
             progress.advance(len(again), extra=True)
             model, draws = model._replace(complete=True), take(draws, again)
-            mended = _run(kernel, model, pieces, draws, arguments, bytes_a_draw, progress)
+            mended = _run(kernel, model, pieces, draws, arguments, budget, progress, programs)
             for old, new in zip(jax.tree.leaves(results), jax.tree.leaves(mended), strict=True):
                 old[again] = new
     return results
@@ -137,7 +156,7 @@ def compile_ahead(
     """Compile the first pass of `map_draws` by running it, and discard the results."""
     with jax.enable_x64(True), Progress("", 0, False) as unseen:
         pieces, arguments = _place(([shared], arguments))
-        _run(kernel, model, pieces, draws, arguments, bytes_a_draw, unseen)
+        _run(kernel, model, pieces, draws, arguments, Budget(bytes_a_draw), unseen, SHARED_PROGRAMS)
 
 
 def _run(
@@ -146,15 +165,22 @@ def _run(
     pieces: Sequence[Any],
     draws: Any,
     arguments: Any,
-    bytes_a_draw: int,
+    budget: Budget,
     progress: Progress,
+    programs: Programs,
 ) -> Any:
     count, shards = len(jax.tree.leaves(draws)[0]), len(devices())
     # The solver compiles slowly, so its few draws never get a shape of their own.
     each = max(-(-count // shards), 1 + model.complete)
-    size = shards * chunk_size(bytes_a_draw, each, devices(local=True)[0])
+    size = chunk_size(budget.bytes, each, devices(local=True)[0])
+    affordable = int(_CPU_LOOKUPS // max(budget.lookups, 1))
+    if on_cpu() and affordable < size:
+        size = 1
+    size *= shards
     threaded = shards == 1 and on_cpu()
-    room = max(min(_CPU_CALL, _CPU_BUDGET // bytes_a_draw) // size, 1) if threaded else 1
+    room = (
+        max(min(_CPU_CALL, _CPU_BUDGET // budget.bytes, affordable) // size, 1) if threaded else 1
+    )
     step = size * min(room, -(-count // (size * cores())))
     staged = len(pieces) > 1 and hasattr(kernel, "finish")
     brief = model.complete and count * len(pieces) <= _FEW_TO_SOLVE
@@ -165,10 +191,10 @@ def _run(
         slots = np.minimum(np.arange(room * size), length - 1)
         if shards > 1:
             split = _place(take(own, slots), split=True)
-            found = _on_all_devices((function, model), shared, split, arguments)
+            found = programs.on_all_devices((function, model), shared, split, arguments)
             return jax.tree.map(lambda x: np.asarray(x.addressable_data(0))[:length], found)
         chunks, used = take(own, slots.reshape(room, size)), np.int32(-(-length // size))
-        program = _on_one_device_briefly if brief else _on_one_device
+        program = programs.on_one_device_briefly if brief else programs.on_one_device
         found = program((function, model), shared, chunks, arguments, used)
         return jax.tree.map(
             lambda x: np.asarray(x).reshape(len(slots), *x.shape[2:])[:length], found

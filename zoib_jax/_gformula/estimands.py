@@ -124,5 +124,17 @@ def on_variables(count: int, variables: Sequence[int]) -> Estimand:
     return _table([("varpi", under_both_arms(count, v)[::-1]) for v in variables])
 
 
-def under_both_arms(count: int, variable: int, *, partner: bool = False) -> list[Place]:
-    return [(variable, World((arm,) * count, PARTNER if partner else 0)) for arm in (0, 1)]
+def under_both_arms(count: int, variable: int) -> list[Place]:
+    return [(variable, World((arm,) * count)) for arm in (0, 1)]
+
+
+def untouched(count: int, mediator: int, *, partner: bool = False) -> list[Place]:
+    """For the cells Y(0, M(1)) and Y(1, M(0)): what one mediator would be if it were left alone.
+
+    It then follows the outcome's arm, and the earlier mediators as they are set in that cell.
+    """
+    places = []
+    for arm in (0, 1):
+        earlier = tuple((k, World((1 - arm,) * count)) for k in range(mediator))
+        places.append((mediator, World((arm,) * count, PARTNER if partner else 0, earlier)))
+    return places

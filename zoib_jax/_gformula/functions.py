@@ -1,6 +1,7 @@
 """A user's function as a mechanism, and the NumPyro distributions that it returns as a law."""
 
-from collections.abc import Callable, Mapping
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,17 +11,28 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from zoib_jax._base.random import as_key
+from zoib_jax._base.random import standard_key
 from zoib_jax._beta import table as beta_table
 from zoib_jax._families.beta import inflated_icdf
-from zoib_jax._families.foreign import beta_parameters, unwrapped
+from zoib_jax._families.foreign import beta_parameters, icdf_of, mean_of
 from zoib_jax._gformula.worlds import Step
+
+
+@contextlib.contextmanager
+def as_the_user_would(dtype: Any) -> Iterator[None]:
+    """The user's own width of floats, and products at full precision on every device.
+
+    Kernels switch float64 on. That would change what a fixed key draws, and the types that the
+    branches of `lax.cond` or the carry of `lax.scan` must share.
+    """
+    with jax.enable_x64(dtype == np.float64), jax.default_matmul_precision("highest"):
+        yield
 
 
 class Calls(NamedTuple):
     """A function that is yet to be called for the nodes of a step."""
 
-    function: Callable[..., Distribution]
+    function: "Function"
     theta: Any
     x: Any
     parents: tuple[Array, ...]  # [case, row]
@@ -29,7 +41,7 @@ class Calls(NamedTuple):
     def apply(self, action: Callable[..., Any], dtype: Any, *more: Array) -> Any:
         """action(distribution, *more[case, row]) as arrays[*step.shape, row].
 
-        Both arms run as one array, unless the function needs a plain 0 or 1 to branch on. That is
+        Both arms run as one array, unless the function needs a plain 0 or 1 for its arm. That is
         several times slower, since XLA does not vectorise what it fuses with a concatenation.
         """
         rows, cases = len(jax.tree.leaves(self.x)[0]), len(self.step.streams)
@@ -37,15 +49,16 @@ class Calls(NamedTuple):
 
         def in_arm(arm: Any) -> Any:
             def one(own: Any) -> Any:
-                found = action(self.function(self.theta, arm, *own[0], self.x), *own[1])
+                found = action(self.function.function(self.theta, arm, *own[0], self.x), *own[1])
                 return jax.tree.map(lambda x: jnp.broadcast_to(x, (rows,)).astype(dtype), found)
 
             return jax.vmap(one, axis_size=cases)(given)
 
-        try:
-            both = jax.vmap(in_arm)(jnp.arange(2, dtype=jnp.int32))
-        except TypeError:  # as are JAX's errors for a tracer that is used as a number
-            both = jax.tree.map(lambda *x: jnp.stack(x), in_arm(0), in_arm(1))
+        with as_the_user_would(dtype):
+            if self.function.takes_traced_arm:
+                both = jax.vmap(in_arm)(jnp.arange(2, dtype=jnp.int32))
+            else:
+                both = jax.tree.map(lambda *x: jnp.stack(x), in_arm(0), in_arm(1))
         return jax.tree.map(lambda x: x.reshape(*self.step.shape, rows), both)
 
 
@@ -58,7 +71,9 @@ class DistributionLaw:
     has_mean: bool
     inverse: str | None  # "beta" for the table, "own", or None if it can only be sampled
     dtype: Any
+    finite_mean: bool = True  # False if not even simulation could find one
     discrete = summable = False
+    icdf_cost = 1.0
 
     @property
     def atoms(self) -> tuple[float, ...]:
@@ -68,19 +83,23 @@ class DistributionLaw:
         return beta_table.table() if self.inverse == "beta" else None
 
     def mean(self, calls: Calls) -> Array:
-        return calls.apply(lambda d: d.mean, self.dtype)
+        return calls.apply(mean_of, self.dtype)
 
     def icdf(self, calls: Calls, u: Array, table: Any = None, complete: bool = True) -> Array:
         if self.inverse == "beta":
             parameters = calls.apply(beta_parameters, self.dtype)
             return inflated_icdf(*parameters, u.astype(self.dtype), table, complete)  # type: ignore[call-arg, arg-type]
         if self.inverse == "own":
-            return calls.apply(lambda d, u: unwrapped(d).icdf(u), self.dtype, u.astype(self.dtype))
+            # Formulas such as Φ⁻¹((1 + u) / 2) round the most extreme ranks to 1.
+            margin = 8 * np.finfo(self.dtype).eps
+            return calls.apply(
+                icdf_of, self.dtype, jnp.clip(u.astype(self.dtype), margin, 1 - margin)
+            )
 
         def sample(distribution: Distribution, u: Array) -> Array:
             # Nodes that would share their ranks share a key, made of those ranks.
             bits = jax.lax.bitcast_convert_type(u[:4], jnp.uint32)
-            key = as_key(bits[:2] ^ (bits[2:] << np.uint32(9)))
+            key = standard_key(bits[:2] ^ (bits[2:] << np.uint32(9)))
             batch = distribution.batch_shape
             return jnp.reshape(
                 distribution.sample(key, () if batch == u.shape else u.shape), u.shape
@@ -95,6 +114,7 @@ class Function:
 
     function: Callable[..., Distribution]
     law: DistributionLaw
+    takes_traced_arm: bool
     prepares = False
 
     def prepare(self, inputs: Any, theta: Any, tile: Array) -> Any:
@@ -109,4 +129,4 @@ class Function:
     def parameters(
         self, inputs: Any, state: Any, step: Step, parents: Mapping[int, Array]
     ) -> Calls:
-        return Calls(self.function, state[0], state[1], tuple(parents.values()), step)
+        return Calls(self, state[0], state[1], tuple(parents.values()), step)

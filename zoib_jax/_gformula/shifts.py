@@ -3,7 +3,8 @@
     E Y(a, M(a')) = Σ_i ω_i E[shift(r(M_i(a'), a, X_i), λ · (M_i(a) - M_i(a')))],
 
 where r is the outcome's conditional mean. Only the cells with a ≠ a' are shifted. With several
-mediators, r takes them all, and the gap that λ multiplies is that of one.
+mediators, r takes them all, and the gap that λ multiplies is that of one. The mediators before it
+are then as under a' at both ends of the gap, since r has already adjusted for them.
 """
 
 from typing import Any, NamedTuple
@@ -25,8 +26,12 @@ def _as_cells(crossed: Array) -> Array:
 
 
 def linear(tile: Tile, lambdas: Array, means: Array, support: tuple[float, float]) -> Shift:
-    """From means[4 cells and then the mediator's 2, row], which is all it needs (Proposition 2)."""
-    gap = means[4:] - means[4:][::-1]
+    """By Proposition 2, from means alone.
+
+    means[:, row] are those of the four cells, of the mediator as set in the two crossed cells, and
+    of the mediator as it would be in them if it were left alone.
+    """
+    gap = means[6:] - means[4:6]
 
     def outside(lam: Array) -> Array:
         shifted = means[1:3] + lam * gap
@@ -38,14 +43,17 @@ def linear(tile: Tile, lambdas: Array, means: Array, support: tuple[float, float
 
 
 def logit(tile: Tile, lambdas: Array, cells: Array, mediators: Array, typical: Array) -> Shift:
-    """From mediators[M(0), M(1) and then their copula partners, row].
+    """From mediators[:, row], in pairs for the two crossed cells.
 
+    The pairs are the mediator as it is set, as it would be if it were left alone with the same
+    rank, and the same with the rank of a copula partner.
     Each crossed cell gets a partner of its own. That leaves its expectation as it is, while r
     stays comonotone and λ = 0 gives exactly the plain effects. `typical` is like `cells`, but free
     of this replicate's ranks.
     """
-    crossed, m, own = cells[1:3], mediators[:2], mediators[2:]
-    headroom, gap = jnp.maximum(1 - crossed, 0), own - m[::-1]
+    crossed = cells[1:3]
+    as_set, same_rank, partner = jnp.split(mediators, 3)
+    headroom, gap = jnp.maximum(1 - crossed, 0), partner - as_set
     odds_against = headroom / crossed
 
     def moved(lam: Array) -> Array:
@@ -53,6 +61,8 @@ def logit(tile: Tile, lambdas: Array, cells: Array, mediators: Array, typical: A
         odds = jnp.exp(jnp.clip(lam * gap, -60, 60))
         return tile.average(headroom * (odds - 1) / (odds_against + odds))
 
-    # own - m has mean zero, and with this slope it cancels most of the copula's noise.
-    control = lambdas[:, None] * tile.average(typical[1:3] * (1 - typical[1:3]) * (own - m))
+    # partner - same_rank has mean zero, and with this slope it cancels most of the copula's noise.
+    control = lambdas[:, None] * tile.average(
+        typical[1:3] * (1 - typical[1:3]) * (partner - same_rank)
+    )
     return Shift(_as_cells(jax.lax.map(moved, lambdas) - control), jnp.zeros(len(lambdas)))

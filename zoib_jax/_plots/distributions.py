@@ -20,7 +20,7 @@ _GRID = 256
 
 def _level_axis(ax: Any, response: Response) -> np.ndarray:
     positions = response.from_unit(np.array(response.family.atoms))
-    if levels := getattr(response.family, "levels", None):
+    if levels := response.levels:
         ax.set_xticks(positions, [style.literal(label(level), 12) for level in levels])
     return positions
 

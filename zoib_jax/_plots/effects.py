@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 
-from zoib_jax._base.errors import label
+from zoib_jax._base.errors import distinct_labels, label
 from zoib_jax._base.wording import capitalised, effect_name
 from zoib_jax._plots import style
 
@@ -64,15 +64,16 @@ def _intervals(
 
 
 def forest(wide: pd.DataFrame, narrow: pd.DataFrame, title: str, units: str, ratio: bool) -> Figure:
-    keys = wide.index.to_frame(index=False).to_dict("records")
-    names = [
-        ", ".join(
-            _name(v) if level == "effect" else f"{level} {label(v)}" for level, v in key.items()
-        )
-        for key in keys
+    effects = wide.index.get_level_values("effect")
+    parts = [
+        map(_name, effects)
+        if level == "effect"
+        else [f"{level} {text}" for text in distinct_labels(wide.index.get_level_values(level))]
+        for level in wide.index.names
     ]
+    names = list(map(", ".join, zip(*parts, strict=True)))
     figure, (ax,) = style.panels(1, 1, (7.5, 0.7 + 0.38 * len(wide)), title)
-    _intervals(ax, wide, narrow, names, [_colour(key["effect"]) for key in keys], ratio)
+    _intervals(ax, wide, narrow, names, list(map(_colour, effects)), ratio)
     style.name_axes(ax, x=f"Estimate with 50% and 95% intervals, {units}")
     return figure
 
@@ -178,7 +179,9 @@ def caterpillars(summary: pd.DataFrame, title: str, units: str) -> Figure:
             linewidth=min(1.2, 150 / len(own)),
         )
         ax.plot(places, own["estimate"], ".", color=colour, markersize=4)
-        names = [style.literal(label(group)[:12]) for group in own.index.get_level_values("group")]
+        groups = distinct_labels(own.index.get_level_values("group"))
+        short = [text[:12] for text in groups]
+        names = list(map(style.literal, short if len(set(short)) == len(short) else groups))
         ax.set_xticks(*((places, names) if len(own) <= 25 else ([], [])), rotation=90)
         style.name_axes(ax, _name(str(effect)), "Groups, by estimate")
     figure.supylabel(style.literal(f"Effect with 95% interval, {units}"), fontsize=10)
@@ -202,7 +205,7 @@ def study_intervals(draws: pd.DataFrame, truth: pd.Series) -> Figure:
     return figure
 
 
-def power_curves(summary: pd.DataFrame) -> Figure:
+def power_curves(summary: pd.DataFrame, x_label: str) -> Figure:
     effects = summary.groupby("effect", sort=False)
     figure, axes = style.panels(
         len(effects), 2, (4.0, 2.3), "Power of the 95% interval, with its own 95% band", sharey=True
@@ -214,7 +217,5 @@ def power_curves(summary: pd.DataFrame) -> Figure:
         ax.axhline(0.8, color=style.GREY, linestyle="--", linewidth=1, zorder=0)
         ax.set_ylim(0, 1)
         ax.yaxis.set_major_formatter("{x:.0%}")
-        style.name_axes(
-            ax, f"{_name(str(effect))} = {own['truth'].iloc[0]:.3g}", "Sample size", width=48
-        )
+        style.name_axes(ax, f"{_name(str(effect))} = {own['truth'].iloc[0]:.3g}", x_label, width=48)
     return figure

@@ -8,9 +8,11 @@ import tempfile
 import zipfile
 from collections.abc import Collection, Iterator
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import IO, Any
 
 from zoib_jax._base import limits
+from zoib_jax._base.errors import examples, warn
+from zoib_jax._readers.readstat import catalogues
 from zoib_jax._readers.sheet import Options, choose
 
 _STREAMS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
@@ -39,13 +41,42 @@ def unpacked(
             name = choose(members, options.table if chooses else None, "file")
             options = options._replace(table=None) if chooses else options
             source = stack.enter_context(archive.open(name))
+            labels = [archive.open(own) for own in _catalogues(name, archive.namelist())]
         else:
             name, source = file.stem, stack.enter_context(_STREAMS[ending](file))
+            beside = {own.name.removesuffix(file.suffix): own for own in file.parent.glob("*.*")}
+            labels = [_opened(beside[own]) for own in catalogues(name, beside)]
         # Only the ending is kept, so that no name in an archive decides where anything is written.
         inner = Path(folder, "data" + PurePosixPath(name).suffix)
-        with inner.open("wb") as target:
-            while block := source.read(2**24):
-                target.write(block)
-                remedy = "Keep only the rows and columns that you need."
-                limits.enforce("bytes once unpacked", target.tell(), limits.FILE_BYTES, remedy)
+        _copy(source, inner)
+        for catalogue, stem in zip(labels, ("formats", "data"), strict=False):
+            _copy(stack.enter_context(catalogue), Path(folder, f"{stem}.sas7bcat"))
         yield inner, options
+
+
+def _opened(file: Path) -> IO[bytes]:
+    return _STREAMS.get(file.suffix.lower(), open)(file, "rb")
+
+
+def _catalogues(data: str, members: list[str]) -> list[str]:
+    """An archive's only SAS catalogue belongs to its data, wherever it lies."""
+    found = catalogues(data, members)
+    visible = [name for name in members if not PurePosixPath(name).name.startswith(".")]
+    every = [name for name in visible if name.lower().endswith(".sas7bcat")]
+    if found or not data.lower().endswith(".sas7bdat"):
+        return found
+    if len(every) > 1:
+        warn(
+            f"None of the catalogues {examples(every)} is read, so values have no labels. Put the "
+            "right one beside the data, as formats.sas7bcat."
+        )
+        return []
+    return every
+
+
+def _copy(source: IO[bytes], file: Path) -> None:
+    with file.open("wb") as target:
+        while block := source.read(2**24):
+            target.write(block)
+            remedy = "Keep only the rows and columns that you need."
+            limits.enforce("bytes once unpacked", target.tell(), limits.FILE_BYTES, remedy)

@@ -13,6 +13,7 @@ import pandas as pd
 from zoib_jax._base.errors import InputError
 from zoib_jax._data.columns import look_like_identifiers
 from zoib_jax._data.labels import composed
+from zoib_jax._readers.sheet import text_column
 
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>", "#NULL!", "\\N"})
 # These could be real labels, so they mean missing only in a column of numbers.
@@ -111,7 +112,7 @@ class Column:
                 )
         texts = [text and composed(str(text)) for text in self._texts]
         present = list(filter(None, texts))
-        values: Any = pd.array(texts, dtype="string")
+        values: Any = text_column(texts).array
         if {text.upper() for text in present} <= {"TRUE", "FALSE"}:
             values = pd.array([text and text.upper() == "TRUE" for text in texts], dtype="boolean")
         elif all(map(_ISO_DATE.fullmatch, present)):

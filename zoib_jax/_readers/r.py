@@ -1,5 +1,6 @@
 """R's data files. rdata parses them, and just the chosen table's columns are then converted."""
 
+import contextlib
 import re
 import warnings
 from collections.abc import Iterator
@@ -9,39 +10,49 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import InputError
+from zoib_jax._base.errors import InputError, warn
 from zoib_jax._base.extras import require
 from zoib_jax._data.imputations import mostly_equal
 from zoib_jax._data.tables import unreadable
-from zoib_jax._readers.sheet import Options, Sheet, choose
+from zoib_jax._readers.sheet import Options, Sheet, choose, text_column
 
 ENDINGS = (".rds", ".rda", ".rdata")
 _LATIN1, _UTF8 = 4, 8  # flags of a string
 
 
+class _Decoder:
+    """Decodes the strings that carry no flag, which are in the encoding of R's session."""
+
+    def __init__(self, encodings: list[str]) -> None:
+        self._encodings = encodings
+        self.guessed: str | None = None  # the first text that none of the encodings could read
+
+    def __call__(self, raw: bytes, flags: int) -> str:
+        own = ["cp1252"] if flags & _LATIN1 else ["utf-8"] if flags & _UTF8 else []
+        for encoding in (*own, *self._encodings):
+            with contextlib.suppress(UnicodeDecodeError, LookupError):
+                return raw.decode(encoding)
+        text = raw.decode("cp1252", errors="replace")
+        self.guessed = self.guessed or text
+        return text
+
+
 class _Object:
     """One node of a parsed file."""
 
-    def __init__(self, node: Any, encoding: str) -> None:
+    def __init__(self, node: Any, decode: _Decoder) -> None:
         while node.info.type.name == "REF":
             node = node.referenced_object
-        self._node, self._encoding, self.type = node, encoding, node.info.type.name
+        self._node, self._decode, self.type = node, decode, node.info.type.name
 
     def _child(self, node: Any) -> "_Object":
-        return _Object(node, self._encoding)
+        return _Object(node, self._decode)
 
     def text(self) -> str | None:
         if self.type == "SYM":
             return self._child(self._node.value).text()
-        raw, flags = self._node.value, self._node.info.gp
-        if raw is None:
-            return None
-        try:
-            return raw.decode(
-                "cp1252" if flags & _LATIN1 else "utf-8" if flags & _UTF8 else self._encoding
-            )
-        except UnicodeDecodeError:
-            return raw.decode("cp1252", errors="replace")
+        raw = self._node.value
+        return None if raw is None else self._decode(raw, self._node.info.gp)
 
     def items(self) -> Iterator[tuple[str, "_Object"]]:
         """The members of a list or a workspace. Those without a name are numbered from 1."""
@@ -73,7 +84,10 @@ class _Object:
 
 
 def read(file: Path, options: Options) -> Sheet:
-    root = _Object(_parse(file), options.encoding or "utf-8")
+    parsed = _parse(file)
+    # Only R 3.5 and later declare the session's encoding.
+    decode = _Decoder(list(filter(None, [options.encoding or parsed.extra.encoding, "utf-8"])))
+    root = _Object(parsed.object, decode)
     tables = dict(_tables(root, options.table or file.stem, top=True))
     members = choose(tables, options.table, "data frame")
     if "mids" in members[0].classes:
@@ -82,6 +96,11 @@ def read(file: Path, options: Options) -> Sheet:
             "mice::complete(imp, 'long') or mice::complete(imp, 'all') instead."
         )
     sheets = [_sheet(member) for member in members]
+    if decode.guessed:
+        warn(
+            f"The file is read as Windows-1252, which gives {decode.guessed!r}. Is that garbled? "
+            "Name its encoding with encoding= (--encoding), such as cp1250 or shift_jis."
+        )
     if len(sheets) == 1:
         return sheets[0]
     if not mostly_equal(sheets[0].frame, sheets[1].frame):
@@ -172,7 +191,7 @@ def _column(column: _Object, rows: int) -> pd.Series:
             return unreadable("dates of which some are impossible", rows)
         return pd.Series((seconds * 1e6).round().astype("datetime64[us]"))
     if column.type == "STR":
-        values = pd.Series(raw, dtype="string")
+        values = text_column(raw)
     elif column.type == "REAL":
         values = pd.Series(np.where(np.isnan(raw), np.nan, raw), dtype=float)
     else:

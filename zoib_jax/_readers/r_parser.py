@@ -6,7 +6,7 @@ import lzma
 from pathlib import Path
 from typing import Any
 
-from rdata.parser import DEFAULT_ALTREP_MAP, RObject, RObjectInfo, RObjectType, parse_file
+from rdata.parser import DEFAULT_ALTREP_MAP, RData, RObject, RObjectInfo, RObjectType, parse_file
 from rdata.parser._xdr import ParserXDR
 
 _UNPACK: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZ": bz2, b"\xfd7": lzma}
@@ -39,16 +39,16 @@ class _Parser(ParserXDR):
         return opaque
 
 
-def parse(file: Path) -> RObject:
+def parse(file: Path) -> RData:
     content = file.read_bytes()
     if content[:2] in _UNPACK:
         content = _UNPACK[content[:2]].decompress(content)
     content = content[5:] if content.startswith(b"RDX") else content
     if not content.startswith(b"X\n"):  # the rare text and native forms
-        return parse_file(file).object
+        return parse_file(file)
     parser = _Parser(
         memoryview(content)[2:], expand_altrep=True, altrep_constructor_dict=DEFAULT_ALTREP_MAP
     )
     found = parser.parse_all()
     parser.check_complete()
-    return found.object
+    return found

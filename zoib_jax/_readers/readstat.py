@@ -2,8 +2,8 @@
 
 import io
 import re
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterable
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import pandas as pd
@@ -24,6 +24,19 @@ _KINDS = {
 ENDINGS = tuple(_KINDS)
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER  |V8  )HEADER RECORD!{7}")
 _RECORD = 80  # bytes, in a SAS transport file
+
+
+def catalogues(data: str, names: Iterable[str]) -> list[str]:
+    """Of these paths, those with the value labels of a SAS file. A later one overrides an earlier.
+
+    They lie beside it, and are called "formats" or like it.
+    """
+    file = PurePosixPath(data.lower())
+    if file.suffix != ".sas7bdat":
+        return []
+    by_path = {PurePosixPath(name.lower()): name for name in names}
+    wanted = (file.with_name("formats.sas7bcat"), file.with_suffix(".sas7bcat"))
+    return [by_path[path] for path in wanted if path in by_path]
 
 
 def read(file: Path, options: Options) -> Sheet:
@@ -58,12 +71,10 @@ def read(file: Path, options: Options) -> Sheet:
             )
 
     labels = dict(meta.variable_value_labels)
-    for catalogue in (file.with_name("formats.sas7bcat"), file.with_suffix(".sas7bcat")):
-        if kind == "sas7bdat" and catalogue.is_file():
-            formats = pyreadstat.read_sas7bcat(str(catalogue), **encoding)[1].value_labels
-            labels |= {
-                name: formats[f] for name, f in meta.variable_to_label.items() if f in formats
-            }
+    beside = {own.name: own for own in file.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]")}
+    for catalogue in catalogues(file.name, beside):
+        formats = pyreadstat.read_sas7bcat(str(beside[catalogue]), **encoding)[1].value_labels
+        labels |= {name: formats[f] for name, f in meta.variable_to_label.items() if f in formats}
     return Sheet(frame, labels, meta.column_names_to_labels)
 
 

@@ -35,6 +35,13 @@ class Sheet(NamedTuple):
     percent_cells: Sequence[str] = ()
 
 
+def text_column(texts: Sequence[str | None]) -> pd.Series:
+    """Text in the type that pandas' own readers give it, with NaN where it is missing."""
+    return pd.Series(
+        [np.nan if text is None else text for text in texts], dtype=pd.Series([""]).dtype
+    )
+
+
 def choose(tables: Mapping[str, Table], wanted: str | None, kind: str) -> Table:
     if wanted is not None and wanted not in tables:
         raise InputError(f"There is no {kind} {wanted!r}. {suggestion(wanted, tables)}")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, label
+from zoib_jax._base.files import existing_file
 from zoib_jax._data.labels import composed
 from zoib_jax._readers import archives, delimited, parquet, r, readstat, workbooks
 from zoib_jax._readers.sheet import Options, Sheet, finished
@@ -43,13 +44,16 @@ def read_table(
         decimal: The decimal mark, if the numbers leave it open.
         header_row: The line or row of the column names, from 1, if it is not detected.
     """
-    file = Path(path).expanduser()
-    if not file.is_file():
-        raise InputError(f"There is no file {str(file)!r}. Check its name and folder.")
+    file = existing_file(path)
     if decimal is not None:
         arguments.one_of("decimal", decimal, (".", ","))
     if header_row is not None:
         arguments.whole_number("header_row", header_row, 1)
+    if encoding is not None:
+        try:
+            b"a".decode(encoding, "ignore")
+        except (LookupError, TypeError):
+            raise InputError(f"{encoding!r} is not an encoding. Try 'utf-8' or 'cp1252'.") from None
     options = Options(table, _by_column(na_values), encoding, delimiter, decimal, header_row)
     try:
         with archives.unpacked(file, options, _READERS) as (inner, options):

@@ -9,6 +9,7 @@ from zoib_jax._base.compile import in_threads
 from zoib_jax._base.errors import InputError, suggestion
 from zoib_jax._data.study import Study
 from zoib_jax._inference.convergence import convergence
+from zoib_jax._inference.nuts import MAX_TREE_DEPTH
 from zoib_jax._inference.posterior import ByParameter, Posterior
 from zoib_jax._results.estimates import MAIN_COLUMNS, Estimates
 from zoib_jax._results.readable import Readable
@@ -79,9 +80,11 @@ def headline(diagnostics: "Diagnostics") -> str:
     if np.isnan(diagnostics.max_rhat) and not diagnostics.problems:
         return f"{diagnostics.min_ess:,.0f} independent bootstrap resamples."
     divergences = "unknown" if diagnostics.divergences is None else diagnostics.divergences
+    count = diagnostics.deepest_trees
+    deepest = f"; {count:,} trees at the greatest depth" if count else ""
     return (
         f"Largest R-hat {diagnostics.max_rhat:.3f}; lowest ESS {diagnostics.min_ess:,.0f} (bulk) "
-        f"and {diagnostics.min_tail_ess:,.0f} (tail); {divergences} divergences."
+        f"and {diagnostics.min_tail_ess:,.0f} (tail); {divergences} divergences{deepest}."
     )
 
 
@@ -93,6 +96,7 @@ class Diagnostics(Readable):
         min_ess: The smallest bulk effective sample size.
         min_tail_ess: The smallest tail effective sample size.
         divergences: Divergent transitions after warm-up, over all blocks. None if unknown.
+        deepest_trees: Transitions whose tree was cut off at its greatest depth. None if unknown.
         problems: What is wrong, each with its remedy. Empty if nothing is.
         notes: What is worth knowing but no fault, such as separated blocks.
     """
@@ -110,7 +114,22 @@ class Diagnostics(Readable):
         diverging = posterior.statistics.get("diverging", None if inference in _FOREIGN else 0)
         self.divergences = None if diverging is None else int(np.sum(diverging))
         self.notes = [*posterior.notes, *([_FOREIGN[inference]] if inference in _FOREIGN else [])]
+        self.deepest_trees = None if inference in _FOREIGN else 0
+        if inference == "nuts" and "n_steps" in posterior.statistics:
+            self._count_deepest_trees(posterior.statistics["n_steps"])
         self.problems = self._find_problems() if self._has_chains else []
+
+    def _count_deepest_trees(self, steps: np.ndarray) -> None:
+        """They slow the mixing, which the ESS shows, but bias nothing. So they are only a note."""
+        counts = (steps >= 2**MAX_TREE_DEPTH - 1).sum(axis=(1, 2))
+        self.deepest_trees = int(counts.sum())
+        if self.deepest_trees:
+            blocks = "; ".join(b for b, n in zip(self._posterior.blocks, counts, strict=True) if n)
+            self.notes.append(
+                f"{self.deepest_trees:,} of {steps.size:,} trees reached the greatest depth, "
+                f"{MAX_TREE_DEPTH} ({blocks}). That slows the mixing, but does not bias the draws. "
+                "If the effective sample size is low, raise draws or simplify that regression."
+            )
 
     def _convergence(self) -> pd.DataFrame:
         index, (chains, draws, _) = coefficient_index(self._study), self._values.shape

@@ -9,21 +9,22 @@ from zoib_jax._base.wording import listed
 from zoib_jax._data.groups import SD_SCALE
 from zoib_jax._data.parts import Response
 from zoib_jax._data.study import Study
+from zoib_jax._families.counts import RateFamily
 from zoib_jax._inference.posterior import Settings
 
 
 def family_in_words(response: Response) -> str:
     family = response.family
     name = type(family).__name__
-    if levels := getattr(family, "levels", None):
-        scored = zip(levels, response.from_unit(family.atoms), strict=True)  # type: ignore[arg-type]
+    if response.levels:
+        scored = zip(response.levels, response.from_unit(family.atoms), strict=True)  # type: ignore[arg-type]
         words = (
             label(k) if label(k) == label(s) else f"{label(k)} = {label(s)}" for k, s in scored
         )
         return f"{name} with levels {', '.join(words)}"
-    if exposure := getattr(family, "exposure", None):
-        return f"{name} with the exposure {exposure}"
-    if family.counts and math.isinf(family.limits[1]):
+    if isinstance(family, RateFamily) and family.exposure:
+        return f"{name} with the exposure {family.exposure}"
+    if response.law.step and math.isinf(family.limits[1]):
         return name
     if any(map(math.isfinite, family.limits)):
         return f"{name} from {label(family.limits[0])} to {label(family.limits[1])}"
@@ -55,7 +56,7 @@ def inference_in_words(study: Study, settings: Settings) -> str:
         words = f"maximum likelihood with {settings.draws:,} bootstrap resamples of {units}"
         words += "" if spec.weights is None else f", weighted by {spec.weights}"
     if len(study.parts) > 1:
-        words += f", on each of {len(study.parts)} imputed data sets, with the draws pooled"
+        words += f", on each of {len(study.parts)} imputed data sets, pooled by Rubin's rules"
     return words
 
 
@@ -90,11 +91,7 @@ def describe(
             p.meaning,
             f"~ {design.formula}"
             + (", in each arm" if design.arms else "")
-            + "".join(
-                f" + ({'1 + ' * (d.formula != '1')}{d.formula} | {f})"
-                for (name, f), d in response.varying.items()
-                if name == p.name
-            ),
+            + "".join(f" + {text}" for text in response.random_texts(p.name)),
         )
         for response in study.responses
         for p, design in zip(response.family.parameters, response.designs.values(), strict=True)

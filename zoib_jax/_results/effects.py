@@ -10,6 +10,7 @@ from scipy import special
 from zoib_jax._base.errors import InputError, suggestion, warn
 from zoib_jax._gformula.estimands import NATURAL
 from zoib_jax._results.estimates import Estimates, keeping_cautions
+from zoib_jax._results.imputations import Pooling, pooling
 from zoib_jax._results.noise import settled
 from zoib_jax._results.record import Precision, Record, at_least
 
@@ -49,17 +50,30 @@ class Paths(Decomposition):
 
         Args:
             first: A row's name, or just a mediator's column.
-            second: Another.
+            second: Another. A name that could be either is read as the other name is.
         """
-        rows = []
-        for name in (first, second):
-            code = name if name in self._index else f"via_{name}"
-            if code not in self._index:
-                raise InputError(f"There is no effect {name!r}. {suggestion(name, self._index)}")
-            rows.append(list(self._index).index(code))
+        rows = [list(self._index).index(code) for code in self._codes(first, second)]
         if rows[0] == rows[1]:
             raise InputError(f"{first!r} and {second!r} are one effect. Name two.")
         return Estimates(settled(_between(self._record, rows)))
+
+    def _codes(self, *names: str) -> list[str]:
+        """The rows meant. A mediator may share its name with a row, such as "tau"."""
+        as_rows = [name if name in list(self._index) else None for name in names]
+        as_columns = [f"via_{name}" if f"via_{name}" in self._index else None for name in names]
+        if all(as_columns) and not all(as_rows):
+            return list(map(str, as_columns))
+        for name, row, column in zip(names, as_rows, as_columns, strict=True):
+            if not row and not column:
+                raise InputError(f"There is no effect {name!r}. {suggestion(name, self._index)}")
+            if row and column:
+                doubt = f"{name!r} names both a row and a mediator, whose path is {column!r}."
+                if all(as_columns):
+                    raise InputError(
+                        f"{doubt} Subtract the columns of `draws` instead, or name the paths."
+                    )
+                warn(f"{doubt} It is taken for the row.")
+        return [row or str(column) for row, column in zip(as_rows, as_columns, strict=True)]
 
 
 def _between(record: Record, rows: list[int], K: int = 0) -> Record:
@@ -173,6 +187,10 @@ class Proportion(Estimates):
 
     def _estimate(self) -> np.ndarray:
         return np.median(self._all[-self._context.copies :], axis=0)
+
+    def _pooling(self) -> Pooling:
+        tamed = np.clip(self._values, *np.quantile(self._values, [0.025, 0.975], axis=0))
+        return pooling(tamed, self._context.imputations)
 
     def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
         table = super().summary(level, corrected=corrected)

@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, ParamSpec, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.wording import listed
 from zoib_jax._inference.convergence import mean_ess
+from zoib_jax._results.imputations import Pooling, pooling
 from zoib_jax._results.naming import call_as_code, relabelled
 from zoib_jax._results.noise import settled
 from zoib_jax._results.readable import Readable
@@ -54,6 +55,12 @@ class Estimates(Readable):
         self._all = np.asarray(record.values, float).reshape(-1, len(self._index))
         self._values = self._all[: len(self._all) - self._context.copies]
         self._record = record._replace(values=self._all)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A user's functions may be lambdas, so a copy does without them, and keeps its K."""
+        if self._context.portable:
+            return vars(self)
+        return vars(self) | {"_record": self._record._replace(at_K=None)}
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -97,9 +104,14 @@ class Estimates(Readable):
         )
 
         lower, upper = np.quantile(values, [tail, 1 - tail], axis=0)
-        freedom = np.full(len(sd), np.inf)
+        pooled = self._pooling()
+        sd, freedom = sd * np.sqrt(pooled.inflation), pooled.freedom
+        if self._context.imputations > 1:
+            lower, upper = estimate + pooled.stretch(tail) * (np.array([lower, upper]) - estimate)
+            values = estimate + pooled.stretch(0.025) * (values - estimate)
         if corrected:
-            sd, freedom = self._corrected(sd**2, within)
+            sd, of_noise = self._corrected(sd**2, within)
+            freedom = np.minimum(freedom, of_noise)
             lower, upper = (
                 estimate + side * sd * special.stdtrit(freedom, tail) for side in (1, -1)
             )
@@ -112,6 +124,9 @@ class Estimates(Readable):
         direction = np.maximum((values > 0).mean(axis=0), (values < 0).mean(axis=0))
         table["p_direction"] = 1 - table["p_value"] / 2 if corrected else direction
         return table
+
+    def _pooling(self) -> Pooling:
+        return pooling(self._values, self._context.imputations)
 
     def _further_columns(self) -> dict[str, np.ndarray]:
         error = self._precision.quadrature_error

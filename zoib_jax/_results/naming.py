@@ -31,8 +31,11 @@ def relabelled(record: Record, labels: Mapping[str, str]) -> Record:
 
     renames = {f"via_{v.column}": f"via_{names[v.column]}" for v in context.variables}
     rows = pd.Series(0, record.index)
-    for level in set(rows.index.names) & {"effect", "term", "mediator"}:
-        rows = rows.rename(renames if level == "effect" else names, level=level)
+    # The term of a column called "Intercept" is in backticks.
+    terms = {f"`{k}`" if k == "Intercept" else k: text for k, text in names.items()}
+    for level, own in (("effect", renames), ("term", terms), ("mediator", names)):
+        if level in rows.index.names:
+            rows = rows.rename(own, level=level)
     context = context._replace(
         title=at_the_end(context.title),
         units=at_the_end(context.units),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import label
+from zoib_jax._base.errors import distinct_labels, label
 from zoib_jax._base.wording import capitalised, effect_name
 from zoib_jax._results.text import number
 
@@ -28,22 +28,6 @@ _HEADINGS = {
     "shift": "Shift (SDs)",
 }
 _PROBABILITIES = ("p_direction", "p_value")
-_LATEX = {
-    **{sign: "\\" + sign for sign in "&%$#_{}"},
-    **{sign: f"{{{sign}}}" for sign in "[]*"},  # after a line's end they would be its arguments
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": "$<$",
-    ">": "$>$",
-    "|": "$|$",
-    "−": "$-$",
-    "λ": r"$\lambda$",
-    "ρ": r"$\rho$",
-    "≤": r"$\le$",
-    "²": "$^2$",
-    "…": r"\dots{}",
-}
 
 
 class Table(NamedTuple):
@@ -94,7 +78,9 @@ def laid_out(table: pd.DataFrame, caption: str = "") -> Table:
     columns: list[tuple[str, list[str], bool]] = []
     for name in filter(None, table.index.names):
         values = table.index.get_level_values(name)
-        texts = [capitalised(effect_name(v)) if name == "effect" else _level(v) for v in values]
+        texts = (
+            [capitalised(effect_name(v)) for v in values] if name == "effect" else _levels(values)
+        )
         columns.append(
             (_HEADINGS.get(name) or capitalised(name.replace("prior_", "prior ")), texts, False)
         )
@@ -132,8 +118,11 @@ def laid_out(table: pd.DataFrame, caption: str = "") -> Table:
     return Table(header, [list(row) for row in zip(*by_column, strict=True)], right, caption)
 
 
-def _level(value: Any) -> str:
-    return f"{value:.4g}".replace("-", "−", value < 0) if isinstance(value, float) else label(value)
+def _levels(values: pd.Index) -> list[str]:
+    return [
+        text.replace("-", "−", isinstance(value, float) and value < 0)
+        for value, text in zip(values, distinct_labels(values), strict=True)
+    ]
 
 
 def markdown(table: Table) -> str:
@@ -146,19 +135,3 @@ def markdown(table: Table) -> str:
     rows = [[escaped(cell) for cell in row] for row in (table.header, *table.rows)]
     lines = [f"| {' | '.join(row)} |" for row in (rows[0], rule, *rows[1:])]
     return "\n".join([*lines, "", escaped(table.caption), ""])
-
-
-def latex(table: Table) -> str:
-    def escaped(text: str) -> str:
-        return " ".join(text.split()).translate(str.maketrans(_LATEX))  # type: ignore[arg-type]
-
-    header, *rows = (" & ".join(map(escaped, row)) + r" \\" for row in (table.header, *table.rows))
-    sides = "".join("r" if right else "l" for right in table.numeric)
-    start = [
-        r"\begin{table}",
-        r"\centering",
-        rf"\caption{{{escaped(table.caption)}}}",
-        rf"\begin{{tabular}}{{{sides}}}",
-    ]
-    body = [r"\hline", header, r"\hline", *rows, r"\hline"]
-    return "\n".join([*start, *body, r"\end{tabular}", r"\end{table}", ""])

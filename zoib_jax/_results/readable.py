@@ -8,6 +8,7 @@ import pandas as pd
 
 from zoib_jax._data.labels import checked_labels
 from zoib_jax._results import paper
+from zoib_jax._results.latex import latex
 from zoib_jax._results.text import html_table, paragraphs, printable, text_table
 
 Result = TypeVar("Result", bound="Readable")
@@ -35,7 +36,7 @@ class Readable:
 
     def to_latex(self, labels: Mapping[str, str] | None = None) -> str:
         """The table of `to_markdown`, as a LaTeX float that needs no package."""
-        return paper.latex(for_paper(self, labels))
+        return latex(for_paper(self, labels))
 
     def __repr__(self) -> str:
         above, table, below = self._view()

@@ -36,6 +36,8 @@ class Context(NamedTuple):
     scale: str = "difference"
     groups: str = ""  # with random effects, over which groups it is averaged
     new_groups: bool = False
+    imputations: int = 1  # data sets, whose draws follow one another
+    portable: bool = True  # whether what simulates it again can be pickled
 
     @property
     def is_ratio(self) -> bool:

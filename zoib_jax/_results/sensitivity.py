@@ -29,7 +29,7 @@ class Sensitivity(Effects):
 
     Attributes:
         scale: "logit" or "linear".
-        pilot: The pilot regression's coefficient β if the grid is the default ±2|β|, else None.
+        pilot: The pilot regression's coefficient β if the grid is the default one, else None.
     """
 
     def __init__(
@@ -83,19 +83,30 @@ class Sensitivity(Effects):
     @property
     def verdict(self) -> str:
         """How strong a confounder must be to reach each tipping point of the indirect effect."""
-        points = self.tipping_points()["lambda"]
+        points, estimates = self.tipping_points()["lambda"], self.summary()["estimate"]
         if "rho" in points.index.names:
-            points = points.xs(points.index.unique("rho").max())
-        return " ".join(self._sentences(points["delta_1"]))
+            points, estimates = (x.xs(x.index.unique("rho").max()) for x in (points, estimates))
+        curve = estimates.xs("delta_1", level="effect").sort_index()
+        return " ".join(self._sentences(points["delta_1"], curve))
 
-    def _sentences(self, points: pd.Series) -> Iterator[str]:
+    def _stopped_short(self, goal: str, curve: pd.Series) -> str:
+        """`curve` holds the estimates by λ."""
         span = f"λ from {number(self._grid[0])} to {number(self._grid[-1])}"
+        nearest = curve.abs().idxmin()
+        return (
+            f"The grid, {span}, stops short of bringing {goal}, so it says nothing about stronger "
+            f"confounding. The estimate comes nearest, at {number(float(curve[nearest]))}, with λ "
+            f"= {number(float(nearest))}{self._strength(nearest)}. To look further, give a wider "
+            "lambdas=."
+        )
+
+    def _sentences(self, points: pd.Series, curve: pd.Series) -> Iterator[str]:
         goals = {"the estimate of the indirect effect under treatment to zero": points["estimate"]}
         if (ends := points[["lower", "upper"]].dropna()).size:
             goals["an end of its 95% interval to zero"] = min(ends, key=abs)
         for goal, needed in goals.items():
             if np.isnan(needed):
-                yield f"No {span} brings {goal}."
+                yield self._stopped_short(goal, curve)
             else:
                 yield (
                     f"It takes λ = {number(float(needed))} to bring {goal}{self._strength(needed)}."

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from zoib_jax._base.errors import label
+from zoib_jax._base.errors import distinct_labels, label
 from zoib_jax._base.wording import effect_name
 
 _SPELT = {"λ": "lambda", "ρ": "rho", "≤": "<=", "²": "^2", "→": "->"}
@@ -26,26 +26,37 @@ def number(value: Any, digits: int = 3) -> str:
     return f"{value:.{max(digits - 1 - magnitude, 0)}f}"
 
 
+def flattened(table: pd.DataFrame) -> pd.DataFrame:
+    """With the levels of the index as its first columns.
+
+    A level is named for a held mediator, which may share its name with a column, such as "z".
+    """
+    names = []
+    for name in table.index.names:
+        while name in table or (name in names and name is not None):
+            name = f"held {name}"
+        names.append(name)
+    return table.rename_axis(names).reset_index()
+
+
 def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
     """Rows of text, the header first, and which columns are numeric."""
-    flat = table.reset_index() if any(table.index.names) else table
+    flat = flattened(table) if any(table.index.names) else table
     columns, numeric = [], []
     for name, column in flat.items():
-        in_index = name in table.index.names
         if name == "effect":
             texts = [
                 code if effect_name(code) == code else f"{effect_name(code)} ({code})"
                 for code in column
             ]
+        elif name not in table:
+            texts = distinct_labels(column)
+        elif name in ("rhat", "p_direction"):
+            texts = [f"{value:.3f}" for value in column]
         else:
-            write = (
-                (lambda v: f"{v:.4g}" if isinstance(v, float) else label(v))
-                if in_index
-                else lambda v: number(v, table.attrs.get("digits", 3))
-            )
-            texts = [f"{v:.3f}" if name in ("rhat", "p_direction") else write(v) for v in column]
+            texts = [number(value, table.attrs.get("digits", 3)) for value in column]
         columns.append([str(name), *texts])
-        numeric.append(pd.api.types.is_numeric_dtype(column) and not in_index)
+        numeric.append(pd.api.types.is_numeric_dtype(column) and name in table)
     return [list(row) for row in zip(*columns, strict=True)], numeric
 
 
@@ -97,8 +108,5 @@ def csv_text(table: pd.DataFrame) -> str:
         return f"'{value}" if risky else value
 
     return (
-        table.reset_index()
-        .map(defuse)
-        .rename(columns=defuse)
-        .to_csv(index=False, lineterminator="\n")
+        flattened(table).map(defuse).rename(columns=defuse).to_csv(index=False, lineterminator="\n")
     )

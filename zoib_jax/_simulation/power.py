@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,10 +11,11 @@ from scipy import stats
 
 from zoib_jax._analysis.fit import Fit
 from zoib_jax._base import arguments, limits
+from zoib_jax._base.files import check_folder
 from zoib_jax._results.readable import Readable, View
 from zoib_jax._simulation.performance import StudyResult
 from zoib_jax._simulation.replication import simulation_study
-from zoib_jax._simulation.scenario import Scenario
+from zoib_jax._simulation.scenario import Scenario, process_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,8 +28,11 @@ class PowerCurve(Readable):
         studies: The simulation study at each sample size.
     """
 
-    def __init__(self, studies: Mapping[int, StudyResult]) -> None:
+    def __init__(
+        self, studies: Mapping[int, StudyResult], groups: Mapping[int, Mapping[str, int]]
+    ) -> None:
         self.studies = dict(studies)
+        self._groups = pd.DataFrame.from_dict(groups, "index").add_prefix("groups of ")
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -37,7 +40,10 @@ class PowerCurve(Readable):
         return pd.concat({n: study.draws for n, study in self.studies.items()}, names=["n"])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The share of 95% intervals that exclude 0, with Wilson's interval for that share."""
+        """The share of 95% intervals that exclude 0, with Wilson's interval for that share.
+
+        `n` counts rows. With random effects, a last column for each factor counts its groups.
+        """
         (level,) = arguments.probabilities("level", [level])
         table = pd.concat({n: study.summary() for n, study in self.studies.items()}, names=["n"])
         ends = [
@@ -45,15 +51,18 @@ class PowerCurve(Readable):
             for power, count in zip(table["power"], table["fitted"] + table["failed"], strict=True)
         ]
         table[["lower", "upper"]] = np.array(ends)
-        return table[
-            ["truth", "power", "power_se", "lower", "upper", "fitted", "failed", "flagged"]
-        ]
+        shown = ["truth", "power", "power_se", "lower", "upper", "fitted", "failed", "flagged"]
+        for name, counts in self._groups.items():
+            table[name] = table.index.get_level_values("n").map(counts)
+        return table[[*shown, *self._groups]]
 
     def plot(self) -> "Figure":
         """Each effect's power against the sample size."""
         from zoib_jax._plots.effects import power_curves
 
-        return power_curves(self.summary())
+        return power_curves(
+            self.summary(), "Rows, over all groups" if self._groups.size else "Sample size"
+        )
 
     def _view(self) -> View:
         table = self.summary()
@@ -61,7 +70,8 @@ class PowerCurve(Readable):
         heading = (
             f"Power of the 95% interval, from {fitted:,} simulated fits; {failed:,} more failed"
         )
-        return [heading], table[["truth", "power", "lower", "upper"]], []
+        note = ["n counts rows, and not groups."] if self._groups.size else []
+        return [heading], table[[*self._groups, "truth", "power", "lower", "upper"]], note
 
 
 def power_curve(
@@ -79,6 +89,7 @@ def power_curve(
 ) -> PowerCurve:
     """How often each effect's 95% interval excludes 0, at each of these sample sizes.
 
+    A size counts rows, also where they come in groups.
     It runs `simulation_study` at each size, and takes its arguments. A pilot fit's estimates count
     as the truth, however uncertain they are. With a `directory`, later calls can add sizes.
     """
@@ -86,6 +97,7 @@ def power_curve(
     arguments.finite_numbers("sizes", given)
     checked = sorted({arguments.whole_number("Each of sizes", n, 10, limits.ROWS) for n in given})
     scenario = Scenario.from_fit(source) if isinstance(source, Fit) else source
+    folder = None if directory is None else check_folder(directory)
     options: dict[str, Any] = {"K": K, "estimand": estimand, "fit_options": fit_options}
     options |= {"seed": seed, "executor": executor, "progress": progress}
     return PowerCurve(
@@ -94,9 +106,10 @@ def power_curve(
                 scenario,
                 n,
                 replicates,
-                directory=directory and Path(directory, f"n-{n}"),
+                directory=folder and folder / f"n-{n}",
                 **options,
             )
             for n in checked
-        }
+        },
+        {n: process_of(scenario).group_counts(n) for n in checked},
     )

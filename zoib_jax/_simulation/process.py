@@ -142,9 +142,10 @@ class Process:
         study = self.study
         rows, groups = self._rows(n, rng)
         data, frame = (
-            f.iloc[rows].reset_index(drop=True).assign(**groups)
-            for f in (study.frame, study.model_frame)
+            f.iloc[rows].reset_index(drop=True) for f in (study.frame, study.model_frame)
         )
+        for name, codes in groups.items():
+            data[name] = frame[name] = codes
         effects = [
             (rng.normal(size=(len(levels), len(root))) @ root.T)[codes]
             for name, root in self.roots.items()
@@ -155,6 +156,16 @@ class Process:
             frame[response.column] = numeric_values(response.family, data[response.column])
         data.attrs = {VALUE_CODES: dict(study.provenance.codes)} if study.provenance.codes else {}
         return data
+
+    def group_counts(self, n: int | None) -> dict[str, int]:
+        """How many groups of each factor a data set of n rows has; if that varies, on average."""
+        if n is None or not self.study.factors:
+            return {factor.column: len(factor.levels) for factor in self.study.factors}
+        drawn = [self._rows(n, np.random.default_rng(seed))[1] for seed in range(20)]
+        return {
+            factor.column: round(np.mean([own[factor.column].max() + 1 for own in drawn]))
+            for factor in self.study.factors
+        }
 
     def _rows(
         self, n: int | None, rng: np.random.Generator
@@ -178,6 +189,18 @@ class Process:
         drawn = drawn[: np.searchsorted(np.bincount(codes)[drawn].cumsum(), n) + 1]
         rows = np.concatenate([members[k] for k in drawn])[:n]
         copy = np.repeat(np.arange(len(drawn)), np.bincount(codes)[drawn])[:n]
-        return rows, {
+        groups = {
             f.column: pd.factorize(copy * len(f.levels) + f.codes[rows])[0] for f in study.factors
         }
+        # A fit rebuilds a factor such as a:b from its columns, so one must tell the copies apart.
+        for factor, columns in study.grouping.items():
+            spare = [
+                c for c in columns if c not in (study.specification.treatment, *study.predictors)
+            ]
+            if not spare:
+                raise InputError(
+                    f"The groups of {factor!r} are combinations of predictors, so there can be no "
+                    "more of them. Leave n out, and give the rows wanted."
+                )
+            groups.setdefault(spare[-1], groups[factor])
+        return rows, groups

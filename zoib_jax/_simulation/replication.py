@@ -1,5 +1,6 @@
 """Fit many simulated data sets, resumably, on any executor."""
 
+import contextlib
 import functools
 import hashlib
 import inspect
@@ -19,8 +20,9 @@ from zoib_jax._analysis.fit import fitted as parts_of
 from zoib_jax._base import arguments
 from zoib_jax._base.compile import FORK_REMEDY
 from zoib_jax._base.errors import InputError, collect_warnings, examples, suggestion, warn
+from zoib_jax._base.files import check_folder, explaining, write_atomically
 from zoib_jax._base.progress import Progress
-from zoib_jax._base.writing import write_atomically
+from zoib_jax._data.groups import FEW_GROUPS
 from zoib_jax._data.priors import as_priors
 from zoib_jax._effects.decompositions import main_kind
 from zoib_jax._effects.integration import Method
@@ -121,12 +123,20 @@ def simulation_study(
         main_kind(process.study) if estimand is None else estimand,
     )
     truth = process.true_effects(job.estimand)
-    folder = None if directory is None else _open_folder(Path(directory).expanduser(), job)
-
+    folder = None if directory is None else check_folder(directory)
     records = {}
-    for number in range(replicates):
-        if folder is not None and (file := folder / f"{number}.json").exists():
-            records[number] = json.loads(file.read_text())
+    if folder is not None:
+        with explaining("keep a study in", folder, "Choose another directory."):
+            _claim_folder(folder, job)
+            files = {number: folder / f"{number}.json" for number in range(replicates)}
+            records = {number: _read(file) for number, file in files.items() if file.exists()}
+    for name, count in process.group_counts(job.n).items():
+        if count < FEW_GROUPS:
+            warn(
+                f"n counts rows, and {job.n or process.study.provenance.sizes[0]:,} rows make only "
+                f"{count} groups of {name!r}. With fewer than {FEW_GROUPS}, intervals rest largely "
+                "on the prior. Multiply the groups that you want by the rows in each."
+            )
     remaining = [number for number in range(replicates) if number not in records]
     with Progress("Replicates", len(remaining), progress) as bar:
         for record in _execute(job, remaining, executor):
@@ -178,7 +188,15 @@ def _stable_repr(value: Any) -> str:
     )
 
 
-def _open_folder(folder: Path, job: _Job) -> Path:
+def _read(file: Path) -> dict[str, Any]:
+    with contextlib.suppress(ValueError):
+        if isinstance(content := json.loads(file.read_bytes()), dict):
+            return content
+    raise InputError(f"{str(file)!r} is damaged, or no part of a study. Delete or move it.")
+
+
+def _claim_folder(folder: Path, job: _Job) -> None:
+    """Describe the study in its folder, or check that the description there is this study's."""
     rows = pd.util.hash_pandas_object(job.process.study.frame, index=False).to_numpy()
     description = {
         "rows": hashlib.sha256(rows.tobytes()).hexdigest(),
@@ -197,10 +215,9 @@ def _open_folder(folder: Path, job: _Job) -> Path:
     file = folder / "study.json"
     if not file.exists():
         write_atomically(file, json.dumps(description, indent=1).encode())
-    saved = json.loads(file.read_text())
+    saved = _read(file)
     if changed := [name for name in description if saved.get(name) != description[name]]:
         raise InputError(
             f"{str(folder)!r} holds a study with different {', '.join(changed)}. Repeat the "
             "original call to resume it, or choose another directory."
         )
-    return folder

@@ -1,5 +1,6 @@
 """Scenarios: data-generating processes that users state, or take from a fit."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,14 +11,16 @@ from scipy.special import ndtri
 from zoib_jax._analysis.fit import Fit, fitted
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.errors import InputError, collect_warnings
-from zoib_jax._data.groups import is_constant_within
+from zoib_jax._data.columns import require_columns
+from zoib_jax._data.groups import combinations_of, is_constant_within
+from zoib_jax._data.imputations import unstacked
 from zoib_jax._data.preparation import prepare
 from zoib_jax._data.roles import roles, specify
 from zoib_jax._data.tables import as_frame
 from zoib_jax._families.base import Family
 from zoib_jax._families.bernoulli import Bernoulli
 from zoib_jax._families.discrete import DiscreteFamily
-from zoib_jax._families.law import unit_support
+from zoib_jax._families.law import in_steps, unit_support
 from zoib_jax._results.text import printable
 from zoib_jax._simulation.process import Coefficients, Process
 
@@ -62,19 +65,29 @@ class Scenario:
             correlate_groups=correlate_groups,
             **options,
         )
-        frame, rng = as_frame(data).copy(), np.random.default_rng(0)
+        frame, *others = unstacked(as_frame(data))
+        if others:
+            raise InputError(
+                f"The data stack {len(others) + 1} imputed data sets, and a scenario has one set "
+                "of rows. Select one of them, or fit them all and use Scenario.from_fit."
+            )
+        frame, rng = frame.copy(), np.random.default_rng(0)
         given = {}
         # Designs need some values of each response. Simulated mediators then replace the
         # placeholders, so that knots and the like suit the world being described.
         for _, family in spec.families:
-            column = family.formula.split("~")[0].strip().strip("`")
+            left = re.match(r"\s*`([^`]*)`|[^~]*", family.formula)
+            assert left is not None
+            column = family.formula if family.formula in frame else left[1] or left[0].strip()
             given[column] = frame.get(column)
             frame[column] = rng.permutation(_placeholder(family, len(frame)))
+        require_columns(frame, [spec.treatment, *spec.covariates])
         with collect_warnings():
-            for name in roles(frame, spec)[2]:
+            for parts in roles(frame, spec)[2].values():
+                groups = pd.Series(combinations_of(frame[list(parts)]))
                 for column, values in list(given.items())[:-1]:
-                    if values is not None and is_constant_within(values, frame[name], [len(frame)]):
-                        frame[column] = frame[column].to_numpy()[pd.factorize(frame[name])[0]]
+                    if values is not None and is_constant_within(values, groups, [len(frame)]):
+                        frame[column] = frame[column].to_numpy()[pd.factorize(groups)[0]]
             first = Process(prepare(frame, spec, "raise"), 0.0, coefficients)
             drawn = first.data(None, rng, stop=-1)
             for response in first.study.intermediates:
@@ -119,7 +132,7 @@ def _placeholder(family: Family, count: int) -> np.ndarray:
             raise InputError(f"To simulate {family.formula!r}, give its levels=.")
         return np.resize(np.array(family.levels or (0, 1), object), count)
     ranks, (lower, upper) = (np.arange(count) + 0.5) / count, family.limits
-    if family.counts:
+    if in_steps(family):
         return lower + np.floor(ranks * min(upper - lower + 1, 12 if np.isinf(upper) else np.inf))
     if np.isfinite([lower, upper]).all():
         values = lower + (upper - lower) * ranks

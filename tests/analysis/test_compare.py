@@ -1,0 +1,48 @@
+"""Ranking fits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import worlds
+from scipy import stats
+from scipy.special import logsumexp
+
+import zoib_jax as zj
+from zoib_jax._analysis import compare
+
+NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "covariates": []}
+
+
+def test_blocks_of_rows_give_the_whole_s_scores(fit, monkeypatch):
+    whole, sizes, smoothed = zj.compare([fit, fit]), [], compare._smoothed
+
+    def watched(log_likelihood, chains):
+        sizes.append(log_likelihood.size)
+        return smoothed(log_likelihood, chains)
+
+    monkeypatch.setattr(compare, "_VALUES_A_BLOCK", 380_000)  # 600 rows are no multiple of 7
+    monkeypatch.setattr(compare, "_smoothed", watched)
+    pd.testing.assert_frame_equal(zj.compare([fit, fit]), whole, rtol=1e-3)
+    assert max(sizes) <= 380_000
+
+
+def test_a_mediator_of_groups_is_scored_once_a_group_and_only_against_the_like(data):
+    data = data.assign(g=data.index // 20, a=data.index // 20 % 2)
+    data["m"] = data.groupby("g").x.transform("first")
+    with worlds.unwarned():
+        grouped, flat = (
+            worlds.arbitrary(worlds.study(data, **NORMAL, groups=g)) for g in ("g", None)
+        )
+        with pytest.raises(zj.InputError, match="score 30 and 600 values of 'm'.*model='outcome'"):
+            zj.compare([grouped, flat])
+        assert len(zj.compare([grouped, flat], model="outcome")) == 2
+        row = zj.compare([grouped, grouped], model="mediator").iloc[0]
+    draws, groups = grouped.coefficients().draws["mediator"], data[::20]
+    means = draws["mu"].to_numpy() @ [np.ones(30), groups.a]
+    scores = stats.norm.logpdf(groups.m, means, np.exp(draws["sigma"].to_numpy()))
+    assert row["elpd"] + row["p_loo"] == pytest.approx(logsumexp(scores, 0, 1 / 32).sum())
+
+
+def test_too_few_draws_are_refused():
+    with pytest.raises(zj.InputError, match="only 16 draws"):
+        zj.compare([worlds.known(worlds.scenario())] * 2)

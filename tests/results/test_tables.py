@@ -1,0 +1,79 @@
+"""Tables keep their rows apart, and their LaTeX compiles."""
+
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import worlds
+from hypothesis import given
+from hypothesis import strategies as st
+
+import zoib_jax as zj
+from zoib_jax._base.errors import distinct_labels
+from zoib_jax._results import latex
+from zoib_jax._results.paper import Table
+
+
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), unique=True))
+def test_different_numbers_get_different_labels(values):
+    values += [np.nextafter(value, 0) for value in values[:1]]
+    assert len(set(distinct_labels(values))) == len(set(values))
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        ([19999.0, 20000.0, 20001.0], ["19999", "20000", "20001"]),
+        ([1001.0, 1001.01, 1001.25], ["1001", "1001.01", "1001.25"]),
+        ([2024010100001.0, 2024010100002.0], ["2024010100001", "2024010100002"]),
+        ([-1 / 3, 0.0, 1 / 3], ["-0.3333", "0", "0.3333"]),
+        ([0.1 + 0.2, "text"], ["0.3", "text"]),
+    ],
+)
+def test_typed_numbers_keep_their_digits_and_computed_ones_are_rounded(values, expected):
+    assert distinct_labels(values) == expected
+
+
+def test_every_view_shows_held_values_in_full(data):
+    fit = worlds.pinned(worlds.study(data.assign(m=data.m + 20000), mediator=zj.Gaussian("m")))
+    held = fit.controlled_direct_effects([19999, 20001])
+    ticks = str(held.plot().axes[0].get_yticklabels())
+    for view in (repr(held), held._repr_html_(), held.to_markdown(), held.to_latex(), ticks):
+        assert "19999" in view
+        assert "20001" in view
+
+
+def test_letters_that_pdflatex_lacks_are_kept_and_named():
+    with pytest.warns(zj.AnalysisWarning, match="'得', '点'.*xelatex"):
+        assert "得点" in latex.latex(Table(["得点"], [], [False]))
+
+
+@pytest.mark.latex
+def test_the_latex_compiles_without_a_package(data, tmp_path):
+    assert shutil.which("pdflatex"), "Install TeX Live's pdflatex, as .ci/run does."
+    names = {"m": "IL-1β (µg/ml)", "x": "age ≥ 65 & ΔBMI₂ ± 5%", "y": "Łódź [χ²]"}
+    model = {
+        "mediator": zj.ZOIB(names["m"]),
+        "outcome": zj.ZOIB(names["y"]),
+        "covariates": [names["x"]],
+    }
+    tables = [
+        worlds.pinned(worlds.study(data.rename(columns=names), **model)).coefficients().to_latex()
+    ]
+    assert r"IL-1$\beta$" in tables[0]
+    assert r"age $\ge$ 65" in tables[0]
+    every = [c for c in map(chr, range(0x1F000)) if latex._code(c) is not None]
+    assert set("αβγδεζηθικλμνξοπρστυφχψωΑΒΓΔΕΖΗΘΙΚΛΜΝΞΟΠΡΣΤΥΦΧΨΩάέήóüçñğąș≠≈×°½") <= set(every)
+    rows = [["".join(every[k : k + 30])] for k in range(0, len(every), 30)]
+    tables += [
+        latex.latex(Table(["x̄"], rows[k : k + 30], [False], rows[k][0]))
+        for k in range(0, len(rows), 30)
+    ]
+    body = "\\clearpage\n".join(tables)
+    source = f"\\documentclass{{article}}\n\\begin{{document}}\n{body}\\end{{document}}\n"
+    (tmp_path / "tables.tex").write_text(source, encoding="utf-8")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0, done.stdout[-1500:]
+    assert "Missing character" not in (tmp_path / "tables.log").read_text(errors="replace")

@@ -1,0 +1,49 @@
+"""Bring the description of a fit in an earlier format up to date. Its draws stay as they are."""
+
+import re
+from typing import Any
+
+from zoib_jax._data.formulas import UNCENTRED, bare_powers
+
+_CALLS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])c[rsc]\s*\(|[()]""")
+
+
+def migrated(content: dict[str, Any]) -> dict[str, Any]:
+    if content["version"] < 3:
+        content["provenance"]["rules"] = content["version"]
+    if content["version"] == 1:
+        content["specification"].update(post_treatment=[], priors=[], groups=[])
+        columns = [column["name"] for column in content["columns"]]
+        for role in ("mediator", "outcome"):
+            fields = content["specification"][role]["fields"]
+            for name, text in fields.items():
+                if isinstance(text, str) and text not in columns:
+                    fields[name] = _with_uncentred_splines(_without_bare_powers(text))
+        for design in content["designs"].values():
+            design["columns"] = [name.replace(UNCENTRED, "") for name in design["columns"]]
+    return content
+
+
+def _without_bare_powers(text: str) -> str:
+    """In format 1, m**2 stood for m."""
+    if "**" in text or "^" in text:
+        for _, power, end in reversed(bare_powers(text)):
+            text = text[:power] + text[end:]
+    return text
+
+
+def _with_uncentred_splines(text: str) -> str:
+    """In format 1, cr, cs and cc were centred only on request."""
+    opened, ends = [], []
+    for mark in _CALLS.finditer(text):
+        if mark[0].endswith("("):
+            opened.append(mark)
+        elif mark[0] == ")" and opened:
+            call = opened.pop()
+            if call[0] != "(" and not re.search(
+                r"constraints\s*=", text[call.end() : mark.start()]
+            ):
+                ends.append(mark.start())
+    for end in reversed(ends):
+        text = text[:end].rstrip(", ") + UNCENTRED + text[end:]
+    return text

@@ -1,0 +1,40 @@
+"""Allow for a finite number of imputations, by Rubin's rules.
+
+Pooled draws have the variance W + (1 - 1/m)·B, for W within and B between the m data sets. Rubin's
+variance is W + (1 + 1/m)·B, and B is itself estimated, so intervals need a t distribution.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from zoib_jax._data.imputations import FEW_IMPUTATIONS
+
+
+class Pooling(NamedTuple):
+    """Each field has a value for each quantity."""
+
+    inflation: np.ndarray  # Rubin's variance, over that of the pooled draws
+    freedom: np.ndarray  # of the t distribution
+
+    def stretch(self, tail: float) -> np.ndarray:
+        """How many times as long as that of the draws an interval with these tails must be."""
+        return np.sqrt(self.inflation) * special.stdtrit(self.freedom, tail) / special.ndtri(tail)
+
+
+def pooling(values: np.ndarray, imputations: int) -> Pooling:
+    """From values[draw, quantity], in which the data sets follow one another."""
+    count = values.shape[1]
+    if imputations == 1:
+        return Pooling(np.ones(count), np.full(count, np.inf))
+    by_data_set = values.reshape(imputations, -1, count)
+    between = by_data_set.mean(axis=1).var(axis=0, ddof=1)
+    pooled = values.var(axis=0)
+    pooled = np.where(pooled > 0, pooled, np.inf)
+    inflation = 1 + 2 / imputations * between / pooled
+    missing_share = (1 + 1 / imputations) * between / (inflation * pooled)
+    # Rubin squares the share. With so few data sets that it is a wild guess, that covers only 89%.
+    power = 2 if imputations >= FEW_IMPUTATIONS else 1
+    with np.errstate(divide="ignore"):
+        return Pooling(inflation, (imputations - 1) / missing_share**power)

@@ -1,0 +1,108 @@
+"""Tables in LaTeX that pdflatex compiles without any package."""
+
+import re
+import unicodedata
+
+from zoib_jax._base.errors import examples, warn
+from zoib_jax._results.paper import Table
+
+
+def _pairs(listing: str) -> dict[str, str]:
+    """From words that each hold a character and then its code."""
+    return {word[0]: word[1:] for word in listing.split()}
+
+
+_MATHS = _pairs(r"""
+    α\alpha β\beta γ\gamma δ\delta ε\varepsilon ϵ\epsilon ζ\zeta η\eta θ\theta ϑ\vartheta ι\iota
+    κ\kappa λ\lambda μ\mu ν\nu ξ\xi οo π\pi ϖ\varpi ρ\rho ϱ\varrho σ\sigma ς\varsigma τ\tau
+    υ\upsilon φ\varphi ϕ\phi χ\chi ψ\psi ω\omega Γ\Gamma Δ\Delta Θ\Theta Λ\Lambda Ξ\Xi Π\Pi
+    Σ\Sigma Υ\Upsilon Φ\Phi Ψ\Psi Ω\Omega ∆\Delta µ\mu
+    << >> || −- ≤\le ⩽\le ≦\le ≥\ge ⩾\ge ≧\ge ≠\ne ≈\approx ≃\simeq ≅\cong ≡\equiv ∼\sim ∝\propto
+    ≪\ll ≫\gg ±\pm ∓\mp ×\times ÷\div ·\cdot ⋅\cdot ∙\cdot ∗\ast ∘\circ •\bullet ∕/ ⁄/ ∣\mid
+    ∞\infty √\surd ∑\sum ∏\prod ∫\int ∂\partial ∇\nabla ∈\in ∉\notin ∋\ni ⊂\subset ⊆\subseteq
+    ⊃\supset ⊇\supseteq ∩\cap ∪\cup ∅\emptyset ∖\setminus ∀\forall ∃\exists ¬\neg ∧\wedge ∨\vee
+    ⊕\oplus ⊗\otimes ⊥\perp ∥\parallel ‖\| ∠\angle ⟨\langle ⟩\rangle ⌊\lfloor ⌋\rfloor ⌈\lceil
+    ⌉\rceil →\rightarrow ←\leftarrow ↔\leftrightarrow ↑\uparrow ↓\downarrow ↗\nearrow ↘\searrow
+    ⇒\Rightarrow ⇐\Leftarrow ⇔\Leftrightarrow ↦\mapsto ′{}' ″{}'' °{}^\circ ℓ\ell ℏ\hbar ⋯\cdots
+    ²^2
+""")
+_CODES = {
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
+    **{sign: f"{{{sign}}}" for sign in "[]*"},  # after a line's end they would be its arguments
+    **{sign: f"${code}$" for sign, code in _MATHS.items()},
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True)),  # these look like Latin letters
+    **_pairs(r"""
+        \\textbackslash{} ^\textasciicircum{} ~\textasciitilde{} …\dots{} ‐- «`` »'' „,, ‚, ‹` ›'
+        ‰\textperthousand{} €\texteuro{} ®\textregistered{} ™\texttrademark{} "\texttt{"}
+    """),
+}
+# LaTeX's default fonts have these letters and signs, and can put these accents on any letter.
+_KNOWN = frozenset("ßæÆøØœŒłŁıȷșȘțȚ¡¿£¢¥§¶©–—‘’“”†‡")
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327",
+        "`'^~=u.\"rHvdc",
+        strict=True,
+    )
+)
+_IN_T1_FONTS = frozenset("ðÐþÞđĐŋŊąĄęĘįĮųŲǫǪ")
+
+
+def _code(character: str) -> str | None:
+    """None if pdflatex cannot set it."""
+    if character in _CODES:
+        return _CODES[character]
+    if character in _KNOWN or " " <= character <= "~":
+        return character
+    if character in _IN_T1_FONTS:
+        return rf"{{\fontencoding{{T1}}\selectfont {character}}}"
+    if unicodedata.category(character) in ("Cc", "Cf"):  # invisible
+        return ""
+    parts = unicodedata.normalize("NFKD", character)
+    letter, marks = parts[0], parts[1:]
+    if parts == character:
+        return None
+    if marks and all(mark in _ACCENTS for mark in marks):
+        code = _code(letter)
+        for mark in marks:
+            code = code and rf"\{_ACCENTS[mark]}{{{code}}}"
+        is_plain = len(marks) == 1 and ord(character) < 0x180
+        return character if is_plain else code
+    codes = [code for code in map(_code, parts) if code is not None]
+    if len(codes) < len(parts):
+        return None
+    place = unicodedata.decomposition(character).partition(" ")[0]
+    command = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}.get(place, "")
+    return f"{command}{{{''.join(codes)}}}"
+
+
+def _escaped(text: str, unknown: set[str]) -> str:
+    """Characters that have no code stay as they are, and are added to `unknown`."""
+    text = unicodedata.normalize("NFC", " ".join(text.split()))
+    text = re.sub("(.)\u0304", r"\1-bar", re.sub("(.)\u0302", r"\1-hat", text))
+    codes = [_code(character) for character in text]
+    unknown.update(character for character, code in zip(text, codes, strict=True) if code is None)
+    return "".join(c if code is None else code for c, code in zip(text, codes, strict=True))
+
+
+def latex(table: Table) -> str:
+    unknown: set[str] = set()
+    header, *rows = (
+        " & ".join(_escaped(cell, unknown) for cell in row) + r" \\"
+        for row in (table.header, *table.rows)
+    )
+    sides = "".join("r" if right else "l" for right in table.numeric)
+    start = [
+        r"\begin{table}",
+        r"\centering",
+        rf"\caption{{{_escaped(table.caption, unknown)}}}",
+        rf"\begin{{tabular}}{{{sides}}}",
+    ]
+    body = [r"\hline", header, r"\hline", *rows, r"\hline"]
+    if unknown:
+        warn(
+            f"The LaTeX table holds {examples(sorted(unknown))}, which pdflatex cannot set by "
+            "itself. Compile it with xelatex or lualatex and a font that has them, or give other "
+            "labels."
+        )
+    return "\n".join([*start, *body, r"\end{tabular}", r"\end{table}", ""])
