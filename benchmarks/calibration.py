@@ -30,8 +30,8 @@ from zoib_jax._analysis.fit import failed_checks
 from zoib_jax._base.errors import collect_warnings
 from zoib_jax._base.files import write_atomically
 from zoib_jax._families.law import Law
+from zoib_jax._inference.block_data import BlockData
 from zoib_jax._inference.posterior import Settings
-from zoib_jax._inference.problem import Regression
 from zoib_jax._inference.sampler import sample_blocks
 from zoib_jax._simulation.scenario import process_of
 
@@ -69,9 +69,11 @@ def ranks_of_the_truth(name, number, rows=150, prior_scale=0.5):
     # Leaving out data sets, by a rule on the data alone, keeps the ranks uniform.
     if law.offsets(y):
         return []
-    blocks = law.blocks(y)
+    blocks = law.parts(y)
     regressions = [
-        Regression(b.log_likelihood, [designs[k] for k in b.parameters], b.rows, b.statistics)
+        BlockData(
+            b.log_likelihood, [designs[k] for k in b.parameters], b.rows, b.statistics, prior_scale
+        )
         for b in blocks
     ]
     settings = Settings("nuts", 1, 990, 200, prior_scale, None, number)

@@ -36,7 +36,7 @@ def chain(count, draws):
         coefficients |= {(role, "mu", "a"): 0.4} | {(role, "mu", m): 1 / k for m in names[:k]}
     model = {"treatment": "a", "mediator": names, "outcome": "y", "covariates": ["x"]}
     process = process_of(zj.Scenario(rows, coefficients=coefficients, **model))
-    centres = {r.role: process.standardised(r) for r in process.study.responses}
+    centres = {r.model: process.standardised(r) for r in process.study.variables}
     scattered = jax.tree.map(lambda x: x + rng.normal(0, 0.05, (1, draws, len(x))), centres)
     settings = Settings("nuts", 1, draws, 0, 10.0, None, 0)
     return zj.Fit(process.study, Posterior(scattered, [], []), settings, [], False)
@@ -98,7 +98,7 @@ def nodes():
     rows = {}
     for count in (1, 2, 4, 8, 10):
         fit = chain(count, 64)
-        size = Request(table_of(fit._evaluator, "path_effects")).schedule(fit._evaluator).nodes
+        size = Request(table_of(fit._engine, "path_effects")).schedule(fit._engine).nodes
         first, seconds, _ = repeated(lambda fit=fit: fit.path_effects(K=32), 2)
         rows[count] = {
             "nodes": size,

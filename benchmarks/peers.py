@@ -35,9 +35,9 @@ class Clustered:
             return np.select([u < zero, v < one], [0, 1], rng.beta(7 * mean, 7 * (1 - mean)))
 
         m = draw(0.4 * a + 0.3 * x - 0.3)
-        self.responses = {"mediator": m, "outcome": draw(0.4 * a + m - 0.8)}
+        self.variables = {"mediator": m, "outcome": draw(0.4 * a + m - 0.8)}
         self.frame = pd.DataFrame(
-            {"g": self.groups, "a": a, "x": x, "m": m, "y": self.responses["outcome"]}
+            {"g": self.groups, "a": a, "x": x, "m": m, "y": self.variables["outcome"]}
         )
         design = np.column_stack(
             [np.ones(len(a)), a - a.mean(), *((v - v.mean()) / v.std(ddof=1) for v in (m, x))]
@@ -61,7 +61,7 @@ class Jobs:
         design = np.column_stack([np.ones(len(raw)), (raw - self.centre) / self.scale])
         self.columns = ["Intercept", *raw.columns]
         self.designs = {"mediator": np.delete(design, 2, axis=1), "outcome": design}
-        self.responses = {
+        self.variables = {
             "mediator": (frame.job_seek.to_numpy() - 1) / 4,
             "outcome": (frame.depress2.to_numpy() - 1) / 4,
         }
@@ -95,7 +95,7 @@ def textbook_numpyro(study, chains, draws):
 
     def model():
         for role, x in study.designs.items():
-            y = study.responses[role]
+            y = study.variables[role]
             rows = _informing(y)
             eta = {name: predictor(f"{role}_{name}", x, rows[name]) for name in _parameters(y)}
             for name, end in (("alpha", 0), ("gamma", 1)):
@@ -140,7 +140,7 @@ def pymc_nutpie(study, chains, draws):
 
     with pm.Model() as model:
         for role, x in study.designs.items():
-            y = study.responses[role]
+            y = study.variables[role]
             rows = _informing(y)
             eta = {name: predictor(f"{role}_{name}", x, rows[name]) for name in _parameters(y)}
             for name, end in (("alpha", 0), ("gamma", 1)):

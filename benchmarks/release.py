@@ -1,9 +1,9 @@
 """A day's jobs, beside an earlier commit in the same run.
 
-    python benchmarks/release.py [JOB ...] [--commit b8d5ae3] [--rounds 3]
+    python benchmarks/release.py [JOB ...] [--commit HEAD] [--rounds 3]
 
 The two versions take turns, each in a process that has already fitted JOBS II. Every round has
-new processes, and figures are medians over rounds. Jobs use only what that commit already had.
+new processes, and figures are medians over rounds. Jobs use only what every release has.
 """
 
 import argparse
@@ -141,7 +141,7 @@ def trees(commit):
         archive = subprocess.check_output(["git", "archive", commit, "zoib_jax"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(earlier, filter="data")
-        # That commit's report looks up the version of TFP under its nightly name alone.
+        # The first release's report looks up the version of TFP under its nightly name alone.
         (nightly := Path(earlier, "tfp_nightly-0.dist-info")).mkdir()
         (nightly / "METADATA").write_text("Name: tfp-nightly\nVersion: 0\n")
         shutil.copytree(ROOT / "zoib_jax", Path(ours, "zoib_jax"))
@@ -186,7 +186,7 @@ def compare(names, commit, rounds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", default=WARM + COLD)
-    parser.add_argument("--commit", default="b8d5ae3")
+    parser.add_argument("--commit", default="HEAD")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--serve", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()

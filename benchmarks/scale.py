@@ -16,9 +16,9 @@ from contenders import peak_gigabytes, timed
 from scipy.special import expit
 
 import zoib_jax as zj
-from zoib_jax._data.regressions import plan
-from zoib_jax._inference.problem import pad
+from zoib_jax._inference.block_data import pad
 from zoib_jax._inference.whitening import whiten_at_mode
+from zoib_jax._model.plan import Plan
 
 
 def growing_k(sizes):
@@ -68,14 +68,13 @@ def simulated(n):
 def gaps_to_the_mode(fit):
     """Draws[chain, draw, coefficient] in SDs from the float64 mode, by the curvature there."""
     scores = []
-    for response in fit._study.responses:
-        for problem in plan(response, fit._study.parts[0], 10.0).problems:
-            regression, own = problem.regression, fit._posterior.coefficients[response.role]
-            with jax.enable_x64(True):
-                data = pad(regression, regression.widths)
-                target = whiten_at_mode(regression.log_likelihood, data, 10.0).target
-            draws = np.concatenate([own[name] for name in problem.parameters], axis=-1)
-            scores.append((draws - np.asarray(target.centre)) / np.linalg.norm(target.root, axis=1))
+    plan = Plan(fit._study.variables, fit._study.data_sets[0])
+    for block in plan.blocks:
+        with jax.enable_x64(True):
+            padded = pad(block.data, block.data.widths)
+            target = whiten_at_mode(block.data.log_likelihood, padded, 10.0).target
+        draws = plan.theta(block, fit._posterior.coefficients)
+        scores.append((draws - np.asarray(target.centre)) / np.linalg.norm(target.root, axis=1))
     return np.concatenate(scores, axis=-1)
 
 

@@ -62,15 +62,15 @@ def luck(scenario, n, seed, replicates, rows=9000):
         for d in directions.to_numpy()
     ]
     thetas = {
-        r.role: jax.tree.map(lambda *x: np.stack(x), *(world.standardised(r) for world in worlds))
-        for r in study.responses
+        r.model: jax.tree.map(lambda *x: np.stack(x), *(world.standardised(r) for world in worlds))
+        for r in study.variables
     }
     errors = np.zeros((replicates, len(directions)))
     for number in range(replicates):
         data = process.data(n, np.random.default_rng([seed, number]))
-        for r in study.responses:
-            matrices = {design: design.matrix(data) for design in set(r.designs.values())}
-            eta = {k: thetas[r.role][k] @ matrices[design].T for k, design in r.designs.items()}
+        for r in study.variables:
+            matrices = {design: design.matrix(data) for design in r.designs}
+            eta = {k: thetas[r.model][k] @ matrices[p.design].T for k, p in r.predictors.items()}
             with jax.enable_x64(True):
                 values = np.asarray(
                     _log_density(r.law, eta, r.scale.to_unit(data[r.column].to_numpy()))

@@ -15,11 +15,11 @@ from scipy import integrate, stats
 from scipy.special import expit
 
 import zoib_jax as zj
+from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base.compile import FAST_COMPILE
-from zoib_jax._data.preparation import prepare
-from zoib_jax._data.regressions import plan
-from zoib_jax._data.roles import specify
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._model.plan import Plan
+from zoib_jax._model.specification import specify
 from zoib_jax._simulation.scenario import process_of
 
 ROWS = 600
@@ -110,9 +110,9 @@ def fit(data, **options):
     return zj.fit(data, **{**MODEL, **options})
 
 
-def study(data, missing="drop", **options):
+def study(data, missing="drop", prior_scale=10.0, **options):
     """All checks of `fit`, without the sampling."""
-    return prepare(data, specify(**{**MODEL, **options}), missing)
+    return prepare(data, specify(**{**MODEL, **options}), missing, prior_scale)
 
 
 def keyed(mediator=MEDIATOR, outcome=OUTCOME):
@@ -134,11 +134,11 @@ def known(world, draws=16):
     """A fit whose every draw is the scenario's coefficients."""
     world = process_of(world)
     coefficients = {
-        response.role: {
+        variable.model: {
             name: np.tile(values, (1, draws, 1))
-            for name, values in world.standardised(response).items()
+            for name, values in world.standardised(variable).items()
         }
-        for response in world.study.responses
+        for variable in world.study.variables
     }
     settings = Settings("nuts", 1, draws, 0, 10.0, None, 0)
     groups, rng = {}, np.random.default_rng(0)
@@ -152,11 +152,16 @@ def known(world, draws=16):
     return zj.Fit(world.study, Posterior(coefficients, [], [], groups=groups), settings, [], False)
 
 
-def agrees(result, expected, slack=1e-5):
-    """Within 4.5 of the result's own Monte Carlo standard errors."""
+def agrees(result, expected, slack=1e-5, noise=2e-3):
+    """Within 4.5 Monte Carlo standard errors, which may be at most `noise` of the largest value.
+
+    Without that cap, a noisier kernel would widen its own tolerance.
+    """
     table = result.summary()
+    errors = table["mcse_simulation"]
+    assert errors.max() / np.abs(expected).max() <= noise
     np.testing.assert_array_less(
-        np.abs(table["estimate"] - np.ravel(expected)), 4.5 * table["mcse_simulation"] + slack
+        np.abs(table["estimate"] - np.ravel(expected)), 4.5 * errors + slack
     )
 
 
@@ -175,8 +180,8 @@ def unwarned():
         yield
 
 
-def regressions(response):
-    return [problem.regression for problem in plan(response, slice(None), 10.0).problems]
+def blocks(variable):
+    return [block.data for block in Plan([variable], slice(None)).blocks]
 
 
 def caught(action):
@@ -190,8 +195,10 @@ def caught(action):
 def pinned(study):
     """A fit with every coefficient 0, for what needs only the data."""
     coefficients = {
-        r.role: {k: np.zeros((len(study.parts), 16, len(d.columns))) for k, d in r.designs.items()}
-        for r in study.responses
+        r.model: {
+            k: np.zeros((len(study.data_sets), 16, len(p.keys))) for k, p in r.predictors.items()
+        }
+        for r in study.variables
     }
     settings = Settings("nuts", 1, 16, 0, 10.0, None, 0)
     return zj.Fit(study, Posterior(coefficients, [], []), settings, [], False)
@@ -199,10 +206,10 @@ def pinned(study):
 
 def arbitrary(study):
     """A fit with small random draws, for what needs no true model."""
-    rng, shape = np.random.default_rng(0), (len(study.parts), 32)
+    rng, shape = np.random.default_rng(0), (len(study.data_sets), 32)
     coefficients = {
-        r.role: {k: rng.normal(0.2, 0.1, (*shape, len(d.columns))) for k, d in r.designs.items()}
-        for r in study.responses
+        r.model: {k: rng.normal(0.2, 0.1, (*shape, len(p.keys))) for k, p in r.predictors.items()}
+        for r in study.variables
     }
     groups = {
         f.column: {
@@ -222,16 +229,15 @@ def kernel_inputs(fit):
         raise InterruptedError(*arguments[:5])
 
     with (
-        mock.patch("zoib_jax._effects.engine.map_draws", stop),
+        mock.patch("zoib_jax._engine.base.map_draws", stop),
         pytest.raises(InterruptedError) as given,
     ):
         fit.effects(2)
     return given.value.args
 
 
-# A chain of ZOIB, binary and ZOIB mediators. Coefficients of (1, a, x), (1, a, m, x), (1, a, m, b,
-# x)
-# and (1, a, m, b, w, m·w, a·b, x).
+# A chain of ZOIB, binary and ZOIB mediators. Coefficients of (1, a, x), (1, a, m, x),
+# (1, a, m, b, x) and (1, a, m, b, w, m·w, a·b, x).
 BINARY = (-0.8, 0.5, 1.5, -0.4)
 THIRD = {
     "alpha": (-2.0, 0.2, -0.5, -0.4, 0.0),

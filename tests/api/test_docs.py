@@ -2,6 +2,7 @@
 
 import inspect
 import pathlib
+import pkgutil
 import re
 
 import pytest
@@ -27,3 +28,15 @@ def test_arguments_exist_and_are_positional_only_before_the_star(name, arguments
     star = shown.index("*") if "*" in shown else len(shown)
     assert shown[:star] == positional[:star]
     assert set(shown) - {"*"} <= set(parameters)
+
+
+def test_the_architecture_names_the_real_folders_and_functions():
+    page = (DOCS / "architecture.md").read_text("utf-8")
+    folders = {path.parent.name for path in pathlib.Path(zj.__file__).parent.glob("*/__init__.py")}
+    assert set(re.findall(r"(?m)^\| `(\w+)/`", page)) == folders
+    names = re.findall(r"`(_\w+(?:\.\w+)+)`", page)
+    tables = page[page.index("| Algorithm 1") : page.index("The [method]")]
+    names += [f"_gformula.{name}" for name in re.findall(r"`([a-z]+\.[\w.]+)`", tables)]
+    assert len(names) > 30
+    for name in names:
+        pkgutil.resolve_name(f"zoib_jax.{name}")

@@ -22,7 +22,7 @@ from matplotlib import font_manager
 import zoib_jax as zj
 from zoib_jax._base import cores
 from zoib_jax._base.compile import PLAIN_SWITCH, Program
-from zoib_jax._effects import engine
+from zoib_jax._engine import base as engine
 from zoib_jax._gformula import driver, tiles
 from zoib_jax._plots import fonts
 
@@ -119,7 +119,7 @@ print(*used, total)
 def test_the_switch_turns_off_the_tuned_options(monkeypatch):
     program = Program(lambda factor, x: factor * x, one_kernel=True)
     monkeypatch.setenv(PLAIN_SWITCH, "1")
-    monkeypatch.setattr("zoib_jax._base.compile._jit_as_one_kernel", None)
+    monkeypatch.setattr("zoib_jax._base.compile.jit_as_one_kernel", None)
     assert float(program(2, np.float32(3))) == 6
 
 
@@ -183,7 +183,7 @@ def test_forking_is_refused(fit, data, monkeypatch):
     pool = ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork"))
     with pool, pytest.raises(zj.InputError, match="forks.*spawn"):
         zj.simulation_study(fit, executor=pool)
-    monkeypatch.setattr("zoib_jax._base.compile._started_in", [-1])
+    monkeypatch.setattr("zoib_jax._base.forking._started_in", [-1])
     with pytest.raises(zj.InputError, match="was forked.*spawn"):
         worlds.fit(data)
 
@@ -203,7 +203,7 @@ def test_forking_is_refused(fit, data, monkeypatch):
 def test_limits_come_before_the_memory_is_taken(term, monkeypatch):
     data = worlds.standard_data(3000)
     monkeypatch.setattr(
-        "zoib_jax._data.design.Design._materialise", lambda *_: pytest.fail("built")
+        "zoib_jax._formulas.design.Design._materialise", lambda *_: pytest.fail("built")
     )
     with pytest.raises(zj.InputError, match="Too many design columns"):
         worlds.study(data, mediator=f"m ~ a + x + {term}")

@@ -169,12 +169,9 @@ def test_every_option_has_help():
 
 def test_no_message_that_the_command_can_give_keeps_a_python_keyword():
     root = pathlib.Path(zj.__file__).parent
-    files = [
-        f
-        for name in ("_data", "_readers", "_families", "_inference")
-        for f in root.glob(f"{name}/*.py")
-    ]
-    files += [root / "_analysis" / name for name in ("entry.py", "estimation.py")]
+    folders = "_readers _data _formulas _model _screening _families _inference".split()
+    files = [file for name in folders for file in root.glob(f"{name}/*.py")]
+    files += [root / "_analysis" / name for name in ("entry.py", "preparation.py", "estimation.py")]
     messages = [
         "".join(part.value for part in ast.walk(call) if isinstance(getattr(part, "value", 0), str))
         for file in files

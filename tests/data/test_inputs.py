@@ -13,10 +13,10 @@ import zoib_jax as zj
 
 
 def assert_same_model(left, right):
-    for ours, theirs in zip(left.responses, right.responses, strict=True):
+    for ours, theirs in zip(left.variables, right.variables, strict=True):
         np.testing.assert_allclose(ours.y, theirs.y, atol=1e-6)
         np.testing.assert_allclose(
-            ours.designs["mu"].factual, theirs.designs["mu"].factual, atol=1e-5
+            ours.predictors["mu"].design.factual, theirs.predictors["mu"].design.factual, atol=1e-5
         )
 
 
@@ -183,7 +183,7 @@ def test_any_column_names(data, names):
     )
     assert_same_model(study, worlds.study(data))
     terms = ["`Intercept`" if name == "Intercept" else name for name in (a, m, x)]
-    assert study.outcome.designs["mu"].columns == ["Intercept", *terms]
+    assert study.outcome.predictors["mu"].design.columns == ["Intercept", *terms]
 
 
 def test_awkward_names_in_formulas(data):
@@ -204,7 +204,7 @@ def test_other_tables_and_types(data, convert):
 
 def test_unused_levels_are_dropped(data):
     x = pd.Categorical(labels(data, False), ["never", "q", "p"])
-    assert worlds.study(data.assign(x=x)).responses[0].designs["mu"].columns == [
+    assert worlds.study(data.assign(x=x)).variables[0].predictors["mu"].design.columns == [
         "Intercept",
         "a",
         "x[T.p]",

@@ -34,7 +34,7 @@ def test_a_jump_at_a_point_mass(term, bounds, mass):
     expected = truth([getattr(law, mass) for law in LAWS])
     if ">" in term:
         expected = truth([1 - law.zero for law in LAWS])
-    worlds.agrees(fit.effects(50, newdata=NEW), expected)
+    worlds.agrees(fit.effects(50, newdata=NEW), expected, noise=8e-3)
     exact = fit.effects(method="quadrature", newdata=NEW).summary()["estimate"]
     np.testing.assert_allclose(exact, expected, atol=1e-6)
 
@@ -48,7 +48,7 @@ def test_a_jump_at_a_censored_mediator_s_bound():
     world = worlds.scenario(coefficients, **families)
     expected = stats.norm.cdf(-1) - 0.5
     assert world.true_effects["delta_0"] == pytest.approx(expected, abs=1e-6)
-    worlds.agrees(worlds.known(world).effects(20), [expected, expected, 0, 0, expected])
+    worlds.agrees(worlds.known(world).effects(20), [expected, expected, 0, 0, expected], noise=8e-3)
 
 
 @pytest.mark.slow
@@ -96,7 +96,11 @@ def test_cubic_splines_span_what_patsy_s_do(data, name, column):
 
     term = f"{name}({column}, df=4"
     other = "m" if column == "x" else "x"
-    ours = worlds.study(data, outcome=f"y ~ a + {other} + {term})").outcome.designs["mu"].factual
+    ours = (
+        worlds.study(data, outcome=f"y ~ a + {other} + {term})")
+        .outcome.predictors["mu"]
+        .design.factual
+    )
     theirs = np.asarray(patsy.dmatrix(f"a + {other} + {term}, constraints='center')", data))
     assert ours.shape == theirs.shape
     np.testing.assert_allclose(ours @ np.linalg.lstsq(ours, theirs)[0], theirs, atol=1e-8)

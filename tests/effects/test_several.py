@@ -289,12 +289,12 @@ def reference_cases(name):
 def test_reference_values_from_pinned_coefficients(name):
     for data, model, result, expected in reference_cases(name):
         study, coefficients = worlds.study(data, covariates=[], **model), {}
-        for response in study.responses:
+        for response in study.variables:
             formula = response.family.formula.replace("import", "weight")
             estimates = smf.ols(formula, data.rename(columns={"import": "weight"})).fit().params
             estimates.index = estimates.index.str.replace("weight", "import")
-            coefficients |= {(response.role, "mu", term): b for term, b in estimates.items()}
-            coefficients[response.role, "sigma", "Intercept"] = -12  # no effect depends on it
+            coefficients |= {(response.model, "mu", term): b for term, b in estimates.items()}
+            coefficients[response.model, "sigma", "Intercept"] = -12  # no effect depends on it
         fit = worlds.known(zj.Scenario.from_fit(worlds.pinned(study), coefficients))
         found = result(fit, newdata=pd.concat([data] * 9)).summary()["estimate"]
         np.testing.assert_allclose(found[: len(expected)], expected, atol=1e-5)

@@ -16,7 +16,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import zoib_jax as zj
-from zoib_jax._data import formulas
+from zoib_jax._formulas import parsing
 
 SAVED = pathlib.Path(__file__).parents[1] / "saved"
 
@@ -56,7 +56,7 @@ def test_the_released_files_hold_every_function_that_a_formula_may_use():
     for version in (1, 2, 3):
         files = SAVED.glob(f"version-{version}-*.zoib")
         text = "".join(zipfile.ZipFile(file).read("fit.json").decode() for file in files)
-        for name in (*formulas._FUNCTIONS, *(f".{method}" for method in formulas._METHODS)):
+        for name in (*parsing._FUNCTIONS, *(f".{method}" for method in parsing._METHODS)):
             assert re.search(rf"{re.escape(name)}[()]", text), (version, name)
 
 

@@ -248,7 +248,7 @@ def test_a_mediator_s_exposure_confounds_nothing(exposed):
 def test_later_models_adjust_for_an_exposure_or_are_warned(exposed):
     mediator = zj.Poisson("m", exposure="years")
     study = worlds.study(exposed, mediator=mediator, outcome=zj.Gaussian("y"))
-    assert study.outcome.designs["mu"].columns == ["Intercept", "a", "m", "x", "years"]
+    assert study.outcome.predictors["mu"].design.columns == ["Intercept", "a", "m", "x", "years"]
     with pytest.warns(zj.AnalysisWarning, match=r"adjust for 'years'.*'y ~ a \+ m \+ x \+ years'"):
         worlds.study(exposed, mediator=mediator, outcome=zj.Gaussian("y ~ a + m + x"))
 

@@ -102,7 +102,7 @@ def test_contract(family):
             np.asarray(jax.jit(b.log_likelihood)([rows[k] for k in b.parameters], b.statistics))[
                 b.rows
             ].sum()
-            for b in family._blocks(sample / family._steps)
+            for b in family._parts(sample / family._steps)
         )
         whole = jax.jit(lambda y: family.distribution(rows).log_prob(y).sum())(sample)
     assert blocks == pytest.approx(float(whole), abs=1e-8)
@@ -235,10 +235,10 @@ def test_the_prior_does_not_depend_on_units(data):
     changed = data.assign(a=data.a * 50, x=data.x * 1e4 - 7, m=data.m * 100 + 3, y=data.y * 0.01)
     families = {"mediator": zj.Gaussian("m"), "outcome": zj.Tobit("y", (0, None))}
     before, after = (worlds.study(frame, **families) for frame in (data, changed))
-    for left, right in zip(before.responses, after.responses, strict=True):
+    for left, right in zip(before.variables, after.variables, strict=True):
         np.testing.assert_allclose(left.y, right.y, atol=1e-10)
         np.testing.assert_allclose(
-            left.designs["mu"].factual, right.designs["mu"].factual, atol=1e-10
+            left.predictors["mu"].design.factual, right.predictors["mu"].design.factual, atol=1e-10
         )
 
 

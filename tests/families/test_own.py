@@ -10,8 +10,8 @@ import pytest
 import worlds
 
 import zoib_jax as zj
-from zoib_jax._data.regressions import plan
 from zoib_jax._families.parameters import parameter_roles
+from zoib_jax._model.plan import Plan
 
 P = zj.Parameter
 
@@ -45,9 +45,10 @@ def test_roles_do_not_depend_on_the_order(data, parameters, reverse):
     assert parameter_roles(family) == {location: "location", spread: "spread"}
     data = data.assign(x=np.where(data.index < 2, "rare", "common"), g=data.index // 20)
     outcome = worlds.study(data, outcome=family, groups="g").outcome
-    assert list(outcome.varying) == [(location, "g")]
+    assert [(term.parameter, term.factor) for term in outcome.random] == [(location, "g")]
     with pytest.warns(zj.AnalysisWarning, match=f"in the {spread} regression"):
-        scales = plan(outcome, slice(None), 10.0).scales
+        coordinates = Plan([outcome], slice(None)).coordinates
+    scales = {predictor.name: own.scales for predictor, own in coordinates.items()}
     assert scales[location].all()
     assert not scales[spread][-1]
 

@@ -14,7 +14,7 @@ import worlds
 
 import zoib_jax as zj
 from zoib_jax._base.compile import Program
-from zoib_jax._effects import pointwise
+from zoib_jax._checks import pointwise
 from zoib_jax._gformula import driver
 from zoib_jax._inference import sampler
 
@@ -130,8 +130,8 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
         grouped = worlds.fit(data.assign(g=data.index % 30), draws=10, warmup=10, **normal)
         grouped = worlds.known(zj.Scenario.from_fit(grouped))
         monkeypatch.setattr(sampler, "chains_are_vectorised", lambda: True)
-        regression = worlds.regressions(short_fit._study.responses[0])[0]
-        sampler.sample_blocks([regression], short_fit._settings, False, "test")
+        block = worlds.blocks(short_fit._study.variables[0])[0]
+        sampler.sample_blocks([block], short_fit._settings, False, "test")
     short_fit = worlds.known(zj.Scenario.from_fit(short_fit))
     short_fit.effects()
     short_fit.quantile_effects()
@@ -146,8 +146,8 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
     chain = worlds.known(worlds.chain())
     chain.path_effects(), chain.interventional_effects()
     short_fit.controlled_direct_effects(0.5)
-    pointwise.replicate(short_fit._evaluator, short_fit._study.outcome, 0, slice(None), 0)
-    pointwise.log_likelihood(short_fit._evaluator, short_fit._study.outcome, 0)
+    pointwise.replicate(short_fit._engine, short_fit._study.outcome, 0, slice(None), 0)
+    pointwise.log_likelihood(short_fit._engine, short_fit._study.outcome, 0)
 
     names = {name for name, _ in modules}
     assert names == {

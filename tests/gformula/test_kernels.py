@@ -56,7 +56,7 @@ def test_u_shaped_mediators_go_to_tfp():
     mediator = {**MEDIATOR, "phi": (-2.0, 0.5, 1.0)}
     fit = worlds.known(worlds.scenario(worlds.keyed(mediator)))
     truth = worlds.true_effects(X, mediator)
-    worlds.agrees(fit.effects(4, newdata=NEW), truth)
+    worlds.agrees(fit.effects(4, newdata=NEW), truth, noise=8e-3)
     np.testing.assert_allclose(
         fit.effects(method="quadrature", newdata=NEW).draws.mean(), truth, atol=1e-6
     )
@@ -212,16 +212,18 @@ def test_results_do_not_depend_on_the_chunk_size(known, monkeypatch):
 
 
 def test_no_kernel_names_a_family():
+    """Kernels reach fitted families only through `Law`, and users' through `foreign`."""
+    names = r"zoib(?!_jax)|tobit|beta|gaussian|bernoulli|ordinal|poisson|binomial"
     for file in pathlib.Path(driver.__file__).parent.glob("*.py"):
-        assert not re.search("ZOIB|Tobit|Beta|Gaussian|Bernoulli|Ordinal", file.read_text()), (
-            file.name
-        )
+        text = file.read_text("utf-8")
+        assert not re.findall(names, text, re.IGNORECASE), file.name
+        assert set(re.findall(r"_families\W+(\w+)", text)) <= {"law", "foreign"}, file.name
 
 
 @pytest.mark.parametrize("mean", [0, 1e-30, 0.3, 1, 1 + 2**-23])
 def test_a_logit_shift_holds_at_means_on_the_bounds(mean):
     lambdas = np.float32([-50, np.log(2**-23), -1, 0, 1, 50])
-    tile, m = Tile(None, np.ones(1, "f"), ()), np.float32([[0], [0], [1], [1], [1], [1]])
+    tile, m = Tile(None, np.ones(1, "f"), (), None), np.float32([[0], [0], [1], [1], [1], [1]])
     with jax.enable_x64(True):
         means = jax.numpy.full((4, 1), mean, "float32")
         found = shifts.logit(tile, lambdas, means, m, typical=0 * means)

@@ -131,20 +131,20 @@ def test_resamples_that_lack_an_arm_are_replaced_and_counted():
 
 def test_every_resample_of_many_is_scipy_s_maximum_under_its_weights(data):
     """More resamples than one call takes, so lanes are refilled and calls are joined."""
-    regression = worlds.regressions(worlds.study(data).outcome)[-1]
+    block = worlds.blocks(worlds.study(data).outcome)[-1]
     units = Units(np.ones(len(data)), np.arange(len(data)), data.a.to_numpy())
-    found = bootstrap_blocks([regression], units, resampling(600), False, "test")
-    (x, z), y = (own[regression.rows] for own in regression.designs), data.y[regression.rows]
+    found = bootstrap_blocks([block], units, resampling(600), False, "test")
+    (x, z), y = (own[block.rows] for own in block.designs), data.y[block.rows]
 
     def loss(theta, weights):
         mu, phi = expit(x @ theta[:4]), np.exp(z @ theta[4:])
         return -stats.beta.logpdf(y, mu * phi, (1 - mu) * phi) @ weights
 
-    assert (found.failed, found.blocks[0].penalised) == (0, 0)
-    thetas = np.concatenate(found.blocks[0].resampled, axis=1)
+    assert (found.failed, found.estimates[0].penalised) == (0, 0)
+    thetas = np.concatenate(found.estimates[0].resampled, axis=1)
     for number in (0, 17, 149, 150, 301, 599):
         weights = np.asarray(resample_counts(found.keys[number], len(data)), float)
-        best = optimize.minimize(loss, np.zeros(8), (weights[regression.rows],), jac="3-point")
+        best = optimize.minimize(loss, np.zeros(8), (weights[block.rows],), jac="3-point")
         np.testing.assert_allclose(thetas[number], best.x, atol=1e-4)
 
 
@@ -152,11 +152,11 @@ def test_just_the_resamples_without_a_maximum_are_penalised():
     """One row is at 0, so exactly the resamples that miss it have their maximum at infinity."""
     data = worlds.standard_data()
     data["m"] = np.where(data.index == 0, 0, data.m.clip(0.01))
-    regression = worlds.regressions(worlds.study(data).responses[0])[0]
-    regression = regression._replace(designs=[regression.designs[0][:, :1]])
+    block = worlds.blocks(worlds.study(data).variables[0])[0]
+    block = block._replace(designs=[block.designs[0][:, :1]])
     units = Units(np.ones(len(data)), np.arange(len(data)), data.a.to_numpy())
-    found = bootstrap_blocks([regression], units, resampling(100), False, "test")
+    found = bootstrap_blocks([block], units, resampling(100), False, "test")
     events = np.array([resample_counts(key, len(data))[0] for key in found.keys], float)
-    assert found.blocks[0].penalised == (events == 0).sum() > 0
-    chances = expit(found.blocks[0].resampled[0][:, 0])
+    assert found.estimates[0].penalised == (events == 0).sum() > 0
+    chances = expit(found.estimates[0].resampled[0][:, 0])
     np.testing.assert_allclose(chances[events > 0] * len(data), events[events > 0], rtol=1e-4)

@@ -14,15 +14,15 @@ from scipy.special import expit
 from worlds import MEDIATOR, OUTCOME
 
 import zoib_jax as zj
+from zoib_jax._analysis import head_start
 from zoib_jax._base.compile import Program
 from zoib_jax._base.random import branching_key
-from zoib_jax._effects import head_start
 from zoib_jax._gformula import driver
 from zoib_jax._inference import sampler, whitening
+from zoib_jax._inference.block_data import pad
 from zoib_jax._inference.convergence import convergence, mean_ess
 from zoib_jax._inference.nuts import MAX_TREE_DEPTH
 from zoib_jax._inference.posterior import Settings
-from zoib_jax._inference.problem import pad
 
 
 def flat(fit):
@@ -180,10 +180,10 @@ def test_no_two_random_choices_in_the_deepest_tree_share_a_key(monkeypatch):
 def test_long_chains_follow_a_posterior_known_in_closed_form(data):
     """With k events in n rows and a flat prior on the log-odds, the chance is Beta(k, n - k)."""
     few = data.assign(m=np.where(data.index < 4, 0, data.m.clip(0.01)))
-    regression = worlds.regressions(worlds.study(few).responses[0])[0]
-    regression = regression._replace(designs=[regression.designs[0] * [1, 0, 0]])
+    block = worlds.blocks(worlds.study(few, prior_scale=1000).variables[0])[0]
+    block = block._replace(designs=[block.designs[0] * [1, 0, 0]])
     settings = Settings("nuts", 4, 10_000, 200, 1000.0, None, 0)
-    (found,) = sampler.sample_blocks([regression], settings, False, "test")
+    (found,) = sampler.sample_blocks([block], settings, False, "test")
     ranks = stats.beta.cdf(expit(found.coefficients[0][..., 0]), 4, len(data) - 4)
     levels = np.array([0.01, 0.1, 0.5, 0.9, 0.99])
     below = 1.0 * (ranks < levels[:, None, None])
@@ -194,14 +194,14 @@ def test_long_chains_follow_a_posterior_known_in_closed_form(data):
 def test_a_nearly_normal_posterior_is_followed_in_three_steps(data):
     """Under a flat prior the mean of a normal regression has a t posterior."""
     y = data.x + np.random.default_rng(1).normal(size=len(data))
-    study = worlds.study(data.assign(m=y), mediator=zj.Gaussian("m", sigma="~ 1"))
-    (regression,) = worlds.regressions(study.responses[0])
+    study = worlds.study(data.assign(m=y), prior_scale=1000, mediator=zj.Gaussian("m", sigma="~ 1"))
+    (block,) = worlds.blocks(study.variables[0])
     settings = Settings("nuts", 4, 5000, 200, 1000.0, None, 0)
-    (found,) = sampler.sample_blocks([regression], settings, False, "test")
+    (found,) = sampler.sample_blocks([block], settings, False, "test")
     assert np.median(found.statistics["n_steps"]) == 3
 
-    x, freedom = regression.designs[0], len(data) - 3
-    centre, (squares,), *_ = np.linalg.lstsq(x, study.responses[0].y)
+    x, freedom = block.designs[0], len(data) - 3
+    centre, (squares,), *_ = np.linalg.lstsq(x, study.variables[0].y)
     errors = np.sqrt(np.diag(np.linalg.inv(x.T @ x)) * squares / freedom)
     scores = (found.coefficients[0] - centre) / errors
     # Jumps to the mirror image would leave the squares a third of their draws.
@@ -225,8 +225,8 @@ def test_a_fixed_coefficient_has_no_chain_to_judge():
 
 def test_vectorised_chains_sample_the_same_posterior(data, fit, monkeypatch):
     monkeypatch.setattr(sampler, "chains_are_vectorised", lambda: True)
-    regression = worlds.regressions(fit._study.responses[0])[0]
-    (found,) = sampler.sample_blocks([regression], fit._settings, False, "test")
+    block = worlds.blocks(fit._study.variables[0])[0]
+    (found,) = sampler.sample_blocks([block], fit._settings, False, "test")
     ours, theirs = found.coefficients[0], fit._posterior.coefficients["mediator"]["alpha"]
     np.testing.assert_allclose(ours.mean(axis=(0, 1)), theirs.mean(axis=(0, 1)), atol=0.03)
     np.testing.assert_allclose(ours.std(axis=(0, 1)), theirs.std(axis=(0, 1)), rtol=0.1)
@@ -235,11 +235,9 @@ def test_vectorised_chains_sample_the_same_posterior(data, fit, monkeypatch):
 @pytest.mark.parametrize(("log_phi", "dtype"), [(2.0, np.float32), (12.0, np.float64)])
 def test_float64_takes_over_when_the_precision_is_large(log_phi, dtype):
     data = worlds.standard_data(outcome={**OUTCOME, "phi": (log_phi, 0, 0, 0)})
-    regression = worlds.regressions(worlds.study(data).outcome)[-1]
+    block = worlds.blocks(worlds.study(data).outcome)[-1]
     with jax.enable_x64(True):
-        found = whitening.whiten_at_mode(
-            regression.log_likelihood, pad(regression, regression.widths), 10.0
-        )
+        found = whitening.whiten_at_mode(block.log_likelihood, pad(block, block.widths), 10.0)
     assert found.target.root.dtype == dtype
     assert found.target.centre[4] == pytest.approx(log_phi, abs=0.25)
 
@@ -287,7 +285,9 @@ def test_a_level_with_one_row_still_converges(data, level):
     )
     assert fit.diagnostics().max_rhat < 1.02
     assert (
-        fit.coefficients().draws["outcome", "phi", fit._study.outcome.designs["phi"].columns[-1]]
+        fit.coefficients().draws[
+            "outcome", "phi", fit._study.outcome.predictors["phi"].design.columns[-1]
+        ]
         == 0
     ).all()
     worlds.covers(fit.effects(), worlds.true_effects(np.zeros(1)))

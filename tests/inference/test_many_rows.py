@@ -7,7 +7,7 @@ import worlds
 from scipy import optimize, stats
 from scipy.special import expit
 
-from zoib_jax._inference import nuts, problem, sampler
+from zoib_jax._inference import block_data, nuts, sampler
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.whitening import whiten_at_mode
 
@@ -18,7 +18,7 @@ ROWS = 20_001  # the last tile is part padding
 def block():
     """The outcome's mean and precision, and their negative log posterior according to SciPy."""
     data = worlds.standard_data(ROWS)
-    regression = worlds.regressions(worlds.study(data).outcome)[-1]
+    regression = worlds.blocks(worlds.study(data).outcome)[-1]
     inside = data.y.between(0, 1, inclusive="neither").to_numpy()
     design, y = regression.designs[0][inside], data.y[inside].to_numpy()
 
@@ -26,14 +26,14 @@ def block():
         mu, phi = expit(design @ theta[:4]), np.exp(design @ theta[4:])
         return theta @ theta / 200 - stats.beta.logpdf(y, mu * phi, (1 - mu) * phi).sum()
 
-    assert problem._is_tiled(ROWS)
+    assert block_data._is_tiled(ROWS)
     return regression, loss
 
 
 def test_the_tiled_float32_potential_and_gradient_match_scipy(block):
     regression, loss = block
     with jax.enable_x64(True):
-        padded = problem.pad(regression, regression.widths)
+        padded = block_data.pad(regression, regression.widths)
         target = whiten_at_mode(regression.log_likelihood, padded, 10.0).target
     assert target.root.dtype == np.float32
     centre, root = np.asarray(target.centre, float), np.asarray(target.root, float)

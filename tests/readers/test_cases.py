@@ -97,7 +97,7 @@ def test_a_partly_labelled_column_is_quiet_as_a_factor():
         "outcome": zj.Gaussian("y ~ treat + m"),
     }
     found = study("one_code_unlabelled.sav", covariates=[], **formulas)
-    assert len(found.responses[0].designs["mu"].columns) == 5
+    assert len(found.variables[0].predictors["mu"].design.columns) == 5
 
 
 @pytest.mark.parametrize(
@@ -163,7 +163,7 @@ def test_codes_work_wherever_labels_do(tmp_path):
 
     outcome = zj.Gaussian("y ~ treat + m + center(x) + I(x == 'Never') + I(treat * x)")
     found = study(data, mediator=zj.Gaussian("m"), outcome=outcome, covariates=[])
-    design = found.outcome.designs["mu"]
+    design = found.outcome.predictors["mu"].design
     expected = [codes - codes.mean(), codes == 1, CLEAN.treat * codes]
     np.testing.assert_allclose(
         (design.factual * design.scale + design.centre).T[3:], expected, atol=1e-12

@@ -166,7 +166,7 @@ def test_value_labels_and_declared_missing_codes(tmp_path, data):
     with pytest.warns(zj.AnalysisWarning, match="'y': 1"):
         study = worlds.study(zj.read_table(tmp_path / "d.sav"), mediator=zj.Tobit("m", (1, 5)))
     assert study.specification.control == "Booklet"
-    assert study.responses[0].designs["mu"].columns[2:] == ["x[T.south]", "x[T.east]"]
+    assert study.variables[0].predictors["mu"].design.columns[2:] == ["x[T.south]", "x[T.east]"]
     np.testing.assert_array_equal(study.frame.m, coded.m[1:])
     np.testing.assert_allclose(study.outcome.y, data.y[1:])
 

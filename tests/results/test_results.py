@@ -13,7 +13,7 @@ from matplotlib.text import Text
 from scipy import stats
 
 import zoib_jax as zj
-from zoib_jax._data.panels import Panel
+from zoib_jax._model.panels import Panel
 from zoib_jax._plots.distributions import replicated_shares
 from zoib_jax._results.text import csv_text, number
 
@@ -97,7 +97,7 @@ def test_proportion_mediated(fit, data):
     effects = fit.effects()
     found = effects.proportion_mediated().summary().loc["proportion_1", "estimate"]
     assert found == pytest.approx(effects.draws.eval("delta_1 / tau").median())
-    effects._all[:] += effects._all[:, 4].mean() * np.array([0, 0, -1, -1, -1])
+    effects._values[:] += effects._values[:, 4].mean() * np.array([0, 0, -1, -1, -1])
     with pytest.warns(zj.AnalysisWarning) as caught:
         effects.proportion_mediated()
     assert "may be zero" in str(caught[0].message)

@@ -1,6 +1,7 @@
 """Rank fits by Pareto-smoothed importance sampling leave-one-out (PSIS-LOO)."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,11 @@ from zoib_jax._analysis.fit import Fit, fitted
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, warn
 from zoib_jax._base.progress import Progress
-from zoib_jax._data.parts import Response
-from zoib_jax._data.study import Study
-from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._effects.pointwise import log_likelihood as pointwise_likelihood
+from zoib_jax._checks.pointwise import log_likelihood as pointwise_likelihood
+from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._inference.convergence import mean_ess
+from zoib_jax._model.study import Study
+from zoib_jax._model.variable import Variable
 from zoib_jax._results.fitted import Fitted
 
 _UNRELIABLE_SHAPE = 0.7
@@ -38,18 +39,16 @@ def compare(
         `elpd` and its `se`, the effective number of parameters `p_loo`, the shortfall from the
         best fit `elpd_diff` and its `diff_se`, and `unreliable`: the rows with Pareto k above 0.7.
     """
-    listed = fits if isinstance(fits, Mapping | Sequence) else [fits]
-    named = (
-        dict(listed)
-        if isinstance(listed, Mapping)
-        else {f"fit {k}": f for k, f in enumerate(listed)}
+    listed = fits if isinstance(fits, Sequence) else [fits]
+    named: Any = (
+        fits if isinstance(fits, Mapping) else {f"fit {k}": f for k, f in enumerate(listed)}
     )
     if len(named) < 2 or not all(isinstance(fit, Fit) for fit in named.values()):
         raise InputError("compare needs two or more fits, as a list or as {name: fit}.")
     parts = {name: fitted(fit) for name, fit in named.items()}
     first_name, first = next(iter(parts.items()))
     for name, fit in parts.items():
-        if fit.posterior.original is not None or len(fit.study.parts) > 1:
+        if fit.posterior.original is not None or len(fit.study.data_sets) > 1:
             raise InputError(
                 f"{name!r} is a bootstrap or pools imputations, but PSIS-LOO needs the posterior "
                 "of one data set. Refit it with inference='nuts' on one."
@@ -70,17 +69,10 @@ def compare(
     scores = {name: _leave_one_out(fit, model) for name, fit in parts.items()}
     best = max((pointwise for pointwise, _, _ in scores.values()), key=np.sum)
     root = np.sqrt(len(best))
-    rows = {
-        name: (
-            loo.sum(),
-            root * loo.std(),
-            complexity,
-            (loo - best).sum(),
-            root * (loo - best).std(),
-            unreliable,
-        )
-        for name, (loo, complexity, unreliable) in scores.items()
-    }
+    rows = {}
+    for name, (loo, p_loo, unreliable) in scores.items():
+        gaps = loo - best
+        rows[name] = (loo.sum(), root * loo.std(), p_loo, gaps.sum(), root * gaps.std(), unreliable)
     columns = ["elpd", "se", "p_loo", "elpd_diff", "diff_se", "unreliable"]
     table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("fit")
     if table["unreliable"].any():
@@ -94,17 +86,17 @@ def compare(
     return table.sort_values("elpd", ascending=False)
 
 
-def _scored(study: Study, model: str) -> Sequence[Response]:
-    """By column, so that fits with the mediators in another order can be compared."""
-    options = {r.role: (r,) for r in study.responses}
-    earlier = sorted(study.intermediates, key=lambda response: response.column)
+def _scored(study: Study, model: str) -> Sequence[Variable]:
+    """The variables scored. Mediators are sorted, since fits may order them differently."""
+    options = {r.model: (r,) for r in study.variables}
+    earlier = sorted(study.intermediates, key=lambda variable: variable.column)
     groups = {"both": (*earlier, study.outcome), "mediator": earlier}
     arguments.one_of("model", model, groups | options)
     return (options | groups)[model]
 
 
-def _require_comparable(left: Response, right: Response, names: str) -> None:
-    ours, theirs = (response.from_unit(response.y) for response in (left, right))
+def _require_comparable(left: Variable, right: Variable, names: str) -> None:
+    ours, theirs = (variable.from_unit(variable.y) for variable in (left, right))
     if len(left.y) != len(right.y) or not np.allclose(
         ours, theirs, rtol=0, atol=2e-6 * left.scale.span
     ):
@@ -121,24 +113,23 @@ def _require_comparable(left: Response, right: Response, names: str) -> None:
     if (left.scored_by_mass != right.scored_by_mass).any():
         raise InputError(
             f"{names} cannot be ranked: for {(left.scored_by_mass != right.scored_by_mass).sum()} "
-            f"rows of "
-            f"{left.column!r}, one gives a density and the other a point mass, and those scores "
-            "are not comparable. Use fit.check() to see which model reproduces the data."
+            f"rows of {left.column!r}, one gives a density and the other a point mass, and those "
+            "scores are not comparable. Use fit.check() to see which model reproduces the data."
         )
 
 
 def _leave_one_out(fit: Fitted, model: str) -> tuple[np.ndarray, float, int]:
     """Each scored row's elpd, the effective number of parameters, and the unreliable rows."""
-    evaluator = Evaluator(fit.study, fit.posterior, fit.settings, False)
-    responses = _scored(fit.study, model)
-    rows = np.flatnonzero(np.any([response.counted for response in responses], axis=0))
-    count = min(-(-len(rows) * evaluator.count // _VALUES_A_BLOCK), len(rows))
+    engine = FitEngine(fit.study, fit.posterior, fit.settings, False)
+    variables = _scored(fit.study, model)
+    rows = np.flatnonzero(np.any([variable.counted for variable in variables], axis=0))
+    count = min(-(-len(rows) * engine.count // _VALUES_A_BLOCK), len(rows))
     # The last block is filled up, so that all have the one shape that is compiled.
     blocks = np.resize(rows, (count, -(-len(rows) // count)))
     found = []
     with Progress("Comparing", count, None) as progress:
         for block in blocks:
-            values = sum(pointwise_likelihood(evaluator, r, 0, block) for r in responses)
+            values = sum(pointwise_likelihood(engine, r, 0, block) for r in variables)
             found.append(_smoothed(np.asarray(values).T, fit.settings.chains))
             progress.advance(1)
     pointwise, in_sample, shapes = np.hstack(found)[:, : len(rows)]
@@ -146,7 +137,7 @@ def _leave_one_out(fit: Fitted, model: str) -> tuple[np.ndarray, float, int]:
 
 
 def _smoothed(log_likelihood: np.ndarray, chains: int) -> np.ndarray:
-    """From values[row, draw]: each row's elpd, its score in the sample, and its Pareto k."""
+    """Each row's elpd, in-sample score and Pareto k, from log_likelihood[row, draw]."""
     from arviz_stats.base import array_stats
 
     count = log_likelihood.shape[1]

@@ -7,20 +7,20 @@ from typing import Any, Literal
 
 from zoib_jax._analysis.estimation import estimate
 from zoib_jax._analysis.fit import Fit
+from zoib_jax._analysis.head_start import preparing_effects
+from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base import arguments, limits
-from zoib_jax._base.compile import refuse_fork
 from zoib_jax._base.errors import InputError, collect_warnings, warn
+from zoib_jax._base.forking import refuse_fork
 from zoib_jax._base.progress import Progress
-from zoib_jax._data.exposures import unadjusted_exposures
-from zoib_jax._data.preparation import prepare
-from zoib_jax._data.roles import specify
-from zoib_jax._data.study import Study
-from zoib_jax._effects.dispersion import warn_if_overdispersed
-from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._effects.head_start import preparing_effects
+from zoib_jax._checks.dispersion import warn_if_overdispersed
+from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._export import storage
 from zoib_jax._families.base import Family
 from zoib_jax._inference.posterior import Settings
+from zoib_jax._model.specification import specify
+from zoib_jax._model.study import Study
+from zoib_jax._screening.exposures import unadjusted_exposures
 
 
 def fit(
@@ -91,25 +91,16 @@ def fit(
             "cluster= and weights= need inference='bootstrap': the posterior that NUTS samples "
             "takes no weights, and models clusters by random effects. For those, use groups=."
         )
-    options = {"control": control, "treated": treated, "cluster": cluster, "weights": weights}
-    specification = specify(
-        treatment,
-        mediator,
-        outcome,
-        covariates,
-        post_treatment,
-        priors,
-        groups,
-        heterogeneous=heterogeneous,
-        correlate_groups=correlate_groups,
-        **options,
-    )
+    options: dict[str, Any] = {"control": control, "treated": treated, "groups": groups}
+    options |= {"heterogeneous": heterogeneous, "correlate_groups": correlate_groups}
+    options |= {"priors": priors, "cluster": cluster, "weights": weights}
+    specification = specify(treatment, mediator, outcome, covariates, post_treatment, **options)
     if specification.priors and inference != "nuts":
         raise InputError(
             "priors= needs inference='nuts'. The bootstrap maximises the likelihood alone."
         )
     with collect_warnings() as cautions, Progress("Checking the data", 1, progress):
-        study = prepare(data, specification, missing)
+        study = prepare(data, specification, missing, settings.prior_scale)
     if study.factors and inference != "nuts":
         raise InputError(
             "Random effects need inference='nuts'. With the bootstrap, use cluster= instead."
@@ -119,7 +110,7 @@ def fit(
         warn(caution)
     with preparing_effects(study, settings), collect_warnings() as later:
         posterior = estimate(study, settings, progress)
-        warn_if_overdispersed(Evaluator(study, posterior, settings, False))
+        warn_if_overdispersed(FitEngine(study, posterior, settings, False))
     result = Fit(study, posterior, settings, cautions + later, progress)
     for caution in later + result.diagnostics().problems:
         warn(caution)
@@ -151,14 +142,11 @@ def check_settings(
 
 
 def _check_work(study: Study, settings: Settings) -> None:
-    width = sum(len(d.columns) for response in study.responses for d in response.designs.values())
+    width = sum(len(predictor.design.columns) for predictor in study.predictors)
+    effects = sum(len(factor.effects) * len(factor.levels) for factor in study.factors)
     steps = settings.chains * (settings.draws + settings.warmup)
     remedy = "Lower draws, warmup or chains."
-    stored = (
-        steps
-        * len(study.parts)
-        * (width + sum(len(f.effects) * len(f.levels) for f in study.factors))
-    )
+    stored = steps * len(study.data_sets) * (width + effects)
     limits.enforce("draws × coefficients", stored, limits.STORED_VALUES, remedy)
     work = steps * len(study.frame) * width
     limits.enforce("rows × coefficients × draws", work, limits.SAMPLER_WORK, remedy)

@@ -1,21 +1,23 @@
 """Run the chosen inference on every block of every data set, and gather the draws."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from zoib_jax._base.errors import InputError, warn
-from zoib_jax._data.blocks import Unit, units
-from zoib_jax._data.regressions import Plan, Problem, plan, rare_levels
-from zoib_jax._data.study import Study
+from zoib_jax._inference.block_data import BlockDraws
 from zoib_jax._inference.bootstrap import NoMaximum, Units, bootstrap_blocks
 from zoib_jax._inference.convergence import convergence
-from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
-from zoib_jax._inference.problem import BlockDraws
+from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._inference.sampler import sample_blocks
+from zoib_jax._model.blocks import Block, with_random_effects
+from zoib_jax._model.plan import Plan
+from zoib_jax._model.predictor import Predictor
+from zoib_jax._model.rare_levels import rare_levels
+from zoib_jax._model.study import Study
 
 _ROWS_A_COEFFICIENT = 5
 _SMALL_SAMPLE = 50
@@ -24,16 +26,16 @@ _SMALL_SAMPLE = 50
 def estimate(
     study: Study, settings: Settings, progress: bool | None, widening: float = 1
 ) -> Posterior:
-    """`widening` multiplies the SD of every prior."""
+    """Draws of all coefficients. `widening` multiplies the SD of every prior."""
     run = (
         functools.partial(_sample, widening=widening) if settings.inference == "nuts" else _resample
     )
     parts, notes = [], []
-    for number, rows in enumerate(study.parts):
-        plans = {r.role: plan(r, rows, settings.prior_scale) for r in study.responses}
-        _warn_if_small(_problems(plans))
-        parts.append(run(study, rows, plans, settings, progress, f"data set {number}"))
-        notes += [note for own in plans.values() for note in own.notes] + parts[-1].notes
+    for number, rows in enumerate(study.data_sets):
+        plan = Plan(study.variables, rows)
+        _warn_if_small(plan.blocks)
+        parts.append(run(study, rows, plan, settings, progress, f"data set {number}"))
+        notes += plan.notes + parts[-1].notes
 
     def joined(field: str) -> Any:
         return jax.tree.map(lambda *x: np.concatenate(x), *(getattr(p, field) for p in parts))
@@ -59,50 +61,45 @@ def _joined_statistic(name: str, blocks: list[str], parts: Sequence[Posterior]) 
     return values.reshape(len(blocks), -1, shape[-1])
 
 
-def _problems(plans: Mapping[str, Plan]) -> list[Problem]:
-    return [problem for own in plans.values() for problem in own.problems]
-
-
-def _by_parameter(plans: Mapping[str, Plan], arrays: Sequence[Sequence[np.ndarray]]) -> ByParameter:
-    """From each problem's estimates, in the order of `_problems`."""
-    named: ByParameter = {role: {} for role in plans}
-    for problem, values in zip(_problems(plans), arrays, strict=True):
-        named[problem.response.role].update(zip(problem.parameters, values, strict=True))
-    shape = arrays[0][0].shape[:-1]
-    return {role: own.coefficients(named[role], shape) for role, own in plans.items()}
+def _by_predictor(
+    blocks: Sequence[Block], arrays: Iterable[Sequence[np.ndarray]]
+) -> dict[Predictor, np.ndarray]:
+    """Arrays by predictor, from a list for each block that has one array a predictor."""
+    return {
+        predictor: values
+        for block, own in zip(blocks, arrays, strict=True)
+        for predictor, values in zip(block.predictors, own, strict=True)
+    }
 
 
 def _sample(
     study: Study,
     rows: slice,
-    plans: Mapping[str, Plan],
+    plan: Plan,
     settings: Settings,
     progress: bool | None,
     purpose: str,
     widening: float,
 ) -> Posterior:
-    blocks = units(study, plans, rows, widening)
-    settings = settings._replace(prior_scale=settings.prior_scale * widening)
-    found = sample_blocks([block.regression for block in blocks], settings, progress, purpose)
-    notes, by_name = [], {}
+    blocks = with_random_effects(plan.blocks, study.factors, rows)
+    found = sample_blocks([b.data.widened(widening) for b in blocks], settings, progress, purpose)
+    thetas = _by_predictor(blocks, (draws.coefficients for draws in found))
+    suspects = _rare_spreads(study, rows, plan)
+    notes = []
     for block, draws in zip(blocks, found, strict=True):
-        if draws.held_by_prior and not block.regression.penalised:
+        if draws.held_by_prior and not block.data.penalised:
             notes.append(
-                f"The model of {' or '.join(p.description for p in block.problems)} is partly "
-                f"held up by the prior: the data are "
+                f"The model of {block.description} is partly held up by the prior: the data are "
                 "separated or sparse there, as is usual at a bound that few rows reach. Those "
                 "coefficients should not be interpreted."
             )
-        arrays = iter(draws.coefficients)
-        for problem in block.problems:
-            own = by_name[problem.name] = [next(arrays) for _ in problem.parameters]
-            for suspect in _rare_spreads(rows, [problem]):
-                chosen = [own[problem.parameters.index(name)] for name in problem.spreads]
-                spreads = np.moveaxis(np.concatenate(chosen, axis=-1), -1, 0)
-                if draws.statistics["diverging"].any() or convergence(spreads)["rhat"].max() > 1.05:
-                    warn(f"The sampler diverges, or its chains disagree. {suspect}")
+        for predictor, advice in suspects.items():
+            if predictor in block.predictors:
+                rhat = convergence(np.moveaxis(thetas[predictor], -1, 0))["rhat"].max()
+                if draws.statistics["diverging"].any() or rhat > 1.05:
+                    warn(f"The sampler diverges, or its chains disagree. {advice}")
     return Posterior(
-        _by_parameter(plans, [by_name[problem.name] for problem in _problems(plans)]),
+        plan.coefficients(thetas),
         [block.name for block in blocks],
         notes,
         jax.tree.map(lambda *values: np.stack(values), *(draws.statistics for draws in found)),
@@ -111,7 +108,7 @@ def _sample(
 
 
 def _by_factor(
-    study: Study, settings: Settings, blocks: Sequence[Unit], found: Sequence[BlockDraws]
+    study: Study, settings: Settings, blocks: Sequence[Block], found: Sequence[BlockDraws]
 ) -> dict[str, dict[str, np.ndarray]]:
     shape = (settings.chains, settings.draws)
     groups: dict[str, dict[str, np.ndarray]] = {
@@ -129,33 +126,29 @@ def _by_factor(
 
 
 def _resample(
-    study: Study,
-    rows: slice,
-    plans: Mapping[str, Plan],
-    settings: Settings,
-    progress: bool | None,
-    purpose: str,
+    study: Study, rows: slice, plan: Plan, settings: Settings, progress: bool | None, purpose: str
 ) -> Posterior:
-    problems = _problems(plans)
-    resampled = Units(study.survey_weights(rows), study.clusters(rows), study.arms(rows))
+    blocks = plan.blocks
+    units = Units(study.weights[rows], study.clusters(rows), study.arms(rows))
+    advice = _rare_spreads(study, rows, plan).values()
     try:
         found = bootstrap_blocks(
-            [p.regression for p in problems], resampled, settings, progress, purpose
+            [block.data for block in blocks], units, settings, progress, purpose
         )
     except NoMaximum as error:
-        raise InputError(" ".join([str(error), *_rare_spreads(rows, problems)])) from None
+        raise InputError(" ".join([str(error), *advice])) from None
     notes = [
-        f"The likelihood of {problem.description} has no unique maximum in "
+        f"The likelihood of {block.description} has no unique maximum in "
         f"{'the data' if fits.separated else f'{fits.penalised} of {settings.draws} resamples'} "
-        "(separation, or an absent level), so those fits are lightly penalised, as by a "
-        f"Normal(0, {settings.prior_scale:g}²) prior."
-        for problem, fits in zip(problems, found.blocks, strict=True)
-        if fits.penalised and not problem.regression.penalised
+        "(separation, or an absent level), so those fits are lightly penalised, as by a Normal(0, "
+        f"{block.data.prior_scale:g}²) prior."
+        for block, fits in zip(blocks, found.estimates, strict=True)
+        if fits.penalised and not block.data.penalised
     ]
     if found.lacking_an_arm:
         notes.append(
-            f"{found.lacking_an_arm} resamples lacked an arm of "
-            f"{study.specification.treatment!r}, and were replaced by others."
+            f"{found.lacking_an_arm} resamples lacked an arm of {study.specification.treatment!r}, "
+            "and were replaced by others."
         )
     if found.failed:
         notes.append(f"{found.failed} resamples could not be fitted, and were replaced by others.")
@@ -164,41 +157,35 @@ def _resample(
             "Intervals may be too narrow; merge rare levels, simplify the model (phi='~ 1'), or "
             "use inference='nuts'."
         )
-        warn(" ".join([notes[-1], remedy, *_rare_spreads(rows, problems)]))
-    return Posterior(
-        _by_parameter(plans, [[x[None] for x in fits.resampled] for fits in found.blocks]),
-        [problem.name for problem in problems],
-        notes,
-        original=_by_parameter(plans, [[x[None] for x in fits.original] for fits in found.blocks]),
-        resample_keys=found.keys[None],
-    )
+        warn(" ".join([notes[-1], remedy, *advice]))
+    resampled = plan.coefficients(_by_predictor(blocks, (own.resampled for own in found.estimates)))
+    original = plan.coefficients(_by_predictor(blocks, (own.original for own in found.estimates)))
+    resampled, original, keys = jax.tree.map(lambda x: x[None], (resampled, original, found.keys))
+    return Posterior(resampled, [block.name for block in blocks], notes, {}, original, keys)
 
 
-def _rare_spreads(rows: slice, problems: Sequence[Problem]) -> Iterator[str]:
-    """A sentence for each regression of a spread in which a level has very few rows."""
-    for problem in problems:
-        for name in problem.spreads:
-            rare = list(rare_levels(problem.response.designs[name], rows, problem.regression.rows))
-            if rare:
-                yield (
-                    f"In the model of {problem.response.column!r}, very few rows inform the {name} "
-                    f"of {', '.join(rare[:5])}. Merge rare levels, or give all rows one spread "
-                    f"with {name}='~ 1'."
-                )
+def _rare_spreads(study: Study, rows: slice, plan: Plan) -> dict[Predictor, str]:
+    """Advice for each regression of a spread in which a level has very few rows."""
+    columns = {variable.model: variable.column for variable in study.variables}
+    return {
+        p: (
+            f"In the model of {columns[p.model]!r}, very few rows inform the {p.name} of "
+            f"{', '.join(rare[:5])}. Merge rare levels, or give all rows one spread with "
+            f"{p.name}='~ 1'."
+        )
+        for block in plan.blocks
+        for p in block.predictors
+        if p.role == "spread" and (rare := list(rare_levels(p.design, rows, block.data.rows)))
+    }
 
 
-def _warn_if_small(problems: Sequence[Problem]) -> None:
-    def rows_a_coefficient(problem: Problem) -> float:
-        return problem.regression.rows.sum() / sum(problem.regression.widths)
-
-    worst = min(problems, key=rows_a_coefficient)
-    if (
-        rows_a_coefficient(worst) < _ROWS_A_COEFFICIENT
-        or len(worst.regression.rows) < _SMALL_SAMPLE
-    ):
+def _warn_if_small(blocks: Sequence[Block]) -> None:
+    worst = min(blocks, key=lambda block: block.data.rows.sum() / sum(block.data.widths))
+    rows, width = worst.data.rows.sum(), sum(worst.data.widths)
+    if rows < _ROWS_A_COEFFICIENT * width or len(worst.data.rows) < _SMALL_SAMPLE:
         warn(
-            f"The sample is small for this model: {worst.regression.rows.sum()} rows inform the "
-            f"{sum(worst.regression.widths)} coefficients of {worst.description}. Separation is "
-            "likely, and results then lean on the prior. Use fewer covariates or simpler "
-            "regressions (phi='~ 1'), and see whether another prior_scale changes the conclusions."
+            f"The sample is small for this model: {rows} rows inform the {width} coefficients of "
+            f"{worst.description}. Separation is likely, and results then lean on the prior. Use "
+            "fewer covariates or simpler regressions (phi='~ 1'), and see whether another "
+            "prior_scale changes the conclusions."
         )

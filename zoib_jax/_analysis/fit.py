@@ -5,32 +5,31 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from zoib_jax._analysis import priors, reporting
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.files import write_atomically
-from zoib_jax._data.population import Population, select
-from zoib_jax._data.study import Study
+from zoib_jax._checks import pointwise
+from zoib_jax._checks.checker import Checker
 from zoib_jax._effects import (
     by_group,
     controlled,
     decompositions,
     natural,
     pilot,
-    pointwise,
     quantiles,
     robust,
     sensitivity,
 )
-from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._effects.integration import Method, MethodName
+from zoib_jax._effects.integration import Method, MethodName, averaged
 from zoib_jax._effects.scales import ScaleName
-from zoib_jax._effects.specification import Checker
+from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._export import storage
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._model.population import Population, select
+from zoib_jax._model.study import Study
 from zoib_jax._results.checks import Check, Predictions, problems_of
 from zoib_jax._results.coefficients import (
     Coefficients,
@@ -39,12 +38,13 @@ from zoib_jax._results.coefficients import (
     headline,
     in_user_units,
 )
+from zoib_jax._results.context import Question
 from zoib_jax._results.description import describe
 from zoib_jax._results.effects import Effects, Paths, QuantileEffects
 from zoib_jax._results.estimates import Estimates, keeping_cautions, record_of
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.readable import Readable
-from zoib_jax._results.record import Precision, Record
+from zoib_jax._results.record import Record, exact_record
 from zoib_jax._results.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
@@ -79,8 +79,8 @@ class Fit(Readable):
     ) -> None:
         self._study, self._posterior, self._settings = study, posterior, settings
         self._fitted = Fitted(study, posterior, settings, cautions)
-        self._evaluator = Evaluator(study, posterior, settings, progress)
-        self._checker = Checker(self._evaluator)
+        self._engine = FitEngine(study, posterior, settings, progress)
+        self._checker = Checker(self._engine)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -184,12 +184,19 @@ class Fit(Readable):
         checked = Method.checked(method, K, seed, icdf)
         return Paths(self._decomposition(population, checked, "interventional_effects", on, scale))
 
-    def _decomposition(self, population: Population, method: Method, *options: str) -> Record:
-        record = decompositions.decomposition(self._evaluator, population, method, *options)
-        if record.context.estimand[1:3] == ("mean", "difference") and not (
-            population.description or population.new_groups
-        ):
-            self._checker.warn_if_totals_clash(population, record.values[:, -1])
+    def _decomposition(
+        self,
+        population: Population,
+        method: Method,
+        kind: str,
+        on: str,
+        scale: str,
+        reference: str = "control",
+    ) -> Record:
+        question = Question(kind, on, scale, (reference,))
+        request, context = decompositions.decomposition(self._engine, population, question)
+        record = averaged(self._engine, population, method, request, context)
+        self._checker.review(population, method, request, record)
         return record
 
     @keeping_cautions
@@ -211,11 +218,9 @@ class Fit(Readable):
             column: Which of two grouping columns.
             estimand: "effects", "path_effects" or "interventional_effects".
         """
-        population, checked = (
-            select(self._study, control, treated, at=at),
-            Method.checked(method, K, seed, "table"),
-        )
-        return by_group.group_effects(self._evaluator, population, checked, column, estimand)
+        population = select(self._study, control, treated, at=at)
+        checked = Method.checked(method, K, seed, "table")
+        return by_group.group_effects(self._engine, population, checked, column, estimand)
 
     @keeping_cautions
     def potential_outcomes(
@@ -235,7 +240,7 @@ class Fit(Readable):
         """The means that the effects compare: `y_ab` has treatment a, and mediators as under b."""
         population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
-        return natural.potential_outcomes(self._evaluator, population, checked)
+        return natural.potential_outcomes(self._engine, population, checked)
 
     @keeping_cautions
     def quantile_effects(
@@ -255,7 +260,7 @@ class Fit(Readable):
         """Effects on the quantiles `qs` of the outcome, each strictly between 0 and 1."""
         population = select(self._study, control, treated, where, at, newdata, groups)
         method = Method.checked("monte_carlo", K, seed, icdf)
-        return quantiles.quantile_effects(self._evaluator, population, method, qs)
+        return quantiles.quantile_effects(self._engine, population, method, qs)
 
     @keeping_cautions
     def sensitivity(
@@ -290,11 +295,11 @@ class Fit(Readable):
         """
         population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
-        natural.refuse_if_confounded(self._evaluator, "sensitivity()")
+        natural.refuse_if_confounded(self._engine, "sensitivity()")
         number = self._study.mediator_number(mediator)
         regression = pilot.Pilot(self._study, scale, number)
         return sensitivity.sensitivity(
-            self._evaluator, population, checked, scale, lambdas, rho, prior, number, regression
+            self._engine, population, checked, scale, lambdas, rho, prior, number, regression
         )
 
     @keeping_cautions
@@ -315,7 +320,7 @@ class Fit(Readable):
         """The treatment's average effect on each mediator (`varpi`), in that mediator's units."""
         population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
-        return decompositions.mediator_effect(self._evaluator, population, checked)
+        return decompositions.mediator_effect(self._engine, population, checked)
 
     @keeping_cautions
     def controlled_direct_effects(
@@ -341,7 +346,7 @@ class Fit(Readable):
         """
         population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
-        return controlled.controlled_direct_effects(self._evaluator, population, checked, mediator)
+        return controlled.controlled_direct_effects(self._engine, population, checked, mediator)
 
     @keeping_cautions
     def four_way(
@@ -366,7 +371,7 @@ class Fit(Readable):
         """
         population = select(self._study, control, treated, where, at, newdata, groups)
         return controlled.four_way(
-            self._evaluator, population, Method.checked(method, K, seed, icdf), mediator
+            self._engine, population, Method.checked(method, K, seed, icdf), mediator
         )
 
     @keeping_cautions
@@ -378,32 +383,19 @@ class Fit(Readable):
         It uses the formulas' terms but not the fitted models. It guards against a wrong model of
         the mediator or of the outcome, and not against confounding.
         """
-        return robust.robust_effects(self._evaluator, select(self._study, control, treated, where))
+        return robust.robust_effects(self._engine, select(self._study, control, treated, where))
 
     def coefficients(self) -> Coefficients:
         """All regression coefficients, for predictors in their own units."""
         study, posterior = self._study, self._posterior
         index = coefficient_index(study)
-        values = in_user_units(study, posterior.coefficients, posterior.groups).reshape(
+        draws = in_user_units(study, posterior.coefficients, posterior.groups).reshape(
             -1, len(index)
         )
-        original = (
-            values[:0]
-            if posterior.original is None
-            else in_user_units(study, posterior.original, {})
-        )
-        context = self._evaluator.context(
-            ("coefficients",), "Coefficients", "on each parameter's link scale"
-        )
-        values = np.concatenate([values, original])
-        return Coefficients(
-            Record(
-                values,
-                index,
-                context._replace(copies=len(original)),
-                Precision(np.zeros_like(values)),
-            )
-        )
+        original = in_user_units(study, posterior.original, {}) if posterior.original else draws[:0]
+        units = ("on each parameter's link scale",)
+        context = self._engine.context.about(Question("coefficients"), ("Coefficients",), units)
+        return Coefficients(exact_record(draws, original, index, context))
 
     def diagnostics(self) -> Diagnostics:
         """R-hat, effective sample sizes, divergences, and notes on separated blocks."""
@@ -419,13 +411,13 @@ class Fit(Readable):
         Args:
             replicates: The most data sets to simulate. With imputations, the first is checked.
         """
-        return Check(pointwise.panels(self._evaluator, replicates, seed), self._checker.findings)
+        return Check(pointwise.panels(self._engine, replicates, seed), self._checker.findings)
 
     def prior_check(self, replicates: int = 200, *, seed: int | None = None) -> Predictions:
         """The observed data beside data simulated from the prior, at the observed predictors."""
         count = arguments.whole_number("replicates", replicates, 2, 100_000)
-        evaluator = priors.under_the_prior(self._evaluator, count, seed)
-        return Predictions(pointwise.panels(evaluator, count, seed), "Prior predictive checks")
+        engine = priors.under_the_prior(self._engine, count, seed)
+        return Predictions(pointwise.panels(engine, count, seed), "Prior predictive checks")
 
     @keeping_cautions
     def prior_sensitivity(
@@ -436,7 +428,7 @@ class Fit(Readable):
         Args:
             estimand: "effects", "path_effects" or "interventional_effects".
         """
-        return priors.prior_sensitivity(self._evaluator, widths, estimand)
+        return priors.prior_sensitivity(self._engine, widths, estimand)
 
     def plot(
         self,
@@ -457,8 +449,8 @@ class Fit(Readable):
                 self, self._study, reporting.all_labels(self._study, labels)
             ).diagram()
         if kind == "observed":
-            return distributions.observed(self._study.responses)
-        return distributions.fitted(pointwise.panels(self._evaluator, 100, None))
+            return distributions.observed(self._study.variables)
+        return distributions.fitted(pointwise.panels(self._engine, 100, None))
 
     def report(
         self,
@@ -480,7 +472,7 @@ class Fit(Readable):
         for result in given:
             if (
                 not isinstance(result, Estimates)
-                or record_of(result).context.source != self._evaluator.source
+                or record_of(result).context.source != self._engine.context.source
             ):
                 raise InputError("results must come from this fit, such as fit.quantile_effects().")
         contents = reporting.contents(self, self._fitted, given, labels, self.check())
@@ -500,14 +492,14 @@ class Fit(Readable):
         """
         from zoib_jax._export.datatree import to_datatree
 
-        count = len(self._study.parts)
+        count = len(self._study.data_sets)
         if imputation is None and count > 1:
             raise InputError(
                 f"This fit pools {count} imputed data sets, whose rows differ. Export one at a "
                 "time with imputation=0, 1 and so on."
             )
         return to_datatree(
-            self._evaluator,
+            self._engine,
             arguments.whole_number("imputation", imputation or 0, 0, count - 1),
             seed,
         )

@@ -12,11 +12,12 @@ from zoib_jax._base import arguments
 from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError
 from zoib_jax._effects import quantiles, scales, sensitivity
-from zoib_jax._effects.functions import FunctionEngine
 from zoib_jax._effects.integration import MOST_K, Method, Request, averaged
+from zoib_jax._engine.functions import FunctionEngine
 from zoib_jax._gformula import estimands
 from zoib_jax._gformula.average import MonteCarlo
-from zoib_jax._gformula.tiles import Draw, Model
+from zoib_jax._gformula.tiles import Draw, Model, Piece
+from zoib_jax._results.context import Question
 from zoib_jax._results.effects import Effects, QuantileEffects
 from zoib_jax._results.estimates import keeping_cautions
 from zoib_jax._results.sensitivity import Sensitivity
@@ -72,14 +73,17 @@ class GFormula:
         icdf: Literal["table", "direct"] = "table",
     ) -> Effects:
         """Average indirect, direct and total effects, as in `Fit.effects`."""
-        engine, checked = self._engine, self._method(method, K, seed, icdf)
+        engine = self._engine
+        checked = self._method(method, K, seed, icdf)
         if scale == "standardised":
             raise InputError(
                 "A GFormula has no observed outcome to standardise by. Divide by its SD yourself."
             )
         self._require_mean(1, "Use quantile_effects().")
         measure = scales.of_means(scale, engine.variables[-1])
-        context = engine.context(("effects", scale), "Average effects", measure.units)
+        context = engine.context.about(
+            Question("effects", scale=scale), ("Average effects",), measure.units
+        )
         return Effects(
             averaged(
                 engine, engine.population, checked, Request(_NATURAL, measure=measure), context
@@ -112,9 +116,9 @@ class GFormula:
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> Sensitivity:
-        """As in `Fit.sensitivity`, but with no default grid. The logit scale needs an outcome on
-        [0, 1]."""
-        engine, checked = self._engine, self._method(method, K, seed, icdf)
+        """As `Fit.sensitivity`, with no default grid. The logit scale needs two bounds."""
+        engine = self._engine
+        checked = self._method(method, K, seed, icdf)
         self._require_mean(1, "Only quantile_effects() has a meaning.")
         if scale == "linear":
             self._require_mean(0, "The linear scale shifts by it. Use scale='logit'.")
@@ -142,7 +146,8 @@ class GFormula:
             K: Replicates for each row; a Python integer.
             weights: Of the rows; equal by default.
         """
-        engine, K = self._engine, arguments.whole_number("K", K, 1, MOST_K)
+        engine = self._engine
+        K = arguments.whole_number("K", K, 1, MOST_K)
         self._require_mean(1, "Use quantile_effects().")
         shared = jax.tree.map(jnp.asarray, engine.shared)
         if weights is not None:
@@ -152,12 +157,12 @@ class GFormula:
                 )
             shared = shared._replace(weights=shared.weights * jnp.asarray(weights)[shared.units])
         shared = shared._replace(
-            tables=(None, None), piece=np.array([[0, len(shared.units)], [0, K]], np.int32)
+            tables=(None, None), piece=Piece(*np.array([0, len(shared.units), 0, K], np.int32))
         )
         model = Model(engine.mechanisms, Request(_NATURAL).schedule(engine), "fixed")
         theta = jax.tree.map(jnp.asarray, theta)
-        draw = Draw((theta, theta), None, None, jax.random.key_data(key))
-        means = MonteCarlo()(model, shared, draw, jnp.int32(K), None)[0].means[0]
+        draw = Draw((theta, theta), jax.random.key_data(key))
+        means = MonteCarlo()(model, shared, draw, jnp.int32(K), jnp.float32(1))[0].means[0]
         return jnp.dot(means, _NATURAL.contrasts, precision="highest")
 
     def _method(self, name: str, K: int | None, seed: int | None, icdf: str) -> Method:

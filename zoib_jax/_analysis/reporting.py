@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 from zoib_jax._base.errors import InputError, collect_warnings, suggestion
 from zoib_jax._data.labels import checked_labels, display_names
-from zoib_jax._data.study import Study
 from zoib_jax._effects.decompositions import main_kind
 from zoib_jax._export.findings import Findings
+from zoib_jax._model.study import Study
 from zoib_jax._results.checks import Check
+from zoib_jax._results.context import Question
 from zoib_jax._results.estimates import Estimates, record_of
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.sensitivity import Sensitivity
@@ -31,17 +32,17 @@ def all_labels(study: Study, given: Mapping[str, str] | None) -> dict[str, str]:
 def findings(
     fit: Any, study: Study, labels: Mapping[str, str], given: Sequence[Estimates] = ()
 ) -> Findings:
-    """`fit` is the study's `Fit`. Results among the given ones are not computed again."""
+    """The main results of `fit`. Those among the `given` ones are not computed again."""
 
     def plain(kind: str) -> Estimates:
         for result in given:
             context = record_of(result).context
-            levels = (context.control, context.treated) == (fit.control, fit.treated)
+            everyone = not context.population and not context.new_groups
+            same_levels = (context.control, context.treated) == (fit.control, fit.treated)
             if (
-                context.estimand == (kind, "mean", "difference", "control")
-                and levels
-                and not context.population
-                and not context.new_groups
+                context.question == Question(kind, options=("control",))
+                and everyone
+                and same_levels
             ):
                 return result
         return getattr(fit, kind)()
@@ -65,7 +66,8 @@ def contents(
 ) -> "Contents":
     from zoib_jax._export.report import Contents
 
-    study, labels = fitted.study, all_labels(fitted.study, labels)
+    study = fitted.study
+    labels = all_labels(fitted.study, labels)
     with collect_warnings():  # the results keep them, and the report shows them
         found = findings(fit, study, labels, given)
     further = [x for x in given if x is not found.main and x is not found.paths]

@@ -1,7 +1,6 @@
 """How programs are compiled and how independent jobs share the cores."""
 
 import contextlib
-import functools
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -9,10 +8,10 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from zoib_jax._base.cores import cores
-from zoib_jax._base.errors import InputError
+from zoib_jax._base.forking import refuse_fork
+from zoib_jax._base.one_kernel import jit_as_one_kernel
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -22,16 +21,9 @@ FAST_CODE = {"xla_cpu_prefer_vector_width": 512}
 FAST_COMPILE = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):  # these still have the old emitters, which compile faster
     FAST_COMPILE["xla_cpu_use_fusion_emitters"] = False
-_ONE_KERNEL = {
-    "xla_cpu_experimental_ynn_fusion_type": "",  # a kernel cannot call into this library
-    "xla_backend_optimization_level": 1,  # unrolling would slow both compiler and code
-    "xla_disable_hlo_passes": "small-while-loop-hoisting",  # would make kernels within the kernel
-}
 
 
-FORK_REMEDY = "Start workers with mp_context=multiprocessing.get_context('spawn')."
 PLAIN_SWITCH = "ZOIB_JAX_PLAIN_XLA"
-_started_in: list[int] = []  # the process that first ran a program
 
 
 @contextlib.contextmanager
@@ -62,14 +54,6 @@ def on_cpu() -> bool:
     return bool(devices(local=True)[0].platform == "cpu")
 
 
-def refuse_fork() -> None:
-    """JAX's threads do not survive a fork, and the child would wait for them for ever."""
-    if not _started_in:
-        _started_in.append(os.getpid())
-    if _started_in[0] != os.getpid():
-        raise InputError(f"This process was forked from one that had used JAX. {FORK_REMEDY}")
-
-
 def widest() -> Any:
     """float64 in our own programs; within a user's, whatever JAX is set to allow."""
     return jax.numpy.result_type(float)
@@ -82,28 +66,6 @@ def computed_once(values: jax.Array) -> jax.Array:
     one is by a 1 that the compiler cannot see. JAX 0.10 ignores an `optimization_barrier` here.
     """
     return values / jax.numpy.where(jax.numpy.isnan(values), values, 1)
-
-
-def _jit_as_one_kernel(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
-    """Have XLA's CPU backend emit one native function, as it does for its own smallest loops.
-
-    Otherwise its runtime dispatches every operation, which in a NUTS tree costs twice as much as
-    the arithmetic. A release that does not know the marks ignores them.
-    """
-
-    def kernel(*arrays: Any) -> Any:
-        # JAX 0.10 aborts if it optimises away a kernel's argument, so each reaches an output.
-        heads = [x.ravel()[:1].astype("float32") for x in jax.tree.leaves(arrays)]
-        return function(*arrays), jax.numpy.concatenate(heads)
-
-    @functools.wraps(function)
-    def marked(*arrays: Any) -> Any:
-        result, heads = jax.jit(kernel)(*arrays)
-        # The marks land on the operation that made the value, which is the call.
-        return result, set_xla_metadata(heads, xla_cpu_small_call="true", inlineable="false")
-
-    jitted = jax.jit(marked, compiler_options=options | _ONE_KERNEL)
-    return lambda *arguments: jitted(*arguments)[0]
 
 
 class Program:
@@ -147,7 +109,7 @@ class Program:
         bound.__name__ = self._function.__name__  # for JAX's logs and its cache on disk
         if tuned:
             program = (
-                _jit_as_one_kernel(bound, self._cpu_options)
+                jit_as_one_kernel(bound, self._cpu_options)
                 if self._one_kernel
                 else jax.jit(bound, compiler_options=self._cpu_options)
             )

@@ -32,7 +32,8 @@ def warn(message: str) -> None:
     frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, AnalysisWarning, stacklevel=level)
 
 

@@ -14,15 +14,17 @@ from jax import Array
 from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
+from zoib_jax._base.arrays import AnyArray
 from zoib_jax._base.compile import computed_once
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PATH_MULTIPLIER = np.uint32(0x915F77F5)  # 1 mod 4, so repeated splits have the full period
 
 
-def _threefry(key: Any, counter: Array, high_word: ArrayLike = 0) -> tuple[Array, Array]:
+def _threefry(key: Any, counter: ArrayLike, high_word: ArrayLike = 0) -> tuple[Array, Array]:
     schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    left, right = jnp.asarray(high_word, jnp.uint32) + schedule[0], counter + schedule[1]
+    left = jnp.asarray(high_word, jnp.uint32) + schedule[0]
+    right = jnp.asarray(counter) + schedule[1]
     for stage in range(5):
         for bits in _ROTATIONS[stage % 2]:
             left = left + right
@@ -89,9 +91,9 @@ def seeds(seed: int, purpose: str, count: int) -> np.ndarray:
     return sequence.generate_state(2 * count).reshape(count, 2)
 
 
-def as_key(data: Array) -> Array:
+def as_key(data: AnyArray) -> Array:
     """A key that gives the same bits as JAX's default key."""
-    return jax.random.wrap_key_data(data, impl=_UNROLLED)
+    return jax.random.wrap_key_data(jnp.asarray(data), impl=_UNROLLED)
 
 
 def standard_key(data: Any) -> Array:
@@ -99,7 +101,7 @@ def standard_key(data: Any) -> Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
-def uniform_pair(key_data: Any, replicate: ArrayLike, rows: Array) -> tuple[Array, Array]:
+def uniform_pair(key_data: Any, replicate: ArrayLike, rows: AnyArray) -> tuple[Array, Array]:
     """Two independent float32 uniforms for each row number, never 0 or 1.
 
     They depend on the key, the replicate and the row alone, so not on how the work is divided.

@@ -18,6 +18,5 @@ def padded_columns(count: int) -> int:
 
 
 def shared_width(own: int, others: Iterable[int]) -> int:
-    """Near-equal designs are padded alike, so that they cross from one size to the next
-    together."""
+    """A design's padded width. Designs of nearly equal width get the same one."""
     return max(padded_columns(other) for other in (own, *others) if abs(other - own) <= 2)

@@ -47,7 +47,8 @@ def _log_gamma_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     slopes = [(2 * k + 1) * term for k, term in enumerate(terms)]
     digamma = jnp.log(x + shift) - inverse * (0.5 + inverse * _horner(slopes, inverse**2))
     # Σ 1/(x + k) over a common denominator: one division instead of `shift`.
-    above, below = jnp.ones_like(x), x * inverse
+    above = jnp.ones_like(x)
+    below = x * inverse
     for k in range(1, shift):
         factor = (x + k) * inverse
         above, below = above * factor + below, below * factor

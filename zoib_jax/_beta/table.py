@@ -58,7 +58,8 @@ def look_up(coefficients: Array, logit_mu: Array, log_phi: Array, u: Array) -> A
     score = rank / jnp.sqrt(jnp.sqrt(_RANK_KNEE + rank**2))
     point = (root_odds, spread / (spread + _SPREAD_KNEE), score)
 
-    cell, offsets = jnp.int32(0), []
+    cell = jnp.int32(0)
+    offsets = []
     for value, low, high, count in zip(point, _LOW.tolist(), _HIGH.tolist(), _CELLS, strict=True):
         position = (value - low) * (count / (high - low))
         index = jnp.clip(jnp.floor(position), 0, count - 1)
@@ -183,7 +184,8 @@ def _build() -> np.ndarray:
     # A cubic is worst at its cell's corners, and a lower order shows where nodes are too sparse.
     for corner in np.array(list(itertools.product([-0.5, 0.5], repeat=3))):
         x, y, _ = _grid(_CELLS, corner)
-        stored, smooth = cells @ _monomials(corner), _interpolate(coarse, corner, order=6)
+        stored = cells @ _monomials(corner)
+        smooth = _interpolate(coarse, corner, order=6)
         cells[np.abs(_quantile(x, y, stored) - _quantile(x, y, smooth)) > TOLERANCE] = np.nan
 
     _void_where_tfp_disagrees(cells)

@@ -15,26 +15,16 @@ from zoib_jax._base.errors import InputError, collect_warnings, label, warn
 from zoib_jax._base.files import check_folder
 from zoib_jax._cli import cache, folder, output, requests
 from zoib_jax._cli.wording import in_flags
-from zoib_jax._data import priors
 from zoib_jax._data.columns import observed_levels, require_columns, tidy
 from zoib_jax._data.labels import VALUE_CODES
 from zoib_jax._families.registry import CLASS_NAMES, built_in
+from zoib_jax._model import priors
 from zoib_jax._results.fitted import all_cautions
 
 _JOBS_COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
 _SETTINGS = ("inference", "chains", "draws", "warmup", "prior_scale", "target_accept", "seed")
-_MODEL = (
-    "treatment",
-    "control",
-    "treated",
-    "covariates",
-    "heterogeneous",
-    "missing",
-    "groups",
-    "correlate_groups",
-    "cluster",
-    "weights",
-)
+_COLUMNS = ("treatment", "covariates", "groups", "cluster", "weights")
+_MODEL = (*_COLUMNS, "control", "treated", "heterogeneous", "missing", "correlate_groups")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -50,17 +40,17 @@ def run(options: argparse.Namespace) -> None:
     # The demonstration only repeats the paper's table; its report has the checks.
     failed = failed_checks(fit) if options.command != "demo" or options.out else []
     cautions = all_cautions(fitted(fit), fit.diagnostics(), failed, results.values())
-    found = output.Found(
+    analysis = output.Analysis(
         fit, results | requests.power(fit, options), list(map(in_flags, cautions)), labels
     )
     text = (
-        json.dumps(output.as_json(found), indent=2)
+        json.dumps(output.as_json(analysis), indent=2)
         if options.json
-        else output.as_text(found, options.tables)
+        else output.as_text(analysis, options.tables)
     )
     failure = output.try_to_print(text)
     if options.out:
-        folder.write(options.out, options.overwrite, found)
+        folder.write(options.out, options.overwrite, analysis)
     if failure:
         raise InputError(f"Cannot print the results: {failure}. Send them elsewhere, or use --out.")
 
@@ -71,15 +61,15 @@ def _fit(options: argparse.Namespace) -> zj.Fit:
     for caution in cautions:
         warn(caution)
     settings = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}
-    stated = tuple(
-        priors.checked(
-            *x[:3], *(arguments.finite_numbers("--prior's mean and SD", v)[0] for v in x[3:])
-        )
-        for x in options.prior
-    )
+    stated = tuple(_prior(*words) for words in options.prior)
     fit = zj.fit(data, **model, **settings, priors=stated)  # type: ignore[arg-type]
     fitted(fit).cautions[:0] = cautions
     return fit
+
+
+def _prior(model: str, parameter: str, term: str, *numbers: str) -> priors.Prior:
+    mean, sd = (arguments.finite_numbers("--prior's mean and SD", text)[0] for text in numbers)
+    return priors.checked(model, parameter, term, mean, sd)
 
 
 def _jobs() -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -92,21 +82,17 @@ def _jobs() -> tuple[pd.DataFrame, dict[str, Any]]:
 
 
 def _from_files(options: argparse.Namespace) -> tuple[list[pd.DataFrame], dict[str, Any]]:
-    reading = {
-        name: getattr(options, name)
-        for name in ("table", "encoding", "delimiter", "decimal", "header_row")
-    }
+    names = ("table", "encoding", "delimiter", "decimal", "header_row")
+    reading = {name: getattr(options, name) for name in names}
     frames = [zj.read_table(file, na_values=options.na, **reading) for file in options.files]
     for frame in frames:
         require_columns(frame, options.categorical)
         for name in options.categorical:
             frame[name] = frame[name].astype("category")
-    families: dict[str, Any] = {
-        kind: [
-            _family(kind.replace("_", "-"), own, frames[0]) for own in getattr(options, kind) or []
-        ]
-        for kind in ("post_treatment", "mediator", "outcome")
-    }
+    families: dict[str, Any] = {}
+    for kind in ("post_treatment", "mediator", "outcome"):
+        given = getattr(options, kind) or []
+        families[kind] = [_family(kind.replace("_", "-"), own, frames[0]) for own in given]
     (families["outcome"],) = families["outcome"]
     return frames, {**{name: getattr(options, name) for name in _MODEL}, **families}
 
@@ -115,11 +101,9 @@ def _family(role: str, options: dict[str, Any], frame: pd.DataFrame) -> zj.Famil
     given = dict(options)
     if "formula" not in given:
         raise InputError(f"--{role}-{next(iter(given))} describes a column. Name it with --{role}.")
-    kind, formula, parameters = (
-        given.pop("family", "zoib"),
-        given.pop("formula"),
-        given.pop("parameter", []),
-    )
+    kind = given.pop("family", "zoib")
+    formula = given.pop("formula")
+    parameters = given.pop("parameter", [])
     family = built_in(CLASS_NAMES[kind])
     fields = {field.name for field in dataclasses.fields(family)}
     flags = ("bounds", "inflation", "link", "levels", "shrink", "exposure")
@@ -135,9 +119,8 @@ def _family(role: str, options: dict[str, Any], frame: pd.DataFrame) -> zj.Famil
             )
         given[name] = f"~ {terms}"
     if "levels" in given:
-        given["levels"] = _typed_levels(
-            given["levels"], frame.get(formula.split("~")[0].strip(" `"))
-        )
+        column = frame.get(formula.split("~")[0].strip(" `"))
+        given["levels"] = _typed_levels(given["levels"], column)
     return family(formula, **given)
 
 

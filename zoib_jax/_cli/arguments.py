@@ -35,24 +35,44 @@ def _bound(text: str) -> float | None:
     return None if text.lower() == "none" else float(text)
 
 
+class _Group:
+    """A section of --help, with one method for each kind of option."""
+
+    def __init__(self, parser: argparse.ArgumentParser, title: str, **common: Any) -> None:
+        self._add = functools.partial(parser.add_argument_group(title).add_argument, **common)
+
+    def switch(self, flag: str, help: str) -> None:
+        own: Any = {"nargs": 0} if "action" in self._add.keywords else {"action": "store_true"}
+        self._add(flag, help=help, **own)
+
+    def choice(self, flag: str, choices: str, help: str, **more: Any) -> None:
+        self._add(flag, choices=choices.split(), help=help, **more)
+
+    def value(self, flag: str, metavar: str, help: str, type: Any = str, **more: Any) -> None:
+        """`metavar` has a word for each value, and ends in "..." if the last may recur."""
+        words = tuple(metavar.removesuffix("...").split())
+        count = "+" if metavar.endswith("...") else len(words) if len(words) > 1 else None
+        more.setdefault("nargs", count)
+        self._add(flag, metavar=words if len(words) > 1 else words[0], type=type, help=help, **more)
+
+    def repeated(self, flag: str, metavar: str, help: str) -> None:
+        self.value(flag, metavar, f"{help}; may be repeated", action="append", default=[])
+
+
 def build_parser() -> argparse.ArgumentParser:
     # Abbreviations are off, since a later option could make today's ambiguous.
     description = "Causal mediation analysis for bounded scores."
     parser = _Parser(prog="zoib-jax", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"zoib-jax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    demo = commands.add_parser(
-        "demo", help="reproduce the paper's JOBS II table", allow_abbrev=False
-    )
-    run = commands.add_parser("run", help="analyse your own file", allow_abbrev=False)
+    add_command = functools.partial(commands.add_parser, allow_abbrev=False)
+    demo = add_command("demo", help="reproduce the paper's JOBS II table")
+    run = add_command("run", help="analyse your own file")
     _add_model(run)
     _add_reading(run)
-    report = commands.add_parser(
-        "report", help="results from a saved fit, without sampling", allow_abbrev=False
-    )
-    report.add_argument(
-        "fit", metavar="FIT", type=Path, help="a saved fit, such as results/fit.zoib"
-    )
+    report = add_command("report", help="results from a saved fit, without sampling")
+    words = "a saved fit, such as results/fit.zoib"
+    report.add_argument("fit", metavar="FIT", type=Path, help=words)
     for command in (demo, run, report):
         _add_results(command)
         _add_checks(command)
@@ -63,54 +83,22 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "files",
-        metavar="FILE",
-        nargs="+",
-        type=Path,
-        help=(
-            "CSV, TSV, Excel, ODS, Parquet, Stata, SPSS, SAS or R data; several are multiple "
-            "imputations"
-        ),
-    )
-    add = parser.add_argument_group("model").add_argument
-    add("--treatment", required=True, metavar="COLUMN", help="the column of the treatment")
-    add("--control", metavar="LEVEL", help="the control level, if it is not plain")
-    add("--treated", metavar="LEVEL", help="the level compared with it")
-    add(
-        "--covariates",
-        nargs="*",
-        default=[],
-        metavar="COLUMN",
-        help="columns from before the treatment to adjust for",
-    )
-    add(
-        "--categorical",
-        nargs="+",
-        default=[],
-        metavar="COLUMN",
-        help="columns of numbers that are really labels",
-    )
-    add("--heterogeneous", action="store_true", help="give each arm its own coefficients")
-    add(
-        "--missing",
-        choices=["drop", "raise"],
-        default="drop",
-        help="what to do with incomplete rows",
-    )
-    add(
-        "--groups",
-        nargs="+",
-        metavar="COLUMN",
-        help="one or two columns whose groups get random intercepts",
-    )
-    add(
-        "--correlate-groups",
-        action="store_true",
-        help="adjust for causes that mediator and outcome share by group",
-    )
-    add("--cluster", metavar="COLUMN", help="clusters to resample (bootstrap only)")
-    add("--weights", metavar="COLUMN", help="survey weights (bootstrap only)")
+    formats = "CSV, TSV, Excel, ODS, Parquet, Stata, SPSS, SAS or R data"
+    words = f"{formats}; several are multiple imputations"
+    parser.add_argument("files", metavar="FILE", nargs="+", type=Path, help=words)
+    add = _Group(parser, "model")
+    add.value("--treatment", "COLUMN", "the column of the treatment", required=True)
+    add.value("--control", "LEVEL", "the control level, if it is not plain")
+    add.value("--treated", "LEVEL", "the level compared with it")
+    words = "columns from before the treatment to adjust for"
+    add.value("--covariates", "COLUMN", words, nargs="*", default=[])
+    add.value("--categorical", "COLUMN...", "columns of numbers that are really labels", default=[])
+    add.switch("--heterogeneous", "give each arm its own coefficients")
+    add.choice("--missing", "drop raise", "what to do with incomplete rows", default="drop")
+    add.value("--groups", "COLUMN...", "one or two columns whose groups get random intercepts")
+    add.switch("--correlate-groups", "adjust for causes that mediator and outcome share by group")
+    add.value("--cluster", "COLUMN", "clusters to resample (bootstrap only)")
+    add.value("--weights", "COLUMN", "survey weights (bootstrap only)")
     repeat = "; repeat it for several, in causal order, each followed by its own options"
     _add_variable(parser, "mediator", "a column, or a formula such as 'm ~ a + age'" + repeat)
     _add_variable(parser, "post-treatment", "a confounder that the treatment affects" + repeat)
@@ -118,223 +106,92 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_variable(parser: argparse.ArgumentParser, kind: str, words: str) -> None:
-    group = parser.add_argument_group(kind)
-    add = functools.partial(group.add_argument, action=_OfVariable, dest=kind.replace("-", "_"))
-    add(f"--{kind}", required=kind != "post-treatment", metavar="COLUMN", help=words)
-    add(f"--{kind}-family", choices=CLASS_NAMES, help="its likelihood (default zoib)")
-    add(
-        f"--{kind}-bounds",
-        nargs=2,
-        type=_bound,
-        metavar=("LO", "HI"),
-        help="the scale's ends (default 0 1); tobit takes 'none' for an open one",
-    )
-    add(
-        f"--{kind}-inflation",
-        choices=["both", "zero", "one", "none"],
-        help="which ends hold extra mass",
-    )
-    add(
-        f"--{kind}-shrink",
-        nargs=0,
-        help="for zoib: shrink the regressions of bounds that few rows reach",
-    )
-    add(f"--{kind}-exposure", metavar="COLUMN", help="for counts: the time at risk or the like")
-    add(f"--{kind}-link", choices=["logit", "probit"], help="for bernoulli and ordinal")
-    add(
-        f"--{kind}-levels",
-        nargs="+",
-        metavar="LEVEL",
-        help="lowest first, for bernoulli and ordinal",
-    )
-    add(
-        f"--{kind}-parameter",
-        metavar="NAME~TERMS",
-        help="one parameter's own formula, such as 'phi ~ 1'; may be repeated",
-    )
+    add = _Group(parser, kind, action=_OfVariable, dest=kind.replace("-", "_"))
+    add.value(f"--{kind}", "COLUMN", words, required=kind != "post-treatment")
+    add.choice(f"--{kind}-family", " ".join(CLASS_NAMES), "its likelihood (default zoib)")
+    words = "the scale's ends (default 0 1); tobit takes 'none' for an open one"
+    add.value(f"--{kind}-bounds", "LO HI", words, _bound)
+    add.choice(f"--{kind}-inflation", "both zero one none", "which ends hold extra mass")
+    add.switch(f"--{kind}-shrink", "for zoib: shrink the regressions of bounds that few rows reach")
+    add.value(f"--{kind}-exposure", "COLUMN", "for counts: the time at risk or the like")
+    add.choice(f"--{kind}-link", "logit probit", "for bernoulli and ordinal")
+    add.value(f"--{kind}-levels", "LEVEL...", "lowest first, for bernoulli and ordinal")
+    words = "one parameter's own formula, such as 'phi ~ 1'; may be repeated"
+    add.value(f"--{kind}-parameter", "NAME~TERMS", words)
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading the file").add_argument
-    add("--table", metavar="NAME", help="the sheet, R object, SAS member or file in a ZIP")
-    add(
-        "--na",
-        nargs="+",
-        default=[],
-        metavar="CODE",
-        help="further codes for missing, such as . or -9",
-    )
-    add("--encoding", metavar="NAME", help="of a text file, if the guess is wrong")
-    add("--delimiter", metavar="CHARACTER", help="between its cells, if the guess is wrong")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: '.' or ','")
-    add("--header-row", type=int, metavar="N", help="the line of the column names, from 1")
+    add = _Group(parser, "reading the file")
+    add.value("--table", "NAME", "the sheet, R object, SAS member or file in a ZIP")
+    add.value("--na", "CODE...", "further codes for missing, such as . or -9", default=[])
+    add.value("--encoding", "NAME", "of a text file, if the guess is wrong")
+    add.value("--delimiter", "CHARACTER", "between its cells, if the guess is wrong")
+    add.choice("--decimal", ". ,", "the decimal mark: '.' or ','", metavar="MARK")
+    add.value("--header-row", "N", "the line of the column names, from 1", int)
 
 
 def _add_results(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("results").add_argument
-    add(
-        "--method",
-        choices=["monte_carlo", "stratified", "quadrature"],
-        default="monte_carlo",
-        help="how average effects integrate over the mediators",
-    )
-    add(
-        "-K",
-        type=int,
-        metavar="N",
-        help="replicates for each row and draw (default: enough to keep noise out of intervals)",
-    )
-    add(
-        "--paths",
-        nargs="?",
-        const="control",
-        choices=["control", "treated"],
-        help="add each mediator's path, with this reference (given anyway with several)",
-    )
-    add(
-        "--scale",
-        choices=["difference", "ratio", "odds_ratio", "standardised"],
-        default="difference",
-        help="of the average effects",
-    )
-    add(
-        "--on",
-        choices=["mean", "floor", "ceiling"],
-        default="mean",
-        help="the outcome's mean, or its chance of being at an end",
-    )
-    several: dict[str, Any] = {"action": "append", "default": []}
-    add(
-        "--where",
-        nargs="+",
-        metavar=("COLUMN", "VALUE"),
-        help="a subgroup: rows with one of these values; may be repeated",
-        **several,
-    )
-    add(
-        "--at",
-        nargs=2,
-        metavar=("COLUMN", "VALUE"),
-        help="set a covariate for all rows; may be repeated",
-        **several,
-    )
-    add(
-        "--controlled",
-        nargs="+",
-        metavar="VALUE",
-        help=(
-            "add direct effects with the mediator held at these values; with several, name it first"
-        ),
-        **several,
-    )
-    add(
-        "--four-way",
-        metavar="VALUE",
-        help="add the four-way decomposition at this value of the mediator",
-    )
-    add(
-        "--new-groups",
-        action="store_true",
-        help="average over new groups, and not the sampled ones",
-    )
-    add("--by-group", action="store_true", help="add each group's own effects")
-    add("--means", action="store_true", help="add the means of the potential outcomes")
-    add("--interventional", action="store_true", help="add the interventional effects")
-    add("--robust", action="store_true", help="add the multiply robust effects")
-    add("--quantiles", nargs="+", type=float, metavar="Q", help="add effects on these quantiles")
-    add(
-        "--sensitivity",
-        nargs="*",
-        choices=["logit", "linear"],
-        help="add a sensitivity analysis on these scales (logit if none is named)",
-    )
-    add(
-        "--lambdas",
-        nargs="+",
-        type=float,
-        metavar="L",
-        help="its grid (default: from a pilot regression)",
-    )
-    add("--sensitivity-mediator", metavar="COLUMN", help="which of several mediators is confounded")
-    add("--rho", nargs="+", type=float, metavar="R", help="its copula correlation (default 0.95)")
+    add = _Group(parser, "results")
+    words = "how average effects integrate over the mediators"
+    add.choice("--method", "monte_carlo stratified quadrature", words, default="monte_carlo")
+    words = "replicates for each row and draw (default: enough to keep noise out of intervals)"
+    add.value("-K", "N", words, int)
+    words = "add each mediator's path, with this reference (given anyway with several)"
+    add.choice("--paths", "control treated", words, nargs="?", const="control")
+    scales = "difference ratio odds_ratio standardised"
+    add.choice("--scale", scales, "of the average effects", default="difference")
+    words = "the outcome's mean, or its chance of being at an end"
+    add.choice("--on", "mean floor ceiling", words, default="mean")
+    add.repeated("--where", "COLUMN VALUE...", "a subgroup: rows with one of these values")
+    add.repeated("--at", "COLUMN VALUE", "set a covariate for all rows")
+    words = "add direct effects with the mediator held at these values; with several, name it first"
+    add.repeated("--controlled", "VALUE...", words)
+    add.value("--four-way", "VALUE", "add the four-way decomposition at this value of the mediator")
+    add.switch("--new-groups", "average over new groups, and not the sampled ones")
+    add.switch("--by-group", "add each group's own effects")
+    add.switch("--means", "add the means of the potential outcomes")
+    add.switch("--interventional", "add the interventional effects")
+    add.switch("--robust", "add the multiply robust effects")
+    add.value("--quantiles", "Q...", "add effects on these quantiles", float)
+    words = "add a sensitivity analysis on these scales (logit if none is named)"
+    add.choice("--sensitivity", "logit linear", words, nargs="*")
+    add.value("--lambdas", "L...", "its grid (default: from a pilot regression)", float)
+    add.value("--sensitivity-mediator", "COLUMN", "which of several mediators is confounded")
+    add.value("--rho", "R...", "its copula correlation (default 0.95)", float)
 
 
 def _add_checks(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("results that fit the model again").add_argument
-    add(
-        "--prior-widths",
-        nargs="+",
-        type=float,
-        metavar="W",
-        help="add the effects under priors so many times as wide",
-    )
-    add(
-        "--power",
-        nargs="+",
-        type=int,
-        metavar="N",
-        help="add the power at these sample sizes, if the estimates are true",
-    )
-    add(
-        "--power-replicates",
-        type=int,
-        default=200,
-        metavar="N",
-        help="simulated studies of each size (default 200)",
-    )
-    add(
-        "--power-directory",
-        type=Path,
-        metavar="DIR",
-        help="keep those studies here, so that the command can resume",
-    )
+    add = _Group(parser, "results that fit the model again")
+    add.value("--prior-widths", "W...", "add the effects under priors so many times as wide", float)
+    words = "add the power at these sample sizes, if the estimates are true"
+    add.value("--power", "N...", words, int)
+    words = "simulated studies of each size (default 200)"
+    add.value("--power-replicates", "N", words, int, default=200)
+    words = "keep those studies here, so that the command can resume"
+    add.value("--power-directory", "DIR", words, Path)
 
 
 def _add_inference(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("inference").add_argument
-    add(
-        "--inference",
-        choices=["nuts", "bootstrap"],
-        help="the posterior (default), or resampled maximum likelihood",
-    )
-    add("--chains", type=int, metavar="N", help="how many chains (default 4)")
-    add("--draws", type=int, metavar="N", help="for each chain, or resamples (default 1000)")
-    add("--warmup", type=int, metavar="N", help="adaptation steps of each chain (default 200)")
-    add(
-        "--prior-scale",
-        type=float,
-        metavar="SD",
-        help="the prior SD of standardised coefficients (default 10)",
-    )
-    add(
-        "--prior",
-        nargs=5,
-        action="append",
-        default=[],
-        metavar=("MODEL", "PARAMETER", "TERM", "MEAN", "SD"),
-        help="a normal prior for one coefficient, such as: outcome mu age 0 0.1; may be repeated",
-    )
-    add(
-        "--target-accept",
-        type=float,
-        metavar="P",
-        help="the acceptance rate of NUTS (default 0.8, raised as needed)",
-    )
-    add("--seed", type=int, metavar="N", help="the random seed (default 0)")
+    add = _Group(parser, "inference")
+    words = "the posterior (default), or resampled maximum likelihood"
+    add.choice("--inference", "nuts bootstrap", words)
+    add.value("--chains", "N", "how many chains (default 4)", int)
+    add.value("--draws", "N", "for each chain, or resamples (default 1000)", int)
+    add.value("--warmup", "N", "adaptation steps of each chain (default 200)", int)
+    words = "the prior SD of standardised coefficients (default 10)"
+    add.value("--prior-scale", "SD", words, float)
+    words = "a normal prior for one coefficient, such as: outcome mu age 0 0.1"
+    add.repeated("--prior", "MODEL PARAMETER TERM MEAN SD", words)
+    words = "the acceptance rate of NUTS (default 0.8, raised as needed)"
+    add.value("--target-accept", "P", words, float)
+    add.value("--seed", "N", "the random seed (default 0)", int)
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("output").add_argument
-    add("--json", action="store_true", help="print only JSON on standard output")
-    add("--tables", choices=["markdown", "latex"], help="print the results as tables for a paper")
-    add(
-        "--label",
-        nargs=2,
-        action="append",
-        default=[],
-        metavar=("COLUMN", "TEXT"),
-        help="what to call a column in the report and those tables; may be repeated",
-    )
-    add("--out", type=Path, metavar="DIR", help="write tables, figures, the saved fit and a report")
-    add("--overwrite", action="store_true", help="replace earlier results in that folder")
-    add("--no-cache", action="store_true", help="do not keep compiled programs on disk")
+    add = _Group(parser, "output")
+    add.switch("--json", "print only JSON on standard output")
+    add.choice("--tables", "markdown latex", "print the results as tables for a paper")
+    add.repeated("--label", "COLUMN TEXT", "what to call a column in the report and those tables")
+    add.value("--out", "DIR", "write tables, figures, the saved fit and a report", Path)
+    add.switch("--overwrite", "replace earlier results in that folder")
+    add.switch("--no-cache", "do not keep compiled programs on disk")

@@ -42,7 +42,8 @@ def discard_if_damaged(warning: str) -> bool:
 
     Its warning names only the program, so every entry of that program goes.
     """
-    found, folder = _DAMAGED.match(warning), jax.config.values["jax_compilation_cache_dir"]
+    found = _DAMAGED.match(warning)
+    folder = jax.config.values["jax_compilation_cache_dir"]
     if found and folder:
         for file in Path(folder).glob(f"{glob.escape(found[1])}-*-cache"):
             with contextlib.suppress(OSError):

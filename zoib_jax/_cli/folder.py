@@ -11,7 +11,7 @@ from zoib_jax._analysis.fit import fitted
 from zoib_jax._base.compile import in_background
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.files import check_folder, explaining, write_together
-from zoib_jax._cli.output import Found, as_json, further_tables, paper_tables
+from zoib_jax._cli.output import Analysis, as_json, further_tables, paper_tables
 from zoib_jax._export import storage
 from zoib_jax._results.estimates import Estimates
 from zoib_jax._results.text import csv_text
@@ -22,13 +22,12 @@ if TYPE_CHECKING:
 
 _RESULTS = (
     "effects path_effects interventional_effects potential_outcomes controlled_direct_effects "
-    "four_way robust_effects quantile_effects sensitivity_logit sensitivity_linear "
-    "group_effects prior_sensitivity power"
+    "four_way robust_effects quantile_effects sensitivity_logit sensitivity_linear group_effects "
+    "prior_sensitivity power"
 ).split()
 _TABLES = (
     "tipping_logit tipping_linear benchmarks_logit benchmarks_linear e_values_effects "
-    "e_values_path_effects "
-    "e_values_interventional_effects coefficients diagnostics checks tests"
+    "e_values_path_effects e_values_interventional_effects coefficients diagnostics checks tests"
 ).split()
 _FIGURES = "diagram observed fitted check_density check_bounds log_posterior".split()
 # Every name the command may write. With --overwrite, those it does not write again are removed.
@@ -52,9 +51,9 @@ def check(path: Path, overwrite: bool) -> None:
         )
 
 
-def write(path: Path, overwrite: bool, found: Found) -> None:
+def write(path: Path, overwrite: bool, analysis: Analysis) -> None:
     """Everything is made in memory, and reaches the disk only once it is all there."""
-    files = _files(found)
+    files = _files(analysis)
     check(path, overwrite)
     with explaining("write in", path, _REMEDY) as folder:
         folder.mkdir(parents=True, exist_ok=True)
@@ -64,42 +63,42 @@ def write(path: Path, overwrite: bool, found: Found) -> None:
     print(f"Results are in {folder}; start with report.html.", file=sys.stderr)
 
 
-def _files(found: Found) -> dict[str, bytes]:
+def _files(analysis: Analysis) -> dict[str, bytes]:
     from zoib_jax._export.report import render
 
-    fit, results = found.fit, found.results
+    fit, results = analysis.fit, analysis.results
     estimates = [x for x in results.values() if isinstance(x, Estimates)]
-    contents = reporting.contents(fit, fitted(fit), estimates, found.labels, fit.check())
+    contents = reporting.contents(fit, fitted(fit), estimates, analysis.labels, fit.check())
     # Drawing holds the interpreter, and compiling and simulating do not, so they go side by side.
-    with in_background(_draw, _figures(found, contents)) as drawing:
-        files = dict(_tables(found, contents))
+    with in_background(_draw, _figures(analysis, contents)) as drawing:
+        files = dict(_tables(analysis, contents))
         contents = reporting.with_sensitivity(fit, contents)
     for name, picture in drawing.result().items():
         files |= {f"{name}.{ending}": content for ending, content in picture.files.items()}
     return files | {"report.html": render(contents, drawing.result()).encode()}
 
 
-def _tables(found: Found, contents: "Contents") -> Iterator[tuple[str, bytes]]:
+def _tables(analysis: Analysis, contents: "Contents") -> Iterator[tuple[str, bytes]]:
     yield "fit.zoib", storage.encode(contents.fitted)
-    yield "results.json", json.dumps(as_json(found), indent=2).encode()
-    yield "tables.md", paper_tables(found, "markdown").encode()
-    yield "tables.tex", paper_tables(found, "latex").encode()
+    yield "results.json", json.dumps(as_json(analysis), indent=2).encode()
+    yield "tables.md", paper_tables(analysis, "markdown").encode()
+    yield "tables.tex", paper_tables(analysis, "latex").encode()
     others: dict[str, Any] = {
         "coefficients": contents.coefficients,
         "diagnostics": contents.diagnostics,
         "checks": contents.check,
     }
-    tables = {name: result.summary() for name, result in (found.results | others).items()}
-    tables |= further_tables(found.results) | {"tests": contents.check.tests}
+    tables = {name: result.summary() for name, result in (analysis.results | others).items()}
+    tables |= further_tables(analysis.results) | {"tests": contents.check.tests}
     for name, table in tables.items():
         # The byte-order mark makes Excel read the file as UTF-8.
         yield f"{name}.csv", csv_text(table).encode("utf-8-sig")
 
 
-def _figures(found: Found, contents: "Contents") -> Iterator[tuple[str, Any]]:
-    yield from ((name, result.plot()) for name, result in found.results.items())
+def _figures(analysis: Analysis, contents: "Contents") -> Iterator[tuple[str, Any]]:
+    yield from ((name, result.plot()) for name, result in analysis.results.items())
     yield "diagram", contents.findings.diagram()
-    yield from ((kind, found.fit.plot(kind)) for kind in ("observed", "fitted"))
+    yield from ((kind, analysis.fit.plot(kind)) for kind in ("observed", "fitted"))
     yield from ((f"check_{kind}", contents.check.plot(kind)) for kind in ("density", "bounds"))
     if "lp" in contents.fitted.posterior.statistics:
         yield "log_posterior", contents.diagnostics.plot()

@@ -21,7 +21,7 @@ from zoib_jax._results.sensitivity import tipping_table
 from zoib_jax._results.text import flattened, printable, text_table
 
 
-class Found(NamedTuple):
+class Analysis(NamedTuple):
     fit: zj.Fit
     results: dict[str, Any]  # by the name of their files
     cautions: list[str]
@@ -29,7 +29,7 @@ class Found(NamedTuple):
 
 
 def _has_e_values(result: Any) -> bool:
-    return isinstance(result, Decomposition) and record_of(result).context.scale == "ratio"
+    return isinstance(result, Decomposition) and record_of(result).context.question.scale == "ratio"
 
 
 def further_tables(results: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
@@ -55,9 +55,10 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
     ]
 
 
-def as_json(found: Found) -> dict[str, Any]:
-    fit, results, cautions, _ = found
-    study, diagnostics = fitted(fit).study, fit.diagnostics()
+def as_json(analysis: Analysis) -> dict[str, Any]:
+    fit, results, cautions, _ = analysis
+    study = fitted(fit).study
+    diagnostics = fit.diagnostics()
     tables: dict[str, Any] = {name: _records(result.summary()) for name, result in results.items()}
     for name in tables.keys() & {"effects", "path_effects", "interventional_effects"}:
         tables[name] = {row.pop("effect"): row for row in tables[name]}
@@ -82,27 +83,27 @@ def as_json(found: Found) -> dict[str, Any]:
     }
 
 
-def paper_tables(found: Found, kind: str) -> str:
+def paper_tables(analysis: Analysis, kind: str) -> str:
     return "\n".join(
-        getattr(result, f"to_{kind}")(found.labels) for result in found.results.values()
+        getattr(result, f"to_{kind}")(analysis.labels) for result in analysis.results.values()
     )
 
 
-def as_text(found: Found, tables: str | None) -> str:
-    fit = found.fit
+def as_text(analysis: Analysis, tables: str | None) -> str:
+    fit = analysis.fit
     if tables:
-        for caution in found.cautions:  # failed checks have had no warning of their own
+        for caution in analysis.cautions:  # failed checks have had no warning of their own
             print(f"zoib-jax: caution: {caution}", file=sys.stderr)
-        return paper_tables(found, tables)
+        return paper_tables(analysis, tables)
     lines = [*describe(fitted(fit).study, fitted(fit).settings)[0], headline(fit.diagnostics())]
     parts = ["\n".join(lines)]
-    if found.cautions:
+    if analysis.cautions:
         listed = (
             textwrap.fill(f"- {c}", 100, subsequent_indent="  ", break_on_hyphens=False)
-            for c in found.cautions
+            for c in analysis.cautions
         )
         parts.insert(0, "\n".join(["Read this first", *listed]))
-    for result in found.results.values():
+    for result in analysis.results.values():
         parts.append(repr(result))
         if (table := tipping_table(result)) is not None:
             parts += [f"Tipping points\n\n{text_table(table)}", textwrap.fill(result.verdict, 100)]
@@ -113,7 +114,7 @@ def as_text(found: Found, tables: str | None) -> str:
 
 
 def try_to_print(text: str) -> str | None:
-    """Returns why it failed. A reader that has seen enough, as `head` has, is no failure."""
+    """Print the text, or return why that failed. A closed pipe, as with `head`, is no failure."""
     try:
         print(text, flush=True)
     except OSError as error:

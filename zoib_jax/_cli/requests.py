@@ -49,14 +49,15 @@ def check(options: argparse.Namespace) -> None:
 
 
 def _given(**options: Any) -> dict[str, Any]:
-    """Without those at their defaults, so that the report's code is short."""
+    """The options that are not at their defaults, so that the report's code is short."""
     return {
         k: v for k, v in options.items() if v and v not in ("monte_carlo", "mean", "difference")
     }
 
 
 def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
-    study, found = fitted(fit).study, dict[str, Estimates]()
+    study = fitted(fit).study
+    found = dict[str, Estimates]()
     rows = _given(where={name: values for name, *values in options.where}, at=dict(options.at))
     simulated = rows | _given(K=options.K, groups=options.new_groups and "new")
     integrated = simulated | _given(method=options.method)
@@ -72,7 +73,8 @@ def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
     if options.means:
         found["potential_outcomes"] = fit.potential_outcomes(**integrated)
     if options.controlled:
-        columns, held = [mediator.column for mediator in study.mediators], {}
+        columns = [mediator.column for mediator in study.mediators]
+        held = {}
         for first, *rest in options.controlled:
             if first not in columns and len(columns) > 1:
                 raise InputError(

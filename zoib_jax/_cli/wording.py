@@ -1,6 +1,7 @@
 """Say in the command's flags what the library's messages say in Python."""
 
 import re
+from collections.abc import Callable
 
 from zoib_jax._families.registry import CLASS_NAMES
 
@@ -42,45 +43,37 @@ _PHRASES = {
 }
 
 
+def _of_a_variable(name: str, value: str | None) -> str:
+    return f"--mediator-{name} or --outcome-{name} {value or ''}".strip()
+
+
+def _flag(found: re.Match[str]) -> str:
+    return f"--{(found[1] or found[4]).replace('_', '-')} {found[2] or found[3] or ''}".strip()
+
+
+_CALL = r"(?:\((?:[^()]|\([^()]*\))*\))?"
+_PATTERNS: dict[str, Callable[[re.Match[str]], str]] = {
+    r"(?<![\w=])'[^']*'": lambda m: m[0],  # quoted text is the user's own, and stays as it is
+    rf"zj\.({'|'.join(_FAMILIES)})\b{_CALL}": lambda m: f"the {_FAMILIES[m[1]]} family",
+    rf"\b({_OF_A_VARIABLE})={_VALUE}": lambda m: _of_a_variable(m[1], m[2]),
+    r"\b(phi|sigma|alpha|gamma)='(~[^']*)'": lambda m: _of_a_variable(
+        "parameter", f"'{m[1]} {m[2]}'"
+    ),
+    r"\bmediator=": lambda m: "--sensitivity-mediator ",
+    rf"\bna_values\b(?:={_VALUE})?": lambda m: "--na",
+    r"\bK(?:=(\d*)|(?= must))": lambda m: f"-K {m[1] or ''}".strip(),
+    rf"\b(?:({_FLAGS}|chains|draws|warmup|seed|rho)={_VALUE}|(prior_scale))": _flag,
+}
+
+
 def in_flags(message: str) -> str:
     for phrase, words in _PHRASES.items():
         message = message.replace(phrase, words)
-    message = re.sub(
-        r"^(chains|draws|warmup|seed|prior_scale|target_accept|header_row|rho) must",
-        r"\1= must",
-        message,
-    )
-    patterns = [
-        # Quoted text is the user's own, and stays as it is.
-        (r"(?<![\w=])'[^']*'", lambda m: m[0]),
-        (
-            rf"zj\.({'|'.join(_FAMILIES)})\b(?:\((?:[^()]|\([^()]*\))*\))?",
-            lambda m: f"the {_FAMILIES[m[1]]} family",
-        ),
-        (
-            rf"\b({_OF_A_VARIABLE})={_VALUE}",
-            lambda m: " ".join([f"--mediator-{m[1]} or --outcome-{m[1]}", *filter(None, [m[2]])]),
-        ),
-        (
-            r"\b(phi|sigma|alpha|gamma)='(~[^']*)'",
-            lambda m: f"--mediator-parameter or --outcome-parameter '{m[1]} {m[2]}'",
-        ),
-        (r"\bmediator=", lambda m: "--sensitivity-mediator "),
-        (rf"\bna_values\b(?:={_VALUE})?", lambda m: "--na"),
-        (r"\bK(?:=(\d*)|(?= must))", lambda m: f"-K {m[1] or ''}".strip()),
-        (
-            rf"\b(?:({_FLAGS}|chains|draws|warmup|seed|rho)={_VALUE}|(prior_scale))",
-            lambda m: " ".join(
-                [f"--{(m[1] or m[4]).replace('_', '-')}", *filter(None, [m[2] or m[3]])]
-            ),
-        ),
-    ]
+    setting = "chains|draws|warmup|seed|prior_scale|target_accept|header_row|rho"
+    message = re.sub(rf"^({setting}) must", r"\1= must", message)
 
     def replace(found: re.Match[str]) -> str:
-        own = (
-            (re.compile(pattern).match(message, found.start()), words)
-            for pattern, words in patterns
-        )
-        return next(words(match) for match, words in own if match)
+        matches = ((re.compile(k).match(message, found.start()), v) for k, v in _PATTERNS.items())
+        return next(words(match) for match, words in matches if match)
 
-    return re.sub("|".join(f"(?:{pattern})" for pattern, _ in patterns), replace, message)
+    return re.sub("|".join(f"(?:{pattern})" for pattern in _PATTERNS), replace, message)

@@ -1,1 +1,1 @@
-"""From files and data frames to checked arrays."""
+"""From users' tables to clean columns."""

@@ -69,8 +69,8 @@ def tidy(column: pd.Series, *, labels_only: bool = False) -> pd.Series:
         return _finite(pd.Series(numbers, column.index, name=name))
     if kind not in _TEXT_KINDS and not too_long:
         raise InputError(
-            f"{name!r} holds {kind} values such as {examples(column.dropna()[:1])}. "
-            "Convert it to numbers or to text labels."
+            f"{name!r} holds {kind} values such as {examples(column.dropna()[:1])}. Convert it to "
+            "numbers or to text labels."
         )
     text = column.astype(object).map(lambda v: _as_text(v) or None, na_action="ignore")
     distinct = text.dropna().unique()
@@ -105,7 +105,7 @@ def identifier(value: Any) -> str:
 
 
 def _relabelled(column: pd.Series, levels: list[Any]) -> pd.Series:
-    """With new names for its levels, of which equal ones merge."""
+    """The column with new names for its levels. Levels that get one name merge."""
     codes, distinct = pd.factorize(pd.Index(levels))
     merged = np.append(codes, -1)[column.cat.codes]
     values = pd.Categorical.from_codes(merged, distinct, column.cat.ordered)
@@ -119,8 +119,8 @@ def _refuse_odd_cells(column: pd.Series) -> None:
         what = first.what if isinstance(first, Unreadable) else f"{type(first).__name__} objects"
         where = "" if odd.all() else f" (rows {examples(column.index[odd])})"
         raise InputError(
-            f"{column.name!r} holds {what}{where}, which cannot be analysed. Make it one number "
-            "or label for each row, or leave it out."
+            f"{column.name!r} holds {what}{where}, which cannot be analysed. Make it one number or "
+            "label for each row, or leave it out."
         )
 
 
@@ -151,8 +151,8 @@ def _finite(column: pd.Series) -> pd.Series:
     infinite = np.isinf(column)
     if infinite.any():
         raise InputError(
-            f"{column.name!r} is infinite in rows {examples(column.index[infinite])}. "
-            "Correct those values, or set them to missing."
+            f"{column.name!r} is infinite in rows {examples(column.index[infinite])}. Correct "
+            "those values, or set them to missing."
         )
     return column
 

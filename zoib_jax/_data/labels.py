@@ -55,7 +55,7 @@ def translated(value: Any, codes: Codes, *, to_label: bool) -> Any:
 
 
 def warn_of_non_answers(column: pd.Series, codes: Codes) -> None:
-    """For a column with labels, either as its levels or in `codes`."""
+    """Warn of labels such as "refused", among the column's levels or in `codes`."""
     counts = column.value_counts()
     found = {
         text: count
@@ -72,7 +72,7 @@ def warn_of_non_answers(column: pd.Series, codes: Codes) -> None:
 
 
 def warn_if_partly_labelled(column: pd.Series, codes: Codes) -> None:
-    """For a covariate that is fitted as a quantity. Anchors at a scale's ends are no sign."""
+    """Warn if a numeric covariate looks categorical. Labels at a scale's ends are no sign."""
     values = sorted(column.unique())
     answers = {code for text, code in codes.items() if not is_non_answer(text)}
     values = [v for v in values if v in answers or v not in codes.values()]
@@ -108,8 +108,7 @@ def checked_labels(labels: Any) -> dict[str, str]:
 
 
 def display_names(columns: Iterable[str], labels: Mapping[str, str]) -> dict[str, str]:
-    """A name for each column that suits a sentence. A label may be a whole question, or be
-    shared."""
+    """A short, distinct name for each column. A file's label may be a whole question."""
     texts = {name: " ".join(labels.get(name, name).split()) for name in columns}
     short = {
         k: text if len(text) <= 70 or k not in labels else text[:69].rstrip() + "…"

@@ -117,8 +117,8 @@ def _in_whole_steps(family: Family, column: pd.Series) -> pd.Series:
         raise InputError(
             f"{type(family).__name__} needs whole steps from {show(lower)}, but {column.name!r} "
             f"holds {examples(between.unique())} (rows {examples(between.index, 3)}). Give the "
-            f"count "
-            "or sum itself, with any exposure=; for a mean score or a rate use zj.ZOIB or zj.Tobit."
+            "count or sum itself, with any exposure=; for a mean score or a rate use zj.ZOIB or "
+            "zj.Tobit."
         )
     return nearest
 

@@ -62,5 +62,6 @@ def _from_narwhals(column: Any) -> Any:
         return pd.array(column.to_list())  # NumPy would round long identifiers to floats
     if column.dtype.is_numeric():
         return column.to_numpy()
-    levels, values = getattr(column.dtype, "categories", None), column.to_list()
+    levels = getattr(column.dtype, "categories", None)
+    values = column.to_list()
     return pd.Categorical(values, levels, ordered=True) if levels else values

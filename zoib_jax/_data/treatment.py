@@ -17,7 +17,8 @@ def has_arms(column: pd.Series) -> bool:
 
 def choose_levels(column: pd.Series, control: Any, treated: Any, codes: Codes) -> tuple[Any, Any]:
     """The control and treated level: as given, or inferred where that is no guess."""
-    name, levels = column.name, observed_levels(column)
+    name = column.name
+    levels = observed_levels(column)
     if len(levels) < 2:
         raise InputError(
             f"The treatment {name!r} must take two values, but in the rows used it is always "
@@ -43,10 +44,8 @@ def choose_levels(column: pd.Series, control: Any, treated: Any, codes: Codes) -
 
 def contrast(column: pd.Series, control: Any, treated: Any, codes: Codes) -> tuple[Any, Any]:
     """Two given levels, checked against the data."""
-    control, treated = (
-        _arm(column, control, "control", codes),
-        _arm(column, treated, "treated", codes),
-    )
+    control = _arm(column, control, "control", codes)
+    treated = _arm(column, treated, "treated", codes)
     if control == treated:
         raise InputError(
             f"control and treated are both {show(control)}. Choose two levels of {column.name!r}."
@@ -78,8 +77,8 @@ def _infer_order(column: pd.Series, levels: list[Any], codes: Codes) -> list[Any
         if min(numbers) > 0 or (min(numbers) < 0 and max(numbers) <= 0):
             warn(
                 f"The treatment {column.name!r} is coded {examples(ordered)}; the lower value, "
-                f"{show(ordered[0])}, is taken as the control. Pass control= to confirm or "
-                "change it."
+                f"{show(ordered[0])}, is taken as the control. Pass control= to confirm or change "
+                "it."
             )
         return ordered
     if by_wording := order_pair(levels):

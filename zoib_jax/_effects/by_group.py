@@ -2,57 +2,47 @@
 
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.errors import InputError
-from zoib_jax._data.population import Population
 from zoib_jax._effects import scales
 from zoib_jax._effects.decompositions import main_kind, table_of
-from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._effects.integration import Method, Request, averaged, effect_index
+from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._model.population import Population
+from zoib_jax._results.context import Question
 from zoib_jax._results.effects import GroupEffects
 
 _COPIES = 8  # of the draws, that a result and its summary hold
 
 
 def group_effects(
-    evaluator: Evaluator,
+    engine: FitEngine,
     population: Population,
     method: Method,
     column: str | None,
     estimand: str | None,
 ) -> GroupEffects:
-    study, columns = evaluator.study, [factor.column for factor in evaluator.study.factors]
+    study = engine.study
+    columns = [factor.column for factor in engine.study.factors]
     if not columns:
         raise InputError(
             "group_effects() needs random effects. Fit with groups=, or use where= for a subgroup."
         )
     column = columns[0] if column is None else column
     arguments.one_of("column", column, columns)
-    factor, kind = (
-        study.factors[columns.index(column)],
-        main_kind(study) if estimand is None else estimand,
-    )
-    if any(len(set(factor.codes[rows])) < len(factor.levels) for rows in study.parts):
+    factor = study.factors[columns.index(column)]
+    kind = main_kind(study) if estimand is None else estimand
+    if any(len(set(factor.codes[rows])) < len(factor.levels) for rows in study.data_sets):
         raise InputError(
             f"Some groups of {column!r} are absent from an imputed data set. Use where= for the "
-            f"others."
+            "others."
         )
-    request = Request(
-        table_of(evaluator, kind), measure=scales.of_means("difference", study.outcome)
-    )
+    request = Request(table_of(engine, kind), measure=scales.of_means("difference", study.outcome))
     index = effect_index({"group": factor.levels}, request.estimand.names)
     remedy = "Fit fewer draws, or use where= for the groups of interest."
-    limits.enforce(
-        "draws × groups × effects",
-        evaluator.count * len(index),
-        limits.STORED_VALUES // _COPIES,
-        remedy,
-    )
-    context = evaluator.context(
-        ("groups", column, kind),
-        f"Effects in each group of {column}",
-        request.measure.units,
-        population,
-    )
+    most = limits.STORED_VALUES // _COPIES
+    limits.enforce("draws × groups × effects", engine.count * len(index), most, remedy)
+    question = Question("groups", options=(column, kind))
+    title = (f"Effects in each group of {column}",)
+    context = engine.context.about(question, title, request.measure.units, population)
     apart = population._replace(apart=columns.index(column))
-    return GroupEffects(
-        averaged(evaluator, apart, method, request, context._replace(groups=""), index)
-    )
+    record = averaged(engine, apart, method, request, context._replace(groups=""), index)
+    return GroupEffects(record)

@@ -1,20 +1,22 @@
 """Natural, path-specific and interventional effects of a fit, and its effects on the mediators."""
 
+from typing import cast, get_args
+
 import numpy as np
 
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, label, warn
-from zoib_jax._data.parts import Response
-from zoib_jax._data.population import Population
-from zoib_jax._data.study import Study
 from zoib_jax._effects import scales
-from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._effects.integration import Method, Request, averaged, averages, effect_index
+from zoib_jax._effects.integration import Method, Request, averaged, effect_index
 from zoib_jax._effects.natural import refuse_if_confounded
-from zoib_jax._effects.sparse_bounds import warn_if_prior_made
+from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._gformula import estimands
+from zoib_jax._gformula.average import OutcomeSummary
+from zoib_jax._model.population import Population
+from zoib_jax._model.study import Study
+from zoib_jax._model.variable import Variable
+from zoib_jax._results.context import Context, Name, Phrase, Question
 from zoib_jax._results.estimates import Estimates
-from zoib_jax._results.record import Record
 
 _TITLES = {
     "effects": "Average effects",
@@ -24,57 +26,46 @@ _TITLES = {
 
 
 def main_kind(study: Study) -> str:
+    """The method of `Fit` that gives a study's main effects."""
     return "interventional_effects" if study.post_treatment else "effects"
 
 
-def table_of(evaluator: Evaluator, kind: str, reference: str = "control") -> estimands.Estimand:
-    """By the name of the method of `Fit` that gives it."""
+def table_of(engine: FitEngine, kind: str, reference: str = "control") -> estimands.Estimand:
+    """The estimand that the method of `Fit` called `kind` gives."""
     arguments.one_of("estimand", kind, _TITLES)
     arguments.one_of("reference", reference, ("control", "treated"))
-    study, mediators = evaluator.study, [m.column for m in evaluator.study.mediators]
+    study = engine.study
+    mediators = [m.column for m in engine.study.mediators]
     if kind == "interventional_effects":
         return estimands.interventional(mediators, len(study.post_treatment))
-    refuse_if_confounded(evaluator, f"{kind}()")
+    refuse_if_confounded(engine, f"{kind}()")
     if kind == "path_effects":
         return estimands.paths(mediators, int(reference == "treated"))
-    return estimands.natural(len(study.responses))
+    return estimands.natural(len(study.variables))
 
 
 def decomposition(
-    evaluator: Evaluator,
-    population: Population,
-    method: Method,
-    kind: str,
-    on: str,
-    scale: str,
-    reference: str = "control",
-) -> Record:
-    arguments.one_of("on", on, ("mean", "floor", "ceiling"))
-    table, outcome, title = (
-        table_of(evaluator, kind, reference),
-        evaluator.study.outcome,
-        _TITLES[kind],
-    )
+    engine: FitEngine, population: Population, question: Question
+) -> tuple[Request, Context]:
+    """The question's name is that of a method of `Fit`, and its one option is the reference."""
+    kind, on, scale, (reference,) = question
+    arguments.one_of("on", on, get_args(OutcomeSummary))
+    table = table_of(engine, kind, reference)
+    outcome = engine.study.outcome
+    title = _TITLES[kind]
     if on == "mean":
-        measure = scales.of_means(scale, outcome, evaluator.study.weights)
+        measure = scales.of_means(scale, outcome, engine.study.weights)
     else:
         measure = scales.of_chance(scale, _at_bound(outcome, on))
         title = f"{'Effects' if kind == 'effects' else title} on being at the {on}"
     if kind == "path_effects":
         title += f" (reference: {reference})"
-    context = evaluator.context((kind, on, scale, reference), title, measure.units, population)
-    request = Request(table, on, measure)
-    record = averaged(evaluator, population, method, request, context)
-
-    def again(other: Evaluator, draws: np.ndarray) -> np.ndarray:
-        same = method.suited_to(evaluator, population, request)._replace(K=record.precision.K)
-        return measure.span * averages(other, population, same, request, draws).effects[:, 0]
-
-    warn_if_prior_made(evaluator, record, again)
-    return record
+    context = engine.context.about(question, (title,), measure.units, population)
+    return Request(table, cast(OutcomeSummary, on), measure), context
 
 
-def _at_bound(outcome: Response, on: str) -> str:
+def _at_bound(outcome: Variable, on: str) -> Phrase:
+    """The event that the outcome is at its floor or ceiling, in words."""
     end = int(on == "ceiling")
     if outcome.law.support[end] not in outcome.family.atoms:
         raise InputError(
@@ -83,31 +74,30 @@ def _at_bound(outcome: Response, on: str) -> str:
         )
     if not (outcome.y == outcome.law.support[end]).any():
         warn(
-            f"No row of {outcome.column!r} is at its {on}, so the data say nothing about "
-            "effects on being there. Use on='mean'."
+            f"No row of {outcome.column!r} is at its {on}, so the data say nothing about effects "
+            "on being there. Use on='mean'."
         )
-    return f"{outcome.column} is {label(outcome.family.limits[end])}"
+    return Name(outcome.column), f" is {label(outcome.family.limits[end])}"
 
 
-def on_mediators(evaluator: Evaluator) -> Request:
+def on_mediators(engine: FitEngine) -> Request:
     """The treatment's effect on each variable before the outcome, in its own units."""
-    variables = evaluator.study.intermediates
+    variables = engine.study.intermediates
     table = estimands.on_variables(len(variables) + 1, range(len(variables)))
     return Request(table, measure=scales.Measure(span=np.array([v.scale.span for v in variables])))
 
 
-def mediator_effect(evaluator: Evaluator, population: Population, method: Method) -> Estimates:
-    columns = [variable.column for variable in evaluator.study.intermediates]
-    title, units, levels = "Effect on the mediator", f"in units of {columns[0]}", {}
+def mediator_effect(engine: FitEngine, population: Population, method: Method) -> Estimates:
+    columns = [variable.column for variable in engine.study.intermediates]
+    title = "Effect on the mediator"
+    units: Phrase = ("in units of ", Name(columns[0]))
     if len(columns) > 1:
         title = (
             "Effects on the variables before the outcome"
-            if evaluator.study.post_treatment
+            if engine.study.post_treatment
             else "Effects on the mediators"
         )
-        units, levels = "each in its own units", {"mediator": columns}
-    context = evaluator.context(("mediator",), title, units, population)
-    index = effect_index(levels, ["varpi"])
-    return Estimates(
-        averaged(evaluator, population, method, on_mediators(evaluator), context, index)
-    )
+        units = ("each in its own units",)
+    context = engine.context.about(Question("mediator"), (title,), units, population)
+    index = effect_index({"mediator": columns} if len(columns) > 1 else {}, ["varpi"])
+    return Estimates(averaged(engine, population, method, on_mediators(engine), context, index))

@@ -4,20 +4,23 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple, get_args
 
+import jax
 import numpy as np
 import pandas as pd
 
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, warn
 from zoib_jax._base.wording import listed
-from zoib_jax._data.population import Population
-from zoib_jax._effects.engine import Engine, size_of
 from zoib_jax._effects.scales import Measure
-from zoib_jax._gformula import average
+from zoib_jax._engine.base import Engine, Query, Replicates, size_of
+from zoib_jax._gformula.average import MonteCarlo, OutcomeSummary
 from zoib_jax._gformula.estimands import Estimand, under_both_arms, untouched
+from zoib_jax._gformula.quadrature import Quadrature
 from zoib_jax._gformula.worlds import Schedule, schedule
+from zoib_jax._model.population import Population
+from zoib_jax._results.context import Context
 from zoib_jax._results.noise import settled
-from zoib_jax._results.record import Context, Precision, Record
+from zoib_jax._results.record import Precision, Record
 
 MethodName = Literal["monte_carlo", "stratified", "quadrature"]
 
@@ -26,23 +29,25 @@ _QUADRATURE_SIZES = (8, 16, 32, 64, 128, 256)
 _QUADRATURE_TOLERANCE = 1e-6  # on the unit scale
 _ROUNDING = 2e-7  # of a mean of float32 values on the unit scale
 # K is raised unasked only while a result takes a minute or two on two cores, or else to 16.
-_UNASKED_K, _UNASKED_VALUES = 2048, 4 * 10**9
+_UNASKED_K = 2048
+_UNASKED_VALUES = 4 * 10**9
 
 
 class Request(NamedTuple):
-    """Averages that are asked for."""
+    """The averages that are asked for."""
 
     estimand: Estimand
-    target: str = "mean"
-    measure: Measure = Measure()
-    held: Mapping[int, np.ndarray] = {}
+    target: OutcomeSummary = "mean"
+    measure: Measure = Measure()  # the scale on which means are compared
+    held: Mapping[int, np.ndarray] = {}  # as in `Query`
     shift: str | None = None  # the scale of a sensitivity analysis, of the natural effects alone
-    mediator: int = 0  # whose gap is shifted
+    mediator: int = 0  # the number of the confounded mediator
     lambdas: np.ndarray | None = None  # [draw, λ]
-    rho: float = 1.0
+    rho: float = 1.0  # the copula's correlation
 
     def schedule(self, engine: Engine) -> Schedule:
-        means, count = list(self.estimand.places), len(engine.variables)
+        means = list(self.estimand.places)
+        count = len(engine.variables)
         if self.shift is None:
             return schedule(engine.parents, means)
         ends = under_both_arms(count, self.mediator)[::-1] + untouched(count, self.mediator)
@@ -51,15 +56,17 @@ class Request(NamedTuple):
         return schedule(engine.parents, means, ends + untouched(count, self.mediator, partner=True))
 
 
-class Found(NamedTuple):
-    effects: np.ndarray  # [draw, λ, effect], on the unit scale
-    out_of_bounds: np.ndarray  # [draw, λ]
+class Averaged(NamedTuple):
+    effects: np.ndarray  # [run, λ, effect], on the unit scale
+    out_of_bounds: np.ndarray  # [run, λ]
     precision: Precision
 
 
 class Method(NamedTuple):
-    name: str
-    K: int | None  # None leaves it to the noise
+    """How the mediators are integrated out."""
+
+    name: str  # a `MethodName` or, where nothing need be simulated, "sum" or "exact"
+    K: int | None  # None raises it until the noise is small
     seed: int | None
     tabulated: bool
 
@@ -115,26 +122,26 @@ def effect_index(levels: Mapping[str, Any], effects: Any) -> pd.Index:
 
 
 def recorded(
-    values: np.ndarray, precision: Precision | None, span: Any, index: pd.Index, context: Context
+    engine: Engine,
+    values: np.ndarray,
+    precision: Precision,
+    span: Any,
+    index: pd.Index,
+    context: Context,
 ) -> Record:
-    """Unit-scale values[draw, ...] in the user's units. Without a precision they are exact."""
-
-    def scaled(array: np.ndarray | None) -> Any:
-        return None if array is None else span * np.asarray(array, float).reshape(len(array), -1)
-
-    precision = precision or Precision(np.zeros(values.shape))
-    precision = precision._replace(
-        noise=scaled(precision.noise),
-        quadrature_error=scaled(precision.quadrature_error),
-        rounding=span * _ROUNDING,
+    """The record of unit-scale values[run, ...], in the user's units."""
+    noise, error = (
+        None if x is None else span * engine.split(x).draws
+        for x in (precision.noise, precision.quadrature_error)
     )
-    return Record(scaled(values), index, context, precision)
+    precision = precision._replace(noise=noise, quadrature_error=error, rounding=span * _ROUNDING)
+    return Record(jax.tree.map(lambda x: span * x, engine.split(values)), index, context, precision)
 
 
 def simulated(
     engine: Engine, population: Population, K: int, noise: np.ndarray, cost: float
 ) -> Precision:
-    """`cost` is that of a replicate, relative to one of the plain average effects."""
+    """A simulated result's precision. `cost` is a replicate's, relative to the plain effects'."""
     affordable = int(_UNASKED_VALUES / (engine.count * engine.rows(population) * cost))
     return Precision(noise if K > 1 else None, K, int(np.clip(affordable, 16, _UNASKED_K)))
 
@@ -145,58 +152,62 @@ def averages(
     method: Method,
     request: Request,
     only: np.ndarray | None = None,
-) -> Found:
-    plan, contrasts = request.schedule(engine), request.estimand.contrasts
-    pooling = request.estimand.pooling
-    width = 0 if request.lambdas is None else request.lambdas.shape[1]
-    run = functools.partial(
-        engine.run, schedule=plan, population=population, lambdas=request.lambdas, held=request.held
-    )
-
-    if method.name == "sum":  # its memory follows the number of values
-        width += round(1 / (engine.variables[plan.simulated[0]].law.step or 1))
-
-    def rules(size: int, only: np.ndarray | None = only) -> list[Found]:
-        kernel, found = average.Quadrature(size, request.target, request.shift), []
-        for means, outside in run(kernel, width=size + width, dtype=np.float64, only=only):
-            effects = request.measure.link(means @ pooling)[0] @ contrasts
-            found.append(Found(effects, outside, Precision(np.zeros_like(effects))))
-        return found
-
-    if method.name == "quadrature":
-        draws = np.arange(engine.count) if only is None else only
-        if not engine.variables[plan.simulated[0]].law.summable:
-            return _by_quadrature(engine, plan.simulated[0], rules, draws)
+) -> Averaged:
+    """The effects in each run, or in `only` some, by a method that `suited_to` has settled."""
+    query = Query(request.schedule(engine), population, request.held, request.lambdas, only)
     if method.name in ("sum", "quadrature"):
-        (found,) = rules(_QUADRATURE_SIZES[0])
-        error = found.precision.noise if method.name == "quadrature" else None
-        return found._replace(precision=found.precision._replace(quadrature_error=error))
+        return _without_simulation(engine, query, request, method.name)
     K = 1 if method.name == "exact" else method.K
     assert K is not None
-    (means, outside), noise = run(
-        average.MonteCarlo(request.target, request.shift, method.name == "stratified"),
-        arguments=(np.int32(K), np.float32(request.rho)),
-        seed=method.seed,
-        tabulated=method.tabulated or method.name == "exact",
-        replicates=K,
-        width=max(width, 1),
-        only=only,
+    kernel = MonteCarlo(request.target, request.shift, method.name == "stratified")
+    replicates = Replicates(K, method.seed, method.tabulated or method.name == "exact")
+    (means, outside), noise = engine.run(
+        kernel, query, replicates, (np.int32(K), np.float32(request.rho))
     )
+    pooling, contrasts = request.estimand.pooling, request.estimand.contrasts
     values, slopes = request.measure.link(means @ pooling)
-    noise, cost = (
-        (slopes * (noise @ pooling)) @ contrasts,
-        (engine.icdf_cost(plan) + width / 10) * size_of(plan),
+    noise = (slopes * (noise @ pooling)) @ contrasts
+    if method.name == "exact":
+        return Averaged(values @ contrasts, outside, Precision(np.zeros_like(noise)))
+    shifts = 0 if request.lambdas is None else request.lambdas.shape[1]
+    cost = (engine.icdf_cost(query.schedule) + shifts / 10) * size_of(query.schedule)
+    return Averaged(values @ contrasts, outside, simulated(engine, population, K, noise, cost))
+
+
+def _without_simulation(engine: Engine, query: Query, request: Request, method: str) -> Averaged:
+    def rules(size: int, only: np.ndarray | None) -> list[Averaged]:
+        found = []
+        kernel = Quadrature(size, request.target, request.shift)
+        for means, outside in engine.run(kernel, query._replace(only=only)):
+            values, _ = request.measure.link(means @ request.estimand.pooling)
+            effects = values @ request.estimand.contrasts
+            error = np.zeros_like(effects) if method == "quadrature" else None
+            found.append(
+                Averaged(
+                    effects, outside, Precision(np.zeros_like(effects), quadrature_error=error)
+                )
+            )
+        return found
+
+    (inner,) = query.schedule.simulated
+    law = engine.variables[inner].law
+    if law.summable:
+        return rules(round(1 / law.step) + 1 if law.step else len(law.atoms), query.only)[0]
+    return _by_quadrature(
+        engine, inner, rules, np.arange(engine.count) if query.only is None else query.only
     )
-    exact = Precision(np.zeros_like(noise))
-    precision = exact if method.name == "exact" else simulated(engine, population, K, noise, cost)
-    return Found(values @ contrasts, outside, precision)
 
 
 def _by_quadrature(
-    engine: Engine, inner: int, rules: Callable[[int, np.ndarray], list[Found]], draws: np.ndarray
-) -> Found:
-    """Double the rule for each draw until it agrees with a coarser one: its own, or the one
-    before."""
+    engine: Engine,
+    inner: int,
+    rules: Callable[[int, np.ndarray], list[Averaged]],
+    draws: np.ndarray,
+) -> Averaged:
+    """Double each draw's nodes until its rule agrees with a coarser one.
+
+    That is a rule on the same nodes where the law has one, and else the rule before.
+    """
     if reason := engine.against_quadrature(inner):
         raise InputError(
             f"Quadrature cannot honour {reason}. Use method='monte_carlo' or 'stratified'."
@@ -213,7 +224,8 @@ def _by_quadrature(
             error[unsettled] = np.max(
                 [change, *(np.abs(finer.effects - c.effects) for c in coarser)], axis=0
             )
-            found.effects[unsettled], found.out_of_bounds[unsettled] = finer[:2]
+            found.effects[unsettled] = finer.effects
+            found.out_of_bounds[unsettled] = finer.out_of_bounds
     tolerated = np.maximum(0.01 * found.effects.std(axis=0), _QUADRATURE_TOLERANCE)
     if (error.mean(axis=0) > tolerated).any():
         warn(
@@ -233,7 +245,6 @@ def averaged(
 ) -> Record:
     """A request's effects in the user's units, as precisely as the method calls for."""
     index = effect_index({}, request.estimand.names) if index is None else index
-    context = context._replace(scale=request.measure.name)
     compute = functools.partial(_averaged, engine, population, request, index, context)
     return method.suited_to(engine, population, request).run(compute)
 
@@ -247,4 +258,4 @@ def _averaged(
     method: Method,
 ) -> Record:
     found = averages(engine, population, method, request)
-    return recorded(found.effects, found.precision, request.measure.span, index, context)
+    return recorded(engine, found.effects, found.precision, request.measure.span, index, context)

@@ -2,12 +2,13 @@
 
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.wording import listed
-from zoib_jax._data.parts import CONFOUNDER
-from zoib_jax._data.population import Population
-from zoib_jax._effects.engine import Engine
 from zoib_jax._effects.integration import Method, Request, averaged
 from zoib_jax._effects.scales import of_means
+from zoib_jax._engine.base import Engine
 from zoib_jax._gformula import estimands
+from zoib_jax._model.population import Population
+from zoib_jax._model.specification import CONFOUNDER
+from zoib_jax._results.context import Question
 from zoib_jax._results.effects import Means
 from zoib_jax._results.estimates import Estimates
 
@@ -32,5 +33,7 @@ def potential_outcomes(engine: Engine, population: Population, method: Method) -
     measure = of_means("difference", outcome)._replace(
         origin=outcome.scale.offset / outcome.scale.span
     )
-    context = engine.context(("means",), "Mean potential outcomes", measure.units, population)
+    context = engine.context.about(
+        Question("means"), ("Mean potential outcomes",), measure.units, population
+    )
     return Means(averaged(engine, population, method, Request(table, measure=measure), context))

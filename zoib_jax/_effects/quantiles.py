@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from zoib_jax._base import arguments, limits
-from zoib_jax._data.population import Population
-from zoib_jax._effects.engine import Engine, size_of
 from zoib_jax._effects.integration import Method, effect_index, recorded, simulated
 from zoib_jax._effects.natural import refuse_if_confounded
+from zoib_jax._effects.scales import of_means
+from zoib_jax._engine.base import Engine, Query, Replicates, size_of
 from zoib_jax._gformula import estimands, quantile
 from zoib_jax._gformula.worlds import schedule
+from zoib_jax._model.population import Population
+from zoib_jax._results.context import Question
 from zoib_jax._results.effects import QuantileEffects
 from zoib_jax._results.record import Record
 
@@ -31,42 +33,23 @@ def quantile_effects(
 def _quantile_effects(
     engine: Engine, population: Population, qs: np.ndarray, method: Method
 ) -> Record:
-    outcome, table = engine.variables[-1], estimands.natural(len(engine.variables))
-    plan, contrasts = schedule(engine.parents, (), table.places), table.contrasts
+    outcome = engine.variables[-1]
+    table = estimands.natural(len(engine.variables))
+    plan = schedule(engine.parents, (), table.places)
+    contrasts = table.contrasts
     assert method.K is not None
+    replicates = Replicates(method.K, method.seed, method.tabulated)
+    given = (np.int32(method.K), qs, quantile.choose_binning(outcome.law, outcome.y))
     cells, noise = engine.run(
-        quantile.Quantiles(),
-        plan,
-        population,
-        (np.int32(method.K), qs, quantile.choose_binning(outcome.law, outcome.y)),
-        seed=method.seed,
-        tabulated=method.tabulated,
-        replicates=method.K,
-        width=16,
-        more_bytes=quantile.bytes_a_draw(len(qs)),
+        quantile.Quantiles(len(qs)), Query(plan, population), replicates, given
     )
-    record = recorded(
-        cells @ contrasts,
-        simulated(
-            engine,
-            population,
-            method.K,
-            noise @ contrasts,
-            (7 + engine.icdf_cost(plan)) * size_of(plan),
-        ),
-        outcome.scale.span,
-        effect_index({"quantile": qs}, table.names),
-        engine.context(
-            ("quantiles",), "Quantile effects", f"in units of {outcome.column}", population
-        ),
-    )
-    # Marking every other cell with a number of its own leaves only ties on a mass at zero.
-    cells = cells[: len(cells) - engine.copies]
-    tied = (
-        np.where(
-            np.isin(cells, outcome.law.atoms) | bool(outcome.law.step), cells, np.pi + np.arange(4)
-        )
-        @ contrasts
-        == 0
-    )
-    return record._replace(details={"share_zero": tied.mean(axis=0).ravel()})
+    cost = (7 + engine.icdf_cost(plan)) * size_of(plan)
+    precision = simulated(engine, population, method.K, noise @ contrasts, cost)
+    units = of_means("difference", outcome).units
+    context = engine.context.about(Question("quantiles"), ("Quantile effects",), units, population)
+    index = effect_index({"quantile": qs}, table.names)
+    record = recorded(engine, cells @ contrasts, precision, outcome.scale.span, index, context)
+    # Giving every other cell a number of its own leaves only ties on a point mass at zero.
+    on_mass = np.isin(cells, outcome.law.atoms) | bool(outcome.law.step)
+    tied = np.where(on_mass, cells, np.pi + np.arange(4)) @ contrasts == 0
+    return record._replace(details={"share_zero": engine.split(tied).draws.mean(axis=0)})

@@ -5,17 +5,20 @@ from typing import Any
 import numpy as np
 
 from zoib_jax._base.errors import InputError, label, warn
-from zoib_jax._data.features import features
-from zoib_jax._data.parts import Response
-from zoib_jax._data.population import Population
-from zoib_jax._data.study import Study
 from zoib_jax._data.treatment import has_arms
-from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._effects.integration import effect_index, recorded
+from zoib_jax._effects.integration import effect_index
 from zoib_jax._effects.natural import refuse_if_confounded
+from zoib_jax._effects.scales import of_means
+from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._gformula import estimands
 from zoib_jax._inference.robust import RobustEstimator, covariance
+from zoib_jax._model.features import features
+from zoib_jax._model.population import Population
+from zoib_jax._model.study import Study
+from zoib_jax._model.variable import Variable
+from zoib_jax._results.context import Question
 from zoib_jax._results.effects import RobustEffects
+from zoib_jax._results.record import exact_record
 
 _DRAWS = 4096
 _LEAST_EFFECTIVE_SHARE = 0.1
@@ -30,11 +33,11 @@ class ModelFree:
         if study.crossed:
             raise InputError(
                 "robust_effects() needs independent clusters, which crossed groups do not give. "
-                "Use "
-                "fit.effects()."
+                "Use fit.effects()."
             )
         treatment = study.frame[study.specification.treatment]
-        levels, selected = (population.control, population.treated), population.selected[part]
+        levels = (population.control, population.treated)
+        selected = population.selected[part]
         self.rows = np.arange(part.start, part.stop)[selected]
         self.arms = np.array([(treatment.iloc[self.rows] == a).to_numpy() for a in levels])
         self.clusters = study.clusters(part)[selected]
@@ -45,20 +48,21 @@ class ModelFree:
                 f"{treatment.name} = {label(levels[1])} and {label(levels[0])} are no such arms. "
                 "For a dose, use fit.effects()."
             )
-        self._weights = study.survey_weights(part)[selected]
+        self._weights = study.weights[part][selected]
         self._features = features(study, self.rows, levels, self.arms)
         y = study.outcome.y[self.rows]
         self.outcome = RobustEstimator(y, self.arms, self._weights, *self._features)
         if self.outcome.spare_rows < _FEWEST_SPARE_ROWS:
             raise InputError(
-                f"{self.arms.sum()} rows are too few for robust effects with these covariates. "
-                "Use fewer covariates, or more rows."
+                f"{self.arms.sum()} rows are too few for robust effects with these covariates. Use "
+                "fewer covariates, or more rows."
             )
         self.freedom = min(units - 1, self.outcome.spare_rows)
 
-    def on(self, mediator: Response) -> RobustEstimator:
+    def on(self, mediator: Variable) -> RobustEstimator:
         """The estimator with a mediator as its outcome, for cells with a = b."""
-        x, m = self._features.covariates, mediator.y[self.rows]
+        x = self._features.covariates
+        m = mediator.y[self.rows]
         terms = [np.column_stack([x, np.full(len(x), a)]) for a in (0, 1)]
         return RobustEstimator(m, self.arms, self._weights, x, x, (terms[0], terms[1]))
 
@@ -67,16 +71,19 @@ class ModelFree:
         return covariance(influence, self.clusters) * self.arms.sum() / self.outcome.spare_rows
 
 
-def robust_effects(evaluator: Evaluator, population: Population) -> RobustEffects:
-    refuse_if_confounded(evaluator, "robust_effects()")
-    if any(len(factor.joint) > 1 for factor in evaluator.study.factors):
+def robust_effects(engine: FitEngine, population: Population) -> RobustEffects:
+    refuse_if_confounded(engine, "robust_effects()")
+    if any(len(factor.joint) > 1 for factor in engine.study.factors):
         raise InputError(
             "robust_effects() pools all groups, so it would miss what their correlated random "
-            "effects "
-            "add to, or take from, the indirect effect. fit.check() still tests the total effect."
+            "effects add to, or take from, the indirect effect. fit.check() still tests the total "
+            "effect."
         )
-    study, estimates, covariances, freedom = evaluator.study, [], [], np.inf
-    for part in study.parts:
+    study = engine.study
+    estimates = []
+    covariances = []
+    freedom = np.inf
+    for part in study.data_sets:
         found = ModelFree(study, population, part)
         cells = [found.outcome.cell(a, b) for a in (0, 1) for b in (0, 1)]
         estimates.append(_NATURAL.contrasts.T @ [cell.estimate for cell in cells])
@@ -86,20 +93,21 @@ def robust_effects(evaluator: Evaluator, population: Population) -> RobustEffect
         freedom = min(freedom, found.freedom)
         _warn_if_few_rows_decide(study, [cell.weights for cell in cells])
 
-    count, total = len(estimates), np.mean(covariances, axis=0)
+    count = len(estimates)
+    total = np.mean(covariances, axis=0)
     if count > 1:  # Rubin's rules
         between = (1 + 1 / count) * np.cov(estimates, rowvar=False)
         total = total + between
         freedom = 1 / (1 / freedom + (np.diag(between) / np.diag(total)).max() ** 2 / (count - 1))
-    draws = np.mean(estimates, axis=0) + _student_draws(total, freedom, evaluator.settings.seed)
-    context = evaluator.context(
-        ("robust",), "Multiply robust effects", f"in units of {study.outcome.column}", population
-    )._replace(chains=1, copies=0, imputations=1, intervals="confidence intervals")
-    span = study.outcome.scale.span
-    record = recorded(draws, None, span, effect_index({}, _NATURAL.names), context)
-    return RobustEffects(
-        record._replace(details={"sd": span * np.sqrt(np.diag(total)), "freedom": freedom})
+    draws = np.mean(estimates, axis=0) + _student_draws(total, freedom, engine.settings.seed)
+    _, span, units, _ = of_means("difference", study.outcome)
+    context = engine.context.about(
+        Question("robust"), ("Multiply robust effects",), units, population
     )
+    context = context._replace(chains=1, imputations=1, intervals="confidence intervals")
+    details = {"sd": span * np.sqrt(np.diag(total)), "freedom": freedom}
+    record = exact_record(span * draws, draws[:0], effect_index({}, _NATURAL.names), context)
+    return RobustEffects(record._replace(details=details))
 
 
 def _student_draws(covariance: np.ndarray, freedom: float, seed: int) -> np.ndarray:
@@ -118,7 +126,7 @@ def _warn_if_few_rows_decide(study: Study, weights: list[Any]) -> None:
     if share < _LEAST_EFFECTIVE_SHARE or min(w.sum() for w in weights) < 0.5:
         mediators = ", ".join(repr(mediator.column) for mediator in study.mediators)
         warn(
-            f"The arms differ so much in {mediators} or the covariates that the "
-            "robust effects rest on very few rows, and their intervals may be too narrow. Keep "
-            "only the rows where both arms occur, or rely on the total effect."
+            f"The arms differ so much in {mediators} or the covariates that the robust effects "
+            "rest on very few rows, and their intervals may be too narrow. Keep only the rows "
+            "where both arms occur, or rely on the total effect."
         )

@@ -6,7 +6,8 @@ import numpy as np
 
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, label
-from zoib_jax._effects.engine import Variable
+from zoib_jax._model.variable import Simulated
+from zoib_jax._results.context import Name, Phrase
 
 ScaleName = Literal["difference", "ratio", "odds_ratio", "standardised"]
 
@@ -16,7 +17,7 @@ class Measure(NamedTuple):
 
     name: str = "difference"
     span: Any = 1.0  # one number, or one for each effect
-    units: str = ""
+    units: Phrase = ()
     origin: float = 0.0
 
     @property
@@ -24,7 +25,7 @@ class Measure(NamedTuple):
         return self.name.endswith("ratio")
 
     def link(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Its values, and its slopes."""
+        """The link's values at these means, and its slopes there."""
         x = means + self.origin
         if not self.is_ratio:
             return x, np.ones_like(x)
@@ -37,17 +38,19 @@ class Measure(NamedTuple):
         return np.log(x / below), 1 / (x * below)
 
 
-def of_means(scale: str, outcome: Variable, weights: np.ndarray | None = None) -> Measure:
-    """`weights` are the rows' survey weights."""
+def of_means(scale: str, outcome: Simulated, weights: np.ndarray | None = None) -> Measure:
+    """The scale on which the outcome's means are compared. `weights` are survey weights."""
     arguments.one_of("scale", scale, get_args(ScaleName))
-    name, (offset, span), law = outcome.column, outcome.scale, outcome.law
+    name = Name(outcome.column)
+    offset, span = outcome.scale
+    law = outcome.law
     if scale == "difference":
-        return Measure(scale, span, f"in units of {name}")
+        return Measure(scale, span, ("in units of ", name))
     if scale == "standardised":
         sd = float(np.sqrt(np.cov(outcome.y, aweights=weights)))
-        return Measure(scale, 1 / sd, f"in SDs of the observed {name}")
+        return Measure(scale, 1 / sd, ("in SDs of the observed ", name))
     if (law.discrete and len(law.atoms) == 2) or (law.step == 1 and law.support[1] == 1):
-        return of_chance(scale, f"{name} has its higher value")
+        return of_chance(scale, (name, " has its higher value"))
     lower = offset + span * law.support[0]
     if scale == "odds_ratio":
         if law.support != (0.0, 1.0) or lower != 0 or law.discrete:
@@ -55,18 +58,19 @@ def of_means(scale: str, outcome: Variable, weights: np.ndarray | None = None) -
                 f"Odds need a probability or a share, and {name!r} is neither binary nor a share "
                 "from 0. Use scale='ratio' or 'standardised', or on='floor' or 'ceiling'."
             )
-        return Measure(scale, 1.0, f"as odds ratios of the mean share {name}")
+        return Measure(scale, 1.0, ("as odds ratios of the mean share ", name))
     if lower < 0:
         raise InputError(
             f"A ratio needs an outcome that cannot be negative, and the model lets {name!r} be. "
-            f"Use "
-            "scale='standardised', or a family with a lower bound, such as zj.Tobit(y, (0, None))."
+            "Use scale='standardised', or a family with a lower bound, such as zj.Tobit(y, (0, "
+            "None))."
         )
     start = f", whose scale starts at {label(lower)}" if lower else ""
-    return Measure(scale, 1.0, f"as ratios of the mean of {name}{start}", offset / span)
+    return Measure(scale, 1.0, ("as ratios of the mean of ", name, start), offset / span)
 
 
-def of_chance(scale: str, event: str) -> Measure:
+def of_chance(scale: str, event: Phrase) -> Measure:
+    """The scale on which the probabilities of an event are compared."""
     arguments.one_of("scale", scale, get_args(ScaleName))
     if scale == "standardised":
         raise InputError(
@@ -74,4 +78,4 @@ def of_chance(scale: str, event: str) -> Measure:
             "Use scale='difference', 'ratio' or 'odds_ratio'."
         )
     words = {"difference": "in probability", "ratio": "as risk ratios"}.get(scale, "as odds ratios")
-    return Measure(scale, 1.0, f"{words} that {event}")
+    return Measure(scale, 1.0, (f"{words} that ", *event))

@@ -11,12 +11,14 @@ from zoib_jax._base import arguments, limits
 from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError, label, warn
 from zoib_jax._base.random import seeds, standard_key
-from zoib_jax._data.population import Population
-from zoib_jax._effects.engine import Engine
 from zoib_jax._effects.integration import Method, Request, averages, effect_index, recorded
 from zoib_jax._effects.pilot import Pilot
+from zoib_jax._effects.scales import of_means
+from zoib_jax._engine.base import Engine
 from zoib_jax._gformula.estimands import NATURAL, natural
-from zoib_jax._results.record import Context, Record, side_by_side
+from zoib_jax._model.population import Population
+from zoib_jax._results.context import Context, Name, Question
+from zoib_jax._results.record import Record, side_by_side
 from zoib_jax._results.sensitivity import Sensitivity
 
 _GRID_POINTS = 41
@@ -54,7 +56,7 @@ def sensitivity(
     if scale == "logit" and outcome.law.support != (0.0, 1.0):
         raise InputError(
             f"The logit scale needs an outcome with two bounds, and {outcome.column!r} is modelled "
-            f"without them. Use scale='linear'."
+            "without them. Use scale='linear'."
         )
     if scale == "logit" and method.name == "quadrature":
         raise InputError(
@@ -65,10 +67,11 @@ def sensitivity(
         raise InputError("rho plays no part on the linear scale. Leave it out.")
     if prior is not None and lambdas is not None:
         raise InputError("Give lambdas= for a grid or prior= for a distribution, not both.")
-    if prior is not None and engine.copies:
+    if prior is not None and engine.is_bootstrap:
         raise InputError("A prior on λ needs a posterior. Use lambdas=, or inference='nuts'.")
 
-    pilot, grid = None, ["prior"]
+    pilot = None
+    grid = ["prior"]
     if prior is not None:
         by_draw = _lambda_draws(engine, prior, method.seed)
     else:
@@ -89,10 +92,14 @@ def sensitivity(
     title = f"Sensitivity on the {scale} scale"
     if scale == "logit" and len(rhos) == 1:
         title += f" (rho = {label(rhos[0])})"
-    if len(engine.variables) > 2:
-        title += f", to confounding of {engine.variables[mediator].column}"
-    estimand = ("sensitivity", scale, mediator, *(rhos if scale == "logit" else ()))
-    context = engine.context(estimand, title, f"in units of {outcome.column}", population)
+    confounded = (", to confounding of ", Name(engine.variables[mediator].column))
+    phrase = (title, *confounded) if len(engine.variables) > 2 else (title,)
+    question = Question(
+        "sensitivity", options=(scale, mediator, *(rhos if scale == "logit" else ()))
+    )
+    context = engine.context.about(
+        question, phrase, of_means("difference", outcome).units, population
+    )
     request = Request(
         natural(len(engine.variables)), shift=scale, mediator=mediator, lambdas=by_draw
     )
@@ -108,8 +115,8 @@ def sensitivity(
         )
         warn(
             f"Linear shifts push up to {outside.max():.1%} of the conditional means of "
-            f"{outcome.column!r} outside its bounds, {where}. Those are not possible values; use "
-            "a narrower range of λ, or scale='logit'."
+            f"{outcome.column!r} outside its bounds, {where}. Those are not possible values; use a "
+            "narrower range of λ, or scale='logit'."
         )
     index = effect_index(
         {"rho": rhos, "lambda": grid} if len(rhos) > 1 else {"lambda": grid}, NATURAL
@@ -164,10 +171,8 @@ def _shifted(
         padded = request._replace(lambdas=np.pad(request.lambdas, [(0, 0), (1, 0)]))
         found = averages(engine, population, method._replace(name="monte_carlo"), padded)
         exact = averages(engine, population, method, Request(request.estimand)).effects
-        values, outside = (
-            exact + found.effects[:, 1:] - found.effects[:, :1],
-            np.zeros((1, len(grid))),
-        )
+        values = exact + found.effects[:, 1:] - found.effects[:, :1]
+        outside = np.zeros((1, len(grid)))
         noise = found.precision.noise
         assert noise is not None
         precision = found.precision._replace(noise=noise[:, 1:] - noise[:, :1])
@@ -176,16 +181,15 @@ def _shifted(
         found = averages(
             engine, population, method, request._replace(lambdas=np.tile(nodes, (engine.count, 1)))
         )
-        values, outside, precision = (
-            weights @ found.effects,
-            np.zeros((1, len(grid))),
-            found.precision,
-        )
+        values = weights @ found.effects
+        outside = np.zeros((1, len(grid)))
+        precision = found.precision
         precision = precision._replace(
             noise=None if precision.noise is None else weights @ precision.noise
         )
     else:
         values, outside, precision = averages(engine, population, method, request)
-    span, index = engine.variables[-1].scale.span, effect_index({"lambda": grid}, NATURAL)
-    record = recorded(values, precision, span, index, context)
+    span = engine.variables[-1].scale.span
+    index = effect_index({"lambda": grid}, NATURAL)
+    record = recorded(engine, values, precision, span, index, context)
     return record._replace(details={"out_of_bounds": outside.mean(axis=0)})

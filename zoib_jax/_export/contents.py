@@ -97,13 +97,16 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
         unexplained.discard(array.member)
 
     settings, provenance, posterior = (content[k] for k in ("settings", "provenance", "posterior"))
-    sizes, chains, draws = provenance["sizes"], settings["chains"], settings["draws"]
+    sizes = provenance["sizes"]
+    chains = settings["chains"]
+    draws = settings["draws"]
     counts = [*sizes, chains, draws, provenance["given"], *provenance["missing"].values()]
     _require(sizes and all(map(_is_count, counts)), "its counts are not whole numbers")
     _require(all(_is_count(settings[k], 0) for k in ("seed", "warmup")), "its seed is no number")
     _require(0 < settings["prior_scale"] < math.inf, "its prior is impossible")
     _require(provenance.get("rules", 1) in (1, 2, 3), "its rules for designs are unknown")
-    rows, parts = sum(sizes), len(sizes)
+    rows = sum(sizes)
+    parts = len(sizes)
     _require(rows <= min(provenance["given"], parts * limits.ROWS), "it has too many rows")
     expect(provenance["positions"], (rows,), "i", "the positions of its rows")
     if not (_are_texts(content["index"]) and len(content["index"]) == rows):
@@ -122,7 +125,8 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
         f"{role} {k}": (role, k) for role, own in posterior["coefficients"].items() for k in own
     }
     for name, design in content["designs"].items():
-        (role, parameter), columns = places[name], len(design["columns"])
+        role, parameter = places[name]
+        columns = len(design["columns"])
         width += columns
         _require(design["numbers"].shape <= (2 * columns + 2,), f"the design of {name} is too long")
         expect(design["numbers"], design["numbers"].shape[:1], "f", f"the scales of {name}")

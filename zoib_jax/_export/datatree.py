@@ -1,5 +1,6 @@
 """A fit in ArviZ's layout."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,12 @@ import xarray as xr
 
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.wording import unused_name
-from zoib_jax._effects.evaluator import Evaluator
-from zoib_jax._effects.pointwise import log_likelihood, replicate
+from zoib_jax._checks.pointwise import log_likelihood, replicate
+from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._inference.posterior import Posterior
+from zoib_jax._model.numpyro_model import site_name
 
+_DIMENSIONS = ("chain", "draw", "row")
 _COMBINED: dict[str, Any] = {
     "lp": np.sum,
     "energy": np.sum,
@@ -19,98 +23,65 @@ _COMBINED: dict[str, Any] = {
 }
 
 
-def _without_slash(name: str) -> str:
-    """In a tree, a slash separates groups."""
-    return name.replace("/", "_")
+def _free_name(name: str, taken: set[str]) -> str:
+    """In a tree, a slash separates groups, and a variable cannot share a dimension's name."""
+    return unused_name(name.replace("/", "_"), taken)
 
 
-def to_datatree(evaluator: Evaluator, part: int, seed: int | None) -> xr.DataTree:
-    study, posterior, settings = evaluator.study, evaluator.posterior, evaluator.settings
-    if posterior.original is not None:
+def to_datatree(engine: FitEngine, data_set: int, seed: int | None) -> xr.DataTree:
+    if engine.is_bootstrap:
         raise InputError(
             "A bootstrap has no posterior for ArviZ. Use fit.coefficients().draws, or fit with "
             "inference='nuts'."
         )
-    chains, rows = slice(part * settings.chains, (part + 1) * settings.chains), study.parts[part]
+    study, settings = engine.study, engine.settings
+    chains = slice(data_set * settings.chains, (data_set + 1) * settings.chains)
+    rows = study.data_sets[data_set]
     index = study.frame.index[rows]
+    is_plain = index.is_unique and index.nlevels == 1
+    by_row = {"row": index.to_numpy() if is_plain else study.provenance.positions[rows]}
     by_draw = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
-    by_row = {
-        "row": index.to_numpy()
-        if index.is_unique and index.nlevels == 1
-        else study.provenance.positions[rows]
-    }
-
-    reserved = {*by_draw, *by_row}
-    taken = set(reserved)
-    names = {r.role: unused_name(_without_slash(r.role), taken) for r in study.responses}
-    in_posterior = set(reserved)
-
-    def named(text: str) -> str:
-        return unused_name(_without_slash(text), in_posterior)
-
-    def pointwise(values: dict[str, np.ndarray]) -> xr.Dataset:
-        shape, dims = (settings.chains, settings.draws, -1), (*by_draw, "row")
-        return xr.Dataset(
-            {names[k]: (dims, x.reshape(shape)) for k, x in values.items()}, {**by_draw, **by_row}
-        )
-
-    coefficients = {}
-    for response in study.responses:
-        for parameter, design in response.designs.items():
-            name, (matrix, shift) = f"{response.role}_{parameter}", response.unit_change(parameter)
-            values = posterior.coefficients[response.role][parameter][chains] @ matrix.T + shift
-            name = named(name)
-            coefficients[name] = xr.DataArray(
-                values, {**by_draw, named(f"{name}_term"): design.columns}
-            )
-
-    for factor in study.factors:
-        own, name = (
-            {k: x[chains] for k, x in posterior.groups[factor.column].items()},
-            factor.column,
-        )
-        terms, effects = ([" ".join(key) for key in keys] for keys in (factor.keys, factor.effects))
-        coefficients[named(f"{name}_spread")] = xr.DataArray(
-            factor.spreads(own["root"]), {**by_draw, named(f"{name}_spread_term"): terms}
-        )
-        coefficients[named(f"{name}_effect")] = xr.DataArray(
-            factor.to_user_units @ own["effects"],
-            {
-                **by_draw,
-                named(f"{name}_term"): effects,
-                named(f"{name}_group"): factor.levels.to_numpy(),
-            },
-        )
-
-    # ArviZ expects one value a draw, so the blocks are combined; each is kept under block_*.
-    blocks = {name: values[:, chains] for name, values in posterior.statistics.items()}
-    statistics: dict[str, tuple[tuple[str, ...], Any]] = {
-        **{
-            name: (tuple(by_draw), combine(blocks[name], axis=0))
-            for name, combine in _COMBINED.items()
-            if name in blocks
-        },
-        **{
-            f"block_{name}": ((*by_draw, "block"), np.moveaxis(x, 0, -1))
-            for name, x in blocks.items()
-        },
-    }
-    groups = {
-        "posterior": xr.Dataset(coefficients),
-        "sample_stats": xr.Dataset(statistics, {**by_draw, "block": posterior.blocks}),
-        "log_likelihood": pointwise(
-            {r.role: log_likelihood(evaluator, r, part) for r in study.responses}
-        ),
-        "posterior_predictive": pointwise(
-            {
-                r.role: r.from_unit(replicate(evaluator, r, part, slice(None), seed))
-                for r in study.responses
-            }
-        ),
-        "observed_data": xr.Dataset(
-            {names[r.role]: ("row", r.from_unit(r.y[rows])) for r in study.responses}, by_row
-        ),
-    }
-    if not blocks:
-        del groups["sample_stats"]
+    groups = {"posterior": _posterior(engine, chains, by_draw)}
+    if engine.posterior.statistics:
+        groups["sample_stats"] = _statistics(engine.posterior, chains, by_draw)
+    scores, predicted, observed = {}, {}, {}
+    taken = set(_DIMENSIONS)
+    shape = (settings.chains, settings.draws, -1)
+    for variable in study.variables:
+        name = _free_name(variable.model, taken)
+        replicated = variable.from_unit(replicate(engine, variable, data_set, slice(None), seed))
+        scores[name] = (_DIMENSIONS, log_likelihood(engine, variable, data_set).reshape(shape))
+        predicted[name] = (_DIMENSIONS, replicated.reshape(shape))
+        observed[name] = ("row", variable.from_unit(variable.y[rows]))
+    groups["log_likelihood"] = xr.Dataset(scores, by_draw | by_row)
+    groups["posterior_predictive"] = xr.Dataset(predicted, by_draw | by_row)
+    groups["observed_data"] = xr.Dataset(observed, by_row)
     return xr.DataTree.from_dict(groups)
+
+
+def _posterior(engine: FitEngine, chains: slice, by_draw: dict[str, Any]) -> xr.Dataset:
+    named = functools.partial(_free_name, taken=set(_DIMENSIONS))
+    found = {}
+    for p in engine.study.predictors:
+        name = named(site_name(p))
+        values = p.in_user_units(engine.posterior.coefficients[p.model][p.name][chains])
+        found[name] = xr.DataArray(values, by_draw | {named(f"{name}_term"): p.design.columns})
+    for factor in engine.study.factors:
+        name = factor.column
+        own = engine.posterior.groups[name]
+        axes: dict[str, Any] = {named(f"{name}_spread_term"): list(map(" ".join, factor.keys))}
+        spreads = factor.spreads(own["root"][chains])
+        found[named(f"{name}_spread")] = xr.DataArray(spreads, by_draw | axes)
+        axes = {named(f"{name}_term"): list(map(" ".join, factor.effects))}
+        axes[named(f"{name}_group")] = factor.levels.to_numpy()
+        effects = factor.to_user_units @ own["effects"][chains]
+        found[named(f"{name}_effect")] = xr.DataArray(effects, by_draw | axes)
+    return xr.Dataset(found)
+
+
+def _statistics(posterior: Posterior, chains: slice, by_draw: dict[str, Any]) -> xr.Dataset:
+    """ArviZ expects one value a draw, so the blocks are combined. Each is kept under block_*."""
+    blocks = {name: np.moveaxis(x[:, chains], 0, -1) for name, x in posterior.statistics.items()}
+    found = {k: ([*by_draw], f(blocks[k], axis=-1)) for k, f in _COMBINED.items() if k in blocks}
+    found |= {f"block_{name}": ([*by_draw, "block"], x) for name, x in blocks.items()}
+    return xr.Dataset(found, by_draw | {"block": posterior.blocks})

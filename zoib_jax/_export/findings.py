@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from zoib_jax._base.errors import label
 from zoib_jax._base.wording import listed
-from zoib_jax._data.study import Study
+from zoib_jax._model.study import Study
 from zoib_jax._results.estimates import Estimates, record_of
 from zoib_jax._results.paper import with_interval
 
@@ -37,15 +37,15 @@ class Findings(NamedTuple):
         if self.paths is not None:
             rows |= self.paths.summary().to_dict("index")
         elif not self.study.post_treatment:
-            rows |= {
-                "direct": rows["zeta_0"],
-                f"via_{self.study.mediators[0].column}": rows["delta_1"],
-            }
+            rows["direct"] = rows["zeta_0"]
+            rows[f"via_{self.study.mediators[0].column}"] = rows["delta_1"]
         return rows
 
     def sentences(self) -> list[tuple[str, str]]:
-        """Three, each with its heading."""
-        context, rows, names = record_of(self.main).context, self._rows(), self.names
+        """The total, indirect and direct effect in words, each with its heading."""
+        context = record_of(self.main).context
+        rows = self._rows()
+        names = self.names
         outcome = self.study.outcome
         subject = f"the average of {names[outcome.column]}"
         if outcome.law.discrete and len(outcome.law.atoms) == 2 and outcome.scale.span == 1:
@@ -72,41 +72,28 @@ class Findings(NamedTuple):
     def diagram(self) -> "Figure":
         from zoib_jax._plots.diagram import Box, path_diagram
 
-        study, names, rows = self.study, self.names, self._rows()
-        treatment, context = study.specification.treatment, record_of(self.main).context
-        boxes = [
-            Box(
-                names[variable.column],
-                [f"treatment on it: {_brief(varpi)}"]
-                + [
-                    f"indirect: {_brief(rows[key])}"
-                    for key in [f"via_{variable.column}"]
-                    if key in rows
-                ],
-                study.parents[k],
+        study, names = self.study, self.names
+        rows = self._rows()
+        treatment = study.specification.treatment
+        on_mediators = self.on_mediators.summary().to_dict("records")
+        boxes = []
+        for k, variable in enumerate(study.intermediates):
+            lines = [f"treatment on it: {_brief(on_mediators[k])}"]
+            if path := rows.get(f"via_{variable.column}"):
+                lines.append(f"indirect: {_brief(path)}")
+            links = (
                 variable.kind == "mediator",
-                any(treatment in design.variables for design in variable.designs.values()),
+                treatment in variable.inputs,
                 k in study.parents[-1],
             )
-            for k, (variable, varpi) in enumerate(
-                zip(
-                    study.intermediates, self.on_mediators.summary().to_dict("records"), strict=True
-                )
-            )
-        ]
+            boxes.append(Box(names[variable.column], lines, study.parents[k], *links))
+        context = record_of(self.main).context
         kind = "Interventional effects" if study.post_treatment else "Effects"
-        below = [
-            f"total: {_brief(rows['tau'])}",
-            f"{kind} of {label(context.treated)} against {label(context.control)}, with 95% "
-            f"intervals{context.scope}.",
-        ]
-        return path_diagram(
-            names[treatment],
-            names[study.outcome.column],
-            boxes,
-            f"direct: {_brief(rows['direct'])}",
-            below,
-        )
+        compared = f"{label(context.treated)} against {label(context.control)}"
+        note = f"{kind} of {compared}, with 95% intervals{context.scope}."
+        ends = (names[treatment], names[study.outcome.column])
+        below = [f"total: {_brief(rows['tau'])}", note]
+        return path_diagram(*ends, boxes, f"direct: {_brief(rows['direct'])}", below)
 
 
 def _brief(row: Mapping[str, float]) -> str:
@@ -114,11 +101,7 @@ def _brief(row: Mapping[str, float]) -> str:
 
 
 def _judged(row: Mapping[str, float]) -> str:
-    verdict = (
-        "an increase"
-        if row["lower"] > 0
-        else "a decrease"
-        if row["upper"] < 0
-        else "direction uncertain"
-    )
+    verdict = "an increase" if row["lower"] > 0 else "a decrease"
+    if row["lower"] <= 0 <= row["upper"]:
+        verdict = "direction uncertain"
     return "{} (95% interval {} to {}: {})".format(*with_interval(row), verdict)

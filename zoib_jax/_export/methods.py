@@ -9,10 +9,10 @@ from typing import Any
 from zoib_jax._base.version import __version__
 from zoib_jax._base.wording import listed
 from zoib_jax._beta.inverse import tfp_version
-from zoib_jax._data.parts import Specification
 from zoib_jax._export.findings import Findings
 from zoib_jax._families.base import Family
 from zoib_jax._families.registry import built_in
+from zoib_jax._model.specification import Specification
 from zoib_jax._results.description import family_in_words, inference_in_words
 from zoib_jax._results.estimates import Estimates, record_of
 from zoib_jax._results.fitted import Fitted
@@ -20,29 +20,27 @@ from zoib_jax._results.naming import as_code, call_as_code
 
 
 def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
-    """Each with its heading."""
+    """What the effects assume, in words, as (heading, text) pairs."""
     study, names, mediators = findings.study, findings.names, findings.mediators
     treatment, outcome = names[study.specification.treatment], names[study.outcome.column]
-    covariates = listed([names[name] for name in study.predictors])
+    covariates = listed([names[name] for name in study.covariates])
     apart = f"Apart from {covariates}, nothing" if covariates else "Nothing"
     yield (
         "No hidden cause of the treatment",
         f"{apart} affects both {treatment} and what follows it. A randomised treatment ensures "
-        f"this.",
+        "this.",
     )
     yield (
         "No hidden cause of mediator and outcome",
         f"Nothing unmeasured affects both {mediators} and {outcome}. Randomising the treatment "
-        f"does "
-        "not ensure this, and it is the weakest link. The total effect does not need it.",
+        "does not ensure this, and it is the weakest link. The total effect does not need it.",
     )
     if confounders := listed([names[r.column] for r in study.post_treatment]):
         yield (
             "Confounders that follow the treatment are all measured",
-            f"Of the common causes of mediator and outcome, the treatment affects only "
-            f"{confounders}. "
-            "So these are interventional effects: they shift the mediator's distribution rather "
-            "than each person's own value, and need not add up to the total.",
+            "Of the common causes of mediator and outcome, the treatment affects only "
+            f"{confounders}. So these are interventional effects: they shift the mediator's "
+            "distribution rather than each person's own value, and need not add up to the total.",
         )
     else:
         yield (
@@ -53,8 +51,8 @@ def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
     if study.factors:
         columns = listed([names[factor.column] for factor in study.factors])
         shared = (
-            "A group's effects on the mediator and on the outcome may be correlated, which "
-            "adjusts for causes that a whole group shares."
+            "A group's effects on the mediator and on the outcome may be correlated, which adjusts "
+            "for causes that a whole group shares."
             if study.specification.correlate_groups
             else "No cause that a whole group shares affects both the mediator and the outcome."
         )
@@ -63,14 +61,14 @@ def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
             f"The groups of {columns} differ by normal random effects, and nobody's treatment "
             f"affects others. {shared}",
         )
-    order = " → ".join([treatment, *(names[r.column] for r in study.responses)])
+    order = " → ".join([treatment, *(names[r.column] for r in study.variables)])
     yield "The order is right", f"Causes run only this way: {order}."
     yield (
         "The models fit, and the arms overlap",
-        "Like people occur under both treatments, with like mediators, and the regressions "
-        "describe them well. The model checks look at this.",
+        "Similar people appear in both arms, with similar values of the mediators, and the "
+        "regressions describe them well. The model checks look at this.",
     )
-    if study.provenance.missing or len(study.parts) > 1:
+    if study.provenance.missing or len(study.data_sets) > 1:
         yield (
             "Missing values are unremarkable",
             "Whether a value is missing depends only on what was observed.",
@@ -78,7 +76,9 @@ def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
 
 
 def methods(fitted: Fitted, findings: Findings) -> str:
-    study, names, precision = fitted.study, findings.names, record_of(findings.main).precision
+    study = fitted.study
+    names = findings.names
+    precision = record_of(findings.main).precision
     integration = (
         f"Monte Carlo integration (K = {precision.K})"
         if precision.K
@@ -101,14 +101,14 @@ def methods(fitted: Fitted, findings: Findings) -> str:
     if findings.paths is not None:
         estimand += ", and path-specific effects (Avin, Shpitser and Pearl, 2005)"
     models = "; ".join(
-        f"the {r.kind} {names[r.column]} as {family_in_words(r)}" for r in study.responses
+        f"the {r.kind} {names[r.column]} as {family_in_words(r)}" for r in study.variables
     )
-    covariates = listed([names[name] for name in study.predictors])
+    covariates = listed([names[name] for name in study.covariates])
     return (
         f"We estimated {estimand}, following Rene, Linero and Slate, “Causal Mediation and "
         f"Sensitivity Analysis for Mixed-Scale Data”. We modelled {models}. "
-        f"{f'The covariates were {covariates}' if covariates else 'There were no covariates'}. "
-        f"The models were fitted to {study.provenance.sizes[0]:,} rows by "
+        f"{f'The covariates were {covariates}' if covariates else 'There were no covariates'}. The "
+        f"models were fitted to {study.provenance.sizes[0]:,} rows by "
         f"{inference_in_words(study, fitted.settings)}. Effects were computed for every draw by "
         f"the g-formula with {integration}, averaging over the covariates with {weights}. "
         "Intervals are equal-tailed."
@@ -131,7 +131,8 @@ def _changed(value: Any) -> dict[str, Any]:
 
 
 def _family(family: Family) -> str:
-    name, fields = type(family).__name__, _changed(family)
+    name = type(family).__name__
+    fields = _changed(family)
     return call_as_code(
         "zj." * (built_in(name) is type(family)) + name, (fields.pop("formula"),), fields
     )
@@ -142,7 +143,7 @@ def _model(spec: Specification) -> dict[str, str]:
     for name, value in _changed(spec).items():
         if name == "priors":
             found[name] = (
-                "{" + ", ".join(f"{p[:3]!r}: Normal({p.mean!r}, {p.sd!r})" for p in value) + "}"
+                "{" + ", ".join(f"{p.key!r}: Normal({p.mean!r}, {p.sd!r})" for p in value) + "}"
             )
         elif isinstance(value, Family):
             found[name] = _family(value)
@@ -161,13 +162,14 @@ def _call(name: str, first: str, keywords: Mapping[str, str]) -> str:
 
 def code(fitted: Fitted, results: Sequence[Estimates]) -> str:
     study, settings = fitted.study, fitted.settings
-    model, own = _model(study.specification), settings.inference in ("nuts", "bootstrap")
+    model = _model(study.specification)
+    own = settings.inference in ("nuts", "bootstrap")
     options = {
         k: repr(v)
         for k, v in settings._asdict().items()
         if v is not None and (own or k == "prior_scale")
     }
-    what = "the table" if len(study.parts) == 1 else "the list of imputed tables"
+    what = "the table" if len(study.data_sets) == 1 else "the list of imputed tables"
     lines = [
         "import zoib_jax as zj",
         *["from numpyro.distributions import Normal"] * ("priors" in model),

@@ -3,7 +3,8 @@
 import re
 from typing import Any
 
-from zoib_jax._data.formulas import UNCENTRED, bare_powers
+from zoib_jax._formulas.parsing import UNCENTRED
+from zoib_jax._formulas.tokens import bare_powers
 
 _CALLS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])c[rsc]\s*\(|[()]""")
 

@@ -27,6 +27,8 @@ DPI = 150
 
 
 class Contents(NamedTuple):
+    """All that a report shows."""
+
     fitted: Fitted
     findings: Findings
     labels: Mapping[str, str]
@@ -52,7 +54,7 @@ def _image(drawn: Picture, description: str) -> _Image:
 def _shown(result: Estimates, labels: Mapping[str, str], plotted: bool = True) -> dict[str, Any]:
     result = labelled(result, labels)
     context = record_of(result).context
-    scale = "" if context.scale == "difference" else f", {context.units}"
+    scale = "" if context.question.scale == "difference" else f", {context.units}"
     title = context.title + scale + context.scope
     found: dict[str, Any] = {
         "title": title,
@@ -68,7 +70,7 @@ def _shown(result: Estimates, labels: Mapping[str, str], plotted: bool = True) -
             found["benchmarks"] = paper.laid_out(
                 benchmarks, "The λ of a confounder as strong as each covariate."
             )
-    elif isinstance(result, Decomposition) and context.scale == "ratio":
+    elif isinstance(result, Decomposition) and context.question.scale == "ratio":
         caption = (
             "E-values: the ratio that a hidden cause would need with both of its sides to explain "
             "away the estimate, or the end of its interval. They are only a guide."
@@ -81,9 +83,9 @@ def _variables(contents: Contents) -> paper.Table:
     study = contents.fitted.study
     roles = {
         study.specification.treatment: "treatment",
-        **{r.column: r.kind for r in study.responses},
+        **{r.column: r.kind for r in study.variables},
     }
-    roles |= dict.fromkeys(study.predictors, "covariate")
+    roles |= dict.fromkeys(study.covariates, "covariate")
     table = pd.DataFrame({"column": list(roles), "role": list(roles.values())})
     if contents.labels.keys() & roles:
         table["label"] = [contents.labels.get(name, "") for name in roles]
@@ -91,7 +93,7 @@ def _variables(contents: Contents) -> paper.Table:
 
 
 def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
-    """`drawn` are figures that are at hand already, by the names of their files."""
+    """The page. `drawn` holds figures that are at hand already, by the names of their files."""
 
     def image(name: str, plot: Callable[[], Figure], description: str) -> _Image:
         return _image(drawn.get(name) or picture(plot(), DPI, "png"), description)
@@ -123,8 +125,8 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
         verdict=check.verdict,
         tests=paper.laid_out(
             tests,
-            "Tests of what would bend the effects. To keep false alarms rare, one fails only at "
-            "p below 0.002, or less with several mediators.",
+            "Tests of what would bend the effects. To keep false alarms rare, one fails only at p "
+            "below 0.002, or less with several mediators.",
         ),
         densities=image(
             "check_density", lambda: check.plot("density"), "Observed and simulated distributions"
@@ -136,7 +138,7 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
         description=lines,
         variables=_variables(contents),
         observed=image(
-            "observed", lambda: observed(fitted.study.responses), "Observed distributions"
+            "observed", lambda: observed(fitted.study.variables), "Observed distributions"
         ),
         regressions=paper.laid_out(regressions, "The regressions."),
         coefficients=for_paper(coefficients, labels),

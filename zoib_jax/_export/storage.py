@@ -15,18 +15,20 @@ import pandas as pd
 from zoib_jax._base.errors import InputError, collect_warnings, plain
 from zoib_jax._base.files import existing_file
 from zoib_jax._base.version import __version__
-from zoib_jax._data import priors
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels
-from zoib_jax._data.exposures import unadjusted_exposures
-from zoib_jax._data.parts import Provenance
-from zoib_jax._data.roles import roles, specify
-from zoib_jax._data.study import Study
+from zoib_jax._data.provenance import Provenance
 from zoib_jax._export import contents
 from zoib_jax._export.migrations import migrated
 from zoib_jax._families.base import Family
 from zoib_jax._families.registry import built_in
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._model import priors
+from zoib_jax._model.priors import Key
+from zoib_jax._model.roles import roles
+from zoib_jax._model.specification import specify
+from zoib_jax._model.study import Study
 from zoib_jax._results.fitted import Fitted
+from zoib_jax._screening.exposures import unadjusted_exposures
 
 FORMAT = "zoib_jax.fit"
 VERSION = 3
@@ -58,25 +60,19 @@ def _family_from_json(saved: Mapping[str, Any], custom: Iterable[type[Family]]) 
 def _fingerprint(study: Study) -> dict[str, Any]:
     """Enough of the designs to notice if a later library would build them differently."""
     return {
-        f"{response.role} {name}": {
-            "columns": design.columns,
-            "numbers": np.concatenate([design.centre, design.scale, response.scale]),
+        f"{p.model} {p.name}": {
+            "columns": p.design.columns,
+            "numbers": np.concatenate([p.design.centre, p.design.scale, p.scale]),
         }
-        for response in study.responses
-        for name, design in response.designs.items()
+        for p in study.predictors
     }
 
 
 def _column_to_json(name: str, column: pd.Series) -> dict[str, Any]:
     if not is_categorical(column):
         return {"name": name, "values": column.to_numpy()}
-    codes = column.cat.codes.to_numpy()
-    return {
-        "name": name,
-        "codes": codes,
-        "levels": observed_levels(column),
-        "ordered": column.cat.ordered,
-    }
+    levels = {"levels": observed_levels(column), "ordered": column.cat.ordered}
+    return {"name": name, "codes": column.cat.codes.to_numpy(), **levels}
 
 
 def encode(fitted: Fitted) -> bytes:
@@ -127,8 +123,8 @@ def read(path: str | os.PathLike[str], families: Iterable[type[Family]]) -> Fitt
         raise
     except Exception as error:  # whatever an altered file may set off
         raise InputError(
-            f"{str(path)!r} is truncated, damaged or not a saved fit ({error}). Copy it again "
-            "from its source, or repeat the fit."
+            f"{str(path)!r} is truncated, damaged or not a saved fit ({error}). Copy it again from "
+            "its source, or repeat the fit."
         ) from error
 
 
@@ -142,6 +138,7 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
 
     converted = {k: several(saved[k]) for k in ("post_treatment", "mediator", "outcome")}
     converted["priors"] = tuple(priors.checked(*prior) for prior in saved["priors"])
+    converted["added_terms"] = tuple(Key(*term) for term in saved.get("added_terms", ()))
     specification = specify(**{**saved, **converted})
     columns = {
         c["name"]: c["values"]
@@ -154,7 +151,7 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     )
     frame = pd.DataFrame(columns, pd.Index(content["index"]))
     roles(frame, specification)
-    study = Study(specification, frame, provenance)
+    study = Study(specification, frame, provenance, content["settings"]["prior_scale"])
     _check_study(study)
     for name, now in _fingerprint(study).items():
         then = content["designs"].pop(name)
@@ -164,7 +161,8 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
             raise ValueError(f"the design of {name} no longer matches the saved one")
     if content["designs"]:
         raise ValueError("it holds designs that its families lack")
-    settings, posterior = Settings(**content["settings"]), Posterior(**content["posterior"])
+    settings = Settings(**content["settings"])
+    posterior = Posterior(**content["posterior"])
     shapes = {f.column: (len(f.effects), len(f.levels)) for f in study.factors}
     if shapes != {name: own["effects"].shape[2:] for name, own in posterior.groups.items()}:
         raise ValueError("its random effects do not match its groups")
@@ -177,10 +175,10 @@ def _check_study(study: Study) -> None:
     for level in (spec.control, spec.treated):
         if level != match_level(level, study.frame[spec.treatment], "A saved treatment level", {}):
             raise ValueError("its treatment levels have another type than their column")
-    for response in study.responses:
-        lower, upper = response.law.support
-        if not ((response.y >= lower) & (response.y <= upper)).all():
-            raise ValueError(f"{response.column!r} lies outside its bounds")
-    if not (study.survey_weights(study.parts[0]) > 0).all() or spec.control == spec.treated:
+    for variable in study.variables:
+        lower, upper = variable.law.support
+        if not ((variable.y >= lower) & (variable.y <= upper)).all():
+            raise ValueError(f"{variable.column!r} lies outside its bounds")
+    if not (study.weights[study.data_sets[0]] > 0).all() or spec.control == spec.treated:
         raise ValueError("its weights or treatment levels are impossible")
-    study.clusters(study.parts[0])
+    study.clusters(study.data_sets[0])

@@ -54,7 +54,7 @@ class Parameter(NamedTuple):
     role: Role | None = None
 
 
-class Block(NamedTuple):
+class LikelihoodPart(NamedTuple):
     """Parameters whose posterior is independent of all others, and the data that inform them."""
 
     parameters: tuple[str, ...]
@@ -85,8 +85,8 @@ class Family:
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str) or not self.formula.strip():
             raise InputError(
-                f"{type(self).__name__} needs a column name or a formula as text, "
-                f"not {self.formula!r}."
+                f"{type(self).__name__} needs a column name or a formula as text, not "
+                f"{self.formula!r}."
             )
 
     @property
@@ -105,8 +105,7 @@ class Family:
 
     @property
     def atoms(self) -> tuple[float, ...]:
-        """The unit-scale values that carry probability mass, ascending. Of counts, just the
-        ends."""
+        """The unit-scale values that carry probability mass, ascending; for counts, the ends."""
         return tuple(filter(math.isfinite, self._support)) if self._counts else ()
 
     def mean(self, eta: Predictors) -> Array:
@@ -169,11 +168,11 @@ class Family:
             vars(bare)["bounds"] = tuple(end * self._steps for end in self._support)
         return bare
 
-    def _blocks(self, y: np.ndarray) -> list[Block]:
+    def _parts(self, y: np.ndarray) -> list[LikelihoodPart]:
         fixed = tuple(p.name for p in self.parameters if p.name in Family._offsets(self, y))
         names = tuple(p.name for p in self.parameters if p.name not in fixed)
         likelihood = _WholeLikelihood(self._anonymous(), fixed)
-        return [Block(names, likelihood, np.ones(len(y), bool), self._own(y)[None])]
+        return [LikelihoodPart(names, likelihood, np.ones(len(y), bool), self._own(y)[None])]
 
     def _offsets(self, y: np.ndarray) -> dict[str, float]:
         ends = {p.name: p.inflates for p in self.parameters if p.inflates is not None}
@@ -233,17 +232,17 @@ class FamilyDistribution(Distribution):
     pytree_aux_fields = ("_family", "_log_density", "_possible")
 
     def __init__(self, family: Family, eta: Predictors, log_density: Callable[..., Array]) -> None:
-        self._family, self._eta, self._log_density = family, dict(eta), log_density
+        self._family = family
+        self._eta = dict(eta)
+        self._log_density = log_density
         self._possible = (family._discrete, family._support)  # noqa: SLF001
         shape = jnp.broadcast_shapes(*(jnp.shape(value) for value in eta.values()))
         super().__init__(batch_shape=shape, validate_args=False)
 
     @usual_rules()
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        y, (discrete, (lower, upper)) = (
-            jnp.asarray(value, jnp.result_type(value, float)),
-            self._possible,
-        )
+        y = jnp.asarray(value, jnp.result_type(value, float))
+        discrete, (lower, upper) = self._possible
         outside = (y < lower) | (y > upper)
         if discrete:
             outside = jnp.abs(y[..., None] - jnp.array(self._family.atoms)).min(axis=-1) > 1e-6
@@ -277,8 +276,8 @@ def set_bounds(family: Family, bounds: Any, *, open_ended: bool = False) -> None
         ) from None
     if not lower < upper:
         raise InputError(
-            f"The bounds of {family.formula!r} are {bounds!r}; give the lower one first, "
-            "then a greater upper one."
+            f"The bounds of {family.formula!r} are {bounds!r}; give the lower one first, then a "
+            "greater upper one."
         )
     if math.isfinite(lower) + math.isfinite(upper) < (1 if open_ended else 2):
         raise InputError(

@@ -21,6 +21,6 @@ class Bernoulli(DiscreteFamily):
     def validate(self, y: np.ndarray, column: str) -> None:
         if self.levels is not None and len(self.levels) != 2:
             raise InputError(
-                f"Bernoulli needs two values, but {column!r} has {examples(self.levels)}. "
-                "Recode it, or use zj.Ordinal."
+                f"Bernoulli needs two values, but {column!r} has {examples(self.levels)}. Recode "
+                "it, or use zj.Ordinal."
             )

@@ -93,7 +93,7 @@ class InflatedBetaFamily(Family):
         return inflated_icdf(*self._end_masses(eta), eta["mu"], eta["phi"], u, table, complete)
 
     def _coarser_rule(self, size: int) -> np.ndarray:
-        """Leaves out the last two polynomials."""
+        """The same rule without its last two Chebyshev polynomials."""
         last = np.cos(np.outer((np.arange(size) + 0.5) * np.pi / size, [size - 2, size - 1]))
         return np.eye(size) - 2 / size * last @ last.T
 
@@ -117,16 +117,17 @@ class InflatedBetaFamily(Family):
         return jnp.asarray((1 + np.cos(angles)) / 2).reshape(-1, *[1] * first.ndim), weights
 
     def validate(self, y: np.ndarray, column: str) -> None:
-        name, values = type(self).__name__, np.unique(y)
+        name = type(self).__name__
+        values = np.unique(y)
         if len(values) == 2:
             raise InputError(
-                f"{column!r} takes only two values, so {name} cannot model it. "
-                "Use zj.Bernoulli for a binary variable."
+                f"{column!r} takes only two values, so {name} cannot model it. Use zj.Bernoulli "
+                "for a binary variable."
             )
         if np.count_nonzero((values > 0) & (values < 1)) < 2:
             raise InputError(
-                f"{column!r} takes only one value between its bounds, so {name} cannot estimate "
-                "a spread. Use zj.Ordinal for a variable with few values."
+                f"{column!r} takes only one value between its bounds, so {name} cannot estimate a "
+                "spread. Use zj.Ordinal for a variable with few values."
             )
         size = self.limits[1] - self.limits[0]
         whole = size % 1 == 0 and np.allclose(values * size, np.round(values * size), 0, 1e-6)

@@ -16,7 +16,7 @@ from zoib_jax._base.errors import InputError
 from zoib_jax._beta.special import log_rising_ratio
 from zoib_jax._families.base import Family, Parameter, Predictors, set_bounds
 from zoib_jax._families.beta import INFLATED_ENDS, beta_shapes
-from zoib_jax._families.counts import Counts, Steps, inflations, walk
+from zoib_jax._families.counts import Counts, Steps, inflations, walk_to_rank
 
 _LARGEST_LOG_PHI = 40.0  # long since binomial, and still far from float32's end
 _NEGLIGIBLE = -45.0  # a log mass
@@ -86,7 +86,8 @@ def _stride(steps: Steps, u: Array, k: Array, n: Array, longest: Array) -> tuple
 
 def _inverse(u: Array, logit_mu: Array, log_phi: Array, n: Array, *, wide: bool) -> Array:
     """The CDF has no closed form, so masses are added from the lighter tail."""
-    flipped, logit_mu = logit_mu > 0, -jnp.abs(logit_mu)
+    flipped = logit_mu > 0
+    logit_mu = -jnp.abs(logit_mu)
     u = jnp.where(flipped, 1 - u, u)
     a, b = beta_shapes(logit_mu, jnp.minimum(log_phi, _LARGEST_LOG_PHI))
     steps = Steps(
@@ -110,7 +111,7 @@ def _inverse(u: Array, logit_mu: Array, log_phi: Array, n: Array, *, wide: bool)
         start, below = _stride(steps, u, start, n, width / 3)
     else:
         below = jnp.exp(steps.log_mass(start))
-    found = walk(steps, u, start, below)
+    found = walk_to_rank(steps, u, start, below)
     return jnp.where(flipped, n - found, found)
 
 

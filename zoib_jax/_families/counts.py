@@ -34,7 +34,7 @@ class Steps(NamedTuple):
     mean: Array
 
 
-def walk(steps: Steps, u: Array, k: Array, below: Array) -> Array:
+def walk_to_rank(steps: Steps, u: Array, k: Array, below: Array) -> Array:
     """The least count whose CDF reaches u, from a count k whose CDF is `below`."""
 
     def direction(state: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -44,7 +44,8 @@ def walk(steps: Steps, u: Array, k: Array, below: Array) -> Array:
         return up, (below - mass >= u) & (k > 0) & (mass > 0)
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (k, below, mass), (up, down) = state, direction(state)
+        k, below, mass = state
+        up, down = direction(state)
         ratio = steps.ratio(k - down)
         new = jnp.where(up, mass * ratio, jnp.where(down, mass / ratio, mass))
         return k + up - down, below + jnp.where(up, new, 0) - jnp.where(down, mass, 0), new
@@ -57,12 +58,13 @@ def walk(steps: Steps, u: Array, k: Array, below: Array) -> Array:
 
 
 def invert(steps: Steps, cdf: Callable[[Array, Array], Array], variance: Array, u: Array) -> Array:
-    """For a distribution without an upper end. `cdf(k, wanted)` need hold only where wanted.
+    """The inverse CDF of a count without an upper end. `cdf` need hold only where `wanted`.
 
     Small counts are walked to from 0. Others start from Wilson and Hilferty's approximation, and
     Newton's method within a bracket brings them near.
     """
-    mean, at_zero = steps.mean, jnp.exp(steps.log_mass(jnp.zeros_like(u)))
+    mean = steps.mean
+    at_zero = jnp.exp(steps.log_mass(jnp.zeros_like(u)))
     spread = variance / (9 * mean**2)
     guess = jnp.floor(mean * jnp.maximum(1 - spread + ndtri(u) * jnp.sqrt(spread), 0) ** 3)
     huge = jnp.maximum(mean, variance / mean) > _EXACT_UP_TO
@@ -85,7 +87,7 @@ def invert(steps: Steps, cdf: Callable[[Array, Array], Array], variance: Array, 
 
     start = (far, jnp.where(far, guess, 0), at_zero, -jnp.ones_like(u), jnp.full_like(u, np.inf), 0)
     _, k, below, *_ = jax.lax.while_loop(lambda state: state[0].any(), improve, start)
-    return jnp.where(huge, guess, walk(steps, jnp.where(huge, 0, u), k, below))
+    return jnp.where(huge, guess, walk_to_rank(steps, jnp.where(huge, 0, u), k, below))
 
 
 class Counts(Distribution):
@@ -144,7 +146,8 @@ class Counts(Distribution):
 
     @usual_rules()
     def icdf(self, q: Any) -> Array:
-        u, (low, high) = jnp.asarray(q, jnp.result_type(q, float)), self._ends()
+        u = jnp.asarray(q, jnp.result_type(q, float))
+        low, high = self._ends()
         rank = jnp.minimum(interior_rank(u, low, high), 1 - jnp.finfo(u.dtype).epsneg)
         inside = in_float64(type(self).inverse, rank, *self.arguments())
         return jnp.where(u <= low, 0, jnp.where(1 - u < high, self.size, inside))

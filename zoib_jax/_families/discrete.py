@@ -17,7 +17,14 @@ from numpyro.distributions import Distribution
 
 from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError, plain
-from zoib_jax._families.base import FAR, Block, Family, FamilyDistribution, Parameter, Predictors
+from zoib_jax._families.base import (
+    FAR,
+    Family,
+    FamilyDistribution,
+    LikelihoodPart,
+    Parameter,
+    Predictors,
+)
 
 _CDFS: dict[str, Any] = {"logit": (jax.nn.sigmoid, jax.nn.log_sigmoid), "probit": (ndtr, log_ndtr)}
 
@@ -39,8 +46,8 @@ class DiscreteFamily(Family):
         levels = tuple(map(plain, self.levels)) if listed else ()
         if len(levels) < 2 or len(set(levels)) < len(levels):
             raise InputError(
-                f"The levels of {self.formula!r} must be two or more distinct values in order, "
-                f"not {self.levels!r}."
+                f"The levels of {self.formula!r} must be two or more distinct values in order, not "
+                f"{self.levels!r}."
             )
         object.__setattr__(self, "levels", levels)
 
@@ -92,14 +99,14 @@ class DiscreteFamily(Family):
         """The ranks of the levels that occur."""
         return np.unique(np.searchsorted(np.convolve(self.atoms, [0.5, 0.5], "valid"), y))
 
-    def _blocks(self, y: np.ndarray) -> list[Block]:
+    def _parts(self, y: np.ndarray) -> list[LikelihoodPart]:
         """The model of the levels that occur. `_offsets` makes room for the others."""
         reached = self._reached(y)
         if len(reached) == len(self.atoms):
-            return super()._blocks(y)
+            return super()._parts(y)
         atoms = np.array(self.atoms)[reached]
         reduced = dataclasses.replace(self, levels=atoms.tolist())
-        (block,) = Family._blocks(reduced, (y - atoms[0]) / np.ptp(atoms))  # noqa: SLF001
+        (block,) = Family._parts(reduced, (y - atoms[0]) / np.ptp(atoms))  # noqa: SLF001
         return [block._replace(parameters=("mu", *(f"gap_{k}" for k in reached[1:-1])))]
 
     def _offsets(self, y: np.ndarray) -> dict[str, float]:
@@ -135,7 +142,8 @@ class DiscreteFamily(Family):
         return FamilyDistribution(self, eta, DiscreteFamily._log_prob)
 
     def _log_prob(self, eta: Predictors, y: Array) -> Array:
-        log_cdf, distances = _CDFS[self.link][1], self._distances(eta)
+        log_cdf = _CDFS[self.link][1]
+        distances = self._distances(eta)
         passed = [y > (a + b) / 2 for a, b in itertools.pairwise(self.atoms)]
         first, last = ~passed[0], passed[-1]
         at_end = log_cdf(jnp.where(first, distances[0], -distances[-1]))

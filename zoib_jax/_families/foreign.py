@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions as dist
 from numpyro.distributions import Beta, Distribution, ExpandedDistribution
 
+from zoib_jax._beta import table as beta_table
+from zoib_jax._families.beta import inflated_icdf
 from zoib_jax._families.zoib import ZeroOneInflatedBeta
 
 
@@ -18,7 +21,7 @@ def unwrapped(distribution: Distribution) -> Distribution:
 
 
 def is_censored(distribution: Distribution) -> bool:
-    """Such a distribution scores observations, but samples as if nothing were censored."""
+    """Whether it scores censored observations, while sampling as if nothing were censored."""
     censored = (
         dist.LeftCensoredDistribution,
         dist.RightCensoredDistribution,
@@ -55,7 +58,7 @@ def is_beta(distribution: Distribution) -> bool:
     return type(unwrapped(distribution)) in (Beta, ZeroOneInflatedBeta)
 
 
-def beta_parameters(distribution: Any) -> tuple[Any, ...]:
+def table_parameters(distribution: Any) -> tuple[Any, ...]:
     """The masses at the ends, the logit of the mean between them, and the log precision."""
     d = unwrapped(distribution)
     if isinstance(d, Beta):
@@ -63,3 +66,26 @@ def beta_parameters(distribution: Any) -> tuple[Any, ...]:
         return 0.0, 0.0, jnp.log(a / b), jnp.log(a + b)
     assert isinstance(d, ZeroOneInflatedBeta)
     return d.alpha, (1 - d.alpha) * d.gamma, jnp.log(d.mu / (1 - d.mu)), jnp.log(d.phi)
+
+
+def icdf_table() -> Any:
+    return beta_table.table()
+
+
+def tabulated_icdf(parameters: tuple[Any, ...], u: Array, table: Any, complete: bool) -> Array:
+    at_zero, at_one, logit_mu, log_phi = parameters
+    return inflated_icdf(at_zero, at_one, logit_mu, log_phi, u, table, complete)
+
+
+def is_faulty(distribution: Distribution) -> Array:
+    """Whether a parameter is NaN, or breaks a constraint that applies to each entry by itself."""
+    faults = [
+        jnp.isnan(x).any()
+        for x in jax.tree.leaves(distribution)
+        if jnp.issubdtype(jnp.result_type(x), jnp.floating)
+    ]
+    own = unwrapped(distribution)
+    for name, constraint in own.arg_constraints.items():
+        if name in vars(own) and not hasattr(constraint, "_event_dim") and not constraint.event_dim:
+            faults.append(~jnp.all(constraint(getattr(own, name))))
+    return jnp.any(jnp.array(faults))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from zoib_jax._families.base import Block, Family, Predictors
+from zoib_jax._families.base import Family, LikelihoodPart, Predictors
 
 _MOST_SUMMED = 100
 
@@ -90,7 +90,8 @@ class Law:
 
     def icdf(self, eta: Predictors, u: Array, table: Any = None, complete: bool = True) -> Array:
         """The inverse CDF. Unless `complete`, what the table does not hold comes back as NaN."""
-        values, steps = self.family._tabulated_icdf(eta, u, table, complete), self.family._steps
+        values = self.family._tabulated_icdf(eta, u, table, complete)
+        steps = self.family._steps
         return values if steps == 1 else jnp.where(values == steps, 1, values / steps)
 
     def quadrature(self, eta: Predictors, size: int) -> tuple[Array, Array]:
@@ -101,9 +102,9 @@ class Law:
         """The matrix, if any, that turns those weights into a coarser rule's on the same points."""
         return self.family._coarser_rule(size)
 
-    def blocks(self, y: np.ndarray) -> list[Block]:
+    def parts(self, y: np.ndarray) -> list[LikelihoodPart]:
         """The independent parts of the likelihood of these values."""
-        return self.family._blocks(y)
+        return self.family._parts(y)
 
     def offsets(self, y: np.ndarray) -> dict[str, float]:
         """What to add to intercepts so that no mass lies where none of these values does.

@@ -13,8 +13,8 @@ from zoib_jax._beta.special import log_sigmoid
 from zoib_jax._families import beta
 from zoib_jax._families.base import (
     FAR,
-    Block,
     FamilyDistribution,
+    LikelihoodPart,
     Parameter,
     Predictors,
     set_bounds,
@@ -27,8 +27,9 @@ def _cutpoints(lower: Array, upper: Array) -> tuple[Array, Array]:
 
 
 def _log_likelihood(eta: Sequence[Array], statistics: Array) -> Array:
-    """`statistics` holds y, log y and log(1 - y)."""
-    (mu, phi, low, upper), y = eta, statistics[0]
+    """Each row's log-likelihood. `statistics` holds y, log y and log(1 - y)."""
+    mu, phi, low, upper = eta
+    y = statistics[0]
     log_gap = log_sigmoid(upper - low)
     high = upper - log_gap  # as in `_cutpoints`
     # Between the bounds, expit(high - mu) - expit(low - mu) is a product that cannot cancel.
@@ -97,13 +98,13 @@ class OrderedBeta(beta.InflatedBetaFamily):
         statistics = jnp.stack([y, jnp.log(inside), jnp.log1p(-inside)])
         return _log_likelihood([eta[p.name] for p in self.parameters], statistics)
 
-    def _blocks(self, y: np.ndarray) -> list[Block]:
+    def _parts(self, y: np.ndarray) -> list[LikelihoodPart]:
         # Interior rows are marked ½, because float32 could round their own values onto a bound.
         statistics = np.vstack([np.where((y > 0) & (y < 1), 0.5, y), beta.beta_statistics(y)])
         fixed = self._offsets(y)
         names = tuple(p.name for p in self.parameters if p.name not in fixed)
         likelihood = _WithFixedCutpoints(fixed.get("lower"), fixed.get("upper"))
-        return [Block(names, likelihood, np.ones(len(y), bool), statistics)]
+        return [LikelihoodPart(names, likelihood, np.ones(len(y), bool), statistics)]
 
     def _offsets(self, y: np.ndarray) -> dict[str, float]:
         ends = (("lower", 0, -FAR), ("upper", 1, FAR))

@@ -14,7 +14,7 @@ from zoib_jax._families.base import Family, FamilyDistribution, Parameter, Predi
 
 
 def _log_density(score: Array) -> Array:
-    """Of the standard normal. `jax.scipy.stats` is slow to import."""
+    """The standard normal's, written out because `jax.scipy.stats` is slow to import."""
     return -(score**2 + math.log(2 * math.pi)) / 2
 
 

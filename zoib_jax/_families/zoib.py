@@ -19,7 +19,13 @@ from zoib_jax._base.errors import InputError
 from zoib_jax._beta.inverse import beta_cdf, beta_icdf
 from zoib_jax._beta.special import log_sigmoid
 from zoib_jax._families import beta
-from zoib_jax._families.base import Block, FamilyDistribution, Parameter, Predictors, set_bounds
+from zoib_jax._families.base import (
+    FamilyDistribution,
+    LikelihoodPart,
+    Parameter,
+    Predictors,
+    set_bounds,
+)
 
 
 class ZeroOneInflatedBeta(Distribution):
@@ -154,8 +160,8 @@ class ZOIB(beta.InflatedBetaFamily):
         for name, atom in (("alpha", 0.0), ("gamma", 1.0)):
             if getattr(self, name) is not None and atom not in self.atoms:
                 raise InputError(
-                    f"inflation={self.inflation!r} has no parameter {name}. "
-                    f"Drop {name}=, or use inflation='both'."
+                    f"inflation={self.inflation!r} has no parameter {name}. Drop {name}=, or use "
+                    "inflation='both'."
                 )
 
     @property
@@ -197,16 +203,18 @@ class ZOIB(beta.InflatedBetaFamily):
             )
         return total
 
-    def _blocks(self, y: np.ndarray) -> list[Block]:
-        def logistic(name: str, rows: np.ndarray, event: np.ndarray) -> Block:
+    def _parts(self, y: np.ndarray) -> list[LikelihoodPart]:
+        def logistic(name: str, rows: np.ndarray, event: np.ndarray) -> LikelihoodPart:
             sign = np.where(event, 1.0, -1.0)[None]
-            return Block((name,), _logistic_log_likelihood, rows, sign, event, self.shrink)
+            return LikelihoodPart((name,), _logistic_log_likelihood, rows, sign, event, self.shrink)
 
         ends = (logistic("alpha", y >= 0, y == 0), logistic("gamma", y > 0, y == 1))
         inside = (y > 0) & (y < 1)
         return [
             *(ends[int(atom)] for atom in self.atoms),
-            Block(("mu", "phi"), beta.beta_log_likelihood, inside, beta.beta_statistics(y)),
+            LikelihoodPart(
+                ("mu", "phi"), beta.beta_log_likelihood, inside, beta.beta_statistics(y)
+            ),
         ]
 
     def validate(self, y: np.ndarray, column: str) -> None:

@@ -28,7 +28,7 @@ class EvenTable(NamedTuple):
         return self.values[left] + (position - left) * (self.values[left + 1] - self.values[left])
 
 
-class Table(NamedTuple):
+class KnotTable(NamedTuple):
     """Straight pieces between any knots. Two knots that are adjacent numbers make a jump."""
 
     knots: Any
@@ -43,4 +43,4 @@ class Table(NamedTuple):
         return (1 - share) * self.values[left] + share * self.values[left + 1]
 
 
-Curve = Line | EvenTable | Table
+Curve = Line | EvenTable | KnotTable

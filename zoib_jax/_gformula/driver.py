@@ -32,7 +32,7 @@ class Budget(NamedTuple):
     """What a kernel needs for one draw in one call."""
 
     bytes: int
-    lookups: float = 0  # its time, in look-ups of the beta table
+    lookups: float = 0  # its time, in look-ups of a tabulated inverse CDF
 
 
 def _mesh() -> Mesh:
@@ -56,7 +56,8 @@ def over_chunks(
     def store(index: jax.Array, found: Any) -> Any:
         return jax.tree.map(lambda old, new: old.at[index].set(new), found, of_chunk(index))
 
-    count, shapes = len(jax.tree.leaves(draws)[0]), jax.eval_shape(of_chunk, used)
+    count = len(jax.tree.leaves(draws)[0])
+    shapes = jax.eval_shape(of_chunk, used)
     zeros = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), shapes)
     return jax.lax.fori_loop(jnp.zeros_like(used), used, store, zeros)
 
@@ -143,20 +144,12 @@ def map_draws(
         again = np.flatnonzero(~is_finite(results))
         if len(again):
             progress.advance(len(again), extra=True)
-            model, draws = model._replace(complete=True), take(draws, again)
+            model = model._replace(complete=True)
+            draws = take(draws, again)
             mended = _run(kernel, model, pieces, draws, arguments, budget, progress, programs)
             for old, new in zip(jax.tree.leaves(results), jax.tree.leaves(mended), strict=True):
                 old[again] = new
     return results
-
-
-def compile_ahead(
-    kernel: Kernel, model: Any, shared: Any, draws: Any, arguments: Any, bytes_a_draw: int
-) -> None:
-    """Compile the first pass of `map_draws` by running it, and discard the results."""
-    with jax.enable_x64(True), Progress("", 0, False) as unseen:
-        pieces, arguments = _place(([shared], arguments))
-        _run(kernel, model, pieces, draws, arguments, Budget(bytes_a_draw), unseen, SHARED_PROGRAMS)
 
 
 def _run(
@@ -193,7 +186,8 @@ def _run(
             split = _place(take(own, slots), split=True)
             found = programs.on_all_devices((function, model), shared, split, arguments)
             return jax.tree.map(lambda x: np.asarray(x.addressable_data(0))[:length], found)
-        chunks, used = take(own, slots.reshape(room, size)), np.int32(-(-length // size))
+        chunks = take(own, slots.reshape(room, size))
+        used = np.int32(-(-length // size))
         program = programs.on_one_device_briefly if brief else programs.on_one_device
         found = program((function, model), shared, chunks, arguments, used)
         return jax.tree.map(
@@ -201,7 +195,8 @@ def _run(
         )
 
     def run_from(start: int) -> Any:
-        own, total = take(draws, slice(start, start + step)), None
+        own = take(draws, slice(start, start + step))
+        total = None
         for shared in pieces:
             found = call(kernel.count if staged else kernel, shared, own)
             total = found if total is None else jax.tree.map(np.add, total, found)

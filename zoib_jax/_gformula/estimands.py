@@ -12,8 +12,8 @@ NATURAL = ("delta_0", "delta_1", "zeta_0", "zeta_1", "tau")
 
 
 class Estimand(NamedTuple):
-    names: tuple[str, ...]
-    places: tuple[Place, ...]
+    names: tuple[str, ...]  # of the effects
+    places: tuple[Place, ...]  # the variables in worlds whose means are needed
     pooling: np.ndarray  # [place, quantity]: places that estimate one mean are averaged
     contrasts: np.ndarray  # [quantity, effect]
 
@@ -23,15 +23,13 @@ Row = tuple[str, Sequence[Place]]
 
 
 def _table(*copies: Sequence[Row]) -> Estimand:
-    """Several copies of the rows differ only in their streams."""
+    """The estimand with these rows. Further copies, on other streams, are averaged in."""
     pools = [list(zip(*(own for _, own in row), strict=True)) for row in zip(*copies, strict=True)]
     quantities = sorted({pool for row in pools for pool in row}, key=lambda pool: _order(pool[0]))
     places = sorted({place for pool in quantities for place in pool}, key=_order)
     place_at, pool_at = ({x: k for k, x in enumerate(xs)} for xs in (places, quantities))
-    pooling, contrasts = (
-        np.zeros((len(places), len(quantities))),
-        np.zeros((len(quantities), len(pools))),
-    )
+    pooling = np.zeros((len(places), len(quantities)))
+    contrasts = np.zeros((len(quantities), len(pools)))
     for effect, row in enumerate(pools):
         for k, pool in enumerate(row):
             pooling[[place_at[place] for place in pool], pool_at[pool]] = 1 / len(pool)
@@ -65,8 +63,11 @@ def potential_outcomes(count: int, crossed: bool) -> Estimand:
 
 
 def paths(mediators: Sequence[str], reference: int) -> Estimand:
-    """The arms leave the reference one at a time: the outcome's first, the first mediator's
-    last."""
+    """Path-specific effects.
+
+    The variables switch from the reference arm to the other one at a time, from the outcome back to
+    the first mediator. Each switch opens one more path.
+    """
     count = len(mediators) + 1
     ladder = [_outcome(*[reference] * (count - k), *[1 - reference] * k) for k in range(count + 1)]
     direct, *steps = (pair if reference else pair[::-1] for pair in itertools.pairwise(ladder))
@@ -85,12 +86,13 @@ def interventional(mediators: Sequence[str], confounders: int) -> Estimand:
     is additive in the mediators cancels from their dependence.
     """
     # Mediators must not see the confounders that the outcome sees, so those have a chain apart.
-    size, first = len(mediators), int(confounders > 0)
+    size = len(mediators)
+    first = int(confounders > 0)
     count, chains = confounders + size + 1, size + first
 
     def rows(turn: int) -> list[Row]:
         def outcome(arm: int, sources: Sequence[tuple[int, int]]) -> Place:
-            """With each mediator from an (arm, chain)."""
+            """The outcome under `arm`, with each mediator taken from an (arm, chain) pair."""
             lenders = (World((b,) * count, (turn + first + k) % chains) for b, k in sources)
             return count - 1, World((arm,) * count, turn, tuple(enumerate(lenders, confounders)))
 
@@ -120,7 +122,7 @@ def controlled(count: int, held: Mapping[int, int]) -> Estimand:
 
 
 def on_variables(count: int, variables: Sequence[int]) -> Estimand:
-    """The treatment's total effect on each of these."""
+    """The treatment's total effect on each of these variables."""
     return _table([("varpi", under_both_arms(count, v)[::-1]) for v in variables])
 
 
@@ -129,7 +131,7 @@ def under_both_arms(count: int, variable: int) -> list[Place]:
 
 
 def untouched(count: int, mediator: int, *, partner: bool = False) -> list[Place]:
-    """For the cells Y(0, M(1)) and Y(1, M(0)): what one mediator would be if it were left alone.
+    """One mediator as it would be if left alone, in the cells Y(0, M(1)) and Y(1, M(0)).
 
     It then follows the outcome's arm, and the earlier mediators as they are set in that cell.
     """

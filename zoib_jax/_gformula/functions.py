@@ -12,9 +12,14 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from zoib_jax._base.random import standard_key
-from zoib_jax._beta import table as beta_table
-from zoib_jax._families.beta import inflated_icdf
-from zoib_jax._families.foreign import beta_parameters, icdf_of, mean_of
+from zoib_jax._families.foreign import (
+    icdf_of,
+    icdf_table,
+    mean_of,
+    table_parameters,
+    tabulated_icdf,
+)
+from zoib_jax._gformula.mechanisms import Inputs, State, Theta
 from zoib_jax._gformula.worlds import Step
 
 
@@ -33,7 +38,7 @@ class Calls(NamedTuple):
     """A function that is yet to be called for the nodes of a step."""
 
     function: "Function"
-    theta: Any
+    theta: Theta
     x: Any
     parents: tuple[Array, ...]  # [case, row]
     step: Step
@@ -64,12 +69,12 @@ class Calls(NamedTuple):
 
 @dataclass(frozen=True)
 class DistributionLaw:
-    """What `Law` is for a family."""
+    """Means and inverse CDFs of a function's distributions, with the interface of `Law`."""
 
     support: tuple[float, float]
     step: float | None
     has_mean: bool
-    inverse: str | None  # "beta" for the table, "own", or None if it can only be sampled
+    inverse: str | None  # "table", "own", or None if it can only be sampled
     dtype: Any
     finite_mean: bool = True  # False if not even simulation could find one
     discrete = summable = False
@@ -80,15 +85,15 @@ class DistributionLaw:
         return tuple(filter(np.isfinite, self.support))
 
     def table(self) -> Any:
-        return beta_table.table() if self.inverse == "beta" else None
+        return icdf_table() if self.inverse == "table" else None
 
     def mean(self, calls: Calls) -> Array:
         return calls.apply(mean_of, self.dtype)
 
     def icdf(self, calls: Calls, u: Array, table: Any = None, complete: bool = True) -> Array:
-        if self.inverse == "beta":
-            parameters = calls.apply(beta_parameters, self.dtype)
-            return inflated_icdf(*parameters, u.astype(self.dtype), table, complete)  # type: ignore[call-arg, arg-type]
+        if self.inverse == "table":
+            parameters = calls.apply(table_parameters, self.dtype)
+            return tabulated_icdf(parameters, u.astype(self.dtype), table, complete)
         if self.inverse == "own":
             # Formulas such as Φ⁻¹((1 + u) / 2) round the most extreme ranks to 1.
             margin = 8 * np.finfo(self.dtype).eps
@@ -117,16 +122,16 @@ class Function:
     takes_traced_arm: bool
     prepares = False
 
-    def prepare(self, inputs: Any, theta: Any, tile: Array) -> Any:
+    def prepare(self, inputs: Inputs, theta: Theta, tile: Array | int) -> Any:
         return theta, jax.tree.map(lambda x: x[tile], inputs)
 
-    def in_groups(self, state: Any, effects: Any) -> Any:
+    def in_groups(self, state: State, effects: Any) -> Any:
         return state
 
-    def resampled(self, state: Any, rows: Array) -> Any:
+    def resampled(self, state: State, rows: Array) -> Any:
         return state[0], jax.tree.map(lambda x: x[rows], state[1])
 
     def parameters(
-        self, inputs: Any, state: Any, step: Step, parents: Mapping[int, Array]
+        self, inputs: Inputs, state: State, step: Step, parents: Mapping[int, Array]
     ) -> Calls:
         return Calls(self, state[0], state[1], tuple(parents.values()), step)

@@ -10,12 +10,15 @@ from jax.extend.core import Literal
 def hoisted(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
     """The function of one array, with every step that does not depend on it done now."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
-    whole, changing = closed.jaxpr, set(closed.jaxpr.invars)
+    whole = closed.jaxpr
+    changing = set(closed.jaxpr.invars)
 
     def variables(atoms: Any) -> list[Any]:
         return [atom for atom in atoms if not isinstance(atom, Literal)]
 
-    now, later, constant = [], [], set[Any]()
+    now = []
+    later = []
+    constant = set[Any]()
     for step in whole.eqns:
         if step.effects or changing.intersection(variables(step.invars)):
             changing.update(step.outvars)

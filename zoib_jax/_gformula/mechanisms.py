@@ -10,13 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from zoib_jax._base.arrays import AnyArray
 from zoib_jax._families.law import Law
 from zoib_jax._gformula.curves import Curve
 from zoib_jax._gformula.worlds import Step
 
+# Each is a pytree of arrays, whose structure only its own mechanism knows.
+Inputs = Any  # what all draws share, such as designs
+Theta = Any  # one draw's coefficients
+State = Any  # what follows from those two for one tile of rows, before any parent is simulated
+
 
 class Mechanism(Protocol):
-    """Hashable, since kernels are compiled for it. `inputs` are its arrays that all draws share."""
+    """One variable's model. It must be hashable, since kernels are compiled for it."""
 
     @property
     def prepares(self) -> bool:
@@ -26,29 +32,31 @@ class Mechanism(Protocol):
     def law(self) -> Any:
         """What turns its parameters into means and values, as `Law` does."""
 
-    def prepare(self, inputs: Any, theta: Any, tile: Array) -> Any:
+    def prepare(self, inputs: Inputs, theta: Theta, tile: Array | int) -> Any:
         """The state of a tile's rows in one draw: all that needs no parent."""
 
-    def in_groups(self, state: Any, effects: Sequence[Array]) -> Any:
+    def in_groups(self, state: State, effects: Sequence[AnyArray]) -> Any:
         """The state with each factor's random effects[effect, row] added."""
 
-    def resampled(self, state: Any, rows: Array) -> Any:
+    def resampled(self, state: State, rows: Array) -> Any:
         """The state of these rows of the tile."""
 
-    def parameters(self, inputs: Any, state: Any, step: Step, parents: Mapping[int, Array]) -> Any:
-        """Of a step's nodes [*step.shape, row], given each parent's values[case, row]."""
+    def parameters(
+        self, inputs: Inputs, state: State, step: Step, parents: Mapping[int, Array]
+    ) -> Any:
+        """A step's parameters[*step.shape, row], given each parent's values[case, row]."""
 
 
 class Regressors(NamedTuple):
     """A design under both treatments: base + Σ slope · Π curve(parent), on unit scales."""
 
-    base: Any  # [arm, row, column]; once tiled, [tile, column, arm, row]
-    slope: Any  # the same, for each part of a column that moves with the parents
-    selection: Any  # [product, such a part, coefficient]
+    base: AnyArray  # [arm, row, column]; once tiled, [tile, column, arm, row]
+    slope: AnyArray  # the same, for each part of a column that moves with the parents
+    selection: AnyArray  # [product, such a part, coefficient]
     products: tuple[dict[int, Curve], ...]  # each has a curve for one parent or more
 
 
-def dot(left: Array, right: Array) -> Array:
+def dot(left: AnyArray, right: AnyArray) -> Array:
     """Contract adjacent axes, without the reduced precision that GPUs use by default."""
     return jnp.tensordot(left, right, 1, precision="highest")
 
@@ -60,34 +68,36 @@ def in_arms(values: Array, step: Step) -> Array:
     return values[:, None] if len(step.shape) > 1 else values
 
 
-class Term(NamedTuple):
-    """A part of a linear predictor."""
+class Wiring(NamedTuple):
+    """Where one term of a linear predictor gets its coefficients, and where its value goes."""
 
     parameter: str
-    factor: int | None = None  # if its coefficients are random effects
-    first: int = 0  # of that factor's effects
+    factor: int | None = None  # for a random term, the number of its factor
+    first: int = 0  # and the place of its first effect among that factor's
 
 
 @dataclass(frozen=True)
 class Regressions:
-    """A family's linear predictors. Inputs are each term's `Regressors`, and θ is the coefficients
-    by parameter. The state is each term's base[arm, row] and slopes[product, arm, row].
+    """A family's linear predictors, η = Xβ + Σ Zb, for the kernels.
+
+    Inputs are each term's `Regressors`, and θ is the coefficients by parameter. The state is each
+    term's base[arm, row] and slopes[product, arm, row], with β already multiplied in.
     """
 
     law: Law
-    terms: tuple[Term, ...]
+    terms: tuple[Wiring, ...]
     prepares = True
 
-    def prepare(self, inputs: Sequence[Regressors], theta: Any, tile: Array) -> Any:
-        def state(term: Term, x: Regressors) -> tuple[Array, Array]:
+    def prepare(self, inputs: Sequence[Regressors], theta: Theta, tile: Array | int) -> Any:
+        def state(term: Wiring, x: Regressors) -> tuple[Array, Array]:
             if term.factor is not None:  # these keep an axis of effects in front
                 return x.base[tile], dot(jnp.moveaxis(x.selection, -1, 0), x.slope[tile])
-            beta = theta[term.parameter]
-            return dot(beta, x.base[tile]), dot(dot(x.selection, beta), x.slope[tile])
+            own = theta[term.parameter]
+            return dot(own, x.base[tile]), dot(dot(x.selection, own), x.slope[tile])
 
         return list(map(state, self.terms, inputs))
 
-    def in_groups(self, state: Any, effects: Sequence[Array]) -> Any:
+    def in_groups(self, state: State, effects: Sequence[AnyArray]) -> Any:
         return [
             own
             if term.factor is None
@@ -98,14 +108,14 @@ class Regressions:
             for term, own in zip(self.terms, state, strict=True)
         ]
 
-    def resampled(self, state: Any, rows: Array) -> Any:
+    def resampled(self, state: State, rows: Array) -> Any:
         return jax.tree.map(
             lambda x: x.at[..., rows].get(mode="promise_in_bounds", wrap_negative_indices=False),
             state,
         )
 
     def parameters(
-        self, inputs: Any, state: Any, step: Step, parents: Mapping[int, Array]
+        self, inputs: Inputs, state: State, step: Step, parents: Mapping[int, Array]
     ) -> dict[str, Array]:
         eta: dict[str, Array] = {}
         for term, x, (base, slopes) in zip(self.terms, inputs, state, strict=True):

@@ -1,45 +1,51 @@
 """Kernels for the rows as observed: replicated data and pointwise log-likelihoods."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from zoib_jax._base.arrays import AnyArray
 from zoib_jax._base.random import uniform_pair
-from zoib_jax._families.law import Law
-from zoib_jax._gformula.mechanisms import dot
+from zoib_jax._gformula.mechanisms import Regressions, Regressors
+from zoib_jax._gformula.tiles import Draw
+from zoib_jax._gformula.worlds import Step
+
+_AS_OBSERVED = Step(arms=None, streams=(0,), parents=(), simulated=True)
 
 
 class OneModel(NamedTuple):
-    law: Law
-    complete: bool = False
+    mechanism: Regressions
+    complete: bool = False  # as in `Model`
 
 
 class Observed(NamedTuple):
-    designs: dict[str, Any]  # [column, row]
-    y: Any
-    table: Any
-    units: Any  # rows that share a number share their simulated value
-    varying: list[dict[str, tuple[Any, Any]]]  # by parameter: groups[row], and columns[effect, row]
+    """The rows as one tile, with one arm: each row's own."""
+
+    inputs: list[Regressors]  # of each term
+    groups: list[AnyArray]  # each row's group, for each factor
+    y: AnyArray
+    units: AnyArray  # rows that share a number share their simulated value
+    table: AnyArray | None  # of the inverse CDF
 
 
-class Coefficients(NamedTuple):
-    values: dict[str, Any]
-    key: Any
-    effects: list[Any]  # [effect, group], for each of `varying`
+def _parameters(mechanism: Regressions, observed: Observed, draw: Draw) -> dict[str, Array]:
+    state = mechanism.prepare(observed.inputs, draw.thetas[0], tile=0)
+    effects = [b[:, codes] for b, codes in zip(draw.groups, observed.groups, strict=True)]
+    eta = mechanism.parameters(
+        observed.inputs, mechanism.in_groups(state, effects), _AS_OBSERVED, {}
+    )
+    return {name: values[0] for name, values in eta.items()}
 
 
-def _predictors(observed: Observed, draw: Coefficients) -> dict[str, Array]:
-    eta = {name: dot(draw.values[name], x) for name, x in observed.designs.items()}
-    for term, effects in zip(observed.varying, draw.effects, strict=True):
-        ((name, (groups, columns)),) = term.items()
-        eta[name] += (effects[:, groups] * columns).sum(axis=0)
-    return eta
+def replicate(model: OneModel, observed: Observed, draw: Draw) -> Array:
+    """A new value for each row, at its observed predictors."""
+    u, _ = uniform_pair(draw.simulation_key, 0, observed.units)
+    eta = _parameters(model.mechanism, observed, draw)
+    return model.mechanism.law.icdf(eta, u, observed.table, model.complete)
 
 
-def replicate(model: OneModel, observed: Observed, draw: Coefficients) -> Array:
-    u, _ = uniform_pair(draw.key, 0, observed.units)
-    return model.law.icdf(_predictors(observed, draw), u, observed.table, model.complete)
-
-
-def log_likelihood(model: OneModel, observed: Observed, draw: Coefficients) -> Array:
-    return model.law.log_density(_predictors(observed, draw), observed.y)
+def log_likelihood(model: OneModel, observed: Observed, draw: Draw) -> Array:
+    return model.mechanism.law.log_density(
+        _parameters(model.mechanism, observed, draw), jnp.asarray(observed.y)
+    )

@@ -32,6 +32,8 @@ _WHOLE_AND_HALVES = ((1.0, 1.0), (1.0, 0.0), (0.0, 1.0))
 
 
 class Binning(NamedTuple):
+    """How stretched outcomes are standardised."""
+
     centre: np.float32
     spread: np.float32
 
@@ -63,7 +65,7 @@ def choose_binning(law: Law, observed: np.ndarray) -> Binning:
 
 
 def _bin_of(law: Law, binning: Binning, y: Array) -> Array:
-    """Its whole part is the number of the bin."""
+    """A number whose whole part is the bin of each y."""
     if law.discrete:
         middles = np.convolve(law.atoms, [0.5, 0.5], "valid")
         return (y[..., None] > middles).sum(axis=-1, dtype=y.dtype)
@@ -102,7 +104,7 @@ def _quantile(law: Law, binning: Binning, halves: Array, used: Array, q: Array) 
 
 
 def _resample(whole: Array, fraction: Array, offset: Array) -> Array:
-    """As many rows as the tile has, each with probability ω, by systematic resampling.
+    """Step 3 of Algorithm 3: rows drawn with probabilities ω, by systematic resampling.
 
     Row i ends at `whole[i] + fraction[i]` on a line as long as the tile, and slot j takes the row
     at j + offset. Counting the rows that end before each slot is far cheaper than searching.
@@ -114,74 +116,82 @@ def _resample(whole: Array, fraction: Array, offset: Array) -> Array:
 
 @dataclass(frozen=True)
 class Quantiles:
-    """Returns the outcome's quantiles[q, world], and a copy of their noise from two halves of
-    the K."""
+    """The kernel. It returns the outcome's quantiles[q, world], and a copy of their noise."""
+
+    size: int  # how many quantiles
+
+    dtype = np.float32
+    values_a_row = 16
+
+    @property
+    def extra_bytes(self) -> int:
+        """The memory of the histograms, and of the bins that each quantile searches."""
+        return 8 * (4 * 8 * _BINS + self.size * 12 * 8 * _SIDE)
 
     def __call__(self, model: Model, shared: Shared, draw: Draw, *arguments: Any) -> Any:
-        return _finish(model, shared, _count(model, shared, draw, *arguments), *arguments)
+        return self.finish(model, shared, self.count(model, shared, draw, *arguments), *arguments)
 
-    @property
-    def count(self) -> Any:
-        return _count
+    @staticmethod
+    def count(
+        model: Model, shared: Shared, draw: Draw, K: Array, qs: Array, binning: Binning
+    ) -> Any:
+        """Histograms[world, half of the replicates, bin], and whether any value was NaN."""
+        in_tile = functools.partial(_count_in_tile, model, shared, draw, K, binning)
+        return sum_over_tiles(model, shared, draw, in_tile)
 
-    @property
-    def finish(self) -> Any:
-        return _finish
-
-
-def bytes_a_draw(quantiles: int) -> int:
-    """Of the histograms, and of the blocks of bins that each quantile searches."""
-    return 8 * (4 * 8 * _BINS + quantiles * 12 * 8 * _SIDE)
-
-
-def _count(model: Model, shared: Shared, draw: Draw, K: Array, qs: Array, binning: Binning) -> Any:
-    law, worlds = model.mechanisms[-1].law, len(model.schedule.values)
-    (start, stop), middle = shared.piece[1], (K + 1) // 2
-
-    def count(tile: Tile) -> tuple[Array, Array]:
-        running = jnp.cumsum(tile.weights.astype(jnp.float64))
-        whole, fraction = jnp.divmod(running / jnp.maximum(running[-1], 1e-300) * len(running), 1)
-        whole, fraction = whole.astype(jnp.int32), fraction.astype(jnp.float32)
-
-        def replicate(states: Any, k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            counts, gaps = carry
-            ranks = Ranks(draw.simulation_key, tile.rows, k, K, len(states))
-            states = with_new_groups(model, draw, states, ranks)
-            y = walk(model, shared, states, len(whole), inverting(model, shared, ranks)).values
-            cell = 2 * jnp.arange(worlds, dtype=jnp.int32)[:, None] + (k >= middle)
-            bins = computed_once(jnp.where(jnp.isnan(y), y, _bin_of(law, binning, y)))
-            slots = cell * _BINS + bins.astype(jnp.int32)  # which takes a NaN for 0
-            counts = counts.at[slots.ravel()].add(
-                1, mode="promise_in_bounds", wrap_negative_indices=False
-            )
-            return counts, gaps | jnp.isnan(bins).any()
-
-        def next_round(state: tuple[Array, Any]) -> tuple[Array, Any]:
-            k, carry = state
-            # No round spans both halves, so they stay independent and show all of the noise.
-            first = k - (k % middle) % _ROUND
-            end = jnp.minimum(jnp.minimum(first + _ROUND, (k // middle + 1) * middle), stop)
-            offset, _ = uniform_pair(draw.simulation_key, first, ~tile.rows[0])
-            rows = _resample(whole, fraction, offset)
-            pairs = zip(model.mechanisms, tile.states, strict=True)
-            states = [state and own.resampled(state, rows) for own, state in pairs]
-            return end, jax.lax.fori_loop(k, end, functools.partial(replicate, states), carry)
-
-        empty = (jnp.zeros(2 * worlds * _BINS, jnp.uint32), jnp.array(False))
-        _, (counts, gaps) = jax.lax.while_loop(lambda x: x[0] < stop, next_round, (start, empty))
-        return counts.reshape(worlds, 2, _BINS) * running[-1], gaps
-
-    return sum_over_tiles(model, shared, draw, count)
+    @staticmethod
+    def finish(
+        model: Model, shared: Shared, counted: Any, K: Array, qs: Array, binning: Binning
+    ) -> Any:
+        """Step 8 of Algorithm 3. The gap between the two halves' quantiles shows the noise."""
+        halves, gaps = counted
+        law = model.mechanisms[-1].law
+        of_cells = jax.vmap(functools.partial(_quantile, law, binning), (0, None, None))
+        of_parts = jax.vmap(of_cells, (None, 0, None))
+        each = jax.vmap(lambda q: of_parts(halves, jnp.array(_WHOLE_AND_HALVES), q))(qs)
+        whole, first, second = jnp.moveaxis(each, 1, 0)
+        noise = jnp.where(K > 1, (first - second) * jnp.sqrt((K // 2 / K) * (1 - K // 2 / K)), 0)
+        # Every bin is NaN for a resample that holds none of a subgroup's rows.
+        return jnp.where((gaps > 0) | jnp.isnan(halves[0, 0, 0]), jnp.nan, whole), noise
 
 
-def _finish(
-    model: Model, shared: Shared, counted: Any, K: Array, qs: Array, binning: Binning
-) -> Any:
-    law, (halves, gaps) = model.mechanisms[-1].law, counted
-    of_cells = jax.vmap(functools.partial(_quantile, law, binning), (0, None, None))
-    of_parts = jax.vmap(of_cells, (None, 0, None))
-    each = jax.vmap(lambda q: of_parts(halves, jnp.array(_WHOLE_AND_HALVES), q))(qs)
-    whole, first, second = jnp.moveaxis(each, 1, 0)
-    noise = jnp.where(K > 1, (first - second) * jnp.sqrt((K // 2 / K) * (1 - K // 2 / K)), 0)
-    # Every bin is NaN for a resample that holds none of a subgroup's rows.
-    return jnp.where((gaps > 0) | jnp.isnan(halves[0, 0, 0]), jnp.nan, whole), noise
+def _count_in_tile(
+    model: Model, shared: Shared, draw: Draw, K: Array, binning: Binning, tile: Tile
+) -> tuple[Array, Array]:
+    """Steps 2 to 6 of Algorithm 3, in rounds of replicates that share a resample of the rows."""
+    law = model.mechanisms[-1].law
+    worlds = len(model.schedule.values)
+    middle = (K + 1) // 2
+    stop = shared.piece.end_replicate
+    running = jnp.cumsum(tile.weights.astype(jnp.float64))
+    whole, fraction = jnp.divmod(running / jnp.maximum(running[-1], 1e-300) * len(running), 1)
+    whole, fraction = whole.astype(jnp.int32), fraction.astype(jnp.float32)
+
+    def replicate(states: Any, k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        counts, gaps = carry
+        ranks = Ranks(draw.simulation_key, tile.rows, k, K, len(states))
+        states = with_new_groups(model, draw, states, ranks)
+        y = walk(model, shared, states, len(whole), inverting(model, shared, ranks)).values
+        cell = 2 * jnp.arange(worlds, dtype=jnp.int32)[:, None] + (k >= middle)
+        bins = computed_once(jnp.where(jnp.isnan(y), y, _bin_of(law, binning, y)))
+        slots = cell * _BINS + bins.astype(jnp.int32)  # which takes a NaN for 0
+        counts = counts.at[slots.ravel()].add(
+            1, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return counts, gaps | jnp.isnan(bins).any()
+
+    def next_round(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        k, carry = state
+        # No round spans both halves, so they stay independent and show all of the noise.
+        first = k - (k % middle) % _ROUND
+        end = jnp.minimum(jnp.minimum(first + _ROUND, (k // middle + 1) * middle), stop)
+        offset, _ = uniform_pair(draw.simulation_key, first, ~tile.rows[0])
+        rows = _resample(whole, fraction, offset)
+        pairs = zip(model.mechanisms, tile.states, strict=True)
+        states = [state and own.resampled(state, rows) for own, state in pairs]
+        return end, jax.lax.fori_loop(k, end, functools.partial(replicate, states), carry)
+
+    empty = (jnp.zeros(2 * worlds * _BINS, jnp.uint32), jnp.array(False))
+    start = (jnp.asarray(shared.piece.first_replicate), empty)
+    _, (counts, gaps) = jax.lax.while_loop(lambda state: state[0] < stop, next_round, start)
+    return counts.reshape(worlds, 2, _BINS) * running[-1], gaps

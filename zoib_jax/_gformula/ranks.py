@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.lax import erf, erf_inv
 
+from zoib_jax._base.arrays import AnyArray
 from zoib_jax._base.compile import computed_once, widest
 from zoib_jax._base.random import uniform_pair
 from zoib_jax._gformula.worlds import PARTNER
@@ -18,13 +19,16 @@ _FIRST_LATENT = 340  # after the slots of all variables and streams
 
 
 class Ranks(NamedTuple):
-    """Those of replicate k of K. Different variables and streams never share any."""
+    """The uniforms U_ik of replicate k of K: step 3 of Algorithm 1.
 
-    key: Array
-    rows: Array
+    Different variables and streams never share any.
+    """
+
+    key: AnyArray
+    rows: Array  # the rows' numbers
     k: Array
     K: Array
-    variables: int
+    variables: int  # how many the model has
     stratified: bool = False
     rho: Any = None  # the partner stream's correlation
 
@@ -56,15 +60,17 @@ class Ranks(NamedTuple):
         half, position = self.k % 2, self.k // 2
         if not slots.any():
             u = (position + plain(self.k)) / ((self.K + 1 - half) // 2).astype(jnp.float32)
-        else:  # even steps round the circle, from a random start, at a pace that no other has
-            u = plain(self.K + half) + (position * _paces()[slots, None] % 1).astype(jnp.float32)
+        else:  # a randomly shifted Kronecker sequence
+            u = plain(self.K + half) + (position * _kronecker_steps()[slots, None] % 1).astype(
+                jnp.float32
+            )
             u = u - jnp.floor(u)
         return jnp.clip(u, _LEAST, 1 - _LEAST)
 
 
 @functools.cache
-def _paces() -> np.ndarray:
-    """The roots of distinct primes have no rational relation, so their steps fill the cube."""
+def _kronecker_steps() -> np.ndarray:
+    """Roots of distinct primes have no rational relation, so the sequence fills the cube."""
     primes = [n for n in range(2, 3000) if all(n % d for d in range(2, int(n**0.5) + 1))]
     return np.sqrt([5, *(n for n in primes if n != 5)]) % 1
 

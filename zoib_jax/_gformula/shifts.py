@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from zoib_jax._base.arrays import AnyArray
 from zoib_jax._gformula.tiles import Tile
 
 
@@ -25,8 +26,8 @@ def _as_cells(crossed: Array) -> Array:
     return jnp.pad(crossed, [(0, 0), (1, 1)])
 
 
-def linear(tile: Tile, lambdas: Array, means: Array, support: tuple[float, float]) -> Shift:
-    """By Proposition 2, from means alone.
+def linear(tile: Tile, lambdas: AnyArray, means: Array, support: tuple[float, float]) -> Shift:
+    """Algorithm S.2's shift of each cell. By Proposition 2 it needs only means.
 
     means[:, row] are those of the four cells, of the mediator as set in the two crossed cells, and
     of the mediator as it would be in them if it were left alone.
@@ -39,11 +40,11 @@ def linear(tile: Tile, lambdas: Array, means: Array, support: tuple[float, float
             ((shifted < support[0]) | (shifted > support[1])).astype(gap.dtype)
         ).mean()
 
-    return Shift(_as_cells(lambdas[:, None] * tile.average(gap)), jax.lax.map(outside, lambdas))
+    return Shift(_as_cells(jnp.outer(lambdas, tile.average(gap))), jax.lax.map(outside, lambdas))
 
 
-def logit(tile: Tile, lambdas: Array, cells: Array, mediators: Array, typical: Array) -> Shift:
-    """From mediators[:, row], in pairs for the two crossed cells.
+def logit(tile: Tile, lambdas: AnyArray, cells: Array, mediators: Array, typical: Array) -> Shift:
+    """Algorithm S.1's shift of each cell. mediators[:, row] come in pairs, for the crossed cells.
 
     The pairs are the mediator as it is set, as it would be if it were left alone with the same
     rank, and the same with the rank of a copula partner.
@@ -53,7 +54,8 @@ def logit(tile: Tile, lambdas: Array, cells: Array, mediators: Array, typical: A
     """
     crossed = cells[1:3]
     as_set, same_rank, partner = jnp.split(mediators, 3)
-    headroom, gap = jnp.maximum(1 - crossed, 0), partner - as_set
+    headroom = jnp.maximum(1 - crossed, 0)
+    gap = partner - as_set
     odds_against = headroom / crossed
 
     def moved(lam: Array) -> Array:

@@ -3,18 +3,19 @@
 Rows are cut into tiles of one size, so a kernel's memory depends on neither N nor K.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from zoib_jax._base.arrays import AnyArray
 from zoib_jax._base.compile import widest
 from zoib_jax._base.random import uniform_pair
 from zoib_jax._base.sizes import padded_rows, shared_width
-from zoib_jax._gformula.mechanisms import Mechanism, Regressors, dot
+from zoib_jax._gformula.mechanisms import Inputs, Mechanism, Regressors, State, Theta, dot
 from zoib_jax._gformula.worlds import Schedule
 from zoib_jax._inference.bootstrap import resample_counts
 
@@ -22,48 +23,62 @@ TILE_ROWS = 2048
 _CPU_PIECE = 300_000  # rows × replicates of each draw in a call
 
 
-class Model(NamedTuple):
-    """What a kernel is compiled for."""
+Weighting = Literal["dirichlet", "resample", "fixed"]
 
-    mechanisms: tuple[Mechanism, ...]  # in causal order
+
+class Model(NamedTuple):
+    """What a kernel is compiled for. It holds no data."""
+
+    mechanisms: tuple[Mechanism, ...]  # of each variable, in causal order
     schedule: Schedule
-    weighting: str  # "dirichlet", "resample" or "fixed"
-    cluster_count: int = 0
+    weighting: Weighting  # how each draw gets its ω: see `row_weights`
+    cluster_count: int = 0  # how many units a bootstrap resamples
     new_groups: bool = False  # whether random effects are simulated, and not those of the sample
-    apart: int = 0  # if so many units each get averages of their own
+    apart: int = 0  # if not 0, each of so many units gets averages of its own
     complete: bool = False  # solve for values that a family's table lacks, instead of giving NaN
 
 
-class Shared(NamedTuple):
-    """What all draws share."""
+class Piece(NamedTuple):
+    """The part of a draw's work that one call does. Each range excludes its end."""
 
-    inputs: tuple[Any, ...]  # of each mechanism
-    weights: Any  # [tile, row]; zero for padding and for rows outside a subgroup
-    units: Any  # [tile, row]: the number of the person or cluster, by which ω is drawn
-    groups: tuple[Any, ...] = ()  # [tile, row] of each factor
-    tables: tuple[Any, ...] = ()  # of each variable's inverse CDF
-    held: Any = None  # {variable: its fixed values}
-    piece: Any = None  # the first tile and replicate of a call, and those after its last
+    first_tile: AnyArray
+    end_tile: AnyArray
+    first_replicate: AnyArray
+    end_replicate: AnyArray
+
+
+class Shared(NamedTuple):
+    """The arrays that all draws share."""
+
+    inputs: tuple[Inputs, ...]  # of each mechanism
+    weights: AnyArray  # [tile, row]; zero for padding
+    units: AnyArray  # [tile, row]: the number of the person or cluster, by which ω is drawn
+    groups: tuple[AnyArray, ...] = ()  # [tile, row]: each row's group, for each factor
+    tables: tuple[AnyArray | None, ...] = ()  # of each variable's inverse CDF
+    held: Mapping[int, AnyArray] = {}  # the unit-scale values at which some variables are held
+    piece: Piece = Piece(*np.array([0, 1, 0, 1], np.int32))
 
 
 class Draw(NamedTuple):
     """One posterior draw or resample. The driver maps kernels over a leading axis of these."""
 
-    thetas: tuple[Any, ...]  # of each mechanism
-    weights_key: Any
-    resampled: Any  # False for the estimate from the original sample
-    simulation_key: Any
-    lambdas: Any = None
-    groups: tuple[Any, ...] = ()  # each factor's effects[effect, group] or, for new groups, root
+    thetas: tuple[Theta, ...]  # the coefficients of each mechanism
+    simulation_key: AnyArray  # key data for the ranks of simulated values
+    weights_key: AnyArray | None = None  # key data for ω, unless the weights are fixed
+    resampled: AnyArray | None = None  # False for a bootstrap's original sample
+    lambdas: AnyArray | None = None  # [λ], in a sensitivity analysis
+    groups: tuple[
+        AnyArray, ...
+    ] = ()  # each factor's effects[effect, group]; for new groups, a root
 
 
 class Tile(NamedTuple):
     """One draw, for one tile of rows."""
 
-    rows: Array  # row numbers
-    weights: Array  # these sum to 1 over all tiles
-    states: tuple[Any, ...]  # of each mechanism
-    units: Any = None
+    rows: Array  # the rows' numbers
+    weights: Array  # ω, which sums to 1 over all tiles
+    states: tuple[State, ...]  # of each mechanism
+    units: Array  # as in `Shared`
 
     def average(self, values: Array) -> Array:
         """This tile's share of the weighted mean of values[..., row]."""
@@ -86,12 +101,13 @@ def cut(values: np.ndarray, *, pad_with_zeros: bool = False) -> np.ndarray:
 
 
 def with_padded_columns(values: np.ndarray, widths: Sequence[int]) -> np.ndarray:
-    """`widths` are those of all the study's designs."""
+    """values[..., column], padded to a width that the study's designs of these `widths` share."""
     extra = shared_width(values.shape[-1], widths) - values.shape[-1]
     return np.pad(values, [*[(0, 0)] * (values.ndim - 1), (0, extra)])
 
 
 def tiled(regressors: Regressors, widths: Sequence[int], dtype: Any) -> Regressors:
+    """The regressors in the layout that kernels take."""
     base, slope, selection, products = jax.tree.map(lambda x: x.astype(dtype), regressors)
     base, selection = (with_padded_columns(x, widths) for x in (base, selection))
     base, slope = (cut(np.moveaxis(values, -1, 0)) for values in (base, slope))
@@ -108,8 +124,8 @@ def in_pieces(shared: Shared, replicates: int, cost: float, on_cpu: bool) -> lis
     steps = max(room // replicates, 1), min(room, replicates)
     return [
         shared._replace(
-            piece=np.array(
-                [[t, min(t + steps[0], tiles)], [k, min(k + steps[1], replicates)]], np.int32
+            piece=Piece(
+                *np.array([t, min(t + steps[0], tiles), k, min(k + steps[1], replicates)], np.int32)
             )
         )
         for t in range(0, tiles, steps[0])
@@ -118,19 +134,27 @@ def in_pieces(shared: Shared, replicates: int, cost: float, on_cpu: bool) -> lis
 
 
 def row_weights(model: Model, shared: Shared, draw: Draw) -> Array:
-    """ω[tile, row]: the draw's distribution of the covariates."""
-    weights = shared.weights
+    """ω[tile, row]: the draw's distribution of the covariates.
+
+    It is the Bayesian bootstrap's for "dirichlet", and a resample's own counts for "resample".
+    """
+    weights = jnp.asarray(shared.weights)
     if model.weighting == "dirichlet":
         u, _ = uniform_pair(draw.weights_key, 0, shared.units)
         weights = weights * -jnp.log(u)
     elif model.weighting == "resample":
+        assert draw.weights_key is not None
+        assert draw.resampled is not None
         counts = resample_counts(draw.weights_key, model.cluster_count)[shared.units]
         weights = weights * jnp.where(draw.resampled, counts, 1)
     by_tile = dot(weights, jnp.ones(weights.shape[1], weights.dtype))
     return weights / by_tile.sum(dtype=widest()).astype(weights.dtype)
 
 
-def in_groups(model: Model, states: Any, effects: list[Array]) -> tuple[Any, ...]:
+def in_groups(
+    model: Model, states: Sequence[State], effects: Sequence[AnyArray]
+) -> tuple[State, ...]:
+    """The states with each factor's effects[effect, row] added. Held variables have none."""
     return tuple(
         x and own.in_groups(x, effects) for own, x in zip(model.mechanisms, states, strict=True)
     )
@@ -139,7 +163,7 @@ def in_groups(model: Model, states: Any, effects: list[Array]) -> tuple[Any, ...
 def sum_over_tiles(
     model: Model, shared: Shared, draw: Draw, function: Callable[[Tile], Any]
 ) -> Any:
-    """Add up a tile's contributions, in float64."""
+    """The sum of `function` over the tiles of this piece, in float64."""
     weights = row_weights(model, shared, draw)
     count, size = weights.shape
 
@@ -153,15 +177,15 @@ def sum_over_tiles(
                 b[:, codes[index]] for b, codes in zip(draw.groups, shared.groups, strict=True)
             ]
             states = in_groups(model, states, effects)
-        found = function(Tile(rows, weights[index], states, shared.units[index]))
+        found = function(Tile(rows, weights[index], states, jnp.asarray(shared.units)[index]))
         return jax.tree.map(lambda x: x.astype(widest()), found)
 
     if count == 1:
         return contribution(jnp.int32(0))
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(contribution, jnp.int32(0)))
     return jax.lax.fori_loop(
-        shared.piece[0, 0],
-        shared.piece[0, 1],
+        shared.piece.first_tile,
+        shared.piece.end_tile,
         lambda i, total: jax.tree.map(jnp.add, total, contribution(i)),
         zeros,
     )

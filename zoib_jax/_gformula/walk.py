@@ -19,8 +19,10 @@ Rule = Callable[[int, Step, Any], Array]
 
 
 class Walked(NamedTuple):
-    means: Any  # [asked, row], given the parents
-    values: Any  # [asked, row]
+    """What the schedule asks for, as [node, row]. A field is None if it asks for none."""
+
+    means: Any  # conditional means, given the simulated parents
+    values: Any  # simulated values
 
 
 def pick(values: Array, nodes: Sequence[int]) -> Array:
@@ -38,6 +40,7 @@ def by_node(step: Step, values: Array) -> Array:
 
 
 def asked(found: Mapping[int, Array], nodes: Sequence[Node], rows: int) -> Array | None:
+    """These nodes' values[node, row], picked from those of their variables."""
     parts = [
         jnp.broadcast_to(pick(found[variable], numbers), (len(numbers), rows))
         for variable, group in itertools.groupby(nodes, lambda node: node[0])
@@ -49,10 +52,14 @@ def asked(found: Mapping[int, Array], nodes: Sequence[Node], rows: int) -> Array
 def parameters(
     model: Model, shared: Shared, states: Sequence[Any], variable: int, values: Mapping[int, Array]
 ) -> Any:
-    """Of all nodes of a variable, given its parents' values[node, row]."""
-    step, held = model.schedule.steps[variable], shared.held or {}
+    """The parameters of all nodes of a variable, given its parents' values[node, row]."""
+    step = model.schedule.steps[variable]
+    held = shared.held
     assert step is not None
-    parents = {p: pick(held[p][:, None] if p in held else values[p], k) for p, k in step.parents}
+    parents = {
+        p: pick(jnp.asarray(held[p])[:, None] if p in held else values[p], k)
+        for p, k in step.parents
+    }
     return model.mechanisms[variable].parameters(
         shared.inputs[variable], states[variable], step, parents
     )
@@ -69,13 +76,16 @@ def summary(model: Model, variable: int, eta: Any, target: str) -> Array:
 def walk(
     model: Model, shared: Shared, states: Sequence[Any], rows: int, rule: Rule, target: str = "mean"
 ) -> Walked:
-    schedule, means, values = model.schedule, {}, {}  # type: ignore[var-annotated]
+    """Steps 4 and 5 of Algorithm 1: each variable's parameters, and then its values or means."""
+    schedule = model.schedule
+    means: dict[int, Array] = {}
+    values: dict[int, Array] = {}
     for variable, step in enumerate(schedule.steps):
         if step is None:
             continue
         eta = parameters(model, shared, states, variable, values)
         if variable in dict(schedule.means):
-            # A simulated value has the right expectation, too.
+            # Where no mean is known, a simulated value has the right expectation.
             known = model.mechanisms[variable].law.has_mean
             own = summary(model, variable, eta, target) if known else rule(variable, step, eta)
             means[variable] = by_node(step, own)
@@ -91,15 +101,20 @@ def walk(
 
 
 def _with_gaps(found: Array, values: Mapping[int, Array], variables: Sequence[int]) -> Array:
-    """NaN marks a value that a table lacks, and a discrete variable after it would hide that."""
+    """`found`, with NaN wherever one of these variables is NaN.
+
+    NaN marks a value that a table lacks, and a discrete variable after it would hide that.
+    """
     for variable in variables:
         found = found + 0 * values[variable].sum(axis=0)
     return found
 
 
 def with_new_groups(model: Model, draw: Draw, states: Any, ranks: Ranks | None) -> Any:
-    """Each row is in a group of its own, the same in all worlds. Without ranks it is an average
-    one."""
+    """If new groups are asked for, give each row random effects of its own, shared by all worlds.
+
+    Without `ranks` they are 0.
+    """
     if not model.new_groups:
         return states
     sizes = [len(root) for root in draw.groups]
@@ -113,10 +128,11 @@ def with_new_groups(model: Model, draw: Draw, states: Any, ranks: Ranks | None) 
 
 
 def inverting(model: Model, shared: Shared, ranks: Ranks) -> Rule:
-    """Comonotone simulation: a variable's nodes of one stream share each row's rank."""
+    """Step 4 of Algorithm 1, M = F⁻(U). Both arms use the same U, so they are comonotone."""
 
     def rule(variable: int, step: Step, eta: Any) -> Array:
-        u, law = ranks(variable, step.streams), model.mechanisms[variable].law
+        u = ranks(variable, step.streams)
+        law = model.mechanisms[variable].law
         values = law.icdf(eta, u, shared.tables[variable], model.complete)
         return values if variable == len(model.mechanisms) - 1 else computed_once(values)
 

@@ -13,7 +13,7 @@ PARTNER = -1
 
 
 class World(NamedTuple):
-    """Where every variable comes from."""
+    """A counterfactual world: the arm, the ranks or the fixed value of every variable."""
 
     arms: tuple[int, ...]  # the treatment that each variable responds to
     stream: int = 0  # a variable keeps its rank across the worlds of one stream
@@ -36,13 +36,13 @@ class Step(NamedTuple):
     """All nodes of a variable, laid out as [arm, case] and numbered in that order."""
 
     arms: tuple[int, ...] | None  # of each case; None if every case occurs under both arms
-    streams: tuple[int, ...]
+    streams: tuple[int, ...]  # of each case
     parents: tuple[tuple[int, tuple[int, ...]], ...]  # each parent's node in each case
     simulated: bool  # or else only its conditional means are wanted
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Without an axis that has a single entry, since XLA's loops are slower for one."""
+        """The layout of its nodes. An axis with one entry is left out, since it slows XLA."""
         cases = len(self.streams)
         return (cases,) if self.arms else (2, cases) if cases > 1 else (2,)
 
@@ -50,7 +50,7 @@ class Step(NamedTuple):
 class Schedule(NamedTuple):
     steps: tuple[Step | None, ...]  # None for a variable that is held or not needed
     means: tuple[Node, ...]  # whose conditional means are asked for
-    values: tuple[Node, ...]  # whose simulated values are
+    values: tuple[Node, ...]  # whose simulated values are asked for
 
     @property
     def simulated(self) -> list[int]:
@@ -102,7 +102,7 @@ def schedule(
 
 
 def _step(keys: list[tuple[int, ...]], parents: Sequence[int], simulated: bool) -> Step:
-    """From each node's (arm, stream, *parents' nodes), in ascending order."""
+    """A variable's step, from the ascending (arm, stream, *parents' nodes) of its nodes."""
     crossed = len(keys) == 2 * len({key[1:] for key in keys})
     arms, streams, *nodes = zip(*keys[: len(keys) // (1 + crossed)], strict=True)
     return Step(

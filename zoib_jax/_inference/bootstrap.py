@@ -11,12 +11,14 @@ from jax import Array
 from scipy.linalg import pinvh
 from scipy.linalg.lapack import dpotrf
 
+from zoib_jax._base.arrays import AnyArray
 from zoib_jax._base.compile import Program, in_threads, on_cpu, usual_rules
 from zoib_jax._base.cores import cores
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import as_key, seeds
 from zoib_jax._families.base import RowLikelihood
+from zoib_jax._inference.block_data import BlockData, Padded, own_columns, pad, shared_widths, unpad
 from zoib_jax._inference.mode import (
     MOST_STEPS,
     Expansion,
@@ -27,7 +29,6 @@ from zoib_jax._inference.mode import (
     find_modes,
 )
 from zoib_jax._inference.posterior import Settings
-from zoib_jax._inference.problem import Padded, Regression, own_columns, pad, shared_widths, unpad
 
 # Keeps the search well posed when a resample lacks a level; far too weak to move an estimate.
 _NO_PENALTY = 1e-8
@@ -64,13 +65,13 @@ class BlockEstimates(NamedTuple):
 
 
 class Bootstrap(NamedTuple):
-    blocks: list[BlockEstimates]
+    estimates: list[BlockEstimates]
     keys: np.ndarray  # [resample, 2]; `resample_counts` turns one into its resample
     failed: int
     lacking_an_arm: int
 
 
-def resample_counts(key_data: Array, count: int) -> Array:
+def resample_counts(key_data: AnyArray, count: int) -> Array:
     """How often each of `count` units is drawn, with replacement."""
     drawn = jax.random.randint(as_key(key_data), (count,), 0, count, jnp.int32)
     return jnp.zeros(count, jnp.float32).at[drawn].add(1)
@@ -118,20 +119,22 @@ _count_resample = Program(count_resample)
 
 
 class _BlockFitter:
+    """Fits one block to the original sample, and then to any resamples."""
+
     def __init__(
         self,
-        regression: Regression,
+        block: BlockData,
         widths: Sequence[int],
         weights: np.ndarray,
         clusters: np.ndarray,
-        prior_scale: float,
         progress: Progress,
     ) -> None:
         self.progress = progress
-        self.data, self.own = pad(regression, widths, weights), own_columns(regression, widths)
+        self.data = pad(block, widths, weights)
+        self.own = own_columns(block, widths)
         extra = (0, len(self.data.weights) - len(weights))
         self.clusters = np.pad(clusters, extra)
-        self.penalty = prior_scale**-2
+        self.penalty = block.prior_scale**-2
         width = sum(widths)
         small = 4 * len(weights) * width**2 < _PRODUCT_BYTES
         self.products = column_products(self.data.designs) if small else None
@@ -140,8 +143,9 @@ class _BlockFitter:
         lanes = int(np.clip(memory // bytes_each, 1, most))
         affordable = _WORK_A_CALL // (len(self.clusters) * max(width, 16) ** 2)
         self.chunk = int(np.clip(affordable, lanes, min(16 * lanes, _BATCH)))
-        self.static = (regression.log_likelihood, int(clusters.max()) + 1, lanes)
-        self.original, self.separated = np.zeros(width), regression.penalised
+        self.static = (block.log_likelihood, int(clusters.max()) + 1, lanes)
+        self.original = np.zeros(width)
+        self.separated = block.penalised
         self.covariance = np.zeros((width, width))
         theta, converged, penalised = self.fit(np.zeros((1, 2), np.uint32), resampled=False)
         if not converged[0]:
@@ -150,7 +154,8 @@ class _BlockFitter:
                 "very few rows has a precision of its own. Merge rare levels, simplify that "
                 "regression (phi='~ 1'), or use inference='nuts'."
             )
-        self.original, self.separated = theta[0], bool(penalised[0])
+        self.original = theta[0]
+        self.separated = bool(penalised[0])
 
     def fit(self, keys: np.ndarray, resampled: bool = True) -> tuple[np.ndarray, ...]:
         """Estimates, whether each converged, and whether it needed the penalty."""
@@ -196,16 +201,16 @@ def _holding_every_arm(keys: np.ndarray, units: Units) -> np.ndarray:
 
 
 def bootstrap_blocks(
-    regressions: Sequence[Regression],
+    blocks: Sequence[BlockData],
     units: Units,
     settings: Settings,
     show: bool | None,
     purpose: str,
 ) -> Bootstrap:
     """Refit every block to the same resamples. One that fails anywhere is replaced, and counted."""
-    resamples, prior_scale = settings.draws, settings.prior_scale
+    resamples = settings.draws
     keys = seeds(settings.seed, purpose, 10 * resamples)
-    widths = shared_widths(regressions, int)
+    widths = shared_widths(blocks, int)
     batches, tried, kept, lacking = [], 0, 0, 0
     with (
         Progress("Bootstrapping", resamples, show) as progress,
@@ -214,10 +219,10 @@ def bootstrap_blocks(
     ):
         # Small blocks all run at once: their programs compile side by side, and no core waits for
         # one slow search.
-        together = None if len(units.weights) > _FEW_ROWS else len(regressions)
+        together = None if len(units.weights) > _FEW_ROWS else len(blocks)
         fitters = in_threads(
-            lambda own: _BlockFitter(*own, units.weights, units.clusters, prior_scale, progress),
-            zip(regressions, widths, strict=True),
+            lambda own: _BlockFitter(*own, units.weights, units.clusters, progress),
+            zip(blocks, widths, strict=True),
             together,
         )
         size = min(_BATCH, 4 * cores() * min(fitter.chunk for fitter in fitters))
@@ -242,15 +247,8 @@ def bootstrap_blocks(
             kept += int(good.sum())
             progress.advance(int(good.sum()))
     good_keys, by_block = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
-    blocks = [
-        BlockEstimates(
-            unpad(fitter.original, regression, own),
-            unpad(theta, regression, own),
-            fitter.separated,
-            int(penalised.sum()),
-        )
-        for fitter, regression, own, (theta, penalised) in zip(
-            fitters, regressions, widths, by_block, strict=True
-        )
-    ]
-    return Bootstrap(blocks, good_keys, tried - kept - lacking, lacking)
+    estimates = []
+    for k, (theta, penalised) in enumerate(by_block):
+        original, resampled = (unpad(x, blocks[k], widths[k]) for x in (fitters[k].original, theta))
+        estimates.append(BlockEstimates(original, resampled, fitters[k].separated, penalised.sum()))
+    return Bootstrap(estimates, good_keys, tried - kept - lacking, lacking)

@@ -13,6 +13,7 @@ tail where they do not. The sign is shared with the correlations, and drops out 
 """
 
 import itertools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -22,9 +23,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from zoib_jax._families.base import RowLikelihood
+from zoib_jax._inference.block_data import linear_predictors
 from zoib_jax._inference.membership import Membership, by_group, by_row
 from zoib_jax._inference.nuts import Target
-from zoib_jax._inference.problem import linear_predictors
 
 SD_FREEDOM, LKJ_CONCENTRATION = 3, 2.0
 
@@ -39,11 +40,13 @@ class Level(NamedTuple):
     pull: Any  # r[effect, group] at the centre
     coupling: Any  # [coefficient, effect · group]: how r falls with β
     crossing: Any  # [effect, the second factor's effect, row]: how it falls with those
-    knees: Any
+    knees: Any  # [effect]: the SD below which its coordinate is no longer a logarithm
     sd_scale: Any
 
 
 class Shape(NamedTuple):
+    """A factor's effects: the linear predictor of each, and the sizes of their cohorts."""
+
     predictors: tuple[int, ...]
     cohorts: tuple[int, ...]
 
@@ -82,15 +85,19 @@ def _root(shape: Shape, level: Level, free: Array) -> tuple[Array, Array]:
 
 
 def _conditional(root: Array, curvature: Array, pull: Array, z: Array) -> tuple[Array, Array]:
-    """b[effect, group], and the potential of u with the Jacobian. All groups are factored at
-    once."""
+    """The effects b[effect, group] for these z, and the potential of u with the Jacobian.
+
+    It runs Cholesky's factorisation of A for all groups at once.
+    """
     count = len(root)
 
     def turned(values: Array) -> Array:
         return sum(root[k].reshape(-1, *[1] * (values.ndim - 1)) * values[k] for k in range(count))  # type: ignore[return-value]
 
     rest = turned(turned(curvature).swapaxes(0, 1)) + jnp.eye(count, dtype=z.dtype)[..., None]
-    pull, columns, halves = turned(pull), [], []
+    pull = turned(pull)
+    columns = []
+    halves = []
     for _ in range(count):
         inverse = jax.lax.rsqrt(rest[0, 0])
         below, half = rest[1:, 0] * inverse, pull[0] * inverse
@@ -114,7 +121,8 @@ def _total(values: Array, weights: Array | None = None) -> Array:
 
 
 class Unfolded(NamedTuple):
-    offset: Array  # of β from the centre
+    """What a position of the sampler stands for."""
+
     moves: list[Array]  # of the linear predictors
     potential: Array  # of all priors
     effects: list[Array]
@@ -129,22 +137,20 @@ class Grouped:
     shapes: tuple[Shape, ...]
 
     def unfold(self, target: Target, z: Array) -> Unfolded:
-        width, dense = sum(map(len, target.data.designs)), len(target.centre)
+        width = sum(map(len, target.data.designs))
+        dense = len(target.centre)
         step = jnp.dot(target.root, z[:dense], precision="highest")
-        offset, free = (
-            step[:width],
-            _split((target.centre + step)[width:], [s.size for s in self.shapes]),
-        )
+        offset = step[:width]
+        free = _split((target.centre + step)[width:], [s.size for s in self.shapes])
         potential = target.precision * jnp.sum(offset * (target.centre[:width] + offset / 2))
         effects: list[Array] = []
         roots: list[Array] = []
-        moves, outer = linear_predictors(target.data.designs, offset), None
+        moves = linear_predictors(target.data.designs, offset)
+        outer = None
         own = _split(z[dense:], [level.centre.size for level in target.levels])
         for k in reversed(range(len(self.shapes))):
-            level, (root, prior) = (
-                target.levels[k],
-                _root(self.shapes[k], target.levels[k], free[k]),
-            )
+            level = target.levels[k]
+            root, prior = _root(self.shapes[k], target.levels[k], free[k])
             pull = level.pull - jnp.dot(offset, level.coupling, precision="highest").reshape(
                 level.pull.shape
             )
@@ -158,16 +164,20 @@ class Grouped:
                 self.shapes[k].predictors, level.columns, changes, strict=True
             ):
                 moves[predictor] += column * values
-            potential, outer = potential + prior + cost, jnp.stack(changes)
+            potential = potential + prior + cost
+            outer = jnp.stack(changes)
             effects.insert(0, b)
             roots.insert(0, root)
-        return Unfolded(offset, moves, potential, effects, roots)
+        return Unfolded(moves, potential, effects, roots)
 
     def __call__(self, target: Target, z: Array) -> tuple[Array, Array]:
-        (moves, prior), to_z = jax.vjp(lambda z: self.unfold(target, z)[1:3], z)
+        (moves, prior), to_z = jax.vjp(
+            lambda z: operator.attrgetter("moves", "potential")(self.unfold(target, z)), z
+        )
         eta = [start + move for start, move in zip(target.eta_at_centre, moves, strict=True)]
         values, to_eta = jax.vjp(lambda eta: self.log_likelihood(eta, target.data.statistics), eta)
-        weights, used = target.data.weights, target.data.weights > 0
+        weights = target.data.weights
+        used = target.data.weights > 0
         slopes = [jnp.where(used, slope, 0) for slope in to_eta(-weights)[0]]
         gain = _total(jnp.where(used, values - target.log_likelihood_at_centre, 0), weights)
         return prior - gain, to_z((slopes, jnp.ones_like(prior)))[0]
@@ -178,7 +188,6 @@ def _split(values: Array, sizes: Sequence[int]) -> list[Array]:
 
 
 def group_effects(density: Grouped, target: Target, positions: Array) -> list[dict[str, Array]]:
-    """For each factor, the effects and the root of their covariance at each of positions[draw,
-    :]."""
-    effects, roots = jax.vmap(lambda z: density.unfold(target, z)[3:])(positions)
-    return [{"effects": b, "root": root} for b, root in zip(effects, roots, strict=True)]
+    """Each factor's effects, and the root of their covariance, at positions[draw, :]."""
+    found = jax.vmap(lambda z: density.unfold(target, z))(positions)
+    return [{"effects": b, "root": L} for b, L in zip(found.effects, found.roots, strict=True)]

@@ -17,11 +17,11 @@ from scipy import linalg, sparse
 from zoib_jax._base.compile import FAST_COMPILE, Program
 from zoib_jax._base.progress import Progress
 from zoib_jax._families.base import RowLikelihood
+from zoib_jax._inference.block_data import Grouping, Padded
 from zoib_jax._inference.grouped import Grouped, Level, Shape
 from zoib_jax._inference.membership import membership
 from zoib_jax._inference.mode import find_mode_from_host, row_expansion
 from zoib_jax._inference.nuts import Target
-from zoib_jax._inference.problem import Grouping, Padded
 from zoib_jax._inference.whitening import (
     Whitened,
     expander,
@@ -51,8 +51,10 @@ class _Factor:
     """A grouping's running estimates. Effects are ordered as [group, effect]."""
 
     def __init__(self, grouping: Grouping, rows: int, predictors: int, seed: int) -> None:
-        self.grouping, self.shape = grouping, Shape(grouping.predictors, grouping.cohorts)
-        self.width, extra = len(grouping.predictors), rows - len(grouping.codes)
+        self.grouping = grouping
+        self.shape = Shape(grouping.predictors, grouping.cohorts)
+        self.width = len(grouping.predictors)
+        extra = rows - len(grouping.codes)
         self.codes = np.r_[grouping.codes, np.arange(extra) % grouping.count]
         self.columns = np.pad(grouping.columns, [(0, 0), (0, extra)])
         places = (
@@ -81,7 +83,8 @@ class _Factor:
 
     def condition(self, curvature: np.ndarray, slope: np.ndarray, coupling: np.ndarray) -> None:
         self.curvature = _with_eigenvalues(curvature, lambda x: x.clip(0))
-        self.slope, self.coupling = slope.reshape(self.effects.shape), coupling
+        self.slope = slope.reshape(self.effects.shape)
+        self.coupling = coupling
         self.information = np.einsum("jqq->jq", self.curvature)
         self.knees = np.minimum((2 / (np.sum(self.information**2, axis=0) + 1e-12)) ** 0.25, 1)
         if self.covariance is None:
@@ -95,22 +98,24 @@ class _Factor:
         self.gradient = (self.slope - self.effects @ precision).ravel()
 
     def update_covariance(self) -> float:
-        """Returns by how much it changed."""
-        squares, spread = self.effects.T @ self.effects, self.variances.sum(axis=0)
+        """Take one Fellner-Schall step. Returns the largest change in a log variance."""
+        squares = self.effects.T @ self.effects
+        spread = self.variances.sum(axis=0)
         informed = len(self.effects) - np.diag(np.linalg.solve(self.covariance, spread))
         sd = np.sqrt((np.diag(squares) + self.knees**2) / (informed.clip(0) + 1)).clip(max=5)
         pooled = (squares + spread) * self.together + 3 * np.diag(sd**2)
         factor = sd / np.sqrt(np.diag(pooled))
-        before, self.covariance = self.covariance, pooled * np.outer(factor, factor)
+        before = self.covariance
+        self.covariance = pooled * np.outer(factor, factor)
         return float(np.abs(np.log(sd**2 / np.diag(before))).max())
 
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the covariance in θ, and rough posterior SDs of them."""
+        """The covariance in the sampler's coordinates, and rough posterior SDs of those."""
         sd = np.sqrt(np.diag(self.covariance))
         reliable = self.information * sd**2 / (1 + self.information * sd**2)
         errors = sd / np.sqrt(2 * np.sum(reliable**2, axis=0) + 1e-9) / np.hypot(sd, self.knees)
         root = np.linalg.cholesky(self.covariance)
-        pairs = [pair[:2] for pair in self.shape.pairs]
+        pairs = [(i, j) for i, j, _, _ in self.shape.pairs]
         partial = [np.arctanh(root[i, j] / np.linalg.norm(root[i, j:])) for i, j in pairs]
         shared = [(reliable[:, i] @ reliable[:, j] + 3) ** -0.5 for i, j in pairs]
         return np.r_[np.arcsinh(sd / self.knees), partial], np.r_[errors.clip(max=0.8), shared]
@@ -149,11 +154,11 @@ def _newton(
     weights = sparse.block_array(
         [[sparse.diags_array(w) for w in row] for row in bends], format="csr"
     )
-    weighted, slopes, first = weights @ x, slopes.ravel(), factors[0]
-    curvature, gradient = (
-        x.T @ weighted + precision * np.eye(len(beta)),
-        x.T @ slopes - precision * beta,
-    )
+    weighted = weights @ x
+    slopes = slopes.ravel()
+    first = factors[0]
+    curvature = x.T @ weighted + precision * np.eye(len(beta))
+    gradient = x.T @ slopes - precision * beta
     for factor in factors:
         z = factor.design
         own = [factor.blocks(z, weights @ z), z.T @ slopes, z.T @ weighted]
@@ -168,10 +173,8 @@ def _newton(
             own = [whole - part for whole, part in zip(own, through, strict=True)]
         factor.condition(*own)
         solved = factor.solver @ factor.coupling
-        curvature, gradient = (
-            curvature - factor.coupling.T @ solved,
-            gradient - solved.T @ factor.gradient,
-        )
+        curvature = curvature - factor.coupling.T @ solved
+        gradient = gradient - solved.T @ factor.gradient
     curvature = _with_eigenvalues(curvature, lambda values: np.maximum(np.abs(values), precision))
     step = np.linalg.solve(curvature, gradient)
     effects = [f.solver @ (f.gradient - f.coupling @ step) for f in factors]
@@ -190,7 +193,8 @@ def whiten_with_groups(
     precision: Any = np.float64(prior_scale**-2)
     weights = np.asarray(data.weights)
     x = linalg.block_diag(*(np.asarray(design).T for design in data.designs))
-    shape, used = (len(data.designs), len(weights)), np.tile(weights > 0, len(data.designs))
+    shape = (len(data.designs), len(weights))
+    used = np.tile(weights > 0, len(data.designs))
     factors = [_Factor(grouping, *shape[::-1], seed) for seed, grouping in enumerate(groupings)]
     plain = expander(log_likelihood, data, precision)
     beta, _ = find_mode_from_host(
@@ -206,10 +210,8 @@ def whiten_with_groups(
 
     change = np.inf
     for count in range(_MOST_STEPS + 1):
-        eta, jitter = (
-            predictors(beta, [f.effects for f in factors]),
-            sum(f.jitter() for f in factors),
-        )
+        eta = predictors(beta, [f.effects for f in factors])
+        jitter = sum(f.jitter() for f in factors)
         _, slopes, bends, _ = jax.tree.map(
             lambda a, b: (a + b) / 2, expand(eta + jitter), expand(eta - jitter)
         )
@@ -218,7 +220,8 @@ def whiten_with_groups(
             break
         size = np.abs(predictors(step.beta, step.effects)[used]).max()
         damping = min(1 / len(factors) ** 0.5, 1 / max(size, 1e-9))
-        beta, change = beta + damping * step.beta, size
+        beta = beta + damping * step.beta
+        change = size
         for factor, move in zip(factors, step.effects, strict=True):
             factor.effects = factor.effects + damping * move.reshape(factor.effects.shape)
             if size < 2 or count > 4:

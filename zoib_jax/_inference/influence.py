@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from zoib_jax._base.compile import usual_rules
-from zoib_jax._inference.problem import Regression, own_columns, pad, shared_widths
+from zoib_jax._inference.block_data import BlockData, own_columns, pad, shared_widths
 from zoib_jax._inference.whitening import expander
 
 
@@ -25,26 +25,22 @@ class Linearisation(NamedTuple):
 
 
 def linearise(
-    regressions: Sequence[Regression],
-    thetas: Sequence[np.ndarray],
-    weights: np.ndarray,
-    prior_scale: float,
+    blocks: Sequence[BlockData], thetas: Sequence[np.ndarray], weights: np.ndarray
 ) -> list[Linearisation]:
     """Blocks are padded as for sampling, whose compiled program then serves here too."""
-    found, precision = [], np.float64(prior_scale**-2)
-    for regression, theta, widths in zip(
-        regressions, thetas, shared_widths(regressions), strict=True
-    ):
-        used = own_columns(regression, widths)
+    found = []
+    for block, theta, widths in zip(blocks, thetas, shared_widths(blocks), strict=True):
+        precision = np.float64(block.prior_scale**-2)
+        used = own_columns(block, widths)
         padded = np.zeros(len(used))
         padded[used] = theta
         with jax.enable_x64(True), usual_rules():
-            data = pad(regression, widths, weights)
+            data = pad(block, widths, weights)
             expansion, *_, slopes = jax.device_get(
-                expander(regression.log_likelihood, data, precision)(padded)
+                expander(block.log_likelihood, data, precision)(padded)
             )
         curvature = expansion.curvature[np.ix_(used, used)]
         values, vectors = eigh((curvature + curvature.T) / 2)
         root = vectors / np.sqrt(np.maximum(np.abs(values), precision))
-        found.append(Linearisation(regression.designs, slopes[:, : len(weights)], root))
+        found.append(Linearisation(block.designs, slopes[:, : len(weights)], root))
     return found

@@ -1,4 +1,4 @@
-"""Between groups and their rows, by gathers alone.
+"""Sums by group and look-ups by row, using gathers alone.
 
 XLA cannot make a scatter part of one native function on a CPU, and on a GPU its order of addition
 varies from run to run.
@@ -19,7 +19,8 @@ class Membership(NamedTuple):
 
 def membership(codes: np.ndarray, count: int) -> Membership:
     """Groups far larger than the rest are summed in stages, so that padding stays in proportion."""
-    stages, owners = [], codes
+    stages = []
+    owners = codes
     while True:
         sizes = np.bincount(owners, minlength=count)
         width = int(min(sizes.max(), max(2 * sizes.mean(), 4)))

@@ -13,7 +13,7 @@ import scipy.linalg
 from jax import Array
 
 from zoib_jax._families.base import RowLikelihood
-from zoib_jax._inference.problem import Padded, linear_predictors
+from zoib_jax._inference.block_data import Padded, linear_predictors
 
 MOST_STEPS = 300
 _CHEAP_STEPS = 20
@@ -49,8 +49,9 @@ class _Search(NamedTuple):
 def row_expansion(
     log_likelihood: RowLikelihood, data: Padded, eta: Array
 ) -> tuple[Array, Array, Array]:
-    """Each row's log-likelihood, its weighted slopes[predictor, row], and how fast those fall,
-    [predictor, predictor, row].
+    """Each row's log-likelihood, slopes[predictor, row] and bends[predictor, predictor, row].
+
+    Slopes are weighted first derivatives, and bends are the negated second derivatives.
 
     Rows are independent, so nudging a linear predictor gives every row's second derivative at
     once. That compiles far faster than differentiating twice, and only steers the search.
@@ -67,7 +68,7 @@ def row_expansion(
 
 
 def column_products(designs: Sequence[Array]) -> dict[tuple[int, int], Array]:
-    """For `expansion`, whose curvatures under many weightings are then one matrix product.
+    """The products of each pair of columns, which make a curvature one matrix product.
 
     Predictors with one design share one array, which holds each product of two columns once.
     """
@@ -131,8 +132,7 @@ def _newton_step(matrix: Any, gradient: Any, xp: ModuleType) -> Any:
 
 
 def _eliminate(matrix: Array, vector: Array) -> Array:
-    """Gauss and Jordan's solution. JAX's batched LAPACK calls deadlock when threads run them at
-    once."""
+    """Solve by Gauss-Jordan elimination, since JAX's LAPACK calls can deadlock on threads."""
 
     def cross(rows: Array, k: Any) -> tuple[Array, Array, Array]:
         """With its row and column k apart, the next step can overwrite the system in place."""
@@ -147,7 +147,8 @@ def _eliminate(matrix: Array, vector: Array) -> Array:
 
 
 def _begin(start: Any, damping: Any, xp: ModuleType) -> _Search:
-    zero, scalars = xp.zeros_like(start), map(xp.array, (damping, False, 0))
+    zero = xp.zeros_like(start)
+    scalars = map(xp.array, (damping, False, 0))
     return _Search(start, xp.array(np.inf), zero, xp.eye(len(start)), zero, *scalars)
 
 
@@ -169,7 +170,7 @@ def _improve(
     theta, value, gradient, curvature = jax.tree.map(
         lambda new, old: xp.where(better, new, old),
         (trial, value, gradient, curvature),
-        tuple(search[:4]),
+        (search.theta, search.value, search.gradient, search.curvature),
     )
     damping = xp.where(better, search.damping / 10, xp.maximum(search.damping * 10, 1e-4))
     step = _newton_step(curvature + damping * weight * xp.eye(len(theta)), gradient, xp)
@@ -216,7 +217,9 @@ def approach_modes(
             better = (new_value < value + 1e-6 * jnp.abs(value)) & jnp.isfinite(new_value + bend)
             moved = (theta + move, new_value, new_gradient)
             return (
-                *jax.tree.map(functools.partial(jnp.where, better), moved, state[:3]),
+                *jax.tree.map(
+                    functools.partial(jnp.where, better), moved, (theta, value, gradient)
+                ),
                 jnp.where(better & (bend > 1e-9), inverse + half + half.T, inverse),
                 jnp.where(better, 1, length / 3),
             )

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.infer import hmc_util
 
 from zoib_jax._base.random import branching_key
 from zoib_jax._families.base import RowLikelihood
-from zoib_jax._inference.problem import Padded, linear_predictors, sum_over_rows
+from zoib_jax._inference.block_data import Padded, linear_predictors, sum_over_rows
+from zoib_jax._inference.trees import IntegratorState, build_tree, update_step_size
 
 SEGMENT = 250  # transitions a call; progress and Ctrl-C are handled between calls
 MAX_TREE_DEPTH = 8
@@ -51,7 +51,9 @@ class Chain(NamedTuple):
     averaging: tuple[Array, ...]  # NumPyro's dual averaging of the log step size
 
 
-class Plan(NamedTuple):
+class Segment(NamedTuple):
+    """One call's transitions: how many, whether they adapt the step size, and to what rate."""
+
     length: ArrayLike
     adapting: ArrayLike
     target_accept: ArrayLike
@@ -62,7 +64,8 @@ def start_chain(z: np.ndarray, key: np.ndarray, step_size: float) -> Chain:
 
     That spares the program a second copy of the likelihood, a fifth of its compile time.
     """
-    log_step, zero = np.log(step_size).astype(z.dtype), np.zeros((), z.dtype)
+    log_step = np.log(step_size).astype(z.dtype)
+    zero = np.zeros((), z.dtype)
     averaging = (log_step, log_step, zero, np.int32(0), log_step + z.dtype.type(1))
     return Chain(z, zero + _UNKNOWN, np.zeros_like(z), key, averaging)  # type: ignore[arg-type]
 
@@ -115,19 +118,22 @@ def _drift(z: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
 
 def _turn(z: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
     """The exact motion in a standard normal."""
-    cos, sin = jnp.cos(step), jnp.sin(step)
+    cos = jnp.cos(step)
+    sin = jnp.sin(step)
     return cos * z + sin * momentum, cos * momentum - sin * z
 
 
-def advance(density: Density, target: Target, plan: Plan, chain: Chain) -> tuple[Chain, Array]:
+def advance(
+    density: Density, target: Target, segment: Segment, chain: Chain
+) -> tuple[Chain, Array]:
     """Make `plan.length` transitions.
 
     Returns the chain, and `SEGMENT` rows that each hold a position, the gradient for θ and
     `STATISTICS`.
     """
-    dtype, size, dense = chain.z.dtype, len(chain.z), len(target.centre)
-    _, update_averaging = hmc_util.dual_averaging()
-
+    dtype = chain.z.dtype
+    size = len(chain.z)
+    dense = len(target.centre)
     # Split HMC (Shahbaba and others, 2014): if the motion takes care of the gradient's normal part,
     # steps can be twice as long. Random effects are too far from normal, and would diverge.
     move, normal = (_drift, 0) if target.levels else (_turn, 1)
@@ -137,22 +143,22 @@ def advance(density: Density, target: Target, plan: Plan, chain: Chain) -> tuple
         z, half = move(z, momentum - step / 2 * (gradient - normal * z), step)
         value, gradient = density(target, z)
         momentum = half - step / 2 * (gradient - normal * z)
-        return hmc_util.IntegratorState(z, momentum, value, gradient)
+        return IntegratorState(z, momentum, value, gradient)
 
     def transition(index: Array, carry: Any) -> Any:
         chain, trace = carry
         moving = chain.potential < _UNKNOWN
         momentum_key, tree_key = jax.random.split(branching_key(chain.key))
         momentum = jax.random.normal(momentum_key, (size,), dtype)
-        adapted = jnp.exp(jnp.where(plan.adapting, chain.averaging[0], chain.averaging[1]))
+        adapted = jnp.exp(jnp.where(segment.adapting, chain.averaging[0], chain.averaging[1]))
         step = jnp.minimum(adapted, LONGEST_STEP)
         # Only a posterior close to the standard normal allows such turns. Three of them reach
         # points unrelated to the start; more lead to its mirror image, which teaches no spread.
         depth = jnp.where(normal * adapted > LONGEST_STEP, 2, MAX_TREE_DEPTH)
-        tree = hmc_util.build_tree(
+        tree = build_tree(
             leapfrog,
             _kinetic,
-            hmc_util.IntegratorState(chain.z, momentum, chain.potential, chain.gradient),
+            IntegratorState(chain.z, momentum, chain.potential, chain.gradient),
             jnp.ones(size, dtype),
             step * moving,
             tree_key,
@@ -160,8 +166,8 @@ def advance(density: Density, target: Target, plan: Plan, chain: Chain) -> tuple
         )
         accepted = tree.sum_accept_probs / tree.num_proposals
         averaging = jax.tree.map(
-            lambda new, old: jnp.where(plan.adapting & moving, new, old).astype(old.dtype),
-            update_averaging(plan.target_accept - accepted, chain.averaging),
+            lambda new, old: jnp.where(segment.adapting & moving, new, old).astype(old.dtype),
+            update_step_size(segment.target_accept - accepted, chain.averaging),
             chain.averaging,
         )
         z, value, gradient = tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad
@@ -174,11 +180,11 @@ def advance(density: Density, target: Target, plan: Plan, chain: Chain) -> tuple
 
     trace = jnp.zeros((SEGMENT, size + dense + len(STATISTICS)), dtype)
     with jax.default_matmul_precision("highest"):  # for NumPyro's own products
-        return jax.lax.fori_loop(0, plan.length, transition, (chain, trace))
+        return jax.lax.fori_loop(0, segment.length, transition, (chain, trace))
 
 
 def advance_together(
-    density: Density, target: Target, plan: Plan, chains: Chain
+    density: Density, target: Target, segment: Segment, chains: Chain
 ) -> tuple[Chain, Array]:
     """`advance`, vectorised over a leading axis of chains."""
-    return jax.vmap(lambda chain: advance(density, target, plan, chain))(chains)
+    return jax.vmap(lambda chain: advance(density, target, segment, chain))(chains)

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 ByParameter = dict[str, dict[str, np.ndarray]]
-"""Arrays by role (a model's name), then by parameter."""
+"""Arrays by the name of their model, and then by parameter."""
 
 
 class Settings(NamedTuple):
+    """How a fit was made, as saved with it. The fields are the arguments of `fit`."""
+
     inference: str  # "nuts" or "bootstrap"; from elsewhere, "chains" or plain "samples"
     chains: int
     draws: int
@@ -32,3 +34,8 @@ class Posterior:
     # By factor: "effects"[chain, draw, effect, group], and the "root"[chain, draw, effect, effect]
     # of their covariance.
     groups: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+
+    @property
+    def effects(self) -> dict[str, np.ndarray]:
+        """Each factor's random effects[chain, draw, effect, group]."""
+        return {factor: own["effects"] for factor, own in self.groups.items()}

@@ -13,10 +13,8 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
-from scipy.special import expit
 
-_RIDGE = 1e-4  # keeps a separated logit finite
+from zoib_jax._inference.regression import Regression
 
 
 class Cell(NamedTuple):
@@ -26,37 +24,8 @@ class Cell(NamedTuple):
     weights: np.ndarray  # of the outcome's residuals
 
 
-class _Regression:
-    """Weighted least squares or logistic regression, on columns that may be collinear."""
-
-    def __init__(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, logistic: bool = False):
-        self._x, self.coefficients, ridge = x, np.zeros(x.shape[1]), _RIDGE * logistic
-        link = expit if logistic else np.asarray
-        for _ in range(50 if logistic else 1):
-            fitted = link(x @ self.coefficients)
-            bend = weights * (fitted * (1 - fitted) if logistic else 1)
-            values, vectors = eigh((x.T * bend) @ x)
-            kept = values > 1e-11 * values[-1]
-            self._inverse = vectors[:, kept] / (values[kept] + ridge) @ vectors[:, kept].T
-            step = self._inverse @ (x.T @ (weights * (y - fitted)) - ridge * self.coefficients)
-            size = np.abs(x @ step).max()
-            self.coefficients += step * (min(1, 5 / max(size, 1e-300)) if logistic else 1)
-            if size < 1e-6:
-                break
-        self.rank, self.linear = int(kept.sum()), x @ self.coefficients
-        self.fitted = link(self.linear)
-        self._weights, self._residuals = weights, y - self.fitted
-
-    def pull(self, gradient: np.ndarray) -> np.ndarray:
-        """How much each row's response moves a quantity with this gradient in the coefficients."""
-        return self._weights * (self._x @ (self._inverse @ gradient))
-
-    def influence(self, gradient: np.ndarray) -> np.ndarray:
-        return self.pull(gradient) * self._residuals
-
-
 class RobustEstimator:
-    """Rows in neither arm count in the average, and in the arms' propensities.
+    """The estimator for one outcome. Rows in neither arm still count in the average.
 
     Args:
         arms: Each row's membership of the two arms, [arm, row].
@@ -74,17 +43,19 @@ class RobustEstimator:
         with_mediator: np.ndarray,
         outcome: tuple[np.ndarray, np.ndarray],
     ) -> None:
-        self._y, self._arms, self._weights = y, arms, weights / weights.mean()
+        self._y = y
+        self._arms = arms
+        self._weights = weights / weights.mean()
         self._x, self._with_mediator, self._outcome = x, with_mediator, outcome
         self._in_either = self._weights * arms.any(axis=0)
         factual = np.where(arms[1][:, None], outcome[1], outcome[0])
-        self._mu = _Regression(factual, y, self._in_either)
-        self._pi = [_Regression(x, arm, self._weights, logistic=True) for arm in arms]
+        self._mu = Regression(factual, y, self._in_either)
+        self._pi = [Regression(x, arm, self._weights, logistic=True) for arm in arms]
         self.spare_rows = int(arms.sum()) - self._mu.rank
 
     @functools.cached_property
-    def _q(self) -> _Regression:
-        return _Regression(self._with_mediator, self._arms[1], self._in_either, logistic=True)
+    def _q(self) -> Regression:
+        return Regression(self._with_mediator, self._arms[1], self._in_either, logistic=True)
 
     @functools.cached_property
     def arms(self) -> tuple[Cell, Cell]:
@@ -92,10 +63,12 @@ class RobustEstimator:
         return self.cell(0, 0), self.cell(1, 1)
 
     def cell(self, a: int, b: int) -> Cell:
-        """E Y(a, M(b))."""
-        x, share, pi = self._x, self._weights / len(self._y), self._pi[b]
+        """The estimate of E Y(a, M(b)), with its influence."""
+        x = self._x
+        share = self._weights / len(self._y)
+        pi = self._pi[b]
         mu = self._outcome[a] @ self._mu.coefficients
-        nu = _Regression(x, mu, self._weights * self._arms[b])
+        nu = Regression(x, mu, self._weights * self._arms[b])
         odds = 1 if a == b else np.exp(np.clip((b - a) * self._q.linear, -30, 30))
         inverse = 1 / np.maximum(pi.fitted, 1e-12)
         of_outcome, of_mediator = self._arms[a] * odds * inverse, self._arms[b] * inverse
@@ -118,7 +91,7 @@ class RobustEstimator:
 
 
 def covariance(influence: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-    """Of estimates with influence[estimate, row], where clusters are independent."""
+    """The sandwich covariance of estimates with influence[estimate, row], by cluster."""
     sums = np.array([np.bincount(clusters, row) for row in influence])
     count = len(np.unique(clusters))
     return sums @ sums.T * count / (count - 1)

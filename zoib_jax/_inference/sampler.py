@@ -11,18 +11,18 @@ from zoib_jax._base.cores import cores
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
 from zoib_jax._inference import grouped, nuts
-from zoib_jax._inference.convergence import mean_ess
-from zoib_jax._inference.grouped_start import whiten_with_groups
-from zoib_jax._inference.posterior import Settings
-from zoib_jax._inference.problem import (
+from zoib_jax._inference.block_data import (
+    BlockData,
     BlockDraws,
-    Regression,
     pad,
     shared_heights,
     shared_widths,
     unpad,
     without_idle_rows,
 )
+from zoib_jax._inference.convergence import mean_ess
+from zoib_jax._inference.grouped_start import whiten_with_groups
+from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.whitening import Whitened, reshaping, whiten_at_mode
 
 _advance = Program(nuts.advance, one_kernel=True)
@@ -57,11 +57,10 @@ class _BlockSampler:
         self, settings: Settings, acceptance: float, purpose: str
     ) -> tuple[np.ndarray, np.ndarray, list[dict[str, np.ndarray]]]:
         """Coefficients[chain, draw, :], statistics[chain, draw, :], and any random effects."""
-        target, size = self.target, len(self.target.centre)
-        width, total = (
-            sum(map(len, target.data.designs)),
-            size + sum(x.centre.size for x in target.levels),
-        )
+        target = self.target
+        size = len(self.target.centre)
+        width = sum(map(len, target.data.designs))
+        total = size + sum(x.centre.size for x in target.levels)
         dtype = target.centre.dtype
         first_keys, second_keys, start = np.split(
             seeds(settings.seed, purpose, 3 * settings.chains), 3
@@ -105,7 +104,8 @@ class _BlockSampler:
         # Short runs cannot tell: their lowest estimated ESS is mostly noise.
         theta = np.moveaxis(coefficients(kept), -1, 0)
         theta[width:] = np.abs(theta[width:])  # the signs of SDs and correlations are arbitrary
-        count, least = kept[..., 0].size, _SLOW_WITH_GROUPS if target.levels else _SLOW_MIXING
+        count = kept[..., 0].size
+        least = _SLOW_WITH_GROUPS if target.levels else _SLOW_MIXING
         if count >= 1000 and mean_ess(theta).min() < least * count:
             self.progress.advance(settings.chains * settings.draws, extra=True)
             more = self._run(target, chains, [(settings.draws, False)], acceptance)[1]
@@ -118,7 +118,8 @@ class _BlockSampler:
     def _group_effects(
         self, target: nuts.Target, positions: np.ndarray
     ) -> list[dict[str, np.ndarray]]:
-        flat, parts = positions.reshape(-1, positions.shape[-1]), []
+        flat = positions.reshape(-1, positions.shape[-1])
+        parts = []
         for start in range(0, len(flat), _DRAWS_A_CALL):
             self.progress.advance(0)
             chunk = flat[np.minimum(np.arange(start, start + _DRAWS_A_CALL), len(flat) - 1)]
@@ -144,15 +145,16 @@ class _BlockSampler:
             for length, adapting in phases:
                 for done in range(0, length, self.segment):
                     steps = min(self.segment, length - done)
-                    plan = (np.int32(steps), np.bool_(adapting), np.float32(acceptance))
+                    segment = (np.int32(steps), np.bool_(adapting), np.float32(acceptance))
                     # NumPyro keeps its own scalars in the default type, which must match ours.
                     with jax.enable_x64(target.root.dtype == np.float64):
-                        state, trace = program(self.density, local, nuts.Plan(*plan), state)
+                        state, trace = program(self.density, local, nuts.Segment(*segment), state)
                         traces.append(np.array(np.asarray(trace)[..., :steps, :]))
                     self.progress.advance(steps * count)
             return jax.device_get(state), np.concatenate(traces, axis=-2)
 
-        usable, count = devices(local=True), len(chains)
+        usable = devices(local=True)
+        count = len(chains)
         if chains_are_vectorised():
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
             stacked, trace = run(_advance_together, stacked, usable[0], count)
@@ -166,26 +168,23 @@ class _BlockSampler:
 
 
 def sample_blocks(
-    regressions: Sequence[Regression], settings: Settings, show: bool | None, purpose: str
+    blocks: Sequence[BlockData], settings: Settings, show: bool | None, purpose: str
 ) -> list[BlockDraws]:
-    """Posterior draws of each block under independent Normal(0, prior_scale²) priors."""
-    regressions = list(map(without_idle_rows, regressions))
-    widths, heights = shared_widths(regressions), shared_heights(regressions)
+    """Posterior draws of each block from chains of NUTS."""
+    blocks = list(map(without_idle_rows, blocks))
+    widths = shared_widths(blocks)
+    heights = shared_heights(blocks)
     steps = settings.chains * (settings.warmup + settings.draws + 2)
     first = settings.target_accept or _ACCEPTANCE_LADDER[0]
 
     def sample(index: int) -> BlockDraws:
-        regression = regressions[index]
-        likelihood, data = (
-            regression.log_likelihood,
-            pad(regression, widths[index], height=heights[index]),
-        )
+        block = blocks[index]
+        likelihood = block.log_likelihood
+        data = pad(block, widths[index], height=heights[index])
         whitened = (
-            whiten_with_groups(
-                likelihood, data, regression.groupings, settings.prior_scale, progress
-            )
-            if regression.groupings
-            else whiten_at_mode(likelihood, data, settings.prior_scale, progress)
+            whiten_with_groups(likelihood, data, block.groupings, block.prior_scale, progress)
+            if block.groupings
+            else whiten_at_mode(likelihood, data, block.prior_scale, progress)
         )
         sampler = _BlockSampler(whitened, progress)
         ladder = [first, *(rate for rate in _ACCEPTANCE_LADDER if rate > first)]
@@ -196,14 +195,14 @@ def sample_blocks(
             )
             if not statistics[..., _DIVERGING].any():
                 break
-        coefficients = unpad(theta, regression, widths[index])
+        coefficients = unpad(theta, block, widths[index])
         # The padding coefficients are pure prior, and no part of the model's density.
         padding = (theta**2).sum(-1) - sum((part**2).sum(-1) for part in coefficients)
         named = dict(zip(nuts.STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
-        named["lp"] += whitened.log_posterior_at_centre + padding / (2 * settings.prior_scale**2)
+        named["lp"] += whitened.log_posterior_at_centre + padding / (2 * block.prior_scale**2)
         return BlockDraws(coefficients, named, whitened.held_by_prior, groups)
 
-    with Progress("Sampling", steps * len(regressions), show) as progress:
+    with Progress("Sampling", steps * len(blocks), show) as progress:
         # Small blocks all start at once, so that their programs compile side by side.
-        large = regressions[0].designs[0].size > 1_000_000
-        return in_threads(sample, range(len(regressions)), 1 if large else len(regressions))
+        large = blocks[0].designs[0].size > 1_000_000
+        return in_threads(sample, range(len(blocks)), 1 if large else len(blocks))

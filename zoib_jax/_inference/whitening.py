@@ -12,9 +12,9 @@ from scipy.linalg import eigh  # NumPy's leaves BLAS threads spinning on the cha
 from zoib_jax._base.compile import FAST_CODE, FAST_COMPILE, Program
 from zoib_jax._base.progress import Progress
 from zoib_jax._families.base import RowLikelihood
+from zoib_jax._inference.block_data import Padded, linear_predictors
 from zoib_jax._inference.mode import Expansion, expansion, find_mode_from_host
 from zoib_jax._inference.nuts import Density, Target, Ungrouped
-from zoib_jax._inference.problem import Padded, linear_predictors
 
 # Rounding noise in the log posterior above which float32 would start to cost acceptances.
 FLOAT32_NOISE_LIMIT = 0.02
@@ -66,7 +66,8 @@ def whiten_at_mode(
     """Whiten by the curvature at the mode."""
     precision = np.float64(prior_scale**-2)
     expand = expander(log_likelihood, data, precision)
-    weights, start = np.asarray(data.weights), np.zeros(sum(map(len, data.designs)))
+    weights = np.asarray(data.weights)
+    start = np.zeros(sum(map(len, data.designs)))
 
     def step(theta: np.ndarray) -> Expansion:
         if progress:
@@ -74,7 +75,7 @@ def whiten_at_mode(
         return expand(theta)[0]
 
     theta, curvature = find_mode_from_host(step, weights.sum(), start)
-    eta, exact, rounded = jax.device_get(expand(theta)[1:4])
+    _, eta, exact, rounded, _ = jax.device_get(expand(theta))
     values, vectors = eigh((curvature + curvature.T) / 2)
     root = vectors / np.sqrt(np.maximum(values, precision)) @ vectors.T
     target = Target(data, precision, theta, root, eta, exact)  # type: ignore[arg-type]

@@ -78,12 +78,15 @@ def path_diagram(
     if len(boxes) > _MOST_WITH_ARCS:
         below = [*below, "Arrows that skip a variable are not drawn."]
     below = [part for line in below for part in _wrapped(line, 78)]
-    foot, reach = 0.1 + _LINE * len(below), [_height(len(side)) / 2 for side in sides]
+    foot = 0.1 + _LINE * len(below)
+    reach = [_height(len(side)) / 2 for side in sides]
     level = foot + max(reach) + 0.1
     top = level + 0.55 + sum(heights) + _GAP * (len(boxes) - 1)
     top = max(top, level + max(reach))
     figure = style.blank(_WIDTH, top + 0.05)
-    ax, centre, half = figure.axes[0], _WIDTH / 2, _MIDDLE / 2
+    ax = figure.axes[0]
+    centre = _WIDTH / 2
+    half = _MIDDLE / 2
     ends = (_SIDE / 2 + 0.03, _WIDTH - _SIDE / 2 - 0.03)
 
     for x, side in zip(ends, sides, strict=True):

@@ -10,46 +10,47 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.ndimage import gaussian_filter1d
 
 from zoib_jax._base.errors import label
-from zoib_jax._data.panels import Panel
-from zoib_jax._data.parts import Response
+from zoib_jax._model.panels import Panel
+from zoib_jax._model.variable import Variable
 from zoib_jax._plots import style
 
 _SHOWN_REPLICATES = 100
 _GRID = 256
 
 
-def _level_axis(ax: Any, response: Response) -> np.ndarray:
-    positions = response.from_unit(np.array(response.family.atoms))
-    if levels := response.levels:
+def _level_axis(ax: Any, variable: Variable) -> np.ndarray:
+    positions = variable.from_unit(np.array(variable.family.atoms))
+    if levels := variable.levels:
         ax.set_xticks(positions, [style.literal(label(level), 12) for level in levels])
     return positions
 
 
-def observed(responses: Sequence[Response]) -> Figure:
-    figure, axes = style.panels(len(responses), 2, (4.4, 3.0))
-    for ax, response in zip(axes, responses, strict=True):
-        y, inside = response.y, response.y[~response.on_mass]
+def observed(variables: Sequence[Variable]) -> Figure:
+    figure, axes = style.panels(len(variables), 2, (4.4, 3.0))
+    for ax, variable in zip(axes, variables, strict=True):
+        y = variable.y
+        inside = variable.y[~variable.on_mass]
         if len(inside):
             count = int(np.clip(len(np.unique(inside)) // 2, 4, 20))
             ends = [
                 b if np.isfinite(b) else x
-                for b, x in zip(response.law.support, (y.min(), y.max()), strict=True)
+                for b, x in zip(variable.law.support, (y.min(), y.max()), strict=True)
             ]
-            edges = response.from_unit(np.linspace(*ends, count + 1))  # type: ignore[call-overload]
-            if response.law.step:  # bars hold whole numbers of counts, or they would show a comb
-                low, high = response.from_unit(np.array([inside.min(), inside.max()]))
+            edges = variable.from_unit(np.linspace(*ends, count + 1))  # type: ignore[call-overload]
+            if variable.law.step:  # bars hold whole numbers of counts, or they would show a comb
+                low, high = variable.from_unit(np.array([inside.min(), inside.max()]))
                 width = np.ceil((high - low + 1) / 30)
                 edges = np.arange(low, high + width + 0.5, width) - 0.5
             weights = np.full(len(inside), 1 / len(y))
             ax.hist(
-                response.from_unit(inside),
+                variable.from_unit(inside),
                 edges,
                 weights=weights,
                 color=style.GREY,
                 edgecolor="white",
-                label="between the ends" if response.law.step else "continuous part",
+                label="between the ends" if variable.law.step else "continuous part",
             )
-        for position, atom in zip(_level_axis(ax, response), response.family.atoms, strict=True):
+        for position, atom in zip(_level_axis(ax, variable), variable.family.atoms, strict=True):
             share = np.mean(y == atom)
             ax.plot(
                 [position] * 2,
@@ -62,7 +63,7 @@ def observed(responses: Sequence[Response]) -> Figure:
                 clip_on=False,
             )
             # Beside a histogram, the label moves outwards to stay clear of the bars.
-            side = 0 if response.law.discrete else -1 if atom == response.law.support[0] else 1
+            side = 0 if variable.law.discrete else -1 if atom == variable.law.support[0] else 1
             ax.annotate(
                 f"{share:.1%}",
                 (position, share),
@@ -74,7 +75,7 @@ def observed(responses: Sequence[Response]) -> Figure:
         ax.margins(0.17, 0.1)
         ax.set_ylim(bottom=0)
         ax.yaxis.set_major_formatter(PercentFormatter(1))
-        style.name_axes(ax, response.kind.capitalize(), response.column, "Share of rows")
+        style.name_axes(ax, variable.kind.capitalize(), variable.column, "Share of rows")
     style.legend_below(figure, *axes)
     return figure
 
@@ -84,10 +85,11 @@ def _curves(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
 
     These are the levels' shares, or kernel densities of the interior with one bandwidth for all.
     """
-    law, y = panel.response.law, panel.y[: 1 + _SHOWN_REPLICATES]
+    law = panel.variable.law
+    y = panel.y[: 1 + _SHOWN_REPLICATES]
     if law.discrete:
         shares = np.array([values[: len(y)] for _, values in panel.shares()]).T
-        return panel.response.from_unit(np.array(law.atoms)), shares
+        return panel.variable.from_unit(np.array(law.atoms)), shares
     rows = [values[inside] for values, inside in zip(y, panel.interior, strict=False)]
     length = np.ptp(panel.observed_range)
     reach = np.nanquantile(
@@ -102,33 +104,33 @@ def _curves(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     counts = np.array([np.histogram(row, edges)[0] / max(len(row), 1) for row in rows])
     # Reflection keeps the mass that a kernel would spill over a bound.
     smooth = gaussian_filter1d(counts, max(bandwidth / width, 1), axis=1, mode="reflect")
-    scale = panel.response.scale
+    scale = panel.variable.scale
     return scale.from_unit((edges[1:] + edges[:-1]) / 2), smooth / (width * scale.span)
 
 
 def _finish_curves(ax: Any, panel: Panel, title: str) -> None:
-    law = panel.response.law
+    law = panel.variable.law
     height = (
         "Share of rows" if law.discrete else "Density of the interior" if law.atoms else "Density"
     )
-    _level_axis(ax, panel.response)
+    _level_axis(ax, panel.variable)
     ax.set_ylim(bottom=0)
-    style.name_axes(ax, title, panel.response.column, height)
+    style.name_axes(ax, title, panel.variable.column, height)
 
 
 def fitted(panels: Sequence[Panel]) -> Figure:
-    by_variable = [list(own) for _, own in itertools.groupby(panels, lambda p: p.response.role)]
+    by_variable = [list(own) for _, own in itertools.groupby(panels, lambda p: p.variable.model)]
     figure, axes = style.panels(len(by_variable), 2, (4.4, 3.0))
     for ax, arms in zip(axes, by_variable, strict=True):
         pooled = arms[0]._replace(y=np.hstack([panel.y for panel in arms]))
         x, curves = _curves(pooled)
-        if pooled.response.law.discrete:
+        if pooled.variable.law.discrete:
             ax.bar(x, curves[0], 0.6 * np.diff(x).min(), color=style.GREY, label="observed")
             ax.plot(x, curves[1:].mean(axis=0), "o", color=style.INK, label="fitted")
         else:
             ax.fill_between(x, curves[0], color=style.GREY, linewidth=0, label="observed")
             ax.plot(x, curves[1:].mean(axis=0), color=style.INK, label="fitted")
-        _finish_curves(ax, pooled, pooled.response.kind.capitalize())
+        _finish_curves(ax, pooled, pooled.variable.kind.capitalize())
     style.legend_below(figure, *axes)
     return figure
 
@@ -152,7 +154,8 @@ def replicated_shares(panels: Sequence[Panel]) -> Figure:
     """For each variable and arm, the shares at the two ends."""
     figure, axes = style.panels(2 * len(panels), 4, (2.7, 2.2))
     for pair, panel in zip(zip(axes[::2], axes[1::2], strict=True), panels, strict=True):
-        shares, size = list(panel.shares()), panel.y.shape[1]
+        shares = list(panel.shares())
+        size = panel.y.shape[1]
         ends = (shares[0], shares[-1]) if shares else ()
         for ax, (name, values), colour in zip(pair, ends, (style.BLUE, style.ORANGE), strict=False):
             # Bins hold whole numbers of rows, or the histogram would show a false comb.
@@ -169,7 +172,7 @@ def replicated_shares(panels: Sequence[Panel]) -> Figure:
             ax.xaxis.set_major_formatter(PercentFormatter(1))
             style.name_axes(
                 ax,
-                f"{panel.response.column}, {panel.arm}",
+                f"{panel.variable.column}, {panel.arm}",
                 name.replace("the observed ", ""),
                 width=28,
             )

@@ -32,7 +32,7 @@ def _colour(effect: str) -> str:
 
 
 def _log_axis(ax: Any, low: float, high: float) -> None:
-    """With plain numbers, also over the narrow range that ratios often have."""
+    """Make the axis logarithmic, with plain numbers even over a narrow range."""
     ax.set_xscale("log")
     ticks = (
         MaxNLocator(6).tick_values(low, high)
@@ -97,7 +97,7 @@ def coefficient_forests(
 def _mark(ax: Any, marks: Mapping[str, float]) -> None:
     along_the_foot = {
         "transform": ax.get_xaxis_transform(),
-        "linestyle": "",
+        "ls": "",
         "clip_on": False,
         "zorder": 4,
     }
@@ -107,14 +107,12 @@ def _mark(ax: Any, marks: Mapping[str, float]) -> None:
         words = style.literal(f"as strong as {name}", 45)
         ax.plot(x, 0.03, marker=shape, markersize=5, color=colour, label=words, **along_the_foot)
     if rest := list(marks.values())[3:]:
-        ax.plot(
-            rest,
-            [0.03] * len(rest),
-            marker="|",
-            color="0.4",
-            label="other covariates",
-            **along_the_foot,
-        )
+        heights = [0.03] * len(rest)
+        ax.plot(rest, heights, marker="|", color="0.4", label="other covariates", **along_the_foot)
+
+
+def _band(ax: Any, x: Any, table: pd.DataFrame, colour: str) -> None:
+    ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.18, linewidth=0)
 
 
 def bands(
@@ -138,20 +136,9 @@ def bands(
         for k, (rho, curve) in enumerate(curves):
             colour = _colour(effect) if rho is None else style.CYCLE[k % len(style.CYCLE)]
             name = None if rho is None else f"ρ = {label(rho)}"
-            ax.fill_between(
-                curve[along], curve["lower"], curve["upper"], color=colour, alpha=0.18, linewidth=0
-            )
-            marker = "o" if len(curve) < 12 else None
-            dashes = ("--", "-", ":", "-.")[k % 4]
-            ax.plot(
-                curve[along],
-                curve["estimate"],
-                color=colour,
-                linestyle=dashes,
-                marker=marker,
-                markersize=4,
-                label=name,
-            )
+            _band(ax, curve[along], curve, colour)
+            look = {"marker": "o" if len(curve) < 12 else None, "ls": ("--", "-", ":", "-.")[k % 4]}
+            ax.plot(curve[along], curve["estimate"], color=colour, markersize=4, label=name, **look)
         ax.axhline(0, color=style.GREY, linewidth=1, zorder=0)
         _mark(ax, marks)
         style.name_axes(ax, _name(effect), x_label)
@@ -164,20 +151,12 @@ def caterpillars(summary: pd.DataFrame, title: str, units: str) -> Figure:
     effects = summary.groupby("effect", sort=False)
     figure, axes = style.panels(len(effects), 2, (4.2, 2.4), title)
     for ax, (effect, rows) in zip(axes, effects, strict=True):
-        own, colour, places = (
-            rows.sort_values("estimate"),
-            _colour(str(effect)),
-            np.arange(len(rows)),
-        )
+        own = rows.sort_values("estimate")
+        colour = _colour(str(effect))
+        places = np.arange(len(rows))
         ax.axhline(0, color=style.GREY, linewidth=1)
-        ax.vlines(
-            places,
-            own["lower"],
-            own["upper"],
-            colors=colour,
-            alpha=0.4,
-            linewidth=min(1.2, 150 / len(own)),
-        )
+        width = min(1.2, 150 / len(own))
+        ax.vlines(places, own["lower"], own["upper"], colors=colour, alpha=0.4, linewidth=width)
         ax.plot(places, own["estimate"], ".", color=colour, markersize=4)
         groups = distinct_labels(own.index.get_level_values("group"))
         short = [text[:12] for text in groups]
@@ -193,12 +172,8 @@ def study_intervals(draws: pd.DataFrame, truth: pd.Series) -> Figure:
     for ax, (effect, value) in zip(axes, truth.items(), strict=True):
         own = draws[draws.index.get_level_values("effect") == effect].sort_values("estimate")
         missed = (own["lower"] > value) | (own["upper"] < value)
-        ax.vlines(
-            np.arange(len(own)),
-            own["lower"],
-            own["upper"],
-            colors=np.where(missed, style.VERMILION, style.GREY),
-        )
+        colours = np.where(missed, style.VERMILION, style.GREY)
+        ax.vlines(np.arange(len(own)), own["lower"], own["upper"], colors=colours)
         ax.axhline(value, color=style.INK, linestyle="--", label="truth")
         style.name_axes(ax, _name(str(effect)), "Data sets, by estimate")
     style.legend_below(figure, axes[0])
@@ -211,8 +186,9 @@ def power_curves(summary: pd.DataFrame, x_label: str) -> Figure:
         len(effects), 2, (4.0, 2.3), "Power of the 95% interval, with its own 95% band", sharey=True
     )
     for ax, (effect, own) in zip(axes, effects, strict=True):
-        n, colour = own.index.get_level_values("n"), _colour(str(effect))
-        ax.fill_between(n, own["lower"], own["upper"], color=colour, alpha=0.18, linewidth=0)
+        n = own.index.get_level_values("n")
+        colour = _colour(str(effect))
+        _band(ax, n, own, colour)
         ax.plot(n, own["power"], "o-", color=colour, markersize=4, clip_on=False)
         ax.axhline(0.8, color=style.GREY, linestyle="--", linewidth=1, zorder=0)
         ax.set_ylim(0, 1)

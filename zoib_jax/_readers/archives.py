@@ -43,7 +43,8 @@ def unpacked(
             source = stack.enter_context(archive.open(name))
             labels = [archive.open(own) for own in _catalogues(name, archive.namelist())]
         else:
-            name, source = file.stem, stack.enter_context(_STREAMS[ending](file))
+            name = file.stem
+            source = stack.enter_context(_STREAMS[ending](file))
             beside = {own.name.removesuffix(file.suffix): own for own in file.parent.glob("*.*")}
             labels = [_opened(beside[own]) for own in catalogues(name, beside)]
         # Only the ending is kept, so that no name in an archive decides where anything is written.

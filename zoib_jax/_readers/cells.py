@@ -30,7 +30,7 @@ _Parts = tuple[Row, dict[str, str], Sequence[Row]]  # the names, their labels, a
 
 
 def to_sheet(rows: Sequence[Row], options: Options, usual_decimal: str | None) -> Sheet:
-    """`usual_decimal` is the mark to assume for a number like 1.234, if nothing else settles it."""
+    """A typed table. `usual_decimal` is assumed for a number like 1.234, if nothing settles it."""
     rows = [row for row in rows if any(row.cells) and row.line >= (options.header_row or 1)]
     limits.enforce("rows", len(rows), limits.ROWS, "Analyse a random sample of them.")
     if len(rows) < 2:
@@ -58,7 +58,8 @@ def _plain_header(rows: Sequence[Row], header_row: int | None) -> _Parts:
 
 def _survey_header(rows: Sequence[Row]) -> _Parts | None:
     """Survey tools put question texts, or the items of a question, under the names."""
-    top, second = rows[0].cells, rows[1].cells
+    top = rows[0].cells
+    second = rows[1].cells
     imports = len(rows) > 2 and any(cell.startswith('{"ImportId"') for cell in rows[2].cells)
     qualtrics = imports or ("ResponseId" in top and "Response ID" in second)
     if qualtrics or (top[0], second[0]) == ("V1", "ResponseID"):
@@ -140,8 +141,7 @@ def _data_rows(header: Row, body: Sequence[Row]) -> list[Row]:
         if len(row.cells) < width or any(row.cells[len(header.cells) :]):
             raise InputError(
                 f"Line {row.line} has {len(row.cells)} values, but line {header.line} names "
-                f"{width} "
-                "columns. Look there for a stray or missing separator or name, or set delimiter= "
-                "(--delimiter) or header_row= (--header-row)."
+                f"{width} columns. Look there for a stray or missing separator or name, or set "
+                "delimiter= (--delimiter) or header_row= (--header-row)."
             )
     return rows

@@ -53,8 +53,8 @@ def _decode(content: bytes, encoding: str | None) -> str:
     if "\0" in text.rstrip("\0"):
         line = text[: text.index("\0")].count("\n") + 1
         raise InputError(
-            f"Line {line} holds a NUL byte, so this is not plain text. Remove it, or give the "
-            "file the ending of its real format."
+            f"Line {line} holds a NUL byte, so this is not plain text. Remove it, or give the file "
+            "the ending of its real format."
         )
     return text.lstrip("\ufeff").rstrip("\0\x1a")
 
@@ -71,8 +71,7 @@ def _any_field_size() -> Iterator[None]:
 
 
 def _swallows_rows(field: str, delimiter: str, width: int) -> bool:
-    """Whether a quoted field holds rows of data, and not paragraphs, whose commas precede
-    spaces."""
+    """Whether a quoted field holds rows of data. In prose, a comma is followed by a space."""
     if "\n" not in field.strip() or delimiter == " ":
         return False
     mark = re.escape(delimiter)
@@ -126,9 +125,13 @@ def _detect_delimiter(text: str) -> str:
 
 
 def read(file: Path, options: Options) -> Sheet:
-    text, first_line, delimiter = _decode(file.read_bytes(), options.encoding), 1, options.delimiter
+    text = _decode(file.read_bytes(), options.encoding)
+    first_line = 1
+    delimiter = options.delimiter
     if hint := re.match(r'"?sep=(.)"?[^\S\r\n]*(\r\n|\r|\n)', text):  # Excel's own marker
-        text, first_line, delimiter = text[hint.end() :], 2, delimiter or hint[1]
+        text = text[hint.end() :]
+        first_line = 2
+        delimiter = delimiter or hint[1]
     delimiter = {"\\t": "\t", "tab": "\t"}.get(delimiter or "", delimiter)
     if delimiter and len(delimiter) != 1:
         raise InputError(f"The delimiter must be one character, such as ';', not {delimiter!r}.")

@@ -136,8 +136,8 @@ class Column:
         if any(isinstance(n, Stored) for n in self._numerals):
             return None
         raise InputError(
-            f"In column {self.name!r}, {doubtful!r} could be a fraction or a number of "
-            "thousands. Give the decimal mark with decimal='.' or decimal=',' (--decimal)."
+            f"In column {self.name!r}, {doubtful!r} could be a fraction or a number of thousands. "
+            "Give the decimal mark with decimal='.' or decimal=',' (--decimal)."
         )
 
     def _would_change(self, numbers: np.ndarray, mark: str, guessed: bool) -> bool:
@@ -155,7 +155,7 @@ class Column:
         return present.min() <= (1 if np.isin(self._codes, nones).sum() == 1 else 5)
 
     def _lists_choices(self, mark: str) -> bool:
-        """As "1,3" does among "1", "2" and "3": two small numbers, always in rising order."""
+        """Whether a cell such as "1,3" lists two choices, among cells such as "1", "2" and "3"."""
         pairs = [numeral.split(",") for numeral in self._typed if "," in numeral]
         if (
             mark != ","
@@ -171,7 +171,7 @@ class Column:
         )
 
     def _has_stray_mark(self, numbers: np.ndarray, mark: str) -> bool:
-        """As "1,450" does among values like 1.62, where it is no thousand."""
+        """Whether a cell such as "1,450" stands among values like 1.62, and so is no thousand."""
         grouped = re.compile(rf"\W?\d{{1,3}}[{_OTHER[mark]}]\d{{3}}")
         doubtful = np.array(
             [bool(n and not isinstance(n, Stored) and grouped.fullmatch(n)) for n in self._numerals]

@@ -43,7 +43,9 @@ class _Object:
     def __init__(self, node: Any, decode: _Decoder) -> None:
         while node.info.type.name == "REF":
             node = node.referenced_object
-        self._node, self._decode, self.type = node, decode, node.info.type.name
+        self._node = node
+        self._decode = decode
+        self.type = node.info.type.name
 
     def _child(self, node: Any) -> "_Object":
         return _Object(node, self._decode)
@@ -92,8 +94,8 @@ def read(file: Path, options: Options) -> Sheet:
     members = choose(tables, options.table, "data frame")
     if "mids" in members[0].classes:
         raise InputError(
-            "It holds a mids object of mice, and no completed data. In R, save "
-            "mice::complete(imp, 'long') or mice::complete(imp, 'all') instead."
+            "It holds a mids object of mice, and no completed data. In R, save mice::complete(imp, "
+            "'long') or mice::complete(imp, 'all') instead."
         )
     sheets = [_sheet(member) for member in members]
     if decode.guessed:
@@ -165,7 +167,8 @@ def _sheet(table: _Object) -> Sheet:
 
 
 def _column(column: _Object, rows: int) -> pd.Series:
-    classes, raw = column.classes, column.values()
+    classes = column.classes
+    raw = column.values()
     if column.type not in ("STR", "INT", "REAL", "LGL") or len(raw) != rows:
         kind = (
             "a matrix"

@@ -27,7 +27,7 @@ _RECORD = 80  # bytes, in a SAS transport file
 
 
 def catalogues(data: str, names: Iterable[str]) -> list[str]:
-    """Of these paths, those with the value labels of a SAS file. A later one overrides an earlier.
+    """The paths, among `names`, of a SAS file's value labels. A later one overrides an earlier.
 
     They lie beside it, and are called "formats" or like it.
     """

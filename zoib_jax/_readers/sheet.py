@@ -11,7 +11,7 @@ import pandas as pd
 from zoib_jax._base.errors import InputError, examples, label, suggestion
 from zoib_jax._data.labels import PERCENT_CELLS, VALUE_CODES, VARIABLE_LABELS, composed
 
-Table = TypeVar("Table")
+Member = TypeVar("Member")
 
 
 class Options(NamedTuple):
@@ -42,7 +42,7 @@ def text_column(texts: Sequence[str | None]) -> pd.Series:
     )
 
 
-def choose(tables: Mapping[str, Table], wanted: str | None, kind: str) -> Table:
+def choose(tables: Mapping[str, Member], wanted: str | None, kind: str) -> Member:
     if wanted is not None and wanted not in tables:
         raise InputError(f"There is no {kind} {wanted!r}. {suggestion(wanted, tables)}")
     if not tables:
@@ -56,7 +56,8 @@ def choose(tables: Mapping[str, Table], wanted: str | None, kind: str) -> Table:
 
 
 def finished(sheet: Sheet, options: Options) -> pd.DataFrame:
-    frame, codes = sheet.frame.copy(deep=False), {}
+    frame = sheet.frame.copy(deep=False)
+    codes = {}
     names = [composed(name) for name in frame.columns]
     for name in options.na_values:
         if name is not None and name not in names:

@@ -22,7 +22,7 @@ def read(file: Path, options: Options) -> Sheet:
 
 
 def _with_formats(file: Path) -> dict[str, list[list[str]]]:
-    """Only openpyxl tells which cells are shown as percentages."""
+    """Each sheet's cells, by openpyxl, which alone tells which are shown as percentages."""
 
     def text(cell: Any) -> str:
         value = from_cell(None if cell.data_type == "e" else cell.value)  # an error is no value
@@ -35,7 +35,8 @@ def _with_formats(file: Path) -> dict[str, list[list[str]]]:
     openpyxl = require("openpyxl", "excel", "Reading Excel")
     with warnings.catch_warnings(), file.open("rb") as stream:
         warnings.simplefilter("ignore", UserWarning)  # about styles, which do not matter here
-        book, sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True), {}
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        sheets = {}
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs state them wrongly
             sheets[sheet.title] = [[text(cell) for cell in row] for row in sheet.iter_rows()]

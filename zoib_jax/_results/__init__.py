@@ -1,1 +1,1 @@
-"""What users read: summaries, plots, the report and saved files."""
+"""What users read: summaries, tables and their views."""

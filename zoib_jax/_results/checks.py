@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base import arguments
-from zoib_jax._data.panels import Panel
+from zoib_jax._model.panels import Panel
 from zoib_jax._results.readable import Readable, View
 
 if TYPE_CHECKING:
@@ -25,8 +25,10 @@ class Finding(NamedTuple):
 
 
 def problems_of(findings: Sequence[Finding]) -> list[str]:
-    """A term that the model lacks comes first, and only the clearest: one fault fails several
-    tests."""
+    """The messages of the failed tests.
+
+    One fault fails several tests, so only the clearest missing term is named, and it comes first.
+    """
     failed = sorted((f for f in findings if f.problem), key=lambda f: f.p_value)
     lacking = [f.problem for f in failed if np.isnan(f.model)]
     return lacking[:1] + [f.problem for f in failed if not np.isnan(f.model)]
@@ -38,7 +40,7 @@ class Predictions(Readable):
     def __init__(self, panels: Sequence[Panel], title: str) -> None:
         self._panels, self._title = panels, title
         statistics = {
-            (panel.response.column, panel.arm, name): values
+            (panel.variable.column, panel.arm, name): values
             for panel in self._panels
             for name, values in (*panel.shares(), *panel.moments())
         }
@@ -58,7 +60,8 @@ class Predictions(Readable):
         half. Values near 0 or near 1 mark a misfit.
         """
         tail = (1 - arguments.probabilities("level", [level])[0]) / 2
-        observed, draws = self._statistics.iloc[0], self.draws
+        observed = self._statistics.iloc[0]
+        draws = self.draws
         draws = draws.where(np.isfinite(draws))  # a vague prior can overflow
         return pd.DataFrame(
             {
@@ -75,12 +78,9 @@ class Predictions(Readable):
         from zoib_jax._plots import distributions
 
         arguments.one_of("kind", kind, ("density", "bounds"))
-        draw = (
-            distributions.replicated_densities
-            if kind == "density"
-            else distributions.replicated_shares
-        )
-        return draw(self._panels)
+        if kind == "density":
+            return distributions.replicated_densities(self._panels)
+        return distributions.replicated_shares(self._panels)
 
     def _view(self) -> View:
         table = self.summary()
@@ -104,14 +104,13 @@ class Check(Predictions):
         table = pd.DataFrame(findings, columns=Finding._fields).set_index("test")
         self.tests = table.drop(columns="problem").assign(failed=table["problem"] != "")
         self.problems = problems_of(findings)
-        self.verdict = (
-            " ".join(["The model fails its checks.", *self.problems])
-            if self.problems
-            else (
+        if self.problems:
+            self.verdict = " ".join(["The model fails its checks.", *self.problems])
+        else:
+            self.verdict = (
                 f"None of the {len(findings)} tests finds a fault that would bend the effects. "
                 "They cannot detect confounding."
             )
-        )
 
     def _view(self) -> View:
         above, table, below = super()._view()

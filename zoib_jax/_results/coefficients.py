@@ -7,10 +7,13 @@ import pandas as pd
 
 from zoib_jax._base.compile import in_threads
 from zoib_jax._base.errors import InputError, suggestion
-from zoib_jax._data.study import Study
 from zoib_jax._inference.convergence import convergence
 from zoib_jax._inference.nuts import MAX_TREE_DEPTH
 from zoib_jax._inference.posterior import ByParameter, Posterior
+from zoib_jax._model.groups import Factor
+from zoib_jax._model.predictor import Predictor
+from zoib_jax._model.priors import Key
+from zoib_jax._model.study import Study
 from zoib_jax._results.estimates import MAIN_COLUMNS, Estimates
 from zoib_jax._results.readable import Readable
 
@@ -29,28 +32,17 @@ _FOREIGN = {
 
 
 def coefficient_index(study: Study) -> pd.MultiIndex:
+    owners: list[Predictor | Factor] = [*study.predictors, *study.factors]
     return pd.MultiIndex.from_tuples(
-        [
-            key
-            for part in (*(r.keys for r in study.responses), *(f.keys for f in study.factors))
-            for key in part
-        ],
-        names=["model", "parameter", "term"],
+        [tuple(key) for own in owners for key in own.keys], names=Key._fields
     )
 
 
 def in_user_units(study: Study, standardised: ByParameter, groups: ByParameter) -> np.ndarray:
     """Coefficients[..., term], in the order of `coefficient_index`."""
-    # einsum, because BLAS would leave its threads spinning on the cores that diagnostics need.
-    return np.concatenate(
-        [
-            np.einsum("...j,ij->...i", standardised[response.role][name], matrix) + shift
-            for response in study.responses
-            for name, (matrix, shift) in ((k, response.unit_change(k)) for k in response.designs)
-        ]
-        + [factor.spreads(groups[factor.column]["root"]) for factor in study.factors],
-        axis=-1,
-    )
+    fixed = [p.in_user_units(standardised[p.model][p.name]) for p in study.predictors]
+    spreads = [factor.spreads(groups[factor.column]["root"]) for factor in study.factors]
+    return np.concatenate(fixed + spreads, axis=-1)
 
 
 class Coefficients(Estimates):
@@ -63,7 +55,7 @@ class Coefficients(Estimates):
         """A forest plot for each regression."""
         from zoib_jax._plots.effects import coefficient_forests
 
-        columns = {variable.role: variable.column for variable in self._context.variables}
+        columns = {variable.model: variable.column for variable in self._context.variables}
         return coefficient_forests(self.summary(), self.summary(0.5), columns)
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
@@ -106,7 +98,7 @@ class Diagnostics(Readable):
         self._has_chains = bool(posterior.statistics) or inference == "chains"
         self._values = in_user_units(study, posterior.coefficients, posterior.groups)
         self._table = self._convergence()
-        by_part = np.split(self._values, len(study.parts))
+        by_part = np.split(self._values, len(study.data_sets))
         self._sampled = self._table[np.all([np.ptp(x, axis=(0, 1)) > 0 for x in by_part], axis=0)]
         self.max_rhat = float(self._sampled["rhat"].max(skipna=False))
         self.min_ess = float(self._sampled["ess_bulk"].min(skipna=False))
@@ -132,13 +124,14 @@ class Diagnostics(Readable):
             )
 
     def _convergence(self) -> pd.DataFrame:
-        index, (chains, draws, _) = coefficient_index(self._study), self._values.shape
+        index = coefficient_index(self._study)
+        chains, draws, _ = self._values.shape
         if not self._has_chains:
             count = np.nan if self._inference in _FOREIGN else float(chains * draws)
             return pd.DataFrame({"rhat": np.nan, "ess_bulk": count, "ess_tail": count}, index)
         tables = []
         # Chains of different imputations have different targets, so they are judged apart.
-        for part in np.split(self._values, len(self._study.parts)):
+        for part in np.split(self._values, len(self._study.data_sets)):
             varying = np.ptp(part, axis=(0, 1)) != 0  # one that is fixed has no chain to judge
             draws = np.moveaxis(part, -1, 0)[varying]
             found = in_threads(convergence, np.array_split(draws, 1 + len(draws) // 16))
@@ -193,14 +186,15 @@ class Diagnostics(Readable):
             return traces(
                 self._posterior.statistics["lp"].sum(axis=0)[..., None], ["Log posterior"], ""
             )
-        index, wanted = self._table.index, f"{model or 'outcome'} {parameter}"
+        index = self._table.index
+        wanted = f"{model or 'outcome'} {parameter}"
         regressions = np.array([f"{role} {name}" for role, name, _ in index])
         if wanted not in regressions:
             raise InputError(
                 f"There is no regression {wanted!r}. {suggestion(wanted, regressions)}"
             )
         chosen = regressions == wanted
-        column = next(r.column for r in self._study.responses if r.role == (model or "outcome"))
+        column = next(r.column for r in self._study.variables if r.model == (model or "outcome"))
         terms = list(index.get_level_values("term")[chosen])
         return traces(self._values[..., chosen], terms, f"Coefficients of {parameter} for {column}")
 

@@ -6,25 +6,26 @@ import pandas as pd
 
 from zoib_jax._base.errors import label
 from zoib_jax._base.wording import listed
-from zoib_jax._data.groups import SD_SCALE
-from zoib_jax._data.parts import Response
-from zoib_jax._data.study import Study
 from zoib_jax._families.counts import RateFamily
 from zoib_jax._inference.posterior import Settings
+from zoib_jax._model.predictor import Predictor
+from zoib_jax._model.study import Study
+from zoib_jax._model.terms import SD_SCALE
+from zoib_jax._model.variable import Variable
 
 
-def family_in_words(response: Response) -> str:
-    family = response.family
+def family_in_words(variable: Variable) -> str:
+    family = variable.family
     name = type(family).__name__
-    if response.levels:
-        scored = zip(response.levels, response.from_unit(family.atoms), strict=True)  # type: ignore[arg-type]
+    if variable.levels:
+        scored = zip(variable.levels, variable.from_unit(family.atoms), strict=True)  # type: ignore[arg-type]
         words = (
             label(k) if label(k) == label(s) else f"{label(k)} = {label(s)}" for k, s in scored
         )
         return f"{name} with levels {', '.join(words)}"
     if isinstance(family, RateFamily) and family.exposure:
         return f"{name} with the exposure {family.exposure}"
-    if response.law.step and math.isinf(family.limits[1]):
+    if variable.law.step and math.isinf(family.limits[1]):
         return name
     if any(map(math.isfinite, family.limits)):
         return f"{name} from {label(family.limits[0])} to {label(family.limits[1])}"
@@ -42,22 +43,27 @@ def inference_in_words(study: Study, settings: Settings) -> str:
         }[settings.inference]
         words += (
             f", and Normal(0, {settings.prior_scale:g}²) priors on the coefficients of "
-            f"standardised predictors"
+            "standardised predictors"
         )
-        stated = [f"Normal({p.mean:g}, {p.sd:g}²) on {' / '.join(p[:3])}" for p in spec.priors]
+        stated = [f"Normal({p.mean:g}, {p.sd:g}²) on {' / '.join(p.key)}" for p in spec.priors]
         words += f", except {listed(stated)}" if stated else ""
         if study.factors:
             words += (
-                f", half-t(3, {SD_SCALE}) priors on the random effects' SDs and LKJ(2) on "
-                f"their correlations"
+                f", half-t(3, {SD_SCALE}) priors on the random effects' SDs and LKJ(2) on their "
+                "correlations"
             )
     else:
         units = "rows" if spec.cluster is None else f"the clusters in {spec.cluster}"
         words = f"maximum likelihood with {settings.draws:,} bootstrap resamples of {units}"
         words += "" if spec.weights is None else f", weighted by {spec.weights}"
-    if len(study.parts) > 1:
-        words += f", on each of {len(study.parts)} imputed data sets, pooled by Rubin's rules"
+    if len(study.data_sets) > 1:
+        words += f", on each of {len(study.data_sets)} imputed data sets, pooled by Rubin's rules"
     return words
+
+
+def _formula(predictor: Predictor) -> str:
+    by_arm = ", in each arm" if predictor.design.arms else ""
+    return " + ".join([f"~ {predictor.design.formula}{by_arm}", *predictor.random_texts])
 
 
 def describe(
@@ -66,8 +72,8 @@ def describe(
     """Lines about the rows, roles and inference, and a table of the regressions."""
     spec, provenance = study.specification, study.provenance
     rows = f"Rows: {len(study.frame):,} used of {provenance.given:,}"
-    if len(study.parts) > 1:
-        rows += f", over {len(study.parts)} imputed data sets"
+    if len(study.data_sets) > 1:
+        rows += f", over {len(study.data_sets)} imputed data sets"
     if provenance.missing:
         counts = ", ".join(f"{name}: {count}" for name, count in provenance.missing.items())
         rows += f"; {provenance.given - len(study.frame):,} dropped for missing values ({counts})"
@@ -75,7 +81,7 @@ def describe(
         rows,
         f"Treatment: {spec.treatment}; control is {label(spec.control)}, treated is "
         f"{label(spec.treated)}",
-        *(f"{r.kind.capitalize()}: {r.column}, {family_in_words(r)}" for r in study.responses),
+        *(f"{r.kind.capitalize()}: {r.column}, {family_in_words(r)}" for r in study.variables),
         *(
             f"Groups: {len(f.levels):,} of {f.column}"
             + ", with effects correlated across regressions" * (len(f.joint) > 1)
@@ -84,16 +90,5 @@ def describe(
         *(f"Label of {name}: {text}" for name, text in provenance.labels.items() if labels),
         f"Inference: {inference_in_words(study, settings)}; seed {settings.seed}",
     ]
-    regressions = [
-        (
-            response.role,
-            p.name,
-            p.meaning,
-            f"~ {design.formula}"
-            + (", in each arm" if design.arms else "")
-            + "".join(f" + {text}" for text in response.random_texts(p.name)),
-        )
-        for response in study.responses
-        for p, design in zip(response.family.parameters, response.designs.values(), strict=True)
-    ]
+    regressions = [(p.model, p.name, p.parameter.meaning, _formula(p)) for p in study.predictors]
     return lines, pd.DataFrame(regressions, columns=["model", "parameter", "meaning", "formula"])

@@ -3,6 +3,7 @@
 import functools
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -25,12 +26,14 @@ class Decomposition(Estimates):
     """Parts of the total effect, on any scale."""
 
     def e_values(self, level: float = 0.95) -> pd.DataFrame:
-        """For each ratio, and for the end of its interval nearer 1: the least ratio that an
-        unmeasured confounder must have with both of its sides to explain it away.
+        """The E-value of each ratio, and of the end of its interval that is nearer 1.
+
+        An E-value is the least ratio that an unmeasured confounder must have with both of its sides
+        to explain the effect away.
 
         For an indirect or direct effect, and for a mean that is no risk, it is only a guide.
         """
-        if self._context.scale != "ratio":
+        if self._context.question.scale != "ratio":
             raise InputError("E-values are for ratios of means. Compute these with scale='ratio'.")
         table = self.summary(level)
         ratios = pd.DataFrame(
@@ -41,8 +44,7 @@ class Decomposition(Estimates):
 
 
 class Paths(Decomposition):
-    """The direct effect, an effect through each mediator (`via_<column>`), and the total
-    (`tau`)."""
+    """The direct effect, one through each mediator (`via_<column>`), and the total (`tau`)."""
 
     @keeping_cautions
     def difference(self, first: str, second: str) -> Estimates:
@@ -77,9 +79,12 @@ class Paths(Decomposition):
 
 
 def _between(record: Record, rows: list[int], K: int = 0) -> Record:
-    at_K, cautions = record.at_K and functools.partial(_between, record, rows), record.cautions
+    at_K = record.at_K and functools.partial(_between, record, rows)
+    cautions = record.cautions
     record = at_least(record, K)
-    names, context, precision = record.index[rows], record.context, record.precision
+    names = record.index[rows]
+    context = record.context
+    precision = record.precision
     signs = np.eye(len(record.index))[:, rows] @ [[1], [-1]]
     noise, error = precision.noise, precision.quadrature_error
     precision = precision._replace(
@@ -87,11 +92,15 @@ def _between(record: Record, rows: list[int], K: int = 0) -> Record:
         quadrature_error=None if error is None else error @ np.abs(signs),
     )
     context = context._replace(
-        estimand=(*names, *context.estimand),
-        title=f"{context.title}: {names[0]} {'over' if context.is_ratio else 'minus'} {names[1]}",
+        question=context.question._replace(options=(*names, *context.question.options)),
+        title_phrase=(
+            *context.title_phrase,
+            f": {names[0]} {'over' if context.is_ratio else 'minus'} {names[1]}",
+        ),
     )
     index = pd.Index(["difference"], name="effect")
-    return Record(record.values @ signs, index, context, precision, {}, cautions, at_K)
+    values = jax.tree.map(lambda x: x @ signs, record.values)
+    return Record(values, index, context, precision, {}, cautions, at_K)
 
 
 class GroupEffects(Estimates):
@@ -124,8 +133,8 @@ class PriorSensitivity(Estimates):
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         table = self.summary()[["estimate", "sd", "lower", "upper", "shift"]]
         note = (
-            f"The largest shift is {table['shift'].abs().max():.2f} posterior SDs; up to "
-            f"about 0.1 is sampling noise."
+            f"The largest shift is {table['shift'].abs().max():.2f} posterior SDs; up to about 0.1 "
+            "is sampling noise."
         )
         return self._heading(), table, [note]
 
@@ -161,22 +170,29 @@ class Effects(Decomposition):
                 "The indirect and direct effects have opposite signs, so the proportion mediated "
                 "lies outside 0 to 1 and is no share. Report the two effects themselves."
             )
-        effects = self._all.reshape(len(self._all), -1, 5)
-        ratios = effects[..., :2] / np.where(effects[..., 4:] == 0, np.nan, effects[..., 4:])
+        ratios = jax.tree.map(_shares, self._record.values)
         indirect = self._index[self._index.get_level_values("effect").isin(NATURAL[:2])]
         index = (
             pd.Series(0, indirect)
             .rename({"delta_0": "proportion_0", "delta_1": "proportion_1"})
             .index
         )
-        context = self._context._replace(
-            estimand=("proportion", *self._context.estimand),
-            title="Proportion mediated",
-            units="as a share of the total effect",
+        question = self._context.question._replace(
+            name=f"proportion of {self._context.question.name}"
+        )
+        context = self._context.about(
+            question, ("Proportion mediated",), ("as a share of the total effect",)
         )
         return Proportion(
             Record(ratios, index, context, Precision(None), {}, self._record.cautions)
         )
+
+
+def _shares(effects: np.ndarray) -> np.ndarray:
+    """δ(0) / τ and δ(1) / τ for each set of five effects in effects[draw, quantity]."""
+    indirect = effects[:, np.arange(effects.shape[1]) % 5 < 2]
+    total = effects[:, 4::5].repeat(2, axis=1)
+    return indirect / np.where(total == 0, np.nan, total)
 
 
 class Proportion(Estimates):
@@ -186,7 +202,7 @@ class Proportion(Estimates):
         return Proportion(record)
 
     def _estimate(self) -> np.ndarray:
-        return np.median(self._all[-self._context.copies :], axis=0)
+        return np.median(self._record.values.central, axis=0)
 
     def _pooling(self) -> Pooling:
         tamed = np.clip(self._values, *np.quantile(self._values, [0.025, 0.975], axis=0))
@@ -207,7 +223,8 @@ class RobustEffects(Effects):
 
     def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
         """As for average effects, with a standard error for `sd` and a t interval."""
-        table, details = super().summary(level), self._record.details
+        table = super().summary(level)
+        details = self._record.details
         table["sd"], freedom = details["sd"], details["freedom"]
         reach = table["sd"] * special.stdtrit(freedom, (1 + level) / 2)
         table["lower"], table["upper"] = table["estimate"] - reach, table["estimate"] + reach

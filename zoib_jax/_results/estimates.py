@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -52,9 +53,8 @@ class Estimates(Readable):
 
     def __init__(self, record: Record) -> None:
         self._index, self._context, self._precision = record.index, record.context, record.precision
-        self._all = np.asarray(record.values, float).reshape(-1, len(self._index))
-        self._values = self._all[: len(self._all) - self._context.copies]
-        self._record = record._replace(values=self._all)
+        self._record = record
+        self._values = record.values.draws
 
     def __getstate__(self) -> dict[str, Any]:
         """A user's functions may be lambdas, so a copy does without them, and keeps its K."""
@@ -87,14 +87,14 @@ class Estimates(Readable):
             the estimate and the interval refer to its logarithm.
         """
         tail = (1 - arguments.probabilities("level", [level])[0]) / 2
-        values, copies, count = self._values, self._context.copies, len(self._values)
-        estimate, sd = (
-            self._estimate(),
-            values.std(axis=0, ddof=int(count > 1)) * (np.ptp(values, axis=0) > 0),
-        )
+        values = self._values
+        count = len(self._values)
+        copies = len(self._record.values.original)
+        estimate = self._estimate()
+        sd = values.std(axis=0, ddof=int(count > 1)) * (np.ptp(values, axis=0) > 0)
         within = np.full(len(sd), np.nan)
         if self._precision.noise is not None:
-            within = (self._precision.noise[:count] ** 2).mean(axis=0)
+            within = (self._precision.noise**2).mean(axis=0)
         simulation_error = np.sqrt(within / (copies or count))
         by_chain = values.T.reshape(len(sd), self._context.chains, -1)
         total_error = (
@@ -105,7 +105,8 @@ class Estimates(Readable):
 
         lower, upper = np.quantile(values, [tail, 1 - tail], axis=0)
         pooled = self._pooling()
-        sd, freedom = sd * np.sqrt(pooled.inflation), pooled.freedom
+        sd = sd * np.sqrt(pooled.inflation)
+        freedom = pooled.freedom
         if self._context.imputations > 1:
             lower, upper = estimate + pooled.stretch(tail) * (np.array([lower, upper]) - estimate)
             values = estimate + pooled.stretch(0.025) * (values - estimate)
@@ -133,14 +134,14 @@ class Estimates(Readable):
         return {} if error is None else {"quadrature_error": error.max(axis=0)}
 
     def _estimate(self) -> np.ndarray:
-        return self._all[-self._context.copies :].mean(axis=0)
+        return self._record.values.central.mean(axis=0)
 
     def _corrected(self, between: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The SD without simulation noise, and its Satterthwaite degrees of freedom."""
         if self._precision.noise is None:
             raise InputError(
-                "Corrected intervals need the simulation's variance, which this result lacks. "
-                "Use a plain effect with K ≥ 2, or remove that variance with method='quadrature'."
+                "Corrected intervals need the simulation's variance, which this result lacks. Use "
+                "a plain effect with K ≥ 2, or remove that variance with method='quadrature'."
             )
         count = len(self._values)
         inflated = (1 + 1 / count) * between
@@ -169,12 +170,13 @@ class Estimates(Readable):
 
     @keeping_cautions
     def _minus(self, subtracted: Record) -> "Estimates":
-        ours, theirs = self._context, subtracted.context
+        ours = self._context
+        theirs = subtracted.context
         if ours.source != theirs.source:
             raise InputError(
                 "Only results of one fit share their draws. Compute both from one fit."
             )
-        if not self._index.equals(subtracted.index) or ours.estimand != theirs.estimand:
+        if not self._index.equals(subtracted.index) or ours.question != theirs.question:
             raise InputError(
                 f"These results ({ours.title}; {theirs.title}) hold different quantities. Compute "
                 "both with the same method and grid."
@@ -207,32 +209,38 @@ class Estimates(Readable):
 
 
 def _difference(left: Record, right: Record, K: int = 0) -> Record:
-    """Draw by draw, after simulating again with K replicates any side that had fewer and may."""
+    """One record less another, draw by draw, after `at_least` has been applied to both."""
     at_K = functools.partial(_difference, left, right) if left.at_K or right.at_K else None
     cautions = (*left.cautions, *right.cautions)
     left, right = at_least(left, K), at_least(right, K)
-    ours, theirs = left.context, right.context
+    ours = left.context
+    theirs = right.context
     sides = [c.population or "all rows" for c in (ours, theirs)]
     if ours.groups != theirs.groups:
         sides = [f"{side} in {c.groups}" for side, c in zip(sides, (ours, theirs), strict=True)]
     if ours.comparison != theirs.comparison:
         sides[1] += f" with {theirs.comparison}"
+    first, *rest = ours.title_phrase
     context = ours._replace(
-        estimand=("difference", *ours.estimand),
-        title=("Ratio of " if ours.is_ratio else "Difference in ")
-        + ours.title[0].lower()
-        + ours.title[1:],
+        question=ours.question._replace(name=f"difference in {ours.question.name}"),
+        title_phrase=(
+            "Ratio of " if ours.is_ratio else "Difference in ",
+            first[0].lower() + first[1:],
+            *rest,
+        ),
         population=(" over " if ours.is_ratio else " minus ").join(sides),
         groups=ours.groups if ours.groups == theirs.groups else "",
     )
-    a, b = left.precision, right.precision
+    a = left.precision
+    b = right.precision
     precision = Precision(
         None if a.noise is None or b.noise is None else a.noise - b.noise,
         min(filter(None, (a.K, b.K)), default=None),
         max(a.most_K, b.most_K),
         rounding=a.rounding + b.rounding,
     )
-    return Record(left.values - right.values, left.index, context, precision, {}, cautions, at_K)
+    values = jax.tree.map(np.subtract, left.values, right.values)
+    return Record(values, left.index, context, precision, {}, cautions, at_K)
 
 
 def record_of(result: Estimates) -> Record:

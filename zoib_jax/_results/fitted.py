@@ -3,13 +3,15 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from zoib_jax._data.study import Study
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._model.study import Study
 from zoib_jax._results.coefficients import Diagnostics
 from zoib_jax._results.estimates import Estimates, record_of
 
 
 class Fitted(NamedTuple):
+    """A fit's parts, as the exporters take them."""
+
     study: Study
     posterior: Posterior
     settings: Settings

@@ -24,7 +24,7 @@ class Pooling(NamedTuple):
 
 
 def pooling(values: np.ndarray, imputations: int) -> Pooling:
-    """From values[draw, quantity], in which the data sets follow one another."""
+    """Rubin's corrections for values[draw, quantity], whose data sets follow one another."""
     count = values.shape[1]
     if imputations == 1:
         return Pooling(np.ones(count), np.full(count, np.inf))

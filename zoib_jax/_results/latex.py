@@ -8,7 +8,7 @@ from zoib_jax._results.paper import Table
 
 
 def _pairs(listing: str) -> dict[str, str]:
-    """From words that each hold a character and then its code."""
+    """Codes by character, from words that each hold a character and then its code."""
     return {word[0]: word[1:] for word in listing.split()}
 
 
@@ -49,7 +49,7 @@ _IN_T1_FONTS = frozenset("ðÐþÞđĐŋŊąĄęĘįĮųŲǫǪ")
 
 
 def _code(character: str) -> str | None:
-    """None if pdflatex cannot set it."""
+    """A character's LaTeX, or None if pdflatex cannot set it."""
     if character in _CODES:
         return _CODES[character]
     if character in _KNOWN or " " <= character <= "~":

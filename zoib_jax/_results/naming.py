@@ -1,6 +1,5 @@
 """Call a result's columns by their labels, and write down the code that gave it."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,20 +13,12 @@ _MOST_VALUES = 50
 
 
 def relabelled(record: Record, labels: Mapping[str, str]) -> Record:
+    """The record with its columns called by their labels. The file's own are the default."""
     context = record.context
     labels = {**context.labels, **labels}
     names = display_names(
         [context.treatment, *(v.column for v in context.variables), *labels], labels
     )
-
-    def at_the_end(text: str) -> str:
-        """Our titles and units name a column last."""
-        columns = "|".join(re.escape(v.column) for v in context.variables)
-        return re.sub(
-            rf"(?s)^(.* (?:of|that|share|observed) )({columns})(?=$|, | is | has )",
-            lambda m: m[1] + names[m[2]],
-            text,
-        )
 
     renames = {f"via_{v.column}": f"via_{names[v.column]}" for v in context.variables}
     rows = pd.Series(0, record.index)
@@ -37,15 +28,12 @@ def relabelled(record: Record, labels: Mapping[str, str]) -> Record:
         if level in rows.index.names:
             rows = rows.rename(own, level=level)
     context = context._replace(
-        title=at_the_end(context.title),
-        units=at_the_end(context.units),
         treatment=names[context.treatment],
         variables=tuple(v._replace(column=names[v.column]) for v in context.variables),
         labels={},
+        names=names | {column: names.get(text, text) for column, text in context.names.items()},
     )
-    return record._replace(
-        index=rows.index, context=context, details={**record.details, "names": names}
-    )
+    return record._replace(index=rows.index, context=context)
 
 
 def as_code(value: Any, stand_in: str) -> str:

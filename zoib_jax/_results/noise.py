@@ -17,10 +17,11 @@ _MOST_GROWTH = 24  # in one step, since a share near 1 says little about the K n
 
 def noise_share(record: Record) -> float:
     """The largest share of any quantity's variance that comes from simulation."""
-    noise, count = record.precision.noise, len(record.values) - record.context.copies
+    noise = record.precision.noise
     if noise is None:
         return 0.0
-    within, total = (noise[:count] ** 2).mean(axis=0), record.values[:count].var(axis=0)
+    within = (noise**2).mean(axis=0)
+    total = record.values.draws.var(axis=0)
     real = (within > record.precision.rounding**2) & (total > 0)
     return float(np.max(within[real] / total[real], initial=0))
 

@@ -61,10 +61,12 @@ def with_interval(row: Any) -> tuple[str, str, str]:
     return estimate, lower, upper
 
 
-def _probability(p: float) -> str:
-    return (
-        "n/a" if np.isnan(p) else "< 0.001" if p < 0.001 else "> 0.999" if p > 0.999 else f"{p:.3f}"
-    )
+def _number(column: str, x: float) -> str:
+    if column not in _PROBABILITIES:
+        return f"{x:.3f}" if column == "rhat" else re.sub("^-", "−", number(x))
+    if np.isnan(x):
+        return "n/a"
+    return "< 0.001" if x < 0.001 else "> 0.999" if x > 0.999 else f"{x:.3f}"
 
 
 def _heading(name: Any) -> str:
@@ -74,55 +76,33 @@ def _heading(name: Any) -> str:
 
 
 def laid_out(table: pd.DataFrame, caption: str = "") -> Table:
-    """Words for codes, and each interval in one cell."""
-    columns: list[tuple[str, list[str], bool]] = []
+    """A summary as a paper's table: words for codes, and each interval in one cell."""
+    columns: list[tuple[str, list[str], bool]] = []  # heading, cells, and whether it is numeric
     for name in filter(None, table.index.names):
-        values = table.index.get_level_values(name)
-        texts = (
-            [capitalised(effect_name(v)) for v in values] if name == "effect" else _levels(values)
-        )
-        columns.append(
-            (_HEADINGS.get(name) or capitalised(name.replace("prior_", "prior ")), texts, False)
-        )
+        heading = _HEADINGS.get(name) or capitalised(name.replace("prior_", "prior "))
+        columns.append((heading, _levels(table.index.get_level_values(name)), False))
     spare = ["sd", "z", *["p_value"] * ("p_direction" in table)] if "estimate" in table else []
-    centre = next((name for name in ("estimate", "predicted", "power") if name in table), None)
-    has_interval = (
-        centre is not None and {"lower", "upper"} <= set(table) and table["lower"].dtype == float
-    )
-    cells = (
-        [with_interval(row) for row in table.assign(estimate=table[centre]).to_dict("records")]
-        if has_interval
-        else []
-    )
+    has_ends = {"lower", "upper"} <= set(table) and table["lower"].dtype == float
+    centre = next((k for k in ("estimate", "predicted", "power") if has_ends and k in table), None)
+    spare += ["lower", "upper"] if centre else []
     for name, column in table.drop(columns=spare, errors="ignore").items():
-        if has_interval and name in (centre, "lower", "upper"):
-            if name == centre:
-                columns.append((_heading(name), [cell[0] for cell in cells], True))
-                columns.append(
-                    ("95% interval", [f"{cell[1]} to {cell[2]}" for cell in cells], True)
-                )
-        elif name in _PROBABILITIES:
-            columns.append((_heading(name), list(map(_probability, column)), True))
+        if name == centre:
+            cells = list(map(with_interval, table.assign(estimate=column).to_dict("records")))
+            columns.append((_heading(name), [estimate for estimate, _, _ in cells], True))
+            columns.append(("95% interval", [f"{low} to {high}" for _, low, high in cells], True))
+        elif pd.api.types.is_numeric_dtype(column):
+            columns.append((_heading(name), [_number(name, value) for value in column], True))
         else:
-            numeric = pd.api.types.is_numeric_dtype(column)
-            texts = [
-                f"{v:.3f}"
-                if name == "rhat"
-                else re.sub("^-", "−", number(v))
-                if numeric
-                else label(v)
-                for v in column
-            ]
-            columns.append((_heading(name), texts, numeric))
+            columns.append((_heading(name), list(map(label, column)), False))
     header, by_column, right = map(list, zip(*columns, strict=True))
     return Table(header, [list(row) for row in zip(*by_column, strict=True)], right, caption)
 
 
 def _levels(values: pd.Index) -> list[str]:
-    return [
-        text.replace("-", "−", isinstance(value, float) and value < 0)
-        for value, text in zip(values, distinct_labels(values), strict=True)
-    ]
+    if values.name == "effect":
+        return [capitalised(effect_name(code)) for code in values]
+    pairs = zip(values, distinct_labels(values), strict=True)
+    return [text.replace("-", "−", isinstance(x, float) and x < 0) for x, text in pairs]
 
 
 def markdown(table: Table) -> str:

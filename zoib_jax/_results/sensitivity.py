@@ -78,19 +78,20 @@ class Sensitivity(Effects):
         all rows. `r2_mediator` and `r2_outcome` are the covariate's partial R². It is exact for a
         linear outcome model on the linear scale, and elsewhere only a guide.
         """
-        return self._benchmarks.table.rename(self._record.details.get("names", {}))
+        return self._benchmarks.table.rename(self._context.names)
 
     @property
     def verdict(self) -> str:
         """How strong a confounder must be to reach each tipping point of the indirect effect."""
-        points, estimates = self.tipping_points()["lambda"], self.summary()["estimate"]
+        points = self.tipping_points()["lambda"]
+        estimates = self.summary()["estimate"]
         if "rho" in points.index.names:
             points, estimates = (x.xs(x.index.unique("rho").max()) for x in (points, estimates))
         curve = estimates.xs("delta_1", level="effect").sort_index()
         return " ".join(self._sentences(points["delta_1"], curve))
 
     def _stopped_short(self, goal: str, curve: pd.Series) -> str:
-        """`curve` holds the estimates by λ."""
+        """The sentence for a grid that ends too soon. `curve` holds the estimates by λ."""
         span = f"λ from {number(self._grid[0])} to {number(self._grid[-1])}"
         nearest = curve.abs().idxmin()
         return (
@@ -121,11 +122,12 @@ class Sensitivity(Effects):
         if self._benchmark is None:
             return ""
         # Cinelli and Hazlett's robustness value.
-        table, f = self.benchmarks(), abs(needed) / self._benchmarks.reach
+        table = self.benchmarks()
+        f = abs(needed) / self._benchmarks.reach
         share = (np.sqrt(f**4 + 4 * f**2) - f**2) / 2
         words = (
-            f": a confounder that explains {number(float(100 * share), 2)}% of what is left "
-            f"of both the mediator and the outcome"
+            f": a confounder that explains {number(float(100 * share), 2)}% of what is left of "
+            "both the mediator and the outcome"
         )
         if len(table) and (strongest := abs(table["lambda"].iloc[0])) > 0:
             times = number(float(abs(needed) / strongest), 2)

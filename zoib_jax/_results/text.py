@@ -27,7 +27,7 @@ def number(value: Any, digits: int = 3) -> str:
 
 
 def flattened(table: pd.DataFrame) -> pd.DataFrame:
-    """With the levels of the index as its first columns.
+    """The table with the levels of its index as its first columns.
 
     A level is named for a held mediator, which may share its name with a column, such as "z".
     """
@@ -87,8 +87,7 @@ def html_table(table: pd.DataFrame) -> str:
 
 
 def printable(text: str) -> str:
-    """Without what standard output cannot encode, as on a Windows console or in a redirected
-    file."""
+    """The text with whatever standard output cannot encode spelt out, as on Windows."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     spelt = {sign: word for sign, word in _SPELT.items() if not sign.encode(encoding, "ignore")}
     return (

@@ -27,17 +27,11 @@ class StudyResult(Readable):
         self._truth = truth
         errors = {record["replicate"]: record["error"] for record in records if "error" in record}
         self.failures = pd.Series(errors, dtype=object, name="error").rename_axis("replicate")
-        rows = [
-            (
-                record["replicate"],
-                effect,
-                *(record[c][k] for c in _ESTIMATES),
-                *(record[c] for c in _DIAGNOSTICS),
-            )
-            for record in records
-            if "error" not in record
-            for k, effect in enumerate(truth.index)
-        ]
+        rows = []
+        for record in (record for record in records if "error" not in record):
+            diagnostics = [record[column] for column in _DIAGNOSTICS]
+            by_effect = zip(truth.index, *(record[column] for column in _ESTIMATES), strict=True)
+            rows += [(record["replicate"], *own, *diagnostics) for own in by_effect]
         columns = ["replicate", "effect", *_ESTIMATES, *_DIAGNOSTICS]
         self.draws = pd.DataFrame(rows, columns=columns).set_index(columns[:2])
 
@@ -52,7 +46,9 @@ class StudyResult(Readable):
         diagnostics showed a problem; they are included, as they would be in practice. `power` is
         the share of all replicates whose interval excludes 0; a failed fit detects nothing.
         """
-        truth, lower, upper = self._truth, self._wide("lower"), self._wide("upper")
+        truth = self._truth
+        lower = self._wide("lower")
+        upper = self._wide("upper")
         error = self._wide("estimate") - truth
         table = truth.to_frame()
         measures = {
@@ -62,10 +58,8 @@ class StudyResult(Readable):
             "length": upper - lower,
         }
         for name, values in measures.items():
-            table[name], table[f"{name}_se"] = (
-                values.astype(float).mean(),
-                values.astype(float).sem(),
-            )
+            table[name] = values.astype(float).mean()
+            table[f"{name}_se"] = values.astype(float).sem()
         table["rmse"] = np.sqrt(table["rmse"])
         table["rmse_se"] /= 2 * table["rmse"]
         table["fitted"], table["failed"] = len(error), len(self.failures)
@@ -85,7 +79,7 @@ class StudyResult(Readable):
         table = self.summary()
         fitted, failed, flagged = table[["fitted", "failed", "flagged"]].iloc[0]
         heading = (
-            f"Simulation study: {fitted} fits, {flagged} of them flagged by diagnostics; "
-            f"{failed} failed"
+            f"Simulation study: {fitted} fits, {flagged} of them flagged by diagnostics; {failed} "
+            "failed"
         )
         return [heading], table.drop(columns=["fitted", "failed", "flagged"]), []

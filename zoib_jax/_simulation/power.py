@@ -100,16 +100,8 @@ def power_curve(
     folder = None if directory is None else check_folder(directory)
     options: dict[str, Any] = {"K": K, "estimand": estimand, "fit_options": fit_options}
     options |= {"seed": seed, "executor": executor, "progress": progress}
-    return PowerCurve(
-        {
-            n: simulation_study(
-                scenario,
-                n,
-                replicates,
-                directory=folder and folder / f"n-{n}",
-                **options,
-            )
-            for n in checked
-        },
-        {n: process_of(scenario).group_counts(n) for n in checked},
-    )
+    studies = {}
+    for n in checked:
+        own = folder and folder / f"n-{n}"
+        studies[n] = simulation_study(scenario, n, replicates, directory=own, **options)
+    return PowerCurve(studies, {n: process_of(scenario).group_counts(n) for n in checked})

@@ -11,19 +11,20 @@ from zoib_jax._base import arguments
 from zoib_jax._base.compile import Program
 from zoib_jax._base.errors import InputError, collect_warnings, suggestion
 from zoib_jax._data.labels import VALUE_CODES
-from zoib_jax._data.parts import Response
-from zoib_jax._data.population import select
 from zoib_jax._data.responses import BOUND_TOLERANCE, FINE_TOLERANCE, numeric_values
-from zoib_jax._data.study import Study
 from zoib_jax._effects.decompositions import main_kind, table_of
-from zoib_jax._effects.evaluator import Evaluator
 from zoib_jax._effects.integration import Method, Request, averages, effect_index
+from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._families.law import Law
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._model.population import select
+from zoib_jax._model.study import Study
+from zoib_jax._model.terms import Random
+from zoib_jax._model.variable import Variable
 from zoib_jax._results.coefficients import coefficient_index
 
-Coefficients = Mapping[tuple[str, str, str], float]
+CoefficientValues = Mapping[tuple[str, str, str], float]
 """Values by (model, parameter, term), as in the index of `Fit.coefficients().summary()`."""
 
 # On the unit scale. Where quadrature misses this, these many simulated values do about as well.
@@ -40,27 +41,23 @@ _icdf = Program(simulated_values)
 class Process:
     """Coefficients are `values`, in the order of their index, with `changes` by name."""
 
-    def __init__(self, study: Study, values: Any, changes: Coefficients) -> None:
+    def __init__(self, study: Study, values: Any, changes: CoefficientValues) -> None:
         index = coefficient_index(study)
         known = dict(zip(index, np.broadcast_to(values, len(index)).tolist(), strict=True))
-        known.update(
-            {key: 1.0 for r in study.responses for key, offset in r.keys.items() if offset}
-        )
+        known.update({p.keys[column]: 1.0 for p in study.predictors for column in p.offset.columns})
         for key, value in changes.items():
             if key not in known:
                 raise InputError(f"The model has no coefficient {key!r}. {suggestion(key, known)}")
             known[key] = arguments.finite_numbers(f"The coefficient {key!r}", [value])[0]
-        self.study, self.coefficients = (
-            study,
-            pd.Series(list(known.values()), index, name="value"),
-        )
+        self.study = study
+        self.coefficients = pd.Series(list(known.values()), index, name="value")
         self.roots = {
             f.column: f.root(np.array([known[key] for key in f.keys])) for f in study.factors
         }
         self._truths: dict[str, pd.Series] = {}
 
     def true_effects(self, kind: str | None = None) -> pd.Series:
-        """Those that the method of this name estimates; by default, the fit's main ones."""
+        """The true values of what `Fit`'s method `kind` estimates; by default, the main effects."""
         kind = main_kind(self.study) if kind is None else kind
         if not isinstance(kind, str) or kind not in self._truths:
             self._truths[kind] = self._truth(kind)
@@ -68,77 +65,68 @@ class Process:
 
     def _truth(self, kind: str) -> pd.Series:
         study = self.study
-        chains = len(study.parts)
+        chains = len(study.data_sets)
         coefficients = {
-            r.role: {k: np.tile(v, (chains, 1, 1)) for k, v in self.standardised(r).items()}
-            for r in study.responses
+            r.model: {k: np.tile(v, (chains, 1, 1)) for k, v in self.standardised(r).items()}
+            for r in study.variables
         }
         settings = Settings("nuts", 1, 1, 0, 1.0, None, 0)
         groups = {
             name: {"root": np.tile(root, (chains, 1, 1, 1))} for name, root in self.roots.items()
         }
-        evaluator = Evaluator(
-            study, Posterior(coefficients, [], [], groups=groups), settings, False
-        )
+        engine = FitEngine(study, Posterior(coefficients, [], [], groups=groups), settings, False)
         population = select(study)._replace(sampled=False, new_groups=bool(groups))
-        request, found = Request(table_of(evaluator, kind)), None
-        inner, *others = request.schedule(evaluator).simulated
-        if not others and not groups and not evaluator.against_quadrature(inner):
+        request = Request(table_of(engine, kind))
+        found = None
+        inner, *others = request.schedule(engine).simulated
+        if not others and not groups and not engine.against_quadrature(inner):
             with collect_warnings():
-                found = averages(
-                    evaluator, population, Method("quadrature", 1, None, False), request
-                )
+                found = averages(engine, population, Method("quadrature", 1, None, False), request)
         if found is None or np.max(found.precision.quadrature_error) > _TOLERANCE:  # type: ignore[arg-type]
             K = min(-(-_SIMULATED_VALUES // len(study.frame)), 10**6)
-            found = averages(evaluator, population, Method("stratified", K, None, True), request)
+            found = averages(engine, population, Method("stratified", K, None, True), request)
         values = found.effects.mean(axis=(0, 1)) * study.outcome.scale.span
         return pd.Series(values, effect_index({}, request.estimand.names), name="truth")
 
-    def standardised(self, response: Response) -> dict[str, np.ndarray]:
-        known, found = self.coefficients.to_dict(), {}
-        for name in response.designs:
-            matrix, shift = response.unit_change(name)
-            own = np.array([known[key] for key in response.keys if key[1] == name])
-            found[name] = np.linalg.solve(matrix, own - shift)
-        return found
+    def standardised(self, variable: Variable) -> dict[str, np.ndarray]:
+        """A variable's standardised coefficients, by parameter."""
+        known = self.coefficients.to_dict()
+        return {
+            name: predictor.standardised(np.array([known[key] for key in predictor.keys]))
+            for name, predictor in variable.predictors.items()
+        }
 
     def draw(
         self,
-        response: Response,
+        variable: Variable,
         frame: pd.DataFrame,
-        effects: list[np.ndarray],
+        effects: Mapping[Random, np.ndarray],
         rng: np.random.Generator,
     ) -> pd.Series:
-        """Given each factor's effects[row, effect]."""
-        family, theta = response.family, self.standardised(response)
-        matrices = {design: design.matrix(frame) for design in set(response.designs.values())}
-        eta = {name: matrices[design] @ theta[name] for name, design in response.designs.items()}
-        for factor, values in zip(self.study.factors, effects, strict=True):
-            for term in (term for term in factor.terms if term.role == response.role):
-                eta[term.parameter] += (
-                    values[:, factor.places[term[:2]]] * term.design.matrix(frame)
-                ).sum(axis=1)
+        """A variable's values in these rows, given each random term's effects[column, row]."""
+        family = variable.family
+        eta = variable.linear_predictors(frame, self.standardised(variable), effects)
         u = rng.uniform(1e-12, 1 - 1e-12, len(frame))
-        if response.level:
-            u = u[pd.factorize(frame[response.level])[0]]
+        if variable.level:
+            u = u[pd.factorize(frame[variable.level])[0]]
         with jax.enable_x64(True):
-            y = np.asarray(_icdf(response.law, eta, u))
+            y = np.asarray(_icdf(variable.law, eta, u))
         if isinstance(family, DiscreteFamily):
             level_of = dict(zip(family.scores, family.levels or (), strict=True))
-            return pd.Series(response.from_unit(y)).map(level_of)
+            return pd.Series(variable.from_unit(y)).map(level_of)
         # Interior values keep clear of the bounds, or a fit would take them for point masses.
         lower, upper = (
             end + side * 2 * (FINE_TOLERANCE if bound == 0 else BOUND_TOLERANCE)
-            for end, bound, side in zip(response.law.support, family.limits, (1, -1), strict=True)
+            for end, bound, side in zip(variable.law.support, family.limits, (1, -1), strict=True)
         )
         return pd.Series(
-            response.from_unit(np.where(np.isin(y, family.atoms), y, np.clip(y, lower, upper)))
+            variable.from_unit(np.where(np.isin(y, family.atoms), y, np.clip(y, lower, upper)))
         )
 
     def data(
         self, n: int | None, rng: np.random.Generator, stop: int | None = None
     ) -> pd.DataFrame:
-        """With the responses drawn in causal order, up to `stop`."""
+        """A simulated data set. The variables are drawn in causal order, up to `stop`."""
         study = self.study
         rows, groups = self._rows(n, rng)
         data, frame = (
@@ -146,14 +134,15 @@ class Process:
         )
         for name, codes in groups.items():
             data[name] = frame[name] = codes
-        effects = [
-            (rng.normal(size=(len(levels), len(root))) @ root.T)[codes]
-            for name, root in self.roots.items()
-            for codes, levels in [pd.factorize(frame[name])]
-        ]
-        for response in study.responses[:stop]:
-            data[response.column] = self.draw(response, frame, effects, rng)
-            frame[response.column] = numeric_values(response.family, data[response.column])
+        effects: dict[Random, np.ndarray] = {}
+        for factor in study.factors:
+            codes, levels = pd.factorize(frame[factor.column])
+            root = self.roots[factor.column]
+            by_row = (rng.normal(size=(len(levels), len(root))) @ root.T)[codes].T
+            effects |= {term: by_row[place] for term, place in factor.places.items()}
+        for variable in study.variables[:stop]:
+            data[variable.column] = self.draw(variable, frame, effects, rng)
+            frame[variable.column] = numeric_values(variable.family, data[variable.column])
         data.attrs = {VALUE_CODES: dict(study.provenance.codes)} if study.provenance.codes else {}
         return data
 
@@ -170,8 +159,7 @@ class Process:
     def _rows(
         self, n: int | None, rng: np.random.Generator
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """And their groups, if those are not the rows' own. Groups are drawn whole, until there
-        are n rows."""
+        """The rows for a data set of n, and new codes for their groups, which are drawn whole."""
         study = self.study
         if n is None:
             return np.arange(study.provenance.sizes[0]), {}
@@ -183,7 +171,7 @@ class Process:
                 "rows wanted."
             )
         members = list(
-            pd.Series(codes := study.clusters(study.parts[0])).groupby(codes).indices.values()
+            pd.Series(codes := study.clusters(study.data_sets[0])).groupby(codes).indices.values()
         )
         drawn = rng.integers(len(members), size=-(-n // min(map(len, members))))
         drawn = drawn[: np.searchsorted(np.bincount(codes)[drawn].cumsum(), n) + 1]
@@ -195,7 +183,7 @@ class Process:
         # A fit rebuilds a factor such as a:b from its columns, so one must tell the copies apart.
         for factor, columns in study.grouping.items():
             spare = [
-                c for c in columns if c not in (study.specification.treatment, *study.predictors)
+                c for c in columns if c not in (study.specification.treatment, *study.covariates)
             ]
             if not spare:
                 raise InputError(

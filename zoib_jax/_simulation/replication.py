@@ -1,7 +1,6 @@
 """Fit many simulated data sets, resumably, on any executor."""
 
 import contextlib
-import functools
 import hashlib
 import inspect
 import json
@@ -18,14 +17,14 @@ from zoib_jax._analysis.entry import check_settings, fit
 from zoib_jax._analysis.fit import Fit
 from zoib_jax._analysis.fit import fitted as parts_of
 from zoib_jax._base import arguments
-from zoib_jax._base.compile import FORK_REMEDY
 from zoib_jax._base.errors import InputError, collect_warnings, examples, suggestion, warn
 from zoib_jax._base.files import check_folder, explaining, write_atomically
+from zoib_jax._base.forking import refuse_forking
 from zoib_jax._base.progress import Progress
-from zoib_jax._data.groups import FEW_GROUPS
-from zoib_jax._data.priors import as_priors
 from zoib_jax._effects.decompositions import main_kind
 from zoib_jax._effects.integration import Method
+from zoib_jax._model.groups import FEW_GROUPS
+from zoib_jax._model.priors import as_priors
 from zoib_jax._simulation.performance import StudyResult
 from zoib_jax._simulation.process import Process
 from zoib_jax._simulation.scenario import Scenario, check_size, process_of
@@ -38,6 +37,7 @@ _LATER_DEFAULTS = {
     "priors": (),
     "groups": (),
     "correlate_groups": False,
+    "added_terms": (),
     "estimand": "effects",
 }
 
@@ -58,17 +58,15 @@ def _run_replicate(job: _Job, number: int) -> dict[str, Any]:
     try:
         with collect_warnings():
             fitted = fit(data, **job.options, seed=int(rng.integers(2**63 - 1)), progress=False)
-            summary = getattr(fitted, job.estimand)(
-                K=job.K, groups="new" if parts_of(fitted).study.factors else "sampled"
-            ).summary()
+            groups = "new" if parts_of(fitted).study.factors else "sampled"
+            summary = getattr(fitted, job.estimand)(K=job.K, groups=groups).summary()
     except (ValueError, ArithmeticError) as error:
         # Faults of the machine, such as running out of memory, stop the study instead.
         return {"replicate": number, "error": f"{type(error).__name__}: {error}"}
     if not summary.index.equals(rows := job.process.true_effects(job.estimand).index):
         raise InputError(
             f"The fitted model gives the effects {examples(summary.index, 9)}, but the scenario "
-            f"has "
-            f"{examples(rows, 9)}. Fit the same mediators, or use estimand='effects'."
+            f"has {examples(rows, 9)}. Fit the same mediators, or use estimand='effects'."
         )
     diagnostics = fitted.diagnostics()
     return {
@@ -108,20 +106,13 @@ def simulation_study(
         executor: Any `concurrent.futures.Executor`. A process pool must use "spawn", not "fork".
         progress: Show a progress bar; by default, on a terminal and in notebooks.
     """
-    context = getattr(executor, "_mp_context", None)  # a process pool tells in no other way
-    if context is not None and context.get_start_method() == "fork":
-        raise InputError(f"The executor forks its workers, which makes JAX hang. {FORK_REMEDY}")
+    refuse_forking(executor)
     process = process_of(source)
     replicates = arguments.whole_number("replicates", replicates, 2)
     K = Method.checked("monte_carlo", K, seed, "table").K
-    job = _Job(
-        process,
-        check_size(n),
-        arguments.seed_number(seed),
-        K,
-        _fit_arguments(process, fit_options or {}),
-        main_kind(process.study) if estimand is None else estimand,
-    )
+    options = _fit_arguments(process, fit_options or {})
+    estimand = main_kind(process.study) if estimand is None else estimand
+    job = _Job(process, check_size(n), arguments.seed_number(seed), K, options, estimand)
     truth = process.true_effects(job.estimand)
     folder = None if directory is None else check_folder(directory)
     records = {}
@@ -174,18 +165,18 @@ def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]
     for name in given:
         if name not in defaults:
             raise InputError(f"fit_options cannot set {name!r}. {suggestion(name, defaults)}")
-    options = {**defaults, **vars(process.study.specification), **given}
+    stated = {k: v for k, v in vars(process.study.specification).items() if k in defaults}
+    options = defaults | stated | dict(given)
     options["priors"] = as_priors(options["priors"])
     check_settings(**{k: options.get(k, 0) for k in inspect.signature(check_settings).parameters})
     return options
 
 
 def _stable_repr(value: Any) -> str:
-    return functools.reduce(
-        lambda text, name: text.replace(f", {name}={_LATER_DEFAULTS[name]!r}", ""),
-        _LATER_DEFAULTS,
-        repr(value),
-    )
+    text = repr(value)
+    for name, default in _LATER_DEFAULTS.items():
+        text = text.replace(f", {name}={default!r}", "")
+    return text
 
 
 def _read(file: Path) -> dict[str, Any]:

@@ -9,20 +9,21 @@ import pandas as pd
 from scipy.special import ndtri
 
 from zoib_jax._analysis.fit import Fit, fitted
+from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.errors import InputError, collect_warnings
 from zoib_jax._data.columns import require_columns
-from zoib_jax._data.groups import combinations_of, is_constant_within
 from zoib_jax._data.imputations import unstacked
-from zoib_jax._data.preparation import prepare
-from zoib_jax._data.roles import roles, specify
 from zoib_jax._data.tables import as_frame
 from zoib_jax._families.base import Family
 from zoib_jax._families.bernoulli import Bernoulli
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._families.law import in_steps, unit_support
+from zoib_jax._model.groups import combinations_of, first_rows
+from zoib_jax._model.roles import roles
+from zoib_jax._model.specification import specify
 from zoib_jax._results.text import printable
-from zoib_jax._simulation.process import Coefficients, Process
+from zoib_jax._simulation.process import CoefficientValues, Process
 
 
 class Scenario:
@@ -44,7 +45,7 @@ class Scenario:
         treatment: str,
         mediator: Family | str | Sequence[Family | str],
         outcome: Family | str,
-        coefficients: Coefficients,
+        coefficients: CoefficientValues,
         covariates: Sequence[str] = (),
         post_treatment: Sequence[Family | str] = (),
         control: Any = None,
@@ -53,25 +54,17 @@ class Scenario:
         groups: str | Sequence[str] | None = None,
         correlate_groups: bool = False,
     ) -> None:
-        options = {"control": control, "treated": treated, "heterogeneous": heterogeneous}
-        spec = specify(
-            treatment,
-            mediator,
-            outcome,
-            covariates,
-            post_treatment,
-            None,
-            groups,
-            correlate_groups=correlate_groups,
-            **options,
-        )
+        options: dict[str, Any] = {"control": control, "treated": treated, "groups": groups}
+        options |= {"heterogeneous": heterogeneous, "correlate_groups": correlate_groups}
+        spec = specify(treatment, mediator, outcome, covariates, post_treatment, **options)
         frame, *others = unstacked(as_frame(data))
         if others:
             raise InputError(
                 f"The data stack {len(others) + 1} imputed data sets, and a scenario has one set "
                 "of rows. Select one of them, or fit them all and use Scenario.from_fit."
             )
-        frame, rng = frame.copy(), np.random.default_rng(0)
+        frame = frame.copy()
+        rng = np.random.default_rng(0)
         given = {}
         # Designs need some values of each response. Simulated mediators then replace the
         # placeholders, so that knots and the like suit the world being described.
@@ -79,23 +72,23 @@ class Scenario:
             left = re.match(r"\s*`([^`]*)`|[^~]*", family.formula)
             assert left is not None
             column = family.formula if family.formula in frame else left[1] or left[0].strip()
-            given[column] = frame.get(column)
+            given[column] = pd.factorize(frame[column])[0] if column in frame else None
             frame[column] = rng.permutation(_placeholder(family, len(frame)))
         require_columns(frame, [spec.treatment, *spec.covariates])
         with collect_warnings():
             for parts in roles(frame, spec)[2].values():
-                groups = pd.Series(combinations_of(frame[list(parts)]))
+                first_of_group = first_rows(combinations_of(frame[list(parts)]))
                 for column, values in list(given.items())[:-1]:
-                    if values is not None and is_constant_within(values, groups, [len(frame)]):
-                        frame[column] = frame[column].to_numpy()[pd.factorize(groups)[0]]
+                    if values is not None and (values == values[first_of_group]).all():
+                        frame[column] = frame[column].to_numpy()[pd.factorize(first_of_group)[0]]
             first = Process(prepare(frame, spec, "raise"), 0.0, coefficients)
             drawn = first.data(None, rng, stop=-1)
-            for response in first.study.intermediates:
-                frame[response.column] = drawn[response.column].array
+            for variable in first.study.intermediates:
+                frame[variable.column] = drawn[variable.column].array
             self._process = Process(prepare(frame, spec, "raise"), 0.0, coefficients)
 
     @classmethod
-    def from_fit(cls, fit: Fit, changes: Coefficients | None = None) -> "Scenario":
+    def from_fit(cls, fit: Fit, changes: CoefficientValues | None = None) -> "Scenario":
         """The fit's rows and estimated coefficients, with some of them changed."""
         study = fitted(fit).study
         if study.specification.weights or study.specification.cluster:
@@ -115,13 +108,15 @@ class Scenario:
 
     @property
     def true_effects(self) -> pd.Series:
-        """The five average effects over the scenario's rows; with post-treatment confounders,
-        the interventional ones."""
+        """The five average effects over the scenario's rows.
+
+        With post-treatment confounders, these are the interventional effects instead.
+        """
         return self._process.true_effects()
 
     def __repr__(self) -> str:
         study = self._process.study
-        path = " → ".join([study.specification.treatment, *(r.column for r in study.responses)])
+        path = " → ".join([study.specification.treatment, *(r.column for r in study.variables)])
         count = len(self.coefficients)
         return printable(f"Scenario({path}, {len(study.frame):,} rows, {count} coefficients)")
 
@@ -131,7 +126,8 @@ def _placeholder(family: Family, count: int) -> np.ndarray:
         if family.levels is None and not isinstance(family, Bernoulli):
             raise InputError(f"To simulate {family.formula!r}, give its levels=.")
         return np.resize(np.array(family.levels or (0, 1), object), count)
-    ranks, (lower, upper) = (np.arange(count) + 0.5) / count, family.limits
+    ranks = (np.arange(count) + 0.5) / count
+    lower, upper = family.limits
     if in_steps(family):
         return lower + np.floor(ranks * min(upper - lower + 1, 12 if np.isinf(upper) else np.inf))
     if np.isfinite([lower, upper]).all():

@@ -1,0 +1,51 @@
+"""Adding a term to a model is one operation."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import worlds
+
+import zoib_jax as zj
+from zoib_jax._analysis.fit import fitted
+
+
+@pytest.fixture(scope="module")
+def grouped(data):
+    return data.assign(g=data.index // 20)
+
+
+@pytest.mark.parametrize(
+    ("parameter", "term", "written"),
+    [
+        ("mu", "a:m", zj.Gaussian("y ~ a + m + x + a:m")),
+        ("mu", "I(m**2)", zj.Gaussian("y ~ a + m + x + I(m**2)")),
+        ("mu", "(1 + m | g)", zj.Gaussian("y ~ a + m + x + (1 + m | g)")),
+        ("sigma", "x", zj.Gaussian("y", sigma="~ x")),
+    ],
+)
+def test_an_added_term_gives_the_model_that_its_formula_gives(
+    grouped, parameter, term, written, tmp_path
+):
+    mediator = zj.Gaussian("m ~ a + x + (1 | g)")
+    before = worlds.study(grouped, mediator=mediator, outcome=zj.Gaussian("y ~ a + m + x"))
+    columns = list(before.outcome.predictors[parameter].design.columns)
+    added = worlds.arbitrary(before.with_term(before.outcome.predictors[parameter], term))
+    expected = worlds.arbitrary(worlds.study(grouped, mediator=mediator, outcome=written))
+    pd.testing.assert_frame_equal(added.coefficients().draws, expected.coefficients().draws)
+    assert before.outcome.predictors[parameter].design.columns == columns
+
+    added.save(tmp_path / "fit.zoib")
+    again = zj.load(tmp_path / "fit.zoib")
+    pd.testing.assert_frame_equal(again.coefficients().draws, expected.coefficients().draws)
+
+
+def test_an_added_term_reaches_one_parameter_and_the_effects(data):
+    study = worlds.study(data)
+    added = worlds.arbitrary(study.with_term(study.outcome.predictors["mu"], "a:m"))
+    plain = dict.fromkeys(("alpha", "gamma", "phi"), "~ a + m + x")
+    written = worlds.study(data, outcome=zj.ZOIB("y ~ a + m + x + a:m", **plain))
+    widths = [len(p.keys) for p in fitted(added).study.outcome.predictors.values()]
+    assert widths == [4, 4, 5, 4]
+    with worlds.unwarned():  # arbitrary coefficients do not fit the data
+        found, expected = added.effects(2), worlds.arbitrary(written).effects(2)
+    np.testing.assert_array_equal(found.draws, expected.draws)

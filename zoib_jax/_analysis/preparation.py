@@ -1,0 +1,250 @@
+"""From the user's table and arguments to a checked `Study`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base.arguments import one_of
+from zoib_jax._base.errors import InputError, examples, label, warn
+from zoib_jax._data import columns, labels
+from zoib_jax._data.imputations import FEW_IMPUTATIONS, unstacked
+from zoib_jax._data.provenance import Provenance
+from zoib_jax._data.responses import check_response
+from zoib_jax._data.tables import as_frame
+from zoib_jax._data.treatment import choose_levels, has_arms
+from zoib_jax._model.counterfactual import Counterfactual
+from zoib_jax._model.groups import check_factor, combinations_of
+from zoib_jax._model.roles import roles
+from zoib_jax._model.specification import Specification
+from zoib_jax._model.study import Study
+from zoib_jax._screening import identification
+from zoib_jax._screening.bounds import check_bounds
+from zoib_jax._screening.derived import check_derived
+from zoib_jax._screening.exposures import check_exposures, unadjusted_exposures
+from zoib_jax._screening.overlap import check_overlap
+
+_FEW_UNITS = 8  # in one arm
+_HARMLESS_SHARE = 0.2  # of the rows; with no more imputed, even two data sets will do
+
+
+def prepare(
+    data: Any, spec: Specification, missing: str = "drop", prior_scale: float = 10.0
+) -> Study:
+    """Check everything that can be checked before sampling."""
+    one_of("missing", missing, ("drop", "raise"))
+    given = data if isinstance(data, list | tuple) else [data]
+    frames = [part for table in given for part in unstacked(as_frame(table))]
+    if not frames:
+        raise InputError("The list of imputed data sets is empty.")
+    columns.require_columns(frames[0], [spec.treatment, *spec.covariates])
+    variables, predictors, factors = roles(frames[0], spec)
+    grouping = [name for own in factors.values() for name in own]
+    extras = [name for name in (spec.cluster, spec.weights, *grouping) if name is not None]
+    used = list(dict.fromkeys([spec.treatment, *variables, *predictors, *extras]))
+    identifiers = [name for name in grouping if name not in (spec.treatment, *predictors)]
+    frame, provenance = _complete_rows(frames, spec, used, [spec.cluster, *identifiers], missing)
+    for name, parts in factors.items():
+        if len(parts) > 1:
+            frame[name] = combinations_of(frame[list(parts)])
+    declared = frame[variables]  # an ordinal scale keeps the levels that nobody chose
+    frame = pd.DataFrame(
+        {k: columns.without_unused_levels(v).array for k, v in frame.items()}, frame.index
+    )
+
+    codes = provenance.codes
+    _check_labels(frame, frames[0], spec, variables, codes)
+    control, treated = choose_levels(
+        frame[spec.treatment], spec.control, spec.treated, codes.get(spec.treatment, {})
+    )
+    arms = frame[spec.treatment]
+    if columns.is_categorical(arms):
+        others = [level for level in arms.cat.categories if level != control]
+        frame[spec.treatment] = arms.cat.reorder_categories([control, *others])
+    families = []
+    for name, (_, given_family) in zip(variables, spec.families, strict=True):
+        family, checked = check_response(given_family, declared[name], codes.get(name, {}))
+        frame[name] = columns.without_unused_levels(checked)
+        families.append(family)
+    spec = dataclasses.replace(spec, control=control, treated=treated).with_families(families)
+
+    first = frame.iloc[: provenance.sizes[0]]
+    exposures = check_exposures(frame, spec)
+    varied = [name for name in predictors if name not in exposures or first[name].nunique() > 1]
+    identification.check_covariates(first, varied, spec.treatment)
+    _check_imputations(frame, provenance.sizes)
+    _check_sampling_design(frame, spec)
+    _check_units_by_arm(first, spec)
+    for name in factors:
+        check_factor(first[name])
+    study = Study(spec, frame, provenance, prior_scale)
+    any_derived = check_derived(study, frames[0])
+    identification.check_designs(study)
+    for caution in unadjusted_exposures(study):
+        warn(caution)
+    for name in filter(codes.__contains__, study.covariates):
+        if not columns.is_categorical(frame[name]) and not any(
+            name in design.factors for design in study.designs
+        ):
+            labels.warn_if_partly_labelled(frame[name], codes[name])
+    for variable in study.variables:
+        check_bounds(variable, provenance.sizes[0])
+    # Refuse what the g-formula cannot honour now, not after the sampling.
+    for design in study.designs:
+        counterfactual = Counterfactual(study, design)
+        if not all(map(design.is_linear_in, [spec.treatment, *variables[:-1]])):
+            counterfactual.regressors(study.model_frame.iloc[:4096], (control, treated))
+    if not any_derived:  # such a column parts the arms by itself
+        check_overlap(study)
+    return study
+
+
+def _complete_rows(
+    frames: list[pd.DataFrame],
+    spec: Specification,
+    used: list[str],
+    identifiers: list[str | None],
+    missing: str,
+) -> tuple[pd.DataFrame, Provenance]:
+    """The rows that all models can use, in tidy columns."""
+    for frame in frames:
+        columns.require_columns(frame, used)
+    stacked = pd.concat([frame[used] for frame in frames]) if len(frames) > 1 else frames[0][used]
+    if stacked.empty:
+        raise InputError("The data have no rows. Check any filter applied to them.")
+    tidy = {
+        name: columns.tidy(stacked[name], labels_only=name in identifiers).array for name in used
+    }
+    table = pd.DataFrame(tidy, index=stacked.index)
+    absent = table.isna()
+    complete = ~absent.any(axis=1).to_numpy()
+    counts = {str(name): int(count) for name, count in absent.sum().items() if count}
+    if counts:
+        by_column = ", ".join(f"{name!r}: {count}" for name, count in counts.items())
+        loss = f"{(~complete).sum()} of {len(table)} rows have missing values ({by_column})."
+        _refuse_a_lost_arm(table, spec, identifiers)
+        if missing == "raise" or complete.sum() < 2:
+            raise InputError(f"{loss} Remove or impute them, or leave out the emptiest columns.")
+        warn(
+            f"{loss} All models use the other {complete.sum()}. To keep them all, pass a list of "
+            "multiply imputed data sets."
+        )
+    table = table[complete].copy()
+    kept = [
+        np.flatnonzero(part)
+        for part in np.split(complete, np.cumsum([len(f) for f in frames])[:-1])
+    ]
+    if not all(map(len, kept)):
+        raise InputError(
+            "One of the imputed data sets has no complete rows. Remove it from the list."
+        )
+    return table, Provenance(
+        tuple(map(len, kept)),
+        len(stacked),
+        np.concatenate(kept),
+        counts,
+        labels.attribute(frames[0], labels.VALUE_CODES, used),
+        labels.attribute(frames[0], labels.VARIABLE_LABELS, used),
+    )
+
+
+def _refuse_a_lost_arm(
+    table: pd.DataFrame, spec: Specification, identifiers: list[str | None]
+) -> None:
+    """Name a column that is empty in one of the arms compared, and in that arm alone."""
+    arms = table[spec.treatment]
+    if not has_arms(arms):
+        return
+    seen = table.notna().groupby(arms.to_numpy(object)).any()
+    for name, by_arm in seen.loc[:, seen.any()].items():
+        for level in by_arm.index[~by_arm]:
+            if by_arm.sum() < 2 or label(level) in (label(spec.control), label(spec.treated)):
+                remedy = (
+                    "If that arm has no groups, give each of its rows an ID of its own."
+                    if name in identifiers
+                    else "Fill it in, or leave the column out."
+                )
+                raise InputError(
+                    f"{name!r} is missing in every row with {spec.treatment} = {label(level)}, so "
+                    f"that whole arm would be dropped. {remedy}"
+                )
+
+
+def _check_imputations(frame: pd.DataFrame, sizes: tuple[int, ...]) -> None:
+    if not 1 < len(sizes) < FEW_IMPUTATIONS:
+        return
+    rows = pd.util.hash_pandas_object(frame, index=False).to_numpy()
+    imputed = 1 - np.isin(rows[: sizes[0]], rows[sizes[0] : sizes[0] + sizes[1]]).mean()
+    if imputed > _HARMLESS_SHARE:
+        warn(
+            f"There are only {len(sizes)} imputations, and {imputed:.0%} of the rows differ "
+            "between them. Intervals allow for that by Rubin's rules, but with so few they are "
+            "erratic: often very wide, and sometimes too short. Use 20 imputations or more."
+        )
+
+
+def _check_sampling_design(frame: pd.DataFrame, spec: Specification) -> None:
+    if spec.weights is not None:
+        weights = frame[spec.weights]
+        bad = weights if columns.is_categorical(weights) else weights[weights <= 0]
+        if len(bad):
+            raise InputError(
+                f"The weights in {spec.weights!r} must be numbers above 0, not "
+                f"{examples(bad.unique())}. Correct them, or remove those rows."
+            )
+    if spec.cluster is not None and (count := frame[spec.cluster].nunique()) < 20:
+        if count < 4:
+            raise InputError(
+                f"{spec.cluster!r} has only {count} clusters, too few to resample. Use it as a "
+                "covariate instead."
+            )
+        warn(
+            f"{spec.cluster!r} has only {count} clusters, so intervals will tend to be too narrow."
+        )
+
+
+def _check_units_by_arm(frame: pd.DataFrame, spec: Specification) -> None:
+    arms = frame[spec.treatment]
+    if spec.cluster is None or not has_arms(arms):
+        return
+    for level in (spec.control, spec.treated):
+        if 0 < (count := frame[spec.cluster][(arms == level).to_numpy()].nunique()) < _FEW_UNITS:
+            warn(
+                f"The arm {spec.treatment} = {label(level)} has only {count} of the clusters in "
+                f"{spec.cluster!r}, so intervals will tend to be too narrow. Resamples without it "
+                "are replaced. Only more clusters in that arm can mend this."
+            )
+
+
+def _check_labels(
+    frame: pd.DataFrame,
+    given: pd.DataFrame,
+    spec: Specification,
+    variables: list[str],
+    codes: Mapping[str, labels.Codes],
+) -> None:
+    for name, column in frame.items():
+        if name not in given:  # a combination of grouping columns
+            continue
+        # In a covariate of plain text, "refused" is a level like any other.
+        if (
+            name in codes
+            or columns.is_categorical(given[name])
+            or (columns.is_categorical(column) and name in (spec.treatment, *variables))
+        ):
+            labels.warn_of_non_answers(column, codes.get(str(name), {}))
+    for name, (_, family) in zip(variables, spec.families, strict=True):
+        upper = getattr(family, "bounds", (0, 1))[1]
+        in_percent = name in given.attrs.get(labels.PERCENT_CELLS, ())
+        if (
+            in_percent
+            and upper > 2
+            and not columns.is_categorical(frame[name])
+            and frame[name].max() <= upper / 50 < np.inf
+        ):
+            raise InputError(
+                f"The cells of {name!r} are formatted as percentages: one that shows 45% holds "
+                f"0.45. Give its bounds as fractions, such as (0, 1), and not up to {upper:g}."
+            )

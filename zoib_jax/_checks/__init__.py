@@ -1,0 +1,1 @@
+"""After the fit: does the model fit, and does that matter?"""

@@ -1,0 +1,58 @@
+"""Recognise draws from a mean-field guide, which lack the posterior's correlations."""
+
+import numpy as np
+from scipy import linalg, special
+
+from zoib_jax._base.errors import warn
+from zoib_jax._inference.influence import linearise
+from zoib_jax._inference.posterior import Posterior
+from zoib_jax._model.plan import Plan
+from zoib_jax._model.study import Study
+
+_CHANCE = 1e-4  # that independent draws fail to look so
+_CLEAR = 5  # standard errors between no correlations and the posterior's
+
+
+def _correlations(covariance: np.ndarray) -> np.ndarray:
+    """The correlation of each pair of coordinates, once."""
+    sd = np.sqrt(np.diag(covariance))
+    return (covariance / np.outer(sd, sd))[np.triu_indices(len(sd), 1)]
+
+
+def _look_independent(draws: np.ndarray) -> bool:
+    found = _correlations(np.atleast_2d(np.cov(draws, rowvar=False)))
+    limit = -special.ndtri(_CHANCE / 2 / max(len(found), 1)) / np.sqrt(len(draws))
+    return bool((np.abs(found) < limit).all())
+
+
+def warn_if_mean_field(study: Study, plan: Plan, posterior: Posterior) -> None:
+    """Stays silent where the posterior is itself about uncorrelated, as no harm is then done."""
+    thetas = [plan.theta(block, posterior.coefficients) for block in plan.blocks]
+    thetas = [theta.reshape(-1, theta.shape[-1]) for theta in thetas]
+    draws = np.hstack(thetas)
+    if not np.ptp(draws, axis=0).all():
+        return
+    # In the posterior, an intercept falls as the mean of its random effects rises.
+    means = [
+        own["effects"].mean(axis=-1).reshape(len(draws), -1) for own in posterior.groups.values()
+    ]
+    means = [values[:, np.ptp(values, axis=0) > 0] for values in means]
+    if not all(
+        _look_independent(np.column_stack([draws, mean])) for own in means for mean in own.T
+    ):
+        return
+    if not _look_independent(draws):
+        return
+    if not study.factors:
+        centres = [theta.mean(axis=0) for theta in thetas]
+        blocks = linearise([block.data for block in plan.blocks], centres, study.weights)
+        expected = _correlations(linalg.block_diag(*(b.root @ b.root.T for b in blocks)))
+        found = _correlations(np.cov(draws, rowvar=False))
+        size = expected @ expected
+        if len(draws) * size < _CLEAR**2 or found @ expected > size / 2:
+            return
+    warn(
+        "The coefficients are independent in these draws, as under a mean-field guide such as "
+        "AutoNormal, but correlated in the posterior. Intervals may then be too short, or too "
+        "long. Use AutoMultivariateNormal or MCMC, or compare with zj.fit."
+    )

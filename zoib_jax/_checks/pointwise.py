@@ -1,0 +1,92 @@
+"""Results for the rows as observed: replicated data, and log-likelihoods."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from zoib_jax._base import arguments, limits
+from zoib_jax._base.progress import Progress
+from zoib_jax._base.random import seeds
+from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._gformula import predictive
+from zoib_jax._gformula.driver import Budget, map_draws, take
+from zoib_jax._gformula.tiles import Draw
+from zoib_jax._model.panels import Panel, panels_of
+from zoib_jax._model.variable import Variable
+
+_MOST_REPLICATED_VALUES = 50_000_000
+
+
+def panels(engine: FitEngine, replicates: int, seed: int | None) -> list[Panel]:
+    """The first data set beside at most so many simulated ones."""
+    available = engine.settings.chains * engine.settings.draws
+    affordable = max(_MOST_REPLICATED_VALUES // engine.study.provenance.sizes[0], 20)
+    count = min(arguments.whole_number("replicates", replicates, 2), available, affordable)
+    which = np.arange(count) * available // count
+    return panels_of(
+        engine.study,
+        [replicate(engine, r, 0, which, seed) for r in engine.study.variables],
+    )
+
+
+def replicate(
+    engine: FitEngine, variable: Variable, data_set: int, which: Any, seed: int | None
+) -> np.ndarray:
+    """Unit-scale data[draw, row] for `which` draws, simulated at the observed predictors."""
+    draws = take(_draws(engine, variable, data_set, np.float32, seed), which)
+    return _on_observed(engine, predictive.replicate, variable, _rows(engine, data_set), draws)
+
+
+def log_likelihood(
+    engine: FitEngine, variable: Variable, data_set: int, chosen: Any = slice(None)
+) -> np.ndarray:
+    """[draw, row] for the `chosen` rows of a data set, with densities in the user's units."""
+    rows = _rows(engine, data_set)[chosen]
+    draws = _draws(engine, variable, data_set, np.float64, None)
+    values = _on_observed(engine, predictive.log_likelihood, variable, rows, draws)
+    values -= np.log(variable.scale.span) * ~variable.scored_by_mass[rows]
+    return np.where(variable.counted[rows], values, 0)
+
+
+def _rows(engine: FitEngine, data_set: int) -> np.ndarray:
+    return np.arange(len(engine.study.frame))[engine.study.data_sets[data_set]]
+
+
+def _draws(
+    engine: FitEngine, variable: Variable, data_set: int, dtype: Any, seed: int | None
+) -> Draw:
+    posterior = engine.posterior
+    theta = engine.of_data_set(posterior.coefficients[variable.model], data_set)
+    theta = {name: engine.layout.padded(x).astype(dtype) for name, x in theta.items()}
+    keys = seeds(
+        engine.seed(seed),
+        f"replicate {variable.model}",
+        engine.settings.chains * engine.settings.draws,
+    )
+    effects = tuple(posterior.effects[factor.column] for factor in engine.study.factors)
+    return Draw((theta,), keys, groups=engine.of_data_set(effects, data_set))
+
+
+def _on_observed(
+    engine: FitEngine, kernel: Callable[..., Any], variable: Variable, rows: np.ndarray, draws: Draw
+) -> np.ndarray:
+    count = len(draws.simulation_key)
+    remedy = "Fit fewer draws or rows for pointwise results."
+    limits.enforce("draws × rows", count * len(rows), limits.STORED_VALUES, remedy)
+    simulates = kernel is predictive.replicate
+    dtype = np.float32 if simulates else np.float64
+    mechanism, designs = engine.layout.mechanism(variable)
+    regressors = {design: engine.layout.as_observed(design, rows, dtype) for design in set(designs)}
+    observed = predictive.Observed(
+        [regressors[design] for design in designs],
+        [factor.codes[rows] for factor in engine.study.factors],
+        variable.y[rows].astype(dtype),
+        (variable.units[rows] - rows[0]).astype(np.int32),
+        variable.law.table() if simulates else None,
+    )
+    budget = Budget(128 * len(rows), len(rows) * (variable.law.icdf_cost if simulates else 1))
+    with Progress(f"Predicting {variable.column}", count, engine.show) as progress:
+        return map_draws(
+            kernel, predictive.OneModel(mechanism), [observed], draws, (), budget, progress
+        )

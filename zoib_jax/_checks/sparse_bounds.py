@@ -1,0 +1,75 @@
+"""Warn when a bound that few rows reach makes up much of an effect's uncertainty."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import logit
+
+from zoib_jax._base.errors import collect_warnings, warn
+from zoib_jax._base.wording import effect_name
+from zoib_jax._effects.integration import Method, Request, averages
+from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._model.blocks import Block
+from zoib_jax._model.population import Population
+from zoib_jax._results.record import Record
+
+_DRAWS = 128
+_EVENTS_A_SLOPE = 3  # with more, a wide posterior is the data's own
+_LOOSE = 2.0  # posterior SD in log-odds, for a standardised predictor
+_MOST_WIDENING = 1.5
+
+
+def sparse_bounds(engine: FitEngine) -> list[Block]:
+    """The first data set's regressions of a bound that are sparse, unshrunk and loose."""
+    found = []
+    for block in engine.plan.blocks:
+        if not block.events or block.data.penalised:
+            continue
+        (predictor,) = block.predictors
+        draws = engine.of_data_set(engine.posterior.coefficients[predictor.model][predictor.name])
+        widest = np.linalg.eigvalsh(np.atleast_2d(np.cov(draws, rowvar=False)))[-1]
+        loose = widest > min(_LOOSE, 0.7 * block.data.prior_scale) ** 2
+        if loose and block.events < _EVENTS_A_SLOPE * (sum(block.data.widths) - 1):
+            found.append(block)
+    return found
+
+
+def warn_if_prior_made(
+    engine: FitEngine,
+    blocks: Sequence[Block],
+    population: Population,
+    method: Method,
+    request: Request,
+    record: Record,
+) -> None:
+    """Compare some draws of a result with the same ones under a constant chance of each bound."""
+    coefficients = {model: dict(own) for model, own in engine.posterior.coefficients.items()}
+    for block in blocks:
+        (predictor,) = block.predictors
+        own = coefficients[predictor.model][predictor.name]
+        chance = np.mean(block.data.statistics[0][block.data.rows] > 0)
+        constant = logit(chance) * predictor.design.intercepts
+        coefficients[predictor.model][predictor.name] = np.where(
+            np.ptp(own, axis=(0, 1)) > 0, constant, own
+        )
+    posterior = dataclasses.replace(engine.posterior, coefficients=coefficients)
+    other = FitEngine(engine.study, posterior, engine.settings, False, engine.layout)
+    draws = np.unique(np.arange(_DRAWS) * engine.draw_count // _DRAWS)
+    with collect_warnings():  # the result has given them
+        without = (
+            request.measure.span * averages(other, population, method, request, draws).effects[:, 0]
+        )
+    lengths = [
+        np.ptp(np.quantile(x, [0.025, 0.975], axis=0), axis=0)
+        for x in (record.values.draws[draws], without)
+    ]
+    ratios = lengths[0] / np.maximum(lengths[1], record.precision.rounding)
+    if ratios.max() > _MOST_WIDENING:
+        sparse = " and ".join(f"{b.description}, with {b.events} rows" for b in blocks)
+        effect = record.index[ratios.argmax()]
+        warn(
+            f"The prior holds up the model of {sparse}, and makes the interval of {effect} "
+            f"({effect_name(effect)}) about {ratios.max():.1f} times as wide. Use zj.ZOIB(..., "
+            "shrink=True), or give that regression fewer terms."
+        )

@@ -1,0 +1,1 @@
+"""Feeds a model's draws to the kernels."""

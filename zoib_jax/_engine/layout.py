@@ -1,0 +1,102 @@
+"""A study's rows and designs, in the padded tiles that kernels take."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from zoib_jax._engine.base import Query
+from zoib_jax._formulas.design import Design
+from zoib_jax._gformula.mechanisms import Regressions, Regressors, Wiring
+from zoib_jax._gformula.tiles import Model, Shared, Weighting, cut, tiled, with_padded_columns
+from zoib_jax._model.counterfactual import Counterfactual
+from zoib_jax._model.study import Study
+from zoib_jax._model.variable import Variable
+
+
+class Layout:
+    """Building counterfactual designs is slow, so the last ones are kept."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._widths = [len(design.columns) for design in study.designs]
+        self._last: tuple[Any, dict[Design, Regressors]] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copies start without the caches."""
+        return type(self), (self._study,)
+
+    @functools.cached_property
+    def counterfactuals(self) -> dict[Design, Counterfactual]:
+        return {design: Counterfactual(self._study, design) for design in self._study.designs}
+
+    def padded(self, coefficients: np.ndarray) -> np.ndarray:
+        """coefficients[..., column], with as many columns as the padded designs have."""
+        return with_padded_columns(coefficients, self._widths)
+
+    def mechanism(self, variable: Variable) -> tuple[Regressions, list[Design]]:
+        """A variable's predictors for the kernels, and the design of each of their terms."""
+        terms = {Wiring(name): p.design for name, p in variable.predictors.items()}
+        for number, factor in enumerate(self._study.factors):
+            for term, place in factor.places.items():
+                if term.model == variable.model:
+                    terms[Wiring(term.parameter, number, place.start)] = term.design
+        return Regressions(variable.law, tuple(terms)), list(terms.values())
+
+    def as_observed(self, design: Design, rows: np.ndarray, dtype: Any) -> Regressors:
+        """A design as one tile, under each row's own treatment and mediators."""
+        base = np.ascontiguousarray(self.padded(design.factual[rows]).T, dtype)[None, :, None]
+        return Regressors(base, base[:, :0], np.zeros((0, 0, base.shape[1]), dtype), ())
+
+    def arrays(
+        self, query: Query, data_set: int, dtype: Any, weighting: Weighting
+    ) -> tuple[Model, Shared]:
+        """One data set's model and rows. New rows have fixed weights, whatever `weighting` says."""
+        study = self._study
+        population = query.population
+        rows = study.data_sets[data_set]
+        if population.sampled:
+            weights = study.weights[rows]
+            units = study.clusters(rows)
+        else:
+            rows = slice(0, len(population.frame))
+            weighting = "fixed"
+            weights = np.ones(rows.stop)
+            units = np.zeros(rows.stop, np.int32)
+        groups = [f.codes_of(population.frame[f.column].iloc[rows]) for f in study.factors]
+        apart = 0
+        if population.apart is not None:
+            units = groups[population.apart]
+            apart = len(study.factors[population.apart].levels)
+            weighting = "fixed"
+            weights = 1 / np.bincount(units)[units]
+        # A subgroup's rows are repeated in place of the others: less noise, for the same program.
+        order = np.resize(np.flatnonzero(population.selected[rows]), len(weights))
+        weights = weights[order] / np.bincount(order)[order]
+        regressors = self._regressors(query, rows.start + order, dtype)
+        mechanisms, designs = zip(*map(self.mechanism, study.variables), strict=True)
+        clusters = int(units.max()) + 1 if weighting == "resample" else 0
+        model = Model(mechanisms, query.schedule, weighting, clusters, population.new_groups, apart)
+        return model, Shared(
+            tuple([regressors[design] for design in own] for own in designs),
+            cut(weights.astype(dtype), pad_with_zeros=True),
+            cut(units[order]),
+            tuple(cut(codes[order]) for codes in groups),
+        )
+
+    def _regressors(self, query: Query, rows: np.ndarray, dtype: Any) -> dict[Design, Regressors]:
+        population = query.population
+        levels = (population.control, population.treated)
+        reusable = population.frame is self._study.model_frame and not query.held
+        key = (levels, dtype, rows.tobytes())
+        last = self._last
+        if reusable and last is not None and last[0] == key:
+            return last[1]
+        frame = population.frame.iloc[rows]
+        found = {
+            design: tiled(own.regressors(frame, levels, query.held), self._widths, dtype)
+            for design, own in self.counterfactuals.items()
+        }
+        if reusable:
+            self._last = (key, found)
+        return found

@@ -1,0 +1,185 @@
+"""A formula's design matrix, standardised for the prior and repeatable on any rows."""
+
+import functools
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
+
+from zoib_jax._base import limits
+from zoib_jax._base.errors import InputError, label
+from zoib_jax._formulas.parsing import Names
+from zoib_jax._formulas.width import width
+
+_warnings_lock = threading.Lock()
+
+
+@stateful_transform
+def _extending_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    """`bs`, continuing its end pieces: simulated mediators reach past the observed ones."""
+    return basis_spline(x, *args, **{"extrapolation": "extend", **options}, _state=_state)
+
+
+def _centred(spline: Any) -> Any:
+    """A cubic spline without the intercept that its basis would otherwise span."""
+
+    @stateful_transform
+    def transform(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+        return spline(x, *args, **{"constraints": "center", **options}, _state=_state)
+
+    return transform
+
+
+_SPLINES = {"bs": _extending_spline} | {k: _centred(TRANSFORMS[k]) for k in ("cr", "cs", "cc")}
+
+
+def _is_factor(column: str, terms: SimpleFormula, names: Names, frame: pd.DataFrame) -> bool:
+    """Whether each value of the column has a coefficient of its own."""
+    return (
+        frame[column].dtype == "category"
+        or any(f"C({names.alias(column)[:-1]}{end}" in str(terms) for end in ("_", "n_"))
+        or frame[column].nunique() == 2
+    )
+
+
+class Design:
+    """Columns are centred, then scaled by their SD or, if two-valued, by their range.
+
+    With `arms`, a (treatment, levels) pair, each level gets its own copy of every column. Without
+    `centred`, columns keep their origin and are scaled by their root mean square.
+    """
+
+    def __init__(
+        self,
+        terms: SimpleFormula,
+        names: Names,
+        frame: pd.DataFrame,
+        arms: tuple[str, Sequence[Any]] | None = None,
+        centred: bool = True,
+    ) -> None:
+        self.names, self.arms = names, arms
+        self._recipe = (terms, names, frame, arms, centred)
+        self.inputs = names.used_in(terms)
+        self._has_intercept = "1" in map(str, terms)
+        self.formula = (
+            names.restore(" + ".join(map(str, list(terms)[self._has_intercept :]))) or "1"
+        )
+        self._refuse_oversize_columns(width(terms, names.aliased(frame, self.inputs)), len(frame))
+        self.factors = {k: frame[k] for k in self.inputs if _is_factor(k, terms, names, frame)}
+        spec = ModelSpec(formula=terms, output="numpy", na_action="ignore")
+        built = self._materialise(spec, frame)
+        self._spec: ModelSpec = built.model_spec
+        raw = np.asarray(built, dtype=float)
+        self._plain_columns = names.of_terms(self._spec.column_names)
+        self._refuse_oversize_columns(raw.shape[1], len(frame))
+        self._refuse_non_finite(raw)
+
+        low = raw.min(axis=0)
+        high = raw.max(axis=0)
+        two_valued = ((raw == low) | (raw == high)).all(axis=0)
+        self.centre = raw.mean(axis=0)
+        self.scale = np.where(two_valued, high - low, raw.std(axis=0, ddof=1))
+        self.scale[high - low <= 1e-13 * np.abs(high)] = 1.0
+        self.centre[0] = 0.0  # the intercept
+        if not centred:
+            self.centre[:] = 0.0
+            self.scale = np.where(
+                two_valued, np.maximum(high, -low), np.sqrt((raw**2).mean(axis=0))
+            )
+            self.scale[self.scale == 0] = 1.0
+        self.factual = self._standardise(raw, frame)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copies are built afresh, since formulaic's state cannot be pickled."""
+        return type(self), self._recipe
+
+    @functools.cached_property
+    def columns(self) -> list[str]:
+        if self.arms is None:
+            return self._plain_columns
+        treatment, levels = self.arms
+        return [f"{name} | {treatment}={label(a)}" for a in levels for name in self._plain_columns]
+
+    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        """The standardised design of other rows, with the fitted levels, knots and scaling."""
+        raw = np.asarray(self._materialise(self._spec, frame), dtype=float)
+        self._refuse_non_finite(raw)
+        return self._standardise(raw, frame)
+
+    def columns_using(self, *variables: str) -> np.ndarray:
+        """Which columns are functions of any of these variables."""
+        using = np.zeros(len(self.centre), bool)
+        for term, indices in self._spec.term_indices.items():
+            using[indices] = not set(variables).isdisjoint(self.names.used_in([term]))
+        return np.tile(using, len(self.columns) // len(using))
+
+    def columns_of(self, terms: Sequence[Any]) -> list[int]:
+        own = [k for term in terms for k in self._spec.term_indices[term]]
+        return [start + k for start in range(0, len(self.columns), len(self.centre)) for k in own]
+
+    def is_linear_in(self, variable: str) -> bool:
+        """Whether the variable occurs only as itself, alone or in products."""
+        factors = (factor for term in self._spec.terms for factor in term.factors)
+        alias = self.names.alias(variable)
+        return all(
+            factor.expr == alias for factor in factors if variable in self.names.used_in([factor])
+        )
+
+    @functools.cached_property
+    def to_user_units(self) -> np.ndarray:
+        """The matrix that turns standardised coefficients into those of the raw columns."""
+        one_arm = np.diag(1 / self.scale)
+        one_arm[0] -= self.centre / self.scale
+        return np.kron(np.eye(len(self.columns) // len(one_arm)), one_arm)
+
+    @property
+    def intercepts(self) -> np.ndarray:
+        return (np.arange(len(self.columns)) % len(self.centre) == 0) & self._has_intercept
+
+    def _standardise(self, raw: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
+        standard = (raw - self.centre) / self.scale
+        if self.arms is None:
+            return standard
+        treatment, levels = self.arms
+        membership = np.column_stack([(frame[treatment] == level).to_numpy() for level in levels])
+        if not membership.any(axis=1).all():
+            raise InputError(f"With heterogeneous=True, compare observed levels of {treatment!r}.")
+        return np.hstack([standard * member[:, None] for member in membership.T])
+
+    def _materialise(self, spec: ModelSpec, frame: pd.DataFrame) -> Any:
+        aliased = self.names.aliased(frame, self.inputs)
+        try:
+            # Formulaic only warns about an unseen level, and then treats it as the reference.
+            with _warnings_lock, warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                warnings.simplefilter("error", DataMismatchWarning)
+                return spec.get_model_matrix(aliased, context=_SPLINES)
+        except (FormulaicError, DataMismatchWarning, TypeError, ValueError, MemoryError) as error:
+            reason = self.names.restore((str(error) or "out of memory").splitlines()[0])[:300]
+            raise InputError(
+                f"Cannot evaluate '~ {self.formula}': {reason}. A variable used as a category can "
+                "only take the values it was fitted on."
+                if isinstance(error, DataMismatchWarning)
+                else f"Cannot evaluate '~ {self.formula}': {reason}"
+            ) from None
+
+    def _refuse_non_finite(self, raw: np.ndarray) -> None:
+        broken = ~np.isfinite(raw).all(axis=0)
+        if broken.any():
+            raise InputError(
+                f"The term {self._plain_columns[broken.argmax()]} is infinite or undefined for "
+                "some values that its variables take. Shift them away from that point, or use "
+                "another term."
+            )
+
+    def _refuse_oversize_columns(self, count: float, rows: int) -> None:
+        count *= len(self.arms[1]) if self.arms else 1
+        remedy = f"Merge levels, lower df, or drop terms in '~ {self.formula[:200]}'."
+        limits.enforce("design columns", count, limits.DESIGN_COLUMNS, remedy)
+        limits.enforce("rows × design columns", count * rows, limits.DESIGN_ENTRIES, remedy)

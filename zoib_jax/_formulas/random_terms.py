@@ -1,0 +1,115 @@
+"""Random terms in lme4's notation, such as (1 + m | person), and the regressions they reach."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from formulaic import SimpleFormula
+
+from zoib_jax._base.errors import InputError
+from zoib_jax._families.base import Family, Role
+from zoib_jax._families.parameters import parameter_roles
+from zoib_jax._formulas.parsing import Names, quoted
+
+
+class RandomTerm(NamedTuple):
+    effects: SimpleFormula  # what varies between the groups
+    columns: tuple[str, ...]  # each combination of their values is a group
+    correlated: bool = True  # False after a double bar
+
+    @property
+    def factor(self) -> str:
+        """The name of its grouping column."""
+        return ":".join(self.columns)
+
+    @property
+    def has_intercept(self) -> bool:
+        return "1" in map(str, self.effects)
+
+    def text(self, names: Names) -> str:
+        """As a user would type it."""
+        effects = ["0"] * (not self.has_intercept) + [names.written(str(t)) for t in self.effects]
+        bar = "|" if self.correlated else "||"
+        return f"({' + '.join(effects)} {bar} {':'.join(map(quoted, self.columns))})"
+
+
+def _read(names: Names, text: str) -> Iterator[RandomTerm]:
+    """The terms in the aliased text between two parentheses. Nesting, as in a/b, gives several."""
+    written = f"({names.written(text)})"
+    parts = re.fullmatch(r"(?s)(.*?)(\|\|?)([^|]*)", text)
+    assert parts is not None
+    effects, bar, grouping = parts.groups()
+    if re.search(r"\|\s*\w+\s*$", effects):
+        raise InputError(
+            f"{written} has brms's |ID| between its bars, which is not needed here. Write one bar. "
+            "Slopes on both paths are correlated anyway, and correlate_groups=True correlates all "
+            "of a group's effects."
+        )
+    columns: tuple[str, ...] = ()
+    for level in grouping.split("/"):
+        own = [names.column_of(alias.strip()) for alias in level.split(":")]
+        if None in own:
+            raise InputError(
+                f"Cannot read the groups of {written}. After the bar write a column, a/b for b "
+                "nested in a, or a:b for their combinations."
+            )
+        columns = tuple(dict.fromkeys([*columns, *filter(None, own)]))
+        yield RandomTerm(names.parse_aliased(effects, written), columns, bar == "|")
+
+
+def _terms_in(names: Names, right_side: str) -> list[RandomTerm]:
+    terms = [term for text in names.apart(right_side)[1] for term in _read(names, text)]
+    seen = set()
+    for term in terms:
+        if not len(term.effects):
+            raise InputError(f"{term.text(names)} has nothing that varies. Remove it.")
+        for effect in map(str, term.effects):
+            if (term.factor, effect) in seen:
+                what = "an intercept" if effect == "1" else f"a slope of {names.restore(effect)}"
+                raise InputError(
+                    f"{right_side.strip()!r} gives the groups of {term.factor!r} {what} twice. "
+                    "Every random term has an intercept unless it starts with 0, as in (1 | "
+                    "person) + (0 + m | person)."
+                )
+            seen.add((term.factor, effect))
+    return terms
+
+
+def _roles_of_format_2(family: Family) -> dict[str, Role]:
+    """How the designs of fits saved in format 2 told a family's parameters apart."""
+    names = [p.name for p in family.parameters]
+    location = "mu" if "mu" in names else names[0]
+    spreads = [p.name for p in family.parameters if p.name == "phi" or p.unit == "log_scale"]
+    roles: dict[str, Role] = dict.fromkeys(names, "mass")
+    roles[location] = "location"
+    roles.update(dict.fromkeys(spreads, "spread"))
+    return roles
+
+
+def random_terms(
+    names: Names,
+    family: Family,
+    groups: Sequence[str],
+    rules: int = 3,
+    added: Sequence[tuple[str, str]] = (),
+) -> dict[str, list[RandomTerm]]:
+    """Each parameter's random terms. `rules` is as in `Provenance`.
+    Of the main formula's, a location takes all, a mass the intercepts, and a spread none. A
+    parameter's own formula stands as written, and so do the `added` (parameter, term) pairs.
+    """
+    right_side = names.split(family.formula)[1]
+    intercept = names.parse("1")
+    if right_side is None:
+        main = [RandomTerm(intercept, (name,)) for name in groups]
+    else:
+        main = _terms_in(names, right_side)
+    intercepts = [RandomTerm(intercept, term.columns) for term in main if term.has_intercept]
+    by_role = {"location": main, "mass": intercepts, "spread": []}
+    roles = parameter_roles(family) if rules >= 3 else _roles_of_format_2(family)
+    found = {
+        p.name: by_role[roles[p.name]] if p.formula is None else _terms_in(names, p.formula)
+        for p in family.parameters
+    }
+    for name, text in added:
+        found[name] = found[name] + _terms_in(names, text)
+    return found

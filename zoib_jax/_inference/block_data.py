@@ -1,0 +1,213 @@
+"""One independent block of the posterior, as arrays of a shape that compiled code can share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from zoib_jax._base.compile import on_cpu
+from zoib_jax._base.sizes import padded_columns, padded_rows
+from zoib_jax._families.base import RowLikelihood
+
+_TILE_ROWS = 2048  # of a few dozen columns, these stay in a core's cache
+_UNTILED_ROWS = 8 * _TILE_ROWS
+_IDLE_ROWS = 1500
+
+
+class Grouping(NamedTuple):
+    """A block's random effects on one factor."""
+
+    codes: np.ndarray  # each row's group
+    count: int  # type: ignore[assignment]  # of the groups
+    columns: np.ndarray  # [effect, row]
+    predictors: tuple[int, ...]  # the linear predictor that each effect adds to
+    cohorts: tuple[int, ...]  # how many adjacent effects are correlated with each other
+    sd_scale: float  # of the half-t prior on their SDs
+
+
+class BlockData(NamedTuple):
+    """All that estimating a block needs."""
+
+    log_likelihood: RowLikelihood
+    designs: Sequence[np.ndarray]  # [row, column] for each of its linear predictors
+    rows: np.ndarray  # which of the rows inform it
+    statistics: np.ndarray  # [statistic, row]: what the likelihood needs of the observed values
+    prior_scale: float  # the SD of every coefficient's normal prior
+    penalised: bool = False  # whether even maximum likelihood keeps the prior
+    groupings: tuple[Grouping, ...] = ()
+
+    @property
+    def widths(self) -> list[int]:
+        return [design.shape[1] for design in self.designs]
+
+    def widened(self, factor: float) -> "BlockData":
+        """With the SD of every prior multiplied by `factor`."""
+        groupings = tuple(own._replace(sd_scale=own.sd_scale * factor) for own in self.groupings)
+        return self._replace(prior_scale=self.prior_scale * factor, groupings=groupings)
+
+
+@dataclass(frozen=True)
+class WithOffsets:
+    """A likelihood whose last statistics are added to its linear predictors."""
+
+    plain: RowLikelihood
+
+    def __call__(self, eta: Sequence[Array], statistics: Array) -> Array:
+        own, offsets = statistics[: -len(eta)], statistics[-len(eta) :]
+        return self.plain([x + offset for x, offset in zip(eta, offsets, strict=True)], own)
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The sum of several likelihoods.
+
+    A part is (likelihood, number of predictors, number of statistics). Its statistics are followed
+    by a mask of the rows that inform it.
+    """
+
+    parts: tuple[tuple[RowLikelihood, int, int], ...]
+
+    def __call__(self, eta: Sequence[Array], statistics: Array) -> Array:
+        total = jnp.zeros_like(eta[0])
+        for part, width, height in self.parts:
+            total += jnp.where(statistics[height] > 0, part(eta[:width], statistics[:height]), 0)
+            eta = eta[width:]
+            statistics = statistics[height + 1 :]
+        return total
+
+
+def joined(blocks: Sequence[BlockData]) -> BlockData:
+    if len(blocks) == 1:
+        return blocks[0]
+    return BlockData(
+        Joint(tuple((r.log_likelihood, len(r.designs), len(r.statistics)) for r in blocks)),
+        [design for r in blocks for design in r.designs],
+        np.any([r.rows for r in blocks], axis=0),
+        np.vstack([part for r in blocks for part in (r.statistics, r.rows)]),
+        blocks[0].prior_scale,
+        any(r.penalised for r in blocks),
+    )
+
+
+class Padded(NamedTuple):
+    """A regression's arrays. Padding rows have no weight; padding columns are zero."""
+
+    designs: tuple[Array, ...]  # [column, row], the order in which products vectorise best
+    statistics: Array
+    weights: Array
+
+
+def shared_widths(
+    blocks: Sequence[BlockData], rounded: Callable[[int], int] = padded_columns
+) -> list[list[int]]:
+    """The columns to pad each design to, so that near-equal blocks of one kind compile once."""
+    found = []
+    for own in blocks:
+        alike = (other.widths for other in blocks if other.log_likelihood == own.log_likelihood)
+        near = [widths for widths in alike if max(abs(np.subtract(widths, own.widths))) <= 2]
+        found.append([max(map(rounded, column)) for column in zip(*near, strict=True)])
+    return found
+
+
+def shared_heights(blocks: Sequence[BlockData]) -> list[int]:
+    """The rows to pad each block to, so that blocks of one kind and like size compile once."""
+    found = []
+    for own in blocks:
+        alike = (len(other.rows) for other in blocks if other.log_likelihood == own.log_likelihood)
+        most = max(len(own.rows), min(1.4 * len(own.rows), _UNTILED_ROWS))
+        found.append(max(height for height in alike if height <= most))
+    return found
+
+
+def _is_tiled(rows: int) -> bool:
+    return rows > _UNTILED_ROWS and on_cpu()
+
+
+def without_idle_rows(block: BlockData) -> BlockData:
+    """The block without the rows that do not inform it, if they are many.
+
+    A few are kept, because blocks of one shape share a compiled program.
+    """
+    used = block.rows
+    if np.count_nonzero(~used) < max(_IDLE_ROWS, len(used) / 8):
+        return block
+    designs = {id(x): x[used] for x in block.designs}  # shared ones stay shared
+    return block._replace(
+        designs=[designs[id(x)] for x in block.designs],
+        rows=used[used],
+        statistics=block.statistics[:, used],
+        groupings=tuple(
+            g._replace(codes=g.codes[used], columns=g.columns[:, used]) for g in block.groupings
+        ),
+    )
+
+
+def pad(block: BlockData, widths: Sequence[int], weights: Any = 1.0, height: int = 0) -> Padded:
+    """The block's arrays, padded to these widths and to a size that other blocks share."""
+    count = max(len(block.rows), height)
+    size = count + -count % _TILE_ROWS if count > _UNTILED_ROWS else padded_rows(count)
+    extra = size - len(block.rows)
+    by_identity: dict[tuple[int, int], Array] = {}
+    for design, width in zip(block.designs, widths, strict=True):
+        if (id(design), width) not in by_identity:
+            padded = np.pad(design.T, [(0, width - design.shape[1]), (0, extra)])
+            by_identity[id(design), width] = jax.device_put(padded)
+    return Padded(
+        tuple(by_identity[id(x), w] for x, w in zip(block.designs, widths, strict=True)),
+        jax.device_put(np.pad(block.statistics, [(0, 0), (0, extra)], mode="edge")),
+        jax.device_put(np.pad(block.rows * weights, (0, extra))),
+    )
+
+
+def own_columns(block: BlockData, widths: Sequence[int]) -> np.ndarray:
+    """Which of the padded coefficients are the regression's."""
+    pairs = zip(widths, block.widths, strict=True)
+    return np.concatenate([np.arange(padded) < own for padded, own in pairs])
+
+
+def sum_over_rows(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`function(rows)`, which must be a sum over the last axis of the padded arrays in `rows`.
+
+    On a CPU many rows go tile by tile, so that each is fetched from memory only once.
+    """
+    count = jax.tree.leaves(rows)[0].shape[-1]
+    if not _is_tiled(count):
+        return function(rows)
+
+    @jax.jit  # traced once, for both the shapes and the loop
+    def of_tile(index: Array) -> Any:
+        start = index * _TILE_ROWS
+        return function(
+            jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, _TILE_ROWS, -1), rows)
+        )
+
+    first, stop = jnp.int32(0), jnp.int32(count // _TILE_ROWS)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_tile, first))
+    return jax.lax.fori_loop(
+        first, stop, lambda index, total: jax.tree.map(jnp.add, total, of_tile(index)), zeros
+    )
+
+
+def linear_predictors(designs: Sequence[Array], theta: Array) -> list[Array]:
+    parts = jnp.split(theta, np.cumsum([len(design) for design in designs])[:-1].tolist())
+    # GPUs would otherwise round the factors to 10 bits, which ruins energy conservation.
+    return [jnp.dot(b, x, precision="highest") for b, x in zip(parts, designs, strict=True)]
+
+
+def unpad(theta: np.ndarray, block: BlockData, widths: Sequence[int]) -> list[np.ndarray]:
+    """Split draws[..., padded coefficient] into the draws of each linear predictor."""
+    parts = np.split(theta, np.cumsum(widths)[:-1], axis=-1)
+    return [part[..., :width] for part, width in zip(parts, block.widths, strict=True)]
+
+
+class BlockDraws(NamedTuple):
+    """What the sampler returns for one block."""
+
+    coefficients: list[np.ndarray]  # [chain, draw, column] for each linear predictor
+    statistics: dict[str, np.ndarray]  # [chain, draw]
+    held_by_prior: bool  # whether the data say almost nothing in some direction
+    groups: list[dict[str, np.ndarray]]  # for each grouping, as in `Posterior.groups`

@@ -1,0 +1,1 @@
+"""The statistical model: variables, their predictors, and the terms and priors of those."""

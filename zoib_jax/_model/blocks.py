@@ -1,0 +1,70 @@
+"""Blocks: the parts of the posterior that are independent, and so are estimated apart."""
+
+import collections
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from zoib_jax._inference.block_data import BlockData, Grouping, joined
+from zoib_jax._model.groups import Factor
+from zoib_jax._model.predictor import Predictor
+
+
+class Block(NamedTuple):
+    name: str  # such as "outcome mu, phi"
+    description: str  # for messages
+    predictors: tuple[Predictor, ...]
+    data: BlockData  # its arrays, over the columns that are estimated
+    events: int | None = None  # for the log-odds of a bound: the rows on it, or off it if fewer
+    effects: Mapping[str, list[int]] = {}  # by factor, the numbers of the random effects it holds
+
+
+def with_random_effects(
+    blocks: Sequence[Block], factors: Sequence[Factor], rows: slice
+) -> list[Block]:
+    """The blocks with their random effects. Those whose effects are correlated become one."""
+    joint = {term for factor in factors for term in factor.joint}
+    members: dict[int | None, list[Block]] = collections.defaultdict(list)
+    for number, block in enumerate(blocks):
+        terms = (term for predictor in block.predictors for term in predictor.random)
+        members[number if joint.isdisjoint(terms) else None].append(block)
+    return [_joined(own, factors, rows) for own in members.values()]
+
+
+def sampled_cohorts(factor: Factor, predictors: Iterable[Predictor]) -> list[list[int]]:
+    """The numbers of a factor's effects in these predictors, cohort by cohort."""
+    wanted = {term for predictor in predictors for term in predictor.random}
+    cohorts = collections.defaultdict(list)
+    for term, place in factor.places.items():
+        for number in range(place.start, place.stop) if term in wanted else ():
+            cohorts[factor.cohorts[number]].append(number)
+    return list(cohorts.values())
+
+
+def _joined(blocks: Sequence[Block], factors: Sequence[Factor], rows: slice) -> Block:
+    predictors = tuple(predictor for block in blocks for predictor in block.predictors)
+    position = {(p.model, p.name): k for k, p in enumerate(predictors)}
+    groupings, effects = [], {}
+    for factor in factors:
+        cohorts = sampled_cohorts(factor, predictors)
+        if numbers := [number for own in cohorts for number in own]:
+            effects[factor.column] = numbers
+            columns = np.hstack([term.design.factual[rows] for term in factor.places]).T
+            keys = (factor.effects[number] for number in numbers)
+            grouping = Grouping(
+                factor.codes[rows],
+                len(factor.levels),
+                columns[numbers],
+                tuple(position[key.model, key.parameter] for key in keys),
+                tuple(map(len, cohorts)),
+                max(term.sd_scale for term in factor.places),
+            )
+            groupings.append(grouping)
+    return Block(
+        " + ".join(block.name for block in blocks),
+        " or ".join(block.description for block in blocks),
+        predictors,
+        joined([block.data for block in blocks])._replace(groupings=tuple(groupings)),
+        effects=effects,
+    )

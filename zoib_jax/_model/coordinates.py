@@ -1,0 +1,60 @@
+"""How a predictor's coefficients follow from the numbers that are estimated."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from zoib_jax._base.errors import warn
+from zoib_jax._model.predictor import Predictor
+
+
+class Coordinates(NamedTuple):
+    """Standardised coefficients are offsets + mixing · (centres + scales · θ).
+
+    Every θ has the same normal prior, which keeps the sampler simple. Arrays start with [column].
+    """
+
+    scales: np.ndarray  # 0 fixes a coefficient, and a value below 1 shrinks it
+    offsets: np.ndarray  # these put an empty bound far out, and no likelihood sees them
+    centres: np.ndarray  # the means of stated priors
+    mixing: np.ndarray  # it makes a coefficient with a stated prior a coordinate of its own
+
+    @property
+    def basis(self) -> np.ndarray:
+        """The change in the coefficients for a unit of each θ, as [column, θ]."""
+        return (self.mixing * self.scales)[:, self.scales > 0]
+
+    @property
+    def origin(self) -> np.ndarray:
+        """The coefficients at θ = 0."""
+        return self.offsets + self.mixing @ self.centres
+
+    def coefficients(self, theta: np.ndarray) -> np.ndarray:
+        return self.origin + np.einsum("...j,ij->...i", theta, self.basis)
+
+    def theta(self, coefficients: np.ndarray) -> np.ndarray:
+        """The inverse of `coefficients`."""
+        return (coefficients - self.origin) @ np.linalg.pinv(self.basis, 1e-30).T
+
+
+def with_stated_priors(predictor: Predictor, plain: Coordinates) -> Coordinates:
+    """An offset counts as a coefficient whose prior has a mean of 1 and an SD of 0."""
+    stated = {column: (prior.mean, prior.sd) for column, prior in predictor.common.stated.items()}
+    stated |= dict.fromkeys(predictor.offset.columns, (1.0, 0.0))
+    if not stated:
+        return plain
+    matrix, shift = predictor.unit_change
+    scales, centres = plain.scales.copy(), plain.centres.copy()
+    unmixing = np.eye(len(scales))
+    for column, (mean, sd) in stated.items():
+        if sd and not scales[column]:
+            warn(
+                f"The prior of {predictor.keys[column]!r} is not used, since the data fix that "
+                "coefficient. See fit.diagnostics().notes."
+            )
+            continue
+        size = matrix[column, column]
+        unmixing[column] = matrix[column] / size
+        centres[column] = (mean - shift[column]) / size
+        scales[column] = sd / size / predictor.common.prior_scale
+    return Coordinates(scales, plain.offsets, centres, np.linalg.inv(unmixing))

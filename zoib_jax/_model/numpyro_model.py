@@ -1,0 +1,121 @@
+"""The joint model in plain NumPyro, for other people's samplers, and the way back from its sites.
+
+Random effects are in the textbook's non-centred form.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro import distributions as dist
+
+from zoib_jax._base.compile import usual_rules
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import unused_name
+from zoib_jax._inference.grouped import LKJ_CONCENTRATION, SD_FREEDOM
+from zoib_jax._model.blocks import sampled_cohorts
+from zoib_jax._model.coordinates import Coordinates
+from zoib_jax._model.groups import Factor
+from zoib_jax._model.plan import Plan
+from zoib_jax._model.predictor import Predictor
+from zoib_jax._model.study import Study
+from zoib_jax._model.terms import SD_SCALE
+
+Sites = Mapping[str, Any]
+
+
+def group_priors(factor: Factor, plan: Plan) -> dict[str, dist.Distribution]:
+    """The prior of each of a factor's sites: its SDs, standard scores and correlations."""
+    cohorts = sampled_cohorts(factor, plan.estimated)
+    count = sum(map(len, cohorts))
+    sd = dist.FoldedDistribution(dist.StudentT(SD_FREEDOM, 0.0, SD_SCALE))
+    return {
+        f"{factor.column}_sd": sd.expand((count,)).to_event(1),
+        f"{factor.column}_z": dist.Normal().expand((count, len(factor.levels))).to_event(2),
+        **{
+            f"{factor.column}_correlation_{k}": dist.LKJCholesky(len(own), LKJ_CONCENTRATION)
+            for k, own in enumerate(cohorts)
+            if len(own) > 1
+        },
+    }
+
+
+def effects_of(factor: Factor, plan: Plan, sites: Sites, xp: Any = np) -> dict[str, Any]:
+    """A factor's entry of `Posterior.groups`, from its sites with any leading axes."""
+    cohorts = sampled_cohorts(factor, plan.estimated)
+    placing = np.eye(len(factor.effects))[:, [number for own in cohorts for number in own]]
+    root: Any = 0
+    for k, own in enumerate(cohorts):
+        block = sites.get(f"{factor.column}_correlation_{k}", np.ones((1, 1)))
+        root = root + np.eye(len(placing))[:, own] @ block @ placing[own]
+    root = (sites[f"{factor.column}_sd"] @ placing.T)[..., None] * root
+    effects = xp.einsum("...ij,...jk->...ik", root, sites[f"{factor.column}_z"])
+    return {"effects": effects, "root": root @ placing.T}
+
+
+def site_name(predictor: Predictor) -> str:
+    """The site of a predictor's coefficients in the user's units."""
+    return f"{predictor.model}_{predictor.name}"
+
+
+def coefficients_of(own: Coordinates, latent: Any, xp: Any = np) -> Any:
+    """Standardised coefficients from a latent site, which is ignored where they are fixed."""
+    coordinates = xp.where(own.scales > 0, latent, own.centres)
+    return own.offsets + (coordinates[..., None, :] * own.mixing).sum(axis=-1)
+
+
+class JointModel:
+    """A NumPyro model without arguments. `cautions` are the warnings about its data."""
+
+    __name__ = "model"
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self.plan = Plan(study.variables, study.data_sets[0])
+        self.cautions: list[str] = []
+        sites = [variable.model for variable in study.variables]
+        sites += [site_name(p) + end for p in study.predictors for end in ("", "_standardised")]
+        sites += [name for factor in study.factors for name in group_priors(factor, self.plan)]
+        if twice := [name for name, count in Counter(sites).items() if count > 1]:
+            raise InputError(
+                f"Two sites of the model would be called {twice[0]!r}. Rename the column that has "
+                "or begins that name."
+            )
+        taken = set(sites)
+        levels = dict.fromkeys(variable.level for variable in study.variables)
+        self._plates = {level: unused_name(level or "row", taken) for level in levels}
+
+    @usual_rules()
+    @jax.default_matmul_precision("highest")
+    def __call__(self) -> None:
+        by_factor = {factor.column: self._sample_effects(factor) for factor in self.study.factors}
+        effects = self.study.effects_by_row(by_factor, slice(None))
+        for variable in self.study.variables:
+            coefficients = {k: self._sample_coefficients(p) for k, p in variable.predictors.items()}
+            eta = variable.linear_predictors(slice(None), coefficients, effects)
+            rows = variable.counted
+            if variable.level:
+                eta = {name: values[rows] for name, values in eta.items()}
+            with numpyro.plate(self._plates[variable.level], int(rows.sum())):
+                observed = jnp.asarray(variable.law.observed(variable.y[rows]))
+                numpyro.sample(variable.model, variable.family.distribution(eta), obs=observed)
+
+    def _sample_effects(self, factor: Factor) -> Array:
+        priors = group_priors(factor, self.plan)
+        sites = {name: numpyro.sample(name, prior) for name, prior in priors.items()}
+        return effects_of(factor, self.plan, sites, jnp)["effects"]
+
+    def _sample_coefficients(self, predictor: Predictor) -> Array:
+        own = self.plan.coordinates[predictor]
+        spread = predictor.common.prior_scale * np.where(own.scales > 0, own.scales, 1)
+        prior = dist.Normal(own.centres, spread).to_event(1)
+        latent = numpyro.sample(f"{site_name(predictor)}_standardised", prior)
+        coefficients = coefficients_of(own, latent, jnp)
+        matrix, shift = predictor.unit_change
+        numpyro.deterministic(site_name(predictor), matrix @ coefficients + shift)
+        return coefficients

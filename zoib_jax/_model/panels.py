@@ -1,0 +1,78 @@
+"""Observed and replicated values of the modelled variables, arm by arm."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from zoib_jax._base.errors import label
+from zoib_jax._data.columns import observed_levels
+from zoib_jax._data.treatment import has_arms
+from zoib_jax._model.study import Study
+from zoib_jax._model.variable import Variable
+
+
+class Panel(NamedTuple):
+    """One variable in one arm, on the unit scale. Row 0 is observed; the others are replicates."""
+
+    variable: Variable
+    arm: str
+    y: np.ndarray
+    observed_range: tuple[float, float]
+
+    @property
+    def interior(self) -> np.ndarray:
+        return ~np.isin(self.y, np.array(self.variable.family.atoms, self.y.dtype))
+
+    def shares(self) -> Iterator[tuple[str, np.ndarray]]:
+        """The share of rows on each point mass, or beyond the data where there is no bound."""
+        family = self.variable.family
+        for atom, name in self.variable.named_atoms.items():
+            yield f"share at {label(name)}", (self.y == np.float32(atom)).mean(axis=1)
+        if np.isinf(family.limits[0]):
+            yield "share below the observed minimum", (self.y < self.observed_range[0]).mean(axis=1)
+        if np.isinf(family.limits[1]):
+            yield "share above the observed maximum", (self.y > self.observed_range[1]).mean(axis=1)
+
+    def moments(self) -> Iterator[tuple[str, np.ndarray]]:
+        if self.variable.law.discrete:
+            return
+        inside = self.interior
+        scale = self.variable.scale
+        with np.errstate(all="ignore"):
+            count = inside.sum(axis=1)
+            mean = (self.y * inside).sum(axis=1, dtype=float) / count
+            deviations = (self.y - mean[:, None]) * inside
+            sd = np.sqrt((deviations**2).sum(axis=1) / count)
+            skewness = (deviations**2 * deviations).sum(axis=1) / count / sd**3
+        prefix = "interior " if self.variable.family.atoms else ""
+        yield f"{prefix}mean", scale.from_unit(mean)
+        yield f"{prefix}sd", scale.span * sd
+        yield f"{prefix}skewness", skewness
+
+
+def arms_of(study: Study) -> dict[str, np.ndarray]:
+    """The first data set's rows by arm. A dose is split in two at its median."""
+    name = study.specification.treatment
+    column = study.frame[name].iloc[study.data_sets[0]]
+    levels = observed_levels(column)
+    if has_arms(column):
+        return {f"{name} = {label(level)}": (column == level).to_numpy() for level in levels}
+    cut = min(column.median(), levels[-2])
+    return {
+        f"{name} ≤ {cut:.4g}": (column <= cut).to_numpy(),
+        f"{name} > {cut:.4g}": (column > cut).to_numpy(),
+    }
+
+
+def panels_of(study: Study, replicates: Sequence[np.ndarray]) -> list[Panel]:
+    """A panel for each variable and arm, from replicates[draw, row] of the first data set."""
+    panels = []
+    for variable, simulated in zip(study.variables, replicates, strict=True):
+        observed = variable.y[study.data_sets[0]].astype(np.float32)
+        y = np.vstack([observed, simulated])
+        extremes = (float(observed.min()), float(observed.max()))
+        panels += [
+            Panel(variable, arm, y[:, rows], extremes) for arm, rows in arms_of(study).items()
+        ]
+    return panels

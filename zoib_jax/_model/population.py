@@ -1,0 +1,210 @@
+"""Whose effects are averaged, and between which two treatments."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base.arguments import one_of
+from zoib_jax._base.errors import InputError, examples, label, suggestion, warn
+from zoib_jax._data import columns
+from zoib_jax._data.tables import as_frame
+from zoib_jax._data.treatment import choose_levels, contrast
+from zoib_jax._model.counterfactual import with_constant
+from zoib_jax._model.groups import combinations_of
+from zoib_jax._model.study import Study
+
+
+class Population(NamedTuple):
+    """The rows that effects are averaged over, and the two treatments compared."""
+
+    control: Any
+    treated: Any
+    frame: pd.DataFrame  # as formulas see it
+    selected: np.ndarray  # which of its rows count
+    sampled: bool  # whether these are the study's rows, whose distribution is itself uncertain
+    description: str  # in words; empty for all of the study's rows
+    new_groups: bool = False  # whether random effects are drawn afresh
+    apart: int | None = None  # the number of a factor whose groups each get effects of their own
+
+
+def select(
+    study: Study,
+    control: Any = None,
+    treated: Any = None,
+    where: Any = None,
+    at: Mapping[str, Any] | None = None,
+    newdata: Any = None,
+    groups: str = "sampled",
+) -> Population:
+    one_of("groups", groups, ("sampled", "new"))
+    if groups == "new" and not study.factors:
+        raise InputError(
+            "This fit has no random effects, so it knows of no new groups. Fit it with groups=."
+        )
+    spec = study.specification
+    levels = (spec.control, spec.treated)
+    if control is not None or treated is not None:
+        arms = study.frame[spec.treatment]
+        if arms.nunique() == 2 and (control is None or treated is None):
+            levels = choose_levels(arms, control, treated, study.codes(spec.treatment))
+        else:
+            levels = contrast(
+                arms,
+                spec.control if control is None else control,
+                spec.treated if treated is None else treated,
+                study.codes(spec.treatment),
+            )
+    frame = study.model_frame
+    selected = np.ones(len(study.frame), bool)
+    words = []
+    if newdata is not None:
+        if where is not None:
+            raise InputError("Give where= or newdata=, not both. Filter newdata itself instead.")
+        frame = _new_rows(study, as_frame(newdata), at or {}, groups == "new")
+        words.append(f"{len(frame)} new rows")
+        # A few rows are repeated, to be simulated as precisely as the study's own.
+        frame = frame.iloc[
+            np.tile(np.arange(len(frame)), -(-min(study.provenance.sizes[0], 2048) // len(frame)))
+        ]
+        selected = np.ones(len(frame), bool)
+    elif where is not None:
+        selected, description = _subgroup(study, where)
+        words.append(description)
+    if at is not None:
+        if not isinstance(at, Mapping):
+            raise InputError(
+                f"at must map covariates to values, such as {{'age': 40}}, not {at!r}."
+            )
+        for name, value in at.items():
+            if np.ndim(value) != 0:
+                raise InputError(
+                    f"at takes one value for {name!r}, not {value!r}. Call once for each."
+                )
+            fixed = _like_fitted(study, pd.Series([value], name=name))
+            frame = with_constant(frame, name, fixed.iloc[0])
+            words.append(f"{name} set to {label(value)}")
+    return Population(*levels, frame, selected, newdata is None, ", ".join(words), groups == "new")
+
+
+def _like_fitted(study: Study, column: pd.Series) -> pd.Series:
+    """New values of a covariate, checked against the fitted ones and given their type."""
+    name = str(column.name)
+    if name not in study.covariates:
+        raise InputError(
+            f"{name!r} is not a covariate of this model. {suggestion(name, study.covariates)}"
+        )
+    if column.isna().any():
+        raise InputError(
+            f"{name!r} is missing in new rows {examples(column.index[column.isna()])}. Fill in "
+            "those values or remove the rows."
+        )
+    fitted = study.frame[name]
+    matched = {
+        value: columns.match_level(value, fitted, f"A new value of {name!r}", study.codes(name))
+        for value in column.unique()
+    }
+    column = column.astype(object).map(matched).astype(fitted.dtype)
+    if not columns.is_categorical(fitted):
+        outside = column[~column.between(fitted.min(), fitted.max())]
+        if len(outside):
+            warn(
+                f"{name!r} was observed from {label(fitted.min())} to {label(fitted.max())}, so "
+                f"effects at {examples(outside.unique())} are an extrapolation."
+            )
+    return study.for_formulas(column.to_frame())[name]
+
+
+def _new_rows(
+    study: Study, given: pd.DataFrame, at: Mapping[str, Any], new_groups: bool
+) -> pd.DataFrame:
+    if len(given) == 0:
+        raise InputError("newdata has no rows. Give at least one row of covariates.")
+    needed = [name for name in study.covariates if name not in at]
+    columns.require_columns(given, needed)
+    # The first fitted row supplies the types, and placeholders for what the g-formula sets.
+    frame = study.model_frame.iloc[np.zeros(len(given), int)].reset_index(drop=True)
+    for name in needed:
+        frame[name] = _like_fitted(study, given[name])
+    for factor in () if new_groups else study.factors:
+        parts = list(study.grouping[factor.column])
+        absent = [name for name in parts if name not in given]
+        if not absent and len(parts) > 1:
+            given = given.assign(**{factor.column: combinations_of(given[parts])})
+        remedy = "Give fitted groups, or ask for groups='new'."
+        if factor.column not in given:
+            raise InputError(f"newdata lacks the column {absent[0]!r}. {remedy}")
+        column = given[factor.column]
+        known = pd.Index(list(map(columns.identifier, factor.levels)))
+        codes = known.get_indexer(list(map(columns.identifier, column)))
+        if codes.min() < 0:
+            raise InputError(
+                f"newdata has groups of {factor.column!r} that were not fitted: "
+                f"{examples(column[codes < 0].unique())}. {remedy}"
+            )
+        first_rows = np.unique(factor.codes, return_index=True)[1]
+        frame[factor.column] = study.model_frame[factor.column].array[first_rows[codes]]
+    return frame
+
+
+def _subgroup(study: Study, where: Any) -> tuple[np.ndarray, str]:
+    if isinstance(where, Mapping):
+        selected = np.ones(len(study.frame), bool)
+        words = []
+        for name, wanted in where.items():
+            if name in (variable.column for variable in study.variables):
+                raise InputError(
+                    f"{name!r} comes after the treatment, so it cannot define a subgroup. Use a "
+                    "pre-treatment covariate."
+                )
+            if name not in study.frame:
+                raise InputError(
+                    f"The fit holds no column {name!r}. {suggestion(name, study.covariates)} For a "
+                    "column outside the model, pass a boolean Series as where=."
+                )
+            column = study.frame[name]
+            listed = list(wanted) if isinstance(wanted, list | set | np.ndarray) else [wanted]
+            values = [
+                columns.match_level(v, column, f"where[{name!r}]", study.codes(name))
+                for v in listed
+            ]
+            selected &= column.isin(values).to_numpy()
+            words.append(f"{name} = {' or '.join(map(label, values))}")
+        description = "rows with " + " and ".join(words)
+    else:
+        selected = _mask(study, where)
+        description = f"a subgroup of {selected[study.data_sets[0]].sum()} rows"
+    if not all(selected[rows].any() for rows in study.data_sets):
+        raise InputError(f"where= selects no rows ({description}). Widen the subgroup.")
+    return selected, description
+
+
+def _mask(study: Study, where: Any) -> np.ndarray:
+    """A boolean for each row used, from one for each row given or used."""
+    provenance = study.provenance
+    index = study.frame.index
+    given = provenance.given // len(provenance.sizes)
+    if isinstance(where, pd.Series):
+        theirs, ours = (pd.Index([str(x) for x in labels]) for labels in (where.index, index))
+        if len(where) == given and theirs[provenance.positions].equals(ours):
+            where = where.iloc[provenance.positions]
+        elif not theirs.equals(ours):
+            if not theirs.is_unique or not ours.isin(theirs).all():
+                raise InputError(
+                    "The index of where= does not match the fitted rows. Compute it from the table "
+                    "that was fitted, or from fit.data."
+                )
+            where = where.iloc[theirs.get_indexer(ours)]
+    elif np.shape(where) == (given,):
+        where = np.asarray(where)[provenance.positions]
+    if (
+        np.shape(where) != (len(index),)
+        or pd.api.types.infer_dtype(where, skipna=False) != "boolean"
+        or pd.isna(where).any()
+    ):
+        raise InputError(
+            f"where must be a dict such as {{'sex': 1}}, or True or False for each of the {given} "
+            "rows, with none missing."
+        )
+    return np.asarray(where, bool)

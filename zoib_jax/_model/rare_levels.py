@@ -1,0 +1,60 @@
+"""Levels with so few rows that they cannot have a spread of their own."""
+
+import numpy as np
+
+from zoib_jax._base.errors import examples, show, warn
+from zoib_jax._formulas.design import Design
+from zoib_jax._model.predictor import Predictor
+from zoib_jax._model.variable import Variable
+
+_RARE_LEVEL = 10  # rows
+
+
+def rare_levels(design: Design, rows: slice, informing: np.ndarray) -> dict[str, np.ndarray]:
+    """The informing rows of each level that has very few of them, by its name in words."""
+    found = {}
+    for column, values in design.factors.items():
+        used = values.iloc[rows][informing]
+        counts = used.value_counts()
+        for level in counts.index[counts.between(1, _RARE_LEVEL - 1)]:
+            words = f"{column} = {show(level)} ({counts[level]} of the rows)"
+            found[words] = np.flatnonzero(informing)[(used == level).to_numpy()]
+    return found
+
+
+def lone_columns(
+    variable: Variable, predictor: Predictor, rows: slice, informing: np.ndarray
+) -> list[int]:
+    """The columns that would give a spread of their own to one row, two, or a few equal ones.
+
+    Their mean could then be fitted exactly and their spread shrink without end: a funnel that no
+    sampler crosses, and a likelihood without a maximum. So they are fixed at 0, with a warning.
+    """
+    design = predictor.design
+    distinct = informing.copy()
+    levels = []
+    for words, own in rare_levels(design, rows, informing).items():
+        if len(own) <= 2 or np.ptp(variable.y[rows][own]) == 0:
+            distinct[own[1:]] = False
+            levels.append(words)
+    if lone := _isolating_columns(design.factual[rows], distinct, design.intercepts):
+        warn(
+            f"{', '.join(levels[:5]) or 'A single row'} cannot give a spread, so in the "
+            f"{predictor.name} regression of {variable.column!r} these coefficients are fixed at "
+            f"0: {examples(design.columns[j] for j in lone)}. Merge rare levels to avoid this."
+        )
+    return lone
+
+
+def _isolating_columns(matrix: np.ndarray, rows: np.ndarray, protected: np.ndarray) -> list[int]:
+    """Columns to drop so that none of these rows can be fitted apart from all the others."""
+    dropped: list[int] = []
+    matrix = matrix[rows]  # a copy
+    while True:
+        directions = matrix @ np.linalg.pinv(matrix.T @ matrix, rcond=1e-11, hermitian=True)
+        leverage = np.einsum("ij,ij->i", directions, matrix)
+        weights = np.abs(directions[leverage.argmax()]) * ~protected
+        if leverage.max() < 1 - 1e-7 or weights.max() < 1e-7:
+            return dropped
+        dropped.append(int(weights.argmax()))
+        matrix[:, dropped[-1]] = 0

@@ -1,0 +1,160 @@
+"""Which column plays which part, checked before any row is looked at."""
+
+from collections import Counter
+
+import pandas as pd
+
+from zoib_jax._base.errors import InputError, examples, warn
+from zoib_jax._data.columns import require_columns
+from zoib_jax._families.base import Family
+from zoib_jax._formulas.parsing import Names, quoted
+from zoib_jax._formulas.random_terms import random_terms
+from zoib_jax._model.specification import Specification
+
+
+def offset_columns(names: Names, family: Family) -> list[str]:
+    """The columns that a family's offsets use, such as a count's exposure."""
+    return [
+        name for p in family.parameters if p.offset for name in names.used_in(names.parse(p.offset))
+    ]
+
+
+def roles(
+    frame: pd.DataFrame, spec: Specification
+) -> tuple[list[str], list[str], dict[str, tuple[str, ...]]]:
+    """The modelled columns in causal order, the other predictors, and the grouping factors.
+
+    Each factor comes with the columns that it combines, which are mostly just itself.
+    """
+    names = Names(frame.columns)
+    require_columns(frame, [spec.treatment, *spec.groups])
+    kinds, families = zip(*spec.families, strict=True)
+    variables = [names.split(family.formula)[0] for family in families]
+    parts = [f"{'the' if kinds.count(kind) == 1 else 'a'} {kind}" for kind in kinds]
+    _refuse_two_roles(
+        [
+            (spec.treatment, "the treatment"),
+            *zip(variables, parts, strict=True),
+            *((name, "a covariate") for name in spec.covariates),
+        ]
+    )
+    uses = [_variables(names, spec, family, variables[:k]) for k, family in enumerate(families)]
+    for k, found in enumerate(uses):
+        own = f"the {kinds[k]}" if len(variables) == 2 else repr(variables[k])
+        for name in set(found) & set(variables[k:]):
+            raise InputError(
+                f"{name!r} is among the predictors of {own}, but it does not come before {own}. "
+                "Remove it from that formula"
+                + (", or list the mediators in another order." if len(variables) > 2 else ".")
+            )
+    _check_links(spec, variables, uses)
+    taken = (spec.treatment, *variables)
+    for argument in ("cluster", "weights"):
+        if getattr(spec, argument) in taken:
+            raise InputError(f"{getattr(spec, argument)!r} cannot also be the {argument} column.")
+    used = dict.fromkeys(name for found in uses for name in found)
+    factors = _factors(names, spec, variables, [*taken, *used])
+    return variables, [name for name in used if name not in taken], factors
+
+
+def _factors(
+    names: Names, spec: Specification, variables: list[str], others: list[str]
+) -> dict[str, tuple[str, ...]]:
+    by_family = [
+        {
+            t.factor: t.columns
+            for own in random_terms(names, family, spec.groups).values()
+            for t in own
+        }
+        for _, family in spec.families
+    ]
+    factors: dict[str, tuple[str, ...]] = {name: (name,) for name in spec.groups}
+    for own in by_family:
+        factors |= own
+    for factor, columns in factors.items():
+        for name in set(columns) & set(variables) - {factor}:
+            raise InputError(
+                f"{name!r} comes after the treatment, so it cannot define the groups of "
+                f"{factor!r}. Give it a random slope instead."
+            )
+    for name in set(factors) & set(others):
+        raise InputError(
+            f"{name!r} is a grouping column, and so cannot also be a covariate or another variable "
+            "of the model. Give it one role."
+        )
+    if len(factors) > 2:
+        raise InputError(
+            f"There can be two grouping columns, and not {examples(factors)}. Drop the least "
+            "important."
+        )
+    if spec.correlate_groups and not factors:
+        raise InputError(
+            "correlate_groups=True needs random effects. Name their column with groups=."
+        )
+    for (_, family), own in zip(spec.families, by_family, strict=True):
+        for name in set(spec.groups) - set(own):
+            warn(
+                f"The formula {family.formula!r} stands as written, so it has no random intercept "
+                f"for {name!r}. Add (1 | {quoted(name)}), unless the variable is constant within "
+                "groups."
+            )
+    return factors
+
+
+def _refuse_two_roles(given: list[tuple[str, str]]) -> None:
+    for (name, role), count in Counter(given).items():
+        other = next((r for n, r in given if n == name and r != role), None)
+        if other or count > 1:
+            raise InputError(
+                f"{name!r} is given twice, as {other or role} and as {role}. Give each column one "
+                "role."
+            )
+
+
+def _variables(names: Names, spec: Specification, family: Family, earlier: list[str]) -> list[str]:
+    right_side = names.split(family.formula)[1]
+    main = (
+        [spec.treatment, *earlier, *spec.covariates]
+        if right_side is None
+        else names.used_in(names.parse(right_side))
+    )
+    own = [
+        main if p.formula is None else names.used_in(names.parse(p.formula))
+        for p in family.parameters
+    ]
+    own += [names.used_in(t.effects) for by in random_terms(names, family, ()).values() for t in by]
+    own.append(offset_columns(names, family))
+    found = list(dict.fromkeys(name for group in own for name in group))
+    if unused := [name for name in spec.covariates if name not in found]:
+        warn(
+            f"The formula {family.formula!r} stands as written, so it does not adjust for the "
+            f"listed covariates {examples(unused)}. Add them to it if they are confounders."
+        )
+    return found
+
+
+def _check_links(spec: Specification, variables: list[str], uses: list[list[str]]) -> None:
+    """Every variable must lie on some path from the treatment to the outcome."""
+    for k, (kind, family) in enumerate(spec.families[:-1]):
+        lost = "the indirect effect" if kind == "mediator" else "its part in every effect"
+        if not any(variables[k] in found for found in uses[k + 1 :]):
+            raise InputError(
+                f"{variables[k]!r} is missing from the formula of the outcome, so {lost} would be "
+                f"zero by construction. Add it to {spec.outcome.formula!r}."
+            )
+        if {spec.treatment, *variables[:k]}.isdisjoint(uses[k]):
+            raise InputError(
+                f"{spec.treatment!r} is missing from the formula of the {kind}, so {lost} would be "
+                f"zero by construction. Add it to {family.formula!r}."
+            )
+    if spec.treatment not in uses[-1]:
+        warn(
+            f"The treatment {spec.treatment!r} is missing from the outcome's formula, so the "
+            "direct effect is zero by construction. Add it, unless you mean to assume that."
+        )
+    for name in variables[: len(spec.post_treatment)]:
+        if name not in uses[-1]:
+            warn(
+                f"The post-treatment confounder {name!r} is missing from the outcome's formula, so "
+                "nothing adjusts for it. Add it, unless it affects the mediators alone."
+            )

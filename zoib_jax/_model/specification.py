@@ -1,0 +1,113 @@
+"""The model as the user stated it, before any data are seen."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from zoib_jax._base import limits
+from zoib_jax._base.arguments import one_of
+from zoib_jax._base.errors import InputError
+from zoib_jax._families.base import Family
+from zoib_jax._families.zoib import ZOIB
+from zoib_jax._model.priors import Key, Prior, as_priors
+
+CONFOUNDER = "post-treatment confounder"
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The arguments of `fit` that state a model, and any terms that were added to it since."""
+
+    treatment: str
+    mediator: Family | tuple[Family, ...]  # a tuple holds several
+    outcome: Family
+    covariates: tuple[str, ...]
+    heterogeneous: bool = False
+    control: Any = None
+    treated: Any = None
+    cluster: str | None = None
+    weights: str | None = None
+    post_treatment: tuple[Family, ...] = ()
+    priors: tuple[Prior, ...] = ()
+    groups: tuple[str, ...] = ()
+    correlate_groups: bool = False
+    added_terms: tuple[Key, ...] = ()  # each term is written as in a formula
+
+    @property
+    def families(self) -> list[tuple[str, Family]]:
+        """Each modelled variable's kind and family, in causal order."""
+        mediators = self.mediator if isinstance(self.mediator, tuple) else (self.mediator,)
+        return [
+            *((CONFOUNDER, family) for family in self.post_treatment),
+            *(("mediator", family) for family in mediators),
+            ("outcome", self.outcome),
+        ]
+
+    def with_families(self, families: Sequence[Family]) -> "Specification":
+        """The specification with these families in place of its own, in causal order."""
+        first = len(self.post_treatment)
+        mediators = tuple(families[first:-1])
+        return dataclasses.replace(
+            self,
+            post_treatment=tuple(families[:first]),
+            mediator=mediators if len(mediators) > 1 else mediators[0],
+            outcome=families[-1],
+        )
+
+
+def specify(
+    treatment: str,
+    mediator: Any,
+    outcome: Family | str,
+    covariates: Any,
+    post_treatment: Any = (),
+    groups: Any = None,
+    priors: Any = None,
+    **options: Any,
+) -> Specification:
+    """Check the arguments that state a model, and give each one form."""
+    if isinstance(covariates, str) or not isinstance(covariates, Iterable):
+        covariates = [] if covariates is None else [covariates]
+    one_of("heterogeneous", options.get("heterogeneous", False), (False, True))
+    for argument in ("cluster", "weights"):
+        if not isinstance(options.get(argument), str | None):
+            raise InputError(f"{argument} must be the name of a column. Add it to the data first.")
+    one_of("correlate_groups", options.get("correlate_groups", False), (False, True))
+    groups = () if groups is None else groups
+    factors = tuple(groups) if isinstance(groups, list | tuple) else (groups,)
+    if not all(isinstance(name, str) for name in factors):
+        raise InputError(
+            "groups must be the name of a column, or a list of two. Add it to the data first."
+        )
+    mediators = _as_families("mediator", mediator)
+    confounders = _as_families(CONFOUNDER, () if post_treatment is None else post_treatment)
+    if not mediators:
+        raise InputError("The list of mediators is empty. Name one or more, in causal order.")
+    limits.enforce(
+        "mediators and post-treatment confounders",
+        len(mediators) + len(confounders),
+        limits.MEDIATORS,
+        "Combine related ones into scores, or study them in separate fits.",
+    )
+    options |= {"post_treatment": confounders, "priors": as_priors(priors), "groups": factors}
+    mediator = mediators if len(mediators) > 1 else mediators[0]
+    outcome = _as_family("outcome", outcome)
+    return Specification(str(treatment), mediator, outcome, tuple(map(str, covariates)), **options)
+
+
+def _as_families(kind: str, given: Any) -> tuple[Family, ...]:
+    several = isinstance(given, list | tuple | pd.Index)
+    return tuple(_as_family(kind, one) for one in (given if several else [given]))
+
+
+def _as_family(kind: str, given: Family | str) -> Family:
+    if not isinstance(given, Family | str):
+        raise InputError(
+            f"The {kind} must be a column name or a family such as zj.ZOIB('y', bounds=(1, 5)), "
+            f"not {type(given).__name__}."
+            + (" Several go in a list, in causal order." if kind != "outcome" else "")
+        )
+    return ZOIB(given) if isinstance(given, str) else given

@@ -1,0 +1,137 @@
+"""A study: checked rows, and the models of the variables that follow the treatment."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base.errors import InputError, suggestion
+from zoib_jax._data.provenance import Provenance
+from zoib_jax._formulas.design import Design
+from zoib_jax._formulas.parsing import quoted
+from zoib_jax._model.assembly import Assembly
+from zoib_jax._model.groups import Factor
+from zoib_jax._model.predictor import Predictor
+from zoib_jax._model.priors import Key, require_known
+from zoib_jax._model.rows import Rows
+from zoib_jax._model.specification import Specification
+from zoib_jax._model.terms import Random
+
+
+class Study(Rows):
+    """`variables` are in causal order: post-treatment confounders, mediators, and the outcome."""
+
+    def __init__(
+        self,
+        specification: Specification,
+        frame: pd.DataFrame,
+        provenance: Provenance,
+        prior_scale: float,
+        built: Mapping[Any, Design] = {},
+    ) -> None:
+        """`built` are the designs of another study of these rows, which are then used again."""
+        super().__init__(specification, frame, provenance)
+        self.prior_scale = prior_scale
+        self._built = dict(built)
+        assembly = Assembly(self, prior_scale, self._built)
+        self.grouping = assembly.grouping
+        self.variables = tuple(map(assembly.variable, range(len(self.modelled))))
+        self.intermediates, self.outcome = self.variables[:-1], self.variables[-1]
+        self.post_treatment = self.variables[: len(specification.post_treatment)]
+        self.mediators = self.intermediates[len(self.post_treatment) :]
+        self.predictors = [p for variable in self.variables for p in variable.predictors.values()]
+        self.designs = list(dict.fromkeys(d for v in self.variables for d in v.designs))
+        self.factors = self._factors()
+        self._check_references()
+
+    def with_term(self, predictor: Predictor, term: str) -> "Study":
+        """The study with one more term in a predictor, such as "a:m" or "(0 + m | school)"."""
+        added = (*self.specification.added_terms, Key(predictor.model, predictor.name, term))
+        specification = dataclasses.replace(self.specification, added_terms=added)
+        return Study(specification, self.frame, self.provenance, self.prior_scale, self._built)
+
+    def _factors(self) -> list[Factor]:
+        """The sampler takes a factor with slopes first, and else the one with more groups."""
+        terms = [term for variable in self.variables for term in variable.random]
+        correlated = self.specification.correlate_groups
+        found = [
+            Factor(self.frame[name], [term for term in terms if term.factor == name], correlated)
+            for name in self.grouping
+        ]
+        if len(found) > 1 and all(factor.has_slopes for factor in found):
+            raise InputError(
+                f"Only one grouping column can have random slopes. Give {found[1].column!r} just "
+                f"(1 | {quoted(found[1].column)})."
+            )
+        return sorted(found, key=lambda factor: (not factor.has_slopes, -len(factor.levels)))
+
+    def _check_references(self) -> None:
+        for number, variable in enumerate(self.variables):
+            for name in variable.inputs.intersection(self.modelled[number:]):
+                raise InputError(
+                    f"{name!r} does not come before {variable.column!r}, so it cannot predict it."
+                )
+        free = [
+            key
+            for p in self.predictors
+            for k, key in enumerate(p.keys)
+            if k not in p.offset.columns
+        ]
+        require_known(
+            self.specification.priors, free, [key for f in self.factors for key in f.keys]
+        )
+
+    @functools.cached_property
+    def parents(self) -> list[tuple[int, ...]]:
+        """For each variable, the numbers of the earlier ones that it is regressed on."""
+        return [
+            tuple(k for k, column in enumerate(self.modelled) if column in variable.inputs)
+            for variable in self.variables
+        ]
+
+    @functools.cached_property
+    def covariates(self) -> list[str]:
+        """The columns that formulas use, other than the treatment and the modelled variables."""
+        used = {name for design in self.designs for name in design.inputs}
+        used -= {self.specification.treatment, *self.modelled}
+        return [name for name in self.frame.columns if name in used]
+
+    def mediator_number(self, name: Any) -> int:
+        """A mediator's place among the variables. The only one needs no name."""
+        columns = [mediator.column for mediator in self.mediators]
+        if name is None and len(columns) > 1:
+            raise InputError(
+                f"This fit has several mediators. Name one, as in mediator={columns[0]!r}."
+            )
+        name = columns[0] if name is None else name
+        if not isinstance(name, str) or name not in columns:
+            raise InputError(f"{name!r} is no mediator of this fit. {suggestion(name, columns)}")
+        return self.modelled.index(name)
+
+    @property
+    def outermost(self) -> Factor:
+        """The factor with the fewest groups."""
+        return min(self.factors, key=lambda factor: len(factor.levels))
+
+    @functools.cached_property
+    def crossed(self) -> bool:
+        """Whether there are two factors, of which neither is nested in the other."""
+        return not all(self.is_of_groups(self.outermost.column, f.column) for f in self.factors)
+
+    def clusters(self, rows: slice) -> np.ndarray:
+        """The resampling unit of each row, numbered from 0."""
+        column = self.outermost.column if self.factors else self.specification.cluster
+        if column is None:
+            return np.arange(rows.stop - rows.start, dtype=np.int32)
+        return pd.factorize(self.frame[column].iloc[rows])[0].astype(np.int32)
+
+    def effects_by_row(self, effects: Mapping[str, Any], rows: slice) -> dict[Random, Any]:
+        """Each random term's effects[column, row], from each factor's effects[effect, group]."""
+        return {
+            term: effects[factor.column][place][:, factor.codes[rows]]
+            for factor in self.factors
+            for term, place in factor.places.items()
+        }

@@ -1,0 +1,129 @@
+"""A variable that follows the treatment: its family, its observations and its predictors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+
+from zoib_jax._data.responses import Scale
+from zoib_jax._families.base import Family
+from zoib_jax._families.discrete import DiscreteFamily
+from zoib_jax._families.law import Law, in_steps
+from zoib_jax._formulas.design import Design
+from zoib_jax._formulas.parsing import quoted
+from zoib_jax._model.predictor import Predictor
+from zoib_jax._model.terms import Random
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """What an estimand needs to know of a variable, whether it is fitted or given as a function."""
+
+    kind: str  # "mediator", "outcome" or CONFOUNDER
+    model: str  # its model's name: "outcome", "mediator" if it is the only one, or else its column
+    column: str
+    law: Any  # a `Law`, or for a function a `DistributionLaw`
+    scale: Scale
+    y: np.ndarray  # its values on the unit scale: observed or, for a function, simulated
+
+
+@dataclass(frozen=True, eq=False)
+class Variable(Simulated):
+    """A mediator, a post-treatment confounder or the outcome of a study."""
+
+    law: Law
+    family: Family
+    formula: SimpleFormula  # the fixed terms of the family's main formula
+    predictors: dict[str, Predictor]  # one for each parameter, by its name
+    level: str | None  # the factor within whose groups it is constant, if any
+    units: np.ndarray  # for each row, the first row that shares its value by design
+
+    @property
+    def location(self) -> Predictor:
+        """The predictor that stands for the mean."""
+        return min(self.predictors.values(), key=lambda p: (p.role != "location", p.name != "mu"))
+
+    @property
+    def random(self) -> list[Random]:
+        """The random terms of all its predictors."""
+        return [term for predictor in self.predictors.values() for term in predictor.random]
+
+    @property
+    def common_designs(self) -> list[Design]:
+        """Each once, since predictors with one formula share their design."""
+        return list(dict.fromkeys(predictor.design for predictor in self.predictors.values()))
+
+    @property
+    def designs(self) -> list[Design]:
+        return list(dict.fromkeys([*(term.design for term in self.random), *self.common_designs]))
+
+    @property
+    def inputs(self) -> set[str]:
+        """The columns that it is regressed on."""
+        return {name for design in self.designs for name in design.inputs}
+
+    def linear_predictors(
+        self,
+        rows: slice | pd.DataFrame,
+        coefficients: Mapping[str, Any],
+        effects: Mapping[Random, Any],
+    ) -> dict[str, Any]:
+        """Each parameter's η[row], for some of the fitted rows or for a table of other rows."""
+        matrices = {
+            design: design.factual[rows] if isinstance(rows, slice) else design.matrix(rows)
+            for design in self.designs
+        }
+        return {
+            name: predictor.evaluate(matrices, coefficients[name], effects)
+            for name, predictor in self.predictors.items()
+        }
+
+    @property
+    def counted(self) -> np.ndarray:
+        """Which rows are in its likelihood: one of each group, if it is constant within them."""
+        return self.units == np.arange(len(self.units))
+
+    @property
+    def levels(self) -> Sequence[Any]:
+        """A binary or ordinal variable's levels, in order. Other variables have none."""
+        return (self.family.levels or ()) if isinstance(self.family, DiscreteFamily) else ()
+
+    @property
+    def on_mass(self) -> np.ndarray:
+        """Which rows lie on a point mass."""
+        return np.isin(self.y, self.family.atoms)
+
+    @property
+    def scored_by_mass(self) -> np.ndarray:
+        """Which rows have a probability for their likelihood, and not a density."""
+        return self.on_mass | in_steps(self.family)
+
+    @property
+    def named_atoms(self) -> dict[float, Any]:
+        """Each point mass on the unit scale, with its level or its value in the user's units."""
+        atoms = self.family.atoms
+        names = self.levels or self.from_unit(np.array(atoms)).tolist()
+        return dict(zip(atoms, names, strict=True))
+
+    def from_unit(self, y: np.ndarray) -> np.ndarray:
+        """Values in the user's units, with each point mass at exactly its stated value."""
+        family = self.family
+        values = self.scale.from_unit(np.asarray(y, float))
+        if in_steps(family):
+            return (values - self.scale.offset).round() + self.scale.offset
+        if isinstance(family, DiscreteFamily):
+            middles = np.convolve(family.atoms, [0.5, 0.5], "valid")
+            return np.array(family.scores)[np.searchsorted(middles, y)]
+        return np.where(y == self.law.support[1], family.limits[1], values)
+
+    def rewritten(self, add: str, without: str | None = None) -> str:
+        """Its main formula with one more term and without those that use a column, as advice."""
+        names = self.location.design.names
+        terms = [t for t in list(self.formula)[1:] if without not in names.used_in([t])]
+        written = (names.written(str(term)) for term in terms)
+        # A spline or a polynomial holds its variable's straight line already.
+        kept = [text for text in written if not add.startswith((f"bs({text},", f"poly({text},"))]
+        return f"{quoted(self.column)} ~ {' + '.join([*kept, add, *self.location.random_texts])}"

@@ -1,0 +1,141 @@
+"""What a set of numbers is about, and how that is put into words."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+
+from zoib_jax._base.errors import label
+from zoib_jax._base.wording import listed
+from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._model.population import Population
+from zoib_jax._model.study import Study
+
+
+class Name(str):
+    """A column's name within a phrase. It gives way to the column's label."""
+
+
+Phrase = tuple[str, ...]
+"""Pieces of text, to be joined."""
+
+
+class Modelled(NamedTuple):
+    """The names of a variable, as in `Variable`."""
+
+    kind: str
+    model: str
+    column: str
+
+
+class Question(NamedTuple):
+    """An estimand and its options. Only results for equal questions can be subtracted."""
+
+    name: str
+    on: str = "mean"
+    scale: str = "difference"
+    options: tuple[Any, ...] = ()  # any others
+
+
+class Context(NamedTuple):
+    """The first fields describe the fit, and `about` fills in the rest for one result."""
+
+    treatment: str
+    control: Any
+    treated: Any
+    variables: tuple[Modelled, ...]  # in causal order
+    source: str  # identifies the fit, in any process
+    uncertain: bool  # whether the coefficients vary; if not, there is no interval to widen
+    intervals: str  # how they were found, in words
+    chains: int = 1  # over all data sets
+    imputations: int = 1  # data sets, whose draws follow one another
+    factors: str = ""  # the grouping columns, in words
+    labels: Mapping[str, str] = {}  # the file's descriptions of the columns
+    portable: bool = True  # whether what simulates a result again can be pickled
+    question: Question = Question("")
+    title_phrase: Phrase = ()
+    units_phrase: Phrase = ()
+    population: str = ""  # whom the effects are averaged over, unless that is all rows
+    groups: str = ""  # which groups, if there are random effects
+    new_groups: bool = False
+    names: Mapping[str, str] = {}  # what the phrases call the columns
+
+    def about(
+        self, question: Question, title: Phrase, units: Phrase, population: Population | None = None
+    ) -> "Context":
+        context = self._replace(question=question, title_phrase=title, units_phrase=units)
+        if population is None:
+            return context
+        which = "new" if population.new_groups else "the sampled"
+        return context._replace(
+            control=population.control,
+            treated=population.treated,
+            population=population.description,
+            groups=self.factors and f"{which} groups of {self.factors}",
+            new_groups=population.new_groups,
+        )
+
+    def _spelt(self, phrase: Phrase) -> str:
+        return "".join(self.names.get(x, x) if isinstance(x, Name) else x for x in phrase)
+
+    @property
+    def title(self) -> str:
+        return self._spelt(self.title_phrase)
+
+    @property
+    def units(self) -> str:
+        return self._spelt(self.units_phrase)
+
+    @property
+    def is_ratio(self) -> bool:
+        """If so, the values are logarithms."""
+        return self.question.scale.endswith("ratio")
+
+    @property
+    def outcome(self) -> str:
+        return self.variables[-1].column
+
+    @property
+    def mediators(self) -> list[str]:
+        return [variable.column for variable in self.variables if variable.kind == "mediator"]
+
+    @property
+    def comparison(self) -> str:
+        return f"{self.treatment} = {label(self.treated)} against {label(self.control)} (control)"
+
+    @property
+    def caption(self) -> tuple[str, str]:
+        """A figure's title and units."""
+        return f"{self.title}: {self.comparison}{self.scope}", self.units
+
+    @property
+    def scope(self) -> str:
+        """Whom it is about, to be added to a title."""
+        return (self.population and f", for {self.population}") + (
+            self.groups and f", in {self.groups}"
+        )
+
+
+def context_of(study: Study, posterior: Posterior, settings: Settings) -> Context:
+    """What all results of a fit have in common."""
+    spec = study.specification
+    draws = jax.tree.leaves(posterior.coefficients)
+    digest = hashlib.blake2b(str(settings.seed).encode(), digest_size=16)
+    for values in draws:
+        digest.update(values[:, :8].tobytes())
+    chains = settings.chains * len(study.data_sets)
+    kind = "credible" if posterior.original is None else "bootstrap"
+    return Context(
+        spec.treatment,
+        spec.control,
+        spec.treated,
+        tuple(Modelled(v.kind, v.model, v.column) for v in study.variables),
+        source=digest.hexdigest(),
+        uncertain=any((x != x[:, :1]).any() for x in draws),
+        intervals=f"{kind} intervals from {chains * settings.draws:,} draws",
+        chains=chains,
+        imputations=len(study.data_sets),
+        factors=listed([factor.column for factor in study.factors]),
+        labels=study.provenance.labels,
+    )

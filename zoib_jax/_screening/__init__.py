@@ -1,0 +1,1 @@
+"""Before the fit: errors and warnings about the data."""

@@ -1,0 +1,202 @@
+"""Find covariates that were computed from a mediator or the treatment.
+
+The g-formula holds covariates fixed, so the part of an effect that runs through one is lost.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base.errors import show, warn
+from zoib_jax._data.columns import is_categorical
+from zoib_jax._formulas.parsing import quoted
+from zoib_jax._model.study import Study
+
+_MOST_ROWS = 500
+_MOST_PARTNERS = 2000
+_MOST_LEVELS = 12
+_FEWEST_UNUSUAL = 5  # rows off a column's commonest value, below which chance explains a match
+
+
+def check_derived(study: Study, table: pd.DataFrame) -> bool:
+    """Warn of each, and say if there is any.
+
+    `table` is the first data set as given, since a factor of a product need not be modelled.
+    """
+    size = study.provenance.sizes[0]
+    rows = np.random.default_rng(0).permutation(size)[:_MOST_ROWS]
+    frame = study.model_frame.iloc[rows]
+    treatment = study.specification.treatment
+    mediators = [r.column for r in study.intermediates]
+    suspects = {name: _numbers(frame[name]) for name in study.covariates}
+    suspects = {
+        name: values
+        for name, values in suspects.items()
+        if len(values) - np.unique(values, return_counts=True)[1].max() >= _FEWEST_UNUSUAL
+    }
+    if not suspects or size < 20:
+        return False
+    used = [treatment, *mediators, *study.covariates]
+    unused = table.loc[:, ~table.columns.isin(study.frame.columns)].iloc[:, :_MOST_PARTNERS]
+    columns = [*frame[used].items(), *unused.iloc[study.provenance.positions[rows]].items()]
+    partners = {str(name): x for name, column in columns if (x := _terms(column)) is not None}
+
+    found: dict[str, tuple[str, str]] = {}
+    for source in (*mediators, treatment):
+        for name, values in suspects.items():
+            if term := _as_function(values, frame[source]):
+                found.setdefault(name, (source, term))
+    for name, source, term in _products(suspects, partners, mediators, treatment, used):
+        found.setdefault(name, (source, term))
+    for name, (source, term) in found.items():
+        formulas = [
+            repr(variable.rewritten(term, without=name))
+            for variable in study.variables[[treatment, *mediators].index(source) :]
+            if (variable is study.outcome and source != treatment)
+            or name in study.names.used_in(variable.formula)
+        ]
+        warn(
+            f"{name!r} appears to be computed from {source!r}. As a covariate it is held fixed "
+            f"while {source!r} changes, so the effects are wrong, the total too. Leave the column "
+            f"out, and write the term itself: {' and '.join(formulas) or term}."
+        )
+    return bool(found)
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    return (column.cat.codes if is_categorical(column) else column).to_numpy(float)
+
+
+def _terms(column: pd.Series) -> np.ndarray | None:
+    """A column as numbers[row, term]: itself, or its indicators. None if it is neither."""
+    if pd.api.types.is_any_real_numeric_dtype(column):
+        values = column.to_numpy(float, na_value=np.nan)[:, None]
+    else:
+        try:
+            codes, levels = pd.factorize(column)
+        except TypeError:  # cells that are lists or the like
+            return None
+        if len(levels) > _MOST_LEVELS or codes.min() < 0:
+            return None
+        values = 1.0 * (codes[:, None] == np.arange(1, len(levels)))
+    if not values.size or not np.isfinite(values).all() or not np.ptp(values):
+        return None
+    return (values - values.mean(axis=0)) / values.std(axis=0)
+
+
+def _residuals(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return values - basis @ np.linalg.lstsq(basis, values, rcond=1e-10)[0]
+
+
+def _explained(simple: np.ndarray, full: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each of values[row, column], whether only the full basis gives it, up to rounding."""
+    before, after = (np.abs(_residuals(basis, values)) for basis in (simple, full))
+    gaps = np.diff(np.sort(values, axis=0), axis=0)
+    unit = np.where(gaps > 0, gaps, np.inf).min(axis=0)
+    share = after.mean(axis=0) / np.maximum(before.mean(axis=0), 1e-300)
+    rounded = (
+        (after.max(axis=0) < 0.65 * unit) & (share < 0.6) & (np.ptp(values, axis=0) > 2 * unit)
+    )
+    needed = before.mean(axis=0) > 1e-9 * values.std(axis=0)
+    return needed & ((share < 0.08) | rounded) & (len(values) > 3 * full.shape[1] + 10)
+
+
+def _as_function(values: np.ndarray, source: pd.Series) -> str | None:
+    """The term that gives these values from the source alone, if one does."""
+    s = _numbers(source)
+    name = quoted(str(source.name))
+    order = np.lexsort((values, s))
+    moves = np.diff(values[order])
+    steps = np.flatnonzero(moves)
+    single_valued = not moves[np.diff(s[order]) == 0].any()
+    turns = np.count_nonzero(np.diff(np.sign(moves[steps])))
+    if single_valued and (is_categorical(source) or len(np.unique(s)) == 2):
+        return name
+    if single_valued and len(steps) == 1:
+        below, above = s[order][steps[0] : steps[0] + 2]
+        if below == s.min() or above == s.max():
+            return f"I({name} == {show(below if below == s.min() else above)})"
+        return f"I({name} > {_plainest(below, above)})"
+    one = np.ones((len(s), 1))
+    standard = (s - s.mean()) / s.std()
+    # A simulated mediator can reach 0, where the observed one does not.
+    positive = f"{name}.clip({s.min() / 2:.1g})" if s.min() > 0 else name
+    with np.errstate(all="ignore"):
+        shapes = {
+            name: [standard],
+            f"I({name}**2)": [standard, standard**2],
+            f"np.log({positive})": [np.log(s)],
+            f"np.log1p({positive})": [np.log1p(s)],
+            f"np.sqrt({positive})": [np.sqrt(s)],
+            f"np.exp({name})": [np.exp(s - s.max())],
+            f"poly({name}, 3)": [standard, standard**2, standard**3],
+        }
+    bases = {k: np.column_stack([one, *v]) for k, v in shapes.items() if np.isfinite(v).all()}
+    errors = {k: np.abs(_residuals(basis, values)).mean() for k, basis in bases.items()}
+    best = next(k for k, error in errors.items() if error <= 1.1 * min(errors.values()) + 1e-9)
+    if _explained(one, bases[best], values[:, None])[0]:
+        return best
+    return f"bs({name}, df=4)" if single_valued and turns <= 1 else None
+
+
+def _plainest(low: float, high: float) -> str:
+    """The shortest number from `low` up to `high`."""
+    rounded = (round((low + high) / 2, digits) for digits in range(-6, 13))
+    return show(next((x for x in rounded if low <= x < high), low))
+
+
+def _crossed(factors: list[np.ndarray]) -> np.ndarray:
+    basis = np.ones((len(factors[0]), 1))
+    for terms in factors:
+        basis = np.hstack([basis, *(basis * term[:, None] for term in terms.T)])
+    return basis
+
+
+def _dependence(values: np.ndarray, source: np.ndarray) -> float:
+    """The strongest rank correlation between the size or spread of one and those of the other."""
+    views = [
+        pd.Series(view).rank()
+        for x in (values[:, 0], source[:, 0])
+        for view in (x, np.abs(x - np.median(x)))
+    ]
+    with np.errstate(all="ignore"):
+        return float(np.nanmax(np.abs(np.corrcoef(views)[:2, 2:])))
+
+
+def _products(
+    suspects: dict[str, np.ndarray],
+    partners: dict[str, np.ndarray],
+    mediators: list[str],
+    treatment: str,
+    modelled: list[str],
+) -> Iterator[tuple[str, str, str]]:
+    """(suspect, source, term) wherever a suspect is the product of a source and other columns."""
+    if not {treatment, *mediators} <= partners.keys():
+        return
+    values = np.column_stack(list(suspects.values()))
+    covariates = [name for name in partners if name not in (treatment, *mediators)]
+    squares = {m: f"I({quoted(m)}**2)" for m in mediators}
+    # A product of two mediators belongs to the later one.
+    pairs = [
+        (m, n) for k, m in enumerate(mediators) for n in (treatment, *mediators[:k], *covariates)
+    ]
+    partners = {**partners, **{square: partners[m] ** 2 for m, square in squares.items()}}
+    for factors in itertools.chain(
+        pairs,
+        ((treatment, name) for name in covariates),
+        ((m, treatment, name) for m in mediators for name in covariates if name in modelled),
+        ((m, squares[m], name) for m, name in pairs if name in modelled),
+    ):
+        terms = [partners[name] for name in factors]
+        simple = np.hstack([np.ones((len(values), 1)), *terms])
+        for name in itertools.compress(suspects, _explained(simple, _crossed(terms), values)):
+            # A column made by dividing a true covariate by the source would match as well.
+            if factors[-1] in modelled or _dependence(
+                suspects[name][:, None], terms[0]
+            ) > _dependence(terms[-1], terms[0]):
+                written = [f if f.startswith("I(") else quoted(f) for f in factors]
+                if written[1].startswith("I("):
+                    written[:2] = [f"({written[0]} + {written[1]})"]
+                yield name, factors[0], " * ".join(written)

@@ -1,0 +1,133 @@
+"""Checks that the data can identify the coefficients of a model."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base.errors import InputError, examples, warn
+from zoib_jax._data.columns import is_categorical
+from zoib_jax._data.treatment import MOST_ARMS
+from zoib_jax._formulas.design import Design
+from zoib_jax._model.study import Study
+from zoib_jax._model.variable import Variable
+
+_ID_NAME = re.compile(r"(^|[\W_])(id|index|rownames?|subject|participant)$|^unnamed", re.IGNORECASE)
+
+
+def check_covariates(frame: pd.DataFrame, covariates: Sequence[str], treatment: str) -> None:
+    arms = frame[treatment]
+    for name in covariates:
+        column = frame[name]
+        distinct = column.nunique()
+        if distinct == 1:
+            raise InputError(
+                f"The covariate {name!r} is constant: it is {examples(column[:1])} in every row "
+                "used. Leave it out."
+            )
+        if not is_categorical(column):
+            if distinct == len(column) > 10 and (column % 1 == 0).all():  # noqa: SIM102
+                if column.max() - column.min() < 1.1 * distinct or _ID_NAME.search(name):
+                    warn(
+                        f"The covariate {name!r} looks like an ID: a different whole number in "
+                        "every row. It is fitted as a quantity; leave it out if it is not one."
+                    )
+            continue
+        if distinct > max(len(column) / 3, 10):
+            raise InputError(
+                f"The covariate {name!r} has {distinct} different labels in {len(column)} rows "
+                f"({examples(column.unique(), 3)}), like an ID. Leave it out, or merge its levels."
+            )
+        counts = column.value_counts()
+        spellings = counts.index.astype(str).str.strip().str.casefold()
+        if spellings.has_duplicates:
+            warn(
+                f"Some levels of {name!r} differ only in case or spacing, and are fitted apart: "
+                f"{examples(counts.index[spellings.duplicated(keep=False)])}. Spell them alike."
+            )
+        if lone := list(counts.index[counts == 1]):
+            warn(
+                f"Only one row has each of these levels of {name!r}: {examples(lone)}. Their "
+                "coefficients rest mostly on the prior; merge them with other levels."
+            )
+        if arms.nunique() <= MOST_ARMS:
+            reach = arms.groupby(column.array, observed=True).nunique()
+            if one_sided := [level for level in reach.index[reach == 1] if level not in lone]:
+                warn(
+                    f"These levels of {name!r} occur in one arm of {treatment!r} only: "
+                    f"{examples(one_sided)}. Effects for their rows are an extrapolation; merge "
+                    "the levels or leave those rows out."
+                )
+
+
+def _check_levels(study: Study, variable: Variable) -> None:
+    """What is constant within groups can have neither a random effect nor a row's predictor."""
+    name, level = variable.column, variable.level
+    if level and variable is study.outcome:
+        raise InputError(
+            f"The outcome {name!r} is constant within the groups of {level!r}. Analyse one row a "
+            "group, without random effects."
+        )
+    for term in variable.random:
+        factor, design = term.factor, term.design
+        if study.is_of_groups(name, factor):
+            raise InputError(
+                f"{name!r} is constant within the groups of {factor!r}, so it is modelled once a "
+                "group and has no random effect. Remove that term from its formula."
+            )
+        for slope in (slope for slope in design.inputs if study.is_of_groups(slope, factor)):
+            raise InputError(
+                f"{slope!r} is constant within the groups of {factor!r}, so its slope cannot vary "
+                f"between them. Remove it from ({design.formula} | {factor})."
+            )
+    for predictor in sorted(variable.inputs):
+        if level and not study.is_of_groups(predictor, level):
+            raise InputError(
+                f"{name!r} is constant within the groups of {level!r}, so it cannot depend on "
+                f"{predictor!r}, which is not. Use a group's mean of it, or leave it out of that "
+                "formula."
+            )
+
+
+def check_designs(study: Study) -> None:
+    for variable in study.variables:
+        _check_levels(study, variable)
+    for factor in study.factors:
+        if slopes := factor.unlinked_slopes:
+            warn(
+                f"The slopes of {examples(slopes)} in {factor.column!r} are uncorrelated with "
+                "those on the other path, as written, so the indirect effect lacks their "
+                "covariance. To include it, put each model's random effects in one term with a "
+                "single bar."
+            )
+    # An offset's coefficient is not estimated, so its column may be constant.
+    offsets = {predictor.design: predictor.offset.columns for predictor in study.predictors}
+    for design in study.designs:
+        free = np.delete(np.arange(len(design.columns)), offsets.get(design, []))
+        for rows in study.data_sets:
+            _check_rank(design, design.factual[rows][:, free], free)
+
+
+def _check_rank(design: Design, matrix: np.ndarray, columns: np.ndarray) -> None:
+    if len(matrix) <= matrix.shape[1]:
+        raise InputError(
+            f"'~ {design.formula}' has {matrix.shape[1]} coefficients, but only {len(matrix)} rows "
+            "can be used. Drop covariates or merge levels."
+        )
+    information, directions = np.linalg.eigh(matrix.T @ matrix)
+    # Below this, a Normal(0, 10²) prior shrinks the weakest direction by a sixth or more.
+    if information[0] > 0.2:
+        return
+    weights = np.abs(directions[:, 0])
+    involved = [design.columns[k] for k in columns[weights > 0.05 * weights.max()]]
+    if information[0] < 1e-11 * len(matrix):
+        within = " within an arm, which heterogeneous=True fits apart" if design.arms else ""
+        raise InputError(
+            f"These terms are constant or exactly collinear{within}: {examples(involved, 8)}. "
+            "Leave one of them out, or merge levels."
+        )
+    warn(
+        "These terms are nearly collinear, so the prior rather than the data separates them: "
+        f"{examples(involved, 8)}. Leave one out, or use center() inside powers and interactions."
+    )
