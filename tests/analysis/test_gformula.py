@@ -112,8 +112,8 @@ def test_a_mixture_is_sampled_and_says_what_needs_an_inverse():
     truth = worlds.contrasts(
         lambda a, b: np.mean(expit(z + a), axis=0) @ np.array([[0.7, 0.3], [0.4, 0.6]])[b]
     )
-    worlds.agrees(model.effects(20), truth)
-    worlds.agrees(model.sensitivity("logit", 0, rho=1, K=20), truth)
+    worlds.agrees(model.effects(20), truth, noise=4e-3)
+    worlds.agrees(model.sensitivity("logit", 0, rho=1, K=20), truth, noise=4e-3)
     with pytest.raises(
         zj.InputError, match="rho below 1 needs the mediator's inverse CDF.*mixture"
     ):

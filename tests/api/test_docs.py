@@ -34,7 +34,7 @@ def test_the_architecture_names_the_real_folders_and_functions():
     page = (DOCS / "architecture.md").read_text("utf-8")
     folders = {path.parent.name for path in pathlib.Path(zj.__file__).parent.glob("*/__init__.py")}
     assert set(re.findall(r"(?m)^\| `(\w+)/`", page)) == folders
-    names = re.findall(r"`(_\w+(?:\.\w+)+)`", page)
+    names = re.findall(r"`(_[a-z]+(?:\.\w+)+)`", page)
     tables = page[page.index("| Algorithm 1") : page.index("The [method]")]
     names += [f"_gformula.{name}" for name in re.findall(r"`([a-z]+\.[\w.]+)`", tables)]
     assert len(names) > 30

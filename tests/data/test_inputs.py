@@ -273,3 +273,16 @@ def test_bad_arguments(fit, method, options, message):
 def test_bad_bounds(bounds):
     with pytest.raises(zj.InputError, match="bounds"):
         zj.ZOIB("y", bounds)
+
+
+@pytest.mark.parametrize("categorical", [False, True])
+def test_half_a_character_is_refused_by_name(data, categorical):
+    levels = pd.Index(["u", "caf\udce9"], dtype=object)
+    x = pd.Series(pd.Categorical.from_codes(data.index // 2 % 2, levels))
+    with pytest.raises(zj.InputError, match="'x' holds 'caf.udce9'.*encoding"):
+        worlds.study(data.assign(x=x if categorical else x.astype(object)))
+
+
+def test_no_choice_is_offered_from_nothing(data):
+    with pytest.raises(zj.InputError, match="There are none"):
+        worlds.pinned(worlds.study(data, covariates=[])).effects(at={"x": 1})

@@ -8,6 +8,7 @@ import worlds
 from scipy.special import expit, logit
 
 import zoib_jax as zj
+from zoib_jax._effects.pilot import Pilot
 
 G = zj.Gaussian
 MEDIATORS = ["m1", "m2", "m3"]
@@ -112,3 +113,25 @@ def test_the_default_grid_reaches_the_tipping_point_and_a_short_one_says_so(name
     assert "It takes λ" in grid.verdict
     short = fit.sensitivity("linear", [-0.01, 0.01], mediator=name, K=2)
     assert "stops short of bringing the estimate" in short.verdict
+
+
+def test_a_grid_that_begins_past_the_tipping_point_does_not_reassure():
+    with worlds.unwarned():  # such shifts leave the bounds
+        verdict = worlds.known(worlds.scenario()).sensitivity("linear", [2, 3], K=2).verdict
+    assert "may have begun past" in verdict
+    assert "stops short" not in verdict
+
+
+@pytest.mark.parametrize("factors", [["g"], ["g", "h"]])
+def test_benchmarks_with_random_intercepts_are_those_within_groups(factors):
+    data, rng = worlds.rows(), np.random.default_rng(1)
+    data = data.assign(g=data.index // 20, h=rng.integers(15, size=len(data)))
+    shifts = sum(rng.normal(size=(2, 30))[:, data[name]] for name in factors)
+    data["m"] = 0.6 * data.a + 0.3 * data.x + shifts[0] + rng.normal(size=len(data))
+    data["y"] = 0.4 * data.m + 0.3 * data.x + 4 * shifts[1] + rng.normal(size=len(data))
+    study = worlds.study(data, mediator=G("m"), outcome=G("y"), groups=factors)
+    found = Pilot(study, "linear", 0).benchmarks().table.loc["x"]
+    for name, formula in (("r2_mediator", "m ~ a + x"), ("r2_outcome", "y ~ a + m + x")):
+        within = smf.ols(formula + "".join(f" + C({f})" for f in factors), data).fit()
+        t = within.tvalues["x"]
+        assert found[name] == pytest.approx(t**2 / (t**2 + within.df_resid), rel=1e-4)

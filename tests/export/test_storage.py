@@ -287,3 +287,10 @@ def test_an_altered_file_is_refused_or_works(tmp_path_factory, name, data):
     assert np.isfinite(fit.coefficients().summary()["estimate"]).all()
     with worlds.unwarned(), contextlib.suppress(zj.InputError):
         assert np.isfinite(fit.mediator_effect().draws).all(axis=None)
+
+
+def test_an_infinite_level_is_saved(data, tmp_path):
+    doses = pd.Categorical(np.array([1, 2, np.inf])[data.index % 3])
+    fit = worlds.arbitrary(worlds.study(data.assign(x=doses)))
+    fit.save(tmp_path / "fit.zoib")
+    pd.testing.assert_frame_equal(zj.load(tmp_path / "fit.zoib").data, fit.data)

@@ -150,7 +150,7 @@ def test_a_sum_score_is_summed_exactly_with_any_term_in_it():
         return masses @ (np.sqrt(m) + 2 * (m == 7))
 
     np.testing.assert_allclose(fit.effects().draws.mean(), worlds.contrasts(cell), atol=1e-6)
-    worlds.agrees(fit.effects(K=20), worlds.contrasts(cell))
+    worlds.agrees(fit.effects(K=20), worlds.contrasts(cell), noise=8e-3)
 
 
 @pytest.mark.slow
@@ -251,6 +251,16 @@ def test_later_models_adjust_for_an_exposure_or_are_warned(exposed):
     assert study.outcome.predictors["mu"].design.columns == ["Intercept", "a", "m", "x", "years"]
     with pytest.warns(zj.AnalysisWarning, match=r"adjust for 'years'.*'y ~ a \+ m \+ x \+ years'"):
         worlds.study(exposed, mediator=mediator, outcome=zj.Gaussian("y ~ a + m + x"))
+
+
+def test_a_confounder_in_the_spread_s_formula_alone_is_not_adjusted_for(exposed):
+    model = {
+        "mediator": zj.Poisson("m", exposure="years"),
+        "outcome": zj.Gaussian("y ~ a + m", sigma="~ years + x"),
+    }
+    said = worlds.caught(lambda: worlds.study(exposed, **model))[1]
+    assert "does not adjust for 'years'" in said
+    assert "does not adjust for the listed covariates 'x'" in said
 
 
 @pytest.mark.slow

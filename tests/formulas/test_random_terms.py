@@ -122,6 +122,7 @@ SD_PRIOR = {"groups": "school", "priors": {("outcome", "mu", "sd(Intercept | sch
             {"groups": "therapist"},
             "'therapist' is missing in every row with a = 0",
         ),
+        (zj.Poisson("k"), {"groups": "school/room"}, r"add \(1 \| school/room\) to the formulas"),
         (zj.Poisson("k"), SD_PRIOR, "SDs and correlations take no stated prior"),
     ],
 )

@@ -266,7 +266,7 @@ def test_zoib_random_effects_match_plain_nuts_on_a_model_written_apart():
         ("mediator", name, "sd(Intercept | g)"): 0.7 for name in ("alpha", "gamma", "mu")
     }
     data = zj.simulate(worlds.scenario(coefficients, grouped(), groups="g")).data
-    fit = worlds.fit(data, outcome=zj.Gaussian("y ~ a + m + x"), groups="g")
+    fit = worlds.fit(data, mediator="m ~ a + x + (1 | g)", outcome=zj.Gaussian("y"))
     x = np.c_[np.ones(len(data)), data.a, data.x]
     mcmc = MCMC(
         NUTS(textbook_zoib, target_accept_prob=0.9),

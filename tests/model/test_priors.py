@@ -163,6 +163,8 @@ def test_mean_field_draws_get_a_warning_and_correlated_ones_do_not(data, groups)
     independent = {k: rng.normal(0.5, 0.05, x.shape) for k, x in sites.items()}
     with pytest.warns(zj.AnalysisWarning, match="mean-field.*too short"):
         zj.from_samples(model, independent)
+    with pytest.warns(zj.AnalysisWarning, match="same in every draw.*too short"):
+        zj.from_samples(model, {k: np.full(x.shape, 0.5) for k, x in sites.items()})
     x = model.study.outcome.predictors["mu"].design.factual
     exact = rng.multivariate_normal(np.zeros(4), np.linalg.inv(x.T @ x), 500)
     said = worlds.caught(

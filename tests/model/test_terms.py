@@ -7,6 +7,7 @@ import worlds
 
 import zoib_jax as zj
 from zoib_jax._analysis.fit import fitted
+from zoib_jax._analysis.preparation import screen
 
 
 @pytest.fixture(scope="module")
@@ -49,3 +50,20 @@ def test_an_added_term_reaches_one_parameter_and_the_effects(data):
     with worlds.unwarned():  # arbitrary coefficients do not fit the data
         found, expected = added.effects(2), worlds.arbitrary(written).effects(2)
     np.testing.assert_array_equal(found.draws, expected.draws)
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("(1 + m | g)", "an intercept twice"),
+        ("(1 | x)", "random effects for 'x', which the study lacks"),
+        ("x", "adds nothing"),
+        ("-x", "adds nothing"),
+        ("I(2 * x)", "collinear|combination"),
+        ("np.abs(m * x - 1)", "abs"),
+    ],
+)
+def test_a_term_that_cannot_be_added_is_refused_before_any_fit(grouped, term, message):
+    study = worlds.study(grouped, groups="g")
+    with pytest.raises(zj.InputError, match=message):
+        screen(study.with_term(study.outcome.predictors["mu"], term), grouped)

@@ -13,6 +13,7 @@ import zoib_jax as zj
 from zoib_jax._base.errors import distinct_labels
 from zoib_jax._results import latex
 from zoib_jax._results.paper import Table
+from zoib_jax._results.readable import for_paper
 
 
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), unique=True))
@@ -77,3 +78,11 @@ def test_the_latex_compiles_without_a_package(data, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout[-1500:]
     assert "Missing character" not in (tmp_path / "tables.log").read_text(errors="replace")
+
+
+@pytest.mark.parametrize("name", ["mg", "pH", "μg", "n_se"])
+def test_a_heading_keeps_the_spelling_of_a_user_s_column(data, name):
+    changed = data.assign(**{name: data.x**2 % 1})
+    fit = worlds.pinned(worlds.study(changed, mediator=["m", zj.Gaussian(name)]))
+    header = for_paper(fit.controlled_direct_effects({name: [0.2, 0.4]})).header
+    assert header[:3] == [name, "Effect", "Estimate"]

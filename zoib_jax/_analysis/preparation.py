@@ -80,25 +80,32 @@ def prepare(
     for name in factors:
         check_factor(first[name])
     study = Study(spec, frame, provenance, prior_scale)
-    any_derived = check_derived(study, frames[0])
+    screen(study, frames[0])
+    return study
+
+
+def screen(study: Study, table: pd.DataFrame) -> None:
+    """Refuse a model that cannot be fitted, and warn of a doubtful one. `table` is as given."""
+    spec = study.specification
+    codes = study.provenance.codes
+    any_derived = check_derived(study, table)
     identification.check_designs(study)
     for caution in unadjusted_exposures(study):
         warn(caution)
     for name in filter(codes.__contains__, study.covariates):
-        if not columns.is_categorical(frame[name]) and not any(
+        if not columns.is_categorical(study.frame[name]) and not any(
             name in design.factors for design in study.designs
         ):
-            labels.warn_if_partly_labelled(frame[name], codes[name])
+            labels.warn_if_partly_labelled(study.frame[name], codes[name])
     for variable in study.variables:
-        check_bounds(variable, provenance.sizes[0])
+        check_bounds(variable, study.provenance.sizes[0])
     # Refuse what the g-formula cannot honour now, not after the sampling.
     for design in study.designs:
         counterfactual = Counterfactual(study, design)
-        if not all(map(design.is_linear_in, [spec.treatment, *variables[:-1]])):
-            counterfactual.regressors(study.model_frame.iloc[:4096], (control, treated))
+        if not all(map(design.is_linear_in, [spec.treatment, *study.modelled[:-1]])):
+            counterfactual.regressors(study.model_frame.iloc[:4096], (spec.control, spec.treated))
     if not any_derived:  # such a column parts the arms by itself
         check_overlap(study)
-    return study
 
 
 def _complete_rows(

@@ -97,4 +97,4 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
     if nearest:
         return f"Did you mean {show(by_folded[nearest[0]])}?"
-    return f"Choose from {examples(by_folded.values(), 20)}."
+    return f"Choose from {examples(by_folded.values(), 20)}." if by_folded else "There are none."

@@ -31,6 +31,11 @@ def warn_if_mean_field(study: Study, plan: Plan, posterior: Posterior) -> None:
     thetas = [theta.reshape(-1, theta.shape[-1]) for theta in thetas]
     draws = np.hstack(thetas)
     if not np.ptp(draws, axis=0).all():
+        warn(
+            "Some coefficients are the same in every draw, as under AutoDelta or from a stuck "
+            "chain. Intervals leave out their uncertainty, and are too short. Use "
+            "AutoMultivariateNormal or MCMC, or compare with zj.fit."
+        )
         return
     # In the posterior, an intercept falls as the mean of its random effects rises.
     means = [

@@ -54,6 +54,7 @@ def tidy(column: pd.Series, *, labels_only: bool = False) -> pd.Series:
         if len(column.cat.categories) > 30 and not labels_only:
             _refuse_spoilt_numbers(column.dropna().astype(object), share=0.9)
         levels = [plain(c) for c in column.cat.categories]
+        _refuse_broken_text(name, levels)
         simple = all(isinstance(level, str | int | float) for level in levels)
         return _relabelled(column, [composed(c if simple else _as_text(c)) for c in levels])
     if column.dtype == object:
@@ -72,6 +73,7 @@ def tidy(column: pd.Series, *, labels_only: bool = False) -> pd.Series:
             f"{name!r} holds {kind} values such as {examples(column.dropna()[:1])}. Convert it to "
             "numbers or to text labels."
         )
+    _refuse_broken_text(name, set(column.dropna()))
     text = column.astype(object).map(lambda v: _as_text(v) or None, na_action="ignore")
     distinct = text.dropna().unique()
     if not labels_only and len(distinct) and all(map(DATE.fullmatch, distinct)):
@@ -88,6 +90,15 @@ def tidy(column: pd.Series, *, labels_only: bool = False) -> pd.Series:
                 )
             return _finite(parsed.astype(float))
     return text.astype(pd.CategoricalDtype(sorted(distinct)))
+
+
+def _refuse_broken_text(name: Any, levels: Iterable[Any]) -> None:
+    for level in levels:
+        if re.search("[\ud800-\udfff]", str(level)):
+            raise InputError(
+                f"{name!r} holds {level!a}, which is not valid text. Read the file again in "
+                "its own encoding, or correct that value."
+            )
 
 
 def _as_text(value: Any) -> str:

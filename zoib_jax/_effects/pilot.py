@@ -12,6 +12,7 @@ from zoib_jax._model.study import Study
 from zoib_jax._results.sensitivity import Benchmarks
 
 _STRONGEST = 4.25  # times `Benchmarks.reach`: the λ of a confounder that explains 95% of both sides
+_SWEEPS = 10  # crossed factors' means are removed by turns, until little is left of either
 
 
 class Pilot(NamedTuple):
@@ -105,11 +106,23 @@ class Pilot(NamedTuple):
     def _unexplained(self, offset: np.ndarray, *without: str) -> np.ndarray:
         """The residual sums of squares of the mediator, and of the outcome given the mediator."""
         x = self._terms(*self._later, *without)
-        regressions = ((x[:, :-1], x[:, -1]), (x, self.study.outcome.y - offset))
+        y = self.study.outcome.y - offset
+        if self.study.factors and self.study.variables[self.number].level is None:
+            x, y = self._within_groups(x), self._within_groups(y[:, None])[:, 0]
+        regressions = ((x[:, :-1], x[:, -1]), (x, y))
         weights = self.study.weights
         return np.array(
             [weights @ Regression(a, b, weights).residuals ** 2 for a, b in regressions]
         )
+
+    def _within_groups(self, values: np.ndarray) -> np.ndarray:
+        """values[row, column] less their groups' means, which random intercepts account for."""
+        weights, factors = self.study.weights, self.study.factors
+        for factor in factors * (_SWEEPS if self.study.crossed else 1):
+            sums = pd.DataFrame(values * weights[:, None]).groupby(factor.codes).transform("sum")
+            totals = np.bincount(factor.codes, weights)[factor.codes]
+            values = values - sums.to_numpy() / np.maximum(totals, 1e-300)[:, None]
+        return values
 
     def _reach(self, unexplained: np.ndarray) -> float:
         mean = np.average(self.study.outcome.y, weights=self.study.weights)

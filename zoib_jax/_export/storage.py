@@ -108,9 +108,7 @@ def encode(fitted: Fitted) -> bytes:
                 np.lib.format.write_array(stream, value, allow_pickle=False)
             return {"$array": [member]}
 
-        archive.writestr(
-            "fit.json", json.dumps(content, default=convert, allow_nan=False, indent=1)
-        )
+        archive.writestr("fit.json", json.dumps(content, default=convert, indent=1))
     return buffer.getvalue()
 
 
@@ -155,9 +153,9 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     _check_study(study)
     for name, now in _fingerprint(study).items():
         then = content["designs"].pop(name)
-        if now["columns"] != then["columns"] or not np.allclose(
-            now["numbers"], then["numbers"], 1e-8, 1e-12
-        ):
+        # Earlier formats did not quote a column whose name is also that of another term.
+        ours, theirs = ([x.replace("`", "") for x in own["columns"]] for own in (now, then))
+        if ours != theirs or not np.allclose(now["numbers"], then["numbers"], 1e-8, 1e-12):
             raise ValueError(f"the design of {name} no longer matches the saved one")
     if content["designs"]:
         raise ValueError("it holds designs that its families lack")

@@ -57,8 +57,9 @@ def _read(names: Names, text: str) -> Iterator[RandomTerm]:
         yield RandomTerm(names.parse_aliased(effects, written), columns, bar == "|")
 
 
-def _terms_in(names: Names, right_side: str) -> list[RandomTerm]:
-    terms = [term for text in names.apart(right_side)[1] for term in _read(names, text)]
+def terms_in(names: Names, right_side: str, beside: Sequence[RandomTerm] = ()) -> list[RandomTerm]:
+    """The random terms `beside`, and then those of a formula. No effect may occur twice."""
+    terms = [*beside, *(term for text in names.apart(right_side)[1] for term in _read(names, text))]
     seen = set()
     for term in terms:
         if not len(term.effects):
@@ -102,14 +103,14 @@ def random_terms(
     if right_side is None:
         main = [RandomTerm(intercept, (name,)) for name in groups]
     else:
-        main = _terms_in(names, right_side)
+        main = terms_in(names, right_side)
     intercepts = [RandomTerm(intercept, term.columns) for term in main if term.has_intercept]
     by_role = {"location": main, "mass": intercepts, "spread": []}
     roles = parameter_roles(family) if rules >= 3 else _roles_of_format_2(family)
     found = {
-        p.name: by_role[roles[p.name]] if p.formula is None else _terms_in(names, p.formula)
+        p.name: by_role[roles[p.name]] if p.formula is None else terms_in(names, p.formula)
         for p in family.parameters
     }
     for name, text in added:
-        found[name] = found[name] + _terms_in(names, text)
+        found[name] = terms_in(names, text, beside=found[name])
     return found

@@ -26,7 +26,7 @@ class Mechanism(Protocol):
 
     @property
     def prepares(self) -> bool:
-        """Whether `prepare` really does all that needs no parent. If not, kernels look for it."""
+        """Whether `prepare` does all work that needs no parent. If not, `hoisted` finds it."""
 
     @property
     def law(self) -> Any:

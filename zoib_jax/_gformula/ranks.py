@@ -36,7 +36,7 @@ class Ranks(NamedTuple):
         """u[case, row], or u[1, row] if all cases have one stream."""
         if PARTNER not in streams:
             distinct = streams if len(set(streams)) > 1 else streams[:1]
-            # Slots of one variable have one parity, and so take the same half of a pair.
+            # Uniforms are made two at a time. Even steps keep a variable to one of the two.
             return self._uniform(np.array(distinct) * 2 * self.variables + variable)
         u, spare = (self._uniform(np.array([k])) for k in (variable, self.variables - 1 + variable))
         score = self.rho * erf_inv(2 * u - 1) + jnp.sqrt(1 - self.rho**2) * erf_inv(2 * spare - 1)
@@ -50,6 +50,8 @@ class Ranks(NamedTuple):
         )
 
     def _uniform(self, slots: np.ndarray) -> Array:
+        """u[slot, row], where each slot numbers an independent sequence of uniforms."""
+
         def plain(replicate: Array) -> Array:
             keys = (self.key[0] + (slots[:, None] // 2).astype(np.uint32), self.key[1])
             return uniform_pair(keys, replicate, self.rows)[slots[0] % 2]

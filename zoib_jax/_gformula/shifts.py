@@ -3,8 +3,8 @@
     E Y(a, M(a')) = Σ_i ω_i E[shift(r(M_i(a'), a, X_i), λ · (M_i(a) - M_i(a')))],
 
 where r is the outcome's conditional mean. Only the cells with a ≠ a' are shifted. With several
-mediators, r takes them all, and the gap that λ multiplies is that of one. The mediators before it
-are then as under a' at both ends of the gap, since r has already adjusted for them.
+mediators, r takes them all, and λ multiplies the gap in the one that shares the hidden cause. Both
+of its values are simulated from the earlier mediators under a', since r has adjusted for those.
 """
 
 from typing import Any, NamedTuple
@@ -29,8 +29,8 @@ def _as_cells(crossed: Array) -> Array:
 def linear(tile: Tile, lambdas: AnyArray, means: Array, support: tuple[float, float]) -> Shift:
     """Algorithm S.2's shift of each cell. By Proposition 2 it needs only means.
 
-    means[:, row] are those of the four cells, of the mediator as set in the two crossed cells, and
-    of the mediator as it would be in them if it were left alone.
+    The crossed cells are Y(0, M(1)) and Y(1, M(0)). Of means[:, row], entries 0 to 3 are r in the
+    four cells, 4 and 5 are E M(a') in the crossed cells, and 6 and 7 are E M(a) in them.
     """
     gap = means[6:] - means[4:6]
 
@@ -46,8 +46,8 @@ def linear(tile: Tile, lambdas: AnyArray, means: Array, support: tuple[float, fl
 def logit(tile: Tile, lambdas: AnyArray, cells: Array, mediators: Array, typical: Array) -> Shift:
     """Algorithm S.1's shift of each cell. mediators[:, row] come in pairs, for the crossed cells.
 
-    The pairs are the mediator as it is set, as it would be if it were left alone with the same
-    rank, and the same with the rank of a copula partner.
+    For Y(a, M(a')), the pairs are M(a'), then M(a) at the same rank, and then M(a) at a partner
+    rank, which the copula draws with correlation ρ.
     Each crossed cell gets a partner of its own. That leaves its expectation as it is, while r
     stays comonotone and λ = 0 gives exactly the plain effects. `typical` is like `cells`, but free
     of this replicate's ranks.

@@ -33,7 +33,10 @@ Node = tuple[int, int]
 
 
 class Step(NamedTuple):
-    """All nodes of a variable, laid out as [arm, case] and numbered in that order."""
+    """All nodes of a variable, laid out as [arm, case] and numbered in that order.
+
+    A case is one combination of a stream and of the parents' nodes. It is not a row of the data.
+    """
 
     arms: tuple[int, ...] | None  # of each case; None if every case occurs under both arms
     streams: tuple[int, ...]  # of each case

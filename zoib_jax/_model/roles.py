@@ -1,5 +1,7 @@
 """Which column plays which part, checked before any row is looked at."""
 
+import itertools
+import re
 from collections import Counter
 
 import pandas as pd
@@ -7,6 +9,7 @@ import pandas as pd
 from zoib_jax._base.errors import InputError, examples, warn
 from zoib_jax._data.columns import require_columns
 from zoib_jax._families.base import Family
+from zoib_jax._families.parameters import parameter_roles
 from zoib_jax._formulas.parsing import Names, quoted
 from zoib_jax._formulas.random_terms import random_terms
 from zoib_jax._model.specification import Specification
@@ -27,6 +30,13 @@ def roles(
     Each factor comes with the columns that it combines, which are mostly just itself.
     """
     names = Names(frame.columns)
+    for name in spec.groups:
+        parts = re.split(r"\s*[/:]\s*", name)
+        if name not in frame and all(part in frame for part in parts):
+            raise InputError(
+                f"groups= takes columns, and {name!r} is none. For nested or combined groups, add "
+                f"(1 | {name}) to the formulas."
+            )
     require_columns(frame, [spec.treatment, *spec.groups])
     kinds, families = zip(*spec.families, strict=True)
     variables = [names.split(family.formula)[0] for family in families]
@@ -118,14 +128,17 @@ def _variables(names: Names, spec: Specification, family: Family, earlier: list[
         if right_side is None
         else names.used_in(names.parse(right_side))
     )
-    own = [
-        main if p.formula is None else names.used_in(names.parse(p.formula))
+    by_parameter = {
+        p.name: main if p.formula is None else names.used_in(names.parse(p.formula))
         for p in family.parameters
-    ]
-    own += [names.used_in(t.effects) for by in random_terms(names, family, ()).values() for t in by]
-    own.append(offset_columns(names, family))
-    found = list(dict.fromkeys(name for group in own for name in group))
-    if unused := [name for name in spec.covariates if name not in found]:
+    }
+    terms = (term for own in random_terms(names, family, ()).values() for term in own)
+    others = [*(names.used_in(term.effects) for term in terms), offset_columns(names, family)]
+    found = list(dict.fromkeys(itertools.chain(*by_parameter.values(), *others)))
+    # A covariate in the spread's formula alone removes no confounding.
+    means = (by_parameter[k] for k, role in parameter_roles(family).items() if role != "spread")
+    adjusted = set(itertools.chain(*means, *others))
+    if unused := [name for name in spec.covariates if name not in adjusted]:
         warn(
             f"The formula {family.formula!r} stands as written, so it does not adjust for the "
             f"listed covariates {examples(unused)}. Add them to it if they are confounders."

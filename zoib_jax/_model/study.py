@@ -12,6 +12,7 @@ from zoib_jax._base.errors import InputError, suggestion
 from zoib_jax._data.provenance import Provenance
 from zoib_jax._formulas.design import Design
 from zoib_jax._formulas.parsing import quoted
+from zoib_jax._formulas.random_terms import terms_in
 from zoib_jax._model.assembly import Assembly
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.predictor import Predictor
@@ -48,10 +49,23 @@ class Study(Rows):
         self._check_references()
 
     def with_term(self, predictor: Predictor, term: str) -> "Study":
-        """The study with one more term in a predictor, such as "a:m" or "(0 + m | school)"."""
+        """The study with one more term in a predictor, such as "a:m" or "(0 + m | school)".
+
+        The term may use the study's own columns and grouping factors.
+        """
+        for own in terms_in(self.names, term):
+            if own.factor not in self.grouping:
+                raise InputError(
+                    f"{term!r} needs random effects for {own.factor!r}, which the study lacks. "
+                    "Write the term in a formula instead."
+                )
         added = (*self.specification.added_terms, Key(predictor.model, predictor.name, term))
         specification = dataclasses.replace(self.specification, added_terms=added)
-        return Study(specification, self.frame, self.provenance, self.prior_scale, self._built)
+        study = Study(specification, self.frame, self.provenance, self.prior_scale, self._built)
+        grown = study.predictors[self.predictors.index(predictor)]
+        if (grown.keys, grown.random_texts) == (predictor.keys, predictor.random_texts):
+            raise InputError(f"{term!r} adds nothing to the model of {predictor.model!r}.")
+        return study
 
     def _factors(self) -> list[Factor]:
         """The sampler takes a factor with slopes first, and else the one with more groups."""

@@ -91,8 +91,13 @@ class Sensitivity(Effects):
         return " ".join(self._sentences(points["delta_1"], curve))
 
     def _stopped_short(self, goal: str, curve: pd.Series) -> str:
-        """The sentence for a grid that ends too soon. `curve` holds the estimates by λ."""
+        """The sentence for a grid without a crossing. `curve` holds the estimates by λ."""
         span = f"λ from {number(self._grid[0])} to {number(self._grid[-1])}"
+        if not self._grid[0] <= 0 <= self._grid[-1]:
+            return (
+                f"The grid, {span}, nowhere brings {goal}. It leaves out λ = 0, so it may have "
+                "begun past that point. Give lambdas= that include 0."
+            )
         nearest = curve.abs().idxmin()
         return (
             f"The grid, {span}, stops short of bringing {goal}, so it says nothing about stronger "

@@ -32,7 +32,7 @@ def unadjusted_exposures(study: Study) -> Iterator[str]:
         for name in study.exposures(count.family):
             for later in study.variables[number + 1 :]:
                 usable = later.level is None or study.is_of_groups(name, later.level)
-                if usable and name not in later.inputs:
+                if usable and name not in later.location.design.inputs:
                     yield (
                         f"The model of {later.column!r} does not adjust for {name!r}, the exposure "
                         f"of {count.column!r}. If {name!r} also affects {later.column!r}, the "

@@ -160,6 +160,8 @@ def _execute(job: _Job, numbers: list[int], executor: Executor | None) -> Iterat
 
 def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]:
     """All arguments of `fit`, checked now so that a slip does not count as failed fits."""
+    if process.study.specification.added_terms:
+        raise InputError("A model with added terms cannot be replicated. Write them in formulas.")
     signature = inspect.signature(fit).parameters
     defaults = {name: p.default for name, p in signature.items() if name not in _OWN_OPTIONS}
     for name in given:
