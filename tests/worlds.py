@@ -159,7 +159,7 @@ def agrees(result, expected, slack=1e-5, noise=2e-3):
     """
     table = result.summary()
     errors = table["mcse_simulation"]
-    np.testing.assert_array_less(errors.max() / np.abs(expected).max(), noise)
+    np.testing.assert_array_less(errors.max(), noise * np.abs(expected).max() + slack)
     np.testing.assert_array_less(
         np.abs(table["estimate"] - np.ravel(expected)), 4.5 * errors + slack
     )

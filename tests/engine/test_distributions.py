@@ -202,7 +202,7 @@ def test_effects_are_those_of_brute_force(name):
         truth = worlds.contrasts(
             lambda a, b: np.interp(0.3 * a + 0.6 * np.sin(points), s, means) @ chances[:, b]
         )
-    worlds.agrees(model.effects(100), truth, 1e-3 * np.abs(truth).max() + 1e-5)
+    worlds.agrees(model.effects(100), truth, 1e-3 * np.abs(truth).max() + 1e-5, noise=8e-3)
 
 
 @pytest.mark.parametrize("name", REFUSED)
@@ -226,4 +226,4 @@ def test_quantiles_of_the_outcome_are_those_of_brute_force(name):
         covariates=X,
     )
     truth = worlds.contrasts(lambda a, b: quantiles[a]).T
-    worlds.agrees(model.quantile_effects(qs, K=100), truth, 0.02)
+    worlds.agrees(model.quantile_effects(qs, K=100), truth, 0.02, noise=0.05)

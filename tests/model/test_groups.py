@@ -274,7 +274,7 @@ def test_zoib_random_effects_match_plain_nuts_on_a_model_written_apart():
         num_samples=4000,
         progress_bar=False,
     )
-    mcmc.run(jax.random.key(0), "m", x, data.m.to_numpy(), data.g.to_numpy())
+    mcmc.run(jax.random.key(0), "m", x, data.m.to_numpy(), data.g.to_numpy(int))
     sites = mcmc.get_samples()
     theirs = np.c_[sites["m"].reshape(-1, 12), sites["m_sd"]]
     names = ("alpha", "gamma", "mu", "phi")
