@@ -13,6 +13,7 @@ from zoib_jax._analysis import compare
 NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "covariates": []}
 
 
+@pytest.mark.slow
 def test_blocks_of_rows_give_the_whole_s_scores(fit, monkeypatch):
     whole, sizes, smoothed = zj.compare([fit, fit]), [], compare._smoothed
 

@@ -72,6 +72,7 @@ def test_the_paper_s_model_by_hand_gives_a_fit_s_draws(known, estimand, error):
         np.testing.assert_allclose(estimand(known[1]).draws, estimand(known[0]).draws, atol=error)
 
 
+@pytest.mark.slow
 def test_a_linear_model_gives_products_of_coefficients():
     model = formula()
     np.testing.assert_allclose(model.effects().draws, [PRODUCTS] * 16, atol=1e-6)

@@ -46,6 +46,7 @@ def test_curvature_and_interaction_are_told_apart(mean, term, inference):
     assert [p.split(" + ")[-1] for p in problems] == ([f"{term}'."] if term else [])
 
 
+@pytest.mark.slow
 def test_effects_warn_when_the_totals_clash_and_the_command_says_so_first(data, tmp_path, capsys):
     """The treatment empties the floor, which this model denies."""
     changed = data.assign(y=data.y.mask((data.a == 0) & (data.index % 3 == 0), 0))

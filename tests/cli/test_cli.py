@@ -40,6 +40,7 @@ def test_help_does_not_import_jax():
     assert printed.endswith("False\n")
 
 
+@pytest.mark.slow
 def test_importing_and_using_the_package_changes_no_global_state():
     code = """
 import os, sys, warnings, jax, numpyro, pandas, formulaic, scipy.special, scipy.fft

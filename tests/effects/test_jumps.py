@@ -39,6 +39,7 @@ def test_a_jump_at_a_point_mass(term, bounds, mass):
     np.testing.assert_allclose(exact, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_jump_at_a_censored_mediator_s_bound():
     coefficients = {("mediator", "mu", "a"): 1.0, ("outcome", "mu", "I(m == 0)"): 1.0}
     families = {

@@ -77,6 +77,7 @@ def test_too_small_a_k_is_said_to_be(noisy):
     assert "With K = 2" in noisy.report(results=[result, shifted])
 
 
+@pytest.mark.slow
 def test_a_discrete_mediator_is_summed_exactly():
     data, rng = worlds.rows(), np.random.default_rng(1)
     data["m"] = rng.binomial(1, expit(-0.5 + 0.8 * data.a + 0.3 * data.x))

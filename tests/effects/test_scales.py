@@ -49,6 +49,7 @@ def test_means_ratios_and_standardised_effects_are_in_the_user_s_units():
         worlds.pinned(worlds.study(fit.data, outcome=zj.Gaussian("y"))).effects(scale="ratio")
 
 
+@pytest.mark.slow
 def test_ratios_multiply_to_the_total_and_are_summarised_on_the_log_scale(fit):
     result = fit.effects(scale="ratio")
     draws, table = result.draws, result.summary()

@@ -348,6 +348,7 @@ def test_what_has_no_meaning_is_refused_by_name(chain, action, message):
         action(chain)
 
 
+@pytest.mark.slow
 def test_a_product_of_two_mediators_made_beforehand_is_found():
     data = zj.simulate(worlds.chain(), estimand="path_effects").data.assign(z=lambda d: d.m * d.w)
     model = {"mediator": ["m ~ a + x", "w ~ a + m + x"], "outcome": "y ~ a + m + w + x + z"}

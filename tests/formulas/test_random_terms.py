@@ -48,6 +48,7 @@ def test_each_notation_gives_lme4_s_variances(nested, term, expected):
     assert spreads(study(nested, term)) == expected
 
 
+@pytest.mark.slow
 def test_nested_groups_are_those_of_unique_ids(nested):
     written = worlds.arbitrary(study(nested, "(1 | school/room)"))
     by_hand = worlds.arbitrary(

@@ -46,12 +46,14 @@ def test_monte_carlo_converges_without_drift(known, truth):
     assert result.summary()["mcse_simulation"].max() < 1e-5
 
 
+@pytest.mark.slow
 def test_the_table_agrees_with_direct_tfp(known):
     table, direct = (known.effects(newdata=NEW, icdf=kind).draws for kind in ("table", "direct"))
     np.testing.assert_allclose(table, direct, atol=1e-6)
     assert not table.equals(direct)
 
 
+@pytest.mark.slow
 def test_u_shaped_mediators_go_to_tfp():
     mediator = {**MEDIATOR, "phi": (-2.0, 0.5, 1.0)}
     fit = worlds.known(worlds.scenario(worlds.keyed(mediator)))
@@ -94,6 +96,7 @@ def test_resampling_by_counting_picks_the_rows_of_a_search(weights, bits):
     assert rows.tolist() == np.searchsorted(ends, np.arange(8) + offset, side="right").tolist()
 
 
+@pytest.mark.slow
 def test_quantiles_resample_rows_by_their_weights():
     """A subgroup spread unevenly over several tiles of rows has that subgroup's quantiles."""
     frame = worlds.rows(5000).assign(x=np.r_[np.tile([1.0, 0, 0, 0], 500), np.full(3000, 3.0)])

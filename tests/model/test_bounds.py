@@ -44,6 +44,7 @@ def test_an_empty_bound_adds_nothing_and_keeps_its_rows(options):
         assert default.effects(on="floor").draws.abs().max(axis=None) < 1e-15
 
 
+@pytest.mark.slow
 def test_a_bound_that_one_arm_never_reaches_is_fixed_in_that_arm(data):
     changed = data.assign(y=data.y.mask((data.a == 1) & (data.y == 0), 0.3))
     fit = worlds.fit(changed, heterogeneous=True)

@@ -40,6 +40,7 @@ def test_summary_layout_and_meaning(fit):
         )
 
 
+@pytest.mark.slow
 def test_sensitivity_layout(fit):
     default = fit.sensitivity()
     assert default.summary().index.names == ["lambda", "effect"]
@@ -134,6 +135,7 @@ class Page(html.parser.HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_the_report_tables_and_plots(data):
     a, x, m, y = "_arm $x_$", "=1+1", "<script>alert(1)</script>", '"><img src=x> $y^$'
     renamed = data.assign(a=data.a.map({0: "<b>$c_$", 1: "@t"}), y=data.y * 1e-3).set_axis(
@@ -177,6 +179,7 @@ def test_names_stay_text_in_the_report_tables_and_plots(data):
         assert any(y in text.get_text().replace("\\$", "$") for text in figure.findobj(Text))
 
 
+@pytest.mark.slow
 def test_bands_show_the_summary_s_numbers():
     result = worlds.known(worlds.scenario()).quantile_effects([0.6, 0.4, 0.5], K=2)
     x, y = result.plot().axes[4].lines[0].get_data()
