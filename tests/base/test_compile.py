@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import worlds
+from scipy import special
 
 import zoib_jax as zj
 from zoib_jax._base.compile import Program
@@ -29,6 +30,27 @@ def test_one_kernel_takes_whatever_a_family_may_compute(step):
     x, y = np.random.default_rng(0).random((2, SIZE), np.float32)
     found = Program(loop, one_kernel=True)(2, x, y)
     np.testing.assert_allclose(found, step(np, step(np, x, y), y), atol=1e-5)
+
+
+ELEMENTWISE = """tan arctan sin cos exp exp2 log log2 log1p expm1 tanh sinh cosh arcsin arccos
+    arcsinh arctanh sqrt cbrt erf erfc erfinv gammaln digamma ndtr ndtri expit logit""".split()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("one_kernel", [False, True])
+@pytest.mark.parametrize("names", [["arctan"], [k for k in ELEMENTWISE if k != "arctan"]])
+def test_tuning_changes_no_function_s_values(names, one_kernel, dtype):
+    def each(modules, x):
+        functions = (getattr(modules[0], k, None) or getattr(modules[1], k) for k in names)
+        return [2 * function(0.9 * x) + x for function in functions]
+
+    def in_a_loop(modules, x):
+        return jax.lax.map(lambda row: each(modules, row), x)
+
+    x = np.random.default_rng(0).uniform(0.01, 0.99, (2, 256)).astype(dtype)
+    with jax.enable_x64(True):
+        found = Program(in_a_loop, one_kernel=one_kernel)((jnp, jax.scipy.special), x)
+    np.testing.assert_allclose(found, each((np, special), x), rtol=1e-4, atol=1e-5)
 
 
 def test_a_compiler_option_that_xla_dropped_is_no_error():

@@ -15,6 +15,7 @@ SOURCE = pathlib.Path(zj.__file__).parent
 # Our file, a pattern that no other file may match, and the names that it needs.
 USES = [
     ("_base/one_kernel.py", "xla_metadata", "jax.experimental.xla_metadata:set_xla_metadata"),
+    ("_base/operations.py", "jaxprs_in_params", "jax.extend.core:jaxprs_in_params"),
     ("_base/random.py", "jax.extend.random", "jax.extend.random:define_prng_impl"),
     (
         "_beta/float64.py",
@@ -25,7 +26,7 @@ USES = [
     ("_beta/inverse.py", r"interpreters\.xla|pytype_aval", "jax.interpreters.xla"),
     (
         "_gformula/hoisting.py",
-        "jaxpr",
+        "eval_jaxpr|make_jaxpr",
         "jax.core:eval_jaxpr jax.extend.core:Literal jax.extend.core:Jaxpr.replace",
     ),
     (

@@ -98,10 +98,13 @@ def test_imputations_are_pooled(data, inference, tmp_path):
     options = {**NORMAL, "inference": inference, "draws": 1000 if inference == "nuts" else 96}
     second = data.assign(y=data.y + 2 * data.a)
     alone = worlds.fit(data, **options).effects().summary()
-    pooled = worlds.fit([data, second], **options)
+    with pytest.warns(zj.AnalysisWarning, match="only 2 imputations"):
+        pooled = worlds.fit([data, second], **options)
     found = pooled.effects().summary()
     np.testing.assert_allclose(found["estimate"] - alone["estimate"], [0, 0, 1, 1, 1], atol=0.005)
-    assert found.loc["tau", "sd"] == pytest.approx(1, abs=0.02)
+    assert pooled.effects().draws["tau"].std() == pytest.approx(1, abs=0.02)
+    # By Rubin's rules, (1 + 1/2) times the variance between the two, which is 2.
+    assert found.loc["tau", "sd"] == pytest.approx(3**0.5, abs=0.02)
     if inference == "bootstrap":
         others = [
             pooled.quantile_effects(0.5, K=2).summary().loc[(0.5, "tau")],

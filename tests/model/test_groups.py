@@ -254,10 +254,11 @@ def textbook_zoib(name, x, y, groups):
     eta = beta @ x.T
     alpha, gamma, mu = eta[:3] + (sd[:, None] * root @ z)[:, groups]
     inside = (y > 0) & (y < 1)
-    mean, phi = jax.nn.sigmoid(mu[inside]), jnp.exp(eta[3, inside])
+    mean, rest = jax.nn.sigmoid(mu[inside]), jax.nn.sigmoid(-mu[inside])
+    phi = jnp.exp(eta[3, inside])
     numpyro.sample("floor", dist.Bernoulli(logits=alpha), obs=y == 0)
     numpyro.sample("ceiling", dist.Bernoulli(logits=gamma[y > 0]), obs=y[y > 0] == 1)
-    numpyro.sample("between", dist.Beta(mean * phi, (1 - mean) * phi), obs=y[inside])
+    numpyro.sample("between", dist.Beta(mean * phi, rest * phi), obs=y[inside])
 
 
 @pytest.mark.slow

@@ -12,12 +12,15 @@ import jax
 from zoib_jax._base.cores import cores
 from zoib_jax._base.forking import refuse_fork
 from zoib_jax._base.one_kernel import jit_as_one_kernel
+from zoib_jax._base.operations import operations_in
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Options of XLA's CPU compiler: for hot loops, and for code that runs shorter than it compiles.
-FAST_CODE = {"xla_cpu_prefer_vector_width": 512}
+_WIDTH = "xla_cpu_prefer_vector_width"
+_WRONG_WHEN_WIDE = {"atan", "atan2"}  # JAX 0.10 gives wrong values for these in 512-bit vectors
+FAST_CODE = {_WIDTH: 512}
 FAST_COMPILE = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):  # these still have the old emitters, which compile faster
     FAST_COMPILE["xla_cpu_use_fusion_emitters"] = False
@@ -108,17 +111,25 @@ class Program:
 
         bound.__name__ = self._function.__name__  # for JAX's logs and its cache on disk
         if tuned:
-            program = (
-                jit_as_one_kernel(bound, self._cpu_options)
-                if self._one_kernel
-                else jax.jit(bound, compiler_options=self._cpu_options)
-            )
+            program = self._tuned(bound, arrays)
             # Tuning only serves speed. XLA renames its options between releases, and some
             # operations cannot be part of one kernel. Any other fault is raised again below.
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 return program, program(*arrays)
         program = jax.jit(bound)
         return program, program(*arrays)
+
+    def _tuned(self, bound: Callable[..., Any], arrays: tuple[Any, ...]) -> Callable[..., Any]:
+        def jit(options: dict[str, Any]) -> Callable[..., Any]:
+            if self._one_kernel:
+                return jit_as_one_kernel(bound, options)
+            return jax.jit(bound, compiler_options=options)
+
+        options = self._cpu_options
+        jitted = jit(options)
+        if _WIDTH in options and _WRONG_WHEN_WIDE & operations_in(jitted, *arrays):
+            jitted = jit({name: value for name, value in options.items() if name != _WIDTH})
+        return (lambda *given: jitted(*given)[0]) if self._one_kernel else jitted
 
 
 def in_threads(

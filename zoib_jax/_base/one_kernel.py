@@ -18,7 +18,8 @@ def jit_as_one_kernel(function: Callable[..., Any], options: dict[str, Any]) -> 
     """Have XLA's CPU backend emit one native function, as it does for its own smallest loops.
 
     Otherwise its runtime dispatches every operation, which in a NUTS tree costs twice as much as
-    the arithmetic. A release that does not know the marks ignores them.
+    the arithmetic. A release that does not know the marks ignores them. The jitted function
+    returns the result, and a spare array that carries the marks.
     """
 
     def kernel(*arrays: Any) -> Any:
@@ -32,5 +33,4 @@ def jit_as_one_kernel(function: Callable[..., Any], options: dict[str, Any]) -> 
         # The marks land on the operation that made the value, which is the call.
         return result, set_xla_metadata(heads, xla_cpu_small_call="true", inlineable="false")
 
-    jitted = jax.jit(marked, compiler_options=options | _ONE_KERNEL)
-    return lambda *arguments: jitted(*arguments)[0]
+    return jax.jit(marked, compiler_options=options | _ONE_KERNEL)

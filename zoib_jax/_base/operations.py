@@ -1,0 +1,20 @@
+"""Look inside a traced function, by JAX's unstable names."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax.extend.core import jaxprs_in_params
+
+
+def operations_in(jitted: Callable[..., Any], *arrays: Any) -> set[str]:
+    """The primitives that a jitted function uses. JAX keeps the trace for the call that follows."""
+    pending = [jitted.trace(*arrays).jaxpr]  # type: ignore[attr-defined]
+    seen = set()
+    found = set()
+    while pending:
+        for step in pending.pop().eqns:
+            found.add(step.primitive.name)
+            inner = [own for own in jaxprs_in_params(step.params) if id(own) not in seen]
+            seen.update(map(id, inner))
+            pending += inner
+    return found
