@@ -6,14 +6,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 from zoib_jax._analysis.estimation import estimate
-from zoib_jax._analysis.fit import Fit
+from zoib_jax._analysis.fit import Fit, from_parts
 from zoib_jax._analysis.head_start import preparing_effects
 from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.forking import refuse_fork
 from zoib_jax._base.progress import Progress
-from zoib_jax._checks.dispersion import warn_if_overdispersed
+from zoib_jax._checks.dispersion import overdispersion
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._export import storage
 from zoib_jax._families.base import Family
@@ -110,7 +110,7 @@ def fit(
         warn(caution)
     with preparing_effects(study, settings), collect_warnings() as later:
         posterior = estimate(study, settings, progress)
-        warn_if_overdispersed(FitEngine(study, posterior, settings, False))
+        later += overdispersion(FitEngine(study, posterior, settings, False))
     result = Fit(study, posterior, settings, cautions + later, progress)
     for caution in later + result.diagnostics().problems:
         warn(caution)
@@ -163,4 +163,4 @@ def load(path: str | os.PathLike[str], *, families: Iterable[type[Family]] = ())
     if fitted.study.provenance.rules < 3:  # its author has not seen these
         for caution in unadjusted_exposures(fitted.study):
             warn(caution)
-    return Fit(*fitted, progress=None)
+    return from_parts(fitted, None)

@@ -1,19 +1,18 @@
 """Run the chosen inference on every block of every data set, and gather the draws."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from zoib_jax._base.errors import InputError, warn
-from zoib_jax._inference.block_data import BlockDraws
 from zoib_jax._inference.bootstrap import NoMaximum, Units, bootstrap_blocks
 from zoib_jax._inference.convergence import convergence
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._inference.sampler import sample_blocks
-from zoib_jax._model.blocks import Block, with_random_effects
+from zoib_jax._model.blocks import Block, by_factor, by_predictor, with_random_effects
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.rare_levels import rare_levels
@@ -61,17 +60,6 @@ def _joined_statistic(name: str, blocks: list[str], parts: Sequence[Posterior]) 
     return values.reshape(len(blocks), -1, shape[-1])
 
 
-def _by_predictor(
-    blocks: Sequence[Block], arrays: Iterable[Sequence[np.ndarray]]
-) -> dict[Predictor, np.ndarray]:
-    """Arrays by predictor, from a list for each block that has one array a predictor."""
-    return {
-        predictor: values
-        for block, own in zip(blocks, arrays, strict=True)
-        for predictor, values in zip(block.predictors, own, strict=True)
-    }
-
-
 def _sample(
     study: Study,
     rows: slice,
@@ -83,7 +71,7 @@ def _sample(
 ) -> Posterior:
     blocks = with_random_effects(plan.blocks, study.factors, rows)
     found = sample_blocks([b.data.widened(widening) for b in blocks], settings, progress, purpose)
-    thetas = _by_predictor(blocks, (draws.coefficients for draws in found))
+    thetas = by_predictor(blocks, (draws.coefficients for draws in found))
     suspects = _rare_spreads(study, rows, plan)
     notes = []
     for block, draws in zip(blocks, found, strict=True):
@@ -103,26 +91,8 @@ def _sample(
         [block.name for block in blocks],
         notes,
         jax.tree.map(lambda *values: np.stack(values), *(draws.statistics for draws in found)),
-        groups=_by_factor(study, settings, blocks, found),
+        groups=by_factor(study.factors, blocks, [draws.groups for draws in found]),
     )
-
-
-def _by_factor(
-    study: Study, settings: Settings, blocks: Sequence[Block], found: Sequence[BlockDraws]
-) -> dict[str, dict[str, np.ndarray]]:
-    shape = (settings.chains, settings.draws)
-    groups: dict[str, dict[str, np.ndarray]] = {
-        f.column: {
-            "effects": np.zeros((*shape, len(f.effects), len(f.levels)), np.float32),
-            "root": np.zeros((*shape, len(f.effects), len(f.effects))),
-        }
-        for f in study.factors
-    }
-    for block, draws in zip(blocks, found, strict=True):
-        for (column, numbers), own in zip(block.effects.items(), draws.groups, strict=True):
-            groups[column]["effects"][:, :, numbers] = own["effects"]
-            groups[column]["root"][:, :, np.array(numbers)[:, None], numbers] = own["root"]
-    return groups
 
 
 def _resample(
@@ -158,8 +128,8 @@ def _resample(
             "use inference='nuts'."
         )
         warn(" ".join([notes[-1], remedy, *advice]))
-    resampled = plan.coefficients(_by_predictor(blocks, (own.resampled for own in found.estimates)))
-    original = plan.coefficients(_by_predictor(blocks, (own.original for own in found.estimates)))
+    resampled = plan.coefficients(by_predictor(blocks, (own.resampled for own in found.estimates)))
+    original = plan.coefficients(by_predictor(blocks, (own.original for own in found.estimates)))
     resampled, original, keys = jax.tree.map(lambda x: x[None], (resampled, original, found.keys))
     return Posterior(resampled, [block.name for block in blocks], notes, {}, original, keys)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from zoib_jax._analysis import priors, reporting
+from zoib_jax._analysis import priors, refining, reporting
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.files import write_atomically
@@ -23,14 +23,15 @@ from zoib_jax._effects import (
     robust,
     sensitivity,
 )
-from zoib_jax._effects.integration import Method, MethodName, averaged
+from zoib_jax._effects.integration import Method, MethodName
 from zoib_jax._effects.scales import ScaleName
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._export import storage
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._model.population import Population, select
 from zoib_jax._model.study import Study
-from zoib_jax._results.checks import Check, Predictions, problems_of
+from zoib_jax._model.variable import Variable
+from zoib_jax._results.checks import Check, Predictions
 from zoib_jax._results.coefficients import (
     Coefficients,
     Diagnostics,
@@ -44,7 +45,8 @@ from zoib_jax._results.effects import Effects, Paths, QuantileEffects
 from zoib_jax._results.estimates import Estimates, keeping_cautions, record_of
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.readable import Readable
-from zoib_jax._results.record import Record, exact_record
+from zoib_jax._results.record import exact_record
+from zoib_jax._results.refinement import Refinement
 from zoib_jax._results.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
@@ -76,9 +78,10 @@ class Fit(Readable):
         settings: Settings,
         cautions: list[str],
         progress: bool | None,
+        refinement: Refinement | None = None,
     ) -> None:
         self._study, self._posterior, self._settings = study, posterior, settings
-        self._fitted = Fitted(study, posterior, settings, cautions)
+        self._fitted = Fitted(study, posterior, settings, cautions, refinement)
         self._engine = FitEngine(study, posterior, settings, progress)
         self._checker = Checker(self._engine)
 
@@ -130,7 +133,7 @@ class Fit(Readable):
         """
         population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
-        return Effects(self._decomposition(population, checked, "effects", on, scale))
+        return self._decomposition(population, checked, "effects", on, scale)
 
     @keeping_cautions
     def path_effects(
@@ -157,7 +160,7 @@ class Fit(Readable):
         """
         population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
-        return Paths(self._decomposition(population, checked, "path_effects", on, scale, reference))
+        return self._decomposition(population, checked, "path_effects", on, scale, reference)
 
     @keeping_cautions
     def interventional_effects(
@@ -182,7 +185,7 @@ class Fit(Readable):
         """
         population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
-        return Paths(self._decomposition(population, checked, "interventional_effects", on, scale))
+        return self._decomposition(population, checked, "interventional_effects", on, scale)
 
     def _decomposition(
         self,
@@ -192,12 +195,14 @@ class Fit(Readable):
         on: str,
         scale: str,
         reference: str = "control",
-    ) -> Record:
+    ) -> Any:
         question = Question(kind, on, scale, (reference,))
-        request, context = decompositions.decomposition(self._engine, population, question)
-        record = averaged(self._engine, population, method, request, context)
-        self._checker.review(population, method, request, record)
-        return record
+        ask = functools.partial(decompositions.decomposed, question=question)
+        return self._checker.checked(ask, population, method, self._outcome if on == "mean" else ())
+
+    @property
+    def _outcome(self) -> tuple[Variable, ...]:
+        return self._study.variables[-1:]
 
     @keeping_cautions
     def group_effects(
@@ -220,7 +225,8 @@ class Fit(Readable):
         """
         population = select(self._study, control, treated, at=at)
         checked = Method.checked(method, K, seed, "table")
-        return by_group.group_effects(self._engine, population, checked, column, estimand)
+        ask = functools.partial(by_group.group_effects, column=column, estimand=estimand)
+        return self._checker.checked(ask, population, checked, self._outcome)
 
     @keeping_cautions
     def potential_outcomes(
@@ -240,7 +246,7 @@ class Fit(Readable):
         """The means that the effects compare: `y_ab` has treatment a, and mediators as under b."""
         population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
-        return natural.potential_outcomes(self._engine, population, checked)
+        return self._checker.checked(natural.potential_outcomes, population, checked, self._outcome)
 
     @keeping_cautions
     def quantile_effects(
@@ -260,7 +266,8 @@ class Fit(Readable):
         """Effects on the quantiles `qs` of the outcome, each strictly between 0 and 1."""
         population = select(self._study, control, treated, where, at, newdata, groups)
         method = Method.checked("monte_carlo", K, seed, icdf)
-        return quantiles.quantile_effects(self._engine, population, method, qs)
+        ask = functools.partial(quantiles.quantile_effects, qs=qs)
+        return self._checker.checked(ask, population, method, ())
 
     @keeping_cautions
     def sensitivity(
@@ -298,9 +305,16 @@ class Fit(Readable):
         natural.refuse_if_confounded(self._engine, "sensitivity()")
         number = self._study.mediator_number(mediator)
         regression = pilot.Pilot(self._study, scale, number)
-        return sensitivity.sensitivity(
-            self._engine, population, checked, scale, lambdas, rho, prior, number, regression
+        ask = functools.partial(
+            sensitivity.sensitivity,
+            scale=scale,
+            lambdas=lambdas,
+            rho=rho,
+            prior=prior,
+            mediator=number,
+            regression=regression,
         )
+        return self._checker.checked(ask, population, checked, self._outcome)
 
     @keeping_cautions
     def mediator_effect(
@@ -320,7 +334,8 @@ class Fit(Readable):
         """The treatment's average effect on each mediator (`varpi`), in that mediator's units."""
         population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
-        return decompositions.mediator_effect(self._engine, population, checked)
+        ask = decompositions.mediator_effect
+        return self._checker.checked(ask, population, checked, self._study.intermediates)
 
     @keeping_cautions
     def controlled_direct_effects(
@@ -346,7 +361,10 @@ class Fit(Readable):
         """
         population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
-        return controlled.controlled_direct_effects(self._engine, population, checked, mediator)
+        ask = functools.partial(controlled.controlled_direct_effects, mediator=mediator)
+        held = len(mediator) if isinstance(mediator, Mapping) else 1
+        simulates = held < len(self._study.intermediates)
+        return self._checker.checked(ask, population, checked, self._outcome * simulates)
 
     @keeping_cautions
     def four_way(
@@ -370,9 +388,9 @@ class Fit(Readable):
         interaction (`int_med`) and pure indirect effect (`pie`) sum to `tau` in every draw.
         """
         population = select(self._study, control, treated, where, at, newdata, groups)
-        return controlled.four_way(
-            self._engine, population, Method.checked(method, K, seed, icdf), mediator
-        )
+        checked = Method.checked(method, K, seed, icdf)
+        ask = functools.partial(controlled.four_way, mediator=mediator)
+        return self._checker.checked(ask, population, checked, self._outcome)
 
     @keeping_cautions
     def robust_effects(
@@ -380,10 +398,11 @@ class Fit(Readable):
     ) -> Effects:
         """The five average effects by a multiply robust estimator, as a check on the families.
 
-        It uses the formulas' terms but not the fitted models. It guards against a wrong model of
-        the mediator or of the outcome, and not against confounding.
+        It uses the formulas' terms and any others that the data support, but not the fitted models.
+        It guards against a wrong model of the mediator or the outcome, and not against confounding.
         """
-        return robust.robust_effects(self._engine, select(self._study, control, treated, where))
+        population = select(self._study, control, treated, where)
+        return robust.robust_effects(self._engine, self._checker.richer.study, population)
 
     def coefficients(self) -> Coefficients:
         """All regression coefficients, for predictors in their own units."""
@@ -406,12 +425,21 @@ class Fit(Readable):
         return Diagnostics(self._study, self._posterior, self._settings.inference)
 
     def check(self, replicates: int = 1000, *, seed: int | None = None) -> Check:
-        """Predictive checks by arm, tests against model-free estimates, and a verdict.
+        """Predictive checks by arm, tests of richer models and against the raw data, and a verdict.
 
         Args:
             replicates: The most data sets to simulate. With imputations, the first is checked.
         """
-        return Check(pointwise.panels(self._engine, replicates, seed), self._checker.findings)
+        panels = pointwise.panels(self._engine, replicates, seed)
+        return Check(panels, self._checker.assessment._replace(cautions=len(self._fitted.cautions)))
+
+    def refined(self) -> "Fit":
+        """A new fit, with the extensions that the data support. Printing it says what they are.
+
+        Its intervals do not allow for that choice. Report a preregistered model first.
+        """
+        show = self._engine.show
+        return from_parts(refining.refined(self._fitted, self._checker, show), show)
 
     def prior_check(self, replicates: int = 200, *, seed: int | None = None) -> Predictions:
         """The observed data beside data simulated from the prior, at the observed predictors."""
@@ -428,7 +456,12 @@ class Fit(Readable):
         Args:
             estimand: "effects", "path_effects" or "interventional_effects".
         """
-        return priors.prior_sensitivity(self._engine, widths, estimand)
+
+        def ask(engine: FitEngine, *_: Any) -> Estimates:
+            return priors.prior_sensitivity(engine, widths, estimand)
+
+        usual = Method.checked("monte_carlo", None, None, "table")
+        return self._checker.checked(ask, select(self._study), usual, self._outcome)
 
     def plot(
         self,
@@ -510,7 +543,14 @@ class Fit(Readable):
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         above, table = describe(self._study, self._settings)
+        if self._fitted.refinement is not None:
+            above.append(self._fitted.refinement.summary)
         return above, table, [headline(self._diagnostics), *self._diagnostics.problems]
+
+
+def from_parts(parts: Fitted, progress: bool | None) -> Fit:
+    study, posterior, settings, cautions, refinement = parts
+    return Fit(study, posterior, settings, cautions, progress, refinement)
 
 
 def fitted(fit: Fit) -> Fitted:
@@ -520,4 +560,4 @@ def fitted(fit: Fit) -> Fitted:
 
 def failed_checks(fit: Fit) -> list[str]:
     """The problems of `Fit.check`, without simulating any data."""
-    return problems_of(fit._checker.findings)  # noqa: SLF001
+    return fit._checker.assessment.problems  # noqa: SLF001

@@ -16,14 +16,18 @@ from zoib_jax._data.responses import check_response
 from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels, has_arms
 from zoib_jax._model.counterfactual import Counterfactual
-from zoib_jax._model.groups import check_factor, combinations_of
+from zoib_jax._model.groups import FEW_GROUPS, check_factor, combinations_of
 from zoib_jax._model.roles import roles
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
 from zoib_jax._screening import identification
 from zoib_jax._screening.bounds import check_bounds
+from zoib_jax._screening.dependence import check_duplicates, check_unused_groups
 from zoib_jax._screening.derived import check_derived
 from zoib_jax._screening.exposures import check_exposures, unadjusted_exposures
+from zoib_jax._screening.groups import check_group_means, check_restarting_ids
+from zoib_jax._screening.outliers import check_outliers
+from zoib_jax._screening.slips import slips
 from zoib_jax._screening.overlap import check_overlap
 
 _FEW_UNITS = 8  # in one arm
@@ -79,16 +83,21 @@ def prepare(
     _check_units_by_arm(first, spec)
     for name in factors:
         check_factor(first[name])
+        _check_groups_by_arm(first, spec, name)
     study = Study(spec, frame, provenance, prior_scale)
-    screen(study, frames[0])
+    any_derived = check_derived(study, frames[0]) | check_group_means(study)
+    screen(study, overlap=not any_derived)  # such a column parts the arms by itself
+    for caution in (found := slips(study)):
+        warn(caution)
+    if not found:  # they would show here too
+        check_unused_groups(study, frames[0])
     return study
 
 
-def screen(study: Study, table: pd.DataFrame) -> None:
-    """Refuse a model that cannot be fitted, and warn of a doubtful one. `table` is as given."""
+def screen(study: Study, *, overlap: bool = True) -> None:
+    """Refuse a model that cannot be fitted, and warn of a doubtful one."""
     spec = study.specification
     codes = study.provenance.codes
-    any_derived = check_derived(study, table)
     identification.check_designs(study)
     for caution in unadjusted_exposures(study):
         warn(caution)
@@ -104,7 +113,7 @@ def screen(study: Study, table: pd.DataFrame) -> None:
         counterfactual = Counterfactual(study, design)
         if not all(map(design.is_linear_in, [spec.treatment, *study.modelled[:-1]])):
             counterfactual.regressors(study.model_frame.iloc[:4096], (spec.control, spec.treated))
-    if not any_derived:  # such a column parts the arms by itself
+    if overlap:
         check_overlap(study)
 
 
@@ -222,6 +231,20 @@ def _check_units_by_arm(frame: pd.DataFrame, spec: Specification) -> None:
                 f"The arm {spec.treatment} = {label(level)} has only {count} of the clusters in "
                 f"{spec.cluster!r}, so intervals will tend to be too narrow. Resamples without it "
                 "are replaced. Only more clusters in that arm can mend this."
+            )
+
+
+def _check_groups_by_arm(frame: pd.DataFrame, spec: Specification, factor: str) -> None:
+    arms = frame[spec.treatment]
+    if not has_arms(arms) or frame[factor].nunique() < FEW_GROUPS:  # that has its own warning
+        return
+    for level in (spec.control, spec.treated):
+        count = frame[factor][(arms == level).to_numpy()].nunique()
+        if 0 < count < _FEW_UNITS and count < frame[factor].nunique() / 3:
+            warn(
+                f"The arm {spec.treatment} = {label(level)} has only {count} of the groups in "
+                f"{factor!r}, so its mean is known only as well as that many groups allow. If its "
+                "rows are in no real groups, give each an ID of its own."
             )
 
 

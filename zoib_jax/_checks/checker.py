@@ -1,55 +1,204 @@
 """The checks of one fit. What they work out is kept, since every result asks again."""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
-import jax
+import numpy as np
 
-from zoib_jax._base.errors import warn
-from zoib_jax._checks.misfit import Tests
+from zoib_jax._base.errors import InputError, collect_warnings, warn
+from zoib_jax._base.progress import Progress
+from zoib_jax._checks.assessment import assess
+from zoib_jax._checks.dispersion import overdispersion
+from zoib_jax._checks.raw import RawData
+from zoib_jax._checks.review import Ask, Review
+from zoib_jax._checks.richer import Richer
 from zoib_jax._checks.sparse_bounds import sparse_bounds, warn_if_prior_made
-from zoib_jax._effects.integration import Method, Request
+from zoib_jax._checks.tails import simulated_tails
+from zoib_jax._effects import decompositions, natural
+from zoib_jax._effects.integration import Method
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._model.blocks import Block
 from zoib_jax._model.population import Population, select
-from zoib_jax._results.checks import Finding
+from zoib_jax._model.variable import Variable
+from zoib_jax._results.checks import Assessment, Finding
+from zoib_jax._results.context import Question
+from zoib_jax._results.estimates import Estimates, record_of, with_record
 from zoib_jax._results.record import Record
+from zoib_jax._results.shifts import WARNING_SHIFT
+from zoib_jax._screening.slips import slips
+from zoib_jax._checks.messages import SLIP_FIRST
+
+Result = TypeVar("Result", bound=Estimates)
+
+_USUAL = Method("monte_carlo", None, None, True)
+_KEPT_POPULATIONS = 2
 
 
 class Checker:
     def __init__(self, engine: FitEngine) -> None:
         self._engine = engine
-        self._tests: dict[tuple[Any, Any], Tests] = {}
+        self._raw_data: dict[Any, RawData] = {}
+        self._main_review: Review | None = None  # of the main effects with every default
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Copies start afresh."""
         return type(self), (self._engine,)
 
-    def _tests_for(self, population: Population) -> Tests:
-        levels = (population.control, population.treated)
-        return self._tests.setdefault(levels, Tests(self._engine, population))
+    @functools.cached_property
+    def richer(self) -> Richer:
+        with Progress("Checking the model", 1, self._engine.show):
+            return Richer(self._engine)
 
     @functools.cached_property
     def _sparse_bounds(self) -> list[Block]:
         return sparse_bounds(self._engine)
 
     @functools.cached_property
-    def findings(self) -> list[Finding]:
-        return self._tests_for(select(self._engine.study)).all()
+    def _tails(self) -> dict[str, str]:
+        return simulated_tails(self._engine) if self._engine.context.uncertain else {}
 
-    def review(
-        self, population: Population, method: Method, request: Request, record: Record
-    ) -> None:
-        """Warn of what makes a finished decomposition of the total effect doubtful."""
+    @functools.cached_property
+    def _is_overdispersed(self) -> bool:
+        """If so, the fit has said that its intervals are too narrow."""
+        return bool(overdispersion(self._engine))
+
+    @property
+    def _main_question(self) -> Question:
+        return Question(decompositions.main_kind(self._engine.study), options=("control",))
+
+    def checked(
+        self,
+        ask: Callable[[FitEngine, Population, Method], Result],
+        population: Population,
+        method: Method,
+        means_of: Sequence[Variable],
+    ) -> Result:
+        """An estimand's result, with a warning if a richer model or the raw data give another.
+
+        `means_of` are the variables whose means it averages over simulated values.
+        """
         engine = self._engine
-        if self._sparse_bounds:
+        if tails := [self._tails[v.column] for v in means_of if v.column in self._tails]:
+            return self._despite(tails, functools.partial(ask, engine, population), method)
+        result = ask(engine, population, method)
+        record = record_of(result)
+        if not engine.context.uncertain:
+            return result
+        self._warn_of_sparse_bounds(population, method, record)
+        if record.context.question.name in ("sensitivity", "prior"):  # these vary the main effects
+            review = self._of_main(population, _USUAL)
+        else:
+            review = self._review(ask, population, method, record)
+        lacking = review.lacking_terms(WARNING_SHIFT)
+        for message in self._after_slips(self._wrong_family(review, population) + lacking):
+            warn(message)
+        if review.record is not record:
+            return result
+        return with_record(result, record._replace(rival=review.rival(warned=bool(lacking))))
+
+    @functools.cached_property
+    def _slips(self) -> list[str]:
+        return slips(self._engine.study)
+
+    def _after_slips(self, problems: list[str]) -> list[str]:
+        """A stray code looks like a curve, so no other cause is named without this caution."""
+        return [f"{SLIP_FIRST} {problem}" if self._slips else problem for problem in problems]
+
+    @staticmethod
+    def _despite(tails: list[str], compute: Callable[[Method], Result], method: Method) -> Result:
+        """A result that no K would settle, so none is tried and none is advised."""
+        try:
+            with collect_warnings():
+                result = compute(method._replace(K=method.K or 2))
+        except InputError as error:
+            raise InputError(f"{error} {tails[0]}") from None
+        for message in tails:
+            warn(message)
+        return result
+
+    def _warn_of_sparse_bounds(
+        self, population: Population, method: Method, record: Record
+    ) -> None:
+        engine, question = self._engine, record.context.question
+        if question.name in decompositions.KINDS and self._sparse_bounds:
+            with collect_warnings():
+                request, _ = decompositions.decomposition(engine, population, question)
             same = method.suited_to(engine, population, request)._replace(K=record.precision.K)
             warn_if_prior_made(engine, self._sparse_bounds, population, same, request, record)
-        is_plain = request.target == "mean" and request.measure.name == "difference"
-        if is_plain and not population.description and not population.new_groups:
-            total = jax.tree.map(
-                lambda x: x[:, -1:] / engine.study.outcome.scale.span, record.values
+
+    def _wrong_family(self, review: Review, population: Population) -> list[str]:
+        """Where the raw data cannot answer the question itself, the main effects stand in."""
+        found = review.wrong_family(WARNING_SHIFT)
+        if not found and not review.meets_raw_data and not self._tails:
+            everyone = select(self._engine.study, population.control, population.treated)
+            found = self._of_main(everyone, _USUAL._replace(K=2)).clashes(WARNING_SHIFT)
+        return [] if found and found == review.too_narrow() and self._is_overdispersed else found
+
+    def _review(self, ask: Ask, population: Population, method: Method, record: Record) -> Review:
+        engine, richer = self._engine, self.richer
+        is_main = record.context.question == self._main_question and self._is_usual(population)
+        is_main &= method == _USUAL
+        if is_main and self._main_review is not None:
+            return self._main_review.of(record)
+        raw_data = None
+        if population.frame is engine.study.model_frame and not population.new_groups:
+            key = (population.control, population.treated, population.selected.tobytes())
+            if key not in self._raw_data:
+                best = richer.extended if richer.extensions else engine
+                kept = list(self._raw_data.items())[1 - _KEPT_POPULATIONS :]
+                self._raw_data = dict(kept) | {
+                    key: RawData(best, richer.population_for(best, population))
+                }
+            raw_data = self._raw_data[key]
+        review = Review(engine, richer, raw_data, (ask, population, method), record)
+        if is_main:
+            self._main_review = review
+        return review
+
+    def _is_usual(self, population: Population) -> bool:
+        spec = self._engine.study.specification
+        same_arms = (population.control, population.treated) == (spec.control, spec.treated)
+        return same_arms and not population.description and not population.new_groups
+
+    def _asked(self, ask: Ask, population: Population, method: Method) -> Review:
+        with collect_warnings():
+            record = record_of(ask(self._engine, population, method))
+        return self._review(ask, population, method, record)
+
+    def _of_main(self, population: Population, method: Method) -> Review:
+        if self._main_review is not None and self._is_usual(population) and method == _USUAL:
+            return self._main_review
+        ask = functools.partial(decompositions.decomposed, question=self._main_question)
+        return self._asked(ask, population, method)
+
+    @property
+    def main_effects(self) -> Record:
+        """The record of the main effects, with every default."""
+        everyone = select(self._engine.study)
+        if self._main_review is not None:
+            return self._main_review.record
+        method = _USUAL._replace(K=2 if self._tails else None)
+        with collect_warnings():
+            return record_of(
+                decompositions.decomposed(self._engine, everyone, method, self._main_question)
             )
-            found = self._tests_for(population).clash(total)
-            if found and found.problem:
-                warn(found.problem)
+
+    @functools.cached_property
+    def assessment(self) -> Assessment:
+        study = self._engine.study
+        if not self._engine.context.uncertain:
+            return Assessment([], [], [], "", ["anything, since all draws are equal"])
+        if self._tails:
+            names = (f"simulated tail of {column}" for column in self._tails)
+            findings = [Finding(name, np.nan, np.nan, np.nan, np.nan, np.nan, True) for name in names]
+            rest = "any other fault, which must wait until that is mended"
+            return Assessment(findings, list(self._tails.values()), [], "", [rest])
+        everyone = select(study)
+        others = (decompositions.mediator_effect, natural.potential_outcomes)
+        reviews = [
+            self._of_main(everyone, _USUAL),
+            *(self._asked(x, everyone, _USUAL) for x in others),
+        ]
+        found = assess(study, self.richer, reviews)
+        return found._replace(problems=self._after_slips(found.problems))

@@ -1,10 +1,9 @@
-"""Warn when counts vary more than a Poisson model allows, which makes its intervals too narrow."""
+"""Find counts that vary more than a Poisson model allows, which makes its intervals too narrow."""
 
 import jax
 import numpy as np
 from scipy.special import expit
 
-from zoib_jax._base.errors import warn
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._families.poisson import Poisson
 
@@ -12,9 +11,10 @@ _TOLERATED = 1.2  # times the variance; intervals are then a tenth too short
 _CLEAR = 3.5  # standard errors
 
 
-def warn_if_overdispersed(engine: FitEngine) -> None:
-    """A bootstrap's intervals do not lean on the variance, so it needs no such warning."""
+def overdispersion(engine: FitEngine) -> list[str]:
+    """A warning for each. A bootstrap's intervals do not lean on the variance, so it has none."""
     study, posterior = engine.study, engine.posterior
+    found = []
     for variable in study.variables:
         if not isinstance(variable.family, Poisson) or engine.is_bootstrap:
             continue
@@ -31,7 +31,8 @@ def warn_if_overdispersed(engine: FitEngine) -> None:
         squares = (variable.y[rows][counted] - mean) ** 2 / variance
         error = np.sqrt(np.sum(2 + 1 / variance)) / len(squares)
         if squares.mean() > max(_TOLERATED, 1 + _CLEAR * error):
-            warn(
+            found.append(
                 f"{variable.column!r} varies {squares.mean():.1f} times as much as its Poisson "
                 "model allows, so the intervals are too narrow. Use zj.NegativeBinomial."
             )
+    return found

@@ -16,9 +16,11 @@ from zoib_jax._model.population import Population
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 from zoib_jax._results.context import Context, Name, Phrase, Question
+from zoib_jax._results.effects import Effects, Paths
 from zoib_jax._results.estimates import Estimates
 
-_TITLES = {
+# The methods of `Fit` that split the total effect, with their titles.
+KINDS = {
     "effects": "Average effects",
     "path_effects": "Path-specific effects",
     "interventional_effects": "Interventional effects",
@@ -32,7 +34,7 @@ def main_kind(study: Study) -> str:
 
 def table_of(engine: FitEngine, kind: str, reference: str = "control") -> estimands.Estimand:
     """The estimand that the method of `Fit` called `kind` gives."""
-    arguments.one_of("estimand", kind, _TITLES)
+    arguments.one_of("estimand", kind, KINDS)
     arguments.one_of("reference", reference, ("control", "treated"))
     study = engine.study
     mediators = [m.column for m in engine.study.mediators]
@@ -52,7 +54,7 @@ def decomposition(
     arguments.one_of("on", on, get_args(OutcomeSummary))
     table = table_of(engine, kind, reference)
     outcome = engine.study.outcome
-    title = _TITLES[kind]
+    title = KINDS[kind]
     if on == "mean":
         measure = scales.of_means(scale, outcome, engine.study.weights)
     else:
@@ -62,6 +64,14 @@ def decomposition(
         title += f" (reference: {reference})"
     context = engine.context.about(question, (title,), measure.units, population)
     return Request(table, cast(OutcomeSummary, on), measure), context
+
+
+def decomposed(
+    engine: FitEngine, population: Population, method: Method, question: Question
+) -> Effects | Paths:
+    request, context = decomposition(engine, population, question)
+    record = averaged(engine, population, method, request, context)
+    return Effects(record) if question.name == "effects" else Paths(record)
 
 
 def _at_bound(outcome: Variable, on: str) -> Phrase:

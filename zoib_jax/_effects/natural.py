@@ -27,13 +27,18 @@ def refuse_if_confounded(engine: Engine, name: str) -> None:
         )
 
 
-def potential_outcomes(engine: Engine, population: Population, method: Method) -> Estimates:
+def of_potential_outcomes(engine: Engine) -> Request:
     outcome = engine.variables[-1]
     table = estimands.potential_outcomes(len(engine.variables), crossed=not confounders(engine))
     measure = of_means("difference", outcome)._replace(
         origin=outcome.scale.offset / outcome.scale.span
     )
+    return Request(table, measure=measure)
+
+
+def potential_outcomes(engine: Engine, population: Population, method: Method) -> Estimates:
+    request = of_potential_outcomes(engine)
     context = engine.context.about(
-        Question("means"), ("Mean potential outcomes",), measure.units, population
+        Question("means"), ("Mean potential outcomes",), request.measure.units, population
     )
-    return Means(averaged(engine, population, method, Request(table, measure=measure), context))
+    return Means(averaged(engine, population, method, request, context))

@@ -48,8 +48,15 @@ def _quantile_effects(
     units = of_means("difference", outcome).units
     context = engine.context.about(Question("quantiles"), ("Quantile effects",), units, population)
     index = effect_index({"quantile": qs}, table.names)
-    record = recorded(engine, cells @ contrasts, precision, outcome.scale.span, index, context)
+    span = outcome.scale.span
+    record = recorded(engine, cells @ contrasts, precision, span, index, context)
     # Giving every other cell a number of its own leaves only ties on a point mass at zero.
     on_mass = np.isin(cells, outcome.law.atoms) | bool(outcome.law.step)
     tied = np.where(on_mass, cells, np.pi + np.arange(4)) @ contrasts == 0
-    return record._replace(details={"share_zero": engine.split(tied).draws.mean(axis=0)})
+    # A quantile on a point mass can have an SD of 0, and yet be one step from another.
+    step = outcome.law.step or (np.diff(outcome.law.atoms).min() if outcome.law.discrete else 0.02)
+    details = {
+        "share_zero": engine.split(tied).draws.mean(axis=0),
+        "resolution": np.repeat(on_mass.any(axis=(0, 2)), len(table.names)) * step / 2 * span,
+    }
+    return record._replace(details=details)

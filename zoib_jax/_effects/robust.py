@@ -50,8 +50,8 @@ class ModelFree:
             )
         self._weights = study.weights[part][selected]
         self._features = features(study, self.rows, levels, self.arms)
-        y = study.outcome.y[self.rows]
-        self.outcome = RobustEstimator(y, self.arms, self._weights, *self._features)
+        self._estimators: dict[tuple[str, str], RobustEstimator] = {}
+        self.outcome = self.on(study.outcome)
         if self.outcome.spare_rows < _FEWEST_SPARE_ROWS:
             raise InputError(
                 f"{self.arms.sum()} rows are too few for robust effects with these covariates. Use "
@@ -59,19 +59,31 @@ class ModelFree:
             )
         self.freedom = min(units - 1, self.outcome.spare_rows)
 
-    def on(self, mediator: Variable) -> RobustEstimator:
-        """The estimator with a mediator as its outcome, for cells with a = b."""
-        x = self._features.covariates
-        m = mediator.y[self.rows]
-        terms = [np.column_stack([x, np.full(len(x), a)]) for a in (0, 1)]
-        return RobustEstimator(m, self.arms, self._weights, x, x, (terms[0], terms[1]))
+    def on(self, variable: Variable, target: str = "mean") -> RobustEstimator:
+        """The estimator of a variable's mean, or of its share at a bound, for cells with a = b."""
+        key = (variable.model, target)
+        if key not in self._estimators:
+            x = self._features.covariates
+            terms = [np.column_stack([x, np.full(len(x), a)]) for a in (0, 1)]
+            given = self._features if variable.kind == "outcome" else (x, x, (terms[0], terms[1]))
+            y = variable.summarised(target)[self.rows]
+            self._estimators[key] = RobustEstimator(y, self.arms, self._weights, *given)
+        return self._estimators[key]
 
-    def covariance(self, influence: np.ndarray) -> np.ndarray:
+    @property
+    def arms_overlap(self) -> bool:
+        """If not, the estimates are extrapolations too, and no yardstick for a model."""
+        weights = [cell.weights for cell in self.outcome.arms]
+        return _effective_share(weights) >= _LEAST_EFFECTIVE_SHARE and min(map(np.sum, weights)) > 0.8
+
+    @property
+    def inflation(self) -> float:
         """Residuals are smaller than errors, by the share of rows spent on coefficients."""
-        return covariance(influence, self.clusters) * self.arms.sum() / self.outcome.spare_rows
+        return self.arms.sum() / self.outcome.spare_rows
 
 
-def robust_effects(engine: FitEngine, population: Population) -> RobustEffects:
+def robust_effects(engine: FitEngine, study: Study, population: Population) -> RobustEffects:
+    """`study` is the engine's, with any extensions that its data support."""
     refuse_if_confounded(engine, "robust_effects()")
     if any(len(factor.joint) > 1 for factor in engine.study.factors):
         raise InputError(
@@ -79,7 +91,12 @@ def robust_effects(engine: FitEngine, population: Population) -> RobustEffects:
             "effects add to, or take from, the indirect effect. fit.check() still tests the total "
             "effect."
         )
-    study = engine.study
+    if any(len(factor.joint) > 1 for factor in study.factors):
+        warn(
+            "The data show random effects that are correlated between the mediator and the "
+            "outcome. robust_effects() pools all groups, so only its total effect is free of them. "
+            "For the others, use fit.refined()."
+        )
     estimates = []
     covariances = []
     freedom = np.inf
@@ -87,9 +104,8 @@ def robust_effects(engine: FitEngine, population: Population) -> RobustEffects:
         found = ModelFree(study, population, part)
         cells = [found.outcome.cell(a, b) for a in (0, 1) for b in (0, 1)]
         estimates.append(_NATURAL.contrasts.T @ [cell.estimate for cell in cells])
-        covariances.append(
-            found.covariance(_NATURAL.contrasts.T @ [cell.influence for cell in cells])
-        )
+        influence = _NATURAL.contrasts.T @ [cell.influence for cell in cells]
+        covariances.append(found.inflation * covariance(influence, found.clusters))
         freedom = min(freedom, found.freedom)
         _warn_if_few_rows_decide(study, [cell.weights for cell in cells])
 
@@ -120,8 +136,12 @@ def _student_draws(covariance: np.ndarray, freedom: float, seed: int) -> np.ndar
     return np.concatenate([half, -half])
 
 
+def _effective_share(weights: list[Any]) -> float:
+    return min(w.sum() ** 2 / (w @ w) / np.count_nonzero(w) for w in weights)
+
+
 def _warn_if_few_rows_decide(study: Study, weights: list[Any]) -> None:
-    share = min(w.sum() ** 2 / (w @ w) / np.count_nonzero(w) for w in weights)
+    share = _effective_share(weights)
     # Weights that average far below 1 mean that the rows that should carry them do not exist.
     if share < _LEAST_EFFECTIVE_SHARE or min(w.sum() for w in weights) < 0.5:
         mediators = ", ".join(repr(mediator.column) for mediator in study.mediators)

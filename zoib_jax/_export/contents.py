@@ -162,7 +162,11 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
         expect(values, (len(posterior["blocks"]), parts * chains, draws), "f", f"its {name} values")
     _require(not unexplained, "it holds arrays that no fit has")
 
+    refinement = content.get("refinement") or {"changes": [], "original": {}}
+    for row in refinement["original"].values():
+        _require([type(x) for x in row] == [float] * 4, "its original effects are not numbers")
     texts = (
+        refinement["changes"],
         content["cautions"],
         posterior["notes"],
         posterior["blocks"],

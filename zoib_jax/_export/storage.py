@@ -28,6 +28,7 @@ from zoib_jax._model.roles import roles
 from zoib_jax._model.specification import specify
 from zoib_jax._model.study import Study
 from zoib_jax._results.fitted import Fitted
+from zoib_jax._results.refinement import Refinement
 from zoib_jax._screening.exposures import unadjusted_exposures
 
 FORMAT = "zoib_jax.fit"
@@ -76,7 +77,7 @@ def _column_to_json(name: str, column: pd.Series) -> dict[str, Any]:
 
 
 def encode(fitted: Fitted) -> bytes:
-    study, posterior, settings, cautions = fitted
+    study, posterior, settings, cautions, refinement = fitted
     index = study.frame.index
     content = {
         "format": FORMAT,
@@ -85,6 +86,7 @@ def encode(fitted: Fitted) -> bytes:
         "specification": vars(study.specification),
         "settings": settings._asdict(),
         "cautions": cautions,
+        "refinement": refinement and refinement._asdict(),
         "provenance": study.provenance._asdict(),
         "index": index.to_numpy() if index.dtype == np.int64 else [str(x) for x in index],
         "columns": [_column_to_json(str(name), column) for name, column in study.frame.items()],
@@ -165,7 +167,8 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     if shapes != {name: own["effects"].shape[2:] for name, own in posterior.groups.items()}:
         raise ValueError("its random effects do not match its groups")
     cautions = list(dict.fromkeys([*content["cautions"], *unadjusted_exposures(study)]))
-    return Fitted(study, posterior, settings, cautions)
+    refinement = content.get("refinement")
+    return Fitted(study, posterior, settings, cautions, refinement and Refinement(**refinement))
 
 
 def _check_study(study: Study) -> None:

@@ -160,9 +160,12 @@ class Family:
         """Unit-scale values as the distribution takes them."""
         return (y * self._steps).round() if self._counts else y
 
+    def _argument(self, parameter: str) -> str | None:
+        return parameter if parameter in vars(self) else None
+
     def _anonymous(self) -> Self:
         bare = copy.copy(self)
-        blank = {p.name: None for p in self.parameters if p.name in vars(self)}
+        blank = dict.fromkeys(filter(None, (self._argument(p.name) for p in self.parameters)))
         vars(bare).update(blank, formula="y")
         if "bounds" in vars(self):
             vars(bare)["bounds"] = tuple(end * self._steps for end in self._support)

@@ -76,7 +76,7 @@ class DiscreteFamily(Family):
             Parameter(
                 f"gap_{k}",
                 f"log distance from cutpoint {k} to cutpoint {k + 1}",
-                "~ 1",
+                self._gap_formula,
                 role="mass",
             )
             for k in range(1, len(self.levels or ()) - 1)
@@ -85,6 +85,10 @@ class DiscreteFamily(Family):
             Parameter("mu", f"{self.link} of being above the first level", role="location"),
             *gaps,
         )
+
+    @property
+    def _gap_formula(self) -> str | None:
+        return "~ 1"
 
     @property
     def _discrete(self) -> bool:

@@ -25,6 +25,11 @@ def in_steps(family: Family) -> bool:
     return family._counts
 
 
+def formula_argument(family: Family, parameter: str) -> str | None:
+    """The family's argument that takes a parameter's own formula, if it has one."""
+    return family._argument(parameter)
+
+
 @dataclass(frozen=True)
 class Law:
     """A family without names or units, so that like models share compiled programs."""

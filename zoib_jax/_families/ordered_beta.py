@@ -63,11 +63,15 @@ class OrderedBeta(beta.InflatedBetaFamily):
         formula: A column name, or a whole formula for the mean.
         bounds: The least and greatest possible score.
         phi: The formula for the log precision.
+        lower: The same for the cutpoint of the lower bound.
+        upper: The same for that of the upper bound.
     """
 
     bounds: tuple[float, float] = (0.0, 1.0)
     _: KW_ONLY
     phi: str | None = "~ 1"
+    lower: str | None = "~ 1"
+    upper: str | None = "~ 1"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,8 +86,8 @@ class OrderedBeta(beta.InflatedBetaFamily):
         return (
             Parameter("mu", "logit of the mean between the bounds", role="location"),
             Parameter("phi", "log precision between the bounds", self.phi, role="spread"),
-            Parameter("lower", "lower cutpoint", "~ 1", role="mass"),
-            Parameter("upper", "upper cutpoint, before ordering", "~ 1", role="mass"),
+            Parameter("lower", "lower cutpoint", self.lower, role="mass"),
+            Parameter("upper", "upper cutpoint, before ordering", self.upper, role="mass"),
         )
 
     def _end_masses(self, eta: Predictors) -> tuple[Array, Array]:

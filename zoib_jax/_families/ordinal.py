@@ -1,6 +1,6 @@
 """The cumulative-link model."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
@@ -19,7 +19,19 @@ class Ordinal(DiscreteFamily):
         link: "logit" or "probit".
         levels: All levels from lowest to highest; by default the observed ones. Numbers keep
             their values, and labels are scored 1, 2, 3 and so on.
+        cutpoints: The formula for the log distances between the cutpoints. With "~ 1" the odds are
+            proportional, and "~ a" gives each arm its own cutpoints.
     """
+
+    _: KW_ONLY
+    cutpoints: str | None = "~ 1"
+
+    @property
+    def _gap_formula(self) -> str | None:
+        return self.cutpoints
+
+    def _argument(self, parameter: str) -> str | None:
+        return "cutpoints" if parameter.startswith("gap_") else super()._argument(parameter)
 
     def validate(self, y: np.ndarray, column: str) -> None:
         if self.levels is not None and len(self.levels) > MOST_LEVELS:

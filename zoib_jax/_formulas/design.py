@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
 from zoib_jax._base import limits
 from zoib_jax._base.errors import InputError, label
+from zoib_jax._formulas.curve import curve
 from zoib_jax._formulas.parsing import Names
 from zoib_jax._formulas.width import width
 
@@ -36,7 +38,11 @@ def _centred(spline: Any) -> Any:
     return transform
 
 
-_SPLINES = {"bs": _extending_spline} | {k: _centred(TRANSFORMS[k]) for k in ("cr", "cs", "cc")}
+_SPLINES = {
+    "bs": _extending_spline,
+    "curve": lambda x, knots: dict(enumerate(curve(x, knots).T, 1)),
+    **{name: _centred(TRANSFORMS[name]) for name in ("cr", "cs", "cc")},
+}
 
 
 def _is_factor(column: str, terms: SimpleFormula, names: Names, frame: pd.DataFrame) -> bool:
@@ -122,6 +128,15 @@ class Design:
     def columns_of(self, terms: Sequence[Any]) -> list[int]:
         own = [k for term in terms for k in self._spec.term_indices[term]]
         return [start + k for start in range(0, len(self.columns), len(self.centre)) for k in own]
+
+    @property
+    def terms(self) -> list[Term]:
+        return list(self._spec.terms)
+
+    def values_of(self, term: Term) -> np.ndarray:
+        """A term's standardised values[row, column] in the fitted rows, whatever their arm."""
+        by_arm = self.factual[:, self.columns_of([term])]
+        return by_arm.reshape(len(by_arm), len(self.columns) // len(self.centre), -1).sum(axis=1)
 
     def is_linear_in(self, variable: str) -> bool:
         """Whether the variable occurs only as itself, alone or in products."""

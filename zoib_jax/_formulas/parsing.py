@@ -22,7 +22,7 @@ from zoib_jax._formulas.tokens import bare_powers, outside_calls
 
 _ELEMENTWISE = "exp exp2 log log2 log10"
 _FUNCTIONS = frozenset(
-    f"I C center scale standardize poly bs cr cs cc abs Treatment {_ELEMENTWISE} ".split()
+    f"I C center scale standardize poly bs cr cs cc curve abs Treatment {_ELEMENTWISE} ".split()
     + [
         f"np.{name}"
         for name in (

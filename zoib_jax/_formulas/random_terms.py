@@ -95,8 +95,9 @@ def random_terms(
     added: Sequence[tuple[str, str]] = (),
 ) -> dict[str, list[RandomTerm]]:
     """Each parameter's random terms. `rules` is as in `Provenance`.
+
     Of the main formula's, a location takes all, a mass the intercepts, and a spread none. A
-    parameter's own formula stands as written, and so do the `added` (parameter, term) pairs.
+    parameter's own formula stands as written. The `added` (parameter, term) pairs join them.
     """
     right_side = names.split(family.formula)[1]
     intercept = names.parse("1")
@@ -112,5 +113,18 @@ def random_terms(
         for p in family.parameters
     }
     for name, text in added:
-        found[name] = terms_in(names, text, beside=found[name])
+        count = len(found[name])
+        together = terms_in(names, text, beside=found[name])
+        found[name] = together[:count]
+        for term in together[count:]:
+            found[name] = _merged(found[name], term)
     return found
+
+
+def _merged(terms: list[RandomTerm], new: RandomTerm) -> list[RandomTerm]:
+    """The terms with a new one, whose effects are correlated with the first of their factor."""
+    for k, term in enumerate(terms):
+        if term.columns == new.columns and term.correlated:
+            effects = SimpleFormula([*term.effects, *new.effects])
+            return [*terms[:k], term._replace(effects=effects), *terms[k + 1 :]]
+    return [*terms, new]

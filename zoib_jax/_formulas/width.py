@@ -12,9 +12,12 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 # Each basis, and its arguments after the variable.
-_BASES = {"poly": ("degree",), "bs": ("df", "knots", "degree")} | dict.fromkeys(
-    ("cr", "cs", "cc"), ("df", "knots")
-)
+_BASES = {
+    "poly": ("degree",),
+    "bs": ("df", "knots", "degree"),
+    "curve": ("knots",),
+    **dict.fromkeys(("cr", "cs", "cc"), ("df", "knots")),
+}
 
 
 def width(terms: SimpleFormula, frame: pd.DataFrame) -> float:

@@ -275,11 +275,15 @@ def find_modes(
 
 
 def find_mode_from_host(
-    expand: Callable[[np.ndarray], Expansion], weight: float, start: np.ndarray
+    expand: Callable[[np.ndarray], Expansion],
+    weight: float,
+    start: np.ndarray,
+    tolerance: float = 1e-10,
+    damping: float = 0.1,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mode and its curvature by the same search in NumPy, which spares compiling the loop."""
-    search = _begin(start, 0.1, np)
+    search = _begin(start, damping, np)
     with np.errstate(all="ignore"):  # a trial that overflows is rejected
         while _goes_on(search):
-            search = _improve(lambda x: jax.device_get(expand(x)), weight, 1e-10, np, search)
+            search = _improve(lambda x: jax.device_get(expand(x)), weight, tolerance, np, search)
     return np.asarray(search.theta), np.asarray(search.curvature)

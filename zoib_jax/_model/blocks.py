@@ -68,3 +68,35 @@ def _joined(blocks: Sequence[Block], factors: Sequence[Factor], rows: slice) -> 
         joined([block.data for block in blocks])._replace(groupings=tuple(groupings)),
         effects=effects,
     )
+
+
+def by_predictor(
+    blocks: Sequence[Block], arrays: Iterable[Sequence[np.ndarray]]
+) -> dict[Predictor, np.ndarray]:
+    """Arrays by predictor, from a list for each block that has one array a predictor."""
+    return {
+        predictor: values
+        for block, own in zip(blocks, arrays, strict=True)
+        for predictor, values in zip(block.predictors, own, strict=True)
+    }
+
+
+def by_factor(
+    factors: Sequence[Factor],
+    blocks: Sequence[Block],
+    draws: Sequence[Sequence[Mapping[str, np.ndarray]]],
+) -> dict[str, dict[str, np.ndarray]]:
+    """`Posterior.groups`, from each block's draws for each of its groupings."""
+    shape = next((own["root"].shape[:2] for by_block in draws for own in by_block), ())
+    groups: dict[str, dict[str, np.ndarray]] = {
+        f.column: {
+            "effects": np.zeros((*shape, len(f.effects), len(f.levels)), np.float32),
+            "root": np.zeros((*shape, len(f.effects), len(f.effects))),
+        }
+        for f in factors
+    }
+    for block, by_block in zip(blocks, draws, strict=True):
+        for (column, numbers), own in zip(block.effects.items(), by_block, strict=True):
+            groups[column]["effects"][:, :, numbers] = own["effects"]
+            groups[column]["root"][:, :, np.array(numbers)[:, None], numbers] = own["root"]
+    return groups

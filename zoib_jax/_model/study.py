@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,6 @@ from zoib_jax._formulas.parsing import quoted
 from zoib_jax._formulas.random_terms import terms_in
 from zoib_jax._model.assembly import Assembly
 from zoib_jax._model.groups import Factor
-from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key, require_known
 from zoib_jax._model.rows import Rows
 from zoib_jax._model.specification import Specification
@@ -48,24 +47,33 @@ class Study(Rows):
         self.factors = self._factors()
         self._check_references()
 
-    def with_term(self, predictor: Predictor, term: str) -> "Study":
-        """The study with one more term in a predictor, such as "a:m" or "(0 + m | school)".
+    def with_terms(self, terms: Sequence[Key], *, correlate_groups: bool = False) -> "Study":
+        """The study with more terms in its predictors, such as "a:m" or "(0 + m | school)".
 
-        The term may use the study's own columns and grouping factors.
+        They may use the study's own columns and grouping factors.
         """
-        for own in terms_in(self.names, term):
-            if own.factor not in self.grouping:
-                raise InputError(
-                    f"{term!r} needs random effects for {own.factor!r}, which the study lacks. "
-                    "Write the term in a formula instead."
-                )
-        added = (*self.specification.added_terms, Key(predictor.model, predictor.name, term))
-        specification = dataclasses.replace(self.specification, added_terms=added)
+        for key in terms:
+            for own in terms_in(self.names, key.term):
+                if own.factor not in self.grouping:
+                    raise InputError(
+                        f"{key.term!r} needs random effects for {own.factor!r}, which the study "
+                        "lacks. Write the term in a formula instead."
+                    )
+        specification = dataclasses.replace(
+            self.specification,
+            added_terms=(*self.specification.added_terms, *terms),
+            correlate_groups=self.specification.correlate_groups or correlate_groups,
+        )
         study = Study(specification, self.frame, self.provenance, self.prior_scale, self._built)
-        grown = study.predictors[self.predictors.index(predictor)]
-        if (grown.keys, grown.random_texts) == (predictor.keys, predictor.random_texts):
-            raise InputError(f"{term!r} adds nothing to the model of {predictor.model!r}.")
+        self._built.update(study._built)
         return study
+
+    def with_columns(self, columns: Mapping[str, np.ndarray]) -> "Study":
+        """The same model, with more columns that terms may use."""
+        if not columns:
+            return self
+        frame = self.frame.assign(**columns)
+        return Study(self.specification, frame, self.provenance, self.prior_scale, self._built)
 
     def _factors(self) -> list[Factor]:
         """The sampler takes a factor with slopes first, and else the one with more groups."""
@@ -142,7 +150,7 @@ class Study(Rows):
             return np.arange(rows.stop - rows.start, dtype=np.int32)
         return pd.factorize(self.frame[column].iloc[rows])[0].astype(np.int32)
 
-    def effects_by_row(self, effects: Mapping[str, Any], rows: slice) -> dict[Random, Any]:
+    def effects_by_row(self, effects: Mapping[str, Any], rows: Any) -> dict[Random, Any]:
         """Each random term's effects[column, row], from each factor's effects[effect, group]."""
         return {
             term: effects[factor.column][place][:, factor.codes[rows]]

@@ -96,6 +96,12 @@ class Variable(Simulated):
         """Which rows lie on a point mass."""
         return np.isin(self.y, self.family.atoms)
 
+    def summarised(self, target: str) -> np.ndarray:
+        """Each row's value for the "mean", or else 1 if it is at the "floor" or the "ceiling"."""
+        if target == "mean":
+            return self.y
+        return 1.0 * (self.y == self.law.support[target == "ceiling"])
+
     @property
     def scored_by_mass(self) -> np.ndarray:
         """Which rows have a probability for their likelihood, and not a density."""

@@ -15,23 +15,47 @@ if TYPE_CHECKING:
 
 
 class Finding(NamedTuple):
-    """One test of the model where a misfit would bend the effects."""
+    """One test, and what its fault would do to the average effects."""
 
     test: str
-    model: float
+    model: float  # these two are NaN unless it compares estimates
     model_free: float
     p_value: float
-    problem: str  # with the change to try; empty if the test passed
+    shift: float = 0.0  # in SDs
+    widening: float = 0.0  # the share by which an SD would grow
+    failed: bool = False
 
 
-def problems_of(findings: Sequence[Finding]) -> list[str]:
-    """The messages of the failed tests.
+class Assessment(NamedTuple):
+    """All that the tests of a fit found."""
 
-    One fault fails several tests, so only the clearest missing term is named, and it comes first.
-    """
-    failed = sorted((f for f in findings if f.problem), key=lambda f: f.p_value)
-    lacking = [f.problem for f in failed if np.isnan(f.model)]
-    return lacking[:1] + [f.problem for f in failed if not np.isnan(f.model)]
+    findings: list[Finding]
+    problems: list[str]  # each with its size, cause and remedy
+    harmless: list[str]  # faults that move the effects little, as phrases
+    tested: str  # what was tested, as a phrase; empty if nothing was
+    untested: list[str]  # phrases
+    cautions: int = 0  # how many warnings the fit itself gave
+
+    @property
+    def verdict(self) -> str:
+        if self.problems:
+            sentences = ["The model fails its checks.", *self.problems]
+        elif self.tested:
+            sentences = [
+                f"No fault that would bend the average effects was found by {self.tested}."
+            ]
+        else:
+            sentences = ["The model was not checked."]
+        if self.harmless:
+            sentences.append(
+                f"Found, but harmless to the average effects: {'; '.join(self.harmless)}."
+            )
+        if self.untested:
+            sentences.append(f"Not tested: {'; '.join(self.untested)}.")
+        if self.cautions:
+            own = "warning still stands" if self.cautions == 1 else "warnings still stand"
+            sentences.append(f"The fit's own {own}.")
+        return " ".join([*sentences, "No test can detect unmeasured confounding."])
 
 
 class Predictions(Readable):
@@ -93,24 +117,19 @@ class Check(Predictions):
     """The observed data beside data simulated from the fit, and tests of what bends the effects.
 
     Attributes:
-        tests: The model's total effect and its effect on the mediator beside model-free estimates,
-            and whether the outcome's residuals still depend on the mediator.
-        problems: What the tests found, each with the change to try. Empty if nothing.
-        verdict: The conclusion in words.
+        tests: The model's estimates beside model-free ones, and the extensions that the data
+            support. `shift` is how far each moves the effects, in SDs, and `widening` is the share
+            by which it makes an SD grow. A test has `failed` above 0.5 or 0.25.
+        problems: The faults that matter, each with its size, cause and remedy. Empty if none.
+        verdict: The conclusion in words, with the harmless faults and what could not be tested.
     """
 
-    def __init__(self, panels: Sequence[Panel], findings: Sequence[Finding]) -> None:
+    def __init__(self, panels: Sequence[Panel], assessment: Assessment) -> None:
         super().__init__(panels, "Predictive checks")
-        table = pd.DataFrame(findings, columns=Finding._fields).set_index("test")
-        self.tests = table.drop(columns="problem").assign(failed=table["problem"] != "")
-        self.problems = problems_of(findings)
-        if self.problems:
-            self.verdict = " ".join(["The model fails its checks.", *self.problems])
-        else:
-            self.verdict = (
-                f"None of the {len(findings)} tests finds a fault that would bend the effects. "
-                "They cannot detect confounding."
-            )
+        table = pd.DataFrame(assessment.findings, columns=Finding._fields).set_index("test")
+        self.tests = table[["model", "model_free", "p_value", "failed", "shift", "widening"]]
+        self.problems = list(assessment.problems)
+        self.verdict = assessment.verdict
 
     def _view(self) -> View:
         above, table, below = super()._view()

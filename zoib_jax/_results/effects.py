@@ -14,6 +14,7 @@ from zoib_jax._results.estimates import Estimates, keeping_cautions
 from zoib_jax._results.imputations import Pooling, pooling
 from zoib_jax._results.noise import settled
 from zoib_jax._results.record import Precision, Record, at_least
+from zoib_jax._results.shifts import with_rival
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,7 +58,11 @@ class Paths(Decomposition):
         rows = [list(self._index).index(code) for code in self._codes(first, second)]
         if rows[0] == rows[1]:
             raise InputError(f"{first!r} and {second!r} are one effect. Name two.")
-        return Estimates(settled(_between(self._record, rows)))
+        rival = self._record.rival
+        if rival is not None:
+            fitted, extended = (_between(own, rows) for own in (rival.fitted, rival.extended))
+            rival = rival._replace(fitted=fitted, extended=extended)
+        return Estimates(with_rival(settled(_between(self._record, rows)), rival))
 
     def _codes(self, *names: str) -> list[str]:
         """The rows meant. A mediator may share its name with a row, such as "tau"."""

@@ -18,7 +18,8 @@ from zoib_jax._results.imputations import Pooling, pooling
 from zoib_jax._results.naming import call_as_code, relabelled
 from zoib_jax._results.noise import settled
 from zoib_jax._results.readable import Readable
-from zoib_jax._results.record import Precision, Record, at_least
+from zoib_jax._results.record import Precision, Record, Rival, at_least
+from zoib_jax._results.shifts import forced_nil, with_rival
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,10 +41,9 @@ def keeping_cautions(make: Callable[Arguments, Result]) -> Callable[Arguments, R
         kept = tuple(dict.fromkeys([*record.cautions, *cautions]))
         owner = record_of(positional[0]).call if isinstance(positional[0], Estimates) else "fit"
         call = record.call or call_as_code(f"{owner}.{make.__name__}", positional[1:], named)
-        result._record = record._replace(cautions=kept, call=call)  # noqa: SLF001
         for caution in cautions:
             warn(caution)
-        return result
+        return with_record(result, record._replace(cautions=kept, call=call))
 
     return keeping
 
@@ -181,11 +181,23 @@ class Estimates(Readable):
                 f"These results ({ours.title}; {theirs.title}) hold different quantities. Compute "
                 "both with the same method and grid."
             )
-        return self._as_difference(
-            settled(_difference(self._record, subtracted))._replace(
-                call=f"({self._record.call} - {subtracted.call})"
+        record = settled(_difference(self._record, subtracted))
+        record = record._replace(call=f"({self._record.call} - {subtracted.call})")
+        by_subgroup = ours.population != theirs.population and ours.comparison == theirs.comparison
+        if by_subgroup and ours.uncertain and (nil := forced_nil(record)):
+            warn(
+                f"The model forces the difference in {listed(nil)} to be nil, since no term lets "
+                "it vary between these subgroups. That is no evidence of equal effects. Add the "
+                "products of the subgroups' covariate with the treatment and the mediators."
             )
-        )
+            return self._as_difference(record)
+        left, right = self._record.rival, subtracted.rival
+        rival = None
+        if left and right:
+            fitted = _difference(left.fitted, right.fitted)
+            extended = _difference(left.extended, right.extended)
+            rival = Rival(fitted, extended, left.advice, left.warned or right.warned)
+        return self._as_difference(with_rival(record, rival))
 
     def _labelled(self, labels: Mapping[str, str]) -> Self:
         clone = copy.copy(self)
@@ -241,6 +253,12 @@ def _difference(left: Record, right: Record, K: int = 0) -> Record:
     )
     values = jax.tree.map(np.subtract, left.values, right.values)
     return Record(values, left.index, context, precision, {}, cautions, at_K)
+
+
+def with_record(result: Result, record: Record) -> Result:
+    """The result, whose record now holds more about the same numbers."""
+    result._record = record  # noqa: SLF001
+    return result
 
 
 def record_of(result: Estimates) -> Record:

@@ -7,6 +7,7 @@ from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._model.study import Study
 from zoib_jax._results.coefficients import Diagnostics
 from zoib_jax._results.estimates import Estimates, record_of
+from zoib_jax._results.refinement import Refinement
 
 
 class Fitted(NamedTuple):
@@ -16,6 +17,7 @@ class Fitted(NamedTuple):
     posterior: Posterior
     settings: Settings
     cautions: list[str]  # the warnings about the data and the estimation
+    refinement: Refinement | None = None  # if `Fit.refined` made it
 
 
 def all_cautions(

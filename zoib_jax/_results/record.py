@@ -36,6 +36,15 @@ class Precision(NamedTuple):
     rounding: Any = 0.0  # noise below this is that of float32
 
 
+class Rival(NamedTuple):
+    """A result under the fitted model and under a richer one, both from approximate draws."""
+
+    fitted: "Record"
+    extended: "Record"
+    advice: str  # what the fitted model lacks, and how to add it
+    warned: bool  # whether the user has been told
+
+
 class Record(NamedTuple):
     """The numbers of a result, as the package's own modules hand them over."""
 
@@ -47,6 +56,7 @@ class Record(NamedTuple):
     cautions: tuple[str, ...] = ()  # warnings about these numbers, for a report to repeat
     at_K: "Callable[[int], Record] | None" = None  # simulates it again, unless the user chose K
     call: str = ""  # the code that gives it
+    rival: Rival | None = None  # if the data support a richer model
 
 
 def exact_record(

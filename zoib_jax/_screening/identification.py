@@ -13,6 +13,7 @@ from zoib_jax._formulas.design import Design
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
+_FEWEST_EXPECTED = 8  # rows in a cell, for it not to be empty by chance
 _ID_NAME = re.compile(r"(^|[\W_])(id|index|rownames?|subject|participant)$|^unnamed", re.IGNORECASE)
 
 
@@ -59,6 +60,27 @@ def check_covariates(frame: pd.DataFrame, covariates: Sequence[str], treatment: 
                     f"{examples(one_sided)}. Effects for their rows are an extrapolation; merge "
                     "the levels or leave those rows out."
                 )
+
+
+def check_dummies(study: Study) -> None:
+    """Warn of a binary covariate that looks like another arm of a binary treatment."""
+    frame = study.model_frame.iloc[study.data_sets[0]]
+    treatment = study.specification.treatment
+    if frame[treatment].nunique() != 2:
+        return
+    treated = (frame[treatment] == study.specification.treated).to_numpy()
+    others = []
+    for name in study.covariates:
+        if not is_categorical(frame[name]) and set(frame[name].unique()) == {0, 1}:
+            on = frame[name].to_numpy() == 1
+            if not (on & treated).any() and on.sum() * treated.mean() >= _FEWEST_EXPECTED:
+                others.append(name)
+    if others:
+        warn(
+            f"No treated row has a 1 in {examples(others)}, as if {treatment!r} were one of the "
+            "dummies of a treatment with more arms. The effects are then averaged over rows in two "
+            "arms at once. Use one column for all arms, and choose two with control= and treated=."
+        )
 
 
 def _check_levels(study: Study, variable: Variable) -> None:

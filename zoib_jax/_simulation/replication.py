@@ -21,10 +21,13 @@ from zoib_jax._base.errors import InputError, collect_warnings, examples, sugges
 from zoib_jax._base.files import check_folder, explaining, write_atomically
 from zoib_jax._base.forking import refuse_forking
 from zoib_jax._base.progress import Progress
-from zoib_jax._effects.decompositions import main_kind
+from zoib_jax._effects.decompositions import decomposed, main_kind
 from zoib_jax._effects.integration import Method
+from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._model.groups import FEW_GROUPS
+from zoib_jax._model.population import select
 from zoib_jax._model.priors import as_priors
+from zoib_jax._results.context import Question
 from zoib_jax._simulation.performance import StudyResult
 from zoib_jax._simulation.process import Process
 from zoib_jax._simulation.scenario import Scenario, check_size, process_of
@@ -39,6 +42,7 @@ _LATER_DEFAULTS = {
     "correlate_groups": False,
     "added_terms": (),
     "estimand": "effects",
+    **dict.fromkeys(("cutpoints", "lower", "upper"), "~ 1"),
 }
 
 
@@ -58,8 +62,14 @@ def _run_replicate(job: _Job, number: int) -> dict[str, Any]:
     try:
         with collect_warnings():
             fitted = fit(data, **job.options, seed=int(rng.integers(2**63 - 1)), progress=False)
-            groups = "new" if parts_of(fitted).study.factors else "sampled"
-            summary = getattr(fitted, job.estimand)(K=job.K, groups=groups).summary()
+            study, posterior, settings, *_ = parts_of(fitted)
+            # The model is the user's choice here, so the checks of `Fit` would only cost time.
+            summary = decomposed(
+                FitEngine(study, posterior, settings, False),
+                select(study, groups="new" if study.factors else "sampled"),
+                Method.checked("monte_carlo", job.K, None, "table"),
+                Question(job.estimand, options=("control",)),
+            ).summary()
     except (ValueError, ArithmeticError) as error:
         # Faults of the machine, such as running out of memory, stop the study instead.
         return {"replicate": number, "error": f"{type(error).__name__}: {error}"}

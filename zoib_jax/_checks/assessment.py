@@ -1,0 +1,114 @@
+"""Gather the reviews of a fit's main results into the findings of `Fit.check`."""
+
+import math
+
+import numpy as np
+
+from zoib_jax._base.errors import label
+from zoib_jax._base.wording import listed
+from zoib_jax._checks import raw
+from zoib_jax._checks.review import Review
+from zoib_jax._checks.richer import Richer
+from zoib_jax._model.extensions import in_words, is_on_paths, name_of
+from zoib_jax._model.study import Study
+from zoib_jax._results.checks import Assessment, Finding
+from zoib_jax._results.shifts import FAILING_SHIFT, MOST_WIDENING, WARNING_SHIFT, Move
+
+_MOST_HARMLESS = 6  # named in the verdict
+
+
+def _sizes(move: Move | None) -> tuple[float, float]:
+    if move is None:
+        return np.nan, np.nan
+    return float(move.shifts.max()), max(float(move.widenings.max()), 0)
+
+
+def _extensions(study: Study, richer: Richer, main: Review, failing: bool) -> list[Finding]:
+    """The supported ones, and the others that involve just the treatment and the mediators."""
+    causes = main.causes() if failing else []
+    found = {}
+    for x, log_p in richer.found.extensions.items():
+        sizes = _sizes(main.move_by(x))
+        found[x] = Finding(name_of(study, x), np.nan, np.nan, math.exp(log_p), *sizes, x in causes)
+    rows = {finding.test: finding for finding in found.values()}
+    for x, log_p in sorted(richer.found.tested.log_p.items(), key=lambda item: item[1]):
+        if is_on_paths(study, x):
+            name = name_of(study, x)
+            rows.setdefault(name, Finding(name, np.nan, np.nan, math.exp(log_p)))
+    return list(rows.values())
+
+
+def _comparisons(study: Study, reviews: list[Review]) -> tuple[list[Finding], list[str]]:
+    """The findings on the total effect, the effects on the mediators, and the arms' means."""
+    spec = study.specification
+    findings, problems = [], []
+    for review in reviews:
+        for gap in review.gaps(0):
+            column = gap.variable.column
+            name = {
+                "tau": "total effect",
+                "varpi": f"effect on {'the mediator' if gap.variable.model == 'mediator' else column}",
+                "y_00": f"mean where {spec.treatment} = {label(spec.control)}",
+                "y_11": f"mean where {spec.treatment} = {label(spec.treated)}",
+            }[review.record.index.get_level_values("effect")[gap.row]]
+            # An error in both arms' means need not move an effect, so it must be larger to fail.
+            problem = review.clash(gap, WARNING_SHIFT if name.startswith("mean") else FAILING_SHIFT)
+            estimates = (gap.model, gap.model_free, gap.p_value)
+            findings.append(Finding(name, *estimates, gap.shift, 0.0, bool(problem)))
+            problems += [problem] * bool(problem)
+    return findings, problems
+
+
+def _untested(study: Study, richer: Richer, main: Review) -> list[str]:
+    found = []
+    if main.raw_data is None or main.raw_data.model_free is None:
+        found.append(
+            "the effects against model-free estimates, which need two overlapping arms, enough "
+            "rows, and groups that are not crossed"
+        )
+    if count := richer.found.tested.too_sparse:
+        found.append(f"{count} extension{'s' * (count > 1)} for which too few rows exist")
+    if left := list(dict.fromkeys(in_words(study, x) for x in richer.found.not_added)):
+        found.append(
+            f"how much {listed(left[:3])} would matter, which the data support but which could not be added"
+        )
+    if len(study.data_sets) > 1:
+        found.append("any imputed data set but the first")
+    return found
+
+
+def assess(study: Study, richer: Richer, reviews: list[Review]) -> Assessment:
+    """`reviews` are of the main effects, the effects on the mediators and the arms' means."""
+    main = reviews[0]
+    lacking = main.lacking_terms(FAILING_SHIFT)
+    findings, of_family = _comparisons(study, reviews)
+    compared = len(findings)
+    extensions = _extensions(study, richer, main, bool(lacking))
+    findings += extensions
+    supported = extensions[: len(richer.extensions)]
+    harmless = [
+        f"{in_words(study, x)} ({finding.shift:.1f} SDs)"
+        for x, finding in zip(richer.extensions, supported, strict=False)
+        if not finding.failed
+    ]
+    harmless += [
+        f"a gap from the raw data in the {finding.test} ({finding.shift:.1f} SDs)"
+        for finding in findings[:compared]
+        if finding.p_value < raw.LEVEL and not finding.failed
+    ]
+    of_family += [message for review in reviews[::2] for message in review.missed_rows()]
+    if richer.excesses:
+        variable, _, log_p = richer.excesses[0]
+        widening = _sizes(main.by_sandwich)[1]
+        name = f"excess variation in {variable.column}"
+        failed = widening > MOST_WIDENING
+        findings.append(Finding(name, np.nan, np.nan, math.exp(log_p), 0.0, widening, failed))
+        of_family += main.too_narrow()
+        harmless += [f"{name} (intervals {widening:.0%} too narrow)"] * (not failed)
+    if len(harmless) > _MOST_HARMLESS:
+        harmless[_MOST_HARMLESS:] = [f"and {len(harmless) - _MOST_HARMLESS} more"]
+    count = len(richer.found.tested.all)
+    tested = [f"tests of {count} extensions"] * bool(count)
+    tested += [f"{compared} comparisons with the raw data"] * bool(compared)
+    untested = _untested(study, richer, main)
+    return Assessment(findings, of_family[:1] + lacking, harmless, listed(tested), untested)

@@ -1,0 +1,77 @@
+"""What the checks tell the user: the size of a fault, its cause and its remedy."""
+
+from collections.abc import Sequence
+
+from zoib_jax._base.wording import listed
+from zoib_jax._checks.other_families import other_family
+from zoib_jax._checks.raw import Gap
+from zoib_jax._model.extensions import Extension, in_words, remedies, variable_of
+from zoib_jax._model.study import Study
+from zoib_jax._model.variable import Variable
+from zoib_jax._results.record import Record
+from zoib_jax._results.shifts import Move, row_name, shown
+
+_MOST_CAUSES = 4
+SLIP_FIRST = "First mend what the fit said of the data, which may be the true cause of this:"
+
+
+def advice(study: Study, causes: Sequence[Extension]) -> str:
+    """What a study's model lacks, most important first, and how to add it."""
+    named = [in_words(study, x) for x in causes[:_MOST_CAUSES]]
+    if len(causes) > _MOST_CAUSES:
+        named.append(f"{len(causes) - _MOST_CAUSES} more that fit.check() lists")
+    typed = remedies(study, causes) if len(causes) <= _MOST_CAUSES else []
+    words = f"The fitted model lacks {listed(named)}. Use fit.refined()"
+    words += f", or write {listed(typed)}." if typed else "."
+    mediators = [mediator.column for mediator in study.mediators]
+    for x in causes:
+        later = variable_of(study, x)
+        is_link = len(x.columns) == 1 and x.columns[0] in set(mediators) - later.inputs
+        if is_link and later.column in mediators:
+            return (
+                f"{words} If these mediators only share causes, then report "
+                "interventional_effects(), which need no order."
+            )
+    return words
+
+
+def _instead(variable: Variable, otherwise: str) -> str:
+    other = other_family(variable)
+    return f"Try {other}, or {otherwise}." if other else f"Try another family, or {otherwise}."
+
+
+def _unsuited(variable: Variable) -> str:
+    return f"The {type(variable.family).__name__} family does not describe {variable.column!r}"
+
+
+def clash(record: Record, gap: Gap, at_fault: Variable, *, extended: bool) -> str:
+    name = row_name(record, gap.row)
+    name = "total effect" if name == "tau (total)" else f"value of {name}"
+    return (
+        f"The {'richer ' * extended}model's {name}, {shown(record, gap.model)}, clashes with the "
+        f"model-free estimate, {shown(record, gap.model_free)}, by {gap.shift:.1f} SDs. "
+        f"{_unsuited(at_fault)}, and no added term mends that. "
+        + _instead(at_fault, "compare with fit.robust_effects()")
+    )
+
+
+def missed_rows(variable: Variable, what: str, size: str, errors: float) -> str:
+    return (
+        f"The model misses the {what} by {size}, which is {errors:.1f} standard errors. "
+        f"{_unsuited(variable)}. " + _instead(variable, "see fit.check().plot()")
+    )
+
+
+def too_narrow(move: Move, variable: Variable, ratio: float) -> str:
+    return (
+        f"The intervals are too narrow: allowing for the spread of the data {move.in_words()}. "
+        f"{_unsuited(variable)}, whose coefficients vary up to {ratio:.1f} times as much as it "
+        "allows. " + _instead(variable, "use inference='bootstrap'")
+    )
+
+
+def not_computable(study: Study, extensions: Sequence[Extension]) -> str:
+    return (
+        "The data support a richer model, under which this result cannot be computed, so it may "
+        f"rest on an extrapolation. {advice(study, extensions)}"
+    )

@@ -1,0 +1,59 @@
+"""Name a family that suits a variable's values better than its own."""
+
+import math
+
+import numpy as np
+
+from zoib_jax._base.errors import show
+from zoib_jax._families.beta import FEW_VALUES
+from zoib_jax._model.variable import Variable
+
+_PILE = 0.03  # of the rows, on one end
+
+
+def _round_up(value: float) -> float:
+    unit = 10.0 ** math.floor(math.log10(value))
+    return math.ceil(value / unit) * unit
+
+
+def _options(variable: Variable) -> list[tuple[str, str]]:
+    """The families that could hold the values, best first, each with its further arguments."""
+    y = variable.from_unit(variable.y)
+    lower, upper = variable.family.limits
+    piled_low, piled_high = (
+        np.mean(y == end) >= max(_PILE, 3 / len(y)) for end in (y.min(), y.max())
+    )
+    lower = y.min() if math.isinf(lower) and piled_low else lower
+    upper = y.max() if math.isinf(upper) and piled_high and math.isfinite(lower) else upper
+    whole = bool((y % 1 == 0).all())
+    skewed = np.mean((y - y.mean()) ** 3) > 0.8 * y.std() ** 3
+    distinct = len(np.unique(y))
+    bounds = f", ({show(lower)}, {show(upper)})"
+    found = []
+    if distinct == 2:
+        found.append(("Bernoulli", ""))
+    if math.isfinite(upper - lower):
+        found += [("Ordinal", "")] * (2 < distinct <= FEW_VALUES)
+        found += [("BetaBinomial", f"{bounds}, inflation='both'")] * (
+            whole and FEW_VALUES < upper - lower <= 100
+        )
+        if distinct > FEW_VALUES:
+            found += [("ZOIB", bounds), ("Tobit", bounds)]
+    elif y.min() >= 0 and whole and (skewed or variable.law.step):
+        found += [("NegativeBinomial", ""), ("NegativeBinomial", ", inflation='zero'")]
+    elif y.min() >= 0 and skewed:
+        # With its upper bound far away, a beta is close to a gamma.
+        found.append(("ZOIB", f", (0, {show(_round_up(3 * y.max()))}), inflation='zero'"))
+    elif piled_low:
+        found.append(("Tobit", f", ({show(lower)}, None)"))
+    return found
+
+
+def other_family(variable: Variable) -> str:
+    """Such as "zj.NegativeBinomial('visits')", or nothing if no built-in family is more apt."""
+    family = variable.family
+    for name, arguments in _options(variable):
+        is_inflated = getattr(family, "inflation", "none") != "none"
+        if name != type(family).__name__ or ("inflation" in arguments and not is_inflated):
+            return f"zj.{name}({variable.column!r}{arguments})"
+    return ""

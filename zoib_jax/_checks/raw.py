@@ -1,0 +1,216 @@
+"""Set a model's estimates beside the raw data's, which no family can bend.
+
+That is possible for whatever involves only one treatment at a time: each arm's mean, its share at a
+bound, its quantiles, and the total effects on those.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from zoib_jax._base.errors import InputError
+from zoib_jax._checks.fitted_means import expected, predictors_in_draws
+from zoib_jax._checks.linearised import Linearised
+from zoib_jax._effects.integration import Method, Request, averages
+from zoib_jax._effects.robust import ModelFree
+from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._inference.robust import covariance
+from zoib_jax._model.panels import arms_of
+from zoib_jax._model.population import Population
+from zoib_jax._model.variable import Variable
+from zoib_jax._results.record import Record
+from zoib_jax._results.shifts import yardstick
+from zoib_jax._results.text import number
+
+LEVEL = 0.002  # of each comparison
+_PRIOR_S_PULL = 0.1  # SDs by which a right model's posterior mean may stray unexplained
+_PROBING_K, _PROBING_ROWS = 8, 2000
+_DRAWS = 16
+# The quantities that compare whole arms, each with its weights on the control and the treated.
+_WEIGHTS = {"tau": (-1, 1), "varpi": (-1, 1), "y_00": (1, 0), "y_11": (0, 1)}
+
+
+class Gap(NamedTuple):
+    """One row of a record, by the model and by the raw data, in the record's units."""
+
+    row: int
+    variable: Variable  # whose values it is about
+    model: float
+    model_free: float
+    shift: float  # the gap between them, in SDs
+    p_value: float  # NaN if the gap was too small to be worth its test
+
+
+class RawData:
+    """The comparisons for one population of sampled rows, in the first data set."""
+
+    def __init__(self, engine: FitEngine, population: Population) -> None:
+        self._engine = engine
+        self._study = engine.study
+        self._population = population
+        self._rows = engine.study.data_sets[0]
+        self._influences: dict[object, np.ndarray] = {}
+        try:
+            self.model_free: ModelFree | None = ModelFree(self._study, population, self._rows)
+        except InputError:  # a dose, crossed groups, or too few rows
+            self.model_free = None
+        if self.model_free and not self.model_free.arms_overlap:
+            self.model_free = None
+
+    @functools.cached_property
+    def _linearised(self) -> Linearised:
+        return Linearised(self._engine)
+
+    def _estimates(self, record: Record, change: np.ndarray) -> np.ndarray:
+        central = record.values.central
+        return central[: len(central) // len(self._study.data_sets)].mean(axis=0) + change
+
+    def of_means(
+        self, record: Record, request: Request, change: np.ndarray, least: float
+    ) -> Iterator[Gap]:
+        """`change` is added to the record's estimates. Gaps below `least` SDs get no p-value."""
+        free = self.model_free
+        if free is None:
+            return
+        estimates, sds = self._estimates(record, change), yardstick(record)
+        spans = np.broadcast_to(request.measure.span, len(sds))
+        for row, name in enumerate(record.index.get_level_values("effect")):
+            if name not in _WEIGHTS:
+                continue
+            variable = self._study.variables[row if name == "varpi" else -1]
+            arms = free.on(variable, request.target).arms
+            try:
+                values, slopes = request.measure.link(np.array([arm.estimate for arm in arms]))
+            except InputError:  # an arm without events has no ratio
+                continue
+            theirs = spans[row] * values @ _WEIGHTS[name]
+            shift = abs(estimates[row] - theirs) / sds[row]
+            p_value = np.nan
+            if shift > least:
+                # Averaging over the covariates moves both estimates alike.
+                influence = np.zeros(self._rows.stop)
+                own = [arm.influence - arm.of_covariates for arm in arms]
+                influence[free.rows] = slopes * _WEIGHTS[name] @ own
+                if not self._study.factors:  # else the model-free variance stands, the larger one
+                    key = (record.context.question, row)
+                    if key not in self._influences:
+                        compute = functools.partial(self._probe, request, row)
+                        self._influences[key] = self._linearised.influence(compute)
+                    influence -= self._influences[key]
+                variance = covariance(
+                    spans[row] * influence[None], self._study.clusters(self._rows)
+                )
+                variance = variance[0, 0] * free.inflation
+                draws = len(record.values.draws) // len(self._study.data_sets)
+                variance += sds[row] ** 2 * (_PRIOR_S_PULL**2 + 2 / draws)
+                p_value = 2 * special.stdtr(free.freedom, -shift * sds[row] / np.sqrt(variance))
+            yield Gap(row, variable, estimates[row], theirs, shift, p_value)
+
+    def _probe(self, request: Request, row: int, engine: FitEngine) -> np.ndarray:
+        # A probe's relative error depends on K·√rows.
+        K = min(_PROBING_K, math.ceil(_PROBING_K * math.sqrt(_PROBING_ROWS / self._rows.stop)))
+        method = Method("monte_carlo", None, None, True).suited_to(
+            engine, self._population, request
+        )
+        return averages(engine, self._population, method._replace(K=K), request).effects[:, 0, row]
+
+    def of_quantiles(self, record: Record, change: np.ndarray) -> Iterator[Gap]:
+        """The total effects, against those on quantiles weighted by the inverse propensity."""
+        free = self.model_free
+        if free is None:
+            return
+        outcome = self._study.outcome
+        y = outcome.scale.span * outcome.y[free.rows]
+        estimates, sds = self._estimates(record, change), yardstick(record)
+        z = -special.stdtrit(free.freedom, LEVEL / 2)
+        for row, (q, name) in enumerate(record.index):
+            if name != "tau":
+                continue
+            control, treated = (
+                _quantile_interval(y, arm.weights, free.clusters, q, z)
+                for arm in free.on(outcome).arms
+            )
+            theirs = treated[1] - control[1]
+            gap = estimates[row] - theirs
+            side = 1 + int(np.sign(gap))
+            reach = np.hypot(treated[side] - treated[1], control[2 - side] - control[1])
+            if not (outcome.law.discrete or outcome.law.step):
+                # The two estimates share the model's error, as in Hausman's test.
+                reach = np.sqrt(max(reach**2 - (z * sds[row]) ** 2 / 2, reach**2 / 2))
+            p_value = 2 * special.stdtr(free.freedom, -z * abs(gap) / max(reach, 1e-300))
+            yield Gap(row, outcome, estimates[row], theirs, abs(gap) / sds[row], p_value)
+
+    def residuals(self, variable: Variable, target: str = "mean") -> np.ndarray:
+        """Each row's value, or whether it is at a bound, less what its model expects."""
+        rows = np.arange(self._rows.stop)
+        etas = predictors_in_draws(self._engine, variable, rows, None, _DRAWS)
+        means = np.mean([expected(variable, eta, target) for eta in etas], axis=0)
+        return variable.summarised(target)[rows] - means
+
+    def misfit(self, variable: Variable, target: str = "mean") -> dict[str, tuple[float, float]]:
+        """For each arm, or half of a dose, the mean residual and its standard error."""
+        residuals = self.residuals(variable, target)
+        weights = self._study.weights[self._rows] * variable.counted[self._rows]
+        clusters = self._study.clusters(self._rows)
+        found = {}
+        for arm, rows in arms_of(self._study).items():
+            shares = weights * rows / (weights @ rows)
+            mean = shares @ residuals
+            errors = shares * (residuals - mean)
+            variance = max(errors @ errors, np.sum(np.bincount(clusters, errors) ** 2), 1e-300)
+            found[arm] = (mean, np.sqrt(variance))
+        return found
+
+    def missed(
+        self, variable: Variable, target: str, *, by_arm: bool
+    ) -> tuple[str, str, float] | None:
+        """What the model clearly misses, by how much, and how many standard errors that is.
+
+        That is an arm's own mean if `by_arm`, and else the widest gap between two arms.
+        """
+        misfit = self.misfit(variable, target)
+        what = f"mean of {variable.column!r}" if target == "mean" else f"share at the {target}"
+        low, *_, high = sorted(misfit, key=misfit.__getitem__)
+        if by_arm:
+            arm = max(misfit, key=lambda arm: abs(misfit[arm][0]) / misfit[arm][1])
+            (size, error), what = misfit[arm], f"{what} where {arm}"
+        else:
+            size = misfit[high][0] - misfit[low][0]
+            error = np.hypot(misfit[high][1], misfit[low][1])
+            what = f"difference in the {what} between {high} and {low}"
+        if abs(size) <= -special.ndtri(LEVEL / 2) * error:
+            return None
+        span = variable.scale.span if target == "mean" else 1
+        return what, number(abs(size) * span), abs(size) / error
+
+    def at_fault(self, gap: Gap, target: str) -> Variable:
+        """The variable whose model causes a gap in a mean: its own, or else an earlier one."""
+        earlier = self._study.variables[: self._study.variables.index(gap.variable)]
+        earlier = tuple(variable for variable in earlier if not variable.law.discrete)
+
+        def errors(variable: Variable, target: str = "mean") -> float:
+            return max(abs(size) / error for size, error in self.misfit(variable, target).values())
+
+        if not earlier or errors(gap.variable, target) > gap.shift / 4:
+            return gap.variable
+        return max(earlier, key=errors)
+
+
+def _quantile_interval(
+    y: np.ndarray, weights: np.ndarray, clusters: np.ndarray, q: float, z: float
+) -> np.ndarray:
+    """A weighted quantile, between the ends of Woodruff's interval of z standard errors."""
+    used = weights > 0
+    y, weights, clusters = y[used], weights[used] / weights.sum(), clusters[used]
+
+    def at(ranks: np.ndarray) -> np.ndarray:
+        return np.quantile(y, np.clip(ranks, 0, 1), weights=weights, method="inverted_cdf")
+
+    below = y <= at(np.array(q))
+    by_cluster = covariance((weights * (below - weights @ below))[None], clusters)[0, 0]
+    ranks = q + z * np.sqrt(max(by_cluster, q * (1 - q) * weights @ weights)) * np.array([-1, 0, 1])
+    return np.where(ranks < 0, -np.inf, np.where(ranks > 1, np.inf, at(ranks)))

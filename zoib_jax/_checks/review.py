@@ -1,0 +1,183 @@
+"""Ask a richer model, and the raw data, the question that a result answers."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from zoib_jax._base.errors import InputError, collect_warnings
+from zoib_jax._checks import messages, raw
+from zoib_jax._checks.raw import Gap, RawData
+from zoib_jax._checks.richer import Richer
+from zoib_jax._effects import decompositions, natural
+from zoib_jax._effects.integration import Method, Request
+from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._model.extensions import Extension
+from zoib_jax._model.population import Population
+from zoib_jax._results.estimates import Estimates, record_of
+from zoib_jax._results.record import Record, Rival
+from zoib_jax._results.shifts import FAILING_SHIFT, MOST_WIDENING, Move, richer_model_message
+
+Ask = Callable[[FitEngine, Population, Method], Estimates]
+"""An estimand with its options, for any engine."""
+
+_MOST_K = 32  # noise cancels between two models, so a comparison needs no more
+
+
+def request_of(engine: FitEngine, population: Population, record: Record) -> Request | None:
+    """What was averaged, if some of the record's rows compare whole arms."""
+    question = record.context.question
+    if question.name == "means":
+        return natural.of_potential_outcomes(engine)
+    if question.name == "mediator":
+        return decompositions.on_mediators(engine)
+    if question.name in decompositions.KINDS:
+        with collect_warnings():  # the result has given them
+            return decompositions.decomposition(engine, population, question)[0]
+    return None
+
+
+class Review:
+    """One result's checks. Each is worked out when it is first needed."""
+
+    def __init__(
+        self,
+        engine: FitEngine,
+        richer: Richer,
+        raw_data: RawData | None,
+        question: tuple[Ask, Population, Method],
+        record: Record,
+    ) -> None:
+        """`raw_data` is that of the richer model, if the result is about the sampled rows."""
+        self._engine = engine
+        self._richer = richer
+        self.raw_data = raw_data
+        self._ask, self._population, method = question
+        K = record.precision.K
+        self._method = method._replace(K=K and int(np.clip(K, 2, _MOST_K)))
+        self.record = record
+        self._answer = functools.cache(self._answer_of)
+
+    def of(self, record: Record) -> "Review":
+        """This review, for the same result computed again."""
+        self.record = record
+        return self
+
+    def _answer_of(self, engine: FitEngine) -> Record:
+        population = self._richer.population_for(engine, self._population)
+        with collect_warnings():  # they are about the approximation
+            return record_of(self._ask(engine, population, self._method))
+
+    def _between(self, before: FitEngine, after: FitEngine) -> Move:
+        return Move.between(self.record, self._answer(before), self._answer(after))
+
+    @functools.cached_property
+    def move(self) -> Move | None:
+        """What all extensions do together. None if there are none, or if they give no result."""
+        if not self._richer.extensions:
+            return None
+        try:
+            return self._between(self._richer.fitted, self._richer.extended)
+        except InputError:
+            return None
+
+    def move_by(self, extension: Extension) -> Move | None:
+        """What one extension does, when it is the last to be added."""
+        try:
+            return self._between(self._richer.lacking(extension), self._richer.extended)
+        except InputError:
+            return None
+
+    def causes(self) -> list[Extension]:
+        """The extensions that matter by themselves, worst first, or else the worst three."""
+        severities = {
+            x: move.severity(FAILING_SHIFT) if (move := self.move_by(x)) else np.inf
+            for x in self._richer.extensions
+        }
+        ranked = sorted(severities, key=severities.__getitem__, reverse=True)
+        return [x for x in ranked if severities[x] > 1] or ranked[:3]
+
+    def lacking_terms(self, limit: float) -> list[str]:
+        study = self._engine.study
+        if self.move is None:
+            extensions = self._richer.extensions
+            return [messages.not_computable(study, extensions)] if extensions else []
+        if self.move.severity(limit) <= 1:
+            return []
+        return [richer_model_message(self.move, messages.advice(study, self.causes()))]
+
+    def rival(self, *, warned: bool) -> Rival | None:
+        if self.move is None:
+            return None
+        richer = self._richer
+        advice = messages.advice(self._engine.study, richer.extensions)
+        return Rival(self._answer(richer.fitted), self._answer(richer.extended), advice, warned)
+
+    @functools.cached_property
+    def request(self) -> Request | None:
+        return request_of(self._engine, self._population, self.record)
+
+    @property
+    def meets_raw_data(self) -> bool:
+        is_quantile = self.record.context.question.name == "quantiles"
+        return self.raw_data is not None and (is_quantile or self.request is not None)
+
+    def gaps(self, least: float) -> list[Gap]:
+        """The richer model's estimates beside the raw data's. Gaps above `least` SDs are tested."""
+        if not self.meets_raw_data or (self._richer.extensions and self.move is None):
+            return []
+        assert self.raw_data is not None
+        change = np.zeros(len(self.record.index)) if self.move is None else self.move.change
+        if self.request is None:
+            return list(self.raw_data.of_quantiles(self.record, change))
+        return list(self.raw_data.of_means(self.record, self.request, change, least))
+
+    def clash(self, gap: Gap, limit: float) -> str:
+        """The message, if a gap is both large and clear."""
+        if not (gap.shift > limit and gap.p_value < raw.LEVEL):
+            return ""
+        assert self.raw_data is not None
+        at_fault = gap.variable
+        if self.request is not None:
+            at_fault = self.raw_data.at_fault(gap, self.request.target)
+        return messages.clash(self.record, gap, at_fault, extended=self.move is not None)
+
+    @functools.cached_property
+    def by_sandwich(self) -> Move | None:
+        """What a sandwich covariance does, if some rows vary more than their family allows."""
+        if not self._richer.excesses:
+            return None
+        try:
+            move = self._between(self._richer.extended, self._richer.with_sandwich)
+        except InputError:
+            return None
+        return move._replace(shifts=0 * move.shifts)
+
+    def too_narrow(self) -> list[str]:
+        move = self.by_sandwich
+        if move is None or move.widenings.max() <= MOST_WIDENING:
+            return []
+        variable, ratio, _ = self._richer.excesses[0]
+        return [messages.too_narrow(move, variable, ratio)]
+
+    def wrong_family(self, limit: float) -> list[str]:
+        """At most one message, since one wrong family shows in several ways."""
+        return self.clashes(limit) or self.too_narrow()
+
+    def clashes(self, limit: float) -> list[str]:
+        for gap in sorted(self.gaps(limit), key=lambda gap: -gap.shift):
+            if message := self.clash(gap, limit):
+                return [message]
+        return self.missed_rows()
+
+    def missed_rows(self) -> list[str]:
+        """Without a model-free estimate, as for a dose, the residuals of each half stand in."""
+        if self.raw_data is None or self.raw_data.model_free or self.request is None:
+            return []
+        is_level = self.record.context.question.name == "means"
+        for variable in self._richer.study.variables[::-1]:
+            target = self.request.target if variable.kind == "outcome" else "mean"
+            found = self.raw_data.missed(variable, target, by_arm=is_level)
+            if found is not None:
+                return [messages.missed_rows(variable, *found)]
+        return []

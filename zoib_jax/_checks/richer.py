@@ -1,0 +1,138 @@
+"""A fit beside the richer model that its data support, both ready for any estimand."""
+
+import functools
+import math
+from collections.abc import Collection
+
+import jax
+import numpy as np
+
+from zoib_jax._checks.modes import AtMode, Modes, Normals, approximate, draws_for, embedded
+from zoib_jax._checks.search import Search
+from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._engine.layout import Layout
+from zoib_jax._inference.laplace import Laplace
+from zoib_jax._inference.posterior import Posterior
+from zoib_jax._inference.score_tests import excess_variance_test
+from zoib_jax._model.candidates import Catalogue
+from zoib_jax._model.extensions import Extension, extended, without
+from zoib_jax._model.population import Population
+from zoib_jax._model.study import Study
+from zoib_jax._model.variable import Variable
+
+_EXCESS = 1.3  # times a coefficient's variance, below which no interval grows by a quarter
+_EXCESS_LEVEL = 0.005  # shared among the blocks
+
+
+class Richer:
+    """Its engines hold normal draws around modes, so that their errors cancel in a comparison."""
+
+    def __init__(self, engine: FitEngine) -> None:
+        self._engine = engine
+        study = engine.study
+        centre = jax.tree.map(
+            lambda x: x.mean(axis=0), engine.of_data_set(engine.posterior.coefficients)
+        )
+        self._modes = Modes(study, centre)
+        self.found = Search(Catalogue(study), self._modes).run()
+        self.extensions = list(self.found.extensions)
+        self.study = self.found.richer.study if self.extensions else study
+        self._layout = Layout(self.study) if self.extensions else engine.layout
+        self._fitted_keys = {key for predictor in study.predictors for key in predictor.keys}
+        self._normals = Normals(draws_for(study) * len(study.data_sets))
+        for at in (self.found.fitted, self.found.richer):  # in one order, whatever is asked first
+            for key in (key for block in at.blocks for key in at.keys(block)):
+                self._normals.of(key)
+        self._lacking: dict[Extension, FitEngine] = {}
+
+    def _draws(self, at: AtMode, robust: Collection[Laplace] = ()) -> Posterior:
+        robust = at.modes if self._engine.is_bootstrap else robust
+        return approximate(at, self._normals, self._fitted_keys, robust)
+
+    def _run_by(self, study: Study, posterior: Posterior, layout: Layout) -> FitEngine:
+        settings = self._engine.settings._replace(chains=1, draws=draws_for(study))
+        return FitEngine(study, posterior, settings, False, layout)
+
+    @functools.cached_property
+    def fitted(self) -> FitEngine:
+        engine = self._engine
+        return self._run_by(engine.study, self._draws(self.found.fitted), engine.layout)
+
+    @functools.cached_property
+    def extended(self) -> FitEngine:
+        if not self.extensions:
+            return self.fitted
+        return self._run_by(self.study, self._draws(self.found.richer), self._layout)
+
+    def lacking(self, extension: Extension) -> FitEngine:
+        """The extended model without one extension, or any that builds on it."""
+        rest = without(self.extensions, extension)
+        if not rest:
+            return self.fitted
+        if extension not in self._lacking:
+            at = self._modes.of(extended(self.found.fitted.study, rest))
+            self._modes.keep_only([self.found.fitted, self.found.richer])
+            draws = embedded(self._draws(at), at.study, self.study)
+            self._lacking[extension] = self._run_by(self.study, draws, self._layout)
+        return self._lacking[extension]
+
+    @functools.cached_property
+    def _excesses(self) -> dict[Laplace, tuple[Variable, float, float]]:
+        """The extended model's blocks whose rows vary more than their family allows.
+
+        Each comes with the variable at fault, the ratio of the variances, and the log p-value.
+        """
+        at = self.found.richer
+        study = at.study
+        on_paths = (study.specification.treatment, *study.modelled)
+        found = {}
+        for block, mode in (
+            () if self._engine.is_bootstrap else zip(at.blocks, at.modes, strict=True)
+        ):
+            wanted = {
+                key
+                for p in block.predictors
+                for key, used in zip(
+                    p.keys, p.design.columns_using(*on_paths) | p.design.intercepts, strict=True
+                )
+                if used
+            }
+            keys = at.keys(block)
+            columns = [k for k, key in enumerate(keys) if key in wanted]
+            if not columns:
+                continue
+            worst, ratio, log_p = excess_variance_test(mode, columns)
+            if ratio > _EXCESS and log_p < math.log(_EXCESS_LEVEL / len(at.blocks)):
+                variable = next(v for v in study.variables if v.model == keys[worst].model)
+                found[mode] = (variable, ratio, log_p)
+        return found
+
+    @property
+    def excesses(self) -> list[tuple[Variable, float, float]]:
+        return sorted(self._excesses.values(), key=lambda own: -own[1])
+
+    @functools.cached_property
+    def with_sandwich(self) -> FitEngine:
+        """The extended model, with the sandwich covariance in each block that has an excess."""
+        return self._run_by(
+            self.study, self._draws(self.found.richer, self._excesses), self._layout
+        )
+
+    def population_for(self, engine: FitEngine, population: Population) -> Population:
+        """The fit's population, with any columns about groups that the engine's study has."""
+        own = self._engine.study
+        study = engine.study
+        if population.frame is own.model_frame:
+            return population._replace(frame=study.model_frame)
+        added = {}
+        for name in study.model_frame.columns.difference(own.model_frame.columns):
+            values = study.model_frame[name].to_numpy()
+            if population.sampled:
+                added[name] = values
+            elif population.new_groups:  # these are like the fitted ones
+                added[name] = np.random.default_rng(0).choice(values, len(population.frame))
+            else:
+                factor = next(f for f in study.factors if study.is_of_groups(name, f.column))
+                first = np.unique(factor.codes, return_index=True)[1]
+                added[name] = values[first[factor.codes_of(population.frame[factor.column])]]
+        return population._replace(frame=population.frame.assign(**added))

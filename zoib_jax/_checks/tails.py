@@ -1,0 +1,82 @@
+"""Find a mean that is driven by simulated values far beyond any that were observed.
+
+Under a log link, a mean grows exponentially with a mediator. If that has no bound, its far tail can
+then outweigh all the rest, and no number of replicates settles the result.
+"""
+
+import numpy as np
+
+from zoib_jax._checks.fitted_means import expected, predictors_in_draws, quantile
+from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._formulas.parsing import quoted
+from zoib_jax._model.shapes import with_values
+from zoib_jax._model.variable import Variable
+from zoib_jax._results.text import number
+
+_CHANCES = 10.0 ** -np.arange(0.5, 7.5, 0.5)  # of a tail, as far out as the kernels' ranks reach
+_MASSES = _CHANCES * (10**0.25 - 10**-0.25)  # that each of those stands for
+_MOST_ROWS = 1000
+_DRAWS = 16
+_MOST_NOISE = 25  # times the variable's own variance, which would take a K of about 600
+
+
+def simulated_tails(engine: FitEngine) -> dict[str, str]:
+    """A warning for each variable whose mean is so driven, by its column."""
+    study = engine.study
+    found = {}
+    for variable, parents in zip(study.variables, study.parents, strict=True):
+        if (
+            np.isfinite(variable.law.support).all()
+            or variable.location.parameter.unit == "location"
+        ):
+            continue
+        for parent in (study.variables[k] for k in parents):
+            if not np.isfinite(parent.law.support).all() and (
+                found_here := _tail(engine, parent, variable)
+            ):
+                found[variable.column] = found_here
+    return found
+
+
+def _tail(engine: FitEngine, parent: Variable, variable: Variable) -> str:
+    study = engine.study
+    size = study.provenance.sizes[0]
+    sample = np.unique(np.arange(_MOST_ROWS) * size // _MOST_ROWS)
+    sides = [
+        ranks
+        for ranks, end in zip((_CHANCES, 1 - _CHANCES), parent.law.support, strict=True)
+        if np.isinf(end)
+    ]
+    rows = np.tile(sample, len(sides) * len(_CHANCES))
+    draws = predictors_in_draws(engine, parent, rows, None, _DRAWS)
+    centre = {name: np.mean([eta[name] for eta in draws], axis=0) for name in parent.predictors}
+    values = quantile(parent, centre, np.repeat(sides, len(sample)))
+    within = np.clip(values, parent.y.min(), parent.y.max())
+    beyond = np.isfinite(values) & (values != within)
+    if not beyond.any():
+        return ""
+    masses = np.repeat(np.tile(_MASSES, len(sides)), len(sample))[beyond] / len(sample)
+
+    def means(given: np.ndarray) -> np.ndarray:
+        frame = study.model_frame.iloc[rows[beyond]]
+        frame = with_values(frame, {parent.column: parent.from_unit(given[beyond])})
+        etas = predictors_in_draws(engine, variable, rows[beyond], frame, _DRAWS)
+        return np.array([expected(variable, eta) for eta in etas])
+
+    with np.errstate(all="ignore"):
+        excess = means(values) - means(within)
+        sds = np.abs(excess @ masses).mean() / (variable.y.std() / np.sqrt(size))
+        noise = (excess**2 @ masses).mean() / variable.y.var()
+    if sds <= 1 and noise <= _MOST_NOISE:
+        return ""
+    name = quoted(parent.column)
+    tame = f"np.log1p({name})" if parent.family.limits[0] >= 0 else f"np.arcsinh({name})"
+    observed = parent.from_unit(parent.y)
+    reach = f"{number(observed.min())} to {number(observed.max())}"
+    return (
+        f"The mean of {variable.column!r} is driven by a simulated tail: values of "
+        f"{parent.column!r} beyond those observed ({reach}), where its model grows exponentially. "
+        + (f"They add about {sds:.1f} SEs to it" if 1 < sds < 100 else "They swamp the result")
+        + ", and a larger K cannot help. Try the formula "
+        f"{variable.rewritten(tame, without=parent.column)!r}."
+    )

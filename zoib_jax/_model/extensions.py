@@ -1,0 +1,156 @@
+"""Extensions: the ways in which one regression of a study can be made richer."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from zoib_jax._families.law import formula_argument
+from zoib_jax._formulas.parsing import quoted
+from zoib_jax._model.predictor import Predictor
+from zoib_jax._model.priors import Key
+from zoib_jax._model.specification import Specification
+from zoib_jax._model.study import Study
+from zoib_jax._model.variable import Variable
+
+_LONGEST_FORMULA = 70  # characters that a message quotes whole
+
+
+class Extension(NamedTuple):
+    model: str  # as in `Variable`
+    parameters: tuple[str, ...]  # several if one formula serves them all, as for cutpoints
+    terms: tuple[str, ...]  # as in a formula; none if it correlates the random effects instead
+    what: str  # in words, such as "curve in age"
+    columns: tuple[str, ...]  # those that its terms use
+    builds_on: tuple[str, ...] = ()  # terms that must stay for it to make sense
+    flexibility: int = 0  # of a smooth curve, which replaces a stiffer one in its column
+
+    def replaces(self, other: "Extension") -> bool:
+        ours, theirs = ((x.model, x.parameters, x.columns) for x in (self, other))
+        return ours == theirs and self.flexibility > other.flexibility > 0
+
+    @property
+    def is_random(self) -> bool:
+        return any("|" in term for term in self.terms)
+
+    def needs(self, other: "Extension") -> bool:
+        together = (self.model, self.parameters) == (other.model, other.parameters)
+        return together and self != other and not set(self.builds_on).isdisjoint(other.terms)
+
+
+def extended(study: Study, extensions: Sequence[Extension]) -> Study:
+    if not extensions:
+        return study
+    keys = (
+        Key(x.model, name, term) for x in extensions for name in x.parameters for term in x.terms
+    )
+    correlated = any(not x.terms for x in extensions)
+    return study.with_terms(list(dict.fromkeys(keys)), correlate_groups=correlated)
+
+
+def without(extensions: Iterable[Extension], removed: Extension) -> list[Extension]:
+    """The extensions less one, and less those that build on it."""
+    return [x for x in extensions if x != removed and not x.needs(removed)]
+
+
+def variable_of(study: Study, extension: Extension) -> Variable:
+    return next(variable for variable in study.variables if variable.model == extension.model)
+
+
+def is_on_paths(study: Study, extension: Extension) -> bool:
+    """Whether it extends a mean by the treatment and the mediators alone."""
+    in_mean = extension.parameters == (variable_of(study, extension).location.name,)
+    return in_mean and {study.specification.treatment, *study.modelled} >= set(extension.columns)
+
+
+def _place(study: Study, extension: Extension) -> str:
+    """The regression that it extends, such as "sigma of m"."""
+    variable = variable_of(study, extension)
+    name = extension.parameters[0]
+    if name == variable.location.name:
+        return variable.column
+    return f"{formula_argument(variable.family, name) or name} of {variable.column}"
+
+
+def name_of(study: Study, extension: Extension) -> str:
+    """Its row in the table of tests."""
+    place = _place(study, extension)
+    return extension.what + f", for {place}" * (place != study.outcome.column)
+
+
+def in_words(study: Study, extension: Extension) -> str:
+    """Such as "a curve in age for 'y'"."""
+    variable = variable_of(study, extension)
+    predictor = variable.predictors[extension.parameters[0]]
+    place = repr(variable.column)
+    if len(extension.parameters) > 1:
+        place = f"the {formula_argument(variable.family, predictor.name)} of {place}"
+    elif predictor.role == "spread":
+        place = f"the spread ({predictor.name}) of {place}"
+    elif predictor is not variable.location:
+        place = f"the {predictor.parameter.meaning} ({predictor.name}) of {place}"
+    first = extension.what.split()[0]
+    article = {"effect": "an ", "interaction": "an ", "separate": ""}.get(first, "a ")
+    return f"{article}{extension.what} {'on' if first == 'effect' else 'for'} {place}"
+
+
+def remedies(study: Study, extensions: Sequence[Extension]) -> list[str]:
+    """What a user would type to add them, by regression. Empty if some need more than that."""
+    if not all(set(x.columns) <= set(study.frame) for x in extensions):
+        return []
+    found = ["correlate_groups=True"] * any(not x.terms for x in extensions)
+    richer = extended(study, extensions)
+    for x in (x for x in extensions if x.terms):
+        variable = variable_of(richer, x)
+        predictor = variable.predictors[x.parameters[0]]
+        argument = formula_argument(variable.family, predictor.name)
+        right_side = _right_side(richer, predictor)
+        column = repr(variable.column)
+        if predictor.parameter.formula is None:
+            whole, where = repr(f"{quoted(variable.column)} ~ {right_side}"), "the formula"
+        elif argument is None:
+            return []
+        else:
+            whole, where = f"{argument}={'~ ' + right_side!r} for {column}", f"the {argument}"
+        if len(whole) > _LONGEST_FORMULA:
+            own = (y for y in extensions if (y.model, y.parameters) == (x.model, x.parameters))
+            terms = predictor.random_texts if x.is_random else [t for y in own if not y.is_random for t in y.terms]
+            whole = f"{' + '.join(terms)} in {where} of {column}"
+        found.append(whole)
+    return list(dict.fromkeys(found))
+
+
+def _right_side(study: Study, predictor: Predictor) -> str:
+    """A predictor's whole formula, added terms included."""
+    names = study.names
+    offset = list(names.parse(predictor.parameter.offset)) if predictor.parameter.offset else []
+    variable = next(v for v in study.variables if v.model == predictor.model)
+    own = predictor.parameter.formula
+    terms = list(variable.formula if own is None else names.parse(own))
+    for key in study.specification.added_terms:
+        if (key.model, key.parameter) == (predictor.model, predictor.name):
+            terms += names.parse(key.term)
+    texts = [
+        names.written(str(t)) for t in dict.fromkeys(terms) if t not in offset and str(t) != "1"
+    ]
+    return " + ".join([*texts, *predictor.random_texts]) or "1"
+
+
+def written_out(study: Study) -> Specification | None:
+    """The same model with its added terms in formulas, or None if a family cannot take them."""
+    spec = study.specification
+    families = []
+    for variable in study.variables:
+        family = variable.family
+        grown = {key.parameter for key in spec.added_terms if key.model == variable.model}
+        changes = {}
+        for name, predictor in variable.predictors.items():
+            argument = formula_argument(family, name)
+            follows_main = predictor.parameter.formula is None
+            if predictor is variable.location and follows_main and name in grown:
+                changes["formula"] = f"{quoted(variable.column)} ~ {_right_side(study, predictor)}"
+            elif name in grown or (follows_main and variable.location.name in grown):
+                if argument is None:
+                    return None
+                changes[argument] = f"~ {_right_side(study, predictor)}"
+        families.append(dataclasses.replace(family, **changes))
+    return dataclasses.replace(spec, added_terms=()).with_families(families)

@@ -1,0 +1,108 @@
+"""How far another model would move a result, in the result's own SDs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from zoib_jax._base.errors import label, warn
+from zoib_jax._base.wording import effect_name
+from zoib_jax._results.record import Record, Rival
+from zoib_jax._results.text import number
+
+WARNING_SHIFT = 1.0  # SDs
+FAILING_SHIFT = 0.5
+MOST_WIDENING = 0.25
+_ROUNDINGS = 50  # an SD below so many rounding errors is no yardstick
+
+
+def _sd(record: Record) -> np.ndarray:
+    """Each quantity's SD, less most of what simulation adds to it."""
+    total = record.values.draws.var(axis=0)
+    noise = record.precision.noise
+    return np.sqrt(
+        total if noise is None else np.maximum(total - (noise**2).mean(axis=0), total / 4)
+    )
+
+
+def yardstick(record: Record) -> np.ndarray:
+    """The SDs in which shifts are measured."""
+    least = np.maximum(_ROUNDINGS * record.precision.rounding, record.details.get("resolution", 0))
+    return np.maximum(_sd(record), np.maximum(least, 1e-300))
+
+
+def row_name(record: Record, row: int) -> str:
+    """Such as "tau (total) at quantile 0.5"."""
+    entry = record.index[row]
+    *levels, effect = entry if isinstance(entry, tuple) else (entry,)
+    places = (f"{name} {label(x)}" for name, x in zip(record.index.names, levels, strict=False))
+    return f"{effect} ({effect_name(effect)})" + "".join(f" for {place}" for place in places)
+
+
+def shown(record: Record, value: float) -> str:
+    return number(np.exp(value) if record.context.is_ratio else value)
+
+
+class Move(NamedTuple):
+    """What a change of model does to each quantity of a record."""
+
+    record: Record
+    change: np.ndarray  # in the estimate
+    shifts: np.ndarray  # its size in SDs
+    widenings: np.ndarray  # the share by which the SD grows
+
+    @classmethod
+    def between(cls, record: Record, before: Record, after: Record) -> "Move":
+        change = after.values.central.mean(axis=0) - before.values.central.mean(axis=0)
+        sd = yardstick(record)
+        # What the approximations lack, such as the spread between imputations, dilutes the growth.
+        old, new = yardstick(before), yardstick(after)
+        growth = (new**2 - old**2) / np.maximum(sd, old) ** 2
+        return cls(record, change, np.abs(change) / sd, np.sqrt(1 + growth) - 1)
+
+    def severity(self, limit: float) -> float:
+        """Above 1 if a shift exceeds `limit`, or an SD grows by a quarter."""
+        return max(self.shifts.max() / limit, self.widenings.max() / MOST_WIDENING)
+
+    def in_words(self) -> str:
+        """The largest shift or, if that is the lesser matter, the largest widening."""
+        record = self.record
+        if self.shifts.max() > FAILING_SHIFT and (
+            self.shifts.max() > WARNING_SHIFT or self.widenings.max() <= MOST_WIDENING
+        ):
+            row = int(self.shifts.argmax())
+            start = record.values.central[:, row].mean()
+            size = f", or {self.shifts[row]:.1f} SDs" if self.shifts[row] < 100 else ""
+            return (
+                f"moves {row_name(record, row)} from {shown(record, start)} to about "
+                f"{shown(record, start + self.change[row])}{size}"
+            )
+        row = int(self.widenings.argmax())
+        return f"makes the interval of {row_name(record, row)} {widened(self.widenings[row])}"
+
+
+def widened(share: float) -> str:
+    if share < 1:
+        return f"{share:.0%} wider"
+    return f"{1 + share:.1f} times as wide" if share < 100 else "far wider"
+
+
+def richer_model_message(move: Move, advice: str) -> str:
+    return f"A richer model, which the data support, {move.in_words()}. {advice}"
+
+
+def with_rival(record: Record, rival: Rival | None) -> Record:
+    """A record derived from others, which warns if a richer model moves it but not its sources."""
+    if rival is None:
+        return record
+    move = Move.between(record, rival.fitted, rival.extended)
+    if not rival.warned and move.severity(WARNING_SHIFT) > 1:
+        warn(richer_model_message(move, rival.advice))
+        rival = rival._replace(warned=True)
+    return record._replace(rival=rival)
+
+
+def forced_nil(record: Record) -> list[str]:
+    """The effects that are 0 in every draw, up to rounding, wherever they occur in the index."""
+    nil = np.abs(record.values.draws).max(axis=0) <= _ROUNDINGS * record.precision.rounding
+    effects = record.index.get_level_values("effect")
+    return [str(name) for name in effects.unique() if nil[effects == name].all()]

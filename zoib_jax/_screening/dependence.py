@@ -1,0 +1,128 @@
+"""Find rows that are not independent, which makes every interval too narrow."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from zoib_jax._base.errors import examples, warn
+from zoib_jax._formulas.parsing import quoted
+from zoib_jax._inference.regression import Regression
+from zoib_jax._model.study import Study
+
+_FEWEST_COPIED = 10
+_SHARE_COPIED = 0.05
+_OVER_CHANCE = 4
+_WIDENING = 1.25
+_LEVEL = 0.001
+_FEWEST_GROUPS = 8
+_MOST_COLUMNS = 500
+
+
+def check_duplicates(study: Study) -> None:
+    """Warn if far more rows are equal than chance explains.
+
+    Chance is judged from the rows that are equal in all columns but one.
+    """
+    if study.specification.cluster is not None:
+        return
+    frame = study.frame.iloc[study.data_sets[0]]
+    hashes = np.array([pd.util.hash_pandas_object(x, index=False) for _, x in frame.items()])
+    hashes *= 2 * np.arange(len(hashes), dtype=np.uint64)[:, None] + np.uint64(1)
+    whole = hashes.sum(axis=0)
+    _, first, counts = np.unique(whole, return_index=True, return_counts=True)
+    copied = np.count_nonzero(counts > 1)
+    if copied < max(_FEWEST_COPIED, _SHARE_COPIED * len(counts)):
+        return
+    by_chance = []
+    for column in hashes[:, first]:
+        shares = np.unique(column, return_counts=True)[1]
+        equal = shares @ (shares - 1) / len(first) ** 2
+        sizes = np.unique(whole[first] - column, return_counts=True)[1]
+        by_chance.append((sizes @ (sizes - 1) / 2 + 1) * equal / (1 - equal))
+    if copied <= _OVER_CHANCE * max(by_chance):
+        return
+    copies = frame.index[pd.Series(whole).duplicated().to_numpy()]
+    warn(
+        f"{len(copies)} of the {len(frame)} rows are copies of others in every column used, such "
+        f"as rows {examples(copies[:3])}. Each counts as new evidence, which can make the "
+        f"intervals {np.sqrt(counts @ counts / len(frame)):.1f} times too narrow. If a merge made "
+        "them, remove them with drop_duplicates()."
+    )
+
+
+def _influences(study: Study) -> np.ndarray:
+    """[slope, row]: each row's share in the error of the paths' slopes, by least squares."""
+    rows = study.data_sets[0]
+    treatment = study.specification.treatment
+    found = []
+    for variable in (v for v in study.variables if v.level is None):
+        design = variable.location.design
+        regression = Regression(design.factual[rows], variable.y[rows], study.weights[rows])
+        on_paths = design.columns_using(treatment, *study.modelled)
+        found += [regression.influence(unit) for unit in np.eye(len(on_paths))[on_paths]]
+        if design.arms:
+            starts = np.eye(len(on_paths))[design.intercepts]
+            found.append(regression.influence(starts[-1] - starts[0]))
+    return np.array(found)
+
+
+def _groupings(
+    study: Study, table: pd.DataFrame
+) -> Iterator[tuple[str, np.ndarray, np.ndarray | None]]:
+    """Each unused column that could name groups: the rows' codes, and any numbers it holds."""
+    positions = study.provenance.positions[: study.provenance.sizes[0]]
+    unused = table.loc[:, ~table.columns.isin(study.frame.columns)].iloc[:, :_MOST_COLUMNS]
+    for name, column in unused.iloc[positions].items():
+        try:
+            codes, levels = pd.factorize(column)
+        except TypeError:  # cells that are lists or the like
+            continue
+        if codes.min() < 0 or not _FEWEST_GROUPS <= len(levels) <= len(codes) / 1.5:
+            continue
+        if not pd.api.types.is_any_real_numeric_dtype(column):
+            yield str(name), codes, None
+        elif ((numbers := np.asarray(levels, float)) % 1 == 0).all():
+            yield str(name), codes, numbers
+
+
+def check_unused_groups(study: Study, table: pd.DataFrame) -> None:
+    """Warn of the column of `table`, the data as given, whose groups widen an interval most."""
+    own = study.clusters(study.data_sets[0])
+    groupings = list(_groupings(study, table))
+    if not groupings:
+        return
+    influences = _influences(study)
+    worst: tuple[float, str, int] = (_WIDENING**2, "", 0)
+    for name, codes, numbers in groupings:
+        both = pd.factorize(own.astype(np.int64) * (codes.max() + 1) + codes)[0]
+        sizes = np.bincount(codes)
+        freedom = sizes.sum() ** 2 / (sizes @ sizes) - 1
+        for influence in influences:
+            totals = np.bincount(codes, influence)
+            if numbers is not None:  # a score that tracks the outcome has a trend, and an ID none
+                ranks = pd.Series(numbers).rank().to_numpy() / len(numbers)
+                trend = sizes[:, None] * np.vander(ranks - 0.5, 5)
+                totals = Regression(trend, totals, 1 / sizes).residuals
+            allowed = np.sum(np.bincount(own, influence) ** 2)
+            shared = np.sum(np.bincount(both, influence) ** 2)
+            ratio = float(1 + (totals @ totals - shared) / allowed)
+            p_value = special.chdtrc(freedom, freedom * (totals @ totals) / shared)
+            if p_value < _LEVEL / len(groupings) / len(influences):
+                worst = max(worst, (ratio, name, len(sizes)))
+    ratio, name, count = worst
+    if name:
+        remedy = f"groups={name!r}"
+        if study.factors:
+            remedy = (
+                f"groups={[*study.grouping, name]!r}, or with (1 | {quoted(name)}) in each formula"
+            )
+        elif study.specification.cluster or study.specification.weights:
+            remedy = f"cluster={name!r}"
+        warn(
+            f"Rows that share a value of {name!r} are alike, but the model takes them as "
+            f"independent. Allowing for its {count} groups would make some intervals about "
+            f"{np.sqrt(ratio):.1f} times as wide. If they are people, sites or the like, fit with "
+            f"{remedy}."
+        )

@@ -1,0 +1,159 @@
+"""Find slips that are made when data are prepared for a multilevel model."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from zoib_jax._base.errors import warn
+from zoib_jax._data.columns import is_categorical
+from zoib_jax._data.treatment import has_arms
+from zoib_jax._inference.regression import Regression
+from zoib_jax._model.groups import FEW_GROUPS
+from zoib_jax._model.study import Study
+
+_LEVEL = 1e-4
+_TOO_EXACT = 0.2  # times the variance that sampling alone gives to groups' means
+_MOST_SHARED = 0.25  # of the cells' variance, between the cells of one ID
+
+
+class _Means(NamedTuple):
+    means: np.ndarray  # [group]
+    sizes: np.ndarray
+    within: float  # the variance of the rows around them
+    spare: int  # its degrees of freedom
+
+    @classmethod
+    def of(cls, values: np.ndarray, codes: np.ndarray) -> "_Means":
+        sizes = np.bincount(codes)
+        means = np.bincount(codes, values) / sizes
+        spare = max(len(values) - len(sizes), 1)
+        return cls(means, sizes, np.sum((values - means[codes]) ** 2) / spare + 1e-300, spare)
+
+    def ratio(self, *terms: np.ndarray) -> tuple[float, float]:
+        """F of the means around their regression on terms[group], and the chance of a lower one."""
+        x = np.column_stack([np.ones(len(self.means)), *terms])
+        residuals = Regression(x, self.means, 1.0 * self.sizes).residuals
+        freedom = len(x) - x.shape[1]
+        ratio = self.sizes @ residuals**2 / freedom / self.within
+        return ratio, special.fdtr(freedom, self.spare, ratio)
+
+    def is_too_exact(self, *terms: np.ndarray) -> bool:
+        if len(self.means) < FEW_GROUPS or self.spare < len(self.means) / 2:
+            return False
+        ratio, chance = self.ratio(*terms)
+        return bool(ratio < _TOO_EXACT and chance < _LEVEL)
+
+
+def check_group_means(study: Study) -> bool:
+    """Warn of a mediator that was split into its groups' means and the rest, and say if so."""
+    frame = study.model_frame.iloc[study.data_sets[0]]
+    treatment = study.specification.treatment
+    columns = [*study.grouping, *filter(None, [study.specification.cluster])]
+    whole = [name for name in columns if study.is_of_groups(treatment, name)]
+    found = False
+    for mediator in (v for v in study.intermediates if v.level is None):
+        m = mediator.y[study.data_sets[0]]
+        for name in whole:
+            if _Means.of(m, pd.factorize(frame[name])[0]).is_too_exact():
+                found = True
+                warn(
+                    f"{mediator.column!r} has the same mean in every group of {name!r}, as if it "
+                    f"had been centred within them. But {treatment!r} is given to whole groups, so "
+                    "centring removes its effect, and the indirect effect with it. Use the "
+                    "uncentred mediator, with correlate_groups=True for what a group shares."
+                )
+                break
+        for name in (name for name in study.covariates if not is_categorical(frame[name])):
+            codes, values = pd.factorize(frame[name])
+            if len(values) < FEW_GROUPS or len(values) > len(m) / 1.5:
+                continue
+            means = _Means.of(m, codes)
+            if means.is_too_exact(np.asarray(values, float)) and not means.is_too_exact():
+                found = True
+                warn(
+                    f"{name!r} appears to be the group's mean of {mediator.column!r}. As a covariate "
+                    "it is held fixed, so the part of every effect that runs through it is lost. "
+                    "Leave it out, and use correlate_groups=True to tell slopes within groups from "
+                    "those between them."
+                )
+    return found
+
+
+def _outer_columns(study: Study, factor: str) -> Iterator[str]:
+    """The columns within which a factor's IDs could restart."""
+    frame = study.frame
+    treatment = study.specification.treatment
+    count = frame[factor].nunique()
+    others = [name for name in study.grouping if name != factor]
+    others += [treatment] * has_arms(frame[treatment])
+    others += [name for name in study.covariates if is_categorical(frame[name])]
+    for name in others:
+        is_inner = name in study.grouping and frame[name].nunique() > 2 * count
+        if not study.is_of_groups(name, factor) and not is_inner:
+            yield name
+
+
+def _shared_by_id(
+    residuals: np.ndarray, ids: np.ndarray, outer: np.ndarray
+) -> tuple[float, float] | None:
+    """The share of the cells' variance that cells with one ID have in common, and its error.
+
+    None if the cells have no effects of their own.
+    """
+    cells = pd.factorize(ids.astype(np.int64) * (outer.max() + 1) + outer)[0]
+    first = np.unique(cells, return_index=True)[1]
+    residuals = residuals - _Means.of(residuals, outer).means[outer]
+    own = _Means.of(residuals, cells)
+    if own.spare < len(first) / 2 or len(first) < 2 * FEW_GROUPS:
+        return None
+    ratio, chance = own.ratio()
+    if ratio < 1.5 or 1 - chance > _LEVEL:
+        return None
+    variances = own.means**2 - own.within / own.sizes
+    if outer.max() == 1:  # a slope that varies gives an effect to the cells of one arm alone
+        by_side = _Means.of(variances, outer[first]).means
+        if by_side.min() < by_side.max() / 5:
+            return 1.0, 0.0
+    by_id = _Means.of(own.means, ids[first])
+    pairs = by_id.sizes @ (by_id.sizes - 1)
+    if pairs < len(first) / 2:
+        return None
+    covariance = (np.sum((by_id.means * by_id.sizes) ** 2) - own.means @ own.means) / pairs
+    error = np.mean(own.means**2) * np.sqrt(2 / pairs)
+    return covariance / variances.mean(), error / variances.mean()
+
+
+def check_restarting_ids(study: Study) -> None:
+    """Warn if the rows of one ID are alike within another column's levels, but not across them."""
+    rows = study.data_sets[0]
+    ids = [name for name, parts in study.grouping.items() if len(parts) == 1]
+    ids = [
+        name for name in ids if not any(f.has_slopes and f.column == name for f in study.factors)
+    ]
+    # The groups inside an outer group make its cells differ, without any slip.
+    ids = [name for name in ids if study.crossed or name == study.factors[0].column]
+    pairs = [(name, outer) for name in ids for outer in _outer_columns(study, name)]
+    if not pairs:
+        return
+    residuals = [
+        Regression(v.location.design.factual[rows], v.y[rows], study.weights[rows]).residuals
+        for v in study.variables
+        if v.level is None
+    ]
+    for name, outer in pairs:
+        codes = [pd.factorize(study.frame[column].iloc[rows])[0] for column in (name, outer)]
+        found = list(filter(None, (_shared_by_id(own, *codes) for own in residuals)))
+        if not found:
+            continue
+        shared, error = np.mean(found, axis=0)
+        if shared < min(_MOST_SHARED, 2 * error) + error / 2:
+            warn(
+                f"The IDs in {name!r} seem to restart within {outer!r}: rows with one ID are alike "
+                f"within a level of {outer!r}, but unrelated across them. Different groups are "
+                "then merged, and the intervals are too narrow. If so, give each group an ID of "
+                f"its own, made from {outer!r} and {name!r}."
+            )
+            return

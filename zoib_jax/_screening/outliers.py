@@ -1,0 +1,87 @@
+"""Find stray codes, such as 999 for "unknown", and gross outliers. A model takes them for real."""
+
+import re
+
+import numpy as np
+from scipy import special
+
+from zoib_jax._base.errors import examples, show, warn
+from zoib_jax._data.columns import is_categorical
+from zoib_jax._model.study import Study
+
+_ROBUST_SDS = 10
+_MOST_VALUES = 8  # distinct ones, on one side
+_MOST_SHARE = 0.25  # of the rows
+_FEWEST_ROWS = 20
+_FURTHER = 3.5  # normal scores past the data, to which a skewed tail is followed
+_CODE = re.compile(r"-?(9+[6-9]|8{2,}|7{2,}|9)|-[1-9]")
+
+
+def _fair_limit(rest: np.ndarray) -> float:
+    """How far the sorted values could reach, as a shifted log-normal with their own skew."""
+    values, counts = np.unique(rest, return_counts=True)
+    if counts.max() > len(rest) / 4 and len(values) > _FEWEST_ROWS:  # a pile says nothing of a tail
+        rest = rest[rest != values[counts.argmax()]]
+    top = -special.ndtri(min(5 / len(rest), 0.05))
+    middle, near, far = np.quantile(rest, special.ndtr([0, top / 2, top]))
+    usual = middle + _ROBUST_SDS * (near - middle) / (top / 2)
+    if near == middle:  # mostly one value, so the tail can only be told from its end
+        return middle + _ROBUST_SDS * max(rest[-1] - middle, rest.std())
+    growth = max((far - near) / (near - middle), 1.001)
+    steps = 2 * (top + _FURTHER) / top
+    return max(usual, middle + (near - middle) * (growth**steps - 1) / (growth - 1))
+
+
+def _beyond(x: np.ndarray, sign: int) -> np.ndarray:
+    """The distinct values that lie apart from the rest, on the side with this sign."""
+    ordered = np.sort(sign * x)
+    starts = np.flatnonzero(np.diff(ordered)) + 1
+    for start in starts[-_MOST_VALUES:]:
+        rest, apart = ordered[:start], ordered[start:]
+        if len(apart) > _MOST_SHARE * len(x) or rest[0] == rest[-1]:
+            continue
+        gap = apart[0] - rest[-1]
+        values = sign * np.unique(apart)
+        if all(_CODE.fullmatch(show(value)) for value in values):
+            repeated = len(apart) > len(values)
+            below_zero = sign < 0 and rest[-1] <= 0 and len(np.unique(rest)) > _FEWEST_ROWS
+            # A pile cannot be the far end of a long tail, and a lone code must leave a wider gap.
+            if gap > (3 if repeated else 6) * rest.std() and gap > 0.3 * np.ptp(rest):
+                return values
+            if repeated and below_zero and values.max() <= -7:
+                return values
+        if gap > (rest[-1] - np.median(rest)) / 2 and apart[0] > _fair_limit(rest):
+            return values
+    return np.array([])
+
+
+def check_outliers(study: Study) -> None:
+    frame = study.model_frame.iloc[study.data_sets[0]]
+    if len(frame) < _FEWEST_ROWS:
+        return
+    bounded = [v.column for v in study.variables if np.isfinite(v.law.support).all()]
+    for name in (study.specification.treatment, *study.modelled, *study.covariates):
+        as_levels = any(name in design.factors for design in study.designs)
+        if name in bounded or as_levels or is_categorical(frame[name]):
+            continue
+        x = frame[name].to_numpy(float)
+        values = np.concatenate([_beyond(x, -1), _beyond(x, 1)])
+        if not len(values) or _is_tamed(study, name, x, values):
+            continue
+        stray = np.isin(x, values)
+        rows = study.frame.index[: len(x)][stray]
+        warn(
+            f"{name!r} is {examples(values)} in {stray.sum()} row{'s' * int(stray.sum() > 1)} "
+            f"({examples(rows, 3)}), far from its other values, which run from "
+            f"{x[~stray].min():.4g} to {x[~stray].max():.4g}. So few rows can then decide the "
+            "effects. If that is a code for a missing value or a slip, set it to missing. If it is "
+            "real, see whether the results hold without those rows."
+        )
+
+
+def _is_tamed(study: Study, name: str, x: np.ndarray, values: np.ndarray) -> bool:
+    """Whether a covariate enters only through terms, such as its logarithm, that draw it in."""
+    if name not in study.covariates or any(_CODE.fullmatch(show(value)) for value in values):
+        return False
+    terms = (d.factual[: len(x), d.columns_using(name)] for d in study.designs if name in d.inputs)
+    return not any(len(_beyond(t, sign)) for own in terms for t in own.T for sign in (-1, 1))
