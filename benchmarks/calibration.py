@@ -26,7 +26,7 @@ import pandas as pd
 from scipy import stats
 
 import zoib_jax as zj
-from zoib_jax._analysis.fit import failed_checks
+from zoib_jax._analysis.fit import checker_of
 from zoib_jax._base.errors import collect_warnings
 from zoib_jax._base.files import write_atomically
 from zoib_jax._families.law import Law
@@ -149,7 +149,7 @@ def warnings_of_a_right_model(mediator, outcome, n, number):
         fit = zj.fit(process.data(n, rng), **model, seed=number)
         fit.effects()
         fit.robust_effects()
-        return found + failed_checks(fit)
+        return found + checker_of(fit).assessment.problems
 
 
 def alarms(folder, pool, count):

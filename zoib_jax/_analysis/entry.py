@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 from zoib_jax._analysis.estimation import estimate
-from zoib_jax._analysis.fit import Fit, from_parts
+from zoib_jax._analysis.fit import Fit, checker_of, from_parts
 from zoib_jax._analysis.head_start import preparing_effects
 from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base import arguments, limits
@@ -108,10 +108,12 @@ def fit(
     _check_work(study, settings)
     for caution in cautions:
         warn(caution)
-    with preparing_effects(study, settings), collect_warnings() as later:
+    with preparing_effects(study, settings) as richer, collect_warnings() as later:
         posterior = estimate(study, settings, progress)
         later += overdispersion(FitEngine(study, posterior, settings, False))
     result = Fit(study, posterior, settings, cautions + later, progress)
+    if richer is not None:
+        checker_of(result).richer = richer
     for caution in later + result.diagnostics().problems:
         warn(caution)
     return result

@@ -508,7 +508,9 @@ class Fit(Readable):
                 or record_of(result).context.source != self._engine.context.source
             ):
                 raise InputError("results must come from this fit, such as fit.quantile_effects().")
-        contents = reporting.contents(self, self._fitted, given, labels, self.check())
+        contents = reporting.contents(
+            self, self._fitted, given, labels, self.check(), self._checker
+        )
         page = render(reporting.with_sensitivity(self, contents))
         if path is None:
             return page
@@ -558,6 +560,5 @@ def fitted(fit: Fit) -> Fitted:
     return fit._fitted  # noqa: SLF001
 
 
-def failed_checks(fit: Fit) -> list[str]:
-    """The problems of `Fit.check`, without simulating any data."""
-    return fit._checker.assessment.problems  # noqa: SLF001
+def checker_of(fit: Fit) -> Checker:
+    return fit._checker  # noqa: SLF001

@@ -1,20 +1,20 @@
 """Get the first `effects()` of a process ready while its fit is still running."""
 
 import contextlib
-import functools
 import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from zoib_jax._base.compile import devices, in_background, on_cpu
 from zoib_jax._base.errors import InputError, collect_warnings
 from zoib_jax._beta.inverse import import_tfp
+from zoib_jax._checks.richer import Richer
 from zoib_jax._effects.decompositions import main_kind, table_of
 from zoib_jax._effects.integration import Request
 from zoib_jax._engine.base import Query, Replicates
 from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._engine.layout import Layout
 from zoib_jax._families.beta import InflatedBetaFamily
 from zoib_jax._gformula.average import MonteCarlo
 from zoib_jax._inference.posterior import Posterior, Settings
@@ -25,8 +25,14 @@ _MOST_ROWS = 20_000  # beyond this, laying out the designs twice costs more than
 _fits = itertools.count()
 
 
-def preparing_effects(study: Study, settings: Settings) -> contextlib.AbstractContextManager[Any]:
-    """Build the beta table and compile the kernel, on a core that the body would leave idle."""
+@contextlib.contextmanager
+def preparing_effects(study: Study, settings: Settings) -> Iterator[Richer | None]:
+    """Build the beta table and compile the kernels, on a core that the body would leave idle.
+
+    Which kernels the checks need depends on the richer model, so that is found first, and given.
+    """
+    richer = None
+    job = None
     if (
         next(_fits) == 0
         and settings.inference == "nuts"
@@ -38,17 +44,36 @@ def preparing_effects(study: Study, settings: Settings) -> contextlib.AbstractCo
     ):
         # Faults are left for `effects` itself to raise; not every analysis calls it.
         with contextlib.suppress(ImportError, InputError), collect_warnings():
-            return in_background(_job(study, settings))
-    return contextlib.nullcontext()
+            layout = Layout(study)
+            richer = Richer(study, settings, layout)
+            job = _job(
+                [_made_up(study, settings, layout), *[richer.extended] * bool(richer.extensions)]
+            )
+    with in_background(job) if job else contextlib.nullcontext():
+        yield richer
 
 
-def _job(study: Study, settings: Settings) -> Callable[[], None]:
-    """What can run on another thread: the effects of a posterior of two made-up draws.
+def _job(engines: list[FitEngine]) -> Callable[[], None]:
+    """What can run on another thread: each engine's effects in two draws.
 
     TFP's import and pandas briefly swap the warning filters, so they stay in this thread.
     """
-    if any(isinstance(v.family, InflatedBetaFamily) for v in study.intermediates):
+    if any(isinstance(v.family, InflatedBetaFamily) for v in engines[0].study.intermediates):
         import_tfp("numpy")
+    queries = {}
+    for engine in engines:
+        schedule = Request(table_of(engine, main_kind(engine.study))).schedule(engine)
+        queries[engine] = Query(schedule, select(engine.study), only=np.arange(2))
+        engine.arrays(queries[engine], 0, MonteCarlo.dtype)  # the layout keeps what pandas builds
+
+    def run() -> None:
+        for engine, query in queries.items():
+            engine.run(MonteCarlo(), query, Replicates(1), (np.int32(1), np.float32(1)))
+
+    return run
+
+
+def _made_up(study: Study, settings: Settings, layout: Layout) -> FitEngine:
     # A precision of e² keeps betas within their table, so that the solver is not compiled too.
     made_up = {
         v.model: {
@@ -59,12 +84,5 @@ def _job(study: Study, settings: Settings) -> Callable[[], None]:
         }
         for v in study.variables
     }
-    engine = FitEngine(
-        study, Posterior(made_up, [], []), settings._replace(chains=1, draws=2), False
-    )
-    schedule = Request(table_of(engine, main_kind(study))).schedule(engine)
-    query = Query(schedule, select(study), only=np.arange(2))
-    engine.arrays(query, 0, MonteCarlo.dtype)  # the layout keeps what pandas builds here
-    return functools.partial(
-        engine.run, MonteCarlo(), query, Replicates(1), (np.int32(1), np.float32(1))
-    )
+    posterior = Posterior(made_up, [], [])
+    return FitEngine(study, posterior, settings._replace(chains=1, draws=2), False, layout)

@@ -22,13 +22,12 @@ from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
 from zoib_jax._screening import identification
 from zoib_jax._screening.bounds import check_bounds
-from zoib_jax._screening.dependence import check_duplicates, check_unused_groups
+from zoib_jax._screening.dependence import check_unused_groups
 from zoib_jax._screening.derived import check_derived
 from zoib_jax._screening.exposures import check_exposures, unadjusted_exposures
-from zoib_jax._screening.groups import check_group_means, check_restarting_ids
-from zoib_jax._screening.outliers import check_outliers
-from zoib_jax._screening.slips import slips
+from zoib_jax._screening.groups import check_group_means
 from zoib_jax._screening.overlap import check_overlap
+from zoib_jax._screening.slips import slips
 
 _FEW_UNITS = 8  # in one arm
 _HARMLESS_SHARE = 0.2  # of the rows; with no more imputed, even two data sets will do

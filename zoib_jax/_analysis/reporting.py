@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from zoib_jax._base.errors import InputError, collect_warnings, suggestion
+from zoib_jax._checks.checker import Checker
 from zoib_jax._data.labels import checked_labels, display_names
 from zoib_jax._effects.decompositions import main_kind
 from zoib_jax._export.findings import Findings
@@ -63,6 +64,7 @@ def contents(
     given: Sequence[Estimates],
     labels: Mapping[str, str] | None,
     check: Check,
+    checker: Checker,
 ) -> "Contents":
     from zoib_jax._export.report import Contents
 
@@ -71,8 +73,9 @@ def contents(
     with collect_warnings():  # the results keep them, and the report shows them
         found = findings(fit, study, labels, given)
     further = [x for x in given if x is not found.main and x is not found.paths]
+    richer = checker.richer.study if record_of(found.main).rival else None
     return Contents(
-        fitted, found, labels, further, [], fit.coefficients(), fit.diagnostics(), check
+        fitted, found, labels, further, [], fit.coefficients(), fit.diagnostics(), check, richer
     )
 
 

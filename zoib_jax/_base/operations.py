@@ -9,7 +9,7 @@ from jax.extend.core import jaxprs_in_params
 def operations_in(jitted: Callable[..., Any], *arrays: Any) -> set[str]:
     """The primitives that a jitted function uses. JAX keeps the trace for the call that follows."""
     pending = [jitted.trace(*arrays).jaxpr]  # type: ignore[attr-defined]
-    seen = set()
+    seen: set[int] = set()
     found = set()
     while pending:
         for step in pending.pop().eqns:

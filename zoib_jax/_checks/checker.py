@@ -10,6 +10,7 @@ from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.progress import Progress
 from zoib_jax._checks.assessment import assess
 from zoib_jax._checks.dispersion import overdispersion
+from zoib_jax._checks.messages import SLIP_FIRST
 from zoib_jax._checks.raw import RawData
 from zoib_jax._checks.review import Ask, Review
 from zoib_jax._checks.richer import Richer
@@ -27,7 +28,6 @@ from zoib_jax._results.estimates import Estimates, record_of, with_record
 from zoib_jax._results.record import Record
 from zoib_jax._results.shifts import WARNING_SHIFT
 from zoib_jax._screening.slips import slips
-from zoib_jax._checks.messages import SLIP_FIRST
 
 Result = TypeVar("Result", bound=Estimates)
 
@@ -48,7 +48,7 @@ class Checker:
     @functools.cached_property
     def richer(self) -> Richer:
         with Progress("Checking the model", 1, self._engine.show):
-            return Richer(self._engine)
+            return Richer(self._engine.study, self._engine.settings, self._engine.layout)
 
     @functools.cached_property
     def _sparse_bounds(self) -> list[Block]:
@@ -191,7 +191,9 @@ class Checker:
             return Assessment([], [], [], "", ["anything, since all draws are equal"])
         if self._tails:
             names = (f"simulated tail of {column}" for column in self._tails)
-            findings = [Finding(name, np.nan, np.nan, np.nan, np.nan, np.nan, True) for name in names]
+            findings = [
+                Finding(name, np.nan, np.nan, np.nan, np.nan, np.nan, True) for name in names
+            ]
             rest = "any other fault, which must wait until that is mended"
             return Assessment(findings, list(self._tails.values()), [], "", [rest])
         everyone = select(study)

@@ -37,16 +37,11 @@ class AtMode(NamedTuple):
 class Modes:
     """Finds modes. An extension leaves most blocks as they were, so each is found once."""
 
-    def __init__(self, study: Study, coefficients: ByParameter) -> None:
-        """The search starts from the study's `coefficients`."""
+    def __init__(self, study: Study) -> None:
         rows = study.data_sets[0]
         clustered = study.specification.cluster is not None
         self._sampling = Sampling(study.weights[rows], study.clusters(rows) if clustered else None)
-        self._start = {
-            key: value
-            for p in study.predictors
-            for key, value in zip(p.keys, coefficients[p.model][p.name], strict=True)
-        }
+        self._start: dict[Key, float] = {}  # where each coefficient was first found
         self._found: dict[Hashable, Laplace] = {}
 
     def of(self, study: Study) -> AtMode:
@@ -54,20 +49,21 @@ class Modes:
         with collect_warnings():  # these are the fit's to give
             plan = Plan(study.variables, rows)
         blocks = with_random_effects(plan.blocks, study.factors, rows)
-        return AtMode(study, plan, blocks, [self._of_block(plan, block) for block in blocks])
+        modes: list[Laplace] = []
+        found = AtMode(study, plan, blocks, modes)
+        for block in blocks:
+            modes.append(self._of_block(block, found.keys(block)))
+        return found
 
-    def _of_block(self, plan: Plan, block: Block) -> Laplace:
+    def _of_block(self, block: Block, keys: list[Key]) -> Laplace:
         terms = tuple((p.model, p.name, p.design, *p.random_texts) for p in block.predictors)
-        key = (terms, tuple(grouping.cohorts for grouping in block.data.groupings))
-        if key not in self._found:
-            start: ByParameter = {}
-            for p in block.predictors:
-                pairs = zip(p.keys, plan.coordinates[p].origin, strict=True)
-                start.setdefault(p.model, {})[p.name] = np.array(
-                    [self._start.get(*x) for x in pairs]
-                )
-            self._found[key] = Laplace(block.data, self._sampling, plan.theta(block, start))
-        return self._found[key]
+        model = (terms, tuple(grouping.cohorts for grouping in block.data.groupings))
+        if model not in self._found:
+            start = np.array([self._start.get(key, 0.0) for key in keys])
+            self._found[model] = Laplace(block.data, self._sampling, start)
+            if not start.any():
+                self._start.update(zip(keys, self._found[model].theta, strict=True))
+        return self._found[model]
 
     def keep_only(self, kept: Iterable[AtMode]) -> None:
         """Forget the other modes, each of which holds several arrays as long as the data."""
@@ -103,7 +99,9 @@ class Normals:
 
     def by_group(self, factor: Factor, effect: int) -> np.ndarray:
         """[draw, group]."""
-        rng = np.random.default_rng(zlib.crc32(repr((factor.column, factor.effects[effect])).encode()))
+        rng = np.random.default_rng(
+            zlib.crc32(repr((factor.column, factor.effects[effect])).encode())
+        )
         half = rng.normal(size=(self._half, len(factor.levels)))
         return np.concatenate([half, -half])
 
@@ -121,7 +119,9 @@ def approximate(
     for block, mode in zip(found.blocks, found.modes, strict=True):
         keys = found.keys(block)
         order = np.argsort([key not in first for key in keys], kind="stable")
-        theta = mode.draws(np.column_stack(list(map(normals.of, keys))), order, robust=mode in robust)
+        theta = mode.draws(
+            np.column_stack(list(map(normals.of, keys))), order, robust=mode in robust
+        )
         thetas.append([theta[None, :, place] for place in mode.places])
         by_group = [
             np.stack([normals.by_group(factors[name], k) for k in numbers], axis=1)

@@ -4,15 +4,15 @@ import functools
 import math
 from collections.abc import Collection
 
-import jax
 import numpy as np
 
 from zoib_jax._checks.modes import AtMode, Modes, Normals, approximate, draws_for, embedded
 from zoib_jax._checks.search import Search
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._engine.layout import Layout
+from zoib_jax._gformula.driver import BRIEF_PROGRAMS
 from zoib_jax._inference.laplace import Laplace
-from zoib_jax._inference.posterior import Posterior
+from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._inference.score_tests import excess_variance_test
 from zoib_jax._model.candidates import Catalogue
 from zoib_jax._model.extensions import Extension, extended, without
@@ -20,6 +20,7 @@ from zoib_jax._model.population import Population
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
+_FEW_ROWS = 2000  # up to which an extension's kernels are compiled for haste, not speed
 _EXCESS = 1.3  # times a coefficient's variance, below which no interval grows by a quarter
 _EXCESS_LEVEL = 0.005  # shared among the blocks
 
@@ -27,17 +28,17 @@ _EXCESS_LEVEL = 0.005  # shared among the blocks
 class Richer:
     """Its engines hold normal draws around modes, so that their errors cancel in a comparison."""
 
-    def __init__(self, engine: FitEngine) -> None:
-        self._engine = engine
-        study = engine.study
-        centre = jax.tree.map(
-            lambda x: x.mean(axis=0), engine.of_data_set(engine.posterior.coefficients)
-        )
-        self._modes = Modes(study, centre)
+    def __init__(self, study: Study, settings: Settings, layout: Layout) -> None:
+        """It needs no draws of the fit. `layout` is the study's own."""
+        self._stated = study
+        self._stated_layout = layout
+        self._settings = settings
+        self._is_bootstrap = settings.inference == "bootstrap"
+        self._modes = Modes(study)
         self.found = Search(Catalogue(study), self._modes).run()
         self.extensions = list(self.found.extensions)
         self.study = self.found.richer.study if self.extensions else study
-        self._layout = Layout(self.study) if self.extensions else engine.layout
+        self._layout = Layout(self.study) if self.extensions else layout
         self._fitted_keys = {key for predictor in study.predictors for key in predictor.keys}
         self._normals = Normals(draws_for(study) * len(study.data_sets))
         for at in (self.found.fitted, self.found.richer):  # in one order, whatever is asked first
@@ -46,17 +47,19 @@ class Richer:
         self._lacking: dict[Extension, FitEngine] = {}
 
     def _draws(self, at: AtMode, robust: Collection[Laplace] = ()) -> Posterior:
-        robust = at.modes if self._engine.is_bootstrap else robust
+        robust = at.modes if self._is_bootstrap else robust
         return approximate(at, self._normals, self._fitted_keys, robust)
 
     def _run_by(self, study: Study, posterior: Posterior, layout: Layout) -> FitEngine:
-        settings = self._engine.settings._replace(chains=1, draws=draws_for(study))
-        return FitEngine(study, posterior, settings, False, layout)
+        settings = self._settings._replace(chains=1, draws=draws_for(study))
+        engine = FitEngine(study, posterior, settings, False, layout)
+        if study is not self._stated and study.provenance.sizes[0] <= _FEW_ROWS:
+            engine.programs = BRIEF_PROGRAMS
+        return engine
 
     @functools.cached_property
     def fitted(self) -> FitEngine:
-        engine = self._engine
-        return self._run_by(engine.study, self._draws(self.found.fitted), engine.layout)
+        return self._run_by(self._stated, self._draws(self.found.fitted), self._stated_layout)
 
     @functools.cached_property
     def extended(self) -> FitEngine:
@@ -86,9 +89,7 @@ class Richer:
         study = at.study
         on_paths = (study.specification.treatment, *study.modelled)
         found = {}
-        for block, mode in (
-            () if self._engine.is_bootstrap else zip(at.blocks, at.modes, strict=True)
-        ):
+        for block, mode in () if self._is_bootstrap else zip(at.blocks, at.modes, strict=True):
             wanted = {
                 key
                 for p in block.predictors
@@ -120,7 +121,7 @@ class Richer:
 
     def population_for(self, engine: FitEngine, population: Population) -> Population:
         """The fit's population, with any columns about groups that the engine's study has."""
-        own = self._engine.study
+        own = self._stated
         study = engine.study
         if population.frame is own.model_frame:
             return population._replace(frame=study.model_frame)

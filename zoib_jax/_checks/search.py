@@ -1,5 +1,6 @@
 """Find the extensions that the data support, by stepwise score tests on the first data set."""
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
@@ -54,6 +55,7 @@ class Search:
         self._catalogue = catalogue
         self._modes = modes
         self._study = catalogue.study
+        self._extended = functools.lru_cache(4)(functools.partial(extended, self._study))
         self._tested: dict[Laplace, Tested] = {}
         self._refused: list[Extension] = []
         self._counts: Counter[bool] = Counter()  # of the fitted model's candidates, as in _LEVELS
@@ -76,18 +78,18 @@ class Search:
                 break
             for extension, log_p in chosen.items():
                 added = self._with(added, extension, log_p)
-            current = self._modes.of(extended(self._study, list(added)))
+            current = self._modes.of(self._extended(tuple(added)))
             self._modes.keep_only([fitted, current])
             self._tested = {k: v for k, v in self._tested.items() if k in current.modes}
         if len(added) > 1:
             current, added = self._pruned(current, added)
         self._modes.keep_only([fitted, current])
-        not_added = [x for x in self._refused if self._log_p(current, x) < self._limit_for(x, ())] + list(chosen)
+        not_added = [
+            x for x in self._refused if self._log_p(current, x) < self._limit_for(x, ())
+        ] + list(chosen)
         return Found(fitted, current, added, tested, not_added)
 
-    def _best(
-        self, tested: Tested, added: dict[Extension, float]
-    ) -> dict[Extension, float]:
+    def _best(self, tested: Tested, added: dict[Extension, float]) -> dict[Extension, float]:
         """The most significant candidate, and others nearly as strong that share no column."""
         ranked = [
             x
@@ -121,7 +123,9 @@ class Search:
                 len(x.columns) == 2 and set(x.columns) - on_paths == covariates
                 for x in (other, candidate)
             )
-            curved = other.columns == candidate.columns and all("curve" in x.what for x in (other, candidate))
+            curved = other.columns == candidate.columns and all(
+                "curve" in x.what for x in (other, candidate)
+            )
             if alike or curved or (both_moderate and len(covariates) == 1):
                 return max(limit, _FOLLOW_UP)
         return limit
@@ -144,7 +148,7 @@ class Search:
             log_p = min(log_p, added[stiffer])
         try:
             with collect_warnings():
-                check_designs(extended(self._study, [*kept, extension]))
+                check_designs(self._extended((*kept, extension)))
         except InputError:
             self._refused.append(extension)
             return added
@@ -158,7 +162,7 @@ class Search:
             rest = without(added, extension)
             if len(rest) < len(added) - 1:
                 continue
-            study = extended(self._study, rest)
+            study = self._extended(tuple(rest))
             own_limit = self._limit_for(extension, rest)
             if self._is_plainly_needed(current, study, own_limit):
                 continue
@@ -167,9 +171,7 @@ class Search:
                 current, added = reduced, {x: added[x] for x in rest}
         return current, added
 
-    def _is_plainly_needed(
-        self, current: AtMode, reduced: Study, limit: float
-    ) -> bool:
+    def _is_plainly_needed(self, current: AtMode, reduced: Study, limit: float) -> bool:
         """By Wald's test, which needs no other mode."""
         kept = {key for predictor in reduced.predictors for key in predictor.keys}
         for block, mode in zip(current.blocks, current.modes, strict=True):

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 import zoib_jax as zj
-from zoib_jax._analysis.fit import failed_checks, fitted
+from zoib_jax._analysis.fit import checker_of, fitted
 from zoib_jax._analysis.reporting import all_labels
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, label, warn
@@ -35,10 +35,12 @@ def run(options: argparse.Namespace) -> None:
         check_folder(options.power_directory)
     cache.configure(not options.no_cache)
     fit = zj.load(options.fit) if options.command == "report" else _fit(options)
+    fit = fit.refined() if options.refine else fit
     labels = all_labels(fitted(fit).study, dict(options.label))
     results = requests.results(fit, options)
     # The demonstration only repeats the paper's table; its report has the checks.
-    failed = failed_checks(fit) if options.command != "demo" or options.out else []
+    is_checked = options.command != "demo" or options.out
+    failed = checker_of(fit).assessment.problems if is_checked else []
     cautions = all_cautions(fitted(fit), fit.diagnostics(), failed, results.values())
     analysis = output.Analysis(
         fit, results | requests.power(fit, options), list(map(in_flags, cautions)), labels

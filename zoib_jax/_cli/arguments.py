@@ -149,6 +149,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add.value("--four-way", "VALUE", "add the four-way decomposition at this value of the mediator")
     add.switch("--new-groups", "average over new groups, and not the sampled ones")
     add.switch("--by-group", "add each group's own effects")
+    add.switch("--refine", "fit again with the terms that the data support, and report that")
     add.switch("--means", "add the means of the potential outcomes")
     add.switch("--interventional", "add the interventional effects")
     add.switch("--robust", "add the multiply robust effects")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from zoib_jax._analysis import reporting
-from zoib_jax._analysis.fit import fitted
+from zoib_jax._analysis.fit import checker_of, fitted
 from zoib_jax._base.compile import in_background
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.files import check_folder, explaining, write_together
@@ -68,7 +68,9 @@ def _files(analysis: Analysis) -> dict[str, bytes]:
 
     fit, results = analysis.fit, analysis.results
     estimates = [x for x in results.values() if isinstance(x, Estimates)]
-    contents = reporting.contents(fit, fitted(fit), estimates, analysis.labels, fit.check())
+    contents = reporting.contents(
+        fit, fitted(fit), estimates, analysis.labels, fit.check(), checker_of(fit)
+    )
     # Drawing holds the interpreter, and compiling and simulating do not, so they go side by side.
     with in_background(_draw, _figures(analysis, contents)) as drawing:
         files = dict(_tables(analysis, contents))

@@ -13,7 +13,10 @@ _FLAGS = (
 )
 _VALUE = r"(?:'([^']*)'|(\d+(?:\.\d+)?)|True|\([^()]*\)|\[[^\]]*\]|\{[^}]*\})?"
 _PHRASES = {
+    "more that fit.check() lists": "more that the report lists",
+    "fit.check().plot()": "the report's plots",
     "fit.check()": "The report",
+    "fit.refined()": "--refine",
     "fit.robust_effects()": "--robust",
     "fit.diagnostics().notes": "the report's diagnostics",
     "fit.effects()": "the plain effects",
@@ -56,7 +59,7 @@ _PATTERNS: dict[str, Callable[[re.Match[str]], str]] = {
     r"(?<![\w=])'[^']*'": lambda m: m[0],  # quoted text is the user's own, and stays as it is
     rf"zj\.({'|'.join(_FAMILIES)})\b{_CALL}": lambda m: f"the {_FAMILIES[m[1]]} family",
     rf"\b({_OF_A_VARIABLE})={_VALUE}": lambda m: _of_a_variable(m[1], m[2]),
-    r"\b(phi|sigma|alpha|gamma)='(~[^']*)'": lambda m: _of_a_variable(
+    r"\b(phi|sigma|alpha|gamma|mu|cutpoints|lower|upper)='(~[^']*)'": lambda m: _of_a_variable(
         "parameter", f"'{m[1]} {m[2]}'"
     ),
     r"\bmediator=": lambda m: "--sensitivity-mediator ",

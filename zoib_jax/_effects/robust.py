@@ -74,7 +74,9 @@ class ModelFree:
     def arms_overlap(self) -> bool:
         """If not, the estimates are extrapolations too, and no yardstick for a model."""
         weights = [cell.weights for cell in self.outcome.arms]
-        return _effective_share(weights) >= _LEAST_EFFECTIVE_SHARE and min(map(np.sum, weights)) > 0.8
+        return (
+            _effective_share(weights) >= _LEAST_EFFECTIVE_SHARE and min(map(np.sum, weights)) > 0.8
+        )
 
     @property
     def inflation(self) -> float:

@@ -93,10 +93,11 @@ class Layout:
         if reusable and last is not None and last[0] == key:
             return last[1]
         frame = population.frame.iloc[rows]
-        found = {
-            design: tiled(own.regressors(frame, levels, query.held), self._widths, dtype)
-            for design, own in self.counterfactuals.items()
-        }
+        found = {}
+        for design, own in self.counterfactuals.items():
+            factual = design.factual[rows] if population.frame is self._study.model_frame else None
+            regressors = own.regressors(frame, levels, query.held, factual)
+            found[design] = tiled(regressors, self._widths, dtype)
         if reusable:
             self._last = (key, found)
         return found

@@ -12,7 +12,11 @@ from zoib_jax._beta.inverse import tfp_version
 from zoib_jax._export.findings import Findings
 from zoib_jax._families.base import Family
 from zoib_jax._families.registry import built_in
+from zoib_jax._inference.posterior import Settings
+from zoib_jax._model.extensions import written_out
+from zoib_jax._model.group_columns import group_columns
 from zoib_jax._model.specification import Specification
+from zoib_jax._model.study import Study
 from zoib_jax._results.description import family_in_words, inference_in_words
 from zoib_jax._results.estimates import Estimates, record_of
 from zoib_jax._results.fitted import Fitted
@@ -104,6 +108,12 @@ def methods(fitted: Fitted, findings: Findings) -> str:
         f"the {r.kind} {names[r.column]} as {family_in_words(r)}" for r in study.variables
     )
     covariates = listed([names[name] for name in study.covariates])
+    chosen = ""
+    if fitted.refinement is not None and fitted.refinement.changes:
+        chosen = (
+            f" After seeing the data, we added {listed(fitted.refinement.changes)}, chosen by "
+            "stepwise score tests. The intervals do not allow for that choice."
+        )
     return (
         f"We estimated {estimand}, following Rene, Linero and Slate, “Causal Mediation and "
         f"Sensitivity Analysis for Mixed-Scale Data”. We modelled {models}. "
@@ -111,7 +121,7 @@ def methods(fitted: Fitted, findings: Findings) -> str:
         f"models were fitted to {study.provenance.sizes[0]:,} rows by "
         f"{inference_in_words(study, fitted.settings)}. Effects were computed for every draw by "
         f"the g-formula with {integration}, averaging over the covariates with {weights}. "
-        "Intervals are equal-tailed."
+        f"Intervals are equal-tailed.{chosen}"
     )
 
 
@@ -161,8 +171,16 @@ def _call(name: str, first: str, keywords: Mapping[str, str]) -> str:
 
 
 def code(fitted: Fitted, results: Sequence[Estimates]) -> str:
-    study, settings = fitted.study, fitted.settings
-    model = _model(study.specification)
+    calls = dict.fromkeys([*(record_of(result).call for result in results), "fit.check()"])
+    lines = fitting_code(fitted.study, fitted.settings)
+    return "\n".join([*lines, *(f"print({call})" for call in calls if call)])
+
+
+def fitting_code(study: Study, settings: Settings) -> list[str]:
+    """The lines that fit a study. Added terms go into its formulas, if its families take them."""
+    spec = study.specification
+    written = written_out(study)
+    model = _model(written or dataclasses.replace(spec, added_terms=()))
     own = settings.inference in ("nuts", "bootstrap")
     options = {
         k: repr(v)
@@ -176,10 +194,13 @@ def code(fitted: Fitted, results: Sequence[Estimates]) -> str:
         "",
     ]
     lines.append(f"# `data` is {what} that was analysed. zj.load opens a saved fit instead.")
+    if spec.added_terms and (
+        made := [name for name in group_columns(study) if name in study.covariates]
+    ):
+        lines.append(f"# It needs the columns {made!r}, which are in the `data` of fit.refined().")
     if own:
         lines.append(_call("fit = zj.fit", "data", model | options))
     else:
         lines.append(_call("model = zj.numpyro_model", "data", model | options))
         lines.append(f"fit = zj.from_samples(model, your_samples, seed={settings.seed})")
-    calls = dict.fromkeys([*(record_of(result).call for result in results), "fit.check()"])
-    return "\n".join([*lines, *(f"print({call})" for call in calls if call)])
+    return lines + ["fit = fit.refined()"] * (written is None)

@@ -9,8 +9,9 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from zoib_jax._export import methods
+from zoib_jax._export import methods, refinement
 from zoib_jax._export.findings import Findings
+from zoib_jax._model.study import Study
 from zoib_jax._plots.distributions import observed
 from zoib_jax._plots.style import Picture, picture
 from zoib_jax._results import paper
@@ -37,6 +38,7 @@ class Contents(NamedTuple):
     coefficients: Estimates
     diagnostics: Diagnostics
     check: Check
+    richer: Study | None  # the study with the extensions that its data support, if any
 
 
 class _Image(NamedTuple):
@@ -98,7 +100,7 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
     def image(name: str, plot: Callable[[], Figure], description: str) -> _Image:
         return _image(drawn.get(name) or picture(plot(), DPI, "png"), description)
 
-    fitted, findings, labels, given, added, coefficients, diagnostics, check = contents
+    fitted, findings, labels, given, added, coefficients, diagnostics, check, richer = contents
     mains = [result for result in (findings.main, findings.paths) if result is not None]
     others = [result for result in given if not isinstance(result, Sensitivity)]
     sensitivities = [result for result in (*given, *added) if isinstance(result, Sensitivity)]
@@ -120,13 +122,16 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
             *(_shown(result, labels) for result in mains),
             _shown(findings.on_mediators, labels, False),
         ],
+        refinement=refinement.section(fitted, findings.main, richer),
+        refined=fitted.refinement and fitted.refinement.changes,
         others=[_shown(result, labels) for result in others],
         sensitivities=[_shown(result, labels) for result in sensitivities],
         verdict=check.verdict,
         tests=paper.laid_out(
             tests,
-            "Tests of what would bend the effects. To keep false alarms rare, one fails only at p "
-            "below 0.002, or less with several mediators.",
+            "Comparisons with the raw data, and tests of further terms. The shift is how far each "
+            "moves the effects, in SDs. A test fails if the data support it clearly, and it "
+            "moves an effect by half an SD or widens an interval by a quarter.",
         ),
         densities=image(
             "check_density", lambda: check.plot("density"), "Observed and simulated distributions"

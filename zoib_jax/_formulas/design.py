@@ -3,7 +3,7 @@
 import functools
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,7 @@ class Design:
         spec = ModelSpec(formula=terms, output="numpy", na_action="ignore")
         built = self._materialise(spec, frame)
         self._spec: ModelSpec = built.model_spec
+        self._parts: dict[frozenset[str], tuple[ModelSpec, list[int]]] = {}
         raw = np.asarray(built, dtype=float)
         self._plain_columns = names.of_terms(self._spec.column_names)
         self._refuse_oversize_columns(raw.shape[1], len(frame))
@@ -117,6 +118,30 @@ class Design:
         raw = np.asarray(self._materialise(self._spec, frame), dtype=float)
         self._refuse_non_finite(raw)
         return self._standardise(raw, frame)
+
+    def moving(self, frame: pd.DataFrame, variables: Collection[str]) -> np.ndarray:
+        """Just the columns of `matrix` that use these variables, at a fraction of its cost."""
+        key = frozenset(variables)
+        if key not in self._parts:
+            terms = [term for term in self.terms if key.intersection(self.names.used_in([term]))]
+            numbers = [k for term in terms for k in self._spec.term_indices[term]]
+            self._parts[key] = (self._spec.subset(terms, ordering="none"), numbers)
+        spec, numbers = self._parts[key]
+        if not numbers:
+            return np.zeros((len(frame), 0))
+        raw = np.asarray(self._materialise(spec, frame), dtype=float)
+        self._refuse_non_finite(raw, numbers)
+        return self._standardise(raw, frame, numbers)
+
+    def changed(
+        self, before: np.ndarray, frame: pd.DataFrame, variables: Collection[str]
+    ) -> np.ndarray:
+        """`matrix`, for rows that differ only in these variables from those that gave `before`."""
+        if self.arms is not None and self.arms[0] in variables:
+            return self.matrix(frame)
+        after = before.copy()
+        after[:, self.columns_using(*variables)] = self.moving(frame, variables)
+        return after
 
     def columns_using(self, *variables: str) -> np.ndarray:
         """Which columns are functions of any of these variables."""
@@ -157,8 +182,10 @@ class Design:
     def intercepts(self) -> np.ndarray:
         return (np.arange(len(self.columns)) % len(self.centre) == 0) & self._has_intercept
 
-    def _standardise(self, raw: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
-        standard = (raw - self.centre) / self.scale
+    def _standardise(
+        self, raw: np.ndarray, frame: pd.DataFrame, numbers: Any = slice(None)
+    ) -> np.ndarray:
+        standard = (raw - self.centre[numbers]) / self.scale[numbers]
         if self.arms is None:
             return standard
         treatment, levels = self.arms
@@ -168,7 +195,7 @@ class Design:
         return np.hstack([standard * member[:, None] for member in membership.T])
 
     def _materialise(self, spec: ModelSpec, frame: pd.DataFrame) -> Any:
-        aliased = self.names.aliased(frame, self.inputs)
+        aliased = self.names.aliased(frame, self.names.used_in(spec.terms))
         try:
             # Formulaic only warns about an unseen level, and then treats it as the reference.
             with _warnings_lock, warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -184,11 +211,11 @@ class Design:
                 else f"Cannot evaluate '~ {self.formula}': {reason}"
             ) from None
 
-    def _refuse_non_finite(self, raw: np.ndarray) -> None:
+    def _refuse_non_finite(self, raw: np.ndarray, numbers: Any = slice(None)) -> None:
         broken = ~np.isfinite(raw).all(axis=0)
         if broken.any():
             raise InputError(
-                f"The term {self._plain_columns[broken.argmax()]} is infinite or undefined for "
+                f"The term {np.array(self._plain_columns)[numbers][broken.argmax()]} is infinite or undefined for "
                 "some values that its variables take. Shift them away from that point, or use "
                 "another term."
             )

@@ -89,6 +89,7 @@ def whiten_with_groups(
     root = linalg.block_diag(
         with_eigenvalues(curvature, lambda x: x**-0.5), np.diag(np.concatenate(errors))
     )
+    exact: Any
     exact, _, _, rounded = expand(eta)
     levels = tuple(_level(factor, own) for factor, own in zip(factors, crossings, strict=True))
     target = Target(data, precision, np.r_[beta, *centres], root, list(eta), exact, levels)

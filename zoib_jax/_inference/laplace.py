@@ -49,7 +49,7 @@ class Laplace:
     Random effects are integrated out, with their covariance held at its estimate.
     """
 
-    def __init__(self, block: BlockData, sampling: Sampling, start: np.ndarray | None) -> None:
+    def __init__(self, block: BlockData, sampling: Sampling, start: np.ndarray) -> None:
         self.block = block
         self.clusters = sampling.clusters
         self.precision = block.prior_scale**-2
@@ -59,7 +59,6 @@ class Laplace:
         self.places = list(itertools.starmap(slice, itertools.pairwise(ends)))  # of each predictor
         weights = block.rows * sampling.weights
         self.factors: list[GroupEstimates] = []
-        start = np.zeros(sum(block.widths)) if start is None else start
         self.theta, self.curvature = find_mode_from_host(
             self._expansion, weights.sum(), start, _LAST_STEP, 1e-3 if start.any() else 0.1
         )

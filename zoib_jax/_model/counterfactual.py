@@ -73,13 +73,13 @@ class Counterfactual:
             self._design.columns[c] for c, k in shapes.curve_of.items() if shapes.traces[k].steps
         ]
 
-    def _at(self, frame: pd.DataFrame, values: Mapping[int, Any]) -> np.ndarray:
-        """The design at unit-scale values; other variables are at their origins."""
+    def _at(self, before: np.ndarray, frame: pd.DataFrame, values: Mapping[int, Any]) -> np.ndarray:
+        """The rows' design at unit-scale values; other variables are at their origins."""
         given = {
             s.variable.column: s.in_user_units(values.get(v, s.origin))
             for v, s in self._shapes.items()
         }
-        return self._design.matrix(with_values(frame, given))
+        return self._design.changed(before, with_values(frame, given), [self._treatment, *given])
 
     def _corners(
         self, arm: pd.DataFrame, base: np.ndarray
@@ -104,23 +104,29 @@ class Counterfactual:
                 call[0].update(values)
                 call[1].append((product, part))
         for values, corners in calls:
-            matrix = self._at(arm, values)
+            matrix = self._at(base, arm, values)
             found.update({corner: matrix[:, self._columns[corner[0]]] for corner in corners})
         return found
 
     def regressors(
-        self, frame: pd.DataFrame, levels: Sequence[Any], held: Mapping[int, np.ndarray] = {}
+        self,
+        frame: pd.DataFrame,
+        levels: Sequence[Any],
+        held: Mapping[int, np.ndarray] = {},
+        factual: np.ndarray | None = None,
     ) -> Regressors:
         """Arrays[arm, row, column] for these rows under the two treatment levels.
 
-        `held` has the only values that some variables will take, in the user's units.
+        `held` has the only values that some variables will take, in the user's units. `factual`
+        is the design of the rows as they are, if that is at hand.
         """
+        factual = self._design.matrix(frame) if factual is None else factual
         arms = [with_constant(frame, self._treatment, level) for level in levels]
-        base = np.stack([self._at(arm, {}) for arm in arms])
+        base = np.stack([self._at(factual, arm, {}) for arm in arms])
         corners = [self._corners(arm, own) for arm, own in zip(arms, base, strict=True)]
         if not all(shapes.linear for shapes in self._shapes.values()):
             for seed, arm in enumerate(arms):
-                self._verify_rows(arm, corners[seed], seed)
+                self._verify_rows(factual, arm, corners[seed], seed)
 
         factors = sorted({factor for product in self._columns for factor in product})
         curves = {(v, k): self._shapes[v].curve(k, held.get(v)) for v, k in factors}
@@ -149,7 +155,9 @@ class Counterfactual:
         by_variable = tuple({v: curves[v, k][0] for v, k in part} for part in products)
         return Regressors(base, np.concatenate(slopes, axis=-1), selection, by_variable)
 
-    def _verify_rows(self, arm: pd.DataFrame, corners: Mapping[Any, np.ndarray], seed: int) -> None:
+    def _verify_rows(
+        self, factual: np.ndarray, arm: pd.DataFrame, corners: Mapping[Any, np.ndarray], seed: int
+    ) -> None:
         """Compare with formulaic at scattered values, in every row and in at least 4,096 cases."""
         rows = np.arange(max(len(arm), 4096)) % len(arm)
         rng = np.random.default_rng(seed)
@@ -160,7 +168,7 @@ class Counterfactual:
             values[number] = (
                 np.where(rng.random(len(m)) < 0.2, rng.choice(atoms, len(m)), m) if atoms else m
             )
-        exact = self._at(arm.iloc[rows], values)
+        exact = self._at(factual[rows], arm.iloc[rows], values)
         corners = {corner: matrix[rows] for corner, matrix in corners.items()}
         for product, columns in self._columns.items():
             t = {(v, k): self._shapes[v].along(k, values[v])[:, None] for v, k in product}

@@ -113,7 +113,11 @@ def remedies(study: Study, extensions: Sequence[Extension]) -> list[str]:
             whole, where = f"{argument}={'~ ' + right_side!r} for {column}", f"the {argument}"
         if len(whole) > _LONGEST_FORMULA:
             own = (y for y in extensions if (y.model, y.parameters) == (x.model, x.parameters))
-            terms = predictor.random_texts if x.is_random else [t for y in own if not y.is_random for t in y.terms]
+            terms = (
+                predictor.random_texts
+                if x.is_random
+                else [t for y in own if not y.is_random for t in y.terms]
+            )
             whole = f"{' + '.join(terms)} in {where} of {column}"
         found.append(whole)
     return list(dict.fromkeys(found))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from zoib_jax._model.counterfactual import with_constant
 from zoib_jax._model.study import Study
@@ -34,17 +33,21 @@ def _distinct(*matrices: Sequence[np.ndarray]) -> list[np.ndarray]:
     ]
 
 
-def _terms(study: Study, frame: pd.DataFrame, level: Any) -> tuple[np.ndarray, np.ndarray]:
+def _terms(study: Study, rows: np.ndarray, level: Any) -> tuple[np.ndarray, np.ndarray]:
     """All designs' columns under one treatment: those without a mediator, and those with one."""
-    arm = with_constant(frame, study.specification.treatment, level)
+    treatment = study.specification.treatment
+    arm = with_constant(study.model_frame.iloc[rows], treatment, level)
     later = [variable.column for variable in study.intermediates]
-    split = [(d.matrix(arm), d.columns_using(*later)) for d in study.designs]
+    split = [
+        (d.changed(d.factual[rows], arm, [treatment]), d.columns_using(*later))
+        for d in study.designs
+    ]
     return np.hstack([x[:, ~using] for x, using in split]), np.hstack([x[:, u] for x, u in split])
 
 
-def covariate_terms(study: Study, frame: pd.DataFrame, levels: Sequence[Any]) -> np.ndarray:
+def covariate_terms(study: Study, rows: np.ndarray, levels: Sequence[Any]) -> np.ndarray:
     """An intercept, and every function of the covariates that some formula uses."""
-    return _distinct([_terms(study, frame, level)[0] for level in levels])[0]
+    return _distinct([_terms(study, rows, level)[0] for level in levels])[0]
 
 
 def mass_indicators(mediator: Variable, m: np.ndarray) -> dict[float, np.ndarray]:
@@ -55,8 +58,7 @@ def mass_indicators(mediator: Variable, m: np.ndarray) -> dict[float, np.ndarray
 
 def features(study: Study, rows: np.ndarray, levels: Sequence[Any], arms: np.ndarray) -> Features:
     """The features of these rows. arms[arm, row] says which arm each row is in."""
-    frame = study.model_frame.iloc[rows]
-    fixed, moving = zip(*(_terms(study, frame, level) for level in levels), strict=True)
+    fixed, moving = zip(*(_terms(study, rows, level) for level in levels), strict=True)
     (x,) = _distinct(fixed)
     centred = [r.y[rows] - r.y[rows].mean() for r in study.intermediates]
     masses = [on for r in study.intermediates for on in mass_indicators(r, r.y[rows]).values()]

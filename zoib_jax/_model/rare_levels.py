@@ -1,6 +1,7 @@
 """Levels with so few rows that they cannot have a spread of their own."""
 
 import numpy as np
+import pandas as pd
 
 from zoib_jax._base.errors import examples, show, warn
 from zoib_jax._formulas.design import Design
@@ -14,6 +15,11 @@ def rare_levels(design: Design, rows: slice, informing: np.ndarray) -> dict[str,
     """The informing rows of each level that has very few of them, by its name in words."""
     found = {}
     for column, values in design.factors.items():
+        if (
+            np.bincount(pd.factorize(values)[0][rows][informing]).min(initial=_RARE_LEVEL)
+            >= _RARE_LEVEL
+        ):
+            continue
         used = values.iloc[rows][informing]
         counts = used.value_counts()
         for level in counts.index[counts.between(1, _RARE_LEVEL - 1)]:

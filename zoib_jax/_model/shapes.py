@@ -75,18 +75,23 @@ class Shapes:
         return np.where(np.isin(m, variable.law.support), values, np.clip(values, *inside))
 
     def _at(self, frame: pd.DataFrame, values: np.ndarray) -> np.ndarray:
-        return self._design.matrix(with_values(frame, {self.variable.column: values}))
+        """The design's columns that move with the variable."""
+        column = self.variable.column
+        return self._design.moving(with_values(frame, {column: values}), [column])
 
     def _change(self, row: int, column: Any, peak: float, values: np.ndarray) -> np.ndarray:
         """How a column changes from the origin in one row, at values in the user's units."""
         points = np.r_[self.in_user_units(self.origin), values]
         found = self._at(self._frame.iloc[np.full(len(points), row)], points)
-        return (found[1:, column] - found[0, column]) / peak
+        found = found[:, np.searchsorted(list(self.curve_of), column)]
+        return (found[1:] - found[0]) / peak
 
     def _find_curves(self, moving: np.ndarray) -> None:
         """Trace each column in the row where the variable moves it most."""
-        change = self._design.factual - self._at(self._frame, self.in_user_units(self.origin))
-        rows = np.abs(change[:, moving]).argmax(axis=0)
+        change = self._design.factual[:, moving] - self._at(
+            self._frame, self.in_user_units(self.origin)
+        )
+        rows = np.abs(change).argmax(axis=0)
         # Observed values show a spike that even knots would miss.
         probes = self.in_user_units(np.r_[first_knots(self.variable), self.variable.y[rows]])
         probed = {row: self._change(row, moving, 1.0, probes) for row in set(rows)}

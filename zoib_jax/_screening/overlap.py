@@ -35,7 +35,7 @@ def check_overlap(study: Study) -> None:
     if min(treated.sum(), (~treated).sum()) < _FEWEST_ROWS:
         return
     frame = study.model_frame.iloc[rows]
-    x = covariate_terms(study, frame, (spec.control, spec.treated))
+    x = covariate_terms(study, rows, (spec.control, spec.treated))
     between = f"{spec.treatment} = {label(spec.treated)} and {label(spec.control)}"
 
     for mediator in study.intermediates:
