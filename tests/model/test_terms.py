@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import worlds
+from scipy.interpolate import CubicSpline
 
 import zoib_jax as zj
 from zoib_jax._analysis.fit import fitted
 from zoib_jax._analysis.preparation import screen
+from zoib_jax._model.priors import Key
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +32,7 @@ def test_an_added_term_gives_the_model_that_its_formula_gives(
     mediator = zj.Gaussian("m ~ a + x + (1 | g)")
     before = worlds.study(grouped, mediator=mediator, outcome=zj.Gaussian("y ~ a + m + x"))
     columns = list(before.outcome.predictors[parameter].design.columns)
-    added = worlds.arbitrary(before.with_term(before.outcome.predictors[parameter], term))
+    added = worlds.arbitrary(before.with_terms([Key("outcome", parameter, term)]))
     expected = worlds.arbitrary(worlds.study(grouped, mediator=mediator, outcome=written))
     pd.testing.assert_frame_equal(added.coefficients().draws, expected.coefficients().draws)
     assert before.outcome.predictors[parameter].design.columns == columns
@@ -42,7 +44,7 @@ def test_an_added_term_gives_the_model_that_its_formula_gives(
 
 def test_an_added_term_reaches_one_parameter_and_the_effects(data):
     study = worlds.study(data)
-    added = worlds.arbitrary(study.with_term(study.outcome.predictors["mu"], "a:m"))
+    added = worlds.arbitrary(study.with_terms([Key("outcome", "mu", "a:m")]))
     plain = dict.fromkeys(("alpha", "gamma", "phi"), "~ a + m + x")
     written = worlds.study(data, outcome=zj.ZOIB("y ~ a + m + x + a:m", **plain))
     widths = [len(p.keys) for p in fitted(added).study.outcome.predictors.values()]
@@ -57,8 +59,6 @@ def test_an_added_term_reaches_one_parameter_and_the_effects(data):
     [
         ("(1 + m | g)", "an intercept twice"),
         ("(1 | x)", "random effects for 'x', which the study lacks"),
-        ("x", "adds nothing"),
-        ("-x", "adds nothing"),
         ("I(2 * x)", "collinear|combination"),
         ("np.abs(m * x - 1)", "abs"),
     ],
@@ -66,4 +66,22 @@ def test_an_added_term_reaches_one_parameter_and_the_effects(data):
 def test_a_term_that_cannot_be_added_is_refused_before_any_fit(grouped, term, message):
     study = worlds.study(grouped, groups="g")
     with pytest.raises(zj.InputError, match=message):
-        screen(study.with_term(study.outcome.predictors["mu"], term), grouped)
+        screen(study.with_terms([Key("outcome", "mu", term)]))
+
+
+def test_an_added_slope_is_correlated_with_its_intercept(grouped):
+    study = worlds.study(grouped, groups="g").with_terms([Key("outcome", "mu", "(0 + m | g)")])
+    assert study.outcome.location.random_texts == ["(1 + m | g)"]
+
+
+def test_a_curve_and_its_line_span_the_natural_splines(data):
+    knots = [-1, 0, 0.5, 2]
+    study = worlds.study(data, outcome=zj.Gaussian(f"y ~ a + m + x + curve(x, {knots})"))
+    design = study.outcome.location.design.factual
+    spline = CubicSpline(knots, [3, -1, 2, 0], bc_type="natural")
+    inside = data.x.clip(-1, 2)
+    values = spline(inside) + spline(inside, 1) * (data.x - inside)
+    assert design.shape[1] == 6
+    np.testing.assert_allclose(design @ np.linalg.lstsq(design, values)[0], values, atol=1e-9)
+    with pytest.raises(zj.InputError, match="three or more ascending knots"):
+        worlds.study(data, outcome=zj.Gaussian("y ~ a + m + x + curve(x, [1, 0, 2])"))

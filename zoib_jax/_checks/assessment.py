@@ -44,10 +44,10 @@ def _comparisons(study: Study, reviews: list[Review]) -> tuple[list[Finding], li
     findings, problems = [], []
     for review in reviews:
         for gap in review.gaps(0):
-            column = gap.variable.column
+            mediator = "the mediator" if gap.variable.model == "mediator" else gap.variable.column
             name = {
                 "tau": "total effect",
-                "varpi": f"effect on {'the mediator' if gap.variable.model == 'mediator' else column}",
+                "varpi": f"effect on {mediator}",
                 "y_00": f"mean where {spec.treatment} = {label(spec.control)}",
                 "y_11": f"mean where {spec.treatment} = {label(spec.treated)}",
             }[review.record.index.get_level_values("effect")[gap.row]]
@@ -70,7 +70,8 @@ def _untested(study: Study, richer: Richer, main: Review) -> list[str]:
         found.append(f"{count} extension{'s' * (count > 1)} for which too few rows exist")
     if left := list(dict.fromkeys(in_words(study, x) for x in richer.found.not_added)):
         found.append(
-            f"how much {listed(left[:3])} would matter, which the data support but which could not be added"
+            f"how much {listed(left[:3])} would matter, which the data support but "
+            "which could not be added"
         )
     if len(study.data_sets) > 1:
         found.append("any imputed data set but the first")

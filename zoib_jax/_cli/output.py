@@ -58,6 +58,7 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
 def as_json(analysis: Analysis) -> dict[str, Any]:
     fit, results, cautions, _ = analysis
     study = fitted(fit).study
+    refinement = fitted(fit).refinement
     diagnostics = fit.diagnostics()
     tables: dict[str, Any] = {name: _records(result.summary()) for name, result in results.items()}
     for name in tables.keys() & {"effects", "path_effects", "interventional_effects"}:
@@ -77,6 +78,8 @@ def as_json(analysis: Analysis) -> dict[str, Any]:
             "missing": study.provenance.missing,
         },
         "diagnostics": {name: _json_value(getattr(diagnostics, name)) for name in figures},
+        "refinement": refinement
+        and {"added": refinement.changes, "effects": refinement.original_table.to_dict("index")},
         "warnings": cautions,
         "seed": fit.seed,
         "version": zj.__version__,
@@ -97,6 +100,12 @@ def as_text(analysis: Analysis, tables: str | None) -> str:
         return paper_tables(analysis, tables)
     lines = [*describe(fitted(fit).study, fitted(fit).settings)[0], headline(fit.diagnostics())]
     parts = ["\n".join(lines)]
+    if (refinement := fitted(fit).refinement) is not None:
+        parts.append(textwrap.fill(f"{refinement.summary}.", 100))
+        if refinement.changes:
+            parts.append(
+                f"Effects under the stated model\n\n{text_table(refinement.original_table)}"
+            )
     if analysis.cautions:
         listed = (
             textwrap.fill(f"- {c}", 100, subsequent_indent="  ", break_on_hyphens=False)

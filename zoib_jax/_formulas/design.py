@@ -214,8 +214,9 @@ class Design:
     def _refuse_non_finite(self, raw: np.ndarray, numbers: Any = slice(None)) -> None:
         broken = ~np.isfinite(raw).all(axis=0)
         if broken.any():
+            name = np.array(self._plain_columns)[numbers][broken.argmax()]
             raise InputError(
-                f"The term {np.array(self._plain_columns)[numbers][broken.argmax()]} is infinite or undefined for "
+                f"The term {name} is infinite or undefined for "
                 "some values that its variables take. Shift them away from that point, or use "
                 "another term."
             )

@@ -74,10 +74,10 @@ def check_group_means(study: Study) -> bool:
             if means.is_too_exact(np.asarray(values, float)) and not means.is_too_exact():
                 found = True
                 warn(
-                    f"{name!r} appears to be the group's mean of {mediator.column!r}. As a covariate "
-                    "it is held fixed, so the part of every effect that runs through it is lost. "
-                    "Leave it out, and use correlate_groups=True to tell slopes within groups from "
-                    "those between them."
+                    f"{name!r} appears to be the group's mean of {mediator.column!r}. As a "
+                    "covariate it is held fixed, so the part of every effect that runs through it "
+                    "is lost. Leave it out, and use correlate_groups=True to tell slopes within "
+                    "groups from those between them."
                 )
     return found
 
