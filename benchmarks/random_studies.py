@@ -52,7 +52,7 @@ def draw(family, eta, spread, errors, rng):
         return 1.0 * np.digitize(1.3 * eta + spread * rng.logistic(size=n), cuts)
     if family == "ZOIB":
         u, v = rng.random((2, n))
-        mean, precision = expit(0.6 * eta - 0.2), 6 / spread**2
+        mean, precision = expit(0.6 * eta.clip(-10, 10) - 0.2), 6 / spread**2
         inside = rng.beta(mean * precision, (1 - mean) * precision).clip(1e-9, 1 - 1e-9)
         return np.select([u < expit(-1.8 - 0.7 * eta), v < expit(-2.3 + 0.7 * eta)], [0, 1], inside)
     rate = np.exp(1 + 0.35 * eta.clip(-10, 10))

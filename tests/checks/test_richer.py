@@ -124,13 +124,13 @@ def test_a_fault_is_judged_by_the_question_asked():
     assert "an interaction of a and x for 'm'" in said
     with worlds.unwarned():
         high = fit.effects(where={"x": 1})
-    with pytest.warns(zj.AnalysisWarning, match="forces the difference in delta_0, .* to be nil"):
+    with pytest.warns(zj.AnalysisWarning, match="forces these differences to be nil"):
         high - low
     worlds.covers(fit.robust_effects(where={"x": 0}), np.zeros(5))
     better = fit.refined()
-    worlds.covers(
-        better.effects(where={"x": 1}) - better.effects(where={"x": 0}), [0.6, 0.6, 0, 0, 0.6]
-    )
+    difference = better.effects(where={"x": 1}) - better.effects(where={"x": 0})
+    worlds.covers(difference, [0.6, 0.6, 0, 0, 0.6])
+    assert "forces the difference in zeta_0 and zeta_1 to be nil" in repr(difference)
 
 
 @pytest.mark.slow
@@ -144,7 +144,6 @@ def test_a_fault_is_judged_by_the_question_asked():
         lambda fit: fit.controlled_direct_effects(2),
         lambda fit: fit.four_way(0),
         lambda fit: fit.sensitivity("linear", 0.1),
-        lambda fit: fit.prior_sensitivity(2),
         lambda fit: fit.effects(at={"x": 1}, method="quadrature"),
         lambda fit: fit.effects(newdata=pd.DataFrame({"x": [0.0, 1.0]}), scale="standardised"),
     ],

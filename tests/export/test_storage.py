@@ -57,7 +57,8 @@ def test_the_released_files_hold_every_function_that_a_formula_may_use():
         files = SAVED.glob(f"version-{version}-*.zoib")
         text = "".join(zipfile.ZipFile(file).read("fit.json").decode() for file in files)
         for name in (*parsing._FUNCTIONS, *(f".{method}" for method in parsing._METHODS)):
-            assert re.search(rf"{re.escape(name)}[()]", text), (version, name)
+            if version >= 3 or name != "curve":
+                assert re.search(rf"{re.escape(name)}[()]", text), (version, name)
 
 
 def test_a_format_1_spline_can_be_fitted_again_as_it_was():

@@ -402,7 +402,7 @@ class Fit(Readable):
         It guards against a wrong model of the mediator or the outcome, and not against confounding.
         """
         population = select(self._study, control, treated, where)
-        return robust.robust_effects(self._engine, self._checker.richer.study, population)
+        return robust.robust_effects(self._engine, population, self._checker.study_for)
 
     def coefficients(self) -> Coefficients:
         """All regression coefficients, for predictors in their own units."""
@@ -456,12 +456,7 @@ class Fit(Readable):
         Args:
             estimand: "effects", "path_effects" or "interventional_effects".
         """
-
-        def ask(engine: FitEngine, *_: Any) -> Estimates:
-            return priors.prior_sensitivity(engine, widths, estimand)
-
-        usual = Method.checked("monte_carlo", None, None, "table")
-        return self._checker.checked(ask, select(self._study), usual, self._outcome)
+        return priors.prior_sensitivity(self._engine, widths, estimand)
 
     def plot(
         self,

@@ -12,8 +12,9 @@ from zoib_jax._checks.richer import Richer
 from zoib_jax._model.extensions import in_words, is_on_paths, name_of
 from zoib_jax._model.study import Study
 from zoib_jax._results.checks import Assessment, Finding
-from zoib_jax._results.shifts import FAILING_SHIFT, MOST_WIDENING, WARNING_SHIFT, Move
+from zoib_jax._results.shifts import FAILING_SHIFT, MOST_WIDENING, Move
 
+_GROSS_SHIFT = 3.0  # SDs
 _MOST_HARMLESS = 6  # named in the verdict
 
 
@@ -52,7 +53,7 @@ def _comparisons(study: Study, reviews: list[Review]) -> tuple[list[Finding], li
                 "y_11": f"mean where {spec.treatment} = {label(spec.treated)}",
             }[review.record.index.get_level_values("effect")[gap.row]]
             # An error in both arms' means need not move an effect, so it must be larger to fail.
-            problem = review.clash(gap, WARNING_SHIFT if name.startswith("mean") else FAILING_SHIFT)
+            problem = review.clash(gap, _GROSS_SHIFT if name.startswith("mean") else FAILING_SHIFT)
             estimates = (gap.model, gap.model_free, gap.p_value)
             findings.append(Finding(name, *estimates, gap.shift, 0.0, bool(problem)))
             problems += [problem] * bool(problem)

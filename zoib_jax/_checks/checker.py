@@ -21,12 +21,13 @@ from zoib_jax._effects.integration import Method
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._model.blocks import Block
 from zoib_jax._model.population import Population, select
+from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 from zoib_jax._results.checks import Assessment, Finding
 from zoib_jax._results.context import Question
 from zoib_jax._results.estimates import Estimates, record_of, with_record
 from zoib_jax._results.record import Record
-from zoib_jax._results.shifts import WARNING_SHIFT
+from zoib_jax._results.shifts import FAILING_SHIFT, WARNING_SHIFT
 from zoib_jax._screening.slips import slips
 
 Result = TypeVar("Result", bound=Estimates)
@@ -86,7 +87,7 @@ class Checker:
         if not engine.context.uncertain:
             return result
         self._warn_of_sparse_bounds(population, method, record)
-        if record.context.question.name in ("sensitivity", "prior"):  # these vary the main effects
+        if record.context.question.name == "sensitivity":  # it is judged at λ = 0
             review = self._of_main(population, _USUAL)
         else:
             review = self._review(ask, population, method, record)
@@ -171,6 +172,14 @@ class Checker:
             return self._main_review
         ask = functools.partial(decompositions.decomposed, question=self._main_question)
         return self._asked(ask, population, method)
+
+    def study_for(self, population: Population) -> Study:
+        """The study with its extensions, unless they are harmless to these rows' main effects."""
+        stated = self._engine.study
+        if not self._engine.context.uncertain or not self.richer.extensions:
+            return stated
+        move = None if self._tails else self._of_main(population, _USUAL).move
+        return stated if move and move.severity(FAILING_SHIFT) <= 1 else self.richer.study
 
     @property
     def main_effects(self) -> Record:

@@ -44,15 +44,20 @@ def _unsuited(variable: Variable) -> str:
     return f"The {type(variable.family).__name__} family does not describe {variable.column!r}"
 
 
-def clash(record: Record, gap: Gap, at_fault: Variable, *, extended: bool) -> str:
+def clash(study: Study, record: Record, gap: Gap, at_fault: Variable, *, extended: bool) -> str:
     name = row_name(record, gap.row)
     name = "total effect" if name == "tau (total)" else f"value of {name}"
-    return (
+    size = (
         f"The {'richer ' * extended}model's {name}, {shown(record, gap.model)}, clashes with the "
-        f"model-free estimate, {shown(record, gap.model_free)}, by {gap.shift:.1f} SDs. "
-        f"{_unsuited(at_fault)}, and no added term mends that. "
-        + _instead(at_fault, "compare with fit.robust_effects()")
+        f"model-free estimate, {shown(record, gap.model_free)}, by {gap.shift:.1f} SDs."
     )
+    if study.specification.priors or study.prior_scale < 1:
+        return (
+            f"{size} Your priors may be the cause, which fit.prior_sensitivity() would show. If "
+            f"not, {_unsuited(at_fault).replace('The', 'the', 1)}."
+        )
+    remedy = _instead(at_fault, "compare with fit.robust_effects()")
+    return f"{size} {_unsuited(at_fault)}, and no added term mends that. {remedy}"
 
 
 def missed_rows(variable: Variable, what: str, size: str, errors: float) -> str:

@@ -24,7 +24,8 @@ def _options(variable: Variable) -> list[tuple[str, str]]:
         np.mean(y == end) >= max(_PILE, 3 / len(y)) for end in (y.min(), y.max())
     )
     lower = y.min() if math.isinf(lower) and piled_low else lower
-    upper = y.max() if math.isinf(upper) and piled_high and math.isfinite(lower) else upper
+    if math.isinf(upper) and piled_high and math.isfinite(lower) and not variable.law.step:
+        upper = y.max()
     whole = bool((y % 1 == 0).all())
     skewed = np.mean((y - y.mean()) ** 3) > 0.8 * y.std() ** 3
     distinct = len(np.unique(y))
@@ -33,10 +34,10 @@ def _options(variable: Variable) -> list[tuple[str, str]]:
     if distinct == 2:
         found.append(("Bernoulli", ""))
     if math.isfinite(upper - lower):
-        found += [("Ordinal", "")] * (2 < distinct <= FEW_VALUES)
-        found += [("BetaBinomial", f"{bounds}, inflation='both'")] * (
-            whole and FEW_VALUES < upper - lower <= 100
-        )
+        if 2 < distinct <= FEW_VALUES:
+            found.append(("Ordinal", ""))
+        if whole and FEW_VALUES < upper - lower <= 100:
+            found.append(("BetaBinomial", f"{bounds}, inflation='both'"))
         if distinct > FEW_VALUES:
             found += [("ZOIB", bounds), ("Tobit", bounds)]
     elif y.min() >= 0 and whole and (skewed or variable.law.step):

@@ -103,7 +103,7 @@ class Search:
             used = {column for x in chosen for column in x.columns}
             strong = tested.log_p[extension] < tested.log_p[ranked[0]] / 2
             if strong and used.isdisjoint(extension.columns) and len(chosen) < _MOST_A_ROUND:
-                extension = self._tamest(extension, ranked)
+                extension = _tamest(extension, ranked)
                 chosen[extension] = tested.log_p[extension]
         return chosen
 
@@ -129,14 +129,6 @@ class Search:
             if alike or curved or (both_moderate and len(covariates) == 1):
                 return max(limit, _FOLLOW_UP)
         return limit
-
-    def _tamest(self, extension: Extension, supported: Sequence[Extension]) -> Extension:
-        """A mediator's logarithm comes before its spline, which can explode in a simulated tail."""
-        if not extension.flexibility or extension.columns[0] not in self._study.modelled:
-            return extension
-        place = (extension.model, extension.parameters, extension.columns)
-        alike = (x for x in supported if (x.model, x.parameters, x.columns) == place)
-        return next((x for x in alike if "".join(x.terms).startswith("np.log")), extension)
 
     def _with(
         self, added: dict[Extension, float], extension: Extension, log_p: float
@@ -232,6 +224,15 @@ class Search:
         count = np.clip(np.sum(rough < _PROMISING), _FEWEST_EXACT, _MOST_EXACT)
         best = np.argsort(rough)[: 3 * _MOST_EXACT if mode.factors else count]
         return certain + [others[k] for k in best]
+
+
+def _tamest(extension: Extension, supported: Sequence[Extension]) -> Extension:
+    """The extension, unless another of its regression and its column must come first."""
+    for other in supported:
+        together = (other.model, other.parameters) == (extension.model, extension.parameters)
+        if other.comes_first and together and other.columns[0] in extension.columns:
+            return other
+    return extension
 
 
 def _has_enough_rows(candidate: Candidate, part: Block, predictors: Sequence[Predictor]) -> bool:

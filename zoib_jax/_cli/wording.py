@@ -16,6 +16,7 @@ _PHRASES = {
     "more that fit.check() lists": "more that the report lists",
     "fit.check().plot()": "the report's plots",
     "fit.check()": "The report",
+    "fit.prior_sensitivity()": "--prior-widths",
     "fit.refined()": "--refine",
     "fit.robust_effects()": "--robust",
     "fit.diagnostics().notes": "the report's diagnostics",

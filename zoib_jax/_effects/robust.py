@@ -1,5 +1,6 @@
 """The five effects by the multiply robust estimator, which leans on no family's shape."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -84,8 +85,10 @@ class ModelFree:
         return self.arms.sum() / self.outcome.spare_rows
 
 
-def robust_effects(engine: FitEngine, study: Study, population: Population) -> RobustEffects:
-    """`study` is the engine's, with any extensions that its data support."""
+def robust_effects(
+    engine: FitEngine, population: Population, study_for: Callable[[Population], Study]
+) -> RobustEffects:
+    """`study_for` gives the engine's study with any extensions that these rows need."""
     refuse_if_confounded(engine, "robust_effects()")
     if any(len(factor.joint) > 1 for factor in engine.study.factors):
         raise InputError(
@@ -93,6 +96,7 @@ def robust_effects(engine: FitEngine, study: Study, population: Population) -> R
             "effects add to, or take from, the indirect effect. fit.check() still tests the total "
             "effect."
         )
+    study = study_for(population)
     if any(len(factor.joint) > 1 for factor in study.factors):
         warn(
             "The data show random effects that are correlated between the mediator and the "

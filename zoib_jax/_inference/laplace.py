@@ -145,7 +145,6 @@ class Laplace:
         """The scores of columns[row, :], which are added to each of these predictors."""
         _, slopes, bends, _ = self.rows
         by_row = np.hstack([slopes[k, :, None] * columns for k in predictors])
-        total = by_row.sum(axis=0)
         variance = np.block(
             [[(columns.T * bends[k, j]) @ columns for j in predictors] for k in predictors]
         )
@@ -155,21 +154,20 @@ class Laplace:
                 for j, x in enumerate(self.block.designs)
             ]
         )
-        if not self.factors:
-            moves = self.covariance @ coupling
-            by_row -= self._own_scores(moves)
-            return Scores(total, by_row, variance - coupling.T @ moves, np.zeros_like(variance))
-        with_effects = np.hstack([self._effect_bends[k] @ columns for k in predictors])
-        effects = self._solver.solve(with_effects)
-        coupling -= self._absorbed.T @ with_effects
+        if self.factors:
+            with_effects = np.hstack([self._effect_bends[k] @ columns for k in predictors])
+            coupling -= self._absorbed.T @ with_effects
         moves = self.covariance @ coupling
-        variance -= with_effects.T @ effects + coupling.T @ moves
+        by_row -= self._own_scores(moves)
+        variance -= (coupling + self.precision * moves).T @ moves
+        if not self.factors:
+            return Scores(by_row.sum(axis=0), by_row, variance, np.zeros_like(variance))
+        effects = self._solver.solve(with_effects)
+        variance -= with_effects.T @ effects
         effects -= self._absorbed @ moves
-        by_row -= self._own_scores(moves) + self._effect_slopes @ effects
-        # The search stops short of the mode. This takes out what further steps would.
+        by_row -= self._effect_slopes @ effects
         centre = np.concatenate([factor.effects.ravel() for factor in self.factors])
         total = by_row.sum(axis=0) + effects.T @ (self._prior @ centre)
-        total += self.precision * self.theta @ moves
         return Scores(total, by_row, variance, effects.T @ (self._prior @ effects))
 
     def influence(self, columns: Any = slice(None)) -> Scores:

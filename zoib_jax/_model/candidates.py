@@ -158,11 +158,16 @@ class Catalogue:
             own = self._simulated.get(column)
             strays = own is not None and not np.isfinite(own.law.support).all()
             present = [effect.term for effect in effects]
-            for shape in self._shapes(column, strays and predictor.parameter.unit != "location"):
+            may_explode = strays and predictor.parameter.unit != "location"
+            for shape in self._shapes(column, may_explode):
                 if shape.term not in present:
-                    terms = (shape.term,)
                     extension = extend(
-                        terms, shape.what, (column,), (present[0],), shape.flexibility
+                        (shape.term,),
+                        shape.what,
+                        (column,),
+                        builds_on=(present[0],),
+                        flexibility=shape.flexibility,
+                        comes_first=may_explode and shape.term.startswith("np.log"),
                     )
                     yield Candidate(extension, (shape.values,))
 

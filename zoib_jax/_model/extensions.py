@@ -23,6 +23,7 @@ class Extension(NamedTuple):
     columns: tuple[str, ...]  # those that its terms use
     builds_on: tuple[str, ...] = ()  # terms that must stay for it to make sense
     flexibility: int = 0  # of a smooth curve, which replaces a stiffer one in its column
+    comes_first: bool = False  # before any other in its column, which could explode in a tail
 
     def replaces(self, other: "Extension") -> bool:
         ours, theirs = ((x.model, x.parameters, x.columns) for x in (self, other))

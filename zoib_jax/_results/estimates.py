@@ -25,6 +25,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAIN_COLUMNS = ["estimate", "sd", "lower", "upper", "z", "p_value"]
+_WHY_NIL = (
+    "since no term lets the subgroups differ. That is no evidence of equal effects. Add the "
+    "products of their covariate with the treatment and the mediators."
+)
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result", bound="Estimates")
@@ -184,13 +188,11 @@ class Estimates(Readable):
         record = settled(_difference(self._record, subtracted))
         record = record._replace(call=f"({self._record.call} - {subtracted.call})")
         by_subgroup = ours.population != theirs.population and ours.comparison == theirs.comparison
-        if by_subgroup and ours.uncertain and (nil := forced_nil(record)):
-            warn(
-                f"The model forces the difference in {listed(nil)} to be nil, since no term lets "
-                "it vary between these subgroups. That is no evidence of equal effects. Add the "
-                "products of the subgroups' covariate with the treatment and the mediators."
-            )
+        nil = forced_nil(record) if by_subgroup and ours.uncertain else []
+        if len(nil) == len(record.index.unique("effect")):
+            warn(f"The model forces these differences to be nil, {_WHY_NIL}")
             return self._as_difference(record)
+        record = record._replace(details={"nil": nil})
         left, right = self._record.rival, subtracted.rival
         rival = None
         if left and right:
@@ -217,7 +219,9 @@ class Estimates(Readable):
         if self._context.is_ratio:  # their digits start after the 1
             table = table.drop(columns=["sd", "z"])
             table.attrs["digits"] = 4
-        return self._heading(), table, []
+        nil = listed(self._record.details.get("nil", []))
+        note = f"The model forces the difference in {nil} to be nil, {_WHY_NIL}"
+        return self._heading(), table, [note] if nil else []
 
 
 def _difference(left: Record, right: Record, K: int = 0) -> Record:

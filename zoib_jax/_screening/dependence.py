@@ -88,13 +88,13 @@ def _groupings(
 
 
 def check_unused_groups(study: Study, table: pd.DataFrame) -> None:
-    """Warn of the column of `table`, the data as given, whose groups widen an interval most."""
+    """Warn of the column of `table`, the data as given, whose groups most clearly widen an interval."""
     own = study.clusters(study.data_sets[0])
     groupings = list(_groupings(study, table))
     if not groupings:
         return
     influences = _influences(study)
-    worst: tuple[float, str, int] = (_WIDENING**2, "", 0)
+    found = []
     for name, codes, numbers in groupings:
         both = pd.factorize(own.astype(np.int64) * (codes.max() + 1) + codes)[0]
         sizes = np.bincount(codes)
@@ -109,10 +109,10 @@ def check_unused_groups(study: Study, table: pd.DataFrame) -> None:
             shared = np.sum(np.bincount(both, influence) ** 2)
             ratio = float(1 + (totals @ totals - shared) / allowed)
             p_value = special.chdtrc(freedom, freedom * (totals @ totals) / shared)
-            if p_value < _LEVEL / len(groupings) / len(influences):
-                worst = max(worst, (ratio, name, len(sizes)))
-    ratio, name, count = worst
-    if name:
+            if p_value < _LEVEL / len(groupings) / len(influences) and ratio > _WIDENING**2:
+                found.append((freedom * (ratio - 1), ratio, name, len(sizes)))
+    if found:
+        _, ratio, name, count = max(found)
         remedy = f"groups={name!r}"
         if study.factors:
             remedy = (

@@ -46,7 +46,7 @@ def _beyond(x: np.ndarray, sign: int) -> np.ndarray:
             repeated = len(apart) > len(values)
             below_zero = sign < 0 and rest[-1] <= 0 and len(np.unique(rest)) > _FEWEST_ROWS
             # A pile cannot be the far end of a long tail, and a lone code must leave a wider gap.
-            if gap > (3 if repeated else 6) * rest.std() and gap > 0.3 * np.ptp(rest):
+            if gap > (2.5 if repeated else 6) * rest.std() and gap > 0.3 * np.ptp(rest):
                 return values
             if repeated and below_zero and values.max() <= -7:
                 return values
