@@ -79,13 +79,16 @@ def test_a_simulated_tail_is_named_instead_of_a_larger_k():
     data["y"] = rng.poisson(stays(data.m))
     total = np.mean([stays(visits(1)) - stays(visits(0)) for _ in range(200)])
     with worlds.unwarned():
-        fit = worlds.fit(data, mediator=zj.NegativeBinomial("m"), outcome=zj.Poisson("y"))
+        fit = worlds.fit(
+            data, mediator=zj.NegativeBinomial("m"), outcome=zj.Poisson("y"), draws=125
+        )
     said = worlds.caught(fit.effects)[1]
     assert said.startswith("The mean of 'y' is driven by a simulated tail")
     assert said.endswith("'y ~ a + x + np.log1p(m)'.")
     assert fit.check(20).problems == [said]
     fit.mediator_effect()
-    better = fit.refined()
+    with worlds.unwarned():  # the chains are short
+        better = fit.refined()
     assert "a logarithmic curve in m" in repr(better)
     row = better.effects().summary().loc["tau"]
     assert row["estimate"] == pytest.approx(total, abs=3 * row["sd"])

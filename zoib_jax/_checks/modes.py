@@ -18,6 +18,7 @@ from zoib_jax._model.priors import Key
 from zoib_jax._model.study import Study
 
 _DRAWS = 256  # over all data sets
+_MANY_ROWS = 20_000  # beyond which half as many must do
 
 
 class AtMode(NamedTuple):
@@ -73,7 +74,8 @@ class Modes:
 
 def draws_for(study: Study) -> int:
     """How many draws each data set gets in an approximate posterior."""
-    return 2 * max(_DRAWS // 2 // len(study.data_sets), 8)
+    count = _DRAWS // 2 if len(study.frame) > _MANY_ROWS else _DRAWS
+    return 2 * max(count // 2 // len(study.data_sets), 8)
 
 
 class Normals:

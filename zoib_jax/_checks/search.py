@@ -220,7 +220,8 @@ class Search:
         covariates = set(self._study.covariates)
         certain = [x for x in candidates if covariates.isdisjoint(x.extension.columns)]
         others = [x for x in candidates if not covariates.isdisjoint(x.extension.columns)]
-        rough = np.array([score_tests.rough_log_p(mode, numbers, x.values()) for x in others])
+        rough_test = score_tests.rough_test(mode, numbers)
+        rough = np.array([rough_test(x.values()) for x in others])
         count = np.clip(np.sum(rough < _PROMISING), _FEWEST_EXACT, _MOST_EXACT)
         best = np.argsort(rough)[: 3 * _MOST_EXACT if mode.factors else count]
         return certain + [others[k] for k in best]

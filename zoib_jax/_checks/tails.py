@@ -17,7 +17,7 @@ _CHANCES = 10.0 ** -np.arange(0.5, 7.5, 0.5)  # of a tail, as far out as the ker
 _MASSES = _CHANCES * (10**0.25 - 10**-0.25)  # that each of those stands for
 _MOST_ROWS = 1000
 _DRAWS = 16
-_MOST_NOISE = 25  # times the variable's own variance, which would take a K of about 600
+_MOST_NOISE = 2  # times the variable's own variance, which takes a K in the hundreds
 
 
 def simulated_tails(engine: FitEngine) -> dict[str, str]:
@@ -38,24 +38,32 @@ def simulated_tails(engine: FitEngine) -> dict[str, str]:
     return found
 
 
+def _sample(locations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some rows, and the share of all that each stands for. The extreme ones are all among them."""
+    count = len(locations)
+    ranks = np.unique((count * (1 - np.cos(np.linspace(0, np.pi, _MOST_ROWS))) / 2).astype(int))
+    return np.argsort(locations)[ranks[:-1]], np.diff(ranks) / count
+
+
 def _tail(engine: FitEngine, parent: Variable, variable: Variable) -> str:
     study = engine.study
     size = study.provenance.sizes[0]
-    sample = np.unique(np.arange(_MOST_ROWS) * size // _MOST_ROWS)
+    draws = predictors_in_draws(engine, parent, np.arange(size), None, _DRAWS)
+    centre = {name: np.mean([eta[name] for eta in draws], axis=0) for name in parent.predictors}
+    sample, shares = _sample(centre[parent.location.name])
     sides = [
         ranks
         for ranks, end in zip((_CHANCES, 1 - _CHANCES), parent.law.support, strict=True)
         if np.isinf(end)
     ]
     rows = np.tile(sample, len(sides) * len(_CHANCES))
-    draws = predictors_in_draws(engine, parent, rows, None, _DRAWS)
-    centre = {name: np.mean([eta[name] for eta in draws], axis=0) for name in parent.predictors}
-    values = quantile(parent, centre, np.repeat(sides, len(sample)))
+    eta = {name: values[rows] for name, values in centre.items()}
+    values = quantile(parent, eta, np.repeat(sides, len(sample)))
     within = np.clip(values, parent.y.min(), parent.y.max())
     beyond = np.isfinite(values) & (values != within)
     if not beyond.any():
         return ""
-    masses = np.repeat(np.tile(_MASSES, len(sides)), len(sample))[beyond] / len(sample)
+    masses = np.outer(np.tile(_MASSES, len(sides)), shares).ravel()[beyond]
 
     def means(given: np.ndarray) -> np.ndarray:
         frame = study.model_frame.iloc[rows[beyond]]
@@ -76,7 +84,11 @@ def _tail(engine: FitEngine, parent: Variable, variable: Variable) -> str:
     return (
         f"The mean of {variable.column!r} is driven by a simulated tail: values of "
         f"{parent.column!r} beyond those observed ({reach}), where its model grows exponentially. "
-        + (f"They add about {sds:.1f} SEs to it" if 1 < sds < 100 else "They swamp the result")
+        + (
+            f"They add about {sds:.1f} SEs to it"
+            if 1 < sds < 100
+            else "They swamp the result with noise"
+        )
         + ", and a larger K cannot help. Try the formula "
         f"{variable.rewritten(tame, without=parent.column)!r}."
     )

@@ -21,6 +21,7 @@ from zoib_jax._inference.grouped_mode import (
 from zoib_jax._inference.mode import Expansion, find_mode_from_host
 
 _TOLERANCE = 0.004  # of the search with random effects
+_STRAIGHT = 1e-7
 _LAST_STEP = 1e-4  # its squared length, in standard errors
 # A direction flatter than this is one of separation. Its posterior has one long tail, which leads
 # away from the data, and a normal with the same curvature would also reach the other way.
@@ -88,7 +89,15 @@ class Laplace:
         padded = np.pad(eta, [(0, 0), (0, len(self._padded.weights) - count)])
         with jax.enable_x64(True):
             found = expand_rows(self.block.log_likelihood, self._padded, padded)
-        return RowExpansion(*(values[..., :count] for values in found))
+        rows = RowExpansion(*(values[..., :count] for values in found))
+        # A likelihood with a kink, as Laplace's distribution has, is straight everywhere else. The
+        # products of its slopes then stand in for its bends, which they equal on average.
+        straight = np.abs(np.einsum("kki->ki", rows.bends)) < _STRAIGHT * rows.slopes**2
+        if (straight.sum(axis=1) > 0.9 * self.block.rows.sum()).any():
+            weights = np.asarray(self._padded.weights)[:count]
+            products = rows.slopes[:, None] * rows.slopes / np.where(weights > 0, weights, 1)
+            return rows._replace(bends=products)
+        return rows
 
     def _hessian(self, bends: np.ndarray) -> np.ndarray:
         hessian = self.precision * np.eye(self.places[-1].stop)

@@ -1,6 +1,6 @@
 """Tests at a block's mode, which hold whatever the spread or shape of its rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,12 +33,16 @@ def log_tail(statistic: float, freedom: float, spare: float = np.inf) -> float:
     return float(np.log(p) if p > 1e-300 else min(rough, -700))
 
 
-def rough_log_p(mode: Laplace, predictors: Sequence[int], columns: np.ndarray) -> float:
-    """A cheap and cautious stand-in for `score_test`, for centred and uncorrelated columns."""
+def rough_test(mode: Laplace, predictors: Sequence[int]) -> Callable[[np.ndarray], float]:
+    """A cheap and cautious log p-value for columns[row, :] that are centred and uncorrelated."""
     slopes = mode.rows.slopes[predictors]
-    variances = np.maximum(slopes**2, mode.rows.bends[predictors, predictors]) @ columns**2
-    statistics = (slopes @ columns) ** 2 / (variances + 1e-300)
-    return log_tail(statistics.sum(), statistics.size)
+    variances = np.maximum(slopes**2, mode.rows.bends[predictors, predictors])
+
+    def log_p(columns: np.ndarray) -> float:
+        statistics = (slopes @ columns) ** 2 / (variances @ (columns * columns) + 1e-300)
+        return log_tail(float(statistics.sum()), statistics.size)
+
+    return log_p
 
 
 def score_test(mode: Laplace, predictors: Sequence[int], columns: np.ndarray) -> Test:

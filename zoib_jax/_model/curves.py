@@ -25,9 +25,8 @@ class Shape(NamedTuple):
     flexibility: int  # as in `Extension`
 
 
-def _rounded(values: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """With just the digits that tell the bulk of x apart, so that a formula stays readable."""
-    distinct = np.unique(x)
+def _rounded(values: np.ndarray, distinct: np.ndarray) -> np.ndarray:
+    """With just the digits that tell most distinct values apart, so that a formula stays readable."""
     width = np.ptp(np.quantile(distinct, [0.25, 0.75]))
     return np.round(values, 1 - math.floor(math.log10(width))) + 0.0
 
@@ -37,20 +36,20 @@ def _spline(name: str, x: np.ndarray, knots: np.ndarray) -> tuple[str, np.ndarra
     return f"curve({name}, [{', '.join(map(show, typed))}])", curve(x, typed)
 
 
-def _knots(x: np.ndarray, quantiles: tuple[float, ...]) -> np.ndarray:
+def _knots(x: np.ndarray, distinct: np.ndarray, quantiles: tuple[float, ...]) -> np.ndarray:
     """Where a pile of equal values would take several knots, it counts as one row."""
     knots = np.quantile(x, quantiles)
     if len(np.unique(knots)) < len(knots):
         values, counts = np.unique(x, return_counts=True)
         knots = np.quantile(np.repeat(values, np.minimum(counts, np.sort(counts)[-2])), quantiles)
-    return np.unique(_rounded(knots, x))
+    return np.unique(_rounded(knots, distinct))
 
 
 def _smooth(name: str, x: np.ndarray, straight_tails: bool) -> Iterator[tuple[str, np.ndarray]]:
     """From stiff to flexible."""
     distinct = np.unique(x)
     if len(distinct) > 3 and not straight_tails:
-        centre = 0.0 if abs(x.mean()) < 2 * x.std() else float(_rounded(x.mean(), x))
+        centre = 0.0 if abs(x.mean()) < 2 * x.std() else float(_rounded(x.mean(), distinct))
         base = f"({name} {'-' if centre > 0 else '+'} {show(abs(centre))})" if centre else name
         yield f"I({base}**2)", (x[:, None] - centre) ** 2
     if len(distinct) <= _FEW_VALUES:
@@ -60,7 +59,7 @@ def _smooth(name: str, x: np.ndarray, straight_tails: bool) -> Iterator[tuple[st
     sets = [(0.1, 0.5, 0.9)] * straight_tails + [q for q, rows in _KNOTS.items() if len(x) >= rows]
     most = 2
     for quantiles in sets:
-        if most < len(knots := _knots(x, quantiles)) < len(distinct):
+        if most < len(knots := _knots(x, distinct, quantiles)) < len(distinct):
             most = len(knots)
             yield _spline(name, x, knots)
 
@@ -95,7 +94,10 @@ def shapes(
     line = np.column_stack([np.ones(len(x)), (x - x.mean()) / x.std()]) / np.sqrt(len(x))
 
     def shape(term: str, what: str, values: np.ndarray, flexibility: int = 0) -> Shape:
-        return Shape(term, what, np.linalg.qr(values - line @ (line.T @ values))[0], flexibility)
+        values = values - line @ (line.T @ values)
+        sizes, directions = np.linalg.eigh(values.T @ values)
+        kept = sizes > 1e-12 * sizes[-1]
+        return Shape(term, what, values @ (directions[:, kept] / np.sqrt(sizes[kept])), flexibility)
 
     lowest = x.min() if variable is None else variable.family.limits[0]
     return [

@@ -88,7 +88,7 @@ def _groupings(
 
 
 def check_unused_groups(study: Study, table: pd.DataFrame) -> None:
-    """Warn of the column of `table`, the data as given, whose groups most clearly widen an interval."""
+    """Warn of the column of the given `table` whose groups most clearly widen an interval."""
     own = study.clusters(study.data_sets[0])
     groupings = list(_groupings(study, table))
     if not groupings:
