@@ -52,6 +52,9 @@ class Jobs:
         fit = self.fit()
         return fit, fit.diagnostics().min_ess / 1000
 
+    def fit_and_effects(self):
+        return self.fit().effects()
+
     def bootstrap(self):
         return self.fit(inference="bootstrap")
 
@@ -97,6 +100,12 @@ class Jobs:
         fit.effects()
         return fit.sensitivity()
 
+    def new_process(self):
+        command = [sys.executable, "-m", "zoib_jax", "demo", "--no-cache", "--json"]
+        with tempfile.TemporaryDirectory() as folder:
+            printed = subprocess.run(command, check=True, capture_output=True, cwd=folder).stdout
+        return pd.DataFrame(json.loads(printed)["effects"]).T
+
     def out_folder(self):
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-m", "zoib_jax", "demo", "--no-cache", "--out", folder]
@@ -105,11 +114,11 @@ class Jobs:
 
 
 WARM = (
-    "fit_per_ess bootstrap quadrature ordered_beta quantiles effects effects_k_20 "
+    "fit_per_ess fit_and_effects bootstrap quadrature ordered_beta quantiles effects effects_k_20 "
     "logit_sensitivity linear_sensitivity"
 ).split()
 # Timed on their first call, since compiling is their point or a small part of them.
-COLD = "fewer_rows fewer_covariates nine_thousand_rows out_folder".split()
+COLD = "fewer_rows fewer_covariates nine_thousand_rows new_process out_folder".split()
 
 
 def serve(number):

@@ -82,7 +82,7 @@ def _untested(study: Study, richer: Richer, main: Review) -> list[str]:
 def assess(study: Study, richer: Richer, reviews: list[Review]) -> Assessment:
     """`reviews` are of the main effects, the effects on the mediators and the arms' means."""
     main = reviews[0]
-    lacking = main.lacking_terms(FAILING_SHIFT)
+    lacking = main.lacking_terms(FAILING_SHIFT, thorough=True)
     findings, of_family = _comparisons(study, reviews)
     compared = len(findings)
     extensions = _extensions(study, richer, main, bool(lacking))

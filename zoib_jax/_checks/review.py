@@ -21,6 +21,7 @@ from zoib_jax._results.shifts import FAILING_SHIFT, MOST_WIDENING, Move, richer_
 Ask = Callable[[FitEngine, Population, Method], Estimates]
 """An estimand with its options, for any engine."""
 
+_MOST_TO_RANK = 250_000  # extensions × rows
 _MOST_K = 32  # noise cancels between two models, so a comparison needs no more
 
 
@@ -97,14 +98,18 @@ class Review:
         ranked = sorted(severities, key=severities.__getitem__, reverse=True)
         return [x for x in ranked if severities[x] > 1] or ranked[:3]
 
-    def lacking_terms(self, limit: float) -> list[str]:
+    def lacking_terms(self, limit: float, *, thorough: bool = False) -> list[str]:
+        """Unless `thorough`, many extensions of a large study are named without being ranked."""
         study = self._engine.study
         if self.move is None:
             extensions = self._richer.extensions
             return [messages.not_computable(study, extensions)] if extensions else []
         if self.move.severity(limit) <= 1:
             return []
-        return [richer_model_message(self.move, messages.advice(study, self.causes()))]
+        causes = self._richer.extensions
+        if thorough or len(causes) * len(study.frame) <= _MOST_TO_RANK:
+            causes = self.causes()
+        return [richer_model_message(self.move, messages.advice(study, causes))]
 
     def rival(self, *, warned: bool) -> Rival | None:
         if self.move is None:

@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array
 from scipy import linalg, sparse
 
-from zoib_jax._base.compile import FAST_COMPILE, Program
+from zoib_jax._base.compile import FAST_CODE, FAST_COMPILE, Program
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import Grouping, Padded
 from zoib_jax._inference.grouped import Shape
 from zoib_jax._inference.mode import row_expansion
 
 _MOST_STEPS = 40
+_MANY_ROWS = 20_000  # from which optimised code repays its compile time
 
 
 class RowExpansion(NamedTuple):
@@ -37,12 +38,14 @@ def _expand_rows(log_likelihood: RowLikelihood, data: Padded, eta: Array) -> tup
     return *row_expansion(log_likelihood, data, eta), rounded
 
 
-_expand_rows_program = Program(_expand_rows, FAST_COMPILE)
+_expand_few_rows = Program(_expand_rows, FAST_COMPILE)
+_expand_many_rows = Program(_expand_rows, FAST_CODE)
 
 
 def expand_rows(log_likelihood: RowLikelihood, data: Padded, eta: np.ndarray) -> RowExpansion:
     """The expansion at eta[predictor, row]. One program serves all designs."""
-    found = _expand_rows_program(log_likelihood, data._replace(designs=()), eta)
+    program = _expand_many_rows if len(data.weights) > _MANY_ROWS else _expand_few_rows
+    found = program(log_likelihood, data._replace(designs=()), eta)
     return RowExpansion(*map(np.asarray, found))
 
 

@@ -26,7 +26,7 @@ class Shape(NamedTuple):
 
 
 def _rounded(values: np.ndarray, distinct: np.ndarray) -> np.ndarray:
-    """With just the digits that tell most distinct values apart, so that a formula stays readable."""
+    """With just the digits that tell most values apart, so that a formula stays readable."""
     width = np.ptp(np.quantile(distinct, [0.25, 0.75]))
     return np.round(values, 1 - math.floor(math.log10(width))) + 0.0
 
