@@ -7,9 +7,11 @@ aliases, which frees their names from Python's rules.
 """
 
 import ast
+import functools
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 from formulaic import Formula, SimpleFormula
@@ -54,6 +56,12 @@ _BRMS_ADDITIONS = {
     "weights": "Give that column as weights= instead, with inference='bootstrap'.",
     "cens": "For values censored at a bound, use zj.Tobit.",
 }
+
+
+@functools.lru_cache(256)
+def formula_of(text: str) -> Any:
+    """Parsing is slow, and every extension of a study reads all of its formulas again."""
+    return Formula.from_spec(text)
 
 
 def quoted(column: str) -> str:
@@ -198,7 +206,7 @@ class Names:
         try:
             for start, _, end in reversed(bare_powers(text)):
                 text = f"{text[:start]}I({text[start:end].replace('^', '**')}){text[end:]}"
-            terms = Formula.from_spec(text)
+            terms = formula_of(text)
         except (FormulaicError, SyntaxError, ValueError) as error:
             reason = self.restore(str(error).splitlines()[0])
             raise InputError(f"Cannot read the formula {right_side!r}: {reason}") from None

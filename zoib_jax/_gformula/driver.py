@@ -95,7 +95,7 @@ class Programs:
 
 SHARED_PROGRAMS = Programs()
 # For a few hundred draws, on which the fullest optimisation would cost more than it saves.
-BRIEF_PROGRAMS = Programs(FAST_COMPILE | {"xla_backend_optimization_level": 1})
+BRIEF_PROGRAMS = Programs(FAST_CODE | FAST_COMPILE | {"xla_backend_optimization_level": 1})
 
 
 def chunk_size(bytes_a_draw: int, count: int, device: Any) -> int:

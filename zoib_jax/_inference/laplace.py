@@ -61,7 +61,7 @@ class Laplace:
         weights = block.rows * sampling.weights
         self.factors: list[GroupEstimates] = []
         self.theta, self.curvature = find_mode_from_host(
-            self._expansion, weights.sum(), start, _LAST_STEP, 1e-3 if start.any() else 0.1
+            self._expansion, weights.sum(), start, _LAST_STEP, 0.0 if start.any() else 1e-3
         )
         if block.groupings:
             self.theta, self.factors, _, self.rows, _ = find_grouped_mode(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from formulaic import Formula, SimpleFormula
+from formulaic import SimpleFormula
 from formulaic.parser.types import Term
 
 from zoib_jax._base.errors import InputError
@@ -15,6 +15,7 @@ from zoib_jax._families.base import Parameter
 from zoib_jax._families.law import Law
 from zoib_jax._families.parameters import parameter_roles
 from zoib_jax._formulas.design import Design
+from zoib_jax._formulas.parsing import formula_of
 from zoib_jax._formulas.random_terms import RandomTerm, random_terms
 from zoib_jax._model.predictor import Predictor, unit_change
 from zoib_jax._model.priors import Key
@@ -104,7 +105,7 @@ class Assembly:
         is_coded = 2 < len(levels) <= MOST_ARMS and {spec.control, spec.treated} <= set(levels)
         if is_coded and not is_categorical(treatment):
             terms[0] = f"C({terms[0]})"
-        return SimpleFormula(Formula.from_spec(" + ".join(terms)))  # type: ignore[arg-type]
+        return SimpleFormula(formula_of(" + ".join(terms)))
 
     def _fixed_terms(
         self, number: int, parameter: Parameter, main: SimpleFormula
