@@ -1,9 +1,8 @@
-"""Are the posteriors, the intervals and the warnings calibrated?
+"""Are the posteriors and the intervals calibrated?
 
-    python benchmarks/calibration.py [ranks] [alarms] [coverage] [clusters] [--output DIR]
+    python benchmarks/calibration.py [ranks] [coverage] [clusters] [--output DIR]
 
 ranks     simulation-based calibration of each family's sampler
-alarms    how often a right model draws a warning
 coverage  of the 95% intervals, with default chains
 clusters  the same in a cluster-randomised trial, with random effects and without
 
@@ -11,12 +10,10 @@ Stop it at any time; the same command resumes.
 """
 
 import argparse
-import collections
 import functools
 import json
 import multiprocessing
 import os
-import re
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -26,14 +23,11 @@ import pandas as pd
 from scipy import stats
 
 import zoib_jax as zj
-from zoib_jax._analysis.fit import checker_of
-from zoib_jax._base.errors import collect_warnings
 from zoib_jax._base.files import write_atomically
 from zoib_jax._families.law import Law
 from zoib_jax._inference.block_data import BlockData
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.sampler import sample_blocks
-from zoib_jax._simulation.scenario import process_of
 
 SEVEN = tuple(range(1, 8))
 # Each family, and the intercepts of a plausible variable.
@@ -135,43 +129,6 @@ def means(a_on_m=0.6, m_on_y=0.8, a_on_y=0.3):
     }
 
 
-def warnings_of_a_right_model(mediator, outcome, n, number):
-    rng = np.random.default_rng([2, n, number, *mediator.encode()])
-    slopes = means(*rng.uniform(0, [1, 1, 0.5]))
-    for role, name in (("mediator", mediator), ("outcome", outcome)):
-        if name == "ZOIB":
-            slopes |= {(role, k, "a"): rng.uniform(-0.5, 0.5) for k in ("alpha", "gamma", "phi")}
-    scenario = world(FAMILIES[mediator], FAMILIES[outcome], 3, slopes, confounded=number % 2)
-    process = process_of(scenario)
-    families = {"mediator": FAMILIES[mediator][0]("m"), "outcome": FAMILIES[outcome][0]("y")}
-    with collect_warnings() as found:
-        model = {"treatment": "a", "covariates": ["x0", "x1", "x2"], **families}
-        fit = zj.fit(process.data(n, rng), **model, seed=number)
-        fit.effects()
-        fit.robust_effects()
-        return found + checker_of(fit).assessment.problems
-
-
-def alarms(folder, pool, count):
-    """Every family is the mediator at each size, with an outcome that changes from size to size."""
-    names, sizes = list(FAMILIES), (100, 400, 1600)
-    cases = [
-        (mediator, names[(k + step) % len(names)], n, number)
-        for n, step in zip(sizes, (0, 2, 3), strict=True)
-        for k, mediator in enumerate(names)
-        for number in range(-(-count // 36))
-    ]
-    found = resumed(warnings_of_a_right_model, cases, folder, pool)
-    kinds = collections.Counter(
-        re.sub(r"[-\d.]+", "#", message)[:50] for messages in found.values() for message in messages
-    )
-    print(*(f"{times:4} {kind}" for kind, times in kinds.most_common()), sep="\n")
-    warned = pd.Series({case: bool(messages) for case, messages in found.items()})
-    table = warned.groupby(level=2).agg(["size", "sum"])
-    table.loc["all"] = table.sum()
-    return table.set_axis(["studies", "with any warning or failed check"], axis=1).rename_axis("n")
-
-
 def coverage_worlds():
     """Each world's scenario, its sample size, and any families fitted in place of its own."""
     masses = {("mediator", "alpha", "a"): -0.5, ("outcome", "alpha", "m"): -1.0}
@@ -240,7 +197,7 @@ def coverage(folder, pool, count, worlds=coverage_worlds):
 
 
 def main():
-    parts = {"ranks": ranks, "alarms": alarms, "coverage": coverage}
+    parts = {"ranks": ranks, "coverage": coverage}
     parts["clusters"] = functools.partial(coverage, worlds=cluster_worlds)
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter

@@ -286,3 +286,16 @@ def test_the_command_warns_first_and_refines(tmp_path, capsys):
         x["delta_1"]["estimate"] for x in (found["effects"], found["refinement"]["effects"])
     )
     assert abs(now - truth[1]) < abs(before - truth[1])
+
+
+def test_a_check_that_breaks_down_says_so_and_keeps_the_result(fit, monkeypatch):
+    def singular(*_):
+        raise np.linalg.LinAlgError("singular")
+
+    expected = fit.effects().draws
+    monkeypatch.setattr("zoib_jax._checks.search.Search.run", singular)
+    fresh = pickle.loads(pickle.dumps(fit))
+    found, said = worlds.caught(fresh.effects)
+    assert said.startswith("The model could not be checked")
+    pd.testing.assert_frame_equal(found.draws, expected)
+    assert "No fault" not in fresh.check(20).verdict

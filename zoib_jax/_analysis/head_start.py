@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from zoib_jax._base.compile import devices, in_background, on_cpu
-from zoib_jax._base.errors import InputError, collect_warnings
+from zoib_jax._base.errors import collect_warnings
 from zoib_jax._beta.inverse import import_tfp
 from zoib_jax._checks.richer import Richer
 from zoib_jax._effects.decompositions import main_kind, table_of
@@ -43,7 +43,8 @@ def preparing_effects(study: Study, settings: Settings) -> Iterator[Richer | Non
         and on_cpu()  # elsewhere the shape depends on the draws
     ):
         # Faults are left for `effects` itself to raise; not every analysis calls it.
-        with contextlib.suppress(ImportError, InputError), collect_warnings():
+        faults = (ImportError, ValueError, ArithmeticError, RuntimeError)
+        with contextlib.suppress(*faults), collect_warnings():
             layout = Layout(study)
             richer = Richer(study, settings, layout)
             job = _job(

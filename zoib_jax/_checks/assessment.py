@@ -69,7 +69,8 @@ def _untested(study: Study, richer: Richer, main: Review) -> list[str]:
         )
     if count := richer.found.tested.too_sparse:
         found.append(f"{count} extension{'s' * (count > 1)} for which too few rows exist")
-    if left := list(dict.fromkeys(in_words(study, x) for x in richer.found.not_added)):
+    not_added = richer.found.refused + richer.found.left
+    if left := list(dict.fromkeys(in_words(study, x) for x in not_added)):
         found.append(
             f"how much {listed(left[:3])} would matter, which the data support but "
             "which could not be added"
@@ -109,7 +110,7 @@ def assess(study: Study, richer: Richer, reviews: list[Review]) -> Assessment:
         harmless += [f"{name} (intervals {widening:.0%} too narrow)"] * (not failed)
     if len(harmless) > _MOST_HARMLESS:
         harmless[_MOST_HARMLESS:] = [f"and {len(harmless) - _MOST_HARMLESS} more"]
-    count = len(richer.found.tested.all)
+    count = len(richer.found.tested.extensions)
     tested = [f"tests of {count} extensions"] * bool(count)
     tested += [f"{compared} comparisons with the raw data"] * bool(compared)
     untested = _untested(study, richer, main)

@@ -1,7 +1,8 @@
 """The checks of one fit. What they work out is kept, since every result asks again."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.progress import Progress
 from zoib_jax._checks.assessment import assess
 from zoib_jax._checks.dispersion import overdispersion
-from zoib_jax._checks.messages import SLIP_FIRST
+from zoib_jax._checks.messages import SLIP_FIRST, not_checked
 from zoib_jax._checks.raw import RawData
 from zoib_jax._checks.review import Ask, Review
 from zoib_jax._checks.richer import Richer
@@ -36,6 +37,16 @@ _USUAL = Method("monte_carlo", None, None, True)
 _KEPT_POPULATIONS = 2
 
 
+@contextlib.contextmanager
+def _guarded(report: Callable[[str], None]) -> Iterator[None]:
+    """A check that breaks down is reported, and does not cost the user the result."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (ValueError, ArithmeticError, RuntimeError) as error:
+        report(not_checked(error))
+
+
 class Checker:
     def __init__(self, engine: FitEngine) -> None:
         self._engine = engine
@@ -57,7 +68,9 @@ class Checker:
 
     @functools.cached_property
     def _tails(self) -> dict[str, str]:
-        return simulated_tails(self._engine) if self._engine.context.uncertain else {}
+        with _guarded(warn):
+            return simulated_tails(self._engine) if self._engine.context.uncertain else {}
+        return {}
 
     @functools.cached_property
     def _is_overdispersed(self) -> bool:
@@ -87,6 +100,11 @@ class Checker:
         if not engine.context.uncertain:
             return result
         self._warn_of_sparse_bounds(population, method, record)
+        with _guarded(warn):
+            return with_record(result, self._reviewed(ask, population, method, record))
+        return result
+
+    def _reviewed(self, ask: Ask, population: Population, method: Method, record: Record) -> Record:
         if record.context.question.name == "sensitivity":  # it is judged at λ = 0
             review = self._of_main(population, _USUAL)
         else:
@@ -95,8 +113,8 @@ class Checker:
         for message in self._after_slips(self._wrong_family(review, population) + lacking):
             warn(message)
         if review.record is not record:
-            return result
-        return with_record(result, record._replace(rival=review.rival(warned=bool(lacking))))
+            return record
+        return record._replace(rival=review.rival(warned=bool(lacking)))
 
     @functools.cached_property
     def _slips(self) -> list[str]:
@@ -175,11 +193,12 @@ class Checker:
 
     def study_for(self, population: Population) -> Study:
         """The study with its extensions, unless they are harmless to these rows' main effects."""
-        stated = self._engine.study
-        if not self._engine.context.uncertain or not self.richer.extensions:
-            return stated
-        move = None if self._tails else self._of_main(population, _USUAL).move
-        return stated if move and move.severity(FAILING_SHIFT) <= 1 else self.richer.study
+        with _guarded(warn):
+            if self._engine.context.uncertain and self.richer.extensions:
+                move = None if self._tails else self._of_main(population, _USUAL).move
+                if move is None or move.severity(FAILING_SHIFT) > 1:
+                    return self.richer.study
+        return self._engine.study
 
     @property
     def main_effects(self) -> Record:
@@ -207,9 +226,10 @@ class Checker:
             return Assessment(findings, list(self._tails.values()), [], "", [rest])
         everyone = select(study)
         others = (decompositions.mediator_effect, natural.potential_outcomes)
-        reviews = [
-            self._of_main(everyone, _USUAL),
-            *(self._asked(x, everyone, _USUAL) for x in others),
-        ]
-        found = assess(study, self.richer, reviews)
-        return found._replace(problems=self._after_slips(found.problems))
+        failures: list[str] = []
+        with _guarded(failures.append):
+            reviews = [self._of_main(everyone, _USUAL)]
+            reviews += [self._asked(ask, everyone, _USUAL) for ask in others]
+            found = assess(study, self.richer, reviews)
+            return found._replace(problems=self._after_slips(found.problems))
+        return Assessment([], failures, [], "", [])

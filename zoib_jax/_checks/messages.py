@@ -80,3 +80,18 @@ def not_computable(study: Study, extensions: Sequence[Extension]) -> str:
         "The data support a richer model, under which this result cannot be computed, so it may "
         f"rest on an extrapolation. {advice(study, extensions)}"
     )
+
+
+def not_addable(study: Study, extensions: Sequence[Extension]) -> str:
+    named = listed(list(dict.fromkeys(in_words(study, x) for x in extensions)))
+    return (
+        f"The data support {named}, which cannot be added to this model as it is written. How far "
+        "that would move the result is unknown. Simplify the model, so that it can be."
+    )
+
+
+def not_checked(error: Exception) -> str:
+    return (
+        f"The model could not be checked ({type(error).__name__}: {error}). That mostly means that "
+        "its likelihood has no clear maximum. See fit.diagnostics(), and try a simpler model."
+    )

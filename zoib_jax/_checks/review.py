@@ -12,7 +12,7 @@ from zoib_jax._checks.richer import Richer
 from zoib_jax._effects import decompositions, natural
 from zoib_jax._effects.integration import Method, Request
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._model.extensions import Extension
+from zoib_jax._model.extensions import Extension, is_on_paths
 from zoib_jax._model.population import Population
 from zoib_jax._results.estimates import Estimates, record_of
 from zoib_jax._results.record import Record, Rival
@@ -101,6 +101,8 @@ class Review:
     def lacking_terms(self, limit: float, *, thorough: bool = False) -> list[str]:
         """Unless `thorough`, many extensions of a large study are named without being ranked."""
         study = self._engine.study
+        if refused := [x for x in self._richer.found.refused if is_on_paths(study, x)]:
+            return [messages.not_addable(study, refused)]
         if self.move is None:
             extensions = self._richer.extensions
             return [messages.not_computable(study, extensions)] if extensions else []

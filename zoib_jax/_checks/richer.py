@@ -35,7 +35,8 @@ class Richer:
         self._settings = settings
         self._is_bootstrap = settings.inference == "bootstrap"
         self._modes = Modes(study)
-        self.found = Search(Catalogue(study), self._modes).run()
+        with np.errstate(all="ignore"):  # a trial step may overflow, and is then rejected
+            self.found = Search(Catalogue(study), self._modes).run()
         self.extensions = list(self.found.extensions)
         self.study = self.found.richer.study if self.extensions else study
         self._layout = Layout(self.study) if self.extensions else layout

@@ -3,19 +3,16 @@
 import functools
 import math
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from zoib_jax._base.errors import InputError, collect_warnings
+from zoib_jax._checks.candidate_tests import Tested, tested_in
 from zoib_jax._checks.modes import AtMode, Modes
 from zoib_jax._inference import score_tests
 from zoib_jax._inference.laplace import Laplace
-from zoib_jax._model.blocks import Block
-from zoib_jax._model.candidates import Candidate, Catalogue, sharing_a_formula
-from zoib_jax._model.extensions import Extension, extended, is_on_paths, without
-from zoib_jax._model.predictor import Predictor
+from zoib_jax._model.candidates import Catalogue
+from zoib_jax._model.extensions import Extension, are_akin, extended, is_on_paths, without
 from zoib_jax._model.study import Study
 from zoib_jax._screening.identification import check_designs
 
@@ -25,19 +22,6 @@ _LEVELS = {True: 0.02, False: 0.03}
 _FOLLOW_UP = math.log(0.01)  # the level for a candidate that an earlier finding points to
 _MOST_ROUNDS = 15
 _MOST_A_ROUND = 4  # in one block
-_ROWS_A_COLUMN = 10
-_EVENTS_A_COLUMN = 3
-_FEWEST_IN_A_CELL = {"location": 2, "mass": 2, "spread": 5}
-# A rough test picks the candidates for the exact one: the best few, and any promising ones.
-_FEWEST_EXACT, _MOST_EXACT, _PROMISING = 3, 40, math.log(0.2)
-
-
-class Tested(NamedTuple):
-    """The candidates of some blocks."""
-
-    log_p: dict[Extension, float]  # of those that had the exact test
-    all: list[Extension]  # all that were tested
-    too_sparse: int  # how many had too few rows for a test
 
 
 class Found(NamedTuple):
@@ -45,9 +29,8 @@ class Found(NamedTuple):
     richer: AtMode  # that with the extensions
     extensions: dict[Extension, float]  # with the log p-value at which each came in
     tested: Tested  # in the fitted model
-    not_added: list[
-        Extension
-    ]  # supported, but collinear, beyond a limit, or left when rounds ran out
+    refused: list[Extension]  # supported, but collinear with the model's terms or beyond a limit
+    left: list[Extension]  # supported, when the rounds ran out
 
 
 class Search:
@@ -65,10 +48,10 @@ class Search:
         by_block = self._tests(fitted)
         tested = Tested(
             {x: log_p for own in by_block for x, log_p in own.log_p.items()},
-            [x for own in by_block for x in own.all],
+            [x for own in by_block for x in own.extensions],
             sum(own.too_sparse for own in by_block),
         )
-        self._counts = Counter(is_on_paths(self._study, x) for x in tested.all)
+        self._counts = Counter(is_on_paths(self._study, x) for x in tested.extensions)
         added: dict[Extension, float] = {}
         for remaining in reversed(range(_MOST_ROUNDS + 1)):
             chosen: dict[Extension, float] = {}
@@ -84,10 +67,8 @@ class Search:
         if len(added) > 1:
             current, added = self._pruned(current, added)
         self._modes.keep_only([fitted, current])
-        not_added = [
-            x for x in self._refused if self._log_p(current, x) < self._limit_for(x, ())
-        ] + list(chosen)
-        return Found(fitted, current, added, tested, not_added)
+        refused = [x for x in self._refused if self._log_p(current, x) < self._limit_for(x, ())]
+        return Found(fitted, current, added, tested, refused, list(chosen))
 
     def _best(self, tested: Tested, added: dict[Extension, float]) -> dict[Extension, float]:
         """The most significant candidate, and others nearly as strong that share no column."""
@@ -115,20 +96,8 @@ class Search:
         """
         tier = is_on_paths(self._study, candidate)
         limit = math.log(_LEVELS[tier] / max(self._counts[tier], 1))
-        on_paths = {self._study.specification.treatment, *self._study.modelled}
-        covariates = set(candidate.columns) - on_paths
-        for other in added:
-            alike = other.what == candidate.what or (other.is_random and candidate.is_random)
-            both_moderate = all(
-                len(x.columns) == 2 and set(x.columns) - on_paths == covariates
-                for x in (other, candidate)
-            )
-            curved = other.columns == candidate.columns and all(
-                "curve" in x.what for x in (other, candidate)
-            )
-            if alike or curved or (both_moderate and len(covariates) == 1):
-                return max(limit, _FOLLOW_UP)
-        return limit
+        has_kin = any(are_akin(self._study, candidate, other) for other in added)
+        return max(limit, _FOLLOW_UP) if has_kin else limit
 
     def _with(
         self, added: dict[Extension, float], extension: Extension, log_p: float
@@ -180,51 +149,8 @@ class Search:
     def _tests(self, at: AtMode) -> list[Tested]:
         for block, mode in zip(at.blocks, at.modes, strict=True):
             if mode not in self._tested:
-                self._tested[mode] = self._test_block(at, block, mode)
+                self._tested[mode] = tested_in(self._catalogue, at, block, mode)
         return [self._tested[mode] for mode in at.modes]
-
-    def _regressions(
-        self, at: AtMode, block: Block
-    ) -> Iterator[tuple[list[Predictor], list[Candidate]]]:
-        for variable in at.study.variables:
-            own = [p for p in block.predictors if p.model == variable.model]
-            for predictors in sharing_a_formula(variable, own):
-                yield predictors, list(self._catalogue.candidates(at.study, variable, predictors))
-
-    def _test_block(self, at: AtMode, block: Block, mode: Laplace) -> Tested:
-        log_p: dict[Extension, float] = {}
-        tested = []
-        too_sparse = 0
-        for predictors, candidates in self._regressions(at, block):
-            part = next(own for own in at.plan.blocks if predictors[0] in own.predictors)
-            testable = [x for x in candidates if _has_enough_rows(x, part, predictors)]
-            tested += [x.extension for x in testable]
-            too_sparse += len(candidates) - len(testable)
-            numbers = list(map(block.predictors.index, predictors))
-            for candidate in self._shortlist(mode, numbers, testable):
-                values = candidate.values()
-                if candidate.groups is None:
-                    test = score_tests.score_test(mode, numbers, values)
-                else:
-                    test = score_tests.variance_test(
-                        mode, numbers[0], values[:, 0], candidate.groups
-                    )
-                if test.freedom:
-                    log_p[candidate.extension] = min(test.log_p, log_p.get(candidate.extension, 0))
-        return Tested(log_p, tested, too_sparse)
-
-    def _shortlist(
-        self, mode: Laplace, numbers: list[int], candidates: list[Candidate]
-    ) -> list[Candidate]:
-        """The rough test cannot judge what varies between groups, so groups get a longer list."""
-        covariates = set(self._study.covariates)
-        certain = [x for x in candidates if covariates.isdisjoint(x.extension.columns)]
-        others = [x for x in candidates if not covariates.isdisjoint(x.extension.columns)]
-        rough_test = score_tests.rough_test(mode, numbers)
-        rough = np.array([rough_test(x.values()) for x in others])
-        count = np.clip(np.sum(rough < _PROMISING), _FEWEST_EXACT, _MOST_EXACT)
-        best = np.argsort(rough)[: 3 * _MOST_EXACT if mode.factors else count]
-        return certain + [others[k] for k in best]
 
 
 def _tamest(extension: Extension, supported: Sequence[Extension]) -> Extension:
@@ -234,18 +160,3 @@ def _tamest(extension: Extension, supported: Sequence[Extension]) -> Extension:
         if other.comes_first and together and other.columns[0] in extension.columns:
             return other
     return extension
-
-
-def _has_enough_rows(candidate: Candidate, part: Block, predictors: Sequence[Predictor]) -> bool:
-    rows = part.data.rows
-    width = candidate.width * len(predictors)
-    if width * _ROWS_A_COLUMN > np.count_nonzero(rows):
-        return False
-    if part.events is not None and width * _EVENTS_A_COLUMN > part.events:
-        return False
-    if not candidate.cells:
-        return True
-    sizes = [int(codes.max()) + 1 for codes in candidate.cells]
-    cells = np.ravel_multi_index(candidate.cells, sizes)[rows]
-    fewest = np.bincount(cells, minlength=math.prod(sizes)).min()
-    return bool(fewest >= _FEWEST_IN_A_CELL[predictors[0].role])

@@ -97,7 +97,8 @@ def shapes(
         values = values - line @ (line.T @ values)
         sizes, directions = np.linalg.eigh(values.T @ values)
         kept = sizes > 1e-12 * sizes[-1]
-        return Shape(term, what, values @ (directions[:, kept] / np.sqrt(sizes[kept])), flexibility)
+        values = values @ (directions[:, kept] / np.sqrt(sizes[kept]))
+        return Shape(term, what, values.astype(np.float32), flexibility)  # all are kept at once
 
     lowest = x.min() if variable is None else variable.family.limits[0]
     return [

@@ -63,6 +63,18 @@ def is_on_paths(study: Study, extension: Extension) -> bool:
     return in_mean and {study.specification.treatment, *study.modelled} >= set(extension.columns)
 
 
+def are_akin(study: Study, first: Extension, second: Extension) -> bool:
+    """Whether one fault would call for both."""
+    if first.what == second.what or (first.is_random and second.is_random):
+        return True
+    if first.columns == second.columns:
+        return "curve" in first.what and "curve" in second.what
+    # A covariate that changes the effect of the treatment may change that of the mediator too.
+    on_paths = {study.specification.treatment, *study.modelled}
+    ours, theirs = (set(x.columns) - on_paths for x in (first, second))
+    return len(first.columns) == len(second.columns) == 2 and len(ours) == 1 and ours == theirs
+
+
 def _place(study: Study, extension: Extension) -> str:
     """The regression that it extends, such as "sigma of m"."""
     variable = variable_of(study, extension)
@@ -143,6 +155,8 @@ def _right_side(study: Study, predictor: Predictor) -> str:
 def written_out(study: Study) -> Specification | None:
     """The same model with its added terms in formulas, or None if a family cannot take them."""
     spec = study.specification
+    if not spec.added_terms:
+        return spec
     families = []
     for variable in study.variables:
         family = variable.family

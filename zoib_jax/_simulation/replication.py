@@ -24,6 +24,7 @@ from zoib_jax._base.progress import Progress
 from zoib_jax._effects.decompositions import decomposed, main_kind
 from zoib_jax._effects.integration import Method
 from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._model.extensions import written_out
 from zoib_jax._model.groups import FEW_GROUPS
 from zoib_jax._model.population import select
 from zoib_jax._model.priors import as_priors
@@ -170,14 +171,18 @@ def _execute(job: _Job, numbers: list[int], executor: Executor | None) -> Iterat
 
 def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]:
     """All arguments of `fit`, checked now so that a slip does not count as failed fits."""
-    if process.study.specification.added_terms:
-        raise InputError("A model with added terms cannot be replicated. Write them in formulas.")
+    spec = written_out(process.study)
+    if spec is None:
+        raise InputError(
+            "This refined model cannot be replicated, since its family takes no formula for a "
+            "parameter that was extended. Give the family such a field."
+        )
     signature = inspect.signature(fit).parameters
     defaults = {name: p.default for name, p in signature.items() if name not in _OWN_OPTIONS}
     for name in given:
         if name not in defaults:
             raise InputError(f"fit_options cannot set {name!r}. {suggestion(name, defaults)}")
-    stated = {k: v for k, v in vars(process.study.specification).items() if k in defaults}
+    stated = {k: v for k, v in vars(spec).items() if k in defaults}
     options = defaults | stated | dict(given)
     options["priors"] = as_priors(options["priors"])
     check_settings(**{k: options.get(k, 0) for k in inspect.signature(check_settings).parameters})
