@@ -53,6 +53,9 @@ FAULTS = {
         lambda a, x, u: linear_m(a, x, u) + a * x,
         lambda a, m, x, v: linear_y(a, m, x, v) + 0.6 * m * x,
     ),
+    "an interaction of a and a curve in m": world(
+        lambda a, x, u: (1 + 0.5 * a) * u, lambda a, m, x, v: (a - 0.5) * m**2 + v
+    ),
     "an effect of a on the spread (sigma) of 'm'": world(
         lambda a, x, u: linear_m(a, x, (0.5 + a) * u),
         lambda a, m, x, v: linear_y(a, m, x, v) + 0.4 * m**2,
@@ -299,3 +302,27 @@ def test_a_check_that_breaks_down_says_so_and_keeps_the_result(fit, monkeypatch)
     assert said.startswith("The model could not be checked")
     pd.testing.assert_frame_equal(found.draws, expected)
     assert "No fault" not in fresh.check(20).verdict
+
+
+def test_a_subgroup_from_outside_the_model_or_after_the_treatment_is_named():
+    data, rng = worlds.rows(), np.random.default_rng(1)
+    own = data.index // 2 % 2 == 1
+    data["m"] = np.where(own, 1, -1) * (data.a - 0.5) + rng.normal(size=len(data))
+    data["y"] = 0.5 * data.m + rng.normal(size=len(data))
+    fit = worlds.fit(data, **NORMAL)
+    assert "This subgroup differs" in worlds.caught(lambda: fit.effects(where=own))[1]
+    assert "comes after the" in worlds.caught(lambda: fit.robust_effects(where=data.y > 0))[1]
+    fit.effects(where=data.x > 0)
+
+
+@pytest.mark.slow
+def test_a_count_that_is_not_proportional_to_its_exposure_gets_a_free_slope():
+    data, rng = worlds.rows(), np.random.default_rng(1)
+    data["m"] = 0.5 * data.a + rng.normal(size=len(data))
+    data["t"] = np.exp(data.a + rng.normal(size=len(data)))
+    data["y"] = rng.poisson(3 * np.sqrt(data.t))
+    with worlds.unwarned():
+        fit = worlds.fit(data, mediator=zj.Gaussian("m"), outcome=zj.Poisson("y", exposure="t"))
+    better = fit.refined()
+    assert "adding a free slope of log(t) for 'y'\n" in repr(better)
+    worlds.covers(better.effects(), np.zeros(5))

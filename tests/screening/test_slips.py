@@ -48,6 +48,7 @@ def test_skew_is_no_outlier(shape, seed, sign):
         ("age", -9, 30),
         ("age", 450, 1),
         ("rating", 9, 20),
+        ("change", -99, 200),
         ("rating", 99, 100),
         ("income", -99, 15),
         ("income", 9999999, 5),
@@ -78,6 +79,9 @@ def test_an_unused_column_is_named_only_if_its_groups_widen_an_interval():
     data = data.assign(a=person % 2, person=[f"p{k}" for k in person])
     assert "fit with groups='person'" in said(data)
     assert said(data, groups="person") == ""
+    for other in (data.assign(person=data.person.mask(data.index < 9)), data.set_index("person")):
+        assert "groups='person'" in said(other)
+    assert "or write C(x)" in said(data.drop(columns="person").assign(x=person))
     data, _ = plain()
     scores = {"score": (4 * data.y).round(), "wave": data.index % 12, "person": person}
     assert said(data.assign(**scores)) == ""

@@ -107,7 +107,8 @@ def assess(study: Study, richer: Richer, reviews: list[Review]) -> Assessment:
         failed = widening > MOST_WIDENING
         findings.append(Finding(name, np.nan, np.nan, math.exp(log_p), 0.0, widening, failed))
         of_family += main.too_narrow()
-        harmless += [f"{name} (intervals {widening:.0%} too narrow)"] * (not failed)
+        if not failed and widening >= 0.05:
+            harmless.append(f"{name} (which would widen an interval by {widening:.0%})")
     if len(harmless) > _MOST_HARMLESS:
         harmless[_MOST_HARMLESS:] = [f"and {len(harmless) - _MOST_HARMLESS} more"]
     count = len(richer.found.tested.extensions)

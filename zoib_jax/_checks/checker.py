@@ -16,6 +16,7 @@ from zoib_jax._checks.raw import RawData
 from zoib_jax._checks.review import Ask, Review
 from zoib_jax._checks.richer import Richer
 from zoib_jax._checks.sparse_bounds import sparse_bounds, warn_if_prior_made
+from zoib_jax._checks.subgroups import unmodelled_subgroup
 from zoib_jax._checks.tails import simulated_tails
 from zoib_jax._effects import decompositions, natural
 from zoib_jax._effects.integration import Method
@@ -149,6 +150,11 @@ class Checker:
     def _wrong_family(self, review: Review, population: Population) -> list[str]:
         """Where the raw data cannot answer the question itself, the main effects stand in."""
         found = review.wrong_family(WARNING_SHIFT)
+        at = self.richer.found.richer
+        if other := unmodelled_subgroup(at, population, in_level=False):
+            return other
+        if found and (other := unmodelled_subgroup(at, population, in_level=True)):
+            return other
         if not found and not review.meets_raw_data and not self._tails:
             everyone = select(self._engine.study, population.control, population.treated)
             found = self._of_main(everyone, _USUAL._replace(K=2)).clashes(WARNING_SHIFT)

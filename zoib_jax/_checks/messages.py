@@ -57,7 +57,12 @@ def clash(study: Study, record: Record, gap: Gap, at_fault: Variable, *, extende
             f"not, {_unsuited(at_fault).replace('The', 'the', 1)}."
         )
     remedy = _instead(at_fault, "compare with fit.robust_effects()")
-    return f"{size} {_unsuited(at_fault)}, and no added term mends that. {remedy}"
+    if not other_family(at_fault):
+        return (
+            f"{size} No term that was tried mends that, so the model of {at_fault.column!r} lacks "
+            "another, or needs another family. Compare with fit.robust_effects()."
+        )
+    return f"{size} {_unsuited(at_fault)}, and no term that was tried mends that. {remedy}"
 
 
 def missed_rows(variable: Variable, what: str, size: str, errors: float) -> str:

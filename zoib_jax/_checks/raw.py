@@ -15,6 +15,7 @@ from scipy import special
 from zoib_jax._base.errors import InputError
 from zoib_jax._checks.fitted_means import expected, predictors_in_draws
 from zoib_jax._checks.linearised import Linearised
+from zoib_jax._checks.other_families import other_family
 from zoib_jax._effects.integration import Method, Request, averages
 from zoib_jax._effects.robust import ModelFree
 from zoib_jax._engine.fitted import FitEngine
@@ -197,7 +198,8 @@ class RawData:
 
         if not earlier or errors(gap.variable, target) > gap.shift / 4:
             return gap.variable
-        return max(earlier, key=errors)
+        suspects = [own for own in earlier if errors(own) > 2 or other_family(own)]
+        return max(suspects, key=errors, default=gap.variable)
 
 
 def _quantile_interval(

@@ -41,6 +41,7 @@ class Search:
         self._extended = functools.lru_cache(4)(functools.partial(extended, self._study))
         self._tested: dict[Laplace, Tested] = {}
         self._refused: list[Extension] = []
+        self._redundant: list[Extension] = []  # nearly collinear with terms that are in already
         self._counts: Counter[bool] = Counter()  # of the fitted model's candidates, as in _LEVELS
 
     def run(self) -> Found:
@@ -76,7 +77,7 @@ class Search:
             x
             for x in sorted(tested.log_p, key=tested.log_p.__getitem__)
             if tested.log_p[x] < self._limit_for(x, added)
-            and x not in (*self._refused, *added)
+            and x not in (*self._refused, *self._redundant, *added)
             and not any(old.replaces(x) for old in added)
         ]
         chosen: dict[Extension, float] = {}
@@ -108,10 +109,12 @@ class Search:
             kept = without(kept, stiffer)
             log_p = min(log_p, added[stiffer])
         try:
-            with collect_warnings():
-                check_designs(self._extended((*kept, extension)))
+            cautions = _cautions(self._extended((*kept, extension)))
         except InputError:
             self._refused.append(extension)
+            return added
+        if len(cautions) > len(_cautions(self._extended(tuple(kept))) if cautions else ()):
+            self._redundant.append(extension)
             return added
         return {x: added[x] for x in kept} | {extension: log_p}
 
@@ -151,6 +154,12 @@ class Search:
             if mode not in self._tested:
                 self._tested[mode] = tested_in(self._catalogue, at, block, mode)
         return [self._tested[mode] for mode in at.modes]
+
+
+def _cautions(study: Study) -> list[str]:
+    with collect_warnings() as found:
+        check_designs(study)
+    return found
 
 
 def _tamest(extension: Extension, supported: Sequence[Extension]) -> Extension:

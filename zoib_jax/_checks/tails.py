@@ -17,7 +17,7 @@ _CHANCES = 10.0 ** -np.arange(0.5, 7.5, 0.5)  # of a tail, as far out as the ker
 _MASSES = _CHANCES * (10**0.25 - 10**-0.25)  # that each of those stands for
 _MOST_ROWS = 1000
 _DRAWS = 16
-_MOST_NOISE = 2  # times the variable's own variance, which takes a K in the hundreds
+_MOST_NOISE = 0.2  # of the variable's own variance; beyond it, an indirect effect needs a large K
 
 
 def simulated_tails(engine: FitEngine) -> dict[str, str]:

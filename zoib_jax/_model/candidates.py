@@ -53,6 +53,19 @@ Extend = Callable[..., Extension]
 """`Extension`, with its model and parameters filled in."""
 
 
+def _product(extend: Extend, left: _Effect, rights: list[_Effect], new: bool = False) -> Candidate:
+    """`left` times one term, or times a line and its curve. A `new` curve is added too."""
+    right = rights[-1]
+    own = [effect.term for effect in rights]
+    extension = extend(
+        (*own[1:] * new, *(f"{left.term}:{term}" for term in own)),
+        f"interaction of {left.column} and {'a curve in ' * (len(own) > 1)}{right.column}",
+        (left.column, right.column),
+        builds_on=(left.term, *own),
+    )
+    return Candidate(extension, (left.values, right.values), left.cells + right.cells)
+
+
 def sharing_a_formula(variable: Variable, predictors: Sequence[Predictor]) -> list[list[Predictor]]:
     """These predictors, in sets that are extended together."""
     found: dict[str, list[Predictor]] = {}
@@ -152,45 +165,55 @@ class Catalogue:
         return shapes(column, x, self._simulated.get(column), straight_tails=straight_tails)
 
     def _curves(self, extend: Extend, predictor: Predictor) -> Iterator[Candidate]:
-        for column, effects in self._effects(predictor.design).items():
+        design = predictor.design
+        by_column = self._effects(design)
+        offsets = [design.columns[k] for k in predictor.offset.columns]
+        for column, effects in by_column.items():
             if effects[0].cells:
                 continue
             own = self._simulated.get(column)
             strays = own is not None and not np.isfinite(own.law.support).all()
             present = [effect.term for effect in effects]
+            if any(name.startswith(f"np.log({column})") for name in offsets):
+                # An exposure's own logarithm has a fixed slope, so another base gives a free one.
+                what = f"free slope of log({column})"
+                extension = extend(
+                    (f"np.log2({quoted(column)})",), what, (column,), comes_first=True
+                )
+                yield Candidate(extension, (effects[0].values,))
             may_explode = strays and predictor.parameter.unit != "location"
-            for shape in self._shapes(column, may_explode):
-                if shape.term not in present:
-                    extension = extend(
-                        (shape.term,),
-                        shape.what,
-                        (column,),
-                        builds_on=(present[0],),
-                        flexibility=shape.flexibility,
-                        comes_first=may_explode and shape.term.startswith("np.log"),
+            found = self._shapes(column, may_explode)
+            for shape in (shape for shape in found if shape.term not in present):
+                extension = extend(
+                    (shape.term,),
+                    shape.what,
+                    (column,),
+                    builds_on=(present[0],),
+                    flexibility=shape.flexibility,
+                    comes_first=may_explode and shape.term.startswith("np.log"),
+                )
+                yield Candidate(extension, (shape.values,))
+            if len(effects) == 1 and self._treatment in by_column and column != self._treatment:
+                # Arms that bend opposite ways show no common curve.
+                for shape in [shape for shape in found if shape.flexibility][:1]:
+                    bend = _Effect(column, shape.term, shape.values, ())
+                    yield _product(
+                        extend, by_column[self._treatment][0], [effects[0], bend], new=True
                     )
-                    yield Candidate(extension, (shape.values,))
 
     def _products(self, extend: Extend, predictor: Predictor) -> Iterator[Candidate]:
-        """Each two columns' first terms. Once the treatment has one, it gets that column's rest."""
+        """Each two columns' first terms, and the treatment with any curves that follow those."""
         design = predictor.design
         present = {frozenset(design.names.written(str(f)) for f in t.factors) for t in design.terms}
         effects = self._effects(design)
         order = dict.fromkeys([self._treatment, *self._simulated, *effects])
         for first, second in itertools.combinations((effects[k] for k in order if k in effects), 2):
             left = first[0]
-            linked = frozenset((left.term, second[0].term)) in present
-            for right in second if linked and left.column == self._treatment else second[:1]:
-                if frozenset((left.term, right.term)) in present:
-                    continue
-                name = right.column if right is second[0] else right.term
-                extension = extend(
-                    (f"{left.term}:{right.term}",),
-                    f"interaction of {left.column} and {name}",
-                    (left.column, right.column),
-                    (left.term, right.term, f"{left.term}:{second[0].term}"),
-                )
-                yield Candidate(extension, (left.values, right.values), left.cells + right.cells)
+            for right in second if left.column == self._treatment else second[:1]:
+                if frozenset((left.term, right.term)) not in present:
+                    yield _product(
+                        extend, left, [right] if right is second[0] else [second[0], right]
+                    )
 
     def _of_the_groups(self, extend: Extend, variable: Variable) -> Iterator[Candidate]:
         """A group's size, and its mean of the treatment."""

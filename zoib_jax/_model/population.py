@@ -12,8 +12,11 @@ from zoib_jax._data import columns
 from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels, contrast
 from zoib_jax._model.counterfactual import with_constant
+from zoib_jax._model.group_columns import group_columns
 from zoib_jax._model.groups import combinations_of
 from zoib_jax._model.study import Study
+
+_FEWEST_TO_TELL = 10  # rows on each side, for a clean split not to be chance
 
 
 class Population(NamedTuple):
@@ -27,6 +30,7 @@ class Population(NamedTuple):
     description: str  # in words; empty for all of the study's rows
     new_groups: bool = False  # whether random effects are drawn afresh
     apart: int | None = None  # the number of a factor whose groups each get effects of their own
+    by_mask: bool = False  # whether a boolean chose the rows, and not columns of the model
 
 
 def select(
@@ -85,7 +89,16 @@ def select(
             fixed = _like_fitted(study, pd.Series([value], name=name))
             frame = with_constant(frame, name, fixed.iloc[0])
             words.append(f"{name} set to {label(value)}")
-    return Population(*levels, frame, selected, newdata is None, ", ".join(words), groups == "new")
+    by_mask = where is not None and not isinstance(where, Mapping)
+    return Population(
+        *levels,
+        frame,
+        selected,
+        newdata is None,
+        ", ".join(words),
+        groups == "new",
+        by_mask=by_mask,
+    )
 
 
 def _like_fitted(study: Study, column: pd.Series) -> pd.Series:
@@ -122,6 +135,12 @@ def _new_rows(
     if len(given) == 0:
         raise InputError("newdata has no rows. Give at least one row of covariates.")
     needed = [name for name in study.covariates if name not in at]
+    made = group_columns(study) if study.specification.added_terms else {}
+    if absent := [name for name in needed if name in made and name not in given]:
+        raise InputError(
+            f"newdata lacks {examples(absent)}, which refined() made from the groups. Copy each "
+            "group's value from the refined fit's `data`."
+        )
     columns.require_columns(given, needed)
     # The first fitted row supplies the types, and placeholders for what the g-formula sets.
     frame = study.model_frame.iloc[np.zeros(len(given), int)].reset_index(drop=True)
@@ -174,10 +193,23 @@ def _subgroup(study: Study, where: Any) -> tuple[np.ndarray, str]:
         description = "rows with " + " and ".join(words)
     else:
         selected = _mask(study, where)
+        _warn_if_after_treatment(study, selected)
         description = f"a subgroup of {selected[study.data_sets[0]].sum()} rows"
     if not all(selected[rows].any() for rows in study.data_sets):
         raise InputError(f"where= selects no rows ({description}). Widen the subgroup.")
     return selected, description
+
+
+def _warn_if_after_treatment(study: Study, selected: np.ndarray) -> None:
+    if min(selected.sum(), (~selected).sum()) < _FEWEST_TO_TELL:
+        return
+    for variable in study.variables:
+        inside, outside = variable.y[selected], variable.y[~selected]
+        if inside.min() > outside.max() or inside.max() < outside.min():
+            warn(
+                f"where= selects rows by their {variable.column!r}, which comes after the "
+                "treatment. Effects in such a subgroup are not causal. Use a pre-treatment column."
+            )
 
 
 def _mask(study: Study, where: Any) -> np.ndarray:

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from zoib_jax._base.errors import examples, warn
+from zoib_jax._data.columns import is_categorical
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._inference.regression import Regression
 from zoib_jax._model.study import Study
@@ -71,20 +72,29 @@ def _influences(study: Study) -> np.ndarray:
 def _groupings(
     study: Study, table: pd.DataFrame
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray | None]]:
-    """Each unused column that could name groups: the rows' codes, and any numbers it holds."""
-    positions = study.provenance.positions[: study.provenance.sizes[0]]
+    """Each column that could name groups: the rows' codes, and any numbers that it holds.
+
+    Those are the unused columns, the index, and covariates whose whole numbers may be mere codes.
+    """
+    size = study.provenance.sizes[0]
     unused = table.loc[:, ~table.columns.isin(study.frame.columns)].iloc[:, :_MOST_COLUMNS]
-    for name, column in unused.iloc[positions].items():
+    unused = unused.iloc[study.provenance.positions[:size]]
+    index = unused.index.to_frame(index=False)
+    columns = [*unused.items(), *((k, index[k]) for k in unused.index.names if k is not None)]
+    for name in study.covariates:
+        column = study.frame[name]
+        is_factor = is_categorical(column) or any(name in d.factors for d in study.designs)
+        if not is_factor and (column % 1 == 0).all():
+            columns.append((name, column.iloc[:size]))
+    for name, column in columns:
         try:
             codes, levels = pd.factorize(column)
         except TypeError:  # cells that are lists or the like
             continue
-        if codes.min() < 0 or not _FEWEST_GROUPS <= len(levels) <= len(codes) / 1.5:
+        if not _FEWEST_GROUPS <= len(levels) <= np.sum(codes >= 0) / 1.5:
             continue
-        if not pd.api.types.is_any_real_numeric_dtype(column):
-            yield str(name), codes, None
-        elif ((numbers := np.asarray(levels, float)) % 1 == 0).all():
-            yield str(name), codes, numbers
+        is_numeric = pd.api.types.is_any_real_numeric_dtype(column)
+        yield str(name), codes, np.asarray(levels, float) if is_numeric else None
 
 
 def check_unused_groups(study: Study, table: pd.DataFrame) -> None:
@@ -96,17 +106,19 @@ def check_unused_groups(study: Study, table: pd.DataFrame) -> None:
     influences = _influences(study)
     found = []
     for name, codes, numbers in groupings:
-        both = pd.factorize(own.astype(np.int64) * (codes.max() + 1) + codes)[0]
+        known = codes >= 0  # a row without a group adds nothing to the others' dependence
+        codes = codes[known]
+        both = pd.factorize(own[known].astype(np.int64) * (codes.max() + 1) + codes)[0]
         sizes = np.bincount(codes)
         freedom = sizes.sum() ** 2 / (sizes @ sizes) - 1
         for influence in influences:
-            totals = np.bincount(codes, influence)
+            totals = np.bincount(codes, influence[known])
             if numbers is not None:  # a score that tracks the outcome has a trend, and an ID none
                 ranks = pd.Series(numbers).rank().to_numpy() / len(numbers)
                 trend = sizes[:, None] * np.vander(ranks - 0.5, 5)
                 totals = Regression(trend, totals, 1 / sizes).residuals
             allowed = np.sum(np.bincount(own, influence) ** 2)
-            shared = np.sum(np.bincount(both, influence) ** 2)
+            shared = np.sum(np.bincount(both, influence[known]) ** 2)
             ratio = float(1 + (totals @ totals - shared) / allowed)
             p_value = special.chdtrc(freedom, freedom * (totals @ totals) / shared)
             if p_value < _LEVEL / len(groupings) / len(influences) and ratio > _WIDENING**2:
@@ -120,6 +132,8 @@ def check_unused_groups(study: Study, table: pd.DataFrame) -> None:
             )
         elif study.specification.cluster or study.specification.weights:
             remedy = f"cluster={name!r}"
+        if name in study.covariates:
+            remedy += f" in place of that covariate, or write C({quoted(name)})"
         warn(
             f"Rows that share a value of {name!r} are alike, but the model takes them as "
             f"independent. Allowing for its {count} groups would make some intervals about "

@@ -11,7 +11,7 @@ from zoib_jax._model.study import Study
 
 _ROBUST_SDS = 10
 _MOST_VALUES = 8  # distinct ones, on one side
-_MOST_SHARE = 0.25  # of the rows
+_MOST_SHARE = 0.45  # of the rows
 _FEWEST_ROWS = 20
 _FURTHER = 3.5  # normal scores past the data, to which a skewed tail is followed
 _CODE = re.compile(r"-?(9+[6-9]|8{2,}|7{2,}|9)|-[1-9]")
@@ -32,8 +32,8 @@ def _fair_limit(rest: np.ndarray) -> float:
     return max(usual, middle + (near - middle) * (growth**steps - 1) / (growth - 1))
 
 
-def _beyond(x: np.ndarray, sign: int) -> np.ndarray:
-    """The distinct values that lie apart from the rest, on the side with this sign."""
+def _beyond(x: np.ndarray, sign: int, piles: bool = False) -> np.ndarray:
+    """The distinct values that lie apart on the side with this sign; with `piles`, zeros too."""
     ordered = np.sort(sign * x)
     starts = np.flatnonzero(np.diff(ordered)) + 1
     for start in starts[-_MOST_VALUES:]:
@@ -42,6 +42,12 @@ def _beyond(x: np.ndarray, sign: int) -> np.ndarray:
             continue
         gap = apart[0] - rest[-1]
         values = sign * np.unique(apart)
+        # A rating has few whole values, and unlike a count's, its top one is well filled.
+        is_rating = np.ptp(rest) <= 6 and np.sum(rest == rest[-1]) >= _FEWEST_ROWS
+        if is_rating and gap >= 3 and 9 in values and set(values) <= {7, 8, 9}:
+            return values
+        if piles and values.tolist() == [0] and len(apart) >= _FEWEST_ROWS and gap > rest.std():
+            return values
         if all(_CODE.fullmatch(show(value)) for value in values):
             repeated = len(apart) > len(values)
             below_zero = sign < 0 and rest[-1] <= 0 and len(np.unique(rest)) > _FEWEST_ROWS
@@ -50,7 +56,8 @@ def _beyond(x: np.ndarray, sign: int) -> np.ndarray:
                 return values
             if repeated and below_zero and values.max() <= -7:
                 return values
-        if gap > (rest[-1] - np.median(rest)) / 2 and apart[0] > _fair_limit(rest):
+        is_few = len(apart) <= len(x) / 4
+        if is_few and gap > (rest[-1] - np.median(rest)) / 2 and apart[0] > _fair_limit(rest):
             return values
     return np.array([])
 
@@ -60,12 +67,13 @@ def check_outliers(study: Study) -> None:
     if len(frame) < _FEWEST_ROWS:
         return
     bounded = [v.column for v in study.variables if np.isfinite(v.law.support).all()]
+    without_masses = [v.column for v in study.variables if not v.law.atoms]
     for name in (study.specification.treatment, *study.modelled, *study.covariates):
         as_levels = any(name in design.factors for design in study.designs)
         if name in bounded or as_levels or is_categorical(frame[name]):
             continue
         x = frame[name].to_numpy(float)
-        values = np.concatenate([_beyond(x, -1), _beyond(x, 1)])
+        values = np.concatenate([_beyond(x, -1, name in without_masses), _beyond(x, 1)])
         if not len(values) or _is_tamed(study, name, x, values):
             continue
         stray = np.isin(x, values)
