@@ -326,3 +326,13 @@ def test_a_count_that_is_not_proportional_to_its_exposure_gets_a_free_slope():
     better = fit.refined()
     assert "adding a free slope of log(t) for 'y'\n" in repr(better)
     worlds.covers(better.effects(), np.zeros(5))
+
+
+def test_a_wrong_effect_on_the_mediator_fails_its_comparison_too(data):
+    changed = data.assign(m=data.m.mask((data.a == 0) & (data.index % 3 == 0), 0))
+    fit = worlds.fit(changed, mediator=zj.ZOIB("m", alpha="~ x"))
+    row = fit.check(20).tests.loc["effect on the mediator"]
+    effect, said = worlds.caught(fit.mediator_effect)
+    assert row["failed"]
+    assert row["model"] == pytest.approx(effect.summary()["estimate"]["varpi"])
+    assert "alpha='~ x + a' for 'm'" in said

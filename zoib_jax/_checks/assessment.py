@@ -21,7 +21,7 @@ _MOST_HARMLESS = 6  # named in the verdict
 def _sizes(move: Move | None) -> tuple[float, float]:
     if move is None:
         return np.nan, np.nan
-    return float(move.shifts.max()), max(float(move.widenings.max()), 0)
+    return round(float(move.shifts.max()), 3), round(float(move.widenings.max(initial=0)), 3)
 
 
 def _extensions(study: Study, richer: Richer, main: Review, failing: bool) -> list[Finding]:
@@ -39,12 +39,14 @@ def _extensions(study: Study, richer: Richer, main: Review, failing: bool) -> li
     return list(rows.values())
 
 
-def _comparisons(study: Study, reviews: list[Review]) -> tuple[list[Finding], list[str]]:
+def _comparisons(
+    study: Study, reviews: list[Review], lacks_terms: bool
+) -> tuple[list[Finding], list[str]]:
     """The findings on the total effect, the effects on the mediators, and the arms' means."""
     spec = study.specification
     findings, problems = [], []
     for review in reviews:
-        for gap in review.gaps(0):
+        for gap, remaining in zip(review.gaps(0, as_fitted=True), review.gaps(0), strict=True):
             mediator = "the mediator" if gap.variable.model == "mediator" else gap.variable.column
             name = {
                 "tau": "total effect",
@@ -53,9 +55,13 @@ def _comparisons(study: Study, reviews: list[Review]) -> tuple[list[Finding], li
                 "y_11": f"mean where {spec.treatment} = {label(spec.treated)}",
             }[review.record.index.get_level_values("effect")[gap.row]]
             # An error in both arms' means need not move an effect, so it must be larger to fail.
-            problem = review.clash(gap, _GROSS_SHIFT if name.startswith("mean") else FAILING_SHIFT)
+            limit = _GROSS_SHIFT if name.startswith("mean") else FAILING_SHIFT
+            problem = review.clash(remaining, limit)
+            failed = bool(
+                problem or (lacks_terms and gap.shift > limit and gap.p_value < raw.LEVEL)
+            )
             estimates = (gap.model, gap.model_free, gap.p_value)
-            findings.append(Finding(name, *estimates, gap.shift, 0.0, bool(problem)))
+            findings.append(Finding(name, *estimates, round(gap.shift, 3), 0.0, failed))
             problems += [problem] * bool(problem)
     return findings, problems
 
@@ -84,7 +90,7 @@ def assess(study: Study, richer: Richer, reviews: list[Review]) -> Assessment:
     """`reviews` are of the main effects, the effects on the mediators and the arms' means."""
     main = reviews[0]
     lacking = main.lacking_terms(FAILING_SHIFT, thorough=True)
-    findings, of_family = _comparisons(study, reviews)
+    findings, of_family = _comparisons(study, reviews, bool(lacking))
     compared = len(findings)
     extensions = _extensions(study, richer, main, bool(lacking))
     findings += extensions

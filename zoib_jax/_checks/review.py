@@ -129,12 +129,17 @@ class Review:
         is_quantile = self.record.context.question.name == "quantiles"
         return self.raw_data is not None and (is_quantile or self.request is not None)
 
-    def gaps(self, least: float) -> list[Gap]:
-        """The richer model's estimates beside the raw data's. Gaps above `least` SDs are tested."""
+    def gaps(self, least: float, *, as_fitted: bool = False) -> list[Gap]:
+        """The richer model's estimates, or else the fitted one's, beside the raw data's.
+
+        Gaps above `least` SDs are tested.
+        """
         if not self.meets_raw_data or (self._richer.extensions and self.move is None):
             return []
         assert self.raw_data is not None
-        change = np.zeros(len(self.record.index)) if self.move is None else self.move.change
+        change = np.zeros(len(self.record.index))
+        if self.move is not None and not as_fitted:
+            change = self.move.change
         if self.request is None:
             return list(self.raw_data.of_quantiles(self.record, change))
         return list(self.raw_data.of_means(self.record, self.request, change, least))
