@@ -152,7 +152,7 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
     names = {name for name, _ in modules}
     assert names == {
         "_expand",
-        "expand_rows",
+        "_expand_rows",
         "group_effects",
         "advance",
         "advance_together",

@@ -74,12 +74,9 @@ def test_cluster_intervals_cover_where_plain_ones_do_not():
             0.3 * data.a + 0.4 * data.m + rng.normal(size=40)[site] + rng.normal(0, 0.3, len(data))
         )
         for cluster in covered:
-            row = (
-                worlds.fit(data, **NORMAL, cluster=cluster, draws=96, seed=seed)
-                .effects()
-                .summary()
-                .loc["tau"]
-            )
+            with worlds.unwarned():  # a fit that ignores the sites says so
+                fit = worlds.fit(data, **NORMAL, cluster=cluster, draws=96, seed=seed)
+                row = fit.effects().summary().loc["tau"]
             covered[cluster] += row["lower"] < 0.5 < row["upper"]
     assert covered["site"] >= 33  # a true rate of 93% falls short of this once in 200
     assert covered[None] <= 27

@@ -125,7 +125,7 @@ def check_unused_groups(study: Study, table: pd.DataFrame) -> None:
                 found.append((freedom * (ratio - 1), ratio, name, len(sizes)))
     if found:
         _, ratio, name, count = max(found)
-        remedy = f"groups={name!r}"
+        remedy = f"groups={name!r} (for the bootstrap, cluster=)"
         if study.factors:
             remedy = (
                 f"groups={[*study.grouping, name]!r}, or with (1 | {quoted(name)}) in each formula"
