@@ -1,3 +1,4 @@
+import copy
 import dataclasses
 import html.parser
 import io
@@ -95,7 +96,7 @@ def test_four_parts_sum_to_the_total_in_every_draw(fit):
 
 
 def test_proportion_mediated(fit, data):
-    effects = fit.effects()
+    effects = copy.deepcopy(fit.effects())  # it is altered below, and the fit's checks keep it
     found = effects.proportion_mediated().summary().loc["proportion_1", "estimate"]
     assert found == pytest.approx(effects.draws.eval("delta_1 / tau").median())
     effects._values[:] += effects._values[:, 4].mean() * np.array([0, 0, -1, -1, -1])
