@@ -22,7 +22,7 @@ def test_tobit_on_skewed_costs_misses_the_means_and_the_named_family_does_not():
     said = worlds.caught(fit.potential_outcomes)[1].splitlines()[0]
     assert "clashes with the model-free estimate" in said
     assert "The Tobit family does not describe 'y'" in said
-    assert "clashes" in worlds.caught(lambda: fit.effects(on="floor"))[1] + fit.check(20).verdict
+    assert "clashes" in fit.check(20).verdict
     family = eval(said[said.index("zj.ZOIB") : said.index(", or compare")])
     means = (
         worlds.fit(data, mediator=zj.Gaussian("m"), outcome=family).potential_outcomes().summary()

@@ -17,6 +17,7 @@ import zoib_jax as zj
 from zoib_jax._analysis.fit import fitted
 from zoib_jax._cli.main import main
 from zoib_jax._export.methods import code
+from zoib_jax._results.paper import with_interval
 
 NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y")}
 MANY = 400_000
@@ -259,11 +260,11 @@ def test_a_refined_fit_is_saved_whole_and_its_code_fits_it(mended, tmp_path):
 @pytest.mark.slow
 def test_both_reports_show_both_results_and_the_refined_model_s_code(interacting, mended):
     with worlds.unwarned():
-        estimate = interacting.effects().summary()["estimate"]["delta_0"]
+        estimate = with_interval(interacting.effects().summary().loc["delta_0"])[0]
     for fit in (interacting, mended):
         page = fit.report()
         section = page[page.index('<h2 id="refined">') :]
-        assert re.search(rf"as stated</td>.*?{estimate:.2f}"[:-1], section)
+        assert re.search(rf"as stated</td>.*?>{re.escape(estimate)}<", section)
         assert "<td>refined</td>" in section
         assert "y ~ a + m + x + a:m" in section
         assert "preregistered" in section

@@ -153,9 +153,10 @@ def _warn_if_small(blocks: Sequence[Block]) -> None:
     worst = min(blocks, key=lambda block: block.data.rows.sum() / sum(block.data.widths))
     rows, width = worst.data.rows.sum(), sum(worst.data.widths)
     if rows < _ROWS_A_COEFFICIENT * width or len(worst.data.rows) < _SMALL_SAMPLE:
+        spreads = [p for p in worst.predictors if p.role == "spread" and len(p.keys) > 1]
+        simpler = f" or a constant spread ({spreads[0].name}='~ 1')" if spreads else ""
         warn(
             f"The sample is small for this model: {rows} rows inform the {width} coefficients of "
-            f"{worst.description}. Separation is likely, and results then lean on the prior. Use "
-            "fewer covariates or simpler regressions (phi='~ 1'), and see whether another "
-            "prior_scale changes the conclusions."
+            f"{worst.description}. Results may then lean on the prior. Use fewer covariates"
+            f"{simpler}, and see whether another prior_scale changes the conclusions."
         )
