@@ -96,8 +96,8 @@ def _scored(study: Study, model: str) -> Sequence[Variable]:
 
 
 def _require_comparable(left: Variable, right: Variable, names: str) -> None:
-    ours, theirs = (variable.from_unit(variable.y) for variable in (left, right))
-    if len(left.y) != len(right.y) or not np.allclose(
+    ours, theirs = (variable.from_unit(variable.y[variable.seen]) for variable in (left, right))
+    if not np.array_equal(left.seen, right.seen) or not np.allclose(
         ours, theirs, rtol=0, atol=2e-6 * left.scale.span
     ):
         raise InputError(

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from zoib_jax._analysis.estimation import estimate
 from zoib_jax._analysis.fit import Fit, checker_of, from_parts
 from zoib_jax._analysis.head_start import preparing_effects
+from zoib_jax._analysis.incomplete import imputed, warn_if_mostly_missing
 from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.errors import InputError, collect_warnings, warn
@@ -34,7 +35,8 @@ def fit(
     control: Any = None,
     treated: Any = None,
     heterogeneous: bool = False,
-    missing: Literal["drop", "raise"] = "drop",
+    missing: Literal["drop", "raise", "model"] = "drop",
+    auxiliary: Sequence[str] = (),
     inference: Literal["nuts", "bootstrap"] = "nuts",
     groups: str | Sequence[str] | None = None,
     correlate_groups: bool = False,
@@ -63,7 +65,10 @@ def fit(
         control: The control level. Needed if it is not plain, or if there are more than two.
         treated: The level compared with it.
         heterogeneous: Give each arm its own coefficients in every regression on the treatment.
-        missing: "drop" leaves incomplete rows out of all models and warns; "raise" refuses them.
+        missing: "drop" leaves incomplete rows out of all models and warns; "raise" refuses them;
+            "model" uses them all, on the assumption that values are missing at random.
+        auxiliary: With missing="model", columns that help to predict the missing values. They enter
+            no causal model, so they may come after the treatment or the outcome.
         inference: "nuts" for the posterior, or "bootstrap" for resampled maximum likelihood.
         groups: A column, or two, whose groups get random intercepts in each family that names just
             its column. In a formula, write (1 | school) or (1 + m | person) instead.
@@ -93,7 +98,7 @@ def fit(
         )
     options: dict[str, Any] = {"control": control, "treated": treated, "groups": groups}
     options |= {"heterogeneous": heterogeneous, "correlate_groups": correlate_groups}
-    options |= {"priors": priors, "cluster": cluster, "weights": weights}
+    options |= {"priors": priors, "cluster": cluster, "weights": weights, "auxiliary": auxiliary}
     specification = specify(treatment, mediator, outcome, covariates, post_treatment, **options)
     if specification.priors and inference != "nuts":
         raise InputError(
@@ -108,8 +113,10 @@ def fit(
     _check_work(study, settings)
     for caution in cautions:
         warn(caution)
+    study, settings = imputed(study, settings, progress)
     with preparing_effects(study, settings) as richer, collect_warnings() as later:
         posterior = estimate(study, settings, progress)
+        warn_if_mostly_missing(study, posterior)
         later += overdispersion(FitEngine(study, posterior, settings, False))
     result = Fit(study, posterior, settings, cautions + later, progress)
     if richer is not None:

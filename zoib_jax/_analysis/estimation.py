@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.progress import Progress
 from zoib_jax._inference.bootstrap import NoMaximum, Units, bootstrap_blocks
 from zoib_jax._inference.convergence import convergence
 from zoib_jax._inference.posterior import Posterior, Settings
-from zoib_jax._inference.sampler import sample_blocks
+from zoib_jax._inference.sampler import Tunings, sample_blocks
 from zoib_jax._model.blocks import Block, by_factor, by_predictor, with_random_effects
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.predictor import Predictor
@@ -26,15 +27,20 @@ def estimate(
     study: Study, settings: Settings, progress: bool | None, widening: float = 1
 ) -> Posterior:
     """Draws of all coefficients. `widening` multiplies the SD of every prior."""
-    run = (
-        functools.partial(_sample, widening=widening) if settings.inference == "nuts" else _resample
-    )
+    # The fit's own completions of a table are many and alike. They share one warm-up and one bar.
+    alike = study.provenance.imputation is not None
+    sample = functools.partial(_sample, widening=widening, tunings={} if alike else None)
+    run = sample if settings.inference == "nuts" else _resample
     parts, notes = [], []
-    for number, rows in enumerate(study.data_sets):
-        plan = Plan(study.variables, rows)
-        _warn_if_small(plan.blocks)
-        parts.append(run(study, rows, plan, settings, progress, f"data set {number}"))
-        notes += plan.notes + parts[-1].notes
+    with Progress("Sampling", len(study.data_sets), alike and progress) as bar:
+        for number, rows in enumerate(study.data_sets):
+            plan = Plan(study.variables, rows)
+            if not (alike and number):
+                _warn_if_small(plan.blocks)
+            show = False if alike else progress
+            parts.append(run(study, rows, plan, settings, show, f"data set {number}"))
+            notes += plan.notes + parts[-1].notes
+            bar.advance(1)
 
     def joined(field: str) -> Any:
         return jax.tree.map(lambda *x: np.concatenate(x), *(getattr(p, field) for p in parts))
@@ -68,9 +74,11 @@ def _sample(
     progress: bool | None,
     purpose: str,
     widening: float,
+    tunings: Tunings | None,
 ) -> Posterior:
     blocks = with_random_effects(plan.blocks, study.factors, rows)
-    found = sample_blocks([b.data.widened(widening) for b in blocks], settings, progress, purpose)
+    data = [block.data.widened(widening) for block in blocks]
+    found = sample_blocks(data, settings, progress, purpose, tunings)
     thetas = by_predictor(blocks, (draws.coefficients for draws in found))
     suspects = _rare_spreads(study, rows, plan)
     notes = []
@@ -84,7 +92,8 @@ def _sample(
         for predictor, advice in suspects.items():
             if predictor in block.predictors:
                 rhat = convergence(np.moveaxis(thetas[predictor], -1, 0))["rhat"].max()
-                if draws.statistics["diverging"].any() or rhat > 1.05:
+                disagree = rhat > 1.05 and tunings is None  # those runs are too short to tell
+                if draws.statistics["diverging"].any() or disagree:
                     warn(f"The sampler diverges, or its chains disagree. {advice}")
     return Posterior(
         plan.coefficients(thetas),

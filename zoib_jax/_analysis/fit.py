@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 
 from zoib_jax._analysis import priors, refining, reporting
+from zoib_jax._analysis.missing import Missing
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.files import write_atomically
@@ -44,6 +45,8 @@ from zoib_jax._results.description import describe
 from zoib_jax._results.effects import Effects, Paths, QuantileEffects
 from zoib_jax._results.estimates import Estimates, keeping_cautions, record_of
 from zoib_jax._results.fitted import Fitted
+from zoib_jax._results.missing_sensitivity import MissingSensitivity
+from zoib_jax._results.missing_values import MissingValues
 from zoib_jax._results.readable import Readable
 from zoib_jax._results.record import exact_record
 from zoib_jax._results.refinement import Refinement
@@ -84,10 +87,14 @@ class Fit(Readable):
         self._fitted = Fitted(study, posterior, settings, cautions, refinement)
         self._engine = FitEngine(study, posterior, settings, progress)
         self._checker = Checker(self._engine)
+        self._missing = Missing(self._engine)
 
     @property
     def data(self) -> pd.DataFrame:
-        """A copy of the rows and columns used. Imputed data sets follow one another."""
+        """A copy of the rows and columns used. Imputed data sets follow one another.
+
+        With missing="model", a value that needed no imputation is still missing.
+        """
         return self._study.frame.copy()
 
     @property
@@ -304,7 +311,7 @@ class Fit(Readable):
         checked = Method.checked(method, K, seed, icdf)
         natural.refuse_if_confounded(self._engine, "sensitivity()")
         number = self._study.mediator_number(mediator)
-        regression = pilot.Pilot(self._study, scale, number)
+        regression = pilot.Pilot(self._study.complete, scale, number)
         ask = functools.partial(
             sensitivity.sensitivity,
             scale=scale,
@@ -315,6 +322,35 @@ class Fit(Readable):
             regression=regression,
         )
         return self._checker.checked(ask, population, checked, self._outcome)
+
+    @keeping_cautions
+    def missing_sensitivity(
+        self,
+        shifts: float | Sequence[float] | None = None,
+        *,
+        arm: str | Sequence[str] = ("treated", "control", "both"),
+        estimand: str | None = None,
+        K: int | None = None,
+        control: Any = None,
+        treated: Any = None,
+        where: Any = None,
+        seed: int | None = None,
+    ) -> MissingSensitivity:
+        """Average effects if the missing outcomes are higher or lower than the model predicts.
+
+        Args:
+            shifts: How much higher, in the outcome's units. By default, a grid out to 2 SDs.
+            arm: Whose missing outcomes are shifted: "treated", "control", "both", or several.
+            estimand: "effects", "path_effects" or "interventional_effects".
+        """
+        population = select(self._study, control, treated, where)
+        method = Method.checked("monte_carlo", K, seed, "table")
+        ask = self._missing.sensitivity(population, shifts, arm, estimand)
+        return self._checker.checked(ask, population, method, self._outcome)
+
+    def missing_values(self) -> MissingValues:
+        """What was missing, by column, arm and pattern, and the imputed values beside the rest."""
+        return self._missing.values()
 
     @keeping_cautions
     def mediator_effect(

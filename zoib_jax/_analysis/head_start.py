@@ -39,6 +39,7 @@ def preparing_effects(study: Study, settings: Settings) -> Iterator[Richer | Non
         and not all(variable.law.summable for variable in study.intermediates)
         and not study.factors  # their sampler leaves no core idle
         and len(study.frame) <= _MOST_ROWS
+        and study.provenance.imputation is None
         and len(devices()) == 1
         and on_cpu()  # elsewhere the shape depends on the draws
     ):

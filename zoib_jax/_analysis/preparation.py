@@ -10,8 +10,8 @@ import pandas as pd
 from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError, examples, label, warn
 from zoib_jax._data import columns, labels
+from zoib_jax._data.gaps import shared_within_groups
 from zoib_jax._data.imputations import FEW_IMPUTATIONS, unstacked
-from zoib_jax._data.provenance import Provenance
 from zoib_jax._data.responses import check_response
 from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels, has_arms
@@ -27,7 +27,8 @@ from zoib_jax._screening.derived import check_derived
 from zoib_jax._screening.exposures import check_exposures, unadjusted_exposures
 from zoib_jax._screening.groups import check_group_means
 from zoib_jax._screening.overlap import check_overlap
-from zoib_jax._screening.slips import slips
+from zoib_jax._screening.slips import complete_rows, slips
+from zoib_jax._screening.usable_rows import Used, usable_rows
 
 _FEW_UNITS = 8  # in one arm
 _HARMLESS_SHARE = 0.2  # of the rows; with no more imputed, even two data sets will do
@@ -37,7 +38,9 @@ def prepare(
     data: Any, spec: Specification, missing: str = "drop", prior_scale: float = 10.0
 ) -> Study:
     """Check everything that can be checked before sampling."""
-    one_of("missing", missing, ("drop", "raise"))
+    one_of("missing", missing, ("drop", "raise", "model"))
+    if spec.auxiliary and missing != "model":
+        raise InputError("auxiliary= only helps to impute missing values. Add missing='model'.")
     given = data if isinstance(data, list | tuple) else [data]
     frames = [part for table in given for part in unstacked(as_frame(table))]
     if not frames:
@@ -46,16 +49,19 @@ def prepare(
     variables, predictors, factors = roles(frames[0], spec)
     grouping = [name for own in factors.values() for name in own]
     extras = [name for name in (spec.cluster, spec.weights, *grouping) if name is not None]
-    used = list(dict.fromkeys([spec.treatment, *variables, *predictors, *extras]))
+    names = [spec.treatment, *variables, *predictors, *extras, *spec.auxiliary]
     identifiers = [name for name in grouping if name not in (spec.treatment, *predictors)]
-    frame, provenance = _complete_rows(frames, spec, used, [spec.cluster, *identifiers], missing)
+    essential = list(dict.fromkeys([spec.treatment, *extras]))
+    used = Used(list(dict.fromkeys(names)), variables, [spec.cluster, *identifiers], essential)
+    frame, provenance = usable_rows(frames, spec, used, missing)
     for name, parts in factors.items():
         if len(parts) > 1:
             frame[name] = combinations_of(frame[list(parts)])
+    for name in provenance.missing.keys() - {variables[-1]} if missing == "model" else ():
+        if len(frames) == 1:
+            frame[name] = shared_within_groups(frame[name], (frame[k] for k in factors)).array
     declared = frame[variables]  # an ordinal scale keeps the levels that nobody chose
-    frame = pd.DataFrame(
-        {k: columns.without_unused_levels(v).array for k, v in frame.items()}, frame.index
-    )
+    frame = columns.without_unused_levels_in(frame)
 
     codes = provenance.codes
     _check_labels(frame, frames[0], spec, variables, codes)
@@ -69,14 +75,14 @@ def prepare(
     families = []
     for name, (_, given_family) in zip(variables, spec.families, strict=True):
         family, checked = check_response(given_family, declared[name], codes.get(name, {}))
-        frame[name] = columns.without_unused_levels(checked)
+        frame[name] = columns.without_unused_levels(checked).array
         families.append(family)
     spec = dataclasses.replace(spec, control=control, treated=treated).with_families(families)
 
     first = frame.iloc[: provenance.sizes[0]]
     exposures = check_exposures(frame, spec)
     varied = [name for name in predictors if name not in exposures or first[name].nunique() > 1]
-    identification.check_covariates(first, varied, spec.treatment)
+    identification.check_covariates(first, [*varied, *spec.auxiliary], spec.treatment)
     _check_imputations(frame, provenance.sizes)
     _check_sampling_design(frame, spec)
     _check_units_by_arm(first, spec)
@@ -84,12 +90,15 @@ def prepare(
         check_factor(first[name])
         _check_groups_by_arm(first, spec, name)
     study = Study(spec, frame, provenance, prior_scale)
-    any_derived = check_derived(study, frames[0]) | check_group_means(study)
+    complete = complete_rows(study)
+    any_derived = complete is not None and (
+        check_derived(complete, frames[0]) | check_group_means(complete)
+    )
     screen(study, overlap=not any_derived)  # such a column parts the arms by itself
     for caution in (found := slips(study)):
         warn(caution)
-    if not found:  # they would show here too
-        check_unused_groups(study, frames[0])
+    if complete is not None and not found:  # they would show here too
+        check_unused_groups(complete, frames[0])
     return study
 
 
@@ -112,79 +121,8 @@ def screen(study: Study, *, overlap: bool = True) -> None:
         counterfactual = Counterfactual(study, design)
         if not all(map(design.is_linear_in, [spec.treatment, *study.modelled[:-1]])):
             counterfactual.regressors(study.model_frame.iloc[:4096], (spec.control, spec.treated))
-    if overlap:
-        check_overlap(study)
-
-
-def _complete_rows(
-    frames: list[pd.DataFrame],
-    spec: Specification,
-    used: list[str],
-    identifiers: list[str | None],
-    missing: str,
-) -> tuple[pd.DataFrame, Provenance]:
-    """The rows that all models can use, in tidy columns."""
-    for frame in frames:
-        columns.require_columns(frame, used)
-    stacked = pd.concat([frame[used] for frame in frames]) if len(frames) > 1 else frames[0][used]
-    if stacked.empty:
-        raise InputError("The data have no rows. Check any filter applied to them.")
-    tidy = {
-        name: columns.tidy(stacked[name], labels_only=name in identifiers).array for name in used
-    }
-    table = pd.DataFrame(tidy, index=stacked.index)
-    absent = table.isna()
-    complete = ~absent.any(axis=1).to_numpy()
-    counts = {str(name): int(count) for name, count in absent.sum().items() if count}
-    if counts:
-        by_column = ", ".join(f"{name!r}: {count}" for name, count in counts.items())
-        loss = f"{(~complete).sum()} of {len(table)} rows have missing values ({by_column})."
-        _refuse_a_lost_arm(table, spec, identifiers)
-        if missing == "raise" or complete.sum() < 2:
-            raise InputError(f"{loss} Remove or impute them, or leave out the emptiest columns.")
-        warn(
-            f"{loss} All models use the other {complete.sum()}. To keep them all, pass a list of "
-            "multiply imputed data sets."
-        )
-    table = table[complete].copy()
-    kept = [
-        np.flatnonzero(part)
-        for part in np.split(complete, np.cumsum([len(f) for f in frames])[:-1])
-    ]
-    if not all(map(len, kept)):
-        raise InputError(
-            "One of the imputed data sets has no complete rows. Remove it from the list."
-        )
-    return table, Provenance(
-        tuple(map(len, kept)),
-        len(stacked),
-        np.concatenate(kept),
-        counts,
-        labels.attribute(frames[0], labels.VALUE_CODES, used),
-        labels.attribute(frames[0], labels.VARIABLE_LABELS, used),
-    )
-
-
-def _refuse_a_lost_arm(
-    table: pd.DataFrame, spec: Specification, identifiers: list[str | None]
-) -> None:
-    """Name a column that is empty in one of the arms compared, and in that arm alone."""
-    arms = table[spec.treatment]
-    if not has_arms(arms):
-        return
-    seen = table.notna().groupby(arms.to_numpy(object)).any()
-    for name, by_arm in seen.loc[:, seen.any()].items():
-        for level in by_arm.index[~by_arm]:
-            if by_arm.sum() < 2 or label(level) in (label(spec.control), label(spec.treated)):
-                remedy = (
-                    "If that arm has no groups, give each of its rows an ID of its own."
-                    if name in identifiers
-                    else "Fill it in, or leave the column out."
-                )
-                raise InputError(
-                    f"{name!r} is missing in every row with {spec.treatment} = {label(level)}, so "
-                    f"that whole arm would be dropped. {remedy}"
-                )
+    if overlap and (complete := complete_rows(study)) is not None:
+        check_overlap(complete)
 
 
 def _check_imputations(frame: pd.DataFrame, sizes: tuple[int, ...]) -> None:

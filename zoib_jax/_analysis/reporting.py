@@ -8,11 +8,13 @@ from zoib_jax._checks.checker import Checker
 from zoib_jax._data.labels import checked_labels, display_names
 from zoib_jax._effects.decompositions import main_kind
 from zoib_jax._export.findings import Findings
+from zoib_jax._model.gaps import is_observed
 from zoib_jax._model.study import Study
 from zoib_jax._results.checks import Check
 from zoib_jax._results.context import Question
 from zoib_jax._results.estimates import Estimates, record_of
 from zoib_jax._results.fitted import Fitted
+from zoib_jax._results.missing_sensitivity import MissingSensitivity
 from zoib_jax._results.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
@@ -74,19 +76,22 @@ def contents(
         found = findings(fit, study, labels, given)
     further = [x for x in given if x is not found.main and x is not found.paths]
     richer = checker.richer.study if record_of(found.main).rival else None
-    return Contents(
-        fitted, found, labels, further, [], fit.coefficients(), fit.diagnostics(), check, richer
-    )
+    missing = fit.missing_values() if study.provenance.patterns else None
+    of_the_model = (fit.coefficients(), fit.diagnostics(), check, richer, missing)
+    return Contents(fitted, found, labels, further, [], *of_the_model)
 
 
 def with_sensitivity(fit: Any, contents: "Contents") -> "Contents":
-    """Adds an analysis for each mediator, unless one is given or none is possible."""
+    """Adds an analysis for each mediator and for missing outcomes, unless given or impossible."""
     study = contents.fitted.study
-    if study.post_treatment or any(isinstance(x, Sensitivity) for x in contents.given):
-        return contents
+    given = {type(result) for result in contents.given}
+    added = []
     # The logit scale simulates a chain twice, and needs a large K for each of several.
     logit = study.outcome.law.support == (0.0, 1.0) and len(study.mediators) == 1
     named = [{"mediator": m.column} for m in study.mediators] if len(study.mediators) > 1 else [{}]
     with collect_warnings():
-        added = [fit.sensitivity("logit" if logit else "linear", **own) for own in named]
+        if not study.post_treatment and Sensitivity not in given:
+            added += [fit.sensitivity("logit" if logit else "linear", **own) for own in named]
+        if not is_observed(study, study.outcome.column).all() and MissingSensitivity not in given:
+            added.append(fit.missing_sensitivity())
     return contents._replace(added=added)

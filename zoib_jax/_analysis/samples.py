@@ -8,6 +8,7 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from zoib_jax._analysis.fit import Fit
+from zoib_jax._analysis.incomplete import refuse_imputation
 from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, examples, warn
@@ -49,7 +50,7 @@ def numpyro_model(
     control: Any = None,
     treated: Any = None,
     heterogeneous: bool = False,
-    missing: Literal["drop", "raise"] = "drop",
+    missing: Literal["drop", "raise", "model"] = "drop",
     prior_scale: float = 10.0,
     priors: Mapping[tuple[str, str, str], Any] | None = None,
     groups: str | Sequence[str] | None = None,
@@ -71,6 +72,9 @@ def numpyro_model(
         study = prepare(data, spec, missing, arguments.positive_number("prior_scale", prior_scale))
         if len(study.data_sets) > 1:
             raise InputError("numpyro_model takes one data set. Call it once for each imputation.")
+        refuse_imputation(
+            study, "numpyro_model takes only dropout in the causal order. Use zj.fit instead."
+        )
         model = JointModel(study)
     model.cautions = cautions
     for caution in cautions:

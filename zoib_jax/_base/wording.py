@@ -24,6 +24,7 @@ _EFFECT_NAMES = {
     "y_10": "under treatment, mediator as under control",
     "y_11": "under treatment",
 }
+SHIFTED_ARMS = {"treated": "the treated arm", "control": "the control arm", "both": "both arms"}
 
 
 def effect_name(code: str) -> str:

@@ -83,6 +83,8 @@ def _untested(study: Study, richer: Richer, main: Review) -> list[str]:
         )
     if len(study.data_sets) > 1:
         found.append("any imputed data set but the first")
+    if study.provenance.keeps_incomplete and study.provenance.missing:
+        found.append("whether values are missing at random, which no data can show")
     return found
 
 

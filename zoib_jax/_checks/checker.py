@@ -106,7 +106,7 @@ class Checker:
         return result
 
     def _reviewed(self, ask: Ask, population: Population, method: Method, record: Record) -> Record:
-        if record.context.question.name == "sensitivity":  # it is judged at λ = 0
+        if record.context.question.name.endswith("sensitivity"):  # it is judged at a shift of 0
             review = self._of_main(population, _USUAL)
         else:
             review = self._review(ask, population, method, record)

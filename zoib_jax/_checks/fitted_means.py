@@ -25,15 +25,26 @@ def _quantile(law: Law, given: tuple[Any, jax.Array]) -> jax.Array:
     return law.icdf(*given)
 
 
+def _drawn(static: tuple[Law, bool], given: tuple[Any, jax.Array], table: Any) -> jax.Array:
+    law, complete = static
+    return law.icdf(*given, table, complete)
+
+
+def _log_density(law: Law, given: tuple[Any, jax.Array]) -> jax.Array:
+    return law.log_density(*given)
+
+
 _summary_program = Program(_summary, FAST_COMPILE)
 _quantile_program = Program(_quantile, FAST_COMPILE)
+_drawing_program = Program(_drawn, FAST_COMPILE)
+_density_program = Program(_log_density, FAST_COMPILE)
 
 
-def _by_row(program: Program, static: Any, arrays: Any) -> np.ndarray:
+def _by_row(program: Program, static: Any, arrays: Any, *shared: Any) -> np.ndarray:
     count = len(jax.tree.leaves(arrays)[0])
     padded = jax.tree.map(lambda x: np.resize(x, padded_rows(count)), arrays)
     with jax.enable_x64(True):
-        return np.asarray(program(static, padded))[:count]
+        return np.asarray(program(static, padded, *shared))[:count]
 
 
 def expected(variable: Variable, eta: Eta, target: str = "mean") -> np.ndarray:
@@ -43,6 +54,22 @@ def expected(variable: Variable, eta: Eta, target: str = "mean") -> np.ndarray:
 
 def quantile(variable: Variable, eta: Eta, ranks: np.ndarray) -> np.ndarray:
     return _by_row(_quantile_program, variable.law, (dict(eta), ranks))
+
+
+def drawn(variable: Variable, eta: Eta, rng: np.random.Generator) -> np.ndarray:
+    """A simulated value for each row, in the user's units."""
+    count = len(next(iter(eta.values())))
+    ranks = (rng.integers(2**23, size=count) + 0.5) * 2.0**-23
+    given = jax.tree.map(np.float32, (dict(eta), ranks))
+    law = variable.law
+    y = _by_row(_drawing_program, (law, False), given, law.table())
+    if np.isnan(y).any():  # beyond the table
+        y = _by_row(_drawing_program, (law, True), given, law.table())
+    return variable.as_recorded(y.astype(float))
+
+
+def log_density(variable: Variable, eta: Eta, y: np.ndarray) -> np.ndarray:
+    return _by_row(_density_program, variable.law, (dict(eta), y))
 
 
 def predictors_in_draws(

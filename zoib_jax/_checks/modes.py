@@ -4,7 +4,6 @@ import zlib
 from collections.abc import Collection, Hashable, Iterable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import linalg
 
@@ -17,7 +16,7 @@ from zoib_jax._model.plan import Plan
 from zoib_jax._model.priors import Key
 from zoib_jax._model.study import Study
 
-_DRAWS = 256  # over all data sets
+_DRAWS = 256
 _MANY_ROWS = 20_000  # beyond which half as many must do
 
 
@@ -73,9 +72,8 @@ class Modes:
 
 
 def draws_for(study: Study) -> int:
-    """How many draws each data set gets in an approximate posterior."""
-    count = _DRAWS // 2 if len(study.frame) > _MANY_ROWS else _DRAWS
-    return 2 * max(count // 2 // len(study.data_sets), 8)
+    """How many draws an approximate posterior has."""
+    return _DRAWS // 2 if study.provenance.sizes[0] > _MANY_ROWS else _DRAWS
 
 
 class Normals:
@@ -113,7 +111,7 @@ def approximate(
 ) -> Posterior:
     """Normal draws around the modes, with the sandwich covariance in the `robust` ones.
 
-    `first` are the coefficients of the fitted model. The draws are dealt out to all data sets.
+    `first` are the coefficients of the fitted model.
     """
     study = found.study
     factors = {factor.column: factor for factor in study.factors}
@@ -131,10 +129,7 @@ def approximate(
         ]
         effects.append(mode.effects(theta, by_group))
     coefficients = found.plan.coefficients(by_predictor(found.blocks, thetas))
-    drawn = (coefficients, by_factor(study.factors, found.blocks, effects))
-    coefficients, groups = jax.tree.map(
-        lambda x: x.reshape(len(study.data_sets), -1, *x.shape[2:]), drawn
-    )
+    groups = by_factor(study.factors, found.blocks, effects)
     return Posterior(coefficients, [], [], groups=groups)
 
 

@@ -109,7 +109,7 @@ class Review:
         if self.move.severity(limit) <= 1:
             return []
         causes = self._richer.extensions
-        if thorough or len(causes) * len(study.frame) <= _MOST_TO_RANK:
+        if thorough or len(causes) * study.provenance.sizes[0] <= _MOST_TO_RANK:
             causes = self.causes()
         return [richer_model_message(self.move, messages.advice(study, causes))]
 

@@ -41,7 +41,7 @@ class Richer:
         self.study = self.found.richer.study if self.extensions else study
         self._layout = Layout(self.study) if self.extensions else layout
         self._fitted_keys = {key for predictor in study.predictors for key in predictor.keys}
-        self._normals = Normals(draws_for(study) * len(study.data_sets))
+        self._normals = Normals(draws_for(study))
         for at in (self.found.fitted, self.found.richer):  # in one order, whatever is asked first
             for key in (key for block in at.blocks for key in at.keys(block)):
                 self._normals.of(key)

@@ -23,7 +23,7 @@ from zoib_jax._results.fitted import all_cautions
 
 _JOBS_COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
 _SETTINGS = ("inference", "chains", "draws", "warmup", "prior_scale", "target_accept", "seed")
-_COLUMNS = ("treatment", "covariates", "groups", "cluster", "weights")
+_COLUMNS = ("treatment", "covariates", "groups", "cluster", "weights", "auxiliary")
 _MODEL = (*_COLUMNS, "control", "treated", "heterogeneous", "missing", "correlate_groups")
 
 

@@ -94,7 +94,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add.value("--covariates", "COLUMN", words, nargs="*", default=[])
     add.value("--categorical", "COLUMN...", "columns of numbers that are really labels", default=[])
     add.switch("--heterogeneous", "give each arm its own coefficients")
-    add.choice("--missing", "drop raise", "what to do with incomplete rows", default="drop")
+    words = "drop incomplete rows (default), refuse them, or model them"
+    add.choice("--missing", "drop raise model", words, default="drop")
+    add.value("--auxiliary", "COLUMN...", "columns that only help to impute", default=[])
     add.value("--groups", "COLUMN...", "one or two columns whose groups get random intercepts")
     add.switch("--correlate-groups", "adjust for causes that mediator and outcome share by group")
     add.value("--cluster", "COLUMN", "clusters to resample (bootstrap only)")
@@ -159,6 +161,8 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add.value("--lambdas", "L...", "its grid (default: from a pilot regression)", float)
     add.value("--sensitivity-mediator", "COLUMN", "which of several mediators is confounded")
     add.value("--rho", "R...", "its copula correlation (default 0.95)", float)
+    words = "add the effects if missing outcomes are so much higher (default: a grid)"
+    add.value("--missing-shifts", "S", words, float, nargs="*")
 
 
 def _add_checks(parser: argparse.ArgumentParser) -> None:

@@ -23,13 +23,14 @@ if TYPE_CHECKING:
 _RESULTS = (
     "effects path_effects interventional_effects potential_outcomes controlled_direct_effects "
     "four_way robust_effects quantile_effects sensitivity_logit sensitivity_linear group_effects "
-    "prior_sensitivity power"
+    "prior_sensitivity missing_sensitivity power"
 ).split()
 _TABLES = (
     "tipping_logit tipping_linear benchmarks_logit benchmarks_linear e_values_effects "
-    "e_values_path_effects e_values_interventional_effects coefficients diagnostics checks tests"
+    "e_values_path_effects e_values_interventional_effects coefficients diagnostics checks tests "
+    "tipping_missing missing_values"
 ).split()
-_FIGURES = "diagram observed fitted check_density check_bounds log_posterior".split()
+_FIGURES = "diagram observed fitted check_density check_bounds log_posterior missing_values".split()
 # Every name the command may write. With --overwrite, those it does not write again are removed.
 _OWN_FILES = (
     *"report.html fit.zoib results.json tables.md tables.tex".split(),
@@ -90,6 +91,8 @@ def _tables(analysis: Analysis, contents: "Contents") -> Iterator[tuple[str, byt
         "diagnostics": contents.diagnostics,
         "checks": contents.check,
     }
+    if contents.missing_values is not None:
+        others["missing_values"] = contents.missing_values
     tables = {name: result.summary() for name, result in (analysis.results | others).items()}
     tables |= further_tables(analysis.results) | {"tests": contents.check.tests}
     for name, table in tables.items():
@@ -102,6 +105,8 @@ def _figures(analysis: Analysis, contents: "Contents") -> Iterator[tuple[str, An
     yield "diagram", contents.findings.diagram()
     yield from ((kind, analysis.fit.plot(kind)) for kind in ("observed", "fitted"))
     yield from ((f"check_{kind}", contents.check.plot(kind)) for kind in ("density", "bounds"))
+    if contents.missing_values is not None:
+        yield "missing_values", contents.missing_values.plot()
     if "lp" in contents.fitted.posterior.statistics:
         yield "log_posterior", contents.diagnostics.plot()
 

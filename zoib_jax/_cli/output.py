@@ -17,7 +17,8 @@ from zoib_jax._results.coefficients import headline
 from zoib_jax._results.description import describe
 from zoib_jax._results.effects import Decomposition
 from zoib_jax._results.estimates import record_of
-from zoib_jax._results.sensitivity import tipping_table
+from zoib_jax._results.grids import tipping_table
+from zoib_jax._results.sensitivity import Sensitivity
 from zoib_jax._results.text import flattened, printable, text_table
 
 
@@ -36,8 +37,9 @@ def further_tables(results: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
     tables = {}
     for name, result in results.items():
         if tipping_table(result) is not None:
-            tables[f"tipping_{result.scale}"] = result.tipping_points()
-            tables[f"benchmarks_{result.scale}"] = result.benchmarks()
+            tables[f"tipping_{getattr(result, 'scale', 'missing')}"] = result.tipping_points()
+            if isinstance(result, Sensitivity):
+                tables[f"benchmarks_{result.scale}"] = result.benchmarks()
         if _has_e_values(result):
             tables[f"e_values_{name}"] = result.e_values()
     return tables
@@ -73,8 +75,8 @@ def as_json(analysis: Analysis) -> dict[str, Any]:
             "treated": fit.treated,
         },
         "rows": {
-            "given": study.provenance.given,
-            "used": len(study.frame),
+            "given": study.provenance.row_counts[1],
+            "used": study.provenance.row_counts[0],
             "missing": study.provenance.missing,
         },
         "diagnostics": {name: _json_value(getattr(diagnostics, name)) for name in figures},
@@ -116,7 +118,8 @@ def as_text(analysis: Analysis, tables: str | None) -> str:
         parts.append(repr(result))
         if (table := tipping_table(result)) is not None:
             parts += [f"Tipping points\n\n{text_table(table)}", textwrap.fill(result.verdict, 100)]
-            parts.append(f"Covariates as benchmarks\n\n{text_table(result.benchmarks())}")
+            if isinstance(result, Sensitivity):
+                parts.append(f"Covariates as benchmarks\n\n{text_table(result.benchmarks())}")
         if _has_e_values(result):
             parts.append(f"E-values\n\n{text_table(result.e_values())}")
     return printable("\n\n".join(parts))

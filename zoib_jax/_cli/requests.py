@@ -9,6 +9,7 @@ from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError
 from zoib_jax._effects.integration import Method
 from zoib_jax._results.estimates import Estimates
+from zoib_jax._results.fitted import as_stated
 
 
 def check(options: argparse.Namespace) -> None:
@@ -39,6 +40,13 @@ def check(options: argparse.Namespace) -> None:
         raise InputError("--json and --tables both choose what is printed. Give one.")
     if options.robust and options.at:
         raise InputError("--robust uses the rows as they are, so it cannot go with --at.")
+    if options.missing_shifts is not None:
+        if options.at or options.new_groups:
+            raise InputError(
+                "--missing-shifts is about the rows as they are. Leave out --at and --new-groups."
+            )
+        if getattr(options, "missing", "model") != "model":
+            raise InputError("--missing-shifts needs the incomplete rows. Add --missing model.")
     if any(len(given) < 2 for given in options.where):
         raise InputError("--where takes a column and then its values, such as --where sex 1.")
     several = len(getattr(options, "mediator", ())) > 1
@@ -97,6 +105,9 @@ def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
         )
         own |= _given(method=options.method == "stratified" and options.method)
         found[f"sensitivity_{scale}"] = fit.sensitivity(scale, **own, **simulated)
+    if options.missing_shifts is not None:
+        own = rows | _given(shifts=options.missing_shifts, K=options.K)
+        found["missing_sensitivity"] = fit.missing_sensitivity(**own)
     if options.prior_widths:
         found["prior_sensitivity"] = fit.prior_sensitivity(options.prior_widths)
     return found
@@ -105,7 +116,7 @@ def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
 def power(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Any]:
     if not options.power:
         return {}
-    settings = fitted(fit).settings
+    settings = as_stated(fitted(fit).study, fitted(fit).settings)
     own = settings._asdict() if settings.inference in ("nuts", "bootstrap") else {}
     curve = zj.power_curve(
         fit,

@@ -9,7 +9,8 @@ _FAMILIES = {name: kind for kind, name in CLASS_NAMES.items()}
 _OF_A_VARIABLE = "bounds|levels|inflation|shrink|exposure"
 _FLAGS = (
     "inference|method|scale|on|cluster|weights|groups|control|treated|lambdas|where|table|encoding|"
-    "delimiter|decimal|header_row|target_accept|prior_scale|heterogeneous|missing|correlate_groups"
+    "delimiter|decimal|header_row|target_accept|prior_scale|heterogeneous|missing|correlate_groups|"
+    "auxiliary"
 )
 _VALUE = r"(?:'([^']*)'|(\d+(?:\.\d+)?)|True|\([^()]*\)|\[[^\]]*\]|\{[^}]*\})?"
 _PHRASES = {
@@ -17,6 +18,8 @@ _PHRASES = {
     "fit.check().plot()": "the report's plots",
     "fit.check()": "The report",
     "fit.prior_sensitivity()": "--prior-widths",
+    "fit.missing_sensitivity()": "--missing-shifts",
+    "shifts=": "--missing-shifts",
     "fit.refined()": "--refine",
     "fit.robust_effects()": "--robust",
     "fit.diagnostics().notes": "the report's diagnostics",
@@ -36,7 +39,7 @@ _PHRASES = {
     "scale='linear'": "--sensitivity linear",
     "zj.ZOIB(..., shrink=True)": "shrink=True",
     "priors=": "--prior",
-    "pass a list of multiply imputed data sets": "give a file for each multiply imputed data set",
+    "a list of data sets that were": "a file for each data set that was",
     " For a column outside the model, pass a boolean Series as where=.": "",
     "leave K out": "leave -K out",
     "Leave K out": "Leave -K out",

@@ -184,6 +184,10 @@ def without_unused_levels(column: pd.Series) -> pd.Series:
     return column.cat.remove_unused_categories() if is_categorical(column) else column
 
 
+def without_unused_levels_in(frame: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({k: without_unused_levels(v).array for k, v in frame.items()}, frame.index)
+
+
 def observed_levels(column: pd.Series) -> list[Any]:
     if is_categorical(column):
         return [plain(level) for level in column.cat.remove_unused_categories().cat.categories]

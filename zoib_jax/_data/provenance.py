@@ -1,11 +1,26 @@
-"""Where the rows of an analysis came from."""
+"""Where the rows of an analysis came from, and what they lacked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from zoib_jax._data.labels import Codes
+
+
+class Pattern(NamedTuple):
+    """How many rows of one arm lack just these columns, in the first data set as given."""
+
+    arm: str  # in words; empty if the treatment is missing
+    columns: Sequence[str]
+    rows: int
+
+
+class Imputation(NamedTuple):
+    """What the fit itself imputed. Its data sets are completions of one table."""
+
+    filled: Mapping[str, np.ndarray]  # by column, whether each of the table's rows was imputed
+    traces: Mapping[str, np.ndarray]  # [chain, sweep], by the name of what was watched
 
 
 class Provenance(NamedTuple):
@@ -18,3 +33,12 @@ class Provenance(NamedTuple):
     codes: Mapping[str, Codes] = {}  # the file's value labels, by column
     labels: Mapping[str, str] = {}  # the file's descriptions of the columns
     rules: int = 3  # the saved format by whose rules the designs are built
+    patterns: Sequence[Pattern] = ()  # empty if nothing was missing
+    keeps_incomplete: bool = False  # whether it was fitted with missing="model"
+    imputation: Imputation | None = None
+
+    @property
+    def row_counts(self) -> tuple[int, int]:
+        """The rows used and the rows given. The fit's own completions of a table count once."""
+        copies = len(self.sizes) if self.imputation else 1
+        return sum(self.sizes) // copies, self.given // copies

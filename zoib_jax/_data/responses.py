@@ -55,6 +55,10 @@ def numeric_values(family: Family, column: pd.Series) -> np.ndarray:
 def check_response(family: Family, column: pd.Series, codes: Codes) -> tuple[Family, pd.Series]:
     """The family with its levels filled in, and the column with near-bound values on the bound."""
     name = str(column.name)
+    if (absent := column.isna().to_numpy()).any():
+        family, seen = check_response(family, column[~absent], codes)
+        source = np.where(absent, -1, np.cumsum(~absent) - 1)
+        return family, pd.Series(seen.array.take(source, allow_fill=True), column.index, name=name)
     if column.nunique() < 2:
         raise InputError(
             f"{name!r} is {examples(column[:1])} in every row used, so there is nothing to model. "

@@ -2,13 +2,27 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples, show, warn
+from zoib_jax._base.errors import InputError, examples, label, show, warn
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels, order_pair
 from zoib_jax._data.labels import Codes
 
 MOST_ARMS = 10  # a numeric treatment with more values than this is a dose, not a set of arms
+
+
+def rows_by_arm(column: pd.Series) -> dict[str, np.ndarray]:
+    """The rows of each arm, by its name in words. A dose is split in two at its median."""
+    name = column.name
+    levels = observed_levels(column.dropna())
+    if has_arms(column):
+        return {f"{name} = {label(level)}": (column == level).to_numpy() for level in levels}
+    cut = min(column.median(), levels[-2])
+    return {
+        f"{name} ≤ {cut:.4g}": (column <= cut).to_numpy(),
+        f"{name} > {cut:.4g}": (column > cut).to_numpy(),
+    }
 
 
 def has_arms(column: pd.Series) -> bool:

@@ -13,7 +13,7 @@ from zoib_jax._effects.scales import of_means
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._gformula import estimands
 from zoib_jax._inference.robust import RobustEstimator, covariance
-from zoib_jax._model.features import features
+from zoib_jax._model.features import dropout_stages, features
 from zoib_jax._model.population import Population
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
@@ -40,7 +40,9 @@ class ModelFree:
         levels = (population.control, population.treated)
         selected = population.selected[part]
         self.rows = np.arange(part.start, part.stop)[selected]
-        self.arms = np.array([(treatment.iloc[self.rows] == a).to_numpy() for a in levels])
+        self._study = study
+        self._assigned = np.array([(treatment.iloc[self.rows] == a).to_numpy() for a in levels])
+        self.arms = self._assigned & study.outcome.seen[self.rows]
         self.clusters = study.clusters(part)[selected]
         units = min(len(np.unique(self.clusters[arm])) for arm in self.arms)
         if not has_arms(treatment) or units < 2:
@@ -68,7 +70,10 @@ class ModelFree:
             terms = [np.column_stack([x, np.full(len(x), a)]) for a in (0, 1)]
             given = self._features if variable.kind == "outcome" else (x, x, (terms[0], terms[1]))
             y = variable.summarised(target)[self.rows]
-            self._estimators[key] = RobustEstimator(y, self.arms, self._weights, *given)
+            dropout = dropout_stages(self._study, variable, self.rows, x, self._assigned)
+            self._estimators[key] = RobustEstimator(
+                y, self._assigned, self._weights, *given, dropout
+            )
         return self._estimators[key]
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, label
-from zoib_jax._model.variable import Simulated
+from zoib_jax._model.variable import Simulated, Variable
 from zoib_jax._results.context import Name, Phrase
 
 ScaleName = Literal["difference", "ratio", "odds_ratio", "standardised"]
@@ -47,7 +47,9 @@ def of_means(scale: str, outcome: Simulated, weights: np.ndarray | None = None) 
     if scale == "difference":
         return Measure(scale, span, ("in units of ", name))
     if scale == "standardised":
-        sd = float(np.sqrt(np.cov(outcome.y, aweights=weights)))
+        seen = outcome.seen if isinstance(outcome, Variable) else slice(None)
+        own_weights = None if weights is None else weights[seen]
+        sd = float(np.sqrt(np.cov(outcome.y[seen], aweights=own_weights)))
         return Measure(scale, 1 / sd, ("in SDs of the observed ", name))
     if (law.discrete and len(law.atoms) == 2) or (law.step == 1 and law.support[1] == 1):
         return of_chance(scale, (name, " has its higher value"))

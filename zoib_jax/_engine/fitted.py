@@ -46,8 +46,10 @@ class FitEngine(Engine):
         self.variables = study.variables
         self.parents = study.parents
         self.default_seed = settings.seed
-        self.draw_count = settings.chains * settings.draws * len(study.data_sets)
-        originals = 0 if posterior.original is None else _RUNS_OF_ORIGINAL * len(study.data_sets)
+        # The checks' approximate posteriors are of the first data set alone.
+        self._data_sets = len(jax.tree.leaves(posterior.coefficients)[0]) // settings.chains
+        self.draw_count = settings.chains * settings.draws * self._data_sets
+        originals = 0 if posterior.original is None else _RUNS_OF_ORIGINAL * self._data_sets
         self.count = self.draw_count + originals
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -91,7 +93,7 @@ class FitEngine(Engine):
 
     def draws(self, population: Population, seed: int, dtype: Any) -> tuple[Draw, np.ndarray]:
         posterior = self.posterior
-        numbers = np.arange(len(self.study.data_sets))
+        numbers = np.arange(self._data_sets)
         coefficients = jax.tree.map(
             lambda x: x.reshape(self.draw_count, -1), posterior.coefficients
         )
@@ -107,6 +109,9 @@ class FitEngine(Engine):
                 posterior.original,
             )
             data_sets = np.concatenate([data_sets, runs])
+        imputation = self.study.provenance.imputation
+        if imputation and imputation.filled.keys().isdisjoint(self.study.covariates):
+            data_sets = 0 * data_sets  # all that a kernel sees of them is the same
         kind = "root" if population.new_groups else "effects"
         groups = (posterior.groups[factor.column][kind] for factor in self.study.factors)
         draws = Draw(

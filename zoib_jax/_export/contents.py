@@ -13,6 +13,7 @@ from zoib_jax._inference.nuts import STATISTICS
 
 _SMALL = 2**24  # bytes of JSON that need no excuse
 _MOST_COMPRESSION = 100  # of more JSON than that; row labels reach about 20
+_MOST_SWEEPS = 1000  # for each imputed data set
 
 
 class _Array(NamedTuple):
@@ -115,6 +116,23 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
         key, kinds = ("values", "f") if "values" in column else ("codes", "i")
         expect(column[key], (rows,), kinds, f"the rows of {column['name']!r}")
 
+    names = {column["name"] for column in content["columns"]}
+    for arm, columns, count in provenance.get("patterns", ()):
+        known = _are_texts([arm, *columns]) and set(columns) <= names
+        _require(known and _is_count(count), "its patterns of missing values are unknown")
+    _require(type(provenance.get("keeps_incomplete", False)) is bool, "its gaps are unexplained")
+    if (imputation := provenance.get("imputation")) is not None:
+        _require(len(set(sizes)) == 1 and imputation["traces"], "its imputations disagree")
+        for name, filled in imputation["filled"].items():
+            _require(name in names, "it has imputed a column that it lacks")
+            expect(filled, (sizes[0],), "b", f"the imputed rows of {name!r}")
+        shape = next(iter(imputation["traces"].values())).shape
+        _require(
+            len(shape) == 2 and math.prod(shape) <= _MOST_SWEEPS * parts, "it has too many sweeps"
+        )
+        for name, trace in imputation["traces"].items():
+            expect(trace, shape, "f", f"the sweeps of the {name}")
+
     resampled = settings["inference"] == "bootstrap"
     _require(
         resampled or settings["inference"] in ("nuts", "chains", "samples"),
@@ -184,8 +202,10 @@ def _check_values(content: dict[str, Any]) -> None:
         0 <= positions.min() <= positions.max() < provenance["given"], "its rows are misplaced"
     )
     for column in content["columns"]:
-        complete = np.isfinite(column["values"]) if "values" in column else column["codes"] >= 0
-        _require(complete.all(), f"{column['name']!r} has gaps")
+        present = np.isfinite(column["values"]) if "values" in column else column["codes"] >= 0
+        gaps = np.isnan(column["values"]) if "values" in column else column["codes"] == -1
+        may_lack = provenance.get("keeps_incomplete") and column["name"] in provenance["missing"]
+        _require((present | (gaps & bool(may_lack))).all(), f"{column['name']!r} has gaps")
     for group in (
         posterior["coefficients"],
         posterior["original"] or {},

@@ -9,6 +9,7 @@ from typing import Any
 from zoib_jax._base.version import __version__
 from zoib_jax._base.wording import listed
 from zoib_jax._beta.inverse import tfp_version
+from zoib_jax._export import missing
 from zoib_jax._export.findings import Findings
 from zoib_jax._families.base import Family
 from zoib_jax._families.registry import built_in
@@ -19,7 +20,7 @@ from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
 from zoib_jax._results.description import family_in_words, inference_in_words
 from zoib_jax._results.estimates import Estimates, record_of
-from zoib_jax._results.fitted import Fitted
+from zoib_jax._results.fitted import Fitted, as_stated
 from zoib_jax._results.naming import as_code, call_as_code
 
 
@@ -72,11 +73,7 @@ def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
         "Similar people appear in both arms, with similar values of the mediators, and the "
         "regressions describe them well. The model checks look at this.",
     )
-    if study.provenance.missing or len(study.data_sets) > 1:
-        yield (
-            "Missing values are unremarkable",
-            "Whether a value is missing depends only on what was observed.",
-        )
+    yield from missing.assumptions(study, names)
 
 
 def methods(fitted: Fitted, findings: Findings) -> str:
@@ -121,8 +118,8 @@ def methods(fitted: Fitted, findings: Findings) -> str:
         f"models were fitted to {study.provenance.sizes[0]:,} rows by "
         f"{inference_in_words(study, fitted.settings)}. Effects were computed for every draw by "
         f"the g-formula with {integration}, averaging over the covariates with {weights}. "
-        f"Intervals are equal-tailed.{chosen}"
-    )
+        f"Intervals are equal-tailed.{chosen} {missing.method(study, names)}"
+    ).rstrip()
 
 
 def versions(fitted: Fitted) -> str:
@@ -184,10 +181,13 @@ def fitting_code(study: Study, settings: Settings) -> list[str]:
     own = settings.inference in ("nuts", "bootstrap")
     options = {
         k: repr(v)
-        for k, v in settings._asdict().items()
+        for k, v in as_stated(study, settings)._asdict().items()
         if v is not None and (own or k == "prior_scale")
     }
-    what = "the table" if len(study.data_sets) == 1 else "the list of imputed tables"
+    if study.provenance.keeps_incomplete:
+        model["missing"] = repr("model")
+    is_one = len(study.data_sets) == 1 or study.provenance.imputation is not None
+    what = "the table" if is_one else "the list of imputed tables"
     lines = [
         "import zoib_jax as zj",
         *["from numpyro.distributions import Normal"] * ("priors" in model),

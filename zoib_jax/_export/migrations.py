@@ -10,6 +10,8 @@ _CALLS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])c[rsc]\s*\(|[()]""")
 
 
 def migrated(content: dict[str, Any]) -> dict[str, Any]:
+    if content["version"] < 4:
+        content["provenance"].update(patterns=[], keeps_incomplete=False, imputation=None)
     if content["version"] < 3:
         content["provenance"]["rules"] = content["version"]
     if content["version"] == 1:

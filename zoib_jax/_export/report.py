@@ -9,7 +9,7 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from zoib_jax._export import methods, refinement
+from zoib_jax._export import methods, missing, refinement
 from zoib_jax._export.findings import Findings
 from zoib_jax._model.study import Study
 from zoib_jax._plots.distributions import observed
@@ -21,8 +21,11 @@ from zoib_jax._results.description import describe
 from zoib_jax._results.effects import Decomposition
 from zoib_jax._results.estimates import Estimates, record_of
 from zoib_jax._results.fitted import Fitted, all_cautions
+from zoib_jax._results.grids import OverGrid, tipping_table
+from zoib_jax._results.missing_sensitivity import MissingSensitivity
+from zoib_jax._results.missing_values import MissingValues
 from zoib_jax._results.readable import for_paper, labelled
-from zoib_jax._results.sensitivity import Sensitivity, tipping_table
+from zoib_jax._results.sensitivity import Sensitivity
 
 DPI = 150
 
@@ -39,6 +42,7 @@ class Contents(NamedTuple):
     diagnostics: Diagnostics
     check: Check
     richer: Study | None  # the study with the extensions that its data support, if any
+    missing_values: MissingValues | None  # if any were missing
 
 
 class _Image(NamedTuple):
@@ -65,10 +69,11 @@ def _shown(result: Estimates, labels: Mapping[str, str], plotted: bool = True) -
     }
     if plotted:
         found["image"] = _image(picture(result.plot(), DPI, "png"), title)
-    if isinstance(result, Sensitivity) and (tipping := tipping_table(result)) is not None:
+    tipping = tipping_table(result)
+    if isinstance(result, Sensitivity | MissingSensitivity) and tipping is not None:
         caption = "Tipping points: where the estimate, or an end of its interval, crosses zero."
         found |= {"verdict": result.verdict, "tipping": paper.laid_out(tipping, caption)}
-        if len(benchmarks := result.benchmarks()):
+        if isinstance(result, Sensitivity) and len(benchmarks := result.benchmarks()):
             found["benchmarks"] = paper.laid_out(
                 benchmarks, "The λ of a confounder as strong as each covariate."
             )
@@ -88,10 +93,28 @@ def _variables(contents: Contents) -> paper.Table:
         **{r.column: r.kind for r in study.variables},
     }
     roles |= dict.fromkeys(study.covariates, "covariate")
+    roles |= dict.fromkeys(study.specification.auxiliary, "auxiliary")
     table = pd.DataFrame({"column": list(roles), "role": list(roles.values())})
     if contents.labels.keys() & roles:
         table["label"] = [contents.labels.get(name, "") for name in roles]
     return paper.laid_out(table)
+
+
+def _missing_values(contents: Contents) -> dict[str, Any] | None:
+    if contents.missing_values is None:
+        return None
+    found = labelled(contents.missing_values, contents.labels)
+    section: dict[str, Any] = {
+        "text": missing.method(contents.fitted.study, contents.findings.names),
+        "table": for_paper(found),
+        "patterns": paper.laid_out(found.patterns, "Rows by the columns that they lack."),
+        "image": _image(picture(found.plot(), DPI, "png"), "Patterns of missing values"),
+    }
+    if len(found.imputed):
+        drawn = picture(found.plot("imputed"), DPI, "png")
+        section["imputed"] = paper.laid_out(found.imputed)
+        section["imputed_image"] = _image(drawn, "Observed and imputed values")
+    return section
 
 
 def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
@@ -100,10 +123,11 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
     def image(name: str, plot: Callable[[], Figure], description: str) -> _Image:
         return _image(drawn.get(name) or picture(plot(), DPI, "png"), description)
 
-    fitted, findings, labels, given, added, coefficients, diagnostics, check, richer = contents
+    fitted, findings, labels, given, added, coefficients, diagnostics, check, richer, _ = contents
     mains = [result for result in (findings.main, findings.paths) if result is not None]
-    others = [result for result in given if not isinstance(result, Sensitivity)]
+    others = [result for result in given if not isinstance(result, OverGrid)]
     sensitivities = [result for result in (*given, *added) if isinstance(result, Sensitivity)]
+    shifted = [result for result in (*given, *added) if isinstance(result, MissingSensitivity)]
     lines, regressions = describe(fitted.study, fitted.settings, labels=False)
     tests = check.tests.assign(failed=check.tests["failed"].map({True: "yes", False: "no"}))
     has_trace = "lp" in fitted.posterior.statistics
@@ -126,6 +150,8 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
         refined=fitted.refinement and fitted.refinement.changes,
         others=[_shown(result, labels) for result in others],
         sensitivities=[_shown(result, labels) for result in sensitivities],
+        missing=_missing_values(contents),
+        shifted=[_shown(result, labels) for result in shifted],
         verdict=check.verdict,
         tests=paper.laid_out(
             tests,
@@ -148,7 +174,9 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
         regressions=paper.laid_out(regressions, "The regressions."),
         coefficients=for_paper(coefficients, labels),
         methods=methods.methods(fitted, findings),
-        code=methods.code(fitted, [*mains, findings.on_mediators, *others, *sensitivities]),
+        code=methods.code(
+            fitted, [*mains, findings.on_mediators, *others, *sensitivities, *shifted]
+        ),
         versions=methods.versions(fitted),
     )
     return page.lstrip()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import itertools
 import json
 import math
 import os
@@ -16,7 +17,7 @@ from zoib_jax._base.errors import InputError, collect_warnings, plain
 from zoib_jax._base.files import existing_file
 from zoib_jax._base.version import __version__
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels
-from zoib_jax._data.provenance import Provenance
+from zoib_jax._data.provenance import Imputation, Pattern, Provenance
 from zoib_jax._export import contents
 from zoib_jax._export.migrations import migrated
 from zoib_jax._families.base import Family
@@ -32,7 +33,7 @@ from zoib_jax._results.refinement import Refinement
 from zoib_jax._screening.exposures import unadjusted_exposures
 
 FORMAT = "zoib_jax.fit"
-VERSION = 3
+VERSION = 4
 
 
 def family_to_json(family: Family) -> dict[str, Any]:
@@ -76,6 +77,19 @@ def _column_to_json(name: str, column: pd.Series) -> dict[str, Any]:
     return {"name": name, "codes": column.cat.codes.to_numpy(), **levels}
 
 
+def _provenance_to_json(provenance: Provenance) -> dict[str, Any]:
+    imputation = provenance.imputation
+    return provenance._asdict() | {"imputation": imputation and imputation._asdict()}
+
+
+def _provenance_from_json(saved: Mapping[str, Any]) -> Provenance:
+    return Provenance(**saved)._replace(
+        sizes=tuple(saved["sizes"]),
+        patterns=[Pattern(*pattern) for pattern in saved["patterns"]],
+        imputation=saved["imputation"] and Imputation(**saved["imputation"]),
+    )
+
+
 def encode(fitted: Fitted) -> bytes:
     study, posterior, settings, cautions, refinement = fitted
     index = study.frame.index
@@ -87,7 +101,7 @@ def encode(fitted: Fitted) -> bytes:
         "settings": settings._asdict(),
         "cautions": cautions,
         "refinement": refinement and refinement._asdict(),
-        "provenance": study.provenance._asdict(),
+        "provenance": _provenance_to_json(study.provenance),
         "index": index.to_numpy() if index.dtype == np.int64 else [str(x) for x in index],
         "columns": [_column_to_json(str(name), column) for name, column in study.frame.items()],
         "designs": _fingerprint(study),
@@ -146,9 +160,7 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
         else pd.Categorical.from_codes(c["codes"], c["levels"], c["ordered"])
         for c in content["columns"]
     }
-    provenance = Provenance(
-        **{**content["provenance"], "sizes": tuple(content["provenance"]["sizes"])}
-    )
+    provenance = _provenance_from_json(content["provenance"])
     frame = pd.DataFrame(columns, pd.Index(content["index"]))
     roles(frame, specification)
     study = Study(specification, frame, provenance, content["settings"]["prior_scale"])
@@ -183,3 +195,7 @@ def _check_study(study: Study) -> None:
     if not (study.weights[study.data_sets[0]] > 0).all() or spec.control == spec.treated:
         raise ValueError("its weights or treatment levels are impossible")
     study.clusters(study.data_sets[0])
+    essential = filter(None, (spec.treatment, spec.cluster, *study.grouping, *study.covariates))
+    in_order = all((a.seen >= b.seen).all() for a, b in itertools.pairwise(study.variables))
+    if not in_order or study.frame[list(essential)].isna().any(axis=None):
+        raise ValueError("it lacks values that its models need")

@@ -1,6 +1,5 @@
 """The zero-one inflated beta: the paper's model."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Literal
 
@@ -17,7 +16,6 @@ from zoib_jax._base.arguments import one_of
 from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError
 from zoib_jax._beta.inverse import beta_cdf, beta_icdf
-from zoib_jax._beta.special import log_sigmoid
 from zoib_jax._families import beta
 from zoib_jax._families.base import (
     FamilyDistribution,
@@ -26,6 +24,7 @@ from zoib_jax._families.base import (
     Predictors,
     set_bounds,
 )
+from zoib_jax._families.logistic import logistic_part
 
 
 class ZeroOneInflatedBeta(Distribution):
@@ -124,10 +123,6 @@ class ZeroOneInflatedBeta(Distribution):
         )
 
 
-def _logistic_log_likelihood(eta: Sequence[Array], sign: Array) -> Array:
-    return log_sigmoid(sign[0] * eta[0])
-
-
 @dataclass(frozen=True)
 class ZOIB(beta.InflatedBetaFamily):
     """A bounded score with mass at its ends, as four regressions.
@@ -204,11 +199,10 @@ class ZOIB(beta.InflatedBetaFamily):
         return total
 
     def _parts(self, y: np.ndarray) -> list[LikelihoodPart]:
-        def logistic(name: str, rows: np.ndarray, event: np.ndarray) -> LikelihoodPart:
-            sign = np.where(event, 1.0, -1.0)[None]
-            return LikelihoodPart((name,), _logistic_log_likelihood, rows, sign, event, self.shrink)
-
-        ends = (logistic("alpha", y >= 0, y == 0), logistic("gamma", y > 0, y == 1))
+        ends = (
+            logistic_part("alpha", y >= 0, y == 0, self.shrink),
+            logistic_part("gamma", y > 0, y == 1, self.shrink),
+        )
         inside = (y > 0) & (y < 1)
         return [
             *(ends[int(atom)] for atom in self.atoms),

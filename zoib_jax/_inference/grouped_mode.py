@@ -180,12 +180,18 @@ def find_grouped_mode(
     beta: np.ndarray,
     precision: float,
     tolerance: float,
+    earlier: Sequence[GroupEstimates] = (),
 ) -> GroupedMode:
-    """Search from β, until no predictor and no log variance moves by more than `tolerance`."""
+    """Search from β, until no predictor and no log variance moves by more than `tolerance`.
+
+    The random effects start from any `earlier` estimates.
+    """
     x = linalg.block_diag(*designs)
     shape = (len(designs), len(weights))
     used = np.tile(weights > 0, len(designs))
     factors = [GroupEstimates(own, *shape[::-1], seed) for seed, own in enumerate(groupings)]
+    for new, old in zip(factors, earlier, strict=False):
+        new.effects, new.covariance, new.variances = old.effects, old.covariance, old.variances
 
     def predictors(beta: np.ndarray, effects: Sequence[np.ndarray]) -> np.ndarray:
         return x @ beta + sum(f.design @ b.ravel() for f, b in zip(factors, effects, strict=True))

@@ -23,6 +23,7 @@ from zoib_jax._inference.mode import Expansion, find_mode_from_host
 _TOLERANCE = 0.004  # of the search with random effects
 _STRAIGHT = 1e-7
 _LAST_STEP = 1e-4  # its squared length, in standard errors
+_ROUGH_LAST_STEP, _ROUGH_TOLERANCE = 0.05, 0.1
 # A direction flatter than this is one of separation. Its posterior has one long tail, which leads
 # away from the data, and a normal with the same curvature would also reach the other way.
 _FLATTEST = 1.0
@@ -50,7 +51,10 @@ class Laplace:
     Random effects are integrated out, with their covariance held at its estimate.
     """
 
-    def __init__(self, block: BlockData, sampling: Sampling, start: np.ndarray) -> None:
+    def __init__(
+        self, block: BlockData, sampling: Sampling, start: np.ndarray, near: "Laplace | None" = None
+    ) -> None:
+        """With `near`, the same block in much the same data, a rough search starts from there."""
         self.block = block
         self.clusters = sampling.clusters
         self.precision = block.prior_scale**-2
@@ -60,25 +64,36 @@ class Laplace:
         self.places = list(itertools.starmap(slice, itertools.pairwise(ends)))  # of each predictor
         weights = block.rows * sampling.weights
         self.factors: list[GroupEstimates] = []
-        self.theta, self.curvature = find_mode_from_host(
-            self._expansion, weights.sum(), start, _LAST_STEP, 0.0 if start.any() else 1e-3
-        )
+        earlier: list[GroupEstimates] = []
+        last_step, tolerance = _LAST_STEP, _TOLERANCE
+        if near is not None:
+            start, earlier = near.theta, near.factors
+            last_step, tolerance = _ROUGH_LAST_STEP, _ROUGH_TOLERANCE
+        if not earlier:
+            start, self.curvature = find_mode_from_host(
+                self._expansion, weights.sum(), start, last_step, 0.0 if start.any() else 1e-3
+            )
+        self.theta: np.ndarray = start
         if block.groupings:
             self.theta, self.factors, _, self.rows, _ = find_grouped_mode(
                 self._expand_rows,
                 block.designs,
                 weights,
                 block.groupings,
-                self.theta,
+                start,
                 self.precision,
-                _TOLERANCE,
+                tolerance,
+                earlier,
             )
             self._integrate_effects()
-        else:
-            self.rows = self._expand_rows(self._predictors(self.theta))
         self.covariance = with_eigenvalues(
             self.curvature, lambda x: 1 / np.maximum(np.abs(x), self.precision)
         )
+
+    @functools.cached_property
+    def rows(self) -> RowExpansion:
+        """Each row's expansion at the mode."""
+        return self._expand_rows(self._predictors(self.theta))
 
     def _predictors(self, theta: np.ndarray) -> np.ndarray:
         pairs = zip(self.block.designs, self.places, strict=True)

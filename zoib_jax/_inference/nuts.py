@@ -70,6 +70,11 @@ def start_chain(z: np.ndarray, key: np.ndarray, step_size: float) -> Chain:
     return Chain(z, zero + _UNKNOWN, np.zeros_like(z), key, averaging)  # type: ignore[arg-type]
 
 
+def in_new_target(chain: Chain) -> Chain:
+    """The chain with its step size, about to evaluate another potential as in `start_chain`."""
+    return chain._replace(potential=np.full_like(chain.potential, _UNKNOWN))  # type: ignore[arg-type]
+
+
 def _gain_and_score(log_likelihood: RowLikelihood, rows: Any, offset: Array) -> tuple[Array, Array]:
     """These rows' log-likelihood at centre + offset, less that at the centre, and its gradient."""
     (designs, statistics, weights), eta_at_centre, at_centre = rows

@@ -10,11 +10,13 @@ to the four regressions, so the variance holds also where some of them are wrong
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from zoib_jax._inference.regression import Regression
+from zoib_jax._inference.staying import Stage, Staying
 
 
 class Cell(NamedTuple):
@@ -32,6 +34,7 @@ class RobustEstimator:
         x: The covariates' terms, with an intercept.
         with_mediator: Those, and the mediator's terms.
         outcome: The terms of μ under each arm.
+        dropout: The stages at which rows lose `y`. The others are weighted to make up for them.
     """
 
     def __init__(
@@ -42,9 +45,13 @@ class RobustEstimator:
         x: np.ndarray,
         with_mediator: np.ndarray,
         outcome: tuple[np.ndarray, np.ndarray],
+        dropout: Sequence[Stage] = (),
     ) -> None:
         self._y = y
-        self._arms = arms
+        self._shares_of_all = weights / weights.sum()
+        self._staying = Staying(dropout, weights)
+        weights = weights * self._staying.weights
+        self._arms = arms = arms & (weights > 0)
         self._weights = weights / weights.mean()
         self._x, self._with_mediator, self._outcome = x, with_mediator, outcome
         self._in_either = self._weights * arms.any(axis=0)
@@ -86,7 +93,8 @@ class RobustEstimator:
         )
         if a != b:
             influence += (b - a) * self._q.influence(self._with_mediator.T @ (share * first))
-        of_covariates = share * (nu.fitted - share @ nu.fitted)
+        influence = self._staying.whole_influence(influence)
+        of_covariates = self._shares_of_all * (nu.fitted - self._shares_of_all @ nu.fitted)
         return Cell(float(estimate), influence, of_covariates, share * of_outcome)
 
 

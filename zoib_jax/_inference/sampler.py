@@ -1,7 +1,7 @@
 """Warm up and run the chains of every block, in parallel."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -33,7 +33,8 @@ _group_effects = Program(grouped.group_effects, FAST_COMPILE)
 _ACCEPTANCE_LADDER = (0.8, 0.95, 0.99)
 _SLOW_MIXING = 0.7  # effective draws for each draw
 _SLOW_WITH_GROUPS = 0.25
-_DIVERGING = nuts.STATISTICS.index("diverging")
+_DIVERGING = nuts.STATISTICS.index("diverging") - len(nuts.STATISTICS)  # from the end of a row
+_SETTLING = 8  # transitions in which a warm chain adjusts to a similar data set
 _DRAWS_A_CALL = 250
 _WORK_A_CALL = 20_000_000  # design entries × transitions
 
@@ -41,6 +42,44 @@ _WORK_A_CALL = 20_000_000  # design entries × transitions
 def chains_are_vectorised() -> bool:
     """One accelerator runs chains in lockstep; CPUs and several devices run them apart."""
     return not on_cpu() and len(devices(local=True)) == 1
+
+
+class Tuning(NamedTuple):
+    """Where a block's chains stand, and what their warm-up has learnt."""
+
+    centre: Any
+    change: np.ndarray  # the further whitening
+    chains: list[nuts.Chain]
+    acceptance: float
+
+
+Tunings = dict[Hashable, Tuning]
+"""By block. Sampling keeps it up to date, so that similar data sets need only one warm-up."""
+
+
+class _Sampled(NamedTuple):
+    theta: np.ndarray  # [chain, draw, coefficient]
+    statistics: np.ndarray  # [chain, draw, statistic]
+    groups: list[dict[str, np.ndarray]]
+    tuning: Tuning
+
+    @property
+    def diverged(self) -> bool:
+        return bool(self.statistics[..., _DIVERGING].any())
+
+
+def _coefficients(target: nuts.Target, trace: np.ndarray) -> np.ndarray:
+    # einsum, because a BLAS call would leave its threads spinning on the chains' cores.
+    moves = np.einsum("cdj,ij->cdi", trace[..., : len(target.centre)], target.root)
+    return np.asarray(target.centre, float) + moves
+
+
+def _thinned(trace: np.ndarray) -> np.ndarray:
+    """Every other draw of trace[chain, draw, :], with the divergences of both."""
+    pairs = trace.reshape(len(trace), -1, 2, trace.shape[-1])
+    kept = pairs[:, :, 1].copy()
+    kept[..., _DIVERGING] = pairs[..., _DIVERGING].sum(axis=2)
+    return kept
 
 
 class _BlockSampler:
@@ -53,10 +92,8 @@ class _BlockSampler:
         entries *= 4 if self.target.levels else 1  # their trees are deeper
         self.segment = int(np.clip(_WORK_A_CALL // entries, 1, nuts.SEGMENT))
 
-    def sample(
-        self, settings: Settings, acceptance: float, purpose: str
-    ) -> tuple[np.ndarray, np.ndarray, list[dict[str, np.ndarray]]]:
-        """Coefficients[chain, draw, :], statistics[chain, draw, :], and any random effects."""
+    def sample(self, settings: Settings, acceptance: float, purpose: str) -> _Sampled:
+        """Warm up, and then draw."""
         target = self.target
         size = len(self.target.centre)
         width = sum(map(len, target.data.designs))
@@ -94,26 +131,39 @@ class _BlockSampler:
         chains, trace = self._run(target, chains, phases, acceptance)
         kept = trace[:, -settings.draws :]
 
-        def coefficients(trace: np.ndarray) -> np.ndarray:
-            # einsum, because a BLAS call would leave its threads spinning on the chains' cores.
-            return np.asarray(target.centre, float) + np.einsum(
-                "cdj,ij->cdi", trace[..., :size], root
-            )
-
         # A fit is only as good as its slowest block, so that block alone runs twice as long.
         # Short runs cannot tell: their lowest estimated ESS is mostly noise.
-        theta = np.moveaxis(coefficients(kept), -1, 0)
+        theta = np.moveaxis(_coefficients(target, kept), -1, 0)
         theta[width:] = np.abs(theta[width:])  # the signs of SDs and correlations are arbitrary
         count = kept[..., 0].size
         least = _SLOW_WITH_GROUPS if target.levels else _SLOW_MIXING
         if count >= 1000 and mean_ess(theta).min() < least * count:
             self.progress.advance(settings.chains * settings.draws, extra=True)
             more = self._run(target, chains, [(settings.draws, False)], acceptance)[1]
-            pairs = np.concatenate([kept, more], axis=1).reshape(*kept.shape[:2], 2, -1)
-            kept = pairs[:, :, 1].copy()
-            kept[..., total + size + _DIVERGING] = pairs[..., total + size + _DIVERGING].sum(axis=2)
-        groups = self._group_effects(target, kept[..., :total]) if target.levels else []
-        return coefficients(kept)[..., :width], kept[..., total + size :].astype(float), groups
+            kept = _thinned(np.concatenate([kept, more], axis=1))
+        return self._sampled(target, kept, Tuning(target.centre, change, chains, acceptance))
+
+    def resume(self, tuning: Tuning, draws: int) -> _Sampled:
+        """Draw with the chains and the warm-up of a similar data set."""
+        dtype = self.target.centre.dtype
+        root = (np.asarray(self.target.root) @ tuning.change).astype(dtype)
+        target = self.target._replace(root=root)
+        stride = 2 if target.levels else 1
+        chains = list(map(nuts.in_new_target, tuning.chains))
+        phases = [(stride * (_SETTLING + draws), False)]
+        chains, trace = self._run(target, chains, phases, tuning.acceptance)
+        kept = (_thinned(trace) if target.levels else trace)[:, -draws:]
+        return self._sampled(target, kept, tuning._replace(centre=target.centre, chains=chains))
+
+    def _sampled(self, target: nuts.Target, trace: np.ndarray, tuning: Tuning) -> _Sampled:
+        width = sum(map(len, target.data.designs))
+        positions = trace[..., : len(tuning.chains[0].z)]
+        return _Sampled(
+            _coefficients(target, trace)[..., :width],
+            trace[..., -len(nuts.STATISTICS) :].astype(float),
+            self._group_effects(target, positions) if target.levels else [],
+            tuning,
+        )
 
     def _group_effects(
         self, target: nuts.Target, positions: np.ndarray
@@ -168,7 +218,11 @@ class _BlockSampler:
 
 
 def sample_blocks(
-    blocks: Sequence[BlockData], settings: Settings, show: bool | None, purpose: str
+    blocks: Sequence[BlockData],
+    settings: Settings,
+    show: bool | None,
+    purpose: str,
+    tunings: Tunings | None = None,
 ) -> list[BlockDraws]:
     """Posterior draws of each block from chains of NUTS."""
     blocks = list(map(without_idle_rows, blocks))
@@ -176,25 +230,33 @@ def sample_blocks(
     heights = shared_heights(blocks)
     steps = settings.chains * (settings.warmup + settings.draws + 2)
     first = settings.target_accept or _ACCEPTANCE_LADDER[0]
+    known = {} if tunings is None else tunings
 
     def sample(index: int) -> BlockDraws:
         block = blocks[index]
         likelihood = block.log_likelihood
         data = pad(block, widths[index], height=heights[index])
-        whitened = (
-            whiten_with_groups(likelihood, data, block.groupings, block.prior_scale, progress)
-            if block.groupings
-            else whiten_at_mode(likelihood, data, block.prior_scale, progress)
-        )
+        key = (index, likelihood, *widths[index])
+        tuning = known.get(key)
+        if block.groupings:
+            whitened = whiten_with_groups(
+                likelihood, data, block.groupings, block.prior_scale, progress
+            )
+        else:
+            near = None if tuning is None else np.asarray(tuning.centre, float)
+            whitened = whiten_at_mode(likelihood, data, block.prior_scale, progress, near)
         sampler = _BlockSampler(whitened, progress)
         ladder = [first, *(rate for rate in _ACCEPTANCE_LADDER if rate > first)]
+        found = None
+        if tuning is not None and tuning.centre.dtype == whitened.target.centre.dtype:
+            found = sampler.resume(tuning, settings.draws)
+            ladder = [rate for rate in ladder if rate > tuning.acceptance]
         for attempt, acceptance in enumerate(ladder):
-            progress.advance(steps * (attempt > 0), extra=True)
-            theta, statistics, groups = sampler.sample(
-                settings, acceptance, f"{purpose} {index} {attempt}"
-            )
-            if not statistics[..., _DIVERGING].any():
-                break
+            if found is None or found.diverged:
+                progress.advance(steps * (found is not None), extra=True)
+                found = sampler.sample(settings, acceptance, f"{purpose} {index} {attempt}")
+        assert found is not None
+        theta, statistics, groups, known[key] = found
         coefficients = unpad(theta, block, widths[index])
         # The padding coefficients are pure prior, and no part of the model's density.
         padding = (theta**2).sum(-1) - sum((part**2).sum(-1) for part in coefficients)

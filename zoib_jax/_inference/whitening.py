@@ -18,6 +18,7 @@ from zoib_jax._inference.nuts import Density, Target, Ungrouped
 
 # Rounding noise in the log posterior above which float32 would start to cost acceptances.
 FLOAT32_NOISE_LIMIT = 0.02
+_CLOSE_ENOUGH = 0.05  # the squared distance to the mode, in standard errors
 _LARGE = 200_000  # design entries from which optimised code repays its compile time
 
 
@@ -62,19 +63,23 @@ def whiten_at_mode(
     data: Padded,
     prior_scale: float,
     progress: Progress | None = None,
+    near: np.ndarray | None = None,
 ) -> Whitened:
-    """Whiten by the curvature at the mode."""
+    """Whiten by the curvature at the mode or, from a point `near` it, at one close enough."""
     precision = np.float64(prior_scale**-2)
     expand = expander(log_likelihood, data, precision)
     weights = np.asarray(data.weights)
-    start = np.zeros(sum(map(len, data.designs)))
 
     def step(theta: np.ndarray) -> Expansion:
         if progress:
             progress.advance(0)  # which ends the search after Ctrl-C
         return expand(theta)[0]
 
-    theta, curvature = find_mode_from_host(step, weights.sum(), start)
+    if near is None:
+        start = np.zeros(sum(map(len, data.designs)))
+        theta, curvature = find_mode_from_host(step, weights.sum(), start)
+    else:
+        theta, curvature = find_mode_from_host(step, weights.sum(), near, _CLOSE_ENOUGH, 0.0)
     _, eta, exact, rounded, _ = jax.device_get(expand(theta))
     values, vectors = eigh((curvature + curvature.T) / 2)
     root = vectors / np.sqrt(np.maximum(values, precision)) @ vectors.T

@@ -64,14 +64,14 @@ class Assembly:
         model = self._models[number]
         kind, family = rows.specification.families[number]
         column, right_side = rows.names.split(family.formula)
-        constant = [name for name in self.grouping if rows.is_of_groups(column, name)]
-        level = min(constant, key=lambda name: rows.frame[name].nunique(), default=None)
+        constant = rows.constant_within(column, self.grouping)
+        level = next(iter(constant), None)
         if right_side is None:
             main = self._default_formula(number, level)
         else:
             main = rows.names.parse(right_side)
             constant = []  # a formula's random terms stand as written
-        values = numeric_values(family, rows.frame[column])
+        values = numeric_values(family, rows.filled[column])
         scale = scale_of(family, values)
         roles = parameter_roles(family)
         predictors = {}
@@ -84,7 +84,10 @@ class Assembly:
             predictors[p.name] = Predictor(model, p, roles[p.name], scale, common, offset, random)
         units = np.arange(len(values)) if level is None else rows.first_of_group(level)
         observed = (Law.of(family), scale, scale.to_unit(values))
-        return Variable(kind, model, column, *observed, family, main, predictors, level, units)
+        seen = rows.frame[column].notna().to_numpy()
+        return Variable(
+            kind, model, column, *observed, family, main, predictors, level, units, seen
+        )
 
     def _default_formula(self, number: int, level: str | None) -> SimpleFormula:
         """The sum of the treatment, the earlier variables, the covariates and earlier exposures."""

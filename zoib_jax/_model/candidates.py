@@ -274,7 +274,9 @@ class Catalogue:
                 )
                 if mediator and theirs and not {term, *theirs} <= set(factor.joint):
                     x = mediator.location.design.factual
-                    residuals = mediator.y - x @ np.linalg.lstsq(x, mediator.y)[0]
+                    seen = mediator.seen
+                    slopes = np.linalg.lstsq(x[seen], mediator.y[seen])[0]
+                    residuals = (mediator.y - x @ slopes) * seen
                     means = mean_in_group(study, name, residuals)[self._rows, None]
                     what = f"separate slopes of {column} within and between groups of {name}"
                     yield Candidate(extend((), what, (column,)), (means,))

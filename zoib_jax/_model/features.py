@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from zoib_jax._inference.staying import Stage
 from zoib_jax._model.counterfactual import with_constant
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
@@ -67,3 +68,24 @@ def features(study: Study, rows: np.ndarray, levels: Sequence[Any], arms: np.nda
     by_arm = np.column_stack([np.ones(len(rows)), *centred, *in_both])
     outcome = _distinct(*([x, main, by_arm * a, fixed[a], moving[a]] for a in (0, 1)))
     return Features(x, _distinct([x, main, *moving])[0], (outcome[0], outcome[1]))
+
+
+def dropout_stages(
+    study: Study, last: Variable, rows: np.ndarray, x: np.ndarray, arms: np.ndarray
+) -> list[Stage]:
+    """Each variable up to `last` at which some of these rows drop out.
+
+    That may depend on the covariates' terms `x` and, in each arm, on the earlier variables.
+    """
+    stages = []
+    before = np.ones(len(rows), bool)
+    earlier = [np.ones(len(rows))]
+    for variable in study.variables[: study.variables.index(last) + 1]:
+        after = variable.seen[rows]
+        if (before != after).any():
+            by_arm = [values * arm for values in earlier for arm in arms]
+            stages.append(Stage(np.column_stack([x, *by_arm]), before, after))
+        before = after
+        y = variable.y[rows]
+        earlier += [y - y.mean(), *mass_indicators(variable, y).values()]
+    return stages

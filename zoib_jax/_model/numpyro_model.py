@@ -25,6 +25,7 @@ from zoib_jax._model.plan import Plan
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.study import Study
 from zoib_jax._model.terms import SD_SCALE
+from zoib_jax._model.variable import Variable
 
 Sites = Mapping[str, Any]
 
@@ -69,6 +70,11 @@ def coefficients_of(own: Coordinates, latent: Any, xp: Any = np) -> Any:
     return own.offsets + (coordinates[..., None, :] * own.mixing).sum(axis=-1)
 
 
+def _plate_of(variable: Variable) -> tuple[str | None, int]:
+    """Variables share a plate if they have one level, and are observed equally often."""
+    return variable.level, int(variable.counted.sum())
+
+
 class JointModel:
     """A NumPyro model without arguments. `cautions` are the warnings about its data."""
 
@@ -87,8 +93,8 @@ class JointModel:
                 "or begins that name."
             )
         taken = set(sites)
-        levels = dict.fromkeys(variable.level for variable in study.variables)
-        self._plates = {level: unused_name(level or "row", taken) for level in levels}
+        kinds = dict.fromkeys(map(_plate_of, study.variables))
+        self._plates = {kind: unused_name(kind[0] or "row", taken) for kind in kinds}
 
     @usual_rules()
     @jax.default_matmul_precision("highest")
@@ -99,9 +105,9 @@ class JointModel:
             coefficients = {k: self._sample_coefficients(p) for k, p in variable.predictors.items()}
             eta = variable.linear_predictors(slice(None), coefficients, effects)
             rows = variable.counted
-            if variable.level:
+            if not rows.all():
                 eta = {name: values[rows] for name, values in eta.items()}
-            with numpyro.plate(self._plates[variable.level], int(rows.sum())):
+            with numpyro.plate(self._plates[_plate_of(variable)], int(rows.sum())):
                 observed = jnp.asarray(variable.law.observed(variable.y[rows]))
                 numpyro.sample(variable.model, variable.family.distribution(eta), obs=observed)
 

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from zoib_jax._base.errors import label
-from zoib_jax._data.columns import observed_levels
-from zoib_jax._data.treatment import has_arms
+from zoib_jax._data.treatment import rows_by_arm
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
@@ -52,17 +51,8 @@ class Panel(NamedTuple):
 
 
 def arms_of(study: Study) -> dict[str, np.ndarray]:
-    """The first data set's rows by arm. A dose is split in two at its median."""
-    name = study.specification.treatment
-    column = study.frame[name].iloc[study.data_sets[0]]
-    levels = observed_levels(column)
-    if has_arms(column):
-        return {f"{name} = {label(level)}": (column == level).to_numpy() for level in levels}
-    cut = min(column.median(), levels[-2])
-    return {
-        f"{name} ≤ {cut:.4g}": (column <= cut).to_numpy(),
-        f"{name} > {cut:.4g}": (column > cut).to_numpy(),
-    }
+    """The first data set's rows by arm."""
+    return rows_by_arm(study.frame[study.specification.treatment].iloc[study.data_sets[0]])
 
 
 def panels_of(study: Study, replicates: Sequence[np.ndarray]) -> list[Panel]:
@@ -72,7 +62,9 @@ def panels_of(study: Study, replicates: Sequence[np.ndarray]) -> list[Panel]:
         observed = variable.y[study.data_sets[0]].astype(np.float32)
         y = np.vstack([observed, simulated])
         extremes = (float(observed.min()), float(observed.max()))
+        seen = variable.seen[study.data_sets[0]]
+        arms = {arm: rows & seen for arm, rows in arms_of(study).items()}
         panels += [
-            Panel(variable, arm, y[:, rows], extremes) for arm, rows in arms_of(study).items()
+            Panel(variable, arm, y[:, rows], extremes) for arm, rows in arms.items() if rows.any()
         ]
     return panels

@@ -201,10 +201,10 @@ def _subgroup(study: Study, where: Any) -> tuple[np.ndarray, str]:
 
 
 def _warn_if_after_treatment(study: Study, selected: np.ndarray) -> None:
-    if min(selected.sum(), (~selected).sum()) < _FEWEST_TO_TELL:
-        return
     for variable in study.variables:
-        inside, outside = variable.y[selected], variable.y[~selected]
+        inside, outside = (variable.y[rows & variable.seen] for rows in (selected, ~selected))
+        if min(len(inside), len(outside)) < _FEWEST_TO_TELL:
+            continue
         if inside.min() > outside.max() or inside.max() < outside.min():
             warn(
                 f"where= selects rows by their {variable.column!r}, which comes after the "

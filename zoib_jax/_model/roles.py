@@ -46,6 +46,7 @@ def roles(
             (spec.treatment, "the treatment"),
             *zip(variables, parts, strict=True),
             *((name, "a covariate") for name in spec.covariates),
+            *((name, "an auxiliary column") for name in spec.auxiliary),
         ]
     )
     uses = [_variables(names, spec, family, variables[:k]) for k, family in enumerate(families)]
@@ -64,6 +65,12 @@ def roles(
             raise InputError(f"{getattr(spec, argument)!r} cannot also be the {argument} column.")
     used = dict.fromkeys(name for found in uses for name in found)
     factors = _factors(names, spec, variables, [*taken, *used])
+    of_design = [spec.cluster, spec.weights, *itertools.chain(*factors.values())]
+    for name in set(spec.auxiliary) & {*used, *of_design}:
+        raise InputError(
+            f"{name!r} is part of the causal model, so it helps to impute already. Take it out of "
+            "auxiliary=."
+        )
     return variables, [name for name in used if name not in taken], factors
 
 

@@ -2,11 +2,13 @@
 
 import functools
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from zoib_jax._data.columns import is_categorical
+from zoib_jax._data.gaps import with_stand_ins
 from zoib_jax._data.labels import Codes
 from zoib_jax._data.provenance import Provenance
 from zoib_jax._data.responses import numeric_values
@@ -19,7 +21,10 @@ from zoib_jax._model.specification import Specification
 
 
 class Rows:
-    """Imputed data sets are stacked, and `data_sets` tells them apart."""
+    """Imputed data sets are stacked, and `data_sets` tells them apart.
+
+    `frame` can have gaps. In `filled` and `model_frame`, those hold stand-ins.
+    """
 
     def __init__(
         self, specification: Specification, frame: pd.DataFrame, provenance: Provenance
@@ -37,10 +42,11 @@ class Rows:
             if is_categorical(frame[name]) and name not in simulated
         }
         self.names = Names(frame.columns, codes, UNCENTRED if provenance.rules == 1 else "")
-        # The rows as formulas see them: whatever the kernels simulate is a number.
-        self.model_frame = self.for_formulas(frame.drop(columns=simulated))
+        self.filled = with_stand_ins(frame) if provenance.keeps_incomplete else frame
+        # The rows as formulas see them: without gaps, and with numbers for what is simulated.
+        self.model_frame = self.for_formulas(self.filled.drop(columns=simulated))
         for column, family in zip(simulated, families, strict=False):
-            self.model_frame[column] = numeric_values(family, frame[column])
+            self.model_frame[column] = numeric_values(family, self.filled[column])
 
     @functools.cached_property
     def data_sets(self) -> list[slice]:
@@ -58,6 +64,11 @@ class Rows:
         """Whether a column is constant within the groups of a factor."""
         values = pd.factorize(self.frame[column])[0]
         return bool((values == values[self.first_of_group(factor)]).all())
+
+    def constant_within(self, column: str, factors: Iterable[str]) -> list[str]:
+        """The factors within whose groups a column is constant, with the fewest groups first."""
+        found = (name for name in factors if self.is_of_groups(column, name))
+        return sorted(found, key=lambda name: self.frame[name].nunique())
 
     def exposures(self, family: Family) -> list[str]:
         """The columns in a family's offsets that vary between rows."""

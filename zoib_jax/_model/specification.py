@@ -35,6 +35,7 @@ class Specification:
     groups: tuple[str, ...] = ()
     correlate_groups: bool = False
     added_terms: tuple[Key, ...] = ()  # each term is written as in a formula
+    auxiliary: tuple[str, ...] = ()  # columns that only help to impute
 
     @property
     def families(self) -> list[tuple[str, Family]]:
@@ -66,11 +67,10 @@ def specify(
     post_treatment: Any = (),
     groups: Any = None,
     priors: Any = None,
+    auxiliary: Any = (),
     **options: Any,
 ) -> Specification:
     """Check the arguments that state a model, and give each one form."""
-    if isinstance(covariates, str) or not isinstance(covariates, Iterable):
-        covariates = [] if covariates is None else [covariates]
     one_of("heterogeneous", options.get("heterogeneous", False), (False, True))
     for argument in ("cluster", "weights"):
         if not isinstance(options.get(argument), str | None):
@@ -95,7 +95,14 @@ def specify(
     options |= {"post_treatment": confounders, "priors": as_priors(priors), "groups": factors}
     mediator = mediators if len(mediators) > 1 else mediators[0]
     outcome = _as_family("outcome", outcome)
-    return Specification(str(treatment), mediator, outcome, tuple(map(str, covariates)), **options)
+    options["auxiliary"] = _as_columns(auxiliary)
+    return Specification(str(treatment), mediator, outcome, _as_columns(covariates), **options)
+
+
+def _as_columns(given: Any) -> tuple[str, ...]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        given = [] if given is None else [given]
+    return tuple(map(str, given))
 
 
 def _as_families(kind: str, given: Any) -> tuple[Family, ...]:

@@ -1,5 +1,6 @@
 """A study: checked rows, and the models of the variables that follow the treatment."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
@@ -9,16 +10,19 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.errors import InputError, suggestion
+from zoib_jax._data.columns import without_unused_levels_in
 from zoib_jax._data.provenance import Provenance
 from zoib_jax._formulas.design import Design
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._formulas.random_terms import terms_in
 from zoib_jax._model.assembly import Assembly
 from zoib_jax._model.groups import Factor
+from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key, require_known
 from zoib_jax._model.rows import Rows
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.terms import Random
+from zoib_jax._model.variable import Variable
 
 
 class Study(Rows):
@@ -39,11 +43,6 @@ class Study(Rows):
         assembly = Assembly(self, prior_scale, self._built)
         self.grouping = assembly.grouping
         self.variables = tuple(map(assembly.variable, range(len(self.modelled))))
-        self.intermediates, self.outcome = self.variables[:-1], self.variables[-1]
-        self.post_treatment = self.variables[: len(specification.post_treatment)]
-        self.mediators = self.intermediates[len(self.post_treatment) :]
-        self.predictors = [p for variable in self.variables for p in variable.predictors.values()]
-        self.designs = list(dict.fromkeys(d for v in self.variables for d in v.designs))
         self.factors = self._factors()
         self._check_references()
 
@@ -74,6 +73,58 @@ class Study(Rows):
             return self
         frame = self.frame.assign(**columns)
         return Study(self.specification, frame, self.provenance, self.prior_scale, self._built)
+
+    def with_outcome(self, outcome: Variable) -> "Study":
+        """The study with another variable of these rows in the last place, for the kernels.
+
+        All before it stays as it is, so the draws of those models still apply.
+        """
+        study = copy.copy(self)
+        vars(study).pop("parents", None)
+        study.variables = (*self.intermediates, outcome)
+        return study
+
+    @functools.cached_property
+    def complete(self) -> "Study":
+        """The same model of just the rows that have all of its variables."""
+        spec = self.specification
+        if not self.provenance.keeps_incomplete:
+            return self
+        frame = self.frame.drop(columns=list(spec.auxiliary))
+        whole = frame.notna().all(axis=1).to_numpy()
+        if whole.all():
+            return self
+        provenance = self.provenance._replace(
+            sizes=tuple(int(whole[rows].sum()) for rows in self.data_sets),
+            positions=self.provenance.positions[whole],
+            keeps_incomplete=False,
+        )
+        spec = dataclasses.replace(spec, priors=(), auxiliary=())
+        return Study(spec, without_unused_levels_in(frame[whole]), provenance, self.prior_scale)
+
+    @property
+    def intermediates(self) -> tuple[Variable, ...]:
+        return self.variables[:-1]
+
+    @property
+    def outcome(self) -> Variable:
+        return self.variables[-1]
+
+    @property
+    def post_treatment(self) -> tuple[Variable, ...]:
+        return self.variables[: len(self.specification.post_treatment)]
+
+    @property
+    def mediators(self) -> tuple[Variable, ...]:
+        return self.intermediates[len(self.post_treatment) :]
+
+    @property
+    def predictors(self) -> list[Predictor]:
+        return [p for variable in self.variables for p in variable.predictors.values()]
+
+    @property
+    def designs(self) -> list[Design]:
+        return list(dict.fromkeys(d for variable in self.variables for d in variable.designs))
 
     def _factors(self) -> list[Factor]:
         """The sampler takes a factor with slopes first, and else the one with more groups."""

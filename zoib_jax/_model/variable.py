@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 
-from zoib_jax._data.responses import Scale
+from zoib_jax._data.responses import BOUND_TOLERANCE, FINE_TOLERANCE, Scale
 from zoib_jax._families.base import Family
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._families.law import Law, in_steps
@@ -40,6 +40,7 @@ class Variable(Simulated):
     predictors: dict[str, Predictor]  # one for each parameter, by its name
     level: str | None  # the factor within whose groups it is constant, if any
     units: np.ndarray  # for each row, the first row that shares its value by design
+    seen: np.ndarray  # which rows have a value, observed or imputed; elsewhere `y` is a stand-in
 
     @property
     def location(self) -> Predictor:
@@ -84,7 +85,7 @@ class Variable(Simulated):
     @property
     def counted(self) -> np.ndarray:
         """Which rows are in its likelihood: one of each group, if it is constant within them."""
-        return self.units == np.arange(len(self.units))
+        return self.seen & (self.units == np.arange(len(self.units)))
 
     @property
     def levels(self) -> Sequence[Any]:
@@ -124,6 +125,20 @@ class Variable(Simulated):
             middles = np.convolve(family.atoms, [0.5, 0.5], "valid")
             return np.array(family.scores)[np.searchsorted(middles, y)]
         return np.where(y == self.law.support[1], family.limits[1], values)
+
+    def as_recorded(self, y: np.ndarray) -> np.ndarray:
+        """Simulated values in the user's units.
+
+        Interior ones keep clear of the bounds, or a fit would take them for point masses.
+        """
+        family = self.family
+        if isinstance(family, DiscreteFamily):
+            return self.from_unit(y)
+        lower, upper = (
+            end + side * 2 * (FINE_TOLERANCE if bound == 0 else BOUND_TOLERANCE)
+            for end, bound, side in zip(self.law.support, family.limits, (1, -1), strict=True)
+        )
+        return self.from_unit(np.where(np.isin(y, family.atoms), y, np.clip(y, lower, upper)))
 
     def rewritten(self, add: str, without: str | None = None) -> str:
         """Its main formula with one more term and without those that use a column, as advice."""

@@ -28,8 +28,8 @@ def _level_axis(ax: Any, variable: Variable) -> np.ndarray:
 def observed(variables: Sequence[Variable]) -> Figure:
     figure, axes = style.panels(len(variables), 2, (4.4, 3.0))
     for ax, variable in zip(axes, variables, strict=True):
-        y = variable.y
-        inside = variable.y[~variable.on_mass]
+        y = variable.y[variable.seen]
+        inside = y[~variable.on_mass[variable.seen]]
         if len(inside):
             count = int(np.clip(len(np.unique(inside)) // 2, 4, 20))
             ends = [

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 
 from zoib_jax._base.errors import distinct_labels, label
-from zoib_jax._base.wording import capitalised, effect_name
+from zoib_jax._base.wording import SHIFTED_ARMS, capitalised, effect_name
 from zoib_jax._plots import style
 
 _SYMBOLS = {"delta_0": "δ(0)", "delta_1": "δ(1)", "zeta_0": "ζ(0)", "zeta_1": "ζ(1)", "tau": "τ"}
@@ -123,19 +123,20 @@ def bands(
     units: str,
     marks: Mapping[str, float] = {},
 ) -> Figure:
-    """One panel an effect. The total is left out against λ, on which it does not depend.
+    """One panel an effect, with a curve for each ρ or shifted arm.
 
     `marks` are places on the horizontal axis, of which the first few are named.
     """
-    table = summary.reset_index().sort_values(along)
-    effects = list(_SYMBOLS)[: 4 if along == "lambda" else 5]
+    table = summary.reset_index().sort_values(along, kind="stable")
+    effects = summary.index.unique("effect")
+    by = next((name for name in summary.index.names if name not in (along, "effect")), None)
     figure, axes = style.panels(len(effects), 2, (4.2, 2.7), title, sharey="row")
     for ax, effect in zip(axes, effects, strict=True):
         own = table[table["effect"] == effect]
-        curves = own.groupby("rho") if "rho" in own else [(None, own)]
-        for k, (rho, curve) in enumerate(curves):
-            colour = _colour(effect) if rho is None else style.CYCLE[k % len(style.CYCLE)]
-            name = None if rho is None else f"ρ = {label(rho)}"
+        curves = own.groupby(by, sort=by == "rho") if by else [(None, own)]
+        for k, (key, curve) in enumerate(curves):
+            colour = style.CYCLE[k % len(style.CYCLE)] if by else _colour(effect)
+            name = by and (f"ρ = {label(key)}" if by == "rho" else f"in {SHIFTED_ARMS[str(key)]}")
             _band(ax, curve[along], curve, colour)
             look = {"marker": "o" if len(curve) < 12 else None, "ls": ("--", "-", ":", "-.")[k % 4]}
             ax.plot(curve[along], curve["estimate"], color=colour, markersize=4, label=name, **look)

@@ -15,6 +15,7 @@ from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key
 from zoib_jax._model.study import Study
 from zoib_jax._results.estimates import MAIN_COLUMNS, Estimates
+from zoib_jax._results.imputations import imputation_convergence, imputation_problem
 from zoib_jax._results.readable import Readable
 
 if TYPE_CHECKING:
@@ -74,10 +75,23 @@ def headline(diagnostics: "Diagnostics") -> str:
     divergences = "unknown" if diagnostics.divergences is None else diagnostics.divergences
     count = diagnostics.deepest_trees
     deepest = f"; {count:,} trees at the greatest depth" if count else ""
+    imputation = ""
+    if (table := diagnostics.imputation) is not None:
+        imputation = (
+            f" In the imputation, the largest R-hat is {table['rhat'].max():.2f} and the lowest "
+            f"ESS {table['ess_bulk'].min():.0f}."
+        )
     return (
         f"Largest R-hat {diagnostics.max_rhat:.3f}; lowest ESS {diagnostics.min_ess:,.0f} (bulk) "
         f"and {diagnostics.min_tail_ess:,.0f} (tail); {divergences} divergences{deepest}."
+        f"{imputation}"
     )
+
+
+def _standard_scores(values: np.ndarray) -> np.ndarray:
+    """Of values[chain, draw, term]; 0 for a fixed term."""
+    sd = np.where(np.ptp(values, axis=(0, 1)) > 0, values.std(axis=(0, 1)), np.inf)
+    return (values - values.mean(axis=(0, 1))) / sd
 
 
 class Diagnostics(Readable):
@@ -91,6 +105,7 @@ class Diagnostics(Readable):
         deepest_trees: Transitions whose tree was cut off at its greatest depth. None if unknown.
         problems: What is wrong, each with its remedy. Empty if nothing is.
         notes: What is worth knowing but no fault, such as separated blocks.
+        imputation: If the fit imputed values, that sampler's R-hat and ESS; else None.
     """
 
     def __init__(self, study: Study, posterior: Posterior, inference: str) -> None:
@@ -110,6 +125,16 @@ class Diagnostics(Readable):
         if inference == "nuts" and "n_steps" in posterior.statistics:
             self._count_deepest_trees(posterior.statistics["n_steps"])
         self.problems = self._find_problems() if self._has_chains else []
+        how = study.provenance.imputation
+        self.imputation = None if how is None else imputation_convergence(how.traces)
+        if self.imputation is not None and (problem := imputation_problem(self.imputation)):
+            self.problems.append(problem)
+
+    def _whole_chains(self, values: np.ndarray) -> np.ndarray:
+        """values[chain, draw, :], with a chain's runs in the fit's own imputations joined."""
+        if self._study.provenance.imputation is None:
+            return values
+        return np.concatenate(np.split(values, len(self._study.data_sets)), axis=1)
 
     def _count_deepest_trees(self, steps: np.ndarray) -> None:
         """They slow the mixing, which the ESS shows, but bias nothing. So they are only a note."""
@@ -131,7 +156,11 @@ class Diagnostics(Readable):
             return pd.DataFrame({"rhat": np.nan, "ess_bulk": count, "ess_tail": count}, index)
         tables = []
         # Chains of different imputations have different targets, so they are judged apart.
-        for part in np.split(self._values, len(self._study.data_sets)):
+        parts = np.split(self._values, len(self._study.data_sets))
+        if self._study.provenance.imputation is not None:
+            # Its runs are short, so they are joined, as standard scores of their own data sets.
+            parts = [np.concatenate(list(map(_standard_scores, parts)), axis=1)]
+        for part in parts:
             varying = np.ptp(part, axis=(0, 1)) != 0  # one that is fixed has no chain to judge
             draws = np.moveaxis(part, -1, 0)[varying]
             found = in_threads(convergence, np.array_split(draws, 1 + len(draws) // 16))
@@ -183,9 +212,8 @@ class Diagnostics(Readable):
         from zoib_jax._plots.chains import traces
 
         if model is None and "lp" in self._posterior.statistics:
-            return traces(
-                self._posterior.statistics["lp"].sum(axis=0)[..., None], ["Log posterior"], ""
-            )
+            density = self._posterior.statistics["lp"].sum(axis=0)[..., None]
+            return traces(self._whole_chains(density), ["Log posterior"], "")
         index = self._table.index
         wanted = f"{model or 'outcome'} {parameter}"
         regressions = np.array([f"{role} {name}" for role, name, _ in index])
@@ -196,7 +224,8 @@ class Diagnostics(Readable):
         chosen = regressions == wanted
         column = next(r.column for r in self._study.variables if r.model == (model or "outcome"))
         terms = list(index.get_level_values("term")[chosen])
-        return traces(self._values[..., chosen], terms, f"Coefficients of {parameter} for {column}")
+        values = self._whole_chains(self._values[..., chosen])
+        return traces(values, terms, f"Coefficients of {parameter} for {column}")
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         worst = self._table.groupby(["model", "parameter"], sort=False).agg(

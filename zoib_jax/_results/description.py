@@ -1,6 +1,7 @@
 """A fit's data and model in words."""
 
 import math
+from collections.abc import Mapping
 
 import pandas as pd
 
@@ -66,19 +67,42 @@ def _formula(predictor: Predictor) -> str:
     return " + ".join([f"~ {predictor.design.formula}{by_arm}", *predictor.random_texts])
 
 
+def _rows_in_words(study: Study) -> list[str]:
+    provenance = study.provenance
+    used, given = provenance.row_counts
+    rows = f"Rows: {used:,} used of {given:,}"
+    if len(study.data_sets) > 1 and provenance.imputation is None:
+        rows += f", over {len(study.data_sets)} imputed data sets"
+    if not provenance.missing:
+        return [rows]
+    counts = ", ".join(f"{name}: {count}" for name, count in provenance.missing.items())
+    if not provenance.keeps_incomplete:
+        return [f"{rows}; {given - used:,} dropped for missing values ({counts})"]
+    if used < given:
+        rows += f"; {given - used:,} dropped for a missing treatment, group or weight"
+    return [rows, f"Missing values ({counts}): {missing_in_words(study)}"]
+
+
+def missing_in_words(study: Study, names: Mapping[str, str] = {}) -> str:
+    """What missing="model" did, as a clause."""
+    imputation = study.provenance.imputation
+    if imputation is None:
+        return "each model uses the rows that have its variables"
+    filled, auxiliary = (
+        listed([names.get(name, name) for name in own])
+        for own in (imputation.filled, study.specification.auxiliary)
+    )
+    with_help = f", with the help of {auxiliary}" if auxiliary else ""
+    return f"values of {filled} are imputed from the models{with_help}"
+
+
 def describe(
     study: Study, settings: Settings, *, labels: bool = True
 ) -> tuple[list[str], pd.DataFrame]:
     """Lines about the rows, roles and inference, and a table of the regressions."""
     spec, provenance = study.specification, study.provenance
-    rows = f"Rows: {len(study.frame):,} used of {provenance.given:,}"
-    if len(study.data_sets) > 1:
-        rows += f", over {len(study.data_sets)} imputed data sets"
-    if provenance.missing:
-        counts = ", ".join(f"{name}: {count}" for name, count in provenance.missing.items())
-        rows += f"; {provenance.given - len(study.frame):,} dropped for missing values ({counts})"
     lines = [
-        rows,
+        *_rows_in_words(study),
         f"Treatment: {spec.treatment}; control is {label(spec.control)}, treated is "
         f"{label(spec.treated)}",
         *(f"{r.kind.capitalize()}: {r.column}, {family_in_words(r)}" for r in study.variables),

@@ -107,6 +107,10 @@ class Estimates(Readable):
             else np.where(sd > 0, sd / np.sqrt(mean_ess(by_chain) if count > 3 else count), 0)
         )
 
+        if (sets := self._context.imputations) > 1:  # other imputations would give other means
+            means = values.reshape(sets, -1, len(sd)).mean(axis=1)
+            total_error = np.fmax(total_error, means.std(axis=0, ddof=1) / np.sqrt(sets))
+
         lower, upper = np.quantile(values, [tail, 1 - tail], axis=0)
         pooled = self._pooling()
         sd = sd * np.sqrt(pooled.inflation)

@@ -1,15 +1,22 @@
-"""Allow for a finite number of imputations, by Rubin's rules.
+"""Allow for a finite number of imputations by Rubin's rules, and judge their convergence.
 
 Pooled draws have the variance W + (1 - 1/m)·B, for W within and B between the m data sets. Rubin's
 variance is W + (1 + 1/m)·B, and B is itself estimated, so intervals need a t distribution.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from zoib_jax._data.imputations import FEW_IMPUTATIONS
+from zoib_jax._inference.convergence import convergence
+
+# The sweeps only supply data sets, so they need not mix as well as the final chains.
+_RHAT_LIMIT = 1.1
+_ESS_LIMIT = 20
 
 
 class Pooling(NamedTuple):
@@ -38,3 +45,24 @@ def pooling(values: np.ndarray, imputations: int) -> Pooling:
     power = 2 if imputations >= FEW_IMPUTATIONS else 1
     with np.errstate(divide="ignore"):
         return Pooling(inflation, (imputations - 1) / missing_share**power)
+
+
+def imputation_convergence(traces: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """R-hat and the effective number of sweeps, for each trace[chain, sweep] that varies."""
+    varying = {name: trace for name, trace in traces.items() if np.ptp(trace)}
+    found = convergence(np.array(list(varying.values())))
+    table = pd.DataFrame(found, pd.Index(list(varying), name="quantity"))
+    return table[["rhat", "ess_bulk"]]
+
+
+def imputation_problem(table: pd.DataFrame) -> str:
+    """The warning for such a table, or nothing if the imputation has converged."""
+    faults = np.maximum(table["rhat"] / _RHAT_LIMIT, _ESS_LIMIT / table["ess_bulk"])
+    if not faults.max() > 1:
+        return ""
+    worst = table.loc[faults.idxmax()]
+    return (
+        f"The imputation has not converged: the {worst.name} has an R-hat of {worst['rhat']:.2f} "
+        f"and an effective sample size of {worst['ess_bulk']:.0f}. The observed values say little "
+        "about the missing ones. Leave out the emptiest columns, or simplify the model."
+    )

@@ -30,7 +30,7 @@ _HEADINGS = {
 # Any other level of an index is named after a user's column, and keeps its spelling.
 _OWN_LEVELS = frozenset(
     "effect lambda rho quantile group mediator model parameter term quantity covariate test fit n "
-    "variable arm statistic prior_width".split()
+    "variable arm statistic prior_width column missing shift".split()
 )
 _PROBABILITIES = ("p_direction", "p_value")
 
@@ -85,6 +85,7 @@ def laid_out(table: pd.DataFrame, caption: str = "") -> Table:
     columns: list[tuple[str, list[str], bool]] = []  # heading, cells, and whether it is numeric
     for name in filter(None, table.index.names):
         heading = _heading(name) if name in _OWN_LEVELS else name
+        heading = heading.removesuffix(" (SDs)" * (name == "shift"))  # as a level, it has units
         columns.append((heading, _levels(table.index.get_level_values(name)), False))
     spare = ["sd", "z", *["p_value"] * ("p_direction" in table)] if "estimate" in table else []
     has_ends = {"lower", "upper"} <= set(table) and table["lower"].dtype == float

@@ -11,7 +11,7 @@ _NEAR = 0.01  # of the scale's length
 def check_bounds(variable: Variable, rows: int) -> None:
     if variable.law.discrete or variable.law.step:
         return
-    y = variable.y[:rows]
+    y = variable.y[:rows][variable.seen[:rows]]
     for bound, unit_bound in zip(variable.family.limits, variable.law.support, strict=True):
         if np.isfinite(bound):
             _check_squeezed(variable, y, bound, unit_bound)

@@ -18,9 +18,9 @@ _ID_NAME = re.compile(r"(^|[\W_])(id|index|rownames?|subject|participant)$|^unna
 
 
 def check_covariates(frame: pd.DataFrame, covariates: Sequence[str], treatment: str) -> None:
-    arms = frame[treatment]
     for name in covariates:
-        column = frame[name]
+        seen = frame[name].notna().to_numpy()
+        column, arms = frame[name][seen], frame[treatment][seen]
         distinct = column.nunique()
         if distinct == 1:
             raise InputError(
@@ -129,6 +129,17 @@ def check_designs(study: Study) -> None:
         free = np.delete(np.arange(len(design.columns)), offsets.get(design, []))
         for rows in study.data_sets:
             _check_rank(design, design.factual[rows][:, free], free)
+    for variable in (own for own in study.variables if not own.seen.all()):
+        seen = np.flatnonzero(variable.seen[study.data_sets[0]])
+        for design in variable.common_designs:
+            free = np.delete(np.arange(len(design.columns)), offsets.get(design, []))
+            try:
+                _check_rank(design, design.factual[seen][:, free], free)
+            except InputError as error:
+                raise InputError(
+                    f"The model of {variable.column!r} rests on the {len(seen)} rows where it is "
+                    f"observed. {error}"
+                ) from None
 
 
 def _check_rank(design: Design, matrix: np.ndarray, columns: np.ndarray) -> None:

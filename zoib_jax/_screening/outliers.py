@@ -72,12 +72,13 @@ def check_outliers(study: Study) -> None:
         as_levels = any(name in design.factors for design in study.designs)
         if name in bounded or as_levels or is_categorical(frame[name]):
             continue
-        x = frame[name].to_numpy(float)
+        seen = np.flatnonzero(study.frame[name].iloc[: len(frame)].notna())
+        x = frame[name].to_numpy(float)[seen]
         values = np.concatenate([_beyond(x, -1, name in without_masses), _beyond(x, 1)])
-        if not len(values) or _is_tamed(study, name, x, values):
+        if not len(values) or _is_tamed(study, name, seen, values):
             continue
         stray = np.isin(x, values)
-        rows = study.frame.index[: len(x)][stray]
+        rows = study.frame.index[seen][stray]
         warn(
             f"{name!r} is {examples(values)} in {stray.sum()} row{'s' * int(stray.sum() > 1)} "
             f"({examples(rows, 3)}), far from its other values, which run from "
@@ -87,9 +88,9 @@ def check_outliers(study: Study) -> None:
         )
 
 
-def _is_tamed(study: Study, name: str, x: np.ndarray, values: np.ndarray) -> bool:
+def _is_tamed(study: Study, name: str, rows: np.ndarray, values: np.ndarray) -> bool:
     """Whether a covariate enters only through terms, such as its logarithm, that draw it in."""
     if name not in study.covariates or any(_CODE.fullmatch(show(value)) for value in values):
         return False
-    terms = (d.factual[: len(x), d.columns_using(name)] for d in study.designs if name in d.inputs)
+    terms = (d.factual[rows][:, d.columns_using(name)] for d in study.designs if name in d.inputs)
     return not any(len(_beyond(t, sign)) for own in terms for t in own.T for sign in (-1, 1))

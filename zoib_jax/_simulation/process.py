@@ -11,18 +11,20 @@ from zoib_jax._base import arguments
 from zoib_jax._base.compile import Program
 from zoib_jax._base.errors import InputError, collect_warnings, suggestion
 from zoib_jax._data.labels import VALUE_CODES
-from zoib_jax._data.responses import BOUND_TOLERANCE, FINE_TOLERANCE, numeric_values
+from zoib_jax._data.responses import numeric_values
 from zoib_jax._effects.decompositions import main_kind, table_of
 from zoib_jax._effects.integration import Method, Request, averages, effect_index
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._families.law import Law
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._model.gaps import is_observed
 from zoib_jax._model.population import select
 from zoib_jax._model.study import Study
 from zoib_jax._model.terms import Random
 from zoib_jax._model.variable import Variable
 from zoib_jax._results.coefficients import coefficient_index
+from zoib_jax._simulation.losses import Losses, losses_of
 
 CoefficientValues = Mapping[tuple[str, str, str], float]
 """Values by (model, parameter, term), as in the index of `Fit.coefficients().summary()`."""
@@ -39,9 +41,14 @@ _icdf = Program(simulated_values)
 
 
 class Process:
-    """Coefficients are `values`, in the order of their index, with `changes` by name."""
+    """Coefficients are `values`, in the order of their index, with `changes` by name.
 
-    def __init__(self, study: Study, values: Any, changes: CoefficientValues) -> None:
+    Unless `missing` says otherwise, each simulated row lacks what the study's own row lacked.
+    """
+
+    def __init__(
+        self, study: Study, values: Any, changes: CoefficientValues, missing: Losses | None = None
+    ) -> None:
         index = coefficient_index(study)
         known = dict(zip(index, np.broadcast_to(values, len(index)).tolist(), strict=True))
         known.update({p.keys[column]: 1.0 for p in study.predictors for column in p.offset.columns})
@@ -50,6 +57,9 @@ class Process:
                 raise InputError(f"The model has no coefficient {key!r}. {suggestion(key, known)}")
             known[key] = arguments.finite_numbers(f"The coefficient {key!r}", [value])[0]
         self.study = study
+        self.losses = () if missing is None else losses_of(study, missing)
+        columns = [*study.covariates, *study.modelled] if missing is None else []
+        self.gaps = {k: gaps for k in columns if (gaps := ~is_observed(study, k)).any()}
         self.coefficients = pd.Series(list(known.values()), index, name="value")
         self.roots = {
             f.column: f.root(np.array([known[key] for key in f.keys])) for f in study.factors
@@ -65,15 +75,12 @@ class Process:
 
     def _truth(self, kind: str) -> pd.Series:
         study = self.study
-        chains = len(study.data_sets)
         coefficients = {
-            r.model: {k: np.tile(v, (chains, 1, 1)) for k, v in self.standardised(r).items()}
+            r.model: {k: v[None, None] for k, v in self.standardised(r).items()}
             for r in study.variables
         }
         settings = Settings("nuts", 1, 1, 0, 1.0, None, 0)
-        groups = {
-            name: {"root": np.tile(root, (chains, 1, 1, 1))} for name, root in self.roots.items()
-        }
+        groups = {name: {"root": root[None, None]} for name, root in self.roots.items()}
         engine = FitEngine(study, Posterior(coefficients, [], [], groups=groups), settings, False)
         population = select(study)._replace(sampled=False, new_groups=bool(groups))
         request = Request(table_of(engine, kind))
@@ -111,17 +118,10 @@ class Process:
             u = u[pd.factorize(frame[variable.level])[0]]
         with jax.enable_x64(True):
             y = np.asarray(_icdf(variable.law, eta, u))
+        values = pd.Series(variable.as_recorded(y))
         if isinstance(family, DiscreteFamily):
-            level_of = dict(zip(family.scores, family.levels or (), strict=True))
-            return pd.Series(variable.from_unit(y)).map(level_of)
-        # Interior values keep clear of the bounds, or a fit would take them for point masses.
-        lower, upper = (
-            end + side * 2 * (FINE_TOLERANCE if bound == 0 else BOUND_TOLERANCE)
-            for end, bound, side in zip(variable.law.support, family.limits, (1, -1), strict=True)
-        )
-        return pd.Series(
-            variable.from_unit(np.where(np.isin(y, family.atoms), y, np.clip(y, lower, upper)))
-        )
+            return values.map(dict(zip(family.scores, family.levels or (), strict=True)))
+        return values
 
     def data(
         self, n: int | None, rng: np.random.Generator, stop: int | None = None
@@ -143,6 +143,12 @@ class Process:
         for variable in study.variables[:stop]:
             data[variable.column] = self.draw(variable, frame, effects, rng)
             frame[variable.column] = numeric_values(variable.family, data[variable.column])
+        for name, gaps in self.gaps.items():
+            data[name] = data[name].mask(gaps[rows])
+        for loss in self.losses:
+            lost = rng.random(len(data)) < loss.chances(study, frame)
+            for name in loss.columns:
+                data[name] = data[name].mask(lost)
         data.attrs = {VALUE_CODES: dict(study.provenance.codes)} if study.provenance.codes else {}
         return data
 

@@ -42,6 +42,7 @@ _LATER_DEFAULTS = {
     "groups": (),
     "correlate_groups": False,
     "added_terms": (),
+    "auxiliary": (),
     "estimand": "effects",
     **dict.fromkeys(("cutpoints", "lower", "upper"), "~ 1"),
 }
@@ -183,6 +184,9 @@ def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]
         if name not in defaults:
             raise InputError(f"fit_options cannot set {name!r}. {suggestion(name, defaults)}")
     stated = {k: v for k, v in vars(spec).items() if k in defaults}
+    stated["auxiliary"] = ()  # they are not simulated, so they would say nothing
+    if process.losses or process.gaps:
+        stated["missing"] = "model"
     options = defaults | stated | dict(given)
     options["priors"] = as_priors(options["priors"])
     check_settings(**{k: options.get(k, 0) for k in inspect.signature(check_settings).parameters})
@@ -219,12 +223,16 @@ def _claim_folder(folder: Path, job: _Job) -> None:
             if name not in _LATER_DEFAULTS or value != _LATER_DEFAULTS[name]
         },
     }
+    if job.process.losses or job.process.gaps:
+        description["missing"] = repr([*job.process.losses, *job.process.gaps])
     folder.mkdir(parents=True, exist_ok=True)
     file = folder / "study.json"
     if not file.exists():
         write_atomically(file, json.dumps(description, indent=1).encode())
     saved = _read(file)
-    if changed := [name for name in description if saved.get(name) != description[name]]:
+    if changed := [
+        name for name in description | saved if saved.get(name) != description.get(name)
+    ]:
         raise InputError(
             f"{str(folder)!r} holds a study with different {', '.join(changed)}. Repeat the "
             "original call to resume it, or choose another directory."

@@ -23,6 +23,7 @@ from zoib_jax._model.groups import combinations_of, first_rows
 from zoib_jax._model.roles import roles
 from zoib_jax._model.specification import specify
 from zoib_jax._results.text import printable
+from zoib_jax._simulation.losses import Losses
 from zoib_jax._simulation.process import CoefficientValues, Process
 
 
@@ -34,6 +35,8 @@ class Scenario:
             but a mediator that is there, and constant within groups, is drawn once a group.
         coefficients: {(model, parameter, term): value} in the user's units; any left out are 0.
             Terms such as "sd(Intercept | school)" set random effects. Truths are for new groups.
+        missing: The values that simulated data lose: {column: share}, or {column: {term: value}}
+            for the coefficients of the log-odds. A tuple of columns is lost together.
 
     The other arguments are those of `zoib_jax.fit`.
     """
@@ -53,6 +56,7 @@ class Scenario:
         heterogeneous: bool = False,
         groups: str | Sequence[str] | None = None,
         correlate_groups: bool = False,
+        missing: Losses | None = None,
     ) -> None:
         options: dict[str, Any] = {"control": control, "treated": treated, "groups": groups}
         options |= {"heterogeneous": heterogeneous, "correlate_groups": correlate_groups}
@@ -85,11 +89,16 @@ class Scenario:
             drawn = first.data(None, rng, stop=-1)
             for variable in first.study.intermediates:
                 frame[variable.column] = drawn[variable.column].array
-            self._process = Process(prepare(frame, spec, "raise"), 0.0, coefficients)
+            self._process = Process(prepare(frame, spec, "raise"), 0.0, coefficients, missing)
 
     @classmethod
-    def from_fit(cls, fit: Fit, changes: CoefficientValues | None = None) -> "Scenario":
-        """The fit's rows and estimated coefficients, with some of them changed."""
+    def from_fit(
+        cls, fit: Fit, changes: CoefficientValues | None = None, *, missing: Losses | None = None
+    ) -> "Scenario":
+        """The fit's rows and estimated coefficients, with some of them changed.
+
+        If the fit kept incomplete rows, then by default each row loses what it lacked there.
+        """
         study = fitted(fit).study
         if study.specification.weights or study.specification.cluster:
             raise InputError(
@@ -98,7 +107,7 @@ class Scenario:
             )
         scenario = cls.__new__(cls)
         estimates = fit.coefficients().summary()["estimate"].to_numpy()
-        vars(scenario)["_process"] = Process(study, estimates, changes or {})
+        vars(scenario)["_process"] = Process(study, estimates, changes or {}, missing)
         return scenario
 
     @property
@@ -118,7 +127,9 @@ class Scenario:
         study = self._process.study
         path = " → ".join([study.specification.treatment, *(r.column for r in study.variables)])
         count = len(self.coefficients)
-        return printable(f"Scenario({path}, {len(study.frame):,} rows, {count} coefficients)")
+        return printable(
+            f"Scenario({path}, {study.provenance.row_counts[0]:,} rows, {count} coefficients)"
+        )
 
 
 def _placeholder(family: Family, count: int) -> np.ndarray:

@@ -1,0 +1,78 @@
+"""Fit a study whose table has gaps, imputing them first where that is needed."""
+
+import numpy as np
+
+from zoib_jax._base.errors import InputError, examples, warn
+from zoib_jax._imputation.completions import completed
+from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._model.gaps import values_to_impute
+from zoib_jax._model.panels import arms_of
+from zoib_jax._model.study import Study
+from zoib_jax._model.variable import Variable
+
+_DRAWS_A_DATA_SET = 20  # of each chain
+_FEWEST_DATA_SETS, _FEWEST_DRAWS = 10, 4
+_MOST_STACKED_ROWS = 1_000_000
+_MOST_MISSING = 0.5  # of the information
+
+
+def refuse_imputation(study: Study, reason: str) -> None:
+    """`reason` says what cannot impute, and what to do instead."""
+    if wanted := values_to_impute(study):
+        raise InputError(f"Values of {examples(wanted)} would have to be imputed, and {reason}")
+
+
+def imputed(study: Study, settings: Settings, show: bool | None) -> tuple[Study, Settings]:
+    """A study in which each model has all that it needs, and the settings for each data set.
+
+    The draws of each chain are spread over the data sets.
+    """
+    if not values_to_impute(study):
+        return study, settings
+    if len(study.data_sets) > 1:
+        refuse_imputation(
+            study, "these data sets are imputations already. Complete them, or give the original."
+        )
+    if settings.inference != "nuts":
+        refuse_imputation(
+            study,
+            "the bootstrap cannot do that: it takes only dropout in the causal order. Use "
+            "inference='nuts', or a list of data sets that were imputed elsewhere.",
+        )
+    count = min(settings.draws // _DRAWS_A_DATA_SET, _MOST_STACKED_ROWS // len(study.frame))
+    count = max(count, _FEWEST_DATA_SETS)
+    each = settings._replace(draws=max(settings.draws // count, _FEWEST_DRAWS))
+    return completed(study, count, settings.seed, show), each
+
+
+def warn_if_mostly_missing(study: Study, posterior: Posterior) -> None:
+    if not study.provenance.keeps_incomplete:
+        return
+    for variable in study.variables:
+        share = 1 - _share_kept(study, variable) * _share_not_imputed(study, variable, posterior)
+        if share > _MOST_MISSING:
+            warn(
+                f"Most of the information on the effects on {variable.column!r} is missing (about "
+                f"{round(20 * share) / 20:.0%}). The results then rest largely on the model, and "
+                "on the values being missing at random. Try auxiliary= columns and, for a missing "
+                "outcome, see fit.missing_sensitivity()."
+            )
+
+
+def _share_kept(study: Study, variable: Variable) -> float:
+    """Of the information on a difference between the arms, in the rows that have the variable."""
+    seen = variable.seen[study.data_sets[0]]
+    arms = [rows for rows in arms_of(study).values() if seen[rows].any()]
+    return sum(1 / rows.sum() for rows in arms) / sum(1 / seen[rows].sum() for rows in arms)
+
+
+def _share_not_imputed(study: Study, variable: Variable, posterior: Posterior) -> float:
+    """The least share of a path's variance that remains if the imputed values count as real."""
+    predictor = variable.location
+    on_paths = predictor.design.columns_using(study.specification.treatment, *study.modelled)
+    draws = posterior.coefficients[variable.model][predictor.name][..., on_paths]
+    draws = draws[..., np.ptp(draws, axis=(0, 1)) > 0]
+    if not draws.size:
+        return 1.0
+    by_data_set = draws.reshape(len(study.data_sets), -1, draws.shape[-1])
+    return float(np.min(by_data_set.var(axis=1).mean(axis=0) / draws.var(axis=(0, 1))))

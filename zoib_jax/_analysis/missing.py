@@ -1,0 +1,139 @@
+"""What a fit can say about its missing values."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from zoib_jax._analysis.estimation import estimate
+from zoib_jax._base import arguments, limits
+from zoib_jax._base.errors import InputError, collect_warnings, label, warn
+from zoib_jax._base.random import seeds
+from zoib_jax._base.wording import SHIFTED_ARMS, unused_name
+from zoib_jax._data.treatment import has_arms
+from zoib_jax._effects.decompositions import main_kind, table_of
+from zoib_jax._effects.missing_outcomes import missing_sensitivity
+from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._imputation.predictions import imputed_values
+from zoib_jax._model.gaps import dropout_study, is_observed
+from zoib_jax._model.population import Population
+from zoib_jax._results.missing_sensitivity import MissingSensitivity
+from zoib_jax._results.missing_values import Imputed, MissingValues
+from zoib_jax._results.text import number
+
+_REACH = 2  # SDs of the observed outcome, on the default grid
+_STEPS = 10  # on each side of 0, at most
+
+
+class Missing:
+    """It keeps what it works out, since a report asks several times."""
+
+    def __init__(self, engine: FitEngine) -> None:
+        self._engine = engine
+        self._study = engine.study
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copies start afresh."""
+        return type(self), (self._engine,)
+
+    @functools.cached_property
+    def _imputed(self) -> dict[str, Imputed]:
+        return imputed_values(self._engine) if self._study.provenance.keeps_incomplete else {}
+
+    def values(self) -> MissingValues:
+        provenance = self._study.provenance
+        if not provenance.patterns:
+            raise InputError(
+                "This fit has no record of its patterns of missing values. Fit it again."
+                if provenance.missing
+                else "No value was missing in the columns that this fit uses."
+            )
+        return MissingValues(provenance.patterns, self._imputed)
+
+    def sensitivity(
+        self, population: Population, shifts: Any, arm: str | Sequence[str], estimand: str | None
+    ) -> Callable[..., MissingSensitivity]:
+        """The estimand of `Fit.missing_sensitivity`."""
+        outcome = self._study.outcome.column
+        if is_observed(self._study, outcome).all():
+            raise InputError(
+                f"No row of this fit lacks {outcome!r}, so there is nothing to shift. If rows "
+                "without it were dropped, fit with missing='model'."
+            )
+        arms: list[Any] = list(
+            dict.fromkeys(arm if isinstance(arm, list | tuple) and arm else [arm])
+        )
+        for one in arms:
+            arguments.one_of("arm", one, SHIFTED_ARMS)
+        kind = main_kind(self._study) if estimand is None else estimand
+        table_of(self._engine, kind)
+        low, high = self._possible_shifts(population, arms)
+        grid = (
+            self._grid(low, high) if shifts is None else arguments.finite_numbers("shifts", shifts)
+        )
+        limits.enforce("shifts", len(grid), limits.GRID_POINTS // 10, "Use a coarser grid.")
+        if len(beyond := grid[(grid < low) | (grid > high)]):
+            warn(
+                f"A shift of {label(min(beyond, key=abs))} takes the mean of the missing values of "
+                f"{outcome!r} outside its bounds, which is not possible. Keep the shifts between "
+                f"{number(low)} and {number(high)}."
+            )
+        return functools.partial(
+            missing_sensitivity, staying=self._staying, kind=kind, grid=(arms, grid)
+        )
+
+    def _possible_shifts(self, population: Population, arms: list[str]) -> tuple[float, float]:
+        """The least and the greatest that keep the missing outcomes' means within the bounds."""
+        outcome = self._study.outcome
+        values = self._imputed[outcome.column].imputed
+        if outcome.levels:
+            scores = outcome.from_unit(np.array(outcome.family.atoms))
+            values = values.astype(object).map(dict(zip(outcome.levels, scores, strict=True)))
+        treatment = self._study.frame[self._study.specification.treatment]
+        means = [values.mean()]
+        if has_arms(treatment):
+            sides = ["control", "treated"] if "both" in arms else arms
+            own = treatment.iloc[values.index].to_numpy()
+            rows = [own == getattr(population, side) for side in sides]
+            means = [values[these].mean() for these in rows if these.any()] or means
+        lower, upper = outcome.family.limits
+        return float(lower - min(means)), float(upper - max(means))
+
+    def _grid(self, low: float, high: float) -> np.ndarray:
+        """Round steps through 0."""
+        outcome = self._study.outcome
+        sd = outcome.scale.span * outcome.y[is_observed(self._study, outcome.column)].std()
+        least = _REACH * sd / _STEPS
+        steps = 10.0 ** np.floor(np.log10(least)) * np.array([1, 2, 2.5, 5, 10])
+        grid = steps[steps >= least][0] * np.arange(-_STEPS, _STEPS + 1)
+        grid = np.array([float(f"{x:.12g}") for x in grid])
+        return grid[(grid >= max(low, -_REACH * sd)) & (grid <= min(high, _REACH * sd))]
+
+    @functools.cached_property
+    def _staying(self) -> FitEngine:
+        """The fit, with a model of whether the outcome is observed in place of the outcome's."""
+        engine = self._engine
+        settings = engine.settings
+        if not engine.is_bootstrap:  # which must repeat the fit's own resamples
+            seed = int(seeds(settings.seed, "dropout", 1)[0, 0])
+            settings = settings._replace(inference="nuts", warmup=200, seed=seed)
+        with collect_warnings():
+            study = dropout_study(self._study)
+            found = estimate(study, settings, engine.show)
+
+        name = unused_name("staying", {variable.model for variable in self._study.variables})
+
+        def joined(ours: Any, theirs: Any) -> Any:
+            return ours and ours | {name: theirs["outcome"]}
+
+        posterior = dataclasses.replace(
+            engine.posterior,
+            coefficients=joined(engine.posterior.coefficients, found.coefficients),
+            original=joined(engine.posterior.original, found.original),
+        )
+        variable = dataclasses.replace(study.outcome, model=name)
+        return FitEngine(
+            self._study.with_outcome(variable), posterior, engine.settings, engine.show
+        )

@@ -1,0 +1,1 @@
+"""Impute missing values from the models themselves."""

@@ -1,0 +1,151 @@
+"""A Gibbs sampler that draws the coefficients and the missing values in turn."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base.errors import collect_warnings
+from zoib_jax._checks.fitted_means import drawn, log_density
+from zoib_jax._formulas.design import Design
+from zoib_jax._imputation.conditionals import Conditional, conditionals
+from zoib_jax._inference.laplace import Laplace, Sampling
+from zoib_jax._inference.posterior import ByParameter
+from zoib_jax._model.blocks import by_factor, by_predictor, with_random_effects
+from zoib_jax._model.gaps import numeric_frame
+from zoib_jax._model.plan import Plan
+from zoib_jax._model.study import Study
+
+_CANDIDATES = 8  # with the current value
+
+
+class _Parameters(NamedTuple):
+    """One draw for a study."""
+
+    coefficients: ByParameter
+    effects: dict[str, np.ndarray]  # by factor, [effect, group]
+
+
+class Chain:
+    def __init__(
+        self, incomplete: Study, wanted: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> None:
+        self._rng = rng
+        self._incomplete = incomplete
+        self._conditionals = conditionals(incomplete, wanted, rng)
+        self._causal = next(c.study for c in self._conditionals if c.column in incomplete.modelled)
+        frame = numeric_frame(self._causal)
+        self._columns = {name: column.array.copy() for name, column in frame.items()}
+        self._imputed = [own for own in self._conditionals if len(own.rows)]
+        self._modes: dict[Any, Laplace] = {}
+        self._parameters: dict[Study, _Parameters] = {}
+
+    def sweep(self) -> None:
+        for study in dict.fromkeys(own.study for own in self._conditionals):
+            self._parameters[study] = self._draw_parameters(study)
+        for own in self._imputed:
+            self._impute(own)
+
+    def watched(self) -> dict[str, float]:
+        """The imputed values' means and the paths' slopes, which show any lack of convergence."""
+        study = self._causal
+        found = {
+            f"mean of imputed {own.column}": own.variable.y[own.rows].mean()
+            for own in self._imputed
+        }
+        for variable in study.variables:
+            predictor = variable.location
+            slopes = self._parameters[study].coefficients[variable.model][predictor.name]
+            on_paths = predictor.design.columns_using(
+                study.specification.treatment, *study.modelled
+            )
+            for k in np.flatnonzero(on_paths):
+                found[f"slope of {variable.column} on {predictor.design.columns[k]}"] = slopes[k]
+        return found
+
+    def completion(self) -> pd.DataFrame:
+        """The table with the current imputations. Those of auxiliary columns are left out."""
+        frame = self._incomplete.frame.copy(deep=False)
+        for own in self._imputed:
+            if own.column not in self._incomplete.specification.auxiliary:
+                column = frame[own.column].array.copy()
+                values = own.variable.from_unit(own.variable.y[own.rows])
+                column[own.rows] = own.values(values, column)
+                frame[own.column] = column
+        return frame
+
+    def _draw_parameters(self, study: Study) -> _Parameters:
+        """From the normal approximation to the posterior, given the completed rows."""
+        rows = study.data_sets[0]
+        with collect_warnings():  # these are the fit's to give
+            plan = Plan(study.variables, rows)
+        blocks = with_random_effects(plan.blocks, study.factors, rows)
+        sampling = Sampling(study.weights, None)
+        thetas, effects = [], []
+        for block in blocks:
+            size = sum(block.data.widths)
+            key = (study, block.name, size)
+            mode = Laplace(block.data, sampling, np.zeros(size), self._modes.get(key))
+            self._modes[key] = mode
+            theta = mode.draws(self._rng.normal(size=(1, size)), np.arange(size), robust=False)
+            thetas.append([theta[0, place] for place in mode.places])
+            normals = [self._rng.normal(size=(1, *f.effects.shape[::-1])) for f in mode.factors]
+            effects.append(mode.effects(theta, normals))
+        groups = by_factor([f for f in study.factors if f.effects], blocks, effects)
+        return _Parameters(
+            plan.coefficients(by_predictor(blocks, thetas)),
+            {name: own["effects"][0, 0] for name, own in groups.items()},
+        )
+
+    def _predictors(
+        self, model: Conditional, rows: np.ndarray, matrices: Mapping[Design, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        coefficients, by_group = self._parameters[model.study]
+        effects = model.study.effects_by_row(by_group, rows)
+        variable = model.variable
+        return {
+            name: predictor.evaluate(matrices, coefficients[variable.model][name], effects)
+            for name, predictor in variable.predictors.items()
+        }
+
+    def _impute(self, own: Conditional) -> None:
+        """Choose among the current value and new ones from the column's own model.
+
+        Each counts by the density of the later columns. That is exact for any number of candidates.
+        """
+        variable = own.variable
+        units, unit_of_row = np.unique(variable.units[own.rows], return_inverse=True)
+        eta = self._predictors(own, units, {d: d.factual[units] for d in variable.designs})
+        eta = {name: np.tile(values, _CANDIDATES - 1) for name, values in eta.items()}
+        candidates = np.r_[variable.from_unit(variable.y[units]), drawn(variable, eta, self._rng)]
+        candidates = candidates.reshape(_CANDIDATES, -1)[:, unit_of_row].ravel()
+
+        rows = np.tile(own.rows, _CANDIDATES)
+        values = own.values(candidates, self._columns[own.column])
+        children = [c for c in self._conditionals if own.column in c.variable.inputs]
+        matrices = self._designs_with(own.column, values, rows, children)
+        scores = np.zeros(len(rows))
+        for child in children:
+            eta = self._predictors(child, rows, matrices)
+            density = log_density(child.variable, eta, child.variable.y[rows])
+            scores += np.where(child.variable.counted[rows], density, 0)
+        by_unit = [np.bincount(unit_of_row, x) for x in scores.reshape(_CANDIDATES, -1)]
+        noisy = np.array(by_unit) + self._rng.gumbel(size=(_CANDIDATES, len(units)))
+        best = np.where(np.isnan(noisy), -np.inf, noisy).argmax(axis=0)
+
+        chosen = best[unit_of_row] * len(own.rows) + np.arange(len(own.rows))
+        variable.y[own.rows] = variable.scale.to_unit(candidates[chosen])
+        self._columns[own.column][own.rows] = values[chosen]
+        for design, matrix in matrices.items():
+            design.factual[own.rows] = matrix[chosen]
+
+    def _designs_with(
+        self, column: str, values: Any, rows: np.ndarray, models: list[Conditional]
+    ) -> dict[Design, np.ndarray]:
+        """These models' designs in these rows, if the column had these values there."""
+        designs = dict.fromkeys(design for model in models for design in model.variable.designs)
+        frame = pd.DataFrame(
+            {name: own.take(rows) for name, own in self._columns.items()} | {column: values}
+        )
+        return {design: design.changed(design.factual[rows], frame, [column]) for design in designs}

@@ -1,0 +1,54 @@
+"""Effects if the missing outcomes differ from what the model predicts."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from zoib_jax._base.wording import SHIFTED_ARMS
+from zoib_jax._results.grids import Axis, OverGrid
+from zoib_jax._results.text import number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MAIN = {"delta_1": "indirect", "zeta_0": "direct", "direct": "direct", "tau": "total"}
+
+
+class MissingSensitivity(OverGrid):
+    """Effects for each `shift` of the missing outcomes, and each `arm` if there are several."""
+
+    _axis = Axis("shift", "shift", "shifts")
+
+    @property
+    def verdict(self) -> str:
+        """For each main effect, the least shift at which an end of its interval crosses zero."""
+        points = self.tipping_points()["shift"].drop(index="estimate", level="quantity")
+        span = f"from {number(self._grid[0])} to {number(self._grid[-1])}"
+        sentences = []
+        for effect in self._index.unique("effect"):
+            through = effect.startswith("via_") and f"effect through {effect.removeprefix('via_')}"
+            if not (name := through or (effect in _MAIN and f"{_MAIN[effect]} effect")):
+                continue
+            own = points[points.index.get_level_values("effect") == effect].dropna()
+            if own.empty:
+                sentences.append(f"No shift {span} changes the conclusion on the {name}.")
+                continue
+            least = int(np.argmin(own.abs()))
+            size, arms = float(own.iloc[least]), self._context.question.options[1:]
+            arm = own.index[least][0] if len(arms) > 1 else arms[0]
+            sentences.append(
+                f"An end of the {name}'s 95% interval crosses zero if the missing outcomes in "
+                f"{SHIFTED_ARMS[arm]} are {number(abs(size))} {'higher' if size > 0 else 'lower'} "
+                "than predicted."
+            )
+        return " ".join(sentences)
+
+    def plot(self) -> "Figure":
+        """Each effect against the shift, with its pointwise 95% band."""
+        from zoib_jax._plots.effects import bands
+
+        if len(self._grid) < 2:
+            return super().plot()
+        return bands(
+            self.summary(), "shift", "Shift of the missing outcomes", *self._context.caption
+        )

@@ -1,0 +1,123 @@
+"""What was missing, and how the imputed values compare with the observed ones."""
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import pandas as pd
+
+from zoib_jax._base import arguments
+from zoib_jax._base.errors import InputError, label
+from zoib_jax._data.columns import observed_levels
+from zoib_jax._data.labels import display_names
+from zoib_jax._data.provenance import Pattern
+from zoib_jax._results.readable import Readable, View
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NO_ARM = "arm unknown"
+_SHOWN_PATTERNS = 12
+
+
+class Imputed(NamedTuple):
+    """One column's values. Both are indexed by the number of the row."""
+
+    observed: pd.Series
+    imputed: pd.Series  # several for each row
+    has_levels: bool
+
+    @property
+    def shares(self) -> pd.DataFrame:
+        """Each level's share of the observed and of the imputed values."""
+        sides = {"observed": self.observed, "imputed": self.imputed}
+        table = pd.DataFrame(
+            {k: own.astype(object).value_counts(normalize=True) for k, own in sides.items()}
+        )
+        levels = observed_levels(self.observed)
+        return table.reindex(pd.Index(levels, object)).fillna(0).set_axis(list(map(label, levels)))
+
+    def statistics(self) -> Iterator[tuple[str, float, float]]:
+        observed, imputed = self.observed, self.imputed
+        if self.has_levels:
+            for level, row in self.shares.iterrows():
+                yield f"share at {level}", row["observed"], row["imputed"]
+            return
+        yield "mean", observed.mean(), imputed.mean()
+        yield "sd", observed.std(), imputed.std()
+        outside = ~imputed.between(observed.min(), observed.max())
+        yield "share beyond the observed range", 0.0, outside.mean()
+
+
+class MissingValues(Readable):
+    """The missing values of the table that was given, by column, arm and pattern."""
+
+    def __init__(self, patterns: Sequence[Pattern], imputed: Mapping[str, Imputed]) -> None:
+        self._patterns, self._imputed = patterns, imputed
+
+    def summary(self) -> pd.DataFrame:
+        """For each incomplete column and arm: the rows that lack it, all rows, and their ratio."""
+        counts = self._counts()
+        columns = dict.fromkeys(name for pattern in counts.index for name in pattern)
+        rows = {
+            (name, arm): (own[[name in pattern for pattern in own.index]].sum(), own.sum())
+            for name in columns
+            for arm, own in counts.items()
+        }
+        index = pd.MultiIndex.from_tuples(rows, names=["column", "arm"])
+        table = pd.DataFrame(list(rows.values()), index, ["missing", "rows"])
+        return table.assign(share=table["missing"] / table["rows"])
+
+    def _counts(self) -> pd.DataFrame:
+        """[pattern, arm], with the commonest pattern first."""
+        counts: dict[tuple[str, ...], dict[str, int]] = {}
+        for arm, columns, rows in self._patterns:
+            counts.setdefault(tuple(columns), {})[arm or _NO_ARM] = rows
+        arms = list(dict.fromkeys(pattern.arm or _NO_ARM for pattern in self._patterns))
+        index = pd.Index(list(counts), tupleize_cols=False)
+        table = pd.DataFrame(list(counts.values()), index, arms).fillna(0).astype(int)
+        return table.iloc[(-table.sum(axis=1).to_numpy()).argsort(kind="stable")]
+
+    @property
+    def patterns(self) -> pd.DataFrame:
+        """How many rows of each arm lack each set of columns."""
+        counts = self._counts()
+        names = [", ".join(pattern) or "nothing" for pattern in counts.index]
+        return counts.set_axis(pd.Index(names, name="missing"))
+
+    @property
+    def imputed(self) -> pd.DataFrame:
+        """Statistics of the observed and the imputed values. Empty unless missing="model"."""
+        rows = [(name, *row) for name, own in self._imputed.items() for row in own.statistics()]
+        table = pd.DataFrame(rows, columns=["column", "statistic", "observed", "imputed"])
+        return table.set_index(["column", "statistic"])
+
+    def plot(self, kind: str = "patterns") -> "Figure":
+        """The commonest "patterns" by arm, or the "imputed" values beside the observed ones."""
+        from zoib_jax._plots import missing
+
+        arguments.one_of("kind", kind, ("patterns", "imputed"))
+        if kind == "patterns":
+            return missing.patterns(self._counts(), _SHOWN_PATTERNS)
+        if not self._imputed:
+            raise InputError("This fit predicts no missing values. Fit it with missing='model'.")
+        return missing.beside_observed(
+            {k: own.shares if own.has_levels else own[:2] for k, own in self._imputed.items()}
+        )
+
+    def _labelled(self, labels: Mapping[str, str]) -> Self:
+        columns = dict.fromkeys(name for pattern in self._patterns for name in pattern.columns)
+        names = display_names(columns, labels)
+        patterns = [p._replace(columns=[names[k] for k in p.columns]) for p in self._patterns]
+        clone = copy.copy(self)
+        MissingValues.__init__(clone, patterns, {names[k]: v for k, v in self._imputed.items()})
+        return clone
+
+    def _view(self) -> View:
+        patterns = self.patterns
+        below: list[str | pd.DataFrame] = [patterns.iloc[:_SHOWN_PATTERNS]]
+        if len(patterns) > _SHOWN_PATTERNS:
+            below.append(f"Shown: the commonest {_SHOWN_PATTERNS} of {len(patterns)} patterns.")
+        if self._imputed:
+            below.append(self.imputed)
+        return ["Missing values by column and arm"], self.summary(), below

@@ -1,0 +1,149 @@
+"""Choose the rows that an analysis can use, and say what is lost."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from zoib_jax._base.errors import InputError, label, warn
+from zoib_jax._base.wording import listed
+from zoib_jax._data import columns, labels
+from zoib_jax._data.gaps import patterns_of
+from zoib_jax._data.provenance import Provenance
+from zoib_jax._data.treatment import has_arms, rows_by_arm
+from zoib_jax._model.specification import Specification
+
+_LEVEL = 0.01  # of the test of whether the lost rows differ in one column
+_FEWEST_TO_COMPARE = 5
+_NOT_MODELLED = "A missing treatment, group or weight is never imputed."
+
+
+class Used(NamedTuple):
+    """The columns that an analysis uses."""
+
+    names: list[str]
+    modelled: list[str]
+    identifiers: list[str | None]  # of groups and clusters, whose values are mere labels
+    essential: list[str]  # without which a row cannot be used, even with missing="model"
+
+
+def usable_rows(
+    frames: list[pd.DataFrame], spec: Specification, used: Used, missing: str
+) -> tuple[pd.DataFrame, Provenance]:
+    """The rows in tidy columns. Only with missing="model" can they have gaps."""
+    table = _stacked(frames, used)
+    absent = table.isna()
+    counts = {str(name): int(count) for name, count in absent.sum().items() if count}
+    needed = used.essential if missing == "model" else used.names
+    usable = ~absent[needed].any(axis=1).to_numpy()
+    patterns = []
+    if counts:
+        _refuse_empty_columns(table, spec, used)
+        first = table.iloc[: len(frames[0])]
+        patterns = patterns_of(first.isna(), rows_by_arm(first[spec.treatment]))
+    if not usable.all():
+        by_column = ", ".join(f"{name!r}: {counts[name]}" for name in needed if name in counts)
+        loss = f"{(~usable).sum()} of {len(table)} rows have missing values ({by_column})."
+        if missing == "raise" or usable.sum() < 2:
+            raise InputError(
+                f"{loss} Use missing='model', remove or impute them, or leave out the emptiest "
+                "columns."
+            )
+        can_keep = (~absent[used.essential].any(axis=1)).sum() > usable.sum()
+        remedy = _cost_of_dropping(table, usable, spec, used) if can_keep else _NOT_MODELLED
+        warn(f"{loss} All models use the other {usable.sum()}. {remedy}")
+    ends = np.cumsum([len(frame) for frame in frames])
+    kept = [np.flatnonzero(part) for part in np.split(usable, ends[:-1])]
+    if not all(map(len, kept)):
+        raise InputError(
+            "One of the imputed data sets has no complete rows. Remove it from the list."
+        )
+    return table[usable].copy(), Provenance(
+        tuple(map(len, kept)),
+        len(table),
+        np.concatenate(kept),
+        counts,
+        labels.attribute(frames[0], labels.VALUE_CODES, used.names),
+        labels.attribute(frames[0], labels.VARIABLE_LABELS, used.names),
+        patterns=patterns,
+        keeps_incomplete=missing == "model",
+    )
+
+
+def _stacked(frames: list[pd.DataFrame], used: Used) -> pd.DataFrame:
+    for frame in frames:
+        columns.require_columns(frame, used.names)
+    parts = [frame[used.names] for frame in frames]
+    stacked = pd.concat(parts) if len(parts) > 1 else parts[0]
+    if stacked.empty:
+        raise InputError("The data have no rows. Check any filter applied to them.")
+    tidy = {
+        name: columns.tidy(stacked[name], labels_only=name in used.identifiers).array
+        for name in used.names
+    }
+    return pd.DataFrame(tidy, index=stacked.index)
+
+
+def _refuse_empty_columns(table: pd.DataFrame, spec: Specification, used: Used) -> None:
+    """Name a column that has no values, or none in one of the arms compared."""
+    for name in table.columns[table.count() == 0]:
+        raise InputError(
+            f"{name!r} is missing in every row, so nothing can be learnt from it. Check how it was "
+            "read, or leave the column out."
+        )
+    arms = table[spec.treatment]
+    if not has_arms(arms):
+        return
+    for name, by_arm in table.notna().groupby(arms.to_numpy(object)).any().items():
+        for level in by_arm.index[~by_arm]:
+            if by_arm.sum() < 2 or label(level) in (label(spec.control), label(spec.treated)):
+                remedy = (
+                    "If that arm has no groups, give each of its rows an ID of its own."
+                    if name in used.identifiers
+                    else "Fill it in, or leave the column out."
+                )
+                raise InputError(
+                    f"{name!r} is missing in every row with {spec.treatment} = {label(level)}, so "
+                    f"that whole arm would be dropped, and nothing could impute it. {remedy}"
+                )
+
+
+def _cost_of_dropping(
+    table: pd.DataFrame, usable: np.ndarray, spec: Specification, used: Used
+) -> str:
+    related = list(_related_to_loss(table, usable, spec.treatment, used.modelled))
+    if not related:
+        return "To use the incomplete rows too, fit with missing='model'."
+    return (
+        f"The rows dropped differ from the rest in {listed(list(map(repr, related)))}, so the "
+        "effects may be biased. To use them too, fit with missing='model'."
+    )
+
+
+def _related_to_loss(
+    table: pd.DataFrame, usable: np.ndarray, treatment: str, modelled: Sequence[str]
+) -> Iterator[str]:
+    """The treatment, and each modelled column, in which the lost rows clearly differ."""
+    arms = list(rows_by_arm(table[treatment]).values())
+    sizes = np.sum(arms, axis=1)
+    lost = np.sum(np.array(arms) & ~usable, axis=1)
+    share = lost.sum() / sizes.sum()
+    if lost.sum() >= _FEWEST_TO_COMPARE and share < 1:
+        statistic = np.sum((lost - share * sizes) ** 2 / (sizes * share * (1 - share)))
+        if special.chdtrc(max(len(arms) - 1, 1), statistic) < _LEVEL:
+            yield treatment
+    for name in modelled:
+        column = table[name]
+        seen = column.notna().to_numpy()
+        ranks = (column.cat.codes if columns.is_categorical(column) else column).rank().to_numpy()
+        # Arm by arm, since they can lose opposite ends. This is Wilcoxon's test.
+        squares = [
+            (rows.sum() - 1) * np.corrcoef(ranks[rows], usable[rows])[0, 1] ** 2
+            for rows in (arm & seen for arm in arms)
+            if min(usable[rows].sum(), (~usable[rows]).sum()) >= _FEWEST_TO_COMPARE
+            and np.ptp(ranks[rows])
+        ]
+        if squares and special.chdtrc(len(squares), sum(squares)) < _LEVEL:
+            yield name
