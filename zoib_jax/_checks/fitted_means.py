@@ -36,8 +36,9 @@ def _log_density(law: Law, given: tuple[Any, jax.Array]) -> jax.Array:
 
 _summary_program = Program(_summary, FAST_COMPILE)
 _quantile_program = Program(_quantile, FAST_COMPILE)
-_drawing_program = Program(_drawn, FAST_COMPILE)
-_density_program = Program(_log_density, FAST_COMPILE)
+_drawing_program = Program(_drawn)
+_solving_program = Program(_drawn, FAST_COMPILE)
+_density_program = Program(_log_density)
 
 
 def _by_row(program: Program, static: Any, arrays: Any, *shared: Any) -> np.ndarray:
@@ -63,9 +64,11 @@ def drawn(variable: Variable, eta: Eta, rng: np.random.Generator) -> np.ndarray:
     given = jax.tree.map(np.float32, (dict(eta), ranks))
     law = variable.law
     y = _by_row(_drawing_program, (law, False), given, law.table())
-    if np.isnan(y).any():  # beyond the table
-        y = _by_row(_drawing_program, (law, True), given, law.table())
-    return variable.as_recorded(y.astype(float))
+    y = y.astype(float)
+    if (beyond := np.isnan(y)).any():  # the table lacks these
+        rest = jax.tree.map(lambda x: x[beyond], given)
+        y[beyond] = _by_row(_solving_program, (law, True), rest, law.table())
+    return variable.as_recorded(y)
 
 
 def log_density(variable: Variable, eta: Eta, y: np.ndarray) -> np.ndarray:
