@@ -12,7 +12,14 @@ from zoib_jax._checks.modes import AtMode, Modes
 from zoib_jax._inference import score_tests
 from zoib_jax._inference.laplace import Laplace
 from zoib_jax._model.candidates import Catalogue
-from zoib_jax._model.extensions import Extension, are_akin, extended, is_on_paths, without
+from zoib_jax._model.extensions import (
+    Extension,
+    are_akin,
+    are_partners,
+    extended,
+    is_on_paths,
+    without,
+)
 from zoib_jax._model.study import Study
 from zoib_jax._screening.identification import check_designs
 
@@ -20,6 +27,7 @@ from zoib_jax._screening.identification import check_designs
 # effects, so they have a share of their own, which many covariates cannot thin out.
 _LEVELS = {True: 0.02, False: 0.03}
 _FOLLOW_UP = math.log(0.01)  # the level for a candidate that an earlier finding points to
+_OTHER_HALF = math.log(0.1)  # and for one without which that finding would move nothing
 _MOST_ROUNDS = 15
 _MOST_A_ROUND = 4  # in one block
 
@@ -97,6 +105,8 @@ class Search:
         """
         tier = is_on_paths(self._study, candidate)
         limit = math.log(_LEVELS[tier] / max(self._counts[tier], 1))
+        if any(are_partners(self._study, candidate, other) for other in added):
+            return _OTHER_HALF
         has_kin = any(are_akin(self._study, candidate, other) for other in added)
         return max(limit, _FOLLOW_UP) if has_kin else limit
 

@@ -63,6 +63,22 @@ def is_on_paths(study: Study, extension: Extension) -> bool:
     return in_mean and {study.specification.treatment, *study.modelled} >= set(extension.columns)
 
 
+def are_partners(study: Study, first: Extension, second: Extension) -> bool:
+    """Whether they let two steps of a path vary together, by group or with one covariate.
+
+    Each can be harmless alone. Together they add a covariance to the indirect effect.
+    """
+    early, late = sorted(
+        (first, second), key=lambda x: study.variables.index(variable_of(study, x))
+    )
+    mediator = variable_of(study, early).column
+    in_means = all(x.parameters == (variable_of(study, x).location.name,) for x in (early, late))
+    steps = (early.columns[0], late.columns[0]) == (study.specification.treatment, mediator)
+    if not (in_means and steps and early.columns[1:] == late.columns[1:]):
+        return False
+    return len(early.columns) == 2 or (early.is_random and late.is_random)
+
+
 def are_akin(study: Study, first: Extension, second: Extension) -> bool:
     """Whether one fault would call for both."""
     if first.what == second.what or (first.is_random and second.is_random):
