@@ -53,7 +53,7 @@ def test_released_files_still_open(name, tmp_path):
 
 
 def test_the_released_files_hold_every_function_that_a_formula_may_use():
-    for version in (1, 2, 3):
+    for version in (1, 2, 3, 4):
         files = SAVED.glob(f"version-{version}-*.zoib")
         text = "".join(zipfile.ZipFile(file).read("fit.json").decode() for file in files)
         for name in (*parsing._FUNCTIONS, *(f".{method}" for method in parsing._METHODS)):

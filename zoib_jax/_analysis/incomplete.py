@@ -11,7 +11,7 @@ from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
 _DRAWS_A_DATA_SET = 20  # of each chain
-_FEWEST_DATA_SETS, _FEWEST_DRAWS = 10, 4
+_FEWEST_DATA_SETS, _FEWEST_DRAWS = 10, 10
 _MOST_STACKED_ROWS = 1_000_000
 _MOST_MISSING = 0.5  # of the information
 

@@ -50,7 +50,7 @@ class Missing:
                 if provenance.missing
                 else "No value was missing in the columns that this fit uses."
             )
-        return MissingValues(provenance.patterns, self._imputed)
+        return MissingValues(list(provenance.missing), provenance.patterns, self._imputed)
 
     def sensitivity(
         self, population: Population, shifts: Any, arm: str | Sequence[str], estimand: str | None

@@ -1,6 +1,6 @@
 """Figures of missing values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,11 @@ from zoib_jax._plots import style
 _BINS = 20
 
 
-def patterns(counts: pd.DataFrame, most: int) -> Figure:
+def patterns(columns: Sequence[str], counts: pd.DataFrame, most: int) -> Figure:
     """counts[pattern, arm], where a pattern is the names of the columns that it lacks."""
     shown = counts.iloc[:most]
     shares = shown / counts.sum()
-    columns = list(dict.fromkeys(name for pattern in shown.index for name in pattern))
+    columns = [name for name in columns if any(name in pattern for pattern in shown.index)]
     title = "Patterns of missing values"
     if len(counts) > most:
         title += f": the commonest {most} of {len(counts)}"

@@ -1,6 +1,5 @@
 """What was missing, and how the imputed values compare with the observed ones."""
 
-import copy
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Self
 
@@ -52,16 +51,17 @@ class Imputed(NamedTuple):
 class MissingValues(Readable):
     """The missing values of the table that was given, by column, arm and pattern."""
 
-    def __init__(self, patterns: Sequence[Pattern], imputed: Mapping[str, Imputed]) -> None:
-        self._patterns, self._imputed = patterns, imputed
+    def __init__(
+        self, columns: Sequence[str], patterns: Sequence[Pattern], imputed: Mapping[str, Imputed]
+    ) -> None:
+        self._columns, self._patterns, self._imputed = columns, patterns, imputed
 
     def summary(self) -> pd.DataFrame:
         """For each incomplete column and arm: the rows that lack it, all rows, and their ratio."""
         counts = self._counts()
-        columns = dict.fromkeys(name for pattern in counts.index for name in pattern)
         rows = {
             (name, arm): (own[[name in pattern for pattern in own.index]].sum(), own.sum())
-            for name in columns
+            for name in self._columns
             for arm, own in counts.items()
         }
         index = pd.MultiIndex.from_tuples(rows, names=["column", "arm"])
@@ -98,7 +98,7 @@ class MissingValues(Readable):
 
         arguments.one_of("kind", kind, ("patterns", "imputed"))
         if kind == "patterns":
-            return missing.patterns(self._counts(), _SHOWN_PATTERNS)
+            return missing.patterns(self._columns, self._counts(), _SHOWN_PATTERNS)
         if not self._imputed:
             raise InputError("This fit predicts no missing values. Fit it with missing='model'.")
         return missing.beside_observed(
@@ -106,12 +106,10 @@ class MissingValues(Readable):
         )
 
     def _labelled(self, labels: Mapping[str, str]) -> Self:
-        columns = dict.fromkeys(name for pattern in self._patterns for name in pattern.columns)
-        names = display_names(columns, labels)
+        names = display_names(self._columns, labels)
         patterns = [p._replace(columns=[names[k] for k in p.columns]) for p in self._patterns]
-        clone = copy.copy(self)
-        MissingValues.__init__(clone, patterns, {names[k]: v for k, v in self._imputed.items()})
-        return clone
+        imputed = {names[name]: own for name, own in self._imputed.items()}
+        return type(self)([names[name] for name in self._columns], patterns, imputed)
 
     def _view(self) -> View:
         patterns = self.patterns

@@ -15,7 +15,7 @@ from zoib_jax._data.provenance import Provenance
 from zoib_jax._data.treatment import has_arms, rows_by_arm
 from zoib_jax._model.specification import Specification
 
-_LEVEL = 0.01  # of the test of whether the lost rows differ in one column
+_LEVEL = 0.02  # of the test of whether the lost rows differ in one column
 _FEWEST_TO_COMPARE = 5
 _NOT_MODELLED = "A missing treatment, group or weight is never imputed."
 
