@@ -101,7 +101,7 @@ def test_the_arms_shifts_add_up_and_tipping_points_are_zeros(kept):
     point = result.tipping_points().loc[("treated", "tau", "lower"), "shift"]
     at_point = kept.missing_sensitivity(point, arm="treated").summary().loc[point, "tau"]
     assert at_point["lower"] == pytest.approx(0, abs=0.003)
-    assert "An end of the total effect's 95% interval crosses zero if" in result.verdict
+    assert "interval of the total effect comes to include zero if" in result.verdict
     assert len(result.plot().axes) == 5
 
 
@@ -192,7 +192,9 @@ def test_the_report_states_the_assumption_of_each_choice(kept):
     [
         ({"y": np.nan}, {}, "'y' is missing in every row, so"),
         ({"m": DATA.m.mask(DATA.a == 1)}, {}, "'m' is missing in every row with a = 1"),
-        ({"z": 1.0 * DATA.y.isna()}, {"covariates": ["z"]}, "'y' rests on the 3.. rows where it"),
+        ({"z": 1.0 * DATA.y.isna()}, {"covariates": ["z"]}, "No row with z = 1 has a value of 'y'"),
+        ({"z": DATA.y.isna() * DATA.x}, {"covariates": ["z"]}, "'y' rests on the 3.. rows where"),
+        ({"z": 2 * DATA.y.fillna(1)}, {"auxiliary": ["z"]}, "'z' follows exactly from the other"),
         ({"z": DATA.x}, {"auxiliary": ["z"], "missing": "drop"}, "Add missing='model'"),
         ({}, {"auxiliary": ["x"]}, "'x' is given twice"),
         (

@@ -42,6 +42,31 @@ def completions(data, sweeps=40, **model):
     return pd.concat(found[sweeps // 2 :])
 
 
+@pytest.mark.slow
+def test_counts_keep_their_conditional_distribution_under_both_moves():
+    data, rng = linear(6000)
+    rate = np.exp(1 + 0.5 * data.a + 0.3 * data.x).to_numpy()
+    data["m"] = rng.poisson(rate)
+    data["y"] = 0.7 * data.m + rng.normal(size=len(data))
+    lost = (rng.random(len(data)) < expit(data.y - 3.5)).to_numpy()
+    filled = completions(data.assign(m=data.m.mask(lost)), **NORMAL | {"mediator": zj.Poisson("m")})
+    counts = np.arange(40)
+    chances = stats.poisson.pmf(counts, rate[lost, None])
+    chances *= stats.norm.pdf(data.y.to_numpy()[lost, None] - 0.7 * counts)
+    expected = (chances / chances.sum(axis=1, keepdims=True)).mean(axis=0)
+    found = np.bincount(filled.m.loc[data.index[lost]].astype(int), minlength=40)
+    np.testing.assert_allclose(found / found.sum(), expected, atol=0.01)
+
+
+def test_chains_watch_the_same_quantities_whatever_their_start():
+    data, rng = linear(worlds.ROWS)
+    study = worlds.study(data.assign(m=data.m.mask(data.y > 1)), "model", **NORMAL)
+    chain = Chain(study, values_to_impute(study), rng)
+    chain.sweep()
+    imputed = chain.completion().m[data.y > 1]
+    assert chain.watched()["mean of imputed m"] == pytest.approx(imputed.mean())
+
+
 def test_an_imputed_mediator_has_its_conditional_distribution():
     data, rng = linear(6000)
     lost = rng.random(len(data)) < expit(data.y - 1)
@@ -67,6 +92,38 @@ def test_imputed_labels_follow_bayes_rule():
     for rows in (residuals < 0.5, residuals >= 0.5):
         found = pd.get_dummies(filled.site)[rows].mean()
         np.testing.assert_allclose(found, chances[rows].mean(axis=0), atol=0.04)
+
+
+def with_skewed_confounder(x, rng):
+    data = worlds.rows(len(x)).assign(x=x)
+    data["m"] = 0.8 * data.a + 0.7 * data.x + rng.normal(size=len(x))
+    data["y"] = 0.5 * data.m + 0.8 * data.x + rng.normal(size=len(x))
+    return data
+
+
+def test_a_skewed_covariate_gets_back_its_missing_tail():
+    rng = np.random.default_rng(1)
+    data = with_skewed_confounder(rng.lognormal(size=worlds.ROWS), rng)
+    given = data.assign(x=data.x.mask(rng.random(len(data)) < expit(data.y - 3)))
+    filled = completions(given, **NORMAL)
+    beyond = data.index[data.x > given.x.max()]
+    assert len(beyond) > 3
+    assert filled.x.min() > 0
+    np.testing.assert_allclose(
+        filled.x.loc[beyond].groupby(level=0).mean(), data.x[beyond], atol=2.5
+    )
+    whole, ours = (smf.ols("y ~ a + m + x", table).fit() for table in (data, filled))
+    np.testing.assert_array_less(np.abs(ours.params - whole.params), 1.5 * whole.bse)
+
+
+@pytest.mark.slow
+def test_a_tail_that_cannot_be_imputed_is_reported():
+    rng = np.random.default_rng(1)
+    amounts = rng.lognormal(size=worlds.ROWS) * (rng.random(worlds.ROWS) < 0.7)
+    data = with_skewed_confounder(amounts, rng)
+    given = data.assign(x=data.x.mask(data.y > 5))
+    said = worlds.caught(lambda: worlds.fit(given, **NORMAL, missing="model", draws=100))[1]
+    assert "the end of its observed range. The true values may lie further out" in said
 
 
 def test_the_sequential_family_is_a_distribution():

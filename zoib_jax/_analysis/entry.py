@@ -8,7 +8,7 @@ from typing import Any, Literal
 from zoib_jax._analysis.estimation import estimate
 from zoib_jax._analysis.fit import Fit, checker_of, from_parts
 from zoib_jax._analysis.head_start import preparing_effects
-from zoib_jax._analysis.incomplete import imputed, warn_if_mostly_missing
+from zoib_jax._analysis.incomplete import imputed, warn_of_gaps
 from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.errors import InputError, collect_warnings, warn
@@ -116,7 +116,7 @@ def fit(
     study, settings = imputed(study, settings, progress)
     with preparing_effects(study, settings) as richer, collect_warnings() as later:
         posterior = estimate(study, settings, progress)
-        warn_if_mostly_missing(study, posterior)
+        warn_of_gaps(study, posterior)
         later += overdispersion(FitEngine(study, posterior, settings, False))
     result = Fit(study, posterior, settings, cautions + later, progress)
     if richer is not None:

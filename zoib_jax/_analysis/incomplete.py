@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from zoib_jax._base.errors import InputError, examples, warn
+from zoib_jax._base.errors import InputError, examples, show, warn
+from zoib_jax._data.columns import is_categorical
 from zoib_jax._imputation.completions import completed
 from zoib_jax._inference.posterior import Posterior, Settings
-from zoib_jax._model.gaps import values_to_impute
+from zoib_jax._model.gaps import is_observed, values_to_impute
 from zoib_jax._model.panels import arms_of
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
@@ -14,6 +15,8 @@ _DRAWS_A_DATA_SET = 20  # of each chain
 _FEWEST_DATA_SETS, _FEWEST_DRAWS = 10, 10
 _MOST_STACKED_ROWS = 1_000_000
 _MOST_MISSING = 0.5  # of the information
+_THIN_TAIL = 0.01  # of the observed values, at the end of their range
+_MOST_AT_AN_END = 2.5  # times as many rows as chance would put there, and one more
 
 
 def refuse_imputation(study: Study, reason: str) -> None:
@@ -22,7 +25,7 @@ def refuse_imputation(study: Study, reason: str) -> None:
         raise InputError(f"Values of {examples(wanted)} would have to be imputed, and {reason}")
 
 
-def imputed(study: Study, settings: Settings, show: bool | None) -> tuple[Study, Settings]:
+def imputed(study: Study, settings: Settings, progress: bool | None) -> tuple[Study, Settings]:
     """A study in which each model has all that it needs, and the settings for each data set.
 
     The draws of each chain are spread over the data sets.
@@ -42,20 +45,44 @@ def imputed(study: Study, settings: Settings, show: bool | None) -> tuple[Study,
     count = min(settings.draws // _DRAWS_A_DATA_SET, _MOST_STACKED_ROWS // len(study.frame))
     count = max(count, _FEWEST_DATA_SETS)
     each = settings._replace(draws=max(settings.draws // count, _FEWEST_DRAWS))
-    return completed(study, count, settings.seed, show), each
+    return completed(study, count, settings.seed, progress), each
 
 
-def warn_if_mostly_missing(study: Study, posterior: Posterior) -> None:
-    if not study.provenance.keeps_incomplete:
-        return
+def warn_of_gaps(study: Study, posterior: Posterior) -> None:
+    if study.provenance.keeps_incomplete:
+        _warn_if_mostly_missing(study, posterior)
+        _warn_if_pressed_against_an_end(study)
+
+
+def _warn_if_pressed_against_an_end(study: Study) -> None:
+    """A covariate with few values, or a pile, is imputed only within its observed range."""
+    for name in study.covariates:
+        column, observed = study.frame[name], is_observed(study, name)
+        if observed.all() or is_categorical(column):
+            continue
+        rows = np.count_nonzero(~observed) / len(study.data_sets)
+        for end in (column[observed].min(), column[observed].max()):
+            usual, found = (np.mean(column[own] == end) for own in (observed, ~observed))
+            if usual < _THIN_TAIL and rows * found > _MOST_AT_AN_END * (1 + rows * usual):
+                warn(
+                    f"In {found:.0%} of the rows that lack {name!r}, it is imputed as {show(end)}, "
+                    "the end of its observed range. The true values may lie further out, and the "
+                    "effects would then be biased. Compare with a fit without those rows."
+                )
+
+
+def _warn_if_mostly_missing(study: Study, posterior: Posterior) -> None:
     for variable in study.variables:
         share = 1 - _share_kept(study, variable) * _share_not_imputed(study, variable, posterior)
         if share > _MOST_MISSING:
             warn(
                 f"Most of the information on the effects on {variable.column!r} is missing (about "
                 f"{round(20 * share) / 20:.0%}). The results then rest largely on the model, and "
-                "on the values being missing at random. Try auxiliary= columns and, for a missing "
-                "outcome, see fit.missing_sensitivity()."
+                "on the values being missing at random."
+                + " Columns that predict them can help, as auxiliary=."
+                * (not study.specification.auxiliary)
+                + " See fit.missing_sensitivity()."
+                * (not is_observed(study, study.outcome.column).all())
             )
 
 

@@ -82,7 +82,8 @@ def prepare(
     first = frame.iloc[: provenance.sizes[0]]
     exposures = check_exposures(frame, spec)
     varied = [name for name in predictors if name not in exposures or first[name].nunique() > 1]
-    identification.check_covariates(first, [*varied, *spec.auxiliary], spec.treatment)
+    identification.check_covariates(first, varied, spec.treatment)
+    identification.check_covariates(first, spec.auxiliary, spec.treatment, "auxiliary column")
     _check_imputations(frame, provenance.sizes)
     _check_sampling_design(frame, spec)
     _check_units_by_arm(first, spec)

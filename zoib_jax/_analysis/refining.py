@@ -1,7 +1,7 @@
 """Fit a model again, with the extensions that its data support."""
 
 from zoib_jax._analysis.estimation import estimate
-from zoib_jax._analysis.incomplete import imputed, warn_if_mostly_missing
+from zoib_jax._analysis.incomplete import imputed, warn_of_gaps
 from zoib_jax._analysis.preparation import screen
 from zoib_jax._base.errors import collect_warnings, warn
 from zoib_jax._checks.checker import Checker
@@ -11,8 +11,9 @@ from zoib_jax._inference.posterior import Settings
 from zoib_jax._model.extensions import extended, in_words
 from zoib_jax._model.gaps import before_imputation
 from zoib_jax._results.coefficients import Diagnostics
+from zoib_jax._results.description import as_stated
 from zoib_jax._results.estimates import Estimates
-from zoib_jax._results.fitted import Fitted, as_stated
+from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.refinement import COLUMNS, Refinement
 
 
@@ -33,7 +34,7 @@ def refined(fitted: Fitted, checker: Checker, progress: bool | None) -> Fitted:
     # What was said of the stated model may no longer hold. What was said of the data does.
     with collect_warnings() as outdated:
         screen(before_imputation(stated))
-        warn_if_mostly_missing(stated, posterior)
+        warn_of_gaps(stated, posterior)
     outdated += overdispersion(FitEngine(stated, posterior, settings, False))
     if settings.inference not in ("nuts", "bootstrap"):
         settings = Settings("nuts", 4, 1000, 200, settings.prior_scale, None, settings.seed)
@@ -43,7 +44,7 @@ def refined(fitted: Fitted, checker: Checker, progress: bool | None) -> Fitted:
         screen(study)
         study, settings = imputed(study, settings, progress)
         posterior = estimate(study, settings, progress)
-        warn_if_mostly_missing(study, posterior)
+        warn_of_gaps(study, posterior)
     later += overdispersion(FitEngine(study, posterior, settings, False))
     for caution in later + Diagnostics(study, posterior, settings.inference).problems:
         if caution not in cautions:

@@ -98,7 +98,8 @@ def assess(study: Study, richer: Richer, reviews: list[Review]) -> Assessment:
     findings += extensions
     supported = extensions[: len(richer.extensions)]
     harmless = [
-        f"{in_words(study, x)} ({finding.shift:.1f} SDs)"
+        f"{in_words(study, x)} ({finding.shift:.1f} SDs"
+        + (", which the other extensions offset)" if finding.shift > FAILING_SHIFT else ")")
         for x, finding in zip(richer.extensions, supported, strict=False)
         if not finding.failed
     ]

@@ -8,8 +8,8 @@ from zoib_jax._analysis.fit import fitted
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError
 from zoib_jax._effects.integration import Method
+from zoib_jax._results.description import as_stated
 from zoib_jax._results.estimates import Estimates
-from zoib_jax._results.fitted import as_stated
 
 
 def check(options: argparse.Namespace) -> None:

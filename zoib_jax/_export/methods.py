@@ -18,9 +18,9 @@ from zoib_jax._model.extensions import written_out
 from zoib_jax._model.group_columns import group_columns
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
-from zoib_jax._results.description import family_in_words, inference_in_words
+from zoib_jax._results.description import as_stated, family_in_words, inference_in_words
 from zoib_jax._results.estimates import Estimates, record_of
-from zoib_jax._results.fitted import Fitted, as_stated
+from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.naming import as_code, call_as_code
 
 

@@ -107,7 +107,7 @@ def _missing_values(contents: Contents) -> dict[str, Any] | None:
     section: dict[str, Any] = {
         "text": missing.method(contents.fitted.study, contents.findings.names),
         "table": for_paper(found),
-        "patterns": paper.laid_out(found.patterns, "Rows by the columns that they lack."),
+        "patterns": paper.laid_out(found.patterns.add_prefix("rows with ")),
         "image": _image(picture(found.plot(), DPI, "png"), "Patterns of missing values"),
     }
     if len(found.imputed):
@@ -157,7 +157,8 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
             tests,
             "Comparisons with the raw data, and tests of further terms. The shift is how far each "
             "moves the effects, in SDs. A test fails if the data support it clearly, and it "
-            "moves an effect by half an SD or widens an interval by a quarter.",
+            "moves an effect by half an SD or widens an interval by a quarter, unless the other "
+            "terms offset that.",
         ),
         densities=image(
             "check_density", lambda: check.plot("density"), "Observed and simulated distributions"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.errors import collect_warnings
-from zoib_jax._checks.fitted_means import drawn, log_density
+from zoib_jax._checks.fitted_means import Eta, drawn, log_density
 from zoib_jax._formulas.design import Design
 from zoib_jax._imputation.conditionals import Conditional, conditionals
 from zoib_jax._inference.laplace import Laplace, Sampling
@@ -18,6 +18,7 @@ from zoib_jax._model.plan import Plan
 from zoib_jax._model.study import Study
 
 _CANDIDATES = 8  # with the current value
+_STEPS = (0.1, 0.3, 0.8)  # SDs of the column, for candidates near the current value
 
 
 class _Parameters(NamedTuple):
@@ -25,6 +26,13 @@ class _Parameters(NamedTuple):
 
     coefficients: ByParameter
     effects: dict[str, np.ndarray]  # by factor, [effect, group]
+
+
+class _Candidates(NamedTuple):
+    """Arrays[candidate, unit]. The first candidate is the current value."""
+
+    values: np.ndarray  # in the model's own units
+    log_weights: np.ndarray  # before the later columns are counted
 
 
 class Chain:
@@ -42,21 +50,38 @@ class Chain:
         self._parameters: dict[Study, _Parameters] = {}
 
     def sweep(self) -> None:
+        for own in self._imputed:
+            if own.scale is not None:
+                x, variable = np.asarray(self._columns[own.column]), own.variable
+                own.scale.choose(
+                    x[variable.counted], variable.location.design.factual[variable.counted]
+                )
+                variable.y[:] = variable.scale.to_unit(own.scale.scores(x))
         for study in dict.fromkeys(own.study for own in self._conditionals):
             self._parameters[study] = self._draw_parameters(study)
         for own in self._imputed:
-            self._impute(own)
+            self._impute(own, nearby=False)
+            if self._can_be_pinned_far_out(own):
+                self._impute(own, nearby=True)
+
+    def _can_be_pinned_far_out(self, own: Conditional) -> bool:
+        """Whether later columns may call for a value that its own model seldom proposes."""
+        law = own.variable.law
+        has_helpers = bool(self._incomplete.specification.auxiliary)
+        return not law.discrete and (has_helpers or not np.isfinite(law.support).all())
 
     def watched(self) -> dict[str, float]:
         """The imputed values' means and the paths' slopes, which show any lack of convergence."""
         study = self._causal
-        found = {
-            f"mean of imputed {own.column}": own.variable.y[own.rows].mean()
-            for own in self._imputed
-        }
+        found = {}
+        # Each chain standardises by its own start, so only the user's units can be compared.
+        for own in self._imputed:
+            values = own.variable.y if own.variable.levels else self._columns[own.column]
+            found[f"mean of imputed {own.column}"] = np.mean(np.asarray(values)[own.rows])
         for variable in study.variables:
             predictor = variable.location
-            slopes = self._parameters[study].coefficients[variable.model][predictor.name]
+            standardised = self._parameters[study].coefficients[variable.model][predictor.name]
+            slopes = predictor.in_user_units(standardised)
             on_paths = predictor.design.columns_using(
                 study.specification.treatment, *study.modelled
             )
@@ -109,17 +134,47 @@ class Chain:
             for name, predictor in variable.predictors.items()
         }
 
-    def _impute(self, own: Conditional) -> None:
-        """Choose among the current value and new ones from the column's own model.
+    def _from_the_model(self, own: Conditional, units: np.ndarray, eta: Eta) -> _Candidates:
+        """Independent draws, whose own density is thus allowed for."""
+        variable = own.variable
+        others = drawn(
+            variable, {k: np.tile(x, _CANDIDATES - 1) for k, x in eta.items()}, self._rng
+        )
+        values = np.r_[variable.from_unit(variable.y[units]), others].reshape(_CANDIDATES, -1)
+        return _Candidates(values, np.zeros(values.shape))
 
-        Each counts by the density of the later columns. That is exact for any number of candidates.
+    def _nearby(self, own: Conditional, units: np.ndarray, eta: Eta) -> _Candidates:
+        """Values around a random centre near the current one, so that all are exchangeable."""
+        variable = own.variable
+        y, law = variable.y[units], variable.law
+        sd = variable.y[variable.counted].std()
+        steps = sd * self._rng.choice(_STEPS, len(y)) * self._rng.normal(size=(_CANDIDATES, len(y)))
+        if law.step:
+            steps = np.rint(steps / law.step) * law.step
+        moved = y + (steps - steps[0])
+        if law.step:  # a sum's rounding could put it just outside the bounds
+            moved = np.rint(moved / law.step) / round(1 / law.step)
+        lower, upper = law.support
+        # A continuous value never moves onto a point mass, so neither may it leave one.
+        is_possible = (moved >= lower) & (moved <= upper)
+        if not law.step:
+            is_possible &= ~np.isin(y, law.atoms)
+        moved = np.where(is_possible, moved, y)
+        eta = {name: np.tile(values, _CANDIDATES) for name, values in eta.items()}
+        density = log_density(variable, eta, moved.ravel()).reshape(moved.shape)
+        # The current value comes first, and so stays if no candidate is possible.
+        return _Candidates(variable.as_recorded(moved), np.where(is_possible, density, -np.inf))
+
+    def _impute(self, own: Conditional, *, nearby: bool) -> None:
+        """Choose among the current value and some new ones, by the density of the later columns.
+
+        That is exact for any number of candidates.
         """
         variable = own.variable
         units, unit_of_row = np.unique(variable.units[own.rows], return_inverse=True)
         eta = self._predictors(own, units, {d: d.factual[units] for d in variable.designs})
-        eta = {name: np.tile(values, _CANDIDATES - 1) for name, values in eta.items()}
-        candidates = np.r_[variable.from_unit(variable.y[units]), drawn(variable, eta, self._rng)]
-        candidates = candidates.reshape(_CANDIDATES, -1)[:, unit_of_row].ravel()
+        proposed = (self._nearby if nearby else self._from_the_model)(own, units, eta)
+        candidates = proposed.values[:, unit_of_row].ravel()
 
         rows = np.tile(own.rows, _CANDIDATES)
         values = own.values(candidates, self._columns[own.column])
@@ -131,7 +186,7 @@ class Chain:
             density = log_density(child.variable, eta, child.variable.y[rows])
             scores += np.where(child.variable.counted[rows], density, 0)
         by_unit = [np.bincount(unit_of_row, x) for x in scores.reshape(_CANDIDATES, -1)]
-        noisy = np.array(by_unit) + self._rng.gumbel(size=(_CANDIDATES, len(units)))
+        noisy = proposed.log_weights + by_unit + self._rng.gumbel(size=(_CANDIDATES, len(units)))
         best = np.where(np.isnan(noisy), -np.inf, noisy).argmax(axis=0)
 
         chosen = best[unit_of_row] * len(own.rows) + np.arange(len(own.rows))

@@ -16,12 +16,17 @@ from zoib_jax._data.columns import is_categorical
 from zoib_jax._families.base import Family
 from zoib_jax._families.gaussian import Gaussian
 from zoib_jax._families.sequential import Sequential
+from zoib_jax._imputation.power_scale import PowerScale
+from zoib_jax._inference.regression import Regression
 from zoib_jax._model.gaps import fullest_first, side_study, units_of
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
 _MOST_LEVELS = 50
 _SPARE_ROWS = 5
+_FEW_VALUES = 15
+_PILE = 0.1  # of the rows, on one value
+_REACH = 10  # times the observed range
 
 Donors = Callable[[np.ndarray], np.ndarray]
 """From a model's values, in its own units, to observed rows whose values they stand for."""
@@ -34,10 +39,14 @@ class Conditional(NamedTuple):
     study: Study
     variable: Variable
     rows: np.ndarray  # the numbers of those to impute
-    donors: Donors | None  # None if the model's values are the column's own
+    # With neither of these, the model's values are the column's own.
+    donors: Donors | None
+    scale: PowerScale | None = None
 
     def values(self, own: np.ndarray, column: Any) -> Any:
         """The model's values in the form of `column`, an array that holds the observed ones."""
+        if self.scale is not None:
+            return self.scale.values(own)
         return own if self.donors is None else column.take(self.donors(own))
 
 
@@ -59,6 +68,7 @@ def conditionals(
     earlier = [name for name in study.covariates if name not in wanted]
     for name in (name for name in wanted if name in study.covariates):
         found.append(_of_other_column(study, name, earlier, rows_of(name)))
+        _refuse_if_determined(found[-1], incomplete)
         earlier.append(name)
     for variable in study.variables:
         rows = rows_of(variable.column)
@@ -68,6 +78,7 @@ def conditionals(
         earlier.append(variable.column)
     for name in fullest_first(incomplete, study.specification.auxiliary):
         found.append(_of_other_column(study, name, earlier, rows_of(name)))
+        _refuse_if_determined(found[-1], incomplete)
         earlier.append(name)
     return found
 
@@ -86,15 +97,21 @@ def _of_other_column(
     observed = np.setdiff1d(np.flatnonzero(column.notna()), rows)
     response = unused_name("response", set(study.frame))
     family: Family = Gaussian(response)
+    donors, scale = None, None
     has_levels = is_categorical(column) or column.nunique() == 2
     if has_levels or any(name in design.factors for design in study.designs):
         values = _level_numbers(column)
         family = Sequential(response, levels=range(column.nunique()))
         donors = _nearest(np.array(family.scores)[np.nan_to_num(values).astype(int)], observed)
-    elif name in study.covariates:
-        values, donors = _normal_scores(column.to_numpy(float), observed)
+    elif name not in study.covariates:
+        values = column.to_numpy(float)
+    elif is_continuous(column.iloc[observed]):
+        x = column.to_numpy(float)
+        scale = PowerScale(x[observed], _limits(study, name, x[observed]))
+        scale.choose(x, np.ones((len(x), 1)))
+        values = scale.scores(x)
     else:
-        values, donors = column.to_numpy(float), None
+        values, donors = _normal_scores(column.to_numpy(float), observed)
     own = side_study(study, family, values, earlier, grouped=True)
     variable = own.outcome
     count = variable.counted[observed].sum()
@@ -103,7 +120,46 @@ def _of_other_column(
             f"{name!r} has only {count} observed values, too few for a model with {width} "
             "coefficients to impute from. Leave the column out, or use fewer covariates."
         )
-    return Conditional(name, own, variable, rows, donors)
+    return Conditional(name, own, variable, rows, donors, scale)
+
+
+def is_continuous(observed: pd.Series) -> bool:
+    """Whether a covariate is imputed on a continuous scale, and not among its observed values."""
+    return observed.nunique() > _FEW_VALUES and observed.value_counts(normalize=True).max() < _PILE
+
+
+def _limits(study: Study, name: str, observed: np.ndarray) -> tuple[float, float]:
+    """How far imputed values may go: not below 0 if none is, nor where a term is undefined."""
+    low, high = observed.min(), observed.max()
+    reach = _REACH * (high - low)
+    found = []
+    for end, limit in ((low, low / 2 if low >= 0 else low - reach), (high, high + reach)):
+        probe = study.model_frame.iloc[:1].assign(**{name: limit})
+        try:
+            for design in study.designs:
+                design.moving(probe, [name])
+        except InputError:
+            limit = end
+        found.append(limit)
+    return found[0], found[1]
+
+
+def _refuse_if_determined(own: Conditional, incomplete: Study) -> None:
+    """A model without error would leave the sampler no room to move."""
+    variable = own.variable
+    if variable.levels:
+        return
+    rows = incomplete.frame[[own.column, *variable.inputs]].notna().all(axis=1).to_numpy()
+    x = variable.location.design.factual[rows]
+    y = incomplete.frame[own.column].to_numpy(float)[rows]
+    if (
+        len(y) >= x.shape[1] + _SPARE_ROWS
+        and Regression(x, y, np.ones(len(y))).residuals.std() < 1e-4 * y.std()
+    ):
+        raise InputError(
+            f"{own.column!r} follows exactly from the other columns. Use it to fill their gaps, "
+            "and then leave it out."
+        )
 
 
 def _level_numbers(column: pd.Series) -> np.ndarray:

@@ -172,7 +172,9 @@ class Diagnostics(Readable):
 
     def _find_problems(self) -> list[str]:
         problems = []
-        simplify = "If that does not help, merge rare levels or simplify the model (phi='~ 1')."
+        spreads = [p for p in self._study.predictors if p.role == "spread" and len(p.keys) > 1]
+        example = f" ({spreads[0].name}='~ 1')" if spreads else ""
+        simplify = f"If that does not help, merge rare levels or simplify the model{example}."
         if not self.max_rhat <= RHAT_LIMIT:
             worst = self._sampled.index[self._sampled["rhat"].fillna(np.inf).argmax()]
             problems.append(

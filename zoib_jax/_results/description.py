@@ -33,10 +33,17 @@ def family_in_words(variable: Variable) -> str:
     return name
 
 
+def as_stated(study: Study, settings: Settings) -> Settings:
+    """The settings as `fit` takes them: the draws of a chain over all of its own imputations."""
+    if study.provenance.imputation is None:
+        return settings
+    return settings._replace(draws=settings.draws * len(study.data_sets))
+
+
 def inference_in_words(study: Study, settings: Settings) -> str:
     spec = study.specification
     if settings.inference != "bootstrap":
-        chains = f"{settings.chains} chains of {settings.draws:,} draws"
+        chains = f"{settings.chains} chains of {as_stated(study, settings).draws:,} draws"
         words = {
             "nuts": f"NUTS with {chains} after {settings.warmup:,} warm-up steps",
             "chains": f"the user's own sampler, with {chains}",
@@ -58,7 +65,8 @@ def inference_in_words(study: Study, settings: Settings) -> str:
         words = f"maximum likelihood with {settings.draws:,} bootstrap resamples of {units}"
         words += "" if spec.weights is None else f", weighted by {spec.weights}"
     if len(study.data_sets) > 1:
-        words += f", on each of {len(study.data_sets)} imputed data sets, pooled by Rubin's rules"
+        how = "spread over" if study.provenance.imputation else "on each of"
+        words += f", {how} {len(study.data_sets)} imputed data sets, pooled by Rubin's rules"
     return words
 
 

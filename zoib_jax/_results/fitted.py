@@ -20,13 +20,6 @@ class Fitted(NamedTuple):
     refinement: Refinement | None = None  # if `Fit.refined` made it
 
 
-def as_stated(study: Study, settings: Settings) -> Settings:
-    """The settings as `fit` takes them: the draws of a chain over all of its own imputations."""
-    if study.provenance.imputation is None:
-        return settings
-    return settings._replace(draws=settings.draws * len(study.data_sets))
-
-
 def all_cautions(
     fitted: Fitted, diagnostics: Diagnostics, failed_checks: list[str], results: Iterable[Estimates]
 ) -> list[str]:

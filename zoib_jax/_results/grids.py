@@ -39,7 +39,8 @@ class OverGrid(Estimates):
         along = self._axis.level
         if len(self._grid) < 2:
             raise InputError(
-                f"Tipping points need a grid. Give two or more values in {self._axis.argument}=."
+                "Tipping points need a grid. Give two or more different values in "
+                f"{self._axis.argument}=."
             )
         summary = self.summary(level)
         groups = [name for name in summary.index.names if name != along]

@@ -63,6 +63,7 @@ def imputation_problem(table: pd.DataFrame) -> str:
     worst = table.loc[faults.idxmax()]
     return (
         f"The imputation has not converged: the {worst.name} has an R-hat of {worst['rhat']:.2f} "
-        f"and an effective sample size of {worst['ess_bulk']:.0f}. The observed values say little "
-        "about the missing ones. Leave out the emptiest columns, or simplify the model."
+        f"and an effective sample size of {worst['ess_bulk']:.0f}. That happens where the observed "
+        "values say little about the missing ones, or where one column nearly repeats another. "
+        "Raise draws to 2,000 or more, which lengthens its chains, or leave out such a column."
     )

@@ -24,6 +24,7 @@ class MissingSensitivity(OverGrid):
         """For each main effect, the least shift at which an end of its interval crosses zero."""
         points = self.tipping_points()["shift"].drop(index="estimate", level="quantity")
         span = f"from {number(self._grid[0])} to {number(self._grid[-1])}"
+        summary = self.summary().sort_index()
         sentences = []
         for effect in self._index.unique("effect"):
             through = effect.startswith("via_") and f"effect through {effect.removeprefix('via_')}"
@@ -36,8 +37,11 @@ class MissingSensitivity(OverGrid):
             least = int(np.argmin(own.abs()))
             size, arms = float(own.iloc[least]), self._context.question.options[1:]
             arm = own.index[least][0] if len(arms) > 1 else arms[0]
+            near = min(self._grid, key=abs)
+            start = summary.loc[(arm, near, effect) if len(arms) > 1 else (near, effect)]
+            change = "exclude" if start["lower"] <= 0 <= start["upper"] else "include"
             sentences.append(
-                f"An end of the {name}'s 95% interval crosses zero if the missing outcomes in "
+                f"The 95% interval of the {name} comes to {change} zero if the missing outcomes in "
                 f"{SHIFTED_ARMS[arm]} are {number(abs(size))} {'higher' if size > 0 else 'lower'} "
                 "than predicted."
             )

@@ -44,8 +44,9 @@ class Imputed(NamedTuple):
             return
         yield "mean", observed.mean(), imputed.mean()
         yield "sd", observed.std(), imputed.std()
-        outside = ~imputed.between(observed.min(), observed.max())
-        yield "share beyond the observed range", 0.0, outside.mean()
+        ends = (observed.min(), observed.max())
+        first, second = (1 - own.between(*ends, "neither").mean() for own in (observed, imputed))
+        yield "share at or beyond the observed ends", first, second
 
 
 class MissingValues(Readable):

@@ -17,27 +17,29 @@ _FEWEST_EXPECTED = 8  # rows in a cell, for it not to be empty by chance
 _ID_NAME = re.compile(r"(^|[\W_])(id|index|rownames?|subject|participant)$|^unnamed", re.IGNORECASE)
 
 
-def check_covariates(frame: pd.DataFrame, covariates: Sequence[str], treatment: str) -> None:
+def check_covariates(
+    frame: pd.DataFrame, covariates: Sequence[str], treatment: str, role: str = "covariate"
+) -> None:
     for name in covariates:
         seen = frame[name].notna().to_numpy()
         column, arms = frame[name][seen], frame[treatment][seen]
         distinct = column.nunique()
         if distinct == 1:
             raise InputError(
-                f"The covariate {name!r} is constant: it is {examples(column[:1])} in every row "
+                f"The {role} {name!r} is constant: it is {examples(column[:1])} in every row "
                 "used. Leave it out."
             )
         if not is_categorical(column):
             if distinct == len(column) > 10 and (column % 1 == 0).all():  # noqa: SIM102
                 if column.max() - column.min() < 1.1 * distinct or _ID_NAME.search(name):
                     warn(
-                        f"The covariate {name!r} looks like an ID: a different whole number in "
+                        f"The {role} {name!r} looks like an ID: a different whole number in "
                         "every row. It is fitted as a quantity; leave it out if it is not one."
                     )
             continue
         if distinct > max(len(column) / 3, 10):
             raise InputError(
-                f"The covariate {name!r} has {distinct} different labels in {len(column)} rows "
+                f"The {role} {name!r} has {distinct} different labels in {len(column)} rows "
                 f"({examples(column.unique(), 3)}), like an ID. Leave it out, or merge its levels."
             )
         counts = column.value_counts()
@@ -52,7 +54,7 @@ def check_covariates(frame: pd.DataFrame, covariates: Sequence[str], treatment: 
                 f"Only one row has each of these levels of {name!r}: {examples(lone)}. Their "
                 "coefficients rest mostly on the prior; merge them with other levels."
             )
-        if arms.nunique() <= MOST_ARMS:
+        if arms.nunique() <= MOST_ARMS and role == "covariate":
             reach = arms.groupby(column.array, observed=True).nunique()
             if one_sided := [level for level in reach.index[reach == 1] if level not in lone]:
                 warn(
@@ -132,6 +134,13 @@ def check_designs(study: Study) -> None:
     for variable in (own for own in study.variables if not own.seen.all()):
         seen = np.flatnonzero(variable.seen[study.data_sets[0]])
         for design in variable.common_designs:
+            for name, values in design.factors.items():
+                if unseen := set(values.iloc[study.data_sets[0]]) - set(values.iloc[seen]):
+                    raise InputError(
+                        f"No row with {name} = {examples(sorted(unseen, key=str))} has a value of "
+                        f"{variable.column!r}, so nothing is known of those people's. Leave their "
+                        "rows out, or merge that level with a similar one."
+                    )
             free = np.delete(np.arange(len(design.columns)), offsets.get(design, []))
             try:
                 _check_rank(design, design.factual[seen][:, free], free)

@@ -68,7 +68,8 @@ def check_outliers(study: Study) -> None:
         return
     bounded = [v.column for v in study.variables if np.isfinite(v.law.support).all()]
     without_masses = [v.column for v in study.variables if not v.law.atoms]
-    for name in (study.specification.treatment, *study.modelled, *study.covariates):
+    spec = study.specification
+    for name in (spec.treatment, *study.modelled, *study.covariates, *spec.auxiliary):
         as_levels = any(name in design.factors for design in study.designs)
         if name in bounded or as_levels or is_categorical(frame[name]):
             continue
