@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.placement import lacks_float64
 from zoib_jax._base.progress import Progress
 from zoib_jax._inference.bootstrap import NoMaximum, Units, bootstrap_blocks
 from zoib_jax._inference.convergence import convergence
@@ -21,6 +22,7 @@ from zoib_jax._model.study import Study
 
 _ROWS_A_COEFFICIENT = 5
 _SMALL_SAMPLE = 50
+_NO_FLOAT64 = "This machine's accelerator has no float64, so the analysis runs on its CPU."
 
 
 def estimate(
@@ -31,7 +33,7 @@ def estimate(
     alike = study.provenance.imputation is not None
     sample = functools.partial(_sample, widening=widening, tunings={} if alike else None)
     run = sample if settings.inference == "nuts" else _resample
-    parts, notes = [], []
+    parts, notes = [], [_NO_FLOAT64] * lacks_float64()
     with Progress("Sampling", len(study.data_sets), alike and progress) as bar:
         for number, rows in enumerate(study.data_sets):
             plan = Plan(study.variables, rows)

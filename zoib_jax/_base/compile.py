@@ -13,6 +13,7 @@ from zoib_jax._base.cores import cores
 from zoib_jax._base.forking import refuse_fork
 from zoib_jax._base.one_kernel import jit_as_one_kernel
 from zoib_jax._base.operations import operations_in
+from zoib_jax._base.placement import on_cpu, with_float64
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -34,6 +35,7 @@ def usual_rules() -> Iterator[None]:
     """JAX's default promotion rules and no NaN trap, in this thread and for our own code alone.
 
     Kernels broadcast and mix types on purpose, and a NaN marks a value that a table lacks.
+    They also need a device that has float64.
     """
     with (
         jax.numpy_rank_promotion("allow"),
@@ -41,20 +43,9 @@ def usual_rules() -> Iterator[None]:
         jax.debug_nans(False),
         jax.debug_infs(False),
         jax.transfer_guard("allow"),
+        with_float64(),
     ):
         yield
-
-
-def devices(*, local: bool = False) -> list[Any]:
-    """The user's default device if there is one, and else all."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is None or isinstance(chosen, str):  # a string names a platform
-        return jax.local_devices(backend=chosen) if local else jax.devices(chosen)
-    return [chosen]
-
-
-def on_cpu() -> bool:
-    return bool(devices(local=True)[0].platform == "cpu")
 
 
 def widest() -> Any:

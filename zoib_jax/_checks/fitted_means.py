@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.compile import FAST_COMPILE, Program
+from zoib_jax._base.placement import on_host
 from zoib_jax._base.sizes import padded_rows
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._families.law import Law
@@ -44,7 +45,7 @@ _density_program = Program(_log_density)
 def _by_row(program: Program, static: Any, arrays: Any, *shared: Any) -> np.ndarray:
     count = len(jax.tree.leaves(arrays)[0])
     padded = jax.tree.map(lambda x: np.resize(x, padded_rows(count)), arrays)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), on_host():
         return np.asarray(program(static, padded, *shared))[:count]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from zoib_jax._base import arguments, limits
+from zoib_jax._base.placement import LEAST_TO_SIMULATE, by_size
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
 from zoib_jax._engine.fitted import FitEngine
@@ -85,8 +86,12 @@ def _on_observed(
         (variable.units[rows] - rows[0]).astype(np.int32),
         variable.law.table() if simulates else None,
     )
-    budget = Budget(128 * len(rows), len(rows) * (variable.law.icdf_cost if simulates else 1))
-    with Progress(f"Predicting {variable.column}", count, engine.show) as progress:
+    cost = variable.law.icdf_cost(variable.y) if simulates else 1
+    budget = Budget(128 * len(rows), len(rows) * cost)
+    with (
+        Progress(f"Predicting {variable.column}", count, engine.show) as progress,
+        by_size(count * len(rows), LEAST_TO_SIMULATE),
+    ):
         return map_draws(
             kernel, predictive.OneModel(mechanism), [observed], draws, (), budget, progress
         )

@@ -28,7 +28,7 @@ MOST_K = 1_000_000
 _QUADRATURE_SIZES = (8, 16, 32, 64, 128, 256)
 _QUADRATURE_TOLERANCE = 1e-6  # on the unit scale
 _ROUNDING = 2e-7  # of a mean of float32 values on the unit scale
-# K is raised unasked only while a result takes a minute or two on two cores, or else to 16.
+# K is raised unasked only while a result takes a minute or two on two cores, or else to 4.
 _UNASKED_K = 2048
 _UNASKED_VALUES = 4 * 10**9
 
@@ -143,7 +143,7 @@ def simulated(
 ) -> Precision:
     """A simulated result's precision. `cost` is a replicate's, relative to the plain effects'."""
     affordable = int(_UNASKED_VALUES / (engine.count * engine.rows(population) * cost))
-    return Precision(noise if K > 1 else None, K, int(np.clip(affordable, 16, _UNASKED_K)))
+    return Precision(noise if K > 1 else None, K, int(np.clip(affordable, 4, _UNASKED_K)))
 
 
 def averages(

@@ -9,8 +9,12 @@ import numpy as np
 
 from zoib_jax._base import limits
 from zoib_jax._base.arguments import seed_number
-from zoib_jax._base.compile import on_cpu
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.placement import (
+    LEAST_TO_SIMULATE,
+    by_size,
+    on_cpu,
+)
 from zoib_jax._base.progress import Progress
 from zoib_jax._gformula.driver import SHARED_PROGRAMS, Budget, is_finite, map_draws, take
 from zoib_jax._gformula.tiles import TILE_ROWS, Draw, Model, Shared, in_pieces
@@ -63,6 +67,7 @@ class Engine(abc.ABC):
     undefined_because: str  # for the error when a result is not finite
     dtype: Any = None  # of its floats, if that is not each kernel's own
     programs = SHARED_PROGRAMS
+    least_for_accelerator = LEAST_TO_SIMULATE
 
     @property
     @abc.abstractmethod
@@ -99,7 +104,8 @@ class Engine(abc.ABC):
 
     def icdf_cost(self, schedule: Schedule) -> float:
         """The time to invert the slowest variable simulated, in look-ups of the beta table."""
-        return max((self.variables[v].law.icdf_cost for v in schedule.simulated), default=1)
+        simulated = (self.variables[number] for number in schedule.simulated)
+        return max((own.law.icdf_cost(own.y) for own in simulated), default=1)
 
     def run(
         self,
@@ -121,7 +127,11 @@ class Engine(abc.ABC):
             draws = take(draws, query.only)
             data_sets = data_sets[query.only]
         results = []
-        with Progress("Computing effects", len(data_sets), self.show) as progress:
+        work = len(data_sets) * self.rows(query.population) * (replicates.K if replicates else 1)
+        with (
+            Progress("Computing effects", len(data_sets), self.show) as progress,
+            by_size(work * size_of(query.schedule), self.least_for_accelerator),
+        ):
             for data_set in np.unique(data_sets):
                 own = (
                     draws

@@ -54,6 +54,8 @@ def _stacked(name: str, tree: Any, axis: str, dtype: Any) -> tuple[Any, int]:
 class FunctionEngine(Engine):
     parents = ((), (0,))
 
+    least_for_accelerator = 0  # the user's functions may hold arrays that are there already
+
     @usual_rules()
     def __init__(
         self, draws: Any, functions: dict[str, Any], covariates: Any, seed: int, show: bool | None

@@ -181,8 +181,12 @@ class Family:
         ends = {p.name: p.inflates for p in self.parameters if p.inflates is not None}
         return {name: -FAR for name, end in ends.items() if not (y == end).any()}
 
-    @property
-    def _icdf_cost(self) -> float:
+    def _all_masses(self, eta: Predictors) -> Array:
+        """[count, ...], for counts with an upper limit."""
+        counts = jnp.arange(round(self._steps) + 1.0)
+        return jnp.exp(jax.vmap(self.distribution(eta).log_prob)(counts))
+
+    def _icdf_cost(self, y: np.ndarray) -> float:
         return 1.0
 
     def _icdf_table(self) -> Any:

@@ -1,17 +1,20 @@
 """Sum scores and "k of n" items."""
 
 import functools
+import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.nn import log_sigmoid
 from jax.scipy.special import gammaln
 from numpyro.distributions import Distribution
 
 from zoib_jax._base.arguments import one_of
+from zoib_jax._base.compile import computed_once
 from zoib_jax._base.errors import InputError
 from zoib_jax._beta.special import log_rising_ratio
 from zoib_jax._families.base import Family, Parameter, Predictors, set_bounds
@@ -121,6 +124,25 @@ class _BetaBinomial(Counts):
     def plain_log_mass(self, k: Array) -> Array:
         return _log_mass(self.eta["mu"], self.eta["phi"], self.size, k)
 
+    def plain_masses(self) -> Array:
+        """By the ratios of adjacent masses, from the end that is nearer the mean."""
+        n = round(self.size)
+        logit_mu, log_phi = jnp.broadcast_arrays(self.eta["mu"], self.eta["phi"])
+        a, b = beta_shapes(-jnp.abs(logit_mu), jnp.minimum(log_phi, _LARGEST_LOG_PHI))
+        a, b = computed_once(a), computed_once(b)
+        counts = jnp.arange(n + 1, dtype=a.dtype)
+        inverse = 1 / (a + b + n)  # it keeps both products below 1
+        above, below = (
+            math.prod(((x + k) * inverse for k in range(n)), start=jnp.ones_like(x))
+            for x in (b, a + b)
+        )
+
+        def step(mass: Array, k: Array) -> tuple[Array, Array]:
+            return mass * ((n - k) / (k + 1)) * (k + a) / (n - k - 1 + b), mass
+
+        masses = jax.lax.scan(step, above / below, counts)[1]
+        return jnp.where(logit_mu > 0, masses[::-1], masses)
+
     def plain_mean(self) -> Array:
         return self.size * jax.nn.sigmoid(self.eta["mu"])
 
@@ -166,8 +188,11 @@ class BetaBinomial(Family):
 
     counts = True
 
-    @property
-    def _icdf_cost(self) -> float:
+    def _all_masses(self, eta: Predictors) -> Array:
+        own = self.distribution(eta)
+        return own.all_masses() if isinstance(own, Counts) else super()._all_masses(eta)
+
+    def _icdf_cost(self, y: np.ndarray) -> float:
         return max(min(self._steps, _WIDE) / _STEPS_A_LOOKUP, 1)
 
     @property

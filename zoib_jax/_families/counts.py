@@ -16,7 +16,7 @@ from jax.scipy.special import ndtri
 from numpyro.distributions import Distribution, constraints
 
 from zoib_jax._base.arguments import one_of
-from zoib_jax._base.compile import usual_rules
+from zoib_jax._base.compile import computed_once, usual_rules
 from zoib_jax._base.errors import InputError
 from zoib_jax._beta.float64 import in_float64
 from zoib_jax._families.base import Family, Parameter, Predictors
@@ -24,6 +24,52 @@ from zoib_jax._families.beta import interior_rank
 
 _NEAR = 32  # steps that are cheaper to walk than to evaluate the CDF for
 _EXACT_UP_TO = 1e6  # a mean; beyond it, the gamma approximation stands
+_LONGEST_QUICK_WALK = 2048
+_STEPS_AT_ONCE = 16
+_LEAST_LOG_MASS = -60.0  # at 0, from which float32 can still build up the other masses
+_SPENT = 2e-8  # a mass in the tail, beyond which float32 cannot tell a CDF from 1
+_STEPS_A_LOOKUP = 25  # of the quick walk, that take as long as one look-up in the beta table
+_COST_IF_EXACT = 60  # look-ups
+
+
+class Recurrence(NamedTuple):
+    """A count in Panjer's class: the mass at k is that at k - 1 times a + b / k."""
+
+    log_mass_at_zero: Array
+    a: Array
+    b: Array
+    mean: Array
+
+
+def quick_walk(law: Recurrence, u: Array, reciprocals: Array) -> Array:
+    """The inverse CDF in u's own type, or NaN where the counts are too large for that.
+
+    All values walk up from 0 in lockstep, which vectorises. `reciprocals` are 1, 1/2, 1/3, ...
+    """
+    u, first, a, b, mean = jnp.broadcast_arrays(u, *law)
+    reach = mean + 6 * jnp.sqrt(mean / (1 - a)) + 16 / (1 - a)
+    is_quick = (first > _LEAST_LOG_MASS) & (reach < len(reciprocals))
+
+    def is_short(k: Array, left: Array, mass: Array) -> Array:
+        return (left > 0) & ((mass > _SPENT) | (k < mean))
+
+    def advance(state: Any) -> Any:
+        start, count, left, mass = state
+        inverses = jax.lax.dynamic_slice_in_dim(reciprocals, start, _STEPS_AT_ONCE)
+        for k in range(_STEPS_AT_ONCE):
+            count += is_short(start + k, left, mass)
+            mass *= a + b * inverses[k]
+            left -= mass
+        return start + _STEPS_AT_ONCE, count, left, mass
+
+    def goes_on(state: tuple[Array, ...]) -> Array:
+        start, _, left, mass = state
+        return is_short(start, left, mass).any() & (start < len(reciprocals))
+
+    mass = computed_once(jnp.exp(first))
+    start = (jnp.int32(0), jnp.zeros_like(u), jnp.where(is_quick, u - mass, 0), mass)
+    count = jax.lax.while_loop(goes_on, advance, start)[1]
+    return jnp.where(is_quick & ~jnp.isnan(u), count, jnp.nan)
 
 
 class Steps(NamedTuple):
@@ -111,6 +157,20 @@ class Counts(Distribution):
     def plain_log_mass(self, k: Array) -> Array:
         raise NotImplementedError
 
+    def recurrence(self) -> Recurrence:
+        """Only for counts without an upper end."""
+        raise NotImplementedError
+
+    def plain_masses(self) -> Array:
+        """[count, ...]. Only for counts with an upper end."""
+        raise NotImplementedError
+
+    def all_masses(self) -> Array:
+        low, high = self._ends()
+        plain = self.plain_masses()
+        counts = np.arange(len(plain)).reshape(-1, *[1] * (plain.ndim - 1))
+        return (1 - low - high) * plain + low * (counts == 0) + high * (counts == self.size)
+
     def plain_mean(self) -> Array:
         return jnp.exp(self.eta["mu"])
 
@@ -145,11 +205,15 @@ class Counts(Distribution):
         )
 
     @usual_rules()
-    def icdf(self, q: Any) -> Array:
+    def icdf(self, q: Any, reciprocals: Array | None = None) -> Array:
+        """With `reciprocals`, it is by `quick_walk`."""
         u = jnp.asarray(q, jnp.result_type(q, float))
         low, high = self._ends()
         rank = jnp.minimum(interior_rank(u, low, high), 1 - jnp.finfo(u.dtype).epsneg)
-        inside = in_float64(type(self).inverse, rank, *self.arguments())
+        if reciprocals is None:
+            inside = in_float64(type(self).inverse, rank, *self.arguments())
+        else:
+            inside = quick_walk(self.recurrence(), rank, reciprocals)
         return jnp.where(u <= low, 0, jnp.where(1 - u < high, self.size, inside))
 
     @usual_rules()
@@ -198,3 +262,20 @@ class RateFamily(Family):
         offset = self.exposure and f"np.log(`{self.exposure}`)"
         extra = inflations(self, (0.0,) * (self.inflation == "zero"))
         return (Parameter("mu", "log mean", offset=offset, role="location"), *extra)
+
+    def _icdf_table(self) -> Any:
+        return np.float32(1 / np.arange(1, _LONGEST_QUICK_WALK + 1))
+
+    def _tabulated_icdf(self, eta: Predictors, u: Array, table: Any, complete: bool) -> Array:
+        distribution = self.distribution(eta)
+        is_ours = isinstance(distribution, Counts) and type(self).icdf is Family.icdf
+        if table is None or complete or not is_ours:  # a subclass may have changed either
+            return self.icdf(eta, u)
+        return distribution.icdf(u, table)
+
+    def _icdf_cost(self, y: np.ndarray) -> float:
+        """A walk goes about twice as far as the largest count that was seen."""
+        is_narrow = y.max() < 2 * y.mean()
+        if y.max() > (-_LEAST_LOG_MASS if is_narrow else _LONGEST_QUICK_WALK / 4):
+            return _COST_IF_EXACT
+        return 1 + 2 * float(y.max()) / _STEPS_A_LOOKUP

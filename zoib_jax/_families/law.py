@@ -5,7 +5,6 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -69,7 +68,7 @@ class Law:
         if self.discrete:
             return jnp.array(self.atoms), jnp.stack(jnp.broadcast_arrays(*self.masses(eta)))
         values = jnp.asarray(np.linspace(0, 1, round(self.family._steps) + 1))
-        return values, jnp.exp(jax.vmap(lambda y: self.log_density(eta, y))(values))
+        return values, self.family._all_masses(eta)
 
     def observed(self, y: Any) -> Any:
         """Unit-scale values as the family's distribution takes them."""
@@ -84,10 +83,9 @@ class Law:
     def log_density(self, eta: Predictors, y: Array) -> Array:
         return jnp.asarray(self.family.distribution(eta).log_prob(self.observed(y)))
 
-    @property
-    def icdf_cost(self) -> float:
-        """The time that `icdf` takes for one value, in look-ups of the beta table."""
-        return self.family._icdf_cost
+    def icdf_cost(self, y: np.ndarray) -> float:
+        """The time that `icdf` takes for a value like these, in look-ups of the beta table."""
+        return self.family._icdf_cost(y)
 
     def table(self) -> Any:
         """Arrays that speed up `icdf`, or None."""

@@ -9,7 +9,7 @@ from numpyro.distributions import Distribution
 
 from zoib_jax._beta.special import log_rising_ratio
 from zoib_jax._families.base import Parameter, Predictors
-from zoib_jax._families.counts import Counts, RateFamily, Steps, invert
+from zoib_jax._families.counts import Counts, RateFamily, Recurrence, Steps, invert
 
 _LARGEST_LOG_PHI = 40.0  # long since Poisson, and still far from float32's end
 
@@ -24,6 +24,11 @@ def _log_mass(log_mean: Array, log_phi: Array, k: Array) -> Array:
 class _NegativeBinomial(Counts):
     def plain_log_mass(self, k: Array) -> Array:
         return _log_mass(self.eta["mu"], self.eta["phi"], k)
+
+    def recurrence(self) -> Recurrence:
+        mean, phi = self.plain_mean(), jnp.exp(jnp.minimum(self.eta["phi"], _LARGEST_LOG_PHI))
+        share = mean / (mean + phi)
+        return Recurrence(-phi * jnp.log1p(mean / phi), share, (phi - 1) * share, mean)
 
     @staticmethod
     def inverse(u: Array, log_mean: Array, log_phi: Array) -> Array:

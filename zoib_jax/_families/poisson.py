@@ -8,7 +8,7 @@ from jax.scipy.special import gammaincc, gammaln
 from numpyro.distributions import Distribution
 
 from zoib_jax._families.base import Predictors
-from zoib_jax._families.counts import Counts, RateFamily, Steps, invert
+from zoib_jax._families.counts import Counts, RateFamily, Recurrence, Steps, invert
 
 
 def poisson_log_mass(log_mean: Array, k: Array) -> Array:
@@ -18,6 +18,10 @@ def poisson_log_mass(log_mean: Array, k: Array) -> Array:
 class _Poisson(Counts):
     def plain_log_mass(self, k: Array) -> Array:
         return poisson_log_mass(self.eta["mu"], k)
+
+    def recurrence(self) -> Recurrence:
+        mean = self.plain_mean()
+        return Recurrence(-mean, jnp.zeros_like(mean), mean, mean)
 
     @staticmethod
     def inverse(u: Array, log_mean: Array) -> Array:

@@ -99,8 +99,11 @@ def over_rows(
 ) -> Averages:
     """A tile's share of Σ_i ω_i r, shifted for each λ of a sensitivity analysis."""
     if model.apart:
-        sums = jax.ops.segment_sum((by_row.means * tile.weights).T, tile.units, model.apart)
-        return Averages(model.apart * sums.astype(widest()), jnp.zeros(1))
+        # A GPU adds in any order, which float32 would show.
+        terms = (by_row.means * tile.weights).T.astype(widest())
+        return Averages(
+            model.apart * jax.ops.segment_sum(terms, tile.units, model.apart), jnp.zeros(1)
+        )
     means = tile.average(by_row.means[: 4 if shift else None]).astype(widest())[None]
     if draw.lambdas is None:
         return Averages(means, jnp.zeros(1))

@@ -8,16 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from zoib_jax._base.compile import (
-    FAST_CODE,
-    FAST_COMPILE,
-    Program,
-    devices,
-    in_threads,
-    on_cpu,
-    usual_rules,
-)
+from zoib_jax._base.compile import FAST_CODE, FAST_COMPILE, Program, in_threads, usual_rules
 from zoib_jax._base.cores import cores
+from zoib_jax._base.placement import (
+    devices,
+    on_cpu,
+)
 from zoib_jax._base.progress import Progress
 
 Kernel = Callable[..., Any]
@@ -49,7 +45,8 @@ def _mesh() -> Mesh:
 
 def over_chunk(static: tuple[Kernel, Any], shared: Any, draws: Any, arguments: Any) -> Any:
     kernel, model = static
-    return jax.vmap(lambda draw: kernel(model, shared, draw, *arguments))(draws)
+    with jax.default_matmul_precision("highest"):  # a GPU would round a user's x @ beta to 10 bits
+        return jax.vmap(lambda draw: kernel(model, shared, draw, *arguments))(draws)
 
 
 def over_chunks(

@@ -78,11 +78,13 @@ class DistributionLaw:
     dtype: Any
     finite_mean: bool = True  # False if not even simulation could find one
     discrete = summable = False
-    icdf_cost = 1.0
 
     @property
     def atoms(self) -> tuple[float, ...]:
         return tuple(filter(np.isfinite, self.support))
+
+    def icdf_cost(self, y: Any) -> float:
+        return 1.0
 
     def table(self) -> Any:
         return icdf_table() if self.inverse == "table" else None

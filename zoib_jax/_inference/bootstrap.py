@@ -12,9 +12,14 @@ from scipy.linalg import pinvh
 from scipy.linalg.lapack import dpotrf
 
 from zoib_jax._base.arrays import AnyArray
-from zoib_jax._base.compile import Program, in_threads, on_cpu, usual_rules
+from zoib_jax._base.compile import Program, in_threads, usual_rules
 from zoib_jax._base.cores import cores
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.placement import (
+    LEAST_TO_SAMPLE,
+    by_size,
+    on_cpu,
+)
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import as_key, seeds
 from zoib_jax._families.base import RowLikelihood
@@ -39,6 +44,7 @@ _PRODUCT_BYTES = 2**26
 _CPU_LANES = 16  # resamples that search together
 _WORK_A_CALL = 10**9  # resamples × rows × coefficients², which takes about a second on a CPU
 _BATCH = 1024
+_FEW_PROBLEMS = 8
 _FEW_ROWS = 20_000
 # From the original's estimate, a search that takes longer is chasing a spread that shrinks to 0.
 _RESAMPLE_STEPS = 50
@@ -74,7 +80,7 @@ class Bootstrap(NamedTuple):
 def resample_counts(key_data: AnyArray, count: int) -> Array:
     """How often each of `count` units is drawn, with replacement."""
     drawn = jax.random.randint(as_key(key_data), (count,), 0, count, jnp.int32)
-    return jnp.zeros(count, jnp.float32).at[drawn].add(1)
+    return jnp.zeros(count, jnp.int32).at[drawn].add(1).astype(jnp.float32)
 
 
 def fit_resamples(
@@ -175,9 +181,13 @@ class _BlockFitter:
 
         def search(own: np.ndarray) -> tuple[np.ndarray, ...]:
             self.progress.advance(0)  # which ends the search after Ctrl-C
-            problems = (np.resize(own, (self.chunk, 2)), np.int32(len(own)), np.bool_(resampled))
+            static, chunk = self.static, self.chunk
+            if not on_cpu() and len(keys) <= _FEW_PROBLEMS:  # idle lanes would cost as much
+                chunk = min(_FEW_PROBLEMS, chunk)
+                static = (*static[:2], min(chunk, static[2]))
+            problems = (np.resize(own, (chunk, 2)), np.int32(len(own)), np.bool_(resampled))
             shared = (self.data, self.products, self.clusters, self.original, self.covariance)
-            found = _fit_resamples(self.static, *shared, np.float64(precision), *problems)
+            found = _fit_resamples(static, *shared, np.float64(precision), *problems)
             theta, curvature, converged = (np.asarray(x)[: len(own)] for x in found)
             if not resampled and converged[0]:
                 self.covariance = pinvh(curvature[0] * np.outer(self.own, self.own))
@@ -215,6 +225,7 @@ def bootstrap_blocks(
     with (
         Progress("Bootstrapping", resamples, show) as progress,
         jax.enable_x64(True),
+        by_size(resamples * max(len(x.rows) * sum(x.widths) for x in blocks), LEAST_TO_SAMPLE),
         usual_rules(),
     ):
         # Small blocks all run at once: their programs compile side by side, and no core waits for

@@ -21,6 +21,7 @@ from zoib_jax._inference.grouped import Shape
 from zoib_jax._inference.mode import row_expansion
 
 _MOST_STEPS = 40
+_MOST_DENSE = 1000  # effects of a second factor
 _MANY_ROWS = 20_000  # from which optimised code repays its compile time
 
 
@@ -104,6 +105,24 @@ class GroupEstimates:
         ).tocsr()
         self.gradient = (self.slope - self.effects @ precision).ravel()
 
+    def tie_together(self, curvature: np.ndarray) -> None:
+        """Allow for the curvature[effect, effect] between groups, which a crossed factor brings.
+
+        Without it, the effects would not offset a move of the intercept as they should.
+        """
+        precision = np.linalg.inv(self.covariance)
+        whole = curvature + np.kron(np.eye(len(self.effects)), precision)
+        try:
+            self.solver = linalg.cho_solve(linalg.cho_factor(whole), np.eye(len(whole)))
+        except linalg.LinAlgError:  # as can happen far from the mode
+            return
+
+    @property
+    def own_coupling(self) -> np.ndarray:
+        """[group, effect, β]: the coupling under which a group alone would move as it does."""
+        moves = (self.solver @ self.coupling).reshape(*self.effects.shape, -1)
+        return np.linalg.solve(self.variances, moves)
+
     def update_covariance(self) -> float:
         """Take one Fellner-Schall step. Returns the largest change in a log variance."""
         squares = self.effects.T @ self.effects
@@ -131,7 +150,7 @@ def _newton(
     beta: np.ndarray,
     precision: float,
 ) -> _Step:
-    """The factors are eliminated in turn. Between crossed groups that is only approximate."""
+    """The factors are eliminated in turn. With very many crossed groups that is approximate."""
     weights = sparse.block_array(
         [[sparse.diags_array(w) for w in row] for row in bends], format="csr"
     )
@@ -153,6 +172,8 @@ def _newton(
             )
             own = [whole - part for whole, part in zip(own, through, strict=True)]
         factor.condition(*own)
+        if factor is not first and factor.effects.size <= _MOST_DENSE:
+            factor.tie_together((z.T @ weights @ z - crossing.T @ solved).toarray())
         solved = factor.solver @ factor.coupling
         curvature = curvature - factor.coupling.T @ solved
         gradient = gradient - solved.T @ factor.gradient

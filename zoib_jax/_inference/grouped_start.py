@@ -45,7 +45,7 @@ def _coordinates(factor: GroupEstimates) -> tuple[np.ndarray, np.ndarray]:
 
 def _level(factor: GroupEstimates, crossing: Any) -> Level:
     pull = factor.slope + np.einsum("jqr,jr->jq", factor.curvature, factor.effects)
-    coupling = factor.coupling.reshape(*factor.effects.shape, -1).T
+    coupling = factor.own_coupling.T
     return Level(
         membership(factor.codes, factor.grouping.count),
         factor.columns,

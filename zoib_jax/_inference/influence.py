@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from zoib_jax._base.compile import usual_rules
+from zoib_jax._base.placement import on_host
 from zoib_jax._inference.block_data import BlockData, own_columns, pad, shared_widths
 from zoib_jax._inference.whitening import expander
 
@@ -34,7 +35,7 @@ def linearise(
         used = own_columns(block, widths)
         padded = np.zeros(len(used))
         padded[used] = theta
-        with jax.enable_x64(True), usual_rules():
+        with jax.enable_x64(True), usual_rules(), on_host():
             data = pad(block, widths, weights)
             expansion, *_, slopes = jax.device_get(
                 expander(block.log_likelihood, data, precision)(padded)

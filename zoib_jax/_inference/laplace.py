@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
+from zoib_jax._base.placement import on_host
 from zoib_jax._inference.block_data import BlockData, pad
 from zoib_jax._inference.grouped_mode import (
     GroupEstimates,
@@ -58,7 +59,7 @@ class Laplace:
         self.block = block
         self.clusters = sampling.clusters
         self.precision = block.prior_scale**-2
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), on_host():
             self._padded = pad(block._replace(designs=()), (), sampling.weights)
         ends = itertools.accumulate(block.widths, initial=0)
         self.places = list(itertools.starmap(slice, itertools.pairwise(ends)))  # of each predictor
@@ -102,7 +103,7 @@ class Laplace:
     def _expand_rows(self, eta: np.ndarray) -> RowExpansion:
         count = eta.shape[1]
         padded = np.pad(eta, [(0, 0), (0, len(self._padded.weights) - count)])
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), on_host():
             found = expand_rows(self.block.log_likelihood, self._padded, padded)
         rows = RowExpansion(*(values[..., :count] for values in found))
         # A likelihood with a kink, as Laplace's distribution has, is straight everywhere else. The

@@ -6,8 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from zoib_jax._base.compile import FAST_COMPILE, Program, devices, in_threads, on_cpu
+from zoib_jax._base.compile import FAST_COMPILE, Program, in_threads
 from zoib_jax._base.cores import cores
+from zoib_jax._base.placement import (
+    LEAST_TO_SAMPLE,
+    by_size,
+    devices,
+    on_cpu,
+    on_host,
+)
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
 from zoib_jax._inference import grouped, nuts
@@ -37,11 +44,6 @@ _DIVERGING = nuts.STATISTICS.index("diverging") - len(nuts.STATISTICS)  # from t
 _SETTLING = 8  # transitions in which a warm chain adjusts to a similar data set
 _DRAWS_A_CALL = 250
 _WORK_A_CALL = 20_000_000  # design entries × transitions
-
-
-def chains_are_vectorised() -> bool:
-    """One accelerator runs chains in lockstep; CPUs and several devices run them apart."""
-    return not on_cpu() and len(devices(local=True)) == 1
 
 
 class Tuning(NamedTuple):
@@ -90,7 +92,8 @@ class _BlockSampler:
         self.progress = progress
         entries = sum(design.size for design in self.target.data.designs)
         entries *= 4 if self.target.levels else 1  # their trees are deeper
-        self.segment = int(np.clip(_WORK_A_CALL // entries, 1, nuts.SEGMENT))
+        work = _WORK_A_CALL if on_cpu() else 64 * _WORK_A_CALL
+        self.segment = int(np.clip(work // entries, 1, nuts.SEGMENT))
 
     def sample(self, settings: Settings, acceptance: float, purpose: str) -> _Sampled:
         """Warm up, and then draw."""
@@ -169,6 +172,7 @@ class _BlockSampler:
         self, target: nuts.Target, positions: np.ndarray
     ) -> list[dict[str, np.ndarray]]:
         flat = positions.reshape(-1, positions.shape[-1])
+        target = jax.device_put(target, devices(local=True)[0])
         parts = []
         for start in range(0, len(flat), _DRAWS_A_CALL):
             self.progress.advance(0)
@@ -205,16 +209,24 @@ class _BlockSampler:
 
         usable = devices(local=True)
         count = len(chains)
-        if chains_are_vectorised():
-            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
-            stacked, trace = run(_advance_together, stacked, usable[0], count)
-            return [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(count)], trace
-        results = in_threads(
-            lambda k: run(_advance, chains[k], usable[k % len(usable)], 1),
-            range(count),
-            max(cores(), len(usable)),
-        )
-        return [state for state, _ in results], np.stack([trace for _, trace in results])
+        if on_cpu():
+            results = in_threads(
+                lambda k: run(_advance, chains[k], usable[k % len(usable)], 1),
+                range(count),
+                max(cores(), len(usable)),
+            )
+            return [state for state, _ in results], np.stack([trace for _, trace in results])
+        # Each accelerator runs its share of the chains in lockstep, so that they share launches.
+        shares = np.array_split(np.arange(count), min(len(usable), count))
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
+
+        def run_share(k: int) -> tuple[Any, np.ndarray]:
+            own = jax.tree.map(lambda x: x[shares[k]], stacked)
+            return run(_advance_together, own, usable[k], len(shares[k]))
+
+        results = in_threads(run_share, range(len(shares)), len(shares))
+        stacked, trace = jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+        return [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(count)], trace
 
 
 def sample_blocks(
@@ -235,16 +247,17 @@ def sample_blocks(
     def sample(index: int) -> BlockDraws:
         block = blocks[index]
         likelihood = block.log_likelihood
-        data = pad(block, widths[index], height=heights[index])
         key = (index, likelihood, *widths[index])
         tuning = known.get(key)
-        if block.groupings:
-            whitened = whiten_with_groups(
-                likelihood, data, block.groupings, block.prior_scale, progress
-            )
-        else:
-            near = None if tuning is None else np.asarray(tuning.centre, float)
-            whitened = whiten_at_mode(likelihood, data, block.prior_scale, progress, near)
+        with on_host():  # the search is a loop of small steps
+            data = pad(block, widths[index], height=heights[index])
+            if block.groupings:
+                whitened = whiten_with_groups(
+                    likelihood, data, block.groupings, block.prior_scale, progress
+                )
+            else:
+                near = None if tuning is None else np.asarray(tuning.centre, float)
+                whitened = whiten_at_mode(likelihood, data, block.prior_scale, progress, near)
         sampler = _BlockSampler(whitened, progress)
         ladder = [first, *(rate for rate in _ACCEPTANCE_LADDER if rate > first)]
         found = None
@@ -264,7 +277,12 @@ def sample_blocks(
         named["lp"] += whitened.log_posterior_at_centre + padding / (2 * block.prior_scale**2)
         return BlockDraws(coefficients, named, whitened.held_by_prior, groups)
 
+    def placed(index: int) -> BlockDraws:
+        block = blocks[index]
+        with by_size(settings.chains * len(block.rows) * sum(block.widths), LEAST_TO_SAMPLE):
+            return sample(index)
+
     with Progress("Sampling", steps * len(blocks), show) as progress:
         # Small blocks all start at once, so that their programs compile side by side.
         large = blocks[0].designs[0].size > 1_000_000
-        return in_threads(sample, range(len(blocks)), 1 if large else len(blocks))
+        return in_threads(placed, range(len(blocks)), 1 if large else len(blocks))

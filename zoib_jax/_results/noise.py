@@ -51,6 +51,9 @@ def settled(record: Record) -> Record:
             if share < 0.75
             else "to twice their length or more"
         )
-        remedy = f"Use K={_needed(K, share)} or more" + ("" if at_K else ", or leave K out")
+        needed = _needed(K, share)
+        remedy = f"Use K={needed} or more, or leave K out"
+        if at_K:
+            remedy = f"A larger K may take minutes, so none was tried. Use K={needed} or more"
         warn(f"With K = {K}, simulation noise widens these intervals {size}. {remedy}.")
     return record

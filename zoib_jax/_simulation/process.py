@@ -10,6 +10,7 @@ import pandas as pd
 from zoib_jax._base import arguments
 from zoib_jax._base.compile import Program
 from zoib_jax._base.errors import InputError, collect_warnings, suggestion
+from zoib_jax._base.placement import on_host
 from zoib_jax._data.labels import VALUE_CODES
 from zoib_jax._data.responses import numeric_values
 from zoib_jax._effects.decompositions import main_kind, table_of
@@ -116,7 +117,7 @@ class Process:
         u = rng.uniform(1e-12, 1 - 1e-12, len(frame))
         if variable.level:
             u = u[pd.factorize(frame[variable.level])[0]]
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), on_host():
             y = np.asarray(_icdf(variable.law, eta, u))
         values = pd.Series(variable.as_recorded(y))
         if isinstance(family, DiscreteFamily):

@@ -90,6 +90,12 @@ def _run_replicate(job: _Job, number: int) -> dict[str, Any]:
     }
 
 
+def _run_in_worker(parent: int, job: _Job, number: int) -> dict[str, Any]:
+    if os.getpid() != parent:  # JAX would take 75% of a card's memory, and leave others too little
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    return _run_replicate(job, number)
+
+
 def simulation_study(
     source: Scenario | Fit,
     n: int | None = None,
@@ -162,7 +168,7 @@ def _execute(job: _Job, numbers: list[int], executor: Executor | None) -> Iterat
     if executor is None:
         yield from (_run_replicate(job, number) for number in numbers)
         return
-    futures = [executor.submit(_run_replicate, job, number) for number in numbers]
+    futures = [executor.submit(_run_in_worker, os.getpid(), job, number) for number in numbers]
     try:
         yield from (future.result() for future in as_completed(futures))
     finally:
