@@ -1,5 +1,7 @@
 """The count families, against SciPy and statsmodels."""
 
+import functools
+
 import jax
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from scipy.special import expit, logit
 from statsmodels.discrete.count_model import ZeroInflatedPoisson
 
 import zoib_jax as zj
+from zoib_jax._families.law import Law
 from zoib_jax._gformula import driver
 
 RANKS = np.r_[1e-7, 1e-4, np.linspace(0.003, 0.997, 60), 1 - 1e-4, 1 - 1e-7]
@@ -47,6 +50,50 @@ def test_the_beta_binomial_inverse_is_exact(size, mu, phi):
     below = np.r_[masses.cumsum(), 0]
     found = icdf(zj.BetaBinomial("y", (0, size)), mu=mu, phi=phi)
     assert_inverts(lambda k: below[k.astype(int)], found, 1e-9)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def as_in_kernels(law, eta):
+    return law.icdf(eta, np.float32(RANKS), law.table(), complete=False)
+
+
+@given(st.floats(-6, 8), st.floats(-3, 14), st.booleans())
+def test_the_kernels_walk_is_right_to_float32_or_gives_up(log_mean, log_phi, is_poisson):
+    family = zj.Poisson("y") if is_poisson else zj.NegativeBinomial("y")
+    law = stats.nbinom(np.exp(log_phi), expit(log_phi - log_mean))
+    law = stats.poisson(np.exp(log_mean)) if is_poisson else law
+    eta = {"mu": np.float32(log_mean), "phi": np.float32(log_phi)}
+    found = np.asarray(as_in_kernels(Law.of(family), eta))
+    if np.isnan(found).any():
+        assert np.isnan(found).all()
+        assert law.mean() > 50 or law.var() > 50 * law.mean()
+    else:
+        assert_inverts(law.cdf, found, 2e-5)
+        assert found[-1] <= law.ppf(1 - 1e-9)
+
+
+def test_counts_too_large_for_that_walk_are_still_simulated():
+    coefficients = {("mediator", "mu", "Intercept"): 5, ("mediator", "mu", "a"): 0.2}
+    coefficients["outcome", "mu", "m"] = 1
+    world = worlds.scenario(coefficients, mediator=zj.Poisson("m"), outcome=zj.Gaussian("y"))
+    indirect = np.exp(5.2) - np.exp(5)
+    worlds.agrees(worlds.known(world).effects(2), [indirect, indirect, 0, 0, indirect], 1e-3)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def all_masses(law, eta):
+    return law.sum_rule(eta)[1]
+
+
+@given(mu=st.floats(-30, 30), phi=st.floats(-6, 12), alpha=st.floats(-3, 3))
+def test_a_sum_score_s_masses_are_scipy_s(mu, phi, alpha):
+    law = Law.of(zj.BetaBinomial("y", (0, 100), inflation="zero"))
+    with jax.enable_x64(True):
+        found = all_masses(law, {"mu": mu, "phi": phi, "alpha": alpha})
+    # SciPy keeps its digits better if the smaller shape comes first.
+    plain = stats.betabinom.pmf(np.arange(101), 100, *np.exp(phi) * expit([-abs(mu), abs(mu)]))
+    expected = expit(-alpha) * (plain[::-1] if mu > 0 else plain) + expit(alpha) * np.eye(101)[0]
+    np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 def test_precision_without_end_gives_the_poisson_in_float32():

@@ -129,7 +129,7 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
         normal = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "groups": "g"}
         grouped = worlds.fit(data.assign(g=data.index % 30), draws=10, warmup=10, **normal)
         grouped = worlds.known(zj.Scenario.from_fit(grouped))
-        monkeypatch.setattr(sampler, "chains_are_vectorised", lambda: True)
+        monkeypatch.setattr(sampler, "on_cpu", lambda: False)
         block = worlds.blocks(short_fit._study.variables[0])[0]
         sampler.sample_blocks([block], short_fit._settings, False, "test")
     short_fit = worlds.known(zj.Scenario.from_fit(short_fit))

@@ -224,7 +224,7 @@ def test_a_fixed_coefficient_has_no_chain_to_judge():
 
 
 def test_vectorised_chains_sample_the_same_posterior(data, fit, monkeypatch):
-    monkeypatch.setattr(sampler, "chains_are_vectorised", lambda: True)
+    monkeypatch.setattr(sampler, "on_cpu", lambda: False)
     block = worlds.blocks(fit._study.variables[0])[0]
     (found,) = sampler.sample_blocks([block], fit._settings, False, "test")
     ours, theirs = found.coefficients[0], fit._posterior.coefficients["mediator"]["alpha"]

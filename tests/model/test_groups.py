@@ -345,3 +345,14 @@ def test_the_analyses_in_the_vignette_of_r_s_mediation(model, expected):
         assert "modelled once a group" in fit.diagnostics().notes[0]
         assert table.loc["delta_0", "sd"] == pytest.approx((0.0120 - 0.0027) / 3.92, rel=0.15)
         assert fit.coefficients().draws.iloc[:, -1].mean() == pytest.approx(0.276, abs=0.004)
+
+
+@pytest.mark.slow
+def test_few_crossed_groups_with_a_large_sd_mix_well():
+    data, rng = worlds.rows(), np.random.default_rng(1)
+    data = data.assign(person=data.index // 10, item=(data.index + data.index // 10) % 10)
+    for column in ("m", "y"):
+        effects = rng.normal(size=60)[data.person] + rng.normal(size=10)[data.item]
+        data[column] = effects + rng.normal(size=len(data))
+    normal = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y")}
+    assert worlds.fit(data, **normal, groups=["person", "item"]).diagnostics().min_ess > 400
