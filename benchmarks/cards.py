@@ -149,9 +149,12 @@ def programs_of(job, whole):
         mock.patch.object(placement, "platform", return_value="gpu"),
         mock.patch.object(Program, "__call__", watched),
         mock.patch.object(driver, "chunk_size", sized),
-        contextlib.suppress(Enough),
     ):
-        job()
+        before = set(threading.enumerate())
+        with contextlib.suppress(Enough):
+            job()
+        for thread in set(threading.enumerate()) - before:  # or they would count for the next job
+            thread.join()
     return rows or [{"program": "none: all on the host"}]
 
 

@@ -19,6 +19,7 @@ SEGMENT = 250  # transitions a call; progress and Ctrl-C are handled between cal
 MAX_TREE_DEPTH = 8
 # A tree ends once it spans between half a turn and a whole one. Seven longer steps would overshoot.
 LONGEST_STEP = 0.85
+_MANY_EFFECTS, _ROUND_STEP = 200, 0.27
 _UNKNOWN = np.float32(1e30)
 STATISTICS = ("lp", "energy", "diverging", "n_steps", "acceptance_rate", "step_size")
 
@@ -160,6 +161,10 @@ def advance(
         # Only a posterior close to the standard normal allows such turns. Three of them reach
         # points unrelated to the start; more lead to its mirror image, which teaches no spread.
         depth = jnp.where(normal * adapted > LONGEST_STEP, 2, MAX_TREE_DEPTH)
+        if size - dense >= _MANY_EFFECTS:
+            # Among so many, a long step also shows a round posterior. Fifteen can make a whole
+            # turn, which hides the U-turn, so that the tree would double for nothing.
+            depth = jnp.where(adapted > _ROUND_STEP, 4, depth)
         tree = build_tree(
             leapfrog,
             _kinetic,

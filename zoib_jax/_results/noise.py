@@ -11,7 +11,7 @@ from zoib_jax._results.record import Record
 MOST_WIDENING = 0.05
 # Shares of the draws' variance that is noise. They are estimates, so K is raised with a margin.
 _TOO_MUCH = 1 - (1 + MOST_WIDENING) ** -2
-_ENOUGH, _AIM = 0.075, 0.04
+_ENOUGH, _AIM = 0.075, 0.055
 _MOST_GROWTH = 24  # in one step, since a share near 1 says little about the K needed
 
 
