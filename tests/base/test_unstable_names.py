@@ -33,7 +33,9 @@ USES = [
         "_inference/trees.py",
         "hmc_util",
         "numpyro.infer.hmc_util:build_tree numpyro.infer.hmc_util:IntegratorState "
-        "numpyro.infer.hmc_util:dual_averaging",
+        "numpyro.infer.hmc_util:dual_averaging numpyro.infer.hmc_util:TreeInfo "
+        "numpyro.infer.hmc_util:_get_leaf numpyro.infer.hmc_util:_build_basetree "
+        "numpyro.infer.hmc_util:_combine_tree numpyro.infer.hmc_util:_is_turning",
     ),
     ("_families/foreign.py", "_event_dim", "numpyro.distributions.constraints:dependent"),
     (

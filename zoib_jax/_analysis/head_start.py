@@ -8,10 +8,7 @@ import numpy as np
 
 from zoib_jax._base.compile import in_background
 from zoib_jax._base.errors import collect_warnings
-from zoib_jax._base.placement import (
-    devices,
-    on_cpu,
-)
+from zoib_jax._base.placement import devices, on_cpu
 from zoib_jax._beta.inverse import import_tfp
 from zoib_jax._checks.richer import Richer
 from zoib_jax._effects.decompositions import main_kind, table_of

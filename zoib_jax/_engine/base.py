@@ -10,11 +10,7 @@ import numpy as np
 from zoib_jax._base import limits
 from zoib_jax._base.arguments import seed_number
 from zoib_jax._base.errors import InputError
-from zoib_jax._base.placement import (
-    LEAST_TO_SIMULATE,
-    by_size,
-    on_cpu,
-)
+from zoib_jax._base.placement import LEAST_TO_SIMULATE, by_size, on_cpu
 from zoib_jax._base.progress import Progress
 from zoib_jax._gformula.driver import SHARED_PROGRAMS, Budget, is_finite, map_draws, take
 from zoib_jax._gformula.tiles import TILE_ROWS, Draw, Model, Shared, in_pieces

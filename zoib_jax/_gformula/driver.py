@@ -10,10 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from zoib_jax._base.compile import FAST_CODE, FAST_COMPILE, Program, in_threads, usual_rules
 from zoib_jax._base.cores import cores
-from zoib_jax._base.placement import (
-    devices,
-    on_cpu,
-)
+from zoib_jax._base.placement import devices, on_cpu
 from zoib_jax._base.progress import Progress
 
 Kernel = Callable[..., Any]
@@ -45,7 +42,7 @@ def _mesh() -> Mesh:
 
 def over_chunk(static: tuple[Kernel, Any], shared: Any, draws: Any, arguments: Any) -> Any:
     kernel, model = static
-    with jax.default_matmul_precision("highest"):  # a GPU would round a user's x @ beta to 10 bits
+    with jax.default_matmul_precision("highest"):  # a GPU would round a user's products to 10 bits
         return jax.vmap(lambda draw: kernel(model, shared, draw, *arguments))(draws)
 
 

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from zoib_jax._base.placement import (
-    on_cpu,
-)
+from zoib_jax._base.placement import on_cpu
 from zoib_jax._base.sizes import padded_columns, padded_rows
 from zoib_jax._families.base import RowLikelihood
 

@@ -15,11 +15,7 @@ from zoib_jax._base.arrays import AnyArray
 from zoib_jax._base.compile import Program, in_threads, usual_rules
 from zoib_jax._base.cores import cores
 from zoib_jax._base.errors import InputError
-from zoib_jax._base.placement import (
-    LEAST_TO_SAMPLE,
-    by_size,
-    on_cpu,
-)
+from zoib_jax._base.placement import LEAST_TO_SAMPLE, by_size, on_cpu
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import as_key, seeds
 from zoib_jax._families.base import RowLikelihood

@@ -1,5 +1,6 @@
 """NumPyro's NUTS transition on one whitened block, as a pure function of its data."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,7 +14,13 @@ from jax.typing import ArrayLike
 from zoib_jax._base.random import branching_key
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import Padded, linear_predictors, sum_over_rows
-from zoib_jax._inference.trees import IntegratorState, build_tree, update_step_size
+from zoib_jax._inference.trees import (
+    SHALLOW,
+    IntegratorState,
+    build_shallow_tree,
+    build_tree,
+    update_step_size,
+)
 
 SEGMENT = 250  # transitions a call; progress and Ctrl-C are handled between calls
 MAX_TREE_DEPTH = 8
@@ -129,10 +136,19 @@ def _turn(z: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
     return cos * z + sin * momentum, cos * momentum - sin * z
 
 
+def has_shallow_trees(target: Target, chains: Chain) -> bool:
+    """Whether these adapted chains will stop every tree at three steps."""
+    return not target.levels and bool(np.all(np.exp(chains.averaging[1]) > LONGEST_STEP))
+
+
 def advance(
-    density: Density, target: Target, segment: Segment, chain: Chain
+    density: Density,
+    target: Target,
+    segment: Segment,
+    chain: Chain,
+    build: Callable[..., Any] = build_tree,
 ) -> tuple[Chain, Array]:
-    """Make `plan.length` transitions.
+    """Make `segment.length` transitions.
 
     Returns the chain, and `SEGMENT` rows that each hold a position, the gradient for θ and
     `STATISTICS`.
@@ -160,12 +176,12 @@ def advance(
         step = jnp.minimum(adapted, LONGEST_STEP)
         # Only a posterior close to the standard normal allows such turns. Three of them reach
         # points unrelated to the start; more lead to its mirror image, which teaches no spread.
-        depth = jnp.where(normal * adapted > LONGEST_STEP, 2, MAX_TREE_DEPTH)
+        depth = jnp.where(normal * adapted > LONGEST_STEP, SHALLOW, MAX_TREE_DEPTH)
         if size - dense >= _MANY_EFFECTS:
             # Among so many, a long step also shows a round posterior. Fifteen can make a whole
             # turn, which hides the U-turn, so that the tree would double for nothing.
             depth = jnp.where(adapted > _ROUND_STEP, 4, depth)
-        tree = build_tree(
+        tree = build(
             leapfrog,
             _kinetic,
             IntegratorState(chain.z, momentum, chain.potential, chain.gradient),
@@ -198,3 +214,11 @@ def advance_together(
 ) -> tuple[Chain, Array]:
     """`advance`, vectorised over a leading axis of chains."""
     return jax.vmap(lambda chain: advance(density, target, segment, chain))(chains)
+
+
+def advance_shallowly(
+    density: Density, target: Target, segment: Segment, chains: Chain
+) -> tuple[Chain, Array]:
+    """`advance_together` with no loop within a transition, for chains with shallow trees."""
+    of_chain = functools.partial(advance, density, target, segment, build=build_shallow_tree)
+    return jax.vmap(of_chain)(chains)

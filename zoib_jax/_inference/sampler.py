@@ -8,13 +8,7 @@ import numpy as np
 
 from zoib_jax._base.compile import FAST_COMPILE, Program, in_threads
 from zoib_jax._base.cores import cores
-from zoib_jax._base.placement import (
-    LEAST_TO_SAMPLE,
-    by_size,
-    devices,
-    on_cpu,
-    on_host,
-)
+from zoib_jax._base.placement import LEAST_TO_SAMPLE, by_size, devices, on_cpu, on_host
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
 from zoib_jax._inference import grouped, nuts
@@ -34,6 +28,7 @@ from zoib_jax._inference.whitening import Whitened, reshaping, whiten_at_mode
 
 _advance = Program(nuts.advance, one_kernel=True)
 _advance_together = Program(nuts.advance_together)
+_advance_shallowly = Program(nuts.advance_shallowly)
 _group_effects = Program(grouped.group_effects, FAST_COMPILE)
 
 # A block that diverges is sampled afresh with the next, more careful, acceptance rate.
@@ -82,6 +77,14 @@ def _thinned(trace: np.ndarray) -> np.ndarray:
     kept = pairs[:, :, 1].copy()
     kept[..., _DIVERGING] = pairs[..., _DIVERGING].sum(axis=2)
     return kept
+
+
+def _program_for(target: nuts.Target, chains: nuts.Chain, adapting: bool) -> Program:
+    if on_cpu():
+        return _advance
+    if not adapting and nuts.has_shallow_trees(target, chains):
+        return _advance_shallowly
+    return _advance_together
 
 
 class _BlockSampler:
@@ -193,10 +196,11 @@ class _BlockSampler:
         phases: Sequence[tuple[int, bool]],
         acceptance: float,
     ) -> tuple[list[nuts.Chain], np.ndarray]:
-        def run(program: Program, state: Any, device: Any, count: int) -> tuple[Any, np.ndarray]:
+        def run(state: Any, device: Any, count: int) -> tuple[Any, np.ndarray]:
             traces = []
             local, state = jax.device_put((target, state), device)
             for length, adapting in phases:
+                program = _program_for(target, state, adapting)
                 for done in range(0, length, self.segment):
                     steps = min(self.segment, length - done)
                     segment = (np.int32(steps), np.bool_(adapting), np.float32(acceptance))
@@ -211,7 +215,7 @@ class _BlockSampler:
         count = len(chains)
         if on_cpu():
             results = in_threads(
-                lambda k: run(_advance, chains[k], usable[k % len(usable)], 1),
+                lambda k: run(chains[k], usable[k % len(usable)], 1),
                 range(count),
                 max(cores(), len(usable)),
             )
@@ -222,7 +226,7 @@ class _BlockSampler:
 
         def run_share(k: int) -> tuple[Any, np.ndarray]:
             own = jax.tree.map(lambda x: x[shares[k]], stacked)
-            return run(_advance_together, own, usable[k], len(shares[k]))
+            return run(own, usable[k], len(shares[k]))
 
         results = in_threads(run_share, range(len(shares)), len(shares))
         stacked, trace = jax.tree.map(lambda *parts: np.concatenate(parts), *results)
