@@ -81,3 +81,9 @@ def test_log_sigmoid_matches_scipy(dtype, rtol, atol):
         value, slope = jax.jit(jax.vmap(jax.value_and_grad(log_sigmoid)))(x)
     np.testing.assert_allclose(value, special.log_expit(x.astype(float)), rtol, atol)
     np.testing.assert_allclose(slope, special.expit(-x.astype(float)), rtol, atol)
+
+
+def test_log_sigmoid_has_the_right_curvature_even_at_0():
+    x = np.float32([-2, -1e-3, 0, 1e-3, 2])
+    found = jax.jit(jax.vmap(jax.hessian(log_sigmoid)))(x)
+    np.testing.assert_allclose(found, -special.expit(x) * special.expit(-x), rtol=1e-6)

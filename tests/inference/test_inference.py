@@ -1,4 +1,5 @@
 import itertools
+from types import SimpleNamespace
 
 import arviz_stats.base
 import jax
@@ -18,7 +19,7 @@ from zoib_jax._analysis import head_start
 from zoib_jax._base.compile import Program
 from zoib_jax._base.random import branching_key
 from zoib_jax._gformula import driver
-from zoib_jax._inference import sampler, whitening
+from zoib_jax._inference import grouped, sampler, whitening
 from zoib_jax._inference.block_data import pad
 from zoib_jax._inference.convergence import convergence, mean_ess
 from zoib_jax._inference.nuts import MAX_TREE_DEPTH
@@ -291,3 +292,16 @@ def test_a_level_with_one_row_still_converges(data, level):
         == 0
     ).all()
     worlds.covers(fit.effects(), worlds.true_effects(np.zeros(1)))
+
+
+def test_mirror_images_of_warm_up_draws_keep_their_covariances():
+    shape, level = grouped.Shape((0, 0, 0), (3,)), SimpleNamespace(knees=np.ones(3), sd_scale=1.0)
+    rng = np.random.default_rng(0)
+    target = SimpleNamespace(centre=rng.normal(size=8), root=np.diag(rng.uniform(1, 2, 8)))
+    z = rng.normal(size=(6, 8))
+    mirrored, _ = grouped.with_positive_sds([shape], target, z, z)
+    for pair in zip(z, mirrored, strict=True):
+        free = [(target.centre + target.root @ x)[2:] for x in pair]
+        before, after = (np.asarray(grouped._root(shape, level, x)[0]) for x in free)
+        assert (free[1][:3] > 0).all()
+        np.testing.assert_allclose(after @ after.T, before @ before.T, rtol=1e-4)

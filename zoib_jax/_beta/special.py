@@ -68,7 +68,8 @@ def log_sigmoid(x: Array) -> Array:
 def _log_sigmoid_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,) = primals
     small = jnp.exp(-jnp.abs(x))
-    return log_sigmoid(x), jnp.where(x > 0, small, 1) / (1 + small) * tangents[0]
+    # JAX takes 0 for positive in the slope of |x|, so the second derivative needs the same here.
+    return log_sigmoid(x), jnp.where(x >= 0, small, 1) / (1 + small) * tangents[0]
 
 
 def log_rising_ratio(x: Array, n: Array) -> Array:

@@ -17,6 +17,7 @@ from numpyro.distributions import Distribution
 
 from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError, plain
+from zoib_jax._beta.special import log_sigmoid
 from zoib_jax._families.base import (
     FAR,
     Family,
@@ -26,7 +27,7 @@ from zoib_jax._families.base import (
     Predictors,
 )
 
-_CDFS: dict[str, Any] = {"logit": (jax.nn.sigmoid, jax.nn.log_sigmoid), "probit": (ndtr, log_ndtr)}
+_CDFS: dict[str, Any] = {"logit": (jax.nn.sigmoid, log_sigmoid), "probit": (ndtr, log_ndtr)}
 
 
 @dataclass(frozen=True)

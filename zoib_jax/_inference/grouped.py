@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from zoib_jax._families.base import RowLikelihood
@@ -181,6 +182,26 @@ class Grouped:
         slopes = [jnp.where(used, slope, 0) for slope in to_eta(-weights)[0]]
         gain = _total(jnp.where(used, values - target.log_likelihood_at_centre, 0), weights)
         return prior - gain, to_z((slopes, jnp.ones_like(prior)))[0]
+
+
+def with_positive_sds(
+    shapes: Sequence[Shape], target: Target, z: np.ndarray, gradients: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mirror images of z[draw, θ] and of its gradients in which every SD's t is positive.
+
+    Draws from both sides of 0 would overstate the spread on either. The root must be the first one,
+    which is diagonal in these coordinates.
+    """
+    centre, scale = np.asarray(target.centre), np.diag(target.root)
+    signs = np.ones_like(z)
+    start = len(centre) - sum(shape.size for shape in shapes)
+    for shape in shapes:
+        sds = slice(start, start + len(shape.predictors))
+        signs[:, sds] = np.copysign(1, centre[sds] + scale[sds] * z[:, sds])
+        for place, (i, j, _, _) in enumerate(shape.pairs, sds.stop):
+            signs[:, place] = signs[:, start + i] * signs[:, start + j]
+        start += shape.size
+    return np.where(signs < 0, -z - 2 * centre / scale, z), signs * gradients
 
 
 def _split(values: Array, sizes: Sequence[int]) -> list[Array]:

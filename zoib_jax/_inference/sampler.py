@@ -121,7 +121,10 @@ class _BlockSampler:
         settled = trace[:, 1 + pilot // 4 :].reshape(-1, trace.shape[-1])
         change = np.eye(size)
         if len(settled) >= 2 * size:
-            change = reshaping(settled[:, :size], settled[:, total : total + size])
+            seen = (settled[:, :size], settled[:, total : total + size])
+            if isinstance(self.density, grouped.Grouped):
+                seen = grouped.with_positive_sds(self.density.shapes, target, *seen)
+            change = reshaping(*seen)
         root = (np.asarray(target.root) @ change).astype(dtype)
         target = target._replace(root=root)
 
