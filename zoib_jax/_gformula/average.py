@@ -58,6 +58,7 @@ class MonteCarlo:
         )
         if not all(mechanism.prepares for mechanism in model.mechanisms):
             replicate = hoisted(replicate, jnp.int32(0))
+        replicate = jax.jit(replicate)  # or the loop would vectorise it over the draws four times
 
         def add(k: Array, sums: tuple[Averages, Array]) -> tuple[Averages, Array]:
             mean, noise = sums

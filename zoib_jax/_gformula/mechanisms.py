@@ -62,10 +62,10 @@ def dot(left: AnyArray, right: AnyArray) -> Array:
 
 
 def in_arms(values: Array, step: Step) -> Array:
-    """values[arm, row] in the layout of a step."""
+    """values[..., arm, row] in the layout of a step."""
     if step.arms:
-        return jnp.where(np.array(step.arms, bool)[:, None], values[1], values[0])
-    return values[:, None] if len(step.shape) > 1 else values
+        return jnp.where(np.array(step.arms, bool)[:, None], values[..., 1:, :], values[..., :1, :])
+    return values[..., None, :] if len(step.shape) > 1 else values
 
 
 class Wiring(NamedTuple):
@@ -120,8 +120,8 @@ class Regressions:
         eta: dict[str, Array] = {}
         for term, x, (base, slopes) in zip(self.terms, inputs, state, strict=True):
             value = in_arms(base, step)
-            for slope, product in zip(slopes, x.products, strict=True):
+            for slope, product in zip(in_arms(slopes, step), x.products, strict=True):
                 factors = (curve(parents[parent]) for parent, curve in product.items())
-                value = value + math.prod(factors, start=in_arms(slope, step))
+                value = value + math.prod(factors, start=slope)
             eta[term.parameter] = eta[term.parameter] + value if term.parameter in eta else value
         return dict(zip(eta, jnp.broadcast_arrays(*eta.values()), strict=True))
