@@ -86,7 +86,9 @@ def _polynomial(terms: Mapping[tuple[int, ...], Array], point: Sequence[Array]) 
     return functools.reduce(lambda total, part: total * point[0] + part, parts)
 
 
-def look_up_or_solve(coefficients: Sequence[Array], logit_mu: Array, log_phi: Array, u: Array) -> Array:
+def look_up_or_solve(
+    coefficients: Sequence[Array], logit_mu: Array, log_phi: Array, u: Array
+) -> Array:
     """`look_up`, with TFP solving for just the values that the table does not hold."""
     found = look_up(coefficients, logit_mu, log_phi, u)
     return _fill_gaps(*jnp.broadcast_arrays(found, logit_mu, log_phi, u))

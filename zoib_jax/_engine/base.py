@@ -13,7 +13,7 @@ from zoib_jax._base.errors import InputError
 from zoib_jax._base.placement import LEAST_TO_SIMULATE, by_size, on_cpu
 from zoib_jax._base.progress import Progress
 from zoib_jax._gformula.driver import SHARED_PROGRAMS, Budget, is_finite, map_draws, take
-from zoib_jax._gformula.tiles import TILE_ROWS, Draw, Model, Shared, in_pieces
+from zoib_jax._gformula.tiles import TILE_ROWS, Draw, Model, Shared, in_pieces, total_weight
 from zoib_jax._gformula.worlds import Schedule
 from zoib_jax._model.population import Population
 from zoib_jax._model.variable import Simulated
@@ -136,6 +136,8 @@ class Engine(abc.ABC):
                 )
                 model, shared = self.arrays(query, data_set, kernel.dtype)
                 pieces, budget = self._divide(kernel, query, replicates, shared, draws)
+                if len(shared.weights) > 1:
+                    own = own._replace(total_weight=self._total_weights(model, shared, own))
                 results.append(
                     map_draws(
                         kernel, model, pieces, own, arguments, budget, progress, self.programs
@@ -150,6 +152,15 @@ class Engine(abc.ABC):
             )
         return merged
 
+    def _total_weights(self, model: Model, shared: Shared, draws: Draw) -> np.ndarray:
+        """[draw]. They are found first, so that no piece need look at another's rows."""
+        bare = Model((), Schedule((), (), ()), model.weighting, model.cluster_count)
+        rows = Shared((), shared.weights, shared.units)
+        keys = Draw((), draws.simulation_key, draws.weights_key, draws.resampled)
+        budget = Budget(16 * (TILE_ROWS + model.cluster_count))
+        with Progress("Weighting", len(draws.simulation_key), False) as progress:
+            return map_draws(total_weight, bare, [rows], keys, (), budget, progress)
+
     def _divide(
         self, kernel: Any, query: Query, replicates: Replicates | None, shared: Shared, draws: Draw
     ) -> tuple[list[Shared], Budget]:
@@ -163,7 +174,8 @@ class Engine(abc.ABC):
         work = len(draws.simulation_key) * rows * K * width * size
         limits.enforce("simulated values", work, limits.SIMULATED_VALUES, "Lower K or draws.")
         in_a_tile = min(rows, TILE_ROWS) * (128 + 8 * width) * size
-        memory = int(np.dtype(kernel.dtype).itemsize * (4 * rows + in_a_tile)) + kernel.extra_bytes
+        memory = int(np.dtype(kernel.dtype).itemsize * in_a_tile) + kernel.extra_bytes
+        memory += 16 * rows * self.is_bootstrap  # for a resample's counts
         memory += sum(x[0].nbytes for x in jax.tree.leaves((draws.thetas, draws.groups)))
         tabulated = replicates is not None and replicates.tabulated
         cost = (1 + width / 4) * size * (_COST_OF_SOLVING if replicates and not tabulated else 1)

@@ -67,9 +67,9 @@ class Draw(NamedTuple):
     weights_key: AnyArray | None = None  # key data for ω, unless the weights are fixed
     resampled: AnyArray | None = None  # False for a bootstrap's original sample
     lambdas: AnyArray | None = None  # [λ], in a sensitivity analysis
-    groups: tuple[
-        AnyArray, ...
-    ] = ()  # each factor's effects[effect, group]; for new groups, a root
+    # Each factor's effects[effect, group] or, for new groups, the root of their covariance.
+    groups: tuple[AnyArray, ...] = ()
+    total_weight: AnyArray | None = None  # of ω over all tiles, if there are several
 
 
 class Tile(NamedTuple):
@@ -133,22 +133,37 @@ def in_pieces(shared: Shared, replicates: int, cost: float, on_cpu: bool) -> lis
     ]
 
 
-def row_weights(model: Model, shared: Shared, draw: Draw) -> Array:
-    """ω[tile, row]: the draw's distribution of the covariates.
+def row_weights(model: Model, shared: Shared, draw: Draw) -> Callable[[Array], Array]:
+    """From a tile's number to its rows' ω, which are not yet scaled to a sum of 1.
 
-    It is the Bayesian bootstrap's for "dirichlet", and a resample's own counts for "resample".
+    ω is the draw's distribution of the covariates: the Bayesian bootstrap's for "dirichlet", and a
+    resample's own counts for "resample".
     """
-    weights = jnp.asarray(shared.weights)
-    if model.weighting == "dirichlet":
-        u, _ = uniform_pair(draw.weights_key, 0, shared.units)
-        weights = weights * -jnp.log(u)
-    elif model.weighting == "resample":
+    if model.weighting == "resample":
         assert draw.weights_key is not None
         assert draw.resampled is not None
-        counts = resample_counts(draw.weights_key, model.cluster_count)[shared.units]
-        weights = weights * jnp.where(draw.resampled, counts, 1)
-    by_tile = dot(weights, jnp.ones(weights.shape[1], weights.dtype))
-    return weights / by_tile.sum(dtype=widest()).astype(weights.dtype)
+        counts = jnp.where(
+            draw.resampled, resample_counts(draw.weights_key, model.cluster_count), 1
+        )
+
+    def in_tile(index: Array) -> Array:
+        weights, units = (jnp.asarray(x)[index] for x in (shared.weights, shared.units))
+        if model.weighting == "dirichlet":
+            return weights * -jnp.log(uniform_pair(draw.weights_key, 0, units)[0])
+        return weights * counts[units] if model.weighting == "resample" else weights
+
+    return in_tile
+
+
+def _sum(weights: Array) -> Array:
+    return dot(weights, jnp.ones_like(weights))
+
+
+def total_weight(model: Model, shared: Shared, draw: Draw) -> Array:
+    """The kernel that gives `Draw.total_weight`."""
+    in_tile = row_weights(model, shared, draw)
+    tiles = jnp.arange(len(shared.weights))
+    return jax.lax.map(lambda index: _sum(in_tile(index)), tiles).sum(dtype=widest())
 
 
 def in_groups(
@@ -164,8 +179,8 @@ def sum_over_tiles(
     model: Model, shared: Shared, draw: Draw, function: Callable[[Tile], Any]
 ) -> Any:
     """The sum of `function` over the tiles of this piece, in float64."""
-    weights = row_weights(model, shared, draw)
-    count, size = weights.shape
+    weights_in = row_weights(model, shared, draw)
+    count, size = shared.weights.shape
 
     @jax.jit  # traced once, for both the shapes and the loop
     def contribution(index: Array) -> Any:
@@ -177,7 +192,9 @@ def sum_over_tiles(
                 b[:, codes[index]] for b, codes in zip(draw.groups, shared.groups, strict=True)
             ]
             states = in_groups(model, states, effects)
-        found = function(Tile(rows, weights[index], states, jnp.asarray(shared.units)[index]))
+        weights = weights_in(index)
+        weights /= _sum(weights) if count == 1 else jnp.asarray(draw.total_weight, weights.dtype)
+        found = function(Tile(rows, weights, states, jnp.asarray(shared.units)[index]))
         return jax.tree.map(lambda x: x.astype(widest()), found)
 
     if count == 1:

@@ -73,7 +73,7 @@ def check_dummies(study: Study) -> None:
     treated = (frame[treatment] == study.specification.treated).to_numpy()
     others = []
     for name in study.covariates:
-        if not is_categorical(frame[name]) and set(frame[name].unique()) == {0, 1}:
+        if not is_categorical(frame[name]) and ((frame[name] == 0) | (frame[name] == 1)).all():
             on = frame[name].to_numpy() == 1
             if not (on & treated).any() and on.sum() * treated.mean() >= _FEWEST_EXPECTED:
                 others.append(name)
