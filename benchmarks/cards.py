@@ -77,6 +77,7 @@ ANY_CARD = {
     "registers_per_core_limit": 65536,
     "registers_per_block_limit": 65536,
 }
+FOLLOWED_BY_ANOTHER = ("advance_together", "total_weight")  # programs that must run to their end
 JOBS_II = {
     "treatment": "treat",
     "mediator": zj.ZOIB("job_seek", (1, 5)),
@@ -117,7 +118,7 @@ class Enough(Exception):
     """Ends a job at its first call of the card, since the rest would repeat that."""
 
 
-def programs_of(job, whole):
+def programs_of(job):
     """A row for each program that the job runs on the card, and each card."""
     rows, seen, call = [], set(), Program.__call__
 
@@ -135,7 +136,7 @@ def programs_of(job, whole):
                 for card in CARDS:
                     found = compiled_for(device_of(card), program._function, static, arrays)
                     rows.append({"program": name, "card": card, **found})
-        if not whole:
+        if name not in FOLLOWED_BY_ANOTHER:
             raise Enough
         return call(program, static, *arrays)
 
@@ -192,7 +193,7 @@ def fit(rows, **options):
 JOBS = {
     "default fit": lambda: fit(None),
     "bootstrap": lambda: fit(None, inference="bootstrap"),
-    "fit, 100,000 rows": lambda: fit(100_000),
+    "fit, 100,000 rows": lambda: fit(100_000, draws=10, warmup=40),
     "default effects": lambda: effects(899, 2),
     "effects, K = 10,000": lambda: effects(899, 10_000),
     "quantiles, K = 10,000": lambda: quantile_effects(899, 10_000),
@@ -210,6 +211,6 @@ if __name__ == "__main__":
     table = pd.DataFrame(
         {"job": name, **row}
         for name in parser.parse_args().jobs
-        for row in programs_of(JOBS[name], whole=name == "default fit")
+        for row in programs_of(JOBS[name])
     )
     print(table.round(2).to_string(index=False, na_rep=""))
