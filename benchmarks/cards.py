@@ -209,8 +209,6 @@ if __name__ == "__main__":
     parser.add_argument("jobs", nargs="*", default=list(JOBS))
     warnings.simplefilter("ignore", zj.AnalysisWarning)
     table = pd.DataFrame(
-        {"job": name, **row}
-        for name in parser.parse_args().jobs
-        for row in programs_of(JOBS[name])
+        {"job": name, **row} for name in parser.parse_args().jobs for row in programs_of(JOBS[name])
     )
     print(table.round(2).to_string(index=False, na_rep=""))

@@ -164,13 +164,15 @@ def test_dropping_says_when_the_loss_is_related_to_the_model():
     def said(data):
         return worlds.caught(lambda: worlds.study(data, **NORMAL))[1]
 
-    assert "differ from the rest in 'a' and 'm', so the effects may be biased" in said(DATA)
+    assert "depends on 'a'. The rows dropped differ from the rest in 'm', so" in said(DATA)
     whole = DATA.fillna(0.0)
     assert "in 'y'," in said(
         whole.assign(x=whole.x.mask(whole.y.abs() * whole.y > 1), m=DATA.m[::-1].to_numpy())
     )
     by_chance = said(whole.assign(y=whole.y.mask(whole.index % 7 == 0)))
     assert "differ" not in by_chance
+    by_covariate = whole.assign(m=whole.m + 2 * whole.x, y=whole.y.mask(whole.x > whole.a / 2))
+    assert "depends on 'a'. To use" in said(by_covariate)
     assert "missing='model'" in by_chance
 
 
@@ -212,7 +214,7 @@ def test_what_cannot_be_modelled_is_refused(change, options, words):
 
 def test_a_fit_warns_where_most_of_the_information_is_missing():
     data = DATA.assign(y=DATA.y.where(DATA.index % 3 == 0))
-    with pytest.warns(zj.AnalysisWarning, match=r"effects on 'y' is missing \(about 80%\)"):
+    with pytest.warns(zj.AnalysisWarning, match=r"path into 'y' is missing \(about 80%\)"):
         worlds.fit(data, **NORMAL, missing="model")
 
 

@@ -34,7 +34,7 @@ def linear(n, product=0.0):
 def completions(data, sweeps=40, **model):
     with worlds.unwarned():
         study = worlds.study(data, "model", **model)
-    chain = Chain(study, values_to_impute(study), np.random.default_rng(0))
+    chain = Chain(study, values_to_impute(study), np.random.default_rng(0), {})
     found = []
     for _ in range(sweeps):
         chain.sweep()
@@ -61,7 +61,7 @@ def test_counts_keep_their_conditional_distribution_under_both_moves():
 def test_chains_watch_the_same_quantities_whatever_their_start():
     data, rng = linear(worlds.ROWS)
     study = worlds.study(data.assign(m=data.m.mask(data.y > 1)), "model", **NORMAL)
-    chain = Chain(study, values_to_impute(study), rng)
+    chain = Chain(study, values_to_impute(study), rng, {})
     chain.sweep()
     imputed = chain.completion().m[data.y > 1]
     assert chain.watched()["mean of imputed m"] == pytest.approx(imputed.mean())

@@ -48,6 +48,11 @@ def compare(
     parts = {name: fitted(fit) for name, fit in named.items()}
     first_name, first = next(iter(parts.items()))
     for name, fit in parts.items():
+        if fit.study.provenance.imputation is not None:
+            raise InputError(
+                f"{name!r} imputed some values, but PSIS-LOO needs the posterior of one observed "
+                "data set. Compare fits of the complete rows, with missing='drop'."
+            )
         if fit.posterior.original is not None or len(fit.study.data_sets) > 1:
             raise InputError(
                 f"{name!r} is a bootstrap or pools imputations, but PSIS-LOO needs the posterior "

@@ -42,10 +42,23 @@ def imputed(study: Study, settings: Settings, progress: bool | None) -> tuple[St
             "the bootstrap cannot do that: it takes only dropout in the causal order. Use "
             "inference='nuts', or a list of data sets that were imputed elsewhere.",
         )
+    _refuse_if_never_together(study)
     count = min(settings.draws // _DRAWS_A_DATA_SET, _MOST_STACKED_ROWS // len(study.frame))
     count = max(count, _FEWEST_DATA_SETS)
     each = settings._replace(draws=max(settings.draws // count, _FEWEST_DRAWS))
     return completed(study, count, settings.seed, progress), each
+
+
+def _refuse_if_never_together(study: Study) -> None:
+    has_value = study.frame.notna()
+    for variable in study.variables:
+        for name in sorted(variable.inputs & set(study.frame)):
+            if not (has_value[name] & has_value[variable.column]).any():
+                raise InputError(
+                    f"No row has both {name!r} and {variable.column!r}, so the data cannot show "
+                    "how they are related, and nothing can impute one from the other. Check how "
+                    "the table was merged, or leave one of them out."
+                )
 
 
 def warn_of_gaps(study: Study, posterior: Posterior) -> None:
@@ -76,7 +89,7 @@ def _warn_if_mostly_missing(study: Study, posterior: Posterior) -> None:
         share = 1 - _share_kept(study, variable) * _share_not_imputed(study, variable, posterior)
         if share > _MOST_MISSING:
             warn(
-                f"Most of the information on the effects on {variable.column!r} is missing (about "
+                f"Most of the information on a path into {variable.column!r} is missing (about "
                 f"{round(20 * share) / 20:.0%}). The results then rest largely on the model, and "
                 "on the values being missing at random."
                 + " Columns that predict them can help, as auxiliary=."

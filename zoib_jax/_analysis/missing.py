@@ -27,6 +27,12 @@ _REACH = 2  # SDs of the observed outcome, on the default grid
 _STEPS = 10  # on each side of 0, at most
 
 
+def _towards_zero(value: float) -> float:
+    """With two significant digits."""
+    unit = 10.0 ** (np.floor(np.log10(abs(value))) - 1)
+    return float(f"{np.trunc(value / unit) * unit:.2g}")
+
+
 class Missing:
     """It keeps what it works out, since a report asks several times."""
 
@@ -102,14 +108,16 @@ class Missing:
         return float(lower - min(means)), float(upper - max(means))
 
     def _grid(self, low: float, high: float) -> np.ndarray:
-        """Round steps through 0."""
+        """Round steps through 0, and then any bound that cuts them short."""
         outcome = self._study.outcome
         sd = outcome.scale.span * outcome.y[is_observed(self._study, outcome.column)].std()
         least = _REACH * sd / _STEPS
         steps = 10.0 ** np.floor(np.log10(least)) * np.array([1, 2, 2.5, 5, 10])
         grid = steps[steps >= least][0] * np.arange(-_STEPS, _STEPS + 1)
         grid = np.array([float(f"{x:.12g}") for x in grid])
-        return grid[(grid >= max(low, -_REACH * sd)) & (grid <= min(high, _REACH * sd))]
+        grid = grid[(grid >= max(low, -_REACH * sd)) & (grid <= min(high, _REACH * sd))]
+        ends = [_towards_zero(end) for end in (low, high) if 0 < abs(end) < _REACH * sd]
+        return np.unique([*grid, *ends])
 
     @functools.cached_property
     def _staying(self) -> FitEngine:

@@ -2,7 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
 from zoib_jax._base.wording import capitalised
+from zoib_jax._model.gaps import is_observed
 from zoib_jax._model.study import Study
 from zoib_jax._results.description import missing_in_words
 
@@ -36,6 +39,13 @@ def assumptions(study: Study, names: Mapping[str, str]) -> Iterator[tuple[str, s
 
 def has_modelled_gaps(study: Study) -> bool:
     return study.provenance.imputation is not None or not study.outcome.seen.all()
+
+
+def incomplete_rows(study: Study) -> str:
+    """How many of the rows used lack a value of the causal model, or nothing if none does."""
+    columns = (*study.covariates, *study.modelled)
+    whole = np.all([is_observed(study, name) for name in columns], axis=0)[study.data_sets[0]]
+    return "" if whole.all() else f"{np.count_nonzero(~whole):,}"
 
 
 def method(study: Study, names: Mapping[str, str]) -> str:

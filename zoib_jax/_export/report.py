@@ -138,6 +138,7 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
     page = environment.from_string(template).render(
         findings=findings,
         rows=f"{fitted.study.provenance.sizes[0]:,}",
+        incomplete=missing.incomplete_rows(fitted.study),
         scope=record_of(findings.main).context.scope,
         diagram=image("diagram", findings.diagram, f"Path diagram. {findings.question}"),
         cautions=all_cautions(fitted, diagnostics, check.problems, [*mains, *given]),

@@ -9,7 +9,7 @@ import pandas as pd
 from zoib_jax._base.errors import collect_warnings
 from zoib_jax._checks.fitted_means import Eta, drawn, log_density
 from zoib_jax._formulas.design import Design
-from zoib_jax._imputation.conditionals import Conditional, conditionals
+from zoib_jax._imputation.conditionals import Conditional, Extensions, conditionals
 from zoib_jax._inference.laplace import Laplace, Sampling
 from zoib_jax._inference.posterior import ByParameter
 from zoib_jax._model.blocks import by_factor, by_predictor, with_random_effects
@@ -37,11 +37,15 @@ class _Candidates(NamedTuple):
 
 class Chain:
     def __init__(
-        self, incomplete: Study, wanted: Mapping[str, np.ndarray], rng: np.random.Generator
+        self,
+        incomplete: Study,
+        wanted: Mapping[str, np.ndarray],
+        rng: np.random.Generator,
+        extensions: Extensions,
     ) -> None:
         self._rng = rng
         self._incomplete = incomplete
-        self._conditionals = conditionals(incomplete, wanted, rng)
+        self._conditionals = conditionals(incomplete, wanted, rng, extensions)
         self._causal = next(c.study for c in self._conditionals if c.column in incomplete.modelled)
         frame = numeric_frame(self._causal)
         self._columns = {name: column.array.copy() for name, column in frame.items()}
@@ -50,7 +54,7 @@ class Chain:
         self._parameters: dict[Study, _Parameters] = {}
 
     def sweep(self) -> None:
-        for own in self._imputed:
+        for own in self._conditionals:
             if own.scale is not None:
                 x, variable = np.asarray(self._columns[own.column]), own.variable
                 own.scale.choose(

@@ -7,6 +7,7 @@ from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
 from zoib_jax._data.provenance import Imputation
 from zoib_jax._imputation.chain import Chain
+from zoib_jax._imputation.conditionals import Extensions
 from zoib_jax._model.gaps import after_imputation, values_to_impute
 from zoib_jax._model.study import Study
 from zoib_jax._results.imputations import imputation_convergence, imputation_problem
@@ -26,7 +27,8 @@ def completed(study: Study, count: int, seed: int, show: bool | None) -> Study:
     # A candidate can overflow, and is then not chosen.
     with Progress("Imputing", _CHAINS * _BURN_IN, show) as progress, np.errstate(all="ignore"):
         keys = seeds(seed, "imputation", _CHAINS)
-        chains = [Chain(study, wanted, np.random.default_rng(key)) for key in keys]
+        extensions: Extensions = {}
+        chains = [Chain(study, wanted, np.random.default_rng(key), extensions) for key in keys]
         progress.advance(_CHAINS * sweeps, extra=True)
         _run(chains, _BURN_IN, 0, progress)
         for doublings in range(_MOST_ROUNDS):

@@ -16,8 +16,10 @@ from zoib_jax._data.columns import is_categorical
 from zoib_jax._families.base import Family
 from zoib_jax._families.gaussian import Gaussian
 from zoib_jax._families.sequential import Sequential
+from zoib_jax._imputation.enrichment import supported_extensions
 from zoib_jax._imputation.power_scale import PowerScale
 from zoib_jax._inference.regression import Regression
+from zoib_jax._model.extensions import Extension, extended
 from zoib_jax._model.gaps import fullest_first, side_study, units_of
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
@@ -27,6 +29,11 @@ _SPARE_ROWS = 5
 _FEW_VALUES = 15
 _PILE = 0.1  # of the rows, on one value
 _REACH = 10  # times the observed range
+_CLEAR_GAIN = 15  # in log-likelihood, from another scale
+_ROWS_TO_TEST = 10  # complete ones for each coefficient, before any extension is looked for
+
+Extensions = dict[str, list[Extension]]
+"""By column. The first chain fills it, so that all chains have the same models."""
 
 Donors = Callable[[np.ndarray], np.ndarray]
 """From a model's values, in its own units, to observed rows whose values they stand for."""
@@ -51,7 +58,10 @@ class Conditional(NamedTuple):
 
 
 def conditionals(
-    incomplete: Study, wanted: Mapping[str, np.ndarray], rng: np.random.Generator
+    incomplete: Study,
+    wanted: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
+    extensions: Extensions,
 ) -> list[Conditional]:
     """A new set of models, in which the `wanted` rows start from random observed values."""
     frame = incomplete.frame.copy()
@@ -64,11 +74,14 @@ def conditionals(
     def rows_of(name: str) -> np.ndarray:
         return np.flatnonzero(wanted.get(name, ()))
 
+    def of_other_column(name: str) -> Conditional:
+        own, response = _of_other_column(study, incomplete, name, earlier, extensions)
+        return Conditional(name, own, own.outcome, rows_of(name), response.donors, response.scale)
+
     found = []
     earlier = [name for name in study.covariates if name not in wanted]
     for name in (name for name in wanted if name in study.covariates):
-        found.append(_of_other_column(study, name, earlier, rows_of(name)))
-        _refuse_if_determined(found[-1], incomplete)
+        found.append(of_other_column(name))
         earlier.append(name)
     for variable in study.variables:
         rows = rows_of(variable.column)
@@ -77,8 +90,7 @@ def conditionals(
         found.append(Conditional(variable.column, study, variable, rows, donors))
         earlier.append(variable.column)
     for name in fullest_first(incomplete, study.specification.auxiliary):
-        found.append(_of_other_column(study, name, earlier, rows_of(name)))
-        _refuse_if_determined(found[-1], incomplete)
+        found.append(of_other_column(name))
         earlier.append(name)
     return found
 
@@ -89,38 +101,65 @@ def _nearest(values: np.ndarray, observed: np.ndarray) -> Donors:
     return lambda own: observed[first[np.searchsorted(middles, own)]]
 
 
+class _Response(NamedTuple):
+    """A column as its model sees it."""
+
+    family: Family
+    values: np.ndarray
+    donors: Donors | None = None
+    scale: PowerScale | None = None
+
+
 def _of_other_column(
-    study: Study, name: str, earlier: Sequence[str], rows: np.ndarray
-) -> Conditional:
-    """The model of a covariate or of an auxiliary column."""
-    column = study.frame[name]
-    observed = np.setdiff1d(np.flatnonzero(column.notna()), rows)
-    response = unused_name("response", set(study.frame))
-    family: Family = Gaussian(response)
-    donors, scale = None, None
-    has_levels = is_categorical(column) or column.nunique() == 2
-    if has_levels or any(name in design.factors for design in study.designs):
-        values = _level_numbers(column)
-        family = Sequential(response, levels=range(column.nunique()))
-        donors = _nearest(np.array(family.scores)[np.nan_to_num(values).astype(int)], observed)
-    elif name not in study.covariates:
-        values = column.to_numpy(float)
-    elif is_continuous(column.iloc[observed]):
-        x = column.to_numpy(float)
-        scale = PowerScale(x[observed], _limits(study, name, x[observed]))
-        scale.choose(x, np.ones((len(x), 1)))
-        values = scale.scores(x)
-    else:
-        values, donors = _normal_scores(column.to_numpy(float), observed)
-    own = side_study(study, family, values, earlier, grouped=True)
-    variable = own.outcome
-    count = variable.counted[observed].sum()
-    if count < (width := len(variable.location.keys)) + _SPARE_ROWS:
+    study: Study, incomplete: Study, name: str, earlier: Sequence[str], found: Extensions
+) -> tuple[Study, _Response]:
+    """The model of a covariate or of an auxiliary column. `study` has its starting values."""
+    has_value = incomplete.frame[[name, *earlier]].notna()
+    observed = np.flatnonzero(has_value[name])
+    whole = has_value.all(axis=1).to_numpy()
+    response = _response(study, name, observed, earlier, whole)
+    own = side_study(study, response.family, response.values, earlier, grouped=True)
+    count = own.outcome.counted[observed].sum()
+    if count < (width := len(own.outcome.location.keys)) + _SPARE_ROWS:
         raise InputError(
             f"{name!r} has only {count} observed values, too few for a model with {width} "
             "coefficients to impute from. Leave the column out, or use fewer covariates."
         )
-    return Conditional(name, own, variable, rows, donors, scale)
+    if not own.outcome.levels:
+        _refuse_if_determined(name, own.outcome, incomplete)
+    if name not in found:
+        found[name] = []
+        if own.outcome.counted[whole].sum() >= _ROWS_TO_TEST * width:
+            known = np.where(whole, response.values, np.nan)
+            tested = side_study(study, response.family, known, earlier, grouped=True)
+            found[name] = supported_extensions(tested, has_value.columns[~has_value.all()])
+    return extended(own, found[name]), response
+
+
+def _response(
+    study: Study, name: str, observed: np.ndarray, earlier: Sequence[str], whole: np.ndarray
+) -> _Response:
+    """`observed` numbers the rows that have the column. `whole` marks those with `earlier` too."""
+    column = study.frame[name]
+    normal = Gaussian(unused_name("response", set(study.frame)))
+    has_levels = is_categorical(column) or column.nunique() == 2
+    if has_levels or any(name in design.factors for design in study.designs):
+        values = _level_numbers(column)
+        family = Sequential(normal.formula, levels=range(column.nunique()))
+        scores = np.array(family.scores)[np.nan_to_num(values).astype(int)]
+        return _Response(family, values, _nearest(scores, observed))
+    x = column.to_numpy(float)
+    scale = PowerScale(x[observed], _limits(study, name, x[observed]))
+    if name not in study.covariates:  # an auxiliary column keeps its own scale unless it is skewed
+        design = side_study(study, normal, x, earlier, grouped=False).outcome.location.design
+        is_tested = whole.sum() > len(design.columns) + _SPARE_ROWS
+        if not is_tested or scale.choose(x[whole], design.factual[whole]) < _CLEAR_GAIN:
+            return _Response(normal, x)
+    elif is_continuous(column.iloc[observed]):
+        scale.choose(x, np.ones((len(x), 1)))
+    if is_continuous(column.iloc[observed]):
+        return _Response(normal, scale.scores(x), scale=scale)
+    return _Response(normal, *_normal_scores(x, observed))
 
 
 def is_continuous(observed: pd.Series) -> bool:
@@ -144,20 +183,17 @@ def _limits(study: Study, name: str, observed: np.ndarray) -> tuple[float, float
     return found[0], found[1]
 
 
-def _refuse_if_determined(own: Conditional, incomplete: Study) -> None:
+def _refuse_if_determined(name: str, variable: Variable, incomplete: Study) -> None:
     """A model without error would leave the sampler no room to move."""
-    variable = own.variable
-    if variable.levels:
-        return
-    rows = incomplete.frame[[own.column, *variable.inputs]].notna().all(axis=1).to_numpy()
+    rows = incomplete.frame[[name, *variable.inputs]].notna().all(axis=1).to_numpy()
     x = variable.location.design.factual[rows]
-    y = incomplete.frame[own.column].to_numpy(float)[rows]
+    y = incomplete.frame[name].to_numpy(float)[rows]
     if (
         len(y) >= x.shape[1] + _SPARE_ROWS
         and Regression(x, y, np.ones(len(y))).residuals.std() < 1e-4 * y.std()
     ):
         raise InputError(
-            f"{own.column!r} follows exactly from the other columns. Use it to fill their gaps, "
+            f"{name!r} follows exactly from the other columns. Use it to fill their gaps, "
             "and then leave it out."
         )
 
@@ -175,7 +211,7 @@ def _level_numbers(column: pd.Series) -> np.ndarray:
 
 
 def _normal_scores(x: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, Donors]:
-    """A covariate's ranks on a normal scale. Imputed values are then always ones that occur."""
+    """A column's ranks on a normal scale. Imputed values are then always ones that occur."""
     ascending = observed[np.argsort(x[observed], kind="stable")]
     count = len(ascending)
     ends = [np.searchsorted(x[ascending], x, side) for side in ("left", "right")]  # type: ignore[call-overload]
@@ -183,4 +219,4 @@ def _normal_scores(x: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, Don
     def donors(scores: np.ndarray) -> np.ndarray:
         return ascending[np.minimum((special.ndtr(scores) * count).astype(int), count - 1)]
 
-    return special.ndtri(np.mean(ends, axis=0) / count), donors
+    return np.where(np.isnan(x), np.nan, special.ndtri(np.mean(ends, axis=0) / count)), donors

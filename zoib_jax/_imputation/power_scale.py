@@ -20,8 +20,11 @@ class PowerScale:
         self._limits = limits
         self._origin, self._power, self._mean, self._sd = low - 3 * sd, 1.0, 0.0, 1.0
 
-    def choose(self, x: np.ndarray, design: np.ndarray) -> None:
-        """Take the scale of greatest likelihood for the regression of x[row] on design[row, :]."""
+    def choose(self, x: np.ndarray, design: np.ndarray) -> float:
+        """Take the scale of greatest likelihood for the regression of x[row] on design[row, :].
+
+        Returns its gain in log-likelihood over x's own scale.
+        """
         options = [own for own in itertools.product(self._origins, _POWERS) if own[0] < x.min()]
         distances = np.column_stack([(x - origin) / self._unit for origin, _ in options])
         powers = np.array([power for _, power in options])
@@ -31,6 +34,7 @@ class PowerScale:
         best = int(np.argmax(fits))
         self._origin, self._power = options[best]
         self._mean, self._sd = z[:, best].mean(), z[:, best].std()
+        return float(len(x) * (fits[best] - fits[powers == 1].max()))
 
     def scores(self, x: np.ndarray) -> np.ndarray:
         return (

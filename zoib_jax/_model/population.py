@@ -12,6 +12,7 @@ from zoib_jax._data import columns
 from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels, contrast
 from zoib_jax._model.counterfactual import with_constant
+from zoib_jax._model.gaps import is_observed
 from zoib_jax._model.group_columns import group_columns
 from zoib_jax._model.groups import combinations_of
 from zoib_jax._model.study import Study
@@ -63,6 +64,7 @@ def select(
     frame = study.model_frame
     selected = np.ones(len(study.frame), bool)
     words = []
+    by_mask = where is not None and not isinstance(where, Mapping)
     if newdata is not None:
         if where is not None:
             raise InputError("Give where= or newdata=, not both. Filter newdata itself instead.")
@@ -76,6 +78,13 @@ def select(
     elif where is not None:
         selected, description = _subgroup(study, where)
         words.append(description)
+        if by_mask and (incomplete := _ignored_imputations(study, selected)):
+            by_mask = False  # that column is in the model
+            warn(
+                f"where= treats all rows that lack {incomplete!r} alike, as if it had been "
+                "computed from that incomplete column, and so ignores the imputed values. Use "
+                f"where={{{incomplete!r}: ...}}, or compute it from fit.data."
+            )
     if at is not None:
         if not isinstance(at, Mapping):
             raise InputError(
@@ -89,7 +98,6 @@ def select(
             fixed = _like_fitted(study, pd.Series([value], name=name))
             frame = with_constant(frame, name, fixed.iloc[0])
             words.append(f"{name} set to {label(value)}")
-    by_mask = where is not None and not isinstance(where, Mapping)
     return Population(
         *levels,
         frame,
@@ -198,6 +206,25 @@ def _subgroup(study: Study, where: Any) -> tuple[np.ndarray, str]:
     if not all(selected[rows].any() for rows in study.data_sets):
         raise InputError(f"where= selects no rows ({description}). Widen the subgroup.")
     return selected, description
+
+
+def _ignored_imputations(study: Study, selected: np.ndarray) -> str | None:
+    """An imputed covariate whose observed values decide the selection, but not its imputed ones."""
+    for name in study.covariates:
+        observed = is_observed(study, name)
+        if observed.all() or np.ptp(1 * selected[~observed]) or not np.ptp(1 * selected[observed]):
+            continue
+        column = study.frame[name]
+        apart = selected != selected[~observed][0]  # from the rows that lack it
+        values = column[apart]
+        is_alike = (
+            column.isin(values)
+            if columns.is_categorical(column)
+            else column.between(values.min(), values.max())
+        ).to_numpy()
+        if np.array_equal(is_alike[observed], apart[observed]) and is_alike[~observed].any():
+            return name
+    return None
 
 
 def _warn_if_after_treatment(study: Study, selected: np.ndarray) -> None:

@@ -31,6 +31,12 @@ class MissingSensitivity(OverGrid):
             if not (name := through or (effect in _MAIN and f"{_MAIN[effect]} effect")):
                 continue
             own = points[points.index.get_level_values("effect") == effect].dropna()
+            if own.empty and not self._grid[0] <= 0 <= self._grid[-1]:
+                sentences.append(
+                    f"All shifts {span} lead to one conclusion on the {name}. Add a shift of 0 to "
+                    "see whether that is the conclusion without any."
+                )
+                continue
             if own.empty:
                 sentences.append(f"No shift {span} changes the conclusion on the {name}.")
                 continue

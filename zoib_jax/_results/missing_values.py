@@ -44,9 +44,12 @@ class Imputed(NamedTuple):
             return
         yield "mean", observed.mean(), imputed.mean()
         yield "sd", observed.std(), imputed.std()
-        ends = (observed.min(), observed.max())
-        first, second = (1 - own.between(*ends, "neither").mean() for own in (observed, imputed))
-        yield "share at or beyond the observed ends", first, second
+        low, high = observed.min(), observed.max()
+        yield "minimum", low, imputed.min()
+        yield "maximum", high, imputed.max()
+        at_ends = [own.isin([low, high]).mean() for own in (observed, imputed)]
+        yield "share at the observed ends", at_ends[0], at_ends[1]
+        yield "share beyond them", 0.0, 1 - imputed.between(low, high).mean()
 
 
 class MissingValues(Readable):

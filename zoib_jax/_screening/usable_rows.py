@@ -1,22 +1,18 @@
 """Choose the rows that an analysis can use, and say what is lost."""
 
-from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from zoib_jax._base.errors import InputError, label, warn
-from zoib_jax._base.wording import listed
 from zoib_jax._data import columns, labels
 from zoib_jax._data.gaps import patterns_of
 from zoib_jax._data.provenance import Provenance
 from zoib_jax._data.treatment import has_arms, rows_by_arm
 from zoib_jax._model.specification import Specification
+from zoib_jax._screening.lost_rows import cost_of_dropping
 
-_LEVEL = 0.02  # of the test of whether the lost rows differ in one column
-_FEWEST_TO_COMPARE = 5
 _NOT_MODELLED = "A missing treatment, group or weight is never imputed."
 
 
@@ -52,7 +48,7 @@ def usable_rows(
                 "columns."
             )
         can_keep = (~absent[used.essential].any(axis=1)).sum() > usable.sum()
-        remedy = _cost_of_dropping(table, usable, spec, used) if can_keep else _NOT_MODELLED
+        remedy = cost_of_dropping(table, usable, spec, used.modelled) if can_keep else _NOT_MODELLED
         warn(f"{loss} All models use the other {usable.sum()}. {remedy}")
     ends = np.cumsum([len(frame) for frame in frames])
     kept = [np.flatnonzero(part) for part in np.split(usable, ends[:-1])]
@@ -102,48 +98,10 @@ def _refuse_empty_columns(table: pd.DataFrame, spec: Specification, used: Used) 
                 remedy = (
                     "If that arm has no groups, give each of its rows an ID of its own."
                     if name in used.identifiers
-                    else "Fill it in, or leave the column out."
+                    else "Check how it was read or merged."
+                    + " Or else leave the column out." * (name not in used.modelled)
                 )
                 raise InputError(
                     f"{name!r} is missing in every row with {spec.treatment} = {label(level)}, so "
-                    f"that whole arm would be dropped, and nothing could impute it. {remedy}"
+                    f"the arms cannot be compared with it, and nothing could impute it. {remedy}"
                 )
-
-
-def _cost_of_dropping(
-    table: pd.DataFrame, usable: np.ndarray, spec: Specification, used: Used
-) -> str:
-    related = list(_related_to_loss(table, usable, spec.treatment, used.modelled))
-    if not related:
-        return "To use the incomplete rows too, fit with missing='model'."
-    return (
-        f"The rows dropped differ from the rest in {listed(list(map(repr, related)))}, so the "
-        "effects may be biased. To use them too, fit with missing='model'."
-    )
-
-
-def _related_to_loss(
-    table: pd.DataFrame, usable: np.ndarray, treatment: str, modelled: Sequence[str]
-) -> Iterator[str]:
-    """The treatment, and each modelled column, in which the lost rows clearly differ."""
-    arms = list(rows_by_arm(table[treatment]).values())
-    sizes = np.sum(arms, axis=1)
-    lost = np.sum(np.array(arms) & ~usable, axis=1)
-    share = lost.sum() / sizes.sum()
-    if lost.sum() >= _FEWEST_TO_COMPARE and share < 1:
-        statistic = np.sum((lost - share * sizes) ** 2 / (sizes * share * (1 - share)))
-        if special.chdtrc(max(len(arms) - 1, 1), statistic) < _LEVEL:
-            yield treatment
-    for name in modelled:
-        column = table[name]
-        seen = column.notna().to_numpy()
-        ranks = (column.cat.codes if columns.is_categorical(column) else column).rank().to_numpy()
-        # Arm by arm, since they can lose opposite ends. This is Wilcoxon's test.
-        squares = [
-            (rows.sum() - 1) * np.corrcoef(ranks[rows], usable[rows])[0, 1] ** 2
-            for rows in (arm & seen for arm in arms)
-            if min(usable[rows].sum(), (~usable[rows]).sum()) >= _FEWEST_TO_COMPARE
-            and np.ptp(ranks[rows])
-        ]
-        if squares and special.chdtrc(len(squares), sum(squares)) < _LEVEL:
-            yield name
