@@ -115,6 +115,14 @@ def test_shifts_are_refused_or_doubted_where_they_mean_nothing(fit, kept):
     )
     with pytest.warns(zj.AnalysisWarning, match="A shift of 0.9 takes the mean .* outside"):
         bounded.missing_sensitivity([0.1, 0.9])
+    lowest = bounded.missing_sensitivity(arm="control").summary().index[0][0]
+    assert lowest == pytest.approx(-bounded.data.y[bounded.data.a == 0].mean(), abs=0.06)
+
+
+def test_a_grid_without_0_gives_no_all_clear(kept):
+    verdict = kept.missing_sensitivity([-30, -20], arm="treated").verdict
+    assert "No shift" not in verdict
+    assert "Add a shift of 0" in verdict
 
 
 def test_robust_effects_allow_for_dropout():
@@ -125,6 +133,11 @@ def test_robust_effects_allow_for_dropout():
     by_complete_rows = data.dropna().groupby("a").y.mean().diff().iloc[1]
     total = result.summary().loc["tau"]
     assert abs(by_complete_rows - total["estimate"]) > 10 * total["sd"]
+
+
+def test_robust_effects_warn_where_few_rows_stay():
+    fit = worlds.pinned(worlds.study(DATA[:100], "model", **NORMAL))
+    assert "robust indirect effects tend to be too narrow" in worlds.caught(fit.robust_effects)[1]
 
 
 def test_the_influence_of_a_weighted_mean_counts_the_weights_own_error():
@@ -204,6 +217,7 @@ def test_the_report_states_the_assumption_of_each_choice(kept):
             {"inference": "bootstrap"},
             "'x' would have to be imputed",
         ),
+        ({"m": DATA.m.where(DATA.y.isna())}, {}, "No row has both 'm' and 'y'"),
         ({"x": DATA.x.where(DATA.index < 6)}, {}, "'x' has only 6 observed values"),
     ],
 )

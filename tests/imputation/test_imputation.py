@@ -273,3 +273,53 @@ def test_lavaan_s_full_information_estimates_are_met(source, model, estimates, e
         draws = fit.missing_sensitivity([0, 5], arm="treated").draws
         changes = (draws[5] - draws[0]).mean()[["zeta_0", "delta_1"]]
         np.testing.assert_array_less(np.abs(changes - [2.68, -0.21]), 0.2 * np.array(errors))
+
+
+def confounded(shape, n=3000):
+    """A world whose treatment depends on x through `shape`, as its mediator and outcome do."""
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.normal(size=n), "s": rng.choice([-1, 1], n)})
+    confounding = data.eval(shape)
+    data["a"] = 1 * (rng.random(n) < expit(confounding - confounding.mean()))
+    data["m"] = 0.5 * data.a + 0.6 * confounding + rng.normal(size=n)
+    data["y"] = 0.3 * data.a + 0.5 * data.m + 0.6 * confounding + rng.normal(size=n)
+    return data, rng.random(n) < 0.4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "terms"), [("x**2", "x + I(x**2)"), ("x * s", "x * s")])
+def test_a_confounder_is_imputed_with_its_own_bearing_on_the_treatment(shape, terms):
+    """Main effects alone are about 5 SEs off. A spread by arm is itself approximate, to 0.7 SE."""
+    data, lost = confounded(shape)
+    formulas = {"mediator": f"m ~ a + {terms}", "outcome": f"y ~ a + m + {terms}"}
+    families = {role: zj.Gaussian(formula) for role, formula in formulas.items()}
+    filled = completions(data.assign(x=data.x.mask(lost)), **families, covariates=[])
+    whole, ours = (smf.ols(formulas["mediator"], table).fit() for table in (data, filled))
+    assert ours.params["a"] == pytest.approx(whole.params["a"], abs=2 * whole.bse["a"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("helper", ["y * (0.3 + 1.2 * a) + noise", "exp(y + noise)"])
+def test_an_auxiliary_column_need_not_be_linear_in_the_outcome(helper):
+    data, rng = linear(3000)
+    data["z"] = data.assign(noise=0.4 * rng.normal(size=len(data))).eval(helper)
+    lost = rng.random(len(data)) < 0.4
+    filled = completions(data.assign(y=data.y.mask(lost)), **NORMAL, auxiliary="z")
+    whole, ours = (smf.ols("y ~ a * m + x", table).fit() for table in (data, filled))
+    np.testing.assert_array_less(np.abs(ours.params - whole.params), 1.5 * whole.bse)
+
+
+@pytest.mark.slow
+def test_a_mask_that_ignores_the_imputed_values_is_named():
+    data, rng = linear(worlds.ROWS)
+    given = data.assign(x=data.x.mask(rng.random(len(data)) < 0.2))
+    with worlds.unwarned():  # the chains are short
+        fit = worlds.fit(given, **NORMAL, missing="model", draws=100)
+
+    def said(where):
+        return worlds.caught(lambda: fit.effects(where=where))[1]
+
+    assert "treats all rows that lack 'x' alike" in said(given.x > 0)
+    assert "treats all rows that lack 'x' alike" in said(~(given.x.abs() < 1))
+    assert not said(fit.data.x > 0)
+    assert not said(given.x.notna() & (given.index % 2 == 0))

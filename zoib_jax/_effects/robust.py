@@ -24,6 +24,7 @@ from zoib_jax._results.record import exact_record
 _DRAWS = 4096
 _LEAST_EFFECTIVE_SHARE = 0.1
 _FEWEST_SPARE_ROWS = 5
+_SMALL_ARM = 40  # rows; with 25, the indirect effects' intervals cover 80% to 90%
 _NATURAL = estimands.natural(2)  # all mediators count as one
 
 
@@ -120,6 +121,12 @@ def robust_effects(
         freedom = min(freedom, found.freedom)
         _warn_if_few_rows_decide(study, [cell.weights for cell in cells])
 
+    if (fewest := found.arms.sum(axis=1).min()) < _SMALL_ARM:
+        warn(
+            f"One arm has only {fewest} rows with a value of {study.outcome.column!r}, so the "
+            "intervals of the robust indirect effects tend to be too narrow. Use the estimates as "
+            "a check, and report the intervals of fit.effects()."
+        )
     count = len(estimates)
     total = np.mean(covariances, axis=0)
     if count > 1:  # Rubin's rules
