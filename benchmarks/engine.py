@@ -1,6 +1,6 @@
-"""The g-formula engine: several mediators, models given as functions, and stratified replicates.
+"""The g-formula engine: several mediators, counts, users' functions, and stratified replicates.
 
-python benchmarks/engine.py [several] [nodes] [functions] [stratified]
+python benchmarks/engine.py [several] [counts] [nodes] [functions] [stratified]
 """
 
 import sys
@@ -13,6 +13,7 @@ import pandas as pd
 import peers
 from contenders import as_peer_draws, jobs_fit, peak_gigabytes, repeated, timed
 from jax.scipy.special import expit
+from scipy import stats
 
 import zoib_jax as zj
 from zoib_jax._effects.decompositions import table_of
@@ -35,7 +36,11 @@ def chain(count, draws):
         }
         coefficients |= {(role, "mu", "a"): 0.4} | {(role, "mu", m): 1 / k for m in names[:k]}
     model = {"treatment": "a", "mediator": names, "outcome": "y", "covariates": ["x"]}
-    process = process_of(zj.Scenario(rows, coefficients=coefficients, **model))
+    return scattered_about(zj.Scenario(rows, coefficients=coefficients, **model), draws, rng)
+
+
+def scattered_about(scenario, draws, rng):
+    process = process_of(scenario)
     centres = {r.model: process.standardised(r) for r in process.study.variables}
     scattered = jax.tree.map(lambda x: x + rng.normal(0, 0.05, (1, draws, len(x))), centres)
     settings = Settings("nuts", 1, draws, 0, 10.0, None, 0)
@@ -92,6 +97,57 @@ def several():
         }
     rows[200] = {"seconds": timed(lambda: fit.path_effects(K=200))[0], "peak GB": peak_gigabytes()}
     return pd.DataFrame(rows).T.rename_axis("K")
+
+
+# Each family, the intercepts of its parameters, and SciPy's distribution given the predictors.
+COUNTS = {
+    "Poisson": (zj.Poisson("m"), {"mu": 1.4}, lambda mu: stats.poisson(np.exp(mu))),
+    "negative binomial": (
+        zj.NegativeBinomial("m"),
+        {"mu": 1.4, "phi": 0.7},
+        lambda mu, phi: stats.nbinom(np.exp(phi), 1 / (1 + np.exp(mu - phi))),
+    ),
+}
+
+
+def scipy_indirect_effect(fit, distribution, K, count):
+    """With a normal linear outcome, which is the least work that a peer could have."""
+    table, x = fit.coefficients().draws, fit.data.x.to_numpy()
+
+    def one(draw):
+        rng, theta = np.random.default_rng(draw), table.iloc[draw]
+        u, weights = rng.random((K, len(x))), rng.dirichlet(np.ones(len(x)))
+        means = []
+        for a in (0, 1):
+            terms = {"Intercept": 1, "a": a, "x": x}
+            eta = {
+                name: sum(b * terms[term] for term, b in theta["mediator"][name].items())
+                for name in theta["mediator"].index.unique(0)
+            }
+            means.append(distribution(**eta).ppf(u).mean(axis=0) @ weights)
+        return theta["outcome", "mu", "m"] * (means[1] - means[0])
+
+    with ThreadPoolExecutor(peers.CORES) as pool:
+        return np.array(list(pool.map(one, range(count))))
+
+
+def counts(draws=1000, peer_draws=64):
+    rng, rows = np.random.default_rng(0), {}
+    data = pd.DataFrame({"a": np.arange(3000) % 2, "x": rng.normal(size=3000)})
+    for name, (family, intercepts, distribution) in COUNTS.items():
+        coefficients = {("mediator", p, "Intercept"): b for p, b in intercepts.items()}
+        coefficients |= {("mediator", "mu", "a"): 0.3, ("mediator", "mu", "x"): 0.3}
+        coefficients["outcome", "mu", "m"] = 0.1
+        model = {"treatment": "a", "mediator": family, "outcome": zj.Gaussian("y")}
+        scenario = zj.Scenario(data, coefficients=coefficients, covariates=["x"], **model)
+        fit = scattered_about(scenario, draws, rng)
+        _, seconds, result = repeated(lambda fit=fit: fit.effects(2), 3)
+        theirs, reference = timed(scipy_indirect_effect, fit, distribution, 2, peer_draws)
+        theirs *= draws / peer_draws
+        ours = result.draws["delta_1"]
+        gap = abs((ours[:peer_draws] - reference).mean()) / ours.std()
+        rows[name] = {"seconds": seconds, "SciPy": theirs, "ratio": theirs / seconds, "gap": gap}
+    return pd.DataFrame(rows).T
 
 
 def nodes():
@@ -166,5 +222,5 @@ def stratified():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", zj.AnalysisWarning)
-    for part in sys.argv[1:] or ["several", "nodes", "functions", "stratified"]:
+    for part in sys.argv[1:] or ["several", "counts", "nodes", "functions", "stratified"]:
         print(globals()[part]().to_string(float_format="{:.3g}".format), "\n", flush=True)

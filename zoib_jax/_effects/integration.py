@@ -28,9 +28,10 @@ MOST_K = 1_000_000
 _QUADRATURE_SIZES = (8, 16, 32, 64, 128, 256)
 _QUADRATURE_TOLERANCE = 1e-6  # on the unit scale
 _ROUNDING = 2e-7  # of a mean of float32 values on the unit scale
-# K is raised unasked only while a result takes a minute or two on two cores, or else to 4.
+# K is raised unasked only while a result takes under a minute on two cores, or else to 4.
 _UNASKED_K = 2048
-_UNASKED_VALUES = 4 * 10**9
+_UNASKED_VALUES = 3 * 10**9
+_COST_OF_SIZE = 1.7  # the power of a schedule's size by which its time grows
 
 
 class Request(NamedTuple):
@@ -139,10 +140,12 @@ def recorded(
 
 
 def simulated(
-    engine: Engine, population: Population, K: int, noise: np.ndarray, cost: float
+    engine: Engine, query: Query, K: int, noise: np.ndarray, extra_cost: float
 ) -> Precision:
-    """A simulated result's precision. `cost` is a replicate's, relative to the plain effects'."""
-    affordable = int(_UNASKED_VALUES / (engine.count * engine.rows(population) * cost))
+    """A simulated result's precision. `extra_cost` is the kernel's own, in table look-ups."""
+    cost = engine.icdf_cost(query.schedule) + extra_cost
+    cost *= size_of(query.schedule) ** _COST_OF_SIZE
+    affordable = int(_UNASKED_VALUES / (engine.count * engine.rows(query.population) * cost))
     return Precision(noise if K > 1 else None, K, int(np.clip(affordable, 4, _UNASKED_K)))
 
 
@@ -170,8 +173,7 @@ def averages(
     if method.name == "exact":
         return Averaged(values @ contrasts, outside, Precision(np.zeros_like(noise)))
     shifts = 0 if request.lambdas is None else request.lambdas.shape[1]
-    cost = (engine.icdf_cost(query.schedule) + shifts / 10) * size_of(query.schedule)
-    return Averaged(values @ contrasts, outside, simulated(engine, population, K, noise, cost))
+    return Averaged(values @ contrasts, outside, simulated(engine, query, K, noise, shifts / 10))
 
 
 def _without_simulation(engine: Engine, query: Query, request: Request, method: str) -> Averaged:

@@ -9,7 +9,7 @@ from zoib_jax._base import arguments, limits
 from zoib_jax._effects.integration import Method, effect_index, recorded, simulated
 from zoib_jax._effects.natural import refuse_if_confounded
 from zoib_jax._effects.scales import of_means
-from zoib_jax._engine.base import Engine, Query, Replicates, size_of
+from zoib_jax._engine.base import Engine, Query, Replicates
 from zoib_jax._gformula import estimands, quantile
 from zoib_jax._gformula.worlds import schedule
 from zoib_jax._model.population import Population
@@ -38,13 +38,11 @@ def _quantile_effects(
     plan = schedule(engine.parents, (), table.places)
     contrasts = table.contrasts
     assert method.K is not None
+    query = Query(plan, population)
     replicates = Replicates(method.K, method.seed, method.tabulated)
     given = (np.int32(method.K), qs, quantile.choose_binning(outcome.law, outcome.y))
-    cells, noise = engine.run(
-        quantile.Quantiles(len(qs)), Query(plan, population), replicates, given
-    )
-    cost = (7 + engine.icdf_cost(plan)) * size_of(plan)
-    precision = simulated(engine, population, method.K, noise @ contrasts, cost)
+    cells, noise = engine.run(quantile.Quantiles(len(qs)), query, replicates, given)
+    precision = simulated(engine, query, method.K, noise @ contrasts, extra_cost=7)
     units = of_means("difference", outcome).units
     context = engine.context.about(Question("quantiles"), ("Quantile effects",), units, population)
     index = effect_index({"quantile": qs}, table.names)
