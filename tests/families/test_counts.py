@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import worlds
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 from scipy.special import expit, logit
@@ -58,6 +58,9 @@ def as_in_kernels(law, eta):
 
 
 @given(st.floats(-6, 8), st.floats(-3, 14), st.booleans())
+@example(6.8, 3.3, False)  # its mass at 0 is too small for float32
+@example(4.7, 0.0, True)
+@example(3.0, -2.9, False)  # a long tail
 def test_the_kernels_walk_is_right_to_float32_or_gives_up(log_mean, log_phi, is_poisson):
     family = zj.Poisson("y") if is_poisson else zj.NegativeBinomial("y")
     law = stats.nbinom(np.exp(log_phi), expit(log_phi - log_mean))
@@ -65,11 +68,12 @@ def test_the_kernels_walk_is_right_to_float32_or_gives_up(log_mean, log_phi, is_
     eta = {"mu": np.float32(log_mean), "phi": np.float32(log_phi)}
     found = np.asarray(as_in_kernels(Law.of(family), eta))
     if np.isnan(found).any():
-        assert np.isnan(found).all()
-        assert law.mean() > 50 or law.var() > 50 * law.mean()
-    else:
-        assert_inverts(law.cdf, found, 2e-5)
-        assert found[-1] <= law.ppf(1 - 1e-9)
+        assert law.mean() > 100 or law.var() > 100 * law.mean()
+    walked = ~np.isnan(found)
+    rounding = 2e-5 + np.finfo(np.float32).eps * law.mean()  # each step adds some
+    np.testing.assert_array_less(RANKS[walked], law.cdf(found[walked]) + rounding)
+    np.testing.assert_array_less(law.cdf(found[walked] - 1), RANKS[walked] + rounding)
+    assert (found[walked] <= law.ppf(1 - 1e-9)).all()
 
 
 def test_counts_too_large_for_that_walk_are_still_simulated():
@@ -78,6 +82,15 @@ def test_counts_too_large_for_that_walk_are_still_simulated():
     world = worlds.scenario(coefficients, mediator=zj.Poisson("m"), outcome=zj.Gaussian("y"))
     indirect = np.exp(5.2) - np.exp(5)
     worlds.agrees(worlds.known(world).effects(2), [indirect, indirect, 0, 0, indirect], 1e-3)
+
+
+def test_a_default_call_that_will_take_minutes_says_so_first():
+    family = zj.BetaBinomial("m", (0, 10_000))
+    world = worlds.scenario({("outcome", "mu", "m"): 1}, mediator=family, outcome=zj.Gaussian("y"))
+    fit = worlds.known(world, 4000)
+    for estimand in (fit.effects, fit.quantile_effects):
+        with pytest.raises(zj.AnalysisWarning, match=r"take about \d+ minutes .* counts of 'm'"):
+            estimand()
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -87,6 +87,15 @@ def test_an_unused_column_is_named_only_if_its_groups_widen_an_interval():
     assert said(data.assign(**scores)) == ""
 
 
+def test_a_trait_of_people_is_no_further_grouping_when_they_are_crossed_with_items():
+    item, person = np.arange(N) % 10, np.arange(N) // 10
+    data, rng = plain(groups=person)
+    data = data.assign(person=person, item=item, trait=rng.integers(25, size=N)[person])
+    data["a"] = rng.integers(2, size=N)
+    for groups in (["person", "item"], ["item", "person"]):
+        assert said(data, groups=groups) == ""
+
+
 def test_a_mediator_s_group_mean_and_its_centring_are_named():
     g = np.arange(N) // 10
     data, rng = plain(groups=g)

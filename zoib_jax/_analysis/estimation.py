@@ -86,10 +86,11 @@ def _sample(
     notes = []
     for block, draws in zip(blocks, found, strict=True):
         if draws.held_by_prior and not block.data.penalised:
+            widest = max(block.predictors, key=lambda p: thetas[p].std(axis=(0, 1)).max(initial=0))
             notes.append(
                 f"The model of {block.description} is partly held up by the prior: the data are "
-                "separated or sparse there, as is usual at a bound that few rows reach. Those "
-                "coefficients should not be interpreted."
+                "separated or sparse there, as is usual at a bound that few rows reach. The "
+                f"widest of its {widest.name} coefficients should not be interpreted."
             )
         for predictor, advice in suspects.items():
             if predictor in block.predictors:

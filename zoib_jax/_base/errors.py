@@ -29,6 +29,11 @@ def warn(message: str) -> None:
         if message not in collected:
             collected.append(message)
         return
+    warn_at_once(message)
+
+
+def warn_at_once(message: str) -> None:
+    """`warn`, for what the user must hear before a call ends, and no result need keep."""
     frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

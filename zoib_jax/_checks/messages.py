@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from zoib_jax._base.wording import listed
+from zoib_jax._base.wording import capitalised, listed
 from zoib_jax._checks.other_families import other_family
 from zoib_jax._checks.raw import Gap
 from zoib_jax._model.extensions import Extension, in_words, remedies, variable_of
@@ -56,11 +56,13 @@ def clash(study: Study, record: Record, gap: Gap, at_fault: Variable, *, extende
             f"{size} Your priors may be the cause, which fit.prior_sensitivity() would show. If "
             f"not, {_unsuited(at_fault).replace('The', 'the', 1)}."
         )
-    remedy = _instead(at_fault, "compare with fit.robust_effects()")
+    has_robust = record.context.question.name != "quantiles"
+    look = "compare with fit.robust_effects()" if has_robust else "see fit.check().plot()"
+    remedy = _instead(at_fault, look)
     if not other_family(at_fault):
         return (
             f"{size} No term that was tried mends that, so the model of {at_fault.column!r} lacks "
-            "another, or needs another family. Compare with fit.robust_effects()."
+            f"another, or needs another family. {capitalised(look)}."
         )
     return f"{size} {_unsuited(at_fault)}, and no term that was tried mends that. {remedy}"
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.errors import InputError, warn, warn_at_once
 from zoib_jax._base.wording import listed
 from zoib_jax._effects.scales import Measure
 from zoib_jax._engine.base import Engine, Query, Replicates, size_of
@@ -28,9 +28,10 @@ MOST_K = 1_000_000
 _QUADRATURE_SIZES = (8, 16, 32, 64, 128, 256)
 _QUADRATURE_TOLERANCE = 1e-6  # on the unit scale
 _ROUNDING = 2e-7  # of a mean of float32 values on the unit scale
-# K is raised unasked only while a result takes under a minute on two cores, or else to 4.
-_UNASKED_K = 2048
+# K is raised unasked only while a result takes under a minute on two cores.
+_FIRST_K, _UNASKED_K = 2, 2048
 _UNASKED_VALUES = 3 * 10**9
+_SLOW_INVERSE = 100  # table look-ups
 _COST_OF_SIZE = 1.7  # the power of a schedule's size by which its time grows
 
 
@@ -102,9 +103,11 @@ class Method(NamedTuple):
             and simulated[0].law.summable
         ):
             return self._replace(name="sum")
+        if self.K is None:
+            warn_if_slow(engine, population, request.schedule(engine), _FIRST_K)
         return self
 
-    def run(self, compute: Callable[["Method"], Record], usual_K: int = 2) -> Record:
+    def run(self, compute: Callable[["Method"], Record], usual_K: int = _FIRST_K) -> Record:
         """`compute` at the user's K, or else at one that keeps noise out of the intervals."""
         record = _at_K(compute, self, self.K or usual_K)
         if self.K is None and record.precision.K is not None:
@@ -146,7 +149,21 @@ def simulated(
     cost = engine.icdf_cost(query.schedule) + extra_cost
     cost *= size_of(query.schedule) ** _COST_OF_SIZE
     affordable = int(_UNASKED_VALUES / (engine.count * engine.rows(query.population) * cost))
-    return Precision(noise if K > 1 else None, K, int(np.clip(affordable, 4, _UNASKED_K)))
+    return Precision(noise if K > 1 else None, K, min(affordable, _UNASKED_K))
+
+
+def warn_if_slow(engine: Engine, population: Population, plan: Schedule, K: int) -> None:
+    """Before a result that even its first K makes long, because of a slow inverse CDF."""
+    cost = engine.icdf_cost(plan)
+    minutes = engine.count * engine.rows(population) * K * cost / _UNASKED_VALUES
+    if cost >= _SLOW_INVERSE and minutes >= 2:
+        simulated = (engine.variables[number] for number in plan.simulated)
+        slowest = max(simulated, key=lambda own: own.law.icdf_cost(own.y))
+        warn_at_once(
+            f"This may take about {minutes:.0f} minutes on two cores, because the large counts of "
+            f"{slowest.column!r} are slow to simulate. Fewer draws, or a continuous family for it, "
+            "would be faster."
+        )
 
 
 def averages(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from zoib_jax._base import arguments, limits
-from zoib_jax._effects.integration import Method, effect_index, recorded, simulated
+from zoib_jax._effects.integration import Method, effect_index, recorded, simulated, warn_if_slow
 from zoib_jax._effects.natural import refuse_if_confounded
 from zoib_jax._effects.scales import of_means
 from zoib_jax._engine.base import Engine, Query, Replicates
@@ -26,6 +26,9 @@ def quantile_effects(
     refuse_if_confounded(engine, "quantile_effects()")
     qs = arguments.probabilities("Each quantile q", qs)
     limits.enforce("quantiles", len(qs), limits.GRID_POINTS, "Ask for fewer.")
+    if method.K is None:
+        places = estimands.natural(len(engine.variables)).places
+        warn_if_slow(engine, population, schedule(engine.parents, (), places), _USUAL_K)
     compute = functools.partial(_quantile_effects, engine, population, qs)
     return QuantileEffects(method.run(compute, _USUAL_K))
 

@@ -145,9 +145,9 @@ class Engine(abc.ABC):
                 )
         order = np.argsort(np.argsort(data_sets, kind="stable"))
         merged = take(jax.tree.map(lambda *x: np.concatenate(x), *results), order)
-        if failed := np.count_nonzero(~is_finite(merged)):
+        if failed := np.mean(~is_finite(merged)):
             raise InputError(
-                f"The effects are undefined in {failed} of {len(data_sets)} draws. "
+                f"The effects are undefined in {max(failed, 0.01):.0%} of the draws. "
                 f"{self.undefined_because}"
             )
         return merged

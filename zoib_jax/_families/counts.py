@@ -26,10 +26,13 @@ _NEAR = 32  # steps that are cheaper to walk than to evaluate the CDF for
 _EXACT_UP_TO = 1e6  # a mean; beyond it, the gamma approximation stands
 _LONGEST_QUICK_WALK = 2048
 _STEPS_AT_ONCE = 16
-_LEAST_LOG_MASS = -60.0  # at 0, from which float32 can still build up the other masses
+_LOG_LIFT = 64.0  # of all masses, so that float32 can hold a tiny one at 0
+_LIFT = float(np.exp(_LOG_LIFT))
+_LEAST_LOG_MASS = -120.0  # at 0; beyond it, its rounding error would show in the CDF
+_SLOWEST_DECAY = 1 / 400  # of the tail's masses, for the same reason
 _SPENT = 2e-8  # a mass in the tail, beyond which float32 cannot tell a CDF from 1
 _STEPS_A_LOOKUP = 25  # of the quick walk, that take as long as one look-up in the beta table
-_COST_IF_EXACT = 60  # look-ups
+_COST_IF_EXACT = 120  # look-ups
 
 
 class Recurrence(NamedTuple):
@@ -47,11 +50,10 @@ def quick_walk(law: Recurrence, u: Array, reciprocals: Array) -> Array:
     All values walk up from 0 in lockstep, which vectorises. `reciprocals` are 1, 1/2, 1/3, ...
     """
     u, first, a, b, mean = jnp.broadcast_arrays(u, *law)
-    reach = mean + 6 * jnp.sqrt(mean / (1 - a)) + 16 / (1 - a)
-    is_quick = (first > _LEAST_LOG_MASS) & (reach < len(reciprocals))
+    is_quick = (first > _LEAST_LOG_MASS) & (1 - a > _SLOWEST_DECAY) & (mean < len(reciprocals))
 
     def is_short(k: Array, left: Array, mass: Array) -> Array:
-        return (left > 0) & ((mass > _SPENT) | (k < mean))
+        return (left > 0) & ((mass > _LIFT * _SPENT) | (k < mean))
 
     def advance(state: Any) -> Any:
         start, count, left, mass = state
@@ -66,10 +68,10 @@ def quick_walk(law: Recurrence, u: Array, reciprocals: Array) -> Array:
         start, _, left, mass = state
         return is_short(start, left, mass).any() & (start < len(reciprocals))
 
-    mass = computed_once(jnp.exp(first))
-    start = (jnp.int32(0), jnp.zeros_like(u), jnp.where(is_quick, u - mass, 0), mass)
+    mass = computed_once(jnp.exp(first + _LOG_LIFT))
+    start = (jnp.int32(0), jnp.zeros_like(u), jnp.where(is_quick, _LIFT * u - mass, 0), mass)
     count = jax.lax.while_loop(goes_on, advance, start)[1]
-    return jnp.where(is_quick & ~jnp.isnan(u), count, jnp.nan)
+    return jnp.where(is_quick & (count < len(reciprocals)) & ~jnp.isnan(u), count, jnp.nan)
 
 
 class Steps(NamedTuple):
@@ -274,8 +276,7 @@ class RateFamily(Family):
         return distribution.icdf(u, table)
 
     def _icdf_cost(self, y: np.ndarray) -> float:
-        """A walk goes about twice as far as the largest count that was seen."""
-        is_narrow = y.max() < 2 * y.mean()
-        if y.max() > (-_LEAST_LOG_MASS if is_narrow else _LONGEST_QUICK_WALK / 4):
+        """A walk goes about three times as far as the largest count that was seen."""
+        if y.max() > -2 * _LEAST_LOG_MASS or y.mean() > -_LEAST_LOG_MASS / 2:
             return _COST_IF_EXACT
-        return 1 + 2 * float(y.max()) / _STEPS_A_LOOKUP
+        return 1 + 3 * float(y.max()) / _STEPS_A_LOOKUP

@@ -97,36 +97,55 @@ def _groupings(
         yield str(name), codes, np.asarray(levels, float) if is_numeric else None
 
 
+def _beyond_clusters(
+    influences: np.ndarray, clusters: np.ndarray, codes: np.ndarray, numbers: np.ndarray | None
+) -> list[tuple[float, float]]:
+    """How far a column's groups raise each slope's variance, beyond what the clusters allow for.
+
+    The first ratio is to the variance by cluster. The second is to that of the clusters' parts
+    within these groups, and is near 1 by chance.
+    """
+    known = codes >= 0  # a row without a group adds nothing to the others' dependence
+    codes = codes[known]
+    both = pd.factorize(clusters[known].astype(np.int64) * (codes.max() + 1) + codes)[0]
+    sizes = np.bincount(codes)
+    ratios = []
+    for influence in influences:
+        totals = np.bincount(codes, influence[known])
+        if numbers is not None:  # a score that tracks the outcome has a trend, and an ID none
+            ranks = pd.Series(numbers).rank().to_numpy() / len(numbers)
+            trend = sizes[:, None] * np.vander(ranks - 0.5, 5)
+            totals = Regression(trend, totals, 1 / sizes).residuals
+        allowed = np.sum(np.bincount(clusters, influence) ** 2)
+        shared = np.sum(np.bincount(both, influence[known]) ** 2)
+        ratios.append((1 + (totals @ totals - shared) / allowed, totals @ totals / shared))
+    return ratios
+
+
 def check_unused_groups(study: Study, table: pd.DataFrame) -> None:
     """Warn of the column of the given `table` whose groups most clearly widen an interval."""
-    own = study.clusters(study.data_sets[0])
+    rows = study.data_sets[0]
+    modelled = [f.codes[rows] for f in study.factors] if study.crossed else [study.clusters(rows)]
     groupings = list(_groupings(study, table))
     if not groupings:
         return
     influences = _influences(study)
     found = []
     for name, codes, numbers in groupings:
-        known = codes >= 0  # a row without a group adds nothing to the others' dependence
-        codes = codes[known]
-        both = pd.factorize(own[known].astype(np.int64) * (codes.max() + 1) + codes)[0]
-        sizes = np.bincount(codes)
+        sizes = np.bincount(codes[codes >= 0])
         freedom = sizes.sum() ** 2 / (sizes @ sizes) - 1
-        for influence in influences:
-            totals = np.bincount(codes, influence[known])
-            if numbers is not None:  # a score that tracks the outcome has a trend, and an ID none
-                ranks = pd.Series(numbers).rank().to_numpy() / len(numbers)
-                trend = sizes[:, None] * np.vander(ranks - 0.5, 5)
-                totals = Regression(trend, totals, 1 / sizes).residuals
-            allowed = np.sum(np.bincount(own, influence) ** 2)
-            shared = np.sum(np.bincount(both, influence[known]) ** 2)
-            ratio = float(1 + (totals @ totals - shared) / allowed)
-            p_value = special.chdtrc(freedom, freedom * (totals @ totals) / shared)
+        # Either of two crossed factors may account for the dependence.
+        tests = [_beyond_clusters(influences, own, codes, numbers) for own in modelled]
+        for ratio, excess in np.min(tests, axis=0):
+            p_value = special.chdtrc(freedom, freedom * excess)
             if p_value < _LEVEL / len(groupings) / len(influences) and ratio > _WIDENING**2:
                 found.append((freedom * (ratio - 1), ratio, name, len(sizes)))
     if found:
         _, ratio, name, count = max(found)
         remedy = f"groups={name!r} (for the bootstrap, cluster=)"
-        if study.factors:
+        if len(study.factors) > 1:
+            remedy = f"{name!r} in place of one of the two grouping columns"
+        elif study.factors:
             remedy = (
                 f"groups={[*study.grouping, name]!r}, or with (1 | {quoted(name)}) in each formula"
             )
