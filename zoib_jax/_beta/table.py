@@ -11,8 +11,8 @@ the sharply U-shaped ones, and one table serves all fits. Its coordinates are
     y = s / (s + 3),
     z = t / (18 + t²)^¼ with t = logit u, a cheap stand-in for the normal score.
 
-TFP gives w on a coarse grid. Each cell of a finer grid stores a cubic. Cells that miss the
-tolerance hold NaN, and their values go to TFP directly.
+TFP gives w on a coarse grid. Each cell of a finer grid stores a cubic, so a look-up reads adjacent
+numbers. Cells that miss the tolerance hold NaN, and their values go to TFP directly.
 """
 
 import functools
@@ -43,13 +43,13 @@ _POWERS = [p for p in itertools.product(range(4), repeat=3) if sum(p) <= 3]
 _build_lock = threading.Lock()
 
 
-def table() -> tuple[np.ndarray, ...]:
-    """Each power's coefficients[cell], built once a process."""
+def table() -> np.ndarray:
+    """Coefficients[cell, power], built once a process."""
     with _build_lock:
         return _build()
 
 
-def look_up(coefficients: Sequence[Array], logit_mu: Array, log_phi: Array, u: Array) -> Array:
+def look_up(coefficients: Array, logit_mu: Array, log_phi: Array, u: Array) -> Array:
     """The u-quantile of the beta, or NaN where the table does not hold it."""
     side = jnp.where(logit_mu > 0, -1.0, 1.0).astype(u.dtype)
     root_odds = jnp.exp(-jnp.abs(logit_mu) / 2)
@@ -65,11 +65,11 @@ def look_up(coefficients: Sequence[Array], logit_mu: Array, log_phi: Array, u: A
         index = jnp.clip(jnp.floor(position), 0, count - 1)
         cell = cell * count + index.astype(jnp.int32)
         offsets.append(position - index - 0.5)
-    cell = jnp.clip(cell, 0, len(coefficients[0]) - 1)
-    # Gathers from separate arrays share their indices, and fuse with the arithmetic.
+    cell = jnp.clip(cell, 0, len(coefficients) - 1)
+    # One gather a coefficient fuses with the arithmetic; a gather of whole rows does not.
     terms = {
-        power: own.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for power, own in zip(_POWERS, coefficients, strict=True)
+        power: coefficients.at[cell, k].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for k, power in enumerate(_POWERS)
     }
     w = _polynomial(terms, offsets)
     return jnp.where(offsets[1] <= 0.5, jax.nn.sigmoid(logit_mu + side * spread * w), jnp.nan)
@@ -86,9 +86,7 @@ def _polynomial(terms: Mapping[tuple[int, ...], Array], point: Sequence[Array]) 
     return functools.reduce(lambda total, part: total * point[0] + part, parts)
 
 
-def look_up_or_solve(
-    coefficients: Sequence[Array], logit_mu: Array, log_phi: Array, u: Array
-) -> Array:
+def look_up_or_solve(coefficients: Array, logit_mu: Array, log_phi: Array, u: Array) -> Array:
     """`look_up`, with TFP solving for just the values that the table does not hold."""
     found = look_up(coefficients, logit_mu, log_phi, u)
     return _fill_gaps(*jnp.broadcast_arrays(found, logit_mu, log_phi, u))
@@ -174,7 +172,7 @@ def _monomials(offsets: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _build() -> tuple[np.ndarray, ...]:
+def _build() -> np.ndarray:
     x, y, z = _grid(_NODES, np.zeros(3))
     coarse = (_logit_quantiles(x, y, z) - 2 * np.log(x)) / _spread(y)
 
@@ -191,7 +189,7 @@ def _build() -> tuple[np.ndarray, ...]:
         cells[np.abs(_quantile(x, y, stored) - _quantile(x, y, smooth)) > TOLERANCE] = np.nan
 
     _void_where_tfp_disagrees(cells)
-    return tuple(np.ascontiguousarray(cells.reshape(-1, len(_POWERS)).T, np.float32))
+    return cells.reshape(-1, len(_POWERS)).astype(np.float32)
 
 
 def _void_where_tfp_disagrees(cells: np.ndarray) -> None:

@@ -95,9 +95,11 @@ def walk(
     if wanted is not None and len(schedule.steps) - 1 in values:
         wanted = _with_gaps(wanted, values, schedule.simulated[:-1])
     found = asked(means, schedule.means, rows)
-    return Walked(
-        found if found is None else _with_gaps(found, values, schedule.simulated[:-1]), wanted
-    )
+    if found is not None and len(schedule.simulated) > 1:
+        # The last one's gaps would show anyway. But unless it has this second use, XLA simulates it
+        # again for each node that picks it.
+        found = _with_gaps(found, values, schedule.simulated)
+    return Walked(found, wanted)
 
 
 def _with_gaps(found: Array, values: Mapping[int, Array], variables: Sequence[int]) -> Array:
