@@ -118,7 +118,8 @@ def _beyond_clusters(
             totals = Regression(trend, totals, 1 / sizes).residuals
         allowed = np.sum(np.bincount(clusters, influence) ** 2)
         shared = np.sum(np.bincount(both, influence[known]) ** 2)
-        ratios.append((1 + (totals @ totals - shared) / allowed, totals @ totals / shared))
+        by_group = totals @ totals
+        ratios.append((float(1 + (by_group - shared) / allowed), float(by_group / shared)))
     return ratios
 
 
