@@ -82,6 +82,7 @@ class Design:
         built = self._materialise(spec, frame)
         self._spec: ModelSpec = built.model_spec
         self._parts: dict[frozenset[str], tuple[ModelSpec, list[int]]] = {}
+        self._codings: dict[str, np.ndarray] = {}  # of categorical columns, as [level, column]
         raw = np.asarray(built, dtype=float)
         self._plain_columns = names.of_terms(self._spec.column_names)
         self._refuse_oversize_columns(raw.shape[1], len(frame))
@@ -129,9 +130,29 @@ class Design:
         spec, numbers = self._parts[key]
         if not numbers:
             return np.zeros((len(frame), 0))
-        raw = np.asarray(self._materialise(spec, frame), dtype=float)
+        raw = self._as_main_effect(spec, frame)
+        if raw is None:
+            raw = np.asarray(self._materialise(spec, frame), dtype=float)
         self._refuse_non_finite(raw, numbers)
         return self._standardise(raw, frame, numbers)
+
+    def _as_main_effect(self, spec: ModelSpec, frame: pd.DataFrame) -> np.ndarray | None:
+        """The raw columns, if the one term is just a column. An imputation asks very often."""
+        first, *others = spec.terms
+        name = self.names.column_of(str(first))
+        if others or name is None:
+            return None
+        column = frame[name]
+        fitted = self._recipe[2][name]
+        if column.dtype != fitted.dtype or column.hasnans:
+            return None
+        if column.dtype != "category":
+            return column.to_numpy(float)[:, None]
+        if name not in self._codings:
+            levels = pd.DataFrame({name: pd.Categorical(fitted.cat.categories, dtype=fitted.dtype)})
+            self._codings[name] = np.asarray(self._materialise(spec, levels), dtype=float)
+        places = fitted.dtype.categories.get_indexer(column.dtype.categories)
+        return self._codings[name][places[column.array.codes]]
 
     def changed(
         self, before: np.ndarray, frame: pd.DataFrame, variables: Collection[str]

@@ -24,7 +24,7 @@ from zoib_jax._inference.mode import Expansion, find_mode_from_host
 _TOLERANCE = 0.004  # of the search with random effects
 _STRAIGHT = 1e-7
 _LAST_STEP = 1e-4  # its squared length, in standard errors
-_ROUGH_LAST_STEP, _ROUGH_TOLERANCE = 0.05, 0.1
+_ROUGH_LAST_STEP, _ROUGH_TOLERANCE = 1.0, 0.1
 # A direction flatter than this is one of separation. Its posterior has one long tail, which leads
 # away from the data, and a normal with the same curvature would also reach the other way.
 _FLATTEST = 1.0
@@ -71,8 +71,9 @@ class Laplace:
             start, earlier = near.theta, near.factors
             last_step, tolerance = _ROUGH_LAST_STEP, _ROUGH_TOLERANCE
         if not earlier:
+            damping = 0.0 if start.any() else 1e-3
             start, self.curvature = find_mode_from_host(
-                self._expansion, weights.sum(), start, last_step, 0.0 if start.any() else 1e-3
+                self._expansion, weights.sum(), start, last_step, damping, rough=near is not None
             )
         self.theta: np.ndarray = start
         if block.groupings:

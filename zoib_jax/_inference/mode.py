@@ -280,10 +280,16 @@ def find_mode_from_host(
     start: np.ndarray,
     tolerance: float = 1e-10,
     damping: float = 0.1,
+    *,
+    rough: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mode and its curvature by the same search in NumPy, which spares compiling the loop."""
+    """The mode and its curvature by the same search in NumPy, which spares compiling the loop.
+
+    A `rough` search takes its last step unchecked, so its tolerance can be wide.
+    """
     search = _begin(start, damping, np)
     with np.errstate(all="ignore"):  # a trial that overflows is rejected
         while _goes_on(search):
             search = _improve(lambda x: jax.device_get(expand(x)), weight, tolerance, np, search)
-    return np.asarray(search.theta), np.asarray(search.curvature)
+    last = search.step if rough and search.converged else 0
+    return np.asarray(search.theta + last), np.asarray(search.curvature)

@@ -15,16 +15,12 @@ def rare_levels(design: Design, rows: slice, informing: np.ndarray) -> dict[str,
     """The informing rows of each level that has very few of them, by its name in words."""
     found = {}
     for column, values in design.factors.items():
-        if (
-            np.bincount(pd.factorize(values)[0][rows][informing]).min(initial=_RARE_LEVEL)
-            >= _RARE_LEVEL
-        ):
-            continue
-        used = values.iloc[rows][informing]
-        counts = used.value_counts()
-        for level in counts.index[counts.between(1, _RARE_LEVEL - 1)]:
-            words = f"{column} = {show(level)} ({counts[level]} of the rows)"
-            found[words] = np.flatnonzero(informing)[(used == level).to_numpy()]
+        codes, levels = pd.factorize(values.array[rows][informing])
+        counts = np.bincount(codes)
+        rare = np.flatnonzero(counts < _RARE_LEVEL)
+        for code in rare[np.argsort(-counts[rare], kind="stable")]:
+            words = f"{column} = {show(levels[code])} ({counts[code]} of the rows)"
+            found[words] = np.flatnonzero(informing)[codes == code]
     return found
 
 
