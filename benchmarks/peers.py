@@ -259,7 +259,7 @@ class GFormula:
 
         from zoib_jax._beta.inverse import import_tfp
 
-        betaincinv = import_tfp("jax")
+        betaincinv = import_tfp("jax").betaincinv
 
         def one(draw, key):
             weights_key, rank_key = jax.random.split(key)

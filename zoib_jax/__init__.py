@@ -17,11 +17,15 @@ if TYPE_CHECKING:
     from zoib_jax._families.base import Family, Parameter
     from zoib_jax._families.bernoulli import Bernoulli
     from zoib_jax._families.beta_binomial import BetaBinomial
+    from zoib_jax._families.gamma import Gamma
     from zoib_jax._families.gaussian import Gaussian
+    from zoib_jax._families.log_normal import LogNormal
     from zoib_jax._families.negative_binomial import NegativeBinomial
+    from zoib_jax._families.nominal import Nominal
     from zoib_jax._families.ordered_beta import OrderedBeta
     from zoib_jax._families.ordinal import Ordinal
     from zoib_jax._families.poisson import Poisson
+    from zoib_jax._families.survival import Survival
     from zoib_jax._families.tobit import Tobit
     from zoib_jax._families.zoib import ZOIB, ZeroOneInflatedBeta
     from zoib_jax._readers.table import read_table
@@ -37,14 +41,18 @@ __all__ = [
     "Family",
     "Fit",
     "GFormula",
+    "Gamma",
     "Gaussian",
     "InputError",
+    "LogNormal",
     "NegativeBinomial",
+    "Nominal",
     "OrderedBeta",
     "Ordinal",
     "Parameter",
     "Poisson",
     "Scenario",
+    "Survival",
     "Tobit",
     "ZeroOneInflatedBeta",
     "compare",

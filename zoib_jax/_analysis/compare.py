@@ -14,6 +14,7 @@ from zoib_jax._base.progress import Progress
 from zoib_jax._checks.pointwise import log_likelihood as pointwise_likelihood
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._inference.convergence import mean_ess
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 from zoib_jax._results.fitted import Fitted
@@ -101,13 +102,19 @@ def _scored(study: Study, model: str) -> Sequence[Variable]:
 
 
 def _require_comparable(left: Variable, right: Variable, names: str) -> None:
-    ours, theirs = (variable.from_unit(variable.y[variable.seen]) for variable in (left, right))
+    ours, theirs = (variable.recorded[variable.seen] for variable in (left, right))
     if not np.array_equal(left.seen, right.seen) or not np.allclose(
         ours, theirs, rtol=0, atol=2e-6 * left.scale.span
     ):
         raise InputError(
             f"{names} were not fitted to the same values of the {left.kind}. Use the same rows, "
             "order and units for both."
+        )
+    causes = [len(x.causes) if isinstance(x, EventTime) else 0 for x in (left, right)]
+    if causes[0] != causes[1]:
+        raise InputError(
+            f"{names} cannot be ranked: they do not model the same events for {left.column!r}. "
+            "Give both a Survival outcome with the same causes."
         )
     if (left.counted != right.counted).any():
         raise InputError(

@@ -21,6 +21,7 @@ from zoib_jax._model.rare_levels import rare_levels
 from zoib_jax._model.study import Study
 
 _ROWS_A_COEFFICIENT = 5
+_EVENTS_A_SLOPE = 4
 _SMALL_SAMPLE = 50
 _NO_FLOAT64 = "This machine's accelerator has no float64, so the analysis runs on its CPU."
 
@@ -157,15 +158,27 @@ def _rare_spreads(study: Study, rows: slice, plan: Plan) -> dict[Predictor, str]
         )
         for block in plan.blocks
         for p in block.predictors
-        if p.role == "spread" and (rare := list(rare_levels(p.design, rows, block.data.rows)))
+        if p.role == "spread"
+        and block.uncensored is None
+        and (rare := list(rare_levels(p.design, rows, block.data.rows)))
     }
 
 
 def _warn_if_small(blocks: Sequence[Block]) -> None:
+    for block in blocks:
+        slopes = block.data.widths[0] - 1
+        if block.uncensored is not None and block.uncensored < _EVENTS_A_SLOPE * slopes:
+            merged = ", or merge rare causes" * (block.predictors[0].name != "mu")
+            warn(
+                f"Only {block.uncensored} events inform the {slopes} slopes of "
+                f"{block.description}, which may then be exaggerated. Use fewer covariates{merged}."
+            )
+            return
     worst = min(blocks, key=lambda block: block.data.rows.sum() / sum(block.data.widths))
     rows, width = worst.data.rows.sum(), sum(worst.data.widths)
     if rows < _ROWS_A_COEFFICIENT * width or len(worst.data.rows) < _SMALL_SAMPLE:
         spreads = [p for p in worst.predictors if p.role == "spread" and len(p.keys) > 1]
+        spreads *= worst.uncensored is None
         simpler = f" or a constant spread ({spreads[0].name}='~ 1')" if spreads else ""
         warn(
             f"The sample is small for this model: {rows} rows inform the {width} coefficients of "

@@ -19,6 +19,7 @@ from zoib_jax._effects import (
     controlled,
     decompositions,
     natural,
+    over_time,
     pilot,
     quantiles,
     robust,
@@ -47,6 +48,7 @@ from zoib_jax._results.estimates import Estimates, keeping_cautions, record_of
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.missing_sensitivity import MissingSensitivity
 from zoib_jax._results.missing_values import MissingValues
+from zoib_jax._results.over_time import EffectsOverTime
 from zoib_jax._results.readable import Readable
 from zoib_jax._results.record import exact_record
 from zoib_jax._results.refinement import Refinement
@@ -56,6 +58,8 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
     from numpyro.distributions import Distribution
+
+On = Literal["mean", "floor", "ceiling", "risk", "restricted_mean"]
 
 
 class Fit(Readable):
@@ -118,7 +122,7 @@ class Fit(Readable):
         K: int | None = None,
         *,
         method: MethodName = "monte_carlo",
-        on: Literal["mean", "floor", "ceiling"] = "mean",
+        on: On = "mean",
         scale: ScaleName = "difference",
         control: Any = None,
         treated: Any = None,
@@ -134,7 +138,9 @@ class Fit(Readable):
         Args:
             method: "stratified" spreads the replicates evenly, which pays at a large K.
                 "quadrature" integrates over one mediator without simulation error.
-            on: The outcome's mean, or the probability that it is at its floor or ceiling.
+            on: The outcome's mean, or the probability that it is at its floor or ceiling. For
+                a time to an event, the default is the "risk" by the horizon, and the other choice
+                is the "restricted_mean".
             scale: Means are compared by their difference, their ratio, their odds ratio, or their
                 difference in SDs of the outcome.
         """
@@ -149,7 +155,7 @@ class Fit(Readable):
         *,
         K: int | None = None,
         method: MethodName = "monte_carlo",
-        on: Literal["mean", "floor", "ceiling"] = "mean",
+        on: On = "mean",
         scale: ScaleName = "difference",
         control: Any = None,
         treated: Any = None,
@@ -175,7 +181,7 @@ class Fit(Readable):
         K: int | None = None,
         *,
         method: MethodName = "monte_carlo",
-        on: Literal["mean", "floor", "ceiling"] = "mean",
+        on: On = "mean",
         scale: ScaleName = "difference",
         control: Any = None,
         treated: Any = None,
@@ -241,6 +247,7 @@ class Fit(Readable):
         K: int | None = None,
         *,
         method: MethodName = "monte_carlo",
+        on: Literal["mean", "risk", "restricted_mean"] = "mean",
         control: Any = None,
         treated: Any = None,
         where: Any = None,
@@ -253,7 +260,38 @@ class Fit(Readable):
         """The means that the effects compare: `y_ab` has treatment a, and mediators as under b."""
         population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
-        return self._checker.checked(natural.potential_outcomes, population, checked, self._outcome)
+        ask = functools.partial(natural.potential_outcomes, on=on)
+        return self._checker.checked(ask, population, checked, self._outcome)
+
+    @keeping_cautions
+    def effects_over_time(
+        self,
+        times: float | Sequence[float] | None = None,
+        K: int | None = None,
+        *,
+        estimand: str | None = None,
+        method: MethodName = "monte_carlo",
+        on: Literal["risk", "restricted_mean"] = "risk",
+        scale: ScaleName = "difference",
+        control: Any = None,
+        treated: Any = None,
+        where: Any = None,
+        at: Mapping[str, Any] | None = None,
+        newdata: Any = None,
+        groups: Literal["sampled", "new"] = "sampled",
+        seed: int | None = None,
+    ) -> EffectsOverTime:
+        """The effects on a `Survival` outcome by each of some times, and the curves compared.
+
+        Args:
+            times: By default ten, evenly spaced up to the horizon.
+            estimand: "effects", "path_effects" or "interventional_effects".
+        """
+        population = select(self._study, control, treated, where, at, newdata, groups)
+        checked = Method.checked(method, K, seed, "table")
+        question = over_time.checked_question(self._study, population, times, estimand, on, scale)
+        ask = functools.partial(over_time.effects_over_time, question=question)
+        return self._checker.checked(ask, population, checked, ())
 
     @keeping_cautions
     def quantile_effects(
@@ -367,7 +405,10 @@ class Fit(Readable):
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> Estimates:
-        """The treatment's average effect on each mediator (`varpi`), in that mediator's units."""
+        """The treatment's average effect on each mediator (`varpi`), in that mediator's units.
+
+        For a nominal mediator, it is the change in each level's share.
+        """
         population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         ask = decompositions.mediator_effect
@@ -513,7 +554,7 @@ class Fit(Readable):
                 self, self._study, reporting.all_labels(self._study, labels)
             ).diagram()
         if kind == "observed":
-            return distributions.observed(self._study.variables)
+            return distributions.observed(self._study)
         return distributions.fitted(pointwise.panels(self._engine, 100, None))
 
     def report(
@@ -542,7 +583,7 @@ class Fit(Readable):
         contents = reporting.contents(
             self, self._fitted, given, labels, self.check(), self._checker
         )
-        page = render(reporting.with_sensitivity(self, contents))
+        page = render(reporting.with_additions(self, contents))
         if path is None:
             return page
         write_atomically(path, page.encode())

@@ -15,6 +15,7 @@ from zoib_jax._base.wording import SHIFTED_ARMS, unused_name
 from zoib_jax._data.treatment import has_arms
 from zoib_jax._effects.decompositions import main_kind, table_of
 from zoib_jax._effects.missing_outcomes import missing_sensitivity
+from zoib_jax._effects.scales import refuse_event_time
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._imputation.predictions import imputed_values
 from zoib_jax._model.gaps import dropout_study, is_observed
@@ -62,6 +63,12 @@ class Missing:
         self, population: Population, shifts: Any, arm: str | Sequence[str], estimand: str | None
     ) -> Callable[..., MissingSensitivity]:
         """The estimand of `Fit.missing_sensitivity`."""
+        refuse_event_time(
+            self._study.outcome,
+            "missing_sensitivity()",
+            "a shift of its missing times would not say what the risk is. Give such rows the time "
+            "when they were last seen, as censored.",
+        )
         outcome = self._study.outcome.column
         if is_observed(self._study, outcome).all():
             raise InputError(

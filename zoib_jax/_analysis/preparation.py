@@ -15,6 +15,8 @@ from zoib_jax._data.imputations import FEW_IMPUTATIONS, unstacked
 from zoib_jax._data.responses import check_response
 from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels, has_arms
+from zoib_jax._families.base import Family
+from zoib_jax._families.survival import Survival
 from zoib_jax._model.counterfactual import Counterfactual
 from zoib_jax._model.groups import FEW_GROUPS, check_factor, combinations_of
 from zoib_jax._model.roles import roles
@@ -24,6 +26,7 @@ from zoib_jax._screening import identification
 from zoib_jax._screening.bounds import check_bounds
 from zoib_jax._screening.dependence import check_unused_groups
 from zoib_jax._screening.derived import check_derived
+from zoib_jax._screening.event_times import checked_follow_up
 from zoib_jax._screening.exposures import check_exposures, unadjusted_exposures
 from zoib_jax._screening.groups import check_group_means
 from zoib_jax._screening.overlap import check_overlap
@@ -46,10 +49,14 @@ def prepare(
     if not frames:
         raise InputError("The list of imputed data sets is empty.")
     columns.require_columns(frames[0], [spec.treatment, *spec.covariates])
+    if isinstance(spec.outcome, Survival):  # other data may have settled it before
+        unsettled = dataclasses.replace(spec.outcome, _cuts=None, _causes=())
+        spec = dataclasses.replace(spec, outcome=unsettled)
     variables, predictors, factors = roles(frames[0], spec)
     grouping = [name for own in factors.values() for name in own]
     extras = [name for name in (spec.cluster, spec.weights, *grouping) if name is not None]
-    names = [spec.treatment, *variables, *predictors, *extras, *spec.auxiliary]
+    names = [spec.treatment, *variables, *spec.follow_up_columns.values(), *predictors]
+    names += [*extras, *spec.auxiliary]
     identifiers = [name for name in grouping if name not in (spec.treatment, *predictors)]
     essential = list(dict.fromkeys([spec.treatment, *extras]))
     used = Used(list(dict.fromkeys(names)), variables, [spec.cluster, *identifiers], essential)
@@ -72,12 +79,17 @@ def prepare(
     if columns.is_categorical(arms):
         others = [level for level in arms.cat.categories if level != control]
         frame[spec.treatment] = arms.cat.reorder_categories([control, *others])
-    families = []
-    for name, (_, given_family) in zip(variables, spec.families, strict=True):
-        family, checked = check_response(given_family, declared[name], codes.get(name, {}))
-        frame[name] = columns.without_unused_levels(checked).array
-        families.append(family)
-    spec = dataclasses.replace(spec, control=control, treated=treated).with_families(families)
+    spec = dataclasses.replace(spec, control=control, treated=treated)
+    families: list[Family] = []
+    for name, (_, family) in zip(variables, spec.families, strict=True):
+        if isinstance(family, Survival):
+            of_event = codes.get(family.event, {})
+            families.append(checked_follow_up(frame, spec, name, of_event, provenance.sizes[0]))
+        else:
+            family, checked = check_response(family, declared[name], codes.get(name, {}))
+            frame[name] = columns.without_unused_levels(checked).array
+            families.append(family)
+    spec = spec.with_families(families)
 
     first = frame.iloc[: provenance.sizes[0]]
     exposures = check_exposures(frame, spec)

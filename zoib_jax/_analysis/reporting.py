@@ -8,6 +8,7 @@ from zoib_jax._checks.checker import Checker
 from zoib_jax._data.labels import checked_labels, display_names
 from zoib_jax._effects.decompositions import main_kind
 from zoib_jax._export.findings import Findings
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.gaps import is_observed
 from zoib_jax._model.study import Study
 from zoib_jax._results.checks import Check
@@ -15,6 +16,7 @@ from zoib_jax._results.context import Question
 from zoib_jax._results.estimates import Estimates, record_of
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.missing_sensitivity import MissingSensitivity
+from zoib_jax._results.over_time import EffectsOverTime
 from zoib_jax._results.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
@@ -81,17 +83,20 @@ def contents(
     return Contents(fitted, found, labels, further, [], *of_the_model)
 
 
-def with_sensitivity(fit: Any, contents: "Contents") -> "Contents":
-    """Adds an analysis for each mediator and for missing outcomes, unless given or impossible."""
+def with_additions(fit: Any, contents: "Contents") -> "Contents":
+    """Adds the sensitivity analyses and the effects over time, unless given or impossible."""
     study = contents.fitted.study
     given = {type(result) for result in contents.given}
     added = []
     # The logit scale simulates a chain twice, and needs a large K for each of several.
-    logit = study.outcome.law.support == (0.0, 1.0) and len(study.mediators) == 1
-    named = [{"mediator": m.column} for m in study.mediators] if len(study.mediators) > 1 else [{}]
+    several = len(study.mediators) > 1
+    logit = study.outcome.law.support == (0.0, 1.0) and not several
+    named = [{"mediator": m.column} if several else {} for m in study.mediators if not m.is_nominal]
     with collect_warnings():
         if not study.post_treatment and Sensitivity not in given:
             added += [fit.sensitivity("logit" if logit else "linear", **own) for own in named]
-        if not is_observed(study, study.outcome.column).all() and MissingSensitivity not in given:
+        if isinstance(study.outcome, EventTime):
+            added += [] if EffectsOverTime in given else [fit.effects_over_time()]
+        elif not is_observed(study, study.outcome.column).all() and MissingSensitivity not in given:
             added.append(fit.missing_sensitivity())
     return contents._replace(added=added)

@@ -1,1 +1,1 @@
-"""The beta inverse CDF, its table, and special functions."""
+"""The inverse CDFs of the beta and the gamma, their tables, and special functions."""

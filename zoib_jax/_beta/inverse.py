@@ -6,7 +6,7 @@ import functools
 import importlib
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
@@ -42,17 +42,17 @@ def _names_that_tfp_expects() -> Iterator[None]:
 
 
 @functools.cache
-def import_tfp(substrate: str) -> Callable[[Any, Any, Any], Any]:
-    """TFP's `betaincinv` for "jax" or for "numpy", from the stable release or the nightly."""
+def import_tfp(substrate: str) -> ModuleType:
+    """TFP's `math` for "jax" or for "numpy", from the stable release or the nightly."""
     # TFP's import edits the warning filters and uses deprecated JAX names.
     with _import_lock, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             with _names_that_tfp_expects():
-                math = importlib.import_module(
-                    f"tensorflow_probability.substrates.{substrate}.math"
-                )
-            return math.betaincinv
+                name = f"tensorflow_probability.substrates.{substrate}.math"
+                math = importlib.import_module(name)
+                dir(math)  # TFP loads its modules on first use
+            return math
         except (ImportError, AttributeError) as error:
             raise ImportError(
                 f"TensorFlow Probability does not import: {error}\n"
@@ -77,7 +77,8 @@ def solve(a: Any, b: Any, u: Any, xp: ModuleType = jnp) -> Any:
     normal = mean + special.ndtri(u) * xp.sqrt(mean * (1 - mean) / (a + b))
     # At exactly ½, TFP takes its first guess for converged, and is then off by up to 0.16.
     rank = xp.where(u == 0.5, 0.5 + 1e-15, u)
-    value = import_tfp(substrate)(xp.where(narrow, 1.0, a), xp.where(narrow, 1.0, b), rank)
+    invert = import_tfp(substrate).betaincinv
+    value = invert(xp.where(narrow, 1.0, a), xp.where(narrow, 1.0, b), rank)
     value = xp.where(narrow, normal, value)
     # Where vanishing shapes defeat TFP, the beta is a coin flip between its ends.
     value = xp.where(xp.isnan(value), u > 1 - mean, value)

@@ -55,6 +55,15 @@ def _log_gamma_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return log_gamma(x), (digamma - inverse * above / below) * tangents[0]
 
 
+def log_gamma_ratio(x: Array) -> Array:
+    """log[Γ(x) / (x / e)ˣ], without the cancellation that a large x would bring."""
+    shift, terms = _series(x)
+    shifted = x + shift
+    rising = math.prod(((x + k) / shifted for k in range(1, shift)), start=x / shifted)
+    stirling = x * jnp.log1p(shift / x) - shift + _horner(terms, shifted**-2) / shifted
+    return stirling + jnp.log(2 * math.pi / shifted) / 2 - jnp.log(rising)
+
+
 @jax.custom_jvp
 def log_sigmoid(x: Array) -> Array:
     """Shares one exponential between value and slope, and in float32 needs no logarithm."""

@@ -9,6 +9,7 @@ from zoib_jax._base.wording import listed
 from zoib_jax._checks import raw
 from zoib_jax._checks.review import Review
 from zoib_jax._checks.richer import Richer
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.extensions import in_words, is_on_paths, name_of
 from zoib_jax._model.study import Study
 from zoib_jax._results.checks import Assessment, Finding
@@ -44,18 +45,22 @@ def _comparisons(
 ) -> tuple[list[Finding], list[str]]:
     """The findings on the total effect, the effects on the mediators, and the arms' means."""
     spec = study.specification
+    mean = "risk" if isinstance(study.outcome, EventTime) else "mean"
     findings, problems = [], []
     for review in reviews:
         for gap, remaining in zip(review.gaps(0, as_fitted=True), review.gaps(0), strict=True):
             mediator = "the mediator" if gap.variable.model == "mediator" else gap.variable.column
+            if gap.variable.is_nominal:
+                level = review.record.index.get_level_values("level")[gap.row]
+                mediator = f"the share with {gap.variable.column} = {label(level)}"
             name = {
                 "tau": "total effect",
                 "varpi": f"effect on {mediator}",
-                "y_00": f"mean where {spec.treatment} = {label(spec.control)}",
-                "y_11": f"mean where {spec.treatment} = {label(spec.treated)}",
+                "y_00": f"{mean} where {spec.treatment} = {label(spec.control)}",
+                "y_11": f"{mean} where {spec.treatment} = {label(spec.treated)}",
             }[review.record.index.get_level_values("effect")[gap.row]]
             # An error in both arms' means need not move an effect, so it must be larger to fail.
-            limit = _GROSS_SHIFT if name.startswith("mean") else FAILING_SHIFT
+            limit = _GROSS_SHIFT if name.startswith(mean) else FAILING_SHIFT
             problem = review.clash(remaining, limit)
             failed = bool(
                 problem or (lacks_terms and gap.shift > limit and gap.p_value < raw.LEVEL)

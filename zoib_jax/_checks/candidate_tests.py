@@ -82,6 +82,8 @@ def _has_enough_rows(candidate: Candidate, part: Block, predictors: Sequence[Pre
         return False
     if part.events is not None and width * _EVENTS_A_COLUMN > part.events:
         return False
+    if part.uncensored is not None and width * _ROWS_A_COLUMN > part.uncensored:
+        return False
     if not candidate.cells:
         return True
     sizes = [int(codes.max()) + 1 for codes in candidate.cells]

@@ -1,6 +1,6 @@
 """What a variable's model expects of given rows, on the host."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ Eta = Mapping[str, np.ndarray]
 
 def _summary(static: tuple[Law, str], eta: Any) -> jax.Array:
     law, target = static
-    return law.mean(eta) if target == "mean" else law.masses(eta)[0 if target == "floor" else -1]
+    return law.summary(eta, target)
 
 
 def _quantile(law: Law, given: tuple[Any, jax.Array]) -> jax.Array:
@@ -44,7 +44,10 @@ _density_program = Program(_log_density)
 
 def _by_row(program: Program, static: Any, arrays: Any, *shared: Any) -> np.ndarray:
     count = len(jax.tree.leaves(arrays)[0])
-    padded = jax.tree.map(lambda x: np.resize(x, padded_rows(count)), arrays)
+    if not count:
+        return np.zeros(0)
+    rows = np.arange(padded_rows(count)) % count
+    padded = jax.tree.map(lambda x: x[..., rows], arrays)
     with jax.enable_x64(True), on_host():
         return np.asarray(program(static, padded, *shared))[:count]
 
@@ -76,17 +79,25 @@ def log_density(variable: Variable, eta: Eta, y: np.ndarray) -> np.ndarray:
     return _by_row(_density_program, variable.law, (dict(eta), y))
 
 
-def predictors_in_draws(
+def predictors_by_draw(
     engine: FitEngine, variable: Variable, rows: np.ndarray, frame: pd.DataFrame | None, count: int
-) -> list[Eta]:
+) -> Iterator[Eta]:
     """η[row] in `count` of the first data set's draws. `frame` replaces these rows' columns."""
     study, posterior = engine.study, engine.posterior
     draws = engine.of_data_set((posterior.coefficients[variable.model], posterior.effects))
     matrices = {d: d.factual[rows] if frame is None else d.matrix(frame) for d in variable.designs}
-    found: list[Eta] = []
     for k in np.arange(count) * len(jax.tree.leaves(draws)[0]) // count:
         coefficients, by_factor = jax.tree.map(lambda x, k=k: x[k], draws)
         effects = study.effects_by_row(by_factor, rows)
         pairs = variable.predictors.items()
-        found.append({name: p.evaluate(matrices, coefficients[name], effects) for name, p in pairs})
-    return found
+        yield {name: p.evaluate(matrices, coefficients[name], effects) for name, p in pairs}
+
+
+def typical_predictors(engine: FitEngine, variable: Variable, count: int) -> Eta:
+    """The mean of η[row] over `count` draws, in the first data set."""
+    rows = np.arange(engine.study.provenance.sizes[0])
+    total = {name: np.zeros(len(rows)) for name in variable.predictors}
+    for eta in predictors_by_draw(engine, variable, rows, None, count):
+        for name, values in eta.items():
+            total[name] += values / count
+    return total

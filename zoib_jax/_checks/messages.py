@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from zoib_jax._base.wording import capitalised, listed
 from zoib_jax._checks.other_families import other_family
 from zoib_jax._checks.raw import Gap
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.extensions import Extension, in_words, remedies, variable_of
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
@@ -36,6 +37,8 @@ def advice(study: Study, causes: Sequence[Extension]) -> str:
 
 
 def _instead(variable: Variable, otherwise: str) -> str:
+    if isinstance(variable, EventTime):  # no other family takes censoring
+        return f"Try other cuts=, or {otherwise}."
     other = other_family(variable)
     return f"Try {other}, or {otherwise}." if other else f"Try another family, or {otherwise}."
 
@@ -56,9 +59,16 @@ def clash(study: Study, record: Record, gap: Gap, at_fault: Variable, *, extende
             f"{size} Your priors may be the cause, which fit.prior_sensitivity() would show. If "
             f"not, {_unsuited(at_fault).replace('The', 'the', 1)}."
         )
-    has_robust = record.context.question.name != "quantiles"
+    is_time = isinstance(study.outcome, EventTime)
+    has_robust = record.context.question.name != "quantiles" and not is_time
     look = "compare with fit.robust_effects()" if has_robust else "see fit.check().plot()"
     remedy = _instead(at_fault, look)
+    if isinstance(at_fault, EventTime):
+        return (
+            f"{size} No term that was tried mends that, so the baseline hazard may be too stiff. "
+            "Give each arm its own with baseline=, or more pieces with cuts=, and see "
+            "fit.check().plot()."
+        )
     if not other_family(at_fault):
         return (
             f"{size} No term that was tried mends that, so the model of {at_fault.column!r} lacks "

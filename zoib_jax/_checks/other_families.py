@@ -6,19 +6,16 @@ import numpy as np
 
 from zoib_jax._base.errors import show
 from zoib_jax._families.beta import FEW_VALUES
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.variable import Variable
 
 _PILE = 0.03  # of the rows, on one end
-
-
-def _round_up(value: float) -> float:
-    unit = 10.0 ** math.floor(math.log10(value))
-    return math.ceil(value / unit) * unit
+_LARGE_COUNT = 100  # whole numbers with such a mean are more likely a rounded amount
 
 
 def _options(variable: Variable) -> list[tuple[str, str]]:
     """The families that could hold the values, best first, each with its further arguments."""
-    y = variable.from_unit(variable.y)
+    y = variable.recorded
     lower, upper = variable.family.limits
     piled_low, piled_high = (
         np.mean(y == end) >= max(_PILE, 3 / len(y)) for end in (y.min(), y.max())
@@ -40,11 +37,11 @@ def _options(variable: Variable) -> list[tuple[str, str]]:
             found.append(("BetaBinomial", f"{bounds}, inflation='both'"))
         if distinct > FEW_VALUES:
             found += [("ZOIB", bounds), ("Tobit", bounds)]
-    elif y.min() >= 0 and whole and (skewed or variable.law.step):
+    elif y.min() >= 0 and whole and ((skewed and y.mean() < _LARGE_COUNT) or variable.law.step):
         found += [("NegativeBinomial", ""), ("NegativeBinomial", ", inflation='zero'")]
     elif y.min() >= 0 and skewed:
-        # With its upper bound far away, a beta is close to a gamma.
-        found.append(("ZOIB", f", (0, {show(_round_up(3 * y.max()))}), inflation='zero'"))
+        zeros = ", inflation='zero'" if y.min() == 0 else ""
+        found += [("Gamma", zeros), ("LogNormal", zeros)]
     elif piled_low:
         found.append(("Tobit", f", ({show(lower)}, None)"))
     return found
@@ -53,6 +50,8 @@ def _options(variable: Variable) -> list[tuple[str, str]]:
 def other_family(variable: Variable) -> str:
     """Such as "zj.NegativeBinomial('visits')", or nothing if no built-in family is more apt."""
     family = variable.family
+    if variable.is_nominal or isinstance(variable, EventTime):
+        return ""
     for name, arguments in _options(variable):
         is_inflated = getattr(family, "inflation", "none") != "none"
         if name != type(family).__name__ or ("inflation" in arguments and not is_inflated):

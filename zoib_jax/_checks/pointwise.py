@@ -9,26 +9,31 @@ from zoib_jax._base import arguments, limits
 from zoib_jax._base.placement import LEAST_TO_SIMULATE, by_size
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
+from zoib_jax._checks.event_times import risk_panels
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._gformula import predictive
 from zoib_jax._gformula.driver import Budget, map_draws, take
 from zoib_jax._gformula.tiles import Draw
-from zoib_jax._model.panels import Panel, panels_of
+from zoib_jax._model.event_time import EventTime
+from zoib_jax._model.panels import AnyPanel, panels_of
 from zoib_jax._model.variable import Variable
 
 _MOST_REPLICATED_VALUES = 50_000_000
 
 
-def panels(engine: FitEngine, replicates: int, seed: int | None) -> list[Panel]:
+def panels(engine: FitEngine, replicates: int, seed: int | None) -> list[AnyPanel]:
     """The first data set beside at most so many simulated ones."""
     available = engine.settings.chains * engine.settings.draws
     affordable = max(_MOST_REPLICATED_VALUES // engine.study.provenance.sizes[0], 20)
     count = min(arguments.whole_number("replicates", replicates, 2), available, affordable)
     which = np.arange(count) * available // count
-    return panels_of(
-        engine.study,
-        [replicate(engine, r, 0, which, seed) for r in engine.study.variables],
-    )
+    found: list[AnyPanel] = []
+    for variable in engine.study.variables:
+        if isinstance(variable, EventTime):
+            found += risk_panels(engine, variable, count, seed)
+        else:
+            found += panels_of(engine.study, variable, replicate(engine, variable, 0, which, seed))
+    return found
 
 
 def replicate(
@@ -46,7 +51,7 @@ def log_likelihood(
     rows = _rows(engine, data_set)[chosen]
     draws = _draws(engine, variable, data_set, np.float64, None)
     values = _on_observed(engine, predictive.log_likelihood, variable, rows, draws)
-    values -= np.log(variable.scale.span) * ~variable.scored_by_mass[rows]
+    values -= np.log(variable.density_unit) * ~variable.scored_by_mass[rows]
     return np.where(variable.counted[rows], values, 0)
 
 
@@ -82,7 +87,7 @@ def _on_observed(
     observed = predictive.Observed(
         [regressors[design] for design in designs],
         [factor.codes[rows] for factor in engine.study.factors],
-        variable.y[rows].astype(dtype),
+        variable.scored[..., rows].astype(dtype),
         (variable.units[rows] - rows[0]).astype(np.int32),
         variable.law.table() if simulates else None,
     )

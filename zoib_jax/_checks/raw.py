@@ -6,20 +6,22 @@ bound, its quantiles, and the total effects on those.
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from zoib_jax._base.errors import InputError
-from zoib_jax._checks.fitted_means import expected, predictors_in_draws
+from zoib_jax._checks.event_times import outcomes_and_fits
+from zoib_jax._checks.fitted_means import Eta, expected, predictors_by_draw, typical_predictors
 from zoib_jax._checks.linearised import Linearised
 from zoib_jax._checks.other_families import other_family
 from zoib_jax._effects.integration import Method, Request, averages
 from zoib_jax._effects.robust import ModelFree
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._inference.robust import covariance
+from zoib_jax._inference.robust import Cell, covariance
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.panels import arms_of
 from zoib_jax._model.population import Population
 from zoib_jax._model.variable import Variable
@@ -31,6 +33,7 @@ LEVEL = 0.002  # of each comparison
 _PRIOR_S_PULL = 0.1  # SDs by which a right model's posterior mean may stray unexplained
 _PROBING_K, _PROBING_ROWS = 8, 2000
 _DRAWS = 16
+_KEPT_ESTIMATES = 8
 # The quantities that compare whole arms, each with its weights on the control and the treated.
 _WEIGHTS = {"tau": (-1, 1), "varpi": (-1, 1), "y_00": (1, 0), "y_11": (0, 1)}
 
@@ -55,6 +58,7 @@ class RawData:
         self._population = population
         self._rows = engine.study.data_sets[0]
         self._influences: dict[object, np.ndarray] = {}
+        self._arms = functools.lru_cache(_KEPT_ESTIMATES)(self._arms_of)
         try:
             self.model_free: ModelFree | None = ModelFree(self._study, population, self._rows)
         except InputError:  # a dose, crossed groups, or too few rows
@@ -65,6 +69,21 @@ class RawData:
     @functools.cached_property
     def _linearised(self) -> Linearised:
         return Linearised(self._engine)
+
+    @functools.cached_property
+    def _hazards(self) -> Eta:
+        return typical_predictors(self._engine, self._study.outcome, _DRAWS)
+
+    def _arms_of(self, variable: Variable, target: str, at: float | None) -> Sequence[Cell]:
+        free = self.model_free
+        assert free is not None
+        if isinstance(variable, EventTime):
+            y, _ = outcomes_and_fits(self._study, variable, self._hazards, target, at)
+        elif variable is self._study.outcome and target == "mean":
+            return free.outcome.arms
+        else:
+            y = variable.summarised(target, at)
+        return free.on(variable, y).arms
 
     def _estimates(self, record: Record, change: np.ndarray) -> np.ndarray:
         central = record.values.central
@@ -82,8 +101,9 @@ class RawData:
         for row, name in enumerate(record.index.get_level_values("effect")):
             if name not in _WEIGHTS:
                 continue
-            variable = self._study.variables[row if name == "varpi" else -1]
-            arms = free.on(variable, request.target).arms
+            effect, at = request.rows[row] if request.rows else (row, None)
+            variable = self._study.variables[effect if name == "varpi" else -1]
+            arms = self._arms(variable, request.target, at)
             try:
                 values, slopes = request.measure.link(np.array([arm.estimate for arm in arms]))
             except InputError:  # an arm without events has no ratio
@@ -99,7 +119,9 @@ class RawData:
                 if not self._study.factors:  # else the model-free variance stands, the larger one
                     key = (record.context.question, row)
                     if key not in self._influences:
-                        compute = functools.partial(self._probe, request, row)
+                        compute = functools.partial(
+                            self._probe, request._replace(rows=[(effect, at)])
+                        )
                         self._influences[key] = self._linearised.influence(compute)
                     influence -= self._influences[key]
                 variance = covariance(
@@ -111,13 +133,13 @@ class RawData:
                 p_value = 2 * special.stdtr(free.freedom, -shift * sds[row] / np.sqrt(variance))
             yield Gap(row, variable, estimates[row], theirs, shift, p_value)
 
-    def _probe(self, request: Request, row: int, engine: FitEngine) -> np.ndarray:
+    def _probe(self, request: Request, engine: FitEngine) -> np.ndarray:
         # A probe's relative error depends on K·√rows.
         K = min(_PROBING_K, math.ceil(_PROBING_K * math.sqrt(_PROBING_ROWS / self._rows.stop)))
         method = Method("monte_carlo", None, None, True).suited_to(
             engine, self._population, request
         )
-        return averages(engine, self._population, method._replace(K=K), request).effects[:, 0, row]
+        return averages(engine, self._population, method._replace(K=K), request).effects[:, 0, 0]
 
     def of_quantiles(self, record: Record, change: np.ndarray) -> Iterator[Gap]:
         """The total effects, against those on quantiles weighted by the inverse propensity."""
@@ -132,8 +154,7 @@ class RawData:
             if name != "tau":
                 continue
             control, treated = (
-                _quantile_interval(y, arm.weights, free.clusters, q, z)
-                for arm in free.on(outcome).arms
+                _quantile_interval(y, arm.weights, free.clusters, q, z) for arm in free.outcome.arms
             )
             theirs = treated[1] - control[1]
             gap = estimates[row] - theirs
@@ -147,8 +168,11 @@ class RawData:
 
     def residuals(self, variable: Variable, target: str = "mean") -> np.ndarray:
         """Each row's value, or whether it is at a bound, less what its model expects."""
+        if isinstance(variable, EventTime):
+            y, fitted = outcomes_and_fits(self._study, variable, self._hazards, target, None)
+            return y - fitted
         rows = np.arange(self._rows.stop)
-        etas = predictors_in_draws(self._engine, variable, rows, None, _DRAWS)
+        etas = predictors_by_draw(self._engine, variable, rows, None, _DRAWS)
         means = np.mean([expected(variable, eta, target) for eta in etas], axis=0)
         return variable.summarised(target)[rows] - means
 
@@ -175,6 +199,10 @@ class RawData:
         """
         misfit = self.misfit(variable, target)
         what = f"mean of {variable.column!r}" if target == "mean" else f"share at the {target}"
+        span = variable.scale.span if target == "mean" else 1
+        if isinstance(variable, EventTime):
+            what = "risk" if target == "mean" else "restricted mean"
+            span = 1 if target == "mean" else variable.family.horizon
         low, *_, high = sorted(misfit, key=misfit.__getitem__)
         if by_arm:
             arm = max(misfit, key=lambda arm: abs(misfit[arm][0]) / misfit[arm][1])
@@ -185,7 +213,6 @@ class RawData:
             what = f"difference in the {what} between {high} and {low}"
         if abs(size) <= -special.ndtri(LEVEL / 2) * error:
             return None
-        span = variable.scale.span if target == "mean" else 1
         return what, number(abs(size) * span), abs(size) / error
 
     def at_fault(self, gap: Gap, target: str) -> Variable:
@@ -196,7 +223,7 @@ class RawData:
         def errors(variable: Variable, target: str = "mean") -> float:
             return max(abs(size) / error for size, error in self.misfit(variable, target).values())
 
-        if not earlier or errors(gap.variable, target) > gap.shift / 4:
+        if not earlier or gap.variable.is_nominal or errors(gap.variable, target) > gap.shift / 4:
             return gap.variable
         suspects = [own for own in earlier if errors(own) > 2 or other_family(own)]
         return max(suspects, key=errors, default=gap.variable)

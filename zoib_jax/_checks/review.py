@@ -9,7 +9,7 @@ from zoib_jax._base.errors import InputError, collect_warnings
 from zoib_jax._checks import messages, raw
 from zoib_jax._checks.raw import Gap, RawData
 from zoib_jax._checks.richer import Richer
-from zoib_jax._effects import decompositions, natural
+from zoib_jax._effects import decompositions, natural, over_time
 from zoib_jax._effects.integration import Method, Request
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._model.extensions import Extension, is_on_paths
@@ -29,9 +29,11 @@ def request_of(engine: FitEngine, population: Population, record: Record) -> Req
     """What was averaged, if some of the record's rows compare whole arms."""
     question = record.context.question
     if question.name == "means":
-        return natural.of_potential_outcomes(engine)
+        return natural.of_potential_outcomes(engine, question.on)
     if question.name == "mediator":
         return decompositions.on_mediators(engine)
+    if question.name == "over_time":
+        return over_time.request_of(engine, question)
     if question.name in decompositions.KINDS:
         with collect_warnings():  # the result has given them
             return decompositions.decomposition(engine, population, question)[0]
@@ -189,7 +191,7 @@ class Review:
         if self.raw_data is None or self.raw_data.model_free or self.request is None:
             return []
         is_level = self.record.context.question.name == "means"
-        for variable in self._richer.study.variables[::-1]:
+        for variable in (own for own in self._richer.study.variables[::-1] if not own.is_nominal):
             target = self.request.target if variable.kind == "outcome" else "mean"
             found = self.raw_data.missed(variable, target, by_arm=is_level)
             if found is not None:

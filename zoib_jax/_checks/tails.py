@@ -6,7 +6,7 @@ then outweigh all the rest, and no number of replicates settles the result.
 
 import numpy as np
 
-from zoib_jax._checks.fitted_means import expected, predictors_in_draws, quantile
+from zoib_jax._checks.fitted_means import expected, predictors_by_draw, quantile, typical_predictors
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._model.shapes import with_values
@@ -48,8 +48,7 @@ def _sample(locations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _tail(engine: FitEngine, parent: Variable, variable: Variable) -> str:
     study = engine.study
     size = study.provenance.sizes[0]
-    draws = predictors_in_draws(engine, parent, np.arange(size), None, _DRAWS)
-    centre = {name: np.mean([eta[name] for eta in draws], axis=0) for name in parent.predictors}
+    centre = typical_predictors(engine, parent, _DRAWS)
     sample, shares = _sample(centre[parent.location.name])
     sides = [
         ranks
@@ -68,7 +67,7 @@ def _tail(engine: FitEngine, parent: Variable, variable: Variable) -> str:
     def means(given: np.ndarray) -> np.ndarray:
         frame = study.model_frame.iloc[rows[beyond]]
         frame = with_values(frame, {parent.column: parent.from_unit(given[beyond])})
-        etas = predictors_in_draws(engine, variable, rows[beyond], frame, _DRAWS)
+        etas = predictors_by_draw(engine, variable, rows[beyond], frame, _DRAWS)
         return np.array([expected(variable, eta) for eta in etas])
 
     with np.errstate(all="ignore"):
@@ -79,6 +78,8 @@ def _tail(engine: FitEngine, parent: Variable, variable: Variable) -> str:
         return ""
     name = quoted(parent.column)
     tame = f"np.log1p({name})" if parent.family.limits[0] >= 0 else f"np.arcsinh({name})"
+    if parent.law.long_tailed and not parent.law.atoms:
+        tame = f"np.log({name})"
     observed = parent.from_unit(parent.y)
     reach = f"{number(observed.min())} to {number(observed.max())}"
     return (

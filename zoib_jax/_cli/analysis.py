@@ -24,6 +24,7 @@ from zoib_jax._results.fitted import all_cautions
 _JOBS_COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
 _SETTINGS = ("inference", "chains", "draws", "warmup", "prior_scale", "target_accept", "seed")
 _COLUMNS = ("treatment", "covariates", "groups", "cluster", "weights", "auxiliary")
+_FLAGS = "bounds inflation link levels shrink exposure event horizon entry cause start cuts".split()
 _MODEL = (*_COLUMNS, "control", "treated", "heterogeneous", "missing", "correlate_groups")
 
 
@@ -107,13 +108,12 @@ def _family(role: str, options: dict[str, Any], frame: pd.DataFrame) -> zj.Famil
     formula = given.pop("formula")
     parameters = given.pop("parameter", [])
     family = built_in(CLASS_NAMES[kind])
-    fields = {field.name for field in dataclasses.fields(family)}
-    flags = ("bounds", "inflation", "link", "levels", "shrink", "exposure")
+    fields = {field.name for field in dataclasses.fields(family) if field.repr}
     for name in given.keys() - fields:
         raise InputError(f"--{role}-{name} does not apply to the {kind} family. Leave it out.")
     for text in parameters:
         name, tilde, terms = (part.strip() for part in text.partition("~"))
-        allowed = sorted(fields - {"formula", *flags})
+        allowed = sorted(fields - {"formula", *_FLAGS})
         if not tilde or name not in allowed:
             raise InputError(
                 f"--{role}-parameter takes a formula such as 'phi ~ 1', not {text!r}. The {kind} "

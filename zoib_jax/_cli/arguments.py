@@ -105,10 +105,24 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     _add_variable(parser, "mediator", "a column, or a formula such as 'm ~ a + age'" + repeat)
     _add_variable(parser, "post-treatment", "a confounder that the treatment affects" + repeat)
     _add_variable(parser, "outcome", "a column, or a formula such as 'y ~ a * m + age'")
+    add = _Group(
+        parser, "a time to an event (--outcome-family survival)", **_of_variable("outcome")
+    )
+    add.value("--outcome-event", "COLUMN", "1 for an event, and 0 for a censored time")
+    add.value("--outcome-horizon", "TIME", "the time by which the risk is counted", float)
+    add.value("--outcome-entry", "COLUMN", "when each row came under observation")
+    add.value("--outcome-cause", "CODE", "with competing causes, the one of interest")
+    add.value("--outcome-start", "TIME", "the time from which the risk is counted", float)
+    words = "where the hazard may change (default: quantiles; none: it is constant)"
+    add.value("--outcome-cuts", "TIME", words, float, nargs="*")
+
+
+def _of_variable(kind: str) -> dict[str, Any]:
+    return {"action": _OfVariable, "dest": kind.replace("-", "_")}
 
 
 def _add_variable(parser: argparse.ArgumentParser, kind: str, words: str) -> None:
-    add = _Group(parser, kind, action=_OfVariable, dest=kind.replace("-", "_"))
+    add = _Group(parser, kind, **_of_variable(kind))
     add.value(f"--{kind}", "COLUMN", words, required=kind != "post-treatment")
     add.choice(f"--{kind}-family", " ".join(CLASS_NAMES), "its likelihood (default zoib)")
     words = "the scale's ends (default 0 1); tobit takes 'none' for an open one"
@@ -117,7 +131,7 @@ def _add_variable(parser: argparse.ArgumentParser, kind: str, words: str) -> Non
     add.switch(f"--{kind}-shrink", "for zoib: shrink the regressions of bounds that few rows reach")
     add.value(f"--{kind}-exposure", "COLUMN", "for counts: the time at risk or the like")
     add.choice(f"--{kind}-link", "logit probit", "for bernoulli and ordinal")
-    add.value(f"--{kind}-levels", "LEVEL...", "lowest first, for bernoulli and ordinal")
+    add.value(f"--{kind}-levels", "LEVEL...", "lowest first, or for nominal the reference first")
     words = "one parameter's own formula, such as 'phi ~ 1'; may be repeated"
     add.value(f"--{kind}-parameter", "NAME~TERMS", words)
 
@@ -142,8 +156,10 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add.choice("--paths", "control treated", words, nargs="?", const="control")
     scales = "difference ratio odds_ratio standardised"
     add.choice("--scale", scales, "of the average effects", default="difference")
-    words = "the outcome's mean, or its chance of being at an end"
-    add.choice("--on", "mean floor ceiling", words, default="mean")
+    words = "the outcome's mean, its chance of being at an end, or a summary of a time to an event"
+    add.choice("--on", "mean floor ceiling risk restricted_mean", words, default="mean")
+    words = "add the effects on a time to an event by these times (default: ten)"
+    add.value("--over-time", "TIME", words, float, nargs="*")
     add.repeated("--where", "COLUMN VALUE...", "a subgroup: rows with one of these values")
     add.repeated("--at", "COLUMN VALUE", "set a covariate for all rows")
     words = "add direct effects with the mediator held at these values; with several, name it first"

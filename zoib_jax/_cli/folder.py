@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _RESULTS = (
     "effects path_effects interventional_effects potential_outcomes controlled_direct_effects "
     "four_way robust_effects quantile_effects sensitivity_logit sensitivity_linear group_effects "
-    "prior_sensitivity missing_sensitivity power"
+    "prior_sensitivity missing_sensitivity effects_over_time power"
 ).split()
 _TABLES = (
     "tipping_logit tipping_linear benchmarks_logit benchmarks_linear e_values_effects "
@@ -75,7 +75,7 @@ def _files(analysis: Analysis) -> dict[str, bytes]:
     # Drawing holds the interpreter, and compiling and simulating do not, so they go side by side.
     with in_background(_draw, _figures(analysis, contents)) as drawing:
         files = dict(_tables(analysis, contents))
-        contents = reporting.with_sensitivity(fit, contents)
+        contents = reporting.with_additions(fit, contents)
     for name, picture in drawing.result().items():
         files |= {f"{name}.{ending}": content for ending, content in picture.files.items()}
     return files | {"report.html": render(contents, drawing.result()).encode()}

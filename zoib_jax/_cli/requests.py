@@ -11,6 +11,8 @@ from zoib_jax._effects.integration import Method
 from zoib_jax._results.description import as_stated
 from zoib_jax._results.estimates import Estimates
 
+_OF_A_TIME = ("risk", "restricted_mean")
+
 
 def check(options: argparse.Namespace) -> None:
     """Refuse a slip now, rather than after the sampling."""
@@ -36,6 +38,10 @@ def check(options: argparse.Namespace) -> None:
                     f"--{name} needs natural effects, which --post-treatment rules out. Leave it "
                     "out; the interventional effects are given instead."
                 )
+    family = getattr(options, "outcome", [{"family": "survival"}])[0].get("family")
+    if family != "survival" and (options.over_time is not None or options.on in _OF_A_TIME):
+        flag = f"--on {options.on}" if options.on in _OF_A_TIME else "--over-time"
+        raise InputError(f"{flag} needs a time to an event. Add --outcome-family survival.")
     if options.json and options.tables:
         raise InputError("--json and --tables both choose what is printed. Give one.")
     if options.robust and options.at:
@@ -79,7 +85,11 @@ def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
     if options.by_group:
         found["group_effects"] = fit.group_effects(**_given(K=options.K, at=dict(options.at)))
     if options.means:
-        found["potential_outcomes"] = fit.potential_outcomes(**integrated)
+        on = _given(on=options.on == "restricted_mean" and options.on)
+        found["potential_outcomes"] = fit.potential_outcomes(**integrated, **on)
+    if options.over_time is not None:
+        own = average | _given(times=options.over_time, estimand=options.paths and "path_effects")
+        found["effects_over_time"] = fit.effects_over_time(**own)
     if options.controlled:
         columns = [mediator.column for mediator in study.mediators]
         held = {}

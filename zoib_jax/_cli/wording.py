@@ -7,6 +7,8 @@ from zoib_jax._families.registry import CLASS_NAMES
 
 _FAMILIES = {name: kind for kind, name in CLASS_NAMES.items()}
 _OF_A_VARIABLE = "bounds|levels|inflation|shrink|exposure"
+_PARAMETERS = "phi|sigma|alpha|gamma|mu|cutpoints|lower|upper|trend|baseline|competing"
+_OF_A_TIME = "event|horizon|entry|cause|start|cuts"
 _FLAGS = (
     "inference|method|scale|on|cluster|weights|groups|control|treated|lambdas|where|table|encoding|"
     "delimiter|decimal|header_row|target_accept|prior_scale|heterogeneous|missing|correlate_groups|"
@@ -28,6 +30,7 @@ _PHRASES = {
     "interventional_effects()": "--interventional",
     "controlled_direct_effects()": "--controlled",
     "quantile_effects()": "--quantiles",
+    "effects_over_time()": "--over-time",
     "group_effects()": "--by-group",
     "groups='new'": "--new-groups",
     "path_effects()": "--paths",
@@ -63,9 +66,9 @@ _PATTERNS: dict[str, Callable[[re.Match[str]], str]] = {
     r"(?<![\w=])'[^']*'": lambda m: m[0],  # quoted text is the user's own, and stays as it is
     rf"zj\.({'|'.join(_FAMILIES)})\b{_CALL}": lambda m: f"the {_FAMILIES[m[1]]} family",
     rf"\b({_OF_A_VARIABLE})={_VALUE}": lambda m: _of_a_variable(m[1], m[2]),
-    r"\b(phi|sigma|alpha|gamma|mu|cutpoints|lower|upper)='(~[^']*)'": lambda m: _of_a_variable(
-        "parameter", f"'{m[1]} {m[2]}'"
-    ),
+    rf"\b({_PARAMETERS})='(~[^']*)'": lambda m: _of_a_variable("parameter", f"'{m[1]} {m[2]}'"),
+    r"\bbaseline=(?!')": lambda m: "--outcome-parameter 'baseline ~ ...'",
+    rf"\b({_OF_A_TIME})={_VALUE}": lambda m: f"--outcome-{m[1]} {m[2] or m[3] or ''}".strip(),
     r"\bmediator=": lambda m: "--sensitivity-mediator ",
     rf"\bna_values\b(?:={_VALUE})?": lambda m: "--na",
     r"\bK(?:=(\d*)|(?= must))": lambda m: f"-K {m[1] or ''}".strip(),

@@ -13,6 +13,7 @@ from zoib_jax._data.labels import Codes, composed
 from zoib_jax._families.base import Family
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._families.law import in_steps, unit_support
+from zoib_jax._families.nominal import Nominal
 from zoib_jax._families.ordinal import MOST_LEVELS, Ordinal
 
 BOUND_TOLERANCE = 1e-6  # as a share of the scale; covers float32's rounding
@@ -52,6 +53,15 @@ def numeric_values(family: Family, column: pd.Series) -> np.ndarray:
     return column.to_numpy(dtype=float)
 
 
+def as_predictor(family: Family, column: pd.Series) -> Any:
+    """A checked column as later formulas see it: numbers, or else unordered levels."""
+    values = numeric_values(family, column)
+    if not isinstance(family, Nominal):
+        return values
+    levels = [int(x) if isinstance(x, float) and x % 1 == 0 else x for x in family.levels or ()]
+    return pd.Categorical.from_codes(values.astype(int), pd.Index(levels))
+
+
 def check_response(family: Family, column: pd.Series, codes: Codes) -> tuple[Family, pd.Series]:
     """The family with its levels filled in, and the column with near-bound values on the bound."""
     name = str(column.name)
@@ -88,7 +98,7 @@ def _as_numbers(column: pd.Series, codes: Codes) -> pd.Series:
         raise InputError(
             f"{column.name!r} must be numeric, but holds "
             f"{examples(column[numbers.isna()].unique())}. Recode it, or model it with "
-            "zj.Bernoulli or zj.Ordinal."
+            "zj.Bernoulli, zj.Ordinal or zj.Nominal."
         )
     return numbers.astype(float)
 
@@ -98,13 +108,17 @@ def _snap_to_bounds(family: Family, column: pd.Series) -> pd.Series:
     span = scale_of(family, column.to_numpy()).span
     outside = (column < lower - BOUND_TOLERANCE * span) | (column > upper + BOUND_TOLERANCE * span)
     if outside.any():
+        remedy = "state the scale's real bounds with bounds=(lower, upper), or use another family"
+        if not hasattr(family, "bounds"):
+            remedy = "use another family, such as zj.Gaussian"
+        elif column.min() >= 0 and column.skew() > 1:
+            remedy += ". zj.Gamma and zj.LogNormal take skewed amounts that have no upper bound"
         raise InputError(
             f"{column.name!r} lies outside its bounds ({show(lower)}, {show(upper)}) in "
             f"{outside.sum()} of {len(column)} rows, with values such as "
             f"{examples(column[outside].value_counts().index)} (rows "
             f"{examples(column.index[outside], 3)}). If these are codes for missing, set them to "
-            "missing; otherwise state the scale's real bounds with bounds=(lower, upper), or use "
-            "another family."
+            f"missing; otherwise {remedy}."
         )
     column = column.clip(lower, upper)
     for bound, unit_bound in zip(family.limits, unit_support(family), strict=True):
@@ -121,16 +135,17 @@ def _in_whole_steps(family: Family, column: pd.Series) -> pd.Series:
         raise InputError(
             f"{type(family).__name__} needs whole steps from {show(lower)}, but {column.name!r} "
             f"holds {examples(between.unique())} (rows {examples(between.index, 3)}). Give the "
-            "count or sum itself, with any exposure=; for a mean score or a rate use zj.ZOIB or "
-            "zj.Tobit."
+            "count or sum itself, with any exposure=; for a mean score use zj.ZOIB or zj.Tobit, "
+            "and for an amount zj.Gamma."
         )
     return nearest
 
 
-def _with_levels(
-    family: DiscreteFamily, column: pd.Series, codes: Codes
-) -> tuple[Family, pd.Series]:
+def _with_levels(family: Any, column: pd.Series, codes: Codes) -> tuple[Family, pd.Series]:
+    """`family` is a `DiscreteFamily`."""
     seen = observed_levels(column)
+    if family.levels is None and isinstance(family, Nominal):
+        return dataclasses.replace(family, levels=seen), column
     if family.levels is None:
         as_numbers = pd.to_numeric(pd.Series([codes.get(v, v) for v in seen]), errors="coerce")
         by_wording = order_pair(seen) if len(seen) == 2 and is_categorical(column) else None
@@ -149,7 +164,8 @@ def _with_levels(
         else:
             raise InputError(
                 f"The order of the levels of {column.name!r} ({examples(seen, 8)}) is not clear. "
-                "List them from lowest to highest with levels=[...]."
+                "List them from lowest to highest with levels=[...], or use zj.Nominal if they "
+                "have no order."
             )
         return dataclasses.replace(family, levels=levels), column
     family = dataclasses.replace(family, levels=[composed(level) for level in family.levels])
@@ -163,6 +179,8 @@ def _with_levels(
             f"{column.name!r} holds {examples(unlisted)}, not among its levels "
             f"({examples(family.levels, 10)}). Correct those values, or add them to levels=."
         )
+    if isinstance(family, Nominal):  # an empty level has no place in an order to keep
+        family = dataclasses.replace(family, levels=[x for x in family.levels or () if x in seen])
     return family, column
 
 

@@ -55,6 +55,8 @@ def _values(study: Study, mediator: Variable, given: Any) -> tuple[list[Any], np
     reach = 8 * max(mediator.y.std(), 1)
     lower, upper = max(lower, mediator.y.min() - reach), min(upper, mediator.y.max() + reach)
     possible = (m >= lower) & (m <= upper)
+    if mediator.law.long_tailed and not family.atoms:
+        possible &= m > 0
     if in_steps(family):
         possible &= (held - family.limits[0]) % 1 == 0
     if not possible.all() or not values:

@@ -1,8 +1,9 @@
 """Natural, path-specific and interventional effects of a fit, and its effects on the mediators."""
 
-from typing import cast, get_args
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, label, warn
@@ -11,7 +12,7 @@ from zoib_jax._effects.integration import Method, Request, averaged, effect_inde
 from zoib_jax._effects.natural import refuse_if_confounded
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._gformula import estimands
-from zoib_jax._gformula.average import OutcomeSummary
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.population import Population
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
@@ -51,11 +52,16 @@ def decomposition(
 ) -> tuple[Request, Context]:
     """The question's name is that of a method of `Fit`, and its one option is the reference."""
     kind, on, scale, (reference,) = question
-    arguments.one_of("on", on, get_args(OutcomeSummary))
-    table = table_of(engine, kind, reference)
     outcome = engine.study.outcome
+    on = scales.target_of(outcome, on)
+    question = question._replace(on=on)
+    table = table_of(engine, kind, reference)
     title = KINDS[kind]
-    if on == "mean":
+    if isinstance(outcome, EventTime):
+        measure = scales.of_event_time(scale, outcome, on)
+        if on != "mean":
+            title = f"{'Effects' if kind == 'effects' else title} on the restricted mean"
+    elif on == "mean":
         measure = scales.of_means(scale, outcome, engine.study.weights)
     else:
         measure = scales.of_chance(scale, _at_bound(outcome, on))
@@ -63,7 +69,7 @@ def decomposition(
     if kind == "path_effects":
         title += f" (reference: {reference})"
     context = engine.context.about(question, (title,), measure.units, population)
-    return Request(table, cast(OutcomeSummary, on), measure), context
+    return Request(table, on, measure), context
 
 
 def decomposed(
@@ -91,23 +97,38 @@ def _at_bound(outcome: Variable, on: str) -> Phrase:
 
 
 def on_mediators(engine: FitEngine) -> Request:
-    """The treatment's effect on each variable before the outcome, in its own units."""
+    """The treatment's effect on each variable before the outcome, or on each level's share."""
     variables = engine.study.intermediates
     table = estimands.on_variables(len(variables) + 1, range(len(variables)))
-    return Request(table, measure=scales.Measure(span=np.array([v.scale.span for v in variables])))
+    rows = [
+        (number, level)
+        for number, variable in enumerate(variables)
+        for level in range(len(variable.levels) if variable.is_nominal else 1)
+    ]
+    spans = [1.0 if variables[k].is_nominal else variables[k].scale.span for k, _ in rows]
+    return Request(table, measure=scales.Measure(span=np.array(spans)), rows=rows)
 
 
 def mediator_effect(engine: FitEngine, population: Population, method: Method) -> Estimates:
-    columns = [variable.column for variable in engine.study.intermediates]
+    variables = engine.study.intermediates
+    request = on_mediators(engine)
+    has_levels = any(variable.is_nominal for variable in variables)
     title = "Effect on the mediator"
-    units: Phrase = ("in units of ", Name(columns[0]))
-    if len(columns) > 1:
+    lead = "in the share of each level of " if has_levels else "in units of "
+    units: Phrase = (lead, Name(variables[0].column))
+    levels: dict[str, list[Any]] = {}
+    if len(variables) > 1:
         title = (
             "Effects on the variables before the outcome"
             if engine.study.post_treatment
             else "Effects on the mediators"
         )
-        units = ("each in its own units",)
+        units = ("each in its own units" + ", or in the share of each level" * has_levels,)
+        levels["mediator"] = [variables[k].column for k, _ in request.rows]
+    if has_levels:
+        levels["level"] = [x for v in variables for x in (v.levels if v.is_nominal else [""])]
     context = engine.context.about(Question("mediator"), (title,), units, population)
-    index = effect_index({"mediator": columns} if len(columns) > 1 else {}, ["varpi"])
-    return Estimates(averaged(engine, population, method, on_mediators(engine), context, index))
+    index = effect_index({}, ["varpi"] * len(request.rows))
+    if levels:
+        index = pd.MultiIndex.from_arrays([*levels.values(), index], names=[*levels, "effect"])
+    return Estimates(averaged(engine, population, method, request, context, index))

@@ -1,7 +1,7 @@
 """How the mediators are integrated out, and what all estimands share."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
@@ -46,6 +46,8 @@ class Request(NamedTuple):
     mediator: int = 0  # the number of the confounded mediator
     lambdas: np.ndarray | None = None  # [draw, λ]
     rho: float = 1.0  # the copula's correlation
+    # If effects are wanted at some levels or times: each one's number, and where it is taken.
+    rows: Sequence[tuple[int, float | None]] = ()
 
     def schedule(self, engine: Engine) -> Schedule:
         means = list(self.estimand.places)
@@ -175,6 +177,27 @@ def averages(
 ) -> Averaged:
     """The effects in each run, or in `only` some, by a method that `suited_to` has settled."""
     query = Query(request.schedule(engine), population, request.held, request.lambdas, only)
+    if not request.rows:
+        return _averages(engine, query, method, request)
+    # One run for each level or time keeps the kernel's memory, and its program, the same.
+    points = dict.fromkeys(at for _, at in request.rows)
+    found = {at: _averages(engine, query._replace(at=at), method, request) for at in points}
+
+    def gathered(field: Callable[[Averaged], Any]) -> Any:
+        if field(first) is None:
+            return None
+        return np.stack([field(found[at])[..., effect] for effect, at in request.rows], axis=-1)
+
+    first = next(iter(found.values()))
+    precision = first.precision._replace(
+        noise=gathered(lambda own: own.precision.noise),
+        quadrature_error=gathered(lambda own: own.precision.quadrature_error),
+        most_K=first.precision.most_K // len(points),
+    )
+    return Averaged(gathered(lambda own: own.effects), first.out_of_bounds, precision)
+
+
+def _averages(engine: Engine, query: Query, method: Method, request: Request) -> Averaged:
     if method.name in ("sum", "quadrature"):
         return _without_simulation(engine, query, request, method.name)
     K = 1 if method.name == "exact" else method.K

@@ -1,11 +1,13 @@
 """Average natural effects, and what they need to be identified."""
 
+from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.wording import listed
 from zoib_jax._effects.integration import Method, Request, averaged
-from zoib_jax._effects.scales import of_means
+from zoib_jax._effects.scales import of_event_time, of_means, target_of
 from zoib_jax._engine.base import Engine
 from zoib_jax._gformula import estimands
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.population import Population
 from zoib_jax._model.specification import CONFOUNDER
 from zoib_jax._results.context import Question
@@ -27,18 +29,22 @@ def refuse_if_confounded(engine: Engine, name: str) -> None:
         )
 
 
-def of_potential_outcomes(engine: Engine) -> Request:
+def of_potential_outcomes(engine: Engine, on: str = "mean") -> Request:
     outcome = engine.variables[-1]
+    arguments.one_of("on", on, ("mean", "risk", "restricted_mean"))
+    target = target_of(outcome, on)
     table = estimands.potential_outcomes(len(engine.variables), crossed=not confounders(engine))
-    measure = of_means("difference", outcome)._replace(
-        origin=outcome.scale.offset / outcome.scale.span
-    )
-    return Request(table, measure=measure)
+    if isinstance(outcome, EventTime):
+        return Request(table, target, of_event_time("difference", outcome, target))
+    origin = outcome.scale.offset / outcome.scale.span
+    return Request(table, measure=of_means("difference", outcome)._replace(origin=origin))
 
 
-def potential_outcomes(engine: Engine, population: Population, method: Method) -> Estimates:
-    request = of_potential_outcomes(engine)
-    context = engine.context.about(
-        Question("means"), ("Mean potential outcomes",), request.measure.units, population
-    )
+def potential_outcomes(
+    engine: Engine, population: Population, method: Method, on: str = "mean"
+) -> Estimates:
+    request = of_potential_outcomes(engine, on)
+    question = Question("means", request.target)
+    title = ("Mean potential outcomes",)
+    context = engine.context.about(question, title, request.measure.units, population)
     return Means(averaged(engine, population, method, request, context))

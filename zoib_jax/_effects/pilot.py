@@ -35,11 +35,12 @@ class Pilot(NamedTuple):
         mediator = self.study.variables[self.number]
         designs = self.study.outcome.common_designs
         terms = [d.factual[:, ~d.columns_using(mediator.column, *without)] for d in designs]
+        m = mediator.as_numbers
         if self.study.factors and mediator.level is None:
             # Like the model's, this slope is to rest on differences within groups.
-            by_group = pd.Series(mediator.y).groupby(self.study.factors[0].codes)
+            by_group = pd.DataFrame(m).groupby(self.study.factors[0].codes)
             terms.append(by_group.transform("mean").to_numpy())
-        return np.column_stack([*terms, mediator.y - mediator.y.mean()])
+        return np.column_stack([*terms, m - m.mean(axis=0)])
 
     def _regress(self, x: np.ndarray, offset: Any = 0.0, scale: str | None = None) -> np.ndarray:
         """The outcome's coefficients, by default on the scale of λ."""
@@ -49,10 +50,16 @@ class Pilot(NamedTuple):
 
     def coefficient(self) -> float:
         """β, the mediator's slope."""
-        return float(self._regress(self._terms())[-1])
+        return float(self._slopes()[0])
 
-    def _treatment_s_slope(self, number: int, *, given_earlier: bool) -> float:
-        """The treatment's slope in a mediator's regression on it and on the covariates."""
+    def _slopes(self) -> np.ndarray:
+        """One, or for a nominal mediator one for each level but the first."""
+        return self._regress(self._terms())[
+            -self.study.variables[self.number].as_numbers.shape[1] :
+        ]
+
+    def _treatment_s_slopes(self, number: int, *, given_earlier: bool) -> np.ndarray:
+        """The treatment's slopes in a mediator's regressions on it and on the covariates."""
         study = self.study
         spec = self.study.specification
         arms = study.frame[spec.treatment]
@@ -65,9 +72,12 @@ class Pilot(NamedTuple):
         columns = [mediator.column for mediator in study.intermediates]
         designs = study.outcome.common_designs
         covariates = [d.factual[:, ~d.columns_using(spec.treatment, *columns)] for d in designs]
-        earlier = [mediator.y for mediator in study.intermediates[: number * given_earlier]]
+        earlier = [
+            mediator.as_numbers for mediator in study.intermediates[: number * given_earlier]
+        ]
         x = np.column_stack([np.ones(len(arms)), *covariates, *earlier, *treatment])
-        return float(Regression(x, study.variables[number].y, study.weights).coefficients[-1])
+        responses = study.variables[number].as_numbers.T
+        return np.array([Regression(x, y, study.weights).coefficients[-1] for y in responses])
 
     def tipping_point(self) -> float:
         """Roughly, the λ that removes the indirect effect through all mediators.
@@ -79,10 +89,11 @@ class Pilot(NamedTuple):
         if len(numbers) == 1:
             return self.coefficient()
         indirect = sum(
-            self._replace(number=k).coefficient() * self._treatment_s_slope(k, given_earlier=False)
+            Pilot._slopes(self._replace(number=k))
+            @ self._treatment_s_slopes(k, given_earlier=False)
             for k in numbers
         )
-        gap = self._treatment_s_slope(self.number, given_earlier=True)
+        (gap,) = self._treatment_s_slopes(self.number, given_earlier=True)
         furthest = _STRONGEST * self._reach(self._unexplained(self._through_later("linear")))
         return float(np.clip(indirect / (gap or 1e-300), -furthest, furthest))
 

@@ -8,7 +8,7 @@ import numpy as np
 from zoib_jax._base import arguments, limits
 from zoib_jax._effects.integration import Method, effect_index, recorded, simulated, warn_if_slow
 from zoib_jax._effects.natural import refuse_if_confounded
-from zoib_jax._effects.scales import of_means
+from zoib_jax._effects.scales import of_means, refuse_event_time
 from zoib_jax._engine.base import Engine, Query, Replicates
 from zoib_jax._gformula import estimands, quantile
 from zoib_jax._gformula.worlds import schedule
@@ -24,6 +24,12 @@ def quantile_effects(
     engine: Engine, population: Population, method: Method, qs: Any
 ) -> QuantileEffects:
     refuse_if_confounded(engine, "quantile_effects()")
+    refuse_event_time(
+        engine.variables[-1],
+        "quantile_effects()",
+        "its quantiles may lie past the end of follow-up. Use effects_over_time(), or "
+        "on='restricted_mean'.",
+    )
     qs = arguments.probabilities("Each quantile q", qs)
     limits.enforce("quantiles", len(qs), limits.GRID_POINTS, "Ask for fewer.")
     if method.K is None:

@@ -9,7 +9,7 @@ from zoib_jax._base.errors import InputError, label, warn
 from zoib_jax._data.treatment import has_arms
 from zoib_jax._effects.integration import effect_index
 from zoib_jax._effects.natural import refuse_if_confounded
-from zoib_jax._effects.scales import of_means
+from zoib_jax._effects.scales import of_means, refuse_event_time
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._gformula import estimands
 from zoib_jax._inference.robust import RobustEstimator, covariance
@@ -54,8 +54,7 @@ class ModelFree:
             )
         self._weights = study.weights[part][selected]
         self._features = features(study, self.rows, levels, self.arms)
-        self._estimators: dict[tuple[str, str], RobustEstimator] = {}
-        self.outcome = self.on(study.outcome)
+        self.outcome = self.on(study.outcome, study.outcome.y)
         if self.outcome.spare_rows < _FEWEST_SPARE_ROWS:
             raise InputError(
                 f"{self.arms.sum()} rows are too few for robust effects with these covariates. Use "
@@ -63,19 +62,13 @@ class ModelFree:
             )
         self.freedom = min(units - 1, self.outcome.spare_rows)
 
-    def on(self, variable: Variable, target: str = "mean") -> RobustEstimator:
-        """The estimator of a variable's mean, or of its share at a bound, for cells with a = b."""
-        key = (variable.model, target)
-        if key not in self._estimators:
-            x = self._features.covariates
-            terms = [np.column_stack([x, np.full(len(x), a)]) for a in (0, 1)]
-            given = self._features if variable.kind == "outcome" else (x, x, (terms[0], terms[1]))
-            y = variable.summarised(target)[self.rows]
-            dropout = dropout_stages(self._study, variable, self.rows, x, self._assigned)
-            self._estimators[key] = RobustEstimator(
-                y, self._assigned, self._weights, *given, dropout
-            )
-        return self._estimators[key]
+    def on(self, variable: Variable, y: np.ndarray) -> RobustEstimator:
+        """The estimator of the mean of y[row], a function of a variable, for cells with a = b."""
+        x = self._features.covariates
+        terms = [np.column_stack([x, np.full(len(x), a)]) for a in (0, 1)]
+        given = self._features if variable.kind == "outcome" else (x, x, (terms[0], terms[1]))
+        dropout = dropout_stages(self._study, variable, self.rows, x, self._assigned)
+        return RobustEstimator(y[self.rows], self._assigned, self._weights, *given, dropout)
 
     @property
     def arms_overlap(self) -> bool:
@@ -96,6 +89,12 @@ def robust_effects(
 ) -> RobustEffects:
     """`study_for` gives the engine's study with any extensions that these rows need."""
     refuse_if_confounded(engine, "robust_effects()")
+    refuse_event_time(
+        engine.study.outcome,
+        "robust_effects()",
+        "it would also need a model of censoring. fit.check() still compares the total effect "
+        "with the raw data.",
+    )
     if any(len(factor.joint) > 1 for factor in engine.study.factors):
         raise InputError(
             "robust_effects() pools all groups, so it would miss what their correlated random "

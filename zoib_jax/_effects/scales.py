@@ -1,11 +1,14 @@
 """The scales of effects. Rows are averaged first, and the means then compared within each draw."""
 
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
+from scipy import special
 
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, label
+from zoib_jax._gformula.average import OutcomeSummary
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.variable import Simulated, Variable
 from zoib_jax._results.context import Name, Phrase
 
@@ -37,6 +40,11 @@ class Measure(NamedTuple):
             )
         return np.log(x / below), 1 / (x * below)
 
+    def inverse_link(self, values: np.ndarray) -> np.ndarray:
+        if self.is_ratio:
+            values = special.expit(values) if self.name == "odds_ratio" else np.exp(values)
+        return values - self.origin
+
 
 def of_means(scale: str, outcome: Simulated, weights: np.ndarray | None = None) -> Measure:
     """The scale on which the outcome's means are compared. `weights` are survey weights."""
@@ -44,6 +52,8 @@ def of_means(scale: str, outcome: Simulated, weights: np.ndarray | None = None) 
     name = Name(outcome.column)
     offset, span = outcome.scale
     law = outcome.law
+    if isinstance(outcome, EventTime):
+        return of_event_time(scale, outcome, "mean")
     if scale == "difference":
         return Measure(scale, span, ("in units of ", name))
     if scale == "standardised":
@@ -64,8 +74,8 @@ def of_means(scale: str, outcome: Simulated, weights: np.ndarray | None = None) 
     if lower < 0:
         raise InputError(
             f"A ratio needs an outcome that cannot be negative, and the model lets {name!r} be. "
-            "Use scale='standardised', or a family with a lower bound, such as zj.Tobit(y, (0, "
-            "None))."
+            "Use scale='standardised', or a family with a lower bound, such as zj.Gamma(y) or "
+            "zj.Tobit(y, (0, None))."
         )
     start = f", whose scale starts at {label(lower)}" if lower else ""
     return Measure(scale, 1.0, ("as ratios of the mean of ", name, start), offset / span)
@@ -81,3 +91,48 @@ def of_chance(scale: str, event: Phrase) -> Measure:
         )
     words = {"difference": "in probability", "ratio": "as risk ratios"}.get(scale, "as odds ratios")
     return Measure(scale, 1.0, (f"{words} that ", *event))
+
+
+def of_event_time(scale: str, outcome: EventTime, on: str, *, to_horizon: bool = True) -> Measure:
+    """The scale for the risk or the "restricted_mean", by default up to the horizon."""
+    arguments.one_of("scale", scale, get_args(ScaleName))
+    event = outcome.event_in_words(Name(outcome.family.event))
+    time = outcome.period_in_words(Name(outcome.column), to_horizon=to_horizon)
+    if scale == "standardised" or (scale == "odds_ratio" and on != "mean"):
+        what = "A risk" if on == "mean" else "A restricted mean"
+        raise InputError(
+            f"{what} of the Survival outcome {outcome.column!r} has no scale {scale!r}. Use "
+            "scale='difference' or 'ratio'."
+        )
+    if on == "mean":
+        words = {"difference": "in the risk", "ratio": "as ratios of the risk"}
+        lead = words.get(scale, "as ratios of the odds")
+        return Measure(scale, 1.0, (f"{lead} of ", *event, " ", *time))
+    lead = "in the mean" if scale == "difference" else "as ratios of the mean"
+    span = outcome.family.horizon if scale == "difference" else 1.0
+    return Measure(scale, span, (f"{lead} time without ", *event, " ", *time))
+
+
+def target_of(outcome: Simulated, on: str) -> OutcomeSummary:
+    """What the kernels average for the user's `on`."""
+    arguments.one_of("on", on, ("risk", *get_args(OutcomeSummary)))
+    is_time = isinstance(outcome, EventTime)
+    if is_time and on in ("floor", "ceiling"):
+        raise InputError(
+            f"The Survival outcome {outcome.column!r} has no {on}. Use on='risk' or "
+            "'restricted_mean'."
+        )
+    if not is_time and on in ("risk", "restricted_mean"):
+        raise InputError(
+            f"on={on!r} needs a time to an event, and {outcome.column!r} is not modelled as one. "
+            "Use on='mean', or model it with zj.Survival."
+        )
+    return cast(OutcomeSummary, "mean" if on == "risk" else on)
+
+
+def refuse_event_time(outcome: Simulated, name: str, reason: str) -> None:
+    """`reason` follows "since", and ends with what to do instead."""
+    if isinstance(outcome, EventTime):
+        raise InputError(
+            f"{name} does not take the Survival outcome {outcome.column!r}, since {reason}"
+        )

@@ -17,6 +17,7 @@ from zoib_jax._effects.scales import of_means
 from zoib_jax._engine.base import Engine
 from zoib_jax._gformula.estimands import NATURAL, natural
 from zoib_jax._model.population import Population
+from zoib_jax._model.variable import Variable
 from zoib_jax._results.context import Context, Name, Question
 from zoib_jax._results.record import Record, side_by_side
 from zoib_jax._results.sensitivity import Sensitivity
@@ -53,6 +54,12 @@ def sensitivity(
     arguments.one_of("scale", scale, ("logit", "linear"))
     rhos = arguments.probabilities("rho", rho, closed=True)
     outcome = engine.variables[-1]
+    if isinstance(own := engine.variables[mediator], Variable) and own.is_nominal:
+        raise InputError(
+            f"sensitivity() needs a mediator with a size for λ to multiply, and {own.column!r} is "
+            "Nominal. Use the e_values() of effects(scale='ratio'), or zj.Bernoulli for one level "
+            "against the rest."
+        )
     if scale == "logit" and outcome.law.support != (0.0, 1.0):
         raise InputError(
             f"The logit scale needs an outcome with two bounds, and {outcome.column!r} is modelled "

@@ -32,6 +32,7 @@ class Query(NamedTuple):
     held: Mapping[int, np.ndarray] = {}  # the values of the variables held, in the user's units
     lambdas: np.ndarray | None = None  # [draw, λ], for a sensitivity analysis
     only: np.ndarray | None = None  # the numbers of the draws wanted, ascending; by default all
+    at: float | None = None  # as in `Simulated.point`
 
 
 class Replicates(NamedTuple):
@@ -189,6 +190,11 @@ class Engine(abc.ABC):
             held={
                 v: self.variables[v].scale.to_unit(x).astype(kernel.dtype)
                 for v, x in query.held.items()
+            },
+            points={
+                v: point.astype(kernel.dtype)
+                for v in dict(query.schedule.means)
+                if (point := self.variables[v].point(query.at)) is not None
             },
         )
         pieces = in_pieces(shared, K, cost + slow, on_cpu())

@@ -36,7 +36,10 @@ class Layout:
 
     def mechanism(self, variable: Variable) -> tuple[Regressions, list[Design]]:
         """A variable's predictors for the kernels, and the design of each of their terms."""
-        terms = {Wiring(name): p.design for name, p in variable.predictors.items()}
+        terms = {}
+        for name, p in variable.predictors.items():
+            constant = variable.law.takes_any_shapes and p.role == "spread" and len(p.keys) == 1
+            terms[Wiring(name, constant=constant)] = p.design
         for number, factor in enumerate(self._study.factors):
             for term, place in factor.places.items():
                 if term.model == variable.model:

@@ -11,6 +11,7 @@ from zoib_jax._base.wording import unused_name
 from zoib_jax._checks.pointwise import log_likelihood, replicate
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._inference.posterior import Posterior
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.numpyro_model import site_name
 
 _DIMENSIONS = ("chain", "draw", "row")
@@ -49,11 +50,14 @@ def to_datatree(engine: FitEngine, data_set: int, seed: int | None) -> xr.DataTr
     shape = (settings.chains, settings.draws, -1)
     for variable in study.variables:
         name = _free_name(variable.model, taken)
-        replicated = variable.from_unit(replicate(engine, variable, data_set, slice(None), seed))
         scores[name] = (_DIMENSIONS, log_likelihood(engine, variable, data_set).reshape(shape))
-        predicted[name] = (_DIMENSIONS, replicated.reshape(shape))
-        values = np.where(variable.seen[rows], variable.from_unit(variable.y[rows]), np.nan)
-        observed[name] = ("row", values)
+        observed[name] = ("row", np.where(variable.seen, variable.recorded, np.nan)[rows])
+        if isinstance(variable, EventTime):  # replicates would need a model of censoring
+            events = study.frame[variable.family.event].to_numpy()[rows]
+            observed[_free_name("event", taken)] = ("row", events)
+        else:
+            replicated = replicate(engine, variable, data_set, slice(None), seed)
+            predicted[name] = (_DIMENSIONS, variable.from_unit(replicated).reshape(shape))
     groups["log_likelihood"] = xr.Dataset(scores, by_draw | by_row)
     groups["posterior_predictive"] = xr.Dataset(predicted, by_draw | by_row)
     groups["observed_data"] = xr.Dataset(observed, by_row)

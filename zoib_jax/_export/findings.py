@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from zoib_jax._base.errors import label
 from zoib_jax._base.wording import listed
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.study import Study
 from zoib_jax._results.estimates import Estimates, record_of
 from zoib_jax._results.paper import with_interval
@@ -25,11 +26,18 @@ class Findings(NamedTuple):
         return listed([self.names[mediator.column] for mediator in self.study.mediators])
 
     @property
+    def outcome(self) -> str:
+        variable = self.study.outcome
+        if isinstance(variable, EventTime):
+            return "".join(
+                ["the risk of ", *variable.event_in_words(self.names[variable.family.event])]
+            )
+        return self.names[variable.column]
+
+    @property
     def question(self) -> str:
-        treatment, outcome = (
-            self.names[k] for k in (self.study.specification.treatment, self.study.outcome.column)
-        )
-        return f"Does {treatment} affect {outcome} through {self.mediators}?"
+        treatment = self.names[self.study.specification.treatment]
+        return f"Does {treatment} affect {self.outcome} through {self.mediators}?"
 
     def _rows(self) -> dict[str, Mapping[str, float]]:
         """The total, the direct effect, and that through each mediator."""
@@ -51,6 +59,10 @@ class Findings(NamedTuple):
         if outcome.law.discrete and len(outcome.law.atoms) == 2 and outcome.scale.span == 1:
             subject = (
                 f"the chance that {names[outcome.column]} is {label(outcome.named_atoms[1.0])}"
+            )
+        if isinstance(outcome, EventTime):
+            subject = "".join(
+                [self.outcome, ", ", *outcome.period_in_words(names[outcome.column]), ","]
             )
         change = (
             f"{names[context.treatment]} from {label(context.control)} to {label(context.treated)}"
@@ -75,10 +87,16 @@ class Findings(NamedTuple):
         study, names = self.study, self.names
         rows = self._rows()
         treatment = study.specification.treatment
-        on_mediators = self.on_mediators.summary().to_dict("records")
+        on_mediators = iter(self.on_mediators.summary().to_dict("records"))
         boxes = []
         for k, variable in enumerate(study.intermediates):
-            lines = [f"treatment on it: {_brief(on_mediators[k])}"]
+            if variable.is_nominal:
+                shares = {level: next(on_mediators) for level in variable.levels}
+                most = max(shares, key=lambda level: abs(shares[level]["estimate"]))
+                lines = [f"treatment on the share of {label(most)}, which moves most: "]
+                lines[0] += _brief(shares[most])
+            else:
+                lines = [f"treatment on it: {_brief(next(on_mediators))}"]
             if path := rows.get(f"via_{variable.column}"):
                 lines.append(f"indirect: {_brief(path)}")
             links = (
@@ -91,7 +109,7 @@ class Findings(NamedTuple):
         kind = "Interventional effects" if study.post_treatment else "Effects"
         compared = f"{label(context.treated)} against {label(context.control)}"
         note = f"{kind} of {compared}, with 95% intervals{context.scope}."
-        ends = (names[treatment], names[study.outcome.column])
+        ends = (names[treatment], self.outcome)
         below = [f"total: {_brief(rows['tau'])}", note]
         return path_diagram(*ends, boxes, f"direct: {_brief(rows['direct'])}", below)
 

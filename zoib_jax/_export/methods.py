@@ -14,6 +14,7 @@ from zoib_jax._export.findings import Findings
 from zoib_jax._families.base import Family
 from zoib_jax._families.registry import built_in
 from zoib_jax._inference.posterior import Settings
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.extensions import written_out
 from zoib_jax._model.group_columns import group_columns
 from zoib_jax._model.specification import Specification
@@ -27,7 +28,7 @@ from zoib_jax._results.naming import as_code, call_as_code
 def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
     """What the effects assume, in words, as (heading, text) pairs."""
     study, names, mediators = findings.study, findings.names, findings.mediators
-    treatment, outcome = names[study.specification.treatment], names[study.outcome.column]
+    treatment, outcome = names[study.specification.treatment], findings.outcome
     covariates = listed([names[name] for name in study.covariates])
     apart = f"Apart from {covariates}, nothing" if covariates else "Nothing"
     yield (
@@ -66,6 +67,8 @@ def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
             f"The groups of {columns} differ by normal random effects, and nobody's treatment "
             f"affects others. {shared}",
         )
+    if isinstance(study.outcome, EventTime):
+        yield from _of_follow_up(study.outcome, mediators)
     order = " → ".join([treatment, *(names[r.column] for r in study.variables)])
     yield "The order is right", f"Causes run only this way: {order}."
     yield (
@@ -74,6 +77,33 @@ def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
         "regressions describe them well. The model checks look at this.",
     )
     yield from missing.assumptions(study, names)
+
+
+def _of_follow_up(outcome: EventTime, mediators: str) -> Iterator[tuple[str, str]]:
+    yield (
+        "The mediator is measured first",
+        f"The value of {mediators} is fixed before follow-up starts. If it records something that "
+        "happened during follow-up, those who lasted longer had more time for it, and the effects "
+        "are wrong.",
+    )
+    also = ", and when it begins," if outcome.family.entry else ""
+    yield (
+        "Censoring says nothing about the risk",
+        f"When follow-up ends{also} is unrelated to the event, among people with the same "
+        "treatment, mediators and covariates.",
+    )
+    if outcome.family.entry:
+        yield (
+            "Those who entered are typical",
+            "People who had an event before they could enter are not in the data. The hazards "
+            "allow for that, but the mediators and covariates are those of the people who lasted.",
+        )
+    if len(outcome.causes) > 1:
+        yield (
+            "Competing causes count",
+            "The risk is that in a world where the other causes still act. So the treatment can "
+            "lower it by making another cause come first.",
+        )
 
 
 def methods(fitted: Fitted, findings: Findings) -> str:
@@ -133,7 +163,7 @@ def versions(fitted: Fitted) -> str:
 
 def _changed(value: Any) -> dict[str, Any]:
     """A dataclass's fields that are not at their defaults."""
-    fields = (field for field in dataclasses.fields(value) if field.init)
+    fields = (field for field in dataclasses.fields(value) if field.init and field.repr)
     return {f.name: getattr(value, f.name) for f in fields if getattr(value, f.name) != f.default}
 
 

@@ -37,7 +37,7 @@ class Contents(NamedTuple):
     findings: Findings
     labels: Mapping[str, str]
     given: Sequence[Estimates]  # further results that the user asked for
-    added: Sequence[Estimates]  # sensitivity analyses that the report made itself
+    added: Sequence[Estimates]  # results that the report made itself
     coefficients: Estimates
     diagnostics: Diagnostics
     check: Check
@@ -92,6 +92,7 @@ def _variables(contents: Contents) -> paper.Table:
         study.specification.treatment: "treatment",
         **{r.column: r.kind for r in study.variables},
     }
+    roles |= {name: part for part, name in study.specification.follow_up_columns.items()}
     roles |= dict.fromkeys(study.covariates, "covariate")
     roles |= dict.fromkeys(study.specification.auxiliary, "auxiliary")
     table = pd.DataFrame({"column": list(roles), "role": list(roles.values())})
@@ -125,7 +126,7 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
 
     fitted, findings, labels, given, added, coefficients, diagnostics, check, richer, _ = contents
     mains = [result for result in (findings.main, findings.paths) if result is not None]
-    others = [result for result in given if not isinstance(result, OverGrid)]
+    others = [result for result in (*given, *added) if not isinstance(result, OverGrid)]
     sensitivities = [result for result in (*given, *added) if isinstance(result, Sensitivity)]
     shifted = [result for result in (*given, *added) if isinstance(result, MissingSensitivity)]
     lines, regressions = describe(fitted.study, fitted.settings, labels=False)
@@ -170,9 +171,7 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
         trace=has_trace and image("log_posterior", diagnostics.plot, "Trace of the log posterior"),
         description=lines,
         variables=_variables(contents),
-        observed=image(
-            "observed", lambda: observed(fitted.study.variables), "Observed distributions"
-        ),
+        observed=image("observed", lambda: observed(fitted.study), "Observed distributions"),
         regressions=paper.laid_out(regressions, "The regressions."),
         coefficients=for_paper(coefficients, labels),
         methods=methods.methods(fitted, findings),

@@ -24,6 +24,7 @@ from zoib_jax._families.base import Family
 from zoib_jax._families.registry import built_in
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._model import priors
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.priors import Key
 from zoib_jax._model.roles import roles
 from zoib_jax._model.specification import specify
@@ -190,7 +191,10 @@ def _check_study(study: Study) -> None:
             raise ValueError("its treatment levels have another type than their column")
     for variable in study.variables:
         lower, upper = variable.law.support
-        if not ((variable.y >= lower) & (variable.y <= upper)).all():
+        possible = (variable.y >= lower) & (variable.y <= upper)
+        if isinstance(variable, EventTime):
+            possible = variable.follow_up.exit >= np.maximum(variable.follow_up.entry, 0)
+        if not possible.all():
             raise ValueError(f"{variable.column!r} lies outside its bounds")
     if not (study.weights[study.data_sets[0]] > 0).all() or spec.control == spec.treated:
         raise ValueError("its weights or treatment levels are impossible")

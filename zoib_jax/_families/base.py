@@ -63,6 +63,7 @@ class LikelihoodPart(NamedTuple):
     statistics: np.ndarray
     events: np.ndarray | None = None  # for the log-odds of a bound: the rows on it
     shrink: bool = False  # whether those slopes get a prior that narrows with few events
+    uncensored: np.ndarray | None = None  # for a hazard: the rows whose event was seen
 
 
 @dataclass(frozen=True)
@@ -145,6 +146,14 @@ class Family:
         return False
 
     @property
+    def _has_mean(self) -> bool:
+        return True
+
+    @property
+    def _long_tailed(self) -> bool:
+        return False
+
+    @property
     def _support(self) -> tuple[float, float]:
         """`limits` on the unit scale."""
         has_lower, has_upper = map(math.isfinite, self.limits)
@@ -180,6 +189,9 @@ class Family:
     def _offsets(self, y: np.ndarray) -> dict[str, float]:
         ends = {p.name: p.inflates for p in self.parameters if p.inflates is not None}
         return {name: -FAR for name, end in ends.items() if not (y == end).any()}
+
+    def _summary_at(self, eta: Predictors, point: Array) -> Array:
+        raise NotImplementedError
 
     def _all_masses(self, eta: Predictors) -> Array:
         """[count, ...], for counts with an upper limit."""
@@ -289,6 +301,7 @@ def set_bounds(family: Family, bounds: Any, *, open_ended: bool = False) -> None
     if math.isfinite(lower) + math.isfinite(upper) < (1 if open_ended else 2):
         raise InputError(
             f"{name} needs {'a finite bound' if open_ended else 'two finite bounds'} for "
-            f"{family.formula!r}, not {bounds!r}. zj.Tobit takes one bound and zj.Gaussian none."
+            f"{family.formula!r}, not {bounds!r}. zj.Gamma takes amounts from 0, zj.Tobit one "
+            "bound, and zj.Gaussian none."
         )
     object.__setattr__(family, "bounds", (lower, upper))

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoib_jax._base.errors import InputError, examples
-from zoib_jax._families.discrete import DiscreteFamily
+from zoib_jax._families.cumulative import CumulativeFamily
 
 
 @dataclass(frozen=True)
-class Bernoulli(DiscreteFamily):
+class Bernoulli(CumulativeFamily):
     """A binary variable.
 
     Args:
@@ -22,5 +22,5 @@ class Bernoulli(DiscreteFamily):
         if self.levels is not None and len(self.levels) != 2:
             raise InputError(
                 f"Bernoulli needs two values, but {column!r} has {examples(self.levels)}. Recode "
-                "it, or use zj.Ordinal."
+                "it, or use zj.Ordinal or zj.Nominal."
             )

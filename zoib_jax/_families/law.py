@@ -34,7 +34,7 @@ class Law:
     """A family without names or units, so that like models share compiled programs."""
 
     family: Family
-    has_mean = True
+    takes_any_shapes = False  # if so, linear predictors need not be broadcast to one shape
 
     @classmethod
     def of(cls, family: Family) -> Self:
@@ -48,6 +48,15 @@ class Law:
     def discrete(self) -> bool:
         """Whether the atoms hold all of the mass."""
         return self.family._discrete
+
+    @property
+    def has_mean(self) -> bool:
+        return self.family._has_mean
+
+    @property
+    def long_tailed(self) -> bool:
+        """Whether its values are amounts, which can span many powers of ten."""
+        return self.family._long_tailed
 
     @property
     def atoms(self) -> tuple[float, ...]:
@@ -79,6 +88,14 @@ class Law:
 
     def masses(self, eta: Predictors) -> list[Array]:
         return self.family.masses(eta)
+
+    def summary(self, eta: Predictors, target: str, point: Any = None) -> Array:
+        """The "mean", or the chance of the "floor" or the "ceiling", or else of a `point`."""
+        if point is not None:
+            return self.family._summary_at(eta, point)
+        if target == "mean":
+            return self.mean(eta)
+        return self.masses(eta)[0 if target == "floor" else -1]
 
     def log_density(self, eta: Predictors, y: Array) -> Array:
         return jnp.asarray(self.family.distribution(eta).log_prob(self.observed(y)))

@@ -5,13 +5,13 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from zoib_jax._base.errors import InputError
-from zoib_jax._families.discrete import DiscreteFamily
+from zoib_jax._families.cumulative import CumulativeFamily
 
 MOST_LEVELS = 30
 
 
 @dataclass(frozen=True)
-class Ordinal(DiscreteFamily):
+class Ordinal(CumulativeFamily):
     """A variable with a few ordered levels.
 
     Args:

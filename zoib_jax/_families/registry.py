@@ -13,6 +13,10 @@ CLASS_NAMES = {
     "poisson": "Poisson",
     "negative-binomial": "NegativeBinomial",
     "beta-binomial": "BetaBinomial",
+    "gamma": "Gamma",
+    "log-normal": "LogNormal",
+    "nominal": "Nominal",
+    "survival": "Survival",
 }
 """By the name on the command line, which is also that of the family's module."""
 

@@ -1,7 +1,8 @@
 """The continuation-ratio model. It serves to impute labels, and to model dropout."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ class Sequential(DiscreteFamily):
     """
 
     _: KW_ONLY
+    levels: Sequence[Any] | None = None
     steps: tuple[str, ...] = ()
 
     @property
@@ -44,9 +46,6 @@ class Sequential(DiscreteFamily):
             logistic_part(p.name, level >= k, level > k, shrink=True)
             for k, p in enumerate(self.parameters)
         ]
-
-    def _offsets(self, y: np.ndarray) -> dict[str, float]:
-        return {}
 
     def _beyond(self, eta: Predictors) -> Array:
         """[level, ...]: the chance of any higher one."""

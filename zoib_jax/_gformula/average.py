@@ -23,8 +23,8 @@ from zoib_jax._gformula.tiles import Draw, Model, Shared, Tile, sum_over_tiles
 from zoib_jax._gformula.walk import Walked, inverting, walk, with_new_groups
 from zoib_jax._gformula.worlds import Step
 
-OutcomeSummary = Literal["mean", "floor", "ceiling"]
-"""What is averaged: the outcome's conditional mean, or its chance of being at a bound."""
+OutcomeSummary = Literal["mean", "floor", "ceiling", "restricted_mean"]
+"""What is averaged. For a time to an event, the "mean" is the risk."""
 
 
 class Averages(NamedTuple):

@@ -28,6 +28,16 @@ class EvenTable(NamedTuple):
         return self.values[left] + (position - left) * (self.values[left + 1] - self.values[left])
 
 
+class LogTable(NamedTuple):
+    """An `EvenTable` of the logarithm, for an amount that may also be 0."""
+
+    of_logarithm: EvenTable
+    at_zero: Any
+
+    def __call__(self, m: Array) -> Array:
+        return jnp.where(m == 0, self.at_zero, self.of_logarithm(jnp.log(jnp.where(m == 0, 1, m))))
+
+
 class KnotTable(NamedTuple):
     """Straight pieces between any knots. Two knots that are adjacent numbers make a jump."""
 
@@ -43,4 +53,4 @@ class KnotTable(NamedTuple):
         return (1 - share) * self.values[left] + share * self.values[left + 1]
 
 
-Curve = Line | EvenTable | KnotTable
+Curve = Line | EvenTable | LogTable | KnotTable

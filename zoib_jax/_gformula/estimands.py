@@ -62,6 +62,17 @@ def potential_outcomes(count: int, crossed: bool) -> Estimand:
     return _table([(name, [cell]) for name, cell in cells if crossed or name[-1] == name[-2]])
 
 
+def with_means(table: Estimand) -> Estimand:
+    """The estimand, followed by those of the means `y_ab` that it computes anyway."""
+    if table.names == NATURAL:
+        names, columns = ("y_00", "y_01", "y_10", "y_11"), np.eye(4)
+    else:
+        total = table.contrasts[:, table.names.index("tau")]
+        names, columns = ("y_00", "y_11"), np.column_stack([total < 0, total > 0])  # type: ignore[assignment]
+    contrasts = np.hstack([table.contrasts, columns])
+    return table._replace(names=(*table.names, *names), contrasts=contrasts)
+
+
 def paths(mediators: Sequence[str], reference: int) -> Estimand:
     """Path-specific effects.
 

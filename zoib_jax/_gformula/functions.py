@@ -92,6 +92,9 @@ class DistributionLaw:
     def mean(self, calls: Calls) -> Array:
         return calls.apply(mean_of, self.dtype)
 
+    def summary(self, calls: Calls, target: str, point: None) -> Array:
+        return self.mean(calls)
+
     def icdf(self, calls: Calls, u: Array, table: Any = None, complete: bool = True) -> Array:
         if self.inverse == "table":
             parameters = calls.apply(table_parameters, self.dtype)

@@ -74,6 +74,7 @@ class Wiring(NamedTuple):
     parameter: str
     factor: int | None = None  # for a random term, the number of its factor
     first: int = 0  # and the place of its first effect among that factor's
+    constant: bool = False  # whether it is just an intercept, which the law takes as one number
 
 
 @dataclass(frozen=True)
@@ -119,9 +120,11 @@ class Regressions:
     ) -> dict[str, Array]:
         eta: dict[str, Array] = {}
         for term, x, (base, slopes) in zip(self.terms, inputs, state, strict=True):
-            value = in_arms(base, step)
+            value = base[0, 0] if term.constant else in_arms(base, step)
             for slope, product in zip(in_arms(slopes, step), x.products, strict=True):
                 factors = (curve(parents[parent]) for parent, curve in product.items())
                 value = value + math.prod(factors, start=slope)
             eta[term.parameter] = eta[term.parameter] + value if term.parameter in eta else value
+        if self.law.takes_any_shapes:
+            return eta
         return dict(zip(eta, jnp.broadcast_arrays(*eta.values()), strict=True))

@@ -35,7 +35,7 @@ def _parameters(mechanism: Regressions, observed: Observed, draw: Draw) -> dict[
     eta = mechanism.parameters(
         observed.inputs, mechanism.in_groups(state, effects), _AS_OBSERVED, {}
     )
-    return {name: values[0] for name, values in eta.items()}
+    return {name: values[0] if values.ndim else values for name, values in eta.items()}
 
 
 def replicate(model: OneModel, observed: Observed, draw: Draw) -> Array:

@@ -62,7 +62,7 @@ class Quadrature:
 
         def given(values: dict[int, Array]) -> Array:
             eta = parameters(model, shared, tile.states, variable, values)
-            return summary(model, variable, eta, self.target)
+            return summary(model, shared, variable, eta, self.target)
 
         def add(totals: list[Array], node: tuple[Array, list[Array]]) -> tuple[list[Array], None]:
             point, weights = node

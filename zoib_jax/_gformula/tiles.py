@@ -56,6 +56,7 @@ class Shared(NamedTuple):
     groups: tuple[AnyArray, ...] = ()  # [tile, row]: each row's group, for each factor
     tables: tuple[AnyArray | None, ...] = ()  # of each variable's inverse CDF
     held: Mapping[int, AnyArray] = {}  # the unit-scale values at which some variables are held
+    points: Mapping[int, AnyArray] = {}  # the level or time at which some are summarised
     piece: Piece = Piece(*np.array([0, 1, 0, 1], np.int32))
 
 

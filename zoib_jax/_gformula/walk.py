@@ -65,12 +65,10 @@ def parameters(
     )
 
 
-def summary(model: Model, variable: int, eta: Any, target: str) -> Array:
-    """The conditional mean or, for the outcome, its chance of the "floor" or the "ceiling"."""
-    law = model.mechanisms[variable].law
-    if target == "mean" or variable < len(model.mechanisms) - 1:
-        return law.mean(eta)
-    return law.masses(eta)[0 if target == "floor" else -1]
+def summary(model: Model, shared: Shared, variable: int, eta: Any, target: str) -> Array:
+    """A variable's conditional mean or, for the outcome, its `target`; at its point, if any."""
+    own = target if variable == len(model.mechanisms) - 1 else "mean"
+    return model.mechanisms[variable].law.summary(eta, own, shared.points.get(variable))
 
 
 def walk(
@@ -86,9 +84,10 @@ def walk(
         eta = parameters(model, shared, states, variable, values)
         if variable in dict(schedule.means):
             # Where no mean is known, a simulated value has the right expectation.
-            known = model.mechanisms[variable].law.has_mean
-            own = summary(model, variable, eta, target) if known else rule(variable, step, eta)
-            means[variable] = by_node(step, own)
+            if model.mechanisms[variable].law.has_mean or variable in shared.points:
+                means[variable] = by_node(step, summary(model, shared, variable, eta, target))
+            else:
+                means[variable] = by_node(step, rule(variable, step, eta))
         if step.simulated:
             values[variable] = by_node(step, rule(variable, step, eta))
     wanted = asked(values, schedule.values, rows)

@@ -187,7 +187,7 @@ class Chain:
         scores = np.zeros(len(rows))
         for child in children:
             eta = self._predictors(child, rows, matrices)
-            density = log_density(child.variable, eta, child.variable.y[rows])
+            density = log_density(child.variable, eta, child.variable.scored[..., rows])
             scores += np.where(child.variable.counted[rows], density, 0)
         by_unit = [np.bincount(unit_of_row, x) for x in scores.reshape(_CANDIDATES, -1)]
         noisy = proposed.log_weights + by_unit + self._rng.gumbel(size=(_CANDIDATES, len(units)))

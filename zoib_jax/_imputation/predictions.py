@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.random import seeds
-from zoib_jax._checks.fitted_means import drawn, predictors_in_draws
+from zoib_jax._checks.fitted_means import drawn, predictors_by_draw
 from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.gaps import is_observed
+from zoib_jax._model.shapes import with_values
 from zoib_jax._results.missing_values import Imputed
 
 _MOST_COPIES = 10
@@ -27,9 +29,9 @@ def imputed_values(engine: FitEngine) -> dict[str, Imputed]:
     found = {}
     for name in (*study.covariates, *study.modelled):
         observed = is_observed(study, name)[:size]
-        if observed.all():
-            continue
         variable = variables.get(name)
+        if observed.all() or isinstance(variable, EventTime):
+            continue
         column = study.frame[name].reset_index(drop=True)
         filled = np.flatnonzero(column[:size].notna() & ~observed)
         parts = [column.iloc[rows.start + filled] for rows in study.data_sets[:copies]]
@@ -56,13 +58,15 @@ def _after_dropout(engine: FitEngine, lacking: np.ndarray, copies: int) -> dict[
     draw_of_row = np.repeat(np.arange(copies), len(lacking))
     found = {}
     for variable in study.variables:
-        if not (unseen := ~variable.seen[rows]).any():
+        if not (unseen := ~variable.seen[rows]).any() or isinstance(variable, EventTime):
             continue
-        etas = predictors_in_draws(engine, variable, rows[unseen], frame[unseen], copies)
+        etas = list(predictors_by_draw(engine, variable, rows[unseen], frame[unseen], copies))
         picks = (draw_of_row[unseen], np.arange(unseen.sum()))
         eta = {name: np.array([own[name] for own in etas])[picks] for name in variable.predictors}
         values = drawn(variable, eta, rng)
         found[variable.column] = pd.Series(values, rows[unseen])
         if variable is not study.outcome:
-            frame.iloc[unseen, frame.columns.get_loc(variable.column)] = values
+            whole = variable.recorded[rows]
+            whole[unseen] = values
+            frame = with_values(frame, {variable.column: whole})
     return found

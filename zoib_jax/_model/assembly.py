@@ -10,13 +10,15 @@ from formulaic.parser.types import Term
 from zoib_jax._base.errors import InputError
 from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._data.responses import Scale, numeric_values, scale_of
-from zoib_jax._data.treatment import MOST_ARMS
+from zoib_jax._data.treatment import MOST_ARMS, rows_by_arm
 from zoib_jax._families.base import Parameter
 from zoib_jax._families.law import Law
 from zoib_jax._families.parameters import parameter_roles
+from zoib_jax._families.survival import Hazards, Survival
 from zoib_jax._formulas.design import Design
 from zoib_jax._formulas.parsing import formula_of
 from zoib_jax._formulas.random_terms import RandomTerm, random_terms
+from zoib_jax._model.event_time import EventTime, crude_outcomes, follow_up_of
 from zoib_jax._model.predictor import Predictor, unit_change
 from zoib_jax._model.priors import Key
 from zoib_jax._model.rows import Rows
@@ -72,7 +74,10 @@ class Assembly:
             main = rows.names.parse(right_side)
             constant = []  # a formula's random terms stand as written
         values = numeric_values(family, rows.filled[column])
-        scale = scale_of(family, values)
+        if isinstance(family, Survival):  # a hazard is in events for each unit of time
+            scale = Scale(0.0, 1 / family.horizon)
+        else:
+            scale = scale_of(family, values)
         roles = parameter_roles(family)
         predictors = {}
         for p in family.parameters:
@@ -83,11 +88,18 @@ class Assembly:
             common, offset = self._fixed_terms(number, p, main)
             predictors[p.name] = Predictor(model, p, roles[p.name], scale, common, offset, random)
         units = np.arange(len(values)) if level is None else rows.first_of_group(level)
-        observed = (Law.of(family), scale, scale.to_unit(values))
         seen = rows.frame[column].notna().to_numpy()
-        return Variable(
-            kind, model, column, *observed, family, main, predictors, level, units, seen
-        )
+        modelled = (main, predictors, level, units, seen)
+        if not isinstance(family, Survival):
+            y = scale.to_unit(values)
+            return Variable(kind, model, column, Law.of(family), scale, y, family, *modelled)
+        follow_up = follow_up_of(family, rows.frame, column, family.horizon)
+        y = np.zeros(len(seen))
+        for part in rows.data_sets:
+            arms = rows_by_arm(rows.frame[rows.specification.treatment].iloc[part]).values()
+            y[part] = crude_outcomes(family, follow_up.of(part), [x & seen[part] for x in arms])
+        law = Hazards.of(family)
+        return EventTime(kind, model, column, law, Scale(0.0, 1.0), y, family, *modelled, follow_up)
 
     def _default_formula(self, number: int, level: str | None) -> SimpleFormula:
         """The sum of the treatment, the earlier variables, the covariates and earlier exposures."""

@@ -18,6 +18,7 @@ class Block(NamedTuple):
     data: BlockData  # its arrays, over the columns that are estimated
     events: int | None = None  # for the log-odds of a bound: the rows on it, or off it if fewer
     effects: Mapping[str, list[int]] = {}  # by factor, the numbers of the random effects it holds
+    uncensored: int | None = None  # for a hazard: the number of events
 
 
 def with_random_effects(

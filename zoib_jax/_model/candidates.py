@@ -14,6 +14,7 @@ from zoib_jax._families.law import formula_argument
 from zoib_jax._formulas.design import Design
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._model.curves import Shape, shapes
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.extensions import Extension
 from zoib_jax._model.group_columns import group_columns, mean_in_group
 from zoib_jax._model.predictor import Predictor
@@ -99,7 +100,8 @@ class Catalogue:
         predictor = predictors[0]
         extend = functools.partial(Extension, variable.model, tuple(p.name for p in predictors))
         found = [self._left_out(extend, variable, predictor)]
-        if len(predictors) == 1:  # cutpoints are too many for each to have curves and products
+        # Cutpoints and pieces of a baseline are too many for each to have curves and products.
+        if len(predictors) == 1 or predictor is variable.location:
             found += [self._curves(extend, predictor), self._products(extend, predictor)]
         if predictor is variable.location and study.factors:
             found.append(self._of_the_groups(extend, variable))
@@ -157,7 +159,10 @@ class Catalogue:
         for column in (self._treatment, *earlier, *self.study.covariates):
             if column not in present and self._may_predict(variable, column):
                 effect = self._plain(column)
-                extension = extend((effect.term,), f"effect of {column}", (column,))
+                what = f"effect of {column}"
+                if isinstance(variable, EventTime) and predictor.role == "spread":
+                    what = f"non-proportional hazard in {column}"
+                extension = extend((effect.term,), what, (column,))
                 yield Candidate(extension, (effect.values,), effect.cells)
 
     def _shapes_of(self, column: str, straight_tails: bool) -> list[Shape]:
@@ -275,8 +280,9 @@ class Catalogue:
                 if mediator and theirs and not {term, *theirs} <= set(factor.joint):
                     x = mediator.location.design.factual
                     seen = mediator.seen
-                    slopes = np.linalg.lstsq(x[seen], mediator.y[seen])[0]
-                    residuals = (mediator.y - x @ slopes) * seen
-                    means = mean_in_group(study, name, residuals)[self._rows, None]
+                    m = mediator.as_numbers
+                    residuals = (m - x @ np.linalg.lstsq(x[seen], m[seen])[0]).T * seen
+                    by_term = [mean_in_group(study, name, own)[self._rows] for own in residuals]
+                    means = np.column_stack(by_term)
                     what = f"separate slopes of {column} within and between groups of {name}"
                     yield Candidate(extend((), what, (column,)), (means,))

@@ -100,7 +100,8 @@ def shapes(
         values = values @ (directions[:, kept] / np.sqrt(sizes[kept]))
         return Shape(term, what, values.astype(np.float32), flexibility)  # all are kept at once
 
-    lowest = x.min() if variable is None else variable.family.limits[0]
+    never_zero = variable is not None and variable.law.long_tailed and not variable.law.atoms
+    lowest = x.min() if variable is None or never_zero else variable.family.limits[0]
     return [
         *(
             shape(

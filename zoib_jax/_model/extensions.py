@@ -1,11 +1,13 @@
 """Extensions: the ways in which one regression of a study can be made richer."""
 
+import collections
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from zoib_jax._families.law import formula_argument
 from zoib_jax._formulas.parsing import quoted
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key
 from zoib_jax._model.specification import Specification
@@ -57,9 +59,13 @@ def variable_of(study: Study, extension: Extension) -> Variable:
     return next(variable for variable in study.variables if variable.model == extension.model)
 
 
+def _is_in_mean(study: Study, extension: Extension) -> bool:
+    return extension.parameters[0] == variable_of(study, extension).location.name
+
+
 def is_on_paths(study: Study, extension: Extension) -> bool:
     """Whether it extends a mean by the treatment and the mediators alone."""
-    in_mean = extension.parameters == (variable_of(study, extension).location.name,)
+    in_mean = _is_in_mean(study, extension)
     return in_mean and {study.specification.treatment, *study.modelled} >= set(extension.columns)
 
 
@@ -72,7 +78,7 @@ def are_partners(study: Study, first: Extension, second: Extension) -> bool:
         (first, second), key=lambda x: study.variables.index(variable_of(study, x))
     )
     mediator = variable_of(study, early).column
-    in_means = all(x.parameters == (variable_of(study, x).location.name,) for x in (early, late))
+    in_means = _is_in_mean(study, early) and _is_in_mean(study, late)
     steps = (early.columns[0], late.columns[0]) == (study.specification.treatment, mediator)
     if not (in_means and steps and early.columns[1:] == late.columns[1:]):
         return False
@@ -111,7 +117,12 @@ def in_words(study: Study, extension: Extension) -> str:
     variable = variable_of(study, extension)
     predictor = variable.predictors[extension.parameters[0]]
     place = repr(variable.column)
-    if len(extension.parameters) > 1:
+    if isinstance(variable, EventTime):
+        if predictor.name.startswith("competing"):
+            place = f"a competing cause of {place}"
+        if predictor.role == "spread":
+            place += f" (in its {formula_argument(variable.family, predictor.name)})"
+    elif len(extension.parameters) > 1 and predictor is not variable.location:
         place = f"the {formula_argument(variable.family, predictor.name)} of {place}"
     elif predictor.role == "spread":
         place = f"the spread ({predictor.name}) of {place}"
@@ -175,17 +186,35 @@ def written_out(study: Study) -> Specification | None:
         return spec
     families = []
     for variable in study.variables:
-        family = variable.family
         grown = {key.parameter for key in spec.added_terms if key.model == variable.model}
-        changes = {}
-        for name, predictor in variable.predictors.items():
-            argument = formula_argument(family, name)
-            follows_main = predictor.parameter.formula is None
-            if predictor is variable.location and follows_main and name in grown:
-                changes["formula"] = f"{quoted(variable.column)} ~ {_right_side(study, predictor)}"
-            elif name in grown or (follows_main and variable.location.name in grown):
-                if argument is None:
-                    return None
-                changes[argument] = f"~ {_right_side(study, predictor)}"
-        families.append(dataclasses.replace(family, **changes))
+        changes = _formulas(study, variable, grown) if grown else {}
+        if changes is None:
+            return None
+        families.append(dataclasses.replace(variable.family, **changes))
     return dataclasses.replace(spec, added_terms=()).with_families(families)
+
+
+def _formulas(study: Study, variable: Variable, grown: set[str]) -> dict[str, Any] | None:
+    """The arguments that give a family the terms that were added to its `grown` parameters."""
+    family, location = variable.family, variable.location
+    main_grows = location.parameter.formula is None and location.name in grown
+    by_argument: dict[str | None, set[str]] = collections.defaultdict(set)
+    changed = set()
+    for name, predictor in variable.predictors.items():
+        is_main = predictor is location and main_grows
+        argument = "formula" if is_main else formula_argument(family, name)
+        by_argument[argument].add(_right_side(study, predictor))
+        # A formula that is left unset follows another, which may have grown.
+        if predictor.parameter.formula is None:
+            follows = main_grows
+        else:
+            follows = argument is not None and getattr(family, argument) is None
+        if name in grown or follows:
+            changed.add(argument)
+    if None in changed or any(len(by_argument[argument]) > 1 for argument in changed):
+        return None
+    left_sides = {"formula": f"{quoted(variable.column)} "}
+    return {
+        name: f"{left_sides.get(name, '')}~ {by_argument[name].pop()}"
+        for name in filter(None, changed)
+    }

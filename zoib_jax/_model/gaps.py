@@ -61,7 +61,7 @@ def units_of(study: Study, column: str) -> np.ndarray:
 def numeric_frame(study: Study) -> pd.DataFrame:
     """The rows as formulas see them, with the outcome as a number too."""
     outcome = study.outcome
-    return study.model_frame.assign(**{outcome.column: outcome.from_unit(outcome.y)})
+    return study.model_frame.assign(**{outcome.column: outcome.recorded})
 
 
 def side_study(

@@ -20,6 +20,7 @@ from zoib_jax._base.wording import unused_name
 from zoib_jax._inference.grouped import LKJ_CONCENTRATION, SD_FREEDOM
 from zoib_jax._model.blocks import sampled_cohorts
 from zoib_jax._model.coordinates import Coordinates
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.predictor import Predictor
@@ -108,8 +109,12 @@ class JointModel:
             if not rows.all():
                 eta = {name: values[rows] for name, values in eta.items()}
             with numpyro.plate(self._plates[_plate_of(variable)], int(rows.sum())):
-                observed = jnp.asarray(variable.law.observed(variable.y[rows]))
-                numpyro.sample(variable.model, variable.family.distribution(eta), obs=observed)
+                if isinstance(variable, EventTime):
+                    scored = jnp.asarray(variable.scored[:, rows])
+                    numpyro.factor(variable.model, variable.law.log_density(eta, scored))
+                else:
+                    observed = jnp.asarray(variable.law.observed(variable.y[rows]))
+                    numpyro.sample(variable.model, variable.family.distribution(eta), obs=observed)
 
     def _sample_effects(self, factor: Factor) -> Array:
         priors = group_priors(factor, self.plan)

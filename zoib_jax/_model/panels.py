@@ -1,14 +1,17 @@
 """Observed and replicated values of the modelled variables, arm by arm."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from zoib_jax._base.errors import label
 from zoib_jax._data.treatment import rows_by_arm
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
+
+_RISKS = 4  # evenly spaced ones, in the table of a check
 
 
 class Panel(NamedTuple):
@@ -23,6 +26,10 @@ class Panel(NamedTuple):
     def interior(self) -> np.ndarray:
         return ~np.isin(self.y, np.array(self.variable.family.atoms, self.y.dtype))
 
+    def statistics(self) -> Iterator[tuple[str, np.ndarray]]:
+        yield from self.shares()
+        yield from self._moments()
+
     def shares(self) -> Iterator[tuple[str, np.ndarray]]:
         """The share of rows on each point mass, or beyond the data where there is no bound."""
         family = self.variable.family
@@ -33,7 +40,7 @@ class Panel(NamedTuple):
         if np.isinf(family.limits[1]):
             yield "share above the observed maximum", (self.y > self.observed_range[1]).mean(axis=1)
 
-    def moments(self) -> Iterator[tuple[str, np.ndarray]]:
+    def _moments(self) -> Iterator[tuple[str, np.ndarray]]:
         if self.variable.law.discrete:
             return
         inside = self.interior
@@ -50,21 +57,34 @@ class Panel(NamedTuple):
         yield f"{prefix}skewness", skewness
 
 
+class RiskPanel(NamedTuple):
+    """A time to an event in one arm. Curve 0 is observed; the others are replicates."""
+
+    variable: EventTime
+    arm: str
+    rows: np.ndarray  # which of the first data set's are in it
+    times: np.ndarray  # in the user's units
+    risks: np.ndarray  # [curve, time]
+
+    def statistics(self) -> Iterator[tuple[str, np.ndarray]]:
+        for time in np.linspace(self.times[0], self.times[-1], _RISKS + 1)[1:]:
+            nearest = np.abs(self.times - time).argmin()
+            yield f"risk by {self.times[nearest]:.4g}", self.risks[:, nearest]
+
+
+AnyPanel = Panel | RiskPanel
+
+
 def arms_of(study: Study) -> dict[str, np.ndarray]:
     """The first data set's rows by arm."""
     return rows_by_arm(study.frame[study.specification.treatment].iloc[study.data_sets[0]])
 
 
-def panels_of(study: Study, replicates: Sequence[np.ndarray]) -> list[Panel]:
-    """A panel for each variable and arm, from replicates[draw, row] of the first data set."""
-    panels = []
-    for variable, simulated in zip(study.variables, replicates, strict=True):
-        observed = variable.y[study.data_sets[0]].astype(np.float32)
-        y = np.vstack([observed, simulated])
-        extremes = (float(observed.min()), float(observed.max()))
-        seen = variable.seen[study.data_sets[0]]
-        arms = {arm: rows & seen for arm, rows in arms_of(study).items()}
-        panels += [
-            Panel(variable, arm, y[:, rows], extremes) for arm, rows in arms.items() if rows.any()
-        ]
-    return panels
+def panels_of(study: Study, variable: Variable, replicates: np.ndarray) -> list[Panel]:
+    """A panel for each arm, from replicates[draw, row] of the first data set."""
+    observed = variable.y[study.data_sets[0]].astype(np.float32)
+    y = np.vstack([observed, replicates])
+    extremes = (float(observed.min()), float(observed.max()))
+    seen = variable.seen[study.data_sets[0]]
+    arms = {arm: rows & seen for arm, rows in arms_of(study).items()}
+    return [Panel(variable, arm, y[:, rows], extremes) for arm, rows in arms.items() if rows.any()]

@@ -45,7 +45,7 @@ class Plan:
         return np.concatenate(parts, axis=-1)
 
     def _add(self, variable: Variable) -> None:
-        y = variable.y[self._rows]
+        y = variable.scored[..., self._rows]
         fixed = variable.law.offsets(y)
         if fixed:
             unreached = [
@@ -90,9 +90,14 @@ class Plan:
             name = f"{variable.model} {', '.join(part.parameters)}"
             meanings = "; ".join(predictor.parameter.meaning for predictor in predictors[:2])
             data = self._data(predictors, part)
-            self.blocks.append(
-                Block(name, f"{variable.column!r} ({meanings})", predictors, data, events)
-            )
+            block = Block(name, f"{variable.column!r} ({meanings})", predictors, data, events)
+            if part.uncensored is not None:
+                block = block._replace(
+                    name=f"{variable.model} {part.parameters[0]}",
+                    description=f"{variable.column!r} ({predictors[0].parameter.meaning})",
+                    uncensored=int(part.uncensored.sum()),
+                )
+            self.blocks.append(block)
 
     def _data(self, predictors: Sequence[Predictor], part: LikelihoodPart) -> BlockData:
         # Predictors with one design get one array, which then stays in the cache.

@@ -180,7 +180,7 @@ def _subgroup(study: Study, where: Any) -> tuple[np.ndarray, str]:
         selected = np.ones(len(study.frame), bool)
         words = []
         for name, wanted in where.items():
-            if name in (variable.column for variable in study.variables):
+            if name in (*study.modelled, study.specification.follow_up_columns.get("event")):
                 raise InputError(
                     f"{name!r} comes after the treatment, so it cannot define a subgroup. Use a "
                     "pre-treatment covariate."
@@ -229,7 +229,9 @@ def _ignored_imputations(study: Study, selected: np.ndarray) -> str | None:
 
 def _warn_if_after_treatment(study: Study, selected: np.ndarray) -> None:
     for variable in study.variables:
-        inside, outside = (variable.y[rows & variable.seen] for rows in (selected, ~selected))
+        inside, outside = (
+            variable.recorded[rows & variable.seen] for rows in (selected, ~selected)
+        )
         if min(len(inside), len(outside)) < _FEWEST_TO_TELL:
             continue
         if inside.min() > outside.max() or inside.max() < outside.min():

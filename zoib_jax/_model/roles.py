@@ -37,7 +37,8 @@ def roles(
                 f"groups= takes columns, and {name!r} is none. For nested or combined groups, add "
                 f"(1 | {name}) to the formulas."
             )
-    require_columns(frame, [spec.treatment, *spec.groups])
+    require_columns(frame, [spec.treatment, *spec.groups, *spec.follow_up_columns.values()])
+    of_time = spec.follow_up_columns
     kinds, families = zip(*spec.families, strict=True)
     variables = [names.split(family.formula)[0] for family in families]
     parts = [f"{'the' if kinds.count(kind) == 1 else 'a'} {kind}" for kind in kinds]
@@ -45,6 +46,7 @@ def roles(
         [
             (spec.treatment, "the treatment"),
             *zip(variables, parts, strict=True),
+            *((name, "the event") for part, name in of_time.items() if part == "event"),
             *((name, "a covariate") for name in spec.covariates),
             *((name, "an auxiliary column") for name in spec.auxiliary),
         ]
@@ -52,12 +54,14 @@ def roles(
     uses = [_variables(names, spec, family, variables[:k]) for k, family in enumerate(families)]
     for k, found in enumerate(uses):
         own = f"the {kinds[k]}" if len(variables) == 2 else repr(variables[k])
-        for name in set(found) & set(variables[k:]):
+        for name in set(found) & {*variables[k:], of_time.get("event")}:
             raise InputError(
                 f"{name!r} is among the predictors of {own}, but it does not come before {own}. "
                 "Remove it from that formula"
                 + (", or list the mediators in another order." if len(variables) > 2 else ".")
             )
+    if of_time.get("entry") in (*variables, spec.treatment, of_time.get("event", "")):
+        raise InputError(f"{of_time['entry']!r} cannot also be the column of entry times.")
     _check_links(spec, variables, uses)
     taken = (spec.treatment, *variables)
     for argument in ("cluster", "weights"):

@@ -11,7 +11,7 @@ from zoib_jax._data.columns import is_categorical
 from zoib_jax._data.gaps import with_stand_ins
 from zoib_jax._data.labels import Codes
 from zoib_jax._data.provenance import Provenance
-from zoib_jax._data.responses import numeric_values
+from zoib_jax._data.responses import as_predictor
 from zoib_jax._data.treatment import has_arms
 from zoib_jax._families.base import Family
 from zoib_jax._formulas.parsing import UNCENTRED, Names
@@ -43,10 +43,10 @@ class Rows:
         }
         self.names = Names(frame.columns, codes, UNCENTRED if provenance.rules == 1 else "")
         self.filled = with_stand_ins(frame) if provenance.keeps_incomplete else frame
-        # The rows as formulas see them: without gaps, and with numbers for what is simulated.
+        # The rows as formulas see them: without gaps, and with scores for ordered levels.
         self.model_frame = self.for_formulas(self.filled.drop(columns=simulated))
         for column, family in zip(simulated, families, strict=False):
-            self.model_frame[column] = numeric_values(family, self.filled[column])
+            self.model_frame[column] = as_predictor(family, self.filled[column])
 
     @functools.cached_property
     def data_sets(self) -> list[slice]:

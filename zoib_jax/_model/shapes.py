@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.errors import InputError, examples
+from zoib_jax._data.columns import is_categorical
 from zoib_jax._formulas.design import Design
 from zoib_jax._gformula.curves import Curve, KnotTable
 from zoib_jax._model.tracing import Trace, differs, first_knots, trace
@@ -15,9 +16,14 @@ from zoib_jax._model.variable import Variable
 
 
 def with_values(frame: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
+    """The table with other values of simulated variables. Nominal levels go by their numbers."""
     changed = frame.copy(deep=False)
     for column, value in values.items():
-        changed[column] = np.broadcast_to(value, len(frame))
+        own = np.broadcast_to(value, len(frame))
+        if is_categorical(frame[column]):
+            changed[column] = pd.Categorical.from_codes(own.astype(int), dtype=frame[column].dtype)
+        else:
+            changed[column] = own
     return changed
 
 
@@ -36,7 +42,7 @@ class Shapes:
         self._design, self.variable, self._frame = design, variable, frame
         moving = np.flatnonzero(design.columns_using(variable.column))
         self.curve_of = dict.fromkeys(moving.tolist(), 0)
-        self.linear = design.is_linear_in(variable.column)
+        self.linear = design.is_linear_in(variable.column) and not variable.is_nominal
         self.origin = 0.0 if self.linear else float(variable.y[0])
         self.traces: list[Trace] = []
         self._exact: list[Callable[[np.ndarray], np.ndarray]] = []
@@ -114,7 +120,7 @@ class Shapes:
         if not (variable.law.discrete or variable.law.step):
             observed = np.unique(self._frame[variable.column][~variable.on_mass])
             observed = observed[:: len(observed) // 2**16 + 1]
-            step = 1e-13 * variable.scale.span
+            step = 1e-13 * (observed if variable.law.long_tailed else variable.scale.span)
             step = np.maximum(step, 4 * np.spacing(np.abs(observed)))
             around = np.r_[observed, observed - step, observed + step]
             at, *sides = np.split(self._change(row, column, 1.0, around), 3)

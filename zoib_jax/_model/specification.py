@@ -11,6 +11,8 @@ from zoib_jax._base import limits
 from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError
 from zoib_jax._families.base import Family
+from zoib_jax._families.nominal import Nominal
+from zoib_jax._families.survival import Survival
 from zoib_jax._families.zoib import ZOIB
 from zoib_jax._model.priors import Key, Prior, as_priors
 
@@ -46,6 +48,14 @@ class Specification:
             *(("mediator", family) for family in mediators),
             ("outcome", self.outcome),
         ]
+
+    @property
+    def follow_up_columns(self) -> dict[str, str]:
+        """For a time to an event, the columns that go with the time, by their part."""
+        if not isinstance(self.outcome, Survival):
+            return {}
+        found = {"event": self.outcome.event, "entry": self.outcome.entry}
+        return {part: name for part, name in found.items() if name is not None}
 
     def with_families(self, families: Sequence[Family]) -> "Specification":
         """The specification with these families in place of its own, in causal order."""
@@ -96,6 +106,12 @@ def specify(
     mediator = mediators if len(mediators) > 1 else mediators[0]
     outcome = _as_family("outcome", outcome)
     options["auxiliary"] = _as_columns(auxiliary)
+    if isinstance(outcome, Survival) and options["auxiliary"]:
+        raise InputError(
+            "auxiliary= cannot go with a Survival outcome, since a censored time cannot serve to "
+            "predict those columns. Leave it out, or use them as covariates if they come before "
+            "the treatment."
+        )
     return Specification(str(treatment), mediator, outcome, _as_columns(covariates), **options)
 
 
@@ -116,5 +132,16 @@ def _as_family(kind: str, given: Family | str) -> Family:
             f"The {kind} must be a column name or a family such as zj.ZOIB('y', bounds=(1, 5)), "
             f"not {type(given).__name__}."
             + (" Several go in a list, in causal order." if kind != "outcome" else "")
+        )
+    if isinstance(given, Survival) and kind != "outcome":
+        raise InputError(
+            f"Survival can only model the outcome, and {given.formula!r} is a {kind}: a censored "
+            "time gives no value for later models to use. If all its times are complete, use "
+            "zj.Gamma or zj.LogNormal. Or else use zj.Bernoulli, for an event by a fixed time."
+        )
+    if isinstance(given, Nominal) and kind == "outcome":
+        raise InputError(
+            f"Nominal cannot model the outcome {given.formula!r}, since effects compare means and "
+            "unordered levels have none. Make a column that marks one level, and use zj.Bernoulli."
         )
     return ZOIB(given) if isinstance(given, str) else given

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from zoib_jax._base import limits
-from zoib_jax._gformula.curves import Curve, EvenTable, KnotTable, Line
+from zoib_jax._gformula.curves import Curve, EvenTable, KnotTable, Line, LogTable
 from zoib_jax._model.variable import Variable
 
 TOLERANCE = 1e-4  # in SDs of a design column
@@ -16,6 +16,8 @@ _EVEN_KNOTS = 16385
 _MOST_KNOTS = 200_000
 _MOST_COUNTS = 1_000_000
 _REACH = 8.0  # SDs past the observed values, on a side where the variable has no bound
+_LEAST_AMOUNT = 1e-13  # in SDs
+_AMOUNT_REACH = 1e4  # times the greatest observed
 _SINGLE = np.finfo(np.float32)
 
 
@@ -24,7 +26,7 @@ class Trace(NamedTuple):
 
     knots: np.ndarray
     values: np.ndarray
-    even: bool = False
+    spacing: Literal["even", "geometric"] | None = None  # geometric ones may follow a knot at 0
     steps: bool = False  # whether it jumps anywhere but at a point mass
 
     def __call__(self, m: np.ndarray) -> np.ndarray:
@@ -36,8 +38,11 @@ class Trace(NamedTuple):
         slope = (values[-1] - values[0]) / (knots[-1] - knots[0])
         if np.allclose(values, values[0] + slope * (knots - knots[0]), 0, 1e-10):
             return Line(), values[0] - slope * knots[0], slope
-        if self.even:
+        if self.spacing == "even":
             return EvenTable(knots[[0, -1]], values), 0.0, 1.0
+        if self.spacing == "geometric":
+            positive = EvenTable(np.log(knots[knots > 0][[0, -1]]), values[knots > 0])
+            return LogTable(positive, values[0]), 0.0, 1.0
         flat = np.diff(values) == 0
         needed = np.r_[True, ~(flat[1:] & flat[:-1]), True]
         return KnotTable(knots[needed], values[needed]), 0.0, 1.0
@@ -58,6 +63,9 @@ def first_knots(variable: Variable) -> np.ndarray:
             f"counts of {variable.column!r} for a curved term", last, _MOST_COUNTS, remedy
         )
         return np.arange(last + 1) * step if math.isinf(upper) else np.linspace(0, 1, last + 1)
+    if variable.law.long_tailed:
+        positive = np.geomspace(_LEAST_AMOUNT, _AMOUNT_REACH * variable.y.max(), _EVEN_KNOTS)
+        return np.r_[variable.law.atoms, positive]
     return np.linspace(
         lower if math.isfinite(lower) else variable.y.min() - _REACH,
         upper if math.isfinite(upper) else variable.y.max() + _REACH,
@@ -74,10 +82,13 @@ def trace(function: Callable[[np.ndarray], np.ndarray], variable: Variable) -> T
     """The function as a table, or None if no table of a sensible size holds it."""
     knots = first_knots(variable)
     if variable.law.discrete or variable.law.step:
-        return Trace(knots, function(knots), even=not variable.law.discrete)
+        return Trace(knots, function(knots), None if variable.law.discrete else "even")
     values, exact = np.split(function(np.r_[knots, (knots[1:] + knots[:-1]) / 2]), [len(knots)])
-    if not differs((values[1:] + values[:-1]) / 2, exact).any():
-        return Trace(knots, values, even=True)
+    bent = differs((values[1:] + values[:-1]) / 2, exact)
+    if variable.law.long_tailed and not bent[knots[:-1] > 0].any():
+        return Trace(knots, values, "geometric")
+    if not bent.any():
+        return Trace(knots, values, "even")
 
     # The nearest values that a kernel simulates beside a point mass.
     beside = [

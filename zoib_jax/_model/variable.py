@@ -12,6 +12,7 @@ from zoib_jax._data.responses import BOUND_TOLERANCE, FINE_TOLERANCE, Scale
 from zoib_jax._families.base import Family
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._families.law import Law, in_steps
+from zoib_jax._families.nominal import Nominal
 from zoib_jax._formulas.design import Design
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._model.predictor import Predictor
@@ -28,6 +29,10 @@ class Simulated:
     law: Any  # a `Law`, or for a function a `DistributionLaw`
     scale: Scale
     y: np.ndarray  # its values on the unit scale: observed or, for a function, simulated
+
+    def point(self, at: float | None = None) -> np.ndarray | None:
+        """What its law needs to summarise it `at` a level's number or a time, if it has those."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +94,7 @@ class Variable(Simulated):
 
     @property
     def levels(self) -> Sequence[Any]:
-        """A binary or ordinal variable's levels, in order. Other variables have none."""
+        """A binary, ordinal or nominal variable's levels, in order. Other variables have none."""
         return (self.family.levels or ()) if isinstance(self.family, DiscreteFamily) else ()
 
     @property
@@ -97,8 +102,37 @@ class Variable(Simulated):
         """Which rows lie on a point mass."""
         return np.isin(self.y, self.family.atoms)
 
-    def summarised(self, target: str) -> np.ndarray:
-        """Each row's value for the "mean", or else 1 if it is at the "floor" or the "ceiling"."""
+    @property
+    def is_nominal(self) -> bool:
+        return isinstance(self.family, Nominal)
+
+    def point(self, at: float | None = None) -> np.ndarray | None:
+        return 1.0 * (np.arange(len(self.levels)) == at) if self.is_nominal else None
+
+    @property
+    def as_numbers(self) -> np.ndarray:
+        """[row, term]: its values or, if it is nominal, indicators of all levels but the first."""
+        return 1.0 * (self.y[:, None] == self.law.atoms[1:]) if self.is_nominal else self.y[:, None]
+
+    @property
+    def recorded(self) -> np.ndarray:
+        """Its values in the user's units."""
+        return self.from_unit(self.y)
+
+    @property
+    def scored(self) -> np.ndarray:
+        """What its likelihood takes, as [..., row]."""
+        return self.y
+
+    @property
+    def density_unit(self) -> float:
+        """The user's units in one of those in which its likelihood gives a density."""
+        return self.scale.span
+
+    def summarised(self, target: str, at: float | None = None) -> np.ndarray:
+        """Each row's value for the "mean", or else 1 if it is at that bound or level."""
+        if self.is_nominal:
+            return 1.0 * (self.recorded == at)
         if target == "mean":
             return self.y
         return 1.0 * (self.y == self.law.support[target == "ceiling"])

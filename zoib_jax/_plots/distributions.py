@@ -10,9 +10,11 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.ndimage import gaussian_filter1d
 
 from zoib_jax._base.errors import label
-from zoib_jax._model.panels import Panel
+from zoib_jax._model.event_time import EventTime
+from zoib_jax._model.panels import AnyPanel, Panel, RiskPanel, arms_of
+from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
-from zoib_jax._plots import style
+from zoib_jax._plots import over_time, style
 
 _SHOWN_REPLICATES = 100
 _GRID = 256
@@ -21,13 +23,18 @@ _GRID = 256
 def _level_axis(ax: Any, variable: Variable) -> np.ndarray:
     positions = variable.from_unit(np.array(variable.family.atoms))
     if levels := variable.levels:
-        ax.set_xticks(positions, [style.literal(label(level), 12) for level in levels])
+        names = [style.literal(label(level), 12) for level in levels]
+        is_crowded = len(names) * max(len(line) for x in names for line in x.split()) > 40
+        ax.set_xticks(positions, names, **({"rotation": 40, "ha": "right"} if is_crowded else {}))
     return positions
 
 
-def observed(variables: Sequence[Variable]) -> Figure:
-    figure, axes = style.panels(len(variables), 2, (4.4, 3.0))
-    for ax, variable in zip(axes, variables, strict=True):
+def observed(study: Study) -> Figure:
+    figure, axes = style.panels(len(study.variables), 2, (4.4, 3.0))
+    for ax, variable in zip(axes, study.variables, strict=True):
+        if isinstance(variable, EventTime):
+            over_time.draw_observed(ax, variable, arms_of(study))
+            continue
         y = variable.y[variable.seen]
         inside = y[~variable.on_mass[variable.seen]]
         if len(inside):
@@ -91,6 +98,8 @@ def _curves(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
         shares = np.array([values[: len(y)] for _, values in panel.shares()]).T
         return panel.variable.from_unit(np.array(law.atoms)), shares
     rows = [values[inside] for values, inside in zip(y, panel.interior, strict=False)]
+    if law.long_tailed:
+        return _curves_of_logarithms(panel, rows)
     length = np.ptp(panel.observed_range)
     reach = np.nanquantile(
         np.clip(y, *(np.array(panel.observed_range) + 3 * length * np.array([-1, 1]))),
@@ -108,20 +117,39 @@ def _curves(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     return scale.from_unit((edges[1:] + edges[:-1]) / 2), smooth / (width * scale.span)
 
 
+def _curves_of_logarithms(panel: Panel, rows: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """For an amount, whose tail would leave no room for the rest."""
+    logs = [np.log(np.clip(row, 1e-30, 1e30)) for row in rows]
+    observed = logs[0] if len(logs[0]) > 1 else np.concatenate(logs)
+    bandwidth = 1.06 * observed.std() * len(observed) ** -0.2
+    low, high = np.quantile(observed, [0.002, 1]) + np.array([-3, 3]) * bandwidth
+    edges = np.linspace(low, high, _GRID + 1)
+    counts = np.array([np.histogram(row, edges)[0] / max(len(row), 1) for row in logs])
+    width = edges[1] - edges[0]
+    smooth = gaussian_filter1d(counts, max(bandwidth / width, 1), axis=1)
+    return panel.variable.scale.span * np.exp((edges[1:] + edges[:-1]) / 2), smooth / width
+
+
 def _finish_curves(ax: Any, panel: Panel, title: str) -> None:
     law = panel.variable.law
     height = (
         "Share of rows" if law.discrete else "Density of the interior" if law.atoms else "Density"
     )
+    if law.long_tailed:
+        ax.set_xscale("log")
+        height = "Density of the logarithm"
     _level_axis(ax, panel.variable)
     ax.set_ylim(bottom=0)
     style.name_axes(ax, title, panel.variable.column, height)
 
 
-def fitted(panels: Sequence[Panel]) -> Figure:
+def fitted(panels: Sequence[AnyPanel]) -> Figure:
     by_variable = [list(own) for _, own in itertools.groupby(panels, lambda p: p.variable.model)]
     figure, axes = style.panels(len(by_variable), 2, (4.4, 3.0))
-    for ax, arms in zip(axes, by_variable, strict=True):
+    for ax, own in zip(axes, by_variable, strict=True):
+        if not (arms := [panel for panel in own if isinstance(panel, Panel)]):
+            over_time.draw_fitted(ax, [panel for panel in own if isinstance(panel, RiskPanel)])
+            continue
         pooled = arms[0]._replace(y=np.hstack([panel.y for panel in arms]))
         x, curves = _curves(pooled)
         if pooled.variable.law.discrete:
@@ -135,10 +163,13 @@ def fitted(panels: Sequence[Panel]) -> Figure:
     return figure
 
 
-def replicated_densities(panels: Sequence[Panel]) -> Figure:
+def replicated_densities(panels: Sequence[AnyPanel]) -> Figure:
     arms = len({panel.arm for panel in panels})
     figure, axes = style.panels(len(panels), min(arms, 4), (4.0, 2.6))
     for ax, panel in zip(axes, panels, strict=True):
+        if isinstance(panel, RiskPanel):
+            over_time.draw_replicates(ax, panel, _SHOWN_REPLICATES)
+            continue
         x, curves = _curves(panel)
         ax.plot(x, curves[1:].T, color=style.ORANGE, linewidth=0.6, alpha=0.25)
         ax.plot([], [], color=style.ORANGE, label=f"{len(curves) - 1} replicated data sets")
@@ -150,8 +181,9 @@ def replicated_densities(panels: Sequence[Panel]) -> Figure:
     return figure
 
 
-def replicated_shares(panels: Sequence[Panel]) -> Figure:
-    """For each variable and arm, the shares at the two ends."""
+def replicated_shares(given: Sequence[AnyPanel]) -> Figure:
+    """For each variable and arm, the shares at the two ends. A time to an event has none."""
+    panels = [panel for panel in given if isinstance(panel, Panel)]
     figure, axes = style.panels(2 * len(panels), 4, (2.7, 2.2))
     for pair, panel in zip(zip(axes[::2], axes[1::2], strict=True), panels, strict=True):
         shares = list(panel.shares())

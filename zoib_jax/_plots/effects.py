@@ -68,10 +68,13 @@ def forest(wide: pd.DataFrame, narrow: pd.DataFrame, title: str, units: str, rat
     parts = [
         map(_name, effects)
         if level == "effect"
-        else [f"{level} {text}" for text in distinct_labels(wide.index.get_level_values(level))]
+        else [
+            text and f"{level} {text}"
+            for text in distinct_labels(wide.index.get_level_values(level))
+        ]
         for level in wide.index.names
     ]
-    names = list(map(", ".join, zip(*parts, strict=True)))
+    names = [", ".join(filter(None, own)) for own in zip(*parts, strict=True)]
     figure, (ax,) = style.panels(1, 1, (7.5, 0.7 + 0.38 * len(wide)), title)
     _intervals(ax, wide, narrow, names, list(map(_colour, effects)), ratio)
     style.name_axes(ax, x=f"Estimate with 50% and 95% intervals, {units}")
@@ -111,8 +114,15 @@ def _mark(ax: Any, marks: Mapping[str, float]) -> None:
         ax.plot(rest, heights, marker="|", color="0.4", label="other covariates", **along_the_foot)
 
 
-def _band(ax: Any, x: Any, table: pd.DataFrame, colour: str) -> None:
+def band(ax: Any, x: Any, table: pd.DataFrame, colour: str) -> None:
     ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.18, linewidth=0)
+
+
+def effect_band(ax: Any, x: Any, table: pd.DataFrame, effect: str, x_label: str, null: int) -> None:
+    band(ax, x, table, _colour(effect))
+    ax.plot(x, table["estimate"], color=_colour(effect), marker="o" if len(x) < 8 else None, ms=4)
+    ax.axhline(null, color=style.GREY, linewidth=1, zorder=0)
+    style.name_axes(ax, _name(effect), x_label)
 
 
 def bands(
@@ -137,7 +147,7 @@ def bands(
         for k, (key, curve) in enumerate(curves):
             colour = style.CYCLE[k % len(style.CYCLE)] if by else _colour(effect)
             name = by and (f"ρ = {label(key)}" if by == "rho" else f"in {SHIFTED_ARMS[str(key)]}")
-            _band(ax, curve[along], curve, colour)
+            band(ax, curve[along], curve, colour)
             look = {"marker": "o" if len(curve) < 12 else None, "ls": ("--", "-", ":", "-.")[k % 4]}
             ax.plot(curve[along], curve["estimate"], color=colour, markersize=4, label=name, **look)
         ax.axhline(0, color=style.GREY, linewidth=1, zorder=0)
@@ -189,7 +199,7 @@ def power_curves(summary: pd.DataFrame, x_label: str) -> Figure:
     for ax, (effect, own) in zip(axes, effects, strict=True):
         n = own.index.get_level_values("n")
         colour = _colour(str(effect))
-        _band(ax, n, own, colour)
+        band(ax, n, own, colour)
         ax.plot(n, own["power"], "o-", color=colour, markersize=4, clip_on=False)
         ax.axhline(0.8, color=style.GREY, linestyle="--", linewidth=1, zorder=0)
         ax.set_ylim(0, 1)

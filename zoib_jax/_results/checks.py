@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base import arguments
-from zoib_jax._model.panels import Panel
+from zoib_jax._model.panels import AnyPanel
 from zoib_jax._results.readable import Readable, View
 
 if TYPE_CHECKING:
@@ -61,12 +61,12 @@ class Assessment(NamedTuple):
 class Predictions(Readable):
     """The observed data beside simulated ones."""
 
-    def __init__(self, panels: Sequence[Panel], title: str) -> None:
+    def __init__(self, panels: Sequence[AnyPanel], title: str) -> None:
         self._panels, self._title = panels, title
         statistics = {
             (panel.variable.column, panel.arm, name): values
             for panel in self._panels
-            for name, values in (*panel.shares(), *panel.moments())
+            for name, values in panel.statistics()
         }
         self._statistics = pd.DataFrame(statistics).rename_axis(
             columns=["variable", "arm", "statistic"]
@@ -124,7 +124,7 @@ class Check(Predictions):
         verdict: The conclusion in words, with the harmless faults and what could not be tested.
     """
 
-    def __init__(self, panels: Sequence[Panel], assessment: Assessment) -> None:
+    def __init__(self, panels: Sequence[AnyPanel], assessment: Assessment) -> None:
         super().__init__(panels, "Predictive checks")
         table = pd.DataFrame(assessment.findings, columns=Finding._fields).set_index("test")
         self.tests = table[["model", "model_free", "p_value", "failed", "shift", "widening"]]

@@ -9,6 +9,7 @@ from zoib_jax._base.errors import label
 from zoib_jax._base.wording import listed
 from zoib_jax._families.counts import RateFamily
 from zoib_jax._inference.posterior import Settings
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.study import Study
 from zoib_jax._model.terms import SD_SCALE
@@ -18,6 +19,10 @@ from zoib_jax._model.variable import Variable
 def family_in_words(variable: Variable) -> str:
     family = variable.family
     name = type(family).__name__
+    if isinstance(variable, EventTime):
+        return _survival_in_words(variable)
+    if variable.is_nominal:
+        return f"{name} with levels {', '.join(map(label, variable.levels))}"
     if variable.levels:
         scored = zip(variable.levels, variable.from_unit(family.atoms), strict=True)  # type: ignore[arg-type]
         words = (
@@ -26,11 +31,27 @@ def family_in_words(variable: Variable) -> str:
         return f"{name} with levels {', '.join(words)}"
     if isinstance(family, RateFamily) and family.exposure:
         return f"{name} with the exposure {family.exposure}"
+    if variable.law.long_tailed:
+        return name + " with a mass at zero" * len(family.atoms)
     if variable.law.step and math.isinf(family.limits[1]):
         return name
     if any(map(math.isfinite, family.limits)):
         return f"{name} from {label(family.limits[0])} to {label(family.limits[1])}"
     return name
+
+
+def _survival_in_words(variable: EventTime) -> str:
+    family = variable.family
+    parts = [f"the event {family.event} = {label(variable.causes[0])}"]
+    if others := variable.causes[1:]:
+        parts.append(
+            f"the competing cause{'s' * (len(others) > 1)} {listed([*map(label, others)])}"
+        )
+    if family.entry:
+        parts.append(f"entry at {family.entry}")
+    pieces = len(variable.edges) - 1
+    parts.append(f"a hazard in {pieces} constant pieces" if pieces > 1 else "a constant hazard")
+    return f"Survival from {variable.start:.6g} to {label(family.horizon)}, with {listed(parts)}"
 
 
 def as_stated(study: Study, settings: Settings) -> Settings:

@@ -30,7 +30,7 @@ _HEADINGS = {
 # Any other level of an index is named after a user's column, and keeps its spelling.
 _OWN_LEVELS = frozenset(
     "effect lambda rho quantile group mediator model parameter term quantity covariate test fit n "
-    "variable arm statistic prior_width column missing shift".split()
+    "variable arm statistic prior_width column missing shift time level".split()
 )
 _PROBABILITIES = ("p_direction", "p_value")
 

@@ -3,13 +3,14 @@
 import numpy as np
 
 from zoib_jax._base.errors import show, warn
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.variable import Variable
 
 _NEAR = 0.01  # of the scale's length
 
 
 def check_bounds(variable: Variable, rows: int) -> None:
-    if variable.law.discrete or variable.law.step:
+    if variable.law.discrete or variable.law.step or isinstance(variable, EventTime):
         return
     y = variable.y[:rows][variable.seen[:rows]]
     for bound, unit_bound in zip(variable.family.limits, variable.law.support, strict=True):
@@ -33,10 +34,13 @@ def _check_squeezed(variable: Variable, y: np.ndarray, bound: float, unit_bound:
     typed = nearest < 2e-5 and abs((np.log10(nearest) + 0.5) % 1 - 0.5) < 1e-4
     if piled or (typed and apart):
         value = variable.from_unit(y[np.abs(y - unit_bound).argmin()])
+        families = "ZOIB, OrderedBeta and Tobit give"
+        if variable.law.long_tailed:
+            families = "inflation='zero' gives"
         warn(
             f"{variable.column!r} is {show(value)} in {count} rows and never {show(bound)}, as if "
             "values on that bound had been squeezed inward. They then distort the whole fit. Put "
-            f"them back at {show(bound)}, where ZOIB, OrderedBeta and Tobit give them a point mass."
+            f"them back at {show(bound)}, where {families} them a point mass."
         )
 
 

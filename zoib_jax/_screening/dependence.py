@@ -57,15 +57,16 @@ def _influences(study: Study) -> np.ndarray:
     """[slope, row]: each row's share in the error of the paths' slopes, by least squares."""
     rows = study.data_sets[0]
     treatment = study.specification.treatment
-    found = []
+    found: list[np.ndarray] = []
     for variable in (v for v in study.variables if v.level is None):
         design = variable.location.design
-        regression = Regression(design.factual[rows], variable.y[rows], study.weights[rows])
-        on_paths = design.columns_using(treatment, *study.modelled)
-        found += [regression.influence(unit) for unit in np.eye(len(on_paths))[on_paths]]
+        units = np.eye(len(design.columns))
+        slopes = list(units[design.columns_using(treatment, *study.modelled)])
         if design.arms:
-            starts = np.eye(len(on_paths))[design.intercepts]
-            found.append(regression.influence(starts[-1] - starts[0]))
+            slopes.append(units[design.intercepts][-1] - units[design.intercepts][0])
+        for y in variable.as_numbers[rows].T:
+            regression = Regression(design.factual[rows], y, study.weights[rows])
+            found += map(regression.influence, slopes)
     return np.array(found)
 
 

@@ -54,7 +54,7 @@ def check_group_means(study: Study) -> bool:
     columns = [*study.grouping, *filter(None, [study.specification.cluster])]
     whole = [name for name in columns if study.is_of_groups(treatment, name)]
     found = False
-    for mediator in (v for v in study.intermediates if v.level is None):
+    for mediator in (v for v in study.intermediates if v.level is None and not v.is_nominal):
         m = mediator.y[study.data_sets[0]]
         for name in whole:
             if _Means.of(m, pd.factorize(frame[name])[0]).is_too_exact():
@@ -139,9 +139,10 @@ def check_restarting_ids(study: Study) -> None:
     if not pairs:
         return
     residuals = [
-        Regression(v.location.design.factual[rows], v.y[rows], study.weights[rows]).residuals
+        Regression(v.location.design.factual[rows], y, study.weights[rows]).residuals
         for v in study.variables
         if v.level is None
+        for y in v.as_numbers[rows].T
     ]
     for name, outer in pairs:
         codes = [pd.factorize(study.frame[column].iloc[rows])[0] for column in (name, outer)]

@@ -66,7 +66,7 @@ def check_outliers(study: Study) -> None:
     frame = study.model_frame.iloc[study.data_sets[0]]
     if len(frame) < _FEWEST_ROWS:
         return
-    bounded = [v.column for v in study.variables if np.isfinite(v.law.support).all()]
+    bounded = [v.column for v in study.variables if np.isfinite(v.family.limits).all()]
     without_masses = [v.column for v in study.variables if not v.law.atoms]
     spec = study.specification
     for name in (spec.treatment, *study.modelled, *study.covariates, *spec.auxiliary):

@@ -39,7 +39,8 @@ def check_overlap(study: Study) -> None:
     between = f"{spec.treatment} = {label(spec.treated)} and {label(spec.control)}"
 
     for mediator in study.intermediates:
-        _check_mediator(mediator, mediator.y[rows], x, treated, between)
+        m = max(mediator.as_numbers[rows].T, key=lambda own: _share_apart(own, treated))
+        _check_mediator(mediator, m, x, treated, between)
 
     numeric = [name for name in study.covariates if not is_categorical(frame[name])]
     apart = {name: _share_apart(frame[name].to_numpy(), treated) for name in numeric}

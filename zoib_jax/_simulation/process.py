@@ -12,19 +12,21 @@ from zoib_jax._base.compile import Program
 from zoib_jax._base.errors import InputError, collect_warnings, suggestion
 from zoib_jax._base.placement import on_host
 from zoib_jax._data.labels import VALUE_CODES
-from zoib_jax._data.responses import numeric_values
+from zoib_jax._data.responses import as_predictor
 from zoib_jax._effects.decompositions import main_kind, table_of
 from zoib_jax._effects.integration import Method, Request, averages, effect_index
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._families.law import Law
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.gaps import is_observed
 from zoib_jax._model.population import select
 from zoib_jax._model.study import Study
 from zoib_jax._model.terms import Random
 from zoib_jax._model.variable import Variable
 from zoib_jax._results.coefficients import coefficient_index
+from zoib_jax._simulation.event_times import simulated_follow_up
 from zoib_jax._simulation.losses import Losses, losses_of
 
 CoefficientValues = Mapping[tuple[str, str, str], float]
@@ -48,8 +50,14 @@ class Process:
     """
 
     def __init__(
-        self, study: Study, values: Any, changes: CoefficientValues, missing: Losses | None = None
+        self,
+        study: Study,
+        values: Any,
+        changes: CoefficientValues,
+        missing: Losses | None = None,
+        censoring: np.ndarray | None = None,
     ) -> None:
+        """For a time to an event, `censoring` is when each row's follow-up would end."""
         index = coefficient_index(study)
         known = dict(zip(index, np.broadcast_to(values, len(index)).tolist(), strict=True))
         known.update({p.keys[column]: 1.0 for p in study.predictors for column in p.offset.columns})
@@ -58,6 +66,7 @@ class Process:
                 raise InputError(f"The model has no coefficient {key!r}. {suggestion(key, known)}")
             known[key] = arguments.finite_numbers(f"The coefficient {key!r}", [value])[0]
         self.study = study
+        self.censoring = censoring
         self.losses = () if missing is None else losses_of(study, missing)
         columns = [*study.covariates, *study.modelled] if missing is None else []
         self.gaps = {k: gaps for k in columns if (gaps := ~is_observed(study, k)).any()}
@@ -142,8 +151,14 @@ class Process:
             by_row = (rng.normal(size=(len(levels), len(root))) @ root.T)[codes].T
             effects |= {term: by_row[place] for term, place in factor.places.items()}
         for variable in study.variables[:stop]:
-            data[variable.column] = self.draw(variable, frame, effects, rng)
-            frame[variable.column] = numeric_values(variable.family, data[variable.column])
+            if isinstance(variable, EventTime):
+                assert self.censoring is not None
+                eta = variable.linear_predictors(frame, self.standardised(variable), effects)
+                drawn = simulated_follow_up(variable, eta, data, self.censoring[rows], rng)
+                data, frame = data.assign(**drawn), frame.assign(**drawn)
+            else:
+                data[variable.column] = self.draw(variable, frame, effects, rng)
+                frame[variable.column] = as_predictor(variable.family, data[variable.column])
         for name, gaps in self.gaps.items():
             data[name] = data[name].mask(gaps[rows])
         for loss in self.losses:

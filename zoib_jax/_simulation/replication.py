@@ -231,6 +231,8 @@ def _claim_folder(folder: Path, job: _Job) -> None:
     }
     if job.process.losses or job.process.gaps:
         description["missing"] = repr([*job.process.losses, *job.process.gaps])
+    if job.process.censoring is not None:
+        description["censoring"] = hashlib.sha256(job.process.censoring.tobytes()).hexdigest()
     folder.mkdir(parents=True, exist_ok=True)
     file = folder / "study.json"
     if not file.exists():

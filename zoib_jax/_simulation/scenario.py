@@ -1,5 +1,6 @@
 """Scenarios: data-generating processes that users state, or take from a fit."""
 
+import dataclasses
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,10 +20,14 @@ from zoib_jax._families.base import Family
 from zoib_jax._families.bernoulli import Bernoulli
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._families.law import in_steps, unit_support
+from zoib_jax._families.survival import Survival
+from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.groups import combinations_of, first_rows
 from zoib_jax._model.roles import roles
 from zoib_jax._model.specification import specify
+from zoib_jax._model.study import Study
 from zoib_jax._results.text import printable
+from zoib_jax._simulation.event_times import observed_censoring, placeholders, stated_censoring
 from zoib_jax._simulation.losses import Losses
 from zoib_jax._simulation.process import CoefficientValues, Process
 
@@ -37,6 +42,9 @@ class Scenario:
             Terms such as "sd(Intercept | school)" set random effects. Truths are for new groups.
         missing: The values that simulated data lose: {column: share}, or {column: {term: value}}
             for the coefficients of the log-odds. A tuple of columns is lost together.
+        censoring: For a `Survival` outcome, the time at which follow-up ends, or a column with
+            each row's. By default it is the horizon. The hazard is constant, unless the family
+            has `cuts`.
 
     The other arguments are those of `zoib_jax.fit`.
     """
@@ -57,6 +65,7 @@ class Scenario:
         groups: str | Sequence[str] | None = None,
         correlate_groups: bool = False,
         missing: Losses | None = None,
+        censoring: float | str | None = None,
     ) -> None:
         options: dict[str, Any] = {"control": control, "treated": treated, "groups": groups}
         options |= {"heterogeneous": heterogeneous, "correlate_groups": correlate_groups}
@@ -70,6 +79,17 @@ class Scenario:
         frame = frame.copy()
         rng = np.random.default_rng(0)
         given = {}
+        ends = None
+        stated = spec.outcome
+        if isinstance(stated, Survival):
+            ends = stated_censoring(stated, frame, censoring)
+            spec = dataclasses.replace(
+                spec, outcome=dataclasses.replace(stated, cuts=stated.cuts or ())
+            )
+        elif censoring is not None:
+            raise InputError(
+                "censoring= needs a time to an event. Use zj.Survival for the outcome."
+            )
         # Designs need some values of each response. Simulated mediators then replace the
         # placeholders, so that knots and the like suit the world being described.
         for _, family in spec.families:
@@ -77,7 +97,10 @@ class Scenario:
             assert left is not None
             column = family.formula if family.formula in frame else left[1] or left[0].strip()
             given[column] = pd.factorize(frame[column])[0] if column in frame else None
-            frame[column] = rng.permutation(_placeholder(family, len(frame)))
+            if isinstance(family, Survival):
+                frame = frame.assign(**placeholders(family, frame, column))
+            else:
+                frame[column] = rng.permutation(_placeholder(family, len(frame)))
         require_columns(frame, [spec.treatment, *spec.covariates])
         with collect_warnings():
             for parts in roles(frame, spec)[2].values():
@@ -89,7 +112,10 @@ class Scenario:
             drawn = first.data(None, rng, stop=-1)
             for variable in first.study.intermediates:
                 frame[variable.column] = drawn[variable.column].array
-            self._process = Process(prepare(frame, spec, "raise"), 0.0, coefficients, missing)
+            study = prepare(frame, spec, "raise")
+            if isinstance(stated, Survival):
+                study = _with_stated_cuts(study, stated.cuts)
+            self._process = Process(study, 0.0, coefficients, missing, ends)
 
     @classmethod
     def from_fit(
@@ -107,7 +133,8 @@ class Scenario:
             )
         scenario = cls.__new__(cls)
         estimates = fit.coefficients().summary()["estimate"].to_numpy()
-        vars(scenario)["_process"] = Process(study, estimates, changes or {}, missing)
+        ends = observed_censoring(study.outcome) if isinstance(study.outcome, EventTime) else None
+        vars(scenario)["_process"] = Process(study, estimates, changes or {}, missing, ends)
         return scenario
 
     @property
@@ -130,6 +157,14 @@ class Scenario:
         return printable(
             f"Scenario({path}, {study.provenance.row_counts[0]:,} rows, {count} coefficients)"
         )
+
+
+def _with_stated_cuts(study: Study, cuts: Sequence[float] | None) -> Study:
+    """The world keeps its pieces, while fits of its data choose their own unless told."""
+    spec = study.specification
+    assert isinstance(spec.outcome, Survival)
+    spec = dataclasses.replace(spec, outcome=dataclasses.replace(spec.outcome, cuts=cuts))
+    return Study(spec, study.frame, study.provenance, study.prior_scale)
 
 
 def _placeholder(family: Family, count: int) -> np.ndarray:

@@ -1,0 +1,54 @@
+"""A model of a time to an event, set beside the follow-up that was observed."""
+
+import numpy as np
+
+from zoib_jax._base.random import seeds
+from zoib_jax._checks.fitted_means import Eta, predictors_by_draw
+from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._inference.follow_up import pseudo_outcomes, risks
+from zoib_jax._model.event_time import EventTime, fine_edges
+from zoib_jax._model.panels import RiskPanel, arms_of
+from zoib_jax._model.study import Study
+
+
+def _arms(study: Study) -> dict[str, np.ndarray]:
+    seen = study.outcome.seen[study.data_sets[0]]
+    return {arm: rows & seen for arm, rows in arms_of(study).items() if (rows & seen).any()}
+
+
+def risk_panels(
+    engine: FitEngine, variable: EventTime, count: int, seed: int | None
+) -> list[RiskPanel]:
+    """Events are replicated among those who were at risk, so censoring needs no model."""
+    study = engine.study
+    rows = np.arange(study.provenance.sizes[0])
+    follow_up = variable.follow_up.of(rows)
+    edges = fine_edges(variable.family, variable.family.horizon)
+    arms = _arms(study)
+    members = np.array(list(arms.values()), float)
+    exposures = follow_up.exposures(edges)
+    expected = [
+        (variable.rates_on(edges, eta) * exposures) @ members.T
+        for eta in predictors_by_draw(engine, variable, rows, None, count)
+    ]
+    rng = np.random.default_rng(seeds(engine.seed(seed), "replicate events", 1)[0])
+    replicated = rng.poisson(np.minimum(expected, 1e12))  # [draw, cause, interval, arm]
+    panels = []
+    for k, (arm, own) in enumerate(arms.items()):
+        observed = follow_up.of(own).events(edges, len(variable.causes))
+        events = np.concatenate([observed[None], replicated[..., k]])
+        curves = risks(events / np.maximum(exposures @ members[k], 1e-12), edges)
+        panels.append(RiskPanel(variable, arm, own, edges * variable.family.horizon, curves))
+    return panels
+
+
+def outcomes_and_fits(
+    study: Study, variable: EventTime, eta: Eta, target: str, time: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first data set's pseudo-outcomes by a time, and what the model expects of them."""
+    edges = fine_edges(variable.family, time or variable.family.horizon)
+    found = np.zeros((2, study.provenance.sizes[0]))
+    for rows in map(np.flatnonzero, _arms(study).values()):
+        rates = variable.rates_on(edges, {name: values[rows] for name, values in eta.items()})
+        found[:, rows] = pseudo_outcomes(variable.follow_up.of(rows), edges, rates, target)
+    return found[0], found[1]

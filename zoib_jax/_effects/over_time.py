@@ -1,0 +1,113 @@
+"""Effects on a time to an event, by each of some times."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from zoib_jax._base import arguments, limits
+from zoib_jax._base.errors import InputError, show
+from zoib_jax._effects.decompositions import KINDS, main_kind, table_of
+from zoib_jax._effects.integration import Method, Request, averages, effect_index, recorded
+from zoib_jax._effects.scales import of_event_time, target_of
+from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._gformula import estimands
+from zoib_jax._model.event_time import EventTime
+from zoib_jax._model.population import Population
+from zoib_jax._model.study import Study
+from zoib_jax._results.context import Question
+from zoib_jax._results.over_time import EffectsOverTime
+from zoib_jax._results.record import Record
+from zoib_jax._screening.event_times import check_reach, follow_up_by_arm
+
+_USUAL_TIMES = 10
+
+
+def checked_question(
+    study: Study, population: Population, times: Any, estimand: str | None, on: str, scale: str
+) -> Question:
+    """Its options are the kind of effects, and then the times."""
+    outcome = study.outcome
+    if not isinstance(outcome, EventTime):
+        raise InputError(
+            f"effects_over_time() needs a time to an event, and {outcome.column!r} is not "
+            "modelled as one. Use zj.Survival for the outcome."
+        )
+    horizon = outcome.family.horizon
+    if times is None:
+        even = np.linspace(outcome.start, horizon, _USUAL_TIMES + 1)[1:-1]
+        digits = 2 - int(np.floor(np.log10(horizon - outcome.start)))
+        times = [*even.round(digits), horizon]
+    times = np.unique(arguments.finite_numbers("Each of times", times))
+    limits.enforce("times", len(times), limits.GRID_POINTS, "Ask for fewer.")
+    if times[0] <= outcome.start:
+        raise InputError(
+            f"The risk is counted from {outcome.column} = {outcome.start:.6g}, so there is none "
+            f"by {show(times[0])}. Ask for later times."
+        )
+    if times[-1] > horizon:  # the fit has checked the horizon
+        by_arm = follow_up_by_arm(study, population.control, population.treated)
+        check_reach(by_arm, outcome.column, outcome.start, times[-1], "time")
+    kind = main_kind(study) if estimand is None else estimand
+    return Question("over_time", target_of(outcome, on), scale, (kind, *times.tolist()))
+
+
+def request_of(engine: FitEngine, question: Question) -> Request:
+    outcome = engine.study.outcome
+    assert isinstance(outcome, EventTime)
+    kind, *times = question.options
+    table = table_of(engine, kind)
+    target = target_of(outcome, question.on)
+    measure = of_event_time(question.scale, outcome, target, to_horizon=False)
+    rows = [(effect, time) for time in times for effect in range(len(table.names))]
+    return Request(table, target, measure, rows=rows)
+
+
+def effects_over_time(
+    engine: FitEngine, population: Population, method: Method, question: Question
+) -> EffectsOverTime:
+    request = request_of(engine, question)
+    compute = functools.partial(_with_curves, engine, population, request, question)
+    return EffectsOverTime(method.suited_to(engine, population, request).run(compute))
+
+
+def _with_curves(
+    engine: FitEngine, population: Population, request: Request, question: Question, method: Method
+) -> Record:
+    """The record of the effects. Its details hold that of the means which they compare."""
+    outcome = engine.study.outcome
+    assert isinstance(outcome, EventTime)
+    kind, *times = question.options
+    count = len(request.estimand.names)
+    table = estimands.with_means(request.estimand)
+    rows = [(effect, time) for time in times for effect in range(len(table.names))]
+    found = averages(engine, population, method, request._replace(estimand=table, rows=rows))
+    is_effect = np.array([effect < count for effect, _ in rows])
+
+    def part(chosen: np.ndarray) -> tuple[np.ndarray, Any]:
+        arrays = (found.effects, found.precision.noise, found.precision.quadrature_error)
+        values, noise, error = jax.tree.map(lambda x: x[..., chosen], arrays)
+        return values, found.precision._replace(noise=noise, quadrature_error=error)
+
+    measure = request.measure
+    title = f"{'Effects' if kind == 'effects' else KINDS[kind]} over time"
+    context = engine.context.about(question, (title,), measure.units, population)
+    index = effect_index({"time": times}, table.names[:count])
+    record = recorded(engine, *part(is_effect), measure.span, index, context)
+
+    plain = of_event_time("difference", outcome, request.target, to_horizon=False)
+    asked = Question("curves", question.on, options=question.options)
+    context = engine.context.about(
+        asked, ("Potential outcomes over time",), plain.units, population
+    )
+    index = effect_index({"time": times}, table.names[count:])
+    linked, precision = part(~is_effect)
+    means = measure.inverse_link(linked)
+    slopes = measure.link(means)[1]
+    noise, error = (
+        None if x is None else x / slopes for x in (precision.noise, precision.quadrature_error)
+    )
+    precision = precision._replace(noise=noise, quadrature_error=error)
+    curves = recorded(engine, means, precision, plain.span, index, context)
+    return record._replace(details={"curves": curves._replace(details={"start": outcome.start})})

@@ -1,0 +1,117 @@
+"""The outcome of a study, if it is a time to an event."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base.errors import label
+from zoib_jax._families.survival import Hazards, Survival, settled
+from zoib_jax._inference.follow_up import FollowUp, pseudo_outcomes
+from zoib_jax._model.variable import Variable
+
+_INTERVALS = 24  # within which censoring counts as even
+
+
+def follow_up_of(family: Survival, frame: pd.DataFrame, column: str, unit: float) -> FollowUp:
+    """With times in multiples of `unit`. A row without a time is never at risk."""
+    seen = frame[column].notna().to_numpy()
+    exit = frame[column].to_numpy(float)
+    entry = 0.0 if family.entry is None else frame[family.entry].to_numpy(float)
+    numbers = {code: k for k, code in enumerate(settled(family)[2], 1)}
+    cause = frame[family.event].astype(object).map(numbers).fillna(0).to_numpy(int)
+    times = (np.where(seen, x, 0) / unit for x in (entry, exit))
+    return FollowUp(next(times), next(times), cause * seen)
+
+
+def fine_edges(family: Survival, time: float) -> np.ndarray:
+    """Short intervals from the start up to a time, each within one piece, on the unit scale."""
+    start, cuts, _ = settled(family)
+    even = np.linspace(start, time, _INTERVALS + 1)
+    inner = np.array([cut for cut in cuts if start < cut < time])
+    # A sliver beside a cut could hold tied events and next to no time at risk.
+    apart = np.abs(even[:, None] - inner).min(axis=1, initial=np.inf) > (even[1] - start) / 3
+    return np.unique([start, *even[apart], *inner, time]) / family.horizon
+
+
+def crude_outcomes(family: Survival, follow_up: FollowUp, arms: list[np.ndarray]) -> np.ndarray:
+    """Pseudo-outcomes for the risk by the horizon, from no more than each arm's own curve."""
+    edges = fine_edges(family, family.horizon)
+    found = np.zeros(len(follow_up.exit))
+    for rows in filter(np.any, arms):
+        own = follow_up.of(rows)
+        rates = own.crude_rates(edges, len(settled(family)[2]))
+        found[rows] = pseudo_outcomes(own, edges, rates[..., None], "mean")[0]
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class EventTime(Variable):
+    """Its mean is the risk by the horizon, and `y` holds `crude_outcomes`.
+
+    So whatever regresses an outcome on other columns, as a rough guide, works on it as it is.
+    """
+
+    law: Hazards
+    family: Survival
+    follow_up: FollowUp
+
+    @property
+    def start(self) -> float:
+        return settled(self.family)[0]
+
+    @property
+    def causes(self) -> tuple[object, ...]:
+        return settled(self.family)[2]
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The ends of the pieces, on the unit scale."""
+        return np.array([0.0, *settled(self.family)[1], np.inf]) / self.family.horizon
+
+    @functools.cached_property
+    def scored(self) -> np.ndarray:
+        pieces = self.follow_up.intervals(self.edges)
+        causes = np.arange(1, len(self.causes) + 1)[:, None]
+        events = np.where(self.follow_up.cause == causes, pieces, -1)
+        return np.vstack([self.follow_up.exposures(self.edges), events])
+
+    @property
+    def scored_by_mass(self) -> np.ndarray:
+        return self.follow_up.cause == 0
+
+    @property
+    def density_unit(self) -> float:
+        return self.family.horizon
+
+    @property
+    def recorded(self) -> np.ndarray:
+        return self.follow_up.exit * self.family.horizon
+
+    def from_unit(self, y: np.ndarray) -> np.ndarray:
+        return np.asarray(y, float)
+
+    def point(self, at: float | None = None) -> np.ndarray:
+        """How much of each piece lies between the start and a time, by default the horizon."""
+        horizon = self.family.horizon
+        return np.diff(np.clip(self.edges, self.start / horizon, (at or horizon) / horizon))
+
+    def rates_on(self, edges: np.ndarray, eta: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The model's hazards[cause, interval, row], for intervals that each lie in one piece."""
+        pieces = np.searchsorted(self.edges, (edges[1:] + edges[:-1]) / 2) - 1
+        return self.law.rates(eta)[:, pieces]
+
+    def event_in_words(self, name: str) -> tuple[str, ...]:
+        """Pieces of text, one of which is this name for the event's column."""
+        return name, f" = {label(self.causes[0])}"
+
+    def period_in_words(self, name: str, *, to_horizon: bool = True) -> tuple[str, ...]:
+        """The same for the period that counts, with a name for the column of times."""
+        start, horizon = f"{self.start:.6g}", label(self.family.horizon)
+        if not to_horizon:
+            return ("from ", name, f" = {start} to each time") if self.start else ("by each time",)
+        if self.start:
+            return "between ", name, f" = {start} and {horizon}"
+        return "by ", name, f" = {horizon}"

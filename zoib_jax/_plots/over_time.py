@@ -1,0 +1,105 @@
+"""Figures against time: counterfactual curves, effects, and checks of a time to an event."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from zoib_jax._base.wording import capitalised, effect_name
+from zoib_jax._model.event_time import EventTime
+from zoib_jax._model.panels import RiskPanel
+from zoib_jax._plots import style
+from zoib_jax._plots.effects import band, effect_band
+
+
+def _draw_curves(ax: Any, summary: pd.DataFrame, start: float, column: str, on: str) -> None:
+    """Colour shows the treatment, and a dashed line has the other arm's mediator."""
+    for code, table in summary.reset_index().groupby("effect", sort=False):
+        name = str(code)
+        origin = pd.DataFrame({"time": [start], "estimate": 0.0, "lower": 0.0, "upper": 0.0})
+        own = pd.concat([origin, table])
+        colour = style.ORANGE if name[-2] == "1" else style.BLUE
+        is_crossed = name[-1] != name[-2]
+        if not is_crossed:
+            band(ax, own["time"], own, colour)
+        look = {"color": colour, "ls": "--" if is_crossed else "-"}
+        ax.plot(own["time"], own["estimate"], label=capitalised(effect_name(name)), **look)
+    if on == "mean":
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.set_ylim(bottom=0)
+    style.name_axes(ax, x=column, y="Risk" if on == "mean" else "Restricted mean")
+
+
+def curves(
+    summary: pd.DataFrame, start: float, column: str, on: str, title: str, units: str
+) -> Figure:
+    figure, (ax,) = style.panels(1, 1, (7.0, 4.0), f"{title}, {units}")
+    _draw_curves(ax, summary, start, column, on)
+    style.legend_below(figure, ax, columns=2)
+    return figure
+
+
+def effects_and_curves(
+    summary: pd.DataFrame,
+    means: pd.DataFrame,
+    start: float,
+    column: str,
+    on: str,
+    title: str,
+    units: str,
+    is_ratio: bool,
+) -> Figure:
+    effects = summary.reset_index().groupby("effect", sort=False)
+    heading = f"{title}, {units}, with 95% bands"
+    figure, axes = style.panels(len(effects) + 1, 2, (4.2, 2.7), heading, sharex=True)
+    first, *others, last = axes
+    _draw_curves(last, means, start, column, on)
+    last.set_title("Potential outcomes", fontsize=10)
+    for ax, (effect, own) in zip([first, *others], effects, strict=True):
+        effect_band(ax, own["time"], own, str(effect), column, int(is_ratio))
+        ax.set_ylabel("Ratio" if is_ratio else "Difference")
+        if ax is not first:
+            ax.sharey(first)
+    style.legend_below(figure, last, columns=2)
+    return figure
+
+
+def _steps(ax: Any, variable: EventTime, rows: np.ndarray, **look: Any) -> None:
+    horizon = variable.family.horizon
+    risk, times = variable.follow_up.of(np.flatnonzero(rows)).incidence(variable.start / horizon, 1)
+    ax.step(np.r_[times, 1] * horizon, np.r_[risk, risk[-1]], where="post", **look)
+
+
+def _estimator(variable: EventTime) -> str:
+    return "Aalen-Johansen" if len(variable.causes) > 1 else "Kaplan-Meier"
+
+
+def _finish(ax: Any, variable: EventTime, title: str) -> None:
+    ax.set_ylim(bottom=0)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    height = "".join(["Risk of ", *variable.event_in_words(variable.family.event)])
+    style.name_axes(ax, title, variable.column, height)
+
+
+def draw_observed(ax: Any, variable: EventTime, arms: dict[str, np.ndarray]) -> None:
+    for k, (arm, rows) in enumerate(arms.items()):
+        _steps(
+            ax, variable, rows, color=style.CYCLE[k % len(style.CYCLE)], label=style.literal(arm)
+        )
+    _finish(ax, variable, f"Outcome ({_estimator(variable)})")
+
+
+def draw_fitted(ax: Any, panels: Sequence[RiskPanel]) -> None:
+    variable = panels[0].variable
+    draw_observed(ax, variable, {panel.arm: panel.rows for panel in panels})
+    for panel in panels:
+        ax.plot(panel.times, panel.risks[1:].mean(axis=0), color=style.INK, label="fitted")
+
+
+def draw_replicates(ax: Any, panel: RiskPanel, count: int) -> None:
+    ax.plot(panel.times, panel.risks[1 : 1 + count].T, color=style.ORANGE, lw=0.6, alpha=0.25)
+    _steps(ax, panel.variable, panel.rows, color=style.INK)
+    _finish(ax, panel.variable, f"{panel.arm} ({_estimator(panel.variable)})")

@@ -1,0 +1,84 @@
+"""Simulated follow-up: when each row has its event, and when it would be censored."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base import arguments
+from zoib_jax._base.errors import InputError
+from zoib_jax._data.columns import require_columns
+from zoib_jax._families.survival import Survival, time_reached
+from zoib_jax._model.event_time import EventTime
+
+
+def stated_censoring(family: Survival, frame: pd.DataFrame, censoring: Any) -> np.ndarray:
+    """The time at which each row's follow-up ends, from a number or a column's name."""
+    if not isinstance(censoring, str):
+        time = family.horizon if censoring is None else censoring
+        return np.full(len(frame), arguments.positive_number("censoring", time))
+    require_columns(frame, [censoring])
+    times = pd.to_numeric(frame[censoring], errors="coerce").to_numpy(float)
+    if not (np.isfinite(times) & (times >= 0)).all():
+        raise InputError(
+            f"{censoring!r} must give each row the time at which its follow-up would end, as a "
+            "number from 0 up, with none missing."
+        )
+    return times
+
+
+def observed_censoring(variable: EventTime) -> np.ndarray:
+    """A row that had an event gets a later time, from the Kaplan-Meier curve of censoring."""
+    follow_up = variable.follow_up
+    last = follow_up.exit.max()
+    reverse = follow_up._replace(cause=1 * (follow_up.cause == 0)).of(variable.seen)
+    gone, times = reverse.incidence(0, last)
+    before = gone[np.searchsorted(times, follow_up.exit, "right") - 1]
+    ranks = np.random.default_rng(0).uniform(before, 1)
+    drawn = np.maximum(np.r_[times, last][np.searchsorted(gone, ranks, "right")], follow_up.exit)
+    is_censored = (follow_up.cause == 0) & variable.seen
+    # Rounding must not leave the last rows just short of the horizon.
+    return np.where(is_censored, follow_up.exit, drawn) * variable.family.horizon * (1 + 1e-12)
+
+
+def placeholders(family: Survival, frame: pd.DataFrame, column: str) -> dict[str, np.ndarray]:
+    """Times and events that let a study be built, with all of its pieces and causes."""
+    entry = np.zeros(len(frame))
+    if family.entry is not None:
+        require_columns(frame, [family.entry])
+        entry = pd.to_numeric(frame[family.entry], errors="coerce").to_numpy(float)
+    codes: list[Any] = [1]
+    if family.cause is not None:
+        if isinstance(family.cause, str):
+            raise InputError(f"A scenario's cause must be a number, not {family.cause!r}.")
+        codes = [family.cause, 2 if family.cause == 1 else 1]
+    rng = np.random.default_rng(0)
+    last = 2 * max(family.horizon, *(family.cuts or [0]), entry.max())
+    times = rng.uniform(entry, last)
+    times[np.argsort(entry, kind="stable")[0]] = max(family.horizon, entry.min())
+    return {column: times, family.event: rng.choice(codes, len(frame))}
+
+
+def simulated_follow_up(
+    variable: EventTime,
+    eta: Mapping[str, np.ndarray],
+    data: pd.DataFrame,
+    censoring: np.ndarray,
+    rng: np.random.Generator,
+) -> dict[str, Any]:
+    """The columns of times and events, for rows that have lasted until their entry."""
+    family = variable.family
+    entry = np.zeros(len(data)) if family.entry is None else data[family.entry].to_numpy(float)
+    entry = np.nan_to_num(entry)
+    rates = variable.law.rates(eta)
+    widths = np.diff(np.maximum(variable.edges[:, None], entry / family.horizon), axis=0)
+    waiting = time_reached(list(rates.sum(axis=0)), widths, rng.exponential(size=len(data)), np)
+    times = entry + waiting * family.horizon
+    pieces = np.maximum(np.searchsorted(variable.edges, times / family.horizon) - 1, 0)
+    running = rates[:, pieces, np.arange(len(data))].cumsum(axis=0)
+    causes = (running < rng.random(len(data)) * running[-1]).sum(axis=0)
+    censoring = np.maximum(censoring, entry)
+    codes = pd.Series(["censored" if isinstance(variable.causes[0], str) else 0, *variable.causes])
+    events = codes.to_numpy()[np.where(times <= censoring, causes + 1, 0)]
+    return {variable.column: np.minimum(times, censoring), family.event: events}
