@@ -1,10 +1,11 @@
 """Are the posteriors and the intervals calibrated?
 
-    python benchmarks/calibration.py [ranks] [coverage] [clusters] [--output DIR]
+    python benchmarks/calibration.py [ranks] [coverage] [clusters] [survival] [--output DIR]
 
 ranks     simulation-based calibration of each family's sampler
 coverage  of the 95% intervals, with default chains
 clusters  the same in a cluster-randomised trial, with random effects and without
+survival  the same in trials with censoring, and with a gamma outcome and a nominal mediator
 
 Stop it at any time; the same command resumes.
 """
@@ -25,7 +26,9 @@ from scipy import stats
 import zoib_jax as zj
 from zoib_jax._base.files import write_atomically
 from zoib_jax._families.law import Law
+from zoib_jax._families.survival import Hazards
 from zoib_jax._inference.block_data import BlockData
+from zoib_jax._inference.follow_up import simulated
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.sampler import sample_blocks
 
@@ -38,7 +41,16 @@ FAMILIES = {
     "Gaussian": (zj.Gaussian, {}),
     "Bernoulli": (lambda y: zj.Bernoulli(y, levels=(0, 1)), {"mu": -0.4}),
     "Ordinal": (lambda y: zj.Ordinal(y, levels=(1, 2, 3, 4)), {"mu": 0.8}),
+    "Poisson": (lambda y: zj.Poisson(y, inflation="zero"), {}),
+    "NegativeBinomial": (lambda y: zj.NegativeBinomial(y, inflation="zero"), {}),
+    "BetaBinomial": (lambda y: zj.BetaBinomial(y, (0, 12), inflation="both"), {}),
+    "Gamma": (lambda y: zj.Gamma(y, inflation="zero"), {"alpha": -1, "mu": 5, "phi": 0.3}),
+    "LogNormal": (lambda y: zj.LogNormal(y, inflation="zero"), {}),
+    "Nominal": (lambda y: zj.Nominal(y, levels=list("abc")), {"level_1": -0.3, "level_2": -0.6}),
+    # Three pieces and two causes, with delayed entry and censoring.
+    "Survival": (lambda y: zj.Survival(y, event="event", horizon=1, cause=1), {}),
 }
+PIECES = np.array([0, 0.2, 0.5, np.inf])
 
 
 def resumed(job, cases, folder, pool):
@@ -53,13 +65,19 @@ def resumed(job, cases, folder, pool):
 
 def ranks_of_the_truth(name, number, rows=150, prior_scale=0.5):
     """Draw coefficients from the prior and data from them; rank each among 99 posterior draws."""
-    rng, law = np.random.default_rng([1, number]), Law.of(FAMILIES[name][0]("y"))
+    rng, family = np.random.default_rng([1, number]), FAMILIES[name][0]("y")
+    law = Hazards(family) if name == "Survival" else Law.of(family)
     x = np.column_stack([np.ones(rows), np.arange(rows) % 2 - 0.5, np.linspace(-1.7, 1.7, rows)])
     designs = {p.name: x[:, :1] if p.formula else x for p in law.family.parameters}
     truth = {k: rng.normal(0, prior_scale, design.shape[1]) for k, design in designs.items()}
-    with jax.enable_x64(True):
-        eta = {k: design @ truth[k] for k, design in designs.items()}
-        y = np.asarray(_icdf(law, eta, rng.uniform(1e-9, 1 - 1e-9, rows)))
+    eta = {k: design @ truth[k] for k, design in designs.items()}
+    if name == "Survival":
+        entry = rng.uniform(-0.3, 0.3, rows).clip(0)
+        y = simulated(law.rates(eta), PIECES, entry, rng.uniform(0.3, 1.5, rows), rng)
+        y = y.statistics(PIECES, causes=2)
+    else:
+        with jax.enable_x64(True):
+            y = np.asarray(_icdf(law, eta, rng.uniform(1e-9, 1 - 1e-9, rows)))
     # Leaving out data sets, by a rule on the data alone, keeps the ranks uniform.
     if law.offsets(y):
         return []
@@ -178,6 +196,48 @@ def cluster_worlds():
     }
 
 
+def survival_worlds():
+    """The true hazard rises like a Weibull's, in 25 pieces. The fits choose their own few."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"a": np.arange(4000) % 2, "x0": rng.normal(size=4000)})
+    rows["ends"] = np.minimum(rng.uniform(3, 9, 4000), rng.exponential(15, 4000))
+    rows["entry"] = np.minimum(rng.uniform(-1, 1, 4000).clip(0), rows.ends)
+    cuts = np.linspace(0, 6, 25)[1:]
+    log_rates = np.log(0.1) + 0.4 * np.log(np.r_[cuts, 7] - 0.125)
+    line = np.linspace(log_rates[0], log_rates[-1], len(log_rates))
+    baseline = {"mu": line.mean(), "trend": line[-1] - line[0]}
+    baseline |= {f"piece_{k + 1}": (log_rates - line)[k] for k in range(1, len(cuts))}
+    coefficients = means(0.6, 0.5, -0.6) | {
+        ("outcome", name, "Intercept"): value for name, value in baseline.items()
+    }
+    competing = {
+        ("outcome", "competing_1_mu", k): v for k, v in {"Intercept": -3, "m": 0.3}.items()
+    }
+
+    def trial(mediator, more, **options):
+        options |= {"event": "event", "horizon": 5}
+        scenario = zj.Scenario(
+            rows,
+            treatment="a",
+            mediator=mediator,
+            outcome=zj.Survival("y", cuts=cuts, **options),
+            covariates=["x0"],
+            coefficients=coefficients | more,
+            censoring="ends",
+        )
+        return scenario, 500, {"outcome": zj.Survival("y", **options), "chains": 2, "draws": 500}
+
+    slopes = {("mediator", "level_1", "a"): 0.8, ("mediator", "level_2", "a"): -0.5}
+    slopes |= {("outcome", "mu", "m[T.b]"): 0.6, ("outcome", "alpha", "m[T.c]"): 0.8}
+    slopes |= {("outcome", "mu", "a"): 0.3, ("outcome", "mu", "x0"): 0.4}
+    costs = world(FAMILIES["Nominal"], FAMILIES["Gamma"], 1, slopes)
+    return {
+        "censoring": trial(zj.Gaussian("m"), {}),
+        "two causes, late entry": trial(zj.Bernoulli("m"), competing, cause=1, entry="entry"),
+        "costs, nominal mediator": (costs, 500, {"chains": 2, "draws": 500}),
+    }
+
+
 def coverage(folder, pool, count, worlds=coverage_worlds):
     rows = {}
     for name, (scenario, n, options) in worlds().items():
@@ -199,6 +259,7 @@ def coverage(folder, pool, count, worlds=coverage_worlds):
 def main():
     parts = {"ranks": ranks, "coverage": coverage}
     parts["clusters"] = functools.partial(coverage, worlds=cluster_worlds)
+    parts["survival"] = functools.partial(coverage, worlds=survival_worlds)
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

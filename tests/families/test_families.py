@@ -8,6 +8,9 @@ import worlds
 from scipy import optimize, special, stats
 
 import zoib_jax as zj
+from zoib_jax._families.law import Law
+from zoib_jax._families.survival import Hazards
+from zoib_jax._inference.follow_up import FollowUp
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,16 +41,22 @@ FAMILIES = [
         for end in ("none", "zero")
     ),
     *(zj.BetaBinomial("y", (0, 12), inflation=ends) for ends in ("none", "both")),
+    *(kind("y", inflation=end) for kind in (zj.Gamma, zj.LogNormal) for end in ("none", "zero")),
+    zj.Nominal("y", levels=("a", "b", "c")),
+    zj.Survival("y", event="d", horizon=2, cause=1, _cuts=(0.7, 2.1), _causes=(1, 2)),
     Logistic("y"),
 ]
 ETA = {"alpha": -1.5, "gamma": -1.0, "mu": 0.3, "phi": 1.9, "sigma": -0.6, "s": -0.8}
 ETA |= {"lower": -1.5, "upper": 1.8, "gap_1": -0.4, "gap_2": 0.2}
+ETA |= {"level_1": 0.4, "level_2": -0.7, "trend": 0.5, "piece_2": -0.3}
+ETA |= {"competing_1_mu": -0.5, "competing_1_trend": -0.2, "competing_1_piece_2": 0.6}
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda f: repr(f)[:70])
 def test_contract(family):
     """Density, masses, mean, inverse CDF, sampling, blocks and quadrature describe one law."""
-    lower, upper = np.clip(family._support, -14, 14)
+    reach = 28 if family._long_tailed else 14
+    lower, upper = np.clip(family._support, -reach, reach)
     edges = np.linspace(lower, upper, 200_001)
     y, atoms, u = (
         (edges[1:] + edges[:-1]) / 2,
@@ -62,7 +71,9 @@ def test_contract(family):
     @worlds.jit_briefly
     def evaluate(eta, key, u, y):
         d = family.distribution(eta)
-        rule = None if whole_mass else family._quadrature(eta, 32)
+        rule = (
+            None if whole_mass or isinstance(family, zj.Survival) else family._quadrature(eta, 32)
+        )
         return (
             d.log_prob(y),
             d.log_prob(atoms),
@@ -98,14 +109,21 @@ def test_contract(family):
     sample = np.asarray(sample[:200])
     with jax.enable_x64(True):
         rows = {name: np.full(200, value) for name, value in eta.items()}
+        law, scored, of_the_cause = Law(family), sample / family._steps, 0
+        if isinstance(family, zj.Survival):  # its density is of a first event of either cause
+            law = Hazards(family)
+            follow_up = FollowUp(0 * sample, sample, np.ones(200, int))
+            scored = follow_up.statistics(family._edges, 2)
+            rates = law.rates(rows)[:, follow_up.intervals(family._edges), np.arange(200)]
+            of_the_cause = np.log(rates[0] / rates.sum(axis=0)).sum()
         blocks = sum(
             np.asarray(jax.jit(b.log_likelihood)([rows[k] for k in b.parameters], b.statistics))[
                 b.rows
             ].sum()
-            for b in family._parts(sample / family._steps)
+            for b in law.parts(scored)
         )
         whole = jax.jit(lambda y: family.distribution(rows).log_prob(y).sum())(sample)
-    assert blocks == pytest.approx(float(whole), abs=1e-8)
+    assert blocks == pytest.approx(float(whole) + of_the_cause, abs=1e-8)
 
 
 def tobit_loss(theta, x, y):

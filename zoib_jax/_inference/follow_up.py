@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoib_jax._families.survival import through_a_piece
+from zoib_jax._families.survival import through_a_piece, time_reached
 
 
 class FollowUp(NamedTuple):
@@ -34,6 +34,11 @@ class FollowUp(NamedTuple):
         own = (intervals[(self.cause == k + 1) & (intervals >= 0)] for k in range(causes))
         return np.array([np.bincount(x, minlength=len(edges) - 1) for x in own])
 
+    def statistics(self, edges: np.ndarray, causes: int) -> np.ndarray:
+        """What `Hazards` takes, for pieces with these edges."""
+        own = self.cause == np.arange(1, causes + 1)[:, None]
+        return np.vstack([self.exposures(edges), np.where(own, self.intervals(edges), -1)])
+
     def crude_rates(self, edges: np.ndarray, causes: int) -> np.ndarray:
         """[cause, interval]: the events over the time at risk."""
         return self.events(edges, causes) / np.maximum(self.exposures(edges).sum(axis=1), 1e-12)
@@ -53,6 +58,24 @@ class FollowUp(NamedTuple):
         at_risk = np.maximum(self.at_risk(times), events)
         alive = np.cumprod(np.r_[1, 1 - events / at_risk])[:-1]
         return np.cumsum(np.r_[0, alive * own / at_risk]), np.r_[start, times]
+
+
+def simulated(
+    rates: np.ndarray,
+    edges: np.ndarray,
+    entry: np.ndarray,
+    censoring: np.ndarray,
+    rng: np.random.Generator,
+) -> FollowUp:
+    """Rows that have lasted until their entry, and then have rates[cause, interval, row]."""
+    count = len(entry)
+    widths = np.diff(np.maximum(edges[:, None], entry), axis=0)
+    times = entry + time_reached(list(rates.sum(axis=0)), widths, rng.exponential(size=count), np)
+    intervals = np.maximum(np.searchsorted(edges, times) - 1, 0)
+    running = rates[:, intervals, np.arange(count)].cumsum(axis=0)
+    causes = 1 + (running < rng.random(count) * running[-1]).sum(axis=0)
+    censoring = np.maximum(censoring, entry)
+    return FollowUp(entry, np.minimum(times, censoring), np.where(times <= censoring, causes, 0))
 
 
 def risks(rates: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -73,10 +73,7 @@ class EventTime(Variable):
 
     @functools.cached_property
     def scored(self) -> np.ndarray:
-        pieces = self.follow_up.intervals(self.edges)
-        causes = np.arange(1, len(self.causes) + 1)[:, None]
-        events = np.where(self.follow_up.cause == causes, pieces, -1)
-        return np.vstack([self.follow_up.exposures(self.edges), events])
+        return self.follow_up.statistics(self.edges, len(self.causes))
 
     @property
     def scored_by_mass(self) -> np.ndarray:

@@ -136,7 +136,7 @@ def _finish_curves(ax: Any, panel: Panel, title: str) -> None:
         "Share of rows" if law.discrete else "Density of the interior" if law.atoms else "Density"
     )
     if law.long_tailed:
-        ax.set_xscale("log")
+        style.log_axis(ax, *ax.dataLim.intervalx)
         height = "Density of the logarithm"
     _level_axis(ax, panel.variable)
     ax.set_ylim(bottom=0)

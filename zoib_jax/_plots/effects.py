@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 
 from zoib_jax._base.errors import distinct_labels, label
 from zoib_jax._base.wording import SHIFTED_ARMS, capitalised, effect_name
@@ -31,19 +30,6 @@ def _colour(effect: str) -> str:
     return _COLOURS.get(effect.split("_")[0], style.BLUE)
 
 
-def _log_axis(ax: Any, low: float, high: float) -> None:
-    """Make the axis logarithmic, with plain numbers even over a narrow range."""
-    ax.set_xscale("log")
-    ticks = (
-        MaxNLocator(6).tick_values(low, high)
-        if high < 4 * low
-        else LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)).tick_values(low, high)
-    )
-    ax.xaxis.set_major_locator(FixedLocator(list(ticks)))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_locator(NullLocator())
-
-
 def _intervals(
     ax: Any,
     wide: pd.DataFrame,
@@ -55,7 +41,7 @@ def _intervals(
     rows = np.arange(len(wide))
     ax.axvline(int(ratio), color=style.GREY, linewidth=1)
     if ratio:
-        _log_axis(ax, min(wide["lower"].min(), 1), max(wide["upper"].max(), 1))
+        style.log_axis(ax, min(wide["lower"].min(), 1), max(wide["upper"].max(), 1))
     ax.hlines(rows, wide["lower"], wide["upper"], colors=colours, linewidth=1.2)
     ax.hlines(rows, narrow["lower"], narrow["upper"], colors=colours, linewidth=3.5)
     ax.scatter(wide["estimate"], rows, s=30, facecolors="white", edgecolors=colours, zorder=3)

@@ -54,7 +54,7 @@ def effects_and_curves(
 ) -> Figure:
     effects = summary.reset_index().groupby("effect", sort=False)
     heading = f"{title}, {units}, with 95% bands"
-    figure, axes = style.panels(len(effects) + 1, 2, (4.2, 2.7), heading, sharex=True)
+    figure, axes = style.panels(len(effects) + 1, 2, (4.2, 2.7), heading)
     first, *others, last = axes
     _draw_curves(last, means, start, column, on)
     last.set_title("Potential outcomes", fontsize=10)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 
 from zoib_jax._plots.fonts import add_fallbacks
 
@@ -87,6 +88,21 @@ def name_axes(ax: Any, title: str = "", x: str = "", y: str = "", width: int = 4
     ax.set_title(literal(title, width), fontsize=10)
     ax.set_xlabel(literal(x))
     ax.set_ylabel(literal(y, 34))
+
+
+def log_axis(ax: Any, low: float, high: float) -> None:
+    """Make the axis logarithmic, with plain numbers even over a narrow range."""
+    ax.set_xscale("log")
+    ticks = (
+        MaxNLocator(6).tick_values(low, high)
+        if high < 4 * low
+        else LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,), numticks=7).tick_values(
+            low, high
+        )
+    )
+    ax.xaxis.set_major_locator(FixedLocator(list(ticks)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_locator(NullLocator())
 
 
 def legend_below(figure: Figure, *axes: Any, columns: int = 6) -> None:

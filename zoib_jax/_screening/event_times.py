@@ -30,15 +30,12 @@ def checked_follow_up(
 ) -> Survival:
     """The family with what its data settle. `codes` are of the event, and `size` is a data set's.
 
-    The table's columns are changed in place: events become codes, and a time that lacks its event
-    or its entry becomes missing.
+    The table's column of events is changed to their codes.
     """
     family = spec.outcome
     assert isinstance(family, Survival)
     _check_times(frame, family, column)
     frame[family.event], causes = _events(frame[family.event], family, codes)
-    lacking = frame[list(filter(None, (family.event, family.entry)))].isna().any(axis=1)
-    frame[column] = frame[column].mask(lacking.to_numpy())
     family = dataclasses.replace(family, _causes=causes)
     spec = dataclasses.replace(spec, outcome=family)
     follow_up, by_arm = _by_arm(frame.iloc[:size], spec, column)

@@ -30,6 +30,9 @@ def usable_rows(
 ) -> tuple[pd.DataFrame, Provenance]:
     """The rows in tidy columns. Only with missing="model" can they have gaps."""
     table = _stacked(frames, used)
+    if missing == "model" and spec.follow_up_columns:  # without these, a time says nothing
+        lacking = table[list(spec.follow_up_columns.values())].isna().any(axis=1).to_numpy()
+        table[used.modelled[-1]] = table[used.modelled[-1]].mask(lacking)
     absent = table.isna()
     counts = {str(name): int(count) for name, count in absent.sum().items() if count}
     needed = used.essential if missing == "model" else used.names

@@ -9,7 +9,8 @@ import pandas as pd
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError
 from zoib_jax._data.columns import require_columns
-from zoib_jax._families.survival import Survival, time_reached
+from zoib_jax._families.survival import Survival
+from zoib_jax._inference.follow_up import simulated
 from zoib_jax._model.event_time import EventTime
 
 
@@ -70,15 +71,7 @@ def simulated_follow_up(
     """The columns of times and events, for rows that have lasted until their entry."""
     family = variable.family
     entry = np.zeros(len(data)) if family.entry is None else data[family.entry].to_numpy(float)
-    entry = np.nan_to_num(entry)
-    rates = variable.law.rates(eta)
-    widths = np.diff(np.maximum(variable.edges[:, None], entry / family.horizon), axis=0)
-    waiting = time_reached(list(rates.sum(axis=0)), widths, rng.exponential(size=len(data)), np)
-    times = entry + waiting * family.horizon
-    pieces = np.maximum(np.searchsorted(variable.edges, times / family.horizon) - 1, 0)
-    running = rates[:, pieces, np.arange(len(data))].cumsum(axis=0)
-    causes = (running < rng.random(len(data)) * running[-1]).sum(axis=0)
-    censoring = np.maximum(censoring, entry)
+    rates = variable.law.rates(eta) / family.horizon
+    found = simulated(rates, variable.edges * family.horizon, np.nan_to_num(entry), censoring, rng)
     codes = pd.Series(["censored" if isinstance(variable.causes[0], str) else 0, *variable.causes])
-    events = codes.to_numpy()[np.where(times <= censoring, causes + 1, 0)]
-    return {variable.column: np.minimum(times, censoring), family.event: events}
+    return {variable.column: found.exit, family.event: codes.to_numpy()[found.cause]}
