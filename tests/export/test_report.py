@@ -10,8 +10,15 @@ import numpy as np
 import pytest
 import worlds
 from markdown_it import MarkdownIt
+from matplotlib.patches import FancyBboxPatch
+from matplotlib.text import Text
+from numpyro.distributions import Normal
 
 import zoib_jax as zj
+from zoib_jax._data.labels import checked_labels
+from zoib_jax._export.cautions import Cautions
+from zoib_jax._plots import style
+from zoib_jax._results.naming import terms_in_words
 
 ODD = "<b>a|b</b> *c* _d_ [e](http://f) $g$ 5% & #h {i} \\j ~k~ `l`"
 
@@ -40,7 +47,8 @@ def test_every_result_has_a_latex_table_in_which_text_stays_text(fit):
         table = result.to_latex({"m": ODD, "y": ODD})
         rows = [line for line in table.splitlines() if line.endswith(r"\\")]
         assert len({len(re.split(r"(?<!\\)&", row)) for row in rows}) == 1
-        known = r"\\(begin|end|centering|caption|hline|textbackslash|textasciitilde|[\\&%$#_{}])"
+        layout = "begin|end|centering|caption|hline|parbox|ragged|strut|setlength|tabcolsep|small"
+        known = rf"\\({layout}|[a-z]+size|textbackslash|textasciitilde|[\\&%$#_{{}}])"
         assert not re.search(r"[\\%#_~^]", re.sub(known + r"|\$\^2\$", "", table))
         assert "zeta" not in table
 
@@ -49,17 +57,20 @@ def test_every_result_has_a_latex_table_in_which_text_stays_text(fit):
 def test_the_diagram_s_texts_do_not_collide(count):
     from zoib_jax._plots.diagram import Box, path_diagram
 
-    lines = ["treatment on it: −0.0051 [−0.0148, 0.0045]", "indirect: −1200 [−2400, 310]"]
-    boxes = [
-        Box("A long $name " * (k % 4 + 1), lines, range(k), True, True, True) for k in range(count)
-    ]
-    figure = path_diagram(
-        "A treatment with a long name", "y", boxes, "direct: 0.1 [0.0, 0.2]", ["total"]
-    )
+    lines, path = ["indirect: −1200 [−2400, 310]"], ["a = −0.0051", "[−0.0148, 0.0045]"]
+    names = ["A long $name " * (k % 4 + 1) for k in range(count)]
+    boxes = [Box(name, lines, path, path, range(k)) for k, name in enumerate(names)]
+    ends = ("A treatment with a long name", "Relationship WOMANDISSATISFACTION")
+    figure = path_diagram(*ends, boxes, "direct: c′ = 0.1 [0.0, 0.2]", ["total"])
     figure.savefig(io.BytesIO())
-    extents = [text.get_window_extent() for text in figure.axes[0].texts]
+    ax = figure.axes[0]
+    assert "WOMANDISSATISFACTION" in [text.get_text() for text in ax.texts]
+    extents = [text.get_window_extent() for text in ax.texts]
     assert all(figure.bbox.count_contains(extent.corners()) == 4 for extent in extents)
     assert all(extent.padded(-1).count_overlaps(extents) == 1 for extent in extents)
+    for patch in (patch for patch in ax.patches if isinstance(patch, FancyBboxPatch)):
+        corners = [patch.get_window_extent().count_contains(x.padded(2).corners()) for x in extents]
+        assert set(corners) == {0, 4}
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +81,10 @@ def labelled(data):
     results = [
         fit.effects(scale="ratio", where=None),
         fit.controlled_direct_effects(np.array([0, 0.5])),
+        fit.effects(where=data.x > 0) - fit.effects(where=data.x <= 0),
+        fit.effects(where=data.index % 3 == 0),
+        fit.effects(newdata=data.head(3)),
+        fit.sensitivity("linear", prior=Normal(0, 0.01)),
     ]
     return fit, results, fit.report(results=results, labels={"y": "Well-being"})
 
@@ -79,12 +94,13 @@ def test_the_report_uses_labels_and_its_code_repeats_the_analysis(labelled, data
     fit, results, page = labelled
     first, rest = map(text_of, page.split("<nav>"))
     assert "Does a affect Well-being through Self-efficacy?" in first
-    assert f"by {fit.effects().summary().loc['tau', 'estimate']:.3f} (95% interval" in first
+    assert f"a factor of {results[0].summary().loc['tau', 'estimate']:.2f} (95% interval" in first
+    assert "for rows with x > 0 minus rows with x ≤ 0" in rest
     assert "zeta" not in first + rest
     code, printed = html.unescape(re.search("(?s)<code>(.*)</code>", page)[1]), io.StringIO()
     with contextlib.redirect_stdout(printed):
         exec(code, {"data": data})
-    assert all(repr(result) in printed.getvalue() for result in (fit.effects(), *results))
+    assert all(repr(result) in printed.getvalue() for result in results)
     with pytest.raises(zj.InputError, match="no column 'yy' to label"):
         fit.report(labels={"yy": "Mood"})
 
@@ -105,7 +121,7 @@ def test_the_report_fits_a_phone_and_a_desk_and_asks_for_nothing(labelled, tmp_p
                 page, asked = browser.new_page(viewport={"width": width, "height": 800}), []
                 page.on("request", lambda request, asked=asked: asked.append(request.url))
                 page.goto(file.as_uri())
-                assert page.locator("header img").bounding_box()["y"] < 800
+                assert page.locator("header .first p").first.bounding_box()["y"] < 800
                 page.evaluate("document.querySelectorAll('details').forEach(d => d.open = true)")
                 assert page.evaluate("document.documentElement.scrollWidth") <= width
                 sizes = page.evaluate("[...document.images].map(i => i.naturalWidth)")
@@ -115,3 +131,76 @@ def test_the_report_fits_a_phone_and_a_desk_and_asks_for_nothing(labelled, tmp_p
                 assert page.evaluate(
                     "[...document.links].every(a => document.querySelector(a.hash))"
                 )
+
+
+LABELS = {"a": "Therapy", ("a", 1): "offered", "m": "Hope", "y": "Mood", "x": "Age", "g": "Site"}
+
+
+@pytest.mark.parametrize(
+    ("message", "finding", "remedy"),
+    [
+        (
+            "A richer model, which the data support, moves delta_0 (indirect, under control) from "
+            "0.1 to about 0.3, or 2.4 SDs. The fitted model lacks an interaction of a and x for "
+            "'y' and a curve in x for the spread (phi) of 'm'. Use fit.refined(), or write 'y ~ x'.",
+            "A richer model, which the data support, moves the indirect effect (under control) "
+            "from 0.1 to about 0.3, or 2.4 times its standard error. The fitted model lacks an "
+            "interaction of Therapy and Age for Mood and a curve in Age for the spread of Hope.",
+            "Use fit.refined(), or write 'y ~ x'.",
+        ),
+        (
+            "The formula 'y ~ a + m' stands as written, so it does not adjust for the listed "
+            "covariates 'x'. Add them to it if they are confounders.",
+            "The formula for Mood stands as written, so it does not adjust for the listed "
+            "covariates Age.",
+            "Add them to it if they are confounders.",
+        ),
+        (
+            "The arm a = 1 has only 3 of the groups in 'g'.",
+            "The arm Therapy = offered has only 3 of the groups in Site.",
+            "",
+        ),
+    ],
+)
+def test_a_caution_is_given_once_in_the_labels_and_apart_from_its_code(message, finding, remedy):
+    cautions = Cautions(checked_labels(LABELS))
+    assert cautions.new([message, message.replace("0.3", "0.4")]) == [(finding, remedy)]
+
+
+def test_tables_and_figures_take_labels_and_a_level(fit):
+    row = fit.effects().summary(0.8).loc["tau"]
+    table = fit.effects().to_markdown(LABELS, level=0.8)
+    assert f"| {row['lower']:.3f} to {row['upper']:.3f} |" in table
+    assert "80% interval" in table
+    assert "Therapy = offered against 0" in table
+    assert "| Mood | log-odds of the lower bound | Intercept |" in fit.coefficients().to_markdown(
+        LABELS
+    )
+    check = fit.check(20)
+    assert "| Hope | Therapy = offered |" in check.to_markdown(LABELS)
+    figures = [fit.plot(kind, labels=LABELS) for kind in ("observed", "fitted")]
+    figures += [result.plot(labels=LABELS) for result in (fit.effects(), fit.coefficients(), check)]
+    for figure in figures:
+        texts = [text.get_text() for text in figure.findobj(Text)]
+        assert any("Mood" in text for text in texts)
+        assert not {"m", "y", "a = 1"} & set(texts)
+
+
+def test_terms_are_put_into_words():
+    terms = ["gender[T.M]:x", "C(a)[T.1.0]", "I(x ** 2)", "sd(m | g)", "np.log(x:y)", "Intercept"]
+    names = checked_labels(LABELS | {("gender", "M"): "men", "x:y": "Ratio"})
+    assert terms_in_words(terms, ["gender", "x", "a", "m", "g", "x:y"], names) == [
+        "gender (men) × Age",
+        "Therapy (offered)",
+        "Age²",
+        "SD of Hope between groups by Site",
+        "log(Ratio)",
+        "Intercept",
+    ]
+
+
+@pytest.mark.parametrize(("low", "high"), [(1.02, 1.09), (0.93, 3.4), (2, 7), (1e-3, 900)])
+def test_an_axis_of_ratios_has_a_tick_at_one(low, high):
+    _, (ax,) = style.panels(1, 1, (4, 3))
+    style.log_axis(ax.xaxis, low, high, with_one=True)
+    assert 1 in ax.get_xticks()

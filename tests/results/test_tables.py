@@ -80,6 +80,21 @@ def test_the_latex_compiles_without_a_package(data, tmp_path):
     assert "Missing character" not in (tmp_path / "tables.log").read_text(errors="replace")
 
 
+@pytest.mark.latex
+def test_tables_fit_the_text_width_of_an_article(fit, tmp_path):
+    labels = {"m": "Confidence in looking for work", "y": "Symptoms of depression", "x": "WOMAN"}
+    results = [fit, fit.coefficients(), fit.diagnostics(), fit.check(20), fit.path_effects()]
+    results += [fit.effects(), fit.effects(scale="ratio"), fit.controlled_direct_effects([0, 1])]
+    results += [fit.sensitivity("logit", [0, 1], rho=[0.5, 0.9]), fit.quantile_effects(K=10)]
+    body = "\\clearpage\n".join(result.to_latex(labels) for result in results)
+    source = f"\\documentclass{{article}}\n\\begin{{document}}\n{body}\\end{{document}}\n"
+    (tmp_path / "tables.tex").write_text(source, encoding="utf-8")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0, done.stdout[-1500:]
+    assert "Overfull \\hbox" not in done.stdout
+
+
 @pytest.mark.parametrize("name", ["mg", "pH", "μg", "n_se"])
 def test_a_heading_keeps_the_spelling_of_a_user_s_column(data, name):
     changed = data.assign(**{name: data.x**2 % 1})

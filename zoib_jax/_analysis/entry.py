@@ -19,7 +19,7 @@ from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._export import storage
 from zoib_jax._families.base import Family
 from zoib_jax._inference.posterior import Settings
-from zoib_jax._model.specification import specify
+from zoib_jax._model.specification import Mediators, specify
 from zoib_jax._model.study import Study
 from zoib_jax._screening.exposures import unadjusted_exposures
 
@@ -28,9 +28,10 @@ def fit(
     data: Any,
     *,
     treatment: str,
-    mediator: Family | str | Sequence[Family | str],
+    mediator: Mediators,
     outcome: Family | str,
     covariates: Sequence[str] = (),
+    moderators: Sequence[str] = (),
     post_treatment: Sequence[Family | str] = (),
     control: Any = None,
     treated: Any = None,
@@ -58,8 +59,11 @@ def fit(
         treatment: The treatment's column.
         mediator: A family such as `ZOIB("m", bounds=(1, 5))`. A string means ZOIB on [0, 1].
             Several go in a list, in causal order; by default each is regressed on all before it.
+            A dict of such lists gives named blocks in causal order, with no order within each.
         outcome: The outcome's family.
         covariates: Pre-treatment columns, used by each family that names just its column.
+        moderators: Pre-treatment columns that may change the effects. Those families get each one,
+            and its products with the treatment and the mediators. See `Fit.moderation`.
         post_treatment: Families of confounders of the mediators and the outcome that the treatment
             affects. They come before the mediators.
         control: The control level. Needed if it is not plain, or if there are more than two.
@@ -97,6 +101,7 @@ def fit(
             "takes no weights, and models clusters by random effects. For those, use groups=."
         )
     options: dict[str, Any] = {"control": control, "treated": treated, "groups": groups}
+    options["moderators"] = moderators
     options |= {"heterogeneous": heterogeneous, "correlate_groups": correlate_groups}
     options |= {"priors": priors, "cluster": cluster, "weights": weights, "auxiliary": auxiliary}
     specification = specify(treatment, mediator, outcome, covariates, post_treatment, **options)

@@ -1,12 +1,15 @@
 """Gather what the report and the diagram show."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from zoib_jax._base.errors import InputError, collect_warnings, suggestion
 from zoib_jax._checks.checker import Checker
-from zoib_jax._data.labels import checked_labels, display_names
+from zoib_jax._data.labels import Labels, checked_labels, display_names
 from zoib_jax._effects.decompositions import main_kind
+from zoib_jax._effects.per_unit import effects_per_unit
+from zoib_jax._effects.slope_covariance import has_slopes_on_both_paths
+from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._export.findings import Findings
 from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.gaps import is_observed
@@ -16,87 +19,135 @@ from zoib_jax._results.context import Question
 from zoib_jax._results.estimates import Estimates, record_of
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.missing_sensitivity import MissingSensitivity
-from zoib_jax._results.over_time import EffectsOverTime
 from zoib_jax._results.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
     from zoib_jax._export.report import Contents
 
 
-def all_labels(study: Study, given: Mapping[str, str] | None) -> dict[str, str]:
+def all_labels(study: Study, given: Labels | None) -> dict[Any, str]:
     """A whole codebook may be given, but labels that fit no column at all are a slip."""
     labels = checked_labels(given)
-    if labels and not labels.keys() & set(study.frame):
-        name = next(iter(labels))
+    columns = [key[0] if isinstance(key, tuple) else key for key in labels]
+    if labels and not set(columns) & {*study.frame, *study.mediator_blocks}:
         raise InputError(
-            f"The fit has no column {name!r} to label. {suggestion(name, study.frame)}"
+            f"The fit has no column {columns[0]!r} to label. {suggestion(columns[0], study.frame)}"
         )
     return {**study.provenance.labels, **labels}
 
 
+def names_of(study: Study, given: Labels | None) -> dict[Any, str]:
+    """What to call every column and block, and any labelled levels."""
+    return display_names([*study.frame, *study.mediator_blocks], all_labels(study, given))
+
+
+def _is_for_everyone(result: Estimates, study: Study) -> bool:
+    context, spec = record_of(result).context, study.specification
+    same_levels = (context.control, context.treated) == (spec.control, spec.treated)
+    return same_levels and not context.population and not context.new_groups
+
+
+def _scale_options(on: str, scale: str) -> dict[str, str]:
+    """Those that are not at their defaults, so that the report's code is short."""
+    options = {"on": on, "scale": scale}
+    return {name: value for name, value in options.items() if value not in ("mean", "difference")}
+
+
+def _main_result(
+    fit: Any, study: Study, given: Sequence[Estimates], kind: str, on: str, scale: str
+) -> Estimates:
+    """From among the `given` ones, or else computed now."""
+    for result in given:
+        is_asked = record_of(result).context.question == Question(kind, on, scale, ("control",))
+        if is_asked and _is_for_everyone(result, study):
+            return result
+    return getattr(fit, kind)(**_scale_options(on, scale))
+
+
 def findings(
-    fit: Any, study: Study, labels: Mapping[str, str], given: Sequence[Estimates] = ()
+    fit: Any, fitted: Fitted, names: Labels, given: Sequence[Estimates], on: str, scale: str
 ) -> Findings:
-    """The main results of `fit`. Those among the `given` ones are not computed again."""
-
-    def plain(kind: str) -> Estimates:
-        for result in given:
-            context = record_of(result).context
-            everyone = not context.population and not context.new_groups
-            same_levels = (context.control, context.treated) == (fit.control, fit.treated)
-            if (
-                context.question == Question(kind, options=("control",))
-                and everyone
-                and same_levels
-            ):
-                return result
-        return getattr(fit, kind)()
-
-    paths = plain("path_effects") if len(study.mediators) > 1 and not study.post_treatment else None
-    return Findings(
-        study,
-        display_names(study.frame, labels),
-        plain(main_kind(study)),
-        paths,
-        fit.mediator_effect(),
-    )
+    """The main results of `fit`, on one scale."""
+    study = fitted.study
+    main = _main_result(fit, study, given, main_kind(study), on, scale)
+    paths = None
+    if len(study.mediator_blocks) > 1 and not study.post_treatment:
+        paths = _main_result(fit, study, given, "path_effects", on, scale)
+    with collect_warnings():  # they would repeat those of the main effects
+        engine = FitEngine(study, fitted.posterior, fitted.settings, False)
+        per_unit = effects_per_unit(engine, record_of(main).context.question)
+    return Findings(study, names, main, paths, fit.mediator_effect(), per_unit)
 
 
 def contents(
     fit: Any,
     fitted: Fitted,
     given: Sequence[Estimates],
-    labels: Mapping[str, str] | None,
+    labels: Labels | None,
     check: Check,
     checker: Checker,
 ) -> "Contents":
     from zoib_jax._export.report import Contents
 
     study = fitted.study
-    labels = all_labels(fitted.study, labels)
+    kinds = (main_kind(study), "path_effects")
+    questions = (record_of(x).context.question for x in given if _is_for_everyone(x, study))
+    _, on, scale, _ = next((x for x in questions if x.name in kinds), Question(""))
     with collect_warnings():  # the results keep them, and the report shows them
-        found = findings(fit, study, labels, given)
-    further = [x for x in given if x is not found.main and x is not found.paths]
-    richer = checker.richer.study if record_of(found.main).rival else None
-    missing = fit.missing_values() if study.provenance.patterns else None
-    of_the_model = (fit.coefficients(), fit.diagnostics(), check, richer, missing)
-    return Contents(fitted, found, labels, further, [], *of_the_model)
+        found = findings(fit, fitted, names_of(study, labels), given, on, scale)
+        checked = _main_result(fit, study, [found.main, *given], kinds[0], "mean", "difference")
+    return Contents(
+        fitted=fitted,
+        findings=found,
+        labels=all_labels(study, labels),
+        given=[x for x in given if x is not found.main and x is not found.paths],
+        added=[],
+        coefficients=fit.coefficients(),
+        diagnostics=fit.diagnostics(),
+        check=check,
+        assessment=checker.assessment,
+        checked=checked,
+        richer=checker.richer.study if record_of(checked).rival else None,
+        missing_values=fit.missing_values() if study.provenance.patterns else None,
+    )
 
 
 def with_additions(fit: Any, contents: "Contents") -> "Contents":
-    """Adds the sensitivity analyses and the effects over time, unless given or impossible."""
+    """Adds the results that the design calls for, unless they were given."""
+    with collect_warnings():
+        added = [*_of_the_design(fit, contents), *_sensitivities(fit, contents)]
+    return contents._replace(added=added)
+
+
+def _of_the_design(fit: Any, contents: "Contents") -> Iterator[Estimates]:
+    study = contents.fitted.study
+    spec = study.specification
+    asked = [record_of(result).context.question for result in contents.given]
+    given = {question.name for question in asked}
+    _, on, scale, _ = record_of(contents.findings.main).context.question
+    options = _scale_options(on, scale)
+    moderated = {question.options[1] for question in asked if question.name == "moderation"}
+    for column in spec.moderators:
+        if column in study.covariates and column not in moderated:
+            yield fit.moderation(column, **options)
+    if study.frame[spec.treatment].nunique() > 2 and "by_treatment" not in given:
+        yield fit.by_treatment(**options)
+    if isinstance(study.outcome, EventTime) and "over_time" not in given:
+        yield fit.effects_over_time(**options)
+    is_natural = not study.post_treatment
+    if is_natural and has_slopes_on_both_paths(study) and "slope_covariance" not in given:
+        yield fit.slope_covariance()
+
+
+def _sensitivities(fit: Any, contents: "Contents") -> Iterator[Estimates]:
     study = contents.fitted.study
     given = {type(result) for result in contents.given}
-    added = []
     # The logit scale simulates a chain twice, and needs a large K for each of several.
     several = len(study.mediators) > 1
-    logit = study.outcome.law.support == (0.0, 1.0) and not several
-    named = [{"mediator": m.column} if several else {} for m in study.mediators if not m.is_nominal]
-    with collect_warnings():
-        if not study.post_treatment and Sensitivity not in given:
-            added += [fit.sensitivity("logit" if logit else "linear", **own) for own in named]
-        if isinstance(study.outcome, EventTime):
-            added += [] if EffectsOverTime in given else [fit.effects_over_time()]
-        elif not is_observed(study, study.outcome.column).all() and MissingSensitivity not in given:
-            added.append(fit.missing_sensitivity())
-    return contents._replace(added=added)
+    scale = "logit" if study.outcome.law.support == (0.0, 1.0) and not several else "linear"
+    for first, *others in study.mediator_blocks.values():
+        if not (others or first.is_nominal or study.post_treatment or Sensitivity in given):
+            yield fit.sensitivity(scale, **({"mediator": first.column} if several else {}))
+    has_gaps = not is_observed(study, study.outcome.column).all()
+    if has_gaps and not isinstance(study.outcome, EventTime) and MissingSensitivity not in given:
+        yield fit.missing_sensitivity()

@@ -26,7 +26,7 @@ from zoib_jax._model.numpyro_model import (
 )
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.predictor import Predictor
-from zoib_jax._model.specification import specify
+from zoib_jax._model.specification import Mediators, specify
 
 _FEWEST_DRAWS = 10
 # Each of our statistics: the extra field of NumPyro that holds it, and its sign there.
@@ -43,9 +43,10 @@ def numpyro_model(
     data: Any,
     *,
     treatment: str,
-    mediator: Family | str | Sequence[Family | str],
+    mediator: Mediators,
     outcome: Family | str,
     covariates: Sequence[str] = (),
+    moderators: Sequence[str] = (),
     post_treatment: Sequence[Family | str] = (),
     control: Any = None,
     treated: Any = None,
@@ -64,6 +65,7 @@ def numpyro_model(
     `from_samples` turns its samples into a fit.
     """
     options: dict[str, Any] = {"control": control, "treated": treated, "groups": groups}
+    options["moderators"] = moderators
     options |= {"heterogeneous": heterogeneous, "correlate_groups": correlate_groups}
     spec = specify(
         treatment, mediator, outcome, covariates, post_treatment, priors=priors, **options

@@ -46,3 +46,7 @@ def listed(words: Sequence[str]) -> str:
 def capitalised(text: str) -> str:
     """Unlike `str.capitalize`, this leaves the rest alone."""
     return text[:1].upper() + text[1:]
+
+
+def percentage(share: float) -> str:
+    return f"{100 * share:.10g}%"

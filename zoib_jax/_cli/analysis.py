@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import itertools
 import json
 from typing import Any
 
@@ -23,7 +24,7 @@ from zoib_jax._results.fitted import all_cautions
 
 _JOBS_COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
 _SETTINGS = ("inference", "chains", "draws", "warmup", "prior_scale", "target_accept", "seed")
-_COLUMNS = ("treatment", "covariates", "groups", "cluster", "weights", "auxiliary")
+_COLUMNS = ("treatment", "covariates", "moderators", "groups", "cluster", "weights", "auxiliary")
 _FLAGS = "bounds inflation link levels shrink exposure event horizon entry cause start cuts".split()
 _MODEL = (*_COLUMNS, "control", "treated", "heterogeneous", "missing", "correlate_groups")
 
@@ -37,15 +38,15 @@ def run(options: argparse.Namespace) -> None:
     cache.configure(not options.no_cache)
     fit = zj.load(options.fit) if options.command == "report" else _fit(options)
     fit = fit.refined() if options.refine else fit
-    labels = all_labels(fitted(fit).study, dict(options.label))
+    of_levels = {(column, level): text for column, level, text in options.label_level}
+    labels = all_labels(fitted(fit).study, dict(options.label) | of_levels)
     results = requests.results(fit, options)
     # The demonstration only repeats the paper's table; its report has the checks.
     is_checked = options.command != "demo" or options.out
     failed = checker_of(fit).assessment.problems if is_checked else []
     cautions = all_cautions(fitted(fit), fit.diagnostics(), failed, results.values())
-    analysis = output.Analysis(
-        fit, results | requests.power(fit, options), list(map(in_flags, cautions)), labels
-    )
+    results |= requests.power(fit, options)
+    analysis = output.Analysis(fit, results, list(map(in_flags, cautions)), labels, options.level)
     text = (
         json.dumps(output.as_json(analysis), indent=2)
         if options.json
@@ -97,7 +98,21 @@ def _from_files(options: argparse.Namespace) -> tuple[list[pd.DataFrame], dict[s
         given = getattr(options, kind) or []
         families[kind] = [_family(kind.replace("_", "-"), own, frames[0]) for own in given]
     (families["outcome"],) = families["outcome"]
+    families["mediator"] = _in_blocks(families["mediator"], options.mediator)
     return frames, {**{name: getattr(options, name) for name in _MODEL}, **families}
+
+
+def _in_blocks(families: list[zj.Family], options: list[dict[str, Any]]) -> Any:
+    names = [own.get("block") for own in options]
+    if not any(names):
+        return families
+    pairs = itertools.groupby(zip(names, families, strict=True), lambda pair: pair[0])
+    blocks = [(name, [family for _, family in own]) for name, own in pairs]
+    if not all(names) or len(dict(blocks)) < len(blocks):
+        raise InputError(
+            "Give every --mediator its --mediator-block, and list those of one block together."
+        )
+    return dict(blocks)
 
 
 def _family(role: str, options: dict[str, Any], frame: pd.DataFrame) -> zj.Family:
@@ -106,6 +121,7 @@ def _family(role: str, options: dict[str, Any], frame: pd.DataFrame) -> zj.Famil
         raise InputError(f"--{role}-{next(iter(given))} describes a column. Name it with --{role}.")
     kind = given.pop("family", "zoib")
     formula = given.pop("formula")
+    given.pop("block", None)
     parameters = given.pop("parameter", [])
     family = built_in(CLASS_NAMES[kind])
     fields = {field.name for field in dataclasses.fields(family) if field.repr}

@@ -93,6 +93,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     words = "columns from before the treatment to adjust for"
     add.value("--covariates", "COLUMN", words, nargs="*", default=[])
     add.value("--categorical", "COLUMN...", "columns of numbers that are really labels", default=[])
+    words = "covariates that may change the effects, so that their products are added"
+    add.value("--moderators", "COLUMN...", words, default=[])
     add.switch("--heterogeneous", "give each arm its own coefficients")
     words = "drop incomplete rows (default), refuse them, or model them"
     add.choice("--missing", "drop raise model", words, default="drop")
@@ -103,6 +105,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add.value("--weights", "COLUMN", "survey weights (bootstrap only)")
     repeat = "; repeat it for several, in causal order, each followed by its own options"
     _add_variable(parser, "mediator", "a column, or a formula such as 'm ~ a + age'" + repeat)
+    add = _Group(parser, "blocks of mediators", **_of_variable("mediator"))
+    add.value("--mediator-block", "NAME", "the block of the last --mediator; give all or none one")
     _add_variable(parser, "post-treatment", "a confounder that the treatment affects" + repeat)
     _add_variable(parser, "outcome", "a column, or a formula such as 'y ~ a * m + age'")
     add = _Group(
@@ -167,6 +171,11 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add.value("--four-way", "VALUE", "add the four-way decomposition at this value of the mediator")
     add.switch("--new-groups", "average over new groups, and not the sampled ones")
     add.switch("--by-group", "add each group's own effects")
+    words = "add the effects at these values of a covariate (default: its levels, or a grid)"
+    add.value("--moderation", "COLUMN VALUE...", words)
+    words = "add the effects of these arms or doses against the control (default: all, or a grid)"
+    add.value("--by-treatment", "VALUE", words, nargs="*")
+    add.switch("--slope-covariance", "add the part of the indirect effect due to random slopes")
     add.switch("--refine", "fit again with the terms that the data support, and report that")
     add.switch("--means", "add the means of the potential outcomes")
     add.switch("--interventional", "add the interventional effects")
@@ -213,6 +222,10 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     add.switch("--json", "print only JSON on standard output")
     add.choice("--tables", "markdown latex", "print the results as tables for a paper")
     add.repeated("--label", "COLUMN TEXT", "what to call a column in the report and those tables")
+    add.repeated("--label-level", "COLUMN LEVEL TEXT", "what to call one of its levels")
+    add.value(
+        "--level", "P", "of the intervals in those tables (default 0.95)", float, default=0.95
+    )
     add.value("--out", "DIR", "write tables, figures, the saved fit and a report", Path)
     add.switch("--overwrite", "replace earlier results in that folder")
     add.switch("--no-cache", "do not keep compiled programs on disk")

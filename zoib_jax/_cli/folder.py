@@ -23,12 +23,13 @@ if TYPE_CHECKING:
 _RESULTS = (
     "effects path_effects interventional_effects potential_outcomes controlled_direct_effects "
     "four_way robust_effects quantile_effects sensitivity_logit sensitivity_linear group_effects "
-    "prior_sensitivity missing_sensitivity effects_over_time power"
+    "prior_sensitivity missing_sensitivity effects_over_time power moderation moderation_slope "
+    "by_treatment slope_covariance"
 ).split()
 _TABLES = (
     "tipping_logit tipping_linear benchmarks_logit benchmarks_linear e_values_effects "
     "e_values_path_effects e_values_interventional_effects coefficients diagnostics checks tests "
-    "tipping_missing missing_values"
+    "tipping_missing missing_values moderation_regions"
 ).split()
 _FIGURES = "diagram observed fitted check_density check_bounds log_posterior missing_values".split()
 # Every name the command may write. With --overwrite, those it does not write again are removed.
@@ -68,7 +69,9 @@ def _files(analysis: Analysis) -> dict[str, bytes]:
     from zoib_jax._export.report import render
 
     fit, results = analysis.fit, analysis.results
-    estimates = [x for x in results.values() if isinstance(x, Estimates)]
+    # The report shows a moderator's slope with its curve.
+    shown = (result for name, result in results.items() if name != "moderation_slope")
+    estimates = [result for result in shown if isinstance(result, Estimates)]
     contents = reporting.contents(
         fit, fitted(fit), estimates, analysis.labels, fit.check(), checker_of(fit)
     )
@@ -101,12 +104,15 @@ def _tables(analysis: Analysis, contents: "Contents") -> Iterator[tuple[str, byt
 
 
 def _figures(analysis: Analysis, contents: "Contents") -> Iterator[tuple[str, Any]]:
-    yield from ((name, result.plot()) for name, result in analysis.results.items())
+    labels = analysis.labels
+    for name, result in analysis.results.items():
+        yield name, result.plot(labels) if isinstance(result, Estimates) else result.plot()
     yield "diagram", contents.findings.diagram()
-    yield from ((kind, analysis.fit.plot(kind)) for kind in ("observed", "fitted"))
-    yield from ((f"check_{kind}", contents.check.plot(kind)) for kind in ("density", "bounds"))
+    yield from ((kind, analysis.fit.plot(kind, labels=labels)) for kind in ("observed", "fitted"))
+    for kind in ("density", "bounds"):
+        yield f"check_{kind}", contents.check.plot(kind, labels=labels)
     if contents.missing_values is not None:
-        yield "missing_values", contents.missing_values.plot()
+        yield "missing_values", contents.missing_values.plot(labels=labels)
     if "lp" in contents.fitted.posterior.statistics:
         yield "log_posterior", contents.diagnostics.plot()
 

@@ -26,7 +26,8 @@ class Analysis(NamedTuple):
     fit: zj.Fit
     results: dict[str, Any]  # by the name of their files
     cautions: list[str]
-    labels: dict[str, str]
+    labels: dict[Any, str]
+    level: float  # of the intervals in tables for a paper
 
 
 def _has_e_values(result: Any) -> bool:
@@ -40,6 +41,8 @@ def further_tables(results: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
             tables[f"tipping_{getattr(result, 'scale', 'missing')}"] = result.tipping_points()
             if isinstance(result, Sensitivity):
                 tables[f"benchmarks_{result.scale}"] = result.benchmarks()
+        if name == "moderation_slope":
+            tables["moderation_regions"] = results["moderation"].regions()
         if _has_e_values(result):
             tables[f"e_values_{name}"] = result.e_values()
     return tables
@@ -58,7 +61,7 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def as_json(analysis: Analysis) -> dict[str, Any]:
-    fit, results, cautions, _ = analysis
+    fit, results, cautions, *_ = analysis
     study = fitted(fit).study
     refinement = fitted(fit).refinement
     diagnostics = fit.diagnostics()
@@ -90,7 +93,8 @@ def as_json(analysis: Analysis) -> dict[str, Any]:
 
 def paper_tables(analysis: Analysis, kind: str) -> str:
     return "\n".join(
-        getattr(result, f"to_{kind}")(analysis.labels) for result in analysis.results.values()
+        getattr(result, f"to_{kind}")(analysis.labels, level=analysis.level)
+        for result in analysis.results.values()
     )
 
 
@@ -122,6 +126,9 @@ def as_text(analysis: Analysis, tables: str | None) -> str:
                 parts.append(f"Covariates as benchmarks\n\n{text_table(result.benchmarks())}")
         if _has_e_values(result):
             parts.append(f"E-values\n\n{text_table(result.e_values())}")
+    if "moderation_slope" in analysis.results:
+        regions = analysis.results["moderation"].regions()
+        parts.append(f"Regions of the moderator\n\n{text_table(regions)}")
     return printable("\n\n".join(parts))
 
 

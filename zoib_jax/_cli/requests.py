@@ -18,6 +18,7 @@ def check(options: argparse.Namespace) -> None:
     """Refuse a slip now, rather than after the sampling."""
     if options.K is not None:
         Method.checked(options.method, options.K, None, "table")
+    arguments.probabilities("--level", [options.level])
     if options.quantiles:
         arguments.probabilities("Each of --quantiles", options.quantiles)
     if options.lambdas:
@@ -76,9 +77,10 @@ def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
     simulated = rows | _given(K=options.K, groups=options.new_groups and "new")
     integrated = simulated | _given(method=options.method)
     average = integrated | _given(scale=options.scale, on=options.on)
+    along = average | _given(estimand=options.paths and "path_effects")
     if not study.post_treatment:
         found["effects"] = fit.effects(**average)
-    if options.paths or (len(study.mediators) > 1 and not study.post_treatment):
+    if options.paths or (len(study.mediator_blocks) > 1 and not study.post_treatment):
         found["path_effects"] = fit.path_effects(options.paths or "control", **average)
     if options.interventional or study.post_treatment:
         found["interventional_effects"] = fit.interventional_effects(**average)
@@ -88,8 +90,18 @@ def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
         on = _given(on=options.on == "restricted_mean" and options.on)
         found["potential_outcomes"] = fit.potential_outcomes(**integrated, **on)
     if options.over_time is not None:
-        own = average | _given(times=options.over_time, estimand=options.paths and "path_effects")
-        found["effects_over_time"] = fit.effects_over_time(**own)
+        found["effects_over_time"] = fit.effects_over_time(
+            **along, **_given(times=options.over_time)
+        )
+    if options.moderation or study.specification.moderators:
+        column, *values = options.moderation or study.specification.moderators[:1]
+        curve = found["moderation"] = fit.moderation(column, **along, **_given(values=values))
+        if len(values) != 1:
+            found["moderation_slope"] = curve.slope()
+    if options.by_treatment is not None:
+        found["by_treatment"] = fit.by_treatment(**along, **_given(values=options.by_treatment))
+    if options.slope_covariance:
+        found["slope_covariance"] = fit.slope_covariance(**rows, **_given(K=options.K))
     if options.controlled:
         columns = [mediator.column for mediator in study.mediators]
         held = {}

@@ -12,7 +12,7 @@ _OF_A_TIME = "event|horizon|entry|cause|start|cuts"
 _FLAGS = (
     "inference|method|scale|on|cluster|weights|groups|control|treated|lambdas|where|table|encoding|"
     "delimiter|decimal|header_row|target_accept|prior_scale|heterogeneous|missing|correlate_groups|"
-    "auxiliary"
+    "auxiliary|moderators"
 )
 _VALUE = r"(?:'([^']*)'|(\d+(?:\.\d+)?)|True|\([^()]*\)|\[[^\]]*\]|\{[^}]*\})?"
 _PHRASES = {
@@ -30,6 +30,8 @@ _PHRASES = {
     "interventional_effects()": "--interventional",
     "controlled_direct_effects()": "--controlled",
     "quantile_effects()": "--quantiles",
+    "by_treatment()": "--by-treatment",
+    "slope_covariance()": "--slope-covariance",
     "effects_over_time()": "--over-time",
     "group_effects()": "--by-group",
     "groups='new'": "--new-groups",

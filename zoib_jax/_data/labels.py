@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples, warn
+from zoib_jax._base.errors import InputError, examples, label, warn
 
 VALUE_CODES = "value_codes"  # {column: {label: number}}
 VARIABLE_LABELS = "variable_labels"  # {column: text}
@@ -95,24 +95,78 @@ def attribute(frame: pd.DataFrame, key: str, names: Iterable[str]) -> dict[str, 
     return {name: found[name] for name in names if name in found}
 
 
-def checked_labels(labels: Any) -> dict[str, str]:
+_BEFORE_A_COLUMN = "in of and by on for through with".split()
+_AFTER_A_COLUMN = "and|for|on|by|in|from|within|is|minus|over"
+
+Labels = Mapping[Any, str]
+"""What to call things: by a column's or a block's name, and by (column, level) for a level."""
+
+
+def checked_labels(labels: Any) -> dict[Any, str]:
+    """With each level as it is printed, so that 1, 1.0 and "1" are one."""
     if labels is None:
         return {}
-    if not isinstance(labels, Mapping) or not all(
-        isinstance(x, str) and x.strip() for x in labels.values()
-    ):
+    is_valid = isinstance(labels, Mapping) and all(
+        isinstance(text, str) and text.strip() and (not isinstance(key, tuple) or len(key) == 2)
+        for key, text in labels.items()
+    )
+    if not is_valid:
         raise InputError(
-            f"labels must map columns to text, such as {{'y': 'Depression'}}, not {labels!r}."
+            "labels must map columns, or (column, level) pairs, to text, such as {'y': "
+            f"'Depression', ('sex', 1): 'women'}}, not {labels!r}."
         )
-    return {str(name): text for name, text in labels.items()}
+    return {
+        (str(key[0]), label(key[1])) if isinstance(key, tuple) else str(key): text
+        for key, text in labels.items()
+    }
 
 
-def display_names(columns: Iterable[str], labels: Mapping[str, str]) -> dict[str, str]:
-    """A short, distinct name for each column. A file's label may be a whole question."""
-    texts = {name: " ".join(labels.get(name, name).split()) for name in columns}
+def display_names(columns: Iterable[Any], labels: Labels) -> dict[Any, str]:
+    """A short, distinct name for each column, and the labels of any levels.
+
+    A file's label may be a whole question.
+    """
+    names = (name for name in columns if not isinstance(name, tuple))
+    texts = {name: " ".join(labels.get(name, name).split()) for name in names}
     short = {
         k: text if len(text) <= 70 or k not in labels else text[:69].rstrip() + "…"
         for k, text in texts.items()
     }
     shared = [*short.values()]
-    return {k: text if shared.count(text) == 1 else f"{text} ({k})" for k, text in short.items()}
+    found = {k: text if shared.count(text) == 1 else f"{text} ({k})" for k, text in short.items()}
+    return found | {key: text for key, text in labels.items() if isinstance(key, tuple)}
+
+
+def level_name(labels: Labels, column: str, level: Any) -> str:
+    return labels.get((column, label(level)), label(level))
+
+
+def in_labels(text: str, labels: Labels) -> str:
+    """One of our own sentences, with labels for the columns and levels that it names.
+
+    A column's name may also be a common word. So it counts only in quotes, before a comparison, or
+    as all that follows a word such as "in".
+    """
+    columns = {key[0] if isinstance(key, tuple) else key for key in labels}
+    if not columns:
+        return text
+    any_column = "|".join(map(re.escape, sorted(columns, key=len, reverse=True)))
+    levels = sorted({key[1] for key in labels if isinstance(key, tuple)}, key=len, reverse=True)
+    any_level = "|".join([*map(re.escape, levels), r"[^\s,;)]*[^\s,;).]"])
+    before = "|".join(f"(?<=\\b{word} )" for word in _BEFORE_A_COLUMN)
+    pattern = (
+        rf"'(?P<quoted>{any_column})'"
+        rf"|(?<![\w.'])(?P<compared>{any_column})(?P<sign> (?:[=<>≤≥]|set to) )"
+        rf"(?P<levels>(?:(?:{any_level})(?!\w)(?: or | against )?)+)"
+        rf"|(?:{before})(?P<bare>{any_column})(?= (?:{_AFTER_A_COLUMN})\b| \(|[,.;:)](?!\w)|$)"
+    )
+
+    def replace(found: re.Match[str]) -> str:
+        column = found["quoted"] or found["compared"] or found["bare"]
+        name = labels.get(column, column)
+        if not found["compared"]:
+            return name
+        parts = re.split("( or | against )", found["levels"])
+        return name + found["sign"] + "".join(labels.get((column, x), x) for x in parts)
+
+    return re.sub(pattern, replace, text)

@@ -7,7 +7,7 @@ from zoib_jax._effects.decompositions import main_kind, table_of
 from zoib_jax._effects.integration import Method, Request, averaged, effect_index
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._model.population import Population
-from zoib_jax._results.context import Question
+from zoib_jax._results.context import Name, Question
 from zoib_jax._results.effects import GroupEffects
 
 _COPIES = 8  # of the draws, that a result and its summary hold
@@ -41,8 +41,8 @@ def group_effects(
     most = limits.STORED_VALUES // _COPIES
     limits.enforce("draws × groups × effects", engine.count * len(index), most, remedy)
     question = Question("groups", options=(column, kind))
-    title = (f"Effects in each group of {column}",)
+    title = ("Effects in each group of ", Name(column))
     context = engine.context.about(question, title, request.measure.units, population)
     apart = population._replace(apart=columns.index(column))
     record = averaged(engine, apart, method, request, context._replace(groups=""), index)
-    return GroupEffects(record)
+    return GroupEffects(record._replace(details={"columns_of_levels": {"group": column}}))

@@ -86,6 +86,7 @@ def _request(study: Study, given: Any) -> tuple[Request, dict[str, list[Any]]]:
         while level == "effect" or level in levels:
             level = f"held {level}"
         levels[level], held[number] = _values(study, study.variables[number], wanted)
+    study.refuse_part_of_a_block(list(given), "A controlled direct effect")
     sizes = {number: len(values) for number, values in held.items()}
     limits.enforce(
         "values of the mediators", math.prod(sizes.values()), limits.GRID_POINTS, "Ask for fewer."

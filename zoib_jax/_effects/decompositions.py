@@ -16,7 +16,7 @@ from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.population import Population
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
-from zoib_jax._results.context import Context, Name, Phrase, Question
+from zoib_jax._results.context import Chance, Context, Name, Phrase, Question
 from zoib_jax._results.effects import Effects, Paths
 from zoib_jax._results.estimates import Estimates
 
@@ -38,12 +38,12 @@ def table_of(engine: FitEngine, kind: str, reference: str = "control") -> estima
     arguments.one_of("estimand", kind, KINDS)
     arguments.one_of("reference", reference, ("control", "treated"))
     study = engine.study
-    mediators = [m.column for m in engine.study.mediators]
+    blocks = {name: len(members) for name, members in study.mediator_blocks.items()}
     if kind == "interventional_effects":
-        return estimands.interventional(mediators, len(study.post_treatment))
+        return estimands.interventional(blocks, len(study.post_treatment))
     refuse_if_confounded(engine, f"{kind}()")
     if kind == "path_effects":
-        return estimands.paths(mediators, int(reference == "treated"))
+        return estimands.paths(blocks, int(reference == "treated"))
     return estimands.natural(len(study.variables))
 
 
@@ -115,6 +115,7 @@ def mediator_effect(engine: FitEngine, population: Population, method: Method) -
     has_levels = any(variable.is_nominal for variable in variables)
     title = "Effect on the mediator"
     lead = "in the share of each level of " if has_levels else "in units of "
+    lead = Chance(lead) if has_levels or variables[0].is_binary else lead
     units: Phrase = (lead, Name(variables[0].column))
     levels: dict[str, list[Any]] = {}
     if len(variables) > 1:

@@ -65,6 +65,13 @@ class Averaged(NamedTuple):
     out_of_bounds: np.ndarray  # [run, λ]
     precision: Precision
 
+    def only(self, chosen: Any) -> "Averaged":
+        """With just these effects."""
+        arrays = (self.effects, self.precision.noise, self.precision.quadrature_error)
+        effects, noise, error = jax.tree.map(lambda x: x[..., chosen], arrays)
+        precision = self.precision._replace(noise=noise, quadrature_error=error)
+        return Averaged(effects, self.out_of_bounds, precision)
+
 
 class Method(NamedTuple):
     """How the mediators are integrated out."""
@@ -180,21 +187,21 @@ def averages(
     if not request.rows:
         return _averages(engine, query, method, request)
     # One run for each level or time keeps the kernel's memory, and its program, the same.
-    points = dict.fromkeys(at for _, at in request.rows)
-    found = {at: _averages(engine, query._replace(at=at), method, request) for at in points}
+    points = list(dict.fromkeys(at for _, at in request.rows))
+    found = joined([_averages(engine, query._replace(at=at), method, request) for at in points])
+    count = len(request.estimand.names)
+    return found.only([points.index(at) * count + effect for effect, at in request.rows])
 
-    def gathered(field: Callable[[Averaged], Any]) -> Any:
-        if field(first) is None:
-            return None
-        return np.stack([field(found[at])[..., effect] for effect, at in request.rows], axis=-1)
 
-    first = next(iter(found.values()))
+def joined(parts: Sequence[Averaged]) -> Averaged:
+    """The effects of several runs, side by side."""
+    arrays = ((x.effects, x.precision.noise, x.precision.quadrature_error) for x in parts)
+    effects, noise, error = jax.tree.map(lambda *own: np.concatenate(own, axis=-1), *arrays)
+    first = parts[0]
     precision = first.precision._replace(
-        noise=gathered(lambda own: own.precision.noise),
-        quadrature_error=gathered(lambda own: own.precision.quadrature_error),
-        most_K=first.precision.most_K // len(points),
+        noise=noise, quadrature_error=error, most_K=first.precision.most_K // len(parts)
     )
-    return Averaged(gathered(lambda own: own.effects), first.out_of_bounds, precision)
+    return Averaged(effects, first.out_of_bounds, precision)
 
 
 def _averages(engine: Engine, query: Query, method: Method, request: Request) -> Averaged:

@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 
 from zoib_jax._base import arguments, limits
@@ -85,16 +84,12 @@ def _with_curves(
     found = averages(engine, population, method, request._replace(estimand=table, rows=rows))
     is_effect = np.array([effect < count for effect, _ in rows])
 
-    def part(chosen: np.ndarray) -> tuple[np.ndarray, Any]:
-        arrays = (found.effects, found.precision.noise, found.precision.quadrature_error)
-        values, noise, error = jax.tree.map(lambda x: x[..., chosen], arrays)
-        return values, found.precision._replace(noise=noise, quadrature_error=error)
-
     measure = request.measure
     title = f"{'Effects' if kind == 'effects' else KINDS[kind]} over time"
     context = engine.context.about(question, (title,), measure.units, population)
     index = effect_index({"time": times}, table.names[:count])
-    record = recorded(engine, *part(is_effect), measure.span, index, context)
+    effects, _, precision = found.only(is_effect)
+    record = recorded(engine, effects, precision, measure.span, index, context)
 
     plain = of_event_time("difference", outcome, request.target, to_horizon=False)
     asked = Question("curves", question.on, options=question.options)
@@ -102,7 +97,7 @@ def _with_curves(
         asked, ("Potential outcomes over time",), plain.units, population
     )
     index = effect_index({"time": times}, table.names[count:])
-    linked, precision = part(~is_effect)
+    linked, _, precision = found.only(~is_effect)
     means = measure.inverse_link(linked)
     slopes = measure.link(means)[1]
     noise, error = (

@@ -10,7 +10,7 @@ from zoib_jax._base.errors import InputError, label
 from zoib_jax._gformula.average import OutcomeSummary
 from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.variable import Simulated, Variable
-from zoib_jax._results.context import Name, Phrase
+from zoib_jax._results.context import Chance, Name, Phrase
 
 ScaleName = Literal["difference", "ratio", "odds_ratio", "standardised"]
 
@@ -55,7 +55,8 @@ def of_means(scale: str, outcome: Simulated, weights: np.ndarray | None = None) 
     if isinstance(outcome, EventTime):
         return of_event_time(scale, outcome, "mean")
     if scale == "difference":
-        return Measure(scale, span, ("in units of ", name))
+        is_binary = isinstance(outcome, Variable) and outcome.is_binary
+        return Measure(scale, span, ((Chance if is_binary else str)("in units of "), name))
     if scale == "standardised":
         seen = outcome.seen if isinstance(outcome, Variable) else slice(None)
         own_weights = None if weights is None else weights[seen]
@@ -89,8 +90,8 @@ def of_chance(scale: str, event: Phrase) -> Measure:
             "The chance of being at a bound is already free of units, so it is not standardised. "
             "Use scale='difference', 'ratio' or 'odds_ratio'."
         )
-    words = {"difference": "in probability", "ratio": "as risk ratios"}.get(scale, "as odds ratios")
-    return Measure(scale, 1.0, (f"{words} that ", *event))
+    words = {"difference": Chance("in probability that "), "ratio": "as risk ratios that "}
+    return Measure(scale, 1.0, (words.get(scale, "as odds ratios that "), *event))
 
 
 def of_event_time(scale: str, outcome: EventTime, on: str, *, to_horizon: bool = True) -> Measure:
@@ -105,9 +106,9 @@ def of_event_time(scale: str, outcome: EventTime, on: str, *, to_horizon: bool =
             "scale='difference' or 'ratio'."
         )
     if on == "mean":
-        words = {"difference": "in the risk", "ratio": "as ratios of the risk"}
-        lead = words.get(scale, "as ratios of the odds")
-        return Measure(scale, 1.0, (f"{lead} of ", *event, " ", *time))
+        words = {"difference": Chance("in the risk of "), "ratio": "as ratios of the risk of "}
+        lead = words.get(scale, "as ratios of the odds of ")
+        return Measure(scale, 1.0, (lead, *event, " ", *time))
     lead = "in the mean" if scale == "difference" else "as ratios of the mean"
     span = outcome.family.horizon if scale == "difference" else 1.0
     return Measure(scale, span, (f"{lead} time without ", *event, " ", *time))

@@ -1,125 +1,215 @@
 """The main effects in plain words, and as a diagram."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from zoib_jax._base.errors import label
-from zoib_jax._base.wording import listed
+from zoib_jax._base.wording import capitalised, listed
+from zoib_jax._data.labels import Labels, in_labels, level_name
 from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.study import Study
-from zoib_jax._results.estimates import Estimates, record_of
+from zoib_jax._model.variable import Variable
+from zoib_jax._results.context import Context
+from zoib_jax._results.estimates import Estimates, in_points, record_of
 from zoib_jax._results.paper import with_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from zoib_jax._plots.diagram import Box
+
+Row = Mapping[str, float]
+
 
 class Findings(NamedTuple):
+    """Its effects on the outcome are all on one scale."""
+
     study: Study
-    names: Mapping[str, str]  # of the columns
+    names: Labels  # of all columns and blocks, and of any levels
     main: Estimates  # the natural effects or, with post-treatment confounders, the interventional
-    paths: Estimates | None  # if there are several mediators and natural effects
+    paths: Estimates | None  # if there are several blocks of mediators, and natural effects
     on_mediators: Estimates
+    per_unit: Estimates  # of each variable before the outcome
+
+    @property
+    def _context(self) -> Context:
+        return record_of(self.main).context
 
     @property
     def mediators(self) -> str:
-        return listed([self.names[mediator.column] for mediator in self.study.mediators])
+        return listed([self.names[name] for name in self.study.mediator_blocks])
 
     @property
     def outcome(self) -> str:
         variable = self.study.outcome
         if isinstance(variable, EventTime):
-            return "".join(
-                ["the risk of ", *variable.event_in_words(self.names[variable.family.event])]
-            )
+            return f"the risk of {self._event(variable)}"
         return self.names[variable.column]
+
+    def _event(self, outcome: EventTime) -> str:
+        column = outcome.family.event
+        named = "".join(outcome.event_in_words(self.names[column]))
+        return self.names.get((column, level_name({}, column, outcome.causes[0])), named)
 
     @property
     def question(self) -> str:
         treatment = self.names[self.study.specification.treatment]
         return f"Does {treatment} affect {self.outcome} through {self.mediators}?"
 
-    def _rows(self) -> dict[str, Mapping[str, float]]:
-        """The total, the direct effect, and that through each mediator."""
-        rows = self.main.summary().to_dict("index")
+    @property
+    def sample(self) -> str:
+        """Such as "240 rows in 30 groups, by patient"."""
+        study = self.study
+        first = study.frame.iloc[study.data_sets[0]]
+        columns = [*(f.column for f in study.factors), *filter(None, [study.specification.cluster])]
+        groups = [f"{first[k].nunique():,} groups by {self.names[k]}" for k in columns]
+        words = f"{len(first):,} rows"
+        words += f" in {listed(groups)}" if groups else ", each a different person or unit"
+        if isinstance(study.outcome, EventTime):
+            events = (study.outcome.follow_up.cause[: len(first)] == 1).sum()
+            words += f", with {events:,} events"
+        return words
+
+    def _rows(self) -> dict[str, Row]:
+        """The total, the direct effect, and that through each block."""
+        rows = in_points(self.main).summary().to_dict("index")
         if self.paths is not None:
-            rows |= self.paths.summary().to_dict("index")
+            rows |= in_points(self.paths).summary().to_dict("index")
         elif not self.study.post_treatment:
             rows["direct"] = rows["zeta_0"]
-            rows[f"via_{self.study.mediators[0].column}"] = rows["delta_1"]
+            rows[f"via_{next(iter(self.study.mediator_blocks))}"] = rows["delta_1"]
         return rows
+
+    def _subject(self) -> str:
+        """What the effects are on."""
+        outcome, question = self.study.outcome, self._context.question
+        name = self.names[outcome.column]
+        is_odds = question.scale == "odds_ratio"
+        if isinstance(outcome, EventTime):
+            lead = "odds of" if is_odds else "risk of"
+            lead = lead if question.on == "mean" else "average time without"
+            return f"the {lead} {self._event(outcome)} {''.join(outcome.period_in_words(name))}"
+        if question.on == "mean" and not outcome.is_binary:
+            return f"the {'odds of the ' * is_odds}average of {name}"
+        value = outcome.named_atoms[outcome.law.support[question.on != "floor"]]
+        level = level_name(self.names, outcome.column, value)
+        return f"the {'odds' if is_odds else 'chance'} that {name} is {level}"
+
+    @property
+    def _unit(self) -> str:
+        if self._context.is_chance:
+            return " percentage points"
+        return " standard deviations" * (self._context.question.scale == "standardised")
+
+    def _judged(self, row: Row) -> str:
+        null = int(self._context.is_ratio)
+        verdict = "an increase" if row["lower"] > null else "a decrease"
+        if row["lower"] <= null <= row["upper"]:
+            verdict = "direction uncertain"
+        estimate, lower, upper = with_interval(row)
+        size = f"a factor of {estimate}" if null else estimate + self._unit
+        return f"{size} (95% interval {lower} to {upper}: {verdict})"
+
+    def _arms(self) -> list[str]:
+        context = self._context
+        levels = (context.control, context.treated)
+        return [level_name(self.names, context.treatment, level) for level in levels]
 
     def sentences(self) -> list[tuple[str, str]]:
         """The total, indirect and direct effect in words, each with its heading."""
-        context = record_of(self.main).context
-        rows = self._rows()
-        names = self.names
-        outcome = self.study.outcome
-        subject = f"the average of {names[outcome.column]}"
-        if outcome.law.discrete and len(outcome.law.atoms) == 2 and outcome.scale.span == 1:
-            subject = (
-                f"the chance that {names[outcome.column]} is {label(outcome.named_atoms[1.0])}"
-            )
-        if isinstance(outcome, EventTime):
-            subject = "".join(
-                [self.outcome, ", ", *outcome.period_in_words(names[outcome.column]), ","]
-            )
-        change = (
-            f"{names[context.treatment]} from {label(context.control)} to {label(context.treated)}"
-        )
+        rows = {name: self._judged(row) for name, row in self._rows().items()}
+        control, treated = self._arms()
+        change = f"{self.names[self._context.treatment]} from {control} to {treated}"
         if "delta_1" in rows:
-            indirect = f"The part that runs through {self.mediators} is {_judged(rows['delta_1'])}."
+            indirect = f"The part that runs through {self.mediators} is {rows['delta_1']}."
         else:
-            parts = [
-                f"through {names[m.column]} is {_judged(rows[f'via_{m.column}'])}"
-                for m in self.study.mediators
-            ]
+            blocks = self.study.mediator_blocks
+            parts = [f"through {self.names[name]} is {rows[f'via_{name}']}" for name in blocks]
             indirect = f"The part that runs {'; that '.join(parts)}."
         return [
-            ("Total effect", f"Changing {change} changes {subject} by {_judged(rows['tau'])}."),
+            ("Total effect", f"Changing {change} changes {self._subject()} by {rows['tau']}."),
             ("Indirect effect", indirect),
-            ("Direct effect", f"The part that takes other routes is {_judged(rows['direct'])}."),
+            ("Direct effect", f"The part that takes other routes is {rows['direct']}."),
         ]
 
-    def diagram(self) -> "Figure":
-        from zoib_jax._plots.diagram import Box, path_diagram
+    def _paths(self) -> dict[str, tuple[list[str], list[str]]]:
+        """Each earlier variable's a and b, as an estimate and an interval.
 
-        study, names = self.study, self.names
-        rows = self._rows()
-        treatment = study.specification.treatment
+        A nominal one has no b, and its a is for the level whose share moves most.
+        """
         on_mediators = iter(self.on_mediators.summary().to_dict("records"))
-        boxes = []
-        for k, variable in enumerate(study.intermediates):
+        per_unit = in_points(self.per_unit).summary().to_dict("records")
+        found: dict[str, tuple[list[str], list[str]]] = {}
+        for variable, b in zip(self.study.intermediates, per_unit, strict=True):
             if variable.is_nominal:
                 shares = {level: next(on_mediators) for level in variable.levels}
                 most = max(shares, key=lambda level: abs(shares[level]["estimate"]))
-                lines = [f"treatment on the share of {label(most)}, which moves most: "]
-                lines[0] += _brief(shares[most])
+                name = f"a ({level_name(self.names, variable.column, most)})"
+                found[variable.column] = (_path(name, shares[most], 100), [])
             else:
-                lines = [f"treatment on it: {_brief(next(on_mediators))}"]
-            if path := rows.get(f"via_{variable.column}"):
-                lines.append(f"indirect: {_brief(path)}")
-            links = (
-                variable.kind == "mediator",
-                treatment in variable.inputs,
-                k in study.parents[-1],
-            )
-            boxes.append(Box(names[variable.column], lines, study.parents[k], *links))
-        context = record_of(self.main).context
+                a = _path("a", next(on_mediators), 100 if variable.is_binary else 1)
+                found[variable.column] = (a, _path("b", b, 1))
+        return found
+
+    def _boxes(self, rows: Mapping[str, Row]) -> list["Box"]:
+        from zoib_jax._plots.diagram import Box
+
+        study, paths = self.study, self._paths()
+        steps: list[tuple[str, Sequence[Variable]]] = [
+            (v.column, [v]) for v in study.post_treatment
+        ]
+        steps += study.mediator_blocks.items()
+        boxes: list[Box] = []
+        for name, members in steps:
+            inputs = {column for variable in members for column in variable.inputs}
+            a, b = paths[members[0].column] if len(members) == 1 else ([], [])
+            lines = [
+                f"{self.names[v.column]}: {', '.join(own[0] for own in paths[v.column] if own)}"
+                for v in members
+                if len(members) > 1 or v.column != name
+            ]
+            is_mediator = members[0].kind == "mediator"
+            if is_mediator:
+                lines.append(f"indirect: {_brief(rows[f'via_{name}'])}")
+            reaches = any(variable.column in study.outcome.inputs for variable in members)
+            arrows = (a if self._context.treatment in inputs else None, b if reaches else None)
+            parents = [
+                k
+                for k, (_, own) in enumerate(steps[: len(boxes)])
+                if any(variable.column in inputs for variable in own)
+            ]
+            boxes.append(Box(self.names[name], lines, *arrows, parents, is_mediator))
+        return boxes
+
+    def diagram(self) -> "Figure":
+        from zoib_jax._plots.diagram import path_diagram
+
+        study, context, rows = self.study, self._context, self._rows()
         kind = "Interventional effects" if study.post_treatment else "Effects"
-        compared = f"{label(context.treated)} against {label(context.control)}"
-        note = f"{kind} of {compared}, with 95% intervals{context.scope}."
-        ends = (names[treatment], self.outcome)
-        below = [f"total: {_brief(rows['tau'])}", note]
-        return path_diagram(*ends, boxes, f"direct: {_brief(rows['direct'])}", below)
+        control, treated = self._arms()
+        how = ", as ratios" if context.is_ratio else self._unit and f", in{self._unit}"
+        scope = in_labels(context.scope, self.names)
+        key = "a is the treatment's effect on a mediator"
+        if any(v.is_binary or v.is_nominal for v in study.intermediates):
+            key += " (on a share, in percentage points)"
+        key += ", and b is the effect of one unit of that mediator"
+        below = [
+            f"total: c = {_brief(rows['tau'])}",
+            f"{kind} of {treated} against {control} on {self._subject()}{how}, with 95% "
+            f"intervals{scope}. {key}{', with the others held' * (len(study.variables) > 2)}.",
+        ]
+        outcome = self.outcome
+        if isinstance(study.outcome, EventTime):
+            outcome = capitalised(outcome.removeprefix("the "))
+        ends = (self.names[context.treatment], outcome)
+        return path_diagram(
+            *ends, self._boxes(rows), f"direct: c′ = {_brief(rows['direct'])}", below
+        )
 
 
-def _brief(row: Mapping[str, float]) -> str:
-    return "{} [{}, {}]".format(*with_interval(row))
+def _path(name: str, row: Any, factor: float) -> list[str]:
+    estimate, lower, upper = with_interval({k: factor * row[k] for k in row})
+    return [f"{name}\xa0=\xa0{estimate}", f"[{lower}, {upper}]"]
 
 
-def _judged(row: Mapping[str, float]) -> str:
-    verdict = "an increase" if row["lower"] > 0 else "a decrease"
-    if row["lower"] <= 0 <= row["upper"]:
-        verdict = "direction uncertain"
-    return "{} (95% interval {} to {}: {})".format(*with_interval(row), verdict)
+def _brief(row: Row) -> str:
+    return "{} [{},\xa0{}]".format(*with_interval(row))

@@ -9,6 +9,7 @@ from typing import Any
 from zoib_jax._base.version import __version__
 from zoib_jax._base.wording import listed
 from zoib_jax._beta.inverse import tfp_version
+from zoib_jax._data.labels import in_labels
 from zoib_jax._export import missing
 from zoib_jax._export.findings import Findings
 from zoib_jax._families.base import Family
@@ -19,10 +20,17 @@ from zoib_jax._model.extensions import written_out
 from zoib_jax._model.group_columns import group_columns
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
+from zoib_jax._results.along import Moderation
+from zoib_jax._results.code import as_code, call_as_code
 from zoib_jax._results.description import as_stated, family_in_words, inference_in_words
 from zoib_jax._results.estimates import Estimates, record_of
 from zoib_jax._results.fitted import Fitted
-from zoib_jax._results.naming import as_code, call_as_code
+
+_IMPORTS = {
+    "np": "import numpy as np",
+    "dist": "import numpyro.distributions as dist",
+    "pd": "import pandas as pd",
+}
 
 
 def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
@@ -69,7 +77,12 @@ def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
         )
     if isinstance(study.outcome, EventTime):
         yield from _of_follow_up(study.outcome, mediators)
-    order = " → ".join([treatment, *(names[r.column] for r in study.variables)])
+    steps = [[names[r.column] for r in own] for own in study.mediator_blocks.values()]
+    between = [
+        *(names[r.column] for r in study.post_treatment),
+        *(own[0] if len(own) == 1 else f"({listed(own)}, in any order)" for own in steps),
+    ]
+    order = " → ".join([treatment, *between, outcome])
     yield "The order is right", f"Causes run only this way: {order}."
     yield (
         "The models fit, and the arms overlap",
@@ -123,7 +136,7 @@ def methods(fitted: Fitted, findings: Findings) -> str:
         else "each resample's own weights"
     )
     if study.factors:
-        weights += f" over groups, for {record_of(findings.main).context.groups}"
+        weights += f" over groups, for {in_labels(record_of(findings.main).context.groups, names)}"
     estimand = (
         "interventional indirect and direct effects (VanderWeele, Vansteelandt and Robins, 2014)"
         if study.post_treatment
@@ -182,6 +195,12 @@ def _model(spec: Specification) -> dict[str, str]:
             found[name] = (
                 "{" + ", ".join(f"{p.key!r}: Normal({p.mean!r}, {p.sd!r})" for p in value) + "}"
             )
+        elif name == "mediator" and spec.mediator_blocks:
+            blocks = spec.stated_mediator.items()
+            lines = (f"        {k!r}: [{', '.join(map(_family, own))}],\n" for k, own in blocks)
+            found[name] = "{\n" + "".join(lines) + "    }"
+        elif name == "mediator_blocks":
+            continue
         elif isinstance(value, Family):
             found[name] = _family(value)
         elif name in ("mediator", "post_treatment"):
@@ -198,9 +217,17 @@ def _call(name: str, first: str, keywords: Mapping[str, str]) -> str:
 
 
 def code(fitted: Fitted, results: Sequence[Estimates]) -> str:
-    calls = dict.fromkeys([*(record_of(result).call for result in results), "fit.check()"])
+    calls: dict[str, None] = {}
+    for result in results:
+        call = record_of(result).call
+        further = (".slope()", ".regions()") if isinstance(result, Moderation) else ()
+        if len(result.summary()) == len(result.summary().index.unique("effect")):
+            further = ()  # one value has neither
+        calls |= dict.fromkeys(call + method for method in ("", *further))
+    calls["fit.check()"] = None
     lines = fitting_code(fitted.study, fitted.settings)
-    return "\n".join([*lines, *(f"print({call})" for call in calls if call)])
+    used = [line for name, line in _IMPORTS.items() if any(f"={name}." in x for x in calls)]
+    return "\n".join([*used, *lines, *(f"print({call})" for call in calls if call)])
 
 
 def fitting_code(study: Study, settings: Settings) -> list[str]:

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from zoib_jax._data.labels import Labels, in_labels
 from zoib_jax._export import methods
 from zoib_jax._model.study import Study
 from zoib_jax._results import paper
-from zoib_jax._results.estimates import Estimates, record_of
+from zoib_jax._results.estimates import Estimates, in_points, record_of
 from zoib_jax._results.fitted import Fitted
+from zoib_jax._results.readable import labelled
 from zoib_jax._results.refinement import COLUMNS
 from zoib_jax._results.shifts import FAILING_SHIFT, Move
 
@@ -24,21 +26,29 @@ class Section(NamedTuple):
     code: str  # for the refined model, unless the report's own code gives that
 
 
-def _beside(stated: pd.DataFrame, refined: pd.DataFrame, caption: str) -> paper.Table:
+def _beside(
+    stated: pd.DataFrame, refined: pd.DataFrame, main: Estimates, note: str, labels: Labels
+) -> paper.Table:
+    shown = record_of(labelled(in_points(main), labels))
+    factor = 100 if record_of(main).context.is_chance else 1
+    stated, refined = (factor * table.set_axis(shown.index) for table in (stated, refined))
+    caption = f"The effects, {shown.context.units}, with 95% intervals.{note}"
     both = pd.concat({"as stated": stated, "refined": refined}, names=["model"])
     rows = [(model, effect) for effect in stated.index for model in ("as stated", "refined")]
     return paper.laid_out(both.loc[rows], caption)
 
 
-def section(fitted: Fitted, main: Estimates, richer: Study | None) -> Section | None:
+def section(
+    fitted: Fitted, main: Estimates, richer: Study | None, labels: Labels
+) -> Section | None:
     """For a refined fit, or for one whose effects a `richer` study would move."""
     own = main.summary()[COLUMNS]
     if fitted.refinement is not None:
         text = (
             f"{fitted.refinement.summary}. All other results on this page are the refined model's."
         )
-        table = _beside(fitted.refinement.original_table, own, "The effects, with 95% intervals.")
-        return Section(f"{text} {_COST}", table, "")
+        table = _beside(fitted.refinement.original_table, own, main, "", labels)
+        return Section(f"{in_labels(text, labels)} {_COST}", table, "")
     record = record_of(main)
     if record.rival is None or richer is None:
         return None
@@ -48,10 +58,10 @@ def section(fitted: Fitted, main: Estimates, richer: Study | None) -> Section | 
     estimate = own["estimate"] + move.change
     growth = 1 + move.widenings
     ends = {end: estimate + growth * (own[end] - own["estimate"]) for end in ("lower", "upper")}
-    caption = "The effects, with 95% intervals. The refined ones are approximate."
+    refined = own.assign(estimate=estimate, sd=growth * own["sd"], **ends)
     return Section(
         "The data support a richer model, which gives other effects. All other results on this "
         f"page are the stated model's. {_COST}",
-        _beside(own, own.assign(estimate=estimate, sd=growth * own["sd"], **ends), caption),
+        _beside(own, refined, main, " The refined ones are approximate.", labels),
         "\n".join(methods.fitting_code(richer, fitted.settings)),
     )

@@ -9,17 +9,21 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
+from zoib_jax._base.errors import collect_warnings
+from zoib_jax._data.labels import Labels, in_labels
 from zoib_jax._export import methods, missing, refinement
+from zoib_jax._export.cautions import Cautions
 from zoib_jax._export.findings import Findings
 from zoib_jax._model.study import Study
 from zoib_jax._plots.distributions import observed
 from zoib_jax._plots.style import Picture, picture
 from zoib_jax._results import paper
-from zoib_jax._results.checks import Check
+from zoib_jax._results.along import Moderation
+from zoib_jax._results.checks import Assessment, Check
 from zoib_jax._results.coefficients import Diagnostics, headline
 from zoib_jax._results.description import describe
 from zoib_jax._results.effects import Decomposition
-from zoib_jax._results.estimates import Estimates, record_of
+from zoib_jax._results.estimates import Estimates, in_points, record_of
 from zoib_jax._results.fitted import Fitted, all_cautions
 from zoib_jax._results.grids import OverGrid, tipping_table
 from zoib_jax._results.missing_sensitivity import MissingSensitivity
@@ -35,12 +39,14 @@ class Contents(NamedTuple):
 
     fitted: Fitted
     findings: Findings
-    labels: Mapping[str, str]
+    labels: Labels
     given: Sequence[Estimates]  # further results that the user asked for
     added: Sequence[Estimates]  # results that the report made itself
     coefficients: Estimates
     diagnostics: Diagnostics
     check: Check
+    assessment: Assessment
+    checked: Estimates  # the main effects as differences of means, which the checks are about
     richer: Study | None  # the study with the extensions that its data support, if any
     missing_values: MissingValues | None  # if any were missing
 
@@ -57,16 +63,25 @@ def _image(drawn: Picture, description: str) -> _Image:
     return _Image(base64.b64encode(drawn.files["png"]).decode(), width, height, description)
 
 
-def _shown(result: Estimates, labels: Mapping[str, str], plotted: bool = True) -> dict[str, Any]:
-    result = labelled(result, labels)
+def _shown(
+    given: Estimates, labels: Labels, cautions: Cautions, plotted: bool = True
+) -> dict[str, Any]:
+    result = labelled(in_points(given), labels)
     context = record_of(result).context
     scale = "" if context.question.scale == "difference" else f", {context.units}"
     title = context.title + scale + context.scope
     found: dict[str, Any] = {
         "title": title,
         "table": for_paper(result),
-        "cautions": record_of(result).cautions,
+        "cautions": cautions.new(record_of(result).cautions),
     }
+    if isinstance(given, Moderation) and len(given.summary().index.unique("moderator")) > 1:
+        with collect_warnings():
+            slope = given.slope()
+        found["cautions"] += cautions.new(record_of(slope).cautions)
+        caption = "Where the 95% interval excludes no effect. It holds at each value separately."
+        found["slope"] = for_paper(in_points(slope), labels)
+        found["regions"] = paper.laid_out(labelled(given, labels).regions(), caption)
     if plotted:
         found["image"] = _image(picture(result.plot(), DPI, "png"), title)
     tipping = tipping_table(result)
@@ -124,13 +139,25 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
     def image(name: str, plot: Callable[[], Figure], description: str) -> _Image:
         return _image(drawn.get(name) or picture(plot(), DPI, "png"), description)
 
-    fitted, findings, labels, given, added, coefficients, diagnostics, check, richer, _ = contents
+    fitted, findings, labels, given, added, coefficients, diagnostics, check, *_ = contents
+    names = findings.names
     mains = [result for result in (findings.main, findings.paths) if result is not None]
     others = [result for result in (*given, *added) if not isinstance(result, OverGrid)]
     sensitivities = [result for result in (*given, *added) if isinstance(result, Sensitivity)]
     shifted = [result for result in (*given, *added) if isinstance(result, MissingSensitivity)]
     lines, regressions = describe(fitted.study, fitted.settings, labels=False)
     tests = check.tests.assign(failed=check.tests["failed"].map({True: "yes", False: "no"}))
+    tests = tests.rename(lambda name: in_labels(name, labels))
+    cautions = Cautions(names)
+    first_cautions = cautions.new(
+        all_cautions(fitted, diagnostics, check.problems, [*mains, *given])
+    )
+    see_above = ["The cautions at the top of this page say how."] * bool(check.problems)
+    assessment = contents.assessment._replace(problems=see_above, cautions=len(fitted.cautions))
+
+    def shown(results: Sequence[Estimates], plotted: bool = True) -> list[dict[str, Any]]:
+        return [_shown(result, labels, cautions, plotted) for result in results]
+
     has_trace = "lp" in fitted.posterior.statistics
     template = importlib.resources.files(__package__).joinpath("report.html").read_text("utf-8")
     environment = jinja2.Environment(
@@ -138,23 +165,19 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
     )
     page = environment.from_string(template).render(
         findings=findings,
-        rows=f"{fitted.study.provenance.sizes[0]:,}",
         incomplete=missing.incomplete_rows(fitted.study),
-        scope=record_of(findings.main).context.scope,
+        scope=in_labels(record_of(findings.main).context.scope, names),
         diagram=image("diagram", findings.diagram, f"Path diagram. {findings.question}"),
-        cautions=all_cautions(fitted, diagnostics, check.problems, [*mains, *given]),
+        cautions=first_cautions,
         assumptions=list(methods.assumptions(findings)),
-        effects=[
-            *(_shown(result, labels) for result in mains),
-            _shown(findings.on_mediators, labels, False),
-        ],
-        refinement=refinement.section(fitted, findings.main, richer),
+        effects=shown(mains) + shown([findings.on_mediators], plotted=False),
+        refinement=refinement.section(fitted, contents.checked, contents.richer, labels),
         refined=fitted.refinement and fitted.refinement.changes,
-        others=[_shown(result, labels) for result in others],
-        sensitivities=[_shown(result, labels) for result in sensitivities],
+        others=shown(others),
+        sensitivities=shown(sensitivities),
         missing=_missing_values(contents),
-        shifted=[_shown(result, labels) for result in shifted],
-        verdict=check.verdict,
+        shifted=shown(shifted),
+        verdict=in_labels(assessment.verdict, names),
         tests=paper.laid_out(
             tests,
             "Comparisons with the raw data, and tests of further terms. The shift is how far each "
@@ -163,15 +186,19 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
             "terms offset that.",
         ),
         densities=image(
-            "check_density", lambda: check.plot("density"), "Observed and simulated distributions"
+            "check_density",
+            lambda: check.plot(labels=labels),
+            "Observed and simulated distributions",
         ),
-        predictions=for_paper(check),
+        predictions=for_paper(check, labels)._replace(caption="Observed and simulated statistics."),
         headline=headline(diagnostics),
-        diagnostics=for_paper(diagnostics),
+        diagnostics=for_paper(diagnostics, labels)._replace(
+            caption=in_labels(" ".join(diagnostics.notes), names)
+        ),
         trace=has_trace and image("log_posterior", diagnostics.plot, "Trace of the log posterior"),
         description=lines,
         variables=_variables(contents),
-        observed=image("observed", lambda: observed(fitted.study), "Observed distributions"),
+        observed=image("observed", lambda: observed(fitted.study, names), "Observed distributions"),
         regressions=paper.laid_out(regressions, "The regressions."),
         coefficients=for_paper(coefficients, labels),
         methods=methods.methods(fitted, findings),

@@ -154,6 +154,7 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     converted = {k: several(saved[k]) for k in ("post_treatment", "mediator", "outcome")}
     converted["priors"] = tuple(priors.checked(*prior) for prior in saved["priors"])
     converted["added_terms"] = tuple(Key(*term) for term in saved.get("added_terms", ()))
+    converted["mediator_blocks"] = tuple(map(tuple, saved.get("mediator_blocks", ())))
     specification = specify(**{**saved, **converted})
     columns = {
         c["name"]: c["values"]
@@ -189,6 +190,8 @@ def _check_study(study: Study) -> None:
     for level in (spec.control, spec.treated):
         if level != match_level(level, study.frame[spec.treatment], "A saved treatment level", {}):
             raise ValueError("its treatment levels have another type than their column")
+    if sum(map(len, study.mediator_blocks.values())) != len(study.mediators):
+        raise ValueError("its blocks do not match its mediators")
     for variable in study.variables:
         lower, upper = variable.law.support
         possible = (variable.y >= lower) & (variable.y <= upper)

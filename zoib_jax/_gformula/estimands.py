@@ -73,16 +73,17 @@ def with_means(table: Estimand) -> Estimand:
     return table._replace(names=(*table.names, *names), contrasts=contrasts)
 
 
-def paths(mediators: Sequence[str], reference: int) -> Estimand:
-    """Path-specific effects.
+def paths(blocks: Mapping[str, int], reference: int) -> Estimand:
+    """Path-specific effects, through blocks of so many mediators.
 
-    The variables switch from the reference arm to the other one at a time, from the outcome back to
-    the first mediator. Each switch opens one more path.
+    They switch from the reference arm to the other one at a time, from the outcome back to the
+    first block. Each switch opens one more path.
     """
-    count = len(mediators) + 1
-    ladder = [_outcome(*[reference] * (count - k), *[1 - reference] * k) for k in range(count + 1)]
+    count = sum(blocks.values()) + 1
+    switched = [0, *itertools.accumulate(reversed(list(blocks.values())), initial=1)]
+    ladder = [_outcome(*[reference] * (count - k), *[1 - reference] * k) for k in switched]
     direct, *steps = (pair if reference else pair[::-1] for pair in itertools.pairwise(ladder))
-    vias = zip((f"via_{name}" for name in mediators), reversed(steps), strict=True)
+    vias = zip((f"via_{name}" for name in blocks), reversed(steps), strict=True)
     return _table([("direct", direct), *vias, ("tau", _total(count))])
 
 
@@ -90,21 +91,25 @@ def _total(count: int, stream: int = 0) -> list[Place]:
     return [(count - 1, World((arm,) * count, stream)) for arm in (1, 0)]
 
 
-def interventional(mediators: Sequence[str], confounders: int) -> Estimand:
-    """Mediators are drawn afresh, together or each by itself, from the chain under an arm.
+def interventional(blocks: Mapping[str, int], confounders: int) -> Estimand:
+    """Blocks of mediators are drawn afresh, together or each alone, from the chain under an arm.
 
-    Independent chains take turns at supplying each mediator. So no draw is wasted, and noise that
+    Independent chains take turns at supplying each block. So no draw is wasted, and noise that
     is additive in the mediators cancels from their dependence.
     """
     # Mediators must not see the confounders that the outcome sees, so those have a chain apart.
-    size = len(mediators)
+    size = len(blocks)
     first = int(confounders > 0)
-    count, chains = confounders + size + 1, size + first
+    count, chains = confounders + sum(blocks.values()) + 1, size + first
 
     def rows(turn: int) -> list[Row]:
         def outcome(arm: int, sources: Sequence[tuple[int, int]]) -> Place:
-            """The outcome under `arm`, with each mediator taken from an (arm, chain) pair."""
-            lenders = (World((b,) * count, (turn + first + k) % chains) for b, k in sources)
+            """The outcome under `arm`, with each block taken from an (arm, chain) pair."""
+            lenders = (
+                World((b,) * count, (turn + first + k) % chains)
+                for (b, k), members in zip(sources, blocks.values(), strict=True)
+                for _ in range(members)
+            )
             return count - 1, World((arm,) * count, turn, tuple(enumerate(lenders, confounders)))
 
         def together(arm: int, source: int) -> Place:
@@ -114,7 +119,7 @@ def interventional(mediators: Sequence[str], confounders: int) -> Estimand:
             return outcome(1, [(int(k < treated), k) for k in range(size)])
 
         found: list[Row] = [("direct", (together(1, 0), together(0, 0)))]
-        found += [(f"via_{name}", (apart(k + 1), apart(k))) for k, name in enumerate(mediators)]
+        found += [(f"via_{name}", (apart(k + 1), apart(k))) for k, name in enumerate(blocks)]
         if size > 1 or not confounders:
             found.append(("dependence", (together(1, 1), together(1, 0), apart(0), apart(size))))
         if confounders:
@@ -130,6 +135,19 @@ def controlled(count: int, held: Mapping[int, int]) -> Estimand:
     return _table(
         [("cde", [(count - 1, World((a,) * count, held=own)) for a in (1, 0)]) for own in grid]
     )
+
+
+def of_held(count: int) -> Estimand:
+    """Under treatment, each earlier variable's change from its held value 1 to its value 2.
+
+    The others are held at their value 0.
+    """
+
+    def outcome(variable: int, value: int) -> Place:
+        held = tuple((k, value * (k == variable)) for k in range(count - 1))
+        return count - 1, World((1,) * count, held=held)
+
+    return _table([("per_unit", [outcome(k, 2), outcome(k, 1)]) for k in range(count - 1)])
 
 
 def on_variables(count: int, variables: Sequence[int]) -> Estimand:

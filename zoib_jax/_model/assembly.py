@@ -102,7 +102,10 @@ class Assembly:
         return EventTime(kind, model, column, law, Scale(0.0, 1.0), y, family, *modelled, follow_up)
 
     def _default_formula(self, number: int, level: str | None) -> SimpleFormula:
-        """The sum of the treatment, the earlier variables, the covariates and earlier exposures."""
+        """The sum of the treatment, the earlier variables, the covariates and earlier exposures.
+
+        Each moderator adds its products with the treatment and the earlier mediators.
+        """
         rows = self._rows
         spec = self._rows.specification
         # A covariate that no formula uses is not among the columns.
@@ -120,6 +123,10 @@ class Assembly:
         is_coded = 2 < len(levels) <= MOST_ARMS and {spec.control, spec.treated} <= set(levels)
         if is_coded and not is_categorical(treatment):
             terms[0] = f"C({terms[0]})"
+        mediators = rows.modelled[len(spec.post_treatment) : number]
+        on_paths = [terms[0], *(rows.names.alias(name) for name in mediators if name in others)]
+        moderators = [rows.names.alias(name) for name in spec.moderators if name in others]
+        terms += [f"{term}:{moderator}" for moderator in moderators for term in on_paths]
         return SimpleFormula(formula_of(" + ".join(terms)))
 
     def _fixed_terms(

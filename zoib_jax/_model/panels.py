@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoib_jax._base.errors import label
+from zoib_jax._data.labels import Labels, level_name
 from zoib_jax._data.treatment import rows_by_arm
 from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.study import Study
@@ -26,15 +26,16 @@ class Panel(NamedTuple):
     def interior(self) -> np.ndarray:
         return ~np.isin(self.y, np.array(self.variable.family.atoms, self.y.dtype))
 
-    def statistics(self) -> Iterator[tuple[str, np.ndarray]]:
-        yield from self.shares()
+    def statistics(self, names: Labels) -> Iterator[tuple[str, np.ndarray]]:
+        yield from self.shares(names)
         yield from self._moments()
 
-    def shares(self) -> Iterator[tuple[str, np.ndarray]]:
+    def shares(self, names: Labels) -> Iterator[tuple[str, np.ndarray]]:
         """The share of rows on each point mass, or beyond the data where there is no bound."""
         family = self.variable.family
         for atom, name in self.variable.named_atoms.items():
-            yield f"share at {label(name)}", (self.y == np.float32(atom)).mean(axis=1)
+            level = level_name(names, self.variable.column, name)
+            yield f"share at {level}", (self.y == np.float32(atom)).mean(axis=1)
         if np.isinf(family.limits[0]):
             yield "share below the observed minimum", (self.y < self.observed_range[0]).mean(axis=1)
         if np.isinf(family.limits[1]):
@@ -66,7 +67,7 @@ class RiskPanel(NamedTuple):
     times: np.ndarray  # in the user's units
     risks: np.ndarray  # [curve, time]
 
-    def statistics(self) -> Iterator[tuple[str, np.ndarray]]:
+    def statistics(self, names: Labels) -> Iterator[tuple[str, np.ndarray]]:
         for time in np.linspace(self.times[0], self.times[-1], _RISKS + 1)[1:]:
             nearest = np.abs(self.times - time).argmin()
             yield f"risk by {self.times[nearest]:.4g}", self.risks[:, nearest]

@@ -1,5 +1,6 @@
 """Whose effects are averaged, and between which two treatments."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from zoib_jax._model.gaps import is_observed
 from zoib_jax._model.group_columns import group_columns
 from zoib_jax._model.groups import combinations_of
 from zoib_jax._model.study import Study
+from zoib_jax._model.subgroups import Subgroup, subgroup_of
 
 _FEWEST_TO_TELL = 10  # rows on each side, for a clean split not to be chance
 
@@ -32,6 +34,7 @@ class Population(NamedTuple):
     new_groups: bool = False  # whether random effects are drawn afresh
     apart: int | None = None  # the number of a factor whose groups each get effects of their own
     by_mask: bool = False  # whether a boolean chose the rows, and not columns of the model
+    stated: Mapping[str, Any] = {}  # what stands for `where` and `newdata` in a report's code
 
 
 def select(
@@ -64,11 +67,15 @@ def select(
     frame = study.model_frame
     selected = np.ones(len(study.frame), bool)
     words = []
+    stated: dict[str, Any] = {}
     by_mask = where is not None and not isinstance(where, Mapping)
     if newdata is not None:
         if where is not None:
             raise InputError("Give where= or newdata=, not both. Filter newdata itself instead.")
-        frame = _new_rows(study, as_frame(newdata), at or {}, groups == "new")
+        given = as_frame(newdata)
+        frame = _new_rows(study, given, at or {}, groups == "new")
+        used = [*study.covariates, *itertools.chain(*study.grouping.values())]
+        stated["newdata"] = given.loc[:, given.columns.isin(used)]
         words.append(f"{len(frame)} new rows")
         # A few rows are repeated, to be simulated as precisely as the study's own.
         frame = frame.iloc[
@@ -76,7 +83,7 @@ def select(
         ]
         selected = np.ones(len(frame), bool)
     elif where is not None:
-        selected, description = _subgroup(study, where)
+        selected, (description, stated["where"]) = _subgroup(study, where)
         words.append(description)
         if by_mask and (incomplete := _ignored_imputations(study, selected)):
             by_mask = False  # that column is in the model
@@ -95,7 +102,7 @@ def select(
                 raise InputError(
                     f"at takes one value for {name!r}, not {value!r}. Call once for each."
                 )
-            fixed = _like_fitted(study, pd.Series([value], name=name))
+            fixed = like_fitted(study, pd.Series([value], name=name))
             frame = with_constant(frame, name, fixed.iloc[0])
             words.append(f"{name} set to {label(value)}")
     return Population(
@@ -106,10 +113,11 @@ def select(
         ", ".join(words),
         groups == "new",
         by_mask=by_mask,
+        stated=stated,
     )
 
 
-def _like_fitted(study: Study, column: pd.Series) -> pd.Series:
+def like_fitted(study: Study, column: pd.Series) -> pd.Series:
     """New values of a covariate, checked against the fitted ones and given their type."""
     name = str(column.name)
     if name not in study.covariates:
@@ -153,7 +161,7 @@ def _new_rows(
     # The first fitted row supplies the types, and placeholders for what the g-formula sets.
     frame = study.model_frame.iloc[np.zeros(len(given), int)].reset_index(drop=True)
     for name in needed:
-        frame[name] = _like_fitted(study, given[name])
+        frame[name] = like_fitted(study, given[name])
     for factor in () if new_groups else study.factors:
         parts = list(study.grouping[factor.column])
         absent = [name for name in parts if name not in given]
@@ -175,7 +183,7 @@ def _new_rows(
     return frame
 
 
-def _subgroup(study: Study, where: Any) -> tuple[np.ndarray, str]:
+def _subgroup(study: Study, where: Any) -> tuple[np.ndarray, Subgroup]:
     if isinstance(where, Mapping):
         selected = np.ones(len(study.frame), bool)
         words = []
@@ -198,14 +206,14 @@ def _subgroup(study: Study, where: Any) -> tuple[np.ndarray, str]:
             ]
             selected &= column.isin(values).to_numpy()
             words.append(f"{name} = {' or '.join(map(label, values))}")
-        description = "rows with " + " and ".join(words)
+        subgroup = Subgroup("rows with " + " and ".join(words), "")
     else:
         selected = _mask(study, where)
         _warn_if_after_treatment(study, selected)
-        description = f"a subgroup of {selected[study.data_sets[0]].sum()} rows"
+        subgroup = subgroup_of(study, selected, getattr(where, "name", None))
     if not all(selected[rows].any() for rows in study.data_sets):
-        raise InputError(f"where= selects no rows ({description}). Widen the subgroup.")
-    return selected, description
+        raise InputError(f"where= selects no rows ({subgroup.words}). Widen the subgroup.")
+    return selected, subgroup
 
 
 def _ignored_imputations(study: Study, selected: np.ndarray) -> str | None:

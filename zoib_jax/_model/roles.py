@@ -42,6 +42,11 @@ def roles(
     kinds, families = zip(*spec.families, strict=True)
     variables = [names.split(family.formula)[0] for family in families]
     parts = [f"{'the' if kinds.count(kind) == 1 else 'a'} {kind}" for kind in kinds]
+    for name in (name for name in spec.moderators if name in (spec.treatment, *variables)):
+        raise InputError(
+            f"A moderator must come before the treatment, and {name!r} does not. For a product of "
+            "the treatment and a mediator, write the formula, as in 'y ~ a * m + x'."
+        )
     _refuse_two_roles(
         [
             (spec.treatment, "the treatment"),

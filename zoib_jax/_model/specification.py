@@ -1,7 +1,8 @@
 """The model as the user stated it, before any data are seen."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,10 @@ from zoib_jax._families.zoib import ZOIB
 from zoib_jax._model.priors import Key, Prior, as_priors
 
 CONFOUNDER = "post-treatment confounder"
+
+_Several = Family | str | Sequence[Family | str]
+Mediators = _Several | Mapping[str, _Several]
+"""One, several in causal order, or blocks of them by name."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,8 @@ class Specification:
     correlate_groups: bool = False
     added_terms: tuple[Key, ...] = ()  # each term is written as in a formula
     auxiliary: tuple[str, ...] = ()  # columns that only help to impute
+    moderators: tuple[str, ...] = ()  # among the covariates
+    mediator_blocks: tuple[tuple[str, int], ...] = ()  # if stated: each one's name and size
 
     @property
     def families(self) -> list[tuple[str, Family]]:
@@ -56,6 +63,14 @@ class Specification:
             return {}
         found = {"event": self.outcome.event, "entry": self.outcome.entry}
         return {part: name for part, name in found.items() if name is not None}
+
+    @property
+    def stated_mediator(self) -> Any:
+        """The `mediator` that `fit` takes."""
+        if not self.mediator_blocks:
+            return self.mediator
+        families = (family for kind, family in self.families if kind == "mediator")
+        return {name: list(itertools.islice(families, size)) for name, size in self.mediator_blocks}
 
     def with_families(self, families: Sequence[Family]) -> "Specification":
         """The specification with these families in place of its own, in causal order."""
@@ -78,6 +93,7 @@ def specify(
     groups: Any = None,
     priors: Any = None,
     auxiliary: Any = (),
+    moderators: Any = (),
     **options: Any,
 ) -> Specification:
     """Check the arguments that state a model, and give each one form."""
@@ -92,6 +108,10 @@ def specify(
         raise InputError(
             "groups must be the name of a column, or a list of two. Add it to the data first."
         )
+    if isinstance(mediator, Mapping):
+        blocks = _as_blocks(mediator)
+        mediator = [family for own in blocks.values() for family in own]
+        options["mediator_blocks"] = tuple((name, len(own)) for name, own in blocks.items())
     mediators = _as_families("mediator", mediator)
     confounders = _as_families(CONFOUNDER, () if post_treatment is None else post_treatment)
     if not mediators:
@@ -112,7 +132,21 @@ def specify(
             "predict those columns. Leave it out, or use them as covariates if they come before "
             "the treatment."
         )
-    return Specification(str(treatment), mediator, outcome, _as_columns(covariates), **options)
+    options["moderators"] = tuple(dict.fromkeys(_as_columns(moderators)))
+    listed = _as_columns(covariates)
+    listed += tuple(name for name in options["moderators"] if name not in listed)
+    return Specification(str(treatment), mediator, outcome, listed, **options)
+
+
+def _as_blocks(given: Mapping[Any, Any]) -> dict[str, tuple[Family, ...]]:
+    blocks = {name: _as_families("mediator", own) for name, own in given.items()}
+    for name, families in blocks.items():
+        if not isinstance(name, str) or not name.strip() or not families:
+            raise InputError(
+                f"The block {name!r} needs a name as text, and one or more mediators, as in "
+                "{'early': [m1, m2], 'late': [m3]}."
+            )
+    return blocks
 
 
 def _as_columns(given: Any) -> tuple[str, ...]:

@@ -3,7 +3,8 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -117,6 +118,23 @@ class Study(Rows):
     @property
     def mediators(self) -> tuple[Variable, ...]:
         return self.intermediates[len(self.post_treatment) :]
+
+    @property
+    def mediator_blocks(self) -> dict[str, tuple[Variable, ...]]:
+        """By name, in causal order. Unless blocks were stated, each mediator is one."""
+        stated = self.specification.mediator_blocks or [(m.column, 1) for m in self.mediators]
+        mediators = iter(self.mediators)
+        return {name: tuple(itertools.islice(mediators, size)) for name, size in stated}
+
+    def refuse_part_of_a_block(self, columns: Collection[str], name: str) -> None:
+        """`name` is what would depend on the order within it."""
+        for block, members in self.mediator_blocks.items():
+            own = [m.column for m in members if m.column in columns]
+            if 0 < len(own) < len(members):
+                raise InputError(
+                    f"{name} for {own[0]!r} depends on the order within the block {block!r}, "
+                    "which is unknown. List the mediators in an order that you assume."
+                )
 
     @property
     def predictors(self) -> list[Predictor]:

@@ -103,6 +103,12 @@ class Variable(Simulated):
         return np.isin(self.y, self.family.atoms)
 
     @property
+    def is_binary(self) -> bool:
+        """Whether it takes just two values, one unit apart, so that its mean is a chance."""
+        has_two = len(self.levels) == 2 or (self.law.step == 1 and self.law.support[1] == 1)
+        return has_two and self.scale.span == 1 and not self.is_nominal
+
+    @property
     def is_nominal(self) -> bool:
         return isinstance(self.family, Nominal)
 

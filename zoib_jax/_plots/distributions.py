@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.ndimage import gaussian_filter1d
 
-from zoib_jax._base.errors import label
+from zoib_jax._data.labels import Labels, in_labels, level_name
 from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.panels import AnyPanel, Panel, RiskPanel, arms_of
 from zoib_jax._model.study import Study
@@ -20,20 +20,20 @@ _SHOWN_REPLICATES = 100
 _GRID = 256
 
 
-def _level_axis(ax: Any, variable: Variable) -> np.ndarray:
+def _level_axis(ax: Any, variable: Variable, names: Labels) -> np.ndarray:
     positions = variable.from_unit(np.array(variable.family.atoms))
     if levels := variable.levels:
-        names = [style.literal(label(level), 12) for level in levels]
-        is_crowded = len(names) * max(len(line) for x in names for line in x.split()) > 40
-        ax.set_xticks(positions, names, **({"rotation": 40, "ha": "right"} if is_crowded else {}))
+        texts = [style.literal(level_name(names, variable.column, x), 12) for x in levels]
+        is_crowded = len(texts) * max(len(line) for x in texts for line in x.split()) > 40
+        ax.set_xticks(positions, texts, **({"rotation": 40, "ha": "right"} if is_crowded else {}))
     return positions
 
 
-def observed(study: Study) -> Figure:
+def observed(study: Study, names: Labels) -> Figure:
     figure, axes = style.panels(len(study.variables), 2, (4.4, 3.0))
     for ax, variable in zip(axes, study.variables, strict=True):
         if isinstance(variable, EventTime):
-            over_time.draw_observed(ax, variable, arms_of(study))
+            over_time.draw_observed(ax, variable, arms_of(study), names)
             continue
         y = variable.y[variable.seen]
         inside = y[~variable.on_mass[variable.seen]]
@@ -57,7 +57,9 @@ def observed(study: Study) -> Figure:
                 edgecolor="white",
                 label="between the ends" if variable.law.step else "continuous part",
             )
-        for position, atom in zip(_level_axis(ax, variable), variable.family.atoms, strict=True):
+        for position, atom in zip(
+            _level_axis(ax, variable, names), variable.family.atoms, strict=True
+        ):
             share = np.mean(y == atom)
             ax.plot(
                 [position] * 2,
@@ -82,7 +84,7 @@ def observed(study: Study) -> Figure:
         ax.margins(0.17, 0.1)
         ax.set_ylim(bottom=0)
         ax.yaxis.set_major_formatter(PercentFormatter(1))
-        style.name_axes(ax, variable.kind.capitalize(), variable.column, "Share of rows")
+        style.name_axes(ax, variable.kind.capitalize(), names[variable.column], "Share of rows")
     style.legend_below(figure, *axes)
     return figure
 
@@ -95,7 +97,7 @@ def _curves(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     law = panel.variable.law
     y = panel.y[: 1 + _SHOWN_REPLICATES]
     if law.discrete:
-        shares = np.array([values[: len(y)] for _, values in panel.shares()]).T
+        shares = np.array([values[: len(y)] for _, values in panel.shares({})]).T
         return panel.variable.from_unit(np.array(law.atoms)), shares
     rows = [values[inside] for values, inside in zip(y, panel.interior, strict=False)]
     if law.long_tailed:
@@ -130,25 +132,27 @@ def _curves_of_logarithms(panel: Panel, rows: list[np.ndarray]) -> tuple[np.ndar
     return panel.variable.scale.span * np.exp((edges[1:] + edges[:-1]) / 2), smooth / width
 
 
-def _finish_curves(ax: Any, panel: Panel, title: str) -> None:
+def _finish_curves(ax: Any, panel: Panel, title: str, names: Labels) -> None:
     law = panel.variable.law
     height = (
         "Share of rows" if law.discrete else "Density of the interior" if law.atoms else "Density"
     )
     if law.long_tailed:
-        style.log_axis(ax, *ax.dataLim.intervalx)
+        style.log_axis(ax.xaxis, *ax.dataLim.intervalx)
         height = "Density of the logarithm"
-    _level_axis(ax, panel.variable)
+    _level_axis(ax, panel.variable, names)
     ax.set_ylim(bottom=0)
-    style.name_axes(ax, title, panel.variable.column, height)
+    style.name_axes(ax, title, names[panel.variable.column], height)
 
 
-def fitted(panels: Sequence[AnyPanel]) -> Figure:
+def fitted(panels: Sequence[AnyPanel], names: Labels) -> Figure:
     by_variable = [list(own) for _, own in itertools.groupby(panels, lambda p: p.variable.model)]
     figure, axes = style.panels(len(by_variable), 2, (4.4, 3.0))
     for ax, own in zip(axes, by_variable, strict=True):
         if not (arms := [panel for panel in own if isinstance(panel, Panel)]):
-            over_time.draw_fitted(ax, [panel for panel in own if isinstance(panel, RiskPanel)])
+            over_time.draw_fitted(
+                ax, [panel for panel in own if isinstance(panel, RiskPanel)], names
+            )
             continue
         pooled = arms[0]._replace(y=np.hstack([panel.y for panel in arms]))
         x, curves = _curves(pooled)
@@ -158,17 +162,17 @@ def fitted(panels: Sequence[AnyPanel]) -> Figure:
         else:
             ax.fill_between(x, curves[0], color=style.GREY, linewidth=0, label="observed")
             ax.plot(x, curves[1:].mean(axis=0), color=style.INK, label="fitted")
-        _finish_curves(ax, pooled, pooled.variable.kind.capitalize())
+        _finish_curves(ax, pooled, pooled.variable.kind.capitalize(), names)
     style.legend_below(figure, *axes)
     return figure
 
 
-def replicated_densities(panels: Sequence[AnyPanel]) -> Figure:
+def replicated_densities(panels: Sequence[AnyPanel], names: Labels) -> Figure:
     arms = len({panel.arm for panel in panels})
     figure, axes = style.panels(len(panels), min(arms, 4), (4.0, 2.6))
     for ax, panel in zip(axes, panels, strict=True):
         if isinstance(panel, RiskPanel):
-            over_time.draw_replicates(ax, panel, _SHOWN_REPLICATES)
+            over_time.draw_replicates(ax, panel, _SHOWN_REPLICATES, names)
             continue
         x, curves = _curves(panel)
         ax.plot(x, curves[1:].T, color=style.ORANGE, linewidth=0.6, alpha=0.25)
@@ -176,17 +180,17 @@ def replicated_densities(panels: Sequence[AnyPanel]) -> Figure:
         ax.plot(
             x, curves[0], color=style.INK, marker="o" if len(x) < _GRID else None, label="observed"
         )
-        _finish_curves(ax, panel, panel.arm)
+        _finish_curves(ax, panel, in_labels(panel.arm, names), names)
     style.legend_below(figure, axes[0])
     return figure
 
 
-def replicated_shares(given: Sequence[AnyPanel]) -> Figure:
+def replicated_shares(given: Sequence[AnyPanel], names: Labels) -> Figure:
     """For each variable and arm, the shares at the two ends. A time to an event has none."""
     panels = [panel for panel in given if isinstance(panel, Panel)]
     figure, axes = style.panels(2 * len(panels), 4, (2.7, 2.2))
     for pair, panel in zip(zip(axes[::2], axes[1::2], strict=True), panels, strict=True):
-        shares = list(panel.shares())
+        shares = list(panel.shares(names))
         size = panel.y.shape[1]
         ends = (shares[0], shares[-1]) if shares else ()
         for ax, (name, values), colour in zip(pair, ends, (style.BLUE, style.ORANGE), strict=False):
@@ -204,7 +208,7 @@ def replicated_shares(given: Sequence[AnyPanel]) -> Figure:
             ax.xaxis.set_major_formatter(PercentFormatter(1))
             style.name_axes(
                 ax,
-                f"{panel.variable.column}, {panel.arm}",
+                f"{names[panel.variable.column]}, {in_labels(panel.arm, names)}",
                 name.replace("the observed ", ""),
                 width=28,
             )

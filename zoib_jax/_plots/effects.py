@@ -12,6 +12,7 @@ from zoib_jax._base.wording import SHIFTED_ARMS, capitalised, effect_name
 from zoib_jax._plots import style
 
 _SYMBOLS = {"delta_0": "δ(0)", "delta_1": "δ(1)", "zeta_0": "ζ(0)", "zeta_1": "ζ(1)", "tau": "τ"}
+_DASHES = ("--", "-", ":", "-.")
 _COLOURS = {
     "delta": style.BLUE,
     "zeta": style.VERMILION,
@@ -41,7 +42,7 @@ def _intervals(
     rows = np.arange(len(wide))
     ax.axvline(int(ratio), color=style.GREY, linewidth=1)
     if ratio:
-        style.log_axis(ax, min(wide["lower"].min(), 1), max(wide["upper"].max(), 1))
+        style.log_axis(ax.xaxis, wide["lower"].min(), wide["upper"].max(), with_one=True)
     ax.hlines(rows, wide["lower"], wide["upper"], colors=colours, linewidth=1.2)
     ax.hlines(rows, narrow["lower"], narrow["upper"], colors=colours, linewidth=3.5)
     ax.scatter(wide["estimate"], rows, s=30, facecolors="white", edgecolors=colours, zorder=3)
@@ -67,19 +68,37 @@ def forest(wide: pd.DataFrame, narrow: pd.DataFrame, title: str, units: str, rat
     return figure
 
 
-def coefficient_forests(
-    wide: pd.DataFrame, narrow: pd.DataFrame, columns: Mapping[str, str]
+def forests_by_effect(
+    wide: pd.DataFrame, narrow: pd.DataFrame, name: str, title: str, units: str, ratio: bool
 ) -> Figure:
+    """One panel an effect, with a line for each value of the first index level, called `name`."""
+    effects = wide.index.unique("effect")
+    height = 0.8 + 0.3 * len(wide) / len(effects)
+    figure, axes = style.panels(len(effects), 2, (4.2, height), title, sharex=True)
+    for ax, effect in zip(axes, effects, strict=True):
+        own = [table.xs(effect, level="effect") for table in (wide, narrow)]
+        _intervals(ax, own[0], own[1], distinct_labels(own[0].index), _colour(effect), ratio)
+        style.name_axes(ax, _name(effect), y=name)
+        ax.tick_params(labelbottom=True)
+    if ratio:
+        style.log_axis(axes[0].xaxis, wide["lower"].min(), wide["upper"].max(), with_one=True)
+    figure.supxlabel(
+        style.literal(f"Estimate with 50% and 95% intervals, {units}", 90), fontsize=10
+    )
+    return figure
+
+
+def coefficient_forests(wide: pd.DataFrame, narrow: pd.DataFrame) -> Figure:
     groups = wide.groupby(["model", "parameter"], sort=False).indices
     height = 0.8 + 0.19 * max(map(len, groups.values()))
     title = "Coefficients with 50% and 95% intervals"
     figure, axes = style.panels(len(groups), 2, (5.5, height), title)
-    for ax, ((role, parameter), rows) in zip(
+    for ax, ((model, parameter), rows) in zip(
         axes, sorted(groups.items(), key=lambda g: g[1][0]), strict=True
     ):
         terms = list(wide.index.get_level_values("term")[rows])
         _intervals(ax, wide.iloc[rows], narrow.iloc[rows], terms, style.BLUE)
-        style.name_axes(ax, f"{parameter} of {columns[role]}")
+        style.name_axes(ax, f"{model}: {parameter}")
     return figure
 
 
@@ -90,11 +109,11 @@ def _mark(ax: Any, marks: Mapping[str, float]) -> None:
         "clip_on": False,
         "zorder": 4,
     }
-    for (name, x), shape, colour in zip(
-        marks.items(), "^sD", (style.INK, style.GREEN, style.ORANGE), strict=False
-    ):
+    # Each has a height of its own, since they often lie close together.
+    looks = zip("^sD", (style.INK, style.GREEN, style.ORANGE), (0.27, 0.19, 0.11), strict=True)
+    for (name, x), (shape, colour, height) in zip(marks.items(), looks, strict=False):
         words = style.literal(f"as strong as {name}", 45)
-        ax.plot(x, 0.03, marker=shape, markersize=5, color=colour, label=words, **along_the_foot)
+        ax.plot(x, height, marker=shape, markersize=5, color=colour, label=words, **along_the_foot)
     if rest := list(marks.values())[3:]:
         heights = [0.03] * len(rest)
         ax.plot(rest, heights, marker="|", color="0.4", label="other covariates", **along_the_foot)
@@ -118,6 +137,7 @@ def bands(
     title: str,
     units: str,
     marks: Mapping[str, float] = {},
+    ratio: bool = False,
 ) -> Figure:
     """One panel an effect, with a curve for each ρ or shifted arm.
 
@@ -134,12 +154,18 @@ def bands(
             colour = style.CYCLE[k % len(style.CYCLE)] if by else _colour(effect)
             name = by and (f"ρ = {label(key)}" if by == "rho" else f"in {SHIFTED_ARMS[str(key)]}")
             band(ax, curve[along], curve, colour)
-            look = {"marker": "o" if len(curve) < 12 else None, "ls": ("--", "-", ":", "-.")[k % 4]}
+            look = {"marker": "o" if len(curve) < 12 else None, "ls": _DASHES[k % 4] if by else "-"}
             ax.plot(curve[along], curve["estimate"], color=colour, markersize=4, label=name, **look)
-        ax.axhline(0, color=style.GREY, linewidth=1, zorder=0)
+        ax.axhline(int(ratio), color=style.GREY, linewidth=1, zorder=0)
+        if ratio:
+            style.log_axis(ax.yaxis, table["lower"].min(), table["upper"].max(), with_one=True)
         _mark(ax, marks)
         style.name_axes(ax, _name(effect), x_label)
-    figure.supylabel(style.literal(f"Effect with 95% band, {units}"), fontsize=10)
+    for ax in axes[::2] if marks else ():  # room for the marks, below the bands
+        low, high = ax.get_ylim()
+        ax.set_ylim(low - 0.35 * (high - low), high)
+    height = figure.get_figheight()
+    figure.supylabel(style.literal(f"Effect with 95% band, {units}", int(11 * height)), fontsize=10)
     style.legend_below(figure, axes[0], columns=2 if marks else 6)
     return figure
 

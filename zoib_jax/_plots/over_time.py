@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from zoib_jax._base.wording import capitalised, effect_name
+from zoib_jax._data.labels import Labels, in_labels
 from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.panels import RiskPanel
 from zoib_jax._plots import style
@@ -63,6 +64,8 @@ def effects_and_curves(
         ax.set_ylabel("Ratio" if is_ratio else "Difference")
         if ax is not first:
             ax.sharey(first)
+    if is_ratio:
+        style.log_axis(first.yaxis, summary["lower"].min(), summary["upper"].max(), with_one=True)
     style.legend_below(figure, last, columns=2)
     return figure
 
@@ -77,29 +80,34 @@ def _estimator(variable: EventTime) -> str:
     return "Aalen-Johansen" if len(variable.causes) > 1 else "Kaplan-Meier"
 
 
-def _finish(ax: Any, variable: EventTime, title: str) -> None:
+def _finish(ax: Any, variable: EventTime, title: str, names: Labels) -> None:
     ax.set_ylim(bottom=0)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    height = "".join(["Risk of ", *variable.event_in_words(variable.family.event)])
-    style.name_axes(ax, title, variable.column, height)
+    height = "".join(["Risk of ", *variable.event_in_words(names[variable.family.event])])
+    style.name_axes(ax, title, names[variable.column], height)
 
 
-def draw_observed(ax: Any, variable: EventTime, arms: dict[str, np.ndarray]) -> None:
+def draw_observed(ax: Any, variable: EventTime, arms: dict[str, np.ndarray], names: Labels) -> None:
     for k, (arm, rows) in enumerate(arms.items()):
         _steps(
-            ax, variable, rows, color=style.CYCLE[k % len(style.CYCLE)], label=style.literal(arm)
+            ax,
+            variable,
+            rows,
+            color=style.CYCLE[k % len(style.CYCLE)],
+            label=style.literal(in_labels(arm, names)),
         )
-    _finish(ax, variable, f"Outcome ({_estimator(variable)})")
+    _finish(ax, variable, f"Outcome ({_estimator(variable)})", names)
 
 
-def draw_fitted(ax: Any, panels: Sequence[RiskPanel]) -> None:
+def draw_fitted(ax: Any, panels: Sequence[RiskPanel], names: Labels) -> None:
     variable = panels[0].variable
-    draw_observed(ax, variable, {panel.arm: panel.rows for panel in panels})
+    draw_observed(ax, variable, {panel.arm: panel.rows for panel in panels}, names)
     for panel in panels:
         ax.plot(panel.times, panel.risks[1:].mean(axis=0), color=style.INK, label="fitted")
 
 
-def draw_replicates(ax: Any, panel: RiskPanel, count: int) -> None:
+def draw_replicates(ax: Any, panel: RiskPanel, count: int, names: Labels) -> None:
     ax.plot(panel.times, panel.risks[1 : 1 + count].T, color=style.ORANGE, lw=0.6, alpha=0.25)
     _steps(ax, panel.variable, panel.rows, color=style.INK)
-    _finish(ax, panel.variable, f"{panel.arm} ({_estimator(panel.variable)})")
+    title = f"{in_labels(panel.arm, names)} ({_estimator(panel.variable)})"
+    _finish(ax, panel.variable, title, names)

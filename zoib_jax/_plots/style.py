@@ -1,6 +1,7 @@
 """What all figures share."""
 
 import io
+import math
 import textwrap
 from typing import Any, NamedTuple
 
@@ -90,19 +91,21 @@ def name_axes(ax: Any, title: str = "", x: str = "", y: str = "", width: int = 4
     ax.set_ylabel(literal(y, 34))
 
 
-def log_axis(ax: Any, low: float, high: float) -> None:
-    """Make the axis logarithmic, with plain numbers even over a narrow range."""
-    ax.set_xscale("log")
-    ticks = (
-        MaxNLocator(6).tick_values(low, high)
-        if high < 4 * low
-        else LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,), numticks=7).tick_values(
-            low, high
-        )
-    )
-    ax.xaxis.set_major_locator(FixedLocator(list(ticks)))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_locator(NullLocator())
+def log_axis(axis: Any, low: float, high: float, *, with_one: bool = False) -> None:
+    """Make an axis logarithmic, with plain numbers even over a narrow range."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    if with_one:
+        low, high = min(low, 1), max(high, 1)
+    if high < 4 * low:
+        ticks = MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
+    else:
+        steps = (1, 2, 5) if high < 300 * low else (1,)
+        ticks = LogLocator(subs=steps, numticks=7).tick_values(low, high)
+    if with_one:  # and no other so near that their numbers would touch
+        ticks = [1, *(x for x in ticks if x > 0 and abs(math.log(x)) > math.log(high / low) / 20)]
+    axis.set_major_locator(FixedLocator(sorted(ticks)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
 
 
 def legend_below(figure: Figure, *axes: Any, columns: int = 6) -> None:

@@ -1,12 +1,14 @@
 """Posterior predictive checks."""
 
+import copy
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from zoib_jax._base import arguments
+from zoib_jax._data.labels import Labels, checked_labels, display_names, in_labels
 from zoib_jax._model.panels import AnyPanel
 from zoib_jax._results.readable import Readable, View
 
@@ -61,16 +63,30 @@ class Assessment(NamedTuple):
 class Predictions(Readable):
     """The observed data beside simulated ones."""
 
-    def __init__(self, panels: Sequence[AnyPanel], title: str) -> None:
-        self._panels, self._title = panels, title
+    def __init__(self, panels: Sequence[AnyPanel], title: str, columns: Labels) -> None:
+        """`columns` has each column of the study, with its file's label or else its name."""
+        self._panels, self._title, self._columns = panels, title, columns
+        self._names: Labels = {}  # once it has been given labels
+        self._statistics = self._tabulated()
+
+    def _tabulated(self) -> pd.DataFrame:
+        names = self._names
         statistics = {
-            (panel.variable.column, panel.arm, name): values
+            (names.get(column, column), in_labels(panel.arm, names), name): values
             for panel in self._panels
-            for name, values in panel.statistics()
+            for column in [panel.variable.column]
+            for name, values in panel.statistics(names)
         }
-        self._statistics = pd.DataFrame(statistics).rename_axis(
-            columns=["variable", "arm", "statistic"]
-        )
+        return pd.DataFrame(statistics).rename_axis(columns=["variable", "arm", "statistic"])
+
+    def _names_with(self, labels: Labels) -> Labels:
+        return display_names(self._columns, {**self._columns, **labels})
+
+    def _labelled(self, labels: Labels) -> Self:
+        clone = copy.copy(self)
+        vars(clone)["_names"] = self._names_with(labels)
+        vars(clone)["_statistics"] = Predictions._tabulated(clone)
+        return clone
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -97,17 +113,18 @@ class Predictions(Readable):
             }
         )
 
-    def plot(self, kind: str = "density") -> "Figure":
+    def plot(self, kind: str = "density", *, labels: Labels | None = None) -> "Figure":
         """Observed against replicated data: the interior's "density", or the shares at "bounds"."""
         from zoib_jax._plots import distributions
 
         arguments.one_of("kind", kind, ("density", "bounds"))
+        names = self._names_with(checked_labels(labels))
         if kind == "density":
-            return distributions.replicated_densities(self._panels)
-        return distributions.replicated_shares(self._panels)
+            return distributions.replicated_densities(self._panels, names)
+        return distributions.replicated_shares(self._panels, names)
 
     def _view(self) -> View:
-        table = self.summary()
+        table = self.summary(self._level)
         misfits = ((table["p_value"] - 0.5).abs() > 0.475).sum()
         count = f"{misfits} of {len(table)} statistics have a p-value below 0.025 or above 0.975."
         return [f"{self._title} against {len(self.draws):,} replicated data sets"], table, [count]
@@ -124,8 +141,8 @@ class Check(Predictions):
         verdict: The conclusion in words, with the harmless faults and what could not be tested.
     """
 
-    def __init__(self, panels: Sequence[AnyPanel], assessment: Assessment) -> None:
-        super().__init__(panels, "Predictive checks")
+    def __init__(self, panels: Sequence[AnyPanel], assessment: Assessment, columns: Labels) -> None:
+        super().__init__(panels, "Predictive checks", columns)
         table = pd.DataFrame(assessment.findings, columns=Finding._fields).set_index("test")
         self.tests = table[["model", "model_free", "p_value", "failed", "shift", "widening"]]
         self.problems = list(assessment.problems)
@@ -135,4 +152,4 @@ class Check(Predictions):
         above, table, below = super()._view()
         results = self.tests["failed"].map({True: "failed", False: "passed"})
         tests = self.tests.drop(columns="failed").assign(result=results)
-        return above, table, [*below, tests, f"Verdict: {self.verdict}"]
+        return above, table, [*below, tests, f"Verdict: {in_labels(self.verdict, self._names)}"]

@@ -1,12 +1,15 @@
 """Regression coefficients, and the diagnostics of their chains."""
 
-from typing import TYPE_CHECKING
+import copy
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
 from zoib_jax._base.compile import in_threads
 from zoib_jax._base.errors import InputError, suggestion
+from zoib_jax._data.labels import Labels, checked_labels, display_names, in_labels
 from zoib_jax._inference.convergence import convergence
 from zoib_jax._inference.nuts import MAX_TREE_DEPTH
 from zoib_jax._inference.posterior import ByParameter, Posterior
@@ -14,8 +17,9 @@ from zoib_jax._model.groups import Factor
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key
 from zoib_jax._model.study import Study
-from zoib_jax._results.estimates import MAIN_COLUMNS, Estimates
+from zoib_jax._results.estimates import MAIN_COLUMNS, Estimates, record_of
 from zoib_jax._results.imputations import imputation_convergence, imputation_problem
+from zoib_jax._results.naming import terms_in_words
 from zoib_jax._results.readable import Readable
 
 if TYPE_CHECKING:
@@ -52,15 +56,33 @@ class Coefficients(Estimates):
     def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
         return super().summary(level, corrected=corrected).drop(columns="mcse_simulation")
 
-    def plot(self) -> "Figure":
+    def _draw(self) -> "Figure":
         """A forest plot for each regression."""
         from zoib_jax._plots.effects import coefficient_forests
 
-        columns = {variable.model: variable.column for variable in self._context.variables}
-        return coefficient_forests(self.summary(), self.summary(0.5), columns)
+        return coefficient_forests(self.summary(), self.summary(0.5))
+
+    def _labelled(self, labels: Labels) -> Self:
+        """With words for the models, the parameters and the terms."""
+        if self._context.names:
+            return self
+        details = self._record.details
+        labels = {**self._context.labels, **labels}
+        names = display_names([*details["columns"], *self._context.blocks], labels)
+        columns = {v.model: names[v.column] for v in self._context.variables}
+        models, parameters, terms = zip(*self._index, strict=True)
+        words = (
+            [columns[model] for model in models],
+            [details["meanings"][key] for key in zip(models, parameters, strict=True)],
+            terms_in_words(terms, details["columns"], names),
+        )
+        record = record_of(super()._labelled(labels))
+        return type(self)(
+            record._replace(index=pd.MultiIndex.from_arrays(words, names=Key._fields))
+        )
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        return self._heading(), self.summary()[MAIN_COLUMNS[:4]], []
+        return self._heading(), self.summary(self._level)[MAIN_COLUMNS[:4]], []
 
 
 def headline(diagnostics: "Diagnostics") -> str:
@@ -107,6 +129,8 @@ class Diagnostics(Readable):
         notes: What is worth knowing but no fault, such as separated blocks.
         imputation: If the fit imputed values, that sampler's R-hat and ESS; else None.
     """
+
+    _names: Labels = MappingProxyType({})  # once it has been given labels
 
     def __init__(self, study: Study, posterior: Posterior, inference: str) -> None:
         self._study, self._posterior, self._inference = study, posterior, inference
@@ -209,7 +233,9 @@ class Diagnostics(Readable):
         index = pd.MultiIndex.from_product(levels, names=["block", "chain", "draw"])
         return pd.DataFrame({name: values.ravel() for name, values in statistics.items()}, index)
 
-    def plot(self, model: str | None = None, parameter: str = "mu") -> "Figure":
+    def plot(
+        self, model: str | None = None, parameter: str = "mu", *, labels: Labels | None = None
+    ) -> "Figure":
         """Traces of the log posterior or, given a model's name, of one regression."""
         from zoib_jax._plots.chains import traces
 
@@ -225,12 +251,28 @@ class Diagnostics(Readable):
             )
         chosen = regressions == wanted
         column = next(r.column for r in self._study.variables if r.model == (model or "outcome"))
-        terms = list(index.get_level_values("term")[chosen])
+        names = display_names(self._study.frame, checked_labels(labels))
+        terms = terms_in_words(index.get_level_values("term")[chosen], self._study.frame, names)
         values = self._whole_chains(self._values[..., chosen])
-        return traces(values, terms, f"Coefficients of {parameter} for {column}")
+        return traces(values, terms, f"Coefficients of {parameter} for {names[column]}")
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         worst = self._table.groupby(["model", "parameter"], sort=False).agg(
             {"rhat": "max", "ess_bulk": "min", "ess_tail": "min"}
         )
-        return [headline(self)], worst, self.problems + self.notes
+        if self._names:
+            in_words = {
+                (v.model, name): (self._names[v.column], p.parameter.meaning)
+                for v in self._study.variables
+                for name, p in v.predictors.items()
+            }
+            words = map(in_words.__getitem__, worst.index)
+            worst.index = pd.MultiIndex.from_tuples(words, names=worst.index.names)
+        notes = [in_labels(text, self._names) for text in self.problems + self.notes]
+        return [headline(self)], worst, notes
+
+    def _labelled(self, labels: Labels) -> Self:
+        clone = copy.copy(self)
+        names = display_names(self._study.frame, {**self._study.provenance.labels, **labels})
+        vars(clone)["_names"] = names
+        return clone

@@ -11,10 +11,22 @@ from zoib_jax._base.wording import listed
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._model.population import Population
 from zoib_jax._model.study import Study
+from zoib_jax._results.code import as_code
 
 
 class Name(str):
     """A column's name within a phrase. It gives way to the column's label."""
+
+
+class Chance(str):
+    """The first words of the units, if they are those of a difference in a probability."""
+
+    @property
+    def in_points(self) -> str:
+        rest = (
+            self.removeprefix("in ").removeprefix("units of ").replace("probability", "the chance")
+        )
+        return f"in percentage points of {rest}"
 
 
 Phrase = tuple[str, ...]
@@ -53,13 +65,17 @@ class Context(NamedTuple):
     factors: str = ""  # the grouping columns, in words
     labels: Mapping[str, str] = {}  # the file's descriptions of the columns
     portable: bool = True  # whether what simulates a result again can be pickled
+    blocks: tuple[str, ...] = ()  # the names of any blocks of mediators
     question: Question = Question("")
     title_phrase: Phrase = ()
     units_phrase: Phrase = ()
     population: str = ""  # whom the effects are averaged over, unless that is all rows
     groups: str = ""  # which groups, if there are random effects
     new_groups: bool = False
-    names: Mapping[str, str] = {}  # what the phrases call the columns
+    names: Mapping[
+        Any, str
+    ] = {}  # what the phrases call the columns, once it has been given labels
+    code: Mapping[str, str] = {}  # of the keywords that chose its rows
 
     def about(
         self, question: Question, title: Phrase, units: Phrase, population: Population | None = None
@@ -74,6 +90,10 @@ class Context(NamedTuple):
             population=population.description,
             groups=self.factors and f"{which} groups of {self.factors}",
             new_groups=population.new_groups,
+            code={
+                name: value if isinstance(value, str) else as_code(value, name)
+                for name, value in population.stated.items()
+            },
         )
 
     def _spelt(self, phrase: Phrase) -> str:
@@ -86,6 +106,10 @@ class Context(NamedTuple):
     @property
     def units(self) -> str:
         return self._spelt(self.units_phrase)
+
+    @property
+    def is_chance(self) -> bool:
+        return any(isinstance(piece, Chance) for piece in self.units_phrase)
 
     @property
     def is_ratio(self) -> bool:
@@ -138,4 +162,5 @@ def context_of(study: Study, posterior: Posterior, settings: Settings) -> Contex
         imputations=len(study.data_sets),
         factors=listed([factor.column for factor in study.factors]),
         labels=study.provenance.labels,
+        blocks=tuple(name for name, _ in spec.mediator_blocks),
     )

@@ -136,6 +136,11 @@ def describe(
         f"{label(spec.treated)}",
         *(f"{r.kind.capitalize()}: {r.column}, {family_in_words(r)}" for r in study.variables),
         *(
+            f"Block {name}: {listed([m.column for m in members])}, in no known order"
+            for name, members in study.mediator_blocks.items()
+            if len(members) > 1
+        ),
+        *(
             f"Groups: {len(f.levels):,} of {f.column}"
             + ", with effects correlated across regressions" * (len(f.joint) > 1)
             for f in study.factors

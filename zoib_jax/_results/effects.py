@@ -1,6 +1,5 @@
 """Decompositions of the total effect, and the proportion mediated."""
 
-import functools
 from typing import TYPE_CHECKING
 
 import jax
@@ -9,12 +8,11 @@ import pandas as pd
 from scipy import special
 
 from zoib_jax._base.errors import InputError, suggestion, warn
+from zoib_jax._base.wording import listed
 from zoib_jax._gformula.estimands import NATURAL
-from zoib_jax._results.estimates import Estimates, keeping_cautions
+from zoib_jax._results.estimates import Estimates, derived, keeping_cautions
 from zoib_jax._results.imputations import Pooling, pooling
-from zoib_jax._results.noise import settled
-from zoib_jax._results.record import Precision, Record, at_least
-from zoib_jax._results.shifts import with_rival
+from zoib_jax._results.record import Precision, Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,11 +56,27 @@ class Paths(Decomposition):
         rows = [list(self._index).index(code) for code in self._codes(first, second)]
         if rows[0] == rows[1]:
             raise InputError(f"{first!r} and {second!r} are one effect. Name two.")
-        rival = self._record.rival
-        if rival is not None:
-            fitted, extended = (_between(own, rows) for own in (rival.fitted, rival.extended))
-            rival = rival._replace(fitted=fitted, extended=extended)
-        return Estimates(with_rival(settled(_between(self._record, rows)), rival))
+        context, names = self._context, self._index[rows]
+        context = context._replace(
+            question=context.question._replace(options=(*names, *context.question.options)),
+            title_phrase=(
+                *context.title_phrase,
+                f": {names[0]} {'over' if context.is_ratio else 'minus'} {names[1]}",
+            ),
+        )
+        signs = np.eye(len(self._index))[:, rows] @ [[1], [-1]]
+        index = pd.Index(["difference"], name="effect")
+        return Estimates(derived(self._record, signs, index, context))
+
+    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        above, table, below = super()._view()
+        order = [name.removeprefix("via_") for name in self._index if name.startswith("via_")]
+        if self._context.question.name == "path_effects" and len(order) > 1:
+            below.append(
+                f"The order matters. A path through several of {listed(order)} counts for the "
+                "first, and another order would split the effect in another way."
+            )
+        return above, table, below
 
     def _codes(self, *names: str) -> list[str]:
         """The rows meant. A mediator may share its name with a row, such as "tau"."""
@@ -83,35 +97,10 @@ class Paths(Decomposition):
         return [row or str(column) for row, column in zip(as_rows, as_columns, strict=True)]
 
 
-def _between(record: Record, rows: list[int], K: int = 0) -> Record:
-    at_K = record.at_K and functools.partial(_between, record, rows)
-    cautions = record.cautions
-    record = at_least(record, K)
-    names = record.index[rows]
-    context = record.context
-    precision = record.precision
-    signs = np.eye(len(record.index))[:, rows] @ [[1], [-1]]
-    noise, error = precision.noise, precision.quadrature_error
-    precision = precision._replace(
-        noise=None if noise is None else noise @ signs,
-        quadrature_error=None if error is None else error @ np.abs(signs),
-    )
-    context = context._replace(
-        question=context.question._replace(options=(*names, *context.question.options)),
-        title_phrase=(
-            *context.title_phrase,
-            f": {names[0]} {'over' if context.is_ratio else 'minus'} {names[1]}",
-        ),
-    )
-    index = pd.Index(["difference"], name="effect")
-    values = jax.tree.map(lambda x: x @ signs, record.values)
-    return Record(values, index, context, precision, {}, cautions, at_K)
-
-
 class GroupEffects(Estimates):
     """Effects averaged over each group's own rows, with its own random effects."""
 
-    def plot(self) -> "Figure":
+    def _draw(self) -> "Figure":
         """Each effect's 95% intervals, with the groups in the order of their estimates."""
         from zoib_jax._plots.effects import caterpillars
 
@@ -136,7 +125,7 @@ class PriorSensitivity(Estimates):
         return {"shift": (moves / np.where((sd := usual.std(axis=0)) > 0, sd, np.nan)).ravel()}
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        table = self.summary()[["estimate", "sd", "lower", "upper", "shift"]]
+        table = self.summary(self._level)[["estimate", "sd", "lower", "upper", "shift"]]
         note = (
             f"The largest shift is {table['shift'].abs().max():.2f} posterior SDs; up to about 0.1 "
             "is sampling noise."
@@ -148,7 +137,7 @@ class Means(Estimates):
     """Means of the outcome: `y_ab` has the treatment a, and the mediators as under b."""
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        return self._heading(), self.summary()[["estimate", "sd", "lower", "upper"]], []
+        return self._heading(), self.summary(self._level)[["estimate", "sd", "lower", "upper"]], []
 
 
 class Effects(Decomposition):
@@ -219,7 +208,7 @@ class Proportion(Estimates):
         return table
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        table = self.summary()[["estimate", "lower", "upper"]]
+        table = self.summary(self._level)[["estimate", "lower", "upper"]]
         return self._heading(), table, ["The estimate is the median."]
 
 
@@ -260,12 +249,12 @@ class QuantileEffects(Effects):
         table.loc[table["share_zero"] >= 0.01, ["z", "p_value"]] = np.nan
         return table
 
-    def plot(self) -> "Figure":
+    def _draw(self) -> "Figure":
         """Each effect against the quantile, with its 95% band."""
         from zoib_jax._plots.effects import bands
 
         if len(self._index) == len(NATURAL):
-            return super().plot()
+            return super()._draw()
         return bands(
             self.summary(),
             "quantile",

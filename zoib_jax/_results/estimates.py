@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar
 
 import jax
@@ -12,13 +12,16 @@ from scipy import special
 
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, warn
-from zoib_jax._base.wording import listed
+from zoib_jax._base.wording import listed, percentage
+from zoib_jax._data.labels import Labels
 from zoib_jax._inference.convergence import mean_ess
+from zoib_jax._results.code import call_as_code
+from zoib_jax._results.context import Chance, Context
 from zoib_jax._results.imputations import Pooling, pooling
-from zoib_jax._results.naming import call_as_code, relabelled
+from zoib_jax._results.naming import relabelled
 from zoib_jax._results.noise import settled
-from zoib_jax._results.readable import Readable
-from zoib_jax._results.record import Precision, Record, Rival, at_least
+from zoib_jax._results.readable import Readable, labelled
+from zoib_jax._results.record import Precision, Record, Rival, at_least, combined
 from zoib_jax._results.shifts import forced_nil, with_rival
 
 if TYPE_CHECKING:
@@ -44,7 +47,8 @@ def keeping_cautions(make: Callable[Arguments, Result]) -> Callable[Arguments, R
         record = record_of(result)
         kept = tuple(dict.fromkeys([*record.cautions, *cautions]))
         owner = record_of(positional[0]).call if isinstance(positional[0], Estimates) else "fit"
-        call = record.call or call_as_code(f"{owner}.{make.__name__}", positional[1:], named)
+        name = f"{owner}.{make.__name__}"
+        call = record.call or call_as_code(name, positional[1:], named, record.context.code)
         for caution in cautions:
             warn(caution)
         return with_record(result, record._replace(cautions=kept, call=call))
@@ -162,7 +166,15 @@ class Estimates(Readable):
         noise = inflated**2 / (count - 1) + within**2 / count
         return np.sqrt(variance), variance**2 / np.where(noise > 0, noise, np.nan)
 
-    def plot(self) -> "Figure":
+    def plot(self, labels: Labels | None = None) -> "Figure":
+        """The estimates with their intervals, as a forest plot or along a grid.
+
+        Args:
+            labels: What to call columns and levels, as in `to_markdown`.
+        """
+        return labelled(self, labels)._draw()  # noqa: SLF001
+
+    def _draw(self) -> "Figure":
         """A forest plot of the estimates with 50% and 95% intervals."""
         from zoib_jax._plots.effects import forest
 
@@ -205,21 +217,19 @@ class Estimates(Readable):
             rival = Rival(fitted, extended, left.advice, left.warned or right.warned)
         return self._as_difference(with_rival(record, rival))
 
-    def _labelled(self, labels: Mapping[str, str]) -> Self:
-        clone = copy.copy(self)
-        Estimates.__init__(clone, relabelled(self._record, labels))
-        return clone
+    def _labelled(self, labels: Labels) -> Self:
+        return _holding(self, relabelled(self._record, labels))
 
     def _heading(self) -> list[str]:
         context = self._context
         return [
             f"{context.title}, {context.units}{context.scope}",
             f"{context.comparison}; mediator{'s' * (len(context.mediators) > 1)} "
-            f"{listed(context.mediators)}; 95% {context.intervals}",
+            f"{listed(context.mediators)}; {percentage(self._level)} {context.intervals}",
         ]
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        table = self.summary()[[*MAIN_COLUMNS, "p_direction"]]
+        table = self.summary(self._level)[[*MAIN_COLUMNS, "p_direction"]]
         if self._context.is_ratio:  # their digits start after the 1
             table = table.drop(columns=["sd", "z"])
             table.attrs["digits"] = 4
@@ -261,6 +271,41 @@ def _difference(left: Record, right: Record, K: int = 0) -> Record:
     )
     values = jax.tree.map(np.subtract, left.values, right.values)
     return Record(values, left.index, context, precision, {}, cautions, at_K)
+
+
+def derived(record: Record, weights: np.ndarray, index: pd.Index, context: Context) -> Record:
+    """`combined`, at the K that the sums need, with a warning if a richer model moves them."""
+    rival = record.rival
+    if rival is not None:
+        pair = (rival.fitted, rival.extended)
+        fitted, extended = (combined(own, weights, index, context) for own in pair)
+        rival = rival._replace(fitted=fitted, extended=extended)
+    return with_rival(settled(combined(record, weights, index, context)), rival)
+
+
+def _holding(result: Result, record: Record) -> Result:
+    """A copy that shows another record."""
+    clone = copy.copy(result)
+    Estimates.__init__(clone, record)
+    return clone
+
+
+def in_points(result: Result) -> Result:
+    """A copy to be read, with differences in a probability in percentage points."""
+    record = record_of(result)
+    context, precision = record.context, record.precision
+    if not context.is_chance:
+        return result
+    scaled = (record.values, precision.noise, precision.quadrature_error, record.details.get("sd"))
+    values, noise, error, sd = jax.tree.map(lambda x: 100 * x, scaled)
+    units = tuple(x.in_points if isinstance(x, Chance) else x for x in context.units_phrase)
+    record = record._replace(
+        values=values,
+        context=context._replace(units_phrase=units),
+        precision=precision._replace(noise=noise, quadrature_error=error),
+        details={**record.details, "sd": sd},
+    )
+    return _holding(result, record)
 
 
 def with_record(result: Result, record: Record) -> Result:

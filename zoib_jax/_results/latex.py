@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+import numpy as np
+
 from zoib_jax._base.errors import examples, warn
 from zoib_jax._results.paper import Table
 
@@ -48,6 +50,18 @@ _ACCENTS = dict(
 _IN_T1_FONTS = frozenset("ðÐþÞđĐŋŊąĄęĘįĮųŲǫǪ")
 
 
+_TEXT_WIDTH = 345  # of the class `article`, in points
+_USUAL, _TIGHT = 12, 7  # the space that a column adds
+_SIZES = {"normalsize": 1.0, "small": 0.925, "footnotesize": 0.85, "scriptsize": 0.8}
+_WIDTHS = {
+    **dict.fromkeys("0123456789", 5.0),
+    **dict.fromkeys(" .,:;-'ijlf", 3.4),
+    **dict.fromkeys("()rst", 4.0),
+    **dict.fromkeys("mw%", 8.4),
+    **dict.fromkeys("MW", 10.3),
+}
+
+
 def _code(character: str) -> str | None:
     """A character's LaTeX, or None if pdflatex cannot set it."""
     if character in _CODES:
@@ -85,10 +99,51 @@ def _escaped(text: str, unknown: set[str]) -> str:
     return "".join(c if code is None else code for c, code in zip(text, codes, strict=True))
 
 
+def _width(text: str) -> float:
+    """In points of the usual 10-point font, and a little too wide rather than too narrow."""
+    return sum(_WIDTHS.get(c, 5.3 if c.isascii() and c.islower() else 8.0) for c in text)
+
+
+def _fitted(table: Table) -> tuple[str, list[float]]:
+    """The font's size, unless the table fits as it is, and each column's width in that font.
+
+    Text is wrapped, and so are the headings of numbers.
+    """
+    columns = list(zip(table.header, *table.rows, strict=True))
+    natural = np.array([max(map(_width, column)) for column in columns])
+    if natural.sum() + _USUAL * len(columns) <= _TEXT_WIDTH:
+        return "", natural.tolist()
+    least = np.array(
+        [
+            max(map(_width, [*head.split(), *(cells if right else " ".join(cells).split()), ""]))
+            for (head, *cells), right in zip(columns, table.numeric, strict=True)
+        ]
+    )
+    wanted = np.where(table.numeric, least, np.clip(natural / 2 + 15, least, natural))
+    for size, factor in _SIZES.items():  # noqa: B007
+        room = (_TEXT_WIDTH - _TIGHT * len(columns)) / factor
+        if wanted.sum() <= room:
+            break
+    start, stop = (wanted, natural) if wanted.sum() <= room else (least, wanted)
+    share = np.clip((room - start.sum()) / max((stop - start).sum(), 1), 0, 1)
+    return size, (start + share * (stop - start)).tolist()
+
+
+def _cell(text: str, width: float, right: bool, unknown: set[str]) -> str:
+    code = _escaped(text, unknown)
+    if _width(text) <= width + 1e-6:
+        return code
+    side = "raggedleft" if right else "raggedright"
+    # An em grows with the font, as the text does.
+    return rf"\parbox[t]{{{width / 10:.2f}em}}{{\{side} {code}\strut}}"
+
+
 def latex(table: Table) -> str:
     unknown: set[str] = set()
+    size, widths = _fitted(table)
     header, *rows = (
-        " & ".join(_escaped(cell, unknown) for cell in row) + r" \\"
+        " & ".join(_cell(*own, unknown) for own in zip(row, widths, table.numeric, strict=True))
+        + r" \\"
         for row in (table.header, *table.rows)
     )
     sides = "".join("r" if right else "l" for right in table.numeric)
@@ -96,6 +151,7 @@ def latex(table: Table) -> str:
         r"\begin{table}",
         r"\centering",
         rf"\caption{{{_escaped(table.caption, unknown)}}}",
+        *([rf"\{size}\setlength{{\tabcolsep}}{{{_TIGHT / 2:g}pt}}"] if size else []),
         rf"\begin{{tabular}}{{{sides}}}",
     ]
     body = [r"\hline", header, r"\hline", *rows, r"\hline"]

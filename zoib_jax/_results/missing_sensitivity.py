@@ -53,12 +53,12 @@ class MissingSensitivity(OverGrid):
             )
         return " ".join(sentences)
 
-    def plot(self) -> "Figure":
+    def _draw(self) -> "Figure":
         """Each effect against the shift, with its pointwise 95% band."""
         from zoib_jax._plots.effects import bands
 
         if len(self._grid) < 2:
-            return super().plot()
+            return super()._draw()
         return bands(
             self.summary(), "shift", "Shift of the missing outcomes", *self._context.caption
         )

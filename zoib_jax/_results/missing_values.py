@@ -8,9 +8,9 @@ import pandas as pd
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, label
 from zoib_jax._data.columns import observed_levels
-from zoib_jax._data.labels import display_names
+from zoib_jax._data.labels import Labels, display_names, in_labels
 from zoib_jax._data.provenance import Pattern
-from zoib_jax._results.readable import Readable, View
+from zoib_jax._results.readable import Readable, View, labelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,11 +96,13 @@ class MissingValues(Readable):
         table = pd.DataFrame(rows, columns=["column", "statistic", "observed", "imputed"])
         return table.set_index(["column", "statistic"])
 
-    def plot(self, kind: str = "patterns") -> "Figure":
+    def plot(self, kind: str = "patterns", *, labels: Labels | None = None) -> "Figure":
         """The commonest "patterns" by arm, or the "imputed" values beside the observed ones."""
         from zoib_jax._plots import missing
 
         arguments.one_of("kind", kind, ("patterns", "imputed"))
+        if labels is not None:
+            return labelled(self, labels).plot(kind)
         if kind == "patterns":
             return missing.patterns(self._columns, self._counts(), _SHOWN_PATTERNS)
         if not self._imputed:
@@ -109,9 +111,12 @@ class MissingValues(Readable):
             {k: own.shares if own.has_levels else own[:2] for k, own in self._imputed.items()}
         )
 
-    def _labelled(self, labels: Mapping[str, str]) -> Self:
+    def _labelled(self, labels: Labels) -> Self:
         names = display_names(self._columns, labels)
-        patterns = [p._replace(columns=[names[k] for k in p.columns]) for p in self._patterns]
+        patterns = [
+            p._replace(arm=in_labels(p.arm, labels), columns=[names[k] for k in p.columns])
+            for p in self._patterns
+        ]
         imputed = {names[name]: own for name, own in self._imputed.items()}
         return type(self)([names[name] for name in self._columns], patterns, imputed)
 

@@ -1,54 +1,97 @@
-"""Call a result's columns by their labels, and write down the code that gave it."""
+"""Call a result's columns and levels by their labels."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from zoib_jax._data.labels import display_names
+from zoib_jax._base.errors import label
+from zoib_jax._data.labels import Labels, display_names, in_labels, level_name
 from zoib_jax._results.record import Record
 
-_MOST_VALUES = 50
+# The levels of an index that are not named after a held mediator.
+_LEVELS = frozenset(
+    "effect mediator level lambda rho quantile time group treated moderator part arm shift "
+    "prior_width model parameter term".split()
+)
 
 
-def relabelled(record: Record, labels: Mapping[str, str]) -> Record:
-    """The record with its columns called by their labels. The file's own are the default."""
+def relabelled(record: Record, labels: Labels) -> Record:
+    """The record in the labels' words. The file's own are the default."""
     context = record.context
+    if context.names:  # it has been, and its own words are no columns
+        return record
     labels = {**context.labels, **labels}
-    names = display_names(
-        [context.treatment, *(v.column for v in context.variables), *labels], labels
-    )
+    modelled = [v.column for v in context.variables]
+    names = display_names([context.treatment, *modelled, *context.blocks, *labels], labels)
+    index = record.index
+    mediators = index.get_level_values("mediator") if "mediator" in index.names else None
+    # The column whose values a level of the index holds.
+    columns = {name: name for name in modelled}
+    columns |= record.details.get("columns_of_levels", {})
+    if record.details.get("is_curve"):  # its values must stay numbers
+        columns = {}
 
-    renames = {f"via_{v.column}": f"via_{names[v.column]}" for v in context.variables}
-    rows = pd.Series(0, record.index)
-    # The term of a column called "Intercept" is in backticks.
-    terms = {f"`{k}`" if k == "Intercept" else k: text for k, text in names.items()}
-    for level, own in (("effect", renames), ("term", terms), ("mediator", names)):
-        if level in rows.index.names:
-            rows = rows.rename(own, level=level)
+    def in_words(level: str, row: int, value: Any) -> Any:
+        if level == "effect":
+            through = value.removeprefix("via_")
+            return f"via_{names.get(through, through)}" if through != value else value
+        if level == "level":  # of a nominal variable
+            column = modelled[0] if mediators is None else mediators[row]
+        elif level == "mediator" and context.question.name.endswith("mediator"):
+            return names.get(value, value)
+        else:
+            column = modelled[-2] if level == "mediator" else columns.get(level, "")
+        return names.get((column, label(value)), value)
+
+    levels = [
+        [in_words(level, row, x) for row, x in enumerate(index.get_level_values(level))]
+        for level in index.names
+    ]
+    headings = [names[x] if x in modelled and x not in _LEVELS else x for x in index.names]
+    index = pd.MultiIndex.from_arrays(levels, names=headings)
     context = context._replace(
         treatment=names[context.treatment],
+        control=level_name(names, context.treatment, context.control),
+        treated=level_name(names, context.treatment, context.treated),
         variables=tuple(v._replace(column=names[v.column]) for v in context.variables),
-        labels={},
-        names=names | {column: names.get(text, text) for column, text in context.names.items()},
+        population=in_labels(context.population, names),
+        groups=in_labels(context.groups, names),
+        names=names,
     )
-    return record._replace(index=rows.index, context=context)
+    plain = index if index.nlevels > 1 else index.get_level_values(0)
+    return record._replace(index=plain, context=context)
 
 
-def as_code(value: Any, stand_in: str) -> str:
-    """A value as one would type it or, for a table or the like, the name of a variable."""
-    if isinstance(value, np.ndarray | np.generic) and value.size <= _MOST_VALUES:
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{k!r}: {as_code(v, stand_in)}" for k, v in value.items()) + "}"
-    if isinstance(value, list | tuple | range | set) and len(value) <= _MOST_VALUES:
-        return f"[{', '.join(as_code(v, stand_in) for v in value)}]"
-    if isinstance(value, float) and np.isinf(value):
-        return "None"  # an open bound
-    return repr(value) if isinstance(value, str | int | float | None) else f"your_{stand_in}"
+def terms_in_words(terms: Iterable[str], columns: Iterable[str], names: Labels) -> list[str]:
+    """Such as "Sex (men) × Age" for "sex[T.M]:age". `columns` are all that they may use."""
+    spellings: Mapping[str, str] = {
+        **{name: name for name in columns if name != "Intercept"},
+        **{f"`{name}`": name for name in columns},
+    }
+    any_column = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
+    level = r"\[(?:T\.)?(?P<level>.*?)\](?=:|$|,| \||\))"
+    pattern = re.compile(
+        rf"(?<![\w.])(?:C\((?P<coded>{any_column})(?:, [^\[]*)?\)|(?P<plain>{any_column})(?![\w(]))"
+        rf"(?:{level})?|'[^']*'|:"
+    )
+
+    def replace(found: re.Match[str]) -> str:
+        if not (spelt := found["coded"] or found["plain"]):
+            return " × " if found[0] == ":" else found[0]
+        column = spellings[spelt]
+        name = names.get(column, spelt if column == "Intercept" else column)
+        if found["level"] is None:
+            return name
+        level = re.sub(r"^(-?\d+)\.0$", r"\1", found["level"])
+        return f"{name} ({level_name(names, column, level)})"
+
+    return [_of_groups(pattern.sub(replace, term)) for term in terms]
 
 
-def call_as_code(name: str, positional: tuple[Any, ...], named: Mapping[str, Any]) -> str:
-    given = [as_code(value, "values") for value in positional]
-    return f"{name}({', '.join([*given, *(f'{k}={as_code(v, k)}' for k, v in named.items())])})"
+def _of_groups(term: str) -> str:
+    term = re.sub(r"^I\((.*)\)$", r"\1", term).replace(" ** 2", "²").replace("**2", "²")
+    term = re.sub(r"^sd\((.*) \| (.*)\)$", r"SD of \1 between groups by \2", term)
+    term = re.sub(r"^cor\((.*), (.*) \| (.*)\)$", r"Correlation of \1 and \2, by \3", term)
+    return term.replace("np.", "")

@@ -13,13 +13,16 @@ if TYPE_CHECKING:
 class Curves(Means):
     """The risk or the restricted mean by each time, with treatment a and mediators as under b."""
 
-    def plot(self) -> "Figure":
+    def _draw(self) -> "Figure":
         """The curves, with 95% bands around those of the two arms."""
         from zoib_jax._plots.over_time import curves
 
         context = self._context
         start = self._record.details["start"]
-        return curves(self.summary(), start, context.outcome, context.question.on, *context.caption)
+        table = self.summary()
+        if context.question.on == "mean" and not context.is_chance:  # it is in percentage points
+            table /= 100
+        return curves(table, start, context.outcome, context.question.on, *context.caption)
 
 
 class EffectsOverTime(Estimates):
@@ -28,15 +31,17 @@ class EffectsOverTime(Estimates):
     @property
     def curves(self) -> Curves:
         """The potential outcomes that the effects compare, such as `y_10`, by each time."""
-        return Curves(relabelled(self._record.details["curves"], self._context.names))
+        record = self._record.details["curves"]._replace(call=f"{self._record.call}.curves")
+        names = self._context.names
+        return Curves(relabelled(record, names) if names else record)
 
-    def plot(self) -> "Figure":
+    def _draw(self) -> "Figure":
         """The counterfactual curves, and each effect against time with its pointwise 95% band."""
         from zoib_jax._plots.over_time import effects_and_curves
 
         context = self._context
         if len(self._index.unique("time")) == 1:
-            return super().plot()
+            return super()._draw()
         start = self._record.details["curves"].details["start"]
         drawn = (self.curves.summary(), start, context.outcome, context.question.on)
         return effects_and_curves(self.summary(), *drawn, *context.caption, context.is_ratio)

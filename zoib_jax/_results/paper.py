@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.errors import distinct_labels, label
-from zoib_jax._base.wording import capitalised, effect_name
+from zoib_jax._base.wording import capitalised, effect_name, percentage
 from zoib_jax._results.text import number
 
 _HEADINGS = {
@@ -30,7 +30,8 @@ _HEADINGS = {
 # Any other level of an index is named after a user's column, and keeps its spelling.
 _OWN_LEVELS = frozenset(
     "effect lambda rho quantile group mediator model parameter term quantity covariate test fit n "
-    "variable arm statistic prior_width column missing shift time level".split()
+    "variable arm statistic prior_width column missing shift time level moderator "
+    "treated part".split()
 )
 _PROBABILITIES = ("p_direction", "p_value")
 
@@ -80,22 +81,27 @@ def _heading(name: Any) -> str:
     return _HEADINGS.get(name) or capitalised(name.replace("_", " "))
 
 
-def laid_out(table: pd.DataFrame, caption: str = "") -> Table:
+def laid_out(table: pd.DataFrame, caption: str = "", level: float = 0.95) -> Table:
     """A summary as a paper's table: words for codes, and each interval in one cell."""
     columns: list[tuple[str, list[str], bool]] = []  # heading, cells, and whether it is numeric
     for name in filter(None, table.index.names):
         heading = _heading(name) if name in _OWN_LEVELS else name
         heading = heading.removesuffix(" (SDs)" * (name == "shift"))  # as a level, it has units
-        columns.append((heading, _levels(table.index.get_level_values(name)), False))
+        cells = _levels(table.index.get_level_values(name))
+        if "term" in table.index.names and name != "term":  # long words are not repeated
+            is_new = ~table.index.droplevel("term").duplicated()
+            cells = [cell if new else "" for cell, new in zip(cells, is_new, strict=True)]
+        columns.append((heading, cells, False))
     spare = ["sd", "z", *["p_value"] * ("p_direction" in table)] if "estimate" in table else []
     has_ends = {"lower", "upper"} <= set(table) and table["lower"].dtype == float
     centre = next((k for k in ("estimate", "predicted", "power") if has_ends and k in table), None)
     spare += ["lower", "upper"] if centre else []
     for name, column in table.drop(columns=spare, errors="ignore").items():
         if name == centre:
-            cells = list(map(with_interval, table.assign(estimate=column).to_dict("records")))
-            columns.append((_heading(name), [estimate for estimate, _, _ in cells], True))
-            columns.append(("95% interval", [f"{low} to {high}" for _, low, high in cells], True))
+            texts = list(map(with_interval, table.assign(estimate=column).to_dict("records")))
+            columns.append((_heading(name), [estimate for estimate, _, _ in texts], True))
+            intervals = [f"{low} to {high}" for _, low, high in texts]
+            columns.append((f"{percentage(level)} interval", intervals, True))
         elif pd.api.types.is_numeric_dtype(column):
             columns.append((_heading(name), [_number(name, value) for value in column], True))
         else:

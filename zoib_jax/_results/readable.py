@@ -1,12 +1,14 @@
 """The views that every result has: printed, in a notebook, and for a paper."""
 
+import copy
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Self, TypeVar
 
 import pandas as pd
 
-from zoib_jax._data.labels import checked_labels
+from zoib_jax._base import arguments
+from zoib_jax._data.labels import Labels, checked_labels
 from zoib_jax._results import paper
 from zoib_jax._results.latex import latex
 from zoib_jax._results.text import html_table, paragraphs, printable, text_table
@@ -20,23 +22,27 @@ View = tuple[list[str], pd.DataFrame, Sequence[str | pd.DataFrame]]
 class Readable:
     """A `repr` and a notebook view from some lines of text and a table."""
 
+    _level = 0.95  # of the intervals in its views
+
     def _view(self) -> View:
         raise NotImplementedError
 
-    def _labelled(self, labels: Mapping[str, str]) -> Self:
+    def _labelled(self, labels: Labels) -> Self:
         return self
 
-    def to_markdown(self, labels: Mapping[str, str] | None = None) -> str:
+    def to_markdown(self, labels: Labels | None = None, *, level: float = 0.95) -> str:
         """A table for a paper, with its caption.
 
         Args:
-            labels: What to call columns, by their names. A file's variable labels are the default.
+            labels: What to call columns, by their names, and their levels, by (column, level). A
+                file's variable labels are the default.
+            level: The probability of the intervals.
         """
-        return paper.markdown(for_paper(self, labels))
+        return paper.markdown(for_paper(self, labels, level))
 
-    def to_latex(self, labels: Mapping[str, str] | None = None) -> str:
+    def to_latex(self, labels: Labels | None = None, *, level: float = 0.95) -> str:
         """The table of `to_markdown`, as a LaTeX float that needs no package."""
-        return latex(for_paper(self, labels))
+        return latex(for_paper(self, labels, level))
 
     def __repr__(self) -> str:
         above, table, below = self._view()
@@ -54,12 +60,14 @@ class Readable:
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def labelled(result: Result, labels: Mapping[str, str] | None) -> Result:
+def labelled(result: Result, labels: Labels | None) -> Result:
     """A copy that calls the columns by their labels."""
     return result._labelled(checked_labels(labels))  # noqa: SLF001
 
 
-def for_paper(result: Readable, labels: Mapping[str, str] | None = None) -> paper.Table:
-    above, table, below = labelled(result, labels)._view()  # noqa: SLF001
+def for_paper(result: Readable, labels: Labels | None = None, level: float = 0.95) -> paper.Table:
+    shown = copy.copy(labelled(result, labels))
+    shown._level = level = float(arguments.probabilities("level", [level])[0])  # noqa: SLF001
+    above, table, below = shown._view()  # noqa: SLF001
     lines = [*above, *(part for part in below if isinstance(part, str))]
-    return paper.laid_out(table, " ".join(line.rstrip(".") + "." for line in lines))
+    return paper.laid_out(table, " ".join(line.rstrip(".") + "." for line in lines), level)

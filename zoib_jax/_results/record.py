@@ -85,6 +85,25 @@ def side_by_side(records: Sequence[Record], index: pd.Index, K: int = 0) -> Reco
     return first._replace(values=values, index=index, precision=precision, at_K=at_K)
 
 
+def combined(
+    record: Record, weights: np.ndarray, index: pd.Index, context: Context, K: int = 0
+) -> Record:
+    """Sums of a record's quantities, with weights[quantity, sum], after `at_least`."""
+    at_K = record.at_K and functools.partial(combined, record, weights, index, context)
+    cautions = record.cautions
+    record = at_least(record, K)
+    precision = record.precision
+    noise, error = precision.noise, precision.quadrature_error
+    rounding = np.broadcast_to(precision.rounding, len(weights))
+    precision = precision._replace(
+        noise=None if noise is None else noise @ weights,
+        quadrature_error=None if error is None else error @ np.abs(weights),
+        rounding=(rounding[:, None] * np.abs(weights)).max(axis=0),
+    )
+    values = jax.tree.map(lambda x: x @ weights, record.values)
+    return Record(values, index, context, precision, {}, cautions, at_K)
+
+
 def at_least(record: Record, K: int) -> Record:
     """The record, simulated again with K replicates if it had fewer and the user chose no K."""
     return record.at_K(K) if record.at_K and (record.precision.K or K) < K else record

@@ -58,7 +58,7 @@ class Sensitivity(OverGrid, Effects):
         all rows. `r2_mediator` and `r2_outcome` are the covariate's partial R². It is exact for a
         linear outcome model on the linear scale, and elsewhere only a guide.
         """
-        return self._benchmarks.table.rename(self._context.names)
+        return self._benchmarks.table.rename(lambda name: self._context.names.get(name, name))
 
     @property
     def verdict(self) -> str:
@@ -119,12 +119,12 @@ class Sensitivity(OverGrid, Effects):
             words += f", or {times} times the λ of the strongest covariate, {table.index[0]}"
         return words
 
-    def plot(self) -> "Figure":
+    def _draw(self) -> "Figure":
         """Each effect against λ, with its pointwise 95% band, and the strongest benchmarks."""
         from zoib_jax._plots.effects import bands
 
         if len(self._grid) < 2:
-            return super().plot()
+            return super()._draw()
         marks = self.benchmarks()["lambda"].to_dict() if self._benchmark else {}
         table = self.summary().drop(index="tau", level="effect")  # it does not depend on λ
         return bands(table, "lambda", f"λ ({self.scale} scale)", *self._context.caption, marks)

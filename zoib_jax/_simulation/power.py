@@ -65,7 +65,7 @@ class PowerCurve(Readable):
         )
 
     def _view(self) -> View:
-        table = self.summary()
+        table = self.summary(self._level)
         fitted, failed = table[["fitted", "failed"]].groupby("n").first().sum()
         heading = (
             f"Power of the 95% interval, from {fitted:,} simulated fits; {failed:,} more failed"

@@ -43,6 +43,8 @@ _LATER_DEFAULTS = {
     "correlate_groups": False,
     "added_terms": (),
     "auxiliary": (),
+    "moderators": (),
+    "mediator_blocks": (),
     "estimand": "effects",
     **dict.fromkeys(("cutpoints", "lower", "upper"), "~ 1"),
 }
@@ -190,6 +192,7 @@ def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]
         if name not in defaults:
             raise InputError(f"fit_options cannot set {name!r}. {suggestion(name, defaults)}")
     stated = {k: v for k, v in vars(spec).items() if k in defaults}
+    stated["mediator"] = spec.stated_mediator
     stated["auxiliary"] = ()  # they are not simulated, so they would say nothing
     if process.losses or process.gaps:
         stated["missing"] = "model"

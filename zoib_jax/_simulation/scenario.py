@@ -24,7 +24,7 @@ from zoib_jax._families.survival import Survival
 from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.groups import combinations_of, first_rows
 from zoib_jax._model.roles import roles
-from zoib_jax._model.specification import specify
+from zoib_jax._model.specification import Mediators, specify
 from zoib_jax._model.study import Study
 from zoib_jax._results.text import printable
 from zoib_jax._simulation.event_times import observed_censoring, placeholders, stated_censoring
@@ -54,10 +54,11 @@ class Scenario:
         data: Any,
         *,
         treatment: str,
-        mediator: Family | str | Sequence[Family | str],
+        mediator: Mediators,
         outcome: Family | str,
         coefficients: CoefficientValues,
         covariates: Sequence[str] = (),
+        moderators: Sequence[str] = (),
         post_treatment: Sequence[Family | str] = (),
         control: Any = None,
         treated: Any = None,
@@ -68,6 +69,7 @@ class Scenario:
         censoring: float | str | None = None,
     ) -> None:
         options: dict[str, Any] = {"control": control, "treated": treated, "groups": groups}
+        options["moderators"] = moderators
         options |= {"heterogeneous": heterogeneous, "correlate_groups": correlate_groups}
         spec = specify(treatment, mediator, outcome, covariates, post_treatment, **options)
         frame, *others = unstacked(as_frame(data))

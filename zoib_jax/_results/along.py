@@ -1,0 +1,163 @@
+"""Effects along the values of a moderator, or of the treatment."""
+
+import itertools
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicSpline
+
+from zoib_jax._base.errors import InputError, label
+from zoib_jax._results.context import Name
+from zoib_jax._results.estimates import Estimates, derived, keeping_cautions
+from zoib_jax._results.record import combined
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FINE_POINTS = 201
+_MOST_SHOWN = 5
+_SIGNS = {1: "positive", -1: "negative", 0: "uncertain"}
+
+
+class _Along(Estimates):
+    """Its first index level holds the values."""
+
+    _along: ClassVar[str]
+
+    @property
+    def _points(self) -> list[Any]:
+        return list(self._index.unique(self._along))
+
+    @property
+    def _effects(self) -> pd.Index:
+        return self._index.unique("effect")
+
+    @property
+    def _is_curve(self) -> bool:
+        return self._record.details["is_curve"]
+
+    @property
+    def _axis(self) -> str:
+        raise NotImplementedError
+
+    def _draw(self) -> "Figure":
+        from zoib_jax._plots.effects import bands, forests_by_effect
+
+        context = self._context
+        if self._is_curve and len(self._points) > 1:
+            return bands(
+                self.summary(), self._along, self._axis, *context.caption, {}, context.is_ratio
+            )
+        tables = (self.summary(), self.summary(0.5))
+        return forests_by_effect(*tables, self._axis, *context.caption, context.is_ratio)
+
+    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        above, table, _ = super()._view()
+        points = self._points
+        if not self._is_curve or len(points) <= _MOST_SHOWN:
+            return above, table, []
+        shown = [points[0], points[len(points) // 2], points[-1]]
+        note = f"Shown: 3 of {len(points)} values of {self._axis}. The full summary has them all."
+        return above, table[table.index.isin(shown, self._along)], [note]
+
+
+class ByTreatment(_Along):
+    """The effects of each arm, or of each dose, against the control."""
+
+    _along = "treated"
+
+    @property
+    def _axis(self) -> str:
+        return self._context.treatment
+
+
+class Moderation(_Along):
+    """The effects with the moderator set to each of some values, for everyone."""
+
+    _along = "moderator"
+
+    @property
+    def _axis(self) -> str:
+        return self._context.names.get(self._column, self._column)
+
+    @property
+    def _column(self) -> str:
+        return self._record.details["columns_of_levels"]["moderator"]
+
+    def _by_point(self, weights: np.ndarray) -> np.ndarray:
+        """From weights[point, new point] to those of the rows, effect by effect."""
+        return np.kron(weights, np.eye(len(self._effects)))
+
+    def _spline(self, name: str) -> CubicSpline:
+        """Its value at x is the weight of each point, which is exact up to a cubic."""
+        if len(self._points) < 2:
+            raise InputError(f"{name} needs two or more values of {self._axis!r}.")
+        return CubicSpline(self._points, np.eye(len(self._points)))
+
+    @keeping_cautions
+    def slope(self) -> Estimates:
+        """The average change in each effect for one unit of the moderator.
+
+        In a linear model, that of the indirect effect is the index of moderated mediation. It is
+        averaged over the rows' own values, as far as the grid reaches. For a moderator with levels,
+        it is each level's difference from the first.
+        """
+        context, points = self._context, self._points
+        column = Name(self._column)
+        lead = "Ratio of the effects" if context.is_ratio else "Change in the effects"
+        if self._is_curve or len(points) < 2:
+            spline = self._spline("slope()")
+            values = np.clip(self._record.details["quantiles"], points[0], points[-1])
+            weights = spline(values, 1).mean(axis=0)[:, None]
+            index: pd.Index = self._effects
+            title = (f"{lead} for one unit of ", column, ", on average")
+        else:
+            weights = np.eye(len(points))[:, 1:] - np.eye(len(points))[:, :1]
+            index = self._index[len(self._effects) :]
+            title = (f"{lead} from ", column, f" = {label(points[0])} to each other value")
+        question = context.question._replace(name="slope of moderation")
+        context = context._replace(question=question, title_phrase=title)
+        record = derived(self._record, self._by_point(weights), index, context)
+        return Estimates(
+            record._replace(details={"columns_of_levels": {"moderator": self._column}})
+        )
+
+    def regions(self, level: float = 0.95) -> pd.DataFrame:
+        """The stretches of the moderator in which each effect's interval excludes no effect.
+
+        A row runs `from` one value `to` another, and its `sign` is "positive", "negative" or
+        "uncertain". For a ratio, positive means above 1. Their borders are the Johnson-Neyman
+        points. The intervals hold at each value separately, and nothing is said beyond the grid.
+        """
+        points, null = self._points, int(self._context.is_ratio)
+        if self._is_curve:
+            fine = np.linspace(points[0], points[-1], _FINE_POINTS)
+            weights = self._by_point(self._spline("regions()")(fine).T)
+            index = pd.MultiIndex.from_product([fine, self._effects], names=self._index.names)
+            table = Estimates(combined(self._record, weights, index, self._context)).summary(level)
+        else:
+            table = self.summary(level)
+        rows = []
+        for effect, own in table.groupby("effect", sort=False):
+            lower, upper = (own[end].to_numpy() - null for end in ("lower", "upper"))
+            signs = 1 * (lower > 0) - (upper < 0)
+            if self._is_curve:
+                rows += [(effect, *row) for row in _stretches(fine, lower, upper, signs)]
+            else:
+                rows += [(effect, x, x, _SIGNS[k]) for x, k in zip(points, signs, strict=True)]
+        return pd.DataFrame(rows, columns=["effect", "from", "to", "sign"]).set_index("effect")
+
+
+def _stretches(
+    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, signs: np.ndarray
+) -> list[tuple[float, float, str]]:
+    """Runs of one sign, with their borders interpolated."""
+    changes = np.flatnonzero(np.diff(signs))
+    borders = []
+    for k in changes:
+        end = lower if max(signs[k], signs[k + 1]) > 0 else upper
+        borders.append(x[k] + (x[k + 1] - x[k]) * end[k] / (end[k] - end[k + 1]))
+    pairs = itertools.pairwise([x[0], *borders, x[-1]])
+    own = signs[np.r_[0, changes + 1]]
+    return [(low, high, _SIGNS[sign]) for (low, high), sign in zip(pairs, own, strict=True)]
