@@ -17,7 +17,7 @@ LINEAR = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y")}
 ROWS = {"newdata": worlds.rows()}
 
 
-def linear(mediator, outcome, frame=None, **options):
+def linear(mediator, outcome, frame=None, /, **options):
     values = {("mediator", "mu", term): value for term, value in mediator.items()}
     values |= {("outcome", "mu", term): value for term, value in outcome.items()}
     return worlds.scenario(values, frame, **LINEAR | options)
@@ -164,7 +164,7 @@ def test_the_covariance_of_two_random_slopes_is_their_part_of_the_indirect_effec
 
 @pytest.mark.slow
 def test_moderators_arms_and_blocks_go_through_the_command_and_the_report(tmp_path, capsys):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)  # `rows` has used the normals of seed 0
     data = worlds.rows().assign(a=["low", "none", "high"] * 200)
     dose = data.a.map({"none": 0, "low": 1, "high": 2})
     data["u"] = rng.normal(dose * (0.5 + 0.4 * data.x))

@@ -142,11 +142,11 @@ LABELS = {"a": "Therapy", ("a", 1): "offered", "m": "Hope", "y": "Mood", "x": "A
         (
             "A richer model, which the data support, moves delta_0 (indirect, under control) from "
             "0.1 to about 0.3, or 2.4 SDs. The fitted model lacks an interaction of a and x for "
-            "'y' and a curve in x for the spread (phi) of 'm'. Use fit.refined(), or write 'y ~ x'.",
+            "'y' and a curve in x for the spread (phi) of 'm'. Use fit.refined().",
             "A richer model, which the data support, moves the indirect effect (under control) "
             "from 0.1 to about 0.3, or 2.4 times its standard error. The fitted model lacks an "
             "interaction of Therapy and Age for Mood and a curve in Age for the spread of Hope.",
-            "Use fit.refined(), or write 'y ~ x'.",
+            "Use fit.refined().",
         ),
         (
             "The formula 'y ~ a + m' stands as written, so it does not adjust for the listed "

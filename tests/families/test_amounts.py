@@ -138,6 +138,22 @@ def test_refusals_name_a_family_that_suits(data, change, model, words):
         worlds.study(data.assign(**change), **model)
 
 
+@pytest.mark.slow
+def test_earnings_that_are_all_zero_without_work_give_the_true_effects():
+    rng = np.random.default_rng(1)
+    data = worlds.rows().assign(m=lambda d: 1 * (rng.random(600) < 0.5 + 0.2 * d.a))
+    data["y"] = data.m * rng.gamma(0.4, 2500 * (1 + 0.2 * data.a))
+    model = {"mediator": zj.Bernoulli("m"), "draws": 500}
+    fit = worlds.fit(data, outcome=zj.Gamma("y ~ a * m + x", inflation="zero"), **model)
+    assert "say nothing of 'm', 'a:m'" in " ".join(fit.diagnostics().notes)
+    worlds.covers(fit.effects(), [200, 240, 100, 140, 340], sds=3)
+    assert fit.effects().summary()["sd"].max() < 150
+    wrong = worlds.fit(data, outcome=zj.LogNormal("y ~ a * m + x", inflation="zero"), **model)
+    with pytest.warns(zj.AnalysisWarning, match="off by a like factor. Use zj.Gamma"):
+        wrong.effects()
+    assert wrong.check(20).tests.loc["mean of y", "failed"]
+
+
 JOBS = {"clerk": (0.2, 0.9, -0.4), "trade": (-0.3, -0.6, 0.5)}  # of (1, a, x), against "none"
 PAY = {"m[T.clerk]": 1.0, "m[T.trade]": -2.0, "a": 0.5, "a:m[T.trade]": 0.7, "x": 0.3}
 

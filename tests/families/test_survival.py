@@ -17,7 +17,7 @@ from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
 import zoib_jax as zj
 from zoib_jax._cli.main import main
-from zoib_jax._inference.follow_up import FollowUp, pseudo_outcomes
+from zoib_jax._inference.follow_up import FollowUp, pseudo_outcomes, risks
 
 HORIZON = 4.0
 OUTCOME = zj.Survival("y", event="d", horizon=HORIZON)
@@ -111,7 +111,10 @@ def test_changing_hazards_from_a_later_start_agree_with_numerical_integration():
     np.testing.assert_allclose([y01 - y00, y10 - y00, y11 - y00], risk[::2], atol=1e-6)
     total = result.summary().loc[(HORIZON, "tau"), "estimate"]
     assert total == pytest.approx(y11 / (1 - y11) * (1 - y00) / y00)
-    assert len(result.plot().axes) == 6
+    *panels, _ = result.plot().axes
+    assert len(panels) == 5
+    for low, high in (ax.get_ylim() for ax in panels):
+        assert low < result.summary()["lower"].min() < result.summary()["upper"].max() < high
 
 
 def follow_up(data):
@@ -192,6 +195,8 @@ def test_impossible_follow_up_is_refused_by_name(change, model, words):
         ({"y": lambda d: 2 * np.ceil(d.y / 2)}, {}, "give each the midpoint"),
         ({"y": lambda d: 2 * np.ceil(d.y / 2) - d.d}, {"cuts": [2, 4]}, ""),
         ({"d": lambda d: d.d.mask(d.index < 40, 9)}, {"cause": 1}, "taken for a competing cause"),
+        ({"d": lambda d: d.d.where(d.d == 1)}, {"horizon": 2}, "none of the others is censored"),
+        ({}, {"cuts": [0.0001]}, "none of the cuts lies among them"),
         ({"d": lambda d: d.d + 1}, {"cause": 2}, "subtract 1 from 'd'"),
     ],
 )
@@ -199,6 +204,17 @@ def test_doubtful_follow_up_is_warned_of(change, options, words):
     data = trial().assign(**change)
     _, said = worlds.caught(lambda: worlds.study(data, **with_outcome(**options)))
     assert words in said if words else not said
+
+
+@pytest.mark.parametrize(("shape", "horizon"), [(0.4, 0.3), (3, 0.5), (5, 1)])
+def test_the_default_pieces_keep_the_area_under_a_steep_curve(shape, horizon):
+    data = trial(2000).assign(y=np.random.default_rng(3).weibull(shape, 2000), d=1)
+    outcome = worlds.study(data, **with_outcome(horizon=horizon)).outcome
+    edges = np.linspace(0, 1, 2001)
+    crude = outcome.follow_up.crude_rates(outcome.edges, 1)
+    curve = risks(crude[:, np.searchsorted(outcome.edges, edges[1:] - 1e-9) - 1], edges)
+    lost = 1 - np.minimum(data.y / horizon, 1)
+    assert integrate.trapezoid(curve, edges) == pytest.approx(lost.mean(), abs=0.5 * lost.sem())
 
 
 def test_entry_that_leaves_out_many_is_warned_of():

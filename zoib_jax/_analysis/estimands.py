@@ -21,7 +21,7 @@ from zoib_jax._effects import (
 )
 from zoib_jax._effects.integration import Method, MethodName
 from zoib_jax._effects.scales import ScaleName
-from zoib_jax._effects.slope_covariance import slope_covariance
+from zoib_jax._effects.slope_covariance import require_slopes, slope_covariance
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._model.population import Population, select
 from zoib_jax._model.variable import Variable
@@ -189,6 +189,7 @@ class Estimands:
         The index level `part` has that "covariance", the "rest" that independent slopes would give,
         and the "whole" indirect effect in new groups.
         """
+        require_slopes(self._engine)
         population = select(self._study, control, treated, where, at, groups="new")
         method = Method.checked("stratified", K, seed, "table")
         return self._checker.checked(slope_covariance, population, method, self._outcome)

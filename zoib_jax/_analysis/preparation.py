@@ -83,8 +83,7 @@ def prepare(
     families: list[Family] = []
     for name, (_, family) in zip(variables, spec.families, strict=True):
         if isinstance(family, Survival):
-            of_event = codes.get(family.event, {})
-            families.append(checked_follow_up(frame, spec, name, of_event, provenance.sizes[0]))
+            families.append(checked_follow_up(frame, spec, name, provenance))
         else:
             family, checked = check_response(family, declared[name], codes.get(name, {}))
             frame[name] = columns.without_unused_levels(checked).array

@@ -9,6 +9,7 @@ import numpy as np
 
 from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.progress import Progress
+from zoib_jax._checks.amounts import extreme_draws, missed_mean
 from zoib_jax._checks.assessment import assess
 from zoib_jax._checks.dispersion import overdispersion
 from zoib_jax._checks.messages import SLIP_FIRST, not_checked
@@ -102,8 +103,21 @@ class Checker:
             return result
         self._warn_of_sparse_bounds(population, method, record)
         with _guarded(warn):
+            if engine.study.outcome in means_of and (faults := self._of_an_amount(record)):
+                warn(faults[0])
+                return result
             return with_record(result, self._reviewed(ask, population, method, record))
         return result
+
+    @functools.cached_property
+    def _missed_mean(self) -> list[str]:
+        return missed_mean(self._engine)
+
+    def _of_an_amount(self, record: Record) -> list[str]:
+        """Faults that make any further check of these means pointless."""
+        if not self._engine.study.outcome.law.long_tailed:
+            return []
+        return self._missed_mean * (not record.context.is_ratio) or extreme_draws(record)
 
     def _reviewed(self, ask: Ask, population: Population, method: Method, record: Record) -> Record:
         if record.context.question.name.endswith("sensitivity"):  # it is judged at a shift of 0
@@ -223,13 +237,16 @@ class Checker:
         study = self._engine.study
         if not self._engine.context.uncertain:
             return Assessment([], [], [], "", ["anything, since all draws are equal"])
-        if self._tails:
-            names = (f"simulated tail of {column}" for column in self._tails)
+        gross = {f"simulated tail of {column}": text for column, text in self._tails.items()}
+        if not gross and study.outcome.law.long_tailed:
+            faults = self._of_an_amount(self.main_effects)
+            gross = {f"mean of {study.outcome.column}": text for text in faults}
+        if gross:
             findings = [
-                Finding(name, np.nan, np.nan, np.nan, np.nan, np.nan, True) for name in names
+                Finding(name, np.nan, np.nan, np.nan, np.nan, np.nan, True) for name in gross
             ]
             rest = "any other fault, which must wait until that is mended"
-            return Assessment(findings, list(self._tails.values()), [], "", [rest])
+            return Assessment(findings, list(gross.values()), [], "", [rest])
         everyone = select(study)
         others = (decompositions.mediator_effect, natural.potential_outcomes)
         failures: list[str] = []

@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from zoib_jax._base.wording import capitalised, listed
 from zoib_jax._checks.other_families import other_family
 from zoib_jax._checks.raw import Gap
+from zoib_jax._families.gamma import Gamma
 from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.extensions import Extension, in_words, remedies, variable_of
 from zoib_jax._model.study import Study
@@ -64,10 +67,12 @@ def clash(study: Study, record: Record, gap: Gap, at_fault: Variable, *, extende
     look = "compare with fit.robust_effects()" if has_robust else "see fit.check().plot()"
     remedy = _instead(at_fault, look)
     if isinstance(at_fault, EventTime):
+        time = at_fault.family.horizon
+        if "time" in record.index.names:
+            time = record.index.get_level_values("time")[gap.row]
         return (
             f"{size} No term that was tried mends that, so the baseline hazard may be too stiff. "
-            "Give each arm its own with baseline=, or more pieces with cuts=, and see "
-            "fit.check().plot()."
+            f"Give it more pieces, with cuts={_finer_cuts(at_fault, time)}."
         )
     if not other_family(at_fault):
         return (
@@ -75,6 +80,12 @@ def clash(study: Study, record: Record, gap: Gap, at_fault: Variable, *, extende
             f"another, or needs another family. {capitalised(look)}."
         )
     return f"{size} {_unsuited(at_fault)}, and no term that was tried mends that. {remedy}"
+
+
+def _finer_cuts(outcome: EventTime, time: float) -> list[float]:
+    present = outcome.edges[1:-1] * outcome.family.horizon
+    new = np.linspace(outcome.start, time, 5)[1:]
+    return sorted({float(f"{cut:.3g}") for cut in (*present, *new)})
 
 
 def missed_rows(variable: Variable, what: str, size: str, errors: float) -> str:
@@ -85,10 +96,13 @@ def missed_rows(variable: Variable, what: str, size: str, errors: float) -> str:
 
 
 def too_narrow(move: Move, variable: Variable, ratio: float) -> str:
+    remedy = _instead(variable, "use inference='bootstrap'")
+    if isinstance(variable.family, Gamma):  # its means are right, and a log-normal's may not be
+        remedy = "Use inference='bootstrap'."
     return (
         f"The intervals are too narrow: allowing for the spread of the data {move.in_words()}. "
         f"{_unsuited(variable)}, whose coefficients vary up to {ratio:.1f} times as much as it "
-        "allows. " + _instead(variable, "use inference='bootstrap'")
+        f"allows. {remedy}"
     )
 
 

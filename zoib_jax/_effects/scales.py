@@ -96,7 +96,11 @@ def of_chance(scale: str, event: Phrase) -> Measure:
 
 def of_event_time(scale: str, outcome: EventTime, on: str, *, to_horizon: bool = True) -> Measure:
     """The scale for the risk or the "restricted_mean", by default up to the horizon."""
-    arguments.one_of("scale", scale, get_args(ScaleName))
+    if scale not in get_args(ScaleName):
+        raise InputError(
+            f"scale must be 'difference', 'ratio' or 'odds_ratio', not {scale!r}. Hazard ratios "
+            "cannot be split into paths; those of the model are in fit.coefficients(), as logs."
+        )
     event = outcome.event_in_words(Name(outcome.family.event))
     time = outcome.period_in_words(Name(outcome.column), to_horizon=to_horizon)
     if scale == "standardised" or (scale == "odds_ratio" and on != "mean"):
@@ -116,8 +120,10 @@ def of_event_time(scale: str, outcome: EventTime, on: str, *, to_horizon: bool =
 
 def target_of(outcome: Simulated, on: str) -> OutcomeSummary:
     """What the kernels average for the user's `on`."""
-    arguments.one_of("on", on, ("risk", *get_args(OutcomeSummary)))
     is_time = isinstance(outcome, EventTime)
+    if on not in ("risk", *get_args(OutcomeSummary)):
+        own = ("risk", "restricted_mean") if is_time else ("mean", "floor", "ceiling")
+        arguments.one_of("on", on, own)
     if is_time and on in ("floor", "ceiling"):
         raise InputError(
             f"The Survival outcome {outcome.column!r} has no {on}. Use on='risk' or "

@@ -27,13 +27,16 @@ def has_slopes_on_both_paths(study: Study) -> bool:
     )
 
 
-def slope_covariance(engine: FitEngine, population: Population, method: Method) -> Estimates:
+def require_slopes(engine: FitEngine) -> None:
     refuse_if_confounded(engine, "slope_covariance()")
     if not has_slopes_on_both_paths(engine.study):
         raise InputError(
             "slope_covariance() needs random slopes on both paths, such as (1 + a | person) in "
             "the mediator's formula and (1 + m | person) in the outcome's."
         )
+
+
+def slope_covariance(engine: FitEngine, population: Population, method: Method) -> Estimates:
     question = Question("effects", options=("control",))
     request, context = decomposition(engine, population, question)
     table = request.estimand

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from zoib_jax._base.wording import capitalised
 from zoib_jax._data.labels import Labels, in_labels
+from zoib_jax._results.shifts import fault_of
 
 _ORDERS = (
     "Add|Check|Choose|Compare|Correct|Count|Drop|Fit|Give|If|Keep|Leave|Lower|Merge|Otherwise|Pass|"
@@ -57,9 +58,7 @@ class Cautions:
         for message in messages:
             first, *later = _SENTENCES.split(message)
             count = next((k for k, text in enumerate(later) if _REMEDY.search(text)), len(later))
-            # One fault of the model moves each result by another amount.
-            fault = " ".join(later) if "richer model" in first else message
-            if fault not in self._given:
+            if (fault := fault_of(message)) not in self._given:
                 self._given.add(fault)
                 finding = _plain(" ".join([first, *later[:count]]), self._labels)
                 found.append(Caution(finding, " ".join(later[count:])))

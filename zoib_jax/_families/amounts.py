@@ -130,8 +130,8 @@ class AmountFamily(Family):
         name = type(self).__name__
         if not self.atoms and (zeros := np.count_nonzero(y == 0)):
             raise InputError(
-                f"{column!r} is 0 in {zeros} of {len(y)} rows, where {name} has no mass. Use "
-                f"zj.{name}({self.formula!r}, inflation='zero')."
+                f"{column!r} is 0 in {zeros} of {len(y)} rows, where {name} has no mass. Add "
+                "inflation='zero'."
             )
         if len(np.unique(y[y > 0])) < 2:
             raise InputError(

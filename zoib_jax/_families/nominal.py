@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from zoib_jax._base.errors import InputError, label
+from zoib_jax._base.errors import InputError, examples, label, warn
 from zoib_jax._families.base import FamilyDistribution, Parameter, Predictors
 from zoib_jax._families.discrete import DiscreteFamily
 
@@ -83,4 +83,11 @@ class Nominal(DiscreteFamily):
             raise InputError(
                 f"{column!r} has {len(self.levels)} levels, and Nominal takes at most "
                 f"{_MOST_LEVELS}. Merge some, or use another family if it is a quantity."
+            )
+        spellings = [label(level).casefold() for level in self.levels or ()]
+        alike = [x for x in self.levels or () if spellings.count(label(x).casefold()) > 1]
+        if alike:
+            warn(
+                f"Some levels of {column!r} differ only in case, and are fitted apart: "
+                f"{examples(alike)}. Spell them alike."
             )

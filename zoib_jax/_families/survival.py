@@ -45,7 +45,7 @@ class Survival(Family):
         cause: With competing causes, the code in `event` of the one of interest.
         start: The time from which the risk is counted. By default 0 or, with `entry`, the first
             time at which both arms are observed.
-        cuts: The times at which the hazard may change. By default, up to nine quantiles of the
+        cuts: The times at which the hazard may change. By default, about ten quantiles of the
             event times. An empty list gives an exponential model.
         trend: The formula for hazard ratios that change steadily over time, such as "~ a". By
             default it is that of `baseline`.
@@ -86,6 +86,11 @@ class Survival(Family):
             "horizon": arguments.positive_number("horizon", self.horizon),
             "cause": plain(self.cause),
         }
+        if np.ndim(self.cause):
+            raise InputError(
+                f"cause takes one code, not {self.cause!r}. For any of several causes, give them "
+                "one code in a new column."
+            )
         if self.start is not None:
             checked["start"] = float(arguments.finite_numbers("start", [self.start])[0])
             if not 0 <= checked["start"] < checked["horizon"]:
@@ -175,6 +180,8 @@ class Survival(Family):
 
 
 def _checked_cuts(given: Any) -> tuple[float, ...]:
+    if np.ndim(given) != 1:
+        raise InputError(f"cuts must be a list of times, such as [1, 3, 5], not {given!r}.")
     cuts = arguments.finite_numbers("Each of cuts", given) if np.size(given) else np.array([])
     if (np.diff(cuts, prepend=0) <= 0).any() or len(cuts) >= MOST_PIECES:
         raise InputError(

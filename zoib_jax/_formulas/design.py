@@ -238,8 +238,8 @@ class Design:
             name = np.array(self._plain_columns)[numbers][broken.argmax()]
             raise InputError(
                 f"The term {name} is infinite or undefined for "
-                "some values that its variables take. Shift them away from that point, or use "
-                "another term."
+                "some values that its variables take. Use another term, such as np.log1p for the "
+                "logarithm of something that can be 0."
             )
 
     def _refuse_oversize_columns(self, count: float, rows: int) -> None:

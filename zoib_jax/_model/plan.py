@@ -11,7 +11,7 @@ from zoib_jax._inference.posterior import ByParameter
 from zoib_jax._model.blocks import Block
 from zoib_jax._model.coordinates import Coordinates, with_stated_priors
 from zoib_jax._model.predictor import Predictor
-from zoib_jax._model.rare_levels import lone_columns
+from zoib_jax._model.rare_levels import lone_columns, uninformed_columns
 from zoib_jax._model.variable import Variable
 
 
@@ -82,6 +82,8 @@ class Plan:
         if part.events is not None:
             part, events = self._settle_bound(variable, predictors[0], part)
         for predictor in predictors:
+            if variable.law.long_tailed and events is None and not part.rows.all():
+                self._fix_uninformed(variable, predictor, part.rows)
             if predictor.role == "spread":
                 lone = lone_columns(variable, predictor, self._rows, part.rows)
                 self.coordinates[predictor].scales[lone] = 0
@@ -98,6 +100,16 @@ class Plan:
                     uncensored=int(part.uncensored.sum()),
                 )
             self.blocks.append(block)
+
+    def _fix_uninformed(self, variable: Variable, predictor: Predictor, rows: np.ndarray) -> None:
+        """Where all of an amount's rows are 0, the prior alone would set a mean on a log scale."""
+        if columns := uninformed_columns(predictor.design, self._rows, rows):
+            self.coordinates[predictor].scales[columns] = 0
+            self.notes.append(
+                f"The rows where {variable.column!r} is above 0 say nothing of "
+                f"{examples(predictor.design.columns[k] for k in columns)}, so in its "
+                f"{predictor.name} regression that is fixed at 0."
+            )
 
     def _data(self, predictors: Sequence[Predictor], part: LikelihoodPart) -> BlockData:
         # Predictors with one design get one array, which then stays in the cache.

@@ -48,6 +48,19 @@ def lone_columns(
     return lone
 
 
+def uninformed_columns(design: Design, rows: slice, informing: np.ndarray) -> list[int]:
+    """The last columns to drop so that the informing rows tell all the others apart."""
+    matrix = design.factual[rows][informing]
+    gram = matrix.T @ matrix
+    kept = list(np.flatnonzero(gram.diagonal() > 0))
+    while True:
+        values, vectors = np.linalg.eigh(gram[np.ix_(kept, kept)])
+        involved = np.flatnonzero((np.abs(vectors[:, 0]) > 1e-5) & ~design.intercepts[kept])
+        if values[0] > 1e-10 * values[-1] or not len(involved):
+            return [k for k in range(len(gram)) if k not in kept]
+        kept.pop(involved[-1])
+
+
 def _isolating_columns(matrix: np.ndarray, rows: np.ndarray, protected: np.ndarray) -> list[int]:
     """Columns to drop so that none of these rows can be fitted apart from all the others."""
     dropped: list[int] = []

@@ -44,6 +44,6 @@ def _by_column(column: pd.Series, selected: np.ndarray) -> Subgroup | None:
         return None
     low, high = (outside.max(), inside.min()) if is_above else (inside.max(), outside.min())
     rounded = (round(float(x), k) for k in range(-6, 13) for x in (high, low, (low + high) / 2))
-    cut = next((x for x in rounded if low <= x <= high), float(high))
-    sign = (">" if cut == low else ">=") if is_above else ("<=" if cut == low else "<")
+    cut = next((x + 0.0 for x in rounded if low <= x <= high), float(high))
+    sign = (">=" if cut == high else ">") if is_above else ("<" if cut == high else "<=")
     return Subgroup(f"rows with {column.name} {_SIGNS[sign]} {show(cut)}", f"{data} {sign} {cut!r}")

@@ -162,7 +162,11 @@ def fitted(panels: Sequence[AnyPanel], names: Labels) -> Figure:
         else:
             ax.fill_between(x, curves[0], color=style.GREY, linewidth=0, label="observed")
             ax.plot(x, curves[1:].mean(axis=0), color=style.INK, label="fitted")
-        _finish_curves(ax, pooled, pooled.variable.kind.capitalize(), names)
+        title = pooled.variable.kind.capitalize()
+        if pooled.variable.law.long_tailed and pooled.variable.law.atoms:
+            zeros = (pooled.y == 0).mean(axis=1)
+            title += f": {zeros[0]:.0%} at 0 (fitted {zeros[1:].mean():.0%}), and the rest"
+        _finish_curves(ax, pooled, title, names)
     style.legend_below(figure, *axes)
     return figure
 

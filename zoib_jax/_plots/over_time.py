@@ -1,5 +1,6 @@
 """Figures against time: counterfactual curves, effects, and checks of a time to an event."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -56,16 +57,17 @@ def effects_and_curves(
     effects = summary.reset_index().groupby("effect", sort=False)
     heading = f"{title}, {units}, with 95% bands"
     figure, axes = style.panels(len(effects) + 1, 2, (4.2, 2.7), heading)
-    first, *others, last = axes
+    *panels, last = axes
     _draw_curves(last, means, start, column, on)
     last.set_title("Potential outcomes", fontsize=10)
-    for ax, (effect, own) in zip([first, *others], effects, strict=True):
+    low, high = summary["lower"].min(), summary["upper"].max()
+    for ax, (effect, own) in zip(panels, effects, strict=True):
         effect_band(ax, own["time"], own, str(effect), column, int(is_ratio))
         ax.set_ylabel("Ratio" if is_ratio else "Difference")
-        if ax is not first:
-            ax.sharey(first)
-    if is_ratio:
-        style.log_axis(first.yaxis, summary["lower"].min(), summary["upper"].max(), with_one=True)
+        ax.update_datalim([(own["time"].iloc[0], end) for end in (low, high, int(is_ratio))])
+        if is_ratio:
+            style.log_axis(ax.yaxis, low, high, with_one=True)
+        ax.autoscale_view()
     style.legend_below(figure, last, columns=2)
     return figure
 
@@ -102,8 +104,9 @@ def draw_observed(ax: Any, variable: EventTime, arms: dict[str, np.ndarray], nam
 def draw_fitted(ax: Any, panels: Sequence[RiskPanel], names: Labels) -> None:
     variable = panels[0].variable
     draw_observed(ax, variable, {panel.arm: panel.rows for panel in panels}, names)
-    for panel in panels:
-        ax.plot(panel.times, panel.risks[1:].mean(axis=0), color=style.INK, label="fitted")
+    for panel, colour in zip(panels, itertools.cycle(style.CYCLE)):
+        ax.plot(panel.times, panel.risks[1:].mean(axis=0), color=colour, ls="--")
+    ax.plot([], [], color=style.INK, ls="--", label="fitted risk")
 
 
 def draw_replicates(ax: Any, panel: RiskPanel, count: int, names: Labels) -> None:

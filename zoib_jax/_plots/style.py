@@ -99,8 +99,9 @@ def log_axis(axis: Any, low: float, high: float, *, with_one: bool = False) -> N
     if high < 4 * low:
         ticks = MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
     else:
-        steps = (1, 2, 5) if high < 300 * low else (1,)
-        ticks = LogLocator(subs=steps, numticks=7).tick_values(low, high)
+        steps = (1, 2, 5) if high < 100 * low else (1,)
+        ticks = LogLocator(subs=steps, numticks=99).tick_values(low, high)
+        ticks = ticks[:: math.ceil(math.log10(high / low) / 4.5)]
     if with_one:  # and no other so near that their numbers would touch
         ticks = [1, *(x for x in ticks if x > 0 and abs(math.log(x)) > math.log(high / low) / 20)]
     axis.set_major_locator(FixedLocator(sorted(ticks)))

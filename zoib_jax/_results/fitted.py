@@ -8,6 +8,7 @@ from zoib_jax._model.study import Study
 from zoib_jax._results.coefficients import Diagnostics
 from zoib_jax._results.estimates import Estimates, record_of
 from zoib_jax._results.refinement import Refinement
+from zoib_jax._results.shifts import fault_of
 
 
 class Fitted(NamedTuple):
@@ -25,4 +26,7 @@ def all_cautions(
 ) -> list[str]:
     """All that a reader must know before the numbers."""
     later = [caution for result in results for caution in record_of(result).cautions]
-    return list(dict.fromkeys([*fitted.cautions, *failed_checks, *diagnostics.problems, *later]))
+    by_fault: dict[str, str] = {}
+    for caution in (*fitted.cautions, *later, *failed_checks, *diagnostics.problems):
+        by_fault.setdefault(fault_of(caution), caution)
+    return list(by_fault.values())

@@ -12,6 +12,7 @@ from zoib_jax._results.text import number
 WARNING_SHIFT = 1.0  # SDs
 FAILING_SHIFT = 0.5
 MOST_WIDENING = 0.25
+_RICHER = "A richer model, which the data support"
 _ROUNDINGS = 50  # an SD below so many rounding errors is no yardstick
 
 
@@ -35,7 +36,8 @@ def row_name(record: Record, row: int) -> str:
     entry = record.index[row]
     *levels, effect = entry if isinstance(entry, tuple) else (entry,)
     places = (f"{name} {label(x)}" for name, x in zip(record.index.names, levels, strict=False))
-    return f"{effect} ({effect_name(effect)})" + "".join(f" for {place}" for place in places)
+    on = " on the restricted mean" * (record.context.question.on == "restricted_mean")
+    return f"{effect} ({effect_name(effect)}){on}" + "".join(f" for {place}" for place in places)
 
 
 def shown(record: Record, value: float) -> str:
@@ -87,7 +89,12 @@ def widened(share: float) -> str:
 
 
 def richer_model_message(move: Move, advice: str) -> str:
-    return f"A richer model, which the data support, {move.in_words()}. {advice}"
+    return f"{_RICHER}, {move.in_words()}. {advice}"
+
+
+def fault_of(message: str) -> str:
+    """What is equal in all warnings of one fault, though it moves each result by another amount."""
+    return message.partition(" The fitted model lacks ")[2] if _RICHER in message else message
 
 
 def with_rival(record: Record, rival: Rival | None) -> Record:

@@ -1,6 +1,7 @@
 """Check the follow-up of a `Survival` outcome, and settle its causes, its start and its cuts."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from zoib_jax._base.errors import InputError, examples, label, show, warn
 from zoib_jax._data import columns
 from zoib_jax._data.labels import Codes
+from zoib_jax._data.provenance import Provenance
 from zoib_jax._data.treatment import has_arms, rows_by_arm
 from zoib_jax._families.survival import Survival, settled
 from zoib_jax._inference.follow_up import FollowUp, risks
@@ -16,7 +18,10 @@ from zoib_jax._model.event_time import follow_up_of
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
 
-_PIECES = 10
+_PIECES_WITHIN, _PIECES_OUTSIDE = 8, 4  # the period from the start to the horizon
+_AREA_ERROR = 0.08  # standard errors, for one piece
+_MOST_HALVINGS = 3
+_FEWEST_EVENTS = 3
 _EVENTS_A_PIECE = 10
 _MOST_CAUSES = 6
 _FEW_AT_RISK = 10
@@ -26,19 +31,26 @@ _MISSING_CODES = frozenset({9, 66, 77, 88, 97, 98, 99, 999})
 
 
 def checked_follow_up(
-    frame: pd.DataFrame, spec: Specification, column: str, codes: Codes, size: int
+    frame: pd.DataFrame, spec: Specification, column: str, provenance: Provenance
 ) -> Survival:
-    """The family with what its data settle. `codes` are of the event, and `size` is a data set's.
+    """The family with what its data settle.
 
     The table's column of events is changed to their codes.
     """
     family = spec.outcome
     assert isinstance(family, Survival)
     _check_times(frame, family, column)
+    codes = provenance.codes.get(family.event, {})
     frame[family.event], causes = _events(frame[family.event], family, codes)
     family = dataclasses.replace(family, _causes=causes)
     spec = dataclasses.replace(spec, outcome=family)
-    follow_up, by_arm = _by_arm(frame.iloc[:size], spec, column)
+    follow_up, by_arm = _by_arm(frame.iloc[: provenance.sizes[0]], spec, column)
+    if follow_up.cause.all() and provenance.missing.keys() & {column, family.event}:
+        warn(
+            f"Some rows lack {column!r} or {family.event!r}, and none of the others is censored. "
+            "If a blank means no event, then leaving those rows out makes every risk far too high. "
+            "Give them the time when they were last seen, and an event of 0."
+        )
     start = _start(family, by_arm)
     check_reach(by_arm, column, start, family.horizon, "horizon")
     _check_events(by_arm, family, start)
@@ -228,19 +240,55 @@ def _cuts(family: Survival, follow_up: FollowUp, start: float) -> tuple[float, .
     With cuts at those two, the risk between them takes in no event from outside.
     """
     times = np.sort(follow_up.exit[follow_up.cause > 0])
+    first, last = follow_up.entry.min(), follow_up.exit.max()
     if family.cuts is not None:
-        ends = (follow_up.entry.min(), follow_up.exit.max())
-        return tuple(cut for cut in family.cuts if ends[0] < cut < ends[1])
-    size = max(len(times) / _PIECES, _EVENTS_A_PIECE)
-    fixed = [time for time in (start, family.horizon) if times[0] <= time < times[-1] and time]
-    cuts = set(fixed)
-    for part in np.split(times, np.searchsorted(times, fixed, "right")):
-        count = max(round(len(part) / size), 1)
-        if len(part) and part[0] > family.horizon:  # these pieces serve only the hazard ratios
-            count = max(count // 2, 1)
-        inner = part[np.arange(1, count) * len(part) // count - 1]
-        cuts |= {float(time) for time in inner if follow_up.entry.min() < time < part[-1]}
-    return tuple(sorted(cuts))
+        if family.cuts and not any(times[0] <= cut < times[-1] for cut in family.cuts):
+            warn(
+                f"The events run from {times[0]:.4g} to {times[-1]:.4g}, and none of the cuts lies "
+                "among them. Check their units, or leave cuts out."
+            )
+        return tuple(cut for cut in family.cuts if first < cut < last)
+    ends = np.searchsorted(times, [start or -1, family.horizon], "right")
+    before, within, after = np.split(times, ends)
+    cuts = {start} if len(before) else set()
+    cuts |= {family.horizon} if len(after) else set()
+    inner = _quantiles(within, _PIECES_WITHIN)
+    # The events' own contribution to the standard error of the area under the curve.
+    tolerance = _AREA_ERROR * np.linalg.norm(family.horizon - within)
+    for low, high in itertools.pairwise([start, *inner, family.horizon]):
+        cuts |= _evening(follow_up, low, high, tolerance, _MOST_HALVINGS)
+    cuts |= set(inner)
+    for outside in (before, after):  # these pieces serve only the hazard ratios
+        share = len(outside) / len(times)
+        cuts |= set(_quantiles(outside, min(round(_PIECES_WITHIN * share), _PIECES_OUTSIDE)))
+    return tuple(sorted(cut for cut in cuts if cut > first))
+
+
+def _quantiles(times: np.ndarray, most: int) -> list[float]:
+    """Cuts that divide sorted times into at most so many equal parts."""
+    count = max(min(len(times) // _EVENTS_A_PIECE, most), 1)
+    inner = times[np.arange(1, count) * len(times) // count - 1]
+    return sorted({float(time) for time in inner if time < times[-1]})
+
+
+def _evening(
+    follow_up: FollowUp, low: float, high: float, tolerance: float, halvings: int
+) -> set[float]:
+    """Cuts that halve a piece until its events are spread evenly enough over its time at risk.
+
+    A piece's hazard is constant. If its events all come at one end, that bends the restricted mean.
+    """
+    is_inside = (follow_up.cause > 0) & (follow_up.exit > low) & (follow_up.exit <= high)
+    times = np.sort(follow_up.exit[is_inside])
+    if not halvings or len(np.unique(times)) < 2 * _FEWEST_EVENTS:
+        return set()
+    entry, exit = np.clip([follow_up.entry, follow_up.exit], low, high)
+    expected = np.average((entry + exit) / 2, weights=exit - entry + 1e-300)
+    cut = float(np.clip((low + high) / 2, times[_FEWEST_EVENTS - 1], times[-_FEWEST_EVENTS - 1]))
+    if abs(np.sum(times - expected)) <= tolerance or cut == times[-1]:
+        return set()
+    halves = ((low, cut), (cut, high))
+    return {cut}.union(*(_evening(follow_up, *own, tolerance, halvings - 1) for own in halves))
 
 
 def _warn_of_entry(family: Survival, by_arm: dict[str, FollowUp]) -> None:

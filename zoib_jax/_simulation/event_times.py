@@ -36,7 +36,7 @@ def observed_censoring(variable: EventTime) -> np.ndarray:
     reverse = follow_up._replace(cause=1 * (follow_up.cause == 0)).of(variable.seen)
     gone, times = reverse.incidence(0, last)
     before = gone[np.searchsorted(times, follow_up.exit, "right") - 1]
-    ranks = np.random.default_rng(0).uniform(before, 1)
+    ranks = np.random.default_rng(0).uniform(np.minimum(before, 1), 1)
     drawn = np.maximum(np.r_[times, last][np.searchsorted(gone, ranks, "right")], follow_up.exit)
     is_censored = (follow_up.cause == 0) & variable.seen
     # Rounding must not leave the last rows just short of the horizon.
