@@ -20,7 +20,7 @@ from zoib_jax._model.study import Study
 
 _PIECES_WITHIN, _PIECES_OUTSIDE = 8, 4  # the period from the start to the horizon
 _AREA_ERROR = 0.08  # standard errors, for one piece
-_MOST_HALVINGS = 3
+_MOST_HALVINGS, _MOST_ADDED = 3, 12
 _FEWEST_EVENTS = 3
 _EVENTS_A_PIECE = 10
 _MOST_CAUSES = 6
@@ -255,9 +255,12 @@ def _cuts(family: Survival, follow_up: FollowUp, start: float) -> tuple[float, .
     inner = _quantiles(within, _PIECES_WITHIN)
     # The events' own contribution to the standard error of the area under the curve.
     tolerance = _AREA_ERROR * np.linalg.norm(family.horizon - within)
-    for low, high in itertools.pairwise([start, *inner, family.horizon]):
-        cuts |= _evening(follow_up, low, high, tolerance, _MOST_HALVINGS)
-    cuts |= set(inner)
+    pieces = list(itertools.pairwise([start, *inner, family.horizon]))
+    for halvings in range(_MOST_HALVINGS, 0, -1):
+        more = [cut for own in pieces for cut in _evening(follow_up, *own, tolerance, halvings)]
+        if len(more) <= _MOST_ADDED:
+            break
+    cuts |= {*inner, *more}
     for outside in (before, after):  # these pieces serve only the hazard ratios
         share = len(outside) / len(times)
         cuts |= set(_quantiles(outside, min(round(_PIECES_WITHIN * share), _PIECES_OUTSIDE)))
