@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-browser test-latex lint examples benchmark
+.PHONY: demo test test-slow test-browser test-latex lint examples docs benchmark
 
 demo: .venv/examples.installed
 	$(BIN)/zoib-jax demo
@@ -28,6 +28,13 @@ lint: .venv/dev.installed
 # Runs the notebooks at a small size, and every example in the README and the docs.
 examples: .venv/dev.installed
 	$(BIN)/python .ci/examples.py
+
+# Builds the site in build/site. Pages keep their places, so that links work there and in a checkout.
+docs: .venv/dev.installed
+	rm -rf build/pages && mkdir -p build/pages/benchmarks
+	cp -R README.md docs notebooks build/pages
+	cp benchmarks/*.csv build/pages/benchmarks
+	$(BIN)/mkdocs build --strict
 
 benchmark: .venv/dev.installed
 	$(BIN)/python benchmarks/run.py

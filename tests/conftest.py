@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -9,6 +10,7 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
+    gc.set_threshold(100_000)  # tracing makes many objects that last, and little garbage
     # Workers and subprocesses inherit this, so each program is compiled once for the whole run.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="zoib-jax-tests-")

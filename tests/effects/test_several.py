@@ -214,7 +214,8 @@ def test_a_list_of_one_is_the_single_mediator():
 
 @given(st.integers(1, 12), st.integers(0, 1), st.integers(0, 2))
 def test_nodes_grow_with_the_square_and_parts_add_up(count, reference, confounders):
-    names = [f"m{k}" for k in range(count)]
+    names = {f"m{k}": 1 + k % 2 for k in range(count)}
+    count = sum(names.values())
     for table, size, parts in (
         (estimands.paths(names, reference), count + 1, slice(-1)),
         (

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import zoib_jax as zj
 from zoib_jax._analysis import reporting
+from zoib_jax._analysis.fit import fitted
 from zoib_jax._export.methods import assumptions
 from zoib_jax._inference.staying import Stage, Staying
 from zoib_jax._model.gaps import values_to_impute
@@ -192,7 +193,10 @@ def test_dropping_says_when_the_loss_is_related_to_the_model():
 def test_the_report_states_the_assumption_of_each_choice(kept):
     def headings(fit):
         with worlds.unwarned():
-            return dict(assumptions(reporting.findings(fit, fit._study, {})))
+            names = reporting.names_of(fit._study, None)
+        return dict(
+            assumptions(reporting.findings(fit, fitted(fit), names, (), "mean", "difference"))
+        )
 
     with worlds.unwarned():
         dropped = headings(worlds.fit(DATA, **NORMAL))

@@ -37,7 +37,7 @@ class GFormula:
         mediator: (theta, a, x) -> the mediator's distribution in each row.
         outcome: (theta, a, m, x) -> the outcome's.
         covariates: The rows to average over, by the Bayesian bootstrap: an array, or a pytree of
-        them.
+            them.
         seed: For that bootstrap, and the default for the simulations.
         progress: Show progress bars; by default, on a terminal and in notebooks.
 

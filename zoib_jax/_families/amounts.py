@@ -40,7 +40,7 @@ class AmountFamily(Family):
         one_of("inflation", self.inflation, ("none", "zero"))
         if self.alpha is not None and not self.atoms:
             raise InputError(
-                "inflation='none' has no parameter alpha. Drop alpha=, or use inflation='zero'."
+                "inflation='none' has no parameter alpha. Drop it, or use inflation='zero'."
             )
 
     @property

@@ -98,7 +98,7 @@ class Survival(Family):
         if self.cuts is not None:
             checked["cuts"] = _checked_cuts(self.cuts)
         if self.competing is not None and self.cause is None:
-            raise InputError("competing= needs competing causes. Name yours with cause=.")
+            raise InputError("A formula for competing causes needs one of interest. Give cause=.")
         vars(self).update(checked)
 
     @property

@@ -80,6 +80,8 @@ def forests_by_effect(
         _intervals(ax, own[0], own[1], distinct_labels(own[0].index), _colour(effect), ratio)
         style.name_axes(ax, _name(effect), y=name)
         ax.tick_params(labelbottom=True)
+        if not ratio:
+            ax.locator_params(axis="x", nbins=5)
     if ratio:
         style.log_axis(axes[0].xaxis, wide["lower"].min(), wide["upper"].max(), with_one=True)
     figure.supxlabel(
