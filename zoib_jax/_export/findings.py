@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from zoib_jax._base.wording import capitalised, listed
 from zoib_jax._data.labels import Labels, in_labels, level_name
+from zoib_jax._export import missing
 from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from zoib_jax._plots.diagram import Box
 
 Row = Mapping[str, float]
+_MOST_NAMED = 4  # mediators in a sentence; the diagram and the tables name them all
 
 
 class Findings(NamedTuple):
@@ -36,7 +38,8 @@ class Findings(NamedTuple):
 
     @property
     def mediators(self) -> str:
-        return listed([self.names[name] for name in self.study.mediator_blocks])
+        blocks = [self.names[name] for name in self.study.mediator_blocks]
+        return listed(blocks) if len(blocks) <= _MOST_NAMED else f"the {len(blocks)} mediators"
 
     @property
     def outcome(self) -> str:
@@ -48,6 +51,8 @@ class Findings(NamedTuple):
     def _event(self, outcome: EventTime) -> str:
         column = outcome.family.event
         named = "".join(outcome.event_in_words(self.names[column]))
+        if self.names[column] != column and len(outcome.causes) == 1:
+            named = self.names[column]  # a label names the event itself, and needs no code
         return self.names.get((column, level_name({}, column, outcome.causes[0])), named)
 
     @property
@@ -63,6 +68,8 @@ class Findings(NamedTuple):
         columns = [*(f.column for f in study.factors), *filter(None, [study.specification.cluster])]
         groups = [f"{first[k].nunique():,} groups by {self.names[k]}" for k in columns]
         words = f"{len(first):,} rows"
+        if incomplete := missing.incomplete_rows(study):
+            words += f" ({incomplete} of them incomplete)"
         words += f" in {listed(groups)}" if groups else ", each a different person or unit"
         if isinstance(study.outcome, EventTime):
             events = (study.outcome.follow_up.cause[: len(first)] == 1).sum()

@@ -37,6 +37,8 @@ def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
     """What the effects assume, in words, as (heading, text) pairs."""
     study, names, mediators = findings.study, findings.names, findings.mediators
     treatment, outcome = names[study.specification.treatment], findings.outcome
+    if len(study.mediator_blocks) > 1:
+        mediators = "a mediator"
     covariates = listed([names[name] for name in study.covariates])
     apart = f"Apart from {covariates}, nothing" if covariates else "Nothing"
     yield (

@@ -15,6 +15,8 @@ def assumptions(study: Study, names: Mapping[str, str]) -> Iterator[tuple[str, s
     provenance = study.provenance
     used, given = provenance.row_counts
     modelled = " or ".join(names[name] for name in study.modelled)
+    if len(study.modelled) > 3:
+        modelled = "anything that follows the treatment"
     if used < given:
         which = (
             "without a treatment, group or weight"

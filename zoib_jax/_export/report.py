@@ -165,8 +165,7 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
     )
     page = environment.from_string(template).render(
         findings=findings,
-        incomplete=missing.incomplete_rows(fitted.study),
-        scope=in_labels(record_of(findings.main).context.scope, names),
+        scope=in_labels(record_of(findings.main).context.scope, names).removeprefix(","),
         diagram=image("diagram", findings.diagram, f"Path diagram. {findings.question}"),
         cautions=first_cautions,
         assumptions=list(methods.assumptions(findings)),

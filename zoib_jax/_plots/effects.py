@@ -64,7 +64,8 @@ def forest(wide: pd.DataFrame, narrow: pd.DataFrame, title: str, units: str, rat
     names = [", ".join(filter(None, own)) for own in zip(*parts, strict=True)]
     figure, (ax,) = style.panels(1, 1, (7.5, 0.7 + 0.38 * len(wide)), title)
     _intervals(ax, wide, narrow, names, list(map(_colour, effects)), ratio)
-    style.name_axes(ax, x=f"Estimate with 50% and 95% intervals, {units}")
+    # The effects' names leave the axes only about half of the figure's width.
+    ax.set_xlabel(style.literal(f"Estimate with 50% and 95% intervals, {units}", 52))
     return figure
 
 
