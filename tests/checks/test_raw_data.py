@@ -23,7 +23,7 @@ def test_tobit_on_skewed_costs_misses_the_means_and_the_named_family_does_not():
     assert "clashes with the model-free estimate" in said
     assert "The Tobit family does not describe 'y'" in said
     assert "clashes" in fit.check(20).verdict
-    family = eval(said[said.index("zj.ZOIB") : said.index(", or compare")])
+    family = eval(said[said.index("zj.Gamma") : said.index(", or compare")])
     means = (
         worlds.fit(data, mediator=zj.Gaussian("m"), outcome=family).potential_outcomes().summary()
     )

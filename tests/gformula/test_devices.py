@@ -155,6 +155,7 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
         "_expand_rows",
         "group_effects",
         "advance",
+        "advance_shallowly",
         "advance_together",
         "fit_resamples",
         "over_chunks",
