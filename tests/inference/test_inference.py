@@ -134,7 +134,8 @@ def test_a_known_lambda_removes_the_bias_of_the_plain_analysis():
 
 
 def test_a_seed_repeats_a_fit_and_a_refit_compiles_nothing(data, fit):
-    fit.effects()
+    again = worlds.fit(data)
+    again.effects()
     events = []
 
     def listen(event, duration, **_):
@@ -146,7 +147,7 @@ def test_a_seed_repeats_a_fit_and_a_refit_compiles_nothing(data, fit):
     other.effects(K=3)
     jax.monitoring.unregister_event_duration_listener(listen)
     assert not [event for event in events if "compile" in event]
-    assert worlds.fit(data).coefficients().draws.equals(fit.coefficients().draws)
+    assert again.coefficients().draws.equals(fit.coefficients().draws)
 
 
 def test_a_process_s_first_fit_compiles_the_kernel_that_effects_needs(data, monkeypatch):
