@@ -1,5 +1,6 @@
 """The library in other people's processes: copies, settings, signals, forks and limits."""
 
+import _thread
 import copy
 import io
 import multiprocessing
@@ -8,6 +9,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -21,7 +23,7 @@ from matplotlib import font_manager
 
 import zoib_jax as zj
 from zoib_jax._base import cores
-from zoib_jax._base.compile import PLAIN_SWITCH, Program
+from zoib_jax._base.compile import PLAIN_SWITCH, Program, in_background, in_threads
 from zoib_jax._engine import base as engine
 from zoib_jax._gformula import driver, tiles
 from zoib_jax._plots import fonts
@@ -176,6 +178,36 @@ except KeyboardInterrupt: pass
             assert process.wait(60) == 0
         finally:
             process.kill()
+
+
+def on_a_thread(job):
+    in_threads(job, [None], 2)
+
+
+def beside_nothing(job):
+    with in_background(job, None):
+        pass
+
+
+@pytest.mark.parametrize("run", [on_a_thread, beside_nothing])
+def test_ctrl_c_on_windows_is_heard_before_the_job_ends(run):
+    """Like Ctrl-C on Windows, `interrupt_main` does not wake a thread that waits for a lock."""
+    heard, ended = threading.Event(), threading.Event()
+
+    def job(_):
+        time.sleep(0.2)  # until the main thread waits
+        _thread.interrupt_main()
+        heard.wait(30)
+        ended.set()
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may ignore it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run(job)
+        assert not ended.is_set()
+    finally:
+        heard.set()
+        signal.signal(signal.SIGINT, handler)
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")

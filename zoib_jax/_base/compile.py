@@ -4,7 +4,7 @@ import contextlib
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -28,6 +28,7 @@ if jax.__version_info__ < (0, 11):  # these still have the old emitters, which c
 
 
 PLAIN_SWITCH = "ZOIB_JAX_PLAIN_XLA"
+_WAKE_SECONDS = 0.1
 
 
 @contextlib.contextmanager
@@ -123,6 +124,18 @@ class Program:
         return (lambda *given: jitted(*given)[0]) if self._one_kernel else jitted
 
 
+def as_they_end(futures: Iterable[Future[Result]]) -> Iterator[Future[Result]]:
+    """Like `as_completed`, but it wakes now and then: on Windows, Ctrl-C cannot end a wait."""
+    pending = set(futures)
+    while pending:
+        done, pending = wait(pending, _WAKE_SECONDS, FIRST_COMPLETED)
+        yield from done
+
+
+def _ended(future: Future[Result]) -> Future[Result]:
+    return next(as_they_end([future]))
+
+
 def in_threads(
     job: Callable[[Item], Result], items: Iterable[Item], workers: int | None = None
 ) -> list[Result]:
@@ -131,7 +144,9 @@ def in_threads(
         return list(map(as_here(job), items))
     pool = ThreadPoolExecutor(workers or cores())
     try:
-        return list(pool.map(as_here(job), items))
+        run = as_here(job)
+        futures = [pool.submit(run, item) for item in items]
+        return [_ended(future).result() for future in futures]
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
@@ -143,7 +158,7 @@ def in_background(job: Callable[..., Result], *arguments: Any) -> Iterator[Futur
     running = pool.submit(as_here(job), *arguments)
     pool.shutdown(wait=False)
     yield running
-    wait([running])
+    _ended(running)
 
 
 def as_here(job: Callable[..., Result]) -> Callable[..., Result]:
