@@ -36,6 +36,7 @@ def _results():
             "coefficients()": fit.coefficients(),
             "diagnostics()": fit.diagnostics(),
             "check()": fit.check(2),
+            "moderation()": fit.moderation("x", [0.0, 1.0], K=2),
         }
 
 
