@@ -1,19 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-exhaustive test-browser test-latex lint examples docs benchmark
+.PHONY: demo test test-slow test-exhaustive test-gpu test-browser test-latex lint examples docs benchmark
 
 demo: .venv/examples.installed
 	$(BIN)/zoib-jax demo
 
 test: .venv/dev.installed
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not browser and not latex"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not gpu and not browser and not latex"
 
 test-slow: .venv/dev.installed
 	$(BIN)/pytest -n 2 -m "slow and not exhaustive"
 
 test-exhaustive: .venv/dev.installed
 	$(BIN)/pytest -n 2 -m exhaustive
+
+# Holds a card's results to the CPU's. It skips without a card, or without the `cuda` extra.
+test-gpu: .venv/dev.installed
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/pytest -n 4 -rs -m gpu tests/gformula/test_card.py
 
 # Uses a `chromium` on the path, or else the one that `playwright install chromium` fetched.
 test-browser: .venv/dev.installed

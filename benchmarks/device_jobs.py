@@ -132,3 +132,32 @@ JOBS = {
         million_rows,
     )
 }
+
+WIDTH = len(COVARIATES) + 3  # of the outcome's design
+
+
+def sampling_sizes(rows):
+    """Work is chains × rows × coefficients, here of a beta's mean and precision."""
+    return 4 * rows * 2 * WIDTH, lambda: simulated_fit(rows, draws=200).coefficients()
+
+
+def bootstrap_sizes(rows):
+    """Work is resamples × rows × coefficients."""
+    options = {"inference": "bootstrap", "draws": 500}
+    return 500 * rows * 2 * WIDTH, lambda: simulated_fit(rows, **options).coefficients()
+
+
+def simulation_sizes(K):
+    """Work is draws × rows × K."""
+    fit = jobs_fit()
+    return 4000 * len(fit.data) * K, functools.partial(fit.effects, K)
+
+
+GROWING = {
+    job.__name__: (job, sizes)
+    for job, sizes in {
+        simulation_sizes: (2, 8, 32),
+        bootstrap_sizes: (1000, 10_000),
+        sampling_sizes: (10_000, 50_000),
+    }.items()
+}

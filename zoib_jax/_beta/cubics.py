@@ -10,8 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from zoib_jax._base.placement import on_cpu
+
 _RANK_KNEE = 18.0
 _SPREAD_KNEE = 3.0
+# Gaps that are solved together. An accelerator waits for the host at each of the solver's steps,
+# which takes as long for one value as for thousands.
+_CPU_BATCH = 128
+_ACCELERATOR_BATCH = 2**16
 
 
 def rank_coordinate(logit_u: Array) -> Array:
@@ -100,21 +106,29 @@ def _polynomial(terms: Mapping[tuple[int, ...], Array], point: Sequence[Array]) 
 
 def gap_filler(solve: Callable[..., Array]) -> Any:
     """A function of (found, *arguments) that solves, in float64, just where `found` is NaN."""
-    batch = 128
 
-    @jax.custom_batching.custom_vmap
-    def filled(found: Array, *arguments: Array) -> Array:
-        missing = jnp.isnan(found).ravel()
-        (gaps,) = jnp.nonzero(missing, size=found.size + batch, fill_value=found.size)
+    def fill_all(flat: Array, *arguments: Array) -> Array:
+        batch = min(flat.size, _CPU_BATCH if on_cpu() else _ACCELERATOR_BATCH)
+        missing = jnp.isnan(flat)
+        # The positions of the gaps, and then enough positions past the end to fill a batch.
+        # `jnp.nonzero` would add all other values to one counter, for which a GPU's threads queue.
+        slots = jnp.where(missing, jnp.cumsum(missing, dtype=jnp.int32) - 1, flat.size + batch)
+        gaps = jnp.full(flat.size + batch, flat.size, jnp.int32)
+        gaps = gaps.at[slots].set(jnp.arange(flat.size, dtype=jnp.int32), mode="drop")
 
         def fill(step: Array, values: Array) -> Array:
             where = jax.lax.dynamic_slice(gaps, (step * batch,), (batch,))
-            own = (x.ravel().at[where].get(mode="fill", fill_value=0.5) for x in arguments)
-            solved = solve(*(x.astype(jnp.float64) for x in own))
+            picked = (x.ravel().at[where].get(mode="fill", fill_value=0.5) for x in arguments)
+            solved = solve(*(x.astype(jnp.float64) for x in picked))
             return values.at[where].set(solved.astype(values.dtype), mode="drop")
 
-        steps = -(-missing.sum() // batch)
-        return jax.lax.fori_loop(0, steps, fill, found.ravel()).reshape(found.shape)
+        return jax.lax.fori_loop(0, -(-missing.sum() // batch), fill, flat)
+
+    @jax.custom_batching.custom_vmap
+    def filled(found: Array, *arguments: Array) -> Array:
+        flat = found.ravel()
+        flat = jax.lax.cond(jnp.isnan(flat).any(), fill_all, lambda x, *_: x, flat, *arguments)
+        return flat.reshape(found.shape)
 
     @filled.def_vmap
     def together(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:

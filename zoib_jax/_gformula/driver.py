@@ -144,13 +144,19 @@ def map_draws(
     """
     with jax.enable_x64(True), usual_rules():
         pieces, arguments = _place((pieces, arguments))
-        results = _run(kernel, model, pieces, draws, arguments, budget, progress, programs)
+        count = len(jax.tree.leaves(draws)[0])
+        # Both passes take chunks of one size, or the solver would compile anew for each number of
+        # draws that need it.
+        size = chunk_size(budget.bytes, -(-count // len(devices())), devices(local=True)[0])
+
+        def run(model: Any, draws: Any) -> Any:
+            return _run(kernel, model, pieces, draws, arguments, size, budget, progress, programs)
+
+        results = run(model, draws)
         again = np.flatnonzero(~is_finite(results))
         if len(again):
             progress.advance(len(again), extra=True)
-            model = model._replace(complete=True)
-            draws = take(draws, again)
-            mended = _run(kernel, model, pieces, draws, arguments, budget, progress, programs)
+            mended = run(model._replace(complete=True), take(draws, again))
             for old, new in zip(jax.tree.leaves(results), jax.tree.leaves(mended), strict=True):
                 old[again] = new
     return results
@@ -162,14 +168,12 @@ def _run(
     pieces: Sequence[Any],
     draws: Any,
     arguments: Any,
+    size: int,
     budget: Budget,
     progress: Progress,
     programs: Programs,
 ) -> Any:
     count, shards = len(jax.tree.leaves(draws)[0]), len(devices())
-    # The solver compiles slowly, so its few draws never get a shape of their own.
-    each = max(-(-count // shards), 1 + model.complete)
-    size = chunk_size(budget.bytes, each, devices(local=True)[0])
     affordable = int(_CPU_LOOKUPS // max(budget.lookups, 1))
     if on_cpu() and affordable < size:
         size = 1
