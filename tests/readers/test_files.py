@@ -370,8 +370,8 @@ def test_r_s_declared_encoding_is_honoured(read, declared, actual, word):
 
 def test_r_text_that_belies_its_encoding_draws_a_warning(read):
     content = rds(["Łódź".encode("cp1250")], "UTF-8")
-    with pytest.warns(zj.AnalysisWarning, match="read as Windows-1252, which gives '£ódŸ'"):
-        read(content, "data.rds")
+    with pytest.warns(zj.AnalysisWarning, match="read as Windows-1250, which gives 'Łódź'"):
+        assert read(content, "data.rds") == {"arm": ["Łódź"]}
     assert read(content, "data.rds", encoding="cp1250") == {"arm": ["Łódź"]}
 
 
@@ -418,3 +418,16 @@ def test_a_sas_catalogue_travels_with_its_data(tmp_path, monkeypatch, packing, c
         file.write_bytes(gzip.compress(b""))
         (tmp_path / catalogue).write_text("control seminar")
     assert zj.read_table(file).a.tolist() == ["control", "seminar"]
+
+
+@pytest.mark.parametrize("kind", ["Int8", "Int16", "Int32"])
+def test_stata_s_integers_with_gaps_are_numbers(tmp_path, kind):
+    frame = pd.DataFrame({"visits": [3, None, 0, 7], "nothing": [None] * 4}).astype(kind)
+    frame.to_stata(tmp_path / "data.dta", write_index=False)
+    expected = pd.read_stata(tmp_path / "data.dta").astype(float)
+    pd.testing.assert_frame_equal(zj.read_table(tmp_path / "data.dta"), expected)
+
+
+def test_commas_in_names_and_numbers_do_not_hide_the_semicolons(read):
+    content = "height, cm;weight, kg\n172,5;65,25\n180,1;72,75\n165,9;53,4\n"
+    assert list(read(content)) == ["height, cm", "weight, kg"]

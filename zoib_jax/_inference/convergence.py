@@ -1,7 +1,8 @@
 """Rank-normalised R-hat and effective sample sizes (Vehtari and others, 2021).
 
-ArviZ loops over parameters in Python, which would take as long as the sampling. These work on
-all parameters at once, and the tests hold them to ArviZ's values.
+These work on all parameters at once. For 4 chains of 1,000 draws, arviz-stats 1.3 took 0.50 s
+against 0.20 s for 140 parameters, and 7.4 s against 2.9 s for 2,000, and every fit would wait for
+it. The tests hold these to its values.
 """
 
 import numpy as np

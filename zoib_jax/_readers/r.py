@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.errors import InputError
 from zoib_jax._base.extras import require
 from zoib_jax._data.imputations import mostly_equal
 from zoib_jax._data.tables import unreadable
+from zoib_jax._readers import encodings
 from zoib_jax._readers.sheet import Options, Sheet, choose, text_column
 
 ENDINGS = (".rds", ".rda", ".rdata")
@@ -23,18 +24,17 @@ _LATIN1, _UTF8 = 4, 8  # flags of a string
 class _Decoder:
     """Decodes the strings that carry no flag, which are in the encoding of R's session."""
 
-    def __init__(self, encodings: list[str]) -> None:
-        self._encodings = encodings
-        self.guessed: str | None = None  # the first text that none of the encodings could read
+    def __init__(self, expected: list[str]) -> None:
+        self._expected = expected
+        self.unread: list[bytes] = []  # the strings that were in none of those encodings
 
     def __call__(self, raw: bytes, flags: int) -> str:
-        own = ["cp1252"] if flags & _LATIN1 else ["utf-8"] if flags & _UTF8 else []
-        for encoding in (*own, *self._encodings):
+        flagged = ["cp1252"] if flags & _LATIN1 else ["utf-8"] if flags & _UTF8 else []
+        for encoding in (*flagged, *self._expected):
             with contextlib.suppress(UnicodeDecodeError, LookupError):
                 return raw.decode(encoding)
-        text = raw.decode("cp1252", errors="replace")
-        self.guessed = self.guessed or text
-        return text
+        self.unread.append(raw)
+        return raw.decode("cp1252", errors="replace")
 
 
 class _Object:
@@ -88,21 +88,14 @@ class _Object:
 def read(file: Path, options: Options) -> Sheet:
     parsed = _parse(file)
     # Only R 3.5 and later declare the session's encoding.
-    decode = _Decoder(list(filter(None, [options.encoding or parsed.extra.encoding, "utf-8"])))
-    root = _Object(parsed.object, decode)
-    tables = dict(_tables(root, options.table or file.stem, top=True))
-    members = choose(tables, options.table, "data frame")
-    if "mids" in members[0].classes:
-        raise InputError(
-            "It holds a mids object of mice, and no completed data. In R, save mice::complete(imp, "
-            "'long') or mice::complete(imp, 'all') instead."
-        )
-    sheets = [_sheet(member) for member in members]
-    if decode.guessed:
-        warn(
-            f"The file is read as Windows-1252, which gives {decode.guessed!r}. Is that garbled? "
-            "Name its encoding with encoding= (--encoding), such as cp1250 or shift_jis."
-        )
+    expected = list(filter(None, [options.encoding or parsed.extra.encoding, "utf-8"]))
+    name = options.table or file.stem
+    decode = _Decoder(expected)
+    sheets = _sheets(_Object(parsed.object, decode), name, options)
+    if unread := b"\n".join(dict.fromkeys(decode.unread)):
+        guess = encodings.code_page(unread)
+        sheets = _sheets(_Object(parsed.object, _Decoder([*expected, guess])), name, options)
+        encodings.warn_of_guess(guess, unread.decode(guess, "replace"))
     if len(sheets) == 1:
         return sheets[0]
     if not mostly_equal(sheets[0].frame, sheets[1].frame):
@@ -112,6 +105,17 @@ def read(file: Path, options: Options) -> Sheet:
         )
     frames = [sheet.frame.assign(**{".imp": k}) for k, sheet in enumerate(sheets, 1)]
     return sheets[0]._replace(frame=pd.concat(frames, ignore_index=True))
+
+
+def _sheets(root: _Object, name: str, options: Options) -> list[Sheet]:
+    """The chosen data frame, or each one of the chosen list."""
+    members = choose(dict(_tables(root, name, top=True)), options.table, "data frame")
+    if "mids" in members[0].classes:
+        raise InputError(
+            "It holds a mids object of mice, and no completed data. In R, save mice::complete(imp, "
+            "'long') or mice::complete(imp, 'all') instead."
+        )
+    return [_sheet(member) for member in members]
 
 
 def _parse(file: Path) -> Any:

@@ -8,9 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.errors import InputError
 from zoib_jax._base.extras import require
 from zoib_jax._data.tables import unreadable
+from zoib_jax._readers import encodings
 from zoib_jax._readers.sheet import Options, Sheet, choose
 
 _KINDS = {
@@ -57,18 +58,17 @@ def read(file: Path, options: Options) -> Sheet:
     except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
         if not re.search("decode|encoding|byte sequence", str(error)):
             raise
-        remedy = "Name its encoding with encoding= (--encoding), such as cp1250 or shift_jis."
         if encoding or kind == "por":
             raise InputError(
-                f"Its text is not {options.encoding or 'readable'}. {remedy}"
+                f"Its text is not {options.encoding or 'readable'}. {encodings.REMEDY}"
             ) from None
-        encoding["encoding"] = "WINDOWS-1252"
+        encoding["encoding"] = "ISO-8859-1"  # which gives back every byte as it is
         frame, meta = _despite_bad_dates(load)
-        texts = [*frame.columns, *frame.select_dtypes(exclude="number").to_numpy().ravel()]
-        if word := next((t for t in texts if isinstance(t, str) and not t.isascii()), None):
-            warn(
-                f"The file is read as Windows-1252, which gives {word!r}. Is that garbled? {remedy}"
-            )
+        text = "\n".join([_names_and_values(frame, meta), *filter(None, meta.column_labels)])
+        encoding["encoding"] = encodings.code_page(text.encode("latin-1", "ignore"))
+        frame, meta = _despite_bad_dates(load)
+        encodings.warn_of_guess(encoding["encoding"], _names_and_values(frame, meta))
+    frame = frame.infer_objects()  # Stata's integers come as objects where some are missing
 
     labels = dict(meta.variable_value_labels)
     beside = {own.name: own for own in file.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]")}
@@ -76,6 +76,13 @@ def read(file: Path, options: Options) -> Sheet:
         formats = pyreadstat.read_sas7bcat(str(beside[catalogue]), **encoding)[1].value_labels
         labels |= {name: formats[f] for name, f in meta.variable_to_label.items() if f in formats}
     return Sheet(frame, labels, meta.column_names_to_labels)
+
+
+def _names_and_values(frame: pd.DataFrame, meta: Any) -> str:
+    cells = pd.unique(frame.select_dtypes(exclude="number").to_numpy(object).ravel())
+    value_labels = [text for labels in meta.value_labels.values() for text in labels.values()]
+    texts = [*frame.columns, *cells, *value_labels]
+    return "\n".join(text for text in texts if isinstance(text, str))
 
 
 def _members(content: bytes) -> dict[str, bytes]:

@@ -39,7 +39,7 @@ def read_table(
         table: The sheet, R object, SAS member or file in a ZIP archive, if there are several.
         na_values: Further codes or labels for missing, such as "." or -9: a list for all columns,
             or {column: list}.
-        encoding: The text encoding, if the file does not mark it and it is not UTF-8.
+        encoding: The text encoding, if it is not detected.
         delimiter: The separator of a text file, if it is not detected.
         decimal: The decimal mark, if the numbers leave it open.
         header_row: The line or row of the column names, from 1, if it is not detected.
