@@ -12,6 +12,7 @@ from pandas.api import types
 
 from zoib_jax._base.errors import InputError, examples, plain, suggestion, warn
 from zoib_jax._data.labels import Codes, Unreadable, composed, translated
+from zoib_jax._data.spoilt_numbers import MOST_NUMERIC_LABELS, refuse_spoilt_numbers
 
 DATE = re.compile(
     r"(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{4}|\d\d?/\d\d?/\d\d)([ T]\d\d?:\d\d.*)?"
@@ -51,8 +52,8 @@ def tidy(column: pd.Series, *, labels_only: bool = False) -> pd.Series:
     """
     name = column.name
     if is_categorical(column):
-        if len(column.cat.categories) > 30 and not labels_only:
-            _refuse_spoilt_numbers(column.dropna().astype(object), share=0.9)
+        if len(column.cat.categories) > MOST_NUMERIC_LABELS and not labels_only:
+            refuse_spoilt_numbers(column.dropna().astype(object), share=0.9)
         levels = [plain(c) for c in column.cat.categories]
         _refuse_broken_text(name, levels)
         simple = all(isinstance(level, str | int | float) for level in levels)
@@ -79,7 +80,7 @@ def tidy(column: pd.Series, *, labels_only: bool = False) -> pd.Series:
     if not labels_only and len(distinct) and all(map(DATE.fullmatch, distinct)):
         _check_dates(text, distinct)
     elif not labels_only:
-        _refuse_spoilt_numbers(text.dropna(), share=0.5)
+        refuse_spoilt_numbers(text.dropna(), share=0.5)
         parsed = pd.to_numeric(text, errors="coerce")
         if parsed.count() == text.count() and (kind != "string" or len(distinct) > 10):
             if twins := look_like_identifiers(distinct):
@@ -166,18 +167,6 @@ def _finite(column: pd.Series) -> pd.Series:
             "those values, or set them to missing."
         )
     return column
-
-
-def _refuse_spoilt_numbers(values: pd.Series, share: float) -> None:
-    unreadable = pd.to_numeric(values, errors="coerce").isna()
-    undecorated = values.astype(str).str.replace("[,.%$€£'\u2212 ]", "", regex=True)
-    if unreadable.any() and (~unreadable | undecorated.str.isdigit()).mean() > share:
-        raise InputError(
-            f"{values.name!r} looks numeric, but holds {examples(values[unreadable].unique())} "
-            f"(rows {examples(values.index[unreadable])}). Correct those values, set them to "
-            "missing (na_values=, --na), or read decimal commas with decimal=',' (--decimal); if "
-            "the column really holds labels, give it the 'category' dtype (--categorical)."
-        )
 
 
 def without_unused_levels(column: pd.Series) -> pd.Series:
