@@ -4,8 +4,6 @@ import sys
 
 import pytest
 
-from zoib_jax._cli import cache
-
 MODEL = (
     "--treatment a --mediator m --outcome y --mediator-family gaussian --outcome-family gaussian"
 )
@@ -39,10 +37,18 @@ def test_no_cache_holds_and_a_damaged_entry_is_replaced(data, tmp_path):
     assert (again.stdout, again.stderr) == (first.stdout, first.stderr)
 
 
-def test_the_cache_keeps_its_latest_entries_up_to_the_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 25)
-    for age, name in enumerate(["c-cache", "a-cache", "b-cache", "other"]):
-        (tmp_path / name).write_bytes(bytes(10))
-        os.utime(tmp_path / name, (1000 - age, 1000 - age))
-    cache.prune(tmp_path)
-    assert sorted(file.name for file in tmp_path.iterdir()) == ["a-cache", "c-cache", "other"]
+@pytest.mark.slow
+def test_the_user_s_cache_keeps_to_its_limit(tmp_path):
+    code = f"""
+import pathlib, jax, platformdirs
+from zoib_jax._cli import cache
+platformdirs.user_cache_path = lambda _: pathlib.Path({str(tmp_path)!r})
+cache.MOST_BYTES = 10_000
+cache.configure(True)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+for size in range(1, 12):
+    jax.jit(lambda x: x + 1)(jax.numpy.arange(size))
+"""
+    settings = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    subprocess.run([sys.executable, "-W", "error", "-c", code], env=settings, check=True)
+    assert 5_000 < sum(file.stat().st_size for file in tmp_path.rglob("*-cache")) <= 10_000

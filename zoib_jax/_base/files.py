@@ -1,26 +1,18 @@
 """Paths that users give, and writes that an interruption leaves either undone or complete."""
 
 import contextlib
+import errno
 import os
-import re
 import shutil
-import sys
-import time
+import signal
+import threading
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from zoib_jax._base.errors import InputError
 
-if sys.platform != "win32":
-    import fcntl
-
 PathLike = str | os.PathLike[str]
-
-# Drafts are visible, since they may hold a study's rows. Earlier releases hid theirs.
-_DRAFT = re.compile(r"(zoib-jax-|\.)[0-9a-f]{32}\.part")
-_DRAFT_FOLDER = re.compile(r"\.draft-\w{8}")
-_ABANDONED_SECONDS = 3600
 
 
 @contextlib.contextmanager
@@ -28,10 +20,13 @@ def explaining(action: str, path: PathLike, remedy: str) -> Iterator[Path]:
     """The path, with whatever the system refuses to do with it raised as an `InputError`."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"Cannot {action} {path!r}, which is no path. {remedy}")
+    expanded = Path(os.path.expanduser(path))
     try:
-        yield Path(os.path.expanduser(path))
+        yield expanded
     except OSError as error:
-        reason = error.strerror or error
+        reason = error.strerror or str(error)
+        if error.filename and Path(error.filename).parent == expanded:  # one file of a folder
+            reason += f" ({Path(error.filename).name})"
         raise InputError(f"Cannot {action} {os.fspath(path)!r}: {reason}. {remedy}") from error
 
 
@@ -57,68 +52,85 @@ def check_folder(path: PathLike) -> Path:
 
 
 def write_atomically(path: PathLike, content: bytes) -> None:
-    with explaining("write", path, "Choose a file in a folder that exists and has room.") as file:
-        write_together(file.parent, {file.name: content})
+    remedy = "Close it if it is open, or choose a file in a folder that exists and has room."
+    with explaining("write", path, remedy) as file:
+        draft = _draft_in(file.parent)
+        try:
+            _write_draft(draft, content, file)
+            draft.replace(file)
+        finally:
+            draft.unlink(missing_ok=True)
 
 
-def write_together(folder: Path, contents: Mapping[str, bytes]) -> None:
-    """Write files by name. None appears before all are on the disk."""
-    _remove_abandoned_drafts(folder)
-    with contextlib.ExitStack() as stack:
-        drafts = {
-            folder / name: stack.enter_context(_draft(folder, content))
-            for name, content in contents.items()
-        }
-        for target, draft in drafts.items():
-            if target.is_file():
-                draft.chmod(target.stat().st_mode)  # a file kept private stays private
-            draft.replace(target)
+def write_together(folder: Path, contents: Mapping[str, bytes], remove: Iterable[str] = ()) -> None:
+    """Write files by name and remove others, or else leave the folder as it was.
+
+    The folder itself is not swapped, since it may hold other files or be a working directory.
+    The first file of `contents` is the first to appear, and its old version is the last to go.
+    """
+    names = dict.fromkeys([*contents, *remove])
+    earlier = [folder / name for name in names if os.path.lexists(folder / name)]
+    for file in earlier:
+        if file.is_dir():
+            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(file))
+    drafts = _draft_in(folder)
+    new, old = drafts / "new", drafts / "old"
+    # All old files leave before a new one arrives, so not even a killed process mixes them.
+    moves = [(file, old / file.name) for file in reversed(earlier)]
+    moves += [(new / name, folder / name) for name in contents]
+    try:
+        new.mkdir(parents=True)
+        old.mkdir()
+        for name, content in contents.items():
+            _write_draft(new / name, content, folder / name)
+        with _ctrl_c_postponed():
+            _move_all_or_none(moves)
+            shutil.rmtree(drafts, ignore_errors=True)
+    finally:
+        shutil.rmtree(new, ignore_errors=True)
+        # These stay if they hold an old file that could not be put back.
+        for emptied in (old, drafts):
+            with contextlib.suppress(OSError):
+                emptied.rmdir()
+
+
+def _draft_in(folder: Path) -> Path:
+    """A free name. It is not hidden, since what a killed process leaves may hold a study's rows."""
+    return folder / f"zoib-jax-{uuid.uuid4().hex}.part"
+
+
+def _write_draft(draft: Path, content: bytes, target: Path) -> None:
+    with draft.open("xb") as stream:
+        if target.is_file():
+            shutil.copymode(target, draft)  # a file kept private stays private
+        stream.write(content)
+        stream.flush()
+        os.fsync(stream.fileno())
+
+
+def _move_all_or_none(moves: Iterable[tuple[Path, Path]]) -> None:
+    """Windows refuses to move a file that another program holds open."""
+    moved = []
+    try:
+        for source, target in moves:
+            source.replace(target)
+            moved.append((source, target))
+    except BaseException:
+        for source, target in reversed(moved):
+            target.replace(source)
+        raise
 
 
 @contextlib.contextmanager
-def _draft(folder: Path, content: bytes) -> Iterator[Path]:
-    """A file with this content, locked for as long as its writer lives."""
-    draft = folder / f"zoib-jax-{uuid.uuid4().hex}.part"
+def _ctrl_c_postponed() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():  # which alone gets signals
+        yield
+        return
+    pressed = threading.Event()
+    handler = signal.signal(signal.SIGINT, lambda *_: pressed.set())
     try:
-        with draft.open("xb") as stream:
-            _lock(stream.fileno(), wait=True)
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-            if sys.platform == "win32":  # which cannot rename an open file
-                stream.close()
-            yield draft
+        yield
     finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
-
-
-def _lock(descriptor: int, *, wait: bool) -> bool:
-    """Whether the lock was granted. Some file systems have none."""
-    if sys.platform == "win32":
-        return False
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-    except OSError:
-        return False
-    return True
-
-
-def _remove_abandoned_drafts(folder: Path) -> None:
-    """A process that is killed cannot remove its own."""
-    with contextlib.suppress(OSError):  # a folder may be writable, and yet not listed
-        for name in os.listdir(folder):
-            with contextlib.suppress(OSError):  # another process may be tidying too
-                _remove_if_abandoned(folder, name)
-
-
-def _remove_if_abandoned(folder: Path, name: str) -> None:
-    if _DRAFT_FOLDER.fullmatch(name) and (folder / name / "fit.zoib").exists():
-        shutil.rmtree(folder / name)
-    elif _DRAFT.fullmatch(name):
-        with (folder / name).open("r+b") as stream:
-            status = os.fstat(stream.fileno())
-            # An empty draft may be about to be locked.
-            unowned = status.st_size and _lock(stream.fileno(), wait=False)
-        if unowned or time.time() - status.st_mtime > _ABANDONED_SECONDS:
-            (folder / name).unlink()
+        signal.signal(signal.SIGINT, handler)
+        if pressed.is_set():
+            signal.raise_signal(signal.SIGINT)

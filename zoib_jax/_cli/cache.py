@@ -17,24 +17,14 @@ def configure(enabled: bool) -> None:
     if not enabled:
         jax.config.update("jax_enable_compilation_cache", False)
     elif not jax.config.values["jax_compilation_cache_dir"]:
-        folder = platformdirs.user_cache_path("zoib_jax")
+        # JAX 0.10 cannot keep a limit in a folder that holds entries written without one.
+        folder = platformdirs.user_cache_path("zoib_jax") / "programs"
         with contextlib.suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
-            prune(folder)
             jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
-def prune(folder: Path) -> None:
-    """Keep the entries that were used last, up to the limit."""
-    with contextlib.suppress(OSError):  # another run may be pruning too
-        entries = {file: file.stat() for file in folder.glob("*-cache")}
-        total = 0
-        for file in sorted(entries, key=lambda f: -max(entries[f].st_atime, entries[f].st_mtime)):
-            total += entries[file].st_size
-            if total > MOST_BYTES:
-                file.unlink()
 
 
 def discard_if_damaged(warning: str) -> bool:
@@ -45,7 +35,7 @@ def discard_if_damaged(warning: str) -> bool:
     found = _DAMAGED.match(warning)
     folder = jax.config.values["jax_compilation_cache_dir"]
     if found and folder:
-        for file in Path(folder).glob(f"{glob.escape(found[1])}-*-cache"):
+        for file in Path(folder).glob(f"{glob.escape(found[1])}-*"):
             with contextlib.suppress(OSError):
                 file.unlink()
     return bool(found)

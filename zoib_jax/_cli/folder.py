@@ -1,15 +1,16 @@
 """The folder that --out writes."""
 
+import contextlib
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from zoib_jax._analysis import reporting
 from zoib_jax._analysis.fit import checker_of, fitted
 from zoib_jax._base.compile import in_background
-from zoib_jax._base.errors import InputError
+from zoib_jax._base.errors import InputError, examples
 from zoib_jax._base.files import check_folder, explaining, write_together
 from zoib_jax._cli.output import Analysis, as_json, further_tables, paper_tables
 from zoib_jax._export import storage
@@ -38,30 +39,45 @@ _OWN_FILES = (
     *(f"{name}.csv" for name in _RESULTS + _TABLES),
     *(f"{name}.{ending}" for name in _RESULTS + _FIGURES for ending in ("png", "pdf")),
 )
-
-
-_REMEDY = "Choose another folder."
+_RECORD = "results.json"  # which lists the files of its analysis
+_REMEDY = "If one of its files is open in another program, close it. Or choose another folder."
 
 
 def check(path: Path, overwrite: bool) -> None:
-    with explaining("write in", check_folder(path), _REMEDY) as folder:
-        earlier = [name for name in _OWN_FILES if (folder / name).exists()]
-    if earlier and not overwrite:
+    with explaining("write in", check_folder(path), "Choose another folder.") as folder:
+        present = [name for name in _OWN_FILES if (folder / name).exists()]
+        written = _earlier_files(folder)
+    if foreign := [name for name in present if name not in written]:
         raise InputError(
-            f"{str(folder)!r} already holds results ({earlier[0]}). Choose another folder, or "
+            f"{str(folder)!r} holds {examples(foreign)}, named like a result but no part of an "
+            "earlier analysis, so nothing is replaced. Rename or move that, or choose another "
+            "folder."
+        )
+    if present and not overwrite:
+        raise InputError(
+            f"{str(folder)!r} already holds results ({present[0]}). Choose another folder, or "
             "replace them with --overwrite."
         )
+
+
+def _earlier_files(folder: Path) -> Sequence[str]:
+    """The files of the analysis in a folder. Without a list of them, their names must tell."""
+    with contextlib.suppress(FileNotFoundError, ValueError):
+        record = json.loads((folder / _RECORD).read_bytes())
+        if isinstance(record, dict) and {"version", "seed", "diagnostics"} <= set(record):
+            return record.get("files", _OWN_FILES)
+    return _OWN_FILES if (folder / "fit.zoib").exists() else ()
 
 
 def write(path: Path, overwrite: bool, analysis: Analysis) -> None:
     """Everything is made in memory, and reaches the disk only once it is all there."""
     files = _files(analysis)
+    record = as_json(analysis) | {"files": sorted([_RECORD, *files])}
+    files = {_RECORD: json.dumps(record, indent=2).encode()} | files
     check(path, overwrite)
     with explaining("write in", path, _REMEDY) as folder:
         folder.mkdir(parents=True, exist_ok=True)
-        write_together(folder, files)
-        for name in set(_OWN_FILES) - set(files):
-            (folder / name).unlink(missing_ok=True)
+        write_together(folder, files, remove=_OWN_FILES)
     print(f"Results are in {folder}; start with report.html.", file=sys.stderr)
 
 
@@ -86,7 +102,6 @@ def _files(analysis: Analysis) -> dict[str, bytes]:
 
 def _tables(analysis: Analysis, contents: "Contents") -> Iterator[tuple[str, bytes]]:
     yield "fit.zoib", storage.encode(contents.fitted)
-    yield "results.json", json.dumps(as_json(analysis), indent=2).encode()
     yield "tables.md", paper_tables(analysis, "markdown").encode()
     yield "tables.tex", paper_tables(analysis, "latex").encode()
     others: dict[str, Any] = {
