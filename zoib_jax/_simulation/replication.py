@@ -1,9 +1,8 @@
 """Fit many simulated data sets, resumably, on any executor."""
 
-import contextlib
+import dataclasses
 import hashlib
 import inspect
-import json
 import os
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor, as_completed
@@ -18,7 +17,7 @@ from zoib_jax._analysis.fit import Fit
 from zoib_jax._analysis.fit import fitted as parts_of
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, examples, suggestion, warn
-from zoib_jax._base.files import check_folder, explaining, write_atomically
+from zoib_jax._base.files import check_folder, explaining
 from zoib_jax._base.forking import refuse_forking
 from zoib_jax._base.progress import Progress
 from zoib_jax._effects.decompositions import decomposed, main_kind
@@ -28,26 +27,14 @@ from zoib_jax._model.extensions import written_out
 from zoib_jax._model.groups import FEW_GROUPS
 from zoib_jax._model.population import select
 from zoib_jax._model.priors import as_priors
+from zoib_jax._model.specification import Specification
 from zoib_jax._results.context import Question
+from zoib_jax._simulation.folder import Settings, claim, read_replicates, write_replicate
 from zoib_jax._simulation.performance import StudyResult
 from zoib_jax._simulation.process import Process
 from zoib_jax._simulation.scenario import Scenario, check_size, process_of
 
 _OWN_OPTIONS = ("data", "seed", "progress")
-# A study's description leaves these out, so that those of earlier releases can resume.
-_LATER_DEFAULTS = {
-    "shrink": False,
-    "post_treatment": (),
-    "priors": (),
-    "groups": (),
-    "correlate_groups": False,
-    "added_terms": (),
-    "auxiliary": (),
-    "moderators": (),
-    "mediator_blocks": (),
-    "estimand": "effects",
-    **dict.fromkeys(("cutpoints", "lower", "upper"), "~ 1"),
-}
 
 
 class _Job(NamedTuple):
@@ -139,8 +126,7 @@ def simulation_study(
     if folder is not None:
         with explaining("keep a study in", folder, "Choose another directory."):
             _claim_folder(folder, job)
-            files = {number: folder / f"{number}.json" for number in range(replicates)}
-            records = {number: _read(file) for number, file in files.items() if file.exists()}
+            records = read_replicates(folder, replicates)
     for name, count in process.group_counts(job.n).items():
         if count < FEW_GROUPS:
             warn(
@@ -153,9 +139,7 @@ def simulation_study(
         for record in _execute(job, remaining, executor):
             records[record["replicate"]] = record
             if folder is not None:
-                write_atomically(
-                    folder / f"{record['replicate']}.json", json.dumps(record).encode()
-                )
+                write_replicate(folder, record)
             bar.advance(1)
     result = StudyResult([records[number] for number in range(replicates)], truth)
     if len(result.failures):
@@ -178,6 +162,11 @@ def _execute(job: _Job, numbers: list[int], executor: Executor | None) -> Iterat
             future.cancel()
 
 
+def _fit_defaults() -> dict[str, Any]:
+    signature = inspect.signature(fit).parameters
+    return {name: p.default for name, p in signature.items() if name not in _OWN_OPTIONS}
+
+
 def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]:
     """All arguments of `fit`, checked now so that a slip does not count as failed fits."""
     spec = written_out(process.study)
@@ -186,8 +175,7 @@ def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]
             "This refined model cannot be replicated, since its family takes no formula for a "
             "parameter that was extended. Give the family such a field."
         )
-    signature = inspect.signature(fit).parameters
-    defaults = {name: p.default for name, p in signature.items() if name not in _OWN_OPTIONS}
+    defaults = _fit_defaults()
     for name in given:
         if name not in defaults:
             raise InputError(f"fit_options cannot set {name!r}. {suggestion(name, defaults)}")
@@ -202,49 +190,29 @@ def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]
     return options
 
 
-def _stable_repr(value: Any) -> str:
-    text = repr(value)
-    for name, default in _LATER_DEFAULTS.items():
-        text = text.replace(f", {name}={default!r}", "")
-    return text
-
-
-def _read(file: Path) -> dict[str, Any]:
-    with contextlib.suppress(ValueError):
-        if isinstance(content := json.loads(file.read_bytes()), dict):
-            return content
-    raise InputError(f"{str(file)!r} is damaged, or no part of a study. Delete or move it.")
-
-
 def _claim_folder(folder: Path, job: _Job) -> None:
-    """Describe the study in its folder, or check that the description there is this study's."""
-    rows = pd.util.hash_pandas_object(job.process.study.frame, index=False).to_numpy()
-    description = {
-        "rows": hashlib.sha256(rows.tobytes()).hexdigest(),
-        "model": _stable_repr(job.process.study.specification),
-        "coefficients": [f"{value:.10g}" for value in job.process.coefficients],
+    process = job.process
+    rows = pd.util.hash_pandas_object(process.study.frame, index=False).to_numpy()
+    losses = [*process.losses, *process.gaps]
+    facts = {
+        "rows": _digest(rows),
+        "coefficients": [f"{value:.10g}" for value in process.coefficients],
         "n": job.n,
         "seed": job.seed,
-        "K": job.K or 2,
-        "fit_options": {
-            name: _stable_repr(value)
-            for name, value in {**job.options, "estimand": job.estimand}.items()
-            if name not in _LATER_DEFAULTS or value != _LATER_DEFAULTS[name]
-        },
+        "K": job.K,
+        "estimand": job.estimand,
+        "missing": repr(losses) if losses else None,
+        "censoring": None if process.censoring is None else _digest(process.censoring),
     }
-    if job.process.losses or job.process.gaps:
-        description["missing"] = repr([*job.process.losses, *job.process.gaps])
-    if job.process.censoring is not None:
-        description["censoring"] = hashlib.sha256(job.process.censoring.tobytes()).hexdigest()
-    folder.mkdir(parents=True, exist_ok=True)
-    file = folder / "study.json"
-    if not file.exists():
-        write_atomically(file, json.dumps(description, indent=1).encode())
-    saved = _read(file)
-    if changed := [
-        name for name in description | saved if saved.get(name) != description.get(name)
-    ]:
-        raise InputError(
-            f"{str(folder)!r} holds a study with different {', '.join(changed)}. Repeat the "
-            "original call to resume it, or choose another directory."
-        )
+    # A model holds some arguments in another form, such as () for None.
+    defaults = _fit_defaults() | {
+        field.name: field.default
+        for field in dataclasses.fields(Specification)
+        if field.default is not dataclasses.MISSING
+    }
+    options = Settings("fit", job.options, defaults)
+    claim(folder, facts, {"model": process.study.specification, "fit_options": options})
+
+
+def _digest(values: np.ndarray) -> str:
+    return hashlib.sha256(values.tobytes()).hexdigest()
