@@ -47,12 +47,12 @@ def test_a_markdown_table_has_words_one_cell_an_interval_and_inert_text(fit):
 def test_every_result_has_a_latex_table_in_which_text_stays_text(fit):
     for result in (fit, fit.effects(), fit.coefficients(), fit.diagnostics(), fit.check(20)):
         table = result.to_latex({"m": ODD, "y": ODD})
-        rows = [line for line in table.splitlines() if line.endswith(r"\\")]
+        caption = re.search(r"\\caption{(.*)}", table)[1]
+        body = table.rpartition(r"\midrule")[2]
+        rows = [line for line in body.splitlines() if line.endswith(r"\\")]
         assert len({len(re.split(r"(?<!\\)&", row)) for row in rows}) == 1
-        layout = "begin|end|centering|caption|hline|parbox|ragged|strut|setlength|tabcolsep|small"
-        layout += "|addtocounter"
-        known = rf"\\({layout}|[a-z]+size|textbackslash|textasciitilde|[\\&%$#_{{}}])"
-        assert not re.search(r"[\\%#_~^]", re.sub(known + r"|\$\^2\$", "", table))
+        known = r"\\(text[a-z]+|ensuremath|[\\&%$#_{}])"
+        assert not re.search(r"[\\%#$_~^]", re.sub(known, "", "".join([caption, *rows])))
         assert "zeta" not in table
 
 

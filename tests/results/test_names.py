@@ -70,9 +70,9 @@ def plain_results(folder):
 
 
 def latex_cells(result):
-    """In each row of the body. Longer names can add a page, which repeats the header."""
-    bodies = result.to_latex().split(r"\hline")[2::3]
-    return [row.count(" & ") for body in bodies for row in body.strip().splitlines()]
+    """In each row of the body. Longer names can make a long table, which repeats the header."""
+    body = result.to_latex().rpartition(r"\midrule")[2]
+    return [row.count(" & ") for row in body.splitlines() if row.endswith(r"\\")]
 
 
 @pytest.mark.slow

@@ -50,9 +50,32 @@ def test_letters_that_pdflatex_lacks_are_kept_and_named():
         assert "得点" in latex.latex(Table(["得点"], [], [False]))
 
 
-@pytest.mark.latex
-def test_the_latex_compiles_without_a_package(data, tmp_path):
+def test_a_long_table_runs_over_pages_and_names_each_row():
+    rows = [["" if k % 10 else f"Model {k // 10}", f"x{k}", "1.0"] for k in range(50)]
+    short, long = (
+        latex.latex(Table(["Model", "Term", "Estimate"], rows[:count], [False, False, True]))
+        for count in (20, 50)
+    )
+    assert "\\begin{table}" in short
+    assert "\n & x13 & 1.0" in short
+    assert "\\begin{longtable}" in long
+    assert "\nModel 1 & x13 & 1.0" in long
+
+
+def compiled(tables, folder):
+    """The log of pdflatex."""
     assert shutil.which("pdflatex"), "Install TeX Live's pdflatex, as .ci/run does."
+    body = "\\clearpage\n".join(tables)
+    source = rf"\documentclass{{article}}{latex.PREAMBLE}\begin{{document}}{body}\end{{document}}"
+    (folder / "tables.tex").write_text(source, encoding="utf-8")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables.tex"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0, done.stdout[-1500:]
+    return (folder / "tables.log").read_text(errors="replace")
+
+
+@pytest.mark.latex
+def test_every_character_that_draws_no_warning_compiles(data, tmp_path):
     names = {"m": "IL-1β (µg/ml)", "x": "age ≥ 65 & ΔBMI₂ ± 5%", "y": "Łódź [χ²]"}
     model = {
         "mediator": zj.ZOIB(names["m"]),
@@ -62,8 +85,8 @@ def test_the_latex_compiles_without_a_package(data, tmp_path):
     tables = [
         worlds.pinned(worlds.study(data.rename(columns=names), **model)).coefficients().to_latex()
     ]
-    assert r"IL-1$\beta$" in tables[0]
-    assert r"age $\ge$ 65" in tables[0]
+    assert r"IL-1\ensuremath{\beta}" in tables[0]
+    assert r"age \ensuremath{\geq} 65" in tables[0]
     every = [c for c in map(chr, range(0x1F000)) if latex._code(c) is not None]
     assert set("αβγδεζηθικλμνξοπρστυφχψωΑΒΓΔΕΖΗΘΙΚΛΜΝΞΟΠΡΣΤΥΦΧΨΩάέήóüçñğąș≠≈×°½") <= set(every)
     rows = [["".join(every[k : k + 30])] for k in range(0, len(every), 30)]
@@ -71,13 +94,7 @@ def test_the_latex_compiles_without_a_package(data, tmp_path):
         latex.latex(Table(["x̄"], rows[k : k + 30], [False], rows[k][0]))
         for k in range(0, len(rows), 30)
     ]
-    body = "\\clearpage\n".join(tables)
-    source = f"\\documentclass{{article}}\n\\begin{{document}}\n{body}\\end{{document}}\n"
-    (tmp_path / "tables.tex").write_text(source, encoding="utf-8")
-    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
-    assert done.returncode == 0, done.stdout[-1500:]
-    assert "Missing character" not in (tmp_path / "tables.log").read_text(errors="replace")
+    assert "Missing character" not in compiled(tables, tmp_path)
 
 
 @pytest.mark.latex
@@ -87,14 +104,9 @@ def test_tables_fit_the_text_width_of_an_article(fit, tmp_path):
     results += [fit.effects(), fit.effects(scale="ratio"), fit.controlled_direct_effects([0, 1])]
     results += [fit.sensitivity("logit", [0, 1], rho=[0.5, 0.9]), fit.quantile_effects(K=10)]
     results.append(fit.controlled_direct_effects(np.linspace(0, 1, 90)))
-    body = "\\clearpage\n".join(result.to_latex(labels) for result in results)
-    source = f"\\documentclass{{article}}\n\\begin{{document}}\n{body}\\end{{document}}\n"
-    (tmp_path / "tables.tex").write_text(source, encoding="utf-8")
-    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
-    assert done.returncode == 0, done.stdout[-1500:]
-    assert "Overfull \\hbox" not in done.stdout
-    assert "Float too large" not in done.stdout
+    log = compiled([result.to_latex(labels) for result in results], tmp_path)
+    assert "Overfull \\hbox" not in log
+    assert "Float too large" not in log
 
 
 @pytest.mark.parametrize("name", ["mg", "pH", "μg", "n_se"])
