@@ -47,3 +47,19 @@ def test_a_mediator_of_groups_is_scored_once_a_group_and_only_against_the_like(d
 def test_too_few_draws_are_refused():
     with pytest.raises(zj.InputError, match="only 16 draws"):
         zj.compare([worlds.known(worlds.scenario())] * 2)
+
+
+@pytest.mark.parametrize(("draws", "limit"), [(32, 0.336), (400, 0.616), (4000, 0.7)])
+def test_the_pareto_limit_follows_the_number_of_draws(data, monkeypatch, draws, limit):
+    """The limits are those of Vehtari and others (2024), which ArviZ calls `good_k`."""
+
+    def smoothed(log_likelihood, chains):
+        shapes = np.zeros(len(log_likelihood))
+        shapes[:3] = limit - 0.001, limit + 0.001, 2
+        return np.array([0 * shapes, 0 * shapes, shapes])
+
+    monkeypatch.setattr(compare, "_smoothed", smoothed)
+    monkeypatch.setattr(compare, "pointwise_likelihood", lambda *_: np.zeros((1, len(data))))
+    fit = worlds.known(worlds.scenario(), draws)
+    with pytest.warns(zj.AnalysisWarning, match=f"2 with Pareto k above {limit:.2g}"):
+        assert list(zj.compare([fit, fit])["unreliable"]) == [2, 2]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import worlds
+from scipy import stats
 from scipy.special import expit
 
 import zoib_jax as zj
@@ -99,6 +100,25 @@ def test_imputations_follow_rubin_s_rules(data):
         pooled["estimate"] - alone["estimate"], [0, 0, 0.1, 0.1, 0.1], atol=1e-9
     )
     assert pooled.loc["tau", "sd"] ** 2 == pytest.approx(alone.loc["tau", "sd"] ** 2 + 4 / 3 * 0.01)
+
+
+def test_pooled_intervals_have_barnard_and_rubin_s_degrees_of_freedom(data):
+    """With 12 clusters in each arm, complete data would have 11."""
+    data = data.assign(g=data.groupby("a").cumcount() % 12 + 12 * data.a)
+    parts = [data.assign(y=data.y + shift * data.a) for shift in (0, 0.01, 0.03, 0.04)]
+    alone = [robust(part, cluster="g") for part in parts]
+    within = np.mean([table["sd"] ** 2 for table in alone], axis=0)
+    between = np.var([table["estimate"] for table in alone], axis=0, ddof=1)
+    increase = (1 + 1 / 4) * between / within
+    with np.errstate(divide="ignore"):
+        large_sample = 3 * (1 + 1 / increase) ** 2
+    observed = 12 / 14 * 11 / (1 + increase)
+    expected = stats.t.ppf(0.975, 1 / (1 / large_sample + 1 / observed))
+    for table, quantile in [
+        (alone[0], stats.t.ppf(0.975, 11)),
+        (robust(parts, cluster="g"), expected),
+    ]:
+        np.testing.assert_allclose((table["upper"] - table["estimate"]) / table["sd"], quantile)
 
 
 def test_subgroups_arms_and_what_is_refused(fit, data):

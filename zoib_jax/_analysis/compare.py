@@ -19,7 +19,6 @@ from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 from zoib_jax._results.fitted import Fitted
 
-_UNRELIABLE_SHAPE = 0.7
 _FEWEST_DRAWS = 25  # of which a fifth must give a Pareto tail
 _VALUES_A_BLOCK = 2_500_000  # draws × rows; smoothing takes about 75 bytes for each
 
@@ -38,7 +37,8 @@ def compare(
 
     Returns:
         `elpd` and its `se`, the effective number of parameters `p_loo`, the shortfall from the
-        best fit `elpd_diff` and its `diff_se`, and `unreliable`: the rows with Pareto k above 0.7.
+        best fit `elpd_diff` and its `diff_se`, and `unreliable`: the rows whose Pareto k is
+        above 0.7, or above 1 - 1 / log10(draws) if that is lower.
     """
     listed = fits if isinstance(fits, Sequence) else [fits]
     named: Any = (
@@ -83,11 +83,13 @@ def compare(
     table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("fit")
     if table["unreliable"].any():
         counts = ", ".join(
-            f"{name!r}: {count}" for name, count in table["unreliable"].items() if count
+            f"{name!r}: {count} with Pareto k above {_pareto_limit(parts[name]):.2g}"
+            for name, count in table["unreliable"].items()
+            if count
         )
         warn(
-            f"Some rows are too influential for PSIS-LOO (Pareto k above 0.7; {counts}), as lone "
-            "rows at a bound are. Trust only differences of several standard errors."
+            f"Some rows are too influential for PSIS-LOO ({counts}), as lone rows at a bound are. "
+            "Trust only differences of several standard errors."
         )
     return table.sort_values("elpd", ascending=False)
 
@@ -145,7 +147,13 @@ def _leave_one_out(fit: Fitted, model: str) -> tuple[np.ndarray, float, int]:
             found.append(_smoothed(np.asarray(values).T, fit.settings.chains))
             progress.advance(1)
     pointwise, in_sample, shapes = np.hstack(found)[:, : len(rows)]
-    return pointwise, float((in_sample - pointwise).sum()), int((shapes > _UNRELIABLE_SHAPE).sum())
+    unreliable = int((shapes > _pareto_limit(fit)).sum())
+    return pointwise, float((in_sample - pointwise).sum()), unreliable
+
+
+def _pareto_limit(fit: Fitted) -> float:
+    """Fewer draws can cope only with lighter tails (Vehtari and others, 2024)."""
+    return min(1 - 1 / np.log10(fit.settings.chains * fit.settings.draws), 0.7)
 
 
 def _smoothed(log_likelihood: np.ndarray, chains: int) -> np.ndarray:

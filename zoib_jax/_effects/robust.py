@@ -19,6 +19,7 @@ from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 from zoib_jax._results.context import Question
 from zoib_jax._results.effects import RobustEffects
+from zoib_jax._results.imputations import barnard_rubin
 from zoib_jax._results.record import exact_record
 
 _DRAWS = 4096
@@ -128,17 +129,20 @@ def robust_effects(
         )
     count = len(estimates)
     total = np.mean(covariances, axis=0)
+    by_effect = np.full(len(total), freedom)
     if count > 1:  # Rubin's rules
         between = (1 + 1 / count) * np.cov(estimates, rowvar=False)
         total = total + between
-        freedom = 1 / (1 / freedom + (np.diag(between) / np.diag(total)).max() ** 2 / (count - 1))
-    draws = np.mean(estimates, axis=0) + _student_draws(total, freedom, engine.settings.seed)
+        missing_share = np.diag(between) / np.where(np.diag(total) > 0, np.diag(total), np.inf)
+        by_effect = barnard_rubin(freedom, missing_share, count)
+    spread = _student_draws(total, by_effect.min(), engine.settings.seed)
+    draws = np.mean(estimates, axis=0) + spread
     _, span, units, _ = of_means("difference", study.outcome)
     context = engine.context.about(
         Question("robust"), ("Multiply robust effects",), units, population
     )
     context = context._replace(chains=1, imputations=1, intervals="confidence intervals")
-    details = {"sd": span * np.sqrt(np.diag(total)), "freedom": freedom}
+    details = {"sd": span * np.sqrt(np.diag(total)), "freedom": by_effect}
     record = exact_record(span * draws, draws[:0], effect_index({}, _NATURAL.names), context)
     return RobustEffects(record._replace(details=details))
 

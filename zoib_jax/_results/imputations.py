@@ -47,6 +47,12 @@ def pooling(values: np.ndarray, imputations: int) -> Pooling:
         return Pooling(inflation, (imputations - 1) / missing_share**power)
 
 
+def barnard_rubin(complete: float, missing_share: np.ndarray, imputations: int) -> np.ndarray:
+    """The degrees of freedom of a pooled estimate, which would have `complete` with no gaps."""
+    observed = (complete + 1) / (complete + 3) * complete * (1 - missing_share)
+    return 1 / (missing_share**2 / (imputations - 1) + 1 / observed)
+
+
 def imputation_convergence(traces: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """R-hat and the effective number of sweeps, for each trace[chain, sweep] that varies."""
     varying = {name: trace for name, trace in traces.items() if np.ptp(trace)}
