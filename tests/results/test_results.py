@@ -211,8 +211,8 @@ def arviz():
 @pytest.mark.slow
 def test_datatree_works_with_arviz(data, fit, arviz):
     tree = fit.to_datatree()
-    given = arviz.InferenceData.from_datatree(tree) if arviz.__version__ < "1" else tree
-    summary = arviz.summary(given, var_names=["outcome_mu"], round_to=8)
+    assert len(arviz.summary(tree, kind="stats")) == len(fit.coefficients().summary())
+    summary = arviz.summary(tree, var_names=["outcome_mu"], round_to=8)
     ours = fit.coefficients().summary()["estimate"]
     assert float(summary.loc["outcome_mu[m]", "mean"]) == pytest.approx(ours["outcome", "mu", "m"])
 
@@ -234,9 +234,9 @@ def test_datatree_works_with_arviz(data, fit, arviz):
     ranking = zj.compare({"worse": worse, "right": fit}, model="outcome")
     assert list(ranking.index) == ["right", "worse"]
     assert ranking.loc["worse", "elpd_diff"] < -2 * ranking.loc["worse", "diff_se"]
-    loo = arviz.loo(given, var_name="outcome")
+    loo = arviz.loo(tree, var_name="outcome")
     assert ranking.loc["right", "elpd"] == pytest.approx(
-        loo.elpd_loo if arviz.__version__ < "1" else loo.elpd, abs=0.05
+        loo.elpd_loo if arviz.__version__ < "1" else loo.elpd, abs=1e-3
     )
     with pytest.raises(zj.InputError, match="same values"):
         zj.compare([fit, worlds.fit(data[::-1])])

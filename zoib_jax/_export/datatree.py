@@ -1,6 +1,8 @@
 """A fit in ArviZ's layout."""
 
 import functools
+import warnings
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -61,7 +63,22 @@ def to_datatree(engine: FitEngine, data_set: int, seed: int | None) -> xr.DataTr
     groups["log_likelihood"] = xr.Dataset(scores, by_draw | by_row)
     groups["posterior_predictive"] = xr.Dataset(predicted, by_draw | by_row)
     groups["observed_data"] = xr.Dataset(observed, by_row)
-    return xr.DataTree.from_dict(groups)
+    return _for_installed_arviz(xr.DataTree.from_dict(groups))
+
+
+def _for_installed_arviz(tree: xr.DataTree) -> Any:
+    """ArviZ 0.x takes a tree for nested draws, and summarises data and statistics as parameters.
+
+    So it gets the same groups in its own container.
+    """
+    installed = next(iter(metadata.distributions(name="arviz")), None)
+    if installed is None or not installed.version.startswith("0."):
+        return tree
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # it announces ArviZ 1
+        import arviz
+    data = arviz.from_datatree(tree)
+    data.children = tree.children  # so that it can still be walked, or converted, as a tree
+    return data
 
 
 def _posterior(engine: FitEngine, chains: slice, by_draw: dict[str, Any]) -> xr.Dataset:
