@@ -17,13 +17,13 @@ NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "covariates
 def test_blocks_of_rows_give_the_whole_s_scores(fit, monkeypatch):
     whole, sizes, smoothed = zj.compare([fit, fit]), [], compare._smoothed
 
-    def watched(log_likelihood, chains):
+    def watched(log_likelihood, efficiency):
         sizes.append(log_likelihood.size)
-        return smoothed(log_likelihood, chains)
+        return smoothed(log_likelihood, efficiency)
 
     monkeypatch.setattr(compare, "_VALUES_A_BLOCK", 380_000)  # 600 rows are no multiple of 7
     monkeypatch.setattr(compare, "_smoothed", watched)
-    pd.testing.assert_frame_equal(zj.compare([fit, fit]), whole, rtol=1e-3)
+    pd.testing.assert_frame_equal(zj.compare([fit, fit]), whole)
     assert max(sizes) <= 380_000
 
 
@@ -53,7 +53,7 @@ def test_too_few_draws_are_refused():
 def test_the_pareto_limit_follows_the_number_of_draws(data, monkeypatch, draws, limit):
     """The limits are those of Vehtari and others (2024), which ArviZ calls `good_k`."""
 
-    def smoothed(log_likelihood, chains):
+    def smoothed(log_likelihood, efficiency):
         shapes = np.zeros(len(log_likelihood))
         shapes[:3] = limit - 0.001, limit + 0.001, 2
         return np.array([0 * shapes, 0 * shapes, shapes])

@@ -140,11 +140,12 @@ def _leave_one_out(fit: Fitted, model: str) -> tuple[np.ndarray, float, int]:
     count = min(-(-len(rows) * engine.count // _VALUES_A_BLOCK), len(rows))
     # The last block is filled up, so that all have the one shape that is compiled.
     blocks = np.resize(rows, (count, -(-len(rows) // count)))
+    efficiency = _relative_efficiency(fit)
     found = []
     with Progress("Comparing", count, None) as progress:
         for block in blocks:
             values = sum(pointwise_likelihood(engine, r, 0, block) for r in variables)
-            found.append(_smoothed(np.asarray(values).T, fit.settings.chains))
+            found.append(_smoothed(np.asarray(values).T, efficiency))
             progress.advance(1)
     pointwise, in_sample, shapes = np.hstack(found)[:, : len(rows)]
     unreliable = int((shapes > _pareto_limit(fit)).sum())
@@ -156,13 +157,21 @@ def _pareto_limit(fit: Fitted) -> float:
     return min(1 - 1 / np.log10(fit.settings.chains * fit.settings.draws), 0.7)
 
 
-def _smoothed(log_likelihood: np.ndarray, chains: int) -> np.ndarray:
+def _relative_efficiency(fit: Fitted) -> float:
+    """The coefficients' mean ESS per draw. It sets the length of the tail, as in ArviZ's `loo`."""
+    coefficients = fit.posterior.coefficients
+    draws = [p.in_user_units(coefficients[p.model][p.name]) for p in fit.study.predictors]
+    by_coefficient = np.moveaxis(np.concatenate(draws, axis=-1), -1, 0)
+    ratios = mean_ess(by_coefficient) / by_coefficient[0].size
+    is_fixed = np.ptp(by_coefficient, axis=(1, 2)) == 0
+    return float(np.where(is_fixed | np.isnan(ratios), 1, ratios).mean())
+
+
+def _smoothed(log_likelihood: np.ndarray, efficiency: float) -> np.ndarray:
     """Each row's elpd, in-sample score and Pareto k, from log_likelihood[row, draw]."""
     from arviz_stats.base import array_stats
 
     count = log_likelihood.shape[1]
-    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
-    efficiency = np.nanmean(mean_ess(likelihood.reshape(len(likelihood), chains, -1))) / count
     with np.errstate(all="ignore"):
         log_weights, shapes = array_stats.psislw(log_likelihood, r_eff=efficiency, axis=-1)
     pointwise = logsumexp(log_weights + log_likelihood, axis=1) - logsumexp(log_weights, axis=1)
