@@ -49,7 +49,7 @@ def test_every_result_has_a_latex_table_in_which_text_stays_text(fit):
         table = result.to_latex({"m": ODD, "y": ODD})
         caption = re.search(r"\\caption{(.*)}", table)[1]
         body = table.rpartition(r"\midrule")[2]
-        rows = [line for line in body.splitlines() if line.endswith(r"\\")]
+        rows = [line for line in body.splitlines() if " & " in line]
         assert len({len(re.split(r"(?<!\\)&", row)) for row in rows}) == 1
         known = r"\\(text[a-z]+|ensuremath|[\\&%$#_{}])"
         assert not re.search(r"[\\%#$_~^]", re.sub(known, "", "".join([caption, *rows])))

@@ -72,7 +72,7 @@ def plain_results(folder):
 def latex_cells(result):
     """In each row of the body. Longer names can make a long table, which repeats the header."""
     body = result.to_latex().rpartition(r"\midrule")[2]
-    return [row.count(" & ") for row in body.splitlines() if row.endswith(r"\\")]
+    return [row.count(" & ") for row in body.splitlines() if " & " in row]
 
 
 @pytest.mark.slow

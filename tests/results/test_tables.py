@@ -50,8 +50,8 @@ def test_letters_that_pdflatex_lacks_are_kept_and_named():
         assert "得点" in latex.latex(Table(["得点"], [], [False]))
 
 
-def test_a_long_table_runs_over_pages_and_names_each_row():
-    rows = [["" if k % 10 else f"Model {k // 10}", f"x{k}", "1.0"] for k in range(50)]
+def test_a_long_table_runs_over_pages_that_start_with_a_whole_row():
+    rows = [["" if k % 25 else f"Model {k // 25}", f"x{k}", "1.0"] for k in range(50)]
     short, long = (
         latex.latex(Table(["Model", "Term", "Estimate"], rows[:count], [False, False, True]))
         for count in (20, 50)
@@ -59,7 +59,9 @@ def test_a_long_table_runs_over_pages_and_names_each_row():
     assert "\\begin{table}" in short
     assert "\n & x13 & 1.0" in short
     assert "\\begin{longtable}" in long
-    assert "\nModel 1 & x13 & 1.0" in long
+    assert "\\\\*\n & x13 & 1.0" in long
+    assert "\\\\\nModel 0 & x15 & 1.0" in long
+    assert "\\\\\n &" not in long
 
 
 def compiled(tables, folder):

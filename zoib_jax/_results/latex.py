@@ -27,6 +27,7 @@ _CODES = {
 # How many characters fit on a line of the class `article`, where each column costs two more.
 _SIZES = {"normalsize": 68, "small": 80, "footnotesize": 88, "scriptsize": 94}
 _MOST_LINES = 36  # of a table that floats; a longer one runs over pages
+_MOST_UNBROKEN_ROWS = 14
 
 
 def latex(table: Table) -> str:
@@ -37,8 +38,7 @@ def latex(table: Table) -> str:
     caption = rf"\caption{{{_escaped(table.caption)}}}"
     columns = _columns(table, widths, _SIZES[size], is_wrapped, is_long)
     head = [r"\toprule", _header(table, widths), r"\midrule"]
-    rows = _without_dittos(table.rows) if is_long else table.rows
-    body = [" & ".join(map(_escaped, row)) + r" \\" for row in rows]
+    body = _long_body(table.rows) if is_long else list(map(_row, table.rows))
     font = [] if size == "normalsize" else [rf"\{size}\setlength{{\tabcolsep}}{{3pt}}"]
     if is_long:
         lines = [r"\begingroup", *font, rf"\begin{{longtable}}{{{columns}}}", caption + r" \\"]
@@ -46,7 +46,7 @@ def latex(table: Table) -> str:
         lines += [*body, r"\end{longtable}", r"\endgroup"]
     else:
         kind, width = ("tabularx", r"{\linewidth}") if "X" in columns else ("tabular", "")
-        lines = [r"\begin{table}", r"\centering", caption, *font]
+        lines = [r"\begin{table}", r"\centering", caption, r"\smallskip", *font]
         lines += [rf"\begin{{{kind}}}{width}{{{columns}}}", *head, *body, r"\bottomrule"]
         lines += [rf"\end{{{kind}}}", r"\end{table}"]
     return "\n".join([f"% Needs {PREAMBLE}", *lines, ""])
@@ -129,7 +129,7 @@ def _columns(table: Table, widths: list[int], room: int, is_wrapped: bool, is_lo
 def _header(table: Table, widths: Sequence[int]) -> str:
     cells = []
     for heading, width, right in zip(table.header, widths, table.numeric, strict=True):
-        lines = textwrap.wrap(heading, max(width, 1), break_on_hyphens=False) if right else []
+        lines = textwrap.wrap(heading, width + 1, break_on_hyphens=False) if right else []
         stacked = r"\\".join(map(_escaped, lines))
         is_stacked = len(lines) > 1
         cells.append(
@@ -144,10 +144,20 @@ def _lines(row: Sequence[str], widths: Sequence[int]) -> int:
     return max(-(-len(cell) // max(width, 1)) for cell, width in zip(row, widths, strict=True))
 
 
-def _without_dittos(rows: Sequence[list[str]]) -> list[list[str]]:
-    """Any row may start a page, so none leaves its first cells blank to mean "as above"."""
-    filled: list[list[str]] = []
+def _row(cells: Sequence[str]) -> str:
+    return " & ".join(map(_escaped, cells)) + r" \\"
+
+
+def _long_body(rows: Sequence[list[str]]) -> list[str]:
+    """Blank first cells mean "as above", so no page may start with them."""
+    lines: list[str] = []
+    in_full: list[str] = []
+    unbroken = 0
     for row in rows:
-        blank = next((k for k, cell in enumerate(row) if cell), 0) if filled else 0
-        filled.append([*filled[-1][:blank], *row[blank:]] if blank else row)
-    return filled
+        blank = next((k for k, cell in enumerate(row) if cell), 0) if lines else 0
+        in_full = [*in_full[:blank], *row[blank:]]
+        unbroken = unbroken + 1 if blank and unbroken < _MOST_UNBROKEN_ROWS else 0
+        if unbroken:
+            lines[-1] += "*"  # which forbids a new page
+        lines.append(_row(row if unbroken else in_full))
+    return lines
