@@ -66,6 +66,11 @@ def test_a_stated_encoding_stands():
         decode("a\nŁódź".encode("cp1250"), "utf-8")
 
 
+def test_a_file_that_is_marked_as_utf_8_is_never_read_as_another():
+    with pytest.raises(zj.InputError, match="Line 2 is not UTF-8"):
+        decode("a\n".encode("utf-8-sig") + "élève".encode("cp1252"), None)
+
+
 def test_the_code_page_of_a_sas_file_is_found(tmp_path):
     file = tmp_path / "data.xpt"
     pyreadstat.write_xport(pd.DataFrame({"city": ["QQQQ", "Radom"]}), file)

@@ -1,5 +1,6 @@
 """From bytes to text, in the encoding that the user names or that chardet finds."""
 
+import codecs
 import re
 
 import chardet
@@ -45,7 +46,8 @@ def _detect(content: bytes) -> str:
     lenient = content.decode(errors="ignore")
     valid_accents = len(lenient) - len(lenient.encode("ascii", "ignore"))
     invalid_bytes = len(content) - len(lenient.encode())
-    return "utf-8" if valid_accents >= invalid_bytes else code_page(content)
+    is_marked = content.startswith(codecs.BOM_UTF8)
+    return "utf-8" if is_marked or valid_accents >= invalid_bytes else code_page(content)
 
 
 def code_page(content: bytes) -> str:
