@@ -98,13 +98,10 @@ def test_true_covariates_are_not_taken_for_computed_ones(seed, n):
             {"covariates": ["x", "z"]},
             "barely overlap in 'x', 'z'",
         ),
-        *(
-            (
-                {"y": lambda d, code=code: (1 + 4 * d.y).round().mask(d.index < 9, code)},
-                {"outcome": zj.Ordinal("y")},
-                f"'y' holds {code}, far from.*na_values",
-            )
-            for code in (99, 9, -9, -1)
+        (
+            {"y": lambda d: (1 + 4 * d.y).round().mask(d.index < 9, 40)},
+            {"outcome": zj.Ordinal("y")},
+            "'y' holds 40, far from.*na_values",
         ),
     ],
 )

@@ -32,6 +32,7 @@ from zoib_jax._results.estimates import Estimates, keeping_cautions
 from zoib_jax._results.missing_sensitivity import MissingSensitivity
 from zoib_jax._results.over_time import EffectsOverTime
 from zoib_jax._results.sensitivity import Sensitivity
+from zoib_jax._screening.conditions import check_each_group, check_question
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -47,6 +48,12 @@ class Estimands:
         self._study = engine.study
         self._checker = Checker(engine)
         self._missing = Missing(engine)
+
+    def _population(self, *options: Any, **named: Any) -> Population:
+        """The rows and the arms that `select` gives, if the data can answer for them."""
+        population = select(self._study, *options, **named)
+        check_question(self._study, population)
+        return population
 
     @keeping_cautions
     def effects(
@@ -76,7 +83,7 @@ class Estimands:
             scale: Means are compared by their difference, their ratio, their odds ratio, or their
                 difference in SDs of the outcome.
         """
-        population = select(self._study, control, treated, where, at, newdata, groups)
+        population = self._population(control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         return self._decomposition(population, checked, "effects", on, scale)
 
@@ -103,7 +110,7 @@ class Estimands:
         Args:
             reference: The arm that the mediators follow in the direct effect.
         """
-        population = select(self._study, control, treated, where, at, newdata, groups)
+        population = self._population(control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         return self._decomposition(population, checked, "path_effects", on, scale, reference)
 
@@ -128,7 +135,7 @@ class Estimands:
 
         They do not need the mediators' order, and allow for post-treatment confounders.
         """
-        population = select(self._study, control, treated, where, at, newdata, groups)
+        population = self._population(control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         return self._decomposition(population, checked, "interventional_effects", on, scale)
 
@@ -168,7 +175,8 @@ class Estimands:
             column: Which of two grouping columns.
             estimand: "effects", "path_effects" or "interventional_effects".
         """
-        population = select(self._study, control, treated, at=at)
+        population = self._population(control, treated, at=at)
+        check_each_group(self._study, population, column)
         checked = Method.checked(method, K, seed, "table")
         ask = functools.partial(by_group.group_effects, column=column, estimand=estimand)
         return self._checker.checked(ask, population, checked, self._outcome)
@@ -190,7 +198,7 @@ class Estimands:
         and the "whole" indirect effect in new groups.
         """
         require_slopes(self._engine)
-        population = select(self._study, control, treated, where, at, groups="new")
+        population = self._population(control, treated, where, at, groups="new")
         method = Method.checked("stratified", K, seed, "table")
         return self._checker.checked(slope_covariance, population, method, self._outcome)
 
@@ -223,7 +231,8 @@ class Estimands:
         population = select(self._study, control, treated, where, at, groups=groups)
         if column in population.set_columns:
             raise InputError(f"{column!r} is the moderator, so at= cannot set it. Use values.")
-        population = population._replace(set_columns=(*population.set_columns, column))
+        population = population._replace(set_values={**population.set_values, column: points})
+        check_question(self._study, population)
         checked = Method.checked(method, K, seed, "table")
         question = self._question(estimand, on, scale)
         ask = functools.partial(along.moderation, question=question, column=column, values=points)
@@ -256,6 +265,7 @@ class Estimands:
         """
         control, points = along.treatment_values(self._study, control, values)
         population = select(self._study, control, points[-1], where, at, newdata, groups)
+        check_question(self._study, population, treatments=points)
         checked = Method.checked(method, K, seed, "table")
         question = self._question(estimand, on, scale)
         ask = functools.partial(along.by_treatment, question=question, values=points)
@@ -284,7 +294,7 @@ class Estimands:
         icdf: Literal["table", "direct"] = "table",
     ) -> Estimates:
         """The means that the effects compare: `y_ab` has treatment a, and mediators as under b."""
-        population = select(self._study, control, treated, where, at, newdata, groups)
+        population = self._population(control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         ask = functools.partial(natural.potential_outcomes, on=on)
         return self._checker.checked(ask, population, checked, self._outcome)
@@ -292,7 +302,7 @@ class Estimands:
     @keeping_cautions
     def effects_over_time(
         self,
-        times: float | Sequence[float] | None = None,
+        times: Any = None,
         K: int | None = None,
         *,
         estimand: str | None = None,
@@ -310,12 +320,14 @@ class Estimands:
         """The effects on a `Survival` outcome by each of some times, and the curves compared.
 
         Args:
-            times: By default ten, evenly spaced up to the horizon.
+            times: By default ten, evenly spaced up to the horizon. If the outcome's times were
+                timedeltas, these are timedeltas or numbers of days.
             estimand: "effects", "path_effects" or "interventional_effects".
         """
         population = select(self._study, control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, "table")
-        question = over_time.checked_question(self._study, population, times, estimand, on, scale)
+        question = over_time.checked_question(self._study, times, estimand, on, scale)
+        check_question(self._study, population, time=question.options[-1])
         ask = functools.partial(over_time.effects_over_time, question=question)
         return self._checker.checked(ask, population, checked, ())
 
@@ -335,7 +347,7 @@ class Estimands:
         icdf: Literal["table", "direct"] = "table",
     ) -> QuantileEffects:
         """Effects on the quantiles `qs` of the outcome, each strictly between 0 and 1."""
-        population = select(self._study, control, treated, where, at, newdata, groups)
+        population = self._population(control, treated, where, at, newdata, groups)
         method = Method.checked("monte_carlo", K, seed, icdf)
         ask = functools.partial(quantiles.quantile_effects, qs=qs)
         return self._checker.checked(ask, population, method, ())
@@ -371,7 +383,7 @@ class Estimands:
             mediator: Which of several mediators shares that cause.
             method: "quadrature" is available on the linear scale.
         """
-        population = select(self._study, control, treated, where, at, newdata, groups)
+        population = self._population(control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         natural.refuse_if_confounded(self._engine, "sensitivity()")
         number = self._study.mediator_number(mediator)
@@ -408,7 +420,7 @@ class Estimands:
             arm: Whose missing outcomes are shifted: "treated", "control", "both", or several.
             estimand: "effects", "path_effects" or "interventional_effects".
         """
-        population = select(self._study, control, treated, where)
+        population = self._population(control, treated, where)
         method = Method.checked("monte_carlo", K, seed, "table")
         ask = self._missing.sensitivity(population, shifts, arm, estimand)
         return self._checker.checked(ask, population, method, self._outcome)
@@ -432,7 +444,7 @@ class Estimands:
 
         For a nominal mediator, it is the change in each level's share.
         """
-        population = select(self._study, control, treated, where, at, newdata, groups)
+        population = self._population(control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         ask = decompositions.mediator_effect
         return self._checker.checked(ask, population, checked, self._study.intermediates)
@@ -459,7 +471,7 @@ class Estimands:
             mediator: The values or, with several mediators, {column: values}. Mediators that are
                 not held follow the treatment.
         """
-        population = select(self._study, control, treated, where, at, newdata, groups)
+        population = self._population(control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         ask = functools.partial(controlled.controlled_direct_effects, mediator=mediator)
         held = len(mediator) if isinstance(mediator, Mapping) else 1
@@ -487,7 +499,7 @@ class Estimands:
         The controlled direct effect (`cde`), reference interaction (`int_ref`), mediated
         interaction (`int_med`) and pure indirect effect (`pie`) sum to `tau` in every draw.
         """
-        population = select(self._study, control, treated, where, at, newdata, groups)
+        population = self._population(control, treated, where, at, newdata, groups)
         checked = Method.checked(method, K, seed, icdf)
         ask = functools.partial(controlled.four_way, mediator=mediator)
         return self._checker.checked(ask, population, checked, self._outcome)
@@ -501,5 +513,5 @@ class Estimands:
         It uses the formulas' terms and any others that the data support, but not the fitted models.
         It guards against a wrong model of the mediator or the outcome, and not against confounding.
         """
-        population = select(self._study, control, treated, where)
+        population = self._population(control, treated, where)
         return robust.robust_effects(self._engine, population, self._checker.study_for)

@@ -1,9 +1,9 @@
 """Gather what the report and the diagram show."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from zoib_jax._base.errors import InputError, collect_warnings, suggestion
+from zoib_jax._base.errors import InputError, collect_warnings, suggestion, warn
 from zoib_jax._checks.checker import Checker
 from zoib_jax._data.labels import Labels, checked_labels, display_names
 from zoib_jax._effects.decompositions import main_kind
@@ -16,10 +16,11 @@ from zoib_jax._model.gaps import is_observed
 from zoib_jax._model.study import Study
 from zoib_jax._results.checks import Check
 from zoib_jax._results.context import Question
-from zoib_jax._results.estimates import Estimates, record_of
+from zoib_jax._results.estimates import Estimates, record_of, with_record
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.missing_sensitivity import MissingSensitivity
 from zoib_jax._results.sensitivity import Sensitivity
+from zoib_jax._screening.conditions import UnsupportedValuesError
 
 if TYPE_CHECKING:
     from zoib_jax._export.report import Contents
@@ -119,6 +120,23 @@ def with_additions(fit: Any, contents: "Contents") -> "Contents":
     return contents._replace(added=added)
 
 
+def where_supported(ask: Callable[..., Any], *positional: Any, **options: Any) -> list[Any]:
+    """A result along some values that nobody asked for, without those that the data refuse.
+
+    The list is empty if no value is left.
+    """
+    try:
+        return [ask(*positional, **options)]
+    except UnsupportedValuesError as error:
+        caution, values = error.caution, error.supported
+    warn(caution)
+    if not values:
+        return []
+    result = ask(*positional, values=values, **options)
+    record = record_of(result)
+    return [with_record(result, record._replace(cautions=(caution, *record.cautions)))]
+
+
 def _of_the_design(fit: Any, contents: "Contents") -> Iterator[Estimates]:
     study = contents.fitted.study
     spec = study.specification
@@ -129,9 +147,9 @@ def _of_the_design(fit: Any, contents: "Contents") -> Iterator[Estimates]:
     moderated = {question.options[1] for question in asked if question.name == "moderation"}
     for column in spec.moderators:
         if column in study.covariates and column not in moderated:
-            yield fit.moderation(column, **options)
+            yield from where_supported(fit.moderation, column, **options)
     if study.frame[spec.treatment].nunique() > 2 and "by_treatment" not in given:
-        yield fit.by_treatment(**options)
+        yield from where_supported(fit.by_treatment, **options)
     if isinstance(study.outcome, EventTime) and "over_time" not in given:
         yield fit.effects_over_time(**options)
     is_natural = not study.post_treatment

@@ -25,7 +25,8 @@ from zoib_jax._results.fitted import all_cautions
 _JOBS_COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
 _SETTINGS = ("inference", "chains", "draws", "warmup", "prior_scale", "target_accept", "seed")
 _COLUMNS = ("treatment", "covariates", "moderators", "groups", "cluster", "weights", "auxiliary")
-_FLAGS = "bounds inflation link levels shrink exposure event horizon entry cause start cuts".split()
+_OF_A_TIME = ("event", "censored", "horizon", "entry", "cause", "start", "cuts")
+_FLAGS = ("bounds", "inflation", "link", "levels", "shrink", "exposure", *_OF_A_TIME)
 _MODEL = (*_COLUMNS, "control", "treated", "heterogeneous", "missing", "correlate_groups")
 
 

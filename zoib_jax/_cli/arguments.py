@@ -112,7 +112,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add = _Group(
         parser, "a time to an event (--outcome-family survival)", **_of_variable("outcome")
     )
-    add.value("--outcome-event", "COLUMN", "1 for an event, and 0 for a censored time")
+    add.value("--outcome-event", "COLUMN", "whether each time is that of an event, or is censored")
+    words = "its codes or labels for a censored time (default: 0, or what plain labels say)"
+    add.value("--outcome-censored", "CODE...", words)
     add.value("--outcome-horizon", "TIME", "the time by which the risk is counted", float)
     add.value("--outcome-entry", "COLUMN", "when each row came under observation")
     add.value("--outcome-cause", "CODE", "with competing causes, the one of interest")

@@ -5,6 +5,7 @@ from typing import Any
 
 import zoib_jax as zj
 from zoib_jax._analysis.fit import fitted
+from zoib_jax._analysis.reporting import where_supported
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError
 from zoib_jax._effects.integration import Method
@@ -93,11 +94,16 @@ def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
         found["effects_over_time"] = fit.effects_over_time(
             **along, **_given(times=options.over_time)
         )
-    if options.moderation or study.specification.moderators:
-        column, *values = options.moderation or study.specification.moderators[:1]
+    if options.moderation:
+        column, *values = options.moderation
         curve = found["moderation"] = fit.moderation(column, **along, **_given(values=values))
         if len(values) != 1:
             found["moderation_slope"] = curve.slope()
+    elif study.specification.moderators:
+        for curve in where_supported(fit.moderation, study.specification.moderators[0], **along):
+            found["moderation"] = curve
+            if len(curve.summary().index.unique("moderator")) > 1:
+                found["moderation_slope"] = curve.slope()
     if options.by_treatment is not None:
         found["by_treatment"] = fit.by_treatment(**along, **_given(values=options.by_treatment))
     if options.slope_covariance:

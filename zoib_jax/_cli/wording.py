@@ -8,7 +8,7 @@ from zoib_jax._families.registry import CLASS_NAMES
 _FAMILIES = {name: kind for kind, name in CLASS_NAMES.items()}
 _OF_A_VARIABLE = "bounds|levels|inflation|shrink|exposure"
 _PARAMETERS = "phi|sigma|alpha|gamma|mu|cutpoints|lower|upper|trend|baseline|competing"
-_OF_A_TIME = "event|horizon|entry|cause|start|cuts"
+_OF_A_TIME = "event|censored|horizon|entry|cause|start|cuts"
 _FLAGS = (
     "inference|method|scale|on|cluster|weights|groups|control|treated|lambdas|where|table|encoding|"
     "delimiter|decimal|header_row|target_accept|prior_scale|heterogeneous|missing|correlate_groups|"
@@ -44,6 +44,7 @@ _PHRASES = {
     "scale='linear'": "--sensitivity linear",
     "zj.ZOIB(..., shrink=True)": "shrink=True",
     "priors=": "--prior",
+    ", with values=": ": ",
     "a list of data sets that were": "a file for each data set that was",
     " For a column outside the model, pass a boolean Series as where=.": "",
     "leave K out": "leave -K out",

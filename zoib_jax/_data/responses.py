@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples, show, warn
-from zoib_jax._data.columns import is_categorical, observed_levels, order_pair
+from zoib_jax._base.errors import InputError, examples, label, show, warn
+from zoib_jax._data import meanings
+from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._data.labels import Codes, composed
+from zoib_jax._data.missing_codes import is_usual_code, missing_codes
 from zoib_jax._families.base import Family
 from zoib_jax._families.discrete import DiscreteFamily
 from zoib_jax._families.law import in_steps, unit_support
@@ -20,7 +22,6 @@ BOUND_TOLERANCE = 1e-6  # as a share of the scale; covers float32's rounding
 FINE_TOLERANCE = (
     1e-12  # just inside a bound that is 0 or holds no mass, where small values are real
 )
-_USUAL_CODES = frozenset({9, 66, 77, 88, 97, 98, 99})
 
 
 class Scale(NamedTuple):
@@ -144,16 +145,22 @@ def _in_whole_steps(family: Family, column: pd.Series) -> pd.Series:
 def _with_levels(family: Any, column: pd.Series, codes: Codes) -> tuple[Family, pd.Series]:
     """`family` is a `DiscreteFamily`."""
     seen = observed_levels(column)
+    if family.levels is None and (stray := missing_codes(seen, codes)):
+        raise InputError(
+            f"{column.name!r} holds {examples(stray)}, far from its other levels, as a code for a "
+            f"missing value would be. It is in {column.isin(stray).sum()} rows, and would be "
+            "fitted as a level of its own. Set it to missing (na_values=). If it is real, confirm "
+            "it by listing all levels with levels=."
+        )
     if family.levels is None and isinstance(family, Nominal):
         return dataclasses.replace(family, levels=seen), column
     if family.levels is None:
         as_numbers = pd.to_numeric(pd.Series([codes.get(v, v) for v in seen]), errors="coerce")
-        by_wording = order_pair(seen) if len(seen) == 2 and is_categorical(column) else None
         labelled = as_numbers.isna().any() and column.cat.ordered
         if labelled and isinstance(family, Ordinal) and len(column.cat.categories) > 2:
             levels = column.cat.categories.tolist()
-        elif by_wording:
-            levels = by_wording
+        elif len(seen) == 2 and (pair := _failure_and_success(column, seen, codes)):
+            levels = pair
         elif as_numbers.notna().all():
             column = _as_numbers(column, codes)
             levels = observed_levels(column)
@@ -184,6 +191,40 @@ def _with_levels(family: Any, column: pd.Series, codes: Codes) -> tuple[Family, 
     return family, column
 
 
+def _failure_and_success(column: pd.Series, seen: list[Any], codes: Codes) -> list[Any] | None:
+    """Two levels in the order of their wording, or None if their codes or categories decide."""
+    name = column.name
+    numbers = pd.to_numeric(pd.Series([codes.get(x, x) for x in seen]), errors="coerce")
+    is_coded = numbers.notna().all()
+    by_code = [seen[k] for k in numbers.argsort()] if is_coded else seen
+    low, high = (meanings.label_of(level, codes) for level in by_code)
+    if ordered := meanings.order_by_wording(seen, codes):
+        # A "failure" is the lower level of a success, but the higher one of a breakdown.
+        lower = meanings.label_of(ordered[0], codes)
+        is_marked = codes.get(lower) == 1 and 0 in codes.values()
+        is_marked |= meanings.mentions(name, "fail")
+        is_doubtful = meanings.fate_of(lower) == "event" and is_marked
+    elif not is_coded:
+        return None if column.cat.ordered else meanings.order_by_negation(seen)
+    else:
+        fates = meanings.fate_of(low), meanings.fate_of(high)
+        is_doubtful = meanings.negates(high, low) and not meanings.mentions(name, high)
+        is_doubtful |= fates == ("event", "censored") and not meanings.flags_censoring(name)
+    if is_doubtful:
+        raise InputError(
+            f"The name, the labels and the codes of {name!r} do not agree on which of "
+            f"{examples([low, high])} is counted, and the wrong choice would reverse its effects. "
+            f"List them with the counted one last, as in levels={by_code[::-1]!r}."
+        )
+    if not ordered and sorted(numbers) == [1, 2] and not meanings.negates(low, high):
+        warn(
+            f"{name!r} is coded 1 and 2, and effects are on the chance of the higher value, "
+            f"{name} = {label(high)}. Pass levels=, with the counted one last, to confirm or "
+            "change that."
+        )
+    return ordered
+
+
 def _check_stray_levels(column: str, levels: list[float]) -> None:
     """Warn of numbers that lie apart from the rest of an ordinal scale, as missing codes do."""
     values = np.array(levels)
@@ -195,7 +236,7 @@ def _check_stray_levels(column: str, levels: list[float]) -> None:
     for side in (values[values > core[-1]], values[values < core[0]][::-1]):
         inner = np.array(core)
         for value in side:
-            coded = len(core) > 2 and (value in _USUAL_CODES or value < 0 <= core[0])
+            coded = len(core) > 2 and (is_usual_code(value) or value < 0 <= core[0])
             if coded or np.abs(inner - value).min() > max(5 * step, 2 * np.ptp(inner)):
                 stray.append(value)
             else:

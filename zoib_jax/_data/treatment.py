@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.errors import InputError, examples, label, show, warn
-from zoib_jax._data.columns import is_categorical, match_level, observed_levels, order_pair
+from zoib_jax._data import meanings
+from zoib_jax._data.columns import is_categorical, match_level, observed_levels
 from zoib_jax._data.labels import Codes
+from zoib_jax._data.missing_codes import missing_codes
 
 MOST_ARMS = 10  # a numeric treatment with more values than this is a dose, not a set of arms
 
@@ -23,6 +25,14 @@ def rows_by_arm(column: pd.Series) -> dict[str, np.ndarray]:
         f"{name} ≤ {cut:.4g}": (column <= cut).to_numpy(),
         f"{name} > {cut:.4g}": (column > cut).to_numpy(),
     }
+
+
+def compared_arms(column: pd.Series, control: Any, treated: Any) -> dict[str, np.ndarray]:
+    """The rows of two arms, by their names in words. For a dose, they are its two halves."""
+    levels = [level for level in (control, treated) if (column == level).any()]
+    if not has_arms(column) or len(levels) < 2:
+        return rows_by_arm(column)
+    return {f"{column.name} = {label(x)}": (column == x).to_numpy() for x in levels}
 
 
 def has_arms(column: pd.Series) -> bool:
@@ -85,6 +95,32 @@ def _arm(column: pd.Series, value: Any, argument: str, codes: Codes) -> Any:
 
 
 def _infer_order(column: pd.Series, levels: list[Any], codes: Codes) -> list[Any]:
+    """The control and the treated level, unless the column's name or labels speak against them."""
+    name = column.name
+    if stray := missing_codes(levels, codes):
+        raise InputError(
+            f"The treatment {name!r} takes the values {examples(levels)}, of which "
+            f"{examples(stray)} looks like a code for a missing value. Correct the column. If it "
+            "is a real arm, name the control with control=."
+        )
+    ordered = meanings.order_by_wording(levels, codes) or _by_codes(column, levels, codes)
+    control, treated = (meanings.label_of(level, codes) for level in ordered or levels)
+    if ordered is None:
+        doubt = "it is not clear which is the control"
+    elif meanings.flags_control(name) and not meanings.flags_control(control):
+        doubt = f"its name suggests that {show(treated)} marks the control"
+    elif meanings.negates(treated, control) and not meanings.mentions(name, treated):
+        doubt = f"its labels suggest that {show(treated)} is the control, against their order"
+    else:
+        return ordered
+    example = control if ordered is None else treated
+    raise InputError(
+        f"The treatment {name!r} takes the values {examples([control, treated])}, and {doubt}. "
+        f"Say which is with control=, for example control={show(example)}."
+    )
+
+
+def _by_codes(column: pd.Series, levels: list[Any], codes: Codes) -> list[Any] | None:
     numbers = pd.to_numeric(pd.Series(levels), errors="coerce").tolist()
     if pd.notna(numbers).all():
         ordered = [level for _, level in sorted(zip(numbers, levels, strict=True))]
@@ -95,13 +131,6 @@ def _infer_order(column: pd.Series, levels: list[Any], codes: Codes) -> list[Any
                 "confirm or change it."
             )
         return ordered
-    if by_wording := order_pair(levels):
-        return by_wording
     if sorted(codes.get(level, -1) for level in levels) == [0, 1]:
         return sorted(levels, key=codes.__getitem__)
-    if column.cat.ordered:
-        return levels
-    raise InputError(
-        f"The treatment {column.name!r} takes the values {examples(levels)}, and it is not clear "
-        f"which is the control. Say so with control=, for example control={show(levels[0])}."
-    )
+    return levels if column.cat.ordered else meanings.order_by_negation(levels)

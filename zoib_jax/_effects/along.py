@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base import limits
-from zoib_jax._base.errors import InputError, examples, label, suggestion, warn
+from zoib_jax._base.errors import InputError, examples, suggestion, warn
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels
 from zoib_jax._data.treatment import contrast, has_arms
 from zoib_jax._effects.decompositions import decomposition
@@ -24,7 +24,7 @@ from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._families.gaussian import Gaussian
 from zoib_jax._formulas.design import Design
 from zoib_jax._model.counterfactual import with_constant
-from zoib_jax._model.population import Population, like_fitted
+from zoib_jax._model.population import Population, is_coded, like_fitted, refuse_later_column
 from zoib_jax._model.study import Study
 from zoib_jax._results.along import ByTreatment, Moderation
 from zoib_jax._results.context import Context, Name, Question
@@ -32,7 +32,6 @@ from zoib_jax._results.record import Record
 
 _POINTS = 9
 _CENTRAL = (0.025, 0.975)  # of the rows, which a default grid spans
-_BY_CHANCE = 1e-4
 _VALUES_FOR_A_CURVE = 5
 _SHARES = 201  # quantiles of the moderator, over which a slope is averaged
 
@@ -65,6 +64,7 @@ def moderator_values(study: Study, column: Any, given: Any) -> list[Any]:
             f"A moderator must come before the treatment, and {column!r} does not. For the "
             "treatment's own values, use by_treatment()."
         )
+    refuse_later_column(study, column, "be a moderator")
     if not isinstance(column, str) or column not in study.covariates:
         raise InputError(
             f"{column!r} is in none of this fit's formulas. {suggestion(column, study.covariates)} "
@@ -78,8 +78,6 @@ def moderator_values(study: Study, column: Any, given: Any) -> list[Any]:
         values = [match_level(x, fitted, what, study.codes(column)) for x in _listed(given, column)]
         values = list(dict.fromkeys(values)) if is_categorical(fitted) else sorted(set(values))
         like_fitted(study, pd.Series(values, name=column))  # which warns of an extrapolation
-    if not is_categorical(fitted):
-        _warn_if_an_arm_is_absent(study, column, values)
     if not _has_a_product(study, column):
         warn(
             f"No term lets {column!r} change the effect of the treatment or of a mediator. So any "
@@ -88,21 +86,6 @@ def moderator_values(study: Study, column: Any, given: Any) -> list[Any]:
             "products in the formulas."
         )
     return values
-
-
-def _warn_if_an_arm_is_absent(study: Study, column: str, values: Sequence[float]) -> None:
-    """Warn of values that only other arms reach, and in more rows than chance explains."""
-    frame = study.frame.iloc[study.data_sets[0]]
-    x, arms = frame[column], frame[study.specification.treatment]
-    for arm, own in x.groupby(arms.to_numpy()) if has_arms(arms) else ():
-        low, high = own.min(), own.max()
-        rows_beyond = max((x < low).sum(), (x > high).sum())
-        beyond = [v for v in values if x.min() <= v < low or high < v <= x.max()]
-        if beyond and (1 - len(own) / len(x)) ** rows_beyond < _BY_CHANCE:
-            warn(
-                f"With {arms.name} = {label(arm)}, {column!r} was observed only from {low:.6g} to "
-                f"{high:.6g}, so effects at {examples(beyond)} are an extrapolation."
-            )
 
 
 def _values_needed(study: Study, column: str, question: Question) -> int:
@@ -151,19 +134,13 @@ def moderation(
         population._replace(frame=with_constant(population.frame, column, x)) for x in as_seen
     ]
     index = effect_index({"moderator": values}, request.estimand.names)
-    is_curve = not _is_coded(study, column)
+    is_curve = not is_coded(study, column)
     details = {"is_curve": is_curve, "columns_of_levels": {"moderator": column}}
     if is_curve:
         details["quantiles"] = fitted[population.selected].quantile(np.linspace(0, 1, _SHARES))
         is_whole = fitted.isin(values).all()  # so that no row lies between them
         details["values_needed"] = 0 if is_whole else _values_needed(study, column, question)
     return Moderation(_along(engine, populations, method, request, context, index, details))
-
-
-def _is_coded(study: Study, column: str) -> bool:
-    """Whether a column's values are mere labels, or too few to draw a line through."""
-    as_levels = any(column in design.factors for design in study.designs)
-    return as_levels or is_categorical(study.frame[column])
 
 
 def treatment_values(study: Study, control: Any, given: Any) -> tuple[Any, list[Any]]:
@@ -176,11 +153,6 @@ def treatment_values(study: Study, control: Any, given: Any) -> tuple[Any, list[
     control = match_level(control, arms, "control", codes)
     matched = (match_level(value, arms, "treated", codes) for value in wanted)
     values = [contrast(arms, control, x, codes)[1] for x in dict.fromkeys(matched) if x != control]
-    if _is_coded(study, name) and (unknown := set(values) - set(observed_levels(arms))):
-        raise InputError(
-            f"The model takes {name!r} as the arms {examples(observed_levels(arms))}, so it knows "
-            f"nothing of {examples(sorted(unknown))}. For a dose, write {name!r} in the formulas."
-        )
     if not values:
         raise InputError(
             f"{examples(wanted)} is the control. Give other values of {name!r}, or leave them out."
@@ -197,7 +169,7 @@ def by_treatment(
 ) -> ByTreatment:
     request, context = decomposition(engine, population, question)
     arms = engine.study.frame[engine.study.specification.treatment]
-    is_dose = not _is_coded(engine.study, str(arms.name))
+    is_dose = not is_coded(engine.study, str(arms.name))
     context = context._replace(
         question=context.question._replace(name="by_treatment", options=(question.name,)),
         treated="each value" if is_dose else "each arm",

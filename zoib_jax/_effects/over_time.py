@@ -11,6 +11,7 @@ from zoib_jax._effects.decompositions import KINDS, main_kind, table_of
 from zoib_jax._effects.integration import Method, Request, averages, effect_index, recorded
 from zoib_jax._effects.scales import of_event_time, target_of
 from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._families.survival import is_in_days, timedeltas_in_days
 from zoib_jax._gformula import estimands
 from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.population import Population
@@ -18,13 +19,12 @@ from zoib_jax._model.study import Study
 from zoib_jax._results.context import Question
 from zoib_jax._results.over_time import EffectsOverTime
 from zoib_jax._results.record import Record
-from zoib_jax._screening.event_times import check_reach, follow_up_by_arm
 
 _USUAL_TIMES = 10
 
 
 def checked_question(
-    study: Study, population: Population, times: Any, estimand: str | None, on: str, scale: str
+    study: Study, times: Any, estimand: str | None, on: str, scale: str
 ) -> Question:
     """Its options are the kind of effects, and then the times."""
     outcome = study.outcome
@@ -38,6 +38,13 @@ def checked_question(
         even = np.linspace(outcome.start, horizon, _USUAL_TIMES + 1)[1:-1]
         digits = 2 - int(np.floor(np.log10(horizon - outcome.start)))
         times = [*even.round(digits), horizon]
+    elif (days := timedeltas_in_days(times)) is not None:
+        if not is_in_days(outcome.family):
+            raise InputError(
+                f"{outcome.column!r} held no timedeltas, so its unit is unknown. Give the times as "
+                "numbers in that unit."
+            )
+        times = days
     times = np.unique(arguments.finite_numbers("Each of times", times))
     limits.enforce("times", len(times), limits.GRID_POINTS, "Ask for fewer.")
     if times[0] <= outcome.start:
@@ -45,9 +52,6 @@ def checked_question(
             f"The risk is counted from {outcome.column} = {outcome.start:.6g}, so there is none "
             f"by {show(times[0])}. Ask for later times."
         )
-    if times[-1] > horizon:  # the fit has checked the horizon
-        by_arm = follow_up_by_arm(study, population.control, population.treated)
-        check_reach(by_arm, outcome.column, outcome.start, times[-1], "time")
     kind = main_kind(study) if estimand is None else estimand
     return Question("over_time", target_of(outcome, on), scale, (kind, *times.tolist()))
 

@@ -10,6 +10,8 @@ _CALLS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])c[rsc]\s*\(|[()]""")
 
 
 def migrated(content: dict[str, Any]) -> dict[str, Any]:
+    if content["version"] < 5:
+        _name_the_censored_level(content)
     if content["version"] < 4:
         content["provenance"].update(patterns=[], keeps_incomplete=False, imputation=None)
     if content["version"] < 3:
@@ -25,6 +27,14 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
         for design in content["designs"].values():
             design["columns"] = [name.replace(UNCENTRED, "") for name in design["columns"]]
     return content
+
+
+def _name_the_censored_level(content: dict[str, Any]) -> None:
+    """In format 4, an event column of labels had its censored level renamed to "censored"."""
+    outcome = content["specification"]["outcome"]
+    fields = outcome["fields"]
+    if fields.get("_causes") and isinstance(fields["_causes"][0], str):
+        fields["censored"] = ["censored"]
 
 
 def _without_bare_powers(text: str) -> str:

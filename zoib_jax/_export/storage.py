@@ -34,7 +34,7 @@ from zoib_jax._results.refinement import Refinement
 from zoib_jax._screening.exposures import unadjusted_exposures
 
 FORMAT = "zoib_jax.fit"
-VERSION = 4
+VERSION = 5
 
 
 def family_to_json(family: Family) -> dict[str, Any]:

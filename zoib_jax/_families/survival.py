@@ -7,6 +7,7 @@ a predictor in `trend` has a hazard ratio that changes steadily, at the cost of 
 On the unit scale, time is measured in horizons.
 """
 
+import datetime
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -15,6 +16,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from numpyro.distributions import Distribution
 
@@ -30,6 +32,7 @@ from zoib_jax._families.base import (
 from zoib_jax._families.law import Law
 
 MOST_PIECES = 30
+DAY = pd.Timedelta(days=1)
 _LOG_RATES = (-40.0, 30.0)  # beyond these, an event is out of the question or immediate
 
 
@@ -39,10 +42,13 @@ class Survival(Family):
 
     Args:
         formula: The column of times, or a whole formula for the log hazard.
-        event: The column that is 1 for an event, and 0 if the time is censored.
-        horizon: The time by which the risk is counted, in the same units.
+        event: The column that says whether each time is that of an event, or is censored.
+        censored: The code or label in `event` of a censored time, or a list of several. By default
+            it is 0, or what plain labels such as "Censored" or "Alive" say.
+        horizon: The time by which the risk is counted, in the same units. If the times are
+            timedeltas, it is a timedelta or a number of days, and so are `start` and `cuts`.
         entry: The column of times at which rows came under observation, if that was after 0.
-        cause: With competing causes, the code in `event` of the one of interest.
+        cause: With competing causes, the code or label in `event` of the one of interest.
         start: The time from which the risk is counted. By default 0 or, with `entry`, the first
             time at which both arms are observed.
         cuts: The times at which the hazard may change. By default, about ten quantiles of the
@@ -55,11 +61,12 @@ class Survival(Family):
 
     _: KW_ONLY
     event: str = ""
-    horizon: float = math.nan
+    censored: Any = None
+    horizon: Any = math.nan
     entry: str | None = None
     cause: Any = None
-    start: float | None = None
-    cuts: Sequence[float] | None = None
+    start: Any = None
+    cuts: Sequence[Any] | None = None
     trend: str | None = None
     baseline: str = "~ 1"
     competing: str | None = None
@@ -67,6 +74,7 @@ class Survival(Family):
     _start: float = field(default=0.0, repr=False)
     _cuts: tuple[float, ...] | None = field(default=None, repr=False)
     _causes: tuple[Any, ...] = field(default=(), repr=False)
+    _in_days: bool = field(default=False, repr=False)  # whether the times were timedeltas
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,6 +90,9 @@ class Survival(Family):
                 "Survival needs the time by which the risk is counted, in the units of "
                 f"{self.formula!r}. Give it with horizon=."
             )
+        for name in ("horizon", "start", "cuts"):
+            if (days := timedeltas_in_days(getattr(self, name))) is not None:
+                vars(self).update({name: days, "_in_days": True})
         checked: dict[str, Any] = {
             "horizon": arguments.positive_number("horizon", self.horizon),
             "cause": plain(self.cause),
@@ -91,6 +102,8 @@ class Survival(Family):
                 f"cause takes one code, not {self.cause!r}. For any of several causes, give them "
                 "one code in a new column."
             )
+        if self.censored is not None:
+            checked["censored"] = _checked_codes(self.censored)
         if self.start is not None:
             checked["start"] = float(arguments.finite_numbers("start", [self.start])[0])
             if not 0 <= checked["start"] < checked["horizon"]:
@@ -177,6 +190,31 @@ class Survival(Family):
 
     def icdf(self, eta: Predictors, u: Array) -> Array:
         return time_reached(self._total_rates(eta), np.diff(self._edges), -jnp.log1p(-u), jnp)
+
+
+def timedeltas_in_days(given: Any) -> float | list[Any] | None:
+    """A time or a list of times with its timedeltas in days, or None if it holds none."""
+    if pd.api.types.is_list_like(given):
+        pairs = [(time, timedeltas_in_days(time)) for time in given]
+        if all(days is None for _, days in pairs):
+            return None
+        return [time if days is None else days for time, days in pairs]
+    if not isinstance(given, datetime.timedelta | np.timedelta64):
+        return None
+    try:
+        return float(pd.Timedelta(given) / DAY)
+    except ValueError:
+        raise InputError(f"{given!r} is no fixed number of days. Give it in days.") from None
+
+
+def _checked_codes(given: Any) -> tuple[Any, ...]:
+    codes = tuple(map(plain, given if pd.api.types.is_list_like(given) else [given]))
+    if not codes or not all(isinstance(x, str | int | float) and x == x for x in codes):
+        raise InputError(
+            f"censored takes a code or a label of the event column, or a list of them, not "
+            f"{given!r}. If a blank means censored, fill in a code first."
+        )
+    return codes
 
 
 def _checked_cuts(given: Any) -> tuple[float, ...]:
@@ -307,3 +345,8 @@ class Hazards(Law):
 def settled(family: Survival) -> tuple[float, tuple[float, ...], tuple[Any, ...]]:
     """The start, the cuts and the causes' codes, once the data have been seen."""
     return family._start, family._cuts or (), family._causes  # noqa: SLF001
+
+
+def is_in_days(family: Survival) -> bool:
+    """Whether the times were timedeltas. Otherwise their unit is unknown."""
+    return family._in_days  # noqa: SLF001

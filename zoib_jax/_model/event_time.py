@@ -9,7 +9,7 @@ import pandas as pd
 
 from zoib_jax._base.errors import label
 from zoib_jax._data.labels import Event
-from zoib_jax._families.survival import Hazards, Survival, settled
+from zoib_jax._families.survival import Hazards, Survival, is_in_days, settled
 from zoib_jax._inference.follow_up import FollowUp, pseudo_outcomes
 from zoib_jax._model.variable import Variable
 
@@ -103,12 +103,21 @@ class EventTime(Variable):
 
     @property
     def event(self) -> Event:
-        return Event(self.family.event, self.causes[0], is_only=len(self.causes) == 1)
+        # With other codes, the column's label may well name the censoring.
+        return Event(self.family.event, self.causes[0], is_only=self.causes == (1,))
+
+    @property
+    def censored(self) -> tuple[object, ...]:
+        """The levels of the event column that mark a censored time."""
+        return self.family.censored or (0,)
 
     def period_in_words(self, name: str, *, to_horizon: bool = True) -> tuple[str, ...]:
         """The period that counts, as pieces of text with this name for the column of times."""
         start, horizon = f"{self.start:.6g}", label(self.family.horizon)
+        time = "day" if is_in_days(self.family) else "time"
         if to_horizon:
-            period = f"between times {start} and" if self.start else "by time"
+            period = f"between {time}s {start} and" if self.start else f"by {time}"
             return f"{period} {horizon} (", name, ")"
-        return (f"from time {start} (", name, ") to each time") if self.start else ("by each time",)
+        if self.start:
+            return f"from {time} {start} (", name, f") to each {time}"
+        return (f"by each {time}",)

@@ -1,7 +1,7 @@
 """Whose effects are averaged, and between which two treatments."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError, examples, label, suggestion, warn
 from zoib_jax._data import columns
 from zoib_jax._data.tables import as_frame
-from zoib_jax._data.treatment import choose_levels, contrast
+from zoib_jax._data.treatment import choose_levels, contrast, has_arms
 from zoib_jax._model.counterfactual import with_constant
 from zoib_jax._model.gaps import is_observed
 from zoib_jax._model.group_columns import group_columns
@@ -35,7 +35,14 @@ class Population(NamedTuple):
     apart: int | None = None  # the number of a factor whose groups each get effects of their own
     by_mask: bool = False  # whether a boolean chose the rows, and not columns of the model
     stated: Mapping[str, Any] = {}  # what stands for `where` and `newdata` in a report's code
-    set_columns: tuple[str, ...] = ()  # covariates that all rows are given one value of
+    # Covariates that all rows are given one value of. A moderator has several, in turn.
+    set_values: Mapping[str, Sequence[Any]] = {}
+    chosen_by: tuple[str, ...] = ()  # the columns that `where` names
+    subgroup: str = ""  # the rows that `where` chooses, in words
+
+    @property
+    def set_columns(self) -> tuple[str, ...]:
+        return tuple(self.set_values)
 
 
 def select(
@@ -69,6 +76,8 @@ def select(
     selected = np.ones(len(study.frame), bool)
     words = []
     stated: dict[str, Any] = {}
+    set_values = {}
+    subgroup = ""
     by_mask = where is not None and not isinstance(where, Mapping)
     if newdata is not None:
         if where is not None:
@@ -84,8 +93,8 @@ def select(
         ]
         selected = np.ones(len(frame), bool)
     elif where is not None:
-        selected, (description, stated["where"]) = _subgroup(study, where)
-        words.append(description)
+        selected, (subgroup, stated["where"]) = _subgroup(study, where)
+        words.append(subgroup)
         if by_mask and (incomplete := _ignored_imputations(study, selected)):
             by_mask = False  # that column is in the model
             warn(
@@ -105,6 +114,9 @@ def select(
                 )
             fixed = like_fitted(study, pd.Series([value], name=name))
             frame = with_constant(frame, name, fixed.iloc[0])
+            set_values[name] = [
+                columns.match_level(value, study.frame[name], name, study.codes(name))
+            ]
             words.append(f"{name} set to {label(value)}")
     return Population(
         *levels,
@@ -115,13 +127,45 @@ def select(
         groups == "new",
         by_mask=by_mask,
         stated=stated,
-        set_columns=tuple(at or ()),
+        set_values=set_values,
+        chosen_by=tuple(where) if isinstance(where, Mapping) else (),
+        subgroup=subgroup,
     )
+
+
+def _later_columns(study: Study) -> list[str]:
+    """The columns that come, or may come, after the treatment."""
+    spec = study.specification
+    events = [name for part, name in spec.follow_up_columns.items() if part == "event"]
+    return [*study.modelled, *events, *spec.auxiliary]
+
+
+def refuse_later_column(study: Study, name: Any, use: str) -> None:
+    """`use` is what only a column from before the treatment can do, such as "define a subgroup"."""
+    if name in study.specification.auxiliary:
+        raise InputError(
+            f"{name!r} is an auxiliary column, which may come after the treatment or the outcome, "
+            f"so it cannot {use}. If it comes before the treatment, move it from auxiliary= to "
+            "moderators=, and fit again."
+        )
+    if name in _later_columns(study):
+        raise InputError(
+            f"{name!r} comes after the treatment, so it cannot {use}. Use a pre-treatment "
+            "covariate."
+        )
+
+
+def is_coded(study: Study, column: str) -> bool:
+    """Whether a column's values are mere labels, or too few to draw a line through."""
+    as_levels = any(column in design.factors for design in study.designs)
+    return as_levels or columns.is_categorical(study.frame[column])
 
 
 def like_fitted(study: Study, column: pd.Series) -> pd.Series:
     """New values of a covariate, checked against the fitted ones and given their type."""
     name = str(column.name)
+    if name in study.specification.auxiliary:
+        refuse_later_column(study, name, "be set")
     if name not in study.covariates:
         raise InputError(
             f"{name!r} is not a covariate of this model. {suggestion(name, study.covariates)}"
@@ -190,11 +234,7 @@ def _subgroup(study: Study, where: Any) -> tuple[np.ndarray, Subgroup]:
         selected = np.ones(len(study.frame), bool)
         words = []
         for name, wanted in where.items():
-            if name in (*study.modelled, study.specification.follow_up_columns.get("event")):
-                raise InputError(
-                    f"{name!r} comes after the treatment, so it cannot define a subgroup. Use a "
-                    "pre-treatment covariate."
-                )
+            refuse_later_column(study, name, "define a subgroup")
             if name not in study.frame:
                 raise InputError(
                     f"The fit holds no column {name!r}. {suggestion(name, study.covariates)} For a "
@@ -238,16 +278,22 @@ def _ignored_imputations(study: Study, selected: np.ndarray) -> str | None:
 
 
 def _warn_if_after_treatment(study: Study, selected: np.ndarray) -> None:
-    for variable in study.variables:
-        inside, outside = (
-            variable.recorded[rows & variable.seen] for rows in (selected, ~selected)
-        )
+    for name in _later_columns(study):
+        observed = is_observed(study, name)
+        column = study.frame[name]
+        inside, outside = (column[rows & observed] for rows in (selected, ~selected))
         if min(len(inside), len(outside)) < _FEWEST_TO_TELL:
             continue
-        if inside.min() > outside.max() or inside.max() < outside.min():
+        if has_arms(column):
+            is_split = not inside.isin(outside.unique()).any()
+        else:  # one side may be a band, or both tails
+            sides = ((inside, outside), (outside, inside))
+            is_split = any(not x.between(band.min(), band.max()).any() for band, x in sides)
+        if is_split:
+            comes = "may come" if name in study.specification.auxiliary else "comes"
             warn(
-                f"where= selects rows by their {variable.column!r}, which comes after the "
-                "treatment. Effects in such a subgroup are not causal. Use a pre-treatment column."
+                f"where= selects rows by their {name!r}, which {comes} after the treatment. "
+                "Effects in such a subgroup are not causal. Use a pre-treatment column."
             )
 
 

@@ -9,6 +9,7 @@ from zoib_jax._base.errors import label
 from zoib_jax._base.wording import listed
 from zoib_jax._data.labels import Labels, level_name
 from zoib_jax._families.counts import RateFamily
+from zoib_jax._families.survival import is_in_days
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.predictor import Predictor
@@ -48,11 +49,15 @@ def _survival_in_words(variable: EventTime) -> str:
         parts.append(
             f"the competing cause{'s' * (len(others) > 1)} {listed([*map(label, others)])}"
         )
+    if family.censored:
+        parts.append(f"censoring at {family.event} = {' or '.join(map(label, family.censored))}")
     if family.entry:
         parts.append(f"entry at {family.entry}")
     pieces = len(variable.edges) - 1
     parts.append(f"a hazard in {pieces} constant pieces" if pieces > 1 else "a constant hazard")
-    return f"Survival from {variable.start:.6g} to {label(family.horizon)}, with {listed(parts)}"
+    period = f"from {variable.start:.6g} to {label(family.horizon)}"
+    unit = " days" if is_in_days(family) else ""
+    return f"Survival {period}{unit}, with {listed(parts)}"
 
 
 def as_stated(study: Study, settings: Settings) -> Settings:

@@ -1,12 +1,11 @@
 """Find stray codes, such as 999 for "unknown", and gross outliers. A model takes them for real."""
 
-import re
-
 import numpy as np
 from scipy import special
 
-from zoib_jax._base.errors import examples, show, warn
-from zoib_jax._data.columns import is_categorical
+from zoib_jax._base.errors import examples, warn
+from zoib_jax._data.columns import is_categorical, observed_levels
+from zoib_jax._data.missing_codes import is_usual_code, missing_codes
 from zoib_jax._model.study import Study
 
 _ROBUST_SDS = 10
@@ -14,7 +13,6 @@ _MOST_VALUES = 8  # distinct ones, on one side
 _MOST_SHARE = 0.45  # of the rows
 _FEWEST_ROWS = 20
 _FURTHER = 3.5  # normal scores past the data, to which a skewed tail is followed
-_CODE = re.compile(r"-?(9+[6-9]|8{2,}|7{2,}|9)|-[1-9]")
 
 
 def _fair_limit(rest: np.ndarray) -> float:
@@ -48,7 +46,7 @@ def _beyond(x: np.ndarray, sign: int, piles: bool = False) -> np.ndarray:
             return values
         if piles and values.tolist() == [0] and len(apart) >= _FEWEST_ROWS and gap > rest.std():
             return values
-        if all(_CODE.fullmatch(show(value)) for value in values):
+        if all(map(is_usual_code, values)):
             repeated = len(apart) > len(values)
             below_zero = sign < 0 and rest[-1] <= 0 and len(np.unique(rest)) > _FEWEST_ROWS
             # A pile cannot be the far end of a long tail, and a lone code must leave a wider gap.
@@ -71,7 +69,10 @@ def check_outliers(study: Study) -> None:
     spec = study.specification
     for name in (spec.treatment, *study.modelled, *study.covariates, *spec.auxiliary):
         as_levels = any(name in design.factors for design in study.designs)
-        if name in bounded or as_levels or is_categorical(frame[name]):
+        if name in bounded:
+            continue
+        if as_levels or is_categorical(frame[name]):
+            _check_levels(study, name)
             continue
         seen = np.flatnonzero(study.frame[name].iloc[: len(frame)].notna())
         x = frame[name].to_numpy(float)[seen]
@@ -89,9 +90,25 @@ def check_outliers(study: Study) -> None:
         )
 
 
+def _check_levels(study: Study, name: str) -> None:
+    """A level has a coefficient of its own, so a code there bends no slope, and may be meant."""
+    spec = study.specification
+    column = study.frame[name].iloc[study.data_sets[0]].dropna()
+    codes = study.codes(name)
+    compared = (spec.control, spec.treated) if name == spec.treatment else ()
+    # A label such as "refused" has its own warning.
+    levels = missing_codes(observed_levels(column), codes)
+    if stray := [level for level in levels if level not in (*compared, *codes)]:
+        warn(
+            f"{name!r} is {examples(stray)} in {column.isin(stray).sum()} rows, which looks like a "
+            "code for a missing value, but is fitted as a level of its own. If it is such a code, "
+            "set it to missing (na_values=)."
+        )
+
+
 def _is_tamed(study: Study, name: str, rows: np.ndarray, values: np.ndarray) -> bool:
     """Whether a covariate enters only through terms, such as its logarithm, that draw it in."""
-    if name not in study.covariates or any(_CODE.fullmatch(show(value)) for value in values):
+    if name not in study.covariates or any(map(is_usual_code, values)):
         return False
     terms = (d.factual[rows][:, d.columns_using(name)] for d in study.designs if name in d.inputs)
     return not any(len(_beyond(t, sign)) for own in terms for t in own.T for sign in (-1, 1))

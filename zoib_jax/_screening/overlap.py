@@ -1,16 +1,23 @@
 """Warnings about arms that have too little in common to be compared."""
 
-import numpy as np
+from collections.abc import Sequence
+from typing import Any
 
-from zoib_jax._base.errors import label, warn
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base.errors import examples, label, warn
 from zoib_jax._data.columns import is_categorical
+from zoib_jax._data.treatment import has_arms
 from zoib_jax._model.features import covariate_terms
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
 _MOST_APART = 0.6  # share of an arm
 _FEWEST_ROWS = 10  # in an arm, to know its range
+_FEWEST_OF_A_PART = 30  # the same in a subgroup or at a dose, of which there can be many
 _MOST_ROWS = 20_000
+_BY_CHANCE = 1e-4
 
 
 def _share_apart(values: np.ndarray, treated: np.ndarray) -> float:
@@ -25,18 +32,77 @@ def _share_apart(values: np.ndarray, treated: np.ndarray) -> float:
     return max(beyond(*arms), beyond(*arms[::-1]))
 
 
-def check_overlap(study: Study) -> None:
+def check_overlap(study: Study, pair: Sequence[Any] = ()) -> None:
+    """Of a control and a treated level, by default those of the fit."""
     spec = study.specification
+    pair = pair or (spec.control, spec.treated)
     arms = study.frame[spec.treatment].iloc[study.data_sets[0]]
-    rows = np.flatnonzero(arms.isin([spec.control, spec.treated]))
+    is_own = {*pair} == {spec.control, spec.treated}
+    fewest = _FEWEST_ROWS if is_own or has_arms(arms) else _FEWEST_OF_A_PART
+    _check_rows(study, pair, np.ones(len(arms), bool), fewest, "")
+    if has_arms(arms) and arms.nunique() > 2:
+        _check_levels(study, arms, pair)
+
+
+def check_overlap_within(study: Study, pair: Sequence[Any], rows: np.ndarray, words: str) -> None:
+    """Among some rows of the first data set, which `words` describe."""
+    _check_rows(study, pair, rows, _FEWEST_OF_A_PART, f" among {words}")
+
+
+def is_absent(arm: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether none of these rows is in the arm, and they are too many for that to be chance."""
+    return not (arm & rows).any() and (1 - arm.mean()) ** rows.sum() < _BY_CHANCE
+
+
+def check_values(study: Study, pair: Sequence[Any], column: str, values: Sequence[float]) -> None:
+    """Warn if a numeric covariate is set to values that one of the two arms does not reach."""
+    frame = study.frame.iloc[study.data_sets[0]]
+    x, arms = frame[column], frame[study.specification.treatment]
+    for level in pair if has_arms(arms) else ():
+        arm = (arms == level).to_numpy()
+        low, high = x[arm].min(), x[arm].max()
+        beyond = [v for v in values if x.min() <= v < low or high < v <= x.max()]
+        if beyond and any(is_absent(arm, side.to_numpy()) for side in (x < low, x > high)):
+            warn(
+                f"With {arms.name} = {label(level)}, {column!r} was observed only from {low:.6g} "
+                f"to {high:.6g}, so effects at {examples(beyond)} are an extrapolation."
+            )
+
+
+def _check_levels(study: Study, arms: pd.Series, pair: Sequence[Any]) -> None:
+    """With more than two arms, a covariate's level can be in several, and yet not in both."""
+    for name in study.covariates:
+        column = study.frame[name].iloc[: len(arms)]
+        if not is_categorical(column):
+            continue
+        counts = pd.crosstab(column.to_numpy(object), arms.to_numpy(object))
+        counts = counts[(counts > 0).sum(axis=1) > 1]  # a level in one arm has its own warning
+        for level in filter(counts.columns.__contains__, pair):
+            arm = (arms == level).to_numpy()
+            empty = counts.index[counts[level] == 0]
+            if lacking := [x for x in empty if is_absent(arm, (column == x).to_numpy())]:
+                warn(
+                    f"These levels of {name!r} never occur with {arms.name} = {label(level)}: "
+                    f"{examples(lacking)}. Effects for their rows are an extrapolation. Merge the "
+                    "levels, or choose the other rows with where=."
+                )
+
+
+def _check_rows(
+    study: Study, pair: Sequence[Any], chosen: np.ndarray, fewest: int, among: str
+) -> None:
+    spec = study.specification
+    first = study.frame.iloc[study.data_sets[0]].drop(columns=list(spec.auxiliary))
+    arms = first[spec.treatment]
+    rows = np.flatnonzero(chosen & arms.isin(pair) & first.notna().all(axis=1))
     if len(rows) > _MOST_ROWS:
         rows = np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False)
-    treated = (arms.iloc[rows] == spec.treated).to_numpy()
-    if min(treated.sum(), (~treated).sum()) < _FEWEST_ROWS:
+    treated = (arms.iloc[rows] == pair[1]).to_numpy()
+    if min(treated.sum(), (~treated).sum()) < fewest:
         return
     frame = study.model_frame.iloc[rows]
-    x = covariate_terms(study, rows, (spec.control, spec.treated))
-    between = f"{spec.treatment} = {label(spec.treated)} and {label(spec.control)}"
+    x = covariate_terms(study, rows, pair)
+    between = f"{spec.treatment} = {label(pair[1])} and {label(pair[0])}{among}"
 
     for mediator in study.intermediates:
         m = max(mediator.as_numbers[rows].T, key=lambda own: _share_apart(own, treated))

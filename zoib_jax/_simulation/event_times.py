@@ -9,17 +9,25 @@ import pandas as pd
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError
 from zoib_jax._data.columns import require_columns
-from zoib_jax._families.survival import Survival
+from zoib_jax._families.survival import Survival, is_in_days, timedeltas_in_days
 from zoib_jax._inference.follow_up import simulated
+from zoib_jax._model.durations import holds_timedeltas
 from zoib_jax._model.event_time import EventTime
 
 
 def stated_censoring(family: Survival, frame: pd.DataFrame, censoring: Any) -> np.ndarray:
     """The time at which each row's follow-up ends, from a number or a column's name."""
+    named = [x for x in (censoring, family.entry) if isinstance(x, str)]
+    require_columns(frame, named)
+    is_timedelta = is_in_days(family) or timedeltas_in_days(censoring) is not None
+    if is_timedelta or any(holds_timedeltas(frame[name]) for name in named):
+        raise InputError(
+            "A scenario's times are plain numbers, in the unit of its hazards. Give the horizon, "
+            "entry and censoring as numbers, and not as timedeltas."
+        )
     if not isinstance(censoring, str):
         time = family.horizon if censoring is None else censoring
         return np.full(len(frame), arguments.positive_number("censoring", time))
-    require_columns(frame, [censoring])
     times = pd.to_numeric(frame[censoring], errors="coerce").to_numpy(float)
     if not (np.isfinite(times) & (times >= 0)).all():
         raise InputError(
@@ -47,18 +55,26 @@ def placeholders(family: Survival, frame: pd.DataFrame, column: str) -> dict[str
     """Times and events that let a study be built, with all of its pieces and causes."""
     entry = np.zeros(len(frame))
     if family.entry is not None:
-        require_columns(frame, [family.entry])
         entry = pd.to_numeric(frame[family.entry], errors="coerce").to_numpy(float)
-    codes: list[Any] = [1]
-    if family.cause is not None:
-        if isinstance(family.cause, str):
-            raise InputError(f"A scenario's cause must be a number, not {family.cause!r}.")
-        codes = [family.cause, 2 if family.cause == 1 else 1]
     rng = np.random.default_rng(0)
     last = 2 * max(family.horizon, *(family.cuts or [0]), entry.max())
     times = rng.uniform(entry, last)
     times[np.argsort(entry, kind="stable")[0]] = max(family.horizon, entry.min())
-    return {column: times, family.event: rng.choice(codes, len(frame))}
+    events = rng.choice(np.array(_causes(family), object), len(frame))
+    if family.censored:
+        events[times.argmax()] = family.censored[0]
+    return {column: times, family.event: events}
+
+
+def _causes(family: Survival) -> list[Any]:
+    """The stated cause if any, and a code or label for the one event that is not named."""
+    censored = family.censored or (0,)
+    named = [] if family.cause is None else [family.cause]
+    if len({isinstance(level, str) for level in (*censored, *named)}) > 1:
+        raise InputError("A scenario's cause= and censored= must be all numbers, or all labels.")
+    spare = ["other" if named else "event"] if isinstance(censored[0], str) else []
+    numbers = [1, 0, *range(2, len(censored) + 3)]
+    return [*named, next(x for x in (*spare, *numbers) if x not in (*censored, *named))]
 
 
 def simulated_follow_up(
@@ -73,5 +89,5 @@ def simulated_follow_up(
     entry = np.zeros(len(data)) if family.entry is None else data[family.entry].to_numpy(float)
     rates = variable.law.rates(eta) / family.horizon
     found = simulated(rates, variable.edges * family.horizon, np.nan_to_num(entry), censoring, rng)
-    codes = pd.Series(["censored" if isinstance(variable.causes[0], str) else 0, *variable.causes])
+    codes = pd.Series([variable.censored[0], *variable.causes])
     return {variable.column: found.exit, family.event: codes.to_numpy()[found.cause]}

@@ -85,9 +85,10 @@ class Scenario:
         stated = spec.outcome
         if isinstance(stated, Survival):
             ends = stated_censoring(stated, frame, censoring)
-            spec = dataclasses.replace(
-                spec, outcome=dataclasses.replace(stated, cuts=stated.cuts or ())
-            )
+            # No placeholder is censored, which with several causes must be said.
+            censored = stated.censored or (None if stated.cause is None else 0)
+            outcome = dataclasses.replace(stated, cuts=stated.cuts or (), censored=censored)
+            spec = dataclasses.replace(spec, outcome=outcome)
         elif censoring is not None:
             raise InputError(
                 "censoring= needs a time to an event. Use zj.Survival for the outcome."
@@ -99,8 +100,8 @@ class Scenario:
             assert left is not None
             column = family.formula if family.formula in frame else left[1] or left[0].strip()
             given[column] = pd.factorize(frame[column])[0] if column in frame else None
-            if isinstance(family, Survival):
-                frame = frame.assign(**placeholders(family, frame, column))
+            if isinstance(stated, Survival) and isinstance(family, Survival):
+                frame = frame.assign(**placeholders(stated, frame, column))
             else:
                 frame[column] = rng.permutation(_placeholder(family, len(frame)))
         require_columns(frame, [spec.treatment, *spec.covariates])
@@ -116,7 +117,7 @@ class Scenario:
                 frame[variable.column] = drawn[variable.column].array
             study = prepare(frame, spec, "raise")
             if isinstance(stated, Survival):
-                study = _with_stated_cuts(study, stated.cuts)
+                study = _as_stated(study, stated)
             self._process = Process(study, 0.0, coefficients, missing, ends)
 
     @classmethod
@@ -161,11 +162,12 @@ class Scenario:
         )
 
 
-def _with_stated_cuts(study: Study, cuts: Sequence[float] | None) -> Study:
+def _as_stated(study: Study, stated: Survival) -> Study:
     """The world keeps its pieces, while fits of its data choose their own unless told."""
     spec = study.specification
     assert isinstance(spec.outcome, Survival)
-    spec = dataclasses.replace(spec, outcome=dataclasses.replace(spec.outcome, cuts=cuts))
+    outcome = dataclasses.replace(spec.outcome, cuts=stated.cuts, censored=stated.censored)
+    spec = dataclasses.replace(spec, outcome=outcome)
     return Study(spec, study.frame, study.provenance, study.prior_scale)
 
 

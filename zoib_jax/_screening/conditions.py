@@ -1,0 +1,253 @@
+"""What must hold of the data for one question: its arms, its rows and its time.
+
+A fit checks its own two arms, for all rows and by its horizon. Every estimand passes through
+`check_question`, which checks whatever differs from that.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base.errors import InputError, examples, label, warn
+from zoib_jax._data.columns import is_categorical, observed_levels
+from zoib_jax._data.events import doubts_of_events
+from zoib_jax._data.treatment import compared_arms, has_arms
+from zoib_jax._inference.follow_up import FollowUp
+from zoib_jax._model.event_time import EventTime, follow_up_of
+from zoib_jax._model.gaps import is_observed
+from zoib_jax._model.population import Population, is_coded
+from zoib_jax._model.study import Study
+from zoib_jax._screening import follow_up, overlap
+from zoib_jax._screening.units import check_units_by_arm
+
+_FEWEST_NEAR, _SHARE_NEAR = 50, 0.1  # of the rows, which speak for a value of a quantity
+
+
+class UnsupportedValuesError(InputError):
+    """The data cannot answer for some of the arms, or of the moderator's values, in a question."""
+
+    supported: list[Any]
+    caution: str  # for a result that leaves them out
+
+
+class _Subgroup(NamedTuple):
+    """Rows of the first data set, on which an answer leans most."""
+
+    rows: np.ndarray
+    words: str
+    is_exact: bool = True  # or else they are only near a value
+    may_lack_an_arm: bool = False  # as when the effect among the treated is asked for
+
+
+def check_question(
+    study: Study, population: Population, treatments: Sequence[Any] = (), time: float | None = None
+) -> None:
+    """Refuse a question that the data cannot answer, and warn of one that they barely can.
+
+    Args:
+        treatments: Levels that are each compared with the control, in place of the population's.
+        time: The last by which a risk is counted, if that is not the horizon.
+    """
+    outcome = study.outcome
+    if isinstance(outcome, EventTime):
+        events = study.frame[outcome.family.event]
+        for doubt in doubts_of_events(outcome.family, events, study.provenance):
+            warn(doubt)
+    if treatments:
+        _check_each_treatment(study, population, treatments, time)
+        return
+    comparison = _Comparison(study, (population.control, population.treated), time)
+    comparison.check_arms()
+    for subgroup in _subgroups(study, population):
+        comparison.check_subgroup(subgroup)
+    for column, values in population.set_values.items():
+        comparison.check_values(column, values)
+
+
+def check_each_group(study: Study, population: Population, column: str | None) -> None:
+    """A group's own effects borrow from the other groups, so its faults only draw a warning."""
+    for factor in study.factors[:1] if column is None else study.factors:
+        if column in (None, factor.column):
+            comparison = _Comparison(study, (population.control, population.treated), None)
+            comparison.check_groups(factor.column)
+
+
+def _check_each_treatment(
+    study: Study, population: Population, treatments: Sequence[Any], time: float | None
+) -> None:
+    refusals = {}
+    for level in treatments:
+        try:
+            check_question(study, population._replace(treated=level), time=time)
+        except InputError as error:
+            refusals[level] = error
+    _refuse_values(study.specification.treatment, treatments, refusals)
+
+
+def _refuse_values(column: str, values: Sequence[Any], refusals: dict[Any, InputError]) -> None:
+    if not refusals:
+        return
+    reason = str(next(iter(refusals.values())))
+    supported = [value for value in values if value not in refusals]
+    remedy = f" Or ask for the others, with values=[{examples(supported, len(values))}]."
+    error = UnsupportedValuesError(reason + remedy if supported else reason)
+    error.supported = supported
+    left_out = " or ".join(map(label, refusals))
+    error.caution = f"No effects are given for {column} = {left_out}. {reason}"
+    raise error
+
+
+def _subgroups(study: Study, population: Population) -> Iterator[_Subgroup]:
+    """The rows that `where` chooses, or those with the levels that `newdata` keeps to."""
+    first = study.data_sets[0]
+    treatment = study.specification.treatment
+    if population.sampled:
+        rows = population.selected[first]
+        if not rows.all():
+            is_by_arm = study.frame[treatment].iloc[first][rows].nunique() == 1
+            is_by_arm &= not population.chosen_by
+            is_by_arm |= treatment in population.chosen_by
+            yield _Subgroup(rows, population.subgroup, may_lack_an_arm=is_by_arm)
+        return
+    for name in study.covariates:
+        fitted = study.model_frame[name].iloc[first]
+        if name not in population.set_values and has_arms(fitted):
+            rows = fitted.isin(population.frame[name].unique()).to_numpy()
+            if rows.any() and not rows.all():
+                levels = observed_levels(study.frame[name].iloc[first][rows].dropna())
+                yield _Subgroup(rows, f"rows with {name} = {' or '.join(map(label, levels))}")
+
+
+def _rows_at(column: pd.Series, value: Any) -> _Subgroup:
+    """The rows with a level or, for a quantity, those nearest to a value."""
+    rows = (column == value).to_numpy()
+    if has_arms(column) and (rows.any() or is_categorical(column)):
+        return _Subgroup(rows, f"rows with {column.name} = {label(value)}")
+    distances = (column - value).abs()
+    count = max(_FEWEST_NEAR, int(_SHARE_NEAR * len(column)))
+    rows = (distances <= distances.nsmallest(count).max()).to_numpy()
+    return _Subgroup(rows, f"rows with {column.name} near {label(value)}", is_exact=False)
+
+
+class _Comparison:
+    """A control and a treated level, by a time if the outcome is a time to an event."""
+
+    def __init__(self, study: Study, pair: tuple[Any, Any], time: float | None) -> None:
+        self._study = study
+        self._pair = pair
+        self._frame = study.frame.iloc[study.data_sets[0]]
+        self._treatment = self._frame[study.specification.treatment]
+        self._period = None
+        if isinstance(outcome := study.outcome, EventTime):
+            end = outcome.family.horizon if time is None else time
+            self._period = follow_up.Period(outcome.family, outcome.column, end)
+
+    def check_arms(self) -> None:
+        study, period = self._study, self._period
+        spec = study.specification
+        others = [level for level in self._pair if level not in (spec.control, spec.treated)]
+        if others:
+            self._refuse_unknown_arms(others)
+            overlap.check_overlap(study, self._pair)
+            check_units_by_arm(study, others)
+        if period is None:
+            return
+        if others:
+            follow_up.check_arms(self._follow_up(), period)
+        elif period.end != period.family.horizon:
+            follow_up.check_end(self._follow_up(), period)
+        if not has_arms(self._treatment):
+            for dose in self._pair:
+                self._check_near(_rows_at(self._treatment, dose))
+
+    def _refuse_unknown_arms(self, levels: list[Any]) -> None:
+        study, treatment = self._study, self._treatment
+        name, known = str(treatment.name), observed_levels(treatment)
+        if is_coded(study, name) and (unknown := [x for x in levels if x not in known]):
+            raise InputError(
+                f"The model takes {name!r} as the arms {examples(known)}, so it knows nothing of "
+                f"{examples(unknown)}. For a dose, write {name!r} in the formulas."
+            )
+        if not has_arms(treatment) or not study.provenance.keeps_incomplete:
+            return
+        for column in (*study.covariates, *study.modelled):
+            observed = is_observed(study, column)[study.data_sets[0]]
+            for level in levels:
+                if level in known and not observed[(treatment == level).to_numpy()].any():
+                    raise InputError(
+                        f"{column!r} is missing in every row with {name} = {label(level)}, so "
+                        "that arm cannot be compared with another. Check how it was read or merged."
+                    )
+
+    def check_values(self, column: str, values: Sequence[Any]) -> None:
+        """Of a covariate that is set for all rows."""
+        fitted = self._frame[column]
+        if not is_categorical(fitted):
+            overlap.check_values(self._study, self._pair, column, values)
+        refusals = {}
+        for value in values:
+            subgroup = _rows_at(fitted, value)
+            try:
+                self.check_subgroup(subgroup._replace(may_lack_an_arm=not is_categorical(fitted)))
+            except InputError as error:
+                refusals[value] = error
+        _refuse_values(column, values, refusals)
+
+    def check_subgroup(self, subgroup: _Subgroup) -> None:
+        if not subgroup.is_exact:
+            self._check_near(subgroup)
+            return
+        if self._period is not None:
+            follow_up.check_subgroup(self._follow_up(subgroup), self._period)
+        overlap.check_overlap_within(self._study, self._pair, subgroup.rows, subgroup.words)
+        if subgroup.may_lack_an_arm or not has_arms(self._treatment):
+            return
+        for level in self._pair:
+            if overlap.is_absent((self._treatment == level).to_numpy(), subgroup.rows):
+                warn(
+                    f"The arm {self._treatment.name} = {label(level)} does not occur among "
+                    f"{subgroup.words}, so their effects are an extrapolation. Choose rows that "
+                    "occur in both arms."
+                )
+
+    def check_groups(self, name: str) -> None:
+        if (period := self._period) is None:
+            return
+        frame = self._frame[self._frame[period.column].notna().to_numpy()]
+        everyone = follow_up_of(period.family, frame, period.column, unit=1.0)
+        unobserved = []
+        for group, rows in frame.groupby(name, observed=True).indices.items():
+            try:
+                follow_up.refuse_unobserved_period({name: everyone.of(rows)}, period)
+            except InputError:
+                unobserved.append(group)
+        if unobserved:
+            warn(
+                f"These groups of {name!r} were followed for only part of the time up to the "
+                f"{period.end_in_words}, so their effects are an extrapolation: "
+                f"{examples(unobserved)}. Report the other groups, or fit with an earlier horizon."
+            )
+
+    def _check_near(self, subgroup: _Subgroup) -> None:
+        """Which rows count as near is a guess, so their faults are no reason to refuse."""
+        if self._period is None:
+            return
+        try:
+            follow_up.refuse_unobserved_period(self._follow_up(subgroup), self._period)
+        except InputError as error:
+            warn(str(error))
+
+    def _follow_up(self, subgroup: _Subgroup | None = None) -> dict[str, FollowUp]:
+        """By arm, for the rows that have a time."""
+        assert self._period is not None
+        family, column, _ = self._period
+        everyone = follow_up_of(family, self._frame, column, unit=1.0)
+        chosen = self._frame[column].notna().to_numpy()
+        arms = compared_arms(self._treatment, *self._pair)
+        if subgroup is not None:
+            chosen = chosen & subgroup.rows
+            among = f" among {subgroup.words}"
+            arms = {arm + among: rows for arm, rows in arms.items()}
+        return {arm: everyone.of(chosen & x) for arm, x in arms.items() if (chosen & x).any()}

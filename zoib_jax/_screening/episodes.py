@@ -1,0 +1,87 @@
+"""Find people whose follow-up is split into several rows, each with a start and a stop time.
+
+Such rows look like delayed entry. But the mediator's model and the average over covariates would
+then count each person once for every row, and so weigh most those who lasted longest.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base.errors import InputError
+from zoib_jax._inference.follow_up import FollowUp
+from zoib_jax._model.event_time import EventTime
+from zoib_jax._model.study import Study
+
+_MOST_COLUMNS = 500
+_MOST_ROWS = 50_000
+_FEWEST_LINKS = 3  # rows that start where another of the same person stops
+_FEWEST_WITHOUT_AN_ID = 20
+_SLIPS = 0.05  # the share of rows that may break the pattern
+
+
+def check_one_row_a_person(study: Study, table: pd.DataFrame) -> None:
+    """`table` is the first data set as given, since a column of IDs is no part of the model."""
+    outcome = study.outcome
+    if not isinstance(outcome, EventTime) or outcome.family.entry is None:
+        return
+    first = outcome.follow_up.of(study.data_sets[0])
+    rows = np.flatnonzero(first.exit > first.entry)
+    first = first.of(rows)
+    follow_up = first._replace(entry=first.entry.round(9), exit=first.exit.round(9))
+    fixed = [study.specification.treatment, *study.modelled[:-1], *study.covariates]
+    alike = pd.util.hash_pandas_object(study.frame[fixed].iloc[rows], index=False).to_numpy()
+    ids = _possible_ids(table.iloc[study.provenance.positions[rows]])
+    name = next((name for name, people in ids if _are_chained(follow_up, people)), None)
+    if name is None and not _all_continue_others(follow_up, alike):
+        return
+    same = "values in the model" if name is None else f"{name!r}"
+    raise InputError(
+        f"Rows start ({outcome.family.entry!r}) where others with the same {same} stop "
+        f"({outcome.column!r}), so each person seems to have several rows of start and stop times. "
+        "That is not delayed entry, and those who lasted longest would count most. Give each "
+        "person one row, with the first start, the last stop and its event, and the mediators and "
+        "covariates from the first row. Repeated events, and values that change during follow-up, "
+        "are not covered."
+    )
+
+
+def _possible_ids(table: pd.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
+    """Each column, and each level of the index, as codes. A baseline measurement may serve too."""
+    index = table.index
+    levels = [(name or "index", index.get_level_values(k)) for k, name in enumerate(index.names)]
+    for name, column in (*table.iloc[:, :_MOST_COLUMNS].items(), *levels):
+        try:
+            yield str(name), pd.factorize(column)[0]
+        except TypeError:  # cells that are lists or the like
+            continue
+
+
+def _are_chained(follow_up: FollowUp, people: np.ndarray) -> bool:
+    """Whether rows with one code follow each other in time. Those of a site or a sex overlap."""
+    rows = np.flatnonzero(people >= 0)
+    rows = rows[np.argsort(people[rows], kind="stable")[:_MOST_ROWS]]
+    rows = rows[np.lexsort((follow_up.entry[rows], people[rows]))]
+    is_same = np.diff(people[rows]) == 0
+    waits = (follow_up.entry[rows[1:]] - follow_up.exit[rows[:-1]])[is_same]
+    is_linked = np.sum(waits == 0) >= max(_FEWEST_LINKS, len(waits) / 2)
+    return bool(is_linked and np.mean(waits < 0) <= _SLIPS)
+
+
+def _all_continue_others(follow_up: FollowUp, alike: np.ndarray) -> bool:
+    """Whether each late row starts where an equal one is censored, and most of those go on.
+
+    Whole years make a few such matches by chance, but not all of them.
+    """
+    is_late = follow_up.entry > follow_up.entry.min()
+    is_censored = follow_up.cause == 0
+    if is_late.sum() < _FEWEST_WITHOUT_AN_ID or not is_censored.any():
+        return False
+    starts, stops = (
+        pd.DataFrame({"alike": alike[rows], "time": times[rows]}).value_counts()
+        for rows, times in ((is_late, follow_up.entry), (is_censored, follow_up.exit))
+    )
+    stops = stops.reindex(starts.index, fill_value=0)
+    links = np.minimum(starts, stops).sum()
+    return bool(links >= (1 - _SLIPS) * starts.sum() and links > 0.75 * stops.sum())

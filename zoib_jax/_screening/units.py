@@ -1,0 +1,36 @@
+"""Warnings about arms with few clusters or groups."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from zoib_jax._base.errors import label, warn
+from zoib_jax._data.treatment import has_arms
+from zoib_jax._model.groups import FEW_GROUPS
+from zoib_jax._model.study import Study
+
+_FEW_UNITS = 8  # in one arm
+
+
+def check_units_by_arm(study: Study, levels: Sequence[Any]) -> None:
+    spec = study.specification
+    frame = study.frame.iloc[study.data_sets[0]]
+    if not has_arms(frame[spec.treatment]):
+        return
+    for level in levels:
+        arm = frame[(frame[spec.treatment] == level).to_numpy()]
+        name = f"{spec.treatment} = {label(level)}"
+        if spec.cluster is not None and 0 < (count := arm[spec.cluster].nunique()) < _FEW_UNITS:
+            warn(
+                f"The arm {name} has only {count} of the clusters in {spec.cluster!r}, so "
+                "intervals will tend to be too narrow. Resamples without it are replaced. Only "
+                "more clusters in that arm can mend this."
+            )
+        for factor in study.grouping:
+            count, total = arm[factor].nunique(), frame[factor].nunique()
+            # Few groups in all have their own warning.
+            if total >= FEW_GROUPS and 0 < count < min(_FEW_UNITS, total / 3):
+                warn(
+                    f"The arm {name} has only {count} of the groups in {factor!r}, so its mean is "
+                    "known only as well as that many groups allow. If its rows are in no real "
+                    "groups, give each an ID of its own."
+                )
