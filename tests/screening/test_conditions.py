@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 import zoib_jax as zj
 from zoib_jax._analysis.estimands import Estimands
 from zoib_jax._analysis.reporting import where_supported
+from zoib_jax._base.errors import collect_warnings
+from zoib_jax._checks.event_times import risk_panels
 from zoib_jax._results.estimates import record_of
 
 ARMS = {"control": "usual", "treated": "A"}
@@ -34,8 +36,8 @@ DATA = trial()
 IS_B, IS_LATE = DATA.a == "B", DATA.site == "late"
 
 
-def fitted(data, event={}, **options):
-    outcome = zj.Survival("t", **{"event": "d", "horizon": 6, "cuts": [], **event})
+def fitted(data, event=(), **options):
+    outcome = zj.Survival("t", **{"event": "d", "horizon": 6, "cuts": [], **dict(event)})
     model = {"mediator": zj.Gaussian("m"), "outcome": outcome, **ARMS, **options}
     return worlds.pinned(worlds.study(data, **model))
 
@@ -48,7 +50,7 @@ def said(monkeypatch):
         raise InterruptedError
 
     def ask(method, *positional, **options):
-        with zj._base.errors.collect_warnings() as cautions, pytest.raises(InterruptedError):
+        with collect_warnings() as cautions, pytest.raises(InterruptedError):
             method.__wrapped__(method.__self__, *positional, **options)
         return "\n".join(cautions)
 
@@ -87,6 +89,14 @@ def test_the_other_arms_and_earlier_times_are_still_answered(short_arm, said):
     assert not said(short_arm.effects_over_time, [0.5, 1], treated="B")
     with pytest.raises(zj.InputError, match="time, 2, lies beyond"):
         short_arm.effects_over_time([0.5, 2], treated="B")
+
+
+def test_an_arm_s_observed_risks_end_with_its_follow_up(short_arm):
+    study = short_arm._study
+    panels = {x.arm: x for x in risk_panels(short_arm._engine, study.outcome, 4, 0)}
+    assert [panels[f"a = {arm}"].times[-1] for arm in ("A", "B")] == pytest.approx([6, 1])
+    *_, (name, risks) = panels["a = B"].statistics({})
+    assert (name, risks[0]) == ("risk by 1", pytest.approx(np.mean(DATA.t[IS_B] <= 1), abs=0.002))
 
 
 @pytest.mark.slow
@@ -249,7 +259,7 @@ def test_delayed_entry_in_whole_years_is_not_taken_for_them(seed, waves):
 
 def test_a_horizon_in_the_wrong_unit_is_warned_of(said):
     days = DATA.assign(t=365 * DATA.t)
-    horizon = float(np.ceil(days.t[~IS_B].nsmallest(2).max()))
+    horizon = 1.001 * days.t[~IS_B].nsmallest(2).max()
     with pytest.warns(zj.AnalysisWarning, match=r"Only 2 of the \d+ events come by the horizon"):
         fitted(days, {"horizon": horizon})
     fit = fitted(days, {"horizon": 365})

@@ -35,10 +35,15 @@ def risk_panels(
     replicated = rng.poisson(np.minimum(expected, 1e12))  # [draw, cause, interval, arm]
     panels = []
     for k, (arm, own) in enumerate(arms.items()):
+        # An arm that the fit does not compare may not be followed up to the horizon.
+        followed = np.unique(np.minimum(edges, follow_up.exit[own].max()))
+        if len(followed) < 2:
+            continue
         observed = follow_up.of(own).events(edges, len(variable.causes))
         events = np.concatenate([observed[None], replicated[..., k]])
-        curves = risks(events / np.maximum(exposures @ members[k], 1e-12), edges)
-        panels.append(RiskPanel(variable, arm, own, edges * variable.family.horizon, curves))
+        rates = events / np.maximum(exposures @ members[k], 1e-12)
+        curves = risks(rates[..., : len(followed) - 1], followed)
+        panels.append(RiskPanel(variable, arm, own, followed * variable.family.horizon, curves))
     return panels
 
 

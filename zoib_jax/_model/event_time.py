@@ -118,6 +118,5 @@ class EventTime(Variable):
         if to_horizon:
             period = f"between {time}s {start} and" if self.start else f"by {time}"
             return f"{period} {horizon} (", name, ")"
-        if self.start:
-            return f"from {time} {start} (", name, f") to each {time}"
-        return (f"by each {time}",)
+        each = "each time in days" if is_in_days(self.family) else "each time"
+        return (f"from {time} {start} (", name, f") to {each}") if self.start else (f"by {each}",)

@@ -68,8 +68,8 @@ class RiskPanel(NamedTuple):
     risks: np.ndarray  # [curve, time]
 
     def statistics(self, names: Labels) -> Iterator[tuple[str, np.ndarray]]:
-        for time in np.linspace(self.times[0], self.times[-1], _RISKS + 1)[1:]:
-            nearest = np.abs(self.times - time).argmin()
+        even = np.linspace(self.times[0], self.times[-1], _RISKS + 1)[1:]
+        for nearest in np.unique(1 + np.abs(self.times[1:, None] - even).argmin(axis=0)):
             yield f"risk by {self.times[nearest]:.4g}", self.risks[:, nearest]
 
 

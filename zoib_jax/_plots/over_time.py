@@ -74,8 +74,10 @@ def effects_and_curves(
 
 def _steps(ax: Any, variable: EventTime, rows: np.ndarray, **look: Any) -> None:
     horizon = variable.family.horizon
-    risk, times = variable.follow_up.of(np.flatnonzero(rows)).incidence(variable.start / horizon, 1)
-    ax.step(np.r_[times, 1] * horizon, np.r_[risk, risk[-1]], where="post", **look)
+    follow_up = variable.follow_up.of(np.flatnonzero(rows))
+    risk, times = follow_up.incidence(variable.start / horizon, 1)
+    last = min(follow_up.exit.max(initial=times[-1]), 1)
+    ax.step(np.r_[times, last] * horizon, np.r_[risk, risk[-1]], where="post", **look)
 
 
 def _estimator(variable: EventTime) -> str:
