@@ -63,7 +63,8 @@ def test_the_released_files_hold_every_function_that_a_formula_may_use():
 
 def test_a_format_4_fit_keeps_its_event_codes_and_doubts_a_reversed_one():
     study = zj.load(SAVED / "version-4-labelled-causes.zoib")._study
-    again = worlds.study(study.frame, mediator=zj.Bernoulli("m"), outcome=study.outcome.family)
+    with worlds.unwarned():
+        again = worlds.study(study.frame, mediator=zj.Bernoulli("m"), outcome=study.outcome.family)
     assert study.outcome.censored == ("censored",)
     np.testing.assert_array_equal(again.outcome.follow_up.cause, study.outcome.follow_up.cause)
     with pytest.warns(zj.AnalysisWarning, match="took a 0 in 'CNSR' for a censored time"):

@@ -145,8 +145,9 @@ def test_any_two_levels_of_a_multi_arm_or_continuous_treatment():
     codes = {("mediator", "mu", "C(a)[T.2.0]"): 5.0, ("mediator", "mu", "C(a)[T.3.0]"): 1.0}
     fit = worlds.known(worlds.scenario(shared | codes, arms, control=1, treated=2, **families))
     assert fit.effects().draws["tau"].mean() == pytest.approx(10, abs=1e-4)
-    assert fit.effects(control=2, treated=3).draws["tau"].mean() == pytest.approx(-8, abs=1e-4)
-    with pytest.raises(zj.InputError, match="only take the values it was fitted on"):
+    with pytest.warns(zj.AnalysisWarning, match="a = 3 and 2 barely overlap"):
+        assert fit.effects(control=2, treated=3).draws["tau"].mean() == pytest.approx(-8, abs=1e-4)
+    with pytest.raises(zj.InputError, match="knows nothing of 2.5"):
         fit.effects(treated=2.5)
 
     doses = worlds.rows().assign(a=np.linspace(0, 10, worlds.ROWS))
@@ -163,6 +164,7 @@ def test_subgroups_fixed_values_and_their_difference():
     coefficients = {
         ("mediator", "mu", "a"): 1.0,
         ("mediator", "mu", "a:g[T.q]"): 2.0,
+        ("mediator", "sigma", "Intercept"): 1.0,  # so that the arms overlap in each subgroup
         ("outcome", "mu", "m"): 0.5,
     }
     families = {"mediator": zj.Gaussian("m ~ a * g + x"), "outcome": zj.Gaussian("y")}

@@ -83,12 +83,17 @@ def test_na_values_reach_labelled_columns(code):
             {},
             r"'age' is labelled 'Refused'.*na_values=\{'age': \[999\]",
         ),
-        ("na_values_ignored.rds", {"outcome": zj.Ordinal("y")}, "'y' is labelled .Don't know"),
+        ("na_values_ignored.rds", {"outcome": zj.Gaussian("y")}, "'y' is labelled .Don't know"),
         ("one_code_unlabelled.sav", {"covariates": ["x"]}, "'x' have labels, but 4 has none"),
     ],
 )
 def test_warnings(name, options, message):
     assert re.search(message, worlds.caught(lambda: study(name, **options))[1])
+
+
+def test_a_labelled_code_for_missing_is_no_level():
+    with worlds.unwarned(), pytest.raises(zj.InputError, match="'y' holds .Don't know.*na_values"):
+        study("na_values_ignored.rds", outcome=zj.Ordinal("y"))
 
 
 def test_a_partly_labelled_column_is_quiet_as_a_factor():
