@@ -29,6 +29,7 @@ from zoib_jax._screening.derived import check_derived
 from zoib_jax._screening.event_times import checked_follow_up
 from zoib_jax._screening.exposures import check_exposures, unadjusted_exposures
 from zoib_jax._screening.groups import check_group_means
+from zoib_jax._screening.main_terms import check_main_terms
 from zoib_jax._screening.overlap import check_overlap
 from zoib_jax._screening.slips import complete_rows, slips
 from zoib_jax._screening.usable_rows import Used, usable_rows
@@ -119,6 +120,7 @@ def screen(study: Study, *, overlap: bool = True) -> None:
     spec = study.specification
     codes = study.provenance.codes
     identification.check_designs(study)
+    check_main_terms(study)
     for caution in unadjusted_exposures(study):
         warn(caution)
     for name in filter(codes.__contains__, study.covariates):

@@ -187,11 +187,13 @@ class Names:
                 start = mark.start()
                 barred = False
             barred |= mark[0] == "|" and depth == 1
-            neighbours = text[:start].strip()[-1:] + text[mark.end() :].strip()[:1]
-            if mark[0] == ")" and not depth and barred and not neighbours.strip("+"):
+            before, after = text[:start].strip()[-1:], text[mark.end() :].strip()[:1]
+            stands_alone = before in ("", "+") and after in ("", "+", "-")
+            if mark[0] == ")" and not depth and barred and stands_alone:
                 random.append(text[start : mark.end()])
         for term in random:
-            text = text.replace(term, "1")
+            # Only at the start can "1" stand in for it. Later on, that would undo a "0 +".
+            text = re.sub(rf"\+\s*{re.escape(term)}", "", text).replace(term, "1")
         return text, [term[1:-1] for term in random]
 
     def parse(self, right_side: str) -> SimpleFormula:

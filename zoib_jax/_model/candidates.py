@@ -12,6 +12,7 @@ import pandas as pd
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._families.law import formula_argument
 from zoib_jax._formulas.design import Design
+from zoib_jax._formulas.main_terms import lacking_main_terms
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._model.curves import Shape, shapes
 from zoib_jax._model.event_time import EventTime
@@ -162,14 +163,24 @@ class Catalogue:
         design = predictor.design
         earlier = self.study.modelled[: self.study.modelled.index(variable.column)]
         present = {*design.inputs, *([self._treatment] if design.arms else [])}
-        for column in (self._treatment, *earlier, *self.study.covariates):
-            if column not in present and self._may_predict(variable, column):
-                effect = self._plain(column)
-                what = f"effect of {column}"
-                if isinstance(variable, EventTime) and predictor.role == "spread":
-                    what = f"non-proportional hazard in {column}"
-                extension = extend((effect.term,), what, (column,))
-                yield Candidate(extension, (effect.values,), effect.cells)
+        absent = [
+            self._plain(column)
+            for column in (self._treatment, *earlier, *self.study.covariates)
+            if column not in present and self._may_predict(variable, column)
+        ]
+        for effect in (*absent, *self._main_effects(design)):
+            what = f"effect of {effect.column}"
+            if isinstance(variable, EventTime) and predictor.role == "spread":
+                what = f"non-proportional hazard in {effect.column}"
+            extension = extend((effect.term,), what, (effect.column,))
+            yield Candidate(extension, (effect.values,), effect.cells)
+
+    def _main_effects(self, design: Design) -> Iterator[_Effect]:
+        """Those of the columns that the design has only inside products."""
+        for main in lacking_main_terms(design, self.study.model_frame):
+            text = design.names.written(str(main.factor))
+            cells = self._cells(main.column, design)
+            yield _Effect(main.column, text, main.values[self._rows], cells)
 
     def _shapes_of(self, column: str, straight_tails: bool) -> list[Shape]:
         x = self._frame[column].to_numpy(float)

@@ -5,6 +5,8 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from formulaic.parser.types import Term
+
 from zoib_jax._families.law import formula_argument
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._model.event_time import EventTime
@@ -163,8 +165,8 @@ def remedies(study: Study, extensions: Sequence[Extension]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def _right_side(study: Study, predictor: Predictor) -> str:
-    """A predictor's whole formula, added terms included."""
+def fixed_terms(study: Study, predictor: Predictor) -> list[Term]:
+    """Those of a predictor's formula and those added, without the intercept and any offset."""
     names = study.names
     offset = list(names.parse(predictor.parameter.offset)) if predictor.parameter.offset else []
     variable = next(v for v in study.variables if v.model == predictor.model)
@@ -173,9 +175,12 @@ def _right_side(study: Study, predictor: Predictor) -> str:
     for key in study.specification.added_terms:
         if (key.model, key.parameter) == (predictor.model, predictor.name):
             terms += names.parse(key.term)
-    texts = [
-        names.written(str(t)) for t in dict.fromkeys(terms) if t not in offset and str(t) != "1"
-    ]
+    return [term for term in dict.fromkeys(terms) if term not in offset and str(term) != "1"]
+
+
+def _right_side(study: Study, predictor: Predictor) -> str:
+    """A predictor's whole formula, added terms included."""
+    texts = [study.names.written(str(term)) for term in fixed_terms(study, predictor)]
     return " + ".join([*texts, *predictor.random_texts]) or "1"
 
 
