@@ -211,7 +211,7 @@ def test_the_report_states_the_assumption_of_each_choice(kept):
     [
         ({"y": np.nan}, {}, "'y' is missing in every row, so"),
         ({"m": DATA.m.mask(DATA.a == 1)}, {}, "'m' is missing in every row with a = 1"),
-        ({"z": 1.0 * DATA.y.isna()}, {"covariates": ["z"]}, "No row with z = 1 has a value of 'y'"),
+        ({"z": 1.0 * DATA.y.isna()}, {"covariates": ["z"]}, "'y' is missing in all .* z = 1"),
         ({"z": DATA.y.isna() * DATA.x}, {"covariates": ["z"]}, "'y' rests on the 3.. rows where"),
         ({"z": 2 * DATA.y.fillna(1)}, {"auxiliary": ["z"]}, "'z' follows exactly from the other"),
         ({"z": DATA.x}, {"auxiliary": ["z"], "missing": "drop"}, "Add missing='model'"),

@@ -10,6 +10,7 @@ from zoib_jax._model.gaps import is_observed, values_to_impute
 from zoib_jax._model.panels import arms_of
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
+from zoib_jax._screening.stored_terms import refuse_stored_terms
 
 _DRAWS_A_DATA_SET = 20  # of each chain
 _FEWEST_DATA_SETS, _FEWEST_DRAWS = 10, 10
@@ -30,7 +31,7 @@ def imputed(study: Study, settings: Settings, progress: bool | None) -> tuple[St
 
     The draws of each chain are spread over the data sets.
     """
-    if not values_to_impute(study):
+    if not (wanted := values_to_impute(study)):
         return study, settings
     if len(study.data_sets) > 1:
         refuse_imputation(
@@ -43,6 +44,7 @@ def imputed(study: Study, settings: Settings, progress: bool | None) -> tuple[St
             "inference='nuts', or a list of data sets that were imputed elsewhere.",
         )
     _refuse_if_never_together(study)
+    refuse_stored_terms(study, wanted)
     count = min(settings.draws // _DRAWS_A_DATA_SET, _MOST_STACKED_ROWS // len(study.frame))
     count = max(count, _FEWEST_DATA_SETS)
     each = settings._replace(draws=max(settings.draws // count, _FEWEST_DRAWS))

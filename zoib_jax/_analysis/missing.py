@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Set
 from typing import Any
 
 import numpy as np
 
 from zoib_jax._analysis.estimation import estimate
 from zoib_jax._base import arguments, limits
-from zoib_jax._base.errors import InputError, collect_warnings, label, warn
+from zoib_jax._base.errors import InputError, collect_warnings, examples, label, plain, warn
 from zoib_jax._base.random import seeds
 from zoib_jax._base.wording import SHIFTED_ARMS, unused_name
 from zoib_jax._data.treatment import has_arms
@@ -32,6 +32,18 @@ def _towards_zero(value: float) -> float:
     """With two significant digits."""
     unit = 10.0 ** (np.floor(np.log10(abs(value))) - 1)
     return float(f"{np.trunc(value / unit) * unit:.2g}")
+
+
+def _checked_arms(given: Any) -> list[str]:
+    is_several = isinstance(given, Iterable) and not isinstance(given, str)
+    arms = [plain(arm) for arm in given] if is_several else [given]
+    if not arms:
+        raise InputError(f"arm is empty. Leave it out, or choose from {examples(SHIFTED_ARMS)}.")
+    for arm in arms:
+        arguments.one_of("arm", arm, SHIFTED_ARMS)
+    if isinstance(given, Set):  # which has no order of its own
+        return [arm for arm in SHIFTED_ARMS if arm in arms]
+    return list(dict.fromkeys(arms))
 
 
 class Missing:
@@ -75,11 +87,7 @@ class Missing:
                 f"No row of this fit lacks {outcome!r}, so there is nothing to shift. If rows "
                 "without it were dropped, fit with missing='model'."
             )
-        arms: list[Any] = list(
-            dict.fromkeys(arm if isinstance(arm, list | tuple) and arm else [arm])
-        )
-        for one in arms:
-            arguments.one_of("arm", one, SHIFTED_ARMS)
+        arms = _checked_arms(arm)
         kind = main_kind(self._study) if estimand is None else estimand
         table_of(self._engine, kind)
         low, high = self._possible_shifts(population, arms)

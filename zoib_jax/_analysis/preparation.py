@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base import limits
 from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError, examples, label, warn
 from zoib_jax._data import columns, labels
@@ -45,6 +46,12 @@ def prepare(
     one_of("missing", missing, ("drop", "raise", "model"))
     if spec.auxiliary and missing != "model":
         raise InputError("auxiliary= only helps to impute missing values. Add missing='model'.")
+    limits.enforce(
+        "auxiliary columns",
+        len(spec.auxiliary),
+        limits.AUXILIARY_COLUMNS,
+        "Keep those that best predict the incomplete columns, or combine related ones into scores.",
+    )
     given = data if isinstance(data, list | tuple) else [data]
     frames = [part for table in given for part in unstacked(as_frame(table))]
     if not frames:

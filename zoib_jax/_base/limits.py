@@ -11,6 +11,7 @@ SAMPLER_WORK = 10**14
 SIMULATED_VALUES = 10**13
 GRID_POINTS = 2_000
 MEDIATORS = 12  # with any post-treatment confounders
+AUXILIARY_COLUMNS = 50
 MEDIATORS_IN_A_TERM = 4
 GROUPS = 20_000  # of one factor
 RANDOM_EFFECTS = 20  # of one group

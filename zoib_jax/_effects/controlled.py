@@ -141,6 +141,9 @@ def _four_way(
     controlled = averages(engine, population, method.suited_to(engine, population, held), held)
     parts = np.array(list(_FOUR_WAY.values())).T
     values = np.hstack([effects[:, 0], controlled.effects[:, 0]]) @ parts
+    precision = precision._replace(
+        tolerance=np.r_[precision.tolerance, controlled.precision.tolerance] @ np.abs(parts)
+    )
     if precision.noise is not None:  # the controlled effect has none
         precision = precision._replace(noise=precision.noise @ parts[:5])
     if (error := precision.quadrature_error) is not None:

@@ -20,7 +20,7 @@ from zoib_jax._gformula.worlds import Schedule, schedule
 from zoib_jax._model.population import Population
 from zoib_jax._results.context import Context
 from zoib_jax._results.noise import settled
-from zoib_jax._results.record import Precision, Record
+from zoib_jax._results.record import Precision, Record, without_rounding
 
 MethodName = Literal["monte_carlo", "stratified", "quadrature"]
 
@@ -28,6 +28,8 @@ MOST_K = 1_000_000
 _QUADRATURE_SIZES = (8, 16, 32, 64, 128, 256)
 _QUADRATURE_TOLERANCE = 1e-6  # on the unit scale
 _ROUNDING = 2e-7  # of a mean of float32 values on the unit scale
+_NEGLIGIBLE = 1e-4  # beside the largest quantity of a result
+_VALUES_FOR_A_SIZE = 1000
 # K is raised unasked only while a result takes under a minute on two cores.
 _FIRST_K, _UNASKED_K = 2, 2048
 _UNASKED_VALUES = 3 * 10**9
@@ -48,6 +50,7 @@ class Request(NamedTuple):
     rho: float = 1.0  # the copula's correlation
     # If effects are wanted at some levels or times: each one's number, and where it is taken.
     rows: Sequence[tuple[int, float | None]] = ()
+    repeats: int = 1  # as in `Query`, before any `rows` are counted
 
     def schedule(self, engine: Engine) -> Schedule:
         means = list(self.estimand.places)
@@ -69,7 +72,10 @@ class Averaged(NamedTuple):
         """With just these effects."""
         arrays = (self.effects, self.precision.noise, self.precision.quadrature_error)
         effects, noise, error = jax.tree.map(lambda x: x[..., chosen], arrays)
-        precision = self.precision._replace(noise=noise, quadrature_error=error)
+        tolerance = self.precision.tolerance[chosen]
+        precision = self.precision._replace(
+            noise=noise, quadrature_error=error, tolerance=tolerance
+        )
         return Averaged(effects, self.out_of_bounds, precision)
 
 
@@ -147,8 +153,28 @@ def recorded(
         None if x is None else span * engine.split(x).draws
         for x in (precision.noise, precision.quadrature_error)
     )
-    precision = precision._replace(noise=noise, quadrature_error=error, rounding=span * _ROUNDING)
-    return Record(jax.tree.map(lambda x: span * x, engine.split(values)), index, context, precision)
+    # If all effects are tiny, as for one dollar of income, their size is no sign of a zero.
+    tolerance = np.minimum(precision.tolerance, _NEGLIGIBLE * np.abs(values).max())
+    tolerance = span * np.broadcast_to(tolerance, values.shape[1:]).ravel()
+    precision = precision._replace(
+        noise=noise, quadrature_error=error, rounding=span * _ROUNDING, tolerance=tolerance
+    )
+    scaled = jax.tree.map(lambda x: span * x, engine.split(values))
+    return without_rounding(Record(scaled, index, context, precision))
+
+
+def _tolerance(
+    engine: Engine, request: Request, means: np.ndarray, slopes: np.ndarray
+) -> np.ndarray:
+    """Each effect's `Precision.tolerance`, from means[run, λ, place] and the link's slopes there."""
+    sizes = np.abs(means)
+    for place, (number, _) in enumerate(request.estimand.places):
+        variable = engine.variables[number]
+        if variable.law.support[0] < 0:  # values of both signs can have a mean far below their size
+            typical = np.median(np.abs(variable.y[:_VALUES_FOR_A_SIZE]))
+            sizes[..., place] = np.maximum(sizes[..., place], typical)
+    linked = (slopes * (sizes @ request.estimand.pooling)).max(axis=0).min(axis=0)
+    return _ROUNDING * linked @ np.abs(request.estimand.contrasts)
 
 
 def simulated(
@@ -184,10 +210,12 @@ def averages(
 ) -> Averaged:
     """The effects in each run, or in `only` some, by a method that `suited_to` has settled."""
     query = Query(request.schedule(engine), population, request.held, request.lambdas, only)
+    query = query._replace(repeats=request.repeats)
     if not request.rows:
         return _averages(engine, query, method, request)
     # One run for each level or time keeps the kernel's memory, and its program, the same.
     points = list(dict.fromkeys(at for _, at in request.rows))
+    query = query._replace(repeats=request.repeats * len(points))
     found = joined([_averages(engine, query._replace(at=at), method, request) for at in points])
     count = len(request.estimand.names)
     return found.only([points.index(at) * count + effect for effect, at in request.rows])
@@ -199,7 +227,10 @@ def joined(parts: Sequence[Averaged]) -> Averaged:
     effects, noise, error = jax.tree.map(lambda *own: np.concatenate(own, axis=-1), *arrays)
     first = parts[0]
     precision = first.precision._replace(
-        noise=noise, quadrature_error=error, most_K=first.precision.most_K // len(parts)
+        noise=noise,
+        quadrature_error=error,
+        most_K=first.precision.most_K // len(parts),
+        tolerance=np.concatenate([part.precision.tolerance for part in parts]),
     )
     return Averaged(effects, first.out_of_bounds, precision)
 
@@ -218,9 +249,12 @@ def _averages(engine: Engine, query: Query, method: Method, request: Request) ->
     values, slopes = request.measure.link(means @ pooling)
     noise = (slopes * (noise @ pooling)) @ contrasts
     if method.name == "exact":
-        return Averaged(values @ contrasts, outside, Precision(np.zeros_like(noise)))
-    shifts = 0 if request.lambdas is None else request.lambdas.shape[1]
-    return Averaged(values @ contrasts, outside, simulated(engine, query, K, noise, shifts / 10))
+        precision = Precision(np.zeros_like(noise))
+    else:
+        shifts = 0 if request.lambdas is None else request.lambdas.shape[1]
+        precision = simulated(engine, query, K, noise, shifts / 10)
+    precision = precision._replace(tolerance=_tolerance(engine, request, means, slopes))
+    return Averaged(values @ contrasts, outside, precision)
 
 
 def _without_simulation(engine: Engine, query: Query, request: Request, method: str) -> Averaged:
@@ -228,14 +262,14 @@ def _without_simulation(engine: Engine, query: Query, request: Request, method: 
         found = []
         kernel = Quadrature(size, request.target, request.shift)
         for means, outside in engine.run(kernel, query._replace(only=only)):
-            values, _ = request.measure.link(means @ request.estimand.pooling)
+            values, slopes = request.measure.link(means @ request.estimand.pooling)
             effects = values @ request.estimand.contrasts
             error = np.zeros_like(effects) if method == "quadrature" else None
-            found.append(
-                Averaged(
-                    effects, outside, Precision(np.zeros_like(effects), quadrature_error=error)
-                )
+            tolerance = _tolerance(engine, request, means, slopes)
+            precision = Precision(
+                np.zeros_like(effects), quadrature_error=error, tolerance=tolerance
             )
+            found.append(Averaged(effects, outside, precision))
         return found
 
     (inner,) = query.schedule.simulated
@@ -281,7 +315,7 @@ def _by_quadrature(
             "The quadrature has not settled, because the outcome changes sharply with the "
             "mediator. See quadrature_error in the summary, or use method='monte_carlo'."
         )
-    return found._replace(precision=Precision(np.zeros_like(error), quadrature_error=error))
+    return found._replace(precision=found.precision._replace(quadrature_error=error))
 
 
 def averaged(

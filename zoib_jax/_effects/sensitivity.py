@@ -108,7 +108,11 @@ def sensitivity(
         question, phrase, of_means("difference", outcome).units, population
     )
     request = Request(
-        natural(len(engine.variables)), shift=scale, mediator=mediator, lambdas=by_draw
+        natural(len(engine.variables)),
+        shift=scale,
+        mediator=mediator,
+        lambdas=by_draw,
+        repeats=len(rhos),
     )
     method = method.suited_to(engine, population, request)
     compute = functools.partial(_shifted, engine, population, grid, context)

@@ -77,6 +77,7 @@ def _parts(
     method: Method,
 ) -> Record:
     names = request.estimand.names
+    request = request._replace(repeats=len(engines))
     found = joined([averages(engine, population, method, request) for engine in engines])
     both = effect_index({"paths": ["as fitted", "independent"]}, names)
     span = request.measure.span

@@ -33,6 +33,7 @@ class Query(NamedTuple):
     lambdas: np.ndarray | None = None  # [draw, λ], for a sensitivity analysis
     only: np.ndarray | None = None  # the numbers of the draws wanted, ascending; by default all
     at: float | None = None  # as in `Simulated.point`
+    repeats: int = 1  # how many such queries the user's call makes, as for the points of a grid
 
 
 class Replicates(NamedTuple):
@@ -173,7 +174,8 @@ class Engine(abc.ABC):
             kernel.values_a_row + (0 if query.lambdas is None else query.lambdas.shape[1]), 1
         )
         work = len(draws.simulation_key) * rows * K * width * size
-        limits.enforce("simulated values", work, limits.SIMULATED_VALUES, "Lower K or draws.")
+        remedy = "Lower K or draws" + ", or ask for fewer values" * (query.repeats > 1) + "."
+        limits.enforce("simulated values", work * query.repeats, limits.SIMULATED_VALUES, remedy)
         in_a_tile = min(rows, TILE_ROWS) * (128 + 8 * width) * size
         memory = int(np.dtype(kernel.dtype).itemsize * in_a_tile) + kernel.extra_bytes
         memory += 16 * rows * self.is_bootstrap  # for a resample's counts

@@ -1,6 +1,7 @@
 """What a report says of its assumptions and methods, and the code that repeats it."""
 
 import dataclasses
+import re
 import importlib.metadata
 import platform
 from collections.abc import Iterator, Mapping, Sequence
@@ -228,7 +229,8 @@ def code(fitted: Fitted, results: Sequence[Estimates]) -> str:
         calls |= dict.fromkeys(call + method for method in ("", *further))
     calls["fit.check()"] = None
     lines = fitting_code(fitted.study, fitted.settings)
-    used = [line for name, line in _IMPORTS.items() if any(f"={name}." in x for x in calls)]
+    text = "\n".join(calls)
+    used = [line for name, line in _IMPORTS.items() if re.search(rf"[=(\[{{ ]{name}\.\w+\(", text)]
     return "\n".join([*used, *lines, *(f"print({call})" for call in calls if call)])
 
 

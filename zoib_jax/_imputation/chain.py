@@ -9,7 +9,13 @@ import pandas as pd
 from zoib_jax._base.errors import collect_warnings
 from zoib_jax._checks.fitted_means import Eta, drawn, log_density
 from zoib_jax._formulas.design import Design
-from zoib_jax._imputation.conditionals import Conditional, Extensions, conditionals
+from zoib_jax._imputation.conditionals import (
+    LEAST_ERROR,
+    Conditional,
+    Extensions,
+    conditionals,
+    determined,
+)
 from zoib_jax._inference.laplace import Laplace, Sampling
 from zoib_jax._inference.posterior import ByParameter
 from zoib_jax._model.blocks import by_factor, by_predictor, with_random_effects
@@ -63,10 +69,22 @@ class Chain:
                 variable.y[:] = variable.scale.to_unit(own.scale.scores(x))
         for study in dict.fromkeys(own.study for own in self._conditionals):
             self._parameters[study] = self._draw_parameters(study)
+        self._refuse_collapsed_models()
         for own in self._imputed:
             self._impute(own, nearby=False)
             if self._can_be_pinned_far_out(own):
                 self._impute(own, nearby=True)
+
+    def _refuse_collapsed_models(self) -> None:
+        """Once a column's model has no error left, no value can move, however long the chain."""
+        for model in self._conditionals:
+            variable = model.variable
+            if model.study is self._causal or variable.levels:
+                continue
+            rows = np.arange(len(variable.y))
+            eta = self._predictors(model, rows, {d: d.factual for d in variable.designs})
+            if np.exp(eta["sigma"].max()) < LEAST_ERROR:
+                raise determined(model.column)
 
     def _can_be_pinned_far_out(self, own: Conditional) -> bool:
         """Whether later columns may call for a value that its own model seldom proposes."""

@@ -24,6 +24,7 @@ from zoib_jax._model.gaps import fullest_first, side_study, units_of
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
+LEAST_ERROR = 1e-4  # of a column's SD, below which the other columns determine it
 _MOST_LEVELS = 50
 _SPARE_ROWS = 5
 _FEW_VALUES = 15
@@ -190,12 +191,16 @@ def _refuse_if_determined(name: str, variable: Variable, incomplete: Study) -> N
     y = incomplete.frame[name].to_numpy(float)[rows]
     if (
         len(y) >= x.shape[1] + _SPARE_ROWS
-        and Regression(x, y, np.ones(len(y))).residuals.std() < 1e-4 * y.std()
+        and Regression(x, y, np.ones(len(y))).residuals.std() < LEAST_ERROR * y.std()
     ):
-        raise InputError(
-            f"{name!r} follows exactly from the other columns. Use it to fill their gaps, "
-            "and then leave it out."
-        )
+        raise determined(name)
+
+
+def determined(name: str) -> InputError:
+    return InputError(
+        f"{name!r} follows exactly from the other columns. Use it to fill their gaps, and then "
+        "leave it out. If it is a curve or a product, write that term in the formulas instead."
+    )
 
 
 def _level_numbers(column: pd.Series) -> np.ndarray:

@@ -16,6 +16,7 @@ from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import Padded, linear_predictors
 
 MOST_STEPS = 300
+_MOST_ROUGH_STEPS = 25
 _CHEAP_STEPS = 20
 _NUDGE = 1e-6
 _UNDAMPED = 1e-6
@@ -286,6 +287,8 @@ def find_mode_from_host(
     """The mode and its curvature by the same search in NumPy, which spares compiling the loop.
 
     A rough search ends early, with an unchecked step for which `is_last(step, squared length)`.
+    It starts near the mode and is repeated for each of many data sets, so it gets few steps: it
+    would spend all that it has where a likelihood has a kink, or an SD goes to 0.
     """
 
     def on_host(theta: np.ndarray) -> Expansion:
@@ -293,7 +296,7 @@ def find_mode_from_host(
 
     search = _begin(start, damping, np)
     with np.errstate(all="ignore"):  # a trial that overflows is rejected
-        while _goes_on(search):
+        while _goes_on(search, _MOST_ROUGH_STEPS if is_last else MOST_STEPS):
             search = _improve(on_host, weight, tolerance, np, search)
             step = np.asarray(search.step)
             length = -float(search.gradient @ step)

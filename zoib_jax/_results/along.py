@@ -54,13 +54,13 @@ class _Along(Estimates):
         return forests_by_effect(*tables, self._axis, *context.caption, context.is_ratio)
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        above, table, _ = super()._view()
+        above, table, notes = super()._view()
         points = self._points
         if not self._is_curve or len(points) <= _MOST_SHOWN:
-            return above, table, []
+            return above, table, notes
         shown = [points[0], points[len(points) // 2], points[-1]]
         note = f"Shown: 3 of {len(points)} values of {self._axis}. The plot has them all."
-        return above, table[table.index.isin(shown, self._along)], [note]
+        return above, table[table.index.isin(shown, self._along)], [note, *notes]
 
 
 class ByTreatment(_Along):

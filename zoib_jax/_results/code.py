@@ -1,8 +1,12 @@
 """Write down the code that gave a result."""
 
-from collections.abc import Mapping
+import datetime
+from collections.abc import Collection, Mapping
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from numpyro.distributions import Distribution
@@ -20,16 +24,46 @@ def as_code(value: Any, stand_in: str) -> str:
             return call_as_code(f"dist.{type(value).__name__}", (), named)
     if isinstance(value, pd.DataFrame) and value.size <= _MOST_VALUES:
         return f"pd.DataFrame({as_code(value.to_dict('list'), stand_in)})"
-    if hasattr(value, "tolist") and np.size(value) <= _MOST_VALUES:
-        value = value.tolist()
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{k!r}: {as_code(v, stand_in)}" for k, v in value.items()) + "}"
-    if isinstance(value, list | tuple | range | set) and len(value) <= _MOST_VALUES:
+        pairs = (f"{_key(k, stand_in)}: {as_code(v, stand_in)}" for k, v in value.items())
+        return f"{{{', '.join(pairs)}}}"
+    if isinstance(value, np.ndarray | jax.Array):
+        value = np.asarray(value)[()]  # a scalar, if it has no axis
+    if isinstance(value, Collection) and not isinstance(value, str | bytes | pd.DataFrame):
+        if getattr(value, "size", len(value)) > _MOST_VALUES:
+            return f"your_{stand_in}"
         return f"[{', '.join(as_code(v, stand_in) for v in value)}]"
     if isinstance(value, float) and np.isinf(value):
         return "None"  # an open bound
-    value = plain(value)
-    return repr(value) if isinstance(value, str | int | float | None) else f"your_{stand_in}"
+    return _scalar(value) or f"your_{stand_in}"
+
+
+def _key(key: Any, stand_in: str) -> str:
+    if isinstance(key, tuple):
+        return f"({''.join(f'{_key(part, stand_in)}, ' for part in key).rstrip()})"
+    return _scalar(key) or f"your_{stand_in}"
+
+
+def _scalar(value: Any) -> str | None:
+    """Code that needs no import but pandas's."""
+    if value is pd.NA or value is pd.NaT:
+        return "None"
+    if isinstance(value, pd.Interval):
+        return f"pd.Interval({_scalar(value.left)}, {_scalar(value.right)}, {value.closed!r})"
+    if isinstance(value, pd.Period):
+        return f"pd.Period({str(value)!r}, {value.freqstr!r})"
+    if isinstance(value, datetime.datetime | np.datetime64):
+        return f"pd.Timestamp({str(pd.Timestamp(value))!r})"
+    if isinstance(value, datetime.date):
+        return f"pd.Timestamp({str(value)!r}).date()"
+    if isinstance(value, datetime.time):
+        return f"pd.Timestamp({str(value)!r}).time()"
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return f"pd.Timedelta({str(pd.Timedelta(value))!r})"
+    value = float(value) if isinstance(value, Decimal | Fraction) else plain(value)
+    if isinstance(value, float) and not np.isfinite(value):
+        return f"float({str(value)!r})"
+    return repr(value) if isinstance(value, str | int | float | None) else None
 
 
 def _rebuilds(distribution: Distribution, named: Mapping[str, Any]) -> bool:

@@ -21,14 +21,13 @@ from zoib_jax._results.imputations import Pooling, pooling
 from zoib_jax._results.naming import relabelled
 from zoib_jax._results.noise import settled
 from zoib_jax._results.readable import Readable, labelled
-from zoib_jax._results.record import Precision, Record, Rival, at_least, combined
+from zoib_jax._results.record import Precision, Record, Rival, at_least, combined, without_rounding
 from zoib_jax._results.shifts import forced_nil, with_rival
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAIN_COLUMNS = ["estimate", "sd", "lower", "upper", "z", "p_value"]
-_NEGLIGIBLE = 1e-5  # beside the largest quantity of a result
 _WHY_NIL = (
     "since no term lets the subgroups differ. That is no evidence of equal effects. Add the "
     "products of their covariate with the treatment and the mediators."
@@ -96,11 +95,10 @@ class Estimates(Readable):
             the estimate and the interval refer to its logarithm.
         """
         tail = (1 - arguments.probabilities("level", [level])[0]) / 2
-        is_nil = self._is_rounding()
-        values = np.where(is_nil, 0, self._values)
+        values = self._values
         count = len(self._values)
         copies = len(self._record.values.original)
-        estimate = np.where(is_nil, 0, self._estimate())
+        estimate = self._estimate()
         sd = values.std(axis=0, ddof=int(count > 1)) * (np.ptp(values, axis=0) > 0)
         within = np.full(len(sd), np.nan)
         if self._precision.noise is not None:
@@ -140,11 +138,6 @@ class Estimates(Readable):
         direction = np.where(values.any(axis=0), direction, np.nan)
         table["p_direction"] = 1 - table["p_value"] / 2 if corrected else direction
         return table
-
-    def _is_rounding(self) -> np.ndarray:
-        """The quantities that the model sets to 0, and that only rounding keeps from it."""
-        sizes = np.abs(self._values).max(axis=0)
-        return (sizes <= self._precision.rounding) & (sizes < _NEGLIGIBLE * sizes.max())
 
     def _pooling(self) -> Pooling:
         return pooling(self._values, self._context.imputations)
@@ -241,9 +234,15 @@ class Estimates(Readable):
         if self._context.is_ratio:  # their digits start after the 1
             table = table.drop(columns=["sd", "z"])
             table.attrs["digits"] = 4
-        nil = listed(self._record.details.get("nil", []))
-        note = f"The model forces the difference in {nil} to be nil, {_WHY_NIL}"
-        return self._heading(), table, [note] if nil else []
+        return self._heading(), table, self._notes_on_zeros()
+
+    def _notes_on_zeros(self) -> list[str]:
+        if nil := self._record.details.get("nil"):
+            return [f"The model forces the difference in {listed(nil)} to be nil, {_WHY_NIL}"]
+        if self._values.any(axis=0).all() or not self._context.uncertain:
+            return []
+        null = int(self._context.is_ratio)
+        return [f"Where this model gives exactly {null} in every draw, there is nothing to test."]
 
 
 def _difference(left: Record, right: Record, K: int = 0) -> Record:
@@ -277,9 +276,10 @@ def _difference(left: Record, right: Record, K: int = 0) -> Record:
         min(filter(None, (a.K, b.K)), default=None),
         max(a.most_K, b.most_K),
         rounding=a.rounding + b.rounding,
+        tolerance=a.tolerance + b.tolerance,
     )
     values = jax.tree.map(np.subtract, left.values, right.values)
-    return Record(values, left.index, context, precision, {}, cautions, at_K)
+    return without_rounding(Record(values, left.index, context, precision, {}, cautions, at_K))
 
 
 def derived(record: Record, weights: np.ndarray, index: pd.Index, context: Context) -> Record:

@@ -10,6 +10,8 @@ import pandas as pd
 
 from zoib_jax._results.context import Context
 
+_WORST_DRAW = 10  # times the tolerance
+
 
 class Values(NamedTuple):
     """Some quantities, in each draw and in a bootstrap's original sample.
@@ -34,6 +36,7 @@ class Precision(NamedTuple):
     most_K: int = 0  # how far K may be raised unasked
     quadrature_error: np.ndarray | None = None  # the last change between two rules
     rounding: Any = 0.0  # noise below this is that of float32
+    tolerance: Any = 0.0  # [quantity]: what rounding can leave of it, if the means in it cancel
 
 
 class Rival(NamedTuple):
@@ -66,6 +69,20 @@ def exact_record(
     return Record(Values(draws, original), index, context, Precision(np.zeros_like(draws)))
 
 
+def without_rounding(record: Record) -> Record:
+    """The record with exact zeros where its terms cancel, and only rounding is left in any draw.
+
+    That is so for whatever the model fixes at 0, such as a slope that no term allows.
+    """
+    runs, tolerance = np.vstack(record.values), record.precision.tolerance
+    is_nil = np.abs(runs.mean(axis=0)) <= tolerance
+    is_nil &= np.abs(runs).max(axis=0) <= _WORST_DRAW * tolerance
+    arrays = (record.values, record.precision.noise, record.precision.quadrature_error)
+    values, noise, error = jax.tree.map(lambda x: np.where(is_nil, 0.0, x), arrays)
+    precision = record.precision._replace(noise=noise, quadrature_error=error)
+    return record._replace(values=values, precision=precision)
+
+
 def side_by_side(records: Sequence[Record], index: pd.Index, K: int = 0) -> Record:
     """Several records as one, after `at_least` has been applied to each."""
     first = records[0]
@@ -79,6 +96,9 @@ def side_by_side(records: Sequence[Record], index: pd.Index, K: int = 0) -> Reco
     precision = first.precision._replace(
         noise=joined("noise"),
         quadrature_error=joined("quadrature_error"),
+        tolerance=np.hstack(
+            [np.broadcast_to(r.precision.tolerance, len(r.index)) for r in records]
+        ),
         K=min((r.precision.K for r in records if r.precision.K), default=None),
     )
     values = jax.tree.map(lambda *own: np.hstack(own), *(record.values for record in records))
@@ -99,9 +119,10 @@ def combined(
         noise=None if noise is None else noise @ weights,
         quadrature_error=None if error is None else error @ np.abs(weights),
         rounding=(rounding[:, None] * np.abs(weights)).max(axis=0),
+        tolerance=np.broadcast_to(precision.tolerance, len(weights)) @ np.abs(weights),
     )
     values = jax.tree.map(lambda x: x @ weights, record.values)
-    return Record(values, index, context, precision, {}, cautions, at_K)
+    return without_rounding(Record(values, index, context, precision, {}, cautions, at_K))
 
 
 def at_least(record: Record, K: int) -> Record:

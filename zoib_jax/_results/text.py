@@ -52,7 +52,7 @@ def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
         elif name not in table:
             texts = distinct_labels(column)
         elif name in ("rhat", "p_direction"):
-            texts = [f"{value:.3f}" for value in column]
+            texts = ["n/a" if math.isnan(value) else f"{value:.3f}" for value in column]
         else:
             texts = [number(value, table.attrs.get("digits", 3)) for value in column]
         columns.append([str(name), *texts])

@@ -72,7 +72,7 @@ def check_set_covariates(study: Study, columns: Collection[str]) -> None:
         for partner in (name for name in others if name in partners):
             terms = [partners[column], partners[partner]]
             simple = np.hstack([np.ones((len(frame), 1)), *terms])
-            is_product = _explained(simple, _crossed(terms), np.column_stack([*others.values()]))
+            is_product = explained(simple, _crossed(terms), np.column_stack([*others.values()]))
             for name in itertools.compress(others, is_product):
                 found[name] = found[name] or f"{quoted(column)}:{quoted(partner)}"
         for name, term in found.items():
@@ -118,8 +118,16 @@ def _residuals(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
     return values - basis @ np.linalg.lstsq(basis, values, rcond=1e-10)[0]
 
 
-def _explained(simple: np.ndarray, full: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each of values[row, column], whether only the full basis gives it, up to rounding."""
+def explained(
+    simple: np.ndarray, full: np.ndarray, values: np.ndarray, tolerance: float = 0.08
+) -> np.ndarray:
+    """For each of values[row, column], whether only the full basis gives it, up to rounding.
+
+    `tolerance` is the share of the simple basis's error that may remain in any case.
+    """
+    values = values - values.mean(
+        axis=0
+    )  # far from 0, as timestamps are, errors would be float64's
     before, after = (np.abs(_residuals(basis, values)) for basis in (simple, full))
     gaps = np.diff(np.sort(values, axis=0), axis=0)
     unit = np.where(gaps > 0, gaps, np.inf).min(axis=0)
@@ -128,7 +136,7 @@ def _explained(simple: np.ndarray, full: np.ndarray, values: np.ndarray) -> np.n
         (after.max(axis=0) < 0.65 * unit) & (share < 0.6) & (np.ptp(values, axis=0) > 2 * unit)
     )
     needed = before.mean(axis=0) > 1e-9 * values.std(axis=0)
-    return needed & ((share < 0.08) | rounded) & (len(values) > 3 * full.shape[1] + 10)
+    return needed & ((share < tolerance) | rounded) & (len(values) > 3 * full.shape[1] + 10)
 
 
 def _as_function(values: np.ndarray, source: pd.Series) -> str | None:
@@ -146,7 +154,7 @@ def _as_function(values: np.ndarray, source: pd.Series) -> str | None:
         below, above = s[order][steps[0] : steps[0] + 2]
         if below == s.min() or above == s.max():
             return f"I({name} == {show(below if below == s.min() else above)})"
-        return f"I({name} > {_plainest(below, above)})"
+        return f"I({name} > {plainest(below, above)})"
     one = np.ones((len(s), 1))
     standard = (s - s.mean()) / s.std()
     # A simulated mediator can reach 0, where the observed one does not.
@@ -162,14 +170,16 @@ def _as_function(values: np.ndarray, source: pd.Series) -> str | None:
             f"poly({name}, 3)": [standard, standard**2, standard**3],
         }
     bases = {k: np.column_stack([one, *v]) for k, v in shapes.items() if np.isfinite(v).all()}
-    errors = {k: np.abs(_residuals(basis, values)).mean() for k, basis in bases.items()}
+    errors = {
+        k: np.abs(_residuals(basis, values - values.mean())).mean() for k, basis in bases.items()
+    }
     best = next(k for k, error in errors.items() if error <= 1.1 * min(errors.values()) + 1e-9)
-    if _explained(one, bases[best], values[:, None])[0]:
+    if explained(one, bases[best], values[:, None])[0]:
         return best
     return f"bs({name}, df=4)" if single_valued and turns <= 1 else None
 
 
-def _plainest(low: float, high: float) -> str:
+def plainest(low: float, high: float) -> str:
     """The shortest number from `low` up to `high`."""
     rounded = (round((low + high) / 2, digits) for digits in range(-6, 13))
     return show(next((x for x in rounded if low <= x < high), low))
@@ -219,7 +229,7 @@ def _products(
     ):
         terms = [partners[name] for name in factors]
         simple = np.hstack([np.ones((len(values), 1)), *terms])
-        for name in itertools.compress(suspects, _explained(simple, _crossed(terms), values)):
+        for name in itertools.compress(suspects, explained(simple, _crossed(terms), values)):
             # A column made by dividing a true covariate by the source would match as well.
             if factors[-1] in modelled or _dependence(
                 suspects[name][:, None], terms[0]

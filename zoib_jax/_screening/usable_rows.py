@@ -12,6 +12,7 @@ from zoib_jax._data.provenance import Provenance
 from zoib_jax._data.treatment import has_arms, rows_by_arm
 from zoib_jax._model.specification import Specification
 from zoib_jax._screening.lost_rows import cost_of_dropping
+from zoib_jax._screening.skip_patterns import skip_patterns
 
 _NOT_MODELLED = "A missing treatment, group or weight is never imputed."
 
@@ -38,10 +39,12 @@ def usable_rows(
     needed = used.essential if missing == "model" else used.names
     usable = ~absent[needed].any(axis=1).to_numpy()
     patterns = []
+    skipped = ""
     if counts:
         _refuse_empty_columns(table, spec, used)
         first = table.iloc[: len(frames[0])]
         patterns = patterns_of(first.isna(), rows_by_arm(first[spec.treatment]))
+        skipped = _check_skip_patterns(first, spec, used, missing)
     if not usable.all():
         by_column = ", ".join(f"{name!r}: {counts[name]}" for name in needed if name in counts)
         loss = f"{(~usable).sum()} of {len(table)} rows have missing values ({by_column})."
@@ -51,7 +54,9 @@ def usable_rows(
                 "columns."
             )
         can_keep = (~absent[used.essential].any(axis=1)).sum() > usable.sum()
-        remedy = cost_of_dropping(table, usable, spec, used.modelled) if can_keep else _NOT_MODELLED
+        remedy = skipped or (
+            cost_of_dropping(table, usable, spec, used.modelled) if can_keep else _NOT_MODELLED
+        )
         warn(f"{loss} All models use the other {usable.sum()}. {remedy}")
     ends = np.cumsum([len(frame) for frame in frames])
     kept = [np.flatnonzero(part) for part in np.split(usable, ends[:-1])]
@@ -69,6 +74,21 @@ def usable_rows(
         patterns=patterns,
         keeps_incomplete=missing == "model",
     )
+
+
+def _check_skip_patterns(table: pd.DataFrame, spec: Specification, used: Used, missing: str) -> str:
+    """Refuse one, unless dropping its rows leaves a model to fit. Then say what is dropped."""
+    apart = {*used.essential, *used.modelled, *spec.auxiliary, *spec.follow_up_columns.values()}
+    covariates = [name for name in used.names if name not in apart]
+    groups = list(filter(None, used.identifiers))
+    messages = []
+    for pattern in skip_patterns(
+        table[table[spec.treatment].notna()], covariates, used.modelled, groups
+    ):
+        messages.append(f"{pattern.finding} {pattern.remedy(table, used.modelled)}")
+        if missing != "drop" or pattern.leaves_one_level:
+            raise InputError(messages[-1])
+    return next(iter(messages), "")
 
 
 def _stacked(frames: list[pd.DataFrame], used: Used) -> pd.DataFrame:

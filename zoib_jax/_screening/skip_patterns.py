@@ -1,0 +1,102 @@
+"""Find a column that is blank for a whole kind of people, as when a question was not put to them.
+
+No row then shows what its values are for such people, so nothing can impute them.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base.errors import examples
+from zoib_jax._data.columns import is_categorical
+
+_FEWEST_BLANK = 5
+_BY_CHANCE = 1e-4  # for all pairs of columns together
+_MOST_CODES = 12  # values of a numeric covariate that may stand for kinds of people
+
+
+class SkipPattern(NamedTuple):
+    column: str
+    gate: str  # the column that says who was asked
+    levels: list[Any]  # those of the gate in which the column is always blank
+    rows: int
+    leaves_one_level: bool  # whether the gate is constant in the other rows
+
+    @property
+    def finding(self) -> str:
+        which = "=" if len(self.levels) == 1 else "in"
+        return (
+            f"{self.column!r} is missing in all {self.rows} rows with {self.gate} {which} "
+            f"{examples(self.levels)}, as if that question did not apply to them."
+        )
+
+    def remedy(self, table: pd.DataFrame, modelled: Sequence[str]) -> str:
+        if self.column == modelled[-1]:
+            return "Leave those rows out or, if it has a value for them by definition, enter that."
+        if not is_categorical(table[self.column]):
+            value = "the value that holds for them, such as 0"
+        elif self.column in modelled:
+            value = "the level that holds for them"
+        else:  # a new level would be collinear with the gate, whose term absorbs any choice
+            value = (
+                f"any one of its present levels, such as {examples(table[self.column].mode()[:1])}"
+            )
+        return (
+            f"If so, give those rows {value}, and keep {self.gate!r} in the model. If it applies "
+            "but was not recorded, leave those rows out"
+            + ("." if self.column in modelled else ", or the column.")
+        )
+
+
+def skip_patterns(
+    table: pd.DataFrame, covariates: Sequence[str], modelled: Sequence[str], groups: Sequence[str]
+) -> Iterator[SkipPattern]:
+    """Those among these columns that chance does not explain. `groups` are columns of IDs."""
+    names = [*covariates, *modelled]
+    incomplete = [name for name in names if table[name].hasnans]
+    gates = {name: _kinds(table[name], is_covariate=name in covariates) for name in names}
+    tests = len(incomplete) * sum(kinds.nunique() for kinds in gates.values())
+    for column in incomplete:
+        absent = table[column].isna()
+        units = _units(absent, [table[name] for name in groups])
+        for gate, kinds in gates.items():
+            if gate == column or not (blank := _blank_levels(absent, kinds, units, tests)):
+                continue
+            is_skipped = kinds.isin(blank).to_numpy()
+            leaves_one_level = table[gate][~is_skipped].nunique() == 1
+            yield SkipPattern(column, gate, blank, int(is_skipped.sum()), leaves_one_level)
+
+
+def _kinds(column: pd.Series, *, is_covariate: bool) -> pd.Series:
+    """Each row's kind. A quantity has two at most: 0, as in no children, and the rest."""
+    if is_categorical(column) or column.nunique() <= (_MOST_CODES if is_covariate else 2):
+        return column
+    return column.mask(column > 0, np.inf) if column.min() == 0 else column * 0 + np.inf
+
+
+def _units(absent: pd.Series, groups: Sequence[pd.Series]) -> np.ndarray | None:
+    """Each row's group, if values are lost a whole group at a time."""
+    for ids in sorted(groups, key=pd.Series.nunique):
+        codes = pd.factorize(ids)[0]
+        if absent.groupby(codes).nunique().max() == 1:
+            return codes
+    return None
+
+
+def _blank_levels(
+    absent: pd.Series, kinds: pd.Series, units: np.ndarray | None, tests: int
+) -> list[Any]:
+    """The kinds without any value, unless the worst rate of loss elsewhere could leave them so."""
+    rows = pd.DataFrame({"absent": absent.array, "kind": kinds.array})
+    if units is not None:
+        rows = rows.assign(unit=units).drop_duplicates()
+    counts = rows.groupby("kind", observed=True)["absent"].agg(["sum", "size"])
+    is_blank = counts["sum"] == counts["size"]
+    blank, others = counts["size"][is_blank], counts[~is_blank]
+    if others.empty:
+        return []
+    rate = ((others["sum"] + 1) / (others["size"] + 2)).max()
+    is_beyond_chance = (blank >= _FEWEST_BLANK) & (tests * rate**blank < _BY_CHANCE)
+    return [level for level in blank.index[is_beyond_chance] if level != np.inf]
