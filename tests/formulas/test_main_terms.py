@@ -47,11 +47,7 @@ def studied(outcome, **options):
     ],
 )
 def test_the_fit_gives_a_formula_that_mends_it(formula, column, remedy):
-    try:
-        said = studied(formula)[1]
-    except zj.InputError as error:  # the g-formula takes no function of m and w together
-        assert "I(m * w)" in str(error)
-        return
+    said = studied(formula)[1]
     assert f"{column!r} appears only" in said
     assert f"write {remedy!r}" in said
     assert studied(remedy)[1] == ""

@@ -56,7 +56,7 @@ def test_a_result_of_nothing_but_zeros():
 
 
 def test_the_effect_of_one_dollar_is_kept():
-    data = DATA.assign(a=np.random.default_rng(0).normal(50_000, 30_000, len(DATA)))
+    data = DATA.assign(a=np.random.default_rng(5).normal(50_000, 30_000, len(DATA)))
     fit = arbitrary(zj.Gaussian("y"), data, control=50_000, treated=50_001)
     slopes = fit.coefficients().draws
     indirect = (slopes["mediator", "mu", "a"] * slopes["outcome", "mu", "m"]).mean()

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import zoib_jax as zj
+from zoib_jax._imputation.chain import Chain
 from zoib_jax._imputation.completions import completed
 from zoib_jax._inference import mode
 from zoib_jax._model.gaps import values_to_impute
@@ -110,6 +111,18 @@ def test_the_chains_stop_at_a_relation_that_the_screen_missed():
     incomplete = study(DATA.assign(z=DATA.age**2), covariates=["age", "z"])
     with pytest.raises(zj.InputError, match="'z' follows exactly from the other columns"):
         completed(incomplete, 10, 0, False)
+
+
+def test_the_chains_go_on_beside_a_pile_without_error():
+    rng = np.random.default_rng(2)
+    packs = np.where(rng.random(len(DATA)) < 0.2, np.nan, rng.gamma(4, 5, len(DATA)))
+    incomplete = study(DATA.assign(z=np.where(DATA.sex == "m", packs, 0)), covariates=["sex", "z"])
+    wanted = values_to_impute(incomplete)
+    chain = Chain(incomplete, wanted, rng, {})
+    with np.errstate(all="ignore"):
+        for _ in range(15):
+            chain.sweep()
+    assert chain.completion()["z"][wanted["z"]].mean() == pytest.approx(20, abs=4)
 
 
 @pytest.mark.parametrize(("is_last", "most"), [(None, mode.MOST_STEPS), (lambda *_: False, 25)])

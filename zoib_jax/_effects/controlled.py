@@ -48,6 +48,8 @@ def _values(study: Study, mediator: Variable, given: Any) -> tuple[list[Any], np
     column = study.frame[mediator.column]
     codes = study.codes(mediator.column)
     listed = np.ravel(np.array(given, object))
+    if not len(listed):
+        raise InputError(f"No value is given at which to hold {mediator.column!r}. List some.")
     values = [*dict.fromkeys(match_level(v, column, "The mediator's value", codes) for v in listed)]
     held = numeric_values(family, pd.Series(values))
     m = mediator.scale.to_unit(held)
@@ -59,7 +61,7 @@ def _values(study: Study, mediator: Variable, given: Any) -> tuple[list[Any], np
         possible &= m > 0
     if in_steps(family):
         possible &= (held - family.limits[0]) % 1 == 0
-    if not possible.all() or not values:
+    if not possible.all():
         raise InputError(
             f"{mediator.column!r} cannot be held at "
             f"{examples(np.array(values, object)[~possible])}. Choose values that it can take, in "

@@ -1,9 +1,9 @@
 """What a report says of its assumptions and methods, and the code that repeats it."""
 
 import dataclasses
-import re
 import importlib.metadata
 import platform
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 

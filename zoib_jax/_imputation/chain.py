@@ -15,6 +15,7 @@ from zoib_jax._imputation.conditionals import (
     Extensions,
     conditionals,
     determined,
+    is_continuous,
 )
 from zoib_jax._inference.laplace import Laplace, Sampling
 from zoib_jax._inference.posterior import ByParameter
@@ -24,6 +25,7 @@ from zoib_jax._model.plan import Plan
 from zoib_jax._model.study import Study
 
 _CANDIDATES = 8  # with the current value
+_MOST_EXACT = 0.1  # of the rows, that a column's model may fit without error
 _STEPS = (0.1, 0.3, 0.8)  # SDs of the column, for candidates near the current value
 
 
@@ -76,14 +78,19 @@ class Chain:
                 self._impute(own, nearby=True)
 
     def _refuse_collapsed_models(self) -> None:
-        """Once a column's model has no error left, no value can move, however long the chain."""
+        """Where a column's model has no error left, no value can move, however long the chain.
+
+        A pile on one value, as of 0 pack-years in non-smokers, pins no other column's values.
+        """
         for model in self._conditionals:
             variable = model.variable
             if model.study is self._causal or variable.levels:
                 continue
             rows = np.arange(len(variable.y))
             eta = self._predictors(model, rows, {d: d.factual for d in variable.designs})
-            if np.exp(eta["sigma"].max()) < LEAST_ERROR:
+            is_exact = variable.counted & (eta["sigma"] < np.log(LEAST_ERROR))
+            is_exact[model.rows] = False
+            if is_exact.mean() > _MOST_EXACT and is_continuous(pd.Series(variable.y[is_exact])):
                 raise determined(model.column)
 
     def _can_be_pinned_far_out(self, own: Conditional) -> bool:

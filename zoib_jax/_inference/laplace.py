@@ -28,6 +28,7 @@ _ROUGH_TOLERANCE = 0.1
 # A direction flatter than this is one of separation. Its posterior has one long tail, which leads
 # away from the data, and a normal with the same curvature would also reach the other way.
 _FLATTEST = 1.0
+_NARROWEST = 1e-12  # variance of a direction, as a share of the widest one's
 
 
 class Sampling(NamedTuple):
@@ -232,10 +233,12 @@ class Laplace:
         """
         if robust:
             covariance = with_eigenvalues(
-                self.sandwich, lambda x: x.clip(1e-12 * x[-1], 1 / _FLATTEST)
+                self.sandwich, lambda x: x.clip(_NARROWEST * x[-1], 1 / _FLATTEST)
             )
         else:
             covariance = self._inverse_curvature(max(self.precision, _FLATTEST))
+            # Rows that are fitted without error pin some directions beyond what float64 can factor.
+            covariance = with_eigenvalues(covariance, lambda x: x.clip(_NARROWEST * x[-1]))
         backwards = order[::-1]
         root = linalg.cholesky(covariance[np.ix_(backwards, backwards)], lower=True)
         steps = np.empty_like(normals)

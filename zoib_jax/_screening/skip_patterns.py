@@ -57,46 +57,48 @@ def skip_patterns(
     names = [*covariates, *modelled]
     incomplete = [name for name in names if table[name].hasnans]
     gates = {name: _kinds(table[name], is_covariate=name in covariates) for name in names}
-    tests = len(incomplete) * sum(kinds.nunique() for kinds in gates.values())
+    tests = len(incomplete) * sum(len(levels) for _, levels in gates.values())
     for column in incomplete:
-        absent = table[column].isna()
+        absent = table[column].isna().to_numpy()
         units = _units(absent, [table[name] for name in groups])
-        for gate, kinds in gates.items():
-            if gate == column or not (blank := _blank_levels(absent, kinds, units, tests)):
+        for gate, (kinds, levels) in gates.items():
+            if gate == column:
                 continue
-            is_skipped = kinds.isin(blank).to_numpy()
-            leaves_one_level = table[gate][~is_skipped].nunique() == 1
-            yield SkipPattern(column, gate, blank, int(is_skipped.sum()), leaves_one_level)
+            if blank := [k for k in _blank_kinds(absent, kinds, units, tests) if k < len(levels)]:
+                is_skipped = np.isin(kinds, blank)
+                leaves_one_level = table[gate][~is_skipped].nunique() == 1
+                named = [levels[k] for k in blank]
+                yield SkipPattern(column, gate, named, int(is_skipped.sum()), leaves_one_level)
 
 
-def _kinds(column: pd.Series, *, is_covariate: bool) -> pd.Series:
-    """Each row's kind. A quantity has two at most: 0, as in no children, and the rest."""
+def _kinds(column: pd.Series, *, is_covariate: bool) -> tuple[np.ndarray, list[Any]]:
+    """Each row's kind, or -1 for a gap, and the levels that can mean "not asked".
+
+    A quantity has one such level at most: 0, as in no children. The rest are one further kind.
+    """
     if is_categorical(column) or column.nunique() <= (_MOST_CODES if is_covariate else 2):
-        return column
-    return column.mask(column > 0, np.inf) if column.min() == 0 else column * 0 + np.inf
+        kinds, levels = pd.factorize(column, sort=True)
+        return kinds, list(levels)
+    return np.where(column.isna(), -1, column != 0), [0] if column.min() == 0 else []
 
 
-def _units(absent: pd.Series, groups: Sequence[pd.Series]) -> np.ndarray | None:
+def _units(absent: np.ndarray, groups: Sequence[pd.Series]) -> np.ndarray | None:
     """Each row's group, if values are lost a whole group at a time."""
     for ids in sorted(groups, key=pd.Series.nunique):
-        codes = pd.factorize(ids)[0]
-        if absent.groupby(codes).nunique().max() == 1:
+        codes = pd.factorize(ids, use_na_sentinel=False)[0]
+        if not np.isin(codes[absent], codes[~absent]).any():
             return codes
     return None
 
 
-def _blank_levels(
-    absent: pd.Series, kinds: pd.Series, units: np.ndarray | None, tests: int
-) -> list[Any]:
+def _blank_kinds(
+    absent: np.ndarray, kinds: np.ndarray, units: np.ndarray | None, tests: int
+) -> np.ndarray:
     """The kinds without any value, unless the worst rate of loss elsewhere could leave them so."""
-    rows = pd.DataFrame({"absent": absent.array, "kind": kinds.array})
+    rows = np.flatnonzero(kinds >= 0)
     if units is not None:
-        rows = rows.assign(unit=units).drop_duplicates()
-    counts = rows.groupby("kind", observed=True)["absent"].agg(["sum", "size"])
-    is_blank = counts["sum"] == counts["size"]
-    blank, others = counts["size"][is_blank], counts[~is_blank]
-    if others.empty:
-        return []
-    rate = ((others["sum"] + 1) / (others["size"] + 2)).max()
-    is_beyond_chance = (blank >= _FEWEST_BLANK) & (tests * rate**blank < _BY_CHANCE)
-    return [level for level in blank.index[is_beyond_chance] if level != np.inf]
+        rows = rows[np.unique((units * len(kinds) + kinds)[rows], return_index=True)[1]]
+    sizes, lost = np.bincount(kinds[rows]), np.bincount(kinds[rows], absent[rows])
+    rate = np.max((lost + 1) / (sizes + 2), where=lost < sizes, initial=0) or 1
+    is_beyond_chance = (sizes >= _FEWEST_BLANK) & (tests * rate**sizes < _BY_CHANCE)
+    return np.flatnonzero((lost == sizes) & is_beyond_chance)

@@ -5,7 +5,7 @@ it has no error, so its model has no mode and the source's values can never move
 """
 
 import itertools
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -133,8 +133,11 @@ def _stored_terms(study: Study) -> dict[str, StoredTerm]:
                 lines = np.hstack([columns[source] for source in recipe.sources])
                 for k in _matches(lines, recipe.values, values):
                     note(suspects[k], recipe.template, recipe.sources)
-    for name, source in itertools.permutations(usable, 2):
-        if name not in study.modelled and (steps := _steps(frame[name], frame[source])):
+    banded = [
+        name for name in usable[len(study.modelled) :] if frame[name].nunique() <= _MOST_LEVELS
+    ]
+    for name, source in itertools.product(banded, usable):
+        if name != source and (steps := _steps(frame[name], frame[source])):
             note(name, steps, (source,))
     return stored
 
@@ -211,9 +214,9 @@ def _steps(column: pd.Series, source: pd.Series) -> str | None:
     if is_categorical(source) or not source.hasnans or (column.notna() & source.isna()).any():
         return None
     bands = source.groupby(column, observed=True).agg(["min", "max", "count"]).sort_values("min")
-    if not 1 < len(bands) <= _MOST_LEVELS or source.nunique() <= len(bands):
+    if len(bands) < 2 or source.nunique() <= len(bands):
         return None
-    ends: Sequence[tuple[float, float]] = list(zip(bands["max"], bands["min"][1:], strict=False))
+    ends = list(zip(bands["max"], bands["min"][1:], strict=False))
     is_large = bands["count"].min() >= _FEWEST_UNUSUAL and bands["count"].sum() >= _FEWEST_ROWS
     if not is_large or any(below >= above for below, above in ends):
         return None
