@@ -65,8 +65,7 @@ def test_the_term_is_named_and_its_formulas_work(values, term):
     with pytest.raises(zj.InputError, match=re.escape(f"Write {term} in place of 'z'")) as error:
         screen(data, covariates=[*COVARIATES, "z"])
     formulas = {text[0]: text for text in re.findall("'([my] ~ .*?)'", str(error.value))}
-    mediator = "m" if "m:" in term else formulas["m"]
-    screen(data, mediator=zj.Gaussian(mediator), outcome=zj.Gaussian(formulas["y"]))
+    screen(data, mediator=zj.Gaussian(formulas["m"]), outcome=zj.Gaussian(formulas["y"]))
 
 
 def test_a_fit_names_them_all_at_once():

@@ -166,7 +166,7 @@ def recorded(
 def _tolerance(
     engine: Engine, request: Request, means: np.ndarray, slopes: np.ndarray
 ) -> np.ndarray:
-    """Each effect's `Precision.tolerance`, from means[run, λ, place] and the link's slopes there."""
+    """Each effect's `Precision.tolerance`, from means[run, λ, place] and the link's slopes."""
     sizes = np.abs(means)
     for place, (number, _) in enumerate(request.estimand.places):
         variable = engine.variables[number]

@@ -26,7 +26,7 @@ class MainTerm(NamedTuple):
 def lacking_main_terms(design: Design, frame: pd.DataFrame) -> list[MainTerm]:
     """`frame` holds the design's rows.
 
-    Products can span a main term, as a:C(g) does with a slope for each level. It is then not lacking.
+    A term is not lacking if products span it, as a:C(g) does with a slope for each level.
     """
     names = design.names
     lacking = []

@@ -85,14 +85,17 @@ def _rewritten(study: Study, stored: Mapping[str, StoredTerm]) -> Iterator[str]:
     """The main formulas with the terms in place of the columns, where that is plain."""
     names = study.names
     texts = {names.alias(name): term.text for name, term in stored.items()}
-    for variable in study.variables:
+    for number, variable in enumerate(study.variables):
         terms = fixed_terms(study, variable.location)
         factors = [f for term in terms for f in term.factors if stored.keys() & names.used_in([f])]
         if not factors or any(str(factor) not in texts for factor in factors):
             continue
+        later = set(study.modelled[number:])
+        too_late = {name for name, term in stored.items() if later.intersection(term.sources)}
         written = (
             ":".join(texts.get(str(f)) or names.written(str(f)) for f in term.factors)
             for term in terms
+            if too_late.isdisjoint(names.used_in([term]))
         )
         right_side = " + ".join([*written, *variable.location.random_texts])
         yield repr(f"{quoted(variable.column)} ~ {right_side}")
