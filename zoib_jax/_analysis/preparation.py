@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base import limits
 from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError, examples, label, warn
 from zoib_jax._data import columns, labels
@@ -29,6 +30,7 @@ from zoib_jax._screening.derived import check_derived
 from zoib_jax._screening.event_times import checked_follow_up
 from zoib_jax._screening.exposures import check_exposures, unadjusted_exposures
 from zoib_jax._screening.groups import check_group_means
+from zoib_jax._screening.main_terms import check_main_terms
 from zoib_jax._screening.overlap import check_overlap
 from zoib_jax._screening.slips import complete_rows, slips
 from zoib_jax._screening.usable_rows import Used, usable_rows
@@ -44,6 +46,12 @@ def prepare(
     one_of("missing", missing, ("drop", "raise", "model"))
     if spec.auxiliary and missing != "model":
         raise InputError("auxiliary= only helps to impute missing values. Add missing='model'.")
+    limits.enforce(
+        "auxiliary columns",
+        len(spec.auxiliary),
+        limits.AUXILIARY_COLUMNS,
+        "Keep those that best predict the incomplete columns, or combine related ones into scores.",
+    )
     given = data if isinstance(data, list | tuple) else [data]
     frames = [part for table in given for part in unstacked(as_frame(table))]
     if not frames:
@@ -119,6 +127,7 @@ def screen(study: Study, *, overlap: bool = True) -> None:
     spec = study.specification
     codes = study.provenance.codes
     identification.check_designs(study)
+    check_main_terms(study)
     for caution in unadjusted_exposures(study):
         warn(caution)
     for name in filter(codes.__contains__, study.covariates):
