@@ -39,7 +39,7 @@ examples: .venv/dev.installed
 # Builds the site in build/site. Pages keep their places, so that links work there and in a checkout.
 docs: .venv/dev.installed
 	rm -rf build/pages && mkdir -p build/pages/benchmarks
-	cp -R README.md docs notebooks build/pages
+	cp -R README.md CHANGELOG.md docs notebooks build/pages
 	cp benchmarks/*.csv build/pages/benchmarks
 	$(BIN)/mkdocs build --strict
 

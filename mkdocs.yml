@@ -67,3 +67,4 @@ nav:
       - docs/method.md
       - docs/file-format.md
       - docs/architecture.md
+      - CHANGELOG.md

@@ -27,11 +27,15 @@ def over_time(count):
     return fit.effects_over_time(np.linspace(0.1, 1, count), K=1000)
 
 
+def over_a_moderator(count):
+    return arbitrary().moderation("x", np.linspace(-1, 1, count), K=1000)
+
+
 class Started(Exception):
     pass
 
 
-@pytest.mark.parametrize("ask", [over_rho, over_time])
+@pytest.mark.parametrize("ask", [over_rho, over_time, over_a_moderator])
 def test_all_points_of_a_grid_count_before_any_is_simulated(ask, monkeypatch):
     def start(*_):
         raise Started

@@ -9,17 +9,18 @@ import pandas as pd
 
 from zoib_jax._base import limits
 from zoib_jax._base.arguments import one_of
-from zoib_jax._base.errors import InputError, examples, label, warn
+from zoib_jax._base.errors import InputError, examples, warn
 from zoib_jax._data import columns, labels
 from zoib_jax._data.gaps import shared_within_groups
 from zoib_jax._data.imputations import FEW_IMPUTATIONS, unstacked
 from zoib_jax._data.responses import check_response
 from zoib_jax._data.tables import as_frame
-from zoib_jax._data.treatment import choose_levels, has_arms
+from zoib_jax._data.treatment import choose_levels
 from zoib_jax._families.base import Family
 from zoib_jax._families.survival import Survival
 from zoib_jax._model.counterfactual import Counterfactual
-from zoib_jax._model.groups import FEW_GROUPS, check_factor, combinations_of
+from zoib_jax._model.durations import with_times_as_numbers
+from zoib_jax._model.groups import check_factor, combinations_of
 from zoib_jax._model.roles import roles
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
@@ -27,15 +28,16 @@ from zoib_jax._screening import identification
 from zoib_jax._screening.bounds import check_bounds
 from zoib_jax._screening.dependence import check_unused_groups
 from zoib_jax._screening.derived import check_derived
+from zoib_jax._screening.episodes import check_one_row_a_person
 from zoib_jax._screening.event_times import checked_follow_up
 from zoib_jax._screening.exposures import check_exposures, unadjusted_exposures
 from zoib_jax._screening.groups import check_group_means
 from zoib_jax._screening.main_terms import check_main_terms
 from zoib_jax._screening.overlap import check_overlap
 from zoib_jax._screening.slips import complete_rows, slips
+from zoib_jax._screening.units import check_units_by_arm
 from zoib_jax._screening.usable_rows import Used, usable_rows
 
-_FEW_UNITS = 8  # in one arm
 _HARMLESS_SHARE = 0.2  # of the rows; with no more imputed, even two data sets will do
 
 
@@ -57,6 +59,7 @@ def prepare(
     if not frames:
         raise InputError("The list of imputed data sets is empty.")
     columns.require_columns(frames[0], [spec.treatment, *spec.covariates])
+    frames, spec = with_times_as_numbers(frames, spec)
     if isinstance(spec.outcome, Survival):  # other data may have settled it before
         unsettled = dataclasses.replace(spec.outcome, _cuts=None, _causes=())
         spec = dataclasses.replace(spec, outcome=unsettled)
@@ -105,11 +108,11 @@ def prepare(
     identification.check_covariates(first, spec.auxiliary, spec.treatment, "auxiliary column")
     _check_imputations(frame, provenance.sizes)
     _check_sampling_design(frame, spec)
-    _check_units_by_arm(first, spec)
     for name in factors:
         check_factor(first[name])
-        _check_groups_by_arm(first, spec, name)
     study = Study(spec, frame, provenance, prior_scale)
+    check_one_row_a_person(study, frames[0])
+    check_units_by_arm(study, (control, treated))
     complete = complete_rows(study)
     any_derived = complete is not None and (
         check_derived(complete, frames[0]) | check_group_means(complete)
@@ -177,33 +180,6 @@ def _check_sampling_design(frame: pd.DataFrame, spec: Specification) -> None:
         warn(
             f"{spec.cluster!r} has only {count} clusters, so intervals will tend to be too narrow."
         )
-
-
-def _check_units_by_arm(frame: pd.DataFrame, spec: Specification) -> None:
-    arms = frame[spec.treatment]
-    if spec.cluster is None or not has_arms(arms):
-        return
-    for level in (spec.control, spec.treated):
-        if 0 < (count := frame[spec.cluster][(arms == level).to_numpy()].nunique()) < _FEW_UNITS:
-            warn(
-                f"The arm {spec.treatment} = {label(level)} has only {count} of the clusters in "
-                f"{spec.cluster!r}, so intervals will tend to be too narrow. Resamples without it "
-                "are replaced. Only more clusters in that arm can mend this."
-            )
-
-
-def _check_groups_by_arm(frame: pd.DataFrame, spec: Specification, factor: str) -> None:
-    arms = frame[spec.treatment]
-    if not has_arms(arms) or frame[factor].nunique() < FEW_GROUPS:  # that has its own warning
-        return
-    for level in (spec.control, spec.treated):
-        count = frame[factor][(arms == level).to_numpy()].nunique()
-        if 0 < count < _FEW_UNITS and count < frame[factor].nunique() / 3:
-            warn(
-                f"The arm {spec.treatment} = {label(level)} has only {count} of the groups in "
-                f"{factor!r}, so its mean is known only as well as that many groups allow. If its "
-                "rows are in no real groups, give each an ID of its own."
-            )
 
 
 def _check_labels(

@@ -191,6 +191,7 @@ def _along(
     details: dict[str, Any],
 ) -> Record:
     """All populations get the same random numbers, so that their differences have little noise."""
+    request = request._replace(repeats=len(populations))
     compute = functools.partial(_at_each, engine, populations, request, context, index, details)
     return method.suited_to(engine, populations[0], request).run(compute)
 

@@ -55,7 +55,7 @@ def to_datatree(engine: FitEngine, data_set: int, seed: int | None) -> xr.DataTr
         scores[name] = (_DIMENSIONS, log_likelihood(engine, variable, data_set).reshape(shape))
         observed[name] = ("row", np.where(variable.seen, variable.recorded, np.nan)[rows])
         if isinstance(variable, EventTime):  # replicates would need a model of censoring
-            events = study.frame[variable.family.event].to_numpy()[rows]
+            events = np.where(variable.seen, variable.follow_up.cause, np.nan)[rows]
             observed[_free_name("event", taken)] = ("row", events)
         else:
             replicated = replicate(engine, variable, data_set, slice(None), seed)

@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from zoib_jax._export.intercepts import state_intercepts
 from zoib_jax._formulas.parsing import UNCENTRED
 from zoib_jax._formulas.tokens import bare_powers
 
@@ -26,6 +27,8 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
                     fields[name] = _with_uncentred_splines(_without_bare_powers(text))
         for design in content["designs"].values():
             design["columns"] = [name.replace(UNCENTRED, "") for name in design["columns"]]
+    if content["version"] < 5:
+        state_intercepts(content)
     return content
 
 

@@ -92,7 +92,8 @@ def whiten_with_groups(
     exact: Any
     exact, _, _, rounded = expand(eta)
     levels = tuple(_level(factor, own) for factor, own in zip(factors, crossings, strict=True))
-    target = Target(data, precision, np.r_[beta, *centres], root, list(eta), exact, levels)
+    centre: Any = np.r_[beta, *centres]
+    target = Target(data, precision, centre, root, list(eta), exact, levels)
     return Whitened(
         Grouped(log_likelihood, tuple(factor.shape for factor in factors)),
         in_fastest_type(target, rounded),

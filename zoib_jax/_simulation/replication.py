@@ -5,7 +5,7 @@ import hashlib
 import inspect
 import os
 from collections.abc import Iterator, Mapping
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from zoib_jax._analysis.entry import check_settings, fit
 from zoib_jax._analysis.fit import Fit
 from zoib_jax._analysis.fit import fitted as parts_of
 from zoib_jax._base import arguments
+from zoib_jax._base.compile import as_they_end
 from zoib_jax._base.errors import InputError, collect_warnings, examples, suggestion, warn
 from zoib_jax._base.files import check_folder, explaining
 from zoib_jax._base.forking import refuse_forking
@@ -156,7 +157,7 @@ def _execute(job: _Job, numbers: list[int], executor: Executor | None) -> Iterat
         return
     futures = [executor.submit(_run_in_worker, os.getpid(), job, number) for number in numbers]
     try:
-        yield from (future.result() for future in as_completed(futures))
+        yield from (future.result() for future in as_they_end(futures))
     finally:
         for future in futures:
             future.cancel()
