@@ -59,6 +59,8 @@ def survival(data, name, **options):
         ("status", ["0:LIVING", "1:DECEASED"]),
         ("status", ["Not readmitted", "Readmitted"]),
         ("status", ["0", "1"]),
+        ("status", [0, 1], {0: "Active", 1: "Churned"}),
+        ("status", [0, 1], None, "Vital status, dead or alive"),
         ("dropout", [0, 1], {0: "Stayed", 1: "Dropped out"}),
         ("unemployed", [0, 1], {0: "Employed", 1: "Unemployed"}),
         *((name, [0, 1]) for name in ("uncensored", "census_death", "survival_status", "licence")),
@@ -75,6 +77,12 @@ def test_plain_labels_and_usual_codes_decide_what_an_event_is(column):
     "column",
     [
         *((name, [1, 0]) for name in ("CNSR", "OSCNSR", "cens", "isAlive", "event_free")),
+        *((name, [1, 0]) for name in ("no_event", "nonevent", "oscens")),
+        ("status", [1, 0], {0: "No", 1: "Yes"}, "Is the patient alive?"),
+        ("status", [1, 0], {0: "Stroke", 1: "Stroke-free"}),
+        ("status", [1, 0], {0: "Churned", 1: "Active"}),
+        ("status", [1, 0], {0: "Dropped out", 1: "Still enrolled"}),
+        ("status", [0, 1], {0: "Present", 1: "Absent"}),
         ("censored", ["Yes", "No"]),
         ("survived", [True, False]),
         ("cens", [0, 1]),
@@ -120,6 +128,31 @@ def test_every_label_for_leaving_a_study_is_censoring():
         survival(data, "status", censored="Alve", cause="Died")
     with pytest.warns(zj.AnalysisWarning, match="'Alive' in 'status' is taken for an event"):
         survival(data, "status", censored="Lost to follow-up", cause="Died")
+
+
+def test_leaving_a_study_can_be_a_competing_cause():
+    marks = DIED * (1 + DATA.m)
+    labels = {0: "Censored", 1: "Died", 2: "Withdrawal of life support"}
+    study = survival(coded("status", [0, 1, 2], labels, marks=marks), "status", cause=1)
+    np.testing.assert_array_equal(study.outcome.follow_up.cause, marks)
+    data = coded("status", [0, 1, 2], labels | {2: "Dropped out"}, marks=marks)
+    with pytest.raises(zj.InputError, match=r"competing cause.*censored=\['Censored'\] or"):
+        survival(data, "status", cause=1)
+    study = survival(data, "status", cause=1, censored=["Censored"])
+    np.testing.assert_array_equal(study.outcome.follow_up.cause, marks)
+
+
+def test_a_negative_test_is_not_counted_unasked():
+    data = coded("hiv", [1, 0], {0: "Positive", 1: "Negative"})
+    with pytest.raises(zj.InputError, match=r"levels=\['Negative', 'Positive'\]"):
+        worlds.study(data, mediator=zj.Bernoulli("m"), outcome=zj.Bernoulli("hiv"))
+
+
+@pytest.mark.parametrize("name", ["pbo", "no_treatment"])
+def test_a_treatment_that_is_named_for_its_control(name):
+    model = {"mediator": zj.Bernoulli("m"), "outcome": zj.Gaussian("t"), "treatment": name}
+    with pytest.raises(zj.InputError, match="marks the control"):
+        worlds.study(DATA.rename(columns={"a": name}), **model)
 
 
 @pytest.mark.parametrize("censored", [[], np.nan, [[0]], {"a": 1}.items()])

@@ -14,8 +14,9 @@ import worlds
 
 import zoib_jax as zj
 from zoib_jax._base.compile import Program
+from zoib_jax._base.progress import Progress
 from zoib_jax._checks import pointwise
-from zoib_jax._gformula import driver
+from zoib_jax._gformula import driver, tiles
 from zoib_jax._inference import products, sampler
 
 SCRIPT = """
@@ -167,6 +168,28 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
         assert "callback" not in module, key
         dots = [line for line in module.splitlines() if "dot_general" in line and "xf32>" in line]
         assert all("HIGHEST" in line for line in dots), key
+
+
+def test_the_solver_has_one_shape_however_many_draws_need_it(monkeypatch):
+    shapes = set()
+
+    def on_a_card(static, shared, draws, *_):
+        if static[1].complete:
+            shapes.add(draws.shape)
+            return np.abs(draws)
+        return np.where(draws < 0, np.nan, draws)
+
+    card = types.SimpleNamespace(platform="gpu", memory_stats=dict)
+    monkeypatch.setattr(driver, "devices", lambda local=False: [card])
+    monkeypatch.setattr(driver, "on_cpu", lambda: False)
+    model = tiles.Model((), None, "fixed")
+    programs = types.SimpleNamespace(on_one_device=on_a_card, on_one_device_briefly=on_a_card)
+    for gaps in (1, 5, 40, 300):
+        draws = np.arange(1000.0) - gaps
+        rest = (driver.Budget(1), Progress("", 1, False), programs)
+        results = driver.map_draws(None, model, [()], draws, (), *rest)
+        np.testing.assert_array_equal(results, np.abs(draws))
+    assert len(shapes) == 1
 
 
 def test_chunks_follow_an_accelerator_s_memory():

@@ -66,7 +66,14 @@ def short_arm(tmp_path_factory):
     return zj.load(file)
 
 
-@pytest.mark.parametrize("name", [name for name in vars(Estimands) if name[0] != "_"])
+def test_the_effect_on_a_mediator_needs_no_follow_up(short_arm, said):
+    assert not said(short_arm.mediator_effect, treated="B")
+
+
+OF_THE_OUTCOME = [name for name in vars(Estimands) if name[0] != "_" and name != "mediator_effect"]
+
+
+@pytest.mark.parametrize("name", OF_THE_OUTCOME)
 def test_no_estimand_answers_for_an_arm_beyond_its_follow_up(short_arm, name, monkeypatch):
     monkeypatch.setattr("zoib_jax._analysis.estimands.require_slopes", lambda _: None)
     monkeypatch.setattr(short_arm._study, "factors", [None] * (name == "slope_covariance"))
@@ -240,6 +247,18 @@ def in_episodes(people, length):
 def test_start_and_stop_rows_are_refused(rows, words):
     with worlds.unwarned(), pytest.raises(zj.InputError, match=f"{words}.*one row"):
         fitted(rows, {"entry": "entry"})
+
+
+def test_rows_that_start_on_the_next_day_are_refused():
+    rows = in_episodes(DATA, 2)
+    rows["entry"] += (rows.entry > 0) / 365
+    with worlds.unwarned(), pytest.raises(zj.InputError, match="same 'id' stop"):
+        fitted(rows[rows.t > rows.entry], {"entry": "entry"})
+
+
+def test_start_and_stop_rows_are_refused_without_entry_too():
+    with worlds.unwarned(), pytest.raises(zj.InputError, match=r"Rows start \('tstart'\)"):
+        fitted(in_episodes(DATA, 2).rename(columns={"entry": "tstart"}))
 
 
 @settings(max_examples=10)

@@ -50,6 +50,20 @@ def test_it_is_refused_by_name(gate, level, missing):
         study([gate, "packs"], missing)
 
 
+def test_a_few_stray_answers_do_not_hide_it():
+    data = DATA.copy()
+    data.loc[data.index[data.smoker == "no"][:3], "packs"] = 5
+    with pytest.raises(
+        zj.InputError, match=f"missing in all but 3 of the {NEVER} rows with smoker"
+    ):
+        study(["smoker", "packs"], data=data)
+
+
+def test_an_auxiliary_column_can_say_who_was_asked():
+    with pytest.raises(zj.InputError, match="smoker = 'no'.*take it out of auxiliary="):
+        worlds.study(DATA, "model", covariates=["packs"], auxiliary=["smoker"], **NORMAL)
+
+
 def test_dropping_says_who_is_lost():
     kept, said = worlds.caught(lambda: study(["status", "packs"], "drop"))
     assert len(kept.frame) == len(DATA) - NEVER

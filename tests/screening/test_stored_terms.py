@@ -58,11 +58,16 @@ def screen(data, **options):
         ((DATA.age > 65).where(DATA.age.notna()).astype(float), "I(age > 65)"),
         (pd.cut(DATA.age, [0, 40, 60, 99]), "(I(age > 40) + I(age > 60))"),
         ((DATA.height**2).where(DATA.age.notna()), "I(height**2)"),
+        (np.log(DATA.height).where(DATA.age.notna()), "np.log(height)"),
+        (np.maximum(DATA.age - 50, 0), "curve(age, "),
+        (DATA.age.clip(upper=65), "curve(age, "),
+        ((DATA.age - 50).abs(), "curve(age, "),
+        (DATA.age.rank(), "curve(age, "),
     ],
 )
 def test_the_term_is_named_and_its_formulas_work(values, term):
     data = DATA.assign(z=values)
-    with pytest.raises(zj.InputError, match=re.escape(f"Write {term} in place of 'z'")) as error:
+    with pytest.raises(zj.InputError, match=f"Write {re.escape(term)}.* in place of 'z'") as error:
         screen(data, covariates=[*COVARIATES, "z"])
     formulas = {text[0]: text for text in re.findall("'([my] ~ .*?)'", str(error.value))}
     screen(data, mediator=zj.Gaussian(formulas["m"]), outcome=zj.Gaussian(formulas["y"]))

@@ -32,7 +32,11 @@ from zoib_jax._results.estimates import Estimates, keeping_cautions
 from zoib_jax._results.missing_sensitivity import MissingSensitivity
 from zoib_jax._results.over_time import EffectsOverTime
 from zoib_jax._results.sensitivity import Sensitivity
-from zoib_jax._screening.conditions import check_each_group, check_question
+from zoib_jax._screening.conditions import (
+    check_each_group,
+    check_question,
+    check_question_of_mediators,
+)
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -444,7 +448,8 @@ class Estimands:
 
         For a nominal mediator, it is the change in each level's share.
         """
-        population = self._population(control, treated, where, at, newdata, groups)
+        population = select(self._study, control, treated, where, at, newdata, groups)
+        check_question_of_mediators(self._study, population)
         checked = Method.checked(method, K, seed, icdf)
         ask = decompositions.mediator_effect
         return self._checker.checked(ask, population, checked, self._study.intermediates)

@@ -122,6 +122,13 @@ def _inferred(status: _Status, cause: Any) -> list[Any]:
         raise status.unclear(
             f"None of {status.listed(status.levels)} in {status.name!r} is plainly an event."
         )
+    has_other_causes = len({*censored, *left, cause}) < len(status.levels)
+    if left and censored and cause is not None and not has_other_causes:
+        raise InputError(
+            f"{status.listed(left)} in {status.name!r} may be censoring or a competing cause. List "
+            f"all values that mark a censored time, as in censored=[{status.listed(censored)}] or "
+            f"censored=[{status.listed([*censored, *left])}]."
+        )
     return [level for level in status.levels if level in censored or level in left]
 
 
@@ -156,6 +163,8 @@ def _by_convention(status: _Status, cause: Any) -> list[Any]:
         ordered = meanings.order_by_wording(levels, status.codes)
         if absent is None:
             ordered = ordered or meanings.order_by_negation(levels)
+        if ordered and absent is not None and ordered[0] != absent:
+            _refuse_unless_denial(status, ordered[0])
         absent = ordered[0] if ordered else absent
     if absent is None:
         return _without_a_zero(status, cause)
@@ -167,6 +176,15 @@ def _by_convention(status: _Status, cause: Any) -> list[Any]:
             "an event."
         )
     return [absent]
+
+
+def _refuse_unless_denial(status: _Status, level: Any) -> None:
+    """Only a plain "No" outweighs the code 0. "Absent" or "Off" can well be the event."""
+    if not meanings.is_denial(status.text(level)):
+        raise status.unclear(
+            f"By its wording, {show(status.text(level))} in {status.name!r} is no event, but by "
+            "its code it is one."
+        )
 
 
 def _without_a_zero(status: _Status, cause: Any) -> list[Any]:

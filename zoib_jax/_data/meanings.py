@@ -20,15 +20,19 @@ _FATES: dict[str, Fate] = {  # the first that matches decides
     rf"\b{_NOT} ?censor|^not {_ALIVE}$|^did not survive$": "event",
     r"\bcensor": "censored",
     rf"^(still )?{_ALIVE}( (at|and well|without|or lost)\b.*)?$": "censored",
-    rf"^{_NOT} {_EVENT}$|^({_EVENT}|disease) free$": "censored",
+    rf"^{_NOT} ?{_EVENT}$|^(\w+ )?free$": "censored",
+    r"^still \w|^(active|ongoing|enrolled|retained)$": "censored",
     rf"^{_EVENT}\b": "event",
-    r"lost to follow|^lost$|ltfu|^withdr[ae]w|^drop(ped)? ?out|end of (study|follow)": "left",
+    r"lost to follow|^lost$|ltfu|end of (study|follow)": "left",
+    # With a reason, as in "Withdrew due to toxicity", it is an event like any other.
+    r"^(withdr[ae]w(n|al)?( (of )?consent)?|drop(ped)? ?out)$": "left",
 }
-_CENSORING_FLAG = re.compile(rf"censor|cnsr|\bcens\d*\b|\b{_ALIVE}\b|free$")
+_CENSORING_FLAG = re.compile(rf"censor|cnsr|cens\d*\b|\b{_ALIVE}\b|free$|^{_NOT} ?{_EVENT}$")
 _CONTROL_FLAG = re.compile(
-    r"((is|in) )?(controls?|ctrl|placebo|sham|wait ?list|usual care|(un|not ?)(treated|exposed))"
-    r"( (group|arm|flag|dummy))?"
+    r"((is|in) )?(controls?|ctrl|placebo|pbo|sham|wait ?list|usual care|"
+    r"(un|not? ?)(treated|treatment|intervention|exposed))( (group|arm|flag|dummy))?"
 )
+_OPPOSITES = {("negative", "positive"), ("normal", "abnormal")}
 
 
 def _words(text: Any) -> str:
@@ -49,7 +53,14 @@ def fate_of(text: Any) -> Fate:
 
 def negates(text: Any, other: Any) -> bool:
     """Whether a label is the other one denied, as "Non-smoker" is "Smoker"."""
-    return bool(re.fullmatch(rf"{_NOT} ?{re.escape(_words(other))}", _words(text)))
+    if (_words(text), _words(other)) in _OPPOSITES:
+        return True
+    stem = re.escape(_words(other))
+    return bool(re.fullmatch(rf"{_NOT} ?{stem}|{stem} free", _words(text)))
+
+
+def is_denial(text: Any) -> bool:
+    return _words(text) in ("no", "n", "false")
 
 
 def mentions(text: Any, part: Any) -> bool:
@@ -62,8 +73,9 @@ def flags_censoring(name: Any, description: str = "") -> bool:
     for code, text in re.findall(r"\b([01]) ?[=:] ?([^\d,;/)]+)", description):
         if (fate := fate_of(text)) in ("event", "censored"):
             return (fate == "censored") == (code == "1")
-    # A longer description mentions censoring whichever way the codes run.
-    texts = [name, description] if len(description.split()) <= 3 else [name]
+    # One such as "Dead or alive" fits the codes whichever way they run.
+    names_an_event = re.search(rf"\b{_EVENT}\b(?! free)", _words(description))
+    texts = [name] if names_an_event and len(description.split()) > 2 else [name, description]
     return any(_CENSORING_FLAG.search(_words(x)) and not _denies_censoring(x) for x in texts)
 
 

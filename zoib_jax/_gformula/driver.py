@@ -184,7 +184,7 @@ def _run(
     )
     step = size * min(room, -(-count // (size * cores())))
     staged = len(pieces) > 1 and hasattr(kernel, "finish")
-    brief = model.complete and count * len(pieces) <= _FEW_TO_SOLVE
+    brief = on_cpu() and model.complete and count * len(pieces) <= _FEW_TO_SOLVE
 
     def call(function: Kernel, shared: Any, own: Any) -> Any:
         length = len(jax.tree.leaves(own)[0])

@@ -58,20 +58,28 @@ def check_question(
     if treatments:
         _check_each_treatment(study, population, treatments, time)
         return
-    comparison = _Comparison(study, (population.control, population.treated), time)
-    comparison.check_arms()
-    for subgroup in _subgroups(study, population):
-        comparison.check_subgroup(subgroup)
-    for column, values in population.set_values.items():
-        comparison.check_values(column, values)
+    pair = (population.control, population.treated)
+    _Comparison(study, pair, _period(study, time)).check(population)
+
+
+def _period(study: Study, time: float | None = None) -> follow_up.Period | None:
+    if not isinstance(outcome := study.outcome, EventTime):
+        return None
+    end = outcome.family.horizon if time is None else time
+    return follow_up.Period(outcome.family, outcome.column, end)
+
+
+def check_question_of_mediators(study: Study, population: Population) -> None:
+    """For a question about the mediators alone, to which the outcome's follow-up is nothing."""
+    _Comparison(study, (population.control, population.treated), None).check(population)
 
 
 def check_each_group(study: Study, population: Population, column: str | None) -> None:
     """A group's own effects borrow from the other groups, so its faults only draw a warning."""
     for factor in study.factors[:1] if column is None else study.factors:
         if column in (None, factor.column):
-            comparison = _Comparison(study, (population.control, population.treated), None)
-            comparison.check_groups(factor.column)
+            pair = (population.control, population.treated)
+            _Comparison(study, pair, _period(study)).check_groups(factor.column)
 
 
 def _check_each_treatment(
@@ -134,15 +142,21 @@ def _rows_at(column: pd.Series, value: Any) -> _Subgroup:
 class _Comparison:
     """A control and a treated level, by a time if the outcome is a time to an event."""
 
-    def __init__(self, study: Study, pair: tuple[Any, Any], time: float | None) -> None:
+    def __init__(
+        self, study: Study, pair: tuple[Any, Any], period: follow_up.Period | None
+    ) -> None:
         self._study = study
         self._pair = pair
         self._frame = study.frame.iloc[study.data_sets[0]]
         self._treatment = self._frame[study.specification.treatment]
-        self._period = None
-        if isinstance(outcome := study.outcome, EventTime):
-            end = outcome.family.horizon if time is None else time
-            self._period = follow_up.Period(outcome.family, outcome.column, end)
+        self._period = period
+
+    def check(self, population: Population) -> None:
+        self.check_arms()
+        for subgroup in _subgroups(self._study, population):
+            self.check_subgroup(subgroup)
+        for column, values in population.set_values.items():
+            self.check_values(column, values)
 
     def check_arms(self) -> None:
         study, period = self._study, self._period

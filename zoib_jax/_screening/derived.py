@@ -147,7 +147,6 @@ def _as_function(values: np.ndarray, source: pd.Series) -> str | None:
     moves = np.diff(values[order])
     steps = np.flatnonzero(moves)
     single_valued = not moves[np.diff(s[order]) == 0].any()
-    turns = np.count_nonzero(np.diff(np.sign(moves[steps])))
     if single_valued and (is_categorical(source) or len(np.unique(s)) == 2):
         return name
     if single_valued and len(steps) == 1:
@@ -176,7 +175,18 @@ def _as_function(values: np.ndarray, source: pd.Series) -> str | None:
     best = next(k for k, error in errors.items() if error <= 1.1 * min(errors.values()) + 1e-9)
     if explained(one, bases[best], values[:, None])[0]:
         return best
-    return f"bs({name}, df=4)" if single_valued and turns <= 1 else None
+    return f"bs({name}, df=4)" if is_curve(values, s) else None
+
+
+def is_curve(values: np.ndarray, source: np.ndarray) -> bool:
+    """Whether the values are a function of the source that turns at most once.
+
+    Values with an error of their own would rise and fall many times along it.
+    """
+    order = np.lexsort((values, source))
+    moves = np.diff(values[order])
+    turns = np.count_nonzero(np.diff(np.sign(moves[moves != 0])))
+    return bool(turns <= 1 and not moves[np.diff(source[order]) == 0].any())
 
 
 def plainest(low: float, high: float) -> str:

@@ -4,6 +4,7 @@ Such rows look like delayed entry. But the mediator's model and the average over
 then count each person once for every row, and so weigh most those who lasted longest.
 """
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 
 from zoib_jax._base.errors import InputError
 from zoib_jax._inference.follow_up import FollowUp
-from zoib_jax._model.event_time import EventTime
+from zoib_jax._model.event_time import EventTime, follow_up_of
 from zoib_jax._model.study import Study
 
 _MOST_COLUMNS = 500
@@ -19,32 +20,50 @@ _MOST_ROWS = 50_000
 _FEWEST_LINKS = 3  # rows that start where another of the same person stops
 _FEWEST_WITHOUT_AN_ID = 20
 _SLIPS = 0.05  # the share of rows that may break the pattern
+_BRIEF = 0.1  # of a typical row's length
+_START = re.compile(r"start|entry|begin|^_?t(ime)?_?0$", re.IGNORECASE)
 
 
 def check_one_row_a_person(study: Study, table: pd.DataFrame) -> None:
     """`table` is the first data set as given, since a column of IDs is no part of the model."""
     outcome = study.outcome
-    if not isinstance(outcome, EventTime) or outcome.family.entry is None:
+    if not isinstance(outcome, EventTime):
         return
-    first = outcome.follow_up.of(study.data_sets[0])
-    rows = np.flatnonzero(first.exit > first.entry)
-    first = first.of(rows)
-    follow_up = first._replace(entry=first.entry.round(9), exit=first.exit.round(9))
-    fixed = [study.specification.treatment, *study.modelled[:-1], *study.covariates]
-    alike = pd.util.hash_pandas_object(study.frame[fixed].iloc[rows], index=False).to_numpy()
-    ids = _possible_ids(table.iloc[study.provenance.positions[rows]])
-    name = next((name for name, people in ids if _are_chained(follow_up, people)), None)
-    if name is None and not _all_continue_others(follow_up, alike):
-        return
-    same = "values in the model" if name is None else f"{name!r}"
-    raise InputError(
-        f"Rows start ({outcome.family.entry!r}) where others with the same {same} stop "
-        f"({outcome.column!r}), so each person seems to have several rows of start and stop times. "
-        "That is not delayed entry, and those who lasted longest would count most. Give each "
-        "person one row, with the first start, the last stop and its event, and the mediators and "
-        "covariates from the first row. Repeated events, and values that change during follow-up, "
-        "are not covered."
-    )
+    table = table.iloc[study.provenance.positions[study.data_sets[0]]]
+    frame = study.frame.iloc[study.data_sets[0]]
+    stated = follow_up_of(outcome.family, frame, outcome.column, unit=1.0)
+    starts = {outcome.family.entry: stated.entry} if outcome.family.entry else _likely_starts(table)
+    fixed = frame[[study.specification.treatment, *study.modelled[:-1], *study.covariates]]
+    for start, entry in starts.items():
+        rows = np.flatnonzero(stated.exit > entry)
+        follow_up = FollowUp(entry.round(9), stated.exit.round(9), stated.cause).of(rows)
+        if len(rows) and (link := _link(follow_up, table.iloc[rows], fixed.iloc[rows])):
+            raise InputError(
+                f"Rows start ({start!r}) where others with the same {link} stop "
+                f"({outcome.column!r}), so each person seems to have several rows of start and "
+                "stop times. That is not delayed entry, and those who lasted longest would count "
+                "most. Give each person one row, with the first start, the last stop and its "
+                "event, and the mediators and covariates from the first row. Repeated events, and "
+                "values that change during follow-up, are not covered."
+            )
+
+
+def _likely_starts(table: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Columns of start times that the user did not name."""
+    return {
+        str(name): column.to_numpy(float, na_value=np.nan)
+        for name, column in table.select_dtypes("number", exclude="timedelta").items()
+        if _START.search(str(name))
+    }
+
+
+def _link(follow_up: FollowUp, table: pd.DataFrame, fixed: pd.DataFrame) -> str | None:
+    """What the rows of one person share, in words, if people have several."""
+    for name, people in _possible_ids(table):
+        if _are_chained(follow_up, people):
+            return repr(name)
+    alike = pd.util.hash_pandas_object(fixed, index=False).to_numpy()
+    return "values in the model" if _all_continue_others(follow_up, alike) else None
 
 
 def _possible_ids(table: pd.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
@@ -65,7 +84,10 @@ def _are_chained(follow_up: FollowUp, people: np.ndarray) -> bool:
     rows = rows[np.lexsort((follow_up.entry[rows], people[rows]))]
     is_same = np.diff(people[rows]) == 0
     waits = (follow_up.entry[rows[1:]] - follow_up.exit[rows[:-1]])[is_same]
-    is_linked = np.sum(waits == 0) >= max(_FEWEST_LINKS, len(waits) / 2)
+    # A row may also start a fixed short while after the last, as on the next day.
+    is_brief = (waits >= 0) & (waits <= _BRIEF * np.median(follow_up.exit - follow_up.entry))
+    links = np.unique(waits[is_brief].round(7), return_counts=True)[1].max(initial=0)
+    is_linked = links >= max(_FEWEST_LINKS, len(waits) / 2)
     return bool(is_linked and np.mean(waits < 0) <= _SLIPS)
 
 

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtrc
 
 from zoib_jax._base.errors import examples
 from zoib_jax._data.columns import is_categorical
 
 _FEWEST_BLANK = 5
+_MOST_STRAYS, _STRAY_SHARE = 19, 0.05  # values that a kind may have, and still count as blank
 _BY_CHANCE = 1e-4  # for all pairs of columns together
 _MOST_CODES = 12  # values of a numeric covariate that may stand for kinds of people
 
@@ -20,19 +22,27 @@ _MOST_CODES = 12  # values of a numeric covariate that may stand for kinds of pe
 class SkipPattern(NamedTuple):
     column: str
     gate: str  # the column that says who was asked
-    levels: list[Any]  # those of the gate in which the column is always blank
+    levels: list[Any]  # those of the gate in which the column is blank
     rows: int
+    strays: int  # how many of those rows have a value all the same
     leaves_one_level: bool  # whether the gate is constant in the other rows
 
     @property
     def finding(self) -> str:
         which = "=" if len(self.levels) == 1 else "in"
+        but = f"but {self.strays} of the " if self.strays else ""
         return (
-            f"{self.column!r} is missing in all {self.rows} rows with {self.gate} {which} "
+            f"{self.column!r} is missing in all {but}{self.rows} rows with {self.gate} {which} "
             f"{examples(self.levels)}, as if that question did not apply to them."
         )
 
-    def remedy(self, table: pd.DataFrame, modelled: Sequence[str]) -> str:
+    def remedy(self, table: pd.DataFrame, modelled: Sequence[str], auxiliary: Sequence[str]) -> str:
+        remedy = self._coding(table, modelled)
+        if self.gate in auxiliary:
+            remedy += f" If {self.gate!r} only marks the gaps, take it out of auxiliary=."
+        return remedy
+
+    def _coding(self, table: pd.DataFrame, modelled: Sequence[str]) -> str:
         if self.column == modelled[-1]:
             return "Leave those rows out or, if it has a value for them by definition, enter that."
         if not is_categorical(table[self.column]):
@@ -51,12 +61,19 @@ class SkipPattern(NamedTuple):
 
 
 def skip_patterns(
-    table: pd.DataFrame, covariates: Sequence[str], modelled: Sequence[str], groups: Sequence[str]
+    table: pd.DataFrame,
+    covariates: Sequence[str],
+    modelled: Sequence[str],
+    groups: Sequence[str],
+    auxiliary: Sequence[str] = (),
 ) -> Iterator[SkipPattern]:
     """Those among these columns that chance does not explain. `groups` are columns of IDs."""
     names = [*covariates, *modelled]
     incomplete = [name for name in names if table[name].hasnans]
-    gates = {name: _kinds(table[name], is_covariate=name in covariates) for name in names}
+    gates = {
+        name: _kinds(table[name], is_covariate=name not in modelled)
+        for name in (*names, *auxiliary)
+    }
     tests = len(incomplete) * sum(len(levels) for _, levels in gates.values())
     for column in incomplete:
         absent = table[column].isna().to_numpy()
@@ -68,7 +85,8 @@ def skip_patterns(
                 is_skipped = np.isin(kinds, blank)
                 leaves_one_level = table[gate][~is_skipped].nunique() == 1
                 named = [levels[k] for k in blank]
-                yield SkipPattern(column, gate, named, int(is_skipped.sum()), leaves_one_level)
+                rows, strays = int(is_skipped.sum()), int((is_skipped & ~absent).sum())
+                yield SkipPattern(column, gate, named, rows, strays, leaves_one_level)
 
 
 def _kinds(column: pd.Series, *, is_covariate: bool) -> tuple[np.ndarray, list[Any]]:
@@ -94,11 +112,12 @@ def _units(absent: np.ndarray, groups: Sequence[pd.Series]) -> np.ndarray | None
 def _blank_kinds(
     absent: np.ndarray, kinds: np.ndarray, units: np.ndarray | None, tests: int
 ) -> np.ndarray:
-    """The kinds without any value, unless the worst rate of loss elsewhere could leave them so."""
+    """The kinds with next to no value, unless the worst rate of loss elsewhere explains that."""
     rows = np.flatnonzero(kinds >= 0)
     if units is not None:
         rows = rows[np.unique((units * len(kinds) + kinds)[rows], return_index=True)[1]]
     sizes, lost = np.bincount(kinds[rows]), np.bincount(kinds[rows], absent[rows])
-    rate = np.max((lost + 1) / (sizes + 2), where=lost < sizes, initial=0) or 1
-    is_beyond_chance = (sizes >= _FEWEST_BLANK) & (tests * rate**sizes < _BY_CHANCE)
-    return np.flatnonzero((lost == sizes) & is_beyond_chance)
+    is_blank = sizes - lost <= np.minimum(_MOST_STRAYS, _STRAY_SHARE * sizes)
+    rate = np.max((lost + 1) / (sizes + 2), where=~is_blank, initial=0) or 1
+    chance = bdtrc(lost - 1, sizes, rate)  # of losing at least so many
+    return np.flatnonzero(is_blank & (sizes >= _FEWEST_BLANK) & (tests * chance < _BY_CHANCE))

@@ -18,7 +18,7 @@ from zoib_jax._formulas.parsing import quoted
 from zoib_jax._model.extensions import fixed_terms
 from zoib_jax._model.gaps import numeric_frame
 from zoib_jax._model.study import Study
-from zoib_jax._screening.derived import explained, plainest
+from zoib_jax._screening.derived import explained, is_curve, plainest
 
 _FEWEST_ROWS, _MOST_ROWS = 20, 500
 _FEWEST_UNUSUAL = 5  # rows off a column's commonest value, below which chance explains a match
@@ -132,16 +132,26 @@ def _stored_terms(study: Study) -> dict[str, StoredTerm]:
     with np.errstate(all="ignore"):
         if suspects:
             values = _standardised(np.hstack([columns[name] for name in suspects]))
+            matches = []
             for recipe in _recipes(columns):
                 lines = np.hstack([columns[source] for source in recipe.sources])
-                for k in _matches(lines, recipe.values, values):
-                    note(suspects[k], recipe.template, recipe.sources)
+                for k, is_rough in _matches(lines, recipe.values, values):
+                    matches.append((is_rough, suspects[k], recipe.template, recipe.sources))
+            # A square is close to a logarithm over a short range, so exact matches go first.
+            for _, name, template, sources in sorted(matches, key=lambda match: match[0]):
+                note(name, template, sources)
     banded = [
         name for name in usable[len(study.modelled) :] if frame[name].nunique() <= _MOST_LEVELS
     ]
     for name, source in itertools.product(banded, usable):
         if name != source and (steps := _steps(frame[name], frame[source])):
             note(name, steps, (source,))
+    quantities = [name for name in usable if name in columns and not is_categorical(frame[name])]
+    for source, name in itertools.product(quantities, suspects):
+        if name == source or name not in quantities:
+            continue
+        if spline := _spline(columns[name][:, 0], columns[source][:, 0]):
+            note(name, spline, (source,))
     return stored
 
 
@@ -176,8 +186,13 @@ def _recipes(columns: Mapping[str, np.ndarray]) -> Iterator[_Recipe]:
             yield _Recipe(template, (first, second), x / z**power)
 
 
-def _matches(lines: np.ndarray, further: np.ndarray, values: np.ndarray) -> Iterator[int]:
-    """The columns of values[row, :] that need the further terms, and then fit up to rounding."""
+def _matches(
+    lines: np.ndarray, further: np.ndarray, values: np.ndarray
+) -> Iterator[tuple[int, bool]]:
+    """The columns of values[row, :] that need the further terms, and then fit up to rounding.
+
+    With each comes whether any error is left.
+    """
     basis = np.hstack([np.ones((len(lines), 1)), lines, further])
     rows = ~np.isnan(basis).any(axis=1)
     if rows.sum() < _FEWEST_ROWS:
@@ -191,7 +206,8 @@ def _matches(lines: np.ndarray, further: np.ndarray, values: np.ndarray) -> Iter
         if seen.sum() < _FEWEST_ROWS or unusual < _FEWEST_UNUSUAL:
             continue
         if explained(basis[seen, :simple], basis[seen], values[seen, k, None], _EXACT)[0]:
-            yield int(k)
+            fitted = basis[seen] @ np.linalg.lstsq(basis[seen], values[seen, k])[0]
+            yield int(k), not np.allclose(fitted, values[seen, k], atol=1e-7)
 
 
 def _is_promising(basis: np.ndarray, simple: int, values: np.ndarray) -> np.ndarray:
@@ -225,3 +241,15 @@ def _steps(column: pd.Series, source: pd.Series) -> str | None:
         return None
     steps = " + ".join(f"I({{0}} > {plainest(below, above)})" for below, above in ends)
     return steps if len(ends) == 1 else f"({steps})"
+
+
+def _spline(values: np.ndarray, source: np.ndarray) -> str | None:
+    """The template of any other curve, such as a hinge, a cap or a rank."""
+    seen = ~np.isnan(values + source)
+    values, source = values[seen], source[seen]
+    is_large = len(values) >= 2 * _FEWEST_ROWS and len(np.unique(values)) > _MOST_LEVELS
+    if not is_large or not is_curve(values, source):
+        return None
+    knots = np.quantile(np.unique(source), [0.05, 0.35, 0.65, 0.95])
+    digits = 2 - int(np.floor(np.log10(np.diff(knots).min())))
+    return f"curve({{}}, {knots.round(digits).tolist()})"

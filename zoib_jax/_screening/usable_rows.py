@@ -83,9 +83,10 @@ def _check_skip_patterns(table: pd.DataFrame, spec: Specification, used: Used, m
     groups = list(filter(None, used.identifiers))
     messages = []
     for pattern in skip_patterns(
-        table[table[spec.treatment].notna()], covariates, used.modelled, groups
+        table[table[spec.treatment].notna()], covariates, used.modelled, groups, spec.auxiliary
     ):
-        messages.append(f"{pattern.finding} {pattern.remedy(table, used.modelled)}")
+        remedy = pattern.remedy(table, used.modelled, spec.auxiliary)
+        messages.append(f"{pattern.finding} {remedy}")
         if missing != "drop" or pattern.leaves_one_level:
             raise InputError(messages[-1])
     return next(iter(messages), "")
