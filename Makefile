@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-exhaustive test-gpu test-browser test-latex lint examples docs benchmark
+.PHONY: demo test test-slow test-exhaustive test-gpu test-browser test-latex lint examples outputs docs benchmark
 
 demo: .venv/examples.installed
 	$(BIN)/zoib-jax demo
@@ -35,6 +35,10 @@ lint: .venv/dev.installed
 # Runs the notebooks at a small size, and every example in the README and the docs.
 examples: .venv/dev.installed
 	$(BIN)/python .ci/examples.py
+
+# Runs those pages at full length, and holds what they print to what they show.
+outputs: .venv/dev.installed
+	$(BIN)/python .ci/examples.py --outputs
 
 # Builds the site in build/site. Pages keep their places, so that links work there and in a checkout.
 docs: .venv/dev.installed
