@@ -41,8 +41,9 @@ def test_released_files_still_open(name, tmp_path):
     np.testing.assert_allclose(
         fit.coefficients().summary()["estimate"], expected["coefficients"], rtol=1e-8
     )
-    terms = fit.coefficients().summary().index.get_level_values("term")
-    assert list(terms) == expected.get("terms", list(terms))
+    if "terms" in expected:  # the earliest answers lack them
+        terms = fit.coefficients().summary().index.get_level_values("term")
+        assert list(terms) == expected["terms"]
     with worlds.unwarned():
         effects = (fit.interventional_effects if "several" in name else fit.effects)(K=2)
         fit.save(tmp_path / "again.zoib")

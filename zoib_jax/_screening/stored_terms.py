@@ -250,6 +250,8 @@ def _spline(values: np.ndarray, source: np.ndarray) -> str | None:
     is_large = len(values) >= 2 * _FEWEST_ROWS and len(np.unique(values)) > _MOST_LEVELS
     if not is_large or not is_curve(values, source):
         return None
+    if abs(np.corrcoef(values, source)[0, 1]) > 1 - 1e-9:  # a straight line has its own refusal
+        return None
     knots = np.quantile(np.unique(source), [0.05, 0.35, 0.65, 0.95])
     digits = 2 - int(np.floor(np.log10(np.diff(knots).min())))
     return f"curve({{}}, {knots.round(digits).tolist()})"
