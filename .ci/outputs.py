@@ -16,12 +16,12 @@ def tokens(text):
 
 
 def tolerances(line):
-    """For each token, how far a number may be off. It is 0 for a count in a sentence."""
+    """For each token, how far a number may be off. A count must be exact."""
     words = tokens(line)
     sizes = [abs(float(word)) for word in words if NUMBER.fullmatch(word)]
     floor = max(sizes[:4], default=0) if "  " in line else 0
     for word, following in zip(words, [*words[1:], ""], strict=True):
-        is_count = word.isdigit() and not floor and following not in ("%", "times")
+        is_count = word.isdigit() and following not in ("%", "times")
         yield NEAR * max(abs(float(word)), floor) if NUMBER.fullmatch(word) and not is_count else 0
 
 

@@ -165,8 +165,10 @@ def agrees(result, expected, slack=1e-5, noise=2e-3):
     )
 
 
-def covers(result, truth, sds=3.5):
+def covers(result, truth, *, most_sd, sds=3.5):
+    """Within some SDs of the truth. They are capped, or an inflated posterior would pass."""
     table = result.summary()
+    np.testing.assert_array_less(table["sd"].max(), most_sd)
     np.testing.assert_array_less(
         np.abs(table["estimate"] - np.ravel(truth)), sds * table["sd"] + 1e-6
     )

@@ -86,7 +86,7 @@ def test_a_wrong_result_names_its_cause_once_and_is_mended(cause):
     assert said.count("A richer model") == len(said.splitlines()) == 1
     assert fit.check(20).problems == [said]
     better = fit.refined()
-    worlds.covers(better.effects(), truth)
+    worlds.covers(better.effects(), truth, most_sd=0.24)
     assert cause in repr(better)
     assert better.check(20).problems == []
 
@@ -130,10 +130,10 @@ def test_a_fault_is_judged_by_the_question_asked():
         high = fit.effects(where={"x": 1})
     with pytest.warns(zj.AnalysisWarning, match="forces these differences to be nil"):
         high - low
-    worlds.covers(fit.robust_effects(where={"x": 0}), np.zeros(5))
+    worlds.covers(fit.robust_effects(where={"x": 0}), np.zeros(5), most_sd=0.16)
     better = fit.refined()
     difference = better.effects(where={"x": 1}) - better.effects(where={"x": 0})
-    worlds.covers(difference, [0.6, 0.6, 0, 0, 0.6])
+    worlds.covers(difference, [0.6, 0.6, 0, 0, 0.6], most_sd=0.13)
     assert "forces the difference in zeta_0 and zeta_1 to be nil" in repr(difference)
 
 
@@ -159,7 +159,7 @@ def test_every_estimand_that_a_fault_moves_says_so(interacting, ask):
 
 
 def test_an_estimand_that_the_fault_leaves_alone_is_quiet(interacting):
-    worlds.covers(interacting.mediator_effect(), 0.8)
+    worlds.covers(interacting.mediator_effect(), 0.8, most_sd=0.1)
 
 
 @pytest.mark.slow
@@ -170,8 +170,8 @@ def test_a_curve_is_found_in_any_kind_of_fit(options):
     data, truth = FAULTS["a curve in x"]
     fit = worlds.fit(data if options else [data] * 5, **NORMAL, **options)
     assert "a curve in x" in worlds.caught(fit.effects)[1]
-    worlds.covers(fit.refined().effects(), truth)
-    worlds.covers(fit.robust_effects(), truth)
+    worlds.covers(fit.refined().effects(), truth, most_sd=0.14)
+    worlds.covers(fit.robust_effects(), truth, most_sd=0.22)
 
 
 @pytest.mark.slow
@@ -181,7 +181,7 @@ def test_a_jump_at_a_point_mass_is_found_and_its_remedy_mends_the_effects():
     data = data.assign(m=on * rng.beta(1, 3, len(data)), y=rng.beta(3 + 3 * on, 7 - 3 * on))
     assert "'y ~ a + m + x + I(m == 0)'" in worlds.caught(worlds.fit(data).effects)[1]
     mended = worlds.fit(data, outcome="y ~ a + m + x + I(m == 0)")
-    worlds.covers(mended.effects(), [0.12, 0.12, 0, 0, 0.12])
+    worlds.covers(mended.effects(), [0.12, 0.12, 0, 0, 0.12], most_sd=0.021)
 
 
 @dataclass(frozen=True)
@@ -217,7 +217,7 @@ def test_a_constant_parameter_gains_what_it_lacks(outcome, family, on, remedy):
     with worlds.unwarned():
         fit = worlds.fit(data, mediator=zj.Gaussian("m"), outcome=family)
     assert remedy in worlds.caught(lambda: fit.effects(on=on))[1]
-    worlds.covers(fit.refined().effects(on=on), world(linear_m, summarised)[1])
+    worlds.covers(fit.refined().effects(on=on), world(linear_m, summarised)[1], most_sd=0.2)
 
 
 @pytest.mark.slow
@@ -326,7 +326,7 @@ def test_a_count_that_is_not_proportional_to_its_exposure_gets_a_free_slope():
         fit = worlds.fit(data, mediator=zj.Gaussian("m"), outcome=zj.Poisson("y", exposure="t"))
     better = fit.refined()
     assert "adding a free slope of log(t) for 'y'\n" in repr(better)
-    worlds.covers(better.effects(), np.zeros(5))
+    worlds.covers(better.effects(), np.zeros(5), most_sd=0.25)
 
 
 def test_a_wrong_effect_on_the_mediator_fails_its_comparison_too(data):

@@ -367,8 +367,8 @@ def test_a_fitted_chain_reaches_every_result(tmp_path):
     with worlds.unwarned():
         fit = worlds.fit(data, **worlds.CHAIN, chains=2, draws=64)
         paths = fit.path_effects()
-        worlds.covers(paths, truth)
-        worlds.covers(fit.robust_effects(), world.true_effects)
+        worlds.covers(paths, truth, most_sd=0.032)
+        worlds.covers(fit.robust_effects(), world.true_effects, most_sd=0.041)
         assert len((fit.path_effects(where=data.x > 0) - paths).summary()) == 5
         assert not fit.check(20).problems
         assert {"effect on w", "curve in m, for w"} < set(fit.check(20).tests.index)

@@ -146,7 +146,7 @@ def test_earnings_that_are_all_zero_without_work_give_the_true_effects():
     model = {"mediator": zj.Bernoulli("m"), "draws": 500}
     fit = worlds.fit(data, outcome=zj.Gamma("y ~ a * m + x", inflation="zero"), **model)
     assert "say nothing of 'm', 'a:m'" in " ".join(fit.diagnostics().notes)
-    worlds.covers(fit.effects(), [200, 240, 100, 140, 340], sds=3)
+    worlds.covers(fit.effects(), [200, 240, 100, 140, 340], most_sd=170, sds=3)
     assert fit.effects().summary()["sd"].max() < 150
     wrong = worlds.fit(data, outcome=zj.LogNormal("y ~ a * m + x", inflation="zero"), **model)
     with pytest.warns(zj.AnalysisWarning, match="off by a like factor. Use zj.Gamma"):

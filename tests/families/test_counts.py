@@ -237,7 +237,7 @@ def test_fits_recover_simulated_effects(mediator, outcome, tmp_path):
     )
     data, truth = zj.simulate(worlds.scenario(coefficients, rows, **families))
     fit = worlds.fit(data, **families)
-    worlds.covers(fit.effects(), truth)
+    worlds.covers(fit.effects(), truth, most_sd=0.48)
     assert abs(truth["delta_0"]) > 3 * fit.effects().summary().loc["delta_0", "sd"]
     assert not fit.check(50).problems
     assert len(fit.plot().axes) == 2
@@ -302,7 +302,7 @@ def exposed():
 @pytest.mark.slow
 def test_a_mediator_s_exposure_confounds_nothing(exposed):
     model = {"mediator": zj.Poisson("m", exposure="years"), "outcome": zj.Gaussian("y")}
-    worlds.covers(worlds.fit(exposed, **model).effects(), np.zeros(5), sds=2.5)
+    worlds.covers(worlds.fit(exposed, **model).effects(), np.zeros(5), most_sd=0.11, sds=2.5)
 
 
 def test_later_models_adjust_for_an_exposure_or_are_warned(exposed):

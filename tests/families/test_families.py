@@ -201,7 +201,7 @@ def test_mixed_pairs_recover_the_truth_and_reach_every_result(name, tmp_path):
         data, **families, inference=inference, draws=1000 if inference == "nuts" else 96
     )
     effects = fit.effects()
-    worlds.covers(effects, truth)
+    worlds.covers(effects, truth, most_sd=0.11)
     assert (np.abs(truth) > 2 * effects.summary()["sd"]).any()
 
     total = fit.quantile_effects(0.6).summary().loc[(0.6, "tau")]

@@ -326,7 +326,7 @@ def test_hazards_that_cross_are_found_and_mended():
     with pytest.warns(zj.AnalysisWarning, match="non-proportional hazard in a for 'y'"):
         assert abs(fit.effects().summary().loc["tau", "estimate"] - truth[-1]) > 0.1
     assert fit.check(200).summary().loc["y", "p_value"].min() < 0.01
-    worlds.covers(fit.refined().effects(), truth, sds=3)
+    worlds.covers(fit.refined().effects(), truth, most_sd=0.026, sds=3)
 
 
 @pytest.mark.slow

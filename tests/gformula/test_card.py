@@ -138,6 +138,6 @@ def test_an_analysis_that_is_placed_by_size_uses_both_devices(data, monkeypatch)
 
     monkeypatch.setattr(Program, "__call__", watched)
     fit = worlds.fit(data)
-    worlds.covers(fit.effects(1000), worlds.true_effects(data.x))
+    worlds.covers(fit.effects(1000), worlds.true_effects(data.x), most_sd=0.03)
     assert "Total" in fit.report().title()
     assert {("advance", True), ("over_chunks", False)} <= places

@@ -50,7 +50,7 @@ def test_each_model_uses_its_own_rows(kept):
         theirs, ours = smf.ols(formula, DATA).fit(), table.loc[model, "mu"]
         np.testing.assert_array_less(np.abs(ours["estimate"] - theirs.params), 0.1 * theirs.bse)
         np.testing.assert_allclose(ours["sd"], theirs.bse, rtol=0.06)
-    worlds.covers(kept.effects(), worlds.contrasts(MEAN), sds=3)
+    worlds.covers(kept.effects(), worlds.contrasts(MEAN), most_sd=0.16, sds=3)
     pd.testing.assert_frame_equal(kept.data, DATA[list(kept.data)].astype(float))
 
 
@@ -130,7 +130,7 @@ def test_robust_effects_allow_for_dropout():
     data, _ = world(20_000, seed=2)
     fit = worlds.pinned(worlds.study(data, "model", **NORMAL))
     result = fit.robust_effects()
-    worlds.covers(result, worlds.contrasts(MEAN), sds=3)
+    worlds.covers(result, worlds.contrasts(MEAN), most_sd=0.029, sds=3)
     by_complete_rows = data.dropna().groupby("a").y.mean().diff().iloc[1]
     total = result.summary().loc["tau"]
     assert abs(by_complete_rows - total["estimate"]) > 10 * total["sd"]

@@ -160,7 +160,7 @@ def test_refining_imputes_again_from_the_richer_model(interacting):
     given, fit = interacting
     assert "an interaction of a and m" in worlds.caught(fit.effects)[1]
     better = fit.refined()
-    worlds.covers(better.effects(), [0.64, 1.28, 0, 0.64, 1.28], sds=3)
+    worlds.covers(better.effects(), [0.64, 1.28, 0, 0.64, 1.28], most_sd=0.16, sds=3)
     # Imputations that lack the interaction would show less of it.
     lost = given.index[given.m.isna() & given.y.notna()]
     tables = (linear(worlds.ROWS, product=0.8)[0], fit.data, better.data)
@@ -212,7 +212,7 @@ def test_point_masses_carry_over_to_the_imputations():
     lost = np.random.default_rng(2).random(len(data)) < expit(3 * data.y - 2.2)
     with worlds.unwarned():  # the chains are short
         fit = worlds.fit(data.assign(m=data.m.mask(lost)), missing="model", draws=200)
-    worlds.covers(fit.effects(), worlds.true_effects(data.x, error=1e-4), sds=3)
+    worlds.covers(fit.effects(), worlds.true_effects(data.x, error=1e-4), most_sd=0.033, sds=3)
     filled = fit.data.m.loc[lost[lost].index]
     assert filled.between(0, 1).all()
     for end in (0, 1):

@@ -102,7 +102,11 @@ def without(coefficients, position):
 def test_true_effects_are_recovered(mediator, outcome, present):
     data = worlds.standard_data(seed=3, mediator=mediator, outcome=outcome)
     effects = worlds.fit(data).effects()
-    worlds.covers(effects, worlds.true_effects(data.x.to_numpy(), mediator, outcome, error=1e-3))
+    worlds.covers(
+        effects,
+        worlds.true_effects(data.x.to_numpy(), mediator, outcome, error=1e-3),
+        most_sd=0.029,
+    )
     assert effects.summary().loc[present, "lower"] > 0
 
 
@@ -118,6 +122,7 @@ def test_coefficients_come_in_the_user_s_units(data):
     worlds.covers(
         worlds.fit(changed, mediator=zj.ZOIB("m", (1, 5))).coefficients(),
         np.concatenate(list(truth.values())),
+        most_sd=0.97,
     )
 
 
@@ -129,7 +134,9 @@ def test_a_known_lambda_removes_the_bias_of_the_plain_analysis():
     fit = worlds.fit(data, mediator=zj.Gaussian("m"), outcome=zj.Gaussian("y"))
     assert fit.effects().summary().loc["delta_0", "z"] > 5
     worlds.covers(
-        fit.sensitivity("linear", 0.8 * data.m.std() / data.y.std()), [0, 0, 0.5, 0.5, 0.5]
+        fit.sensitivity("linear", 0.8 * data.m.std() / data.y.std()),
+        [0, 0, 0.5, 0.5, 0.5],
+        most_sd=0.099,
     )
 
 
@@ -292,7 +299,7 @@ def test_a_level_with_one_row_still_converges(data, level):
         ]
         == 0
     ).all()
-    worlds.covers(fit.effects(), worlds.true_effects(np.zeros(1)))
+    worlds.covers(fit.effects(), worlds.true_effects(np.zeros(1)), most_sd=0.03)
 
 
 def test_mirror_images_of_warm_up_draws_keep_their_covariances():

@@ -162,7 +162,7 @@ def test_a_diary_study_recovers_the_covariance_and_reaches_every_result(tmp_path
     assert truth["tau"] == pytest.approx(0.44, abs=1e-3)
     fit = worlds.fit(data, **DIARY)
     result = fit.effects(groups="new")
-    worlds.covers(result, truth)
+    worlds.covers(result, truth, most_sd=0.092)
     assert result.summary().loc["delta_1", "lower"] > 0.5 * 0.4
     with pytest.raises(zj.InputError, match="pools all groups"):
         fit.robust_effects()
