@@ -28,7 +28,7 @@ from zoib_jax._base.files import write_atomically
 from zoib_jax._families.law import Law
 from zoib_jax._families.survival import Hazards
 from zoib_jax._inference.block_data import BlockData
-from zoib_jax._inference.follow_up import simulated
+from zoib_jax._inference.model_free.follow_up import simulated
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.sampler import sample_blocks
 

@@ -30,14 +30,14 @@ import zoib_jax as zj
 from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base import placement
 from zoib_jax._base.compile import Program, usual_rules
+from zoib_jax._counterfactual.population import select
 from zoib_jax._effects import decompositions, quantiles
 from zoib_jax._effects.integration import Method
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._gformula import driver
 from zoib_jax._inference.posterior import Posterior, Settings
-from zoib_jax._model.population import select
 from zoib_jax._model.specification import specify
-from zoib_jax._results.context import Question
+from zoib_jax._records.context import Question
 
 GIGABYTE = 2**30
 USABLE = 0.75 * 16 * GIGABYTE  # what JAX takes of the smaller card, by which chunks are sized

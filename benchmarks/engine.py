@@ -19,6 +19,7 @@ import zoib_jax as zj
 from zoib_jax._effects.decompositions import table_of
 from zoib_jax._effects.integration import Request
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._results.fitted import Fitted
 from zoib_jax._simulation.scenario import process_of
 
 ROWS = 900
@@ -44,7 +45,7 @@ def scattered_about(scenario, draws, rng):
     centres = {r.model: process.standardised(r) for r in process.study.variables}
     scattered = jax.tree.map(lambda x: x + rng.normal(0, 0.05, (1, draws, len(x))), centres)
     settings = Settings("nuts", 1, draws, 0, 10.0, None, 0)
-    return zj.Fit(process.study, Posterior(scattered, [], []), settings, [], False)
+    return zj.Fit(Fitted(process.study, Posterior(scattered, [], []), settings, []), False)
 
 
 def scipy_paths(fit, K, count):

@@ -17,7 +17,7 @@ from scipy.special import expit
 
 import zoib_jax as zj
 from zoib_jax._inference.block_data import pad
-from zoib_jax._inference.whitening import whiten_at_mode
+from zoib_jax._inference.nuts.whitening import whiten_at_mode
 from zoib_jax._model.plan import Plan
 
 
@@ -68,7 +68,7 @@ def simulated(n):
 def gaps_to_the_mode(fit):
     """Draws[chain, draw, coefficient] in SDs from the float64 mode, by the curvature there."""
     scores = []
-    plan = Plan(fit._study.variables, fit._study.data_sets[0])
+    plan = Plan(fit._study.variables)
     for block in plan.blocks:
         with jax.enable_x64(True):
             padded = pad(block.data, block.data.widths)

@@ -20,6 +20,7 @@ from zoib_jax._base.compile import FAST_COMPILE
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.specification import specify
+from zoib_jax._results.fitted import Fitted
 from zoib_jax._simulation.scenario import process_of
 
 ROWS = 600
@@ -149,7 +150,9 @@ def known(world, draws=16):
             "effects": np.float32(root @ rng.normal(size=(len(root), len(factor.levels)))),
         }
         groups[factor.column] = {name: np.tile(x, (1, draws, 1, 1)) for name, x in own.items()}
-    return zj.Fit(world.study, Posterior(coefficients, [], [], groups=groups), settings, [], False)
+    return zj.Fit(
+        Fitted(world.study, Posterior(coefficients, [], [], groups=groups), settings, []), False
+    )
 
 
 def agrees(result, expected, slack=1e-5, noise=2e-3):
@@ -183,7 +186,7 @@ def unwarned():
 
 
 def blocks(variable):
-    return [block.data for block in Plan([variable], slice(None)).blocks]
+    return [block.data for block in Plan([variable]).blocks]
 
 
 def caught(action):
@@ -198,19 +201,23 @@ def pinned(study):
     """A fit with every coefficient 0, for what needs only the data."""
     coefficients = {
         r.model: {
-            k: np.zeros((len(study.data_sets), 16, len(p.keys))) for k, p in r.predictors.items()
+            k: np.zeros((len(study.data_sets), 16, len(p.keys)))
+            for k, p in r.regression.predictors.items()
         }
         for r in study.variables
     }
     settings = Settings("nuts", 1, 16, 0, 10.0, None, 0)
-    return zj.Fit(study, Posterior(coefficients, [], []), settings, [], False)
+    return zj.Fit(Fitted(study, Posterior(coefficients, [], []), settings, []), False)
 
 
 def arbitrary(study):
     """A fit with small random draws, for what needs no true model."""
     rng, shape = np.random.default_rng(0), (len(study.data_sets), 32)
     coefficients = {
-        r.model: {k: rng.normal(0.2, 0.1, (*shape, len(p.keys))) for k, p in r.predictors.items()}
+        r.model: {
+            k: rng.normal(0.2, 0.1, (*shape, len(p.keys)))
+            for k, p in r.regression.predictors.items()
+        }
         for r in study.variables
     }
     groups = {
@@ -221,7 +228,9 @@ def arbitrary(study):
         for f in study.factors
     }
     settings = Settings("samples", 1, 32, 0, 10.0, None, 0)
-    return zj.Fit(study, Posterior(coefficients, [], [], groups=groups), settings, [], False)
+    return zj.Fit(
+        Fitted(study, Posterior(coefficients, [], [], groups=groups), settings, []), False
+    )
 
 
 def kernel_inputs(fit):

@@ -30,7 +30,7 @@ USES = [
         "jax.core:eval_jaxpr jax.extend.core:Literal jax.extend.core:Jaxpr.replace",
     ),
     (
-        "_inference/trees.py",
+        "_inference/nuts/trees.py",
         "hmc_util",
         "numpyro.infer.hmc_util:build_tree numpyro.infer.hmc_util:IntegratorState "
         "numpyro.infer.hmc_util:dual_averaging numpyro.infer.hmc_util:TreeInfo "
@@ -72,4 +72,4 @@ def test_private_attributes_and_arguments_are_still_there():
         inspect.signature(pkgutil.resolve_name("numpyro.infer.hmc_util:build_tree")).parameters
     )
     expected = "verlet_update kinetic_fn verlet_state inverse_mass_matrix step_size rng_key".split()
-    assert taken[:6] == expected, "Mend the call of build_tree in _inference/nuts.py."
+    assert taken[:6] == expected, "Mend the call of build_tree in _inference/nuts/chains.py."

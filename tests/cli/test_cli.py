@@ -11,10 +11,10 @@ import pytest
 import worlds
 
 import zoib_jax as zj
+from zoib_jax._base.text import in_flags
 from zoib_jax._cli import folder as output
 from zoib_jax._cli.arguments import build_parser
 from zoib_jax._cli.main import main
-from zoib_jax._cli.wording import in_flags
 
 pytestmark = pytest.mark.filterwarnings("default::zoib_jax.AnalysisWarning")
 MODEL = ["--treatment", "a", "--mediator", "m", "--outcome", "y", "--covariates", "x"]
@@ -212,7 +212,7 @@ def test_each_mediator_takes_the_options_that_follow_it():
 @pytest.mark.slow
 def test_a_saved_fit_gives_every_estimand_without_sampling(fit, tmp_path, capsys, monkeypatch):
     fit.save(tmp_path / "fit.zoib")
-    monkeypatch.setattr("zoib_jax._analysis.entry.estimate", None)
+    monkeypatch.setattr("zoib_jax._analysis.pipeline.estimate", None)
     line = (
         "--json --scale ratio --on floor --at x 0.5 --controlled 0 0.5 --four-way 0 --means --paths"
     )

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import zoib_jax as zj
 from zoib_jax._cli.main import main
 from zoib_jax._data.missing_codes import missing_codes
-from zoib_jax._export.methods import fitting_code
+from zoib_jax._report.methods import fitting_code
 
 HORIZON = 4
 
@@ -204,7 +204,7 @@ def test_the_command_takes_the_censored_codes(tmp_path, capsys, monkeypatch):
     def stop(study, *_):
         raise InterruptedError(study.outcome.follow_up.cause)
 
-    monkeypatch.setattr("zoib_jax._analysis.entry.imputed", stop)
+    monkeypatch.setattr("zoib_jax._analysis.pipeline.imputed", stop)
     coded("CNSR", [1, 2, 0], marks=np.where(DIED, 2, DATA.m)).to_csv(tmp_path / "in.csv")
     words = (
         "--treatment a --mediator m --mediator-family bernoulli --no-cache --outcome t "

@@ -123,7 +123,7 @@ def test_swapping_the_control_reverses_the_total_effect(fit):
 )
 def test_refusals(data, change, options, message, monkeypatch):
     monkeypatch.setattr(
-        "zoib_jax._analysis.entry.estimate", lambda *_: pytest.fail("sampling began")
+        "zoib_jax._analysis.pipeline.estimate", lambda *_: pytest.fail("sampling began")
     )
     with pytest.raises(zj.InputError, match=message):
         worlds.fit(data.assign(**change), **options)

@@ -6,8 +6,9 @@ import worlds
 from scipy import stats
 
 import zoib_jax as zj
+from zoib_jax._inference.pooling import pooling
 from zoib_jax._inference.posterior import Posterior, Settings
-from zoib_jax._results.imputations import pooling
+from zoib_jax._results.fitted import Fitted
 
 NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "covariates": []}
 
@@ -20,7 +21,7 @@ def fit_with_slopes(study, slopes):
     }
     coefficients["mediator"]["mu"][..., 1] = slopes / study.mediators[0].scale.span
     settings = Settings("samples", 1, slopes.shape[1], 0, 10.0, None, 0)
-    return zj.Fit(study, Posterior(coefficients, [], []), settings, [], False)
+    return zj.Fit(Fitted(study, Posterior(coefficients, [], []), settings, []), False)
 
 
 @pytest.mark.parametrize("means", [(0.5, 1.5), (0.0, 0.4, 1.1), (1.0, 1.0), np.linspace(0, 2, 20)])

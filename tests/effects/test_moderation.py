@@ -13,7 +13,8 @@ import zoib_jax as zj
 from zoib_jax._analysis.fit import fitted
 from zoib_jax._cli.main import main
 from zoib_jax._inference.posterior import Posterior, Settings
-from zoib_jax._results.readable import for_paper
+from zoib_jax._results.fitted import Fitted
+from zoib_jax._results.tables.readable import for_paper
 
 LINEAR = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y")}
 ROWS = {"newdata": worlds.rows()}
@@ -34,7 +35,7 @@ def with_draws(world, draws):
         values[0, :, predictor.design.columns.index(term)] = column
     posterior.coefficients["mediator"]["mu"] = predictor.standardised(values)
     settings = Settings("samples", 1, len(draws), 0, 10.0, None, 0)
-    return zj.Fit(study, Posterior(posterior.coefficients, [], []), settings, [], False)
+    return zj.Fit(Fitted(study, Posterior(posterior.coefficients, [], []), settings, []), False)
 
 
 def test_the_index_of_moderated_mediation_and_its_regions_have_their_closed_forms():

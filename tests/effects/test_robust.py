@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import zoib_jax as zj
 from zoib_jax._effects.pilot import Pilot
-from zoib_jax._inference.robust import RobustEstimator
+from zoib_jax._inference.model_free.robust import RobustEstimator
 
 NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y")}
 

@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 import zoib_jax as zj
 from zoib_jax._families.law import Law
 from zoib_jax._families.survival import Hazards
-from zoib_jax._inference.follow_up import FollowUp
+from zoib_jax._inference.model_free.follow_up import FollowUp
 
 
 @dataclasses.dataclass(frozen=True)

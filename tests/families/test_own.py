@@ -47,7 +47,7 @@ def test_roles_do_not_depend_on_the_order(data, parameters, reverse):
     outcome = worlds.study(data, outcome=family, groups="g").outcome
     assert [(term.parameter, term.factor) for term in outcome.random] == [(location, "g")]
     with pytest.warns(zj.AnalysisWarning, match=f"in the {spread} regression"):
-        coordinates = Plan([outcome], slice(None)).coordinates
+        coordinates = Plan([outcome]).coordinates
     scales = {predictor.name: own.scales for predictor, own in coordinates.items()}
     assert scales[location].all()
     assert not scales[spread][-1]

@@ -17,7 +17,7 @@ from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
 import zoib_jax as zj
 from zoib_jax._cli.main import main
-from zoib_jax._inference.follow_up import FollowUp, pseudo_outcomes, risks
+from zoib_jax._inference.model_free.follow_up import FollowUp, pseudo_outcomes, risks
 
 HORIZON = 4.0
 OUTCOME = zj.Survival("y", event="d", horizon=HORIZON)

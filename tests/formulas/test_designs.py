@@ -11,7 +11,7 @@ from scipy.special import expit
 from worlds import MEDIATOR, Zoib
 
 import zoib_jax as zj
-from zoib_jax._model.counterfactual import Counterfactual
+from zoib_jax._counterfactual.designs import Counterfactual
 
 
 def factored(study, m):

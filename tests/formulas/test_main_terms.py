@@ -7,10 +7,10 @@ import pytest
 import worlds
 
 import zoib_jax as zj
-from zoib_jax._checks.modes import Modes
-from zoib_jax._checks.search import Search
-from zoib_jax._export.intercepts import state_intercepts
-from zoib_jax._model.candidates import Catalogue
+from zoib_jax._extensions.candidates import Catalogue
+from zoib_jax._extensions.modes import Modes
+from zoib_jax._extensions.search import Search
+from zoib_jax._storage.intercepts import state_intercepts
 
 G = zj.Gaussian
 

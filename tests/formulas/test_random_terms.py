@@ -8,7 +8,7 @@ import worlds
 from numpyro.distributions import Normal
 
 import zoib_jax as zj
-from zoib_jax._model.population import select
+from zoib_jax._counterfactual.population import select
 
 G = zj.Gaussian
 

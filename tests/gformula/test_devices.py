@@ -15,7 +15,7 @@ import worlds
 import zoib_jax as zj
 from zoib_jax._base.compile import Program
 from zoib_jax._base.progress import Progress
-from zoib_jax._checks import pointwise
+from zoib_jax._engine import pointwise
 from zoib_jax._gformula import driver, tiles
 from zoib_jax._inference import products, sampler
 

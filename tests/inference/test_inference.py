@@ -19,10 +19,12 @@ from zoib_jax._analysis import head_start
 from zoib_jax._base.compile import Program
 from zoib_jax._base.random import branching_key
 from zoib_jax._gformula import driver
-from zoib_jax._inference import grouped, sampler, whitening
+from zoib_jax._inference import sampler
 from zoib_jax._inference.block_data import pad
 from zoib_jax._inference.convergence import convergence, mean_ess
-from zoib_jax._inference.nuts import MAX_TREE_DEPTH
+from zoib_jax._inference.groups import posterior as grouped
+from zoib_jax._inference.nuts import whitening
+from zoib_jax._inference.nuts.chains import MAX_TREE_DEPTH
 from zoib_jax._inference.posterior import Settings
 
 

@@ -7,9 +7,10 @@ import worlds
 from scipy import optimize, stats
 from scipy.special import expit
 
-from zoib_jax._inference import block_data, nuts, sampler
+from zoib_jax._inference import block_data, sampler
+from zoib_jax._inference.nuts import chains as nuts
+from zoib_jax._inference.nuts.whitening import whiten_at_mode
 from zoib_jax._inference.posterior import Settings
-from zoib_jax._inference.whitening import whiten_at_mode
 
 ROWS = 20_001  # the last tile is part padding
 

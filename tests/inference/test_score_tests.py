@@ -8,8 +8,8 @@ import worlds
 from scipy import stats
 
 import zoib_jax as zj
-from zoib_jax._checks.modes import Modes
-from zoib_jax._inference import score_tests
+from zoib_jax._extensions.modes import Modes
+from zoib_jax._inference.asymptotic import score_tests
 
 COUNT = 60  # data sets, where a test's level is measured
 

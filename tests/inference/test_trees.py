@@ -4,7 +4,7 @@ import numpy as np
 from numpyro.infer import hmc_util
 
 from zoib_jax._base.random import branching_key
-from zoib_jax._inference.trees import SHALLOW, build_shallow_tree
+from zoib_jax._inference.nuts.trees import SHALLOW, build_shallow_tree
 
 FIELDS = "z_proposal z_proposal_pe z_proposal_grad sum_accept_probs num_proposals diverging".split()
 

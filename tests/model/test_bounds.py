@@ -131,7 +131,7 @@ def test_a_few_equal_rows_get_no_spread_of_their_own(data, rows):
     with worlds.unwarned():
         outcome = worlds.study(changed).outcome
     with pytest.warns(zj.AnalysisWarning, match=f"x = 'refused' \\({rows} of the rows.*phi"):
-        coordinates = Plan([outcome], slice(None)).coordinates
+        coordinates = Plan([outcome]).coordinates
     assert np.count_nonzero(coordinates[outcome.predictors["phi"]].scales == 0) == 1
 
 

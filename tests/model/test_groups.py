@@ -18,8 +18,8 @@ from scipy import stats
 from scipy.special import expit
 
 import zoib_jax as zj
-from zoib_jax._inference.grouped import LKJ_CONCENTRATION
-from zoib_jax._inference.membership import by_group, membership
+from zoib_jax._inference.groups.membership import by_group, membership
+from zoib_jax._inference.groups.posterior import LKJ_CONCENTRATION
 from zoib_jax._model.blocks import sampled_cohorts
 from zoib_jax._model.plan import Plan
 
@@ -121,7 +121,7 @@ def test_groups_reach_the_mean_and_the_bounds_that_rows_are_at(data):
     assert [key[:2] for key in terms if "|" in key[2]] == [
         (role, name) for role in ("mediator", "outcome") for name in ("alpha", "gamma", "mu")
     ]
-    (factor,), plan = study.factors, Plan(study.variables, slice(None))
+    (factor,), plan = study.factors, Plan(study.variables)
     sampled = [factor.effects[k] for own in sampled_cohorts(factor, plan.estimated) for k in own]
     assert ("outcome", "gamma") not in [key[:2] for key in sampled]
     assert len(sampled) == 5

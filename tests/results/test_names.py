@@ -13,7 +13,7 @@ from numpyro import handlers
 
 import zoib_jax as zj
 from zoib_jax._cli.output import _records
-from zoib_jax._results.text import csv_text
+from zoib_jax._results.tables.text import csv_text
 
 PLAIN = ("a", "m", "w", "y", "x", "g")  # treatment, two mediators, outcome, covariate, groups
 AWKWARD = [

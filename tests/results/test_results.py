@@ -14,9 +14,11 @@ from matplotlib.text import Text
 from scipy import stats
 
 import zoib_jax as zj
+from zoib_jax._base.wording import number
 from zoib_jax._model.panels import Panel
 from zoib_jax._plots.distributions import replicated_shares
-from zoib_jax._results.text import csv_text, number
+from zoib_jax._results.fitted import Fitted
+from zoib_jax._results.tables.text import csv_text
 
 
 def test_summary_layout_and_meaning(fit):
@@ -250,6 +252,6 @@ def test_diagnostics_count_the_trees_that_reach_the_greatest_depth(fit):
     posterior = dataclasses.replace(
         fit._posterior, statistics=fit._posterior.statistics | {"n_steps": steps}
     )
-    diagnostics = zj.Fit(fit._study, posterior, fit._settings, [], False).diagnostics()
+    diagnostics = zj.Fit(Fitted(fit._study, posterior, fit._settings, []), False).diagnostics()
     assert diagnostics.deepest_trees == 7
     assert "greatest depth, 8 (mediator mu, phi)" in diagnostics.notes[-1]

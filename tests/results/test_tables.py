@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zoib_jax as zj
-from zoib_jax._base.errors import distinct_labels
-from zoib_jax._results import latex
-from zoib_jax._results.paper import Table
-from zoib_jax._results.readable import for_paper
+from zoib_jax._base.wording import distinct_labels
+from zoib_jax._results.tables import latex
+from zoib_jax._results.tables.paper import Table
+from zoib_jax._results.tables.readable import for_paper
 
 
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False), unique=True))

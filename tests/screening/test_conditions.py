@@ -14,7 +14,7 @@ import zoib_jax as zj
 from zoib_jax._analysis.estimands import Estimands
 from zoib_jax._analysis.reporting import where_supported
 from zoib_jax._base.errors import collect_warnings
-from zoib_jax._checks.event_times import risk_panels
+from zoib_jax._engine.event_times import risk_panels
 from zoib_jax._results.estimates import record_of
 
 ARMS = {"control": "usual", "treated": "A"}
@@ -299,7 +299,9 @@ def test_timedeltas_are_counted_in_days(horizon, dtype):
     data = TIMEDELTAS.astype({"t": dtype})
     fit = fitted(data, {"horizon": horizon, "entry": "entry", "cuts": cuts})
     plain = fitted(DAYS, {"horizon": 1820, "entry": "entry", "cuts": [100, 500]})
-    np.testing.assert_allclose(fit._study.outcome.scored, plain._study.outcome.scored)
+    np.testing.assert_allclose(
+        fit._study.outcome.observation.scored, plain._study.outcome.observation.scored
+    )
     assert "Survival from 0 to 1820 days" in repr(fit)
 
 

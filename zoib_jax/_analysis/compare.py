@@ -11,10 +11,9 @@ from zoib_jax._analysis.fit import Fit, fitted
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, warn
 from zoib_jax._base.progress import Progress
-from zoib_jax._checks.pointwise import log_likelihood as pointwise_likelihood
 from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._engine.pointwise import log_likelihood as pointwise_likelihood
 from zoib_jax._inference.convergence import mean_ess
-from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 from zoib_jax._results.fitted import Fitted
@@ -54,7 +53,7 @@ def compare(
                 f"{name!r} imputed some values, but PSIS-LOO needs the posterior of one observed "
                 "data set. Compare fits of the complete rows, with missing='drop'."
             )
-        if fit.posterior.original is not None or len(fit.study.data_sets) > 1:
+        if fit.study.sampling.is_resampled or len(fit.study.data_sets) > 1:
             raise InputError(
                 f"{name!r} is a bootstrap or pools imputations, but PSIS-LOO needs the posterior "
                 "of one data set. Refit it with inference='nuts' on one."
@@ -104,7 +103,7 @@ def _scored(study: Study, model: str) -> Sequence[Variable]:
 
 
 def _require_comparable(left: Variable, right: Variable, names: str) -> None:
-    ours, theirs = (variable.recorded[variable.seen] for variable in (left, right))
+    ours, theirs = (variable.observation.recorded[variable.seen] for variable in (left, right))
     if not np.array_equal(left.seen, right.seen) or not np.allclose(
         ours, theirs, rtol=0, atol=2e-6 * left.scale.span
     ):
@@ -112,8 +111,7 @@ def _require_comparable(left: Variable, right: Variable, names: str) -> None:
             f"{names} were not fitted to the same values of the {left.kind}. Use the same rows, "
             "order and units for both."
         )
-    causes = [len(x.causes) if isinstance(x, EventTime) else 0 for x in (left, right)]
-    if causes[0] != causes[1]:
+    if len(left.observation.causes) != len(right.observation.causes):
         raise InputError(
             f"{names} cannot be ranked: they do not model the same events for {left.column!r}. "
             "Give both a Survival outcome with the same causes."
@@ -124,9 +122,9 @@ def _require_comparable(left: Variable, right: Variable, names: str) -> None:
             f"values of {left.column!r}, since it is modelled once a group. Give both the same "
             "groups, or use model='outcome'."
         )
-    if (left.scored_by_mass != right.scored_by_mass).any():
+    if unlike := np.sum(left.observation.scored_by_mass != right.observation.scored_by_mass):
         raise InputError(
-            f"{names} cannot be ranked: for {(left.scored_by_mass != right.scored_by_mass).sum()} "
+            f"{names} cannot be ranked: for {unlike} "
             f"rows of {left.column!r}, one gives a density and the other a point mass, and those "
             "scores are not comparable. Use fit.check() to see which model reproduces the data."
         )
@@ -144,7 +142,7 @@ def _leave_one_out(fit: Fitted, model: str) -> tuple[np.ndarray, float, int]:
     found = []
     with Progress("Comparing", count, None) as progress:
         for block in blocks:
-            values = sum(pointwise_likelihood(engine, r, 0, block) for r in variables)
+            values = sum(pointwise_likelihood(engine, r, block) for r in variables)
             found.append(_smoothed(np.asarray(values).T, efficiency))
             progress.advance(1)
     pointwise, in_sample, shapes = np.hstack(found)[:, : len(rows)]

@@ -5,23 +5,19 @@ import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
-from zoib_jax._analysis.estimation import estimate
-from zoib_jax._analysis.fit import Fit, checker_of, from_parts
-from zoib_jax._analysis.head_start import preparing_effects
-from zoib_jax._analysis.incomplete import imputed, warn_of_gaps
+from zoib_jax._analysis.fit import Fit, checker_of
+from zoib_jax._analysis.pipeline import fit_study
 from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base import arguments, limits
-from zoib_jax._base.errors import InputError, collect_warnings, warn
+from zoib_jax._base.calls import Change, keyword
+from zoib_jax._base.errors import InputError, collect_warnings, issue
 from zoib_jax._base.forking import refuse_fork
 from zoib_jax._base.progress import Progress
-from zoib_jax._checks.dispersion import overdispersion
-from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._export import storage
 from zoib_jax._families.base import Family
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._model.specification import Mediators, specify
 from zoib_jax._model.study import Study
-from zoib_jax._screening.exposures import unadjusted_exposures
+from zoib_jax._storage import saved_fit
 
 
 def fit(
@@ -95,39 +91,54 @@ def fit(
     """
     refuse_fork()
     settings = check_settings(inference, chains, draws, warmup, prior_scale, target_accept, seed)
-    if inference == "nuts" and (cluster is not None or weights is not None):
+    specification = specify(
+        treatment,
+        mediator,
+        outcome,
+        covariates,
+        post_treatment,
+        moderators=moderators,
+        control=control,
+        treated=treated,
+        heterogeneous=heterogeneous,
+        auxiliary=auxiliary,
+        groups=groups,
+        correlate_groups=correlate_groups,
+        cluster=cluster,
+        weights=weights,
+        priors=priors,
+    )
+    is_resampled = inference == "bootstrap"
+    if specification.sampling_columns and not is_resampled:
         raise InputError(
-            "cluster= and weights= need inference='bootstrap': the posterior that NUTS samples "
-            "takes no weights, and models clusters by random effects. For those, use groups=."
+            *(
+                keyword("cluster"),
+                " and ",
+                keyword("weights"),
+                " need ",
+                Change(inference="bootstrap"),
+            ),
+            ": the posterior that NUTS samples takes no weights, and models clusters by random "
+            "effects. For those, use ",
+            *(keyword("groups"), "."),
         )
-    options: dict[str, Any] = {"control": control, "treated": treated, "groups": groups}
-    options["moderators"] = moderators
-    options |= {"heterogeneous": heterogeneous, "correlate_groups": correlate_groups}
-    options |= {"priors": priors, "cluster": cluster, "weights": weights, "auxiliary": auxiliary}
-    specification = specify(treatment, mediator, outcome, covariates, post_treatment, **options)
-    if specification.priors and inference != "nuts":
+    if specification.priors and is_resampled:
         raise InputError(
             "priors= needs inference='nuts'. The bootstrap maximises the likelihood alone."
         )
     with collect_warnings() as cautions, Progress("Checking the data", 1, progress):
-        study = prepare(data, specification, missing, settings.prior_scale)
-    if study.factors and inference != "nuts":
+        study = prepare(data, specification, missing, settings.prior_scale, is_resampled)
+    if study.factors and is_resampled:
         raise InputError(
             "Random effects need inference='nuts'. With the bootstrap, use cluster= instead."
         )
     _check_work(study, settings)
-    for caution in cautions:
-        warn(caution)
-    study, settings = imputed(study, settings, progress)
-    with preparing_effects(study, settings) as richer, collect_warnings() as later:
-        posterior = estimate(study, settings, progress)
-        warn_of_gaps(study, posterior)
-        later += overdispersion(FitEngine(study, posterior, settings, False))
-    result = Fit(study, posterior, settings, cautions + later, progress)
+    issue(cautions)
+    fitted, richer = fit_study(study, settings, progress)
+    result = Fit(fitted._replace(cautions=cautions + fitted.cautions), progress)
     if richer is not None:
         checker_of(result).richer = richer
-    for caution in later + result.diagnostics().problems:
-        warn(caution)
+    issue(fitted.cautions + result.diagnostics().problems)
     return result
 
 
@@ -173,8 +184,4 @@ def load(path: str | os.PathLike[str], *, families: Iterable[type[Family]] = ())
         path: The file.
         families: The classes of any families of your own that the fit uses.
     """
-    fitted = storage.read(path, families)
-    if fitted.study.provenance.rules < 3:  # its author has not seen these
-        for caution in unadjusted_exposures(fitted.study):
-            warn(caution)
-    return from_parts(fitted, None)
+    return Fit(saved_fit.read(path, families), None)

@@ -10,7 +10,7 @@ import numpy as np
 from zoib_jax._base.errors import InputError, warn
 from zoib_jax._base.placement import lacks_float64
 from zoib_jax._base.progress import Progress
-from zoib_jax._inference.bootstrap import NoMaximum, Units, bootstrap_blocks
+from zoib_jax._inference.bootstrap import NoMaximum, bootstrap_blocks
 from zoib_jax._inference.convergence import convergence
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._inference.sampler import Tunings, sample_blocks
@@ -33,15 +33,15 @@ def estimate(
     # The fit's own completions of a table are many and alike. They share one warm-up and one bar.
     alike = study.provenance.imputation is not None
     sample = functools.partial(_sample, widening=widening, tunings={} if alike else None)
-    run = sample if settings.inference == "nuts" else _resample
+    run = _resample if study.sampling.is_resampled else sample
     parts, notes = [], [_NO_FLOAT64] * lacks_float64()
     with Progress("Sampling", len(study.data_sets), alike and progress) as bar:
-        for number, rows in enumerate(study.data_sets):
-            plan = Plan(study.variables, rows)
+        for number, data_set in enumerate(study.data_sets):
+            plan = Plan(data_set.variables)
             if not (alike and number):
-                _warn_if_small(plan.blocks)
+                _warn_if_small(data_set, plan.blocks)
             show = False if alike else progress
-            parts.append(run(study, rows, plan, settings, show, f"data set {number}"))
+            parts.append(run(data_set, plan, settings, show, f"data set {number}"))
             notes += plan.notes + parts[-1].notes
             bar.advance(1)
 
@@ -71,7 +71,6 @@ def _joined_statistic(name: str, blocks: list[str], parts: Sequence[Posterior]) 
 
 def _sample(
     study: Study,
-    rows: slice,
     plan: Plan,
     settings: Settings,
     progress: bool | None,
@@ -79,11 +78,11 @@ def _sample(
     widening: float,
     tunings: Tunings | None,
 ) -> Posterior:
-    blocks = with_random_effects(plan.blocks, study.factors, rows)
+    blocks = with_random_effects(plan.blocks, study.factors)
     data = [block.data.widened(widening) for block in blocks]
     found = sample_blocks(data, settings, progress, purpose, tunings)
     thetas = by_predictor(blocks, (draws.coefficients for draws in found))
-    suspects = _rare_spreads(study, rows, plan)
+    suspects = _rare_spreads(study, plan)
     notes = []
     for block, draws in zip(blocks, found, strict=True):
         if draws.held_by_prior and not block.data.penalised:
@@ -109,14 +108,13 @@ def _sample(
 
 
 def _resample(
-    study: Study, rows: slice, plan: Plan, settings: Settings, progress: bool | None, purpose: str
+    study: Study, plan: Plan, settings: Settings, progress: bool | None, purpose: str
 ) -> Posterior:
     blocks = plan.blocks
-    units = Units(study.weights[rows], study.clusters(rows), study.arms(rows))
-    advice = _rare_spreads(study, rows, plan).values()
+    advice = _rare_spreads(study, plan).values()
     try:
         found = bootstrap_blocks(
-            [block.data for block in blocks], units, settings, progress, purpose
+            [block.data for block in blocks], study.sampling, settings, progress, purpose
         )
     except NoMaximum as error:
         raise InputError(" ".join([str(error), *advice])) from None
@@ -124,7 +122,7 @@ def _resample(
         f"The likelihood of {block.description} has no unique maximum in "
         f"{'the data' if fits.separated else f'{fits.penalised} of {settings.draws} resamples'} "
         "(separation, or an absent level), so those fits are lightly penalised, as by a Normal(0, "
-        f"{block.data.prior_scale:g}²) prior."
+        f"{block.data.prior.sd:g}²) prior."
         for block, fits in zip(blocks, found.estimates, strict=True)
         if fits.penalised and not block.data.penalised
     ]
@@ -147,7 +145,7 @@ def _resample(
     return Posterior(resampled, [block.name for block in blocks], notes, {}, original, keys)
 
 
-def _rare_spreads(study: Study, rows: slice, plan: Plan) -> dict[Predictor, str]:
+def _rare_spreads(study: Study, plan: Plan) -> dict[Predictor, str]:
     """Advice for each regression of a spread in which a level has very few rows."""
     columns = {variable.model: variable.column for variable in study.variables}
     return {
@@ -160,11 +158,11 @@ def _rare_spreads(study: Study, rows: slice, plan: Plan) -> dict[Predictor, str]
         for p in block.predictors
         if p.role == "spread"
         and block.uncensored is None
-        and (rare := list(rare_levels(p.design, rows, block.data.rows)))
+        and (rare := list(rare_levels(p.design, block.data.rows)))
     }
 
 
-def _warn_if_small(blocks: Sequence[Block]) -> None:
+def _warn_if_small(study: Study, blocks: Sequence[Block]) -> None:
     for block in blocks:
         slopes = block.data.widths[0] - 1
         if block.uncensored is not None and block.uncensored < _EVENTS_A_SLOPE * slopes:

@@ -12,14 +12,13 @@ from zoib_jax._analysis.estimands import Estimands, On
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.files import write_atomically
-from zoib_jax._checks import pointwise
+from zoib_jax._base.text import Labels
 from zoib_jax._checks.checker import Checker
-from zoib_jax._data.labels import Labels
 from zoib_jax._effects.scales import ScaleName
+from zoib_jax._engine import pointwise
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._export import storage
-from zoib_jax._inference.posterior import Posterior, Settings
-from zoib_jax._model.study import Study
+from zoib_jax._records.context import Question
+from zoib_jax._records.record import exact_record
 from zoib_jax._results.checks import Check, Predictions
 from zoib_jax._results.coefficients import (
     Coefficients,
@@ -28,14 +27,12 @@ from zoib_jax._results.coefficients import (
     headline,
     in_user_units,
 )
-from zoib_jax._results.context import Question
 from zoib_jax._results.description import describe
 from zoib_jax._results.estimates import Estimates, keeping_cautions, record_of
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.missing_values import MissingValues
-from zoib_jax._results.readable import Readable
-from zoib_jax._results.record import exact_record
-from zoib_jax._results.refinement import Refinement
+from zoib_jax._results.tables.readable import Readable
+from zoib_jax._storage import saved_fit
 
 if TYPE_CHECKING:
     import xarray
@@ -53,23 +50,17 @@ class Fit(Estimands, Readable):
     - `newdata`: other covariate rows, which are averaged with equal and fixed weights.
     - `groups`: with random effects, the "sampled" groups, or "new" ones from their population.
 
-    Those that simulate also take `K`, the replicates for each row and draw, by default enough that
+    Those that simulate also take `method`, which is "monte_carlo", or "stratified" to spread the
+    replicates evenly, or "quadrature" to integrate over one mediator without simulation error. They
+    take `K`, the replicates for each row and draw, by default enough that
     noise widens no interval by more than 5%; `seed`, by default the fit's; and `icdf="direct"`,
     which sends every beta inversion to TFP instead of its table.
     """
 
-    def __init__(
-        self,
-        study: Study,
-        posterior: Posterior,
-        settings: Settings,
-        cautions: list[str],
-        progress: bool | None,
-        refinement: Refinement | None = None,
-    ) -> None:
-        super().__init__(FitEngine(study, posterior, settings, progress))
-        self._posterior, self._settings = posterior, settings
-        self._fitted = Fitted(study, posterior, settings, cautions, refinement)
+    def __init__(self, parts: Fitted, progress: bool | None) -> None:
+        super().__init__(FitEngine(parts.study, parts.posterior, parts.settings, progress))
+        self._posterior, self._settings = parts.posterior, parts.settings
+        self._fitted = parts
 
     @property
     def data(self) -> pd.DataFrame:
@@ -118,7 +109,7 @@ class Fit(Estimands, Readable):
 
     @functools.cached_property
     def _diagnostics(self) -> Diagnostics:
-        return Diagnostics(self._study, self._posterior, self._settings.inference)
+        return Diagnostics(self._study, self._posterior, self._settings)
 
     def check(self, replicates: int = 1000, *, seed: int | None = None) -> Check:
         """Predictive checks by arm, tests of richer models and against the raw data, and a verdict.
@@ -126,7 +117,7 @@ class Fit(Estimands, Readable):
         Args:
             replicates: The most data sets to simulate. With imputations, the first is checked.
         """
-        panels = pointwise.panels(self._engine, replicates, seed)
+        panels = pointwise.panels(self._engine.first, replicates, seed)
         assessment = self._checker.assessment._replace(cautions=len(self._fitted.cautions))
         return Check(panels, assessment, reporting.names_of(self._study, None))
 
@@ -136,12 +127,12 @@ class Fit(Estimands, Readable):
         Its intervals do not allow for that choice. Report a preregistered model first.
         """
         show = self._engine.show
-        return from_parts(refining.refined(self._fitted, self._checker, show), show)
+        return Fit(refining.refined(self._fitted, self._checker, show), show)
 
     def prior_check(self, replicates: int = 200, *, seed: int | None = None) -> Predictions:
         """The observed data beside data simulated from the prior, at the observed predictors."""
         count = arguments.whole_number("replicates", replicates, 2, 100_000)
-        engine = priors.under_the_prior(self._engine, count, seed)
+        engine = priors.under_the_prior(self._engine.first, count, seed)
         panels = pointwise.panels(engine, count, seed)
         return Predictions(panels, "Prior predictive checks", reporting.names_of(self._study, None))
 
@@ -179,8 +170,8 @@ class Fit(Estimands, Readable):
         if kind == "diagram":
             return reporting.findings(self, self._fitted, names, (), on, scale).diagram()
         if kind == "observed":
-            return distributions.observed(self._study, names)
-        return distributions.fitted(pointwise.panels(self._engine, 100, None), names)
+            return distributions.observed(self._study.first, names)
+        return distributions.fitted(pointwise.panels(self._engine.first, 100, None), names)
 
     def report(
         self,
@@ -197,7 +188,7 @@ class Fit(Estimands, Readable):
                 of the first average effects for all rows.
             labels: What to call columns and levels, as in `plot`.
         """
-        from zoib_jax._export.report import render
+        from zoib_jax._report.page import render
 
         given = list(results or ())
         for result in given:
@@ -223,7 +214,7 @@ class Fit(Estimands, Readable):
         Args:
             imputation: Which of several imputed data sets to export, from 0.
         """
-        from zoib_jax._export.datatree import to_datatree
+        from zoib_jax._storage.datatree import to_datatree
 
         count = len(self._study.data_sets)
         if imputation is None and count > 1:
@@ -231,26 +222,18 @@ class Fit(Estimands, Readable):
                 f"This fit pools {count} imputed data sets, whose rows differ. Export one at a "
                 "time with imputation=0, 1 and so on."
             )
-        return to_datatree(
-            self._engine,
-            arguments.whole_number("imputation", imputation or 0, 0, count - 1),
-            seed,
-        )
+        number = arguments.whole_number("imputation", imputation or 0, 0, count - 1)
+        return to_datatree(self._engine.of_data_set(number), seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file from which `zoib_jax.load` restores the fit. It includes the rows used."""
-        write_atomically(path, storage.encode(self._fitted))
+        write_atomically(path, saved_fit.encode(self._fitted))
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         above, table = describe(self._study, self._settings)
         if self._fitted.refinement is not None:
             above.append(self._fitted.refinement.summary)
         return above, table, [headline(self._diagnostics), *self._diagnostics.problems]
-
-
-def from_parts(parts: Fitted, progress: bool | None) -> Fit:
-    study, posterior, settings, cautions, refinement = parts
-    return Fit(study, posterior, settings, cautions, progress, refinement)
 
 
 def fitted(fit: Fit) -> Fitted:

@@ -17,7 +17,7 @@ from zoib_jax._engine.functions import FunctionEngine
 from zoib_jax._gformula import estimands
 from zoib_jax._gformula.average import MonteCarlo
 from zoib_jax._gformula.tiles import Draw, Model, Piece
-from zoib_jax._results.context import Question
+from zoib_jax._records.context import Question
 from zoib_jax._results.effects import Effects, QuantileEffects
 from zoib_jax._results.estimates import keeping_cautions
 from zoib_jax._results.sensitivity import Sensitivity

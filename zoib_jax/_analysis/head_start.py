@@ -11,15 +11,15 @@ from zoib_jax._base.errors import collect_warnings
 from zoib_jax._base.placement import devices, on_cpu
 from zoib_jax._beta.inverse import import_tfp
 from zoib_jax._checks.richer import Richer
-from zoib_jax._effects.decompositions import main_kind, table_of
+from zoib_jax._counterfactual.population import select
+from zoib_jax._effects.decompositions import kind_of, table_of
 from zoib_jax._effects.integration import Request
-from zoib_jax._engine.base import Query, Replicates
+from zoib_jax._engine.base import Job, Replicates
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._engine.layout import Layout
-from zoib_jax._families.beta import InflatedBetaFamily
+from zoib_jax._families.bounded.beta import InflatedBetaFamily
 from zoib_jax._gformula.average import MonteCarlo
 from zoib_jax._inference.posterior import Posterior, Settings
-from zoib_jax._model.population import select
 from zoib_jax._model.study import Study
 
 _MOST_ROWS = 20_000  # beyond this, laying out the designs twice costs more than is saved
@@ -36,11 +36,11 @@ def preparing_effects(study: Study, settings: Settings) -> Iterator[Richer | Non
     job = None
     if (
         next(_fits) == 0
-        and settings.inference == "nuts"
+        and not study.sampling.is_resampled
         and not all(variable.law.summable for variable in study.intermediates)
         and not study.factors  # their sampler leaves no core idle
         and len(study.frame) <= _MOST_ROWS
-        and study.provenance.imputation is None
+        and len(study.data_sets) == 1
         and len(devices()) == 1
         and on_cpu()  # elsewhere the shape depends on the draws
     ):
@@ -63,15 +63,15 @@ def _job(engines: list[FitEngine]) -> Callable[[], None]:
     """
     if any(isinstance(v.family, InflatedBetaFamily) for v in engines[0].study.intermediates):
         import_tfp("numpy")
-    queries = {}
+    jobs = {}
     for engine in engines:
-        schedule = Request(table_of(engine, main_kind(engine.study))).schedule(engine)
-        queries[engine] = Query(schedule, select(engine.study), only=np.arange(2))
-        engine.arrays(queries[engine], 0, MonteCarlo.dtype)  # the layout keeps what pandas builds
+        schedule = Request(table_of(engine, kind_of(engine.study))).schedule(engine)
+        jobs[engine] = Job(schedule, select(engine.study), only=np.arange(2))
+        engine.arrays(jobs[engine], 0, MonteCarlo.dtype)  # the layout keeps what pandas builds
 
     def run() -> None:
-        for engine, query in queries.items():
-            engine.run(MonteCarlo(), query, Replicates(1), (np.int32(1), np.float32(1)))
+        for engine, job in jobs.items():
+            engine.run(MonteCarlo(), job, Replicates(1), (np.int32(1), np.float32(1)))
 
     return run
 
@@ -80,10 +80,8 @@ def _made_up(study: Study, settings: Settings, layout: Layout) -> FitEngine:
     # A precision of e² keeps betas within their table, so that the solver is not compiled too.
     made_up = {
         v.model: {
-            k: np.tile(
-                2.0 * (p.role == "spread") * p.design.intercepts, (len(study.data_sets), 2, 1)
-            )
-            for k, p in v.predictors.items()
+            k: np.tile(2.0 * (p.role == "spread") * p.design.intercepts, (1, 2, 1))
+            for k, p in v.regression.predictors.items()
         }
         for v in study.variables
     }

@@ -9,20 +9,20 @@ import numpy as np
 
 from zoib_jax._analysis.estimation import estimate
 from zoib_jax._base import arguments, limits
-from zoib_jax._base.errors import InputError, collect_warnings, examples, label, plain, warn
+from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.random import seeds
-from zoib_jax._base.wording import SHIFTED_ARMS, unused_name
+from zoib_jax._base.wording import SHIFTED_ARMS, examples, label, number, plain, unused_name
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._data.treatment import has_arms
-from zoib_jax._effects.decompositions import main_kind, table_of
+from zoib_jax._effects.decompositions import kind_of, table_of
 from zoib_jax._effects.missing_outcomes import missing_sensitivity
 from zoib_jax._effects.scales import refuse_event_time
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._imputation.predictions import imputed_values
-from zoib_jax._model.gaps import dropout_study, is_observed
-from zoib_jax._model.population import Population
+from zoib_jax._missing.gaps import dropout_study
+from zoib_jax._missing.predictions import imputed_values
+from zoib_jax._model.variable import Variable
 from zoib_jax._results.missing_sensitivity import MissingSensitivity
 from zoib_jax._results.missing_values import Imputed, MissingValues
-from zoib_jax._results.text import number
 
 _REACH = 2  # SDs of the observed outcome, on the default grid
 _STEPS = 10  # on each side of 0, at most
@@ -82,13 +82,13 @@ class Missing:
             "when they were last seen, as censored.",
         )
         outcome = self._study.outcome.column
-        if is_observed(self._study, outcome).all():
+        if self._study.is_observed(outcome).all():
             raise InputError(
                 f"No row of this fit lacks {outcome!r}, so there is nothing to shift. If rows "
                 "without it were dropped, fit with missing='model'."
             )
         arms = _checked_arms(arm)
-        kind = main_kind(self._study) if estimand is None else estimand
+        kind = kind_of(self._study, estimand)
         table_of(self._engine, kind)
         low, high = self._possible_shifts(population, arms)
         grid = (
@@ -125,7 +125,7 @@ class Missing:
     def _grid(self, low: float, high: float) -> np.ndarray:
         """Round steps through 0, and then any bound that cuts them short."""
         outcome = self._study.outcome
-        sd = outcome.scale.span * outcome.y[is_observed(self._study, outcome.column)].std()
+        sd = outcome.scale.span * outcome.y[self._study.is_observed(outcome.column)].std()
         least = _REACH * sd / _STEPS
         steps = 10.0 ** np.floor(np.log10(least)) * np.array([1, 2, 2.5, 5, 10])
         grid = steps[steps >= least][0] * np.arange(-_STEPS, _STEPS + 1)
@@ -139,7 +139,7 @@ class Missing:
         """The fit, with a model of whether the outcome is observed in place of the outcome's."""
         engine = self._engine
         settings = engine.settings
-        if not engine.is_bootstrap:  # which must repeat the fit's own resamples
+        if not self._study.sampling.is_resampled:  # which must repeat the fit's own resamples
             seed = int(seeds(settings.seed, "dropout", 1)[0, 0])
             settings = settings._replace(inference="nuts", warmup=200, seed=seed)
         with collect_warnings():
@@ -156,7 +156,9 @@ class Missing:
             coefficients=joined(engine.posterior.coefficients, found.coefficients),
             original=joined(engine.posterior.original, found.original),
         )
-        variable = dataclasses.replace(study.outcome, model=name)
+        outcome = study.outcome
+        regression = dataclasses.replace(outcome.regression, model=name)
+        variable = Variable(outcome.kind, outcome.observation, regression, None, outcome.units)
         return FitEngine(
             self._study.with_outcome(variable), posterior, engine.settings, engine.show
         )

@@ -9,18 +9,20 @@ import pandas as pd
 
 from zoib_jax._base import limits
 from zoib_jax._base.arguments import one_of
-from zoib_jax._base.errors import InputError, examples, warn
+from zoib_jax._base.errors import InputError, collect_warnings, issue, warn
+from zoib_jax._base.wording import examples
+from zoib_jax._counterfactual.designs import Counterfactual
 from zoib_jax._data import columns, labels
 from zoib_jax._data.gaps import shared_within_groups
-from zoib_jax._data.imputations import FEW_IMPUTATIONS, unstacked
+from zoib_jax._data.imputations import unstacked
 from zoib_jax._data.responses import check_response
 from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels
-from zoib_jax._families.base import Family
 from zoib_jax._families.survival import Survival
-from zoib_jax._model.counterfactual import Counterfactual
-from zoib_jax._model.durations import with_times_as_numbers
+from zoib_jax._inference.pooling import FEW_IMPUTATIONS
 from zoib_jax._model.groups import check_factor, combinations_of
+from zoib_jax._model.observations.durations import with_times_as_numbers
+from zoib_jax._model.remedies import placed
 from zoib_jax._model.roles import roles
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
@@ -42,7 +44,11 @@ _HARMLESS_SHARE = 0.2  # of the rows; with no more imputed, even two data sets w
 
 
 def prepare(
-    data: Any, spec: Specification, missing: str = "drop", prior_scale: float = 10.0
+    data: Any,
+    spec: Specification,
+    missing: str = "drop",
+    prior_scale: float = 10.0,
+    is_resampled: bool = False,
 ) -> Study:
     """Check everything that can be checked before sampling."""
     one_of("missing", missing, ("drop", "raise", "model"))
@@ -65,7 +71,7 @@ def prepare(
         spec = dataclasses.replace(spec, outcome=unsettled)
     variables, predictors, factors = roles(frames[0], spec)
     grouping = [name for own in factors.values() for name in own]
-    extras = [name for name in (spec.cluster, spec.weights, *grouping) if name is not None]
+    extras = [*spec.sampling_columns.values(), *grouping]
     names = [spec.treatment, *variables, *spec.follow_up_columns.values(), *predictors]
     names += [*extras, *spec.auxiliary]
     identifiers = [name for name in grouping if name not in (spec.treatment, *predictors)]
@@ -91,15 +97,18 @@ def prepare(
         others = [level for level in arms.cat.categories if level != control]
         frame[spec.treatment] = arms.cat.reorder_categories([control, *others])
     spec = dataclasses.replace(spec, control=control, treated=treated)
-    families: list[Family] = []
-    for name, (_, family) in zip(variables, spec.families, strict=True):
-        if isinstance(family, Survival):
-            families.append(checked_follow_up(frame, spec, name, provenance))
-        else:
-            family, checked = check_response(family, declared[name], codes.get(name, {}))
-            frame[name] = columns.without_unused_levels(checked).array
-            families.append(family)
-    spec = spec.with_families(families)
+    for number, name in enumerate(variables):
+        families = [family for _, family in spec.families]
+        with collect_warnings() as cautions:
+            if isinstance(families[number], Survival):
+                families[number] = checked_follow_up(frame, spec, name, provenance)
+            else:
+                families[number], checked = check_response(
+                    families[number], declared[name], codes.get(name, {})
+                )
+                frame[name] = columns.without_unused_levels(checked).array
+        issue(placed(caution, spec, number) for caution in cautions)
+        spec = spec.with_families(families)
 
     first = frame.iloc[: provenance.sizes[0]]
     exposures = check_exposures(frame, spec)
@@ -110,17 +119,16 @@ def prepare(
     _check_sampling_design(frame, spec)
     for name in factors:
         check_factor(first[name])
-    study = Study(spec, frame, provenance, prior_scale)
-    check_one_row_a_person(study, frames[0])
-    check_units_by_arm(study, (control, treated))
-    complete = complete_rows(study)
+    study = Study(spec, frame, provenance, prior_scale, is_resampled)
+    check_one_row_a_person(study.first, frames[0])
+    check_units_by_arm(study.first, (control, treated))
+    complete = complete_rows(study.first)
     any_derived = complete is not None and (
         check_derived(complete, frames[0]) | check_group_means(complete)
     )
     screen(study, overlap=not any_derived)  # such a column parts the arms by itself
-    for caution in (found := slips(study)):
-        warn(caution)
-    if complete is not None and not found:  # they would show here too
+    issue(of_the_data := slips(study.first))
+    if complete is not None and not of_the_data:  # they would show here too
         check_unused_groups(complete, frames[0])
     return study
 
@@ -129,23 +137,24 @@ def screen(study: Study, *, overlap: bool = True) -> None:
     """Refuse a model that cannot be fitted, and warn of a doubtful one."""
     spec = study.specification
     codes = study.provenance.codes
-    identification.check_designs(study)
-    check_main_terms(study)
-    for caution in unadjusted_exposures(study):
-        warn(caution)
+    for data_set in study.data_sets:
+        identification.check_designs(data_set)
+    check_main_terms(study.first)
+    issue(unadjusted_exposures(study))
     for name in filter(codes.__contains__, study.covariates):
         if not columns.is_categorical(study.frame[name]) and not any(
             name in design.factors for design in study.designs
         ):
             labels.warn_if_partly_labelled(study.frame[name], codes[name])
-    for variable in study.variables:
-        check_bounds(variable, study.provenance.sizes[0])
+    for variable in study.first.variables:
+        check_bounds(variable)
     # Refuse what the g-formula cannot honour now, not after the sampling.
     for design in study.designs:
         counterfactual = Counterfactual(study, design)
-        if not all(map(design.is_linear_in, [spec.treatment, *study.modelled[:-1]])):
-            counterfactual.regressors(study.model_frame.iloc[:4096], (spec.control, spec.treated))
-    if overlap and (complete := complete_rows(study)) is not None:
+        if not all(map(design.is_linear_in, study.on_paths[:-1])):
+            arms = [spec.arm(spec.control), spec.arm(spec.treated)]
+            counterfactual.regressors(study.model_frame.iloc[:4096], arms)
+    if overlap and (complete := complete_rows(study.first)) is not None:
         check_overlap(complete)
 
 

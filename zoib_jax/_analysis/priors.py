@@ -6,24 +6,24 @@ import numpy as np
 from zoib_jax._analysis.estimation import estimate
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.compile import usual_rules
-from zoib_jax._base.errors import InputError, collect_warnings, warn
+from zoib_jax._base.errors import InputError, collect_warnings, issue
 from zoib_jax._base.random import seeds
+from zoib_jax._counterfactual.population import select
 from zoib_jax._effects import decompositions
 from zoib_jax._effects.integration import Method, averaged, effect_index
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._inference.posterior import Posterior
 from zoib_jax._model.numpyro_model import effects_of, group_priors
-from zoib_jax._model.population import select
+from zoib_jax._records.context import Question
+from zoib_jax._records.record import side_by_side
 from zoib_jax._results.coefficients import Diagnostics
-from zoib_jax._results.context import Question
 from zoib_jax._results.effects import PriorSensitivity
-from zoib_jax._results.record import side_by_side
 
 _MOST_WIDTHS = 20
 
 
 def _refuse_bootstrap(engine: FitEngine, name: str) -> None:
-    if engine.is_bootstrap:
+    if engine.study.sampling.is_resampled:
         raise InputError(f"A bootstrap has no prior, so it has no {name}. Use inference='nuts'.")
 
 
@@ -34,7 +34,7 @@ def under_the_prior(engine: FitEngine, count: int, seed: int | None) -> FitEngin
     plan = engine.plan
     coefficients = plan.coefficients(
         {
-            predictor: rng.normal(0, predictor.common.prior_scale, (1, count, own.basis.shape[1]))
+            predictor: rng.normal(0, predictor.common.prior.sd, (1, count, own.basis.shape[1]))
             for predictor, own in plan.coordinates.items()
         }
     )
@@ -60,16 +60,14 @@ def prior_sensitivity(engine: FitEngine, widths: object, estimand: str | None) -
         for x in arguments.finite_numbers("widths", widths)
     ]
     limits.enforce("widths", len(given), _MOST_WIDTHS, "Each is a new fit; ask for fewer.")
-    kind = decompositions.main_kind(study) if estimand is None else estimand
-    own_sampler = settings.inference == "nuts"
+    kind = decompositions.kind_of(study, estimand)
     names = decompositions.table_of(engine, kind).names
-    if not own_sampler:  # every width, 1 included, is then sampled alike
-        settings = Settings("nuts", 4, 1000, 200, settings.prior_scale, None, settings.seed)
+    settings = settings.for_refitting()  # for draws from elsewhere, a width of 1 is sampled too
     records = []
     method = Method.checked("monte_carlo", None, None, "table")
     for width in (widths := sorted({1.0, *given})):
         own = engine
-        if width != 1 or not own_sampler:
+        if width != 1 or not engine.settings.is_ours:
             with collect_warnings():
                 own = FitEngine(
                     study,
@@ -77,8 +75,8 @@ def prior_sensitivity(engine: FitEngine, widths: object, estimand: str | None) -
                     settings,
                     engine.show,
                 )
-            for problem in Diagnostics(study, own.posterior, "nuts").problems:
-                warn(f"With priors {width:g} times as wide: {problem}")
+            problems = Diagnostics(study, own.posterior, settings).problems
+            issue(x.after(f"With priors {width:g} times as wide: ") for x in problems)
         with collect_warnings():  # `shift` shows what these would say
             population = select(study)
             request, context = decompositions.decomposition(

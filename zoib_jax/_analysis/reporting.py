@@ -3,19 +3,19 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from zoib_jax._base.errors import InputError, collect_warnings, suggestion, warn
+from zoib_jax._base.errors import InputError, collect_warnings, issue
+from zoib_jax._base.text import Labels
+from zoib_jax._base.wording import suggestion
 from zoib_jax._checks.checker import Checker
-from zoib_jax._data.labels import Labels, checked_labels, display_names
-from zoib_jax._effects.decompositions import main_kind
+from zoib_jax._data.labels import checked_labels, display_names
+from zoib_jax._effects.decompositions import kind_of
 from zoib_jax._effects.per_unit import effects_per_unit
 from zoib_jax._effects.slope_covariance import has_slopes_on_both_paths
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._export.findings import Findings
-from zoib_jax._model.event_time import EventTime
-from zoib_jax._model.gaps import is_observed
 from zoib_jax._model.study import Study
+from zoib_jax._records.context import Question
+from zoib_jax._report.findings import Findings
 from zoib_jax._results.checks import Check
-from zoib_jax._results.context import Question
 from zoib_jax._results.estimates import Estimates, record_of, with_record
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.missing_sensitivity import MissingSensitivity
@@ -23,7 +23,7 @@ from zoib_jax._results.sensitivity import Sensitivity
 from zoib_jax._screening.conditions import UnsupportedValuesError
 
 if TYPE_CHECKING:
-    from zoib_jax._export.report import Contents
+    from zoib_jax._report.page import Contents
 
 
 def all_labels(study: Study, given: Labels | None) -> dict[Any, str]:
@@ -70,7 +70,7 @@ def findings(
 ) -> Findings:
     """The main results of `fit`, on one scale."""
     study = fitted.study
-    main = _main_result(fit, study, given, main_kind(study), on, scale)
+    main = _main_result(fit, study, given, kind_of(study), on, scale)
     paths = None
     if len(study.mediator_blocks) > 1 and not study.post_treatment:
         paths = _main_result(fit, study, given, "path_effects", on, scale)
@@ -88,10 +88,10 @@ def contents(
     check: Check,
     checker: Checker,
 ) -> "Contents":
-    from zoib_jax._export.report import Contents
+    from zoib_jax._report.page import Contents
 
     study = fitted.study
-    kinds = (main_kind(study), "path_effects")
+    kinds = (kind_of(study), "path_effects")
     questions = (record_of(x).context.question for x in given if _is_for_everyone(x, study))
     _, on, scale, _ = next((x for x in questions if x.name in kinds), Question(""))
     with collect_warnings():  # the results keep them, and the report shows them
@@ -108,7 +108,7 @@ def contents(
         check=check,
         assessment=checker.assessment,
         checked=checked,
-        richer=checker.richer.study if record_of(checked).rival else None,
+        richer=checker.richer_study if record_of(checked).rival else None,
         missing_values=fit.missing_values() if study.provenance.patterns else None,
     )
 
@@ -129,7 +129,7 @@ def where_supported(ask: Callable[..., Any], *positional: Any, **options: Any) -
         return [ask(*positional, **options)]
     except UnsupportedValuesError as error:
         caution, values = error.caution, error.supported
-    warn(caution)
+    issue([caution])
     if not values:
         return []
     result = ask(*positional, values=values, **options)
@@ -150,7 +150,7 @@ def _of_the_design(fit: Any, contents: "Contents") -> Iterator[Estimates]:
             yield from where_supported(fit.moderation, column, **options)
     if study.frame[spec.treatment].nunique() > 2 and "by_treatment" not in given:
         yield from where_supported(fit.by_treatment, **options)
-    if isinstance(study.outcome, EventTime) and "over_time" not in given:
+    if study.outcome.event_time and "over_time" not in given:
         yield fit.effects_over_time(**options)
     is_natural = not study.post_treatment
     if is_natural and has_slopes_on_both_paths(study) and "slope_covariance" not in given:
@@ -168,6 +168,6 @@ def _sensitivities(fit: Any, contents: "Contents") -> Iterator[Estimates]:
     for first, *others in study.mediator_blocks.values():
         if not (others or first.is_nominal or study.post_treatment or Sensitivity in given):
             yield fit.sensitivity(scale, **({"mediator": first.column} if several else {}))
-    has_gaps = not is_observed(study, study.outcome.column).all()
-    if has_gaps and not isinstance(study.outcome, EventTime) and MissingSensitivity not in given:
+    has_gaps = not study.is_observed(study.outcome.column).all()
+    if has_gaps and not study.outcome.event_time and MissingSensitivity not in given:
         yield fit.missing_sensitivity()

@@ -8,13 +8,14 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from zoib_jax._analysis.fit import Fit
-from zoib_jax._analysis.incomplete import refuse_imputation
 from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, collect_warnings, examples, warn
+from zoib_jax._base.errors import InputError, collect_warnings, issue
+from zoib_jax._base.wording import examples
 from zoib_jax._checks.mean_field import warn_if_mean_field
 from zoib_jax._families.base import Family
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._missing.incomplete import refuse_imputation
 from zoib_jax._model.coordinates import Coordinates
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.numpyro_model import (
@@ -27,6 +28,7 @@ from zoib_jax._model.numpyro_model import (
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.specification import Mediators, specify
+from zoib_jax._results.fitted import Fitted
 
 _FEWEST_DRAWS = 10
 # Each of our statistics: the extra field of NumPyro that holds it, and its sign there.
@@ -79,8 +81,7 @@ def numpyro_model(
         )
         model = JointModel(study)
     model.cautions = cautions
-    for caution in cautions:
-        warn(caution)
+    issue(cautions)
     return model
 
 
@@ -125,7 +126,10 @@ def from_samples(
         )
     study, plan = model.study, model.plan
     found = {
-        v.model: {name: _site(samples, p, plan.coordinates[p]) for name, p in v.predictors.items()}
+        v.model: {
+            name: _site(samples, p, plan.coordinates[p])
+            for name, p in v.regression.predictors.items()
+        }
         for v in study.variables
     }
     shapes = {x.shape[:-1] for x in jax.tree.leaves(found)}
@@ -145,9 +149,8 @@ def from_samples(
     with collect_warnings() as cautions:
         if not is_mcmc:
             warn_if_mean_field(study, plan, posterior)
-    fit = Fit(study, posterior, settings, model.cautions + cautions, progress)
-    for problem in cautions + fit.diagnostics().problems:
-        warn(problem)
+    fit = Fit(Fitted(study, posterior, settings, model.cautions + cautions), progress)
+    issue(cautions + fit.diagnostics().problems)
     return fit
 
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from zoib_jax._base.errors import InputError, examples, show
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import examples, show
 
 
 def whole_number(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:

@@ -1,6 +1,5 @@
-"""The package's error and warning, and helpers that word them."""
+"""The package's error, and its warnings as records."""
 
-import difflib
 import inspect
 import os
 import warnings
@@ -8,98 +7,165 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any
+from typing import Any, Self
+
+from zoib_jax._base.calls import Change
+from zoib_jax._base.text import Level, Name, Piece, Text, in_flags, joined
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_ESTIMAND_ARGUMENTS = {"K", "method", "on", "scale", "lambdas", "shifts", "values"}
+_READING_ARGUMENTS = {"na_values", "encoding"}
 
 
 class InputError(ValueError):
     """A fault in the data or the arguments. The message says how to mend it."""
 
+    def __init__(self, *message: str | Piece) -> None:
+        self.text = Text(*message)
+        super().__init__(self.text)
+
+
+class Remedy(Text):
+    """What to do about a warning, in words. Where a change to the call would do, it is among them.
+
+    Example:
+        ```python
+        fit = zj.fit(data, **{**arguments, **warning.remedy.changes})
+        ```
+    """
+
+    @property
+    def _change(self) -> Change:
+        return next((piece for piece in self.pieces if isinstance(piece, Change)), Change())
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        """The arguments to pass in place of the present ones. Empty if no argument would help."""
+        return dict(self._change.arguments)
+
+    @property
+    def call(self) -> str | None:
+        """Whose arguments they are: "fit", "read_table", or the "estimand" that was asked for."""
+        if self.changes.keys() & _ESTIMAND_ARGUMENTS:
+            return "estimand"
+        if self.changes.keys() & _READING_ARGUMENTS:
+            return "read_table"
+        return "fit" if self.changes else None
+
+    @property
+    def python(self) -> str:
+        """The changes as code."""
+        return self._change.in_python()
+
+    @property
+    def flags(self) -> str:
+        """The changes as flags, to be added at the end of the command."""
+        return in_flags(Text(self._change))
+
+
+class Caution(Text):
+    """The record of a warning, which reads as its finding and then its remedy.
+
+    `causes` tell one fault from another. Results of one fit can warn of the same fault in different
+    words, since it moves each by another amount.
+    """
+
+    code: str
+    finding: Text
+    remedy: Remedy
+    causes: tuple[str, ...]
+
+    def __new__(cls, code: str, finding: str, remedy: str = "", causes: Iterable[str] = ()) -> Self:
+        caution = super().__new__(cls, joined(" ", [finding, remedy]))
+        caution.code = code
+        caution.finding = Text(finding)
+        caution.remedy = Remedy(remedy)
+        caution.causes = tuple(causes) or (str(caution),)
+        return caution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.code, self.finding, self.remedy, self.causes)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        named = (piece for piece in self.finding.pieces if isinstance(piece, Name | Level))
+        return tuple(dict.fromkeys(piece.column for piece in named))
+
+    def after(self, *lead: str | Piece) -> "Caution":
+        """The same, with more words before its finding."""
+        return Caution(self.code, Text(*lead, self.finding), self.remedy, self.causes)
+
 
 class AnalysisWarning(UserWarning):
-    """The analysis ran, but its numbers need care."""
+    """The analysis ran, but its numbers need care.
+
+    Attributes:
+        code: The kind of fault, such as "few_clusters". Codes do not change between releases.
+        finding: What is wrong, in words.
+        remedy: What to do, in words. Its `changes` are arguments for the `call`, which it also
+            gives as `python` and as `flags`.
+        columns: The columns that the finding names.
+    """
+
+    def __init__(self, message: str = "") -> None:
+        caution = message if isinstance(message, Caution) else Caution("other", message)
+        super().__init__(caution)
+        self.code = caution.code
+        self.finding = caution.finding
+        self.remedy = caution.remedy
+        self.columns = caution.columns
 
 
-def warn(message: str) -> None:
-    """Issue an `AnalysisWarning` that points at the user's own line."""
+_collected: ContextVar[list[Caution] | None] = ContextVar("collected", default=None)
+
+
+def warn(code: str, finding: str = "", remedy: str = "") -> None:
+    """Issue a new warning. docs/warnings.md lists the codes."""
+    if not finding:  # UNCONVERTED
+        return issue([code if isinstance(code, Caution) else Caution("unconverted", code)])
+    issue([Caution(code, finding, remedy)])
+
+
+def issue(cautions: Iterable[Caution]) -> None:
+    """Give these warnings to whoever collects them, or else to the user."""
     collected = _collected.get()
-    if collected is not None:
-        if message not in collected:
-            collected.append(message)
-        return
-    warn_at_once(message)
+    for caution in cautions:
+        if collected is None:
+            issue_at_once(caution)
+        elif caution not in collected:
+            collected.append(caution)
 
 
-def warn_at_once(message: str) -> None:
-    """`warn`, for what the user must hear before a call ends, and no result need keep."""
+def issue_at_once(caution: Caution) -> None:
+    """Issue a warning that points at the user's own line, even while warnings are collected."""
     frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
         level = level + 1
-    warnings.warn(message, AnalysisWarning, stacklevel=level)
+    warnings.warn(AnalysisWarning(caution), stacklevel=level)
 
 
 @contextmanager
-def collect_warnings() -> Iterator[list[str]]:
+def collect_warnings() -> Iterator[list[Caution]]:
     """Gather this thread's warnings instead of issuing them, leaving Python's filters alone."""
-    messages: list[str] = []
-    token = _collected.set(messages)
+    cautions: list[Caution] = []
+    token = _collected.set(cautions)
     try:
-        yield messages
+        yield cautions
     finally:
         _collected.reset(token)
 
 
-def plain(value: Any) -> Any:
-    """A NumPy scalar as a Python one; anything else unchanged."""
-    return value.item() if hasattr(value, "item") and getattr(value, "ndim", 1) == 0 else value
+def warn_at_once(message: str) -> None:  # UNCONVERTED
+    issue_at_once(Caution("unconverted", message))
 
 
-def label(value: Any) -> str:
-    """A level as it appears in tables and plots."""
-    return value if isinstance(value, str) else show(value)
-
-
-def show(value: Any) -> str:
-    """A value as the user would type it: no NumPy wrapper, no needless '.0'."""
-    value = plain(value)
-    if not isinstance(value, float):
-        return repr(value)
-    return f"{value:.17g}" if value % 1 == 0 and abs(value) < 1e17 else f"{value:.12g}"
-
-
-def distinct_labels(values: Iterable[Any]) -> list[str]:
-    """Labels for a table's rows, which differ wherever the values do.
-
-    Numbers that look typed keep all their digits. Computed ones, as on a grid, get four or more.
-    """
-    listed = [plain(value) for value in values]
-    numbers = {value for value in listed if isinstance(value, float)}
-    typed = all(x % 1 == 0 or abs(float(f"{x:.10g}") - x) <= 1e-15 * abs(x) for x in numbers)
-    for digits in range(12 if typed else 4, 14):
-        texts = {
-            x: show(x if x % 1 == 0 else float(f"{x:.{digits}g}")) if digits <= 12 else repr(x)
-            for x in numbers
-        }
-        if len(set(texts.values())) == len(numbers):
-            break
-    return [texts[value] if isinstance(value, float) else label(value) for value in listed]
-
-
-def examples(values: Iterable[Any], most: int = 5) -> str:
-    """The first few values, for a message."""
-    listed = list(values)
-    rest = f" and {len(listed) - most} more" if len(listed) > most else ""
-    return ", ".join(show(value) for value in listed[:most]) + rest
-
-
-def suggestion(name: Any, known: Iterable[Any]) -> str:
-    """A sentence offering the nearest known name, or else the names there are."""
-    by_folded = {str(option).casefold(): option for option in known}
-    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
-    if nearest:
-        return f"Did you mean {show(by_folded[nearest[0]])}?"
-    return f"Choose from {examples(by_folded.values(), 20)}." if by_folded else "There are none."
+def news(cautions: Iterable[Caution], known: set[str]) -> list[Caution]:
+    """The warnings with a cause that is not yet among the `known`, to which it is then added."""
+    new = []
+    for caution in cautions:
+        if not known.issuperset(caution.causes):
+            known.update(caution.causes)
+            new.append(caution)
+    return new

@@ -20,4 +20,4 @@ CORRELATED_EFFECTS = 10
 
 def enforce(what: str, amount: float, limit: float, remedy: str) -> None:
     if amount > limit:
-        raise InputError(f"Too many {what}: {amount:,.0f}, where the limit is {limit:,}. {remedy}")
+        raise InputError(f"Too many {what}: {amount:,.0f}, where the limit is {limit:,}. ", remedy)

@@ -4,16 +4,15 @@ import math
 
 import numpy as np
 
-from zoib_jax._base.errors import label
-from zoib_jax._base.wording import listed
+from zoib_jax._base.errors import Caution
+from zoib_jax._base.text import Equals, Name, Text, listed
 from zoib_jax._checks import raw
 from zoib_jax._checks.review import Review
 from zoib_jax._checks.richer import Richer
-from zoib_jax._model.event_time import EventTime
-from zoib_jax._model.extensions import in_words, is_on_paths, name_of
+from zoib_jax._extensions.extension import in_words, is_on_paths, name_of
 from zoib_jax._model.study import Study
+from zoib_jax._records.shifts import FAILING_SHIFT, MOST_WIDENING, Move
 from zoib_jax._results.checks import Assessment, Finding
-from zoib_jax._results.shifts import FAILING_SHIFT, MOST_WIDENING, Move
 
 _GROSS_SHIFT = 3.0  # SDs
 _MOST_HARMLESS = 6  # named in the verdict
@@ -42,25 +41,28 @@ def _extensions(study: Study, richer: Richer, main: Review, failing: bool) -> li
 
 def _comparisons(
     study: Study, reviews: list[Review], lacks_terms: bool
-) -> tuple[list[Finding], list[str]]:
+) -> tuple[list[Finding], list[Caution]]:
     """The findings on the total effect, the effects on the mediators, and the arms' means."""
     spec = study.specification
-    mean = "risk" if isinstance(study.outcome, EventTime) else "mean"
+    mean = study.outcome.observation.name_of_mean
     findings, problems = [], []
     for review in reviews:
         for gap, remaining in zip(review.gaps(0, as_fitted=True), review.gaps(0), strict=True):
-            mediator = "the mediator" if gap.variable.model == "mediator" else gap.variable.column
+            effect = review.record.index.get_level_values("effect")[gap.row]
+            mediator = Text(
+                "the mediator" if gap.variable.model == "mediator" else Name(gap.variable.column)
+            )
             if gap.variable.is_nominal:
                 level = review.record.index.get_level_values("level")[gap.row]
-                mediator = f"the share with {gap.variable.column} = {label(level)}"
+                mediator = Text("the share with ", Equals(gap.variable.column, level))
             name = {
                 "tau": "total effect",
-                "varpi": f"effect on {mediator}",
-                "y_00": f"{mean} where {spec.treatment} = {label(spec.control)}",
-                "y_11": f"{mean} where {spec.treatment} = {label(spec.treated)}",
-            }[review.record.index.get_level_values("effect")[gap.row]]
+                "varpi": Text("effect on ", mediator),
+                "y_00": Text(f"{mean} where ", Equals(spec.treatment, spec.control)),
+                "y_11": Text(f"{mean} where ", Equals(spec.treatment, spec.treated)),
+            }[effect]
             # An error in both arms' means need not move an effect, so it must be larger to fail.
-            limit = _GROSS_SHIFT if name.startswith(mean) else FAILING_SHIFT
+            limit = _GROSS_SHIFT if effect in ("y_00", "y_11") else FAILING_SHIFT
             problem = review.clash(remaining, limit)
             failed = bool(
                 problem or (lacks_terms and gap.shift > limit and gap.p_value < raw.LEVEL)
@@ -70,7 +72,8 @@ def _comparisons(
                 review.record.context.is_chance or gap.variable.is_binary or gap.variable.is_nominal
             )
             findings.append(Finding(name, *estimates, round(gap.shift, 3), 0.0, failed, is_chance))
-            problems += [problem] * bool(problem)
+            if problem:
+                problems.append(problem)
     return findings, problems
 
 
@@ -85,10 +88,8 @@ def _untested(study: Study, richer: Richer, main: Review) -> list[str]:
         found.append(f"{count} extension{'s' * (count > 1)} for which too few rows exist")
     not_added = richer.found.refused + richer.found.left
     if left := list(dict.fromkeys(in_words(study, x) for x in not_added)):
-        found.append(
-            f"how much {listed(left[:3])} would matter, which the data support but "
-            "which could not be added"
-        )
+        why = " would matter, which the data support but which could not be added"
+        found.append(Text("how much ", listed(left[:3]), why))
     if len(study.data_sets) > 1:
         found.append("any imputed data set but the first")
     if study.provenance.keeps_incomplete and study.provenance.missing:
@@ -105,29 +106,27 @@ def assess(study: Study, richer: Richer, reviews: list[Review]) -> Assessment:
     extensions = _extensions(study, richer, main, bool(lacking))
     findings += extensions
     supported = extensions[: len(richer.extensions)]
-    harmless = [
-        f"{in_words(study, x)} ({finding.shift:.1f} SDs"
-        + (", which the other extensions offset)" if finding.shift > FAILING_SHIFT else ")")
-        for x, finding in zip(richer.extensions, supported, strict=False)
-        if not finding.failed
-    ]
-    harmless += [
-        f"a gap from the raw data in the {finding.test} ({finding.shift:.1f} SDs)"
-        for finding in findings[:compared]
-        if finding.p_value < raw.LEVEL and not finding.failed
-    ]
+    harmless = []
+    for x, finding in zip(richer.extensions, supported, strict=False):
+        if not finding.failed:
+            offset = ", which the other extensions offset" if finding.shift > FAILING_SHIFT else ""
+            harmless.append(Text(in_words(study, x), f" ({finding.shift:.1f} SDs{offset})"))
+    for finding in findings[:compared]:
+        if finding.p_value < raw.LEVEL and not finding.failed:
+            size = f" ({finding.shift:.1f} SDs)"
+            harmless.append(Text("a gap from the raw data in the ", finding.test, size))
     of_family += [message for review in reviews[::2] for message in review.missed_rows()]
     if richer.excesses:
         variable, _, log_p = richer.excesses[0]
         widening = _sizes(main.by_sandwich)[1]
-        name = f"excess variation in {variable.column}"
+        name = Text("excess variation in ", Name(variable.column))
         failed = widening > MOST_WIDENING
         findings.append(Finding(name, np.nan, np.nan, math.exp(log_p), 0.0, widening, failed))
         of_family += main.too_narrow()
         if not failed and widening >= 0.05:
-            harmless.append(f"{name} (which would widen an interval by {widening:.0%})")
+            harmless.append(Text(name, f" (which would widen an interval by {widening:.0%})"))
     if len(harmless) > _MOST_HARMLESS:
-        harmless[_MOST_HARMLESS:] = [f"and {len(harmless) - _MOST_HARMLESS} more"]
+        harmless[_MOST_HARMLESS:] = [Text(f"and {len(harmless) - _MOST_HARMLESS} more")]
     count = len(richer.found.tested.extensions)
     tested = [f"tests of {count} extensions"] * bool(count)
     tested += [f"{compared} comparisons with the raw data"] * bool(compared)

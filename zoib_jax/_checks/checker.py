@@ -7,30 +7,32 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from zoib_jax._base.errors import InputError, collect_warnings, warn
+from zoib_jax._base.errors import Caution, InputError, collect_warnings, issue
 from zoib_jax._base.progress import Progress
+from zoib_jax._base.text import Name, Text
 from zoib_jax._checks.amounts import extreme_draws, missed_mean
 from zoib_jax._checks.assessment import assess
 from zoib_jax._checks.dispersion import overdispersion
-from zoib_jax._checks.messages import SLIP_FIRST, not_checked
+from zoib_jax._checks.messages import after_slips, not_checked
 from zoib_jax._checks.raw import RawData
-from zoib_jax._checks.review import Ask, Review
+from zoib_jax._checks.review import Estimator, Review
 from zoib_jax._checks.richer import Richer
 from zoib_jax._checks.sparse_bounds import sparse_bounds, warn_if_prior_made
 from zoib_jax._checks.subgroups import unmodelled_subgroup
 from zoib_jax._checks.tails import simulated_tails
+from zoib_jax._counterfactual.population import Population, select
 from zoib_jax._effects import decompositions, natural
 from zoib_jax._effects.integration import Method
 from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._extensions.extension import extended
 from zoib_jax._model.blocks import Block
-from zoib_jax._model.population import Population, select
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
+from zoib_jax._records.context import Question
+from zoib_jax._records.record import Record
+from zoib_jax._records.shifts import FAILING_SHIFT, WARNING_SHIFT
 from zoib_jax._results.checks import Assessment, Finding
-from zoib_jax._results.context import Question
 from zoib_jax._results.estimates import Estimates, record_of, with_record
-from zoib_jax._results.record import Record
-from zoib_jax._results.shifts import FAILING_SHIFT, WARNING_SHIFT
 from zoib_jax._screening.derived import check_set_covariates
 from zoib_jax._screening.slips import slips
 
@@ -41,18 +43,21 @@ _KEPT_POPULATIONS = 2
 
 
 @contextlib.contextmanager
-def _guarded(report: Callable[[str], None]) -> Iterator[None]:
+def _guarded() -> Iterator[None]:
     """A check that breaks down is reported, and does not cost the user the result."""
     try:
         with np.errstate(all="ignore"):
             yield
     except (ValueError, ArithmeticError, RuntimeError) as error:
-        report(not_checked(error))
+        issue([not_checked(error)])
 
 
 class Checker:
+    """Results are of all imputed data sets, and the checks are of the first."""
+
     def __init__(self, engine: FitEngine) -> None:
         self._engine = engine
+        self._first = engine.first
         self._raw_data: dict[Any, RawData] = {}
         self._main_review: Review | None = None  # of the main effects with every default
 
@@ -63,26 +68,26 @@ class Checker:
     @functools.cached_property
     def richer(self) -> Richer:
         with Progress("Checking the model", 1, self._engine.show):
-            return Richer(self._engine.study, self._engine.settings, self._engine.layout)
+            return Richer(self._first.study, self._first.settings, self._first.layout)
 
     @functools.cached_property
     def _sparse_bounds(self) -> list[Block]:
-        return sparse_bounds(self._engine)
+        return sparse_bounds(self._first)
 
     @functools.cached_property
-    def _tails(self) -> dict[str, str]:
-        with _guarded(warn):
-            return simulated_tails(self._engine) if self._engine.context.uncertain else {}
+    def _tails(self) -> dict[str, Caution]:
+        with _guarded():
+            return simulated_tails(self._first) if self._engine.context.uncertain else {}
         return {}
 
     @functools.cached_property
     def _is_overdispersed(self) -> bool:
         """If so, the fit has said that its intervals are too narrow."""
-        return bool(overdispersion(self._engine))
+        return bool(overdispersion(self._first))
 
     @property
     def _main_question(self) -> Question:
-        return Question(decompositions.main_kind(self._engine.study), options=("control",))
+        return Question(decompositions.kind_of(self._engine.study), options=("control",))
 
     def checked(
         self,
@@ -97,7 +102,7 @@ class Checker:
         """
         engine = self._engine
         if population.set_columns:
-            check_set_covariates(engine.study, population.set_columns)
+            check_set_covariates(self._first.study, population.set_columns)
         if tails := [self._tails[v.column] for v in means_of if v.column in self._tails]:
             return self._despite(tails, functools.partial(ask, engine, population), method)
         result = ask(engine, population, method)
@@ -105,84 +110,87 @@ class Checker:
         if not engine.context.uncertain:
             return result
         self._warn_of_sparse_bounds(population, method, record)
-        with _guarded(warn):
+        with _guarded():
             if engine.study.outcome in means_of and (faults := self._of_an_amount(record)):
-                warn(faults[0])
+                issue(faults[:1])
                 return result
             return with_record(result, self._reviewed(ask, population, method, record))
         return result
 
     @functools.cached_property
-    def _missed_mean(self) -> list[str]:
-        return missed_mean(self._engine)
+    def _missed_mean(self) -> list[Caution]:
+        return missed_mean(self._first)
 
-    def _of_an_amount(self, record: Record) -> list[str]:
+    def _of_an_amount(self, record: Record) -> list[Caution]:
         """Faults that make any further check of these means pointless."""
         if not self._engine.study.outcome.law.long_tailed:
             return []
         return self._missed_mean * (not record.context.is_ratio) or extreme_draws(record)
 
-    def _reviewed(self, ask: Ask, population: Population, method: Method, record: Record) -> Record:
+    def _reviewed(
+        self, ask: Estimator, population: Population, method: Method, record: Record
+    ) -> Record:
         if record.context.question.name.endswith("sensitivity"):  # it is judged at a shift of 0
             review = self._of_main(population, _USUAL)
         else:
             review = self._review(ask, population, method, record)
         lacking = review.lacking_terms(WARNING_SHIFT)
-        for message in self._after_slips(self._wrong_family(review, population) + lacking):
-            warn(message)
+        issue(self._after_slips(self._wrong_family(review, population) + lacking))
         if review.record is not record:
             return record
         return record._replace(rival=review.rival(warned=bool(lacking)))
 
     @functools.cached_property
-    def _slips(self) -> list[str]:
-        return slips(self._engine.study)
+    def _slips(self) -> list[Caution]:
+        return slips(self._first.study)
 
-    def _after_slips(self, problems: list[str]) -> list[str]:
-        """A stray code looks like a curve, so no other cause is named without this caution."""
-        return [f"{SLIP_FIRST} {problem}" if self._slips else problem for problem in problems]
+    def _after_slips(self, problems: list[Caution]) -> list[Caution]:
+        return list(map(after_slips, problems)) if self._slips else problems
 
     @staticmethod
-    def _despite(tails: list[str], compute: Callable[[Method], Result], method: Method) -> Result:
+    def _despite(
+        tails: list[Caution], compute: Callable[[Method], Result], method: Method
+    ) -> Result:
         """A result that no K would settle, so none is tried and none is advised."""
         try:
             with collect_warnings():
                 result = compute(method._replace(K=method.K or 2))
         except InputError as error:
-            raise InputError(f"{error} {tails[0]}") from None
-        for message in tails:
-            warn(message)
+            raise InputError(error.text, " ", tails[0]) from None
+        issue(tails)
         return result
 
     def _warn_of_sparse_bounds(
         self, population: Population, method: Method, record: Record
     ) -> None:
-        engine, question = self._engine, record.context.question
-        if question.name in decompositions.KINDS and self._sparse_bounds:
-            with collect_warnings():
-                request, _ = decompositions.decomposition(engine, population, question)
+        engine, request = self._engine, record.request
+        if record.context.question.name in decompositions.KINDS and self._sparse_bounds:
             same = method.suited_to(engine, population, request)._replace(K=record.precision.K)
             warn_if_prior_made(engine, self._sparse_bounds, population, same, request, record)
 
-    def _wrong_family(self, review: Review, population: Population) -> list[str]:
+    def _wrong_family(self, review: Review, population: Population) -> list[Caution]:
         """Where the raw data cannot answer the question itself, the main effects stand in."""
         found = review.wrong_family(WARNING_SHIFT)
         at = self.richer.found.richer
-        if other := unmodelled_subgroup(at, population, in_level=False):
+        rows = population.of_data_set(self._engine.study)
+        if other := unmodelled_subgroup(at, rows, in_level=False):
             return other
-        if found and (other := unmodelled_subgroup(at, population, in_level=True)):
+        if found and (other := unmodelled_subgroup(at, rows, in_level=True)):
             return other
         if not found and not review.meets_raw_data and not self._tails:
             everyone = select(self._engine.study, population.control, population.treated)
             found = self._of_main(everyone, _USUAL._replace(K=2)).clashes(WARNING_SHIFT)
         return [] if found and found == review.too_narrow() and self._is_overdispersed else found
 
-    def _review(self, ask: Ask, population: Population, method: Method, record: Record) -> Review:
-        engine, richer = self._engine, self.richer
+    def _review(
+        self, ask: Estimator, population: Population, method: Method, record: Record
+    ) -> Review:
+        engine, richer = self._first, self.richer
         is_main = record.context.question == self._main_question and self._is_usual(population)
         is_main &= method == _USUAL
         if is_main and self._main_review is not None:
             return self._main_review.of(record)
+        population = population.of_data_set(self._engine.study)
         raw_data = None
         if population.frame is engine.study.model_frame and not population.new_groups:
             key = (population.control, population.treated, population.selected.tobytes())
@@ -203,7 +211,7 @@ class Checker:
         same_arms = (population.control, population.treated) == (spec.control, spec.treated)
         return same_arms and not population.description and not population.new_groups
 
-    def _asked(self, ask: Ask, population: Population, method: Method) -> Review:
+    def _asked(self, ask: Estimator, population: Population, method: Method) -> Review:
         with collect_warnings():
             record = record_of(ask(self._engine, population, method))
         return self._review(ask, population, method, record)
@@ -216,12 +224,18 @@ class Checker:
 
     def study_for(self, population: Population) -> Study:
         """The study with its extensions, unless they are harmless to these rows' main effects."""
-        with _guarded(warn):
+        with _guarded():
             if self._engine.context.uncertain and self.richer.extensions:
                 move = None if self._tails else self._of_main(population, _USUAL).move
                 if move is None or move.severity(FAILING_SHIFT) > 1:
-                    return self.richer.study
+                    return self.richer_study
         return self._engine.study
+
+    @functools.cached_property
+    def richer_study(self) -> Study:
+        """The study of all data sets, with the extensions."""
+        study = self._engine.study
+        return extended(study, self.richer.extensions)
 
     @property
     def main_effects(self) -> Record:
@@ -240,10 +254,12 @@ class Checker:
         study = self._engine.study
         if not self._engine.context.uncertain:
             return Assessment([], [], [], "", ["anything, since all draws are equal"])
-        gross = {f"simulated tail of {column}": text for column, text in self._tails.items()}
+        gross = {
+            Text("simulated tail of ", Name(column)): text for column, text in self._tails.items()
+        }
         if not gross and study.outcome.law.long_tailed:
             faults = self._of_an_amount(self.main_effects)
-            gross = {f"mean of {study.outcome.column}": text for text in faults}
+            gross = {Text("mean of ", Name(study.outcome.column)): text for text in faults}
         if gross:
             findings = [
                 Finding(name, np.nan, np.nan, np.nan, np.nan, np.nan, True) for name in gross
@@ -252,10 +268,9 @@ class Checker:
             return Assessment(findings, list(gross.values()), [], "", [rest])
         everyone = select(study)
         others = (decompositions.mediator_effect, natural.potential_outcomes)
-        failures: list[str] = []
-        with _guarded(failures.append):
+        with collect_warnings() as failures, _guarded():
             reviews = [self._of_main(everyone, _USUAL)]
             reviews += [self._asked(ask, everyone, _USUAL) for ask in others]
             found = assess(study, self.richer, reviews)
             return found._replace(problems=self._after_slips(found.problems))
-        return Assessment([], failures, [], "", [])
+        return Assessment([], failures[-1:], [], "", [])

@@ -1,38 +1,41 @@
-"""Find counts that vary more than a Poisson model allows, which makes its intervals too narrow."""
+"""Find counts that vary more than their family allows, which makes its intervals too narrow."""
 
 import jax
 import numpy as np
-from scipy.special import expit
 
+from zoib_jax._base.calls import family_name
+from zoib_jax._base.errors import Caution
+from zoib_jax._base.text import Quoted, Text
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._families.poisson import Poisson
+from zoib_jax._inference.posterior import by_draw
+from zoib_jax._model.remedies import with_family
 
 _TOLERATED = 1.2  # times the variance; intervals are then a tenth too short
 _CLEAR = 3.5  # standard errors
 
 
-def overdispersion(engine: FitEngine) -> list[str]:
+def overdispersion(engine: FitEngine) -> list[Caution]:
     """A warning for each. A bootstrap's intervals do not lean on the variance, so it has none."""
     study, posterior = engine.study, engine.posterior
     found = []
     for variable in study.variables:
-        if not isinstance(variable.family, Poisson) or engine.is_bootstrap:
+        wider = variable.law.advice.if_overdispersed
+        if wider is None or study.sampling.is_resampled:
             continue
-        rows = study.data_sets[0]
-        draws = engine.of_data_set((posterior.coefficients[variable.model], posterior.effects))
+        draws = by_draw((posterior.coefficients[variable.model], posterior.effects))
         coefficients, effects = jax.tree.map(lambda x: x.mean(axis=0), draws)
-        eta = variable.linear_predictors(rows, coefficients, study.effects_by_row(effects, rows))
-        counted = variable.counted[rows]
-        eta = {name: values[counted] for name, values in eta.items()}
-        rate = np.exp(eta["mu"])
-        extra = expit(eta.get("alpha", -np.inf))
-        mean = (1 - extra) * rate
-        variance = mean * (1 + extra * rate)
-        squares = (variable.y[rows][counted] - mean) ** 2 / variance
+        regression, counted = variable.regression, variable.counted
+        by_row = study.effects_by_row(effects, counted)
+        eta = regression.linear_predictors(regression.matrices(counted), coefficients, by_row)
+        mean, variance = variable.law.moments(eta)
+        squares = (variable.y[counted] - mean) ** 2 / variance
         error = np.sqrt(np.sum(2 + 1 / variance)) / len(squares)
         if squares.mean() > max(_TOLERATED, 1 + _CLEAR * error):
-            found.append(
-                f"{variable.column!r} varies {squares.mean():.1f} times as much as its Poisson "
-                "model allows, so the intervals are too narrow. Use zj.NegativeBinomial."
+            finding = Text(
+                Quoted(variable.column),
+                f" varies {squares.mean():.1f} times as much as its "
+                f"{type(variable.family).__name__} model allows, so the intervals are too narrow.",
             )
+            remedy = Text("Use ", with_family(study, variable, wider) or family_name(wider), ".")
+            found.append(Caution("overdispersion", finding, remedy))
     return found

@@ -1,4 +1,4 @@
-"""How each row of the first data set moves what is computed from the fit.
+"""How each row moves what is computed from the fit.
 
 A model's estimate and a model-free one share their data. These influences give the spread of the
 gap between them, which is far smaller than that of either.
@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from zoib_jax._engine.fitted import FitEngine, Probes
-from zoib_jax._inference.influence import linearise
+from zoib_jax._inference.asymptotic.influence import linearise
+from zoib_jax._inference.posterior import by_draw
 
 _STEP = 0.5  # posterior SDs; long enough that a simulated mediator moves smoothly
 
@@ -25,16 +26,12 @@ class Linearised:
     def __init__(self, engine: FitEngine) -> None:
         study, posterior = engine.study, engine.posterior
         self._engine = engine
-        rows = study.data_sets[0]
-        if posterior.original is None:
-            draws = engine.of_data_set(posterior.coefficients)
-        else:
-            draws = jax.tree.map(lambda x: x[:1], posterior.original)
+        draws = posterior.original or by_draw(posterior.coefficients)
         self._centre = jax.tree.map(lambda x: x.mean(axis=0), draws)
         self._blocks = [] if study.factors else engine.plan.blocks
         self._thetas = [engine.plan.theta(block, self._centre) for block in self._blocks]
         data = [block.data for block in self._blocks]
-        self._linearisations = linearise(data, self._thetas, study.weights[rows])
+        self._linearisations = linearise(data, self._thetas, study.sampling.weights)
 
     def influence(self, compute: Callable[[FitEngine], np.ndarray]) -> np.ndarray:
         """Each row's influence on what `compute` gives, from a step each way in every direction."""

@@ -4,12 +4,13 @@ import numpy as np
 from scipy import linalg, special
 
 from zoib_jax._base.errors import warn
-from zoib_jax._inference.influence import linearise
+from zoib_jax._inference.asymptotic.influence import linearise
 from zoib_jax._inference.posterior import Posterior
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.study import Study
 
 _CHANCE = 1e-4  # that independent draws fail to look so
+_REMEDY = "Use AutoMultivariateNormal or MCMC, or compare with zj.fit."
 _CLEAR = 5  # standard errors between no correlations and the posterior's
 
 
@@ -32,9 +33,10 @@ def warn_if_mean_field(study: Study, plan: Plan, posterior: Posterior) -> None:
     draws = np.hstack(thetas)
     if not np.ptp(draws, axis=0).all():
         warn(
+            "constant_draws",
             "Some coefficients are the same in every draw, as under AutoDelta or from a stuck "
-            "chain. Intervals leave out their uncertainty, and are too short. Use "
-            "AutoMultivariateNormal or MCMC, or compare with zj.fit."
+            "chain. Intervals leave out their uncertainty, and are too short.",
+            _REMEDY,
         )
         return
     # In the posterior, an intercept falls as the mean of its random effects rises.
@@ -50,14 +52,16 @@ def warn_if_mean_field(study: Study, plan: Plan, posterior: Posterior) -> None:
         return
     if not study.factors:
         centres = [theta.mean(axis=0) for theta in thetas]
-        blocks = linearise([block.data for block in plan.blocks], centres, study.weights)
+        blocks = linearise([block.data for block in plan.blocks], centres, study.sampling.weights)
         expected = _correlations(linalg.block_diag(*(b.root @ b.root.T for b in blocks)))
         found = _correlations(np.cov(draws, rowvar=False))
         size = expected @ expected
         if len(draws) * size < _CLEAR**2 or found @ expected > size / 2:
             return
     warn(
+        "mean_field_draws",
         "The coefficients are independent in these draws, as under a mean-field guide such as "
         "AutoNormal, but correlated in the posterior. Intervals may then be too short, or too "
-        "long. Use AutoMultivariateNormal or MCMC, or compare with zj.fit."
+        "long.",
+        _REMEDY,
     )

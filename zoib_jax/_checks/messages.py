@@ -4,82 +4,98 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from zoib_jax._base.wording import capitalised, listed
+from zoib_jax._base.calls import Code, keyword, method
+from zoib_jax._base.errors import Caution
+from zoib_jax._base.text import Quoted, Text, joined, listed
 from zoib_jax._checks.other_families import other_family
 from zoib_jax._checks.raw import Gap
-from zoib_jax._families.gamma import Gamma
-from zoib_jax._model.event_time import EventTime
-from zoib_jax._model.extensions import Extension, in_words, remedies, variable_of
+from zoib_jax._effects.robust import refusal_of_robust_effects
+from zoib_jax._extensions.extension import Extension, as_change, in_words
+from zoib_jax._model import remedies
+from zoib_jax._model.observations.event_time import EventTime
+from zoib_jax._model.remedies import offering
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
-from zoib_jax._results.record import Record
-from zoib_jax._results.shifts import Move, row_name, shown
+from zoib_jax._records.record import Record
+from zoib_jax._records.shifts import Move, in_sds, row_name, shown
 
 _MOST_CAUSES = 4
-SLIP_FIRST = "First mend what the fit said of the data, which may be the true cause of this:"
+_PLOT = Code("fit.check().plot()", "the report's plots")
 
 
-def advice(study: Study, causes: Sequence[Extension]) -> str:
+def lacking_terms(study: Study, causes: Sequence[Extension]) -> Caution:
     """What a study's model lacks, most important first, and how to add it."""
-    named = [in_words(study, x) for x in causes[:_MOST_CAUSES]]
+    named = [in_words(study, x) for x in causes]
+    change = None
     if len(causes) > _MOST_CAUSES:
-        named.append(f"{len(causes) - _MOST_CAUSES} more that fit.check() lists")
-    typed = remedies(study, causes) if len(causes) <= _MOST_CAUSES else []
-    words = f"The fitted model lacks {listed(named)}. Use fit.refined()"
-    words += f", or write {listed(typed)}." if typed else "."
-    mediators = [mediator.column for mediator in study.mediators]
-    for x in causes:
-        later = variable_of(study, x)
-        is_link = len(x.columns) == 1 and x.columns[0] in set(mediators) - later.inputs
-        if is_link and later.column in mediators:
-            return (
-                f"{words} If these mediators only share causes, then report "
-                "interventional_effects(), which need no order."
-            )
-    return words
+        check = Code("fit.check()", "the report", "the table of tests")
+        named[_MOST_CAUSES:] = [Text(f"{len(causes) - _MOST_CAUSES} more that ", check, " lists")]
+    else:
+        change = as_change(study, causes)
+    remedy = Text("Use ", method("refined"), offering(", or fit with ", change), ".")
+    if any(_links_mediators(study, x) for x in causes):
+        report = Text("report ", method("interventional_effects"), ", which need no order.")
+        remedy = Text(remedy, " If these mediators only share causes, then ", report)
+    finding = Text("The fitted model lacks ", listed(named), ".")
+    return Caution("lacking_terms", finding, remedy, (str(in_words(study, x)) for x in causes))
 
 
-def _instead(variable: Variable, otherwise: str) -> str:
-    if isinstance(variable, EventTime):  # no other family takes censoring
-        return f"Try other cuts=, or {otherwise}."
-    other = other_family(variable)
-    return f"Try {other}, or {otherwise}." if other else f"Try another family, or {otherwise}."
+def _links_mediators(study: Study, extension: Extension) -> bool:
+    mediators = {mediator.column for mediator in study.mediators}
+    later = study.variable_of(extension.model)
+    unlinked = mediators - later.regression.inputs
+    column, *others = extension.columns
+    return later.column in mediators and column in unlinked and not others
 
 
-def _unsuited(variable: Variable) -> str:
-    return f"The {type(variable.family).__name__} family does not describe {variable.column!r}"
+def _instead(study: Study, variable: Variable, otherwise: str) -> Text:
+    """The remedy for a family that does not suit its variable."""
+    other = "another family"
+    if variable.event_time:  # no other family takes censoring
+        other = Text("other ", keyword("cuts"))
+    elif change := other_family(study, variable):
+        other = Text(change)
+    return Text("Try ", joined(", or ", [other, otherwise]), ".")
 
 
-def clash(study: Study, record: Record, gap: Gap, at_fault: Variable, *, extended: bool) -> str:
+def _unsuited(variable: Variable, article: str = "The") -> Text:
+    name = type(variable.family).__name__
+    return Text(f"{article} {name} family does not describe ", Quoted(variable.column))
+
+
+def clash(study: Study, record: Record, gap: Gap, at_fault: Variable, *, extended: bool) -> Caution:
     name = row_name(record, gap.row)
-    name = "total effect" if name == "tau (total)" else f"value of {name}"
-    size = (
-        f"The {'richer ' * extended}model's {name}, {shown(record, gap.model)}, clashes with the "
-        f"model-free estimate, {shown(record, gap.model_free)}, by {gap.shift:.1f} SDs."
+    model = "the richer model" if extended else "the model"
+    size = Text(
+        *(f"For {model}, ", name, f" is {shown(record, gap.model)}, which clashes with the "),
+        *(f"model-free estimate, {shown(record, gap.model_free)}, by ", in_sds(gap.shift), "."),
     )
-    if study.specification.priors or study.prior_scale < 1:
-        return (
-            f"{size} Your priors may be the cause, which fit.prior_sensitivity() would show. If "
-            f"not, {_unsuited(at_fault).replace('The', 'the', 1)}."
+    has_priors = study.specification.priors or study.prior_scale < 1
+    if has_priors and not study.sampling.is_resampled:
+        finding = Text(
+            size, " Your priors may be the cause. If not, ", _unsuited(at_fault, "the"), "."
         )
-    is_time = isinstance(study.outcome, EventTime)
-    has_robust = record.context.question.name != "quantiles" and not is_time
-    look = "compare with fit.robust_effects()" if has_robust else "see fit.check().plot()"
-    remedy = _instead(at_fault, look)
-    if isinstance(at_fault, EventTime):
-        time = at_fault.family.horizon
+        return Caution(
+            "priors_clash_with_data", finding, Text("See ", method("prior_sensitivity"), ".")
+        )
+    if at_fault.event_time:
+        time = at_fault.event_time.family.horizon
         if "time" in record.index.names:
             time = record.index.get_level_values("time")[gap.row]
-        return (
-            f"{size} No term that was tried mends that, so the baseline hazard may be too stiff. "
-            f"Give it more pieces, with cuts={_finer_cuts(at_fault, time)}."
+        change = remedies.with_settings(
+            study, at_fault, cuts=_finer_cuts(at_fault.event_time, time)
         )
-    if not other_family(at_fault):
-        return (
-            f"{size} No term that was tried mends that, so the model of {at_fault.column!r} lacks "
-            f"another, or needs another family. {capitalised(look)}."
-        )
-    return f"{size} {_unsuited(at_fault)}, and no term that was tried mends that. {remedy}"
+        cause = " No term that was tried mends that, so the baseline hazard may be too stiff."
+        remedy = Text("Give it more pieces", offering(", with ", change), ".")
+        return Caution("stiff_hazard", Text(size, cause), remedy)
+    look = Text("see ", _PLOT)
+    if record.request is not None and not refusal_of_robust_effects(study):
+        look = Text("compare with ", method("robust_effects"))
+    cause = Text(_unsuited(at_fault), ", and no term that was tried mends that.")
+    if not other_family(study, at_fault):
+        lead = "No term that was tried mends that, so the model of "
+        cause = Text(lead, Quoted(at_fault.column), " lacks another, or needs another family.")
+    return Caution("wrong_family", Text(size, " ", cause), _instead(study, at_fault, look))
 
 
 def _finer_cuts(outcome: EventTime, time: float) -> list[float]:
@@ -88,41 +104,53 @@ def _finer_cuts(outcome: EventTime, time: float) -> list[float]:
     return sorted({float(f"{cut:.3g}") for cut in (*present, *new)})
 
 
-def missed_rows(variable: Variable, what: str, size: str, errors: float) -> str:
-    return (
-        f"The model misses the {what} by {size}, which is {errors:.1f} standard errors. "
-        f"{_unsuited(variable)}. " + _instead(variable, "see fit.check().plot()")
+def missed_rows(study: Study, variable: Variable, what: str, size: str, errors: float) -> Caution:
+    gap = f" by {size}, which is {errors:.1f} standard errors. "
+    finding = Text("The model misses the ", what, gap, _unsuited(variable), ".")
+    return Caution("wrong_family", finding, _instead(study, variable, Text("see ", _PLOT)))
+
+
+def too_narrow(study: Study, move: Move, variable: Variable, ratio: float) -> Caution:
+    finding = Text(
+        *("The intervals are too narrow: allowing for the spread of the data ", move.in_words()),
+        *(". ", _unsuited(variable)),
+        f", whose coefficients vary up to {ratio:.1f} times as much as it allows.",
     )
+    bootstrap = remedies.bootstrap(study)
+    remedy = _instead(study, variable, offering("use ", bootstrap))
+    if variable.law.advice.has_robust_mean and bootstrap:  # another family's means may be wrong
+        remedy = offering("Use ", bootstrap, ".")
+    return Caution("narrow_intervals", finding, remedy)
 
 
-def too_narrow(move: Move, variable: Variable, ratio: float) -> str:
-    remedy = _instead(variable, "use inference='bootstrap'")
-    if isinstance(variable.family, Gamma):  # its means are right, and a log-normal's may not be
-        remedy = "Use inference='bootstrap'."
-    return (
-        f"The intervals are too narrow: allowing for the spread of the data {move.in_words()}. "
-        f"{_unsuited(variable)}, whose coefficients vary up to {ratio:.1f} times as much as it "
-        f"allows. {remedy}"
-    )
-
-
-def not_computable(study: Study, extensions: Sequence[Extension]) -> str:
-    return (
+def not_computable(study: Study, extensions: Sequence[Extension]) -> Caution:
+    return lacking_terms(study, extensions).after(
         "The data support a richer model, under which this result cannot be computed, so it may "
-        f"rest on an extrapolation. {advice(study, extensions)}"
+        "rest on an extrapolation. "
     )
 
 
-def not_addable(study: Study, extensions: Sequence[Extension]) -> str:
-    named = listed(list(dict.fromkeys(in_words(study, x) for x in extensions)))
-    return (
-        f"The data support {named}, which cannot be added to this model as it is written. How far "
-        "that would move the result is unknown. Simplify the model, so that it can be."
+def not_addable(study: Study, extensions: Sequence[Extension]) -> Caution:
+    finding = Text(
+        "The data support ",
+        listed(dict.fromkeys(in_words(study, x) for x in extensions)),
+        ", which cannot be added to this model as it is written. How far that would move the "
+        "result is unknown.",
     )
+    return Caution("terms_not_addable", finding, "Simplify the model, so that it can be.")
 
 
-def not_checked(error: Exception) -> str:
-    return (
+def not_checked(error: Exception) -> Caution:
+    return Caution(
+        "not_checked",
         f"The model could not be checked ({type(error).__name__}: {error}). That mostly means that "
-        "its likelihood has no clear maximum. See fit.diagnostics(), and try a simpler model."
+        "its likelihood has no clear maximum.",
+        Text("See ", method("diagnostics"), ", and try a simpler model."),
     )
+
+
+def after_slips(caution: Caution) -> Caution:
+    """A stray code looks like a curve, so no other cause is named without this reminder."""
+    finding = Text(caution.finding, " The faults of the data may be the true cause.")
+    remedy = Text("First mend what the fit said of the data. ", caution.remedy)
+    return Caution(caution.code, finding, remedy, caution.causes)

@@ -13,21 +13,20 @@ import numpy as np
 from scipy import special
 
 from zoib_jax._base.errors import InputError
-from zoib_jax._checks.event_times import outcomes_and_fits
-from zoib_jax._checks.fitted_means import Eta, expected, predictors_by_draw, typical_predictors
+from zoib_jax._base.text import Quoted, Text
+from zoib_jax._base.wording import number
 from zoib_jax._checks.linearised import Linearised
 from zoib_jax._checks.other_families import other_family
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.integration import Method, Request, averages
 from zoib_jax._effects.robust import ModelFree
+from zoib_jax._engine.event_times import outcomes_and_fits
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._inference.robust import Cell, covariance
-from zoib_jax._model.event_time import EventTime
-from zoib_jax._model.panels import arms_of
-from zoib_jax._model.population import Population
+from zoib_jax._engine.fitted_means import Eta, expected, predictors_by_draw, typical_predictors
+from zoib_jax._inference.model_free.robust import Cell, covariance
 from zoib_jax._model.variable import Variable
-from zoib_jax._results.record import Record
-from zoib_jax._results.shifts import yardstick
-from zoib_jax._results.text import number
+from zoib_jax._records.record import Record
+from zoib_jax._records.shifts import yardstick
 
 LEVEL = 0.002  # of each comparison
 _PRIOR_S_PULL = 0.1  # SDs by which a right model's posterior mean may stray unexplained
@@ -50,17 +49,16 @@ class Gap(NamedTuple):
 
 
 class RawData:
-    """The comparisons for one population of sampled rows, in the first data set."""
+    """The comparisons for one population of sampled rows."""
 
     def __init__(self, engine: FitEngine, population: Population) -> None:
         self._engine = engine
         self._study = engine.study
         self._population = population
-        self._rows = engine.study.data_sets[0]
         self._influences: dict[object, np.ndarray] = {}
         self._arms = functools.lru_cache(_KEPT_ESTIMATES)(self._arms_of)
         try:
-            self.model_free: ModelFree | None = ModelFree(self._study, population, self._rows)
+            self.model_free: ModelFree | None = ModelFree(self._study, population)
         except InputError:  # a dose, crossed groups, or too few rows
             self.model_free = None
         if self.model_free and not self.model_free.arms_overlap:
@@ -77,8 +75,8 @@ class RawData:
     def _arms_of(self, variable: Variable, target: str, at: float | None) -> Sequence[Cell]:
         free = self.model_free
         assert free is not None
-        if isinstance(variable, EventTime):
-            y, _ = outcomes_and_fits(self._study, variable, self._hazards, target, at)
+        if variable.event_time:
+            y, _ = outcomes_and_fits(self._study, variable.event_time, self._hazards, target, at)
         elif variable is self._study.outcome and target == "mean":
             return free.outcome.arms
         else:
@@ -87,7 +85,7 @@ class RawData:
 
     def _estimates(self, record: Record, change: np.ndarray) -> np.ndarray:
         central = record.values.central
-        return central[: len(central) // len(self._study.data_sets)].mean(axis=0) + change
+        return central[: len(central) // record.context.imputations].mean(axis=0) + change
 
     def of_means(
         self, record: Record, request: Request, change: np.ndarray, least: float
@@ -113,7 +111,7 @@ class RawData:
             p_value = np.nan
             if shift > least:
                 # Averaging over the covariates moves both estimates alike.
-                influence = np.zeros(self._rows.stop)
+                influence = np.zeros(len(self._study.frame))
                 own = [arm.influence - arm.of_covariates for arm in arms]
                 influence[free.rows] = slopes * _WEIGHTS[name] @ own
                 if not self._study.factors:  # else the model-free variance stands, the larger one
@@ -124,18 +122,18 @@ class RawData:
                         )
                         self._influences[key] = self._linearised.influence(compute)
                     influence -= self._influences[key]
-                variance = covariance(
-                    spans[row] * influence[None], self._study.clusters(self._rows)
-                )
+                variance = covariance(spans[row] * influence[None], self._study.sampling.clusters)
                 variance = variance[0, 0] * free.inflation
-                draws = len(record.values.draws) // len(self._study.data_sets)
+                draws = len(record.values.draws) // record.context.imputations
                 variance += sds[row] ** 2 * (_PRIOR_S_PULL**2 + 2 / draws)
                 p_value = 2 * special.stdtr(free.freedom, -shift * sds[row] / np.sqrt(variance))
             yield Gap(row, variable, estimates[row], theirs, shift, p_value)
 
     def _probe(self, request: Request, engine: FitEngine) -> np.ndarray:
         # A probe's relative error depends on K·√rows.
-        K = min(_PROBING_K, math.ceil(_PROBING_K * math.sqrt(_PROBING_ROWS / self._rows.stop)))
+        K = min(
+            _PROBING_K, math.ceil(_PROBING_K * math.sqrt(_PROBING_ROWS / len(self._study.frame)))
+        )
         method = Method("monte_carlo", None, None, True).suited_to(
             engine, self._population, request
         )
@@ -168,21 +166,21 @@ class RawData:
 
     def residuals(self, variable: Variable, target: str = "mean") -> np.ndarray:
         """Each row's value, or whether it is at a bound, less what its model expects."""
-        if isinstance(variable, EventTime):
-            y, fitted = outcomes_and_fits(self._study, variable, self._hazards, target, None)
+        if time := variable.event_time:
+            y, fitted = outcomes_and_fits(self._study, time, self._hazards, target, None)
             return y - fitted
-        rows = np.arange(self._rows.stop)
+        rows = np.arange(len(variable.y))
         etas = predictors_by_draw(self._engine, variable, rows, None, _DRAWS)
         means = np.mean([expected(variable, eta, target) for eta in etas], axis=0)
-        return variable.summarised(target)[rows] - means
+        return variable.summarised(target) - means
 
     def misfit(self, variable: Variable, target: str = "mean") -> dict[str, tuple[float, float]]:
         """For each arm, or half of a dose, the mean residual and its standard error."""
         residuals = self.residuals(variable, target)
-        weights = self._study.weights[self._rows] * variable.counted[self._rows]
-        clusters = self._study.clusters(self._rows)
+        weights = self._study.sampling.weights * variable.counted
+        clusters = self._study.sampling.clusters
         found = {}
-        for arm, rows in arms_of(self._study).items():
+        for arm, rows in self._study.arms.items():
             shares = weights * rows / (weights @ rows)
             mean = shares @ residuals
             errors = shares * (residuals - mean)
@@ -198,34 +196,39 @@ class RawData:
         That is an arm's own mean if `by_arm`, and else the widest gap between two arms.
         """
         misfit = self.misfit(variable, target)
-        what = f"mean of {variable.column!r}" if target == "mean" else f"share at the {target}"
+        what = (
+            Text("mean of ", Quoted(variable.column))
+            if target == "mean"
+            else f"share at the {target}"
+        )
         span = variable.scale.span if target == "mean" else 1
-        if isinstance(variable, EventTime):
+        if variable.event_time:
             what = "risk" if target == "mean" else "restricted mean"
-            span = 1 if target == "mean" else variable.family.horizon
+            span = 1 if target == "mean" else variable.observation.density_unit
         low, *_, high = sorted(misfit, key=misfit.__getitem__)
         if by_arm:
             arm = max(misfit, key=lambda arm: abs(misfit[arm][0]) / misfit[arm][1])
-            (size, error), what = misfit[arm], f"{what} where {arm}"
+            (size, error), what = misfit[arm], Text(what, " where ", arm)
         else:
             size = misfit[high][0] - misfit[low][0]
             error = np.hypot(misfit[high][1], misfit[low][1])
-            what = f"difference in the {what} between {high} and {low}"
+            what = Text("difference in the ", what, " between ", high, " and ", low)
         if abs(size) <= -special.ndtri(LEVEL / 2) * error:
             return None
         return what, number(abs(size) * span), abs(size) / error
 
     def at_fault(self, gap: Gap, target: str) -> Variable:
         """The variable whose model causes a gap in a mean: its own, or else an earlier one."""
-        earlier = self._study.variables[: self._study.variables.index(gap.variable)]
-        earlier = tuple(variable for variable in earlier if not variable.law.discrete)
+        earlier = tuple(
+            variable for variable in self._study.before(gap.variable) if not variable.law.discrete
+        )
 
         def errors(variable: Variable, target: str = "mean") -> float:
             return max(abs(size) / error for size, error in self.misfit(variable, target).values())
 
         if not earlier or gap.variable.is_nominal or errors(gap.variable, target) > gap.shift / 4:
             return gap.variable
-        suspects = [own for own in earlier if errors(own) > 2 or other_family(own)]
+        suspects = [own for own in earlier if errors(own) > 2 or other_family(self._study, own)]
         return max(suspects, key=errors, default=gap.variable)
 
 

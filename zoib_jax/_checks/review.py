@@ -5,39 +5,23 @@ from collections.abc import Callable
 
 import numpy as np
 
-from zoib_jax._base.errors import InputError, collect_warnings
+from zoib_jax._base.errors import Caution, InputError, collect_warnings
 from zoib_jax._checks import messages, raw
 from zoib_jax._checks.raw import Gap, RawData
 from zoib_jax._checks.richer import Richer
-from zoib_jax._effects import decompositions, natural, over_time
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.integration import Method, Request
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._model.extensions import Extension, is_on_paths
-from zoib_jax._model.population import Population
+from zoib_jax._extensions.extension import Extension, is_on_paths
+from zoib_jax._records.record import Record, Rival
+from zoib_jax._records.shifts import FAILING_SHIFT, MOST_WIDENING, Move
 from zoib_jax._results.estimates import Estimates, record_of
-from zoib_jax._results.record import Record, Rival
-from zoib_jax._results.shifts import FAILING_SHIFT, MOST_WIDENING, Move, richer_model_message
 
-Ask = Callable[[FitEngine, Population, Method], Estimates]
+Estimator = Callable[[FitEngine, Population, Method], Estimates]
 """An estimand with its options, for any engine."""
 
 _MOST_TO_RANK = 250_000  # extensions × rows
 _MOST_K = 32  # noise cancels between two models, so a comparison needs no more
-
-
-def request_of(engine: FitEngine, population: Population, record: Record) -> Request | None:
-    """What was averaged, if some of the record's rows compare whole arms."""
-    question = record.context.question
-    if question.name == "means":
-        return natural.of_potential_outcomes(engine, question.on)
-    if question.name == "mediator":
-        return decompositions.on_mediators(engine)
-    if question.name == "over_time":
-        return over_time.request_of(engine, question)
-    if question.name in decompositions.KINDS:
-        with collect_warnings():  # the result has given them
-            return decompositions.decomposition(engine, population, question)[0]
-    return None
 
 
 class Review:
@@ -48,7 +32,7 @@ class Review:
         engine: FitEngine,
         richer: Richer,
         raw_data: RawData | None,
-        question: tuple[Ask, Population, Method],
+        question: tuple[Estimator, Population, Method],
         record: Record,
     ) -> None:
         """`raw_data` is that of the richer model, if the result is about the sampled rows."""
@@ -100,7 +84,7 @@ class Review:
         ranked = sorted(severities, key=severities.__getitem__, reverse=True)
         return [x for x in ranked if severities[x] > 1] or ranked[:3]
 
-    def lacking_terms(self, limit: float, *, thorough: bool = False) -> list[str]:
+    def lacking_terms(self, limit: float, *, thorough: bool = False) -> list[Caution]:
         """Unless `thorough`, many extensions of a large study are named without being ranked."""
         study = self._engine.study
         if refused := [x for x in self._richer.found.refused if is_on_paths(study, x)]:
@@ -111,20 +95,20 @@ class Review:
         if self.move.severity(limit) <= 1:
             return []
         causes = self._richer.extensions
-        if thorough or len(causes) * study.provenance.sizes[0] <= _MOST_TO_RANK:
+        if thorough or len(causes) * len(study.frame) <= _MOST_TO_RANK:
             causes = self.causes()
-        return [richer_model_message(self.move, messages.advice(study, causes))]
+        return [self.move.caution(messages.lacking_terms(study, causes))]
 
     def rival(self, *, warned: bool) -> Rival | None:
         if self.move is None:
             return None
         richer = self._richer
-        advice = messages.advice(self._engine.study, richer.extensions)
-        return Rival(self._answer(richer.fitted), self._answer(richer.extended), advice, warned)
+        lacking = messages.lacking_terms(self._engine.study, richer.extensions)
+        return Rival(self._answer(richer.fitted), self._answer(richer.extended), lacking, warned)
 
-    @functools.cached_property
+    @property
     def request(self) -> Request | None:
-        return request_of(self._engine, self._population, self.record)
+        return self.record.request
 
     @property
     def meets_raw_data(self) -> bool:
@@ -146,10 +130,10 @@ class Review:
             return list(self.raw_data.of_quantiles(self.record, change))
         return list(self.raw_data.of_means(self.record, self.request, change, least))
 
-    def clash(self, gap: Gap, limit: float) -> str:
-        """The message, if a gap is both large and clear."""
+    def clash(self, gap: Gap, limit: float) -> Caution | None:
+        """The warning, if a gap is both large and clear."""
         if not (gap.shift > limit and gap.p_value < raw.LEVEL):
-            return ""
+            return None
         assert self.raw_data is not None
         at_fault = gap.variable
         if self.request is not None:
@@ -169,24 +153,24 @@ class Review:
             return None
         return move._replace(shifts=0 * move.shifts)
 
-    def too_narrow(self) -> list[str]:
+    def too_narrow(self) -> list[Caution]:
         move = self.by_sandwich
         if move is None or move.widenings.max() <= MOST_WIDENING:
             return []
         variable, ratio, _ = self._richer.excesses[0]
-        return [messages.too_narrow(move, variable, ratio)]
+        return [messages.too_narrow(self._engine.study, move, variable, ratio)]
 
-    def wrong_family(self, limit: float) -> list[str]:
+    def wrong_family(self, limit: float) -> list[Caution]:
         """At most one message, since one wrong family shows in several ways."""
         return self.clashes(limit) or self.too_narrow()
 
-    def clashes(self, limit: float) -> list[str]:
+    def clashes(self, limit: float) -> list[Caution]:
         for gap in sorted(self.gaps(limit), key=lambda gap: -gap.shift):
             if message := self.clash(gap, limit):
                 return [message]
         return self.missed_rows()
 
-    def missed_rows(self) -> list[str]:
+    def missed_rows(self) -> list[Caution]:
         """Without a model-free estimate, as for a dose, the residuals of each half stand in."""
         if self.raw_data is None or self.raw_data.model_free or self.request is None:
             return []
@@ -195,5 +179,5 @@ class Review:
             target = self.request.target if variable.kind == "outcome" else "mean"
             found = self.raw_data.missed(variable, target, by_arm=is_level)
             if found is not None:
-                return [messages.missed_rows(variable, *found)]
+                return [messages.missed_rows(self._engine.study, variable, *found)]
         return []

@@ -6,17 +6,17 @@ from collections.abc import Collection
 
 import numpy as np
 
-from zoib_jax._checks.modes import AtMode, Modes, Normals, approximate, draws_for, embedded
-from zoib_jax._checks.search import Search
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._engine.layout import Layout
+from zoib_jax._extensions.candidates import Catalogue
+from zoib_jax._extensions.extension import Extension, extended, without
+from zoib_jax._extensions.modes import AtMode, Modes, Normals, approximate, draws_for, embedded
+from zoib_jax._extensions.search import Search
 from zoib_jax._gformula.driver import BRIEF_PROGRAMS
-from zoib_jax._inference.laplace import Laplace
+from zoib_jax._inference.asymptotic.laplace import Laplace
+from zoib_jax._inference.asymptotic.score_tests import excess_variance_test
 from zoib_jax._inference.posterior import Posterior, Settings
-from zoib_jax._inference.score_tests import excess_variance_test
-from zoib_jax._model.candidates import Catalogue
-from zoib_jax._model.extensions import Extension, extended, without
-from zoib_jax._model.population import Population
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
@@ -33,7 +33,7 @@ class Richer:
         self._stated = study
         self._stated_layout = layout
         self._settings = settings
-        self._is_bootstrap = settings.inference == "bootstrap"
+        self._is_bootstrap = study.sampling.is_resampled
         self._modes = Modes(study)
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then rejected
             self.found = Search(Catalogue(study), self._modes).run()
@@ -54,7 +54,7 @@ class Richer:
     def _run_by(self, study: Study, posterior: Posterior, layout: Layout) -> FitEngine:
         settings = self._settings._replace(chains=1, draws=draws_for(study))
         engine = FitEngine(study, posterior, settings, False, layout)
-        if study is not self._stated and study.provenance.sizes[0] <= _FEW_ROWS:
+        if study is not self._stated and len(study.frame) <= _FEW_ROWS:
             engine.programs = BRIEF_PROGRAMS
         return engine
 
@@ -88,7 +88,7 @@ class Richer:
         """
         at = self.found.richer
         study = at.study
-        on_paths = (study.specification.treatment, *study.modelled)
+        on_paths = study.on_paths
         found = {}
         for block, mode in () if self._is_bootstrap else zip(at.blocks, at.modes, strict=True):
             wanted = {

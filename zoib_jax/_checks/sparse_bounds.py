@@ -7,12 +7,15 @@ import numpy as np
 from scipy.special import logit
 
 from zoib_jax._base.errors import collect_warnings, warn
-from zoib_jax._base.wording import effect_name
+from zoib_jax._base.text import Text, listed
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.integration import Method, Request, averages
 from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._inference.posterior import by_draw
 from zoib_jax._model.blocks import Block
-from zoib_jax._model.population import Population
-from zoib_jax._results.record import Record
+from zoib_jax._model.remedies import offering, with_families
+from zoib_jax._records.record import Record
+from zoib_jax._records.shifts import row_name
 
 _DRAWS = 128
 _EVENTS_A_SLOPE = 3  # with more, a wide posterior is the data's own
@@ -21,15 +24,15 @@ _MOST_WIDENING = 1.5
 
 
 def sparse_bounds(engine: FitEngine) -> list[Block]:
-    """The first data set's regressions of a bound that are sparse, unshrunk and loose."""
+    """The regressions of a bound that are sparse, unshrunk and loose."""
     found = []
     for block in engine.plan.blocks:
         if not block.events or block.data.penalised:
             continue
         (predictor,) = block.predictors
-        draws = engine.of_data_set(engine.posterior.coefficients[predictor.model][predictor.name])
+        draws = by_draw(engine.posterior.coefficients[predictor.model][predictor.name])
         widest = np.linalg.eigvalsh(np.atleast_2d(np.cov(draws, rowvar=False)))[-1]
-        loose = widest > min(_LOOSE, 0.7 * block.data.prior_scale) ** 2
+        loose = widest > min(_LOOSE, 0.7 * block.data.prior.sd) ** 2
         if loose and block.events < _EVENTS_A_SLOPE * (sum(block.data.widths) - 1):
             found.append(block)
     return found
@@ -66,10 +69,15 @@ def warn_if_prior_made(
     ]
     ratios = lengths[0] / np.maximum(lengths[1], record.precision.rounding)
     if ratios.max() > _MOST_WIDENING:
-        sparse = " and ".join(f"{b.description}, with {b.events} rows" for b in blocks)
-        effect = record.index[ratios.argmax()]
-        warn(
-            f"The prior holds up the model of {sparse}, and makes the interval of {effect} "
-            f"({effect_name(effect)}) about {ratios.max():.1f} times as wide. Use zj.ZOIB(..., "
-            "shrink=True), or give that regression fewer terms."
+        sparse = listed(Text(b.description, f", with {b.events} rows") for b in blocks)
+        effect = row_name(record, int(ratios.argmax()))
+        finding = Text(
+            *("The prior holds up the model of ", sparse, ", and makes the interval of ", effect),
+            f" about {ratios.max():.1f} times as wide.",
         )
+        models = {block.predictors[0].model for block in blocks}
+        variables = [v for v in engine.study.variables if v.model in models]
+        edits = {v: {"shrink": True} for v in variables if hasattr(v.family, "shrink")}
+        change = with_families(engine.study, edits) if edits else None
+        remedy = Text("Give that regression fewer terms", offering(", or use ", change), ".")
+        warn("sparse_bound", finding, remedy)

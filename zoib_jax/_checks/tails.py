@@ -6,12 +6,15 @@ then outweigh all the rest, and no number of replicates settles the result.
 
 import numpy as np
 
-from zoib_jax._checks.fitted_means import expected, predictors_by_draw, quantile, typical_predictors
+from zoib_jax._base.errors import Caution
+from zoib_jax._base.text import Quoted, Text
+from zoib_jax._base.wording import number
+from zoib_jax._counterfactual.curves import with_values
 from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._engine.fitted_means import expected, predictors_by_draw, quantile, typical_predictors
 from zoib_jax._formulas.parsing import quoted
-from zoib_jax._model.shapes import with_values
+from zoib_jax._model.remedies import with_formulas, with_term
 from zoib_jax._model.variable import Variable
-from zoib_jax._results.text import number
 
 _CHANCES = 10.0 ** -np.arange(0.5, 7.5, 0.5)  # of a tail, as far out as the kernels' ranks reach
 _MASSES = _CHANCES * (10**0.25 - 10**-0.25)  # that each of those stands for
@@ -20,7 +23,7 @@ _DRAWS = 16
 _MOST_NOISE = 0.2  # of the variable's own variance; beyond it, an indirect effect needs a large K
 
 
-def simulated_tails(engine: FitEngine) -> dict[str, str]:
+def simulated_tails(engine: FitEngine) -> dict[str, Caution]:
     """A warning for each variable whose mean is so driven, by its column."""
     study = engine.study
     found = {}
@@ -45,9 +48,9 @@ def _sample(locations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.argsort(locations)[ranks[:-1]], np.diff(ranks) / count
 
 
-def _tail(engine: FitEngine, parent: Variable, variable: Variable) -> str:
+def _tail(engine: FitEngine, parent: Variable, variable: Variable) -> Caution | None:
     study = engine.study
-    size = study.provenance.sizes[0]
+    size = len(study.frame)
     centre = typical_predictors(engine, parent, _DRAWS)
     sample, shares = _sample(centre[parent.location.name])
     sides = [
@@ -61,7 +64,7 @@ def _tail(engine: FitEngine, parent: Variable, variable: Variable) -> str:
     within = np.clip(values, parent.y.min(), parent.y.max())
     beyond = np.isfinite(values) & (values != within)
     if not beyond.any():
-        return ""
+        return None
     masses = np.outer(np.tile(_MASSES, len(sides)), shares).ravel()[beyond]
 
     def means(given: np.ndarray) -> np.ndarray:
@@ -75,21 +78,20 @@ def _tail(engine: FitEngine, parent: Variable, variable: Variable) -> str:
         sds = np.abs(excess @ masses).mean() / (variable.y.std() / np.sqrt(size))
         noise = (excess**2 @ masses).mean() / variable.y.var()
     if sds <= 1 and noise <= _MOST_NOISE:
-        return ""
+        return None
     name = quoted(parent.column)
     tame = f"np.log1p({name})" if parent.family.limits[0] >= 0 else f"np.arcsinh({name})"
     if parent.law.long_tailed and not parent.law.atoms:
         tame = f"np.log({name})"
     observed = parent.from_unit(parent.y)
     reach = f"{number(observed.min())} to {number(observed.max())}"
-    return (
-        f"The mean of {variable.column!r} is driven by a simulated tail: values of "
-        f"{parent.column!r} beyond those observed ({reach}), where its model grows exponentially. "
-        + (
-            f"They add about {sds:.1f} SEs to it"
-            if 1 < sds < 100
-            else "They swamp the result with noise"
-        )
-        + ", and a larger K cannot help. Try the formula "
-        f"{variable.rewritten(tame, without=parent.column)!r}."
+    harm = f"add about {sds:.1f} SEs to it" if 1 < sds < 100 else "swamp the result with noise"
+    finding = Text(
+        *("The mean of ", Quoted(variable.column), " is driven by a simulated tail: values of "),
+        *(Quoted(parent.column), f" beyond those observed ({reach}), where its model grows "),
+        f"exponentially. They {harm}, and a larger K cannot help.",
     )
+    right_side = with_term(variable.location, tame, without=parent.column)
+    change = with_formulas(study, {variable.location: right_side})
+    remedy = Text("Try ", change or f"{tame} in its place", ".")
+    return Caution("simulated_tail", finding, remedy)

@@ -12,10 +12,12 @@ import zoib_jax as zj
 from zoib_jax._analysis.fit import checker_of, fitted
 from zoib_jax._analysis.reporting import all_labels
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, collect_warnings, label, warn
+from zoib_jax._base.calls import FAMILY_SETTINGS
+from zoib_jax._base.errors import InputError, collect_warnings, issue
 from zoib_jax._base.files import check_folder
+from zoib_jax._base.text import in_flags
+from zoib_jax._base.wording import label
 from zoib_jax._cli import cache, folder, output, requests
-from zoib_jax._cli.wording import in_flags
 from zoib_jax._data.columns import observed_levels, require_columns, tidy
 from zoib_jax._data.labels import VALUE_CODES
 from zoib_jax._families.registry import CLASS_NAMES, built_in
@@ -25,8 +27,6 @@ from zoib_jax._results.fitted import all_cautions
 _JOBS_COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
 _SETTINGS = ("inference", "chains", "draws", "warmup", "prior_scale", "target_accept", "seed")
 _COLUMNS = ("treatment", "covariates", "moderators", "groups", "cluster", "weights", "auxiliary")
-_OF_A_TIME = ("event", "censored", "horizon", "entry", "cause", "start", "cuts")
-_FLAGS = ("bounds", "inflation", "link", "levels", "shrink", "exposure", *_OF_A_TIME)
 _MODEL = (*_COLUMNS, "control", "treated", "heterogeneous", "missing", "correlate_groups")
 
 
@@ -63,8 +63,7 @@ def run(options: argparse.Namespace) -> None:
 def _fit(options: argparse.Namespace) -> zj.Fit:
     with collect_warnings() as cautions:
         data, model = _jobs() if options.command == "demo" else _from_files(options)
-    for caution in cautions:
-        warn(caution)
+    issue(cautions)
     settings = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}
     stated = tuple(_prior(*words) for words in options.prior)
     fit = zj.fit(data, **model, **settings, priors=stated)  # type: ignore[arg-type]
@@ -130,7 +129,7 @@ def _family(role: str, options: dict[str, Any], frame: pd.DataFrame) -> zj.Famil
         raise InputError(f"--{role}-{name} does not apply to the {kind} family. Leave it out.")
     for text in parameters:
         name, tilde, terms = (part.strip() for part in text.partition("~"))
-        allowed = sorted(fields - {"formula", *_FLAGS})
+        allowed = sorted(fields - {"formula", *FAMILY_SETTINGS})
         if not tilde or name not in allowed:
             raise InputError(
                 f"--{role}-parameter takes a formula such as 'phi ~ 1', not {text!r}. The {kind} "

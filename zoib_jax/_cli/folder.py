@@ -10,16 +10,17 @@ from typing import TYPE_CHECKING, Any
 from zoib_jax._analysis import reporting
 from zoib_jax._analysis.fit import checker_of, fitted
 from zoib_jax._base.compile import in_background
-from zoib_jax._base.errors import InputError, examples
+from zoib_jax._base.errors import InputError
 from zoib_jax._base.files import check_folder, explaining, write_together
+from zoib_jax._base.wording import examples
 from zoib_jax._cli.output import Analysis, as_json, further_tables, paper_tables
-from zoib_jax._export import storage
 from zoib_jax._results.estimates import Estimates
-from zoib_jax._results.text import csv_text
+from zoib_jax._results.tables.text import csv_text
+from zoib_jax._storage import saved_fit
 
 if TYPE_CHECKING:
-    from zoib_jax._export.report import Contents
     from zoib_jax._plots.style import Picture
+    from zoib_jax._report.page import Contents
 
 _RESULTS = (
     "effects path_effects interventional_effects potential_outcomes controlled_direct_effects "
@@ -82,7 +83,7 @@ def write(path: Path, overwrite: bool, analysis: Analysis) -> None:
 
 
 def _files(analysis: Analysis) -> dict[str, bytes]:
-    from zoib_jax._export.report import render
+    from zoib_jax._report.page import render
 
     fit, results = analysis.fit, analysis.results
     # The report shows a moderator's slope with its curve.
@@ -101,7 +102,7 @@ def _files(analysis: Analysis) -> dict[str, bytes]:
 
 
 def _tables(analysis: Analysis, contents: "Contents") -> Iterator[tuple[str, bytes]]:
-    yield "fit.zoib", storage.encode(contents.fitted)
+    yield "fit.zoib", saved_fit.encode(contents.fitted)
     yield "tables.md", paper_tables(analysis, "markdown").encode()
     yield "tables.tex", paper_tables(analysis, "latex").encode()
     others: dict[str, Any] = {

@@ -8,16 +8,17 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from zoib_jax._base.errors import InputError
+from zoib_jax._base.errors import AnalysisWarning, InputError
+from zoib_jax._base.text import in_flags
 from zoib_jax._cli.arguments import build_parser
-from zoib_jax._cli.wording import in_flags
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     from zoib_jax._cli.cache import discard_if_damaged
 
-    if not discard_if_damaged(str(message)):
-        print(f"zoib-jax: warning: {in_flags(str(message))}", file=sys.stderr)
+    text = message.args[0] if isinstance(message, AnalysisWarning) else str(message)
+    if not discard_if_damaged(text):
+        print(f"zoib-jax: warning: {in_flags(text)}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -37,7 +38,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             run(options)
     except (InputError, ImportError) as error:
-        print(f"zoib-jax: error: {in_flags(str(error))}", file=sys.stderr)
+        text = error.text if isinstance(error, InputError) else str(error)
+        print(f"zoib-jax: error: {in_flags(text)}", file=sys.stderr)
         return 2
     except MemoryError:
         print("zoib-jax: error: Out of memory. Use fewer rows, terms or draws.", file=sys.stderr)

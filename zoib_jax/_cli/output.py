@@ -12,14 +12,14 @@ import pandas as pd
 
 import zoib_jax as zj
 from zoib_jax._analysis.fit import fitted
-from zoib_jax._base.errors import plain
+from zoib_jax._base.wording import plain
 from zoib_jax._results.coefficients import headline
 from zoib_jax._results.description import describe
 from zoib_jax._results.effects import Decomposition
 from zoib_jax._results.estimates import record_of
 from zoib_jax._results.grids import tipping_table
 from zoib_jax._results.sensitivity import Sensitivity
-from zoib_jax._results.text import flattened, printable, text_table
+from zoib_jax._results.tables.text import flattened, printable, text_table
 
 
 class Analysis(NamedTuple):

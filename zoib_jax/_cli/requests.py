@@ -145,7 +145,7 @@ def power(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Any]:
     if not options.power:
         return {}
     settings = as_stated(fitted(fit).study, fitted(fit).settings)
-    own = settings._asdict() if settings.inference in ("nuts", "bootstrap") else {}
+    own = settings._asdict() if settings.is_ours else {}
     curve = zj.power_curve(
         fit,
         options.power,

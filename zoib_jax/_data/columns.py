@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from zoib_jax._base.errors import InputError, examples, plain, suggestion, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.wording import examples, plain, suggestion
 from zoib_jax._data.labels import Codes, Unreadable, composed, translated
 from zoib_jax._data.spoilt_numbers import MOST_NUMERIC_LABELS, refuse_spoilt_numbers
 

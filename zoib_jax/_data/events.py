@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples, label, show, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.wording import examples, label, show
 from zoib_jax._data import columns, meanings
 from zoib_jax._data.labels import Codes, is_non_answer
 from zoib_jax._data.missing_codes import missing_codes

@@ -4,10 +4,10 @@ import re
 
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import examples
 from zoib_jax._data.labels import VALUE_CODES
 
-FEW_IMPUTATIONS = 5  # with fewer, the variance between them is very uncertain
 # SPSS, mice (also after a trip through a text file), Stata's mi and ice, and SAS.
 _MARKERS = frozenset({"imputation_", ".imp", "x.imp", "_imp", "_mi_m", "_mj", "_imputation_"})
 _POSSIBLE_MARKER = re.compile(r"imp|(imp|imputation)[ _.]?(n|no|nr|num|number|id)?", re.IGNORECASE)

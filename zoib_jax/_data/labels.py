@@ -4,11 +4,13 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples, label, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import Labels
+from zoib_jax._base.wording import examples, label
 
 VALUE_CODES = "value_codes"  # {column: {label: number}}
 VARIABLE_LABELS = "variable_labels"  # {column: text}
@@ -95,13 +97,6 @@ def attribute(frame: pd.DataFrame, key: str, names: Iterable[str]) -> dict[str, 
     return {name: found[name] for name in names if name in found}
 
 
-_BEFORE_A_COLUMN = "in of and by on for through with".split()
-_AFTER_A_COLUMN = "and|for|on|by|in|from|within|is|minus|over"
-
-Labels = Mapping[Any, str]
-"""What to call things: by a column's or a block's name, and by (column, level) for a level."""
-
-
 def checked_labels(labels: Any) -> dict[Any, str]:
     """With each level as it is printed, so that 1, 1.0 and "1" are one."""
     if labels is None:
@@ -135,58 +130,3 @@ def display_names(columns: Iterable[Any], labels: Labels) -> dict[Any, str]:
     shared = [*short.values()]
     found = {k: text if shared.count(text) == 1 else f"{text} ({k})" for k, text in short.items()}
     return found | {key: text for key, text in labels.items() if isinstance(key, tuple)}
-
-
-def level_name(labels: Labels, column: str, level: Any) -> str:
-    return labels.get((column, label(level)), label(level))
-
-
-def at_level(name: str, level: str) -> str:
-    """Such as "Sex = men", or "Size > 50 mm" where the level brings its own sign."""
-    return f"{name} {level}" if level.startswith(tuple("<>≤≥")) else f"{name} = {level}"
-
-
-class Event(NamedTuple):
-    """The end of a time to an event, as a level of the column that records it."""
-
-    column: str
-    level: Any
-    is_only: bool = False  # if no other level is an event, the column's label names this one
-
-    def in_words(self, labels: Labels) -> str:
-        name = labels.get(self.column, self.column)
-        if not (self.is_only and name != self.column):
-            name = f"{name} = {label(self.level)}"
-        return labels.get((self.column, label(self.level)), name)
-
-
-def in_labels(text: str, labels: Labels) -> str:
-    """One of our own sentences, with labels for the columns and levels that it names.
-
-    A column's name may also be a common word. So it counts only in quotes, before a comparison, or
-    as all that follows a word such as "in".
-    """
-    columns = {key[0] if isinstance(key, tuple) else key for key in labels}
-    if not columns:
-        return text
-    any_column = "|".join(map(re.escape, sorted(columns, key=len, reverse=True)))
-    levels = sorted({key[1] for key in labels if isinstance(key, tuple)}, key=len, reverse=True)
-    any_level = "|".join([*map(re.escape, levels), r"[^\s,;)]*[^\s,;).]"])
-    before = "|".join(f"(?<=\\b{word} )" for word in _BEFORE_A_COLUMN)
-    pattern = (
-        rf"'(?P<quoted>{any_column})'"
-        rf"|(?<![\w.'])(?P<compared>{any_column})(?P<sign> (?:[=<>≤≥]|set to) )"
-        rf"(?P<levels>(?:(?:{any_level})(?!\w)(?: or | against )?)+)"
-        rf"|(?:{before})(?P<bare>{any_column})(?= (?:{_AFTER_A_COLUMN})\b| \(|[,.;:)](?!\w)|$)"
-    )
-
-    def replace(found: re.Match[str]) -> str:
-        column = found["quoted"] or found["compared"] or found["bare"]
-        name = labels.get(column, column)
-        if not found["compared"]:
-            return name
-        parts = re.split("( or | against )", found["levels"])
-        levels = "".join(labels.get((column, x), x) for x in parts)
-        return at_level(name, levels) if found["sign"] == " = " else name + found["sign"] + levels
-
-    return re.sub(pattern, replace, text)

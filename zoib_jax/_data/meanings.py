@@ -3,7 +3,7 @@
 import re
 from typing import Any, Literal
 
-from zoib_jax._base.errors import label
+from zoib_jax._base.wording import label
 from zoib_jax._data.columns import order_pair
 from zoib_jax._data.labels import Codes, translated
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import show
+from zoib_jax._base.wording import show
 from zoib_jax._data.labels import Codes, is_non_answer
 from zoib_jax._data.meanings import label_of
 

@@ -1,5 +1,6 @@
 """Where the rows of an analysis came from, and what they lacked."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -32,10 +33,21 @@ class Provenance(NamedTuple):
     missing: dict[str, int]  # missing values by column
     codes: Mapping[str, Codes] = {}  # the file's value labels, by column
     labels: Mapping[str, str] = {}  # the file's descriptions of the columns
-    rules: int = 3  # the saved format by whose rules the designs are built
+    unnamed: str = ""  # text in its formulas that the names of their terms leave out
     patterns: Sequence[Pattern] = ()  # empty if nothing was missing
     keeps_incomplete: bool = False  # whether it was fitted with missing="model"
     imputation: Imputation | None = None
+
+    @property
+    def slices(self) -> list[slice]:
+        """The rows of each data set."""
+        ends = itertools.accumulate(self.sizes, initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+    def of_data_set(self, rows: slice) -> "Provenance":
+        positions = self.positions[rows]
+        given = self.given // len(self.sizes)
+        return self._replace(sizes=(len(positions),), given=given, positions=positions)
 
     @property
     def row_counts(self) -> tuple[int, int]:

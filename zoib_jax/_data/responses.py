@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples, label, show, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.wording import examples, label, show
 from zoib_jax._data import meanings
 from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._data.labels import Codes, composed
 from zoib_jax._data.missing_codes import is_usual_code, missing_codes
 from zoib_jax._families.base import Family
-from zoib_jax._families.discrete import DiscreteFamily
+from zoib_jax._families.categorical.base import DiscreteFamily
+from zoib_jax._families.categorical.nominal import Nominal
+from zoib_jax._families.categorical.ordinal import MOST_LEVELS, Ordinal
 from zoib_jax._families.law import in_steps, unit_support
-from zoib_jax._families.nominal import Nominal
-from zoib_jax._families.ordinal import MOST_LEVELS, Ordinal
 
 BOUND_TOLERANCE = 1e-6  # as a share of the scale; covers float32's rounding
 FINE_TOLERANCE = (

@@ -4,7 +4,8 @@ import re
 
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import examples
 
 MOST_NUMERIC_LABELS = 30  # more levels than this that look like numbers are taken for numbers
 _SIGNS = "$€£¥₹%"

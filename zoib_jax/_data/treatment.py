@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples, label, show, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import Equals, Name, Text
+from zoib_jax._base.wording import examples, label, show
 from zoib_jax._data import meanings
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels
 from zoib_jax._data.labels import Codes
@@ -19,11 +21,11 @@ def rows_by_arm(column: pd.Series) -> dict[str, np.ndarray]:
     name = column.name
     levels = observed_levels(column.dropna())
     if has_arms(column):
-        return {f"{name} = {label(level)}": (column == level).to_numpy() for level in levels}
+        return {Text(Equals(name, level)): (column == level).to_numpy() for level in levels}
     cut = min(column.median(), levels[-2])
     return {
-        f"{name} ≤ {cut:.4g}": (column <= cut).to_numpy(),
-        f"{name} > {cut:.4g}": (column > cut).to_numpy(),
+        Text(Name(name), f" ≤ {cut:.4g}"): (column <= cut).to_numpy(),
+        Text(Name(name), f" > {cut:.4g}"): (column > cut).to_numpy(),
     }
 
 
@@ -32,7 +34,7 @@ def compared_arms(column: pd.Series, control: Any, treated: Any) -> dict[str, np
     levels = [level for level in (control, treated) if (column == level).any()]
     if not has_arms(column) or len(levels) < 2:
         return rows_by_arm(column)
-    return {f"{column.name} = {label(x)}": (column == x).to_numpy() for x in levels}
+    return {Text(Equals(column.name, x)): (column == x).to_numpy() for x in levels}
 
 
 def has_arms(column: pd.Series) -> bool:

@@ -8,7 +8,16 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base import limits
-from zoib_jax._base.errors import InputError, examples, suggestion, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import Name
+from zoib_jax._base.wording import examples, suggestion
+from zoib_jax._counterfactual.designs import with_constants
+from zoib_jax._counterfactual.population import (
+    Population,
+    is_coded,
+    like_fitted,
+    refuse_later_column,
+)
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels
 from zoib_jax._data.treatment import contrast, has_arms
 from zoib_jax._effects.decompositions import decomposition
@@ -23,12 +32,10 @@ from zoib_jax._effects.integration import (
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._families.gaussian import Gaussian
 from zoib_jax._formulas.design import Design
-from zoib_jax._model.counterfactual import with_constant
-from zoib_jax._model.population import Population, is_coded, like_fitted, refuse_later_column
 from zoib_jax._model.study import Study
+from zoib_jax._records.context import Context, Question
+from zoib_jax._records.record import Record
 from zoib_jax._results.along import ByTreatment, Moderation
-from zoib_jax._results.context import Context, Name, Question
-from zoib_jax._results.record import Record
 
 _POINTS = 9
 _CENTRAL = (0.025, 0.975)  # of the rows, which a default grid spans
@@ -59,7 +66,7 @@ def _listed(given: Any, what: str) -> list[Any]:
 
 def moderator_values(study: Study, column: Any, given: Any) -> list[Any]:
     """The values at which a moderator is set, checked and in order."""
-    if column in (study.specification.treatment, *study.modelled):
+    if column in study.on_paths:
         raise InputError(
             f"A moderator must come before the treatment, and {column!r} does not. For the "
             "treatment's own values, use by_treatment()."
@@ -97,7 +104,7 @@ def _values_needed(study: Study, column: str, question: Question) -> int:
     )
     if not is_linear:
         return _VALUES_FOR_A_CURVE
-    on_paths = (study.specification.treatment, *study.modelled)
+    on_paths = study.on_paths
     designs = (variable.location.design for variable in study.variables)
     degree = sum(_moderates(design, column, on_paths) for design in designs)
     return min(1 + degree, _VALUES_FOR_A_CURVE)
@@ -109,7 +116,7 @@ def _moderates(design: Design, column: str, on_paths: Sequence[str]) -> bool:
 
 
 def _has_a_product(study: Study, column: str) -> bool:
-    on_paths = (study.specification.treatment, *study.modelled)
+    on_paths = study.on_paths
     return any(_moderates(design, column, on_paths) for design in study.designs)
 
 
@@ -131,7 +138,7 @@ def moderation(
     fitted = study.frame[column]
     as_seen = study.for_formulas(pd.Series(values, dtype=fitted.dtype).to_frame(column))[column]
     populations = [
-        population._replace(frame=with_constant(population.frame, column, x)) for x in as_seen
+        population._replace(frame=with_constants(population.frame, {column: x})) for x in as_seen
     ]
     index = effect_index({"moderator": values}, request.estimand.names)
     is_curve = not is_coded(study, column)

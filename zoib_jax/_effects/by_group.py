@@ -2,12 +2,13 @@
 
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import Name
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects import scales
-from zoib_jax._effects.decompositions import main_kind, table_of
+from zoib_jax._effects.decompositions import kind_of, table_of
 from zoib_jax._effects.integration import Method, Request, averaged, effect_index
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._model.population import Population
-from zoib_jax._results.context import Name, Question
+from zoib_jax._records.context import Question
 from zoib_jax._results.effects import GroupEffects
 
 _COPIES = 8  # of the draws, that a result and its summary hold
@@ -29,8 +30,8 @@ def group_effects(
     column = columns[0] if column is None else column
     arguments.one_of("column", column, columns)
     factor = study.factors[columns.index(column)]
-    kind = main_kind(study) if estimand is None else estimand
-    if any(len(set(factor.codes[rows])) < len(factor.levels) for rows in study.data_sets):
+    kind = kind_of(study, estimand)
+    if any(part.frame[column].nunique() < len(factor.levels) for part in study.data_sets):
         raise InputError(
             f"Some groups of {column!r} are absent from an imputed data set. Use where= for the "
             "others."

@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base import limits
-from zoib_jax._base.errors import InputError, examples, label
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import Name
+from zoib_jax._base.wording import examples, label
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._data.columns import match_level
 from zoib_jax._data.responses import numeric_values
 from zoib_jax._effects.integration import (
@@ -25,12 +28,11 @@ from zoib_jax._effects.scales import of_means
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._families.law import in_steps
 from zoib_jax._gformula import estimands
-from zoib_jax._model.population import Population
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
-from zoib_jax._results.context import Context, Name, Question
+from zoib_jax._records.context import Context, Question
+from zoib_jax._records.record import Record
 from zoib_jax._results.estimates import Estimates
-from zoib_jax._results.record import Record
 
 # Each part as a sum of δ(0), δ(1), ζ(0), ζ(1), τ and the controlled direct effect.
 _FOUR_WAY = {
@@ -111,7 +113,7 @@ def controlled_direct_effects(
 
 def four_way(engine: FitEngine, population: Population, method: Method, mediator: Any) -> Estimates:
     study = engine.study
-    refuse_if_confounded(engine, "four_way()")
+    refuse_if_confounded(engine, "four_way")
     if len(study.mediators) > 1:
         raise InputError(
             "four_way() splits the effect for one mediator, and this fit has several. Use "

@@ -6,17 +6,18 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, label, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import Name
+from zoib_jax._base.wording import label
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects import scales
 from zoib_jax._effects.integration import Method, Request, averaged, effect_index
 from zoib_jax._effects.natural import refuse_if_confounded
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._gformula import estimands
-from zoib_jax._model.event_time import EventTime
-from zoib_jax._model.population import Population
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
-from zoib_jax._results.context import Chance, Context, Name, Phrase, Question
+from zoib_jax._records.context import Chance, Context, Phrase, Question
 from zoib_jax._results.effects import Effects, Paths
 from zoib_jax._results.estimates import Estimates
 
@@ -28,8 +29,10 @@ KINDS = {
 }
 
 
-def main_kind(study: Study) -> str:
-    """The method of `Fit` that gives a study's main effects."""
+def kind_of(study: Study, estimand: str | None = None) -> str:
+    """The method of `Fit` that the user named, or else the one that gives the main effects."""
+    if estimand is not None:
+        return estimand
     return "interventional_effects" if study.post_treatment else "effects"
 
 
@@ -41,7 +44,7 @@ def table_of(engine: FitEngine, kind: str, reference: str = "control") -> estima
     blocks = {name: len(members) for name, members in study.mediator_blocks.items()}
     if kind == "interventional_effects":
         return estimands.interventional(blocks, len(study.post_treatment))
-    refuse_if_confounded(engine, f"{kind}()")
+    refuse_if_confounded(engine, kind)
     if kind == "path_effects":
         return estimands.paths(blocks, int(reference == "treated"))
     return estimands.natural(len(study.variables))
@@ -57,12 +60,12 @@ def decomposition(
     question = question._replace(on=on)
     table = table_of(engine, kind, reference)
     title = KINDS[kind]
-    if isinstance(outcome, EventTime):
-        measure = scales.of_event_time(scale, outcome, on)
+    if outcome.event_time:
+        measure = scales.of_event_time(scale, outcome.event_time, on)
         if on != "mean":
             title = f"{'Effects' if kind == 'effects' else title} on the restricted mean"
     elif on == "mean":
-        measure = scales.of_means(scale, outcome, engine.study.weights)
+        measure = scales.of_means(scale, outcome, engine.study.sampling.weights)
     else:
         measure = scales.of_chance(scale, _at_bound(outcome, on))
         title = f"{'Effects' if kind == 'effects' else title} on being at the {on}"
@@ -76,7 +79,7 @@ def decomposed(
     engine: FitEngine, population: Population, method: Method, question: Question
 ) -> Effects | Paths:
     request, context = decomposition(engine, population, question)
-    record = averaged(engine, population, method, request, context)
+    record = averaged(engine, population, method, request, context)._replace(request=request)
     return Effects(record) if question.name == "effects" else Paths(record)
 
 
@@ -132,4 +135,5 @@ def mediator_effect(engine: FitEngine, population: Population, method: Method) -
     index = effect_index({}, ["varpi"] * len(request.rows))
     if levels:
         index = pd.MultiIndex.from_arrays([*levels.values(), index], names=[*levels, "effect"])
-    return Estimates(averaged(engine, population, method, request, context, index))
+    record = averaged(engine, population, method, request, context, index)
+    return Estimates(record._replace(request=request))

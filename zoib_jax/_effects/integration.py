@@ -10,17 +10,17 @@ import pandas as pd
 
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, warn, warn_at_once
-from zoib_jax._base.wording import listed
+from zoib_jax._base.text import listed
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.scales import Measure
-from zoib_jax._engine.base import Engine, Query, Replicates, size_of
+from zoib_jax._engine.base import Engine, Job, Replicates, size_of
 from zoib_jax._gformula.average import MonteCarlo, OutcomeSummary
 from zoib_jax._gformula.estimands import Estimand, under_both_arms, untouched
 from zoib_jax._gformula.quadrature import Quadrature
 from zoib_jax._gformula.worlds import Schedule, schedule
-from zoib_jax._model.population import Population
-from zoib_jax._results.context import Context
-from zoib_jax._results.noise import settled
-from zoib_jax._results.record import Precision, Record, without_rounding
+from zoib_jax._records.context import Context
+from zoib_jax._records.noise import settled
+from zoib_jax._records.record import Precision, Record, without_rounding
 
 MethodName = Literal["monte_carlo", "stratified", "quadrature"]
 
@@ -43,14 +43,14 @@ class Request(NamedTuple):
     estimand: Estimand
     target: OutcomeSummary = "mean"
     measure: Measure = Measure()  # the scale on which means are compared
-    held: Mapping[int, np.ndarray] = {}  # as in `Query`
+    held: Mapping[int, np.ndarray] = {}  # as in `Job`
     shift: str | None = None  # the scale of a sensitivity analysis, of the natural effects alone
     mediator: int = 0  # the number of the confounded mediator
     lambdas: np.ndarray | None = None  # [draw, λ]
     rho: float = 1.0  # the copula's correlation
     # If effects are wanted at some levels or times: each one's number, and where it is taken.
     rows: Sequence[tuple[int, float | None]] = ()
-    repeats: int = 1  # as in `Query`, before any `rows` are counted
+    repeats: int = 1  # as in `Job`, before any `rows` are counted
 
     def schedule(self, engine: Engine) -> Schedule:
         means = list(self.estimand.places)
@@ -177,13 +177,11 @@ def _tolerance(
     return _ROUNDING * linked @ np.abs(request.estimand.contrasts)
 
 
-def simulated(
-    engine: Engine, query: Query, K: int, noise: np.ndarray, extra_cost: float
-) -> Precision:
+def simulated(engine: Engine, job: Job, K: int, noise: np.ndarray, extra_cost: float) -> Precision:
     """A simulated result's precision. `extra_cost` is the kernel's own, in table look-ups."""
-    cost = engine.icdf_cost(query.schedule) + extra_cost
-    cost *= size_of(query.schedule) ** _COST_OF_SIZE
-    affordable = int(_UNASKED_VALUES / (engine.count * engine.rows(query.population) * cost))
+    cost = engine.icdf_cost(job.schedule) + extra_cost
+    cost *= size_of(job.schedule) ** _COST_OF_SIZE
+    affordable = int(_UNASKED_VALUES / (engine.count * engine.rows(job.population) * cost))
     return Precision(noise if K > 1 else None, K, min(affordable, _UNASKED_K))
 
 
@@ -209,14 +207,14 @@ def averages(
     only: np.ndarray | None = None,
 ) -> Averaged:
     """The effects in each run, or in `only` some, by a method that `suited_to` has settled."""
-    query = Query(request.schedule(engine), population, request.held, request.lambdas, only)
-    query = query._replace(repeats=request.repeats)
+    job = Job(request.schedule(engine), population, request.held, request.lambdas, only)
+    job = job._replace(repeats=request.repeats)
     if not request.rows:
-        return _averages(engine, query, method, request)
+        return _averages(engine, job, method, request)
     # One run for each level or time keeps the kernel's memory, and its program, the same.
     points = list(dict.fromkeys(at for _, at in request.rows))
-    query = query._replace(repeats=request.repeats * len(points))
-    found = joined([_averages(engine, query._replace(at=at), method, request) for at in points])
+    job = job._replace(repeats=request.repeats * len(points))
+    found = joined([_averages(engine, job._replace(at=at), method, request) for at in points])
     count = len(request.estimand.names)
     return found.only([points.index(at) * count + effect for effect, at in request.rows])
 
@@ -235,15 +233,15 @@ def joined(parts: Sequence[Averaged]) -> Averaged:
     return Averaged(effects, first.out_of_bounds, precision)
 
 
-def _averages(engine: Engine, query: Query, method: Method, request: Request) -> Averaged:
+def _averages(engine: Engine, job: Job, method: Method, request: Request) -> Averaged:
     if method.name in ("sum", "quadrature"):
-        return _without_simulation(engine, query, request, method.name)
+        return _without_simulation(engine, job, request, method.name)
     K = 1 if method.name == "exact" else method.K
     assert K is not None
     kernel = MonteCarlo(request.target, request.shift, method.name == "stratified")
     replicates = Replicates(K, method.seed, method.tabulated or method.name == "exact")
     (means, outside), noise = engine.run(
-        kernel, query, replicates, (np.int32(K), np.float32(request.rho))
+        kernel, job, replicates, (np.int32(K), np.float32(request.rho))
     )
     pooling, contrasts = request.estimand.pooling, request.estimand.contrasts
     values, slopes = request.measure.link(means @ pooling)
@@ -252,16 +250,16 @@ def _averages(engine: Engine, query: Query, method: Method, request: Request) ->
         precision = Precision(np.zeros_like(noise))
     else:
         shifts = 0 if request.lambdas is None else request.lambdas.shape[1]
-        precision = simulated(engine, query, K, noise, shifts / 10)
+        precision = simulated(engine, job, K, noise, shifts / 10)
     precision = precision._replace(tolerance=_tolerance(engine, request, means, slopes))
     return Averaged(values @ contrasts, outside, precision)
 
 
-def _without_simulation(engine: Engine, query: Query, request: Request, method: str) -> Averaged:
+def _without_simulation(engine: Engine, job: Job, request: Request, method: str) -> Averaged:
     def rules(size: int, only: np.ndarray | None) -> list[Averaged]:
         found = []
         kernel = Quadrature(size, request.target, request.shift)
-        for means, outside in engine.run(kernel, query._replace(only=only)):
+        for means, outside in engine.run(kernel, job._replace(only=only)):
             values, slopes = request.measure.link(means @ request.estimand.pooling)
             effects = values @ request.estimand.contrasts
             error = np.zeros_like(effects) if method == "quadrature" else None
@@ -272,12 +270,12 @@ def _without_simulation(engine: Engine, query: Query, request: Request, method: 
             found.append(Averaged(effects, outside, precision))
         return found
 
-    (inner,) = query.schedule.simulated
+    (inner,) = job.schedule.simulated
     law = engine.variables[inner].law
     if law.summable:
-        return rules(round(1 / law.step) + 1 if law.step else len(law.atoms), query.only)[0]
+        return rules(round(1 / law.step) + 1 if law.step else len(law.atoms), job.only)[0]
     return _by_quadrature(
-        engine, inner, rules, np.arange(engine.count) if query.only is None else query.only
+        engine, inner, rules, np.arange(engine.count) if job.only is None else job.only
     )
 
 

@@ -9,14 +9,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from zoib_jax._base.text import Name
 from zoib_jax._base.wording import SHIFTED_ARMS
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.decompositions import decomposition
 from zoib_jax._effects.integration import Method, Request, averages, effect_index, recorded
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._model.population import Population
-from zoib_jax._results.context import Context, Name, Question
+from zoib_jax._records.context import Context, Question
+from zoib_jax._records.record import Record
 from zoib_jax._results.missing_sensitivity import MissingSensitivity
-from zoib_jax._results.record import Record
 
 _WEIGHTS = {"treated": (0, 1), "control": (1, 0), "both": (1, 1)}  # of the two arms
 

@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 
 from zoib_jax._base import arguments, limits
-from zoib_jax._base.errors import InputError, show
-from zoib_jax._effects.decompositions import KINDS, main_kind, table_of
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import show
+from zoib_jax._counterfactual.population import Population
+from zoib_jax._effects.decompositions import KINDS, kind_of, table_of
 from zoib_jax._effects.integration import Method, Request, averages, effect_index, recorded
 from zoib_jax._effects.scales import of_event_time, target_of
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._families.survival import is_in_days, timedeltas_in_days
 from zoib_jax._gformula import estimands
-from zoib_jax._model.event_time import EventTime
-from zoib_jax._model.population import Population
+from zoib_jax._model.observations.event_time import EventTime
 from zoib_jax._model.study import Study
-from zoib_jax._results.context import Question
+from zoib_jax._records.context import Question
+from zoib_jax._records.record import Record
 from zoib_jax._results.over_time import EffectsOverTime
-from zoib_jax._results.record import Record
 
 _USUAL_TIMES = 10
 
@@ -27,10 +28,9 @@ def checked_question(
     study: Study, times: Any, estimand: str | None, on: str, scale: str
 ) -> Question:
     """Its options are the kind of effects, and then the times."""
-    outcome = study.outcome
-    if not isinstance(outcome, EventTime):
+    if (outcome := study.outcome.event_time) is None:
         raise InputError(
-            f"effects_over_time() needs a time to an event, and {outcome.column!r} is not "
+            f"effects_over_time() needs a time to an event, and {study.outcome.column!r} is not "
             "modelled as one. Use zj.Survival for the outcome."
         )
     horizon = outcome.family.horizon
@@ -52,35 +52,35 @@ def checked_question(
             f"The risk is counted from {outcome.column} = {outcome.start:.6g}, so there is none "
             f"by {show(times[0])}. Ask for later times."
         )
-    kind = main_kind(study) if estimand is None else estimand
-    return Question("over_time", target_of(outcome, on), scale, (kind, *times.tolist()))
-
-
-def request_of(engine: FitEngine, question: Question) -> Request:
-    outcome = engine.study.outcome
-    assert isinstance(outcome, EventTime)
-    kind, *times = question.options
-    table = table_of(engine, kind)
-    target = target_of(outcome, question.on)
-    measure = of_event_time(question.scale, outcome, target, to_horizon=False)
-    rows = [(effect, time) for time in times for effect in range(len(table.names))]
-    return Request(table, target, measure, rows=rows)
+    kind = kind_of(study, estimand)
+    return Question("over_time", target_of(study.outcome, on), scale, (kind, *times.tolist()))
 
 
 def effects_over_time(
     engine: FitEngine, population: Population, method: Method, question: Question
 ) -> EffectsOverTime:
-    request = request_of(engine, question)
-    compute = functools.partial(_with_curves, engine, population, request, question)
-    return EffectsOverTime(method.suited_to(engine, population, request).run(compute))
+    outcome = engine.study.outcome.event_time
+    assert outcome is not None
+    kind, *times = question.options
+    table = table_of(engine, kind)
+    target = target_of(engine.study.outcome, question.on)
+    measure = of_event_time(question.scale, outcome, target, to_horizon=False)
+    rows = [(effect, time) for time in times for effect in range(len(table.names))]
+    request = Request(table, target, measure, rows=rows)
+    compute = functools.partial(_with_curves, engine, outcome, population, request, question)
+    record = method.suited_to(engine, population, request).run(compute)
+    return EffectsOverTime(record._replace(request=request))
 
 
 def _with_curves(
-    engine: FitEngine, population: Population, request: Request, question: Question, method: Method
+    engine: FitEngine,
+    outcome: EventTime,
+    population: Population,
+    request: Request,
+    question: Question,
+    method: Method,
 ) -> Record:
     """The record of the effects. Its details hold that of the means which they compare."""
-    outcome = engine.study.outcome
-    assert isinstance(outcome, EventTime)
     kind, *times = question.options
     count = len(request.estimand.names)
     table = estimands.with_means(request.estimand)

@@ -2,19 +2,19 @@
 
 import numpy as np
 
+from zoib_jax._counterfactual.population import select
 from zoib_jax._effects.decompositions import decomposition
 from zoib_jax._effects.integration import Method, averaged, effect_index
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._gformula import estimands
-from zoib_jax._model.population import select
 from zoib_jax._model.variable import Variable
-from zoib_jax._results.context import Question
+from zoib_jax._records.context import Question
 from zoib_jax._results.estimates import Estimates
 
 
 def _held_values(variable: Variable) -> np.ndarray:
     """Its median and its quartiles or, if those are equal, the values next to them."""
-    values = variable.recorded[variable.seen]
+    values = variable.observation.recorded[variable.seen]
     middle, low, high = np.quantile(values, [0.5, 0.25, 0.75], method="inverted_cdf")
     if low == high:
         low = values[values < middle].max(initial=values.min())

@@ -7,7 +7,7 @@ import pandas as pd
 
 from zoib_jax._data.columns import observed_levels
 from zoib_jax._data.treatment import has_arms
-from zoib_jax._inference.regression import Regression
+from zoib_jax._inference.model_free.glm import Glm
 from zoib_jax._model.study import Study
 from zoib_jax._results.sensitivity import Benchmarks
 
@@ -33,7 +33,7 @@ class Pilot(NamedTuple):
     def _terms(self, *without: str) -> np.ndarray:
         """[row, term], less the terms that use these columns. The mediator comes last."""
         mediator = self.study.variables[self.number]
-        designs = self.study.outcome.common_designs
+        designs = self.study.outcome.regression.common_designs
         terms = [d.factual[:, ~d.columns_using(mediator.column, *without)] for d in designs]
         m = mediator.as_numbers
         if self.study.factors and mediator.level is None:
@@ -46,7 +46,7 @@ class Pilot(NamedTuple):
         """The outcome's coefficients, by default on the scale of λ."""
         logistic = (scale or self.scale) == "logit"
         y = self.study.outcome.y
-        return Regression(x, y, self.study.weights, logistic, offset=offset, ridge=0).coefficients
+        return Glm(x, y, self.study.sampling.weights, logistic, offset=offset, ridge=0).coefficients
 
     def coefficient(self) -> float:
         """β, the mediator's slope."""
@@ -70,14 +70,14 @@ class Pilot(NamedTuple):
         else:
             treatment = [arms.to_numpy(float)]
         columns = [mediator.column for mediator in study.intermediates]
-        designs = study.outcome.common_designs
+        designs = study.outcome.regression.common_designs
         covariates = [d.factual[:, ~d.columns_using(spec.treatment, *columns)] for d in designs]
         earlier = [
             mediator.as_numbers for mediator in study.intermediates[: number * given_earlier]
         ]
         x = np.column_stack([np.ones(len(arms)), *covariates, *earlier, *treatment])
         responses = study.variables[number].as_numbers.T
-        return np.array([Regression(x, y, study.weights).coefficients[-1] for y in responses])
+        return np.array([Glm(x, y, study.sampling.weights).coefficients[-1] for y in responses])
 
     def tipping_point(self) -> float:
         """Roughly, the λ that removes the indirect effect through all mediators.
@@ -106,7 +106,7 @@ class Pilot(NamedTuple):
         if not self._later:
             return np.zeros(len(self.study.frame))
         x = self._terms()
-        designs = self.study.outcome.common_designs
+        designs = self.study.outcome.regression.common_designs
         column = self.study.variables[self.number].column
         later = np.concatenate(
             [d.columns_using(*self._later)[~d.columns_using(column)] for d in designs]
@@ -121,14 +121,12 @@ class Pilot(NamedTuple):
         if self.study.factors and self.study.variables[self.number].level is None:
             x, y = self._within_groups(x), self._within_groups(y[:, None])[:, 0]
         regressions = ((x[:, :-1], x[:, -1]), (x, y))
-        weights = self.study.weights
-        return np.array(
-            [weights @ Regression(a, b, weights).residuals ** 2 for a, b in regressions]
-        )
+        weights = self.study.sampling.weights
+        return np.array([weights @ Glm(a, b, weights).residuals ** 2 for a, b in regressions])
 
     def _within_groups(self, values: np.ndarray) -> np.ndarray:
         """values[row, column] less their groups' means, which random intercepts account for."""
-        weights, factors = self.study.weights, self.study.factors
+        weights, factors = self.study.sampling.weights, self.study.factors
         for factor in factors * (_SWEEPS if self.study.crossed else 1):
             sums = pd.DataFrame(values * weights[:, None]).groupby(factor.codes).transform("sum")
             totals = np.bincount(factor.codes, weights)[factor.codes]
@@ -136,14 +134,18 @@ class Pilot(NamedTuple):
         return values
 
     def _reach(self, unexplained: np.ndarray) -> float:
-        mean = np.average(self.study.outcome.y, weights=self.study.weights)
+        mean = np.average(self.study.outcome.y, weights=self.study.sampling.weights)
         # A logit's slope is about that of least squares over p · (1 - p).
         per_linear = 1 / (mean * (1 - mean)) if self.scale == "logit" else 1
         return float(per_linear * np.sqrt(unexplained[1] / unexplained[0]))
 
     def benchmarks(self) -> Benchmarks:
         """The λ of a confounder like each covariate: how far leaving it out moves β."""
-        used = {name for design in self.study.outcome.common_designs for name in design.inputs}
+        used = {
+            name
+            for design in self.study.outcome.regression.common_designs
+            for name in design.inputs
+        }
         offset, linear_offset = self._through_later(self.scale), self._through_later("linear")
         coefficient = self.coefficient()
         left = self._unexplained(linear_offset)

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from zoib_jax._base import arguments, limits
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.integration import Method, effect_index, recorded, simulated, warn_if_slow
 from zoib_jax._effects.natural import refuse_if_confounded
 from zoib_jax._effects.scales import of_means, refuse_event_time
-from zoib_jax._engine.base import Engine, Query, Replicates
+from zoib_jax._engine.base import Engine, Job, Replicates
 from zoib_jax._gformula import estimands, quantile
 from zoib_jax._gformula.worlds import schedule
-from zoib_jax._model.population import Population
-from zoib_jax._results.context import Question
+from zoib_jax._records.context import Question
+from zoib_jax._records.record import Record
 from zoib_jax._results.effects import QuantileEffects
-from zoib_jax._results.record import Record
 
 _USUAL_K = 10
 
@@ -23,7 +23,7 @@ _USUAL_K = 10
 def quantile_effects(
     engine: Engine, population: Population, method: Method, qs: Any
 ) -> QuantileEffects:
-    refuse_if_confounded(engine, "quantile_effects()")
+    refuse_if_confounded(engine, "quantile_effects")
     refuse_event_time(
         engine.variables[-1],
         "quantile_effects()",
@@ -47,11 +47,11 @@ def _quantile_effects(
     plan = schedule(engine.parents, (), table.places)
     contrasts = table.contrasts
     assert method.K is not None
-    query = Query(plan, population)
+    job = Job(plan, population)
     replicates = Replicates(method.K, method.seed, method.tabulated)
     given = (np.int32(method.K), qs, quantile.choose_binning(outcome.law, outcome.y))
-    cells, noise = engine.run(quantile.Quantiles(len(qs)), query, replicates, given)
-    precision = simulated(engine, query, method.K, noise @ contrasts, extra_cost=7)
+    cells, noise = engine.run(quantile.Quantiles(len(qs)), job, replicates, given)
+    precision = simulated(engine, job, method.K, noise @ contrasts, extra_cost=7)
     units = of_means("difference", outcome).units
     context = engine.context.about(Question("quantiles"), ("Quantile effects",), units, population)
     index = effect_index({"quantile": qs}, table.names)

@@ -5,22 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from zoib_jax._base.errors import InputError, label, warn
+from zoib_jax._base.calls import method
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import Text
+from zoib_jax._base.wording import label
+from zoib_jax._counterfactual.features import dropout_stages, features
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._data.treatment import has_arms
 from zoib_jax._effects.integration import effect_index
-from zoib_jax._effects.natural import refuse_if_confounded
-from zoib_jax._effects.scales import of_means, refuse_event_time
+from zoib_jax._effects.natural import needs_natural_effects
+from zoib_jax._effects.scales import of_means
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._gformula import estimands
-from zoib_jax._inference.robust import RobustEstimator, covariance
-from zoib_jax._model.features import dropout_stages, features
-from zoib_jax._model.population import Population
+from zoib_jax._inference.model_free.robust import RobustEstimator, covariance
+from zoib_jax._inference.pooling import barnard_rubin
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
-from zoib_jax._results.context import Question
+from zoib_jax._records.context import Question
+from zoib_jax._records.record import exact_record
 from zoib_jax._results.effects import RobustEffects
-from zoib_jax._results.imputations import barnard_rubin
-from zoib_jax._results.record import exact_record
 
 _DRAWS = 4096
 _LEAST_EFFECTIVE_SHARE = 0.1
@@ -30,9 +33,9 @@ _NATURAL = estimands.natural(2)  # all mediators count as one
 
 
 class ModelFree:
-    """The robust estimators for one data set's selected rows, on the unit scale."""
+    """The robust estimators for the selected rows, on the unit scale."""
 
-    def __init__(self, study: Study, population: Population, part: slice) -> None:
+    def __init__(self, study: Study, population: Population) -> None:
         if study.crossed:
             raise InputError(
                 "robust_effects() needs independent clusters, which crossed groups do not give. "
@@ -40,12 +43,12 @@ class ModelFree:
             )
         treatment = study.frame[study.specification.treatment]
         levels = (population.control, population.treated)
-        selected = population.selected[part]
-        self.rows = np.arange(part.start, part.stop)[selected]
+        selected = population.selected
+        self.rows = np.flatnonzero(selected)
         self._study = study
         self._assigned = np.array([(treatment.iloc[self.rows] == a).to_numpy() for a in levels])
         self.arms = self._assigned & study.outcome.seen[self.rows]
-        self.clusters = study.clusters(part)[selected]
+        self.clusters = study.sampling.clusters[selected]
         units = min(len(np.unique(self.clusters[arm])) for arm in self.arms)
         if not has_arms(treatment) or units < 2:
             raise InputError(
@@ -53,7 +56,7 @@ class ModelFree:
                 f"{treatment.name} = {label(levels[1])} and {label(levels[0])} are no such arms. "
                 "For a dose, use fit.effects()."
             )
-        self._weights = study.weights[part][selected]
+        self._weights = study.sampling.weights[selected]
         self._features = features(study, self.rows, levels, self.arms)
         self.outcome = self.on(study.outcome, study.outcome.y)
         if self.outcome.spare_rows < _FEWEST_SPARE_ROWS:
@@ -85,23 +88,33 @@ class ModelFree:
         return self.arms.sum() / self.outcome.spare_rows
 
 
+def refusal_of_robust_effects(study: Study) -> Text | None:
+    """Why a study has none, if that is so."""
+    name = method("robust_effects")
+    if study.post_treatment:
+        return needs_natural_effects(study.variables, name)
+    if study.outcome.event_time:
+        return Text(
+            name,
+            f" does not take the Survival outcome {study.outcome.column!r}, since it would also "
+            "need a model of censoring. The checks still compare the total effect with the raw "
+            "data.",
+        )
+    if any(len(factor.joint) > 1 for factor in study.factors):
+        return Text(
+            name,
+            " pools all groups, so it would miss what their correlated random effects add to, or "
+            "take from, the indirect effect. The checks still test the total effect.",
+        )
+    return None
+
+
 def robust_effects(
     engine: FitEngine, population: Population, study_for: Callable[[Population], Study]
 ) -> RobustEffects:
     """`study_for` gives the engine's study with any extensions that these rows need."""
-    refuse_if_confounded(engine, "robust_effects()")
-    refuse_event_time(
-        engine.study.outcome,
-        "robust_effects()",
-        "it would also need a model of censoring. fit.check() still compares the total effect "
-        "with the raw data.",
-    )
-    if any(len(factor.joint) > 1 for factor in engine.study.factors):
-        raise InputError(
-            "robust_effects() pools all groups, so it would miss what their correlated random "
-            "effects add to, or take from, the indirect effect. fit.check() still tests the total "
-            "effect."
-        )
+    if refusal := refusal_of_robust_effects(engine.study):
+        raise InputError(refusal)
     study = study_for(population)
     if any(len(factor.joint) > 1 for factor in study.factors):
         warn(
@@ -112,8 +125,8 @@ def robust_effects(
     estimates = []
     covariances = []
     freedom = np.inf
-    for part in study.data_sets:
-        found = ModelFree(study, population, part)
+    for number, data_set in enumerate(study.data_sets):
+        found = ModelFree(data_set, population.of_data_set(engine.study, number))
         cells = [found.outcome.cell(a, b) for a in (0, 1) for b in (0, 1)]
         estimates.append(_NATURAL.contrasts.T @ [cell.estimate for cell in cells])
         influence = _NATURAL.contrasts.T @ [cell.influence for cell in cells]

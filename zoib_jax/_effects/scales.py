@@ -6,11 +6,13 @@ import numpy as np
 from scipy import special
 
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, label
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import Level, Name
+from zoib_jax._base.wording import label
 from zoib_jax._gformula.average import OutcomeSummary
-from zoib_jax._model.event_time import EventTime
+from zoib_jax._model.observations.event_time import EventTime
 from zoib_jax._model.variable import Simulated, Variable
-from zoib_jax._results.context import Chance, Level, Name, Phrase
+from zoib_jax._records.context import Chance, Phrase
 
 ScaleName = Literal["difference", "ratio", "odds_ratio", "standardised"]
 
@@ -52,8 +54,8 @@ def of_means(scale: str, outcome: Simulated, weights: np.ndarray | None = None) 
     name = Name(outcome.column)
     offset, span = outcome.scale
     law = outcome.law
-    if isinstance(outcome, EventTime):
-        return of_event_time(scale, outcome, "mean")
+    if outcome.event_time:
+        return of_event_time(scale, outcome.event_time, "mean")
     if scale == "difference":
         is_binary = isinstance(outcome, Variable) and outcome.is_binary
         return Measure(scale, span, ((Chance if is_binary else str)("in units of "), name))
@@ -70,14 +72,16 @@ def of_means(scale: str, outcome: Simulated, weights: np.ndarray | None = None) 
     if scale == "odds_ratio":
         if law.support != (0.0, 1.0) or lower != 0 or law.discrete:
             raise InputError(
-                f"Odds need a probability or a share, and {name!r} is neither binary nor a share "
-                "from 0. Use scale='ratio' or 'standardised', or on='floor' or 'ceiling'."
+                f"Odds need a probability or a share, and {outcome.column!r} is neither binary "
+                "nor a share from 0. Use scale='ratio' or 'standardised', or on='floor' or "
+                "'ceiling'."
             )
         return Measure(scale, 1.0, ("as odds ratios of the mean share ", name))
     if lower < 0:
         raise InputError(
-            f"A ratio needs an outcome that cannot be negative, and the model lets {name!r} be. "
-            "Use scale='standardised', or a family with a lower bound, such as zj.Gamma(y) or "
+            f"A ratio needs an outcome that cannot be negative, and the model lets "
+            f"{outcome.column!r} be. Use "
+            "scale='standardised', or a family with a lower bound, such as zj.Gamma(y) or "
             "zj.Tobit(y, (0, None))."
         )
     start = f", whose scale starts at {label(lower)}" if lower else ""
@@ -103,7 +107,7 @@ def of_event_time(scale: str, outcome: EventTime, on: str, *, to_horizon: bool =
             f"scale must be 'difference', 'ratio' or 'odds_ratio', not {scale!r}. Hazard ratios "
             "cannot be split into paths; those of the model are in fit.coefficients(), as logs."
         )
-    time = outcome.period_in_words(Name(outcome.column), to_horizon=to_horizon)
+    time = outcome.period_in_words(to_horizon=to_horizon)
     if scale == "standardised" or (scale == "odds_ratio" and on != "mean"):
         what = "A risk" if on == "mean" else "A restricted mean"
         raise InputError(
@@ -121,7 +125,7 @@ def of_event_time(scale: str, outcome: EventTime, on: str, *, to_horizon: bool =
 
 def target_of(outcome: Simulated, on: str) -> OutcomeSummary:
     """What the kernels average for the user's `on`."""
-    is_time = isinstance(outcome, EventTime)
+    is_time = outcome.event_time is not None
     if on not in ("risk", *get_args(OutcomeSummary)):
         own = ("risk", "restricted_mean") if is_time else ("mean", "floor", "ceiling")
         arguments.one_of("on", on, own)
@@ -140,7 +144,7 @@ def target_of(outcome: Simulated, on: str) -> OutcomeSummary:
 
 def refuse_event_time(outcome: Simulated, name: str, reason: str) -> None:
     """`reason` follows "since", and ends with what to do instead."""
-    if isinstance(outcome, EventTime):
+    if outcome.event_time:
         raise InputError(
             f"{name} does not take the Survival outcome {outcome.column!r}, since {reason}"
         )

@@ -9,17 +9,19 @@ from numpyro.distributions import Distribution
 
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.compile import usual_rules
-from zoib_jax._base.errors import InputError, label, warn
+from zoib_jax._base.errors import InputError, warn
 from zoib_jax._base.random import seeds, standard_key
+from zoib_jax._base.text import Name
+from zoib_jax._base.wording import label
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.integration import Method, Request, averages, effect_index, recorded
 from zoib_jax._effects.pilot import Pilot
 from zoib_jax._effects.scales import of_means
 from zoib_jax._engine.base import Engine
 from zoib_jax._gformula.estimands import NATURAL, natural
-from zoib_jax._model.population import Population
 from zoib_jax._model.variable import Variable
-from zoib_jax._results.context import Context, Name, Question
-from zoib_jax._results.record import Record, side_by_side
+from zoib_jax._records.context import Context, Question
+from zoib_jax._records.record import Record, side_by_side
 from zoib_jax._results.sensitivity import Sensitivity
 
 _GRID_POINTS = 41

@@ -6,15 +6,15 @@ import functools
 import numpy as np
 
 from zoib_jax._base.errors import InputError
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.decompositions import decomposition
 from zoib_jax._effects.integration import Method, Request, averages, effect_index, joined, recorded
 from zoib_jax._effects.natural import refuse_if_confounded
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._model.population import Population
 from zoib_jax._model.study import Study
-from zoib_jax._results.context import Context, Question
+from zoib_jax._records.context import Context, Question
+from zoib_jax._records.record import Record, combined
 from zoib_jax._results.estimates import Estimates
-from zoib_jax._results.record import Record, combined
 
 # Each part, from the indirect effects as they are and with independent paths.
 _PARTS = {"covariance": (1, -1), "rest": (0, 1), "whole": (1, 0)}
@@ -28,7 +28,7 @@ def has_slopes_on_both_paths(study: Study) -> bool:
 
 
 def require_slopes(engine: FitEngine) -> None:
-    refuse_if_confounded(engine, "slope_covariance()")
+    refuse_if_confounded(engine, "slope_covariance")
     if not has_slopes_on_both_paths(engine.study):
         raise InputError(
             "slope_covariance() needs random slopes on both paths, such as (1 + a | person) in "

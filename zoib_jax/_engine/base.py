@@ -12,19 +12,19 @@ from zoib_jax._base.arguments import seed_number
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.placement import LEAST_TO_SIMULATE, by_size, on_cpu
 from zoib_jax._base.progress import Progress
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._gformula.driver import SHARED_PROGRAMS, Budget, is_finite, map_draws, take
 from zoib_jax._gformula.tiles import TILE_ROWS, Draw, Model, Shared, in_pieces, total_weight
 from zoib_jax._gformula.worlds import Schedule
-from zoib_jax._model.population import Population
 from zoib_jax._model.variable import Simulated
-from zoib_jax._results.context import Context
-from zoib_jax._results.record import Values
+from zoib_jax._records.context import Context
+from zoib_jax._records.record import Values
 
 _COST_OF_SOLVING = 200
 _USUAL_NODES = 6  # of the natural effects with one mediator
 
 
-class Query(NamedTuple):
+class Job(NamedTuple):
     """What a kernel is asked."""
 
     schedule: Schedule
@@ -33,7 +33,7 @@ class Query(NamedTuple):
     lambdas: np.ndarray | None = None  # [draw, λ], for a sensitivity analysis
     only: np.ndarray | None = None  # the numbers of the draws wanted, ascending; by default all
     at: float | None = None  # as in `Simulated.point`
-    repeats: int = 1  # how many such queries the user's call makes, as for the points of a grid
+    repeats: int = 1  # how many such jobs the user's call makes, as for the points of a grid
 
 
 class Replicates(NamedTuple):
@@ -85,7 +85,7 @@ class Engine(abc.ABC):
         """All runs, and the number of each one's data set."""
 
     @abc.abstractmethod
-    def arrays(self, query: Query, data_set: int, dtype: Any) -> tuple[Model, Shared]:
+    def arrays(self, job: Job, data_set: int, dtype: Any) -> tuple[Model, Shared]:
         """The model, and the rows of one data set."""
 
     @property
@@ -108,7 +108,7 @@ class Engine(abc.ABC):
     def run(
         self,
         kernel: Any,
-        query: Query,
+        job: Job,
         replicates: Replicates | None = None,
         arguments: tuple[Any, ...] = (),
     ) -> Any:
@@ -118,17 +118,17 @@ class Engine(abc.ABC):
         `extra_bytes` that it needs for each draw.
         """
         seed = self.seed(replicates.seed if replicates else None)
-        draws, data_sets = self.draws(query.population, seed, kernel.dtype)
-        if query.lambdas is not None:
-            draws = draws._replace(lambdas=query.lambdas.astype(self.dtype or kernel.dtype))
-        if query.only is not None:
-            draws = take(draws, query.only)
-            data_sets = data_sets[query.only]
+        draws, data_sets = self.draws(job.population, seed, kernel.dtype)
+        if job.lambdas is not None:
+            draws = draws._replace(lambdas=job.lambdas.astype(self.dtype or kernel.dtype))
+        if job.only is not None:
+            draws = take(draws, job.only)
+            data_sets = data_sets[job.only]
         results = []
-        work = len(data_sets) * self.rows(query.population) * (replicates.K if replicates else 1)
+        work = len(data_sets) * self.rows(job.population) * (replicates.K if replicates else 1)
         with (
             Progress("Computing effects", len(data_sets), self.show) as progress,
-            by_size(work * size_of(query.schedule), self.least_for_accelerator),
+            by_size(work * size_of(job.schedule), self.least_for_accelerator),
         ):
             for data_set in np.unique(data_sets):
                 own = (
@@ -136,8 +136,8 @@ class Engine(abc.ABC):
                     if data_sets.max() == data_sets.min()
                     else take(draws, data_sets == data_set)
                 )
-                model, shared = self.arrays(query, data_set, kernel.dtype)
-                pieces, budget = self._divide(kernel, query, replicates, shared, draws)
+                model, shared = self.arrays(job, data_set, kernel.dtype)
+                pieces, budget = self._divide(kernel, job, replicates, shared, draws)
                 if len(shared.weights) > 1:
                     own = own._replace(total_weight=self._total_weights(model, shared, own))
                 results.append(
@@ -164,18 +164,16 @@ class Engine(abc.ABC):
             return map_draws(total_weight, bare, [rows], keys, (), budget, progress)
 
     def _divide(
-        self, kernel: Any, query: Query, replicates: Replicates | None, shared: Shared, draws: Draw
+        self, kernel: Any, job: Job, replicates: Replicates | None, shared: Shared, draws: Draw
     ) -> tuple[list[Shared], Budget]:
         """One draw's work in pieces that are each short, and what a piece needs."""
-        rows = self.rows(query.population)
-        size = size_of(query.schedule)
+        rows = self.rows(job.population)
+        size = size_of(job.schedule)
         K = replicates.K if replicates else 1
-        width = max(
-            kernel.values_a_row + (0 if query.lambdas is None else query.lambdas.shape[1]), 1
-        )
+        width = max(kernel.values_a_row + (0 if job.lambdas is None else job.lambdas.shape[1]), 1)
         work = len(draws.simulation_key) * rows * K * width * size
-        remedy = "Lower K or draws" + ", or ask for fewer values" * (query.repeats > 1) + "."
-        limits.enforce("simulated values", work * query.repeats, limits.SIMULATED_VALUES, remedy)
+        remedy = "Lower K or draws" + ", or ask for fewer values" * (job.repeats > 1) + "."
+        limits.enforce("simulated values", work * job.repeats, limits.SIMULATED_VALUES, remedy)
         in_a_tile = min(rows, TILE_ROWS) * (128 + 8 * width) * size
         memory = int(np.dtype(kernel.dtype).itemsize * in_a_tile) + kernel.extra_bytes
         memory += 16 * rows * self.is_bootstrap  # for a resample's counts
@@ -183,20 +181,20 @@ class Engine(abc.ABC):
         tabulated = replicates is not None and replicates.tabulated
         cost = (1 + width / 4) * size * (_COST_OF_SOLVING if replicates and not tabulated else 1)
         # Rows cannot be cut finer than a tile, so a slow inverse CDF also means fewer draws a call.
-        slow = size * (self.icdf_cost(query.schedule) - 1) if replicates else 0
+        slow = size * (self.icdf_cost(job.schedule) - 1) if replicates else 0
         shared = shared._replace(
             tables=tuple(
-                variable.law.table() if tabulated and number in query.schedule.simulated else None
+                variable.law.table() if tabulated and number in job.schedule.simulated else None
                 for number, variable in enumerate(self.variables)
             ),
             held={
                 v: self.variables[v].scale.to_unit(x).astype(kernel.dtype)
-                for v, x in query.held.items()
+                for v, x in job.held.items()
             },
             points={
                 v: point.astype(kernel.dtype)
-                for v in dict(query.schedule.means)
-                if (point := self.variables[v].point(query.at)) is not None
+                for v in dict(job.schedule.means)
+                if (point := self.variables[v].point(job.at)) is not None
             },
         )
         pieces = in_pieces(shared, K, cost + slow, on_cpu())

@@ -8,15 +8,15 @@ import numpy as np
 
 from zoib_jax._base.errors import collect_warnings
 from zoib_jax._base.random import seeds
-from zoib_jax._engine.base import Engine, Query
+from zoib_jax._counterfactual.population import Population
+from zoib_jax._engine.base import Engine, Job
 from zoib_jax._engine.layout import Layout
 from zoib_jax._gformula.mechanisms import Theta
 from zoib_jax._gformula.tiles import Draw, Model, Shared
 from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
 from zoib_jax._model.plan import Plan
-from zoib_jax._model.population import Population
 from zoib_jax._model.study import Study
-from zoib_jax._results.context import Context, context_of
+from zoib_jax._records.context import Context, context_of
 
 # A bootstrap's point estimate comes from the original sample. It is run so many times, with other
 # random numbers, that its own simulation error is negligible.
@@ -46,8 +46,7 @@ class FitEngine(Engine):
         self.variables = study.variables
         self.parents = study.parents
         self.default_seed = settings.seed
-        # The checks' approximate posteriors are of the first data set alone.
-        self._data_sets = len(jax.tree.leaves(posterior.coefficients)[0]) // settings.chains
+        self._data_sets = len(study.provenance.sizes)
         self.draw_count = settings.chains * settings.draws * self._data_sets
         originals = 0 if posterior.original is None else _RUNS_OF_ORIGINAL * self._data_sets
         self.count = self.draw_count + originals
@@ -62,14 +61,23 @@ class FitEngine(Engine):
 
     @functools.cached_property
     def plan(self) -> Plan:
-        """The plan of the first data set."""
         with collect_warnings():  # the fit has given them
-            return Plan(self.study.variables, self.study.data_sets[0])
+            return Plan(self.study.variables)
 
-    def of_data_set(self, arrays: Any, number: int = 0) -> Any:
-        """One data set's part of a pytree of arrays[chain, draw, ...], as arrays[draw, ...]."""
-        chains = slice(number * self.settings.chains, (number + 1) * self.settings.chains)
-        return jax.tree.map(lambda x: x[chains].reshape(-1, *x.shape[2:]), arrays)
+    def of_data_set(self, number: int) -> "FitEngine":
+        """The engine of one imputed data set, with its own draws."""
+        if self._data_sets == 1:
+            return self
+        posterior = self.posterior.of_data_set(number, self.settings.chains)
+        return FitEngine(self.study.data_sets[number], posterior, self.settings, self.show)
+
+    @property
+    def first(self) -> "FitEngine":
+        return self if self._data_sets == 1 else self._first
+
+    @functools.cached_property
+    def _first(self) -> "FitEngine":
+        return self.of_data_set(0)
 
     def rows(self, population: Population) -> int:
         return self.study.provenance.sizes[0] if population.sampled else len(population.frame)
@@ -123,14 +131,14 @@ class FitEngine(Engine):
         )
         return draws, data_sets
 
-    def arrays(self, query: Query, data_set: int, dtype: Any) -> tuple[Model, Shared]:
+    def arrays(self, job: Job, data_set: int, dtype: Any) -> tuple[Model, Shared]:
         return self.layout.arrays(
-            query, data_set, dtype, "resample" if self.is_bootstrap else "dirichlet"
+            job, data_set, dtype, "resample" if self.is_bootstrap else "dirichlet"
         )
 
 
 class Probes(FitEngine):
-    """Runs trial coefficients[probe, column] on a fit's first data set, to see what they change.
+    """Runs trial coefficients[probe, column] on a fit's rows, to see what they change.
 
     All probes get the same random numbers, so that they differ through their coefficients alone.
     """

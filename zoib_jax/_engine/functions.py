@@ -11,17 +11,18 @@ import pandas as pd
 
 from zoib_jax._base import arguments
 from zoib_jax._base.compile import usual_rules, widest
-from zoib_jax._base.errors import InputError, examples
+from zoib_jax._base.errors import InputError
 from zoib_jax._base.random import seeds
+from zoib_jax._base.wording import examples
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._data.responses import Scale
 from zoib_jax._engine import trial
-from zoib_jax._engine.base import Engine, Query
+from zoib_jax._engine.base import Engine, Job
 from zoib_jax._gformula.driver import Programs, take
 from zoib_jax._gformula.functions import as_the_user_would
 from zoib_jax._gformula.tiles import Draw, Model, Shared, cut
-from zoib_jax._model.population import Population
 from zoib_jax._model.variable import Simulated
-from zoib_jax._results.context import Context, Modelled
+from zoib_jax._records.context import Context, Modelled
 
 
 def _stacked(name: str, tree: Any, axis: str, dtype: Any) -> tuple[Any, int]:
@@ -79,7 +80,7 @@ class FunctionEngine(Engine):
                 *trial.try_out(functions, laws, self.thetas, few), strict=True
             )
         self.variables = [
-            Simulated(kind, kind, column, own.law, Scale(0.0, 1.0), values)
+            Simulated(kind, column, own.law, Scale(0.0, 1.0), values)
             for kind, column, own, values in zip(
                 functions, "my", self.mechanisms, simulated, strict=True
             )
@@ -117,5 +118,5 @@ class FunctionEngine(Engine):
         draws = Draw((self.thetas,) * 2, seeds(seed, "simulation", self.count), weights_keys)
         return draws, np.zeros(self.count, int)
 
-    def arrays(self, query: Query, data_set: int, dtype: Any) -> tuple[Model, Shared]:
-        return Model(self.mechanisms, query.schedule, "dirichlet"), self.shared
+    def arrays(self, job: Job, data_set: int, dtype: Any) -> tuple[Model, Shared]:
+        return Model(self.mechanisms, job.schedule, "dirichlet"), self.shared

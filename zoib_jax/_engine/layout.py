@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from zoib_jax._engine.base import Query
+from zoib_jax._counterfactual.designs import Counterfactual
+from zoib_jax._engine.base import Job
 from zoib_jax._formulas.design import Design
 from zoib_jax._gformula.mechanisms import Regressions, Regressors, Wiring
 from zoib_jax._gformula.tiles import Model, Shared, Weighting, cut, tiled, with_padded_columns
-from zoib_jax._model.counterfactual import Counterfactual
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
@@ -37,7 +37,7 @@ class Layout:
     def mechanism(self, variable: Variable) -> tuple[Regressions, list[Design]]:
         """A variable's predictors for the kernels, and the design of each of their terms."""
         terms = {}
-        for name, p in variable.predictors.items():
+        for name, p in variable.regression.predictors.items():
             constant = variable.law.takes_any_shapes and p.role == "spread" and len(p.keys) == 1
             terms[Wiring(name, constant=constant)] = p.design
         for number, factor in enumerate(self._study.factors):
@@ -52,15 +52,15 @@ class Layout:
         return Regressors(base, base[:, :0], np.zeros((0, 0, base.shape[1]), dtype), ())
 
     def arrays(
-        self, query: Query, data_set: int, dtype: Any, weighting: Weighting
+        self, job: Job, data_set: int, dtype: Any, weighting: Weighting
     ) -> tuple[Model, Shared]:
         """One data set's model and rows. New rows have fixed weights, whatever `weighting` says."""
         study = self._study
-        population = query.population
-        rows = study.data_sets[data_set]
+        population = job.population
+        rows = study.provenance.slices[data_set]
         if population.sampled:
-            weights = study.weights[rows]
-            units = study.clusters(rows)
+            weights = study.sampling.weights[rows]
+            units = study.sampling.clusters[rows]
         else:
             rows = slice(0, len(population.frame))
             weighting = "fixed"
@@ -76,10 +76,10 @@ class Layout:
         # A subgroup's rows are repeated in place of the others: less noise, for the same program.
         order = np.resize(np.flatnonzero(population.selected[rows]), len(weights))
         weights = weights[order] / np.bincount(order)[order]
-        regressors = self._regressors(query, rows.start + order, dtype)
+        regressors = self._regressors(job, rows.start + order, dtype)
         mechanisms, designs = zip(*map(self.mechanism, study.variables), strict=True)
         clusters = int(units.max()) + 1 if weighting == "resample" else 0
-        model = Model(mechanisms, query.schedule, weighting, clusters, population.new_groups, apart)
+        model = Model(mechanisms, job.schedule, weighting, clusters, population.new_groups, apart)
         return model, Shared(
             tuple([regressors[design] for design in own] for own in designs),
             cut(weights.astype(dtype), pad_with_zeros=True),
@@ -87,19 +87,20 @@ class Layout:
             tuple(cut(codes[order]) for codes in groups),
         )
 
-    def _regressors(self, query: Query, rows: np.ndarray, dtype: Any) -> dict[Design, Regressors]:
-        population = query.population
+    def _regressors(self, job: Job, rows: np.ndarray, dtype: Any) -> dict[Design, Regressors]:
+        population = job.population
         levels = (population.control, population.treated)
-        reusable = population.frame is self._study.model_frame and not query.held
+        reusable = population.frame is self._study.model_frame and not job.held
         key = (levels, dtype, rows.tobytes())
         last = self._last
         if reusable and last is not None and last[0] == key:
             return last[1]
         frame = population.frame.iloc[rows]
+        arms = list(map(self._study.specification.arm, levels))
         found = {}
         for design, own in self.counterfactuals.items():
             factual = design.factual[rows] if population.frame is self._study.model_frame else None
-            regressors = own.regressors(frame, levels, query.held, factual)
+            regressors = own.regressors(frame, arms, job.held, factual)
             found[design] = tiled(regressors, self._widths, dtype)
         if reusable:
             self._last = (key, found)

@@ -15,7 +15,7 @@ from zoib_jax._base.compile import FAST_COMPILE, Program
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.random import seeds, standard_key
 from zoib_jax._beta.inverse import import_tfp
-from zoib_jax._families.beta import place_masses
+from zoib_jax._families.bounded.beta import place_masses
 from zoib_jax._families.foreign import (
     icdf_of,
     is_beta,

@@ -66,6 +66,14 @@ class LikelihoodPart(NamedTuple):
     uncensored: np.ndarray | None = None  # for a hazard: the rows whose event was seen
 
 
+class Advice(NamedTuple):
+    """What the checks should look for in a family, and the built-in one that then suits better."""
+
+    if_overdispersed: str | None = None  # it then has `_moments`
+    if_mean_is_missed: str | None = None  # where the likelihood does not fit the mean itself
+    has_robust_mean: bool = False  # if so, a wrong shape only makes intervals too narrow
+
+
 @dataclass(frozen=True)
 class Family:
     """Base class of mediator and outcome models.
@@ -140,6 +148,14 @@ class Family:
                 "Give it `limits`, such as (0, math.inf)."
             )
         return has_start
+
+    @property
+    def _advice(self) -> Advice:
+        return Advice()
+
+    def _moments(self, eta: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's mean and variance, on the host."""
+        raise NotImplementedError
 
     @property
     def _discrete(self) -> bool:

@@ -9,8 +9,8 @@ from numpyro import distributions as dist
 from numpyro.distributions import Beta, Distribution, ExpandedDistribution
 
 from zoib_jax._beta import table as beta_table
-from zoib_jax._families.beta import inflated_icdf
-from zoib_jax._families.zoib import ZeroOneInflatedBeta
+from zoib_jax._families.bounded.beta import inflated_icdf
+from zoib_jax._families.bounded.zoib import ZeroOneInflatedBeta
 
 
 def unwrapped(distribution: Distribution) -> Distribution:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from zoib_jax._families.base import Family, LikelihoodPart, Predictors
+from zoib_jax._families.base import Advice, Family, LikelihoodPart, Predictors
 
 _MOST_SUMMED = 100
 
@@ -48,6 +48,13 @@ class Law:
     def discrete(self) -> bool:
         """Whether the atoms hold all of the mass."""
         return self.family._discrete
+
+    @property
+    def advice(self) -> Advice:
+        return self.family._advice
+
+    def moments(self, eta: Any) -> tuple[np.ndarray, np.ndarray]:
+        return self.family._moments(eta)
 
     @property
     def has_mean(self) -> bool:

@@ -1,7 +1,8 @@
 """The built-in families. Nothing here imports JAX, so that `zoib-jax --help` can list them."""
 
-import importlib
 from typing import Any
+
+import zoib_jax
 
 CLASS_NAMES = {
     "zoib": "ZOIB",
@@ -18,13 +19,9 @@ CLASS_NAMES = {
     "nominal": "Nominal",
     "survival": "Survival",
 }
-"""By the name on the command line, which is also that of the family's module."""
+"""By the name on the command line."""
 
 
 def built_in(class_name: str) -> Any:
     """The family of this name, or None."""
-    for kind, name in CLASS_NAMES.items():
-        if name == class_name:
-            module = importlib.import_module(f"zoib_jax._families.{kind.replace('-', '_')}")
-            return getattr(module, name)
-    return None
+    return getattr(zoib_jax, class_name) if class_name in CLASS_NAMES.values() else None

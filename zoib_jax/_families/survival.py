@@ -21,7 +21,8 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, label, plain
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import label, plain
 from zoib_jax._families.base import (
     Family,
     FamilyDistribution,

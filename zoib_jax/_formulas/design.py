@@ -14,7 +14,8 @@ from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
 from zoib_jax._base import limits
-from zoib_jax._base.errors import InputError, label
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import label
 from zoib_jax._formulas.curve import curve
 from zoib_jax._formulas.parsing import Names
 from zoib_jax._formulas.width import width
@@ -72,7 +73,8 @@ class Design:
         centred: bool = True,
     ) -> None:
         self.names, self.arms = names, arms
-        self._recipe = (terms, names, frame, arms, centred)
+        self._recipe: tuple[Any, tuple[Any, ...]] = (Design, (terms, names, frame, arms, centred))
+        self._frame = frame
         self.inputs = names.used_in(terms)
         self._has_intercept = "1" in map(str, terms)
         self.formula = (
@@ -107,7 +109,19 @@ class Design:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Copies are built afresh, since formulaic's state cannot be pickled."""
-        return type(self), self._recipe
+        return self._recipe
+
+    def of_rows(self, rows: slice) -> "Design":
+        """The design of some of the fitted rows, with the coding of them all."""
+        design = object.__new__(Design)
+        vars(design).update(
+            vars(self),
+            _recipe=(Design.of_rows, (self, rows)),
+            separating=self.separating,
+            factual=self.factual[rows],
+            factors={name: values.iloc[rows] for name, values in self.factors.items()},
+        )
+        return design
 
     @functools.cached_property
     def columns(self) -> list[str]:
@@ -145,7 +159,7 @@ class Design:
         if others or name is None:
             return None
         column = frame[name]
-        fitted = self._recipe[2][name]
+        fitted = self._frame[name]
         if column.dtype != fitted.dtype or column.hasnans:
             return None
         if column.dtype != "category":

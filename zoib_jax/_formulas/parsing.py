@@ -18,7 +18,8 @@ from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from zoib_jax._base.errors import InputError, suggestion, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.wording import suggestion
 from zoib_jax._data.labels import Codes
 from zoib_jax._formulas.tokens import bare_powers, outside_calls
 

@@ -1,7 +1,7 @@
 """Random terms in lme4's notation, such as (1 + m | person), and the regressions they reach."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from formulaic import SimpleFormula
@@ -76,28 +76,13 @@ def terms_in(names: Names, right_side: str, beside: Sequence[RandomTerm] = ()) -
     return terms
 
 
-def _roles_of_format_2(family: Family) -> dict[str, Role]:
-    """How the designs of fits saved in format 2 told a family's parameters apart."""
-    names = [p.name for p in family.parameters]
-    location = "mu" if "mu" in names else names[0]
-    spreads = [p.name for p in family.parameters if p.name == "phi" or p.unit == "log_scale"]
-    roles: dict[str, Role] = dict.fromkeys(names, "mass")
-    roles[location] = "location"
-    roles.update(dict.fromkeys(spreads, "spread"))
-    return roles
-
-
 def random_terms(
-    names: Names,
-    family: Family,
-    groups: Sequence[str],
-    rules: int = 3,
-    added: Sequence[tuple[str, str]] = (),
+    names: Names, family: Family, groups: Sequence[str], roles: Mapping[str, Role] | None = None
 ) -> dict[str, list[RandomTerm]]:
-    """Each parameter's random terms. `rules` is as in `Provenance`.
+    """Each parameter's random terms, by its role, which is by default the family's own.
 
     Of the main formula's, a location takes all, a mass the intercepts, and a spread none. A
-    parameter's own formula stands as written. The `added` (parameter, term) pairs join them.
+    parameter's own formula stands as written.
     """
     right_side = names.split(family.formula)[1]
     intercept = names.parse("1")
@@ -107,18 +92,19 @@ def random_terms(
         main = terms_in(names, right_side)
     intercepts = [RandomTerm(intercept, term.columns) for term in main if term.has_intercept]
     by_role = {"location": main, "mass": intercepts, "spread": []}
-    roles = parameter_roles(family) if rules >= 3 else _roles_of_format_2(family)
-    found = {
+    roles = roles or parameter_roles(family)
+    return {
         p.name: by_role[roles[p.name]] if p.formula is None else terms_in(names, p.formula)
         for p in family.parameters
     }
-    for name, text in added:
-        count = len(found[name])
-        together = terms_in(names, text, beside=found[name])
-        found[name] = together[:count]
-        for term in together[count:]:
-            found[name] = _merged(found[name], term)
-    return found
+
+
+def with_added(names: Names, terms: Sequence[RandomTerm], text: str) -> list[RandomTerm]:
+    """The terms, joined by any random ones in the text."""
+    merged = list(terms)
+    for term in terms_in(names, text, beside=terms)[len(terms) :]:
+        merged = _merged(merged, term)
+    return merged
 
 
 def _merged(terms: list[RandomTerm], new: RandomTerm) -> list[RandomTerm]:

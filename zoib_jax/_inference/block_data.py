@@ -12,6 +12,7 @@ from jax import Array
 from zoib_jax._base.placement import on_cpu
 from zoib_jax._base.sizes import padded_columns, padded_rows
 from zoib_jax._families.base import RowLikelihood
+from zoib_jax._inference.priors import HalfT, Normal
 from zoib_jax._inference.products import product
 
 Tree = TypeVar("Tree")
@@ -29,7 +30,7 @@ class Grouping(NamedTuple):
     columns: np.ndarray  # [effect, row]
     predictors: tuple[int, ...]  # the linear predictor that each effect adds to
     cohorts: tuple[int, ...]  # how many adjacent effects are correlated with each other
-    sd_scale: float  # of the half-t prior on their SDs
+    prior: HalfT  # of their SDs
 
 
 class BlockData(NamedTuple):
@@ -39,7 +40,7 @@ class BlockData(NamedTuple):
     designs: Sequence[np.ndarray]  # [row, column] for each of its linear predictors
     rows: np.ndarray  # which of the rows inform it
     statistics: np.ndarray  # [statistic, row]: what the likelihood needs of the observed values
-    prior_scale: float  # the SD of every coefficient's normal prior
+    prior: Normal  # of its coefficients
     penalised: bool = False  # whether even maximum likelihood keeps the prior
     groupings: tuple[Grouping, ...] = ()
 
@@ -49,8 +50,8 @@ class BlockData(NamedTuple):
 
     def widened(self, factor: float) -> "BlockData":
         """With the SD of every prior multiplied by `factor`."""
-        groupings = tuple(own._replace(sd_scale=own.sd_scale * factor) for own in self.groupings)
-        return self._replace(prior_scale=self.prior_scale * factor, groupings=groupings)
+        groupings = tuple(own._replace(prior=own.prior.widened(factor)) for own in self.groupings)
+        return self._replace(prior=self.prior.widened(factor), groupings=groupings)
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def joined(blocks: Sequence[BlockData]) -> BlockData:
         [design for r in blocks for design in r.designs],
         np.any([r.rows for r in blocks], axis=0),
         np.vstack([part for r in blocks for part in (r.statistics, r.rows)]),
-        blocks[0].prior_scale,
+        blocks[0].prior,
         any(r.penalised for r in blocks),
     )
 

@@ -30,6 +30,7 @@ from zoib_jax._inference.mode import (
     find_modes,
 )
 from zoib_jax._inference.posterior import Settings
+from zoib_jax._inference.sampling_design import SamplingDesign
 
 # Keeps the search well posed when a resample lacks a level; far too weak to move an estimate.
 _NO_PENALTY = 1e-8
@@ -49,14 +50,6 @@ _NEVER_MISSED = 30  # units; a resample misses them all with a chance below e⁻
 
 class NoMaximum(InputError):
     """The data, or too many of their resamples, cannot be fitted."""
-
-
-class Units(NamedTuple):
-    """Each row's survey weight, and the numbers of its resampling unit and its arm."""
-
-    weights: np.ndarray
-    clusters: np.ndarray
-    arms: np.ndarray
 
 
 class BlockEstimates(NamedTuple):
@@ -136,7 +129,7 @@ class _BlockFitter:
         self.own = own_columns(block, widths)
         extra = (0, len(self.data.weights) - len(weights))
         self.clusters = np.pad(clusters, extra)
-        self.penalty = block.prior_scale**-2
+        self.penalty = block.prior.sd**-2
         width = sum(widths)
         small = 4 * len(weights) * width**2 < _PRODUCT_BYTES
         self.products = column_products(self.data.designs) if small else None
@@ -196,7 +189,7 @@ class _BlockFitter:
         return [np.concatenate(field) for field in zip(*parts, strict=True)]
 
 
-def _holding_every_arm(keys: np.ndarray, units: Units) -> np.ndarray:
+def _holding_every_arm(keys: np.ndarray, units: SamplingDesign) -> np.ndarray:
     """Which resamples do. One that lacks an arm knows nothing of the effect."""
     members = [np.unique(units.clusters[units.arms == arm]) for arm in np.unique(units.arms)]
     if min(map(len, members)) >= _NEVER_MISSED:
@@ -208,7 +201,7 @@ def _holding_every_arm(keys: np.ndarray, units: Units) -> np.ndarray:
 
 def bootstrap_blocks(
     blocks: Sequence[BlockData],
-    units: Units,
+    units: SamplingDesign,
     settings: Settings,
     show: bool | None,
     purpose: str,

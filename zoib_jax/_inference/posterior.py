@@ -1,8 +1,9 @@
 """The draws of a whole model, from either kind of inference."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 ByParameter = dict[str, dict[str, np.ndarray]]
@@ -20,6 +21,24 @@ class Settings(NamedTuple):
     target_accept: float | None
     seed: int
 
+    @property
+    def is_ours(self) -> bool:
+        """Whether `fit` made the draws, and so could make them again."""
+        return self.inference in ("nuts", "bootstrap")
+
+    def for_refitting(self) -> "Settings":
+        """These, or for draws from elsewhere the defaults of `fit`."""
+        return (
+            self
+            if self.is_ours
+            else Settings("nuts", 4, 1000, 200, self.prior_scale, None, self.seed)
+        )
+
+
+def by_draw(arrays: Any) -> Any:
+    """A pytree of arrays[chain, draw, ...], as arrays[draw, ...]."""
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), arrays)
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -34,6 +53,15 @@ class Posterior:
     # By factor: "effects"[chain, draw, effect, group], and the "root"[chain, draw, effect, effect]
     # of their covariance.
     groups: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+
+    def of_data_set(self, number: int, chains: int) -> "Posterior":
+        """The draws for one imputed data set, which has so many chains."""
+        part = slice(number * chains, (number + 1) * chains)
+        coefficients, groups = jax.tree.map(lambda x: x[part], (self.coefficients, self.groups))
+        bootstrap = (self.original, self.resample_keys)
+        original, keys = jax.tree.map(lambda x: x[number : number + 1], bootstrap)
+        statistics = {name: values[:, part] for name, values in self.statistics.items()}
+        return Posterior(coefficients, self.blocks, self.notes, statistics, original, keys, groups)
 
     @property
     def effects(self) -> dict[str, np.ndarray]:

@@ -11,7 +11,6 @@ from zoib_jax._base.cores import cores
 from zoib_jax._base.placement import LEAST_TO_SAMPLE, by_size, devices, on_cpu, on_host
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
-from zoib_jax._inference import grouped, nuts
 from zoib_jax._inference.block_data import (
     BlockData,
     BlockDraws,
@@ -22,9 +21,11 @@ from zoib_jax._inference.block_data import (
     without_idle_rows,
 )
 from zoib_jax._inference.convergence import mean_ess
-from zoib_jax._inference.grouped_start import whiten_with_groups
+from zoib_jax._inference.groups import posterior as grouped
+from zoib_jax._inference.groups.start import whiten_with_groups
+from zoib_jax._inference.nuts import chains as nuts
+from zoib_jax._inference.nuts.whitening import Whitened, reshaping, whiten_at_mode
 from zoib_jax._inference.posterior import Settings
-from zoib_jax._inference.whitening import Whitened, reshaping, whiten_at_mode
 
 _advance = Program(nuts.advance, one_kernel=True)
 _advance_together = Program(nuts.advance_together)
@@ -263,11 +264,11 @@ def sample_blocks(
             data = pad(block, widths[index], height=heights[index])
             if block.groupings:
                 whitened = whiten_with_groups(
-                    likelihood, data, block.groupings, block.prior_scale, progress
+                    likelihood, data, block.groupings, block.prior.sd, progress
                 )
             else:
                 near = None if tuning is None else np.asarray(tuning.centre, float)
-                whitened = whiten_at_mode(likelihood, data, block.prior_scale, progress, near)
+                whitened = whiten_at_mode(likelihood, data, block.prior.sd, progress, near)
         sampler = _BlockSampler(whitened, progress)
         ladder = [first, *(rate for rate in _ACCEPTANCE_LADDER if rate > first)]
         found = None
@@ -284,7 +285,7 @@ def sample_blocks(
         # The padding coefficients are pure prior, and no part of the model's density.
         padding = (theta**2).sum(-1) - sum((part**2).sum(-1) for part in coefficients)
         named = dict(zip(nuts.STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
-        named["lp"] += whitened.log_posterior_at_centre + padding / (2 * block.prior_scale**2)
+        named["lp"] += whitened.log_posterior_at_centre + padding / (2 * block.prior.sd**2)
         return BlockDraws(coefficients, named, whitened.held_by_prior, groups)
 
     def placed(index: int) -> BlockDraws:

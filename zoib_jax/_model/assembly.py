@@ -1,147 +1,131 @@
-"""Build each variable's predictors from its family's formulas."""
+"""Build each variable from its column and its formulas."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Term
 
 from zoib_jax._base.errors import InputError
-from zoib_jax._data.columns import is_categorical, observed_levels
+from zoib_jax._data.columns import observed_levels
 from zoib_jax._data.responses import Scale, numeric_values, scale_of
 from zoib_jax._data.treatment import MOST_ARMS, rows_by_arm
-from zoib_jax._families.base import Parameter
+from zoib_jax._families.base import Family, Parameter
 from zoib_jax._families.law import Law
 from zoib_jax._families.parameters import parameter_roles
 from zoib_jax._families.survival import Hazards, Survival
 from zoib_jax._formulas.design import Design
-from zoib_jax._formulas.parsing import formula_of
-from zoib_jax._formulas.random_terms import RandomTerm, random_terms
-from zoib_jax._model.event_time import EventTime, crude_outcomes, follow_up_of
+from zoib_jax._formulas.random_terms import RandomTerm
+from zoib_jax._inference.priors import HalfT, Normal
+from zoib_jax._model.formulas import Formula, Formulas
+from zoib_jax._model.observations.base import Observation
+from zoib_jax._model.observations.event_time import EventTime, crude_outcomes, follow_up_of
 from zoib_jax._model.predictor import Predictor, unit_change
 from zoib_jax._model.priors import Key
+from zoib_jax._model.regression import Regression
 from zoib_jax._model.rows import Rows
-from zoib_jax._model.specification import CONFOUNDER
 from zoib_jax._model.terms import Common, Offset, Random
 from zoib_jax._model.variable import Variable
 
 
+class Coding(NamedTuple):
+    """How rows become numbers. Imputed data sets share it, so that their coefficients compare."""
+
+    formulas: Formulas  # without any added terms
+    observations: Sequence[Observation]  # in causal order
+    constant_within: Sequence[Sequence[str]]  # for each, as `Rows.constant_within` gives
+    groups: dict[str, pd.Index]  # of each grouping factor
+    designs: dict[Any, Design]  # all that have been built, since equal formulas share one
+
+    @classmethod
+    def of(cls, rows: Rows, formulas: Formulas) -> "Coding":
+        pairs = zip(rows.specification.families, rows.modelled, strict=True)
+        return cls(
+            formulas,
+            [_observation(rows, family, column) for (_, family), column in pairs],
+            [rows.constant_within(column, rows.grouping) for column in rows.modelled],
+            {
+                name: pd.Index(np.asarray(pd.factorize(rows.frame[name], sort=True)[1]))
+                for name in rows.grouping
+            },
+            {},
+        )
+
+    def of_rows(self, rows: slice) -> "Coding":
+        return self._replace(
+            observations=[observation.of_rows(rows) for observation in self.observations],
+            designs={key: design.of_rows(rows) for key, design in self.designs.items()},
+        )
+
+
+def _observation(rows: Rows, family: Family, column: str) -> Observation:
+    seen = rows.frame[column].notna().to_numpy()
+    if not isinstance(family, Survival):
+        values = numeric_values(family, rows.filled[column])
+        scale = scale_of(family, values)
+        return Observation(column, family, Law.of(family), scale, scale.to_unit(values), seen)
+    follow_up = follow_up_of(family, rows.frame, column, family.horizon)
+    y = np.zeros(len(seen))
+    for part in rows.provenance.slices:
+        arms = rows_by_arm(rows.frame[rows.specification.treatment].iloc[part]).values()
+        y[part] = crude_outcomes(family, follow_up.of(part), [x & seen[part] for x in arms])
+    return EventTime(column, family, Hazards.of(family), Scale(0.0, 1.0), y, seen, follow_up)
+
+
 class Assembly:
-    """Builds a study's variables. Equal formulas share a design, which is kept in `designs`."""
+    """Builds a study's variables."""
 
-    def __init__(self, rows: Rows, prior_scale: float, designs: dict[Any, Design]) -> None:
+    def __init__(self, rows: Rows, coding: Coding, prior: Normal) -> None:
         self._rows = rows
-        self._prior_scale = prior_scale
-        self._designs = designs
-        spec = rows.specification
-        self._models = [self._model_name(number) for number in range(len(rows.modelled))]
-        self._random = [
-            random_terms(
-                rows.names, family, spec.groups, rows.provenance.rules, self._added(number)
-            )
-            for number, (_, family) in enumerate(spec.families)
-        ]
-        # Each grouping column, and the columns of the data that it combines.
-        self.grouping = {
-            t.factor: t.columns for own in self._random for by in own.values() for t in by
-        }
-
-    def _model_name(self, number: int) -> str:
-        kinds = [kind for kind, _ in self._rows.specification.families]
-        kind = kinds[number]
-        column = self._rows.modelled[number]
-        if kind != CONFOUNDER and kinds.count(kind) == 1:
-            return kind
-        return f"{column} ({kind})" if column in ("mediator", "outcome") else column
-
-    def _added(self, number: int) -> list[tuple[str, str]]:
-        """The (parameter, term) pairs that were added to a variable's model."""
-        added = self._rows.specification.added_terms
-        return [(key.parameter, key.term) for key in added if key.model == self._models[number]]
+        self._coding = coding
+        self._prior = prior
 
     def variable(self, number: int) -> Variable:
         """The variable with this place in the causal order."""
         rows = self._rows
-        model = self._models[number]
         kind, family = rows.specification.families[number]
-        column, right_side = rows.names.split(family.formula)
-        constant = rows.constant_within(column, self.grouping)
-        level = next(iter(constant), None)
-        if right_side is None:
-            main = self._default_formula(number, level)
-        else:
-            main = rows.names.parse(right_side)
-            constant = []  # a formula's random terms stand as written
-        values = numeric_values(family, rows.filled[column])
-        if isinstance(family, Survival):  # a hazard is in events for each unit of time
-            scale = Scale(0.0, 1 / family.horizon)
-        else:
-            scale = scale_of(family, values)
+        observation = self._coding.observations[number]
+        model, scale = rows.models[number], observation.scale_of_coefficients
+        constant = self._coding.constant_within[number]
+        # What is constant within groups gets no random intercept unasked. A formula stands.
+        skipped = constant if rows.names.split(family.formula)[1] is None else ()
         roles = parameter_roles(family)
         predictors = {}
         for p in family.parameters:
-            written = [term for term in self._random[number][p.name] if term.factor not in constant]
-            factors = dict.fromkeys(term.factor for term in written)
-            by_factor = ([term for term in written if term.factor == factor] for factor in factors)
-            random = tuple(self._random_term(number, p, scale, own) for own in by_factor)
-            common, offset = self._fixed_terms(number, p, main)
+            formula = self._formula(model, p)
+            by_factor: dict[str, list[RandomTerm]] = {}
+            for term in formula.random:
+                if term.factor not in skipped:
+                    by_factor.setdefault(term.factor, []).append(term)
+            random = tuple(self._random_term(number, p, scale, x) for x in by_factor.values())
+            common, offset = self._fixed_terms(model, p, formula.fixed)
             predictors[p.name] = Predictor(model, p, roles[p.name], scale, common, offset, random)
-        units = np.arange(len(values)) if level is None else rows.first_of_group(level)
-        seen = rows.frame[column].notna().to_numpy()
-        modelled = (main, predictors, level, units, seen)
-        if not isinstance(family, Survival):
-            y = scale.to_unit(values)
-            return Variable(kind, model, column, Law.of(family), scale, y, family, *modelled)
-        follow_up = follow_up_of(family, rows.frame, column, family.horizon)
-        y = np.zeros(len(seen))
-        for part in rows.data_sets:
-            arms = rows_by_arm(rows.frame[rows.specification.treatment].iloc[part]).values()
-            y[part] = crude_outcomes(family, follow_up.of(part), [x & seen[part] for x in arms])
-        law = Hazards.of(family)
-        return EventTime(kind, model, column, law, Scale(0.0, 1.0), y, family, *modelled, follow_up)
+        level = next(iter(constant), None)
+        units = np.arange(len(rows.frame)) if level is None else rows.first_of_group(level)
+        return Variable(kind, observation, Regression(model, predictors), level, units)
 
-    def _default_formula(self, number: int, level: str | None) -> SimpleFormula:
-        """The sum of the treatment, the earlier variables, the covariates and earlier exposures.
-
-        Each moderator adds its products with the treatment and the earlier mediators.
-        """
-        rows = self._rows
-        spec = self._rows.specification
-        # A covariate that no formula uses is not among the columns.
-        others = rows.modelled[:number] + [name for name in spec.covariates if name in rows.frame]
-        if rows.provenance.rules >= 3:
-            others += [
-                name for _, family in spec.families[:number] for name in rows.exposures(family)
-            ]
-        if level is not None:
-            others = [name for name in others if rows.is_of_groups(name, level)]
-        terms = [rows.names.alias(name) for name in (spec.treatment, *others)]
-        treatment = rows.model_frame[spec.treatment]
-        levels = observed_levels(treatment)
-        # A few numbers may be mere codes for arms, so no straight line is assumed through them.
-        is_coded = 2 < len(levels) <= MOST_ARMS and {spec.control, spec.treated} <= set(levels)
-        if is_coded and not is_categorical(treatment):
-            terms[0] = f"C({terms[0]})"
-        mediators = rows.modelled[len(spec.post_treatment) : number]
-        on_paths = [terms[0], *(rows.names.alias(name) for name in mediators if name in others)]
-        moderators = [rows.names.alias(name) for name in spec.moderators if name in others]
-        terms += [f"{term}:{moderator}" for moderator in moderators for term in on_paths]
-        return SimpleFormula(formula_of(" + ".join(terms)))
+    def _formula(self, model: str, parameter: Parameter) -> Formula:
+        formula = self._coding.formulas[model][parameter.name]
+        for key in self._rows.specification.added_terms:
+            if (key.model, key.parameter) == (model, parameter.name):
+                formula = formula.plus(self._rows.names, key.term)
+        return formula
 
     def _fixed_terms(
-        self, number: int, parameter: Parameter, main: SimpleFormula
+        self, model: str, parameter: Parameter, terms: Sequence[Term]
     ) -> tuple[Common, Offset]:
         names = self._rows.names
-        terms = list(main if parameter.formula is None else names.parse(parameter.formula))
-        for name, text in self._added(number):
-            terms += names.parse(text) if name == parameter.name else []
         offset = list(names.parse(parameter.offset))[1:] if parameter.offset else []
-        design = self._design(SimpleFormula(list(dict.fromkeys(terms + offset))), by_arm=True)
+        design = self._design(SimpleFormula(list(dict.fromkeys([*terms, *offset]))), by_arm=True)
         priors = {prior.key: prior for prior in self._rows.specification.priors}
-        keys = (Key(self._models[number], parameter.name, term) for term in design.columns)
+        keys = (Key(model, parameter.name, term) for term in design.columns)
         stated = {column: priors[key] for column, key in enumerate(keys) if key in priors}
-        return Common(design, self._prior_scale, stated), Offset(design.columns_of(offset))
+        free = [term for term in terms[1:] if term not in offset]
+        exposures = [x for x in names.used_in(offset) if f"np.log({names.alias(x)})" in offset]
+        common = Common(free, design, self._prior, stated)
+        return common, Offset(design.columns_of(offset), exposures)
 
     def _random_term(
         self, number: int, parameter: Parameter, scale: Scale, written: Sequence[RandomTerm]
@@ -156,8 +140,8 @@ class Assembly:
             steps.append(self._rows.specification.treatment)
         to_user_units, _ = unit_change(parameter, scale, design)
         on_path = design.columns_using(*steps)
-        names = (self._models[number], parameter.name, first.factor)
-        return Random(*names, design, written, to_user_units, on_path)
+        names = (self._rows.models[number], parameter.name, first.factor)
+        return Random(*names, design, written, to_user_units, on_path, HalfT())
 
     def _design(
         self, terms: SimpleFormula, *, by_arm: bool = False, centred: bool = True
@@ -166,7 +150,7 @@ class Assembly:
         rows = self._rows
         by_arm &= rows.specification.heterogeneous
         key = (by_arm, centred, *map(str, terms))
-        if key not in self._designs:
+        if key not in self._coding.designs:
             treatment = rows.specification.treatment
             arms = None
             if by_arm and treatment in rows.names.used_in(terms):
@@ -181,5 +165,5 @@ class Assembly:
                     [f for f in t.factors if rows.names.used_in([f]) != [treatment]] for t in terms
                 )
                 terms = SimpleFormula(list(dict.fromkeys(Term(kept) for kept in factors if kept)))
-            self._designs[key] = Design(terms, rows.names, rows.model_frame, arms, centred)
-        return self._designs[key]
+            self._coding.designs[key] = Design(terms, rows.names, rows.model_frame, arms, centred)
+        return self._coding.designs[key]

@@ -21,16 +21,14 @@ class Block(NamedTuple):
     uncensored: int | None = None  # for a hazard: the number of events
 
 
-def with_random_effects(
-    blocks: Sequence[Block], factors: Sequence[Factor], rows: slice
-) -> list[Block]:
+def with_random_effects(blocks: Sequence[Block], factors: Sequence[Factor]) -> list[Block]:
     """The blocks with their random effects. Those whose effects are correlated become one."""
     joint = {term for factor in factors for term in factor.joint}
     members: dict[int | None, list[Block]] = collections.defaultdict(list)
     for number, block in enumerate(blocks):
         terms = (term for predictor in block.predictors for term in predictor.random)
         members[number if joint.isdisjoint(terms) else None].append(block)
-    return [_joined(own, factors, rows) for own in members.values()]
+    return [_joined(own, factors) for own in members.values()]
 
 
 def sampled_cohorts(factor: Factor, predictors: Iterable[Predictor]) -> list[list[int]]:
@@ -43,7 +41,7 @@ def sampled_cohorts(factor: Factor, predictors: Iterable[Predictor]) -> list[lis
     return list(cohorts.values())
 
 
-def _joined(blocks: Sequence[Block], factors: Sequence[Factor], rows: slice) -> Block:
+def _joined(blocks: Sequence[Block], factors: Sequence[Factor]) -> Block:
     predictors = tuple(predictor for block in blocks for predictor in block.predictors)
     position = {(p.model, p.name): k for k, p in enumerate(predictors)}
     groupings, effects = [], {}
@@ -51,15 +49,15 @@ def _joined(blocks: Sequence[Block], factors: Sequence[Factor], rows: slice) -> 
         cohorts = sampled_cohorts(factor, predictors)
         if numbers := [number for own in cohorts for number in own]:
             effects[factor.column] = numbers
-            columns = np.hstack([term.design.factual[rows] for term in factor.places]).T
+            columns = np.hstack([term.design.factual for term in factor.places]).T
             keys = (factor.effects[number] for number in numbers)
             grouping = Grouping(
-                factor.codes[rows],
+                factor.codes,
                 len(factor.levels),
                 columns[numbers],
                 tuple(position[key.model, key.parameter] for key in keys),
                 tuple(map(len, cohorts)),
-                max(term.sd_scale for term in factor.places),
+                max(term.prior for term in factor.places),
             )
             groupings.append(grouping)
     return Block(

@@ -62,5 +62,5 @@ def with_stated_priors(predictor: Predictor, plain: Coordinates) -> Coordinates:
         size = matrix[column, column]
         unmixing[column] = matrix[column] / size
         centres[column] = (mean - shift[column]) / size
-        scales[column] = sd / size / predictor.common.prior_scale
+        scales[column] = sd / size / predictor.common.prior.sd
     return Coordinates(scales, plain.offsets, centres, np.linalg.inv(unmixing))

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import label
-from zoib_jax._base.wording import unused_name
+from zoib_jax._base.wording import label, unused_name
 from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._model.study import Study
 

@@ -78,9 +78,11 @@ def _linked(terms: Sequence[Random], correlated: bool) -> dict[Random, Sequence[
 class Factor:
     """A grouping column, and the random effects of all regressions on it."""
 
-    def __init__(self, column: pd.Series, terms: Sequence[Random], correlated: bool) -> None:
+    def __init__(
+        self, column: pd.Series, groups: pd.Index, terms: Sequence[Random], correlated: bool
+    ) -> None:
         self.column = str(column.name)
-        self._values = self.levels = pd.Index(np.asarray(pd.factorize(column, sort=True)[1]))
+        self._values = self.levels = groups
         self.codes = self.codes_of(column)
         if self.levels.dtype == float and (self.levels % 1 == 0).all():
             self.levels = self.levels.astype(np.int64)

@@ -15,17 +15,16 @@ from jax import Array
 from numpyro import distributions as dist
 
 from zoib_jax._base.compile import usual_rules
-from zoib_jax._base.errors import InputError
+from zoib_jax._base.errors import Caution, InputError
 from zoib_jax._base.wording import unused_name
-from zoib_jax._inference.grouped import LKJ_CONCENTRATION, SD_FREEDOM
+from zoib_jax._inference.groups.posterior import LKJ_CONCENTRATION, SD_FREEDOM
+from zoib_jax._inference.priors import HalfT
 from zoib_jax._model.blocks import sampled_cohorts
 from zoib_jax._model.coordinates import Coordinates
-from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.study import Study
-from zoib_jax._model.terms import SD_SCALE
 from zoib_jax._model.variable import Variable
 
 Sites = Mapping[str, Any]
@@ -35,7 +34,7 @@ def group_priors(factor: Factor, plan: Plan) -> dict[str, dist.Distribution]:
     """The prior of each of a factor's sites: its SDs, standard scores and correlations."""
     cohorts = sampled_cohorts(factor, plan.estimated)
     count = sum(map(len, cohorts))
-    sd = dist.FoldedDistribution(dist.StudentT(SD_FREEDOM, 0.0, SD_SCALE))
+    sd = dist.FoldedDistribution(dist.StudentT(SD_FREEDOM, 0.0, HalfT().scale))
     return {
         f"{factor.column}_sd": sd.expand((count,)).to_event(1),
         f"{factor.column}_z": dist.Normal().expand((count, len(factor.levels))).to_event(2),
@@ -83,8 +82,8 @@ class JointModel:
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        self.plan = Plan(study.variables, study.data_sets[0])
-        self.cautions: list[str] = []
+        self.plan = Plan(study.variables)
+        self.cautions: list[Caution] = []
         sites = [variable.model for variable in study.variables]
         sites += [site_name(p) + end for p in study.predictors for end in ("", "_standardised")]
         sites += [name for factor in study.factors for name in group_priors(factor, self.plan)]
@@ -101,20 +100,19 @@ class JointModel:
     @jax.default_matmul_precision("highest")
     def __call__(self) -> None:
         by_factor = {factor.column: self._sample_effects(factor) for factor in self.study.factors}
-        effects = self.study.effects_by_row(by_factor, slice(None))
+        effects = self.study.effects_by_row(by_factor)
         for variable in self.study.variables:
-            coefficients = {k: self._sample_coefficients(p) for k, p in variable.predictors.items()}
-            eta = variable.linear_predictors(slice(None), coefficients, effects)
+            coefficients = {
+                k: self._sample_coefficients(p) for k, p in variable.regression.predictors.items()
+            }
+            eta = variable.regression.linear_predictors(
+                variable.regression.matrices(), coefficients, effects
+            )
             rows = variable.counted
             if not rows.all():
                 eta = {name: values[rows] for name, values in eta.items()}
             with numpyro.plate(self._plates[_plate_of(variable)], int(rows.sum())):
-                if isinstance(variable, EventTime):
-                    scored = jnp.asarray(variable.scored[:, rows])
-                    numpyro.factor(variable.model, variable.law.log_density(eta, scored))
-                else:
-                    observed = jnp.asarray(variable.law.observed(variable.y[rows]))
-                    numpyro.sample(variable.model, variable.family.distribution(eta), obs=observed)
+                variable.observation.add_site(variable.model, eta, rows)
 
     def _sample_effects(self, factor: Factor) -> Array:
         priors = group_priors(factor, self.plan)
@@ -123,8 +121,8 @@ class JointModel:
 
     def _sample_coefficients(self, predictor: Predictor) -> Array:
         own = self.plan.coordinates[predictor]
-        spread = predictor.common.prior_scale * np.where(own.scales > 0, own.scales, 1)
-        prior = dist.Normal(own.centres, spread).to_event(1)
+        scales = np.where(own.scales > 0, own.scales, 1)
+        prior = predictor.common.prior.distribution(own.centres, scales).to_event(1)
         latent = numpyro.sample(f"{site_name(predictor)}_standardised", prior)
         coefficients = coefficients_of(own, latent, jnp)
         matrix, shift = predictor.unit_change

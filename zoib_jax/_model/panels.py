@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoib_jax._data.labels import Labels, level_name
-from zoib_jax._data.treatment import rows_by_arm
-from zoib_jax._model.event_time import EventTime
+from zoib_jax._base.text import Labels, level_name
+from zoib_jax._model.observations.event_time import EventTime
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
@@ -63,7 +62,7 @@ class RiskPanel(NamedTuple):
 
     variable: EventTime
     arm: str
-    rows: np.ndarray  # which of the first data set's are in it
+    rows: np.ndarray  # which are in it
     times: np.ndarray  # in the user's units
     risks: np.ndarray  # [curve, time]
 
@@ -76,16 +75,10 @@ class RiskPanel(NamedTuple):
 AnyPanel = Panel | RiskPanel
 
 
-def arms_of(study: Study) -> dict[str, np.ndarray]:
-    """The first data set's rows by arm."""
-    return rows_by_arm(study.frame[study.specification.treatment].iloc[study.data_sets[0]])
-
-
 def panels_of(study: Study, variable: Variable, replicates: np.ndarray) -> list[Panel]:
-    """A panel for each arm, from replicates[draw, row] of the first data set."""
-    observed = variable.y[study.data_sets[0]].astype(np.float32)
+    """A panel for each arm, from replicates[draw, row]."""
+    observed = variable.y.astype(np.float32)
     y = np.vstack([observed, replicates])
     extremes = (float(observed.min()), float(observed.max()))
-    seen = variable.seen[study.data_sets[0]]
-    arms = {arm: rows & seen for arm, rows in arms_of(study).items()}
+    arms = {arm: rows & variable.seen for arm, rows in study.arms.items()}
     return [Panel(variable, arm, y[:, rows], extremes) for arm, rows in arms.items() if rows.any()]

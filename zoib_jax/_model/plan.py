@@ -1,10 +1,10 @@
-"""Which coefficients are estimated in one data set, in which blocks, and which are fixed."""
+"""Which coefficients are estimated in a data set, in which blocks, and which are fixed."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from zoib_jax._base.errors import examples, label
+from zoib_jax._base.wording import examples, label
 from zoib_jax._families.base import FAR, LikelihoodPart
 from zoib_jax._inference.block_data import BlockData, WithOffsets
 from zoib_jax._inference.posterior import ByParameter
@@ -18,8 +18,7 @@ from zoib_jax._model.variable import Variable
 class Plan:
     """A bound that no row reaches has fixed coefficients, and is in no block."""
 
-    def __init__(self, variables: Sequence[Variable], rows: slice) -> None:
-        self._rows = rows
+    def __init__(self, variables: Sequence[Variable]) -> None:
         self.blocks: list[Block] = []  # without their random effects
         self.coordinates: dict[Predictor, Coordinates] = {}
         self.notes: list[str] = []  # on what was fixed, for the diagnostics
@@ -45,7 +44,7 @@ class Plan:
         return np.concatenate(parts, axis=-1)
 
     def _add(self, variable: Variable) -> None:
-        y = variable.scored[..., self._rows]
+        y = variable.observation.scored
         fixed = variable.law.offsets(y)
         if fixed:
             unreached = [
@@ -61,7 +60,7 @@ class Plan:
                 "is modelled once a group, on predictors that are constant within them too."
             )
         parts = variable.law.parts(y)
-        for name, predictor in variable.predictors.items():
+        for name, predictor in variable.regression.predictors.items():
             width = len(predictor.design.columns)
             scales = np.ones(width) * any(name in part.parameters for part in parts)
             offsets = fixed.get(name, 0.0) * predictor.design.intercepts
@@ -71,14 +70,14 @@ class Plan:
             if not scales.any():
                 self._state_priors(predictor)
         for part in parts:
-            self._add_block(variable, part._replace(rows=part.rows & variable.counted[self._rows]))
+            self._add_block(variable, part._replace(rows=part.rows & variable.counted))
 
     def _state_priors(self, predictor: Predictor) -> None:
         separate = with_separate_products(predictor, self.coordinates[predictor])
         self.coordinates[predictor] = with_stated_priors(predictor, separate)
 
     def _add_block(self, variable: Variable, part: LikelihoodPart) -> None:
-        predictors = tuple(variable.predictors[name] for name in part.parameters)
+        predictors = tuple(variable.regression.predictors[name] for name in part.parameters)
         events = None
         if part.events is not None:
             part, events = self._settle_bound(variable, predictors[0], part)
@@ -86,7 +85,7 @@ class Plan:
             if variable.law.long_tailed and events is None and not part.rows.all():
                 self._fix_uninformed(variable, predictor, part.rows)
             if predictor.role == "spread":
-                lone = lone_columns(variable, predictor, self._rows, part.rows)
+                lone = lone_columns(variable, predictor, part.rows)
                 self.coordinates[predictor].scales[lone] = 0
             self._state_priors(predictor)
         if part.rows.any():
@@ -104,7 +103,7 @@ class Plan:
 
     def _fix_uninformed(self, variable: Variable, predictor: Predictor, rows: np.ndarray) -> None:
         """Where all of an amount's rows are 0, the prior alone would set a mean on a log scale."""
-        if columns := uninformed_columns(predictor.design, self._rows, rows):
+        if columns := uninformed_columns(predictor.design, rows):
             self.coordinates[predictor].scales[columns] = 0
             self.notes.append(
                 f"The rows where {variable.column!r} is above 0 say nothing of "
@@ -113,9 +112,8 @@ class Plan:
             )
 
     def _data(self, predictors: Sequence[Predictor], part: LikelihoodPart) -> BlockData:
-        # Predictors with one design get one array, which then stays in the cache.
-        matrices = {p.design: p.design.factual[self._rows] for p in predictors}
-        pairs = [(matrices[p.design], self.coordinates[p]) for p in predictors]
+        # Predictors with one design share one array, which then stays in the cache.
+        pairs = [(p.design.factual, self.coordinates[p]) for p in predictors]
         designs = [
             x if np.array_equal(own.basis, np.eye(x.shape[1])) else x @ own.basis
             for x, own in pairs
@@ -129,9 +127,9 @@ class Plan:
         has_priors = any(
             self.coordinates[p].scales[list(p.common.stated)].any() for p in predictors
         )
-        prior_scale = predictors[0].common.prior_scale
+        prior = predictors[0].common.prior
         return BlockData(
-            likelihood, designs, part.rows, statistics, prior_scale, part.shrink or has_priors
+            likelihood, designs, part.rows, statistics, prior, part.shrink or has_priors
         )
 
     def _settle_bound(
@@ -149,12 +147,12 @@ class Plan:
         rows = part.rows.copy()
         fewest = []
         for arm, start in enumerate(np.flatnonzero(design.intercepts)):
-            at_risk = part.rows & (design.factual[self._rows, start] == 1)
+            at_risk = part.rows & (design.factual[:, start] == 1)
             count = int(part.events[at_risk].sum())
             if rare := min(count, int(at_risk.sum()) - count):
                 fewest.append(rare)
                 if part.shrink and width > 1:
-                    narrowed = np.sqrt(rare / (width - 1)) / predictor.common.prior_scale
+                    narrowed = np.sqrt(rare / (width - 1)) / predictor.common.prior.sd
                     scales[start + 1 : start + width] = min(narrowed, 1)
                 continue
             scales[start : start + width] = 0

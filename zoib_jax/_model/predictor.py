@@ -1,6 +1,6 @@
-"""The regression of one parameter of one variable."""
+"""The linear predictor of one parameter of a regression."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,6 +52,12 @@ class Predictor:
     def random_texts(self) -> list[str]:
         """Its random terms, as a user would type them."""
         return [own.text(term.design.names) for term in self.random for own in term.written]
+
+    def right_side(self, fixed: Iterable[str] | None = None) -> str:
+        """Its formula as a user would type it, with any other `fixed` terms in place of its own."""
+        if fixed is None:
+            fixed = (self.design.names.written(str(term)) for term in self.common.terms)
+        return " + ".join([*fixed, *self.random_texts]) or "1"
 
     @property
     def unit_change(self) -> tuple[np.ndarray, np.ndarray]:

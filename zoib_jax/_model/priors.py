@@ -7,7 +7,8 @@ import numpy as np
 from numpyro.distributions import Normal
 
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, suggestion
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import suggestion
 
 
 class Key(NamedTuple):

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import examples, show, warn
+from zoib_jax._base.errors import warn
+from zoib_jax._base.wording import examples, show
 from zoib_jax._formulas.design import Design
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.variable import Variable
@@ -11,11 +12,11 @@ from zoib_jax._model.variable import Variable
 _RARE_LEVEL = 10  # rows
 
 
-def rare_levels(design: Design, rows: slice, informing: np.ndarray) -> dict[str, np.ndarray]:
+def rare_levels(design: Design, informing: np.ndarray) -> dict[str, np.ndarray]:
     """The informing rows of each level that has very few of them, by its name in words."""
     found = {}
     for column, values in design.factors.items():
-        codes, levels = pd.factorize(values.array[rows][informing])
+        codes, levels = pd.factorize(values.array[informing])
         counts = np.bincount(codes)
         rare = np.flatnonzero(counts < _RARE_LEVEL)
         for code in rare[np.argsort(-counts[rare], kind="stable")]:
@@ -24,9 +25,7 @@ def rare_levels(design: Design, rows: slice, informing: np.ndarray) -> dict[str,
     return found
 
 
-def lone_columns(
-    variable: Variable, predictor: Predictor, rows: slice, informing: np.ndarray
-) -> list[int]:
+def lone_columns(variable: Variable, predictor: Predictor, informing: np.ndarray) -> list[int]:
     """The columns that would give a spread of their own to one row, two, or a few equal ones.
 
     Their mean could then be fitted exactly and their spread shrink without end: a funnel that no
@@ -35,11 +34,11 @@ def lone_columns(
     design = predictor.design
     distinct = informing.copy()
     levels = []
-    for words, own in rare_levels(design, rows, informing).items():
-        if len(own) <= 2 or np.ptp(variable.y[rows][own]) == 0:
+    for words, own in rare_levels(design, informing).items():
+        if len(own) <= 2 or np.ptp(variable.y[own]) == 0:
             distinct[own[1:]] = False
             levels.append(words)
-    if lone := _isolating_columns(design.factual[rows], distinct, design.intercepts):
+    if lone := _isolating_columns(design.factual, distinct, design.intercepts):
         warn(
             f"{', '.join(levels[:5]) or 'A single row'} cannot give a spread, so in the "
             f"{predictor.name} regression of {variable.column!r} these coefficients are fixed at "
@@ -48,9 +47,9 @@ def lone_columns(
     return lone
 
 
-def uninformed_columns(design: Design, rows: slice, informing: np.ndarray) -> list[int]:
+def uninformed_columns(design: Design, informing: np.ndarray) -> list[int]:
     """The last columns to drop so that the informing rows tell all the others apart."""
-    matrix = design.factual[rows][informing]
+    matrix = design.factual[informing]
     gram = matrix.T @ matrix
     kept = list(np.flatnonzero(gram.diagonal() > 0))
     while True:

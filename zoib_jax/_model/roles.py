@@ -6,7 +6,8 @@ from collections import Counter
 
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.wording import examples
 from zoib_jax._data.columns import require_columns
 from zoib_jax._families.base import Family
 from zoib_jax._families.parameters import parameter_roles
@@ -69,12 +70,12 @@ def roles(
         raise InputError(f"{of_time['entry']!r} cannot also be the column of entry times.")
     _check_links(spec, variables, uses)
     taken = (spec.treatment, *variables)
-    for argument in ("cluster", "weights"):
-        if getattr(spec, argument) in taken:
-            raise InputError(f"{getattr(spec, argument)!r} cannot also be the {argument} column.")
+    for argument, name in spec.sampling_columns.items():
+        if name in taken:
+            raise InputError(f"{name!r} cannot also be the {argument} column.")
     used = dict.fromkeys(name for found in uses for name in found)
     factors = _factors(names, spec, variables, [*taken, *used])
-    of_design = [spec.cluster, spec.weights, *itertools.chain(*factors.values())]
+    of_design = [*spec.sampling_columns.values(), *itertools.chain(*factors.values())]
     for name in set(spec.auxiliary) & {*used, *of_design}:
         raise InputError(
             f"{name!r} is part of the causal model, so it helps to impute already. Take it out of "

@@ -1,7 +1,5 @@
 """The checked rows of an analysis, in the forms that models need."""
 
-import functools
-import itertools
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,19 +10,17 @@ from zoib_jax._data.gaps import with_stand_ins
 from zoib_jax._data.labels import Codes
 from zoib_jax._data.provenance import Provenance
 from zoib_jax._data.responses import as_predictor
-from zoib_jax._data.treatment import has_arms
+from zoib_jax._data.treatment import rows_by_arm
 from zoib_jax._families.base import Family
-from zoib_jax._formulas.parsing import UNCENTRED, Names
+from zoib_jax._formulas.parsing import Names
+from zoib_jax._formulas.random_terms import random_terms
 from zoib_jax._model.groups import first_rows
 from zoib_jax._model.roles import offset_columns
-from zoib_jax._model.specification import Specification
+from zoib_jax._model.specification import CONFOUNDER, Specification
 
 
 class Rows:
-    """Imputed data sets are stacked, and `data_sets` tells them apart.
-
-    `frame` can have gaps. In `filled` and `model_frame`, those hold stand-ins.
-    """
+    """`frame` can have gaps. In `filled` and `model_frame`, those hold stand-ins."""
 
     def __init__(
         self, specification: Specification, frame: pd.DataFrame, provenance: Provenance
@@ -35,29 +31,56 @@ class Rows:
         families = [family for _, family in specification.families]
         # The columns of the modelled variables, in causal order.
         self.modelled = [Names(frame.columns).split(family.formula)[0] for family in families]
+        self.models = self._model_names()
         simulated = self.modelled[:-1]
         codes = {
             name: own
             for name, own in provenance.codes.items()
             if is_categorical(frame[name]) and name not in simulated
         }
-        self.names = Names(frame.columns, codes, UNCENTRED if provenance.rules == 1 else "")
+        self.names = Names(frame.columns, codes, provenance.unnamed)
         self.filled = with_stand_ins(frame) if provenance.keeps_incomplete else frame
         # The rows as formulas see them: without gaps, and with scores for ordered levels.
         self.model_frame = self.for_formulas(self.filled.drop(columns=simulated))
         for column, family in zip(simulated, families, strict=False):
             self.model_frame[column] = as_predictor(family, self.filled[column])
 
-    @functools.cached_property
-    def data_sets(self) -> list[slice]:
-        """The rows of each imputed data set."""
-        ends = itertools.accumulate(self.provenance.sizes, initial=0)
-        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+        # Each grouping column, and the columns of the data that it combines.
+        self.grouping = {
+            term.factor: term.columns
+            for family in families
+            for terms in random_terms(self.names, family, specification.groups).values()
+            for term in terms
+        }
+
+    def _model_names(self) -> list[str]:
+        """ "outcome", "mediator" if there is only one, or else the variable's column."""
+        kinds = [kind for kind, _ in self.specification.families]
+        names = []
+        for kind, column in zip(kinds, self.modelled, strict=True):
+            if kind != CONFOUNDER and kinds.count(kind) == 1:
+                names.append(kind)
+            else:
+                names.append(f"{column} ({kind})" if column in ("mediator", "outcome") else column)
+        return names
+
+    @property
+    def on_paths(self) -> tuple[str, ...]:
+        """The treatment and the modelled columns: all that a causal path can pass through."""
+        return self.specification.treatment, *self.modelled
+
+    def is_observed(self, column: str) -> np.ndarray:
+        """Which rows have a value of the column that was not imputed."""
+        observed = self.frame[column].notna().to_numpy()
+        imputation = self.provenance.imputation
+        if imputation is None or column not in imputation.filled:
+            return observed
+        return observed & ~np.resize(imputation.filled[column], len(observed))
 
     def first_of_group(self, factor: str) -> np.ndarray:
         """For each row, the first row of its data set that is in the same group."""
         return np.concatenate(
-            [s.start + first_rows(self.frame[factor].iloc[s]) for s in self.data_sets]
+            [s.start + first_rows(self.frame[factor].iloc[s]) for s in self.provenance.slices]
         )
 
     def is_of_groups(self, column: str, factor: str) -> bool:
@@ -86,15 +109,7 @@ class Rows:
                 changed[name] = column.astype(float)
         return changed
 
-    @functools.cached_property
-    def weights(self) -> np.ndarray:
-        """Each row's survey weight. They have a mean of 1 in each data set."""
-        if self.specification.weights is None:
-            return np.ones(len(self.frame))
-        given = self.frame[self.specification.weights].to_numpy()
-        return np.concatenate([given[rows] / given[rows].mean() for rows in self.data_sets])
-
-    def arms(self, rows: slice) -> np.ndarray:
-        """The arm of each row, numbered from 0. All doses count as one."""
-        column = self.frame[self.specification.treatment]
-        return pd.factorize(column.iloc[rows])[0] * has_arms(column)
+    @property
+    def arms(self) -> dict[str, np.ndarray]:
+        """The rows of each arm, by its name in words."""
+        return rows_by_arm(self.frame[self.specification.treatment])

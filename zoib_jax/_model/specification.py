@@ -12,12 +12,15 @@ from zoib_jax._base import limits
 from zoib_jax._base.arguments import one_of
 from zoib_jax._base.errors import InputError
 from zoib_jax._families.base import Family
-from zoib_jax._families.nominal import Nominal
+from zoib_jax._families.bounded.zoib import ZOIB
+from zoib_jax._families.categorical.nominal import Nominal
 from zoib_jax._families.survival import Survival
-from zoib_jax._families.zoib import ZOIB
 from zoib_jax._model.priors import Key, Prior, as_priors
 
 CONFOUNDER = "post-treatment confounder"
+
+Arm = Mapping[str, Any]
+"""A treatment, as the value of each column that it sets."""
 
 _Several = Family | str | Sequence[Family | str]
 Mediators = _Several | Mapping[str, _Several]
@@ -56,6 +59,9 @@ class Specification:
             ("outcome", self.outcome),
         ]
 
+    def arm(self, level: Any) -> Arm:
+        return {self.treatment: level}
+
     @property
     def follow_up_columns(self) -> dict[str, str]:
         """For a time to an event, the columns that go with the time, by their part."""
@@ -63,6 +69,12 @@ class Specification:
             return {}
         found = {"event": self.outcome.event, "entry": self.outcome.entry}
         return {part: name for part, name in found.items() if name is not None}
+
+    @property
+    def sampling_columns(self) -> dict[str, str]:
+        """The columns that say how the rows were sampled, by their argument."""
+        named = {"cluster": self.cluster, "weights": self.weights}
+        return {argument: name for argument, name in named.items() if name is not None}
 
     @property
     def stated_mediator(self) -> Any:

@@ -4,19 +4,25 @@ import copy
 import dataclasses
 import functools
 import itertools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, suggestion
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import Piece
+from zoib_jax._base.wording import suggestion
 from zoib_jax._data.columns import without_unused_levels_in
 from zoib_jax._data.provenance import Provenance
+from zoib_jax._data.treatment import has_arms
 from zoib_jax._formulas.design import Design
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._formulas.random_terms import terms_in
-from zoib_jax._model.assembly import Assembly
+from zoib_jax._inference.priors import Normal
+from zoib_jax._inference.sampling_design import SamplingDesign
+from zoib_jax._model.assembly import Assembly, Coding
+from zoib_jax._model.formulas import Formulas, resolved
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key, require_known
@@ -27,7 +33,11 @@ from zoib_jax._model.variable import Variable
 
 
 class Study(Rows):
-    """`variables` are in causal order: post-treatment confounders, mediators, and the outcome."""
+    """`variables` are in causal order: post-treatment confounders, mediators, and the outcome.
+
+    Imputed data sets are stacked in one study, which codes them alike. Estimation and pooling take
+    its `data_sets`. All else is given the `first`, and so knows of one data set alone.
+    """
 
     def __init__(
         self,
@@ -35,17 +45,65 @@ class Study(Rows):
         frame: pd.DataFrame,
         provenance: Provenance,
         prior_scale: float,
-        built: Mapping[Any, Design] = {},
+        is_resampled: bool = False,
+        formulas: Callable[[Rows], Formulas] = resolved,
     ) -> None:
-        """`built` are the designs of another study of these rows, which are then used again."""
+        """`is_resampled` is as in `SamplingDesign`. A saved fit brings its own `formulas`."""
         super().__init__(specification, frame, provenance)
         self.prior_scale = prior_scale
-        self._built = dict(built)
-        assembly = Assembly(self, prior_scale, self._built)
-        self.grouping = assembly.grouping
+        self._is_resampled = is_resampled
+        self._coding = Coding.of(self, formulas(self))
+        self._assemble()
+
+    def _assemble(self) -> None:
+        assembly = Assembly(self, self._coding, Normal(self.prior_scale))
         self.variables = tuple(map(assembly.variable, range(len(self.modelled))))
         self.factors = self._factors()
         self._check_references()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies work out their cached properties again."""
+        return {name: value for name, value in vars(self).items() if not hasattr(Study, name)}
+
+    def _changed(self, **attributes: Any) -> "Study":
+        study = copy.copy(self)
+        vars(study).update(attributes)
+        study._assemble()  # noqa: SLF001
+        return study
+
+    @property
+    def data_sets(self) -> list["Study"]:
+        """A study of each imputed data set."""
+        return [self] if len(self.provenance.sizes) == 1 else self._parts
+
+    @functools.cached_property
+    def _parts(self) -> list["Study"]:
+        return [
+            self._changed(
+                frame=self.frame.iloc[rows],
+                filled=self.filled.iloc[rows],
+                model_frame=self.model_frame.iloc[rows].reset_index(drop=True),
+                provenance=self.provenance.of_data_set(rows),
+                _coding=self._coding.of_rows(rows),
+            )
+            for rows in self.provenance.slices
+        ]
+
+    @property
+    def first(self) -> "Study":
+        return self.data_sets[0]
+
+    @property
+    def formulas(self) -> Formulas:
+        """The terms that the specification resolves to, without any that were added."""
+        return self._coding.formulas
+
+    def of_table(
+        self, frame: pd.DataFrame, provenance: Provenance, spec: Specification | None = None
+    ) -> "Study":
+        """This model, or another, for another table that is to be estimated in the same way."""
+        settings = (self.prior_scale, self._is_resampled)
+        return Study(spec or self.specification, frame, provenance, *settings)
 
     def with_terms(self, terms: Sequence[Key], *, correlate_groups: bool = False) -> "Study":
         """The study with more terms in its predictors, such as "a:m" or "(0 + m | school)".
@@ -64,16 +122,16 @@ class Study(Rows):
             added_terms=(*self.specification.added_terms, *terms),
             correlate_groups=self.specification.correlate_groups or correlate_groups,
         )
-        study = Study(specification, self.frame, self.provenance, self.prior_scale, self._built)
-        self._built.update(study._built)
-        return study
+        return self._changed(specification=specification)
 
     def with_columns(self, columns: Mapping[str, np.ndarray]) -> "Study":
         """The same model, with more columns that terms may use."""
         if not columns:
             return self
-        frame = self.frame.assign(**columns)
-        return Study(self.specification, frame, self.provenance, self.prior_scale, self._built)
+        rows = Rows(self.specification, self.frame.assign(**columns), self.provenance)
+        model_frame = self.model_frame.assign(**columns)
+        coding = self._coding._replace(designs=dict(self._coding.designs))
+        return self._changed(**vars(rows) | {"model_frame": model_frame, "_coding": coding})
 
     def with_outcome(self, outcome: Variable) -> "Study":
         """The study with another variable of these rows in the last place, for the kernels.
@@ -81,7 +139,6 @@ class Study(Rows):
         All before it stays as it is, so the draws of those models still apply.
         """
         study = copy.copy(self)
-        vars(study).pop("parents", None)
         study.variables = (*self.intermediates, outcome)
         return study
 
@@ -96,12 +153,12 @@ class Study(Rows):
         if whole.all():
             return self
         provenance = self.provenance._replace(
-            sizes=tuple(int(whole[rows].sum()) for rows in self.data_sets),
+            sizes=tuple(int(whole[rows].sum()) for rows in self.provenance.slices),
             positions=self.provenance.positions[whole],
             keeps_incomplete=False,
         )
         spec = dataclasses.replace(spec, priors=(), auxiliary=())
-        return Study(spec, without_unused_levels_in(frame[whole]), provenance, self.prior_scale)
+        return self.of_table(without_unused_levels_in(frame[whole]), provenance, spec)
 
     @property
     def intermediates(self) -> tuple[Variable, ...]:
@@ -110,6 +167,15 @@ class Study(Rows):
     @property
     def outcome(self) -> Variable:
         return self.variables[-1]
+
+    def before(self, variable: Variable) -> tuple[Variable, ...]:
+        return self.variables[: self.variables.index(variable)]
+
+    def after(self, variable: Variable) -> tuple[Variable, ...]:
+        return self.variables[self.variables.index(variable) + 1 :]
+
+    def variable_of(self, model: str) -> Variable:
+        return next(variable for variable in self.variables if variable.model == model)
 
     @property
     def post_treatment(self) -> tuple[Variable, ...]:
@@ -126,31 +192,34 @@ class Study(Rows):
         mediators = iter(self.mediators)
         return {name: tuple(itertools.islice(mediators, size)) for name, size in stated}
 
-    def refuse_part_of_a_block(self, columns: Collection[str], name: str) -> None:
+    def refuse_part_of_a_block(self, columns: Collection[str], name: str | Piece) -> None:
         """`name` is what would depend on the order within it."""
         for block, members in self.mediator_blocks.items():
             own = [m.column for m in members if m.column in columns]
             if 0 < len(own) < len(members):
                 raise InputError(
-                    f"{name} for {own[0]!r} depends on the order within the block {block!r}, "
-                    "which is unknown. List the mediators in an order that you assume."
+                    name,
+                    f" for {own[0]!r} depends on the order within the block {block!r}, "
+                    "which is unknown. List the mediators in an order that you assume.",
                 )
 
     @property
     def predictors(self) -> list[Predictor]:
-        return [p for variable in self.variables for p in variable.predictors.values()]
+        return [p for variable in self.variables for p in variable.regression.predictors.values()]
 
     @property
     def designs(self) -> list[Design]:
-        return list(dict.fromkeys(d for variable in self.variables for d in variable.designs))
+        return list(
+            dict.fromkeys(d for variable in self.variables for d in variable.regression.designs)
+        )
 
     def _factors(self) -> list[Factor]:
         """The sampler takes a factor with slopes first, and else the one with more groups."""
-        terms = [term for variable in self.variables for term in variable.random]
+        terms = [term for variable in self.variables for term in variable.regression.random]
         correlated = self.specification.correlate_groups
         found = [
-            Factor(self.frame[name], [term for term in terms if term.factor == name], correlated)
-            for name in self.grouping
+            Factor(self.frame[name], groups, [x for x in terms if x.factor == name], correlated)
+            for name, groups in self._coding.groups.items()
         ]
         if len(found) > 1 and all(factor.has_slopes for factor in found):
             raise InputError(
@@ -161,7 +230,7 @@ class Study(Rows):
 
     def _check_references(self) -> None:
         for number, variable in enumerate(self.variables):
-            for name in variable.inputs.intersection(self.modelled[number:]):
+            for name in variable.regression.inputs.intersection(self.modelled[number:]):
                 raise InputError(
                     f"{name!r} does not come before {variable.column!r}, so it cannot predict it."
                 )
@@ -179,7 +248,9 @@ class Study(Rows):
     def parents(self) -> list[tuple[int, ...]]:
         """For each variable, the numbers of the earlier ones that it is regressed on."""
         return [
-            tuple(k for k, column in enumerate(self.modelled) if column in variable.inputs)
+            tuple(
+                k for k, column in enumerate(self.modelled) if column in variable.regression.inputs
+            )
             for variable in self.variables
         ]
 
@@ -214,14 +285,29 @@ class Study(Rows):
         """Whether there are two factors, of which neither is nested in the other."""
         return not all(self.is_of_groups(self.outermost.column, f.column) for f in self.factors)
 
-    def clusters(self, rows: slice) -> np.ndarray:
-        """The resampling unit of each row, numbered from 0."""
-        column = self.outermost.column if self.factors else self.specification.cluster
-        if column is None:
-            return np.arange(rows.stop - rows.start, dtype=np.int32)
-        return pd.factorize(self.frame[column].iloc[rows])[0].astype(np.int32)
+    @functools.cached_property
+    def sampling(self) -> SamplingDesign:
+        """In a stack, each data set's weights and numbers follow those of the one before."""
+        spec, frame = self.specification, self.frame
+        if len(self.data_sets) > 1:
+            arrays = zip(*(study.sampling[:3] for study in self.data_sets), strict=True)
+            weights, clusters, arms = map(np.concatenate, arrays)
+            return self.first.sampling._replace(weights=weights, clusters=clusters, arms=arms)
+        weights = np.ones(len(frame)) if spec.weights is None else frame[spec.weights].to_numpy()
+        unit = self.outermost.column if self.factors else spec.cluster
+        clusters = np.arange(len(frame)) if unit is None else pd.factorize(frame[unit])[0]
+        treatment = frame[spec.treatment]
+        return SamplingDesign(
+            weights / weights.mean(),
+            clusters.astype(np.int32),
+            pd.factorize(treatment)[0] * has_arms(treatment),
+            is_clustered=spec.cluster is not None,
+            is_resampled=self._is_resampled,
+        )
 
-    def effects_by_row(self, effects: Mapping[str, Any], rows: Any) -> dict[Random, Any]:
+    def effects_by_row(
+        self, effects: Mapping[str, Any], rows: Any = slice(None)
+    ) -> dict[Random, Any]:
         """Each random term's effects[column, row], from each factor's effects[effect, group]."""
         return {
             term: effects[factor.column][place][:, factor.codes[rows]]

@@ -7,20 +7,21 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from formulaic.parser.types import Term
 
 from zoib_jax._formulas.design import Design
 from zoib_jax._formulas.random_terms import RandomTerm
+from zoib_jax._inference.priors import HalfT, Normal
 from zoib_jax._model.priors import Prior
-
-SD_SCALE = 2.5  # of the half-t prior on the SD of a random effect
 
 
 @dataclass(frozen=True, eq=False)
 class Common:
     """Xβ, with coefficients that all rows share."""
 
+    terms: Sequence[Term]  # as a formula would have them, without the intercept
     design: Design
-    prior_scale: float  # the SD of each coefficient's normal prior, unless one is stated
+    prior: Normal  # of each coefficient, unless one is stated
     stated: Mapping[int, Prior]  # priors in the user's units, by column
 
 
@@ -29,6 +30,7 @@ class Offset:
     """A term whose coefficient is 1 in the user's units, such as the logarithm of an exposure."""
 
     columns: Sequence[int]  # it is laid out, and saved, among the common term's columns
+    exposures: Sequence[str]  # the columns of the data whose logarithms it holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ class Random:
     written: Sequence[RandomTerm]  # as in the formula; a factor may occur in several
     to_user_units: np.ndarray  # the matrix that converts one group's effects
     on_path: np.ndarray  # for each column: whether its slope is a step of an indirect path
-    sd_scale: float = SD_SCALE
+    prior: HalfT  # of the effects' SDs
 
     @property
     def has_slopes(self) -> bool:

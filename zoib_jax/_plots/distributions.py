@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.ndimage import gaussian_filter1d
 
-from zoib_jax._data.labels import Labels, in_labels, level_name
-from zoib_jax._model.event_time import EventTime
-from zoib_jax._model.panels import AnyPanel, Panel, RiskPanel, arms_of
+from zoib_jax._base.text import Labels, in_labels, level_name
+from zoib_jax._model.panels import AnyPanel, Panel, RiskPanel
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 from zoib_jax._plots import over_time, style
@@ -32,8 +31,8 @@ def _level_axis(ax: Any, variable: Variable, names: Labels) -> np.ndarray:
 def observed(study: Study, names: Labels) -> Figure:
     figure, axes = style.panels(len(study.variables), 2, (4.4, 3.0))
     for ax, variable in zip(axes, study.variables, strict=True):
-        if isinstance(variable, EventTime):
-            over_time.draw_observed(ax, variable, arms_of(study), names)
+        if variable.event_time:
+            over_time.draw_observed(ax, variable.event_time, study.arms, names)
             continue
         y = variable.y[variable.seen]
         inside = y[~variable.on_mass[variable.seen]]
@@ -147,7 +146,7 @@ def _finish_curves(ax: Any, panel: Panel, title: str, names: Labels) -> None:
 
 
 def fitted(panels: Sequence[AnyPanel], names: Labels) -> Figure:
-    by_variable = [list(own) for _, own in itertools.groupby(panels, lambda p: p.variable.model)]
+    by_variable = [list(own) for _, own in itertools.groupby(panels, lambda p: p.variable.column)]
     figure, axes = style.panels(len(by_variable), 2, (4.4, 3.0))
     for ax, own in zip(axes, by_variable, strict=True):
         if not (arms := [panel for panel in own if isinstance(panel, Panel)]):

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from zoib_jax._base.errors import distinct_labels, label
-from zoib_jax._base.wording import SHIFTED_ARMS, capitalised, effect_name
+from zoib_jax._base.wording import SHIFTED_ARMS, capitalised, distinct_labels, effect_name, label
 from zoib_jax._plots import style
 
 _SYMBOLS = {"delta_0": "δ(0)", "delta_1": "δ(1)", "zeta_0": "ζ(0)", "zeta_1": "ζ(1)", "tau": "τ"}

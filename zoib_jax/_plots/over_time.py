@@ -9,9 +9,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from zoib_jax._base.text import Labels, in_labels
 from zoib_jax._base.wording import capitalised, effect_name
-from zoib_jax._data.labels import Labels, in_labels
-from zoib_jax._model.event_time import EventTime
+from zoib_jax._model.observations.event_time import EventTime
 from zoib_jax._model.panels import RiskPanel
 from zoib_jax._plots import style
 from zoib_jax._plots.effects import band, effect_band

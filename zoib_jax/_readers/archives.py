@@ -11,7 +11,8 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from zoib_jax._base import limits
-from zoib_jax._base.errors import examples, warn
+from zoib_jax._base.errors import warn
+from zoib_jax._base.wording import examples
 from zoib_jax._readers.readstat import catalogues
 from zoib_jax._readers.sheet import Options, choose
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from zoib_jax._base import limits
-from zoib_jax._base.errors import InputError, examples, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.wording import examples
 from zoib_jax._readers.numerals import MISSING, Column, is_number
 from zoib_jax._readers.sheet import Options, Sheet
 

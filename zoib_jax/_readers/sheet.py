@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples, label, suggestion
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import examples, label, suggestion
 from zoib_jax._data.labels import PERCENT_CELLS, VALUE_CODES, VARIABLE_LABELS, composed
 
 Member = TypeVar("Member")

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, label
+from zoib_jax._base.errors import InputError
 from zoib_jax._base.files import existing_file
+from zoib_jax._base.wording import label
 from zoib_jax._data.labels import composed
 from zoib_jax._readers import archives, delimited, parquet, r, readstat, workbooks
 from zoib_jax._readers.sheet import Options, Sheet, finished

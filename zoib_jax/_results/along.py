@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
 
-from zoib_jax._base.errors import InputError, label, warn
-from zoib_jax._results.context import Level, Name, Phrase
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import Level, Name
+from zoib_jax._base.wording import label
+from zoib_jax._records.context import Phrase
+from zoib_jax._records.record import combined
 from zoib_jax._results.estimates import Estimates, derived, keeping_cautions
-from zoib_jax._results.record import combined
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base import arguments
-from zoib_jax._data.labels import Labels, checked_labels, display_names, in_labels
+from zoib_jax._base.errors import Caution
+from zoib_jax._base.text import Labels, Text, in_labels, joined
+from zoib_jax._data.labels import checked_labels, display_names
 from zoib_jax._model.panels import AnyPanel
-from zoib_jax._results.readable import Readable, View
+from zoib_jax._results.tables.readable import Readable, View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,16 +35,16 @@ class Assessment(NamedTuple):
     """All that the tests of a fit found."""
 
     findings: list[Finding]
-    problems: list[str]  # each with its size, cause and remedy
-    harmless: list[str]  # faults that move the effects little, as phrases
+    problems: list[Caution]  # each with its size, cause and remedy
+    harmless: Sequence[str]  # faults that move the effects little, as phrases
     tested: str  # what was tested, as a phrase; empty if nothing was
     untested: list[str]  # phrases
     cautions: int = 0  # how many warnings the fit itself gave
 
-    @property
-    def verdict(self) -> str:
+    def verdict(self, how: str = "") -> str:
+        """`how` stands for the problems, where they have been given already."""
         if self.problems:
-            sentences = ["The model fails its checks.", *self.problems]
+            sentences = ["The model fails its checks.", how or joined(" ", self.problems)]
         elif self.tested:
             sentences = [
                 f"No fault that would bend the average effects was found by {self.tested}."
@@ -50,15 +52,14 @@ class Assessment(NamedTuple):
         else:
             sentences = ["The model was not checked."]
         if self.harmless:
-            sentences.append(
-                f"Found, but harmless to the average effects: {'; '.join(self.harmless)}."
-            )
+            lead = "Found, but harmless to the average effects: "
+            sentences.append(Text(lead, joined("; ", self.harmless), "."))
         if self.untested:
-            sentences.append(f"Not tested: {'; '.join(self.untested)}.")
+            sentences.append(Text("Not tested: ", joined("; ", self.untested), "."))
         if self.cautions:
             own = "warning still stands" if self.cautions == 1 else "warnings still stand"
             sentences.append(f"The fit's own {own}.")
-        return " ".join([*sentences, "No test can detect unmeasured confounding."])
+        return joined(" ", [*sentences, "No test can detect unmeasured confounding."])
 
 
 class Predictions(Readable):
@@ -147,7 +148,7 @@ class Check(Predictions):
         table = pd.DataFrame(assessment.findings, columns=Finding._fields).set_index("test")
         self.tests = table[["model", "model_free", "p_value", "failed", "shift", "widening"]]
         self.problems = list(assessment.problems)
-        self.verdict = assessment.verdict
+        self.verdict = assessment.verdict()
 
     def _view(self) -> View:
         above, table, below = super()._view()

@@ -1,4 +1,4 @@
-"""Regression coefficients, and the diagnostics of their chains."""
+"""Glm coefficients, and the diagnostics of their chains."""
 
 import copy
 from types import MappingProxyType
@@ -8,19 +8,21 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.compile import in_threads
-from zoib_jax._base.errors import InputError, suggestion
-from zoib_jax._data.labels import Labels, checked_labels, display_names, in_labels
+from zoib_jax._base.errors import Caution, InputError
+from zoib_jax._base.text import Labels, in_labels
+from zoib_jax._base.wording import suggestion
+from zoib_jax._data.labels import checked_labels, display_names
 from zoib_jax._inference.convergence import convergence
-from zoib_jax._inference.nuts import MAX_TREE_DEPTH
-from zoib_jax._inference.posterior import ByParameter, Posterior
+from zoib_jax._inference.nuts.chains import MAX_TREE_DEPTH
+from zoib_jax._inference.pooling import imputation_convergence, imputation_problem
+from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key
 from zoib_jax._model.study import Study
 from zoib_jax._results.estimates import MAIN_COLUMNS, Estimates, record_of
-from zoib_jax._results.imputations import imputation_convergence, imputation_problem
 from zoib_jax._results.naming import terms_in_words
-from zoib_jax._results.readable import Readable
+from zoib_jax._results.tables.readable import Readable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -133,7 +135,9 @@ class Diagnostics(Readable):
 
     _names: Labels = MappingProxyType({})  # once it has been given labels
 
-    def __init__(self, study: Study, posterior: Posterior, inference: str) -> None:
+    def __init__(self, study: Study, posterior: Posterior, settings: Settings) -> None:
+        inference = settings.inference
+        self._settings = settings
         self._study, self._posterior, self._inference = study, posterior, inference
         self._has_chains = bool(posterior.statistics) or inference == "chains"
         self._values = in_user_units(study, posterior.coefficients, posterior.groups)
@@ -149,11 +153,13 @@ class Diagnostics(Readable):
         self.deepest_trees = None if inference in _FOREIGN else 0
         if inference == "nuts" and "n_steps" in posterior.statistics:
             self._count_deepest_trees(posterior.statistics["n_steps"])
-        self.problems = self._find_problems() if self._has_chains else []
+        self.problems = (
+            [Caution("unconverted", x) for x in self._find_problems()] if self._has_chains else []
+        )
         how = study.provenance.imputation
         self.imputation = None if how is None else imputation_convergence(how.traces)
         if self.imputation is not None and (problem := imputation_problem(self.imputation)):
-            self.problems.append(problem)
+            self.problems.append(Caution("unconverted", problem))
 
     def _whole_chains(self, values: np.ndarray) -> np.ndarray:
         """values[chain, draw, :], with a chain's runs in the fit's own imputations joined."""
@@ -265,7 +271,7 @@ class Diagnostics(Readable):
             in_words = {
                 (v.model, name): (self._names[v.column], p.parameter.meaning)
                 for v in self._study.variables
-                for name, p in v.predictors.items()
+                for name, p in v.regression.predictors.items()
             }
             words = map(in_words.__getitem__, worst.index)
             worst.index = pd.MultiIndex.from_tuples(words, names=worst.index.names)

@@ -5,24 +5,23 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from zoib_jax._base.errors import label
-from zoib_jax._base.wording import listed
-from zoib_jax._data.labels import Labels, level_name
-from zoib_jax._families.counts import RateFamily
+from zoib_jax._base.text import Labels, level_name, listed
+from zoib_jax._base.wording import label
+from zoib_jax._families.counts.base import RateFamily
 from zoib_jax._families.survival import is_in_days
 from zoib_jax._inference.posterior import Settings
-from zoib_jax._model.event_time import EventTime
+from zoib_jax._inference.priors import HalfT
+from zoib_jax._model.observations.event_time import EventTime
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.study import Study
-from zoib_jax._model.terms import SD_SCALE
 from zoib_jax._model.variable import Variable
 
 
 def family_in_words(variable: Variable) -> str:
     family = variable.family
     name = type(family).__name__
-    if isinstance(variable, EventTime):
-        return _survival_in_words(variable)
+    if variable.event_time:
+        return _survival_in_words(variable.event_time)
     if variable.is_nominal:
         return f"{name} with levels {', '.join(map(label, variable.levels))}"
     if variable.levels:
@@ -69,7 +68,7 @@ def as_stated(study: Study, settings: Settings) -> Settings:
 
 def inference_in_words(study: Study, settings: Settings) -> str:
     spec = study.specification
-    if settings.inference != "bootstrap":
+    if not study.sampling.is_resampled:
         chains = f"{settings.chains} chains of {as_stated(study, settings).draws:,} draws"
         words = {
             "nuts": f"NUTS with {chains} after {settings.warmup:,} warm-up steps",
@@ -84,8 +83,8 @@ def inference_in_words(study: Study, settings: Settings) -> str:
         words += f", except {listed(stated)}" if stated else ""
         if study.factors:
             words += (
-                f", half-t(3, {SD_SCALE}) priors on the random effects' SDs and LKJ(2) on their "
-                "correlations"
+                f", half-t(3, {HalfT().scale}) priors on the random effects' SDs and LKJ(2) on "
+                "their correlations"
             )
     else:
         units = "rows" if spec.cluster is None else f"the clusters in {spec.cluster}"

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from zoib_jax._base.errors import InputError, suggestion, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.wording import suggestion
 from zoib_jax._gformula.estimands import NATURAL
+from zoib_jax._inference.pooling import Pooling, pooling
+from zoib_jax._records.record import Precision, Record
 from zoib_jax._results.estimates import Estimates, derived, keeping_cautions
-from zoib_jax._results.imputations import Pooling, pooling
-from zoib_jax._results.record import Precision, Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

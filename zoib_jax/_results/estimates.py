@@ -11,18 +11,18 @@ import pandas as pd
 from scipy import special
 
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, collect_warnings, warn
-from zoib_jax._base.wording import listed, percentage
-from zoib_jax._data.labels import Labels
+from zoib_jax._base.errors import InputError, collect_warnings, issue, warn
+from zoib_jax._base.text import Labels, Text, joined, listed
+from zoib_jax._base.wording import percentage
 from zoib_jax._inference.convergence import mean_ess
-from zoib_jax._results.code import call_as_code
-from zoib_jax._results.context import Chance, Context
-from zoib_jax._results.imputations import Pooling, pooling
+from zoib_jax._inference.pooling import Pooling, pooling
+from zoib_jax._records.code import call_as_code
+from zoib_jax._records.context import Chance, Context
+from zoib_jax._records.noise import settled
+from zoib_jax._records.record import Precision, Record, Rival, at_least, combined, without_rounding
+from zoib_jax._records.shifts import forced_nil, with_rival
 from zoib_jax._results.naming import relabelled
-from zoib_jax._results.noise import settled
-from zoib_jax._results.readable import Readable, labelled
-from zoib_jax._results.record import Precision, Record, Rival, at_least, combined, without_rounding
-from zoib_jax._results.shifts import forced_nil, with_rival
+from zoib_jax._results.tables.readable import Readable, labelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,8 +49,7 @@ def keeping_cautions(make: Callable[Arguments, Result]) -> Callable[Arguments, R
         owner = record_of(positional[0]).call if isinstance(positional[0], Estimates) else "fit"
         name = f"{owner}.{make.__name__}"
         call = record.call or call_as_code(name, positional[1:], named, record.context.code)
-        for caution in cautions:
-            warn(caution)
+        issue(cautions)
         return with_record(result, record._replace(cautions=kept, call=call))
 
     return keeping
@@ -215,7 +214,7 @@ class Estimates(Readable):
         if left and right:
             fitted = _difference(left.fitted, right.fitted)
             extended = _difference(left.extended, right.extended)
-            rival = Rival(fitted, extended, left.advice, left.warned or right.warned)
+            rival = Rival(fitted, extended, left.lacking, left.warned or right.warned)
         return self._as_difference(with_rival(record, rival))
 
     def _labelled(self, labels: Labels) -> Self:
@@ -254,9 +253,11 @@ def _difference(left: Record, right: Record, K: int = 0) -> Record:
     theirs = right.context
     sides = [c.population or "all rows" for c in (ours, theirs)]
     if ours.groups != theirs.groups:
-        sides = [f"{side} in {c.groups}" for side, c in zip(sides, (ours, theirs), strict=True)]
+        sides = [
+            Text(side, " in ", c.groups) for side, c in zip(sides, (ours, theirs), strict=True)
+        ]
     if ours.comparison != theirs.comparison:
-        sides[1] += f" with {theirs.comparison}"
+        sides[1] = Text(sides[1], f" with {theirs.comparison}")
     first, *rest = ours.title_phrase
     assert isinstance(first, str)
     context = ours._replace(
@@ -266,7 +267,7 @@ def _difference(left: Record, right: Record, K: int = 0) -> Record:
             first[0].lower() + first[1:],
             *rest,
         ),
-        population=(" over " if ours.is_ratio else " minus ").join(sides),
+        population=joined(" over " if ours.is_ratio else " minus ", sides),
         groups=ours.groups if ours.groups == theirs.groups else "",
     )
     a = left.precision

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import number
 from zoib_jax._results.estimates import Estimates
-from zoib_jax._results.text import number
 
 NO_CROSSING = "none in range"
 _QUANTITIES = ["estimate", "lower", "upper"]

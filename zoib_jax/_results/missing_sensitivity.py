@@ -4,9 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from zoib_jax._base.wording import SHIFTED_ARMS
+from zoib_jax._base.wording import SHIFTED_ARMS, number
 from zoib_jax._results.grids import Axis, OverGrid
-from zoib_jax._results.text import number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import pandas as pd
 
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, label
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import Labels, in_labels
+from zoib_jax._base.wording import label
 from zoib_jax._data.columns import observed_levels
-from zoib_jax._data.labels import Labels, display_names, in_labels
+from zoib_jax._data.labels import display_names
 from zoib_jax._data.provenance import Pattern
-from zoib_jax._results.readable import Readable, View, labelled
+from zoib_jax._results.tables.readable import Readable, View, labelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,9 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from zoib_jax._base.errors import label
-from zoib_jax._data.labels import Labels, display_names, in_labels, level_name
-from zoib_jax._results.record import Record
+from zoib_jax._base.text import Labels, in_labels, level_name
+from zoib_jax._base.wording import label
+from zoib_jax._data.labels import display_names
+from zoib_jax._records.record import Record
 
 # The levels of an index that are not named after a held mediator.
 _LEVELS = frozenset(

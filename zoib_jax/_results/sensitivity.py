@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import number
+from zoib_jax._records.record import Record
 from zoib_jax._results.effects import Effects
 from zoib_jax._results.grids import Axis, OverGrid
-from zoib_jax._results.record import Record
-from zoib_jax._results.text import number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

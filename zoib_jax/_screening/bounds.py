@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from zoib_jax._base.errors import show, warn
-from zoib_jax._model.event_time import EventTime
+from zoib_jax._base.errors import warn
+from zoib_jax._base.wording import show
 from zoib_jax._model.variable import Variable
 
 _NEAR = 0.01  # of the scale's length
 
 
-def check_bounds(variable: Variable, rows: int) -> None:
-    if variable.law.discrete or variable.law.step or isinstance(variable, EventTime):
+def check_bounds(variable: Variable) -> None:
+    if variable.law.discrete or variable.law.step or variable.event_time:
         return
-    y = variable.y[:rows][variable.seen[:rows]]
+    y = variable.y[variable.seen]
     for bound, unit_bound in zip(variable.family.limits, variable.law.support, strict=True):
         if np.isfinite(bound):
             _check_squeezed(variable, y, bound, unit_bound)

@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples, label, warn
+from zoib_jax._base.calls import Code
+from zoib_jax._base.errors import Caution, InputError, warn
+from zoib_jax._base.text import Name, Text
+from zoib_jax._base.wording import examples, label
+from zoib_jax._counterfactual.population import Population, is_coded
 from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._data.events import doubts_of_events
 from zoib_jax._data.treatment import compared_arms, has_arms
-from zoib_jax._inference.follow_up import FollowUp
-from zoib_jax._model.event_time import EventTime, follow_up_of
-from zoib_jax._model.gaps import is_observed
-from zoib_jax._model.population import Population, is_coded
+from zoib_jax._inference.model_free.follow_up import FollowUp
+from zoib_jax._model.observations.event_time import follow_up_of
 from zoib_jax._model.study import Study
 from zoib_jax._screening import follow_up, overlap
 from zoib_jax._screening.units import check_units_by_arm
@@ -29,11 +31,11 @@ class UnsupportedValuesError(InputError):
     """The data cannot answer for some of the arms, or of the moderator's values, in a question."""
 
     supported: list[Any]
-    caution: str  # for a result that leaves them out
+    caution: Caution  # for a result that leaves them out
 
 
 class _Subgroup(NamedTuple):
-    """Rows of the first data set, on which an answer leans most."""
+    """The rows on which an answer leans most."""
 
     rows: np.ndarray
     words: str
@@ -50,8 +52,7 @@ def check_question(
         treatments: Levels that are each compared with the control, in place of the population's.
         time: The last by which a risk is counted, if that is not the horizon.
     """
-    outcome = study.outcome
-    if isinstance(outcome, EventTime):
+    if outcome := study.outcome.event_time:
         events = study.frame[outcome.family.event]
         for doubt in doubts_of_events(outcome.family, events, study.provenance):
             warn(doubt)
@@ -63,7 +64,7 @@ def check_question(
 
 
 def _period(study: Study, time: float | None = None) -> follow_up.Period | None:
-    if not isinstance(outcome := study.outcome, EventTime):
+    if (outcome := study.outcome.event_time) is None:
         return None
     end = outcome.family.horizon if time is None else time
     return follow_up.Period(outcome.family, outcome.column, end)
@@ -97,34 +98,35 @@ def _check_each_treatment(
 def _refuse_values(column: str, values: Sequence[Any], refusals: dict[Any, InputError]) -> None:
     if not refusals:
         return
-    reason = str(next(iter(refusals.values())))
+    reason = next(iter(refusals.values())).text
     supported = [value for value in values if value not in refusals]
-    remedy = f" Or ask for the others, with values=[{examples(supported, len(values))}]."
-    error = UnsupportedValuesError(reason + remedy if supported else reason)
+    others = examples(supported, len(values))
+    remedy = Text(" Or ask for the others", Code(f", with values=[{others}]", f": {others}"), ".")
+    error = UnsupportedValuesError(reason, remedy if supported else "")
     error.supported = supported
     left_out = " or ".join(map(label, refusals))
-    error.caution = f"No effects are given for {column} = {left_out}. {reason}"
+    finding = Text("No effects are given for ", Name(column), f" = {left_out}. ", reason)
+    error.caution = Caution("values_left_out", finding)
     raise error
 
 
 def _subgroups(study: Study, population: Population) -> Iterator[_Subgroup]:
     """The rows that `where` chooses, or those with the levels that `newdata` keeps to."""
-    first = study.data_sets[0]
     treatment = study.specification.treatment
     if population.sampled:
-        rows = population.selected[first]
+        rows = population.selected
         if not rows.all():
-            is_by_arm = study.frame[treatment].iloc[first][rows].nunique() == 1
+            is_by_arm = study.frame[treatment][rows].nunique() == 1
             is_by_arm &= not population.chosen_by
             is_by_arm |= treatment in population.chosen_by
             yield _Subgroup(rows, population.subgroup, may_lack_an_arm=is_by_arm)
         return
     for name in study.covariates:
-        fitted = study.model_frame[name].iloc[first]
+        fitted = study.model_frame[name]
         if name not in population.set_values and has_arms(fitted):
             rows = fitted.isin(population.frame[name].unique()).to_numpy()
             if rows.any() and not rows.all():
-                levels = observed_levels(study.frame[name].iloc[first][rows].dropna())
+                levels = observed_levels(study.frame[name][rows].dropna())
                 yield _Subgroup(rows, f"rows with {name} = {' or '.join(map(label, levels))}")
 
 
@@ -147,7 +149,7 @@ class _Comparison:
     ) -> None:
         self._study = study
         self._pair = pair
-        self._frame = study.frame.iloc[study.data_sets[0]]
+        self._frame = study.frame
         self._treatment = self._frame[study.specification.treatment]
         self._period = period
 
@@ -187,7 +189,7 @@ class _Comparison:
         if not has_arms(treatment) or not study.provenance.keeps_incomplete:
             return
         for column in (*study.covariates, *study.modelled):
-            observed = is_observed(study, column)[study.data_sets[0]]
+            observed = study.is_observed(column)
             for level in levels:
                 if level in known and not observed[(treatment == level).to_numpy()].any():
                     raise InputError(

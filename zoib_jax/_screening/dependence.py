@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from zoib_jax._base.errors import examples, warn
+from zoib_jax._base.errors import warn
+from zoib_jax._base.wording import examples
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._formulas.parsing import quoted
-from zoib_jax._inference.regression import Regression
+from zoib_jax._inference.model_free.glm import Glm
 from zoib_jax._model.study import Study
 
 _FEWEST_COPIED = 10
@@ -26,9 +27,9 @@ def check_duplicates(study: Study) -> None:
 
     Chance is judged from the rows that are equal in all columns but one.
     """
-    if study.specification.cluster is not None:
+    if study.sampling.is_clustered:
         return
-    frame = study.frame.iloc[study.data_sets[0]]
+    frame = study.frame
     hashes = np.array([pd.util.hash_pandas_object(x, index=False) for _, x in frame.items()])
     hashes *= 2 * np.arange(len(hashes), dtype=np.uint64)[:, None] + np.uint64(1)
     whole = hashes.sum(axis=0)
@@ -55,7 +56,6 @@ def check_duplicates(study: Study) -> None:
 
 def _influences(study: Study) -> np.ndarray:
     """[slope, row]: each row's share in the error of the paths' slopes, by least squares."""
-    rows = study.data_sets[0]
     treatment = study.specification.treatment
     found: list[np.ndarray] = []
     for variable in (v for v in study.variables if v.level is None):
@@ -64,8 +64,8 @@ def _influences(study: Study) -> np.ndarray:
         slopes = list(units[design.columns_using(treatment, *study.modelled)])
         if design.arms:
             slopes.append(units[design.intercepts][-1] - units[design.intercepts][0])
-        for y in variable.as_numbers[rows].T:
-            regression = Regression(design.factual[rows], y, study.weights[rows])
+        for y in variable.as_numbers.T:
+            regression = Glm(design.factual, y, study.sampling.weights)
             found += map(regression.influence, slopes)
     return np.array(found)
 
@@ -77,16 +77,15 @@ def _groupings(
 
     Those are the unused columns, the index, and covariates whose whole numbers may be mere codes.
     """
-    size = study.provenance.sizes[0]
     unused = table.loc[:, ~table.columns.isin(study.frame.columns)].iloc[:, :_MOST_COLUMNS]
-    unused = unused.iloc[study.provenance.positions[:size]]
+    unused = unused.iloc[study.provenance.positions]
     index = unused.index.to_frame(index=False)
     columns = [*unused.items(), *((k, index[k]) for k in unused.index.names if k is not None)]
     for name in study.covariates:
         column = study.frame[name]
         is_factor = is_categorical(column) or any(name in d.factors for d in study.designs)
         if not is_factor and (column % 1 == 0).all():
-            columns.append((name, column.iloc[:size]))
+            columns.append((name, column))
     for name, column in columns:
         try:
             codes, levels = pd.factorize(column)
@@ -116,7 +115,7 @@ def _beyond_clusters(
         if numbers is not None:  # a score that tracks the outcome has a trend, and an ID none
             ranks = pd.Series(numbers).rank().to_numpy() / len(numbers)
             trend = sizes[:, None] * np.vander(ranks - 0.5, 5)
-            totals = Regression(trend, totals, 1 / sizes).residuals
+            totals = Glm(trend, totals, 1 / sizes).residuals
         allowed = np.sum(np.bincount(clusters, influence) ** 2)
         shared = np.sum(np.bincount(both, influence[known]) ** 2)
         by_group = totals @ totals
@@ -126,8 +125,7 @@ def _beyond_clusters(
 
 def check_unused_groups(study: Study, table: pd.DataFrame) -> None:
     """Warn of the column of the given `table` whose groups most clearly widen an interval."""
-    rows = study.data_sets[0]
-    modelled = [f.codes[rows] for f in study.factors] if study.crossed else [study.clusters(rows)]
+    modelled = [f.codes for f in study.factors] if study.crossed else [study.sampling.clusters]
     groupings = list(_groupings(study, table))
     if not groupings:
         return
@@ -151,7 +149,7 @@ def check_unused_groups(study: Study, table: pd.DataFrame) -> None:
             remedy = (
                 f"groups={[*study.grouping, name]!r}, or with (1 | {quoted(name)}) in each formula"
             )
-        elif study.specification.cluster or study.specification.weights:
+        elif study.sampling.is_resampled:
             remedy = f"cluster={name!r}"
         if name in study.covariates:
             remedy += f" in place of that covariate, or write C({quoted(name)})"

@@ -9,9 +9,12 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import show, warn
+from zoib_jax._base.errors import warn
+from zoib_jax._base.text import Quoted, Text
+from zoib_jax._base.wording import show
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._formulas.parsing import quoted
+from zoib_jax._model.remedies import with_formulas, with_term
 from zoib_jax._model.study import Study
 
 _FEWEST_ROWS, _MOST_ROWS = 20, 500
@@ -25,7 +28,7 @@ def check_derived(study: Study, table: pd.DataFrame) -> bool:
 
     `table` is the first data set as given, since a factor of a product need not be modelled.
     """
-    size = study.provenance.sizes[0]
+    size = len(study.frame)
     rows = np.random.default_rng(0).permutation(size)[:_MOST_ROWS]
     frame = study.model_frame.iloc[rows]
     treatment = study.specification.treatment
@@ -46,23 +49,28 @@ def check_derived(study: Study, table: pd.DataFrame) -> bool:
     for name, source, term in _products(suspects, partners, mediators, treatment, used):
         found.setdefault(name, (source, term))
     for name, (source, term) in found.items():
-        formulas = [
-            repr(variable.rewritten(term, without=name))
+        users = [
+            variable.location
             for variable in study.variables[[treatment, *mediators].index(source) :]
             if (variable is study.outcome and source != treatment)
-            or name in study.names.used_in(variable.formula)
+            or name in variable.location.design.inputs
         ]
-        warn(
-            f"{name!r} appears to be computed from {source!r}. As a covariate it is held fixed "
-            f"while {source!r} changes, so the effects are wrong, the total too. Leave the column "
-            f"out, and write the term itself: {' and '.join(formulas) or term}."
+        kept = tuple(x for x in study.specification.covariates if x != name)
+        right_sides = {predictor: with_term(predictor, term, without=name) for predictor in users}
+        change = with_formulas(study, right_sides, covariates=kept)
+        finding = Text(
+            *(Quoted(name), " appears to be computed from ", Quoted(source)),
+            ". As a covariate it is held fixed while ",
+            *(Quoted(source), " changes, so the effects are wrong, the total too."),
         )
+        remedy = Text("Leave the column out, and write the term itself: ", change or term, ".")
+        warn("derived_covariate", finding, remedy)
     return bool(found)
 
 
 def check_set_covariates(study: Study, columns: Collection[str]) -> None:
     """Warn of covariates that were computed from one of these, and stay put when it is set."""
-    rows = np.random.default_rng(0).permutation(study.provenance.sizes[0])[:_MOST_ROWS]
+    rows = np.random.default_rng(0).permutation(len(study.frame))[:_MOST_ROWS]
     frame = study.model_frame.iloc[rows]
     partners = {name: x for name in study.covariates if (x := _terms(frame[name])) is not None}
     others = _suspects(frame, [name for name in study.covariates if name not in columns])

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.errors import InputError
-from zoib_jax._inference.follow_up import FollowUp
-from zoib_jax._model.event_time import EventTime, follow_up_of
+from zoib_jax._inference.model_free.follow_up import FollowUp
+from zoib_jax._model.observations.event_time import follow_up_of
 from zoib_jax._model.study import Study
 
 _MOST_COLUMNS = 500
@@ -26,11 +26,10 @@ _START = re.compile(r"start|entry|begin|^_?t(ime)?_?0$", re.IGNORECASE)
 
 def check_one_row_a_person(study: Study, table: pd.DataFrame) -> None:
     """`table` is the first data set as given, since a column of IDs is no part of the model."""
-    outcome = study.outcome
-    if not isinstance(outcome, EventTime):
+    if (outcome := study.outcome.event_time) is None:
         return
-    table = table.iloc[study.provenance.positions[study.data_sets[0]]]
-    frame = study.frame.iloc[study.data_sets[0]]
+    table = table.iloc[study.provenance.positions]
+    frame = study.frame
     stated = follow_up_of(outcome.family, frame, outcome.column, unit=1.0)
     starts = {outcome.family.entry: stated.entry} if outcome.family.entry else _likely_starts(table)
     fixed = frame[[study.specification.treatment, *study.modelled[:-1], *study.covariates]]

@@ -5,15 +5,16 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples, show, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.wording import examples, show
 from zoib_jax._data import columns
 from zoib_jax._data.events import with_causes
 from zoib_jax._data.provenance import Provenance
 from zoib_jax._data.treatment import compared_arms
 from zoib_jax._families.survival import Survival, settled
-from zoib_jax._inference.follow_up import FollowUp, risks
-from zoib_jax._model.cuts import chosen_cuts
-from zoib_jax._model.event_time import follow_up_of
+from zoib_jax._inference.model_free.follow_up import FollowUp, risks
+from zoib_jax._model.observations.cuts import chosen_cuts
+from zoib_jax._model.observations.event_time import follow_up_of
 from zoib_jax._model.specification import Specification
 from zoib_jax._screening.follow_up import NEGLIGIBLE, Period, check_arms
 

@@ -1,13 +1,17 @@
 """Checks on the exposures of counts."""
 
+import itertools
 from collections.abc import Iterator
 
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples
+from zoib_jax._base.errors import Caution, InputError
+from zoib_jax._base.text import Quoted, Text
+from zoib_jax._base.wording import examples
 from zoib_jax._data.columns import is_categorical
-from zoib_jax._families.counts import RateFamily
+from zoib_jax._families.counts.base import RateFamily
 from zoib_jax._formulas.parsing import quoted
+from zoib_jax._model.remedies import offering, with_formulas, with_term
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
 
@@ -26,16 +30,19 @@ def check_exposures(frame: pd.DataFrame, spec: Specification) -> list[str]:
     return names
 
 
-def unadjusted_exposures(study: Study) -> Iterator[str]:
+def unadjusted_exposures(study: Study) -> Iterator[Caution]:
     """A caution for each later model that leaves out a count's exposure."""
-    for number, count in enumerate(study.intermediates):
-        for name in study.exposures(count.family):
-            for later in study.variables[number + 1 :]:
-                usable = later.level is None or study.is_of_groups(name, later.level)
-                if usable and name not in later.location.design.inputs:
-                    yield (
-                        f"The model of {later.column!r} does not adjust for {name!r}, the exposure "
-                        f"of {count.column!r}. If {name!r} also affects {later.column!r}, the "
-                        "indirect effects are confounded. Fit it with the formula "
-                        f"{later.rewritten(quoted(name))!r}."
-                    )
+    for count in study.intermediates:
+        for name, later in itertools.product(study.exposures(count.family), study.after(count)):
+            usable = later.level is None or study.is_of_groups(name, later.level)
+            if not usable or name in later.location.design.inputs:
+                continue
+            exposure, column = Quoted(name), Quoted(later.column)
+            finding = Text(
+                *("The model of ", column, " does not adjust for ", exposure),
+                *(", the exposure of ", Quoted(count.column), ". If ", exposure),
+                *(" also affects ", column, ", the indirect effects are confounded."),
+            )
+            change = with_formulas(study, {later.location: with_term(later.location, quoted(name))})
+            remedy = offering("Fit it with ", change, ".") or "Add it to that formula."
+            yield Caution("unadjusted_exposure", finding, remedy)

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoib_jax._base.errors import InputError, label, show, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.wording import label, show
 from zoib_jax._families.survival import Survival, is_in_days, settled
-from zoib_jax._inference.follow_up import FollowUp
+from zoib_jax._inference.model_free.follow_up import FollowUp
 
 NEGLIGIBLE = 0.02  # of the horizon
 _FEW_AT_RISK = 10

@@ -10,7 +10,7 @@ from scipy import special
 from zoib_jax._base.errors import warn
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._data.treatment import has_arms
-from zoib_jax._inference.regression import Regression
+from zoib_jax._inference.model_free.glm import Glm
 from zoib_jax._model.groups import FEW_GROUPS
 from zoib_jax._model.study import Study
 
@@ -35,7 +35,7 @@ class _Means(NamedTuple):
     def ratio(self, *terms: np.ndarray) -> tuple[float, float]:
         """F of the means around their regression on terms[group], and the chance of a lower one."""
         x = np.column_stack([np.ones(len(self.means)), *terms])
-        residuals = Regression(x, self.means, 1.0 * self.sizes).residuals
+        residuals = Glm(x, self.means, 1.0 * self.sizes).residuals
         freedom = len(x) - x.shape[1]
         ratio = self.sizes @ residuals**2 / freedom / self.within
         return ratio, special.fdtr(freedom, self.spare, ratio)
@@ -49,13 +49,13 @@ class _Means(NamedTuple):
 
 def check_group_means(study: Study) -> bool:
     """Warn of a mediator that was split into its groups' means and the rest, and say if so."""
-    frame = study.model_frame.iloc[study.data_sets[0]]
+    frame = study.model_frame
     treatment = study.specification.treatment
     columns = [*study.grouping, *filter(None, [study.specification.cluster])]
     whole = [name for name in columns if study.is_of_groups(treatment, name)]
     found = False
     for mediator in (v for v in study.intermediates if v.level is None and not v.is_nominal):
-        m = mediator.y[study.data_sets[0]]
+        m = mediator.y
         for name in whole:
             if _Means.of(m, pd.factorize(frame[name])[0]).is_too_exact():
                 found = True
@@ -128,7 +128,6 @@ def _shared_by_id(
 
 def check_restarting_ids(study: Study) -> None:
     """Warn if the rows of one ID are alike within another column's levels, but not across them."""
-    rows = study.data_sets[0]
     ids = [name for name, parts in study.grouping.items() if len(parts) == 1]
     ids = [
         name for name in ids if not any(f.has_slopes and f.column == name for f in study.factors)
@@ -139,13 +138,13 @@ def check_restarting_ids(study: Study) -> None:
     if not pairs:
         return
     residuals = [
-        Regression(v.location.design.factual[rows], y, study.weights[rows]).residuals
+        Glm(v.location.design.factual, y, study.sampling.weights).residuals
         for v in study.variables
         if v.level is None
-        for y in v.as_numbers[rows].T
+        for y in v.as_numbers.T
     ]
     for name, outer in pairs:
-        codes = [pd.factorize(study.frame[column].iloc[rows])[0] for column in (name, outer)]
+        codes = [pd.factorize(study.frame[column])[0] for column in (name, outer)]
         found = list(filter(None, (_shared_by_id(own, *codes) for own in residuals)))
         if not found:
             continue

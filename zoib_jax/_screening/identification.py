@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, examples, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.wording import examples
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._data.treatment import MOST_ARMS
 from zoib_jax._formulas.design import Design
@@ -66,7 +67,7 @@ def check_covariates(
 
 def check_dummies(study: Study) -> None:
     """Warn of a binary covariate that looks like another arm of a binary treatment."""
-    frame = study.model_frame.iloc[study.data_sets[0]]
+    frame = study.model_frame
     treatment = study.specification.treatment
     if frame[treatment].nunique() != 2:
         return
@@ -93,7 +94,7 @@ def _check_levels(study: Study, variable: Variable) -> None:
             f"The outcome {name!r} is constant within the groups of {level!r}. Analyse one row a "
             "group, without random effects."
         )
-    for term in variable.random:
+    for term in variable.regression.random:
         factor, design = term.factor, term.design
         if study.is_of_groups(name, factor):
             raise InputError(
@@ -105,7 +106,7 @@ def _check_levels(study: Study, variable: Variable) -> None:
                 f"{slope!r} is constant within the groups of {factor!r}, so its slope cannot vary "
                 f"between them. Remove it from ({design.formula} | {factor})."
             )
-    for predictor in sorted(variable.inputs):
+    for predictor in sorted(variable.regression.inputs):
         if level and not study.is_of_groups(predictor, level):
             raise InputError(
                 f"{name!r} is constant within the groups of {level!r}, so it cannot depend on "
@@ -129,13 +130,12 @@ def check_designs(study: Study) -> None:
     offsets = {predictor.design: predictor.offset.columns for predictor in study.predictors}
     for design in study.designs:
         free = np.delete(np.arange(len(design.columns)), offsets.get(design, []))
-        for rows in study.data_sets:
-            _check_rank(design, design.factual[rows][:, free], free)
+        _check_rank(design, design.factual[:, free], free)
     for variable in (own for own in study.variables if not own.seen.all()):
-        seen = np.flatnonzero(variable.seen[study.data_sets[0]])
-        for design in variable.common_designs:
+        seen = np.flatnonzero(variable.seen)
+        for design in variable.regression.common_designs:
             for name, values in design.factors.items():
-                if unseen := set(values.iloc[study.data_sets[0]]) - set(values.iloc[seen]):
+                if unseen := set(values) - set(values.iloc[seen]):
                     raise InputError(
                         f"No row with {name} = {examples(sorted(unseen, key=str))} has a value of "
                         f"{variable.column!r}, so nothing is known of those people's. Leave their "

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from zoib_jax._base.wording import listed
+from zoib_jax._base.text import listed
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._data.treatment import rows_by_arm
-from zoib_jax._inference.regression import Regression
+from zoib_jax._inference.model_free.glm import Glm
 from zoib_jax._model.specification import Specification
 
 _LEVEL = 0.05  # shared among the columns that can be tested
@@ -75,7 +75,7 @@ def _by_column(
         if min(usable[rows].sum(), (~usable[rows]).sum()) < _FEWEST_TO_COMPARE:
             continue
         ones = np.ones(rows.sum())
-        value, kept = (Regression(given[rows], 1.0 * y[rows], ones) for y in (ranks, usable))
+        value, kept = (Glm(given[rows], 1.0 * y[rows], ones) for y in (ranks, usable))
         if min(value.residuals.std(), kept.residuals.std()) > 1e-6:
             correlation = np.corrcoef(value.residuals, kept.residuals)[0, 1]
             squares.append((rows.sum() - value.rank) * correlation**2)

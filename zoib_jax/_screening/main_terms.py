@@ -1,11 +1,10 @@
 """Warn of a formula that gives the treatment or a mediator no term of its own."""
 
 from zoib_jax._base.errors import warn
-from zoib_jax._base.wording import listed
+from zoib_jax._base.text import listed
 from zoib_jax._families.law import formula_argument
 from zoib_jax._formulas.main_terms import lacking_main_terms, with_main_terms
 from zoib_jax._formulas.parsing import quoted
-from zoib_jax._model.extensions import fixed_terms
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
@@ -15,7 +14,7 @@ def check_main_terms(study: Study) -> None:
     for variable in study.variables:
         checked = set()
         # The location comes first, since a formula that others inherit is mended there.
-        for predictor in (variable.location, *variable.predictors.values()):
+        for predictor in (variable.location, *variable.regression.predictors.values()):
             if predictor.design not in checked:
                 checked.add(predictor.design)
                 _check_predictor(study, variable, predictor)
@@ -36,7 +35,7 @@ def _check_predictor(study: Study, variable: Variable, predictor: Predictor) -> 
         for x in lacking
     ]
     findings += [f"{name!r} appears only as a random slope" for name in only_random]
-    terms = with_main_terms(fixed_terms(study, predictor), lacking, study.names)
+    terms = with_main_terms(list(predictor.common.terms), lacking, study.names)
     right_side = " + ".join([*map(quoted, only_random), *terms, *predictor.random_texts])
     argument = formula_argument(variable.family, predictor.name) or predictor.name
     if predictor.parameter.formula is None:

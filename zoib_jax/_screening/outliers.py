@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import special
 
-from zoib_jax._base.errors import examples, warn
+from zoib_jax._base.errors import warn
+from zoib_jax._base.wording import examples
 from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._data.missing_codes import is_usual_code, missing_codes
 from zoib_jax._model.study import Study
@@ -61,7 +62,7 @@ def _beyond(x: np.ndarray, sign: int, piles: bool = False) -> np.ndarray:
 
 
 def check_outliers(study: Study) -> None:
-    frame = study.model_frame.iloc[study.data_sets[0]]
+    frame = study.model_frame
     if len(frame) < _FEWEST_ROWS:
         return
     bounded = [v.column for v in study.variables if np.isfinite(v.family.limits).all()]
@@ -74,7 +75,7 @@ def check_outliers(study: Study) -> None:
         if as_levels or is_categorical(frame[name]):
             _check_levels(study, name)
             continue
-        seen = np.flatnonzero(study.frame[name].iloc[: len(frame)].notna())
+        seen = np.flatnonzero(study.frame[name].notna())
         x = frame[name].to_numpy(float)[seen]
         values = np.concatenate([_beyond(x, -1, name in without_masses), _beyond(x, 1)])
         if not len(values) or _is_tamed(study, name, seen, values):
@@ -93,7 +94,7 @@ def check_outliers(study: Study) -> None:
 def _check_levels(study: Study, name: str) -> None:
     """A level has a coefficient of its own, so a code there bends no slope, and may be meant."""
     spec = study.specification
-    column = study.frame[name].iloc[study.data_sets[0]].dropna()
+    column = study.frame[name].dropna()
     codes = study.codes(name)
     compared = (spec.control, spec.treated) if name == spec.treatment else ()
     # A label such as "refused" has its own warning.

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import examples, label, warn
+from zoib_jax._base.errors import warn
+from zoib_jax._base.wording import examples, label
+from zoib_jax._counterfactual.features import covariate_terms
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._data.treatment import has_arms
-from zoib_jax._model.features import covariate_terms
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
@@ -36,7 +37,7 @@ def check_overlap(study: Study, pair: Sequence[Any] = ()) -> None:
     """Of a control and a treated level, by default those of the fit."""
     spec = study.specification
     pair = pair or (spec.control, spec.treated)
-    arms = study.frame[spec.treatment].iloc[study.data_sets[0]]
+    arms = study.frame[spec.treatment]
     is_own = {*pair} == {spec.control, spec.treated}
     fewest = _FEWEST_ROWS if is_own or has_arms(arms) else _FEWEST_OF_A_PART
     _check_rows(study, pair, np.ones(len(arms), bool), fewest, "")
@@ -56,7 +57,7 @@ def is_absent(arm: np.ndarray, rows: np.ndarray) -> bool:
 
 def check_values(study: Study, pair: Sequence[Any], column: str, values: Sequence[float]) -> None:
     """Warn if a numeric covariate is set to values that one of the two arms does not reach."""
-    frame = study.frame.iloc[study.data_sets[0]]
+    frame = study.frame
     x, arms = frame[column], frame[study.specification.treatment]
     for level in pair if has_arms(arms) else ():
         arm = (arms == level).to_numpy()
@@ -72,7 +73,7 @@ def check_values(study: Study, pair: Sequence[Any], column: str, values: Sequenc
 def _check_levels(study: Study, arms: pd.Series, pair: Sequence[Any]) -> None:
     """With more than two arms, a covariate's level can be in several, and yet not in both."""
     for name in study.covariates:
-        column = study.frame[name].iloc[: len(arms)]
+        column = study.frame[name]
         if not is_categorical(column):
             continue
         counts = pd.crosstab(column.to_numpy(object), arms.to_numpy(object))
@@ -92,7 +93,7 @@ def _check_rows(
     study: Study, pair: Sequence[Any], chosen: np.ndarray, fewest: int, among: str
 ) -> None:
     spec = study.specification
-    first = study.frame.iloc[study.data_sets[0]].drop(columns=list(spec.auxiliary))
+    first = study.frame.drop(columns=list(spec.auxiliary))
     arms = first[spec.treatment]
     rows = np.flatnonzero(chosen & arms.isin(pair) & first.notna().all(axis=1))
     if len(rows) > _MOST_ROWS:

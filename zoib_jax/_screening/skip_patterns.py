@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
-from zoib_jax._base.errors import examples
+from zoib_jax._base.wording import examples
 from zoib_jax._data.columns import is_categorical
 
 _FEWEST_BLANK = 5

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from zoib_jax._base.errors import InputError, collect_warnings
+from zoib_jax._base.errors import Caution, InputError, collect_warnings
 from zoib_jax._model.study import Study
 from zoib_jax._screening.dependence import check_duplicates
 from zoib_jax._screening.groups import check_restarting_ids
@@ -19,8 +19,8 @@ def complete_rows(study: Study) -> Study | None:
     try:
         with np.errstate(all="ignore"), collect_warnings():
             columns = study.frame.columns.difference(study.specification.auxiliary)
-            whole = study.frame[columns].iloc[study.data_sets[0]].dropna()
-            if len(whole) == study.provenance.sizes[0]:
+            whole = study.frame[columns].dropna()
+            if len(whole) == len(study.frame):
                 return study.complete
             if len(whole) >= _FEWEST_COMPLETE and whole.nunique().min() > 1:
                 return study.complete
@@ -29,7 +29,7 @@ def complete_rows(study: Study) -> Study | None:
     return None
 
 
-def slips(study: Study) -> list[str]:
+def slips(study: Study) -> list[Caution]:
     """A warning for each."""
     with collect_warnings() as found:
         check_outliers(study)

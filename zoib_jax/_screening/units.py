@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from zoib_jax._base.errors import label, warn
+from zoib_jax._base.errors import warn
+from zoib_jax._base.wording import label
 from zoib_jax._data.treatment import has_arms
 from zoib_jax._model.groups import FEW_GROUPS
 from zoib_jax._model.study import Study
@@ -13,7 +14,7 @@ _FEW_UNITS = 8  # in one arm
 
 def check_units_by_arm(study: Study, levels: Sequence[Any]) -> None:
     spec = study.specification
-    frame = study.frame.iloc[study.data_sets[0]]
+    frame = study.frame
     if not has_arms(frame[spec.treatment]):
         return
     for level in levels:

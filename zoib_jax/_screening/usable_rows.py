@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, label, warn
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.wording import label
 from zoib_jax._data import columns, labels
 from zoib_jax._data.gaps import patterns_of
 from zoib_jax._data.provenance import Provenance

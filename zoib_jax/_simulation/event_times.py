@@ -10,9 +10,9 @@ from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError
 from zoib_jax._data.columns import require_columns
 from zoib_jax._families.survival import Survival, is_in_days, timedeltas_in_days
-from zoib_jax._inference.follow_up import simulated
-from zoib_jax._model.durations import holds_timedeltas
-from zoib_jax._model.event_time import EventTime
+from zoib_jax._inference.model_free.follow_up import simulated
+from zoib_jax._model.observations.durations import holds_timedeltas
+from zoib_jax._model.observations.event_time import EventTime
 
 
 def stated_censoring(family: Survival, frame: pd.DataFrame, censoring: Any) -> np.ndarray:

@@ -8,9 +8,10 @@ import pandas as pd
 from scipy import special
 
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, suggestion
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import suggestion
 from zoib_jax._formulas.design import Design
-from zoib_jax._model.gaps import numeric_frame
+from zoib_jax._missing.gaps import numeric_frame
 from zoib_jax._model.study import Study
 
 Losses = Mapping[str | tuple[str, ...], float | Mapping[str, float]]

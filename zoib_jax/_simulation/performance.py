@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from zoib_jax._results.readable import Readable
+from zoib_jax._results.tables.readable import Readable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,7 +12,7 @@ from scipy import stats
 from zoib_jax._analysis.fit import Fit
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.files import check_folder
-from zoib_jax._results.readable import Readable, View
+from zoib_jax._results.tables.readable import Readable, View
 from zoib_jax._simulation.performance import StudyResult
 from zoib_jax._simulation.replication import simulation_study
 from zoib_jax._simulation.scenario import Scenario, process_of

@@ -9,19 +9,18 @@ import pandas as pd
 
 from zoib_jax._base import arguments
 from zoib_jax._base.compile import Program
-from zoib_jax._base.errors import InputError, collect_warnings, suggestion
+from zoib_jax._base.errors import InputError, collect_warnings
 from zoib_jax._base.placement import on_host
+from zoib_jax._base.wording import suggestion
+from zoib_jax._counterfactual.population import select
 from zoib_jax._data.labels import VALUE_CODES
 from zoib_jax._data.responses import as_predictor
-from zoib_jax._effects.decompositions import main_kind, table_of
+from zoib_jax._effects.decompositions import kind_of, table_of
 from zoib_jax._effects.integration import Method, Request, averages, effect_index
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._families.discrete import DiscreteFamily
+from zoib_jax._families.categorical.base import DiscreteFamily
 from zoib_jax._families.law import Law
 from zoib_jax._inference.posterior import Posterior, Settings
-from zoib_jax._model.event_time import EventTime
-from zoib_jax._model.gaps import is_observed
-from zoib_jax._model.population import select
 from zoib_jax._model.study import Study
 from zoib_jax._model.terms import Random
 from zoib_jax._model.variable import Variable
@@ -69,7 +68,7 @@ class Process:
         self.censoring = censoring
         self.losses = () if missing is None else losses_of(study, missing)
         columns = [*study.covariates, *study.modelled] if missing is None else []
-        self.gaps = {k: gaps for k in columns if (gaps := ~is_observed(study, k)).any()}
+        self.gaps = {k: gaps for k in columns if (gaps := ~study.is_observed(k)).any()}
         self.coefficients = pd.Series(list(known.values()), index, name="value")
         self.roots = {
             f.column: f.root(np.array([known[key] for key in f.keys])) for f in study.factors
@@ -78,7 +77,7 @@ class Process:
 
     def true_effects(self, kind: str | None = None) -> pd.Series:
         """The true values of what `Fit`'s method `kind` estimates; by default, the main effects."""
-        kind = main_kind(self.study) if kind is None else kind
+        kind = kind_of(self.study, kind)
         if not isinstance(kind, str) or kind not in self._truths:
             self._truths[kind] = self._truth(kind)
         return self._truths[kind].copy()
@@ -110,8 +109,14 @@ class Process:
         known = self.coefficients.to_dict()
         return {
             name: predictor.standardised(np.array([known[key] for key in predictor.keys]))
-            for name, predictor in variable.predictors.items()
+            for name, predictor in variable.regression.predictors.items()
         }
+
+    def _predictors(
+        self, variable: Variable, frame: pd.DataFrame, effects: Mapping[Random, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        matrices = variable.regression.matrices(frame)
+        return variable.regression.linear_predictors(matrices, self.standardised(variable), effects)
 
     def draw(
         self,
@@ -122,7 +127,7 @@ class Process:
     ) -> pd.Series:
         """A variable's values in these rows, given each random term's effects[column, row]."""
         family = variable.family
-        eta = variable.linear_predictors(frame, self.standardised(variable), effects)
+        eta = self._predictors(variable, frame, effects)
         u = rng.uniform(1e-12, 1 - 1e-12, len(frame))
         if variable.level:
             u = u[pd.factorize(frame[variable.level])[0]]
@@ -151,10 +156,10 @@ class Process:
             by_row = (rng.normal(size=(len(levels), len(root))) @ root.T)[codes].T
             effects |= {term: by_row[place] for term, place in factor.places.items()}
         for variable in study.variables[:stop]:
-            if isinstance(variable, EventTime):
+            if time := variable.event_time:
                 assert self.censoring is not None
-                eta = variable.linear_predictors(frame, self.standardised(variable), effects)
-                drawn = simulated_follow_up(variable, eta, data, self.censoring[rows], rng)
+                eta = self._predictors(variable, frame, effects)
+                drawn = simulated_follow_up(time, eta, data, self.censoring[rows], rng)
                 data, frame = data.assign(**drawn), frame.assign(**drawn)
             else:
                 data[variable.column] = self.draw(variable, frame, effects, rng)
@@ -184,7 +189,7 @@ class Process:
         """The rows for a data set of n, and new codes for their groups, which are drawn whole."""
         study = self.study
         if n is None:
-            return np.arange(study.provenance.sizes[0]), {}
+            return np.arange(len(study.first.frame)), {}
         if not study.factors:
             return rng.integers(len(study.frame), size=n), {}
         if study.crossed:
@@ -193,7 +198,7 @@ class Process:
                 "rows wanted."
             )
         members = list(
-            pd.Series(codes := study.clusters(study.data_sets[0])).groupby(codes).indices.values()
+            pd.Series(codes := study.first.sampling.clusters).groupby(codes).indices.values()
         )
         drawn = rng.integers(len(members), size=-(-n // min(map(len, members))))
         drawn = drawn[: np.searchsorted(np.bincount(codes)[drawn].cumsum(), n) + 1]

@@ -17,19 +17,20 @@ from zoib_jax._analysis.fit import Fit
 from zoib_jax._analysis.fit import fitted as parts_of
 from zoib_jax._base import arguments
 from zoib_jax._base.compile import as_they_end
-from zoib_jax._base.errors import InputError, collect_warnings, examples, suggestion, warn
+from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.files import check_folder, explaining
 from zoib_jax._base.forking import refuse_forking
 from zoib_jax._base.progress import Progress
-from zoib_jax._effects.decompositions import decomposed, main_kind
+from zoib_jax._base.wording import examples, suggestion
+from zoib_jax._counterfactual.population import select
+from zoib_jax._effects.decompositions import decomposed, kind_of
 from zoib_jax._effects.integration import Method
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._model.extensions import written_out
 from zoib_jax._model.groups import FEW_GROUPS
-from zoib_jax._model.population import select
 from zoib_jax._model.priors import as_priors
+from zoib_jax._model.remedies import written_out
 from zoib_jax._model.specification import Specification
-from zoib_jax._results.context import Question
+from zoib_jax._records.context import Question
 from zoib_jax._simulation.folder import Settings, claim, read_replicates, write_replicate
 from zoib_jax._simulation.performance import StudyResult
 from zoib_jax._simulation.process import Process
@@ -119,7 +120,7 @@ def simulation_study(
     replicates = arguments.whole_number("replicates", replicates, 2)
     K = Method.checked("monte_carlo", K, seed, "table").K
     options = _fit_arguments(process, fit_options or {})
-    estimand = main_kind(process.study) if estimand is None else estimand
+    estimand = kind_of(process.study, estimand)
     job = _Job(process, check_size(n), arguments.seed_number(seed), K, options, estimand)
     truth = process.true_effects(job.estimand)
     folder = None if directory is None else check_folder(directory)
@@ -131,7 +132,7 @@ def simulation_study(
     for name, count in process.group_counts(job.n).items():
         if count < FEW_GROUPS:
             warn(
-                f"n counts rows, and {job.n or process.study.provenance.sizes[0]:,} rows make only "
+                f"n counts rows, and {job.n or len(process.study.first.frame):,} rows make only "
                 f"{count} groups of {name!r}. With fewer than {FEW_GROUPS}, intervals rest largely "
                 "on the prior. Multiply the groups that you want by the rows in each."
             )

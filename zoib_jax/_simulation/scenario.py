@@ -17,16 +17,15 @@ from zoib_jax._data.columns import require_columns
 from zoib_jax._data.imputations import unstacked
 from zoib_jax._data.tables import as_frame
 from zoib_jax._families.base import Family
-from zoib_jax._families.bernoulli import Bernoulli
-from zoib_jax._families.discrete import DiscreteFamily
+from zoib_jax._families.categorical.base import DiscreteFamily
+from zoib_jax._families.categorical.bernoulli import Bernoulli
 from zoib_jax._families.law import in_steps, unit_support
 from zoib_jax._families.survival import Survival
-from zoib_jax._model.event_time import EventTime
 from zoib_jax._model.groups import combinations_of, first_rows
 from zoib_jax._model.roles import roles
 from zoib_jax._model.specification import Mediators, specify
 from zoib_jax._model.study import Study
-from zoib_jax._results.text import printable
+from zoib_jax._results.tables.text import printable
 from zoib_jax._simulation.event_times import observed_censoring, placeholders, stated_censoring
 from zoib_jax._simulation.losses import Losses
 from zoib_jax._simulation.process import CoefficientValues, Process
@@ -136,7 +135,7 @@ class Scenario:
             )
         scenario = cls.__new__(cls)
         estimates = fit.coefficients().summary()["estimate"].to_numpy()
-        ends = observed_censoring(study.outcome) if isinstance(study.outcome, EventTime) else None
+        ends = observed_censoring(time) if (time := study.outcome.event_time) else None
         vars(scenario)["_process"] = Process(study, estimates, changes or {}, missing, ends)
         return scenario
 
@@ -168,7 +167,7 @@ def _as_stated(study: Study, stated: Survival) -> Study:
     assert isinstance(spec.outcome, Survival)
     outcome = dataclasses.replace(spec.outcome, cuts=stated.cuts, censored=stated.censored)
     spec = dataclasses.replace(spec, outcome=outcome)
-    return Study(spec, study.frame, study.provenance, study.prior_scale)
+    return study.of_table(study.frame, study.provenance, spec)
 
 
 def _placeholder(family: Family, count: int) -> np.ndarray:

@@ -1,0 +1,29 @@
+"""From a screened study to a fit: impute, estimate, and warn of what the draws show."""
+
+from zoib_jax._analysis.estimation import estimate
+from zoib_jax._analysis.head_start import preparing_effects
+from zoib_jax._base.errors import Caution, collect_warnings, issue
+from zoib_jax._checks.dispersion import overdispersion
+from zoib_jax._checks.richer import Richer
+from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._missing.incomplete import imputed, warn_of_gaps
+from zoib_jax._model.study import Study
+from zoib_jax._results.fitted import Fitted
+
+
+def fit_study(
+    study: Study, settings: Settings, progress: bool | None
+) -> tuple[Fitted, Richer | None]:
+    """The fit, with warnings that are still to be issued, and its richer model if that is known."""
+    study, settings = imputed(study, settings, progress)
+    with preparing_effects(study, settings) as richer, collect_warnings() as cautions:
+        posterior = estimate(study, settings, progress)
+        issue(cautions_of_draws(study, posterior, settings))
+    return Fitted(study, posterior, settings, cautions), richer
+
+
+def cautions_of_draws(study: Study, posterior: Posterior, settings: Settings) -> list[Caution]:
+    with collect_warnings() as cautions:
+        warn_of_gaps(study, posterior)
+    return cautions + overdispersion(FitEngine(study, posterior, settings, False).first)

@@ -1,0 +1,1 @@
+"""Designs and rows under treatments and mediators other than the observed ones."""

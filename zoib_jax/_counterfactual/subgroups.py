@@ -1,0 +1,49 @@
+"""Say in words, and in code, which rows a boolean picks."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zoib_jax._base.wording import label, show
+from zoib_jax._data.columns import observed_levels
+from zoib_jax._data.treatment import has_arms
+from zoib_jax._model.study import Study
+
+_SIGNS = {">": ">", ">=": "≥", "<": "<", "<=": "≤"}
+
+
+class Subgroup(NamedTuple):
+    words: str
+    code: str  # for `where=`, given the fit as `fit`
+
+
+def subgroup_of(study: Study, selected: np.ndarray, name: Any) -> Subgroup:
+    """By a covariate if one decides it, and else by the `name` of the user's Series, if any."""
+    columns = sorted(study.covariates, key=lambda column: column != name)
+    for column in columns if np.ptp(1 * selected) else ():
+        if found := _by_column(study.frame[column], selected):
+            return found
+    packed = f"np.frombuffer(bytes.fromhex('{np.packbits(selected).tobytes().hex()}'), np.uint8)"
+    count = selected[: len(study.first.frame)].sum()
+    words = f"a subgroup of {count} rows" + (f" by {name}" if isinstance(name, str) else "")
+    return Subgroup(words, f"np.unpackbits({packed}, count={len(selected)}) == 1")
+
+
+def _by_column(column: pd.Series, selected: np.ndarray) -> Subgroup | None:
+    inside, outside = column[selected], column[~selected]
+    data = f"fit.data[{column.name!r}]"
+    if has_arms(column):
+        levels = observed_levels(inside)
+        if outside.isin(levels).any():
+            return None
+        words = f"rows with {column.name} = {' or '.join(map(label, levels))}"
+        return Subgroup(words, f"{data}.isin({levels!r})")
+    is_above = inside.min() > outside.max()
+    if not is_above and not inside.max() < outside.min():
+        return None
+    low, high = (outside.max(), inside.min()) if is_above else (inside.max(), outside.min())
+    rounded = (round(float(x), k) for k in range(-6, 13) for x in (high, low, (low + high) / 2))
+    cut = next((x + 0.0 for x in rounded if low <= x <= high), float(high))
+    sign = (">=" if cut == high else ">") if is_above else ("<" if cut == high else "<=")
+    return Subgroup(f"rows with {column.name} {_SIGNS[sign]} {show(cut)}", f"{data} {sign} {cut!r}")

@@ -1,1 +1,0 @@
-"""Reports, saved fits and ArviZ."""

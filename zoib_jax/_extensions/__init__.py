@@ -1,0 +1,1 @@
+"""The further terms that a regression could have, and the search for those that data support."""

@@ -1,0 +1,160 @@
+"""The modes of a study and of its extensions, and posteriors made from those without sampling."""
+
+import zlib
+from collections.abc import Collection, Hashable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from zoib_jax._base.errors import collect_warnings
+from zoib_jax._inference.asymptotic.laplace import Laplace
+from zoib_jax._inference.posterior import ByParameter, Posterior
+from zoib_jax._model.blocks import Block, by_factor, by_predictor, with_random_effects
+from zoib_jax._model.groups import Factor
+from zoib_jax._model.plan import Plan
+from zoib_jax._model.priors import Key
+from zoib_jax._model.study import Study
+
+_DRAWS = 256
+_MANY_ROWS = 20_000  # beyond which half as many must do
+
+
+class AtMode(NamedTuple):
+    """A study, with each block at its mode."""
+
+    study: Study
+    plan: Plan
+    blocks: list[Block]
+    modes: list[Laplace]
+
+    def keys(self, block: Block) -> list[Key]:
+        """The name of each entry of a block's θ."""
+        scales = {p: self.plan.coordinates[p].scales for p in block.predictors}
+        return [key for p, own in scales.items() for key, x in zip(p.keys, own, strict=True) if x]
+
+
+class Modes:
+    """Finds modes. An extension leaves most blocks as they were, so each is found once."""
+
+    def __init__(self, study: Study) -> None:
+        self._sampling = study.sampling
+        self._start: dict[Key, float] = {}  # where each coefficient was first found
+        self._found: dict[Hashable, Laplace] = {}
+
+    def of(self, study: Study) -> AtMode:
+        with collect_warnings():  # these are the fit's to give
+            plan = Plan(study.variables)
+        blocks = with_random_effects(plan.blocks, study.factors)
+        modes: list[Laplace] = []
+        found = AtMode(study, plan, blocks, modes)
+        for block in blocks:
+            modes.append(self._of_block(block, found.keys(block)))
+        return found
+
+    def _of_block(self, block: Block, keys: list[Key]) -> Laplace:
+        terms = tuple((p.model, p.name, p.design, *p.random_texts) for p in block.predictors)
+        model = (terms, tuple(grouping.cohorts for grouping in block.data.groupings))
+        if model not in self._found:
+            start = np.array([self._start.get(key, 0.0) for key in keys])
+            self._found[model] = Laplace(block.data, self._sampling, start)
+            if not start.any():
+                self._start.update(zip(keys, self._found[model].theta, strict=True))
+        return self._found[model]
+
+    def keep_only(self, kept: Iterable[AtMode]) -> None:
+        """Forget the other modes, each of which holds several arrays as long as the data."""
+        wanted = {mode for own in kept for mode in own.modes}
+        self._found = {key: mode for key, mode in self._found.items() if mode in wanted}
+
+
+def draws_for(study: Study) -> int:
+    """How many draws an approximate posterior has."""
+    return _DRAWS // 2 if len(study.frame) > _MANY_ROWS else _DRAWS
+
+
+class Normals:
+    """Standard normal draws by name, in opposite pairs.
+
+    A name has the same ones in every model, so that noise cancels between models.
+    """
+
+    def __init__(self, count: int) -> None:
+        self._half = count // 2
+        self._rng = np.random.default_rng(0)
+        self._spare: list[np.ndarray] = []
+        self._known: dict[Key, np.ndarray] = {}
+
+    def of(self, key: Key) -> np.ndarray:
+        """[draw]. As many coefficients as can be are exactly uncorrelated, which steadies SDs."""
+        if key not in self._known:
+            if not self._spare:
+                basis = np.linalg.qr(self._rng.normal(size=(self._half, self._half)))[0]
+                self._spare = list(basis * np.sqrt(self._half))
+            self._known[key] = self._spare.pop()
+        return np.concatenate([self._known[key], -self._known[key]])
+
+    def by_group(self, factor: Factor, effect: int) -> np.ndarray:
+        """[draw, group]."""
+        rng = np.random.default_rng(
+            zlib.crc32(repr((factor.column, factor.effects[effect])).encode())
+        )
+        half = rng.normal(size=(self._half, len(factor.levels)))
+        return np.concatenate([half, -half])
+
+
+def approximate(
+    found: AtMode, normals: Normals, first: Collection[Key], robust: Collection[Laplace]
+) -> Posterior:
+    """Normal draws around the modes, with the sandwich covariance in the `robust` ones.
+
+    `first` are the coefficients of the fitted model.
+    """
+    study = found.study
+    factors = {factor.column: factor for factor in study.factors}
+    thetas, effects = [], []
+    for block, mode in zip(found.blocks, found.modes, strict=True):
+        keys = found.keys(block)
+        order = np.argsort([key not in first for key in keys], kind="stable")
+        theta = mode.draws(
+            np.column_stack(list(map(normals.of, keys))), order, robust=mode in robust
+        )
+        thetas.append([theta[None, :, place] for place in mode.places])
+        by_group = [
+            np.stack([normals.by_group(factors[name], k) for k in numbers], axis=1)
+            for name, numbers in block.effects.items()
+        ]
+        effects.append(mode.effects(theta, by_group))
+    coefficients = found.plan.coefficients(by_predictor(found.blocks, thetas))
+    groups = by_factor(study.factors, found.blocks, effects)
+    return Posterior(coefficients, [], [], groups=groups)
+
+
+def _change_of_basis(own: np.ndarray, wider: np.ndarray) -> np.ndarray:
+    """The matrix that turns coefficients of one design into those of a design that spans it."""
+    if own is wider:
+        return np.eye(own.shape[1])
+    return linalg.pinvh(wider.T @ wider) @ (wider.T @ own)
+
+
+def embedded(posterior: Posterior, study: Study, wider: Study) -> Posterior:
+    """A study's draws as draws of an extension of it, whose compiled kernels then serve both."""
+    coefficients: ByParameter = {}
+    for own, target in zip(study.predictors, wider.predictors, strict=True):
+        change = _change_of_basis(own.design.factual, target.design.factual)
+        values = posterior.coefficients[own.model][own.name]
+        coefficients.setdefault(own.model, {})[own.name] = values @ change.T
+    groups: dict[str, dict[str, np.ndarray]] = {}
+    for factor in study.factors:
+        into = next(f for f in wider.factors if f.column == factor.column)
+        places = {(t.model, t.parameter): (t, place) for t, place in into.places.items()}
+        change = np.zeros((len(into.effects), len(factor.effects)))
+        for term, place in factor.places.items():
+            other, rows = places[term.model, term.parameter]
+            change[rows, place] = _change_of_basis(term.design.factual, other.design.factual)
+        drawn = posterior.groups[factor.column]
+        groups[factor.column] = {
+            "effects": (change @ drawn["effects"]).astype(np.float32),
+            "root": change @ drawn["root"] @ np.eye(*change.shape[::-1]),
+        }
+    return Posterior(coefficients, [], [], groups=groups)

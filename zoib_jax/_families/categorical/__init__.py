@@ -1,0 +1,1 @@
+"""Families of variables with a few levels."""

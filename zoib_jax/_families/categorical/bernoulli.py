@@ -1,0 +1,27 @@
+"""Logistic and probit regression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zoib_jax._base.errors import InputError
+from zoib_jax._base.wording import examples
+from zoib_jax._families.categorical.cumulative import CumulativeFamily
+
+
+@dataclass(frozen=True)
+class Bernoulli(CumulativeFamily):
+    """A binary variable.
+
+    Args:
+        formula: A column name, or a whole formula.
+        link: "logit" or "probit".
+        levels: (failure, success), where the column does not make that plain.
+    """
+
+    def validate(self, y: np.ndarray, column: str) -> None:
+        if self.levels is not None and len(self.levels) != 2:
+            raise InputError(
+                f"Bernoulli needs two values, but {column!r} has {examples(self.levels)}. Recode "
+                "it, or use zj.Ordinal or zj.Nominal."
+            )

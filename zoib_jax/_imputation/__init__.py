@@ -1,1 +1,0 @@
-"""Impute missing values from the models themselves."""

@@ -1,0 +1,1 @@
+"""Normal approximations at a mode, and the tests that rest on them."""

@@ -1,0 +1,47 @@
+"""Each row's first-order share in the error of a block's estimate."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.linalg import eigh
+
+from zoib_jax._base.compile import usual_rules
+from zoib_jax._base.placement import on_host
+from zoib_jax._inference.block_data import BlockData, own_columns, pad, shared_widths
+from zoib_jax._inference.nuts.whitening import expander
+
+
+class Linearisation(NamedTuple):
+    designs: Sequence[np.ndarray]
+    slopes: np.ndarray  # of each row's weighted log-likelihood, [predictor, row]
+    root: np.ndarray  # its columns are directions of one posterior SD
+
+    def influence(self, rates: np.ndarray) -> np.ndarray:
+        """[quantity, row], for quantities with rates[direction, quantity] along `root`."""
+        ends = np.cumsum([x.shape[1] for x in self.designs])[:-1]
+        parts = zip(self.designs, np.split(self.root @ rates, ends), self.slopes, strict=True)
+        return np.sum([(x @ move).T * slope for x, move, slope in parts], axis=0)
+
+
+def linearise(
+    blocks: Sequence[BlockData], thetas: Sequence[np.ndarray], weights: np.ndarray
+) -> list[Linearisation]:
+    """Blocks are padded as for sampling, whose compiled program then serves here too."""
+    found = []
+    for block, theta, widths in zip(blocks, thetas, shared_widths(blocks), strict=True):
+        precision = np.float64(block.prior.sd**-2)
+        used = own_columns(block, widths)
+        padded = np.zeros(len(used))
+        padded[used] = theta
+        with jax.enable_x64(True), usual_rules(), on_host():
+            data = pad(block, widths, weights)
+            expansion, *_, slopes = jax.device_get(
+                expander(block.log_likelihood, data, precision)(padded)
+            )
+        curvature = expansion.curvature[np.ix_(used, used)]
+        values, vectors = eigh((curvature + curvature.T) / 2)
+        root = vectors / np.sqrt(np.maximum(np.abs(values), precision))
+        found.append(Linearisation(block.designs, slopes[:, : len(weights)], root))
+    return found

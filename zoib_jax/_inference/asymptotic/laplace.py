@@ -1,0 +1,261 @@
+"""A block's mode and its curvature there, in NumPy, so that another design compiles nothing."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from zoib_jax._base.placement import on_host
+from zoib_jax._inference.block_data import BlockData, pad_on_host, padded_to
+from zoib_jax._inference.groups.mode import (
+    GroupEstimates,
+    RowExpansion,
+    expand_rows,
+    find_grouped_mode,
+    with_eigenvalues,
+)
+from zoib_jax._inference.mode import Expansion, find_mode_from_host, is_short
+from zoib_jax._inference.sampling_design import SamplingDesign
+
+_TOLERANCE = 0.004  # of the search with random effects
+_STRAIGHT = 1e-7
+_LAST_STEP = 1e-4  # its squared length, in standard errors
+_ROUGH_TOLERANCE = 0.1
+# A direction flatter than this is one of separation. Its posterior has one long tail, which leads
+# away from the data, and a normal with the same curvature would also reach the other way.
+_FLATTEST = 1.0
+_NARROWEST = 1e-12  # variance of a direction, as a share of the widest one's
+
+
+class Scores(NamedTuple):
+    """The scores of some new columns, net of what the block's own coefficients would absorb."""
+
+    total: np.ndarray  # [column]
+    by_row: np.ndarray  # [row, column]: each row's share of the error in the total
+    by_model: np.ndarray  # the total's covariance, if the family is right
+    of_groups: np.ndarray  # the part of that which comes from the random effects
+
+
+class Laplace:
+    """The normal approximation to a block's posterior.
+
+    Random effects are integrated out, with their covariance held at its estimate.
+    """
+
+    def __init__(
+        self,
+        block: BlockData,
+        sampling: SamplingDesign,
+        start: np.ndarray,
+        near: "Laplace | None" = None,
+    ) -> None:
+        """With `near`, the same block in much the same data, a rough search starts from there."""
+        self.block = block
+        self.clusters = sampling.clusters if sampling.is_clustered else None
+        self.precision = block.prior.sd**-2
+        self._padded = pad_on_host(block._replace(designs=()), (), sampling.weights)
+        ends = itertools.accumulate(block.widths, initial=0)
+        self.places = list(itertools.starmap(slice, itertools.pairwise(ends)))  # of each predictor
+        weights = block.rows * sampling.weights
+        self.factors: list[GroupEstimates] = []
+        earlier: list[GroupEstimates] = []
+        is_last, tolerance = None, _TOLERANCE
+        if near is not None:
+            start, earlier = near.theta, near.factors
+            is_last = functools.partial(is_short, [x.T for x in block.designs])
+            tolerance = _ROUGH_TOLERANCE
+        if not earlier:
+            damping = 0.0 if start.any() else 1e-3
+            start, self.curvature = find_mode_from_host(
+                self._expansion, weights.sum(), start, _LAST_STEP, damping, is_last
+            )
+        self.theta: np.ndarray = start
+        if block.groupings:
+            self.theta, self.factors, _, self.rows, _ = find_grouped_mode(
+                self._expand_rows,
+                block.designs,
+                weights,
+                block.groupings,
+                start,
+                self.precision,
+                tolerance,
+                earlier,
+            )
+            self._integrate_effects()
+
+    @functools.cached_property
+    def covariance(self) -> np.ndarray:
+        return self._inverse_curvature(self.precision)
+
+    def _inverse_curvature(self, flattest: float) -> np.ndarray:
+        return with_eigenvalues(self.curvature, lambda x: 1 / np.maximum(np.abs(x), flattest))
+
+    @functools.cached_property
+    def rows(self) -> RowExpansion:
+        """Each row's expansion at the mode."""
+        return self._expand_rows(self._predictors(self.theta))
+
+    def _predictors(self, theta: np.ndarray) -> np.ndarray:
+        pairs = zip(self.block.designs, self.places, strict=True)
+        return np.array([x @ theta[place] for x, place in pairs])
+
+    def _expand_rows(self, eta: np.ndarray) -> RowExpansion:
+        count = eta.shape[1]
+        padded = padded_to(eta, len(eta), len(self._padded.weights))
+        with jax.enable_x64(True), on_host():
+            found = expand_rows(self.block.log_likelihood, self._padded, padded)
+        rows = RowExpansion(*(values[..., :count] for values in found))
+        # A likelihood with a kink, as Laplace's distribution has, is straight everywhere else. The
+        # products of its slopes then stand in for its bends, which they equal on average.
+        straight = np.abs(np.einsum("kki->ki", rows.bends)) < _STRAIGHT * rows.slopes**2
+        if (straight.sum(axis=1) > 0.9 * self.block.rows.sum()).any():
+            weights = np.asarray(self._padded.weights)[:count]
+            products = rows.slopes[:, None] * rows.slopes / np.where(weights > 0, weights, 1)
+            return rows._replace(bends=products)
+        return rows
+
+    def _hessian(self, bends: np.ndarray) -> np.ndarray:
+        hessian = self.precision * np.eye(self.places[-1].stop)
+        pairs = itertools.combinations_with_replacement(enumerate(self.block.designs), 2)
+        for (i, left), (j, right) in pairs:
+            part = (left.T * bends[i, j]) @ right
+            hessian[self.places[i], self.places[j]] += part
+            if i != j:
+                hessian[self.places[j], self.places[i]] += part.T
+        return hessian
+
+    def _expansion(self, theta: np.ndarray) -> Expansion:
+        rows = self._expand_rows(self._predictors(theta))
+        weights = np.asarray(self._padded.weights)[: len(rows.values)]
+        score = np.concatenate(list(map(np.matmul, rows.slopes, self.block.designs)))
+        value = self.precision * (theta @ theta) / 2 - rows.values @ weights
+        return Expansion(value, self.precision * theta - score, self._hessian(rows.bends))  # type: ignore[arg-type]
+
+    def _integrate_effects(self) -> None:
+        """Factorise the curvature of all random effects, and take them out of that of θ."""
+        count = len(self.block.rows)
+        z = sparse.hstack([factor.design for factor in self.factors], format="csr")
+        by_predictor = [z[k * count : (k + 1) * count] for k in range(len(self.places))]
+
+        def weighted(weights: np.ndarray) -> Any:
+            return sum(
+                sparse.diags_array(w) @ x for w, x in zip(weights, by_predictor, strict=True)
+            )
+
+        self._effect_slopes = weighted(self.rows.slopes)  # [row, effect]
+        self._effect_bends = [weighted(own).T.tocsr() for own in self.rows.bends]  # [effect, row]
+        self._prior = sparse.block_diag(
+            [
+                sparse.kron(sparse.eye_array(len(f.effects)), np.linalg.inv(f.covariance))
+                for f in self.factors
+            ],
+            format="csr",
+        )
+        curvature = self._prior + sum(
+            bends @ x for bends, x in zip(self._effect_bends, by_predictor, strict=True)
+        )
+        self._solver = splu(sparse.csc_array(curvature), "MMD_AT_PLUS_A")
+        pairs = zip(self._effect_bends, self.block.designs, strict=True)
+        coupling = np.hstack([bends @ x for bends, x in pairs])
+        self._absorbed = self._solver.solve(coupling)  # [effect, θ]: how effects offset a move of θ
+        self.curvature = self._hessian(self.rows.bends) - coupling.T @ self._absorbed
+
+    def _own_scores(self, moves: np.ndarray) -> np.ndarray:
+        """Each row's score for moves[θ, column] of the coefficients alone."""
+        parts = zip(self.rows.slopes, self.block.designs, self.places, strict=True)
+        return np.sum([slope[:, None] * (x @ moves[place]) for slope, x, place in parts], axis=0)
+
+    def scores(self, predictors: Sequence[int], columns: np.ndarray) -> Scores:
+        """The scores of columns[row, :], which are added to each of these predictors."""
+        _, slopes, bends, _ = self.rows
+        by_row = np.hstack([slopes[k, :, None] * columns for k in predictors])
+        variance = np.block(
+            [[(columns.T * bends[k, j]) @ columns for j in predictors] for k in predictors]
+        )
+        coupling = np.block(
+            [
+                [x.T @ (bends[j, k, :, None] * columns) for k in predictors]
+                for j, x in enumerate(self.block.designs)
+            ]
+        )
+        if self.factors:
+            with_effects = np.hstack([self._effect_bends[k] @ columns for k in predictors])
+            coupling -= self._absorbed.T @ with_effects
+        moves = self.covariance @ coupling
+        by_row -= self._own_scores(moves)
+        variance -= (coupling + self.precision * moves).T @ moves
+        if not self.factors:
+            return Scores(by_row.sum(axis=0), by_row, variance, np.zeros_like(variance))
+        effects = self._solver.solve(with_effects)
+        variance -= with_effects.T @ effects
+        effects -= self._absorbed @ moves
+        by_row -= self._effect_slopes @ effects
+        centre = np.concatenate([factor.effects.ravel() for factor in self.factors])
+        total = by_row.sum(axis=0) + effects.T @ (self._prior @ centre)
+        return Scores(total, by_row, variance, effects.T @ (self._prior @ effects))
+
+    def influence(self, columns: Any = slice(None)) -> Scores:
+        """Some entries of θ in the form of scores: their values, and the sources of their error."""
+        moves = self.covariance[:, columns]
+        by_row = self._own_scores(moves)
+        of_priors = self.precision * moves.T @ moves
+        if self.factors:
+            effects = self._absorbed @ moves
+            by_row -= self._effect_slopes @ effects
+            of_priors += effects.T @ (self._prior @ effects)
+        return Scores(self.theta[columns], by_row, moves[columns], of_priors)
+
+    def by_cluster(self, by_row: np.ndarray) -> np.ndarray:
+        """by_row[row, column], summed within each independent unit."""
+        if self.clusters is None:
+            return by_row
+        return np.column_stack([np.bincount(self.clusters, column) for column in by_row.T])
+
+    @functools.cached_property
+    def sandwich(self) -> np.ndarray:
+        """The covariance of θ, if the family has the wrong spread or shape."""
+        found = self.influence()
+        shares = self.by_cluster(found.by_row)
+        return shares.T @ shares + found.of_groups
+
+    def draws(self, normals: np.ndarray, order: np.ndarray, *, robust: bool) -> np.ndarray:
+        """θ[draw, :] from standard normals[draw, :], with the sandwich covariance if `robust`.
+
+        A model and its extension give matching draws if they share their normals, and `order` lists
+        their common coefficients first.
+        """
+        if robust:
+            covariance = with_eigenvalues(
+                self.sandwich, lambda x: x.clip(_NARROWEST * x[-1], 1 / _FLATTEST)
+            )
+        else:
+            covariance = self._inverse_curvature(max(self.precision, _FLATTEST))
+            # Rows that are fitted without error pin some directions beyond what float64 can factor.
+            covariance = with_eigenvalues(covariance, lambda x: x.clip(_NARROWEST * x[-1]))
+        backwards = order[::-1]
+        root = linalg.cholesky(covariance[np.ix_(backwards, backwards)], lower=True)
+        steps = np.empty_like(normals)
+        steps[:, backwards] = normals[:, backwards] @ root.T
+        return self.theta + steps
+
+    def effects(self, thetas: np.ndarray, normals: Sequence[np.ndarray]) -> list[dict[str, Any]]:
+        """Each factor's draws given thetas[draw, :], from its normals[draw, effect, group].
+
+        They are laid out as in `Posterior.groups`, as one chain.
+        """
+        found = []
+        start = 0
+        for factor, z in zip(self.factors, normals, strict=True):
+            absorbed = self._absorbed[start : start + factor.effects.size]
+            start += factor.effects.size
+            moves = ((self.theta - thetas) @ absorbed.T).reshape(-1, *factor.effects.shape)
+            own = np.einsum("jqr,drj->djq", np.linalg.cholesky(factor.variances), z)
+            root = np.tile(np.linalg.cholesky(factor.covariance), (1, len(thetas), 1, 1))
+            effects = (factor.effects + moves + own).swapaxes(1, 2)
+            found.append({"effects": effects[None], "root": root})
+        return found

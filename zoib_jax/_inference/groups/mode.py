@@ -1,0 +1,237 @@
+"""The centre of the posterior of a block with random effects, and its curvature there.
+
+Newton steps for β and the effects alternate with Fellner and Schall's for the covariances. Slopes
+and curvatures are averaged over the effects' uncertainty: at the joint mode, the effects would soak
+up part of the rows' spread.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import linalg, sparse
+
+from zoib_jax._base.compile import FAST_CODE, FAST_COMPILE, Program
+from zoib_jax._families.base import RowLikelihood
+from zoib_jax._inference.block_data import Grouping, Padded
+from zoib_jax._inference.groups.posterior import Shape
+from zoib_jax._inference.mode import row_expansion
+
+_MOST_STEPS = 40
+_MOST_DENSE = 1000  # effects of a second factor
+_MANY_ROWS = 20_000  # from which optimised code repays its compile time
+
+
+class RowExpansion(NamedTuple):
+    """The first three fields are as in `row_expansion`."""
+
+    values: np.ndarray
+    slopes: np.ndarray
+    bends: np.ndarray
+    rounded: np.ndarray  # the values in float32
+
+
+def _expand_rows(log_likelihood: RowLikelihood, data: Padded, eta: Array) -> tuple[Array, ...]:
+    rounded = log_likelihood(list(eta.astype(jnp.float32)), data.statistics.astype(jnp.float32))
+    return *row_expansion(log_likelihood, data, eta), rounded
+
+
+_expand_few_rows = Program(_expand_rows, FAST_COMPILE)
+_expand_many_rows = Program(_expand_rows, FAST_CODE)
+
+
+def expand_rows(log_likelihood: RowLikelihood, data: Padded, eta: np.ndarray) -> RowExpansion:
+    """The expansion at eta[predictor, row]. One program serves all designs."""
+    program = _expand_many_rows if len(data.weights) > _MANY_ROWS else _expand_few_rows
+    found = program(log_likelihood, data._replace(designs=()), eta)
+    return RowExpansion(*map(np.asarray, found))
+
+
+def with_eigenvalues(matrices: np.ndarray, change: Any) -> np.ndarray:
+    values, vectors = np.linalg.eigh((matrices + matrices.swapaxes(-1, -2)) / 2)
+    return vectors * change(values)[..., None, :] @ vectors.swapaxes(-1, -2)
+
+
+class GroupEstimates:
+    """A grouping's running estimates. Effects are ordered as [group, effect]."""
+
+    def __init__(self, grouping: Grouping, rows: int, predictors: int, seed: int) -> None:
+        self.grouping = grouping
+        self.shape = Shape(grouping.predictors, grouping.cohorts)
+        self.width = len(grouping.predictors)
+        extra = rows - len(grouping.codes)
+        self.codes = np.r_[grouping.codes, np.arange(extra) % grouping.count]
+        self.columns = np.pad(grouping.columns, [(0, 0), (0, extra)])
+        places = (
+            (np.array(grouping.predictors)[:, None] * rows + np.arange(rows)).ravel(),
+            (self.codes * self.width + np.arange(self.width)[:, None]).ravel(),
+        )
+        size = (predictors * rows, grouping.count * self.width)
+        self.design = sparse.csr_array((self.columns.ravel(), places), size)
+        self.together = linalg.block_diag(*(np.ones((k, k)) for k in grouping.cohorts))
+        self.effects = np.zeros((grouping.count, self.width))
+        self.covariance: Any = None
+        self.variances = np.zeros((grouping.count, self.width, self.width))
+        self.signs = np.random.default_rng(seed).choice([-1.0, 1.0], (*self.effects.shape, 1))
+
+    def jitter(self) -> np.ndarray:
+        """A move of the predictors that has the effects' uncertainty."""
+        roots = with_eigenvalues(self.variances, lambda x: np.sqrt(x.clip(0)))
+        return self.design @ (roots @ self.signs).ravel()
+
+    def blocks(self, left: Any, right: Any) -> np.ndarray:
+        """The diagonal blocks of leftᵀ · right."""
+        lefts, rights = (
+            [x.tocsc()[:, k :: self.width] for k in range(self.width)] for x in (left, right)
+        )
+        return np.array([[(a * b).sum(axis=0) for a in lefts] for b in rights]).T
+
+    def condition(self, curvature: np.ndarray, slope: np.ndarray, coupling: np.ndarray) -> None:
+        self.curvature = with_eigenvalues(curvature, lambda x: x.clip(0))
+        self.slope = slope.reshape(self.effects.shape)
+        self.coupling = coupling
+        self.information = np.einsum("jqq->jq", self.curvature)
+        self.knees = np.minimum((2 / (np.sum(self.information**2, axis=0) + 1e-12)) ** 0.25, 1)
+        if self.covariance is None:
+            self.covariance = np.diag(1 / np.maximum(self.information.mean(axis=0), 4))
+        precision = np.linalg.inv(self.covariance)
+        self.variances = np.linalg.inv(self.curvature + precision)
+        count = len(self.effects)
+        self.solver = sparse.bsr_array(
+            (self.variances, np.arange(count), np.arange(count + 1))
+        ).tocsr()
+        self.gradient = (self.slope - self.effects @ precision).ravel()
+
+    def tie_together(self, curvature: np.ndarray) -> None:
+        """Allow for the curvature[effect, effect] between groups, which a crossed factor brings.
+
+        Without it, the effects would not offset a move of the intercept as they should.
+        """
+        precision = np.linalg.inv(self.covariance)
+        whole = curvature + np.kron(np.eye(len(self.effects)), precision)
+        try:
+            self.solver = linalg.cho_solve(linalg.cho_factor(whole), np.eye(len(whole)))
+        except linalg.LinAlgError:  # as can happen far from the mode
+            return
+
+    @property
+    def own_coupling(self) -> np.ndarray:
+        """[group, effect, β]: the coupling under which a group alone would move as it does."""
+        moves = (self.solver @ self.coupling).reshape(*self.effects.shape, -1)
+        return np.linalg.solve(self.variances, moves)
+
+    def update_covariance(self) -> float:
+        """Take one Fellner-Schall step. Returns the largest change in a log variance."""
+        squares = self.effects.T @ self.effects
+        spread = self.variances.sum(axis=0)
+        informed = len(self.effects) - np.diag(np.linalg.solve(self.covariance, spread))
+        sd = np.sqrt((np.diag(squares) + self.knees**2) / (informed.clip(0) + 1)).clip(max=5)
+        pooled = (squares + spread) * self.together + 3 * np.diag(sd**2)
+        factor = sd / np.sqrt(np.diag(pooled))
+        before = self.covariance
+        self.covariance = pooled * np.outer(factor, factor)
+        return float(np.abs(np.log(sd**2 / np.diag(before))).max())
+
+
+class _Step(NamedTuple):
+    beta: np.ndarray
+    effects: list[np.ndarray]
+    curvature: np.ndarray  # of β, with the effects integrated out
+
+
+def _newton(
+    factors: Sequence[GroupEstimates],
+    x: np.ndarray,
+    slopes: np.ndarray,
+    bends: np.ndarray,
+    beta: np.ndarray,
+    precision: float,
+) -> _Step:
+    """The factors are eliminated in turn. With very many crossed groups that is approximate."""
+    weights = sparse.block_array(
+        [[sparse.diags_array(w) for w in row] for row in bends], format="csr"
+    )
+    weighted = weights @ x
+    slopes = slopes.ravel()
+    first = factors[0]
+    curvature = x.T @ weighted + precision * np.eye(len(beta))
+    gradient = x.T @ slopes - precision * beta
+    for factor in factors:
+        z = factor.design
+        own = [factor.blocks(z, weights @ z), z.T @ slopes, z.T @ weighted]
+        if factor is not first:
+            crossing = first.design.T @ weights @ z
+            solved = first.solver @ crossing
+            through = (
+                factor.blocks(crossing, solved),
+                solved.T @ first.gradient,
+                solved.T @ first.coupling,
+            )
+            own = [whole - part for whole, part in zip(own, through, strict=True)]
+        factor.condition(*own)
+        if factor is not first and factor.effects.size <= _MOST_DENSE:
+            factor.tie_together((z.T @ weights @ z - crossing.T @ solved).toarray())
+        solved = factor.solver @ factor.coupling
+        curvature = curvature - factor.coupling.T @ solved
+        gradient = gradient - solved.T @ factor.gradient
+    curvature = with_eigenvalues(curvature, lambda values: np.maximum(np.abs(values), precision))
+    step = np.linalg.solve(curvature, gradient)
+    effects = [f.solver @ (f.gradient - f.coupling @ step) for f in factors]
+    if len(factors) > 1:
+        effects[0] -= first.solver @ (crossing @ effects[1])
+    return _Step(step, effects, curvature)
+
+
+class GroupedMode(NamedTuple):
+    beta: np.ndarray
+    factors: list[GroupEstimates]
+    eta: np.ndarray  # [predictor, row]
+    rows: RowExpansion  # averaged over the effects' uncertainty
+    curvature: np.ndarray  # of β, with the effects integrated out
+
+
+def find_grouped_mode(
+    expand: Callable[[np.ndarray], RowExpansion],
+    designs: Sequence[np.ndarray],
+    weights: np.ndarray,
+    groupings: Sequence[Grouping],
+    beta: np.ndarray,
+    precision: float,
+    tolerance: float,
+    earlier: Sequence[GroupEstimates] = (),
+) -> GroupedMode:
+    """Search from β, until no predictor and no log variance moves by more than `tolerance`.
+
+    The random effects start from any `earlier` estimates.
+    """
+    x = linalg.block_diag(*designs)
+    shape = (len(designs), len(weights))
+    used = np.tile(weights > 0, len(designs))
+    factors = [GroupEstimates(own, *shape[::-1], seed) for seed, own in enumerate(groupings)]
+    for new, old in zip(factors, earlier, strict=False):
+        new.effects, new.covariance, new.variances = old.effects, old.covariance, old.variances
+
+    def predictors(beta: np.ndarray, effects: Sequence[np.ndarray]) -> np.ndarray:
+        return x @ beta + sum(f.design @ b.ravel() for f, b in zip(factors, effects, strict=True))
+
+    change = np.inf
+    for count in range(_MOST_STEPS + 1):
+        eta = predictors(beta, [f.effects for f in factors])
+        jitter = sum(f.jitter() for f in factors)
+        both = (expand((eta + side * jitter).reshape(shape)) for side in (1, -1))
+        rows = jax.tree.map(lambda a, b: (a + b) / 2, *both)
+        step = _newton(factors, x, rows.slopes, rows.bends, beta, precision)
+        if change < tolerance or count == _MOST_STEPS:
+            break
+        size = np.abs(predictors(step.beta, step.effects)[used]).max()
+        damping = min(1 / len(factors) ** 0.5, 1 / max(size, 1e-9))
+        beta = beta + damping * step.beta
+        change = size
+        for factor, move in zip(factors, step.effects, strict=True):
+            factor.effects = factor.effects + damping * move.reshape(factor.effects.shape)
+            if size < 2 or count > 4:
+                change = max(change, factor.update_covariance())
+    return GroupedMode(beta, factors, eta.reshape(shape), rows, step.curvature)

@@ -1,0 +1,207 @@
+"""The posterior of a block with random effects, in coordinates that NUTS crosses in few steps.
+
+A group's effects are b = L·u with u standard normal. Expanding the log-likelihood gives u, given
+all else, a normal law with precision A = I + Lᵀ H L and mean A⁻¹ Lᵀ r. The sampler moves z in
+
+    u = A⁻¹ Lᵀ r + R⁻ᵀ z,   A = R Rᵀ.
+
+That is only a change of variables, so it is exact. It is centred for groups that say much and
+non-centred for those that say little, and costs O(groups) a gradient.
+
+An SD is |knee · sinh t|. That is a logarithm where the data hold it away from 0, and has no long
+tail where they do not. The sign is shared with the correlations, and drops out of the covariance.
+"""
+
+import itertools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from zoib_jax._families.base import RowLikelihood
+from zoib_jax._inference.block_data import linear_predictors
+from zoib_jax._inference.groups.membership import Membership, by_group, by_row
+from zoib_jax._inference.nuts.chains import Target
+from zoib_jax._inference.products import product, total
+
+SD_FREEDOM, LKJ_CONCENTRATION = 3, 2.0
+
+
+class Level(NamedTuple):
+    """One factor's arrays. A second factor has the first integrated out of its expansion."""
+
+    members: Membership
+    columns: Any  # [effect, row]
+    centre: Any  # [effect, group]
+    curvature: Any  # H[effect, effect, group]
+    pull: Any  # r[effect, group] at the centre
+    coupling: Any  # [coefficient, effect · group]: how r falls with β
+    crossing: Any  # [effect, the second factor's effect, row]: how it falls with those
+    knees: Any  # [effect]: the SD below which its coordinate is no longer a logarithm
+    sd_scale: Any
+
+
+class Shape(NamedTuple):
+    """A factor's effects: the linear predictor of each, and the sizes of their cohorts."""
+
+    predictors: tuple[int, ...]
+    cohorts: tuple[int, ...]
+
+    @property
+    def pairs(self) -> list[tuple[int, int, int, int]]:
+        """Each correlation's row and column, and the first effect and the size of its cohort."""
+        starts = itertools.accumulate(self.cohorts, initial=0)
+        return [
+            (i, j, start, size)
+            for start, size in zip(starts, self.cohorts, strict=False)
+            for i in range(start, start + size)
+            for j in range(start, i)
+        ]
+
+    @property
+    def size(self) -> int:
+        return len(self.predictors) + len(self.pairs)
+
+
+def _root(shape: Shape, level: Level, free: Array) -> tuple[Array, Array]:
+    """L and the potential of its prior, from each SD's t and the partial correlations' atanh."""
+    count = len(shape.predictors)
+    signed = level.knees * jnp.sinh(free[:count])
+    potential = jnp.sum(
+        (SD_FREEDOM + 1) / 2 * jnp.log1p((signed / level.sd_scale) ** 2 / SD_FREEDOM)
+        - jnp.log(jnp.cosh(free[:count]))
+    )
+    rows: Any = [[0.0 * signed[0]] * count for _ in range(count)]
+    left = list(signed)
+    for k, (i, j, start, size) in enumerate(shape.pairs, count):
+        rows[i][j], left[i] = left[i] * jnp.tanh(free[k]), left[i] / jnp.cosh(free[k])
+        potential += (2 * LKJ_CONCENTRATION + size - 2 - (j - start)) * jnp.log(jnp.cosh(free[k]))
+    for i in range(count):
+        rows[i][i] = left[i]
+    return jnp.array(rows), potential
+
+
+def _conditional(root: Array, curvature: Array, pull: Array, z: Array) -> tuple[Array, Array]:
+    """The effects b[effect, group] for these z, and the potential of u with the Jacobian.
+
+    It runs Cholesky's factorisation of A for all groups at once.
+    """
+    count = len(root)
+
+    def turned(values: Array) -> Array:
+        return sum(root[k].reshape(-1, *[1] * (values.ndim - 1)) * values[k] for k in range(count))  # type: ignore[return-value]
+
+    rest = turned(turned(curvature).swapaxes(0, 1)) + jnp.eye(count, dtype=z.dtype)[..., None]
+    pull = turned(pull)
+    columns = []
+    halves = []
+    for _ in range(count):
+        inverse = jax.lax.rsqrt(rest[0, 0])
+        below, half = rest[1:, 0] * inverse, pull[0] * inverse
+        rest, pull = rest[1:, 1:] - below[:, None] * below, pull[1:] - below * half
+        columns.append((inverse, below))
+        halves.append(half)
+    u: list[Array] = []
+    for k in reversed(range(count)):
+        inverse, below = columns[k]
+        u.insert(
+            0, (halves[k] + z[k] - sum(x * y for x, y in zip(below, u, strict=True))) * inverse
+        )
+    potential = sum(x**2 / 2 - jnp.log(inverse) for x, (inverse, _) in zip(u, columns, strict=True))
+    return sum(root[:, k, None] * u[k] for k in range(count)), total(potential)  # type: ignore[return-value, arg-type]
+
+
+class Unfolded(NamedTuple):
+    """What a position of the sampler stands for."""
+
+    moves: list[Array]  # of the linear predictors
+    potential: Array  # of all priors
+    effects: list[Array]
+    roots: list[Array]
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """θ holds β, and then each factor's SDs and correlations."""
+
+    log_likelihood: RowLikelihood
+    shapes: tuple[Shape, ...]
+
+    def unfold(self, target: Target, z: Array) -> Unfolded:
+        width = sum(map(len, target.data.designs))
+        dense = len(target.centre)
+        step = product(target.root, z[:dense])
+        offset = step[:width]
+        free = _split((target.centre + step)[width:], [s.size for s in self.shapes])
+        potential = target.precision * jnp.sum(offset * (target.centre[:width] + offset / 2))
+        effects: list[Array] = []
+        roots: list[Array] = []
+        moves = linear_predictors(target.data.designs, offset)
+        outer = None
+        own = _split(z[dense:], [level.centre.size for level in target.levels])
+        for k in reversed(range(len(self.shapes))):
+            level = target.levels[k]
+            root, prior = _root(self.shapes[k], target.levels[k], free[k])
+            pull = level.pull - product(offset, level.coupling).reshape(level.pull.shape)
+            if outer is not None:
+                pull -= jnp.stack(
+                    [by_group(level.members, (x * outer).sum(axis=0)) for x in level.crossing]
+                )
+            b, cost = _conditional(root, level.curvature, pull, own[k].reshape(pull.shape))
+            changes = [by_row(level.members, x) for x in b - level.centre]
+            for predictor, column, values in zip(
+                self.shapes[k].predictors, level.columns, changes, strict=True
+            ):
+                moves[predictor] += column * values
+            potential = potential + prior + cost
+            outer = jnp.stack(changes)
+            effects.insert(0, b)
+            roots.insert(0, root)
+        return Unfolded(moves, potential, effects, roots)
+
+    def __call__(self, target: Target, z: Array) -> tuple[Array, Array]:
+        (moves, prior), to_z = jax.vjp(
+            lambda z: operator.attrgetter("moves", "potential")(self.unfold(target, z)), z
+        )
+        eta = [start + move for start, move in zip(target.eta_at_centre, moves, strict=True)]
+        values, to_eta = jax.vjp(lambda eta: self.log_likelihood(eta, target.data.statistics), eta)
+        weights = target.data.weights
+        used = target.data.weights > 0
+        slopes = [jnp.where(used, slope, 0) for slope in to_eta(-weights)[0]]
+        gain = total(jnp.where(used, values - target.log_likelihood_at_centre, 0), weights)
+        return prior - gain, to_z((slopes, jnp.ones_like(prior)))[0]
+
+
+def with_positive_sds(
+    shapes: Sequence[Shape], target: Target, z: np.ndarray, gradients: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mirror images of z[draw, θ] and of its gradients in which every SD's t is positive.
+
+    Draws from both sides of 0 would overstate the spread on either. The root must be the first one,
+    which is diagonal in these coordinates.
+    """
+    centre, scale = np.asarray(target.centre), np.diag(target.root)
+    signs = np.ones_like(z)
+    start = len(centre) - sum(shape.size for shape in shapes)
+    for shape in shapes:
+        sds = slice(start, start + len(shape.predictors))
+        signs[:, sds] = np.copysign(1, centre[sds] + scale[sds] * z[:, sds])
+        for place, (i, j, _, _) in enumerate(shape.pairs, sds.stop):
+            signs[:, place] = signs[:, start + i] * signs[:, start + j]
+        start += shape.size
+    return np.where(signs < 0, -z - 2 * centre / scale, z), signs * gradients
+
+
+def _split(values: Array, sizes: Sequence[int]) -> list[Array]:
+    return jnp.split(values, list(itertools.accumulate(sizes))[:-1])
+
+
+def group_effects(density: Grouped, target: Target, positions: Array) -> list[dict[str, Array]]:
+    """Each factor's effects, and the root of their covariance, at positions[draw, :]."""
+    found = jax.vmap(lambda z: density.unfold(target, z))(positions)
+    return [{"effects": b, "root": L} for b, L in zip(found.effects, found.roots, strict=True)]

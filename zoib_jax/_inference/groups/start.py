@@ -1,0 +1,102 @@
+"""Where the sampler expands a block with random effects. It sets only the sampler's speed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from zoib_jax._base.progress import Progress
+from zoib_jax._families.base import RowLikelihood
+from zoib_jax._inference.block_data import Grouping, Padded
+from zoib_jax._inference.groups.membership import membership
+from zoib_jax._inference.groups.mode import (
+    GroupEstimates,
+    RowExpansion,
+    expand_rows,
+    find_grouped_mode,
+    with_eigenvalues,
+)
+from zoib_jax._inference.groups.posterior import Grouped, Level
+from zoib_jax._inference.mode import find_mode_from_host
+from zoib_jax._inference.nuts.chains import Target
+from zoib_jax._inference.nuts.whitening import (
+    Whitened,
+    expander,
+    in_fastest_type,
+    is_held_by_prior,
+    used_columns,
+)
+
+_CLOSE_ENOUGH = 0.02
+
+
+def _coordinates(factor: GroupEstimates) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance in the sampler's coordinates, and rough posterior SDs of those."""
+    sd = np.sqrt(np.diag(factor.covariance))
+    reliable = factor.information * sd**2 / (1 + factor.information * sd**2)
+    errors = sd / np.sqrt(2 * np.sum(reliable**2, axis=0) + 1e-9) / np.hypot(sd, factor.knees)
+    root = np.linalg.cholesky(factor.covariance)
+    pairs = [(i, j) for i, j, _, _ in factor.shape.pairs]
+    partial = [np.arctanh(root[i, j] / np.linalg.norm(root[i, j:])) for i, j in pairs]
+    shared = [(reliable[:, i] @ reliable[:, j] + 3) ** -0.5 for i, j in pairs]
+    return np.r_[np.arcsinh(sd / factor.knees), partial], np.r_[errors.clip(max=0.8), shared]
+
+
+def _level(factor: GroupEstimates, crossing: Any) -> Level:
+    pull = factor.slope + np.einsum("jqr,jr->jq", factor.curvature, factor.effects)
+    coupling = factor.own_coupling.T
+    return Level(
+        membership(factor.codes, factor.grouping.count),
+        factor.columns,
+        factor.effects.T,
+        np.moveaxis(factor.curvature, 0, -1),
+        pull.T,
+        coupling.reshape(len(coupling), -1),
+        crossing,
+        factor.knees,
+        np.float64(factor.grouping.prior.scale),
+    )
+
+
+def whiten_with_groups(
+    log_likelihood: RowLikelihood,
+    data: Padded,
+    groupings: Sequence[Grouping],
+    prior_scale: float,
+    progress: Progress,
+) -> Whitened:
+    precision: Any = np.float64(prior_scale**-2)
+    weights = np.asarray(data.weights)
+    designs = [np.asarray(design).T for design in data.designs]
+    plain = expander(log_likelihood, data, precision)
+    start = np.zeros(sum(map(len, data.designs)))
+    beta, _ = find_mode_from_host(lambda theta: plain(theta)[0], weights.sum(), start)
+
+    def expand(eta: np.ndarray) -> RowExpansion:
+        progress.advance(0)  # which ends the search after Ctrl-C
+        return expand_rows(log_likelihood, data, eta)
+
+    beta, factors, eta, rows, curvature = find_grouped_mode(
+        expand, designs, weights, groupings, beta, precision, _CLOSE_ENOUGH
+    )
+    crossings: list[Any] = [None] * len(factors)
+    if len(factors) > 1:
+        inner, outer = factors
+        between = rows.bends[np.ix_(inner.shape.predictors, outer.shape.predictors)]
+        crossings[0] = inner.columns[:, None] * between * outer.columns
+    centres, errors = zip(*map(_coordinates, factors), strict=True)
+    root = linalg.block_diag(
+        with_eigenvalues(curvature, lambda x: x**-0.5), np.diag(np.concatenate(errors))
+    )
+    exact: Any
+    exact, _, _, rounded = expand(eta)
+    levels = tuple(_level(factor, own) for factor, own in zip(factors, crossings, strict=True))
+    centre: Any = np.r_[beta, *centres]
+    target = Target(data, precision, centre, root, list(eta), exact, levels)
+    return Whitened(
+        Grouped(log_likelihood, tuple(factor.shape for factor in factors)),
+        in_fastest_type(target, rounded),
+        float(exact.sum() - precision * (beta @ beta) / 2),
+        is_held_by_prior(curvature, prior_scale, used_columns(data)),
+    )

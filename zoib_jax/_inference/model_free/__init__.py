@@ -1,0 +1,1 @@
+"""Estimates that lean on no family."""

@@ -1,0 +1,223 @@
+"""NumPyro's NUTS transition on one whitened block, as a pure function of its data."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from zoib_jax._base.random import branching_key
+from zoib_jax._families.base import RowLikelihood
+from zoib_jax._inference.block_data import Padded, linear_predictors, sum_over_rows
+from zoib_jax._inference.nuts.trees import (
+    SHALLOW,
+    IntegratorState,
+    build_shallow_tree,
+    build_tree,
+    update_step_size,
+)
+from zoib_jax._inference.products import product, total
+
+SEGMENT = 250  # transitions a call; progress and Ctrl-C are handled between calls
+MAX_TREE_DEPTH = 8
+# A tree ends once it spans between half a turn and a whole one. Seven longer steps would overshoot.
+LONGEST_STEP = 0.85
+_MANY_EFFECTS, _ROUND_STEP = 200, 0.27
+_UNKNOWN = np.float32(1e30)
+STATISTICS = ("lp", "energy", "diverging", "n_steps", "acceptance_rate", "step_size")
+
+
+class Target(NamedTuple):
+    """The posterior of z, where θ = centre + root·z.
+
+    Predictors and log-likelihoods are taken relative to the centre's. Their sums then stay small,
+    and float32 keeps its digits however many rows there are.
+    """
+
+    data: Padded
+    precision: Array
+    centre: Array
+    root: Array
+    eta_at_centre: list[Array]
+    log_likelihood_at_centre: Array
+    levels: tuple[Any, ...] = ()  # random effects, whose coordinates follow those of θ
+
+
+Density = Callable[[Target, Array], tuple[Array, Array]]
+"""The potential and its gradient. It must be hashable."""
+
+
+class Chain(NamedTuple):
+    z: Array
+    potential: Array
+    gradient: Array
+    key: Array
+    averaging: tuple[Array, ...]  # NumPyro's dual averaging of the log step size
+
+
+class Segment(NamedTuple):
+    """One call's transitions: how many, whether they adapt the step size, and to what rate."""
+
+    length: ArrayLike
+    adapting: ArrayLike
+    target_accept: ArrayLike
+
+
+def start_chain(z: np.ndarray, key: np.ndarray, step_size: float) -> Chain:
+    """A chain whose first transition stays put and only evaluates the potential.
+
+    That spares the program a second copy of the likelihood, a fifth of its compile time.
+    """
+    log_step = np.log(step_size).astype(z.dtype)
+    zero = np.zeros((), z.dtype)
+    averaging = (log_step, log_step, zero, np.int32(0), log_step + z.dtype.type(1))
+    return Chain(z, zero + _UNKNOWN, np.zeros_like(z), key, averaging)  # type: ignore[arg-type]
+
+
+def in_new_target(chain: Chain) -> Chain:
+    """The chain with its step size, about to evaluate another potential as in `start_chain`."""
+    return chain._replace(potential=np.full_like(chain.potential, _UNKNOWN))  # type: ignore[arg-type]
+
+
+def _gain_and_score(log_likelihood: RowLikelihood, rows: Any, offset: Array) -> tuple[Array, Array]:
+    """These rows' log-likelihood at centre + offset, less that at the centre, and its gradient."""
+    (designs, statistics, weights), eta_at_centre, at_centre = rows
+    moves = linear_predictors(designs, offset)
+    eta = [start + move for start, move in zip(eta_at_centre, moves, strict=True)]
+    values, pull_back = jax.vjp(lambda eta: log_likelihood(eta, statistics), eta)
+    (slopes,) = pull_back(weights)
+    used = weights > 0
+    scores = [
+        product(design, jnp.where(used, slope, 0))
+        for design, slope in zip(designs, slopes, strict=True)
+    ]
+    gain = total(jnp.where(used, values - at_centre, 0), weights)
+    return gain, jnp.concatenate(scores)
+
+
+def potential(log_likelihood: RowLikelihood, target: Target, z: Array) -> tuple[Array, Array]:
+    """The negative log posterior, up to a constant, and its gradient."""
+    offset = product(target.root, z)
+    gain, score = sum_over_rows(
+        lambda rows: _gain_and_score(log_likelihood, rows, offset),
+        (target.data, target.eta_at_centre, target.log_likelihood_at_centre),
+    )
+    penalty = target.precision * jnp.sum(offset * (target.centre + offset / 2))
+    gradient = target.precision * (target.centre + offset) - score
+    return penalty - gain, product(gradient, target.root)
+
+
+@dataclass(frozen=True)
+class Ungrouped:
+    log_likelihood: RowLikelihood
+
+    def __call__(self, target: Target, z: Array) -> tuple[Array, Array]:
+        return potential(self.log_likelihood, target, z)
+
+
+def _kinetic(inverse_mass: Array, momentum: Array) -> Array:
+    return jnp.sum(momentum**2) / 2
+
+
+def _drift(z: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
+    return z + step * momentum, momentum
+
+
+def _turn(z: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
+    """The exact motion in a standard normal."""
+    cos = jnp.cos(step)
+    sin = jnp.sin(step)
+    return cos * z + sin * momentum, cos * momentum - sin * z
+
+
+def has_shallow_trees(target: Target, chains: Chain) -> bool:
+    """Whether these adapted chains will stop every tree at three steps."""
+    return not target.levels and bool(np.all(np.exp(chains.averaging[1]) > LONGEST_STEP))
+
+
+def advance(
+    density: Density,
+    target: Target,
+    segment: Segment,
+    chain: Chain,
+    build: Callable[..., Any] = build_tree,
+) -> tuple[Chain, Array]:
+    """Make `segment.length` transitions.
+
+    Returns the chain, and `SEGMENT` rows that each hold a position, the gradient for θ and
+    `STATISTICS`.
+    """
+    dtype = chain.z.dtype
+    size = len(chain.z)
+    dense = len(target.centre)
+    # Split HMC (Shahbaba and others, 2014): if the motion takes care of the gradient's normal part,
+    # steps can be twice as long. Random effects are too far from normal, and would diverge.
+    move, normal = (_drift, 0) if target.levels else (_turn, 1)
+
+    def leapfrog(step: Array, inverse_mass: Array, state: Any) -> Any:
+        z, momentum, _, gradient = state
+        z, half = move(z, momentum - step / 2 * (gradient - normal * z), step)
+        value, gradient = density(target, z)
+        momentum = half - step / 2 * (gradient - normal * z)
+        return IntegratorState(z, momentum, value, gradient)
+
+    def transition(index: Array, carry: Any) -> Any:
+        chain, trace = carry
+        moving = chain.potential < _UNKNOWN
+        momentum_key, tree_key = jax.random.split(branching_key(chain.key))
+        momentum = jax.random.normal(momentum_key, (size,), dtype)
+        adapted = jnp.exp(jnp.where(segment.adapting, chain.averaging[0], chain.averaging[1]))
+        step = jnp.minimum(adapted, LONGEST_STEP)
+        # Only a posterior close to the standard normal allows such turns. Three of them reach
+        # points unrelated to the start; more lead to its mirror image, which teaches no spread.
+        depth = jnp.where(normal * adapted > LONGEST_STEP, SHALLOW, MAX_TREE_DEPTH)
+        if size - dense >= _MANY_EFFECTS:
+            # Among so many, a long step also shows a round posterior. Fifteen can make a whole
+            # turn, which hides the U-turn, so that the tree would double for nothing.
+            depth = jnp.where(adapted > _ROUND_STEP, 4, depth)
+        tree = build(
+            leapfrog,
+            _kinetic,
+            IntegratorState(chain.z, momentum, chain.potential, chain.gradient),
+            jnp.ones(size, dtype),
+            step * moving,
+            tree_key,
+            max_tree_depth=(jnp.where(moving, depth, 1), MAX_TREE_DEPTH),
+        )
+        accepted = tree.sum_accept_probs / tree.num_proposals
+        averaging = jax.tree.map(
+            lambda new, old: jnp.where(segment.adapting & moving, new, old).astype(old.dtype),
+            update_step_size(segment.target_accept - accepted, chain.averaging),
+            chain.averaging,
+        )
+        z, value, gradient = tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad
+        statistics = [-value, tree.z_proposal_energy, tree.diverging, tree.num_proposals]
+        row = jnp.concatenate(
+            [z, gradient[:dense], jnp.array([*statistics, accepted, step], dtype)]
+        )
+        key = chain.key + np.array([0, 1], np.uint32)  # Threefry is made for counted keys
+        return Chain(z, value, gradient, key, averaging), trace.at[index].set(row)
+
+    trace = jnp.zeros((SEGMENT, size + dense + len(STATISTICS)), dtype)
+    with jax.default_matmul_precision("highest"):  # for NumPyro's own products
+        return jax.lax.fori_loop(0, segment.length, transition, (chain, trace))
+
+
+def advance_together(
+    density: Density, target: Target, segment: Segment, chains: Chain
+) -> tuple[Chain, Array]:
+    """`advance`, vectorised over a leading axis of chains."""
+    return jax.vmap(lambda chain: advance(density, target, segment, chain))(chains)
+
+
+def advance_shallowly(
+    density: Density, target: Target, segment: Segment, chains: Chain
+) -> tuple[Chain, Array]:
+    """`advance_together` with no loop within a transition, for chains with shallow trees."""
+    of_chain = functools.partial(advance, density, target, segment, build=build_shallow_tree)
+    return jax.vmap(of_chain)(chains)

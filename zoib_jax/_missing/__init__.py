@@ -1,0 +1,1 @@
+"""Missing values: which must be imputed, and the Gibbs sampler that does so."""

@@ -1,0 +1,120 @@
+"""Fit a study whose table has gaps, imputing them first where that is needed."""
+
+import numpy as np
+
+from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.wording import examples, show
+from zoib_jax._data.columns import is_categorical
+from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._missing.completions import completed
+from zoib_jax._missing.gaps import values_to_impute
+from zoib_jax._missing.stored_terms import refuse_stored_terms
+from zoib_jax._model.study import Study
+from zoib_jax._model.variable import Variable
+
+_DRAWS_A_DATA_SET = 20  # of each chain
+_FEWEST_DATA_SETS, _FEWEST_DRAWS = 10, 10
+_MOST_STACKED_ROWS = 1_000_000
+_MOST_MISSING = 0.5  # of the information
+_THIN_TAIL = 0.01  # of the observed values, at the end of their range
+_MOST_AT_AN_END = 2.5  # times as many rows as chance would put there, and one more
+
+
+def refuse_imputation(study: Study, reason: str) -> None:
+    """`reason` says what cannot impute, and what to do instead."""
+    if wanted := values_to_impute(study):
+        raise InputError(f"Values of {examples(wanted)} would have to be imputed, and {reason}")
+
+
+def imputed(study: Study, settings: Settings, progress: bool | None) -> tuple[Study, Settings]:
+    """A study in which each model has all that it needs, and the settings for each data set.
+
+    The draws of each chain are spread over the data sets.
+    """
+    if not (wanted := values_to_impute(study)):
+        return study, settings
+    if len(study.data_sets) > 1:
+        refuse_imputation(
+            study, "these data sets are imputations already. Complete them, or give the original."
+        )
+    if study.sampling.is_resampled:
+        refuse_imputation(
+            study,
+            "the bootstrap cannot do that: it takes only dropout in the causal order. Use "
+            "inference='nuts', or a list of data sets that were imputed elsewhere.",
+        )
+    _refuse_if_never_together(study)
+    refuse_stored_terms(study, wanted)
+    count = min(settings.draws // _DRAWS_A_DATA_SET, _MOST_STACKED_ROWS // len(study.frame))
+    count = max(count, _FEWEST_DATA_SETS)
+    each = settings._replace(draws=max(settings.draws // count, _FEWEST_DRAWS))
+    return completed(study, count, settings.seed, progress), each
+
+
+def _refuse_if_never_together(study: Study) -> None:
+    has_value = study.frame.notna()
+    for variable in study.variables:
+        for name in sorted(variable.regression.inputs & set(study.frame)):
+            if not (has_value[name] & has_value[variable.column]).any():
+                raise InputError(
+                    f"No row has both {name!r} and {variable.column!r}, so the data cannot show "
+                    "how they are related, and nothing can impute one from the other. Check how "
+                    "the table was merged, or leave one of them out."
+                )
+
+
+def warn_of_gaps(study: Study, posterior: Posterior) -> None:
+    if study.provenance.keeps_incomplete:
+        _warn_if_mostly_missing(study, posterior)
+        _warn_if_pressed_against_an_end(study)
+
+
+def _warn_if_pressed_against_an_end(study: Study) -> None:
+    """A covariate with few values, or a pile, is imputed only within its observed range."""
+    for name in study.covariates:
+        column, observed = study.frame[name], study.is_observed(name)
+        if observed.all() or is_categorical(column):
+            continue
+        rows = np.count_nonzero(~observed) / len(study.data_sets)
+        for end in (column[observed].min(), column[observed].max()):
+            usual, found = (np.mean(column[own] == end) for own in (observed, ~observed))
+            if usual < _THIN_TAIL and rows * found > _MOST_AT_AN_END * (1 + rows * usual):
+                warn(
+                    f"In {found:.0%} of the rows that lack {name!r}, it is imputed as {show(end)}, "
+                    "the end of its observed range. The true values may lie further out, and the "
+                    "effects would then be biased. Compare with a fit without those rows."
+                )
+
+
+def _warn_if_mostly_missing(study: Study, posterior: Posterior) -> None:
+    for variable in study.variables:
+        share = 1 - _share_kept(study, variable) * _share_not_imputed(study, variable, posterior)
+        if share > _MOST_MISSING:
+            warn(
+                f"Most of the information on a path into {variable.column!r} is missing (about "
+                f"{round(20 * share) / 20:.0%}). The results then rest largely on the model, and "
+                "on the values being missing at random."
+                + " Columns that predict them can help, as auxiliary=."
+                * (not study.specification.auxiliary)
+                + " See fit.missing_sensitivity()."
+                * (not study.is_observed(study.outcome.column).all())
+            )
+
+
+def _share_kept(study: Study, variable: Variable) -> float:
+    """Of the information on a difference between the arms, in the rows that have the variable."""
+    seen = variable.seen[: len(study.first.frame)]
+    arms = [rows for rows in study.first.arms.values() if seen[rows].any()]
+    return sum(1 / rows.sum() for rows in arms) / sum(1 / seen[rows].sum() for rows in arms)
+
+
+def _share_not_imputed(study: Study, variable: Variable, posterior: Posterior) -> float:
+    """The least share of a path's variance that remains if the imputed values count as real."""
+    predictor = variable.location
+    on_paths = predictor.design.columns_using(*study.on_paths)
+    draws = posterior.coefficients[variable.model][predictor.name][..., on_paths]
+    draws = draws[..., np.ptp(draws, axis=(0, 1)) > 0]
+    if not draws.size:
+        return 1.0
+    by_data_set = draws.reshape(len(study.data_sets), -1, draws.shape[-1])
+    return float(np.min(by_data_set.var(axis=1).mean(axis=0) / draws.var(axis=(0, 1))))

@@ -1,0 +1,79 @@
+"""Resolve what the user stated into the terms of each predictor."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from formulaic import SimpleFormula
+from formulaic.parser.types import Term
+
+from zoib_jax._data.columns import is_categorical, observed_levels
+from zoib_jax._data.treatment import MOST_ARMS
+from zoib_jax._formulas.parsing import Names, formula_of
+from zoib_jax._formulas.random_terms import RandomTerm, random_terms, terms_in, with_added
+from zoib_jax._model.rows import Rows
+
+
+class Formula(NamedTuple):
+    """The terms of one predictor."""
+
+    fixed: Sequence[Term]  # with the intercept first
+    random: Sequence[RandomTerm]
+
+    @classmethod
+    def read(cls, names: Names, text: str) -> "Formula":
+        return cls(list(names.parse(text)), terms_in(names, text))
+
+    def text(self, names: Names) -> str:
+        """The inverse of `read`."""
+        fixed = (names.written(str(term)) for term in self.fixed)
+        return " + ".join([*fixed, *(term.text(names) for term in self.random)])
+
+    def plus(self, names: Names, text: str) -> "Formula":
+        fixed = list(dict.fromkeys([*self.fixed, *names.parse(text)]))
+        return Formula(fixed, with_added(names, self.random, text))
+
+
+Formulas = Mapping[str, Mapping[str, Formula]]
+"""By the name of their model, and then by parameter."""
+
+
+def resolved(rows: Rows) -> dict[str, dict[str, Formula]]:
+    """The formulas as written, and the default ones where a family names just its column."""
+    names, spec = rows.names, rows.specification
+    formulas = {}
+    for number, (_, family) in enumerate(spec.families):
+        right_side = names.split(family.formula)[1]
+        main = _default_terms(rows, number) if right_side is None else names.parse(right_side)
+        random = random_terms(names, family, spec.groups)
+        formulas[rows.models[number]] = {
+            p.name: Formula(
+                list(main if p.formula is None else names.parse(p.formula)), random[p.name]
+            )
+            for p in family.parameters
+        }
+    return formulas
+
+
+def _default_terms(rows: Rows, number: int) -> SimpleFormula:
+    """The sum of the treatment, the earlier variables, the covariates and earlier exposures.
+
+    Each moderator adds its products with the treatment and the earlier mediators.
+    """
+    spec, alias = rows.specification, rows.names.alias
+    # A covariate that no formula uses is not among the columns.
+    others = rows.modelled[:number] + [name for name in spec.covariates if name in rows.frame]
+    others += [name for _, family in spec.families[:number] for name in rows.exposures(family)]
+    for level in rows.constant_within(rows.modelled[number], rows.grouping)[:1]:
+        others = [name for name in others if rows.is_of_groups(name, level)]
+    terms = [alias(name) for name in (spec.treatment, *others)]
+    treatment = rows.model_frame[spec.treatment]
+    levels = observed_levels(treatment)
+    # A few numbers may be mere codes for arms, so no straight line is assumed through them.
+    is_coded = 2 < len(levels) <= MOST_ARMS and {spec.control, spec.treated} <= set(levels)
+    if is_coded and not is_categorical(treatment):
+        terms[0] = f"C({terms[0]})"
+    mediators = rows.modelled[len(spec.post_treatment) : number]
+    on_paths = [terms[0], *(alias(name) for name in mediators if name in others)]
+    moderators = [alias(name) for name in spec.moderators if name in others]
+    terms += [f"{term}:{moderator}" for moderator in moderators for term in on_paths]
+    return SimpleFormula(formula_of(" + ".join(terms)))

@@ -1,0 +1,1 @@
+"""How a variable's values were recorded: exactly, or as censored times."""

@@ -1,0 +1,67 @@
+"""The report's section on a refined model: the effects with and without its extensions."""
+
+from typing import NamedTuple
+
+import pandas as pd
+
+from zoib_jax._base.text import Labels, Text, in_labels
+from zoib_jax._model.study import Study
+from zoib_jax._records.shifts import FAILING_SHIFT, Move
+from zoib_jax._report import methods
+from zoib_jax._results.estimates import Estimates, in_points, record_of
+from zoib_jax._results.fitted import Fitted
+from zoib_jax._results.refinement import COLUMNS
+from zoib_jax._results.tables import paper
+from zoib_jax._results.tables.readable import labelled
+
+_COST = (
+    "Terms that are chosen from the data can fit chance, and the refined intervals do not allow "
+    "for that choice. If the stated model was preregistered, report it first."
+)
+
+
+class Section(NamedTuple):
+    text: str
+    table: paper.Table
+    code: str  # for the refined model, unless the report's own code gives that
+
+
+def _beside(
+    stated: pd.DataFrame, refined: pd.DataFrame, main: Estimates, note: str, labels: Labels
+) -> paper.Table:
+    shown = record_of(labelled(in_points(main), labels))
+    factor = 100 if record_of(main).context.is_chance else 1
+    stated, refined = (factor * table.set_axis(shown.index) for table in (stated, refined))
+    caption = f"The effects, {shown.context.units}, with 95% intervals.{note}"
+    both = pd.concat({"as stated": stated, "refined": refined}, names=["model"])
+    rows = [(model, effect) for effect in stated.index for model in ("as stated", "refined")]
+    return paper.laid_out(both.loc[rows], caption)
+
+
+def section(
+    fitted: Fitted, main: Estimates, richer: Study | None, labels: Labels
+) -> Section | None:
+    """For a refined fit, or for one whose effects a `richer` study would move."""
+    own = main.summary()[COLUMNS]
+    if fitted.refinement is not None:
+        text = Text(
+            fitted.refinement.summary, ". All other results on this page are the refined model's."
+        )
+        table = _beside(fitted.refinement.original_table, own, main, "", labels)
+        return Section(f"{in_labels(text, labels)} {_COST}", table, "")
+    record = record_of(main)
+    if record.rival is None or richer is None:
+        return None
+    move = Move.between(record, record.rival.fitted, record.rival.extended)
+    if move.severity(FAILING_SHIFT) <= 1:
+        return None
+    estimate = own["estimate"] + move.change
+    growth = 1 + move.widenings
+    ends = {end: estimate + growth * (own[end] - own["estimate"]) for end in ("lower", "upper")}
+    refined = own.assign(estimate=estimate, sd=growth * own["sd"], **ends)
+    return Section(
+        "The data support a richer model, which gives other effects. All other results on this "
+        f"page are the stated model's. {_COST}",
+        _beside(own, refined, main, " The refined ones are approximate.", labels),
+        "\n".join(methods.fitting_code(richer, fitted.settings)),
+    )

@@ -1,0 +1,1 @@
+"""A result's table as text, Markdown, HTML or LaTeX."""

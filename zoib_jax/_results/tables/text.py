@@ -1,0 +1,98 @@
+"""Numbers and tables as people read them. Users' text always stays text."""
+
+import html
+import math
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from zoib_jax._base.wording import distinct_labels, effect_name, number
+
+_SPELT = {"λ": "lambda", "ρ": "rho", "≤": "<=", "²": "^2", "→": "->"}
+
+
+def flattened(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with the levels of its index as its first columns.
+
+    A level is named for a held mediator, which may share its name with a column, such as "z".
+    """
+    names = []
+    for name in table.index.names:
+        while name in table or (name in names and name is not None):
+            name = f"held {name}"
+        names.append(name)
+    return table.rename_axis(names).reset_index()
+
+
+def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
+    """Rows of text, the header first, and which columns are numeric."""
+    flat = flattened(table) if any(table.index.names) else table
+    columns, numeric = [], []
+    for name, column in flat.items():
+        if name == "effect":
+            texts = [
+                code if effect_name(code) == code else f"{effect_name(code)} ({code})"
+                for code in column
+            ]
+        elif name not in table:
+            texts = distinct_labels(column)
+        elif name in ("rhat", "p_direction"):
+            texts = ["n/a" if math.isnan(value) else f"{value:.3f}" for value in column]
+        else:
+            texts = [number(value, table.attrs.get("digits", 3)) for value in column]
+        columns.append([str(name), *texts])
+        numeric.append(pd.api.types.is_numeric_dtype(column) and name in table)
+    return [list(row) for row in zip(*columns, strict=True)], numeric
+
+
+def text_table(table: pd.DataFrame) -> str:
+    rows, numeric = _cells(table)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.rjust(width) if right else cell.ljust(width)
+            for cell, width, right in zip(row, widths, numeric, strict=True)
+        ).rstrip()
+        for row in rows
+    )
+
+
+def html_table(table: pd.DataFrame) -> str:
+    rows, numeric = _cells(table)
+
+    def line(row: list[str], tag: str) -> str:
+        cells = (
+            f'<{tag} style="text-align:{"right" if right else "left"}">{html.escape(cell)}</{tag}>'
+            for cell, right in zip(row, numeric, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    body = "".join(line(row, "td") for row in rows[1:])
+    return f"<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def printable(text: str) -> str:
+    """The text with whatever standard output cannot encode spelt out, as on Windows."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    spelt = {sign: word for sign, word in _SPELT.items() if not sign.encode(encoding, "ignore")}
+    return (
+        text.translate(str.maketrans(spelt)).encode(encoding, "backslashreplace").decode(encoding)
+    )
+
+
+def paragraphs(lines: Iterable[str]) -> str:
+    return "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """CSV in which no text can be taken for a formula by a spreadsheet."""
+
+    def defuse(value: Any) -> Any:
+        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if risky else value
+
+    return (
+        flattened(table).map(defuse).rename(columns=defuse).to_csv(index=False, lineterminator="\n")
+    )

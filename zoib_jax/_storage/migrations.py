@@ -1,0 +1,77 @@
+"""Bring the description of a fit in an earlier format up to date. Its draws stay as they are."""
+
+import re
+from typing import Any
+
+from zoib_jax._formulas.parsing import UNCENTRED
+from zoib_jax._formulas.tokens import bare_powers
+from zoib_jax._storage.intercepts import state_intercepts
+
+_CALLS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])c[rsc]\s*\(|[()]""")
+
+
+def migrated(content: dict[str, Any]) -> dict[str, Any]:
+    if content["version"] < 5:
+        _name_the_censored_level(content)
+    if content["version"] < 4:
+        content["provenance"].update(patterns=[], keeps_incomplete=False, imputation=None)
+    if content["version"] < 6:
+        _to_records(content)
+    if content["version"] == 1:
+        content["specification"].update(post_treatment=[], priors=[], groups=[])
+        columns = [column["name"] for column in content["columns"]]
+        for role in ("mediator", "outcome"):
+            fields = content["specification"][role]["fields"]
+            for name, text in fields.items():
+                if isinstance(text, str) and text not in columns:
+                    fields[name] = _with_uncentred_splines(_without_bare_powers(text))
+        for design in content["designs"].values():
+            design["columns"] = [name.replace(UNCENTRED, "") for name in design["columns"]]
+    if content["version"] < 5:
+        state_intercepts(content)
+    return content
+
+
+def _to_records(content: dict[str, Any]) -> None:
+    """Warnings and notes were plain text, and the terms were left to the `rules` of a format."""
+    content["rules"] = content["provenance"].pop("rules", content["version"])
+    content["provenance"]["unnamed"] = UNCENTRED if content["rules"] == 1 else ""
+    content["cautions"] = [
+        {"code": "other", "finding": [text], "remedy": []} for text in content["cautions"]
+    ]
+    content["posterior"]["notes"] = [[text] for text in content["posterior"]["notes"]]
+    if refinement := content.get("refinement"):
+        refinement["changes"] = [[text] for text in refinement["changes"]]
+
+
+def _name_the_censored_level(content: dict[str, Any]) -> None:
+    """In format 4, an event column of labels had its censored level renamed to "censored"."""
+    outcome = content["specification"]["outcome"]
+    fields = outcome["fields"]
+    if fields.get("_causes") and isinstance(fields["_causes"][0], str):
+        fields["censored"] = ["censored"]
+
+
+def _without_bare_powers(text: str) -> str:
+    """In format 1, m**2 stood for m."""
+    if "**" in text or "^" in text:
+        for _, power, end in reversed(bare_powers(text)):
+            text = text[:power] + text[end:]
+    return text
+
+
+def _with_uncentred_splines(text: str) -> str:
+    """In format 1, cr, cs and cc were centred only on request."""
+    opened, ends = [], []
+    for mark in _CALLS.finditer(text):
+        if mark[0].endswith("("):
+            opened.append(mark)
+        elif mark[0] == ")" and opened:
+            call = opened.pop()
+            if call[0] != "(" and not re.search(
+                r"constraints\s*=", text[call.end() : mark.start()]
+            ):
+                ends.append(mark.start())
+    for end in reversed(ends):
+        text = text[:end].rstrip(", ") + UNCENTRED + text[end:]
+    return text
