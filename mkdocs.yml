@@ -55,6 +55,7 @@ nav:
       - docs/analyses.md
       - docs/moderation.md
       - docs/checks.md
+      - docs/warnings.md
       - docs/reporting.md
       - docs/command-line.md
   - Go further:

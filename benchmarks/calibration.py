@@ -30,6 +30,7 @@ from zoib_jax._families.survival import Hazards
 from zoib_jax._inference.block_data import BlockData
 from zoib_jax._inference.model_free.follow_up import simulated
 from zoib_jax._inference.posterior import Settings
+from zoib_jax._inference.priors import Normal
 from zoib_jax._inference.sampler import sample_blocks
 
 SEVEN = tuple(range(1, 8))
@@ -84,7 +85,11 @@ def ranks_of_the_truth(name, number, rows=150, prior_scale=0.5):
     blocks = law.parts(y)
     regressions = [
         BlockData(
-            b.log_likelihood, [designs[k] for k in b.parameters], b.rows, b.statistics, prior_scale
+            b.log_likelihood,
+            [designs[k] for k in b.parameters],
+            b.rows,
+            b.statistics,
+            Normal(prior_scale),
         )
         for b in blocks
     ]

@@ -166,7 +166,10 @@ def engine_of(rows):
     study = prepare(data, specify(**JOBS_II))
     rng = np.random.default_rng(0)
     draws = {
-        v.model: {k: rng.normal(0, 0.1, (4, 1000, len(p.keys))) for k, p in v.predictors.items()}
+        v.model: {
+            k: rng.normal(0, 0.1, (4, 1000, len(p.keys)))
+            for k, p in v.regression.predictors.items()
+        }
         for v in study.variables
     }
     settings = Settings("nuts", 4, 1000, 200, 10.0, None, 0)

@@ -86,7 +86,9 @@ def zoib_jax_sampler(folder, settings):
     jobs = peers.Jobs()
     first, seconds, fit = repeated(lambda: jobs_fit(jobs, settings["seed"]), settings["repeats"])
     np.testing.assert_allclose(
-        fit._study.outcome.predictors["mu"].design.factual, jobs.designs["outcome"], atol=1e-9
+        fit._study.outcome.regression.predictors["mu"].design.factual,
+        jobs.designs["outcome"],
+        atol=1e-9,
     )
     fit.save(folder / "benchmark.zoib")
     sampled = {name: x for name, x in as_peer_draws(fit).items() if np.ptp(x, axis=1).any()}

@@ -70,7 +70,10 @@ def luck(scenario, n, seed, replicates, rows=9000):
         data = process.data(n, np.random.default_rng([seed, number]))
         for r in study.variables:
             matrices = {design: design.matrix(data) for design in r.designs}
-            eta = {k: thetas[r.model][k] @ matrices[p.design].T for k, p in r.predictors.items()}
+            eta = {
+                k: thetas[r.model][k] @ matrices[p.design].T
+                for k, p in r.regression.predictors.items()
+            }
             with jax.enable_x64(True):
                 values = np.asarray(
                     _log_density(r.law, eta, r.scale.to_unit(data[r.column].to_numpy()))

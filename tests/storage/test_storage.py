@@ -54,7 +54,7 @@ def test_released_files_still_open(name, tmp_path):
 
 
 def test_the_released_files_hold_every_function_that_a_formula_may_use():
-    for version in (1, 2, 3, 4, 5):
+    for version in (1, 2, 3, 4, 5, 6):
         files = SAVED.glob(f"version-{version}-*.zoib")
         text = "".join(zipfile.ZipFile(file).read("fit.json").decode() for file in files)
         for name in (*parsing._FUNCTIONS, *(f".{method}" for method in parsing._METHODS)):
@@ -66,10 +66,12 @@ def test_a_format_4_fit_keeps_its_event_codes_and_doubts_a_reversed_one():
     study = zj.load(SAVED / "version-4-labelled-causes.zoib")._study
     with worlds.unwarned():
         again = worlds.study(study.frame, mediator=zj.Bernoulli("m"), outcome=study.outcome.family)
-    assert study.outcome.censored == ("censored",)
-    np.testing.assert_array_equal(again.outcome.follow_up.cause, study.outcome.follow_up.cause)
+    assert study.outcome.observation.censored == ("censored",)
+    np.testing.assert_array_equal(
+        again.outcome.event_time.follow_up.cause, study.outcome.event_time.follow_up.cause
+    )
     with pytest.warns(zj.AnalysisWarning, match="took a 0 in 'CNSR' for a censored time"):
-        zj.load(SAVED / "version-4-reversed.zoib")._population()
+        zj.load(SAVED / "version-4-reversed.zoib")._population({})
 
 
 def test_a_format_1_spline_can_be_fitted_again_as_it_was():

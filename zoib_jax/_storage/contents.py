@@ -140,32 +140,29 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
     )
     width = 0
     places = {
-        f"{role} {k}": (role, k) for role, own in posterior["coefficients"].items() for k in own
+        f"{model} {name}": (model, name)
+        for model, draws in posterior["coefficients"].items()
+        for name in draws
     }
     for name, design in content["designs"].items():
-        role, parameter = places[name]
+        model, parameter = places[name]
         columns = len(design["columns"])
         width += columns
         _require(design["numbers"].shape <= (2 * columns + 2,), f"the design of {name} is too long")
         expect(design["numbers"], design["numbers"].shape[:1], "f", f"the scales of {name}")
         shape = (parts * chains, draws, columns)
-        expect(posterior["coefficients"][role][parameter], shape, "f", f"the draws of {name}")
+        expect(posterior["coefficients"][model][parameter], shape, "f", f"the draws of {name}")
         if resampled:
-            expect(posterior["original"][role][parameter], (parts, columns), "f", "its estimates")
-    for name, own in posterior.get("groups", {}).items():
-        count, groups = own["effects"].shape[2:]
+            expect(posterior["original"][model][parameter], (parts, columns), "f", "its estimates")
+    for name, draws_of_factor in posterior.get("groups", {}).items():
+        effects, cholesky = draws_of_factor["effects"], draws_of_factor["root"]
+        count, groups = effects.shape[2:]
         _require(
             count <= limits.RANDOM_EFFECTS and groups <= rows,
             f"it has too many effects of {name!r}",
         )
-        expect(
-            own["effects"],
-            (parts * chains, draws, count, groups),
-            "f",
-            f"the effects of {name!r}",
-            4,
-        )
-        expect(own["root"], (parts * chains, draws, count, count), "f", f"the spreads of {name!r}")
+        expect(effects, (parts * chains, draws, count, groups), "f", f"the effects of {name!r}", 4)
+        expect(cholesky, (parts * chains, draws, count, count), "f", f"the spreads of {name!r}")
         width += count * groups
     _require(parts * chains * draws * width <= limits.STORED_VALUES, "it has too many draws")
     if resampled:
@@ -191,7 +188,7 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
     if content["version"] < 6:  # later ones have pieces, which are checked as they are read
         texts += [refinement["changes"], content["cautions"], posterior["notes"]]
     _require(all(map(_are_texts, texts)), "its notes are not text")
-    codes = (code for own in provenance.get("codes", {}).values() for code in own.values())
+    codes = (code for column in provenance.get("codes", {}).values() for code in column.values())
     _require(all(isinstance(code, float) for code in codes), "its value codes are not numbers")
 
 
@@ -211,5 +208,5 @@ def _check_values(content: dict[str, Any]) -> None:
         posterior["original"] or {},
         posterior.get("groups", {}),
     ):
-        finite = (np.isfinite(x).all() for own in group.values() for x in own.values())
+        finite = (np.isfinite(x).all() for draws in group.values() for x in draws.values())
         _require(all(finite), "its draws are incomplete")

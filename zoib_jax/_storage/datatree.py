@@ -83,27 +83,27 @@ def _for_installed_arviz(tree: xr.DataTree) -> Any:
 
 def _posterior(engine: FitEngine, by_draw: dict[str, Any]) -> xr.Dataset:
     named = functools.partial(_free_name, taken=set(_DIMENSIONS))
-    found = {}
+    arrays = {}
     for p in engine.study.predictors:
         name = named(site_name(p))
         values = p.in_user_units(engine.posterior.coefficients[p.model][p.name])
-        found[name] = xr.DataArray(values, by_draw | {named(f"{name}_term"): p.design.columns})
+        arrays[name] = xr.DataArray(values, by_draw | {named(f"{name}_term"): p.design.columns})
     for factor in engine.study.factors:
         name = factor.column
-        own = engine.posterior.groups[name]
+        draws = engine.posterior.groups[name]
         axes: dict[str, Any] = {named(f"{name}_spread_term"): list(map(" ".join, factor.keys))}
-        spreads = factor.spreads(own["root"])
-        found[named(f"{name}_spread")] = xr.DataArray(spreads, by_draw | axes)
+        spreads = factor.spreads(draws["root"])
+        arrays[named(f"{name}_spread")] = xr.DataArray(spreads, by_draw | axes)
         axes = {named(f"{name}_term"): list(map(" ".join, factor.effects))}
         axes[named(f"{name}_group")] = factor.levels.to_numpy()
-        effects = factor.to_user_units @ own["effects"]
-        found[named(f"{name}_effect")] = xr.DataArray(effects, by_draw | axes)
-    return xr.Dataset(found)
+        effects = factor.to_user_units @ draws["effects"]
+        arrays[named(f"{name}_effect")] = xr.DataArray(effects, by_draw | axes)
+    return xr.Dataset(arrays)
 
 
 def _statistics(posterior: Posterior, by_draw: dict[str, Any]) -> xr.Dataset:
     """ArviZ expects one value a draw, so the blocks are combined. Each is kept under block_*."""
     blocks = {name: np.moveaxis(x, 0, -1) for name, x in posterior.statistics.items()}
-    found = {k: ([*by_draw], f(blocks[k], axis=-1)) for k, f in _COMBINED.items() if k in blocks}
-    found |= {f"block_{name}": ([*by_draw, "block"], x) for name, x in blocks.items()}
-    return xr.Dataset(found, by_draw | {"block": posterior.blocks})
+    arrays = {k: ([*by_draw], f(blocks[k], axis=-1)) for k, f in _COMBINED.items() if k in blocks}
+    arrays |= {f"block_{name}": ([*by_draw, "block"], x) for name, x in blocks.items()}
+    return xr.Dataset(arrays, by_draw | {"block": posterior.blocks})

@@ -48,8 +48,7 @@ def family_to_json(family: Family) -> dict[str, Any]:
             b if b is not None and math.isfinite(b) else None for b in fields["bounds"]
         ]
     name = type(family).__name__
-    own = built_in(name) is not type(family)
-    return {"class": name, "custom": own, "fields": fields}
+    return {"class": name, "custom": built_in(name) is not type(family), "fields": fields}
 
 
 def _family_from_json(saved: Mapping[str, Any], custom: Iterable[type[Family]]) -> Family:
@@ -199,7 +198,7 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     for name, now in _fingerprint(study).items():
         then = content["designs"].pop(name)
         # Earlier formats did not quote a column whose name is also that of another term.
-        ours, theirs = ([x.replace("`", "") for x in own["columns"]] for own in (now, then))
+        ours, theirs = ([x.replace("`", "") for x in design["columns"]] for design in (now, then))
         if ours != theirs or not np.allclose(now["numbers"], then["numbers"], 1e-8, 1e-12):
             raise ValueError(f"the design of {name} no longer matches the saved one")
     if content["designs"]:
@@ -207,7 +206,7 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     notes = list(map(text_from_json, content["posterior"]["notes"]))
     posterior = Posterior(**content["posterior"] | {"notes": notes})
     shapes = {f.column: (len(f.effects), len(f.levels)) for f in study.factors}
-    if shapes != {name: own["effects"].shape[2:] for name, own in posterior.groups.items()}:
+    if shapes != {name: draws["effects"].shape[2:] for name, draws in posterior.groups.items()}:
         raise ValueError("its random effects do not match its groups")
     cautions = [caution_from_json(saved, with_families) for saved in content["cautions"]]
     refinement = None
