@@ -21,6 +21,9 @@ _FLAGS = {
     "na_values": "--na",
     "priors": "--prior",
     "shifts": "--missing-shifts",
+    "sizes": "--power",
+    "replicates": "--power-replicates",
+    "widths": "--prior-widths",
     **{name: f"--mediator-{name} or --outcome-{name}" for name in _OF_A_VARIABLE},
     **{name: f"--outcome-{name}" for name in _OF_A_TIME},
     "check": "the report",
@@ -104,6 +107,12 @@ class Change(Piece):
 
     def in_flags(self) -> str:
         return " ".join(word for item in self.arguments.items() for word in _flags(*item))
+
+
+def setting(**arguments: Any) -> Code:
+    """Such as "start=3", within a remedy that needs more than this change to the call."""
+    change = Change(**arguments)
+    return Code(change.in_python(), change.in_flags())
 
 
 def stated_fields(record: Any) -> dict[str, Any]:

@@ -23,7 +23,7 @@ _WIDTH = "xla_cpu_prefer_vector_width"
 _WRONG_WHEN_WIDE = {"atan", "atan2"}  # JAX 0.10 gives wrong values for these in 512-bit vectors
 FAST_CODE = {_WIDTH: 512}
 FAST_COMPILE = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):  # these still have the old emitters, which compile faster
+if jax.__version_info__ < (0, 11):  # older releases have XLA's old emitters, which compile faster
     FAST_COMPILE["xla_cpu_use_fusion_emitters"] = False
 
 
@@ -76,7 +76,9 @@ class Program:
         *,
         one_kernel: bool = False,
     ) -> None:
-        self._function, self._cpu_options, self._one_kernel = function, cpu_options, one_kernel
+        self._function = function
+        self._cpu_options = cpu_options
+        self._one_kernel = one_kernel
         self._locks: dict[Hashable, threading.Lock] = {}
         self._chosen: dict[Hashable, Callable[..., Any]] = {}
 
@@ -97,7 +99,7 @@ class Program:
     def _first_call(
         self, static: Hashable, arrays: tuple[Any, ...], tuned: bool
     ) -> tuple[Any, Any]:
-        # JAX would keep a static argument for good. Bound here, it ends with this object.
+        # JAX's cache would keep a static argument alive for good. A closure ends with this object.
         def bound(*arrays: Any) -> Any:
             return self._function(static, *arrays)
 

@@ -23,7 +23,7 @@ def quota(root: Path = Path("/")) -> float:
     """The tightest CPU quota, in cores, of the process's control group and those above it."""
     groups = {Path(line.split(":", 2)[-1]) for line in _words(root / "proc/self/cgroup")}
     least = math.inf
-    for group in {Path("/"), *groups, *(above for own in groups for above in own.parents)}:
+    for group in {Path("/"), *groups, *(above for inner in groups for above in inner.parents)}:
         new, old = (root / f"sys/fs/cgroup/{kind}/{group}" for kind in (".", "cpu"))
         words = _words(new / "cpu.max") or [
             word for name in ("quota", "period") for word in _words(old / f"cpu.cfs_{name}_us")

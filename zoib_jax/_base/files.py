@@ -43,7 +43,9 @@ def check_folder(path: PathLike) -> Path:
     """Refuse a folder that can be neither written in nor made, before long work for it."""
     remedy = "Choose a folder that you may write to."
     with explaining("write in", path, remedy) as folder:
-        nearest = next(own for own in (folder, *folder.absolute().parents) if own.exists())
+        nearest = next(
+            ancestor for ancestor in (folder, *folder.absolute().parents) if ancestor.exists()
+        )
         if not nearest.is_dir():
             raise InputError(f"Cannot write in {str(nearest)!r}, which is a file. {remedy}")
         if not os.access(nearest, os.W_OK | os.X_OK):
@@ -123,7 +125,7 @@ def _move_all_or_none(moves: Iterable[tuple[Path, Path]]) -> None:
 
 @contextlib.contextmanager
 def _ctrl_c_postponed() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():  # which alone gets signals
+    if threading.current_thread() is not threading.main_thread():  # only that one gets signals
         yield
         return
     pressed = threading.Event()

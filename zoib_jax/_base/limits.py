@@ -1,6 +1,7 @@
 """Ceilings, far above real use, that turn a slip into a quick error instead of a dead machine."""
 
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import Piece
 
 FILE_BYTES = 4 * 2**30  # once unpacked
 ROWS = 20_000_000
@@ -18,6 +19,7 @@ RANDOM_EFFECTS = 20  # of one group
 CORRELATED_EFFECTS = 10
 
 
-def enforce(what: str, amount: float, limit: float, remedy: str) -> None:
+def enforce(what: str | Piece, amount: float, limit: float, remedy: str | Piece) -> None:
     if amount > limit:
-        raise InputError(f"Too many {what}: {amount:,.0f}, where the limit is {limit:,}. ", remedy)
+        sizes = f": {amount:,.0f}, where the limit is {limit:,}. "
+        raise InputError("Too many ", what, sizes, remedy)

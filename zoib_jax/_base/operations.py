@@ -10,11 +10,11 @@ def operations_in(jitted: Callable[..., Any], *arrays: Any) -> set[str]:
     """The primitives that a jitted function uses. JAX keeps the trace for the call that follows."""
     pending = [jitted.trace(*arrays).jaxpr]  # type: ignore[attr-defined]
     seen: set[int] = set()
-    found = set()
+    primitives = set()
     while pending:
         for step in pending.pop().eqns:
-            found.add(step.primitive.name)
-            inner = [own for own in jaxprs_in_params(step.params) if id(own) not in seen]
+            primitives.add(step.primitive.name)
+            inner = [jaxpr for jaxpr in jaxprs_in_params(step.params) if id(jaxpr) not in seen]
             seen.update(map(id, inner))
             pending += inner
-    return found
+    return primitives

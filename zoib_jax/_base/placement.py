@@ -23,7 +23,7 @@ def _chosen() -> Any:
 
 
 def platform() -> str:
-    """That of JAX's own default device."""
+    """The platform of JAX's default device."""
     return jax.default_backend().lower()
 
 

@@ -19,6 +19,6 @@ def padded_columns(count: int) -> int:
     return count if count <= 2 else -(-count // 4) * 4
 
 
-def shared_width(own: int, others: Iterable[int]) -> int:
+def shared_width(width: int, others: Iterable[int]) -> int:
     """A design's padded width. Designs of nearly equal width get the same one."""
-    return max(padded_columns(other) for other in (own, *others) if abs(other - own) <= 2)
+    return max(padded_columns(other) for other in (width, *others) if abs(other - width) <= 2)

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from zoib_jax._base.wording import label
+from zoib_jax._base.wording import label, show
 
 Labels = Mapping[Any, str]
 """What to call things: by a column's or a block's name, and by (column, level) for a level."""
@@ -122,6 +122,20 @@ class Level(Piece):
 
     def in_words(self, labels: Labels) -> str:
         return level_name(labels, self.column, self.level)
+
+
+class QuotedLevel(Level):
+    """The same, as it is typed unless a report names it."""
+
+    def in_words(self, labels: Labels) -> str:
+        return labels.get((self.column, label(self.level)), show(self.level))
+
+
+def some_levels(column: Any, levels: Iterable[Any], most: int = 5) -> Text:
+    """The first few of these levels of a column, for a message."""
+    pieces = [QuotedLevel(column, level) for level in levels]
+    rest = f" and {len(pieces) - most} more" if len(pieces) > most else ""
+    return Text(joined(", ", pieces[:most]), rest)
 
 
 class Equals(Level):

@@ -56,6 +56,12 @@ def plain(value: Any) -> Any:
     return value.item() if hasattr(value, "item") and getattr(value, "ndim", 1) == 0 else value
 
 
+def as_typed(value: Any) -> Any:
+    """A whole number as an int, so that code shows it without '.0'."""
+    value = plain(value)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def label(value: Any) -> str:
     """A level as it appears in tables and plots."""
     return value if isinstance(value, str) else show(value)
