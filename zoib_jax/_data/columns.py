@@ -11,8 +11,9 @@ import pandas as pd
 from pandas.api import types
 
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import Piece, Quoted, sentence
 from zoib_jax._base.wording import examples, plain, suggestion
-from zoib_jax._data.labels import Codes, Unreadable, composed, translated
+from zoib_jax._data.labels import AS_CATEGORY, Codes, Unreadable, composed, translated
 from zoib_jax._data.spoilt_numbers import MOST_NUMERIC_LABELS, refuse_spoilt_numbers
 
 DATE = re.compile(
@@ -64,9 +65,8 @@ def tidy(column: pd.Series, *, labels_only: bool = False) -> pd.Series:
     kind = types.infer_dtype(column, skipna=True)
     if kind == "boolean":
         return column.astype(object).astype(pd.CategoricalDtype([False, True], ordered=True))
-    too_long = (
-        labels_only and kind == "integer" and (column.dropna().astype(float).abs() >= 2**53).any()
-    )
+    is_id = labels_only and kind == "integer"
+    too_long = is_id and (column.dropna().astype(float).abs() >= 2**53).any()
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty") and not too_long:
         numbers = pd.to_numeric(column).to_numpy(dtype=float, na_value=np.nan)
         return _finite(pd.Series(numbers, column.index, name=name))
@@ -86,9 +86,8 @@ def tidy(column: pd.Series, *, labels_only: bool = False) -> pd.Series:
         if parsed.count() == text.count() and (kind != "string" or len(distinct) > 10):
             if twins := look_like_identifiers(distinct):
                 raise InputError(
-                    f"{name!r} holds {examples(twins)}, which differ as text but not as numbers. "
-                    "If they are labels, give it the 'category' dtype (--categorical); if not, "
-                    "convert it to numbers."
+                    f"{name!r} holds {examples(twins)}, which differ as text but not as numbers. ",
+                    sentence("If they are labels, {x}; if not, make it numbers.", x=AS_CATEGORY),
                 )
             return _finite(parsed.astype(float))
     return text.astype(pd.CategoricalDtype(sorted(distinct)))
@@ -141,9 +140,8 @@ def _check_dates(text: pd.Series, distinct: np.ndarray) -> None:
     remedy = "For a quantity, convert it to a number, such as days since the start."
     if not 1 < len(distinct) <= max(len(text) / 3, 10):
         raise InputError(f"{text.name!r} holds datetime values such as {distinct[0]!r}. {remedy}")
-    warn(
-        f"{text.name!r} holds dates, and each of its {len(distinct)} is taken as a level. {remedy}"
-    )
+    finding = "{name} holds dates, and each of its {count} is taken as a level."
+    warn("dates_as_levels", sentence(finding, name=Quoted(text.name), count=len(distinct)), remedy)
 
 
 def look_like_identifiers(numerals: Iterable[str]) -> list[str]:
@@ -175,7 +173,17 @@ def without_unused_levels(column: pd.Series) -> pd.Series:
 
 
 def without_unused_levels_in(frame: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame({k: without_unused_levels(v).array for k, v in frame.items()}, frame.index)
+    used = pd.DataFrame({k: without_unused_levels(v).array for k, v in frame.items()}, frame.index)
+    used.attrs = frame.attrs
+    return used
+
+
+def numbered(column: Any) -> tuple[np.ndarray, Any]:
+    """`pd.factorize`, where cells that are lists or the like all count as missing."""
+    try:
+        return pd.factorize(column)
+    except TypeError:
+        return np.full(len(column), -1), []
 
 
 def observed_levels(column: pd.Series) -> list[Any]:
@@ -192,15 +200,17 @@ def order_pair(levels: list[Any]) -> list[Any] | None:
         return (word in _POSITIVE) - (word in _NEGATIVE)
 
     first, second = map(leaning, levels)
-    if {first, second} == {0, 1} and any(
-        str(level) in ("1", "t", "T", "y", "Y") for level in levels
-    ):
-        return None  # alone, these are as likely to be one of a list of codes
-    return None if first == second else levels if first < second else levels[::-1]
+    is_terse = any(str(level) in ("1", "t", "T", "y", "Y") for level in levels)
+    if {first, second} == {0, 1} and is_terse:
+        return None  # without its opposite, such a label may be just one of a list of codes
+    return None if first == second else sorted(levels, key=leaning)
 
 
-def match_level(value: Any, column: pd.Series, argument: str, codes: Codes) -> Any:
-    """`value` as it occurs in the column. Text from a command line matches by its spelling."""
+def match_level(value: Any, column: pd.Series, what: str | Piece, codes: Codes) -> Any:
+    """`value` as it occurs in the column. Text from a command line matches by its spelling.
+
+    An error calls the value `what`.
+    """
     value = translated(value, codes, to_label=is_categorical(column))
     if not is_categorical(column):
         try:
@@ -208,13 +218,12 @@ def match_level(value: Any, column: pd.Series, argument: str, codes: Codes) -> A
         except (TypeError, ValueError):
             number = np.nan
         if not np.isfinite(number):
-            raise InputError(f"{argument} must be a number, like {column.name!r}, not {value!r}.")
+            raise InputError(what, f" must be a number, like {column.name!r}, not {value!r}.")
         return number
     levels = observed_levels(column)
     for level in levels:
         if np.ndim(value) == 0 and (level == value or str(level) in (str(value), _as_text(value))):
             return level
     raise InputError(
-        f"{argument} is {value!r}, which does not occur in {column.name!r}. "
-        f"{suggestion(value, levels)}"
+        what, f" is {value!r}, which does not occur in {column.name!r}. {suggestion(value, levels)}"
     )

@@ -12,13 +12,13 @@ _FEWEST_REPEATS = 10  # of a value within its group, to show that a column belon
 
 def patterns_of(absent: pd.DataFrame, arms: dict[str, np.ndarray]) -> list[Pattern]:
     """The patterns of absent[row, column] in each arm, and then in the rows of no arm."""
-    found = []
+    patterns = []
     for arm, rows in (*arms.items(), ("", ~np.any(list(arms.values()), axis=0))):
         kinds, counts = np.unique(np.packbits(absent[rows], axis=1), axis=0, return_counts=True)
         for kind, count in zip(kinds, counts.tolist(), strict=True):
             lacking = np.unpackbits(kind, count=absent.shape[1]).astype(bool)
-            found.append(Pattern(arm, list(absent.columns[lacking]), count))
-    return found
+            patterns.append(Pattern(arm, list(absent.columns[lacking]), count))
+    return patterns
 
 
 def with_stand_ins(frame: pd.DataFrame) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import re
 
 import pandas as pd
 
+from zoib_jax._base.calls import Code
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.wording import examples
 from zoib_jax._data.labels import VALUE_CODES
@@ -36,23 +37,20 @@ def unstacked(frame: pd.DataFrame) -> list[pd.DataFrame]:
             continue
         codes = frame.attrs.get(VALUE_CODES, {}).get(name, {})
         column = frame.iloc[:, position].astype(object)
-        numbers = pd.to_numeric(
-            column.map(lambda v, known=codes: known.get(str(v), v)), errors="coerce"
-        )
-        if not ((numbers >= 0) & (numbers % 1 == 0)).all():
+        numbers = pd.to_numeric(column.map(lambda v, known=codes: known.get(str(v), v)), "coerce")
+        is_whole = (numbers >= 0) & (numbers % 1 == 0)
+        if not is_whole.all():
             if certain and numbers.nunique() > 1:
                 raise InputError(
                     f"{name!r} numbers imputed data sets, but holds "
-                    f"{examples(column[~(numbers % 1 == 0) | (numbers < 0)].unique())}. Correct "
-                    "it, or pass the data sets as a list."
+                    f"{examples(column[~is_whole].unique())}. Correct it, or ",
+                    Code("pass the data sets as a list.", "give a file for each data set."),
                 )
             continue
-        parts = {k: part for k, part in frame.groupby(numbers.to_numpy()) if k > 0}
-        found = list(parts.values())
-        if found and (
-            certain or (len(found) > 1 and mostly_equal(*(f.drop(columns=name) for f in found[:2])))
-        ):
-            return [_completed(part, frame[numbers.to_numpy() == 0]) for part in found]
+        parts = [part for k, part in frame.groupby(numbers.to_numpy()) if k > 0]
+        first_two = (part.drop(columns=name) for part in parts[:2])
+        if parts and (certain or (len(parts) > 1 and mostly_equal(*first_two))):
+            return [_completed(part, frame[numbers.to_numpy() == 0]) for part in parts]
     return [frame]
 
 

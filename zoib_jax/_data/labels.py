@@ -8,13 +8,17 @@ from typing import Any
 
 import pandas as pd
 
+from zoib_jax._base.calls import Change, Code
 from zoib_jax._base.errors import InputError, warn
-from zoib_jax._base.text import Labels
-from zoib_jax._base.wording import examples, label
+from zoib_jax._base.text import Labels, Quoted, sentence
+from zoib_jax._base.wording import as_typed, examples, label
 
 VALUE_CODES = "value_codes"  # {column: {label: number}}
 VARIABLE_LABELS = "variable_labels"  # {column: text}
 PERCENT_CELLS = "percent_cells"  # columns that a spreadsheet shows as 45% and holds as 0.45
+NA_VALUES = "na_values"  # [[column or None, codes]] that the file was read with, if any
+
+AS_CATEGORY = Code("give it the 'category' dtype", "name it with --categorical")
 
 Codes = Mapping[str, float]
 
@@ -56,21 +60,31 @@ def translated(value: Any, codes: Codes, *, to_label: bool) -> Any:
     return next((text for text, code in codes.items() if to_label and code == number), value)
 
 
+def as_missing(column: pd.Series, values: Iterable[Any]) -> Change:
+    """The `na_values` that the column was read with, and these values too."""
+    na_values = dict(column.attrs.get(NA_VALUES, ()))
+    na_values[column.name] = [*na_values.get(column.name, ()), *map(as_typed, values)]
+    return Change(na_values=na_values)
+
+
 def warn_of_non_answers(column: pd.Series, codes: Codes) -> None:
     """Warn of labels such as "refused", among the column's levels or in `codes`."""
     counts = column.value_counts()
-    found = {
+    non_answers = {
         text: count
         for value, count in counts[counts > 0].items()
         if is_non_answer(text := translated(value, codes, to_label=True))
     }
-    if found:
-        listed = [codes.get(text, text) for text in found]
-        warn(
-            f"{column.name!r} is labelled {examples(found)} in {sum(found.values())} rows, but "
-            "that is not declared missing, so it is analysed as an answer. To leave it out, read "
-            f"the file with na_values={{{column.name!r}: [{examples(listed, 20)}]}} (--na)."
+    if non_answers:
+        finding = sentence(
+            "{name} is labelled {labels} in {count} rows, but that is not declared missing, so it "
+            "is analysed as an answer.",
+            name=Quoted(column.name),
+            labels=examples(non_answers),
+            count=sum(non_answers.values()),
         )
+        change = as_missing(column, [codes.get(text, text) for text in non_answers])
+        warn("non_answer", finding, sentence("To leave it out, read the file with {x}.", x=change))
 
 
 def warn_if_partly_labelled(column: pd.Series, codes: Codes) -> None:
@@ -84,17 +98,18 @@ def warn_if_partly_labelled(column: pd.Series, codes: Codes) -> None:
     anchors = {values[0], values[-1], (values[0] + values[-1]) / 2}
     if {values[0], values[-1]} <= answers & set(values) <= anchors:
         return
-    warn(
-        f"Most values of {column.name!r} have labels, but {examples(bare)} has none, so it is "
-        "fitted as a quantity. If its values are categories, give it the 'category' dtype "
-        "(--categorical)."
+    finding = sentence(
+        "Most values of {name} have labels, but {bare} has none, so it is fitted as a quantity.",
+        name=Quoted(column.name),
+        bare=examples(bare),
     )
+    warn("partly_labelled", finding, sentence("If its values are categories, {x}.", x=AS_CATEGORY))
 
 
 def attribute(frame: pd.DataFrame, key: str, names: Iterable[str]) -> dict[str, Any]:
     """One of the attributes above, for just these columns."""
-    found = frame.attrs.get(key, {})
-    return {name: found[name] for name in names if name in found}
+    by_column = frame.attrs.get(key, {})
+    return {name: by_column[name] for name in names if name in by_column}
 
 
 def checked_labels(labels: Any) -> dict[Any, str]:
@@ -119,14 +134,13 @@ def checked_labels(labels: Any) -> dict[Any, str]:
 def display_names(columns: Iterable[Any], labels: Labels) -> dict[Any, str]:
     """A short, distinct name for each column, and the labels of any levels.
 
-    A file's label may be a whole question.
+    Long labels are cut, since a file's label may be a whole question.
     """
-    names = (name for name in columns if not isinstance(name, tuple))
-    texts = {name: " ".join(labels.get(name, name).split()) for name in names}
+    texts = {k: " ".join(labels.get(k, k).split()) for k in columns if not isinstance(k, tuple)}
     short = {
         k: text if len(text) <= 70 or k not in labels else text[:69].rstrip() + "…"
         for k, text in texts.items()
     }
     shared = [*short.values()]
-    found = {k: text if shared.count(text) == 1 else f"{text} ({k})" for k, text in short.items()}
-    return found | {key: text for key, text in labels.items() if isinstance(key, tuple)}
+    names = {k: text if shared.count(text) == 1 else f"{text} ({k})" for k, text in short.items()}
+    return names | {key: text for key, text in labels.items() if isinstance(key, tuple)}

@@ -73,7 +73,7 @@ def flags_censoring(name: Any, description: str = "") -> bool:
     for code, text in re.findall(r"\b([01]) ?[=:] ?([^\d,;/)]+)", description):
         if (fate := fate_of(text)) in ("event", "censored"):
             return (fate == "censored") == (code == "1")
-    # One such as "Dead or alive" fits the codes whichever way they run.
+    # A description such as "Dead or alive" fits the codes whichever way they run.
     names_an_event = re.search(rf"\b{_EVENT}\b(?! free)", _words(description))
     texts = [name] if names_an_event and len(description.split()) > 2 else [name, description]
     return any(_CENSORING_FLAG.search(_words(x)) and not _denies_censoring(x) for x in texts)

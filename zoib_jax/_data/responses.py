@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.calls import Change, Code, family_name, flag_of, keyword
 from zoib_jax._base.errors import InputError, warn
-from zoib_jax._base.wording import examples, label, show
+from zoib_jax._base.text import Equals, Quoted, Text, joined, listed, sentence
+from zoib_jax._base.wording import as_typed, examples, show
 from zoib_jax._data import meanings
 from zoib_jax._data.columns import is_categorical, observed_levels
-from zoib_jax._data.labels import Codes, composed
+from zoib_jax._data.labels import Codes, as_missing, composed
 from zoib_jax._data.missing_codes import is_usual_code, missing_codes
 from zoib_jax._families.base import Family
 from zoib_jax._families.categorical.base import DiscreteFamily
@@ -20,9 +22,8 @@ from zoib_jax._families.categorical.ordinal import MOST_LEVELS, Ordinal
 from zoib_jax._families.law import in_steps, unit_support
 
 BOUND_TOLERANCE = 1e-6  # as a share of the scale; covers float32's rounding
-FINE_TOLERANCE = (
-    1e-12  # just inside a bound that is 0 or holds no mass, where small values are real
-)
+FINE_TOLERANCE = 1e-12  # at a bound that is 0 or holds no mass, where small values are real
+_LEVELS = keyword("levels")
 
 
 class Scale(NamedTuple):
@@ -60,7 +61,7 @@ def as_predictor(family: Family, column: pd.Series) -> Any:
     values = numeric_values(family, column)
     if not isinstance(family, Nominal):
         return values
-    levels = [int(x) if isinstance(x, float) and x % 1 == 0 else x for x in family.levels or ()]
+    levels = list(map(as_typed, family.levels or ()))
     return pd.Categorical.from_codes(values.astype(int), pd.Index(levels))
 
 
@@ -77,7 +78,8 @@ def check_response(family: Family, column: pd.Series, codes: Codes) -> tuple[Fam
             "Check the column, and any filter applied to the data."
         )
     if isinstance(family, DiscreteFamily):
-        family, column = _with_levels(family, column, codes)
+        with_levels = _with_inferred_levels if family.levels is None else _with_stated_levels
+        family, column = with_levels(family, column, codes)
     else:
         column = _snap_to_bounds(family, _as_numbers(column, codes))
         if in_steps(family):
@@ -97,10 +99,11 @@ def _as_numbers(column: pd.Series, codes: Codes) -> pd.Series:
         return column
     numbers = pd.to_numeric(column.astype(object).map(lambda v: codes.get(v, v)), errors="coerce")
     if numbers.isna().any():
+        first, second, third = map(family_name, ("Bernoulli", "Ordinal", "Nominal"))
         raise InputError(
             f"{column.name!r} must be numeric, but holds "
-            f"{examples(column[numbers.isna()].unique())}. Recode it, or model it with "
-            "zj.Bernoulli, zj.Ordinal or zj.Nominal."
+            f"{examples(column[numbers.isna()].unique())}. Recode it, ",
+            sentence("or model it with {x}, {y} or {z}.", x=first, y=second, z=third),
         )
     return numbers.astype(float)
 
@@ -110,17 +113,19 @@ def _snap_to_bounds(family: Family, column: pd.Series) -> pd.Series:
     span = scale_of(family, column.to_numpy()).span
     outside = (column < lower - BOUND_TOLERANCE * span) | (column > upper + BOUND_TOLERANCE * span)
     if outside.any():
-        remedy = "state the scale's real bounds with bounds=(lower, upper), or use another family"
+        bounds = Code("bounds=(lower, upper)", flag_of("bounds"))
+        remedy = sentence("state the scale's real bounds with {x}, or use another family", x=bounds)
         if not hasattr(family, "bounds"):
-            remedy = "use another family, such as zj.Gaussian"
+            remedy = sentence("use another family, such as {x}", x=family_name("Gaussian"))
         elif column.min() >= 0 and column.skew() > 1:
-            remedy += ". zj.Gamma and zj.LogNormal take skewed amounts that have no upper bound"
+            amounts = listed(map(family_name, ("Gamma", "LogNormal")))
+            remedy = Text(remedy, "; ", amounts, " take skewed amounts that have no upper bound")
         raise InputError(
             f"{column.name!r} lies outside its bounds ({show(lower)}, {show(upper)}) in "
             f"{outside.sum()} of {len(column)} rows, with values such as "
             f"{examples(column[outside].value_counts().index)} (rows "
-            f"{examples(column.index[outside], 3)}). If these are codes for missing, set them to "
-            f"missing; otherwise {remedy}."
+            f"{examples(column.index[outside], 3)}). If these are codes for missing, set them to ",
+            sentence("missing; otherwise {remedy}.", remedy=remedy),
         )
     column = column.clip(lower, upper)
     for bound, unit_bound in zip(family.limits, unit_support(family), strict=True):
@@ -134,67 +139,84 @@ def _in_whole_steps(family: Family, column: pd.Series) -> pd.Series:
     lower = family.limits[0]
     nearest = (column - lower).round() + lower
     if len(between := column[(column - nearest).abs() > BOUND_TOLERANCE]):
+        remedy = sentence(
+            "Give the count or sum itself, with any {exposure}; for a mean score use {scores}, and "
+            "for an amount {gamma}.",
+            exposure=keyword("exposure"),
+            scores=joined(" or ", map(family_name, ("ZOIB", "Tobit"))),
+            gamma=family_name("Gamma"),
+        )
         raise InputError(
             f"{type(family).__name__} needs whole steps from {show(lower)}, but {column.name!r} "
-            f"holds {examples(between.unique())} (rows {examples(between.index, 3)}). Give the "
-            "count or sum itself, with any exposure=; for a mean score use zj.ZOIB or zj.Tobit, "
-            "and for an amount zj.Gamma."
+            f"holds {examples(between.unique())} (rows {examples(between.index, 3)}). ",
+            remedy,
         )
     return nearest
 
 
-def _with_levels(family: Any, column: pd.Series, codes: Codes) -> tuple[Family, pd.Series]:
+def _with_inferred_levels(family: Any, column: pd.Series, codes: Codes) -> tuple[Family, pd.Series]:
     """`family` is a `DiscreteFamily`."""
     seen = observed_levels(column)
-    if family.levels is None and (stray := missing_codes(seen, codes)):
+    if stray := missing_codes(seen, codes):
         raise InputError(
             f"{column.name!r} holds {examples(stray)}, far from its other levels, as a code for a "
             f"missing value would be. It is in {column.isin(stray).sum()} rows, and would be "
-            "fitted as a level of its own. Set it to missing (na_values=). If it is real, confirm "
-            "it by listing all levels with levels=."
+            "fitted as a level of its own. ",
+            _missing_or_real(column, [codes.get(level, level) for level in stray]),
         )
-    if family.levels is None and isinstance(family, Nominal):
+    if isinstance(family, Nominal):
         return dataclasses.replace(family, levels=seen), column
-    if family.levels is None:
-        as_numbers = pd.to_numeric(pd.Series([codes.get(v, v) for v in seen]), errors="coerce")
-        labelled = as_numbers.isna().any() and column.cat.ordered
-        if labelled and isinstance(family, Ordinal) and len(column.cat.categories) > 2:
-            levels = column.cat.categories.tolist()
-        elif len(seen) == 2 and (pair := _failure_and_success(column, seen, codes)):
-            levels = pair
-        elif as_numbers.notna().all():
-            column = _as_numbers(column, codes)
-            levels = observed_levels(column)
-            if isinstance(family, Ordinal) and 2 < len(levels) <= MOST_LEVELS:
-                _check_stray_levels(str(column.name), levels)
-        elif column.cat.ordered:
-            levels = seen
-        else:
-            raise InputError(
-                f"The order of the levels of {column.name!r} ({examples(seen, 8)}) is not clear. "
-                "List them from lowest to highest with levels=[...], or use zj.Nominal if they "
-                "have no order."
-            )
-        return dataclasses.replace(family, levels=levels), column
+    as_numbers = pd.to_numeric(pd.Series([codes.get(v, v) for v in seen]), errors="coerce")
+    labelled = as_numbers.isna().any() and column.cat.ordered
+    if labelled and isinstance(family, Ordinal) and len(column.cat.categories) > 2:
+        levels = column.cat.categories.tolist()
+    elif len(seen) == 2 and (pair := _failure_and_success(family, column, codes)):
+        levels = pair
+    elif as_numbers.notna().all():
+        levels = np.unique(as_numbers.astype(float)).tolist()
+        if isinstance(family, Ordinal) and 2 < len(levels) <= MOST_LEVELS:
+            _check_stray_levels(column, levels)
+        column = _as_numbers(column, codes)
+    elif column.cat.ordered:
+        levels = seen
+    else:
+        raise InputError(
+            f"The order of the levels of {column.name!r} ({examples(seen, 8)}) is not clear. ",
+            sentence("List them from lowest to highest with {levels}, ", levels=_LEVELS),
+            sentence("or use {nominal} if they have no order.", nominal=family_name("Nominal")),
+        )
+    return dataclasses.replace(family, levels=levels), column
+
+
+def _missing_or_real(column: pd.Series, stray: list[Any]) -> Text:
+    return sentence(
+        "If it is a code for missing, set it to missing ({change}). If it is real, confirm it by "
+        "listing all levels with {levels}.",
+        change=as_missing(column, stray),
+        levels=_LEVELS,
+    )
+
+
+def _with_stated_levels(family: Any, column: pd.Series, codes: Codes) -> tuple[Family, pd.Series]:
+    """`family` is a `DiscreteFamily`."""
     family = dataclasses.replace(family, levels=[composed(level) for level in family.levels])
-    assert family.levels is not None
     if codes and not any(isinstance(level, str) for level in family.levels):
         column = _as_numbers(column, codes)
-        seen = observed_levels(column)
-    unlisted = [level for level in seen if level not in family.levels]
-    if unlisted:
+    seen = observed_levels(column)
+    if unlisted := [level for level in seen if level not in family.levels]:
         raise InputError(
             f"{column.name!r} holds {examples(unlisted)}, not among its levels "
-            f"({examples(family.levels, 10)}). Correct those values, or add them to levels=."
+            f"({examples(family.levels, 10)}). ",
+            sentence("Correct those values, or add them to {levels}.", levels=_LEVELS),
         )
     if isinstance(family, Nominal):  # an empty level has no place in an order to keep
         family = dataclasses.replace(family, levels=[x for x in family.levels or () if x in seen])
     return family, column
 
 
-def _failure_and_success(column: pd.Series, seen: list[Any], codes: Codes) -> list[Any] | None:
+def _failure_and_success(family: Any, column: pd.Series, codes: Codes) -> list[Any] | None:
     """Two levels in the order of their wording, or None if their codes or categories decide."""
-    name = column.name
+    name, seen = column.name, observed_levels(column)
     numbers = pd.to_numeric(pd.Series([codes.get(x, x) for x in seen]), errors="coerce")
     is_coded = numbers.notna().all()
     by_code = [seen[k] for k in numbers.argsort()] if is_coded else seen
@@ -215,18 +237,22 @@ def _failure_and_success(column: pd.Series, seen: list[Any], codes: Codes) -> li
         raise InputError(
             f"The name, the labels and the codes of {name!r} do not agree on which of "
             f"{examples([low, high])} is counted, and the wrong choice would reverse its effects. "
-            f"List them with the counted one last, as in levels={by_code[::-1]!r}."
+            "List them with the counted one last, ",
+            sentence("as in {levels}.", levels=Change(levels=list(map(as_typed, by_code[::-1])))),
         )
     if not ordered and sorted(numbers) == [1, 2] and not meanings.negates(low, high):
-        warn(
-            f"{name!r} is coded 1 and 2, and effects are on the chance of the higher value, "
-            f"{name} = {label(high)}. Pass levels=, with the counted one last, to confirm or "
-            "change that."
+        finding = sentence(
+            "{name} is coded 1 and 2, and effects are on the chance of the higher value, {high}.",
+            name=Quoted(name),
+            high=Equals(name, high),
         )
+        change = Change(family=dataclasses.replace(family, levels=list(map(as_typed, by_code))))
+        remedy = sentence("Confirm that with {change}, or swap those levels.", change=change)
+        warn("assumed_success", finding, remedy)
     return ordered
 
 
-def _check_stray_levels(column: str, levels: list[float]) -> None:
+def _check_stray_levels(column: pd.Series, levels: list[float]) -> None:
     """Warn of numbers that lie apart from the rest of an ordinal scale, as missing codes do."""
     values = np.array(levels)
     gaps = np.diff(values)
@@ -243,8 +269,9 @@ def _check_stray_levels(column: str, levels: list[float]) -> None:
             else:
                 inner = np.append(inner, value)
     if stray:
-        warn(
-            f"{column!r} holds {examples(stray)}, far from its other levels, and effects take that "
-            "as a score. If it is a code for missing, set it to missing (na_values=); if it is "
-            "real, confirm it with levels=."
+        finding = sentence(
+            "{name} holds {stray}, far from its other levels, and effects take that as a score.",
+            name=Quoted(column.name),
+            stray=examples(stray),
         )
+        warn("stray_level", finding, _missing_or_real(column, stray))

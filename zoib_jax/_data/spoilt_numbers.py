@@ -4,10 +4,14 @@ import re
 
 import pandas as pd
 
+from zoib_jax._base.calls import Change, Code, keyword
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import Text, sentence
 from zoib_jax._base.wording import examples
+from zoib_jax._data.labels import AS_CATEGORY
 
 MOST_NUMERIC_LABELS = 30  # more levels than this that look like numbers are taken for numbers
+_NA_VALUES = keyword("na_values")
 _SIGNS = "$€£¥₹%"
 _DECORATED = rf"-?[\d,.'\u2212 {_SIGNS}]*\d[,. {_SIGNS}]*"
 _BRACKETED = rf"[{_SIGNS}]? ?\([{_SIGNS}]?[\d.,]+%?\)"
@@ -30,10 +34,11 @@ def refuse_spoilt_numbers(values: pd.Series, share: float) -> None:
     spoilt = values[unreadable]
     remedy = _remedy(values.name, list(text[unreadable].unique()))
     if len(cells) <= MOST_NUMERIC_LABELS:
-        remedy += " If it really holds labels, give it the 'category' dtype (--categorical)."
+        remedy = Text(remedy, sentence(" If it really holds labels, {x}.", x=AS_CATEGORY))
     raise InputError(
         f"{values.name!r} looks numeric, but holds {examples(spoilt.unique())} (rows "
-        f"{examples(spoilt.index)}). {remedy}"
+        f"{examples(spoilt.index)}). ",
+        remedy,
     )
 
 
@@ -43,10 +48,9 @@ def _remedy(name: object, spoilt: list[str]) -> str:
     if len(signs) > 1:
         return f"It mixes {examples(list(signs))}. Convert it to one unit, and leave out the sign."
     if not signs and not has_brackets:
-        remedy = "Correct those values, or set them to missing (na_values=, --na)."
-        if any("," in cell for cell in spoilt):
-            remedy += " A file with decimal commas is read with decimal=',' (--decimal)."
-        return remedy
+        marking = sentence("Correct those values, or set them to missing ({x}).", x=_NA_VALUES)
+        comma = sentence(" A file with decimal commas is read with {x}.", x=Change(decimal=","))
+        return Text(marking, comma if any("," in cell for cell in spoilt) else "")
 
     code = f"data[{name!r}].astype('string').str.replace('[{signs}, ()]', '', regex=True)"
     remedy = f"Save it as plain numbers, without the {signs!r}"
@@ -55,5 +59,5 @@ def _remedy(name: object, spoilt: list[str]) -> str:
         remedy = "If brackets mark negative numbers, as in accounts, save it with minus signs"
     bare = [re.sub(f"[{signs} ()]", "", cell) for cell in spoilt]
     if all(cell and re.fullmatch(_PLAIN_NUMBER, cell) for cell in bare):
-        return f"{remedy}, or use {code}.astype(float)."
+        return Text(remedy, Code(f", or use {code}.astype(float)", ""), ".")
     return f"{remedy}."

@@ -20,9 +20,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         try:
             data = pd.DataFrame(dict(data))
         except ValueError as error:
-            raise InputError(
-                f"The data are no table ({error}). Give columns of one length."
-            ) from None
+            finding = f"The data are no table ({error})."
+            raise InputError(f"{finding} Give columns of one length.") from None
     elif type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"):
         data = _by_column(data.column_names, data.columns, len(data), lambda c: c.to_pandas())
     elif not isinstance(data, pd.DataFrame):

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.calls import Change, argument, keyword
 from zoib_jax._base.errors import InputError, warn
-from zoib_jax._base.text import Equals, Name, Text
-from zoib_jax._base.wording import examples, label, show
+from zoib_jax._base.text import Equals, Name, Quoted, Text, listed, sentence
+from zoib_jax._base.wording import as_typed, examples, show
 from zoib_jax._data import meanings
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels
 from zoib_jax._data.labels import Codes
@@ -50,21 +51,18 @@ def choose_levels(column: pd.Series, control: Any, treated: Any, codes: Codes) -
             f"The treatment {name!r} must take two values, but in the rows used it is always "
             f"{examples(levels)}. Check the column, and any filter applied to the data."
         )
-    if len(levels) > 2:
-        if control is None or treated is None:
-            raise InputError(
-                f"The treatment {name!r} takes {len(levels)} values ({examples(levels)}), not two. "
-                "Correct any stray values, or choose two levels to compare with control= and "
-                "treated=."
-            )
-        return contrast(column, control, treated, codes)
+    if len(levels) > 2 and (control is None or treated is None):
+        raise InputError(
+            f"The treatment {name!r} takes {len(levels)} values ({examples(levels)}), not two. "
+            "Correct any stray values, or choose two levels to compare ",
+            sentence("with {x} and {y}.", x=keyword("control"), y=keyword("treated")),
+        )
     if control is None and treated is None:
         control, treated = _infer_order(column, levels, codes)
-    elif control is None or treated is None:
-        argument, value = ("control", control) if treated is None else ("treated", treated)
-        given = _arm(column, value, argument, codes)
-        other = levels[1 - levels.index(given)]
-        control, treated = (given, other) if treated is None else (other, given)
+    elif control is None:
+        control = levels[1 - levels.index(_arm(column, treated, "treated", codes))]
+    elif treated is None:
+        treated = levels[1 - levels.index(_arm(column, control, "control", codes))]
     return contrast(column, control, treated, codes)
 
 
@@ -73,26 +71,30 @@ def contrast(column: pd.Series, control: Any, treated: Any, codes: Codes) -> tup
     control = _arm(column, control, "control", codes)
     treated = _arm(column, treated, "treated", codes)
     if control == treated:
-        raise InputError(
-            f"control and treated are both {show(control)}. Choose two levels of {column.name!r}."
-        )
+        both = listed(map(argument, ("control", "treated")))
+        raise InputError(both, f" are both {show(control)}. Choose two levels of {column.name!r}.")
     return control, treated
 
 
-def _arm(column: pd.Series, value: Any, argument: str, codes: Codes) -> Any:
-    level = match_level(value, column, argument, codes)
+def _arm(column: pd.Series, value: Any, side: str, codes: Codes) -> Any:
+    level = match_level(value, column, argument(side), codes)
     if is_categorical(column):
         return level
     levels = observed_levels(column)
     if len(levels) == 2 and level not in levels:
         raise InputError(
-            f"{argument} is {show(level)}, but {column.name!r} takes only {examples(levels)}."
+            argument(side), f" is {show(level)}, but {column.name!r} takes only {examples(levels)}."
         )
     if not levels[0] <= level <= levels[-1]:
-        warn(
-            f"{argument} is {show(level)}, outside the observed range of {column.name!r} "
-            f"({levels[0]:.6g} to {levels[-1]:.6g}): these effects are an extrapolation."
+        finding = sentence(
+            "{side} is {level}, outside the observed range of {name} ({span}): these effects are "
+            "an extrapolation.",
+            side=argument(side),
+            level=show(level),
+            name=Quoted(column.name),
+            span=f"{levels[0]:.6g} to {levels[-1]:.6g}",
         )
+        warn("dose_out_of_range", finding)
     return level
 
 
@@ -102,8 +104,8 @@ def _infer_order(column: pd.Series, levels: list[Any], codes: Codes) -> list[Any
     if stray := missing_codes(levels, codes):
         raise InputError(
             f"The treatment {name!r} takes the values {examples(levels)}, of which "
-            f"{examples(stray)} looks like a code for a missing value. Correct the column. If it "
-            "is a real arm, name the control with control=."
+            f"{examples(stray)} looks like a code for a missing value. Correct the column. ",
+            sentence("If it is a real arm, name the control with {x}.", x=keyword("control")),
         )
     ordered = meanings.order_by_wording(levels, codes) or _by_codes(column, levels, codes)
     control, treated = (meanings.label_of(level, codes) for level in ordered or levels)
@@ -115,10 +117,10 @@ def _infer_order(column: pd.Series, levels: list[Any], codes: Codes) -> list[Any
         doubt = f"its labels suggest that {show(treated)} is the control, against their order"
     else:
         return ordered
-    example = control if ordered is None else treated
+    example = Change(control=as_typed(control if ordered is None else treated))
     raise InputError(
-        f"The treatment {name!r} takes the values {examples([control, treated])}, and {doubt}. "
-        f"Say which is with control=, for example control={show(example)}."
+        f"The treatment {name!r} takes the values {examples([control, treated])}, and {doubt}. ",
+        sentence("Say which is with {x}, for example {y}.", x=keyword("control"), y=example),
     )
 
 
@@ -127,11 +129,16 @@ def _by_codes(column: pd.Series, levels: list[Any], codes: Codes) -> list[Any] |
     if pd.notna(numbers).all():
         ordered = [level for _, level in sorted(zip(numbers, levels, strict=True))]
         if min(numbers) > 0 or (min(numbers) < 0 and max(numbers) <= 0):
-            warn(
-                f"The treatment {column.name!r} is coded {examples(ordered)}, and the lower value, "
-                f"{column.name} = {label(ordered[0])}, is taken as the control. Pass control= to "
-                "confirm or change it."
+            finding = sentence(
+                "The treatment {name} is coded {codes}, and the lower value, {lower}, is taken as "
+                "the control.",
+                name=Quoted(column.name),
+                codes=examples(ordered),
+                lower=Equals(column.name, ordered[0]),
             )
+            change = Change(control=as_typed(ordered[0]))
+            remedy = sentence("Confirm that with {change}, or give the other value.", change=change)
+            warn("assumed_control", finding, remedy)
         return ordered
     if sorted(codes.get(level, -1) for level in levels) == [0, 1]:
         return sorted(levels, key=codes.__getitem__)

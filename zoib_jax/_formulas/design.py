@@ -14,14 +14,16 @@ from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
 from zoib_jax._base import limits
+from zoib_jax._base.calls import Change
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.wording import label
 from zoib_jax._formulas.curve import curve
 from zoib_jax._formulas.parsing import Names
 from zoib_jax._formulas.width import width
 
-# A product's own part, as a share of its size. Below the first, float32 could not follow it.
-_LEAST_OWN_PART, _SMALL_OWN_PART = 1e-4, 0.1
+# The share of a product that its simpler terms leave unexplained. Below the first limit, float32
+# could not follow that residual.
+_LEAST_RESIDUAL, _SMALL_RESIDUAL = 1e-4, 0.1
 _warnings_lock = threading.Lock()
 
 
@@ -72,14 +74,14 @@ class Design:
         arms: tuple[str, Sequence[Any]] | None = None,
         centred: bool = True,
     ) -> None:
-        self.names, self.arms = names, arms
+        self.names = names
+        self.arms = arms
         self._recipe: tuple[Any, tuple[Any, ...]] = (Design, (terms, names, frame, arms, centred))
         self._frame = frame
         self.inputs = names.used_in(terms)
         self._has_intercept = "1" in map(str, terms)
-        self.formula = (
-            names.restore(" + ".join(map(str, list(terms)[self._has_intercept :]))) or "1"
-        )
+        after_intercept = list(terms)[1:] if self._has_intercept else terms
+        self.formula = names.restore(" + ".join(map(str, after_intercept))) or "1"
         self._refuse_oversize_columns(width(terms, names.aliased(frame, self.inputs)), len(frame))
         self.factors = {k: frame[k] for k in self.inputs if _is_factor(k, terms, names, frame)}
         spec = ModelSpec(formula=terms, output="numpy", na_action="ignore")
@@ -101,9 +103,8 @@ class Design:
         self.centre[0] = 0.0  # the intercept
         if not centred:
             self.centre[:] = 0.0
-            self.scale = np.where(
-                two_valued, np.maximum(high, -low), np.sqrt((raw**2).mean(axis=0))
-            )
+            root_mean_square = np.sqrt((raw**2).mean(axis=0))
+            self.scale = np.where(two_valued, np.maximum(high, -low), root_mean_square)
             self.scale[self.scale == 0] = 1.0
         self.factual = self._standardise(raw, frame)
 
@@ -153,7 +154,7 @@ class Design:
         return self._standardise(raw, frame, numbers)
 
     def _as_main_effect(self, spec: ModelSpec, frame: pd.DataFrame) -> np.ndarray | None:
-        """The raw columns, if the one term is just a column. An imputation asks very often."""
+        """The raw columns if the one term is a bare column: a shortcut for imputation's loop."""
         first, *others = spec.terms
         name = self.names.column_of(str(first))
         if others or name is None:
@@ -189,22 +190,22 @@ class Design:
 
     @functools.cached_property
     def _numbers_by_input(self) -> dict[str, list[int]]:
-        found: dict[str, list[int]] = {}
+        numbers: dict[str, list[int]] = {}
         for term, indices in self._spec.term_indices.items():
             for name in self.names.used_in([term]):
-                found.setdefault(name, []).extend(indices)
-        return found
+                numbers.setdefault(name, []).extend(indices)
+        return numbers
 
     def inputs_beside(self, variable: str) -> set[str]:
         """The inputs that `changed` reads, when this variable changes."""
         if self.arms is not None:
             return {self.arms[0], *self.inputs}
-        own = set(self._numbers_by_input.get(variable, []))
-        return {name for name, its in self._numbers_by_input.items() if own.intersection(its)}
+        moving = set(self._numbers_by_input.get(variable, []))
+        return {name for name, numbers in self._numbers_by_input.items() if moving & set(numbers)}
 
     def columns_of(self, terms: Sequence[Any]) -> list[int]:
-        own = [k for term in terms for k in self._spec.term_indices[term]]
-        return [start + k for start in range(0, len(self.columns), len(self.centre)) for k in own]
+        numbers = [k for term in terms for k in self._spec.term_indices[term]]
+        return [arm + k for arm in range(0, len(self.columns), len(self.centre)) for k in numbers]
 
     @property
     def terms(self) -> list[Term]:
@@ -236,20 +237,22 @@ class Design:
 
         A product with a column far from 0, such as a year, is almost a copy of its other factor,
         and a prior on its coefficient would hold it near 0. Times this matrix, the design has just
-        the product's own part in its place, at full size. Other columns stay as they are.
+        the product's residual in its place, at full size. Other columns stay as they are.
         """
         matrix = np.eye(len(self.columns))
         for k, product in enumerate(self.terms):
             factors = set(product.factors)
+            if len(factors) == 1:
+                continue
             simpler = self.columns_of([t for t in self.terms[:k] if set(t.factors) < factors])
             simpler = sorted({*simpler, *np.flatnonzero(self.intercepts)})
-            for column in self.columns_of([product]) if len(factors) > 1 else ():
+            for column in self.columns_of([product]):
                 x, others = self.factual[:, column], self.factual[:, simpler]
                 slopes = np.linalg.lstsq(others, x)[0]
-                own = np.linalg.norm(x - others @ slopes)
-                share = own / (np.linalg.norm(x) or 1)
-                is_weak = share < _SMALL_OWN_PART or (share < 0.5 and own**2 < 1 + slopes @ slopes)
-                if is_weak and share > _LEAST_OWN_PART:
+                residual = np.linalg.norm(x - others @ slopes)
+                share = residual / (np.linalg.norm(x) or 1)
+                is_held_by_prior = share < 0.5 and residual**2 < 1 + slopes @ slopes
+                if share > _LEAST_RESIDUAL and (share < _SMALL_RESIDUAL or is_held_by_prior):
                     matrix[simpler, column] = -slopes.round(12) / share
                     matrix[column, column] = 1 / share
         return matrix
@@ -267,7 +270,8 @@ class Design:
         treatment, levels = self.arms
         membership = np.column_stack([(frame[treatment] == level).to_numpy() for level in levels])
         if not membership.any(axis=1).all():
-            raise InputError(f"With heterogeneous=True, compare observed levels of {treatment!r}.")
+            remedy = f", compare observed levels of {treatment!r}."
+            raise InputError("With ", Change(heterogeneous=True), remedy)
         return np.hstack([standard * member[:, None] for member in membership.T])
 
     def _materialise(self, spec: ModelSpec, frame: pd.DataFrame) -> Any:
@@ -280,21 +284,17 @@ class Design:
                 return spec.get_model_matrix(aliased, context=_SPLINES)
         except (FormulaicError, DataMismatchWarning, TypeError, ValueError, MemoryError) as error:
             reason = self.names.restore((str(error) or "out of memory").splitlines()[0])[:300]
-            raise InputError(
-                f"Cannot evaluate '~ {self.formula}': {reason}. A variable used as a category can "
-                "only take the values it was fitted on."
-                if isinstance(error, DataMismatchWarning)
-                else f"Cannot evaluate '~ {self.formula}': {reason}"
-            ) from None
+            if isinstance(error, DataMismatchWarning):
+                reason += ". A variable used as a category can only take its fitted values."
+            raise InputError(f"Cannot evaluate '~ {self.formula}': {reason}") from None
 
     def _refuse_non_finite(self, raw: np.ndarray, numbers: Any = slice(None)) -> None:
         broken = ~np.isfinite(raw).all(axis=0)
         if broken.any():
             name = np.array(self._plain_columns)[numbers][broken.argmax()]
             raise InputError(
-                f"The term {name} is infinite or undefined for "
-                "some values that its variables take. Use another term, such as np.log1p for the "
-                "logarithm of something that can be 0."
+                f"The term {name} is infinite or undefined for some values that its variables "
+                "take. Use another term, such as np.log1p for the logarithm of what can be 0."
             )
 
     def _refuse_oversize_columns(self, count: float, rows: int) -> None:

@@ -18,7 +18,9 @@ from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
+from zoib_jax._base.calls import Change, Code, family_name, keyword
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import Name, sentence
 from zoib_jax._base.wording import suggestion
 from zoib_jax._data.labels import Codes
 from zoib_jax._formulas.tokens import bare_powers, outside_calls
@@ -48,14 +50,22 @@ _ALIAS = re.compile(r"_zj(\d+)n?_")  # with "n", the numeric codes of a labelled
 
 UNCENTRED = ", constraints=None"  # the last argument of a cubic spline that is not to be centred
 _BRMS_ADDITIONS = {
-    "trials": (
-        "The number of trials cannot vary by row here. If it is constant, give it as bounds=(0, "
-        "trials). Otherwise model the share with zj.ZOIB, or the count with zj.NegativeBinomial "
-        "and the trials as its exposure=."
+    "trials": sentence(
+        "The number of trials cannot vary by row here. If it is constant, give it as {bounds}. "
+        "Otherwise model the share with {zoib}, or the count with {count} and the trials as its "
+        "{exposure}.",
+        bounds=Code("bounds=(0, trials)", "the upper of its bounds"),
+        zoib=family_name("ZOIB"),
+        count=family_name("NegativeBinomial"),
+        exposure=keyword("exposure"),
     ),
-    "rate": "Give a count family that column as its exposure= instead.",
-    "weights": "Give that column as weights= instead, with inference='bootstrap'.",
-    "cens": "For values censored at a bound, use zj.Tobit.",
+    "rate": sentence("Give a count family that column as its {x} instead.", x=keyword("exposure")),
+    "weights": sentence(
+        "Give that column as {weights} instead, with {bootstrap}.",
+        weights=keyword("weights"),
+        bootstrap=Change(inference="bootstrap"),
+    ),
+    "cens": sentence("For values censored at a bound, use {tobit}.", tobit=family_name("Tobit")),
 }
 
 
@@ -92,13 +102,13 @@ class Names:
 
     def aliased(self, frame: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
         """These columns as formulaic sees them."""
-        found = {}
+        by_alias = {}
         for name in columns:
-            found[self.alias(name)] = frame[name].array
+            by_alias[self.alias(name)] = frame[name].array
             if name in self.codes:
                 numbers = frame[name].map(self.codes[name]).to_numpy(float)
-                found[self.alias(name)[:-1] + "n_"] = numbers
-        return pd.DataFrame(found, index=pd.RangeIndex(len(frame)))
+                by_alias[self.alias(name)[:-1] + "n_"] = numbers
+        return pd.DataFrame(by_alias, index=pd.RangeIndex(len(frame)))
 
     def _with_codes(self, factor: Factor) -> Factor:
         """A labelled column stands for its codes in arithmetic, and for its labels elsewhere."""
@@ -123,7 +133,7 @@ class Names:
         Where two would be alike, as with a column called "Intercept", columns go in backticks.
         """
         plain = [self.restore(name.replace(self._unnamed, "")) for name in aliased]
-        taken = Counter(["Intercept"] * ("Intercept" not in aliased) + plain)
+        taken = Counter(plain if "Intercept" in aliased else ["Intercept", *plain])
         return [
             name if taken[name] == 1 else _ALIAS.sub(lambda m: f"`{self.restore(m[0])}`", alias)
             for name, alias in zip(plain, aliased, strict=True)
@@ -146,9 +156,8 @@ class Names:
             if owner in self.columns and word not in _FUNCTIONS and "(" in use:
                 return f"{self.alias(owner)}.{method}{use}"
             # brms's ID, as in (1 | p | person), is no column. It is refused by its own name later.
-            is_id = text[: match.start()].rstrip().endswith("|") and text[
-                match.end() :
-            ].lstrip().startswith("|")
+            before, after = text[: match.start()].rstrip(), text[match.end() :].lstrip()
+            is_id = before.endswith("|") and after.startswith("|")
             if use or is_id or word in _CONSTANTS or word in ("True", "False", "None"):
                 return match[0]
             return self.alias(word)
@@ -165,7 +174,7 @@ class Names:
         if left not in self.columns:
             if addition := re.search(r"\|\s*(\w+)\s*\(", left):
                 remedy = _BRMS_ADDITIONS.get(addition[1], "Write just the column before the ~.")
-                raise InputError(f"{formula!r} uses brms's {addition[1]}(). {remedy}")
+                raise InputError(f"{formula!r} uses brms's {addition[1]}(). ", remedy)
             alias = _ALIAS.fullmatch(self._disguise(left))
             if alias is None:
                 raise InputError(
@@ -219,11 +228,9 @@ class Names:
                 "a random term stands by itself, as in '~ a + (1 | school)'."
             )
         if twice := re.search(r"(_zj\d+_)\s*[*:]\s*\1", outside_calls(text)):
-            name = self.restore(twice[1])
-            warn(
-                f"In a formula, {self.restore(twice[0])} is just {name}. For its square, write "
-                f"I({name}**2)."
-            )
+            name, product = self.restore(twice[1]), self.restore(twice[0])
+            finding = sentence("In a formula, {term} is just {x}.", term=product, x=Name(name))
+            warn("product_with_itself", finding, f"For its square, write I({quoted(name)}**2).")
         for factor in (factor for term in terms for factor in term.factors):
             if factor.eval_method is not Factor.EvalMethod.LITERAL:
                 self._allow(ast.parse(factor.expr.strip(), mode="eval").body, factor.expr)
@@ -273,10 +280,11 @@ class Names:
         if part == "offset":
             logged = re.fullmatch(r"offset\((?:np\.)?log\((\w+)\)\)", term.strip())
             column = (logged and self.column_of(logged[1])) or "time at risk"
-            return InputError(
-                f"Formulas take no {self.restore(term)}. For a count, remove it and give the "
-                f"family exposure={column!r}, whose logarithm is then the offset."
+            remedy = sentence(
+                "For a count, remove it and give the family {x}, whose logarithm is the offset.",
+                x=Change(exposure=column),
             )
+            return InputError(f"Formulas take no {self.restore(term)}. ", remedy)
         return InputError(
             f"The term {self.restore(term)} cannot be honoured: {part} is not among the functions "
             "that are safe to evaluate on counterfactual data. Use arithmetic, center(), scale(), "

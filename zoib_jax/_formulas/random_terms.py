@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from formulaic import SimpleFormula
 
+from zoib_jax._base.calls import Change
 from zoib_jax._base.errors import InputError
 from zoib_jax._families.base import Family, Role
 from zoib_jax._families.parameters import parameter_roles
@@ -28,7 +29,9 @@ class RandomTerm(NamedTuple):
 
     def text(self, names: Names) -> str:
         """As a user would type it."""
-        effects = ["0"] * (not self.has_intercept) + [names.written(str(t)) for t in self.effects]
+        effects = [names.written(str(effect)) for effect in self.effects]
+        if not self.has_intercept:
+            effects.insert(0, "0")
         bar = "|" if self.correlated else "||"
         return f"({' + '.join(effects)} {bar} {':'.join(map(quoted, self.columns))})"
 
@@ -42,18 +45,19 @@ def _read(names: Names, text: str) -> Iterator[RandomTerm]:
     if re.search(r"\|\s*\w+\s*$", effects):
         raise InputError(
             f"{written} has brms's |ID| between its bars, which is not needed here. Write one bar. "
-            "Slopes on both paths are correlated anyway, and correlate_groups=True correlates all "
-            "of a group's effects."
+            "Slopes on both paths are correlated anyway, and ",
+            Change(correlate_groups=True),
+            " correlates all of a group's effects.",
         )
     columns: tuple[str, ...] = ()
     for level in grouping.split("/"):
-        own = [names.column_of(alias.strip()) for alias in level.split(":")]
-        if None in own:
+        combined = [names.column_of(alias.strip()) for alias in level.split(":")]
+        if None in combined:
             raise InputError(
                 f"Cannot read the groups of {written}. After the bar write a column, a/b for b "
                 "nested in a, or a:b for their combinations."
             )
-        columns = tuple(dict.fromkeys([*columns, *filter(None, own)]))
+        columns = tuple(dict.fromkeys([*columns, *filter(None, combined)]))
         yield RandomTerm(names.parse_aliased(effects, written), columns, bar == "|")
 
 
@@ -79,10 +83,10 @@ def terms_in(names: Names, right_side: str, beside: Sequence[RandomTerm] = ()) -
 def random_terms(
     names: Names, family: Family, groups: Sequence[str], roles: Mapping[str, Role] | None = None
 ) -> dict[str, list[RandomTerm]]:
-    """Each parameter's random terms, by its role, which is by default the family's own.
+    """Each parameter's random terms. `roles` replaces those that the family gives its parameters.
 
-    Of the main formula's, a location takes all, a mass the intercepts, and a spread none. A
-    parameter's own formula stands as written.
+    A location takes all random terms of the main formula, a mass its intercepts, and a spread
+    none. A parameter's own formula stands as written.
     """
     right_side = names.split(family.formula)[1]
     intercept = names.parse("1")

@@ -10,12 +10,12 @@ def outside_calls(text: str) -> str:
 
 
 def bare_powers(text: str) -> list[tuple[int, int, int]]:
-    """Where each power of a single variable, such as m**2 or (m - 3)**2, starts, turns and ends.
+    """The start, operator and end of each power of one variable, such as m**2 or (m - 3)**2.
 
     Formulaic would read it as the variable's interaction with itself, and so drop the power.
     """
     tokens = list(tokenize(text))
-    found = []
+    powers = []
     starts = [token.source_start or 0 for token in tokens] + [len(text)]
     for k, token in enumerate(tokens[1:-1], 1):
         if token.token not in ("**", "^") or tokens[k + 1].kind is not Token.Kind.VALUE:
@@ -27,5 +27,5 @@ def bare_powers(text: str) -> list[tuple[int, int, int]]:
             depth += (tokens[first].token == ")") - (tokens[first].token == "(")
         operands = [t for t in tokens[first:k] if t.kind in (Token.Kind.NAME, Token.Kind.PYTHON)]
         if len(operands) == 1:
-            found.append((starts[first], starts[k], starts[k + 1] + len(tokens[k + 1].token)))
-    return found
+            powers.append((starts[first], starts[k], starts[k + 1] + len(tokens[k + 1].token)))
+    return powers

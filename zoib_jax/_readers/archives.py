@@ -42,12 +42,12 @@ def unpacked(
             name = choose(members, options.table if chooses else None, "file")
             options = options._replace(table=None) if chooses else options
             source = stack.enter_context(archive.open(name))
-            labels = [archive.open(own) for own in _catalogues(name, archive.namelist())]
+            labels = list(map(archive.open, _catalogues(name, archive.namelist())))
         else:
             name = file.stem
             source = stack.enter_context(_STREAMS[ending](file))
-            beside = {own.name.removesuffix(file.suffix): own for own in file.parent.glob("*.*")}
-            labels = [_opened(beside[own]) for own in catalogues(name, beside)]
+            beside = {x.name.removesuffix(file.suffix): x for x in file.parent.glob("*.*")}
+            labels = [_opened(beside[catalogue]) for catalogue in catalogues(name, beside)]
         # Only the ending is kept, so that no name in an archive decides where anything is written.
         inner = Path(folder, "data" + PurePosixPath(name).suffix)
         _copy(source, inner)
@@ -62,15 +62,16 @@ def _opened(file: Path) -> IO[bytes]:
 
 def _catalogues(data: str, members: list[str]) -> list[str]:
     """An archive's only SAS catalogue belongs to its data, wherever it lies."""
-    found = catalogues(data, members)
+    beside = catalogues(data, members)
     visible = [name for name in members if not PurePosixPath(name).name.startswith(".")]
     every = [name for name in visible if name.lower().endswith(".sas7bcat")]
-    if found or not data.lower().endswith(".sas7bdat"):
-        return found
+    if beside or not data.lower().endswith(".sas7bdat"):
+        return beside
     if len(every) > 1:
         warn(
-            f"None of the catalogues {examples(every)} is read, so values have no labels. Put the "
-            "right one beside the data, as formats.sas7bcat."
+            "unread_catalogues",
+            f"None of the catalogues {examples(every)} is read, so values have no labels.",
+            "Put the right one beside the data, as formats.sas7bcat.",
         )
         return []
     return every

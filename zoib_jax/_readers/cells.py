@@ -9,7 +9,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from zoib_jax._base import limits
+from zoib_jax._base.calls import keyword
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import sentence
 from zoib_jax._base.wording import examples
 from zoib_jax._readers.numerals import MISSING, Column, is_number
 from zoib_jax._readers.sheet import Options, Sheet
@@ -78,11 +80,8 @@ def _survey_header(rows: Sequence[Row]) -> _Parts | None:
 def _without_row_names(header: Row, body: Sequence[Row]) -> Sequence[Row]:
     """R's write.table starts each row with its name, and gives that column none."""
     longer = all(len(row.cells) == len(header.cells) + 1 for row in body)
-    if (
-        longer
-        and any(row.cells[-1] for row in body)
-        and len({row.cells[0] for row in body}) == len(body)
-    ):
+    are_named = len({row.cells[0] for row in body}) == len(body)
+    if longer and are_named and any(row.cells[-1] for row in body):
         return [Row(row.line, row.cells[1:]) for row in body]
     return body
 
@@ -114,7 +113,8 @@ def _find_header(rows: Sequence[Row]) -> int:
     if sum(map(is_number, header.cells)) > header.filled / 2:
         raise InputError(
             f"Line {header.line} holds numbers ({examples(header.cells, 3)}) where the column "
-            "names should be. Add a row of names, or point to it with header_row= (--header-row)."
+            "names should be. ",
+            sentence("Add a row of names, or point to it with {row}.", row=keyword("header_row")),
         )
     return start
 
@@ -123,8 +123,8 @@ def _data_rows(header: Row, body: Sequence[Row]) -> list[Row]:
     width = max(k + 1 for k, name in enumerate(header.cells) if name)
     rows = [row for row in body if row.cells != header.cells]  # repeated where files were joined
     if len(rows) > 2 and _is_units_row(rows[0], rows[1:]):
-        warn(f"Line {rows[0].line} holds units or descriptions, not a case, and is left out.")
-        rows.pop(0)
+        line = rows.pop(0).line
+        warn("units_row", f"Line {line} holds units or descriptions, not a case, and is left out.")
     while rows and width > 1:
         last = rows[-1]
         first = next(filter(None, last.cells))
@@ -134,15 +134,15 @@ def _data_rows(header: Row, body: Sequence[Row]) -> list[Row]:
         )
         if not is_note and not is_summary:
             break
-        warn(f"Line {last.line} ({first!r}) is a note or a summary, not a case, and is left out.")
-        rows.pop()
+        line = f"Line {rows.pop().line} ({first!r})"
+        warn("summary_row", f"{line} is a note or a summary, not a case, and is left out.")
     if not rows:
         raise InputError("There are column names, but no rows of data under them.")
     for row in rows:
         if len(row.cells) < width or any(row.cells[len(header.cells) :]):
             raise InputError(
                 f"Line {row.line} has {len(row.cells)} values, but line {header.line} names "
-                f"{width} columns. Look there for a stray or missing separator or name, or set "
-                "delimiter= (--delimiter) or header_row= (--header-row)."
+                f"{width} columns. Look there for a stray or missing separator or name, or set ",
+                sentence("{x} or {y}.", x=keyword("delimiter"), y=keyword("header_row")),
             )
     return rows

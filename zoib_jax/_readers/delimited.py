@@ -49,18 +49,17 @@ def _swallows_rows(field: str, delimiter: str, width: int) -> bool:
     if "\n" not in field.strip() or delimiter == " ":
         return False
     mark = re.escape(delimiter)
-    return len(re.findall(rf"\d *{mark}|{mark}(?=\S)| {mark}", field)) >= max(width - 1, 2) and all(
-        line.count(delimiter) >= width - 1 for line in field.splitlines()[1:-1] if line.strip()
-    )
+    separators = len(re.findall(rf"\d *{mark}|{mark}(?=\S)| {mark}", field))
+    inner = filter(str.strip, field.splitlines()[1:-1])
+    return separators >= max(width - 1, 2) and all(x.count(delimiter) >= width - 1 for x in inner)
 
 
 def _split(text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
     stream = io.StringIO(text, newline="")
     lines = (line.strip() + "\n" for line in stream) if delimiter == " " else stream
     # R escapes a quotation mark inside text with a backslash, where all others double it.
-    escaped = re.search(rf'[^\\]\\"(?!["\r\n]|{re.escape(delimiter)}|$)', text) and text.startswith(
-        '"'
-    )
+    escape = rf'[^\\]\\"(?!["\r\n]|{re.escape(delimiter)}|$)'
+    escaped = text.startswith('"') and re.search(escape, text)
     reader = csv.reader(
         itertools.chain(lines, [_END]),
         delimiter=delimiter,
@@ -90,13 +89,10 @@ def _detect_delimiter(text: str) -> str:
         return " "
 
     def consistency(delimiter: str) -> float:
-        rows = itertools.islice(
-            csv.reader(io.StringIO(text[:100_000], newline=""), delimiter=delimiter), 200
-        )
-        widths = Counter(len(row) for row in rows if "".join(row).strip())
-        return max((count for width, count in widths.items() if width > 1), default=0) / max(
-            widths.total(), 1
-        )
+        rows = csv.reader(io.StringIO(text[:100_000], newline=""), delimiter=delimiter)
+        widths = Counter(len(row) for row in itertools.islice(rows, 200) if "".join(row).strip())
+        commonest = max((count for width, count in widths.items() if width > 1), default=0)
+        return commonest / max(widths.total(), 1)
 
     scores = {delimiter: consistency(delimiter) for delimiter in _DELIMITERS}
     best = max(scores.values())

@@ -5,9 +5,11 @@ import re
 
 import chardet
 
+from zoib_jax._base.calls import Change, keyword
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import sentence
 
-REMEDY = "Name its encoding with encoding= (--encoding), such as cp1250 or shift_jis."
+REMEDY = sentence("Name its encoding with {x}, such as cp1250 or shift_jis.", x=keyword("encoding"))
 _UNICODE = "utf-8 utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32-be".split()
 _WESTERN = "cp1252"
 # Where two fit about equally well, the earlier wins.
@@ -30,7 +32,7 @@ def decode(content: bytes, encoding: str | None) -> str:
         text = content.decode(chosen)
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
-        raise InputError(f"Line {line} is not {chosen.upper()} text. {REMEDY}") from None
+        raise InputError(f"Line {line} is not {chosen.upper()} text. ", REMEDY) from None
     if encoding is None and chosen not in _UNICODE:
         warn_of_guess(chosen, text)
     return text
@@ -80,7 +82,10 @@ def warn_of_guess(encoding: str, text: str) -> None:
         nearby = text[max(accent.start() - 30, 0) : accent.end() + 30]
         word = re.findall(r"\w*[^\x00-\x7f]\w*", nearby)[0]
         name = encoding.replace("cp125", "Windows-125")
-        warn(
-            f"The file is read as {name}, which gives {word!r}. Numbers are unaffected. Is that "
-            f"text garbled? {REMEDY}"
+        remedy = sentence(
+            "If that text is right, confirm it with {guess}. Is it garbled? {remedy}",
+            guess=Change(encoding=encoding),
+            remedy=REMEDY,
         )
+        finding = f"The file is read as {name}, which gives {word!r}. Numbers are unaffected."
+        warn("guessed_encoding", finding, remedy)

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.calls import Change
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import sentence
 from zoib_jax._data.columns import look_like_identifiers
 from zoib_jax._data.labels import composed
 from zoib_jax._readers.sheet import text_column
@@ -20,6 +22,7 @@ MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>
 _MISSING_NUMBER = frozenset({"na", "n/a", "n.a.", "nan", "null", "none", "missing"})
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _OTHER = {".": ",", ",": "."}
+_DECIMAL = {mark: Change(decimal=mark) for mark in _OTHER}
 
 
 def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -77,7 +80,8 @@ class Column:
     """One column's distinct cells, and the decimal marks under which all of them are numbers."""
 
     def __init__(self, name: str, cells: Sequence[str], missing: Sequence[str]) -> None:
-        self.name, numbers = name, {}  # type: ignore[var-annotated]
+        self.name = name
+        numbers: dict[str, int] = {}
         self._codes = np.array([numbers.setdefault(cell, len(numbers)) for cell in cells])
         absent = MISSING | set(missing)
         self._texts = [None if composed(str(cell)) in absent else cell for cell in numbers]
@@ -107,9 +111,8 @@ class Column:
             numbers = np.array([_value(n, mark) if n else np.nan for n in self._numerals])
             if not self._would_change(numbers, mark, guessed=decimal is None):
                 whole = (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all()
-                return pd.Series(
-                    (numbers.astype(np.int64) if whole else numbers)[self._codes], name=self.name
-                )
+                numbers = numbers.astype(np.int64) if whole else numbers
+                return pd.Series(numbers[self._codes], name=self.name)
         texts = [text and composed(str(text)) for text in self._texts]
         present = list(filter(None, texts))
         values: Any = text_column(texts).array
@@ -127,17 +130,17 @@ class Column:
         if not marks or decimal or not doubtful:
             return marks[0] if marks else None
         if len(marks) == 1:
-            # Beside a workbook's own numbers, a cell left as text was not meant with that comma.
+            # If other cells are stored as numbers, the workbook's decimal mark is no comma.
             stray = marks[0] == "," and len(self._typed) < len(list(filter(None, self._numerals)))
             return None if stray or file_mark == _OTHER[marks[0]] else marks[0]
         # 1,234 is only ever a thousand or a fraction on evidence from elsewhere in the file.
-        if found := file_mark or (usual if "," not in doubtful else None):
-            return found
+        if shown := file_mark or (usual if "," not in doubtful else None):
+            return shown
         if any(isinstance(n, Stored) for n in self._numerals):
             return None
         raise InputError(
-            f"In column {self.name!r}, {doubtful!r} could be a fraction or a number of thousands. "
-            "Give the decimal mark with decimal='.' or decimal=',' (--decimal)."
+            f"In column {self.name!r}, {doubtful!r} could be a fraction or a number of thousands. ",
+            sentence("Give the decimal mark with {x} or {y}.", x=_DECIMAL["."], y=_DECIMAL[","]),
         )
 
     def _would_change(self, numbers: np.ndarray, mark: str, guessed: bool) -> bool:
@@ -157,18 +160,11 @@ class Column:
     def _lists_choices(self, mark: str) -> bool:
         """Whether a cell such as "1,3" lists two choices, among cells such as "1", "2" and "3"."""
         pairs = [numeral.split(",") for numeral in self._typed if "," in numeral]
-        if (
-            mark != ","
-            or not pairs
-            or not all(re.fullmatch(r"[1-9]\d?(,[1-9]\d?)?", n) for n in self._typed)
-        ):
+        are_small = all(re.fullmatch(r"[1-9]\d?(,[1-9]\d?)?", n) for n in self._typed)
+        if mark != "," or not 0 < len(pairs) < len(self._typed) or not are_small:
             return False
         halves = len(pairs) > 1 and {second for _, second in pairs} == {"5"}
-        return (
-            not halves
-            and len(pairs) < len(self._typed)
-            and all(int(a) < int(b) <= 20 for a, b in pairs)
-        )
+        return not halves and all(int(a) < int(b) <= 20 for a, b in pairs)
 
     def _has_stray_mark(self, numbers: np.ndarray, mark: str) -> bool:
         """Whether a cell such as "1,450" stands among values like 1.62, and so is no thousand."""

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.calls import keyword
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.extras import require
+from zoib_jax._base.text import sentence
 from zoib_jax._data.imputations import mostly_equal
 from zoib_jax._data.tables import unreadable
 from zoib_jax._readers import encodings
@@ -19,6 +21,7 @@ from zoib_jax._readers.sheet import Options, Sheet, choose, text_column
 
 ENDINGS = (".rds", ".rda", ".rdata")
 _LATIN1, _UTF8 = 4, 8  # flags of a string
+_VECTORS = ("STR", "INT", "REAL", "LGL")
 
 
 class _Decoder:
@@ -77,8 +80,8 @@ class _Object:
         return self._node.value
 
     def values_of(self, attribute: str) -> list[Any]:
-        found = self.attribute(attribute)
-        return list(found.values()) if found and found.type in ("STR", "INT", "REAL", "LGL") else []
+        node = self.attribute(attribute)
+        return list(node.values()) if node and node.type in _VECTORS else []
 
     @property
     def classes(self) -> list[str]:
@@ -101,7 +104,8 @@ def read(file: Path, options: Options) -> Sheet:
     if not mostly_equal(sheets[0].frame, sheets[1].frame):
         raise InputError(
             f"It holds a list of {len(sheets)} data frames that differ too much to be imputations "
-            "of one. Choose one by its number or name, with table= (--table)."
+            "of one. ",
+            sentence("Choose one by its number or name, with {table}.", table=keyword("table")),
         )
     frames = [sheet.frame.assign(**{".imp": k}) for k, sheet in enumerate(sheets, 1)]
     return sheets[0]._replace(frame=pd.concat(frames, ignore_index=True))
@@ -135,12 +139,8 @@ def _tables(node: _Object, name: str, top: bool = False) -> Iterator[tuple[str, 
     members = dict(node.items())
     frames = [member for member in members.values() if "data.frame" in member.classes]
     numbered = all(re.fullmatch(r"(?i)(imp\w*?|m|mi|data)?[ _.]?\d+", key) for key in members)
-    if (
-        len(frames) == len(members) > 1
-        and numbered
-        and node.type == "VEC"
-        and not (top and name in members)
-    ):
+    is_list_of_frames = node.type == "VEC" and len(frames) == len(members) > 1
+    if is_list_of_frames and numbered and not (top and name in members):
         yield name, frames
     else:
         for key, member in members.items():
@@ -159,29 +159,21 @@ def _sheet(table: _Object) -> Sheet:
         except (ValueError, TypeError, OverflowError, IndexError) as error:
             values = unreadable(f"values that cannot be read ({error})", len(index))
         columns.append(values.set_axis(index).rename(name))
-        # haven and labelled use the first, foreign the second.
+        # The packages haven and labelled write "labels", and foreign writes "value.labels".
         labels = column.attribute("labels") or column.attribute("value.labels")
         if labels and labels.type in ("STR", "INT", "REAL") and "factor" not in column.classes:
             value_labels[name] = dict(zip(labels.values(), labels.values_of("names"), strict=False))
         variable_labels[name] = next(map(str, column.values_of("label")), None)
-    variable_labels.update(
-        zip(list(variable_labels), table.values_of("variable.labels"), strict=False)
-    )
+    variable_labels |= dict(zip(variable_labels, table.values_of("variable.labels"), strict=False))
     return Sheet(pd.concat(columns, axis=1), value_labels, variable_labels)
 
 
 def _column(column: _Object, rows: int) -> pd.Series:
     classes = column.classes
     raw = column.values()
-    if column.type not in ("STR", "INT", "REAL", "LGL") or len(raw) != rows:
-        kind = (
-            "a matrix"
-            if column.attribute("dim")
-            else "a table"
-            if "data.frame" in classes
-            else "a list or another object"
-        )
-        return unreadable(kind, rows)
+    if column.type not in _VECTORS or len(raw) != rows:
+        kind = "a table" if "data.frame" in classes else "a list or another object"
+        return unreadable("a matrix" if column.attribute("dim") else kind, rows)
     absent = np.ma.getmaskarray(raw)
     if "factor" in classes:
         codes, levels = pd.factorize(pd.Series(column.values_of("levels"), dtype="str"))  # NA is -1
@@ -191,9 +183,8 @@ def _column(column: _Object, rows: int) -> pd.Series:
         numbers = np.ascontiguousarray(raw, np.float64).view(np.int64)
         return pd.Series(pd.arrays.IntegerArray(numbers, numbers == np.iinfo(np.int64).min))
     if "Date" in classes or "POSIXct" in classes:
-        seconds: Any = np.ma.filled(np.ma.asarray(raw, float), np.nan) * (
-            86400 if "Date" in classes else 1
-        )
+        unit = 86400 if "Date" in classes else 1
+        seconds: Any = np.ma.filled(np.ma.asarray(raw, float), np.nan) * unit
         if (np.abs(seconds) > 2.5e11).any():
             return unreadable("dates of which some are impossible", rows)
         return pd.Series((seconds * 1e6).round().astype("datetime64[us]"))

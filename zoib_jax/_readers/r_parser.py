@@ -49,6 +49,6 @@ def parse(file: Path) -> RData:
     parser = _Parser(
         memoryview(content)[2:], expand_altrep=True, altrep_constructor_dict=DEFAULT_ALTREP_MAP
     )
-    found = parser.parse_all()
+    parsed = parser.parse_all()
     parser.check_complete()
-    return found
+    return parsed

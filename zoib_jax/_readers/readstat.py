@@ -30,7 +30,7 @@ _RECORD = 80  # bytes, in a SAS transport file
 def catalogues(data: str, names: Iterable[str]) -> list[str]:
     """The paths, among `names`, of a SAS file's value labels. A later one overrides an earlier.
 
-    They lie beside it, and are called "formats" or like it.
+    Such a catalogue lies beside the file, and has its name or the name "formats".
     """
     file = PurePosixPath(data.lower())
     if file.suffix != ".sas7bdat":
@@ -59,9 +59,8 @@ def read(file: Path, options: Options) -> Sheet:
         if not re.search("decode|encoding|byte sequence", str(error)):
             raise
         if encoding or kind == "por":
-            raise InputError(
-                f"Its text is not {options.encoding or 'readable'}. {encodings.REMEDY}"
-            ) from None
+            finding = f"Its text is not {options.encoding or 'readable'}. "
+            raise InputError(finding, encodings.REMEDY) from None
         encoding["encoding"] = "ISO-8859-1"  # which gives back every byte as it is
         frame, meta = _despite_bad_dates(load)
         text = "\n".join([_names_and_values(frame, meta), *filter(None, meta.column_labels)])
@@ -71,7 +70,7 @@ def read(file: Path, options: Options) -> Sheet:
     frame = frame.infer_objects()  # Stata's integers come as objects where some are missing
 
     labels = dict(meta.variable_value_labels)
-    beside = {own.name: own for own in file.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]")}
+    beside = {path.name: path for path in file.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]")}
     for catalogue in catalogues(file.name, beside):
         formats = pyreadstat.read_sas7bcat(str(beside[catalogue]), **encoding)[1].value_labels
         labels |= {name: formats[f] for name, f in meta.variable_to_label.items() if f in formats}

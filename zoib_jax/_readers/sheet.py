@@ -7,10 +7,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
+from zoib_jax._base.calls import keyword
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import sentence
 from zoib_jax._base.wording import examples, label, suggestion
-from zoib_jax._data.labels import PERCENT_CELLS, VALUE_CODES, VARIABLE_LABELS, composed
+from zoib_jax._data.labels import NA_VALUES, PERCENT_CELLS, VALUE_CODES, VARIABLE_LABELS, composed
 
 Member = TypeVar("Member")
 
@@ -38,9 +41,8 @@ class Sheet(NamedTuple):
 
 def text_column(texts: Sequence[str | None]) -> pd.Series:
     """Text in the type that pandas' own readers give it, with NaN where it is missing."""
-    return pd.Series(
-        [np.nan if text is None else text for text in texts], dtype=pd.Series([""]).dtype
-    )
+    values = [np.nan if text is None else text for text in texts]
+    return pd.Series(values, dtype=pd.Series([""]).dtype)
 
 
 def choose(tables: Mapping[str, Member], wanted: str | None, kind: str) -> Member:
@@ -50,8 +52,8 @@ def choose(tables: Mapping[str, Member], wanted: str | None, kind: str) -> Membe
         raise InputError(f"It holds no {kind} with data. Save one in it.")
     if wanted is None and len(tables) != 1:
         raise InputError(
-            f"It holds {len(tables)} {kind}s with data ({examples(tables, 10)}), and one is "
-            "needed. Choose with table= (--table)."
+            f"It holds {len(tables)} {kind}s with data ({examples(tables, 10)}), and one is ",
+            sentence("needed. Choose with {table}.", table=keyword("table")),
         )
     return next(iter(tables.values())) if wanted is None else tables[wanted]
 
@@ -74,12 +76,14 @@ def finished(sheet: Sheet, options: Options) -> pd.DataFrame:
         frame.isetitem(position, _with_dates(column))
     frame.columns = pd.Index(names) if sheet.frame.columns.nlevels == 1 else sheet.frame.columns
     described = {composed(k): text for k, text in sheet.variable_labels.items() if text}
-    found = {
+    frame.attrs = {
         VALUE_CODES: codes,
         VARIABLE_LABELS: described,
         PERCENT_CELLS: list(sheet.percent_cells),
+        **sheet.frame.attrs,
     }
-    frame.attrs = {**found, **sheet.frame.attrs}
+    if stated := [[name, list(values)] for name, values in options.na_values.items() if values]:
+        frame.attrs[NA_VALUES] = stated
     return frame
 
 
@@ -104,17 +108,15 @@ def _without_missing(
 
     def is_unwanted(value: Any) -> bool:
         value = composed(value.strip()) if isinstance(value, str) else value
-        return (
-            pd.api.types.is_scalar(value) and not pd.api.types.is_bool(value) and value in unwanted
-        )
+        return types.is_scalar(value) and not types.is_bool(value) and value in unwanted
 
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.cat.remove_categories(list(filter(is_unwanted, column.cat.categories)))
-    elif pd.api.types.is_any_real_numeric_dtype(column):
+    elif types.is_any_real_numeric_dtype(column):
         known = [value for value in unwanted if not isinstance(value, str)]
         # A code such as 99.9 is another number in float32.
         column = column.mask(column.isin(np.array(known, "f4") if column.dtype == "f4" else known))
-    elif pd.api.types.is_object_dtype(column) or pd.api.types.is_string_dtype(column):
+    elif types.is_object_dtype(column) or types.is_string_dtype(column):
         column = column.mask(column.astype(object).map(is_unwanted).to_numpy(bool))
     return {code: text for code, text in labels.items() if not is_unwanted(code)}, column
 
@@ -132,7 +134,7 @@ def _with_dates(column: pd.Series) -> pd.Series:
     """Dates have one type, whatever the format."""
     present = column.dropna() if column.dtype == object else ()
     dates = len(present) and all(isinstance(value, datetime.date) for value in present)
-    if dates or pd.api.types.is_datetime64_any_dtype(column):
+    if dates or types.is_datetime64_any_dtype(column):
         with contextlib.suppress(ValueError, OverflowError):  # then it fails only if it is used
             return pd.to_datetime(column).dt.as_unit("us")
     return column

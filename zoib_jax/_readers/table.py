@@ -44,6 +44,11 @@ def read_table(
         delimiter: The separator of a text file, if it is not detected.
         decimal: The decimal mark, if the numbers leave it open.
         header_row: The line or row of the column names, from 1, if it is not detected.
+
+    Example:
+        ```python
+        data = zj.read_table("jobs.csv", na_values=[".", -9])
+        ```
     """
     file = existing_file(path)
     if decimal is not None:
@@ -66,7 +71,7 @@ def read_table(
                 )
             return finished(_READERS[ending](inner, options), options)
     except InputError as error:
-        raise InputError(f"{file.name}: {error}") from None
+        raise InputError(f"{file.name}: ", error.text) from None
     except (ImportError, MemoryError):
         raise
     except Exception as error:  # each reader has its own, undocumented, exceptions
@@ -78,12 +83,8 @@ def read_table(
 
 def _by_column(na_values: Any) -> dict[str | None, list[str]]:
     given = na_values if isinstance(na_values, Mapping) else {None: na_values}
-    return {
-        composed(column): [
-            composed(label(code))
-            for code in np.atleast_1d(
-                np.array(list(codes) if isinstance(codes, set) else codes, object)
-            )
-        ]
-        for column, codes in given.items()
-    }
+    by_column = {}
+    for column, codes in given.items():
+        listed = np.array(list(codes) if isinstance(codes, set) else codes, object, ndmin=1)
+        by_column[composed(column)] = [composed(label(code)) for code in listed]
+    return by_column

@@ -26,11 +26,8 @@ def _with_formats(file: Path) -> dict[str, list[list[str]]]:
 
     def text(cell: Any) -> str:
         value = from_cell(None if cell.data_type == "e" else cell.value)  # an error is no value
-        return (
-            Percent(value)
-            if value and cell.data_type == "n" and "%" in cell.number_format
-            else value
-        )
+        is_percent = value and cell.data_type == "n" and "%" in cell.number_format
+        return Percent(value) if is_percent else value
 
     openpyxl = require("openpyxl", "excel", "Reading Excel")
     with warnings.catch_warnings(), file.open("rb") as stream:
