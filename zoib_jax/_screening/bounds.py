@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from zoib_jax._base.calls import keyword, setting
 from zoib_jax._base.errors import warn
-from zoib_jax._base.wording import show
+from zoib_jax._base.text import Quoted, Text, sentence
+from zoib_jax._base.wording import examples, show
 from zoib_jax._model.variable import Variable
 
 _NEAR = 0.01  # of the scale's length
@@ -17,7 +19,7 @@ def check_bounds(variable: Variable) -> None:
         if np.isfinite(bound):
             _check_squeezed(variable, y, bound, unit_bound)
     if variable.law.support == (0.0, 1.0):
-        _check_sliver(variable, y)
+        _check_narrow_range(variable, y)
 
 
 def _check_squeezed(variable: Variable, y: np.ndarray, bound: float, unit_bound: float) -> None:
@@ -33,26 +35,34 @@ def _check_squeezed(variable: Variable, y: np.ndarray, bound: float, unit_bound:
     piled = count >= 3 and (apart or count >= 3 * counts[1:6].max())
     typed = nearest < 2e-5 and abs((np.log10(nearest) + 0.5) % 1 - 0.5) < 1e-4
     if piled or (typed and apart):
-        value = variable.from_unit(y[np.abs(y - unit_bound).argmin()])
-        families = "ZOIB, OrderedBeta and Tobit give"
-        if variable.law.long_tailed:
-            families = "inflation='zero' gives"
-        warn(
-            f"{variable.column!r} is {show(value)} in {count} rows and never {show(bound)}, as if "
-            "values on that bound had been squeezed inward. They then distort the whole fit. Put "
-            f"them back at {show(bound)}, where {families} them a point mass."
+        finding = sentence(
+            "{name} is {value} in {count} rows and never {bound}, as if values on that bound had "
+            "been squeezed inward. They then distort the whole fit.",
+            name=Quoted(variable.column),
+            value=show(variable.from_unit(y[np.abs(y - unit_bound).argmin()])),
+            count=count,
+            bound=show(bound),
         )
+        how = Text("ZOIB, OrderedBeta and Tobit give")
+        if variable.law.long_tailed:
+            how = Text(setting(inflation="zero"), " gives")
+        remedy = Text(f"Put them back at {show(bound)}, where ", how, " them a point mass.")
+        warn("squeezed_bound", finding, remedy)
 
 
-def _check_sliver(variable: Variable, y: np.ndarray) -> None:
+def _check_narrow_range(variable: Variable, y: np.ndarray) -> None:
     filled = np.ptp(y)
     values = variable.from_unit(y)
     # Small shares are real. A pile at the far end is a scale's own ceiling or floor.
     piled = np.mean(y == (y.max() if y.mean() < 0.5 else y.min())) >= max(0.02, 3 / len(y))
-    if filled < (0.1 if piled else 0.005 if variable.scale.span == 1 else 0.02):
-        lower, upper = variable.family.limits
-        warn(
-            f"{variable.column!r} runs only from {values.min():.4g} to {values.max():.4g}, which "
-            f"is {filled:.1%} of its stated bounds ({show(lower)}, {show(upper)}). Are those in "
-            "other units, such as percent for a fraction? If so, correct bounds=."
+    least = 0.005 if variable.scale.span == 1 else 0.02
+    if filled < (0.1 if piled else least):
+        finding = sentence(
+            "{name} runs only from {span}, which is {filled:.1%} of its stated bounds ({bounds}).",
+            name=Quoted(variable.column),
+            span=f"{values.min():.4g} to {values.max():.4g}",
+            filled=filled,
+            bounds=examples(variable.family.limits),
         )
+        question = "Are those in other units, such as percent for a fraction? If so, correct "
+        warn("bounds_too_wide", finding, Text(question, keyword("bounds"), "."))

@@ -4,19 +4,19 @@ A fit checks its own two arms, for all rows and by its horizon. Every estimand p
 `check_question`, which checks whatever differs from that.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from zoib_jax._base.calls import Code
-from zoib_jax._base.errors import Caution, InputError, warn
-from zoib_jax._base.text import Name, Text
+from zoib_jax._base.errors import Caution, InputError, issue, warn
+from zoib_jax._base.text import Equals, Level, Name, Quoted, Text, joined, sentence, some_levels
 from zoib_jax._base.wording import examples, label
 from zoib_jax._counterfactual.population import Population, is_coded
 from zoib_jax._data.columns import is_categorical, observed_levels
-from zoib_jax._data.events import doubts_of_events
+from zoib_jax._data.events import check_saved_censoring
 from zoib_jax._data.treatment import compared_arms, has_arms
 from zoib_jax._inference.model_free.follow_up import FollowUp
 from zoib_jax._model.observations.event_time import follow_up_of
@@ -53,14 +53,16 @@ def check_question(
         time: The last by which a risk is counted, if that is not the horizon.
     """
     if outcome := study.outcome.event_time:
-        events = study.frame[outcome.family.event]
-        for doubt in doubts_of_events(outcome.family, events, study.provenance):
-            warn(doubt)
+        check_saved_censoring(outcome.family, study.frame[outcome.family.event], study.provenance)
+    period = _period(study, time)
+
+    def check(treated: Any) -> None:
+        _Comparison(study, (population.control, treated), period).check(population)
+
     if treatments:
-        _check_each_treatment(study, population, treatments, time)
-        return
-    pair = (population.control, population.treated)
-    _Comparison(study, pair, _period(study, time)).check(population)
+        _check_each_value(study.specification.treatment, treatments, check)
+    else:
+        check(population.treated)
 
 
 def _period(study: Study, time: float | None = None) -> follow_up.Period | None:
@@ -71,7 +73,7 @@ def _period(study: Study, time: float | None = None) -> follow_up.Period | None:
 
 
 def check_question_of_mediators(study: Study, population: Population) -> None:
-    """For a question about the mediators alone, to which the outcome's follow-up is nothing."""
+    """For a question about the mediators alone, which needs no follow-up of the outcome."""
     _Comparison(study, (population.control, population.treated), None).check(population)
 
 
@@ -83,19 +85,14 @@ def check_each_group(study: Study, population: Population, column: str | None) -
             _Comparison(study, pair, _period(study)).check_groups(factor.column)
 
 
-def _check_each_treatment(
-    study: Study, population: Population, treatments: Sequence[Any], time: float | None
-) -> None:
+def _check_each_value(column: str, values: Sequence[Any], check: Callable[[Any], None]) -> None:
+    """Raise one error for all the values that `check` refuses."""
     refusals = {}
-    for level in treatments:
+    for value in values:
         try:
-            check_question(study, population._replace(treated=level), time=time)
+            check(value)
         except InputError as error:
-            refusals[level] = error
-    _refuse_values(study.specification.treatment, treatments, refusals)
-
-
-def _refuse_values(column: str, values: Sequence[Any], refusals: dict[Any, InputError]) -> None:
+            refusals[value] = error
     if not refusals:
         return
     reason = next(iter(refusals.values())).text
@@ -104,10 +101,16 @@ def _refuse_values(column: str, values: Sequence[Any], refusals: dict[Any, Input
     remedy = Text(" Or ask for the others", Code(f", with values=[{others}]", f": {others}"), ".")
     error = UnsupportedValuesError(reason, remedy if supported else "")
     error.supported = supported
-    left_out = " or ".join(map(label, refusals))
-    finding = Text("No effects are given for ", Name(column), f" = {left_out}. ", reason)
+    left_out = _any_of(column, list(refusals))
+    finding = sentence("No effects are given for {x}. {reason}", x=left_out, reason=reason)
     error.caution = Caution("values_left_out", finding)
     raise error
+
+
+def _any_of(column: Any, levels: Sequence[Any]) -> Text:
+    """Such as "site = early or late"."""
+    first, *others = levels
+    return joined(" or ", [Equals(column, first), *(Level(column, level) for level in others)])
 
 
 def _subgroups(study: Study, population: Population) -> Iterator[_Subgroup]:
@@ -127,18 +130,19 @@ def _subgroups(study: Study, population: Population) -> Iterator[_Subgroup]:
             rows = fitted.isin(population.frame[name].unique()).to_numpy()
             if rows.any() and not rows.all():
                 levels = observed_levels(study.frame[name][rows].dropna())
-                yield _Subgroup(rows, f"rows with {name} = {' or '.join(map(label, levels))}")
+                yield _Subgroup(rows, Text("rows with ", _any_of(name, levels)))
 
 
 def _rows_at(column: pd.Series, value: Any) -> _Subgroup:
     """The rows with a level or, for a quantity, those nearest to a value."""
     rows = (column == value).to_numpy()
     if has_arms(column) and (rows.any() or is_categorical(column)):
-        return _Subgroup(rows, f"rows with {column.name} = {label(value)}")
+        return _Subgroup(rows, Text("rows with ", Equals(column.name, value)))
     distances = (column - value).abs()
     count = max(_FEWEST_NEAR, int(_SHARE_NEAR * len(column)))
     rows = (distances <= distances.nsmallest(count).max()).to_numpy()
-    return _Subgroup(rows, f"rows with {column.name} near {label(value)}", is_exact=False)
+    words = sentence("rows with {name} near {value}", name=Name(column.name), value=label(value))
+    return _Subgroup(rows, words, is_exact=False)
 
 
 class _Comparison:
@@ -198,18 +202,16 @@ class _Comparison:
                     )
 
     def check_values(self, column: str, values: Sequence[Any]) -> None:
-        """Of a covariate that is set for all rows."""
+        """Check the values to which a covariate is set for all rows."""
         fitted = self._frame[column]
         if not is_categorical(fitted):
             overlap.check_values(self._study, self._pair, column, values)
-        refusals = {}
-        for value in values:
+
+        def check(value: Any) -> None:
             subgroup = _rows_at(fitted, value)
-            try:
-                self.check_subgroup(subgroup._replace(may_lack_an_arm=not is_categorical(fitted)))
-            except InputError as error:
-                refusals[value] = error
-        _refuse_values(column, values, refusals)
+            self.check_subgroup(subgroup._replace(may_lack_an_arm=not is_categorical(fitted)))
+
+        _check_each_value(column, values, check)
 
     def check_subgroup(self, subgroup: _Subgroup) -> None:
         if not subgroup.is_exact:
@@ -222,48 +224,48 @@ class _Comparison:
             return
         for level in self._pair:
             if overlap.is_absent((self._treatment == level).to_numpy(), subgroup.rows):
-                warn(
-                    f"The arm {self._treatment.name} = {label(level)} does not occur among "
-                    f"{subgroup.words}, so their effects are an extrapolation. Choose rows that "
-                    "occur in both arms."
+                finding = sentence(
+                    "The arm {arm} does not occur among {rows}, so their effects are an "
+                    "extrapolation.",
+                    arm=Equals(self._treatment.name, level),
+                    rows=subgroup.words,
                 )
+                warn("arm_absent_from_subgroup", finding, "Choose rows that occur in both arms.")
 
     def check_groups(self, name: str) -> None:
         if (period := self._period) is None:
             return
         frame = self._frame[self._frame[period.column].notna().to_numpy()]
         everyone = follow_up_of(period.family, frame, period.column, unit=1.0)
-        unobserved = []
-        for group, rows in frame.groupby(name, observed=True).indices.items():
-            try:
-                follow_up.refuse_unobserved_period({name: everyone.of(rows)}, period)
-            except InputError:
-                unobserved.append(group)
+        unobserved = [
+            group
+            for group, rows in frame.groupby(name, observed=True).indices.items()
+            if follow_up.unobserved_period({name: everyone.of(rows)}, period)
+        ]
         if unobserved:
-            warn(
-                f"These groups of {name!r} were followed for only part of the time up to the "
-                f"{period.end_in_words}, so their effects are an extrapolation: "
-                f"{examples(unobserved)}. Report the other groups, or fit with an earlier horizon."
+            finding = sentence(
+                "These groups of {name} were followed for only part of the time up to the {end}, "
+                "so their effects are an extrapolation: {groups}.",
+                name=Quoted(name),
+                end=period.end_in_words,
+                groups=some_levels(name, unobserved),
             )
+            remedy = "Report the other groups, or fit with an earlier horizon."
+            warn("groups_followed_briefly", finding, remedy)
 
     def _check_near(self, subgroup: _Subgroup) -> None:
         """Which rows count as near is a guess, so their faults are no reason to refuse."""
-        if self._period is None:
-            return
-        try:
-            follow_up.refuse_unobserved_period(self._follow_up(subgroup), self._period)
-        except InputError as error:
-            warn(str(error))
+        if self._period is not None:
+            issue(follow_up.unobserved_period(self._follow_up(subgroup), self._period))
 
     def _follow_up(self, subgroup: _Subgroup | None = None) -> dict[str, FollowUp]:
         """By arm, for the rows that have a time."""
         assert self._period is not None
-        family, column, _ = self._period
+        family, column = self._period.family, self._period.column
         everyone = follow_up_of(family, self._frame, column, unit=1.0)
         chosen = self._frame[column].notna().to_numpy()
         arms = compared_arms(self._treatment, *self._pair)
         if subgroup is not None:
             chosen = chosen & subgroup.rows
-            among = f" among {subgroup.words}"
-            arms = {arm + among: rows for arm, rows in arms.items()}
+            arms = {Text(arm, " among ", subgroup.words): rows for arm, rows in arms.items()}
         return {arm: everyone.of(chosen & x) for arm, x in arms.items() if (chosen & x).any()}

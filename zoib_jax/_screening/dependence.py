@@ -6,12 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from zoib_jax._base import limits
+from zoib_jax._base.calls import Change, Code, setting
 from zoib_jax._base.errors import warn
+from zoib_jax._base.text import Quoted, Text, sentence
 from zoib_jax._base.wording import examples
-from zoib_jax._data.columns import is_categorical
+from zoib_jax._data.columns import is_categorical, numbered
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._inference.model_free.glm import Glm
+from zoib_jax._model.groups import first_rows
 from zoib_jax._model.study import Study
+from zoib_jax._screening.changes import has_formula, with_groups
 
 _FEWEST_COPIED = 10
 _SHARE_COPIED = 0.05
@@ -47,27 +52,27 @@ def check_duplicates(study: Study) -> None:
         return
     copies = frame.index[pd.Series(whole).duplicated().to_numpy()]
     warn(
+        "duplicate_rows",
         f"{len(copies)} of the {len(frame)} rows are copies of others in every column used, such "
         f"as rows {examples(copies[:3])}. Each counts as new evidence, which can make the "
-        f"intervals {np.sqrt(counts @ counts / len(frame)):.1f} times too narrow. If a merge made "
-        "them, remove them with drop_duplicates()."
+        f"intervals {np.sqrt(counts @ counts / len(frame)):.1f} times too narrow.",
+        Text("If a merge made them, remove them", Code(" with drop_duplicates()", ""), "."),
     )
 
 
 def _influences(study: Study) -> np.ndarray:
     """[slope, row]: each row's share in the error of the paths' slopes, by least squares."""
-    treatment = study.specification.treatment
-    found: list[np.ndarray] = []
+    influences: list[np.ndarray] = []
     for variable in (v for v in study.variables if v.level is None):
         design = variable.location.design
         units = np.eye(len(design.columns))
-        slopes = list(units[design.columns_using(treatment, *study.modelled)])
+        slopes = list(units[design.columns_using(*study.on_paths)])
         if design.arms:
             slopes.append(units[design.intercepts][-1] - units[design.intercepts][0])
         for y in variable.as_numbers.T:
             regression = Glm(design.factual, y, study.sampling.weights)
-            found += map(regression.influence, slopes)
-    return np.array(found)
+            influences += map(regression.influence, slopes)
+    return np.array(influences)
 
 
 def _groupings(
@@ -87,10 +92,7 @@ def _groupings(
         if not is_factor and (column % 1 == 0).all():
             columns.append((name, column))
     for name, column in columns:
-        try:
-            codes, levels = pd.factorize(column)
-        except TypeError:  # cells that are lists or the like
-            continue
+        codes, levels = numbered(column)
         if not _FEWEST_GROUPS <= len(levels) <= np.sum(codes >= 0) / 1.5:
             continue
         is_numeric = pd.api.types.is_any_real_numeric_dtype(column)
@@ -130,32 +132,55 @@ def check_unused_groups(study: Study, table: pd.DataFrame) -> None:
     if not groupings:
         return
     influences = _influences(study)
-    found = []
+    widening = []
     for name, codes, numbers in groupings:
         sizes = np.bincount(codes[codes >= 0])
-        freedom = sizes.sum() ** 2 / (sizes @ sizes) - 1
+        df = sizes.sum() ** 2 / (sizes @ sizes) - 1  # degrees of freedom, by the groups' sizes
         # Either of two crossed factors may account for the dependence.
-        tests = [_beyond_clusters(influences, own, codes, numbers) for own in modelled]
+        tests = [_beyond_clusters(influences, clusters, codes, numbers) for clusters in modelled]
         for ratio, excess in np.min(tests, axis=0):
-            p_value = special.chdtrc(freedom, freedom * excess)
+            p_value = special.chdtrc(df, df * excess)
             if p_value < _LEVEL / len(groupings) / len(influences) and ratio > _WIDENING**2:
-                found.append((freedom * (ratio - 1), ratio, name, len(sizes)))
-    if found:
-        _, ratio, name, count = max(found)
-        remedy = f"groups={name!r} (for the bootstrap, cluster=)"
-        if len(study.factors) > 1:
-            remedy = f"{name!r} in place of one of the two grouping columns"
-        elif study.factors:
-            remedy = (
-                f"groups={[*study.grouping, name]!r}, or with (1 | {quoted(name)}) in each formula"
-            )
-        elif study.sampling.is_resampled:
-            remedy = f"cluster={name!r}"
-        if name in study.covariates:
-            remedy += f" in place of that covariate, or write C({quoted(name)})"
-        warn(
-            f"Rows that share a value of {name!r} are alike, but the model takes them as "
-            f"independent. Allowing for its {count} groups would make some intervals about "
-            f"{np.sqrt(ratio):.1f} times as wide. If they are people, sites or the like, fit with "
-            f"{remedy}."
+                widening.append((df * (ratio - 1), ratio, name, codes))
+    if widening:
+        _, ratio, name, codes = max(widening, key=lambda test: test[:3])
+        finding = sentence(
+            "Rows that share a value of {name} are alike, but the model takes them as independent. "
+            "Allowing for its {count} groups would make some intervals about {ratio:.1f} times as "
+            "wide.",
+            name=Quoted(name),
+            count=codes.max() + 1,
+            ratio=np.sqrt(ratio),
         )
+        how = _allowing_for(study, name, codes, is_column=name in table)
+        remedy = sentence("If they are people, sites or the like, {how}.", how=how)
+        warn("unmodelled_groups", finding, remedy)
+
+
+def _allowing_for(study: Study, name: str, codes: np.ndarray, *, is_column: bool) -> str:
+    """How to allow for a column's groups. It holds a change only if that alone would do."""
+    spec, is_resampled = study.specification, study.sampling.is_resampled
+
+    def is_constant(values: np.ndarray, groups: np.ndarray) -> bool:
+        return bool((values == values[first_rows(groups)]).all())
+
+    if not is_resampled and is_constant(study.outcome.observation.recorded, codes):
+        return "analyse one row for each, since the outcome is constant within them"
+    if len(study.factors) > 1:
+        return f"fit with {name!r} in place of one of the two grouping columns"
+    if not is_resampled and codes.max() >= limits.GROUPS:
+        return Text("resample them, with ", setting(inference="bootstrap", cluster=name))
+    change = Change(cluster=name) if is_resampled else with_groups(study, name)
+    words = setting(**change.arguments) if change else f"(1 | {quoted(name)}) in each formula"
+    if name in study.covariates:
+        return Text("fit with ", words, f" in place of that covariate, or write C({quoted(name)})")
+    if not is_column or codes.min() < 0 or name in spec.auxiliary:
+        return Text("copy them to a new, complete column, and use that as in ", words)
+    if is_resampled and not is_constant(codes, study.sampling.clusters):
+        return Text("compare with ", words, ", since only one column can be resampled")
+    # A mediator of whole groups may depend only on what they share, which default terms ensure.
+    is_shared = is_constant(pd.factorize(study.frame[spec.treatment])[0], codes)
+    of_groups = [v for v in study.intermediates if is_constant(v.y, codes)]
+    if not is_resampled and any(not is_shared or has_formula(study, v) for v in of_groups):
+        return f"add (1 | {quoted(name)}) to the formulas of the variables that vary within them"
+    return Text("fit with ", change or words)

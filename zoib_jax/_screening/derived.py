@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.errors import warn
-from zoib_jax._base.text import Quoted, Text
+from zoib_jax._base.text import Quoted, Text, sentence
 from zoib_jax._base.wording import show
-from zoib_jax._data.columns import is_categorical
+from zoib_jax._data.columns import is_categorical, numbered
 from zoib_jax._formulas.parsing import quoted
-from zoib_jax._model.remedies import with_formulas, with_term
 from zoib_jax._model.study import Study
+from zoib_jax._screening.changes import without_covariate
 
 _FEWEST_ROWS, _MOST_ROWS = 20, 500
 _MOST_PARTNERS = 2000
@@ -28,68 +28,81 @@ def check_derived(study: Study, table: pd.DataFrame) -> bool:
 
     `table` is the first data set as given, since a factor of a product need not be modelled.
     """
-    size = len(study.frame)
-    rows = np.random.default_rng(0).permutation(size)[:_MOST_ROWS]
+    rows = _sample(study)
     frame = study.model_frame.iloc[rows]
     treatment = study.specification.treatment
-    mediators = [r.column for r in study.intermediates]
+    mediators = [variable.column for variable in study.intermediates]
     suspects = _suspects(frame, study.covariates)
-    if not suspects or size < _FEWEST_ROWS:
+    if not suspects or len(rows) < _FEWEST_ROWS:
         return False
     used = [treatment, *mediators, *study.covariates]
     unused = table.loc[:, ~table.columns.isin(study.frame.columns)].iloc[:, :_MOST_PARTNERS]
     columns = [*frame[used].items(), *unused.iloc[study.provenance.positions[rows]].items()]
     partners = {str(name): x for name, column in columns if (x := _terms(column)) is not None}
 
-    found: dict[str, tuple[str, str]] = {}
+    derived: dict[str, tuple[str, str]] = {}
     for source in (*mediators, treatment):
         for name, values in suspects.items():
             if term := _as_function(values, frame[source]):
-                found.setdefault(name, (source, term))
+                derived.setdefault(name, (source, term))
     for name, source, term in _products(suspects, partners, mediators, treatment, used):
-        found.setdefault(name, (source, term))
-    for name, (source, term) in found.items():
-        users = [
-            variable.location
-            for variable in study.variables[[treatment, *mediators].index(source) :]
-            if (variable is study.outcome and source != treatment)
-            or name in variable.location.design.inputs
-        ]
-        kept = tuple(x for x in study.specification.covariates if x != name)
-        right_sides = {predictor: with_term(predictor, term, without=name) for predictor in users}
-        change = with_formulas(study, right_sides, covariates=kept)
-        finding = Text(
-            *(Quoted(name), " appears to be computed from ", Quoted(source)),
-            ". As a covariate it is held fixed while ",
-            *(Quoted(source), " changes, so the effects are wrong, the total too."),
+        derived.setdefault(name, (source, term))
+    for name, (source, term) in derived.items():
+        finding = sentence(
+            "{name} appears to be computed from {source}. As a covariate it is held fixed while "
+            "{source} changes, so the effects are wrong, the total too.",
+            name=Quoted(name),
+            source=Quoted(source),
         )
-        remedy = Text("Leave the column out, and write the term itself: ", change or term, ".")
-        warn("derived_covariate", finding, remedy)
-    return bool(found)
+        warn("derived_covariate", finding, _remedy(study, name, source, term))
+    return bool(derived)
+
+
+def _sample(study: Study) -> np.ndarray:
+    return np.random.default_rng(0).permutation(len(study.frame))[:_MOST_ROWS]
+
+
+def _remedy(study: Study, name: str, source: str, term: str) -> Text:
+    """The term goes to the models after its source that used the column."""
+    later = study.variables
+    if source in study.modelled:
+        later = later[study.modelled.index(source) + 1 :]
+    users = [variable for variable in later if name in variable.location.design.inputs]
+    if source in study.modelled:
+        users.append(study.outcome)
+    spanned = source if term in _curves(quoted(source)) else None
+    change = without_covariate(study, name, users, term, spanned)
+    return sentence("Leave the column out, and write the term itself: {x}.", x=change or term)
+
+
+def _curves(name: str) -> tuple[str, str]:
+    """A cubic and a spline. Each spans the straight line, and so is collinear with a main term."""
+    return f"poly({name}, 3)", f"bs({name}, df=4)"
 
 
 def check_set_covariates(study: Study, columns: Collection[str]) -> None:
     """Warn of covariates that were computed from one of these, and stay put when it is set."""
-    rows = np.random.default_rng(0).permutation(len(study.frame))[:_MOST_ROWS]
-    frame = study.model_frame.iloc[rows]
+    frame = study.model_frame.iloc[_sample(study)]
     partners = {name: x for name in study.covariates if (x := _terms(frame[name])) is not None}
     others = _suspects(frame, [name for name in study.covariates if name not in columns])
     # Levels within levels, as of towns in regions, are no slip.
     for column in (k for k in columns if k in partners and not is_categorical(frame[k])):
-        found = {name: _as_function(values, frame[column]) for name, values in others.items()}
+        term_of = {name: _as_function(values, frame[column]) for name, values in others.items()}
         for partner in (name for name in others if name in partners):
             terms = [partners[column], partners[partner]]
             simple = np.hstack([np.ones((len(frame), 1)), *terms])
             is_product = explained(simple, _crossed(terms), np.column_stack([*others.values()]))
             for name in itertools.compress(others, is_product):
-                found[name] = found[name] or f"{quoted(column)}:{quoted(partner)}"
-        for name, term in found.items():
+                term_of[name] = term_of[name] or f"{quoted(column)}:{quoted(partner)}"
+        for name, term in term_of.items():
             if term and len(frame) >= _FEWEST_ROWS:
-                warn(
-                    f"{name!r} appears to be computed from {column!r}, but stays as it is when "
-                    f"{column!r} is set to other values, so these effects are wrong. Leave that "
-                    f"column out, and write {term} in the formulas in its place."
+                finding = sentence(
+                    "{name} appears to be computed from {source}, but stays as it is when {source} "
+                    "is set to other values, so these effects are wrong.",
+                    name=Quoted(name),
+                    source=Quoted(column),
                 )
+                warn("derived_from_set_covariate", finding, _remedy(study, name, column, term))
 
 
 def _suspects(frame: pd.DataFrame, names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -110,10 +123,7 @@ def _terms(column: pd.Series) -> np.ndarray | None:
     if pd.api.types.is_any_real_numeric_dtype(column):
         values = column.to_numpy(float, na_value=np.nan)[:, None]
     else:
-        try:
-            codes, levels = pd.factorize(column)
-        except TypeError:  # cells that are lists or the like
-            return None
+        codes, levels = numbered(column)
         if len(levels) > _MOST_LEVELS or codes.min() < 0:
             return None
         values = 1.0 * (codes[:, None] == np.arange(1, len(levels)))
@@ -133,18 +143,16 @@ def explained(
 
     `tolerance` is the share of the simple basis's error that may remain in any case.
     """
-    values = values - values.mean(
-        axis=0
-    )  # far from 0, as timestamps are, errors would be float64's
+    # Uncentred values that are far from 0, as timestamps are, would leave only rounding errors.
+    values = values - values.mean(axis=0)
     before, after = (np.abs(_residuals(basis, values)) for basis in (simple, full))
     gaps = np.diff(np.sort(values, axis=0), axis=0)
     unit = np.where(gaps > 0, gaps, np.inf).min(axis=0)
     share = after.mean(axis=0) / np.maximum(before.mean(axis=0), 1e-300)
-    rounded = (
-        (after.max(axis=0) < 0.65 * unit) & (share < 0.6) & (np.ptp(values, axis=0) > 2 * unit)
-    )
+    rounded = (after.max(axis=0) < 0.65 * unit) & (np.ptp(values, axis=0) > 2 * unit)
+    is_given = (share < tolerance) | (rounded & (share < 0.6))
     needed = before.mean(axis=0) > 1e-9 * values.std(axis=0)
-    return needed & ((share < tolerance) | rounded) & (len(values) > 3 * full.shape[1] + 10)
+    return needed & is_given & (len(values) > 3 * full.shape[1] + 10)
 
 
 def _as_function(values: np.ndarray, source: pd.Series) -> str | None:
@@ -166,6 +174,7 @@ def _as_function(values: np.ndarray, source: pd.Series) -> str | None:
     standard = (s - s.mean()) / s.std()
     # A simulated mediator can reach 0, where the observed one does not.
     positive = f"{name}.clip({s.min() / 2:.1g})" if s.min() > 0 else name
+    cubic, spline = _curves(name)
     with np.errstate(all="ignore"):
         shapes = {
             name: [standard],
@@ -174,7 +183,7 @@ def _as_function(values: np.ndarray, source: pd.Series) -> str | None:
             f"np.log1p({positive})": [np.log1p(s)],
             f"np.sqrt({positive})": [np.sqrt(s)],
             f"np.exp({name})": [np.exp(s - s.max())],
-            f"poly({name}, 3)": [standard, standard**2, standard**3],
+            cubic: [standard, standard**2, standard**3],
         }
     bases = {k: np.column_stack([one, *v]) for k, v in shapes.items() if np.isfinite(v).all()}
     errors = {
@@ -183,7 +192,7 @@ def _as_function(values: np.ndarray, source: pd.Series) -> str | None:
     best = next(k for k, error in errors.items() if error <= 1.1 * min(errors.values()) + 1e-9)
     if explained(one, bases[best], values[:, None])[0]:
         return best
-    return f"bs({name}, df=4)" if is_curve(values, s) else None
+    return spline if is_curve(values, s) else None
 
 
 def is_curve(values: np.ndarray, source: np.ndarray) -> bool:
@@ -249,10 +258,11 @@ def _products(
         simple = np.hstack([np.ones((len(values), 1)), *terms])
         for name in itertools.compress(suspects, explained(simple, _crossed(terms), values)):
             # A column made by dividing a true covariate by the source would match as well.
-            if factors[-1] in modelled or _dependence(
-                suspects[name][:, None], terms[0]
-            ) > _dependence(terms[-1], terms[0]):
-                written = [f if f.startswith("I(") else quoted(f) for f in factors]
-                if written[1].startswith("I("):
-                    written[:2] = [f"({written[0]} + {written[1]})"]
+            is_from_source = factors[-1] in modelled or (
+                _dependence(suspects[name][:, None], terms[0]) > _dependence(terms[-1], terms[0])
+            )
+            if is_from_source:
+                written = list(map(quoted, factors))
+                if factors[1] in squares.values():
+                    written[:2] = [f"({written[0]} + {factors[1]})"]
                 yield name, factors[0], " * ".join(written)

@@ -5,12 +5,12 @@ then count each person once for every row, and so weigh most those who lasted lo
 """
 
 import re
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from zoib_jax._base.errors import InputError
+from zoib_jax._data.columns import numbered
 from zoib_jax._inference.model_free.follow_up import FollowUp
 from zoib_jax._model.observations.event_time import follow_up_of
 from zoib_jax._model.study import Study
@@ -19,7 +19,7 @@ _MOST_COLUMNS = 500
 _MOST_ROWS = 50_000
 _FEWEST_LINKS = 3  # rows that start where another of the same person stops
 _FEWEST_WITHOUT_AN_ID = 20
-_SLIPS = 0.05  # the share of rows that may break the pattern
+_STRAY_SHARE = 0.05  # the share of rows that may break the pattern
 _BRIEF = 0.1  # of a typical row's length
 _START = re.compile(r"start|entry|begin|^_?t(ime)?_?0$", re.IGNORECASE)
 
@@ -58,22 +58,14 @@ def _likely_starts(table: pd.DataFrame) -> dict[str, np.ndarray]:
 
 def _link(follow_up: FollowUp, table: pd.DataFrame, fixed: pd.DataFrame) -> str | None:
     """What the rows of one person share, in words, if people have several."""
-    for name, people in _possible_ids(table):
-        if _are_chained(follow_up, people):
-            return repr(name)
-    alike = pd.util.hash_pandas_object(fixed, index=False).to_numpy()
-    return "values in the model" if _all_continue_others(follow_up, alike) else None
-
-
-def _possible_ids(table: pd.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
-    """Each column, and each level of the index, as codes. A baseline measurement may serve too."""
+    # Any column may identify people, even a baseline measurement, and so may the index.
     index = table.index
     levels = [(name or "index", index.get_level_values(k)) for k, name in enumerate(index.names)]
     for name, column in (*table.iloc[:, :_MOST_COLUMNS].items(), *levels):
-        try:
-            yield str(name), pd.factorize(column)[0]
-        except TypeError:  # cells that are lists or the like
-            continue
+        if _are_chained(follow_up, numbered(column)[0]):
+            return repr(str(name))
+    alike = pd.util.hash_pandas_object(fixed, index=False).to_numpy()
+    return "values in the model" if _all_continue_others(follow_up, alike) else None
 
 
 def _are_chained(follow_up: FollowUp, people: np.ndarray) -> bool:
@@ -87,7 +79,7 @@ def _are_chained(follow_up: FollowUp, people: np.ndarray) -> bool:
     is_brief = (waits >= 0) & (waits <= _BRIEF * np.median(follow_up.exit - follow_up.entry))
     links = np.unique(waits[is_brief].round(7), return_counts=True)[1].max(initial=0)
     is_linked = links >= max(_FEWEST_LINKS, len(waits) / 2)
-    return bool(is_linked and np.mean(waits < 0) <= _SLIPS)
+    return bool(is_linked and np.mean(waits < 0) <= _STRAY_SHARE)
 
 
 def _all_continue_others(follow_up: FollowUp, alike: np.ndarray) -> bool:
@@ -105,4 +97,4 @@ def _all_continue_others(follow_up: FollowUp, alike: np.ndarray) -> bool:
     )
     stops = stops.reindex(starts.index, fill_value=0)
     links = np.minimum(starts, stops).sum()
-    return bool(links >= (1 - _SLIPS) * starts.sum() and links > 0.75 * stops.sum())
+    return bool(links >= (1 - _STRAY_SHARE) * starts.sum() and links > 0.75 * stops.sum())

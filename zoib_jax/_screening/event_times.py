@@ -5,7 +5,9 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.calls import keyword
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import Quoted, sentence
 from zoib_jax._base.wording import examples, show
 from zoib_jax._data import columns
 from zoib_jax._data.events import with_causes
@@ -34,14 +36,18 @@ def checked_follow_up(
     arms = compared_arms(first[spec.treatment], spec.control, spec.treated)
     by_arm = {arm: follow_up.of(rows) for arm, rows in arms.items()}
     if follow_up.cause.all() and provenance.missing.keys() & {column, family.event}:
-        warn(
-            f"Some rows lack {column!r} or {family.event!r}, and none of the others is censored. "
-            "If a blank means no event, then leaving those rows out makes every risk far too high. "
-            "Give them the time when they were last seen, and an event of 0."
+        finding = sentence(
+            "Some rows lack {time} or {event}, and none of the others is censored. If a blank "
+            "means no event, then leaving those rows out makes every risk far too high.",
+            time=Quoted(column),
+            event=Quoted(family.event),
         )
+        code = show(family.censored[0] if family.censored else 0)
+        remedy = f"Give them the time when they were last seen, and an event of {code}."
+        warn("blank_censoring", finding, remedy)
     start = _start(family, by_arm)
     family = dataclasses.replace(family, _start=start)
-    check_arms(by_arm, Period(family, column, family.horizon))
+    check_arms(by_arm, Period(family, column, family.horizon, can_change=True))
     family = dataclasses.replace(family, _cuts=chosen_cuts(family, follow_up, start))
     _warn_of_ties(family, follow_up, column)
     return family
@@ -81,8 +87,8 @@ def _start(family: Survival, by_arm: dict[str, FollowUp]) -> float:
     if start < first or start >= family.horizon:
         limit = "horizon" if first >= family.horizon else "start"
         raise InputError(
-            f"No row with {arm} enters before {family.entry} = {show(first)}, so nothing is known "
-            f"of the risk until then. Choose a later {limit}=."
+            f"No row with {arm} enters before {family.entry} = {show(first)}, so nothing is known ",
+            sentence("of the risk until then. Choose a later {limit}.", limit=keyword(limit)),
         )
     return start
 
@@ -97,8 +103,13 @@ def _warn_of_ties(family: Survival, follow_up: FollowUp, column: str) -> None:
     smooth = risks(follow_up.crude_rates(edges, len(causes)), edges)[-1]
     exact = follow_up.incidence(start, family.horizon)[0][-1]
     if abs(smooth - exact) > max(np.sqrt(exact * (1 - exact) / len(follow_up.exit)), 0.01):
-        warn(
-            f"The events fall on only {len(np.unique(times))} values of {column!r}. Taken as "
-            f"exact, those times put the risk at {smooth:.3f}, where the data show {exact:.3f}. If "
-            "events were only found at visits, give each the midpoint since the visit before."
+        finding = sentence(
+            "The events fall on only {count} values of {time}. Taken as exact, those times put the "
+            "risk at {smooth:.3f}, where the data show {exact:.3f}.",
+            count=len(np.unique(times)),
+            time=Quoted(column),
+            smooth=smooth,
+            exact=exact,
         )
+        remedy = "If events were only seen at visits, give each the midpoint since the last visit."
+        warn("tied_event_times", finding, remedy)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from zoib_jax._base.errors import Caution, InputError
-from zoib_jax._base.text import Quoted, Text
+from zoib_jax._base.text import Quoted, sentence
 from zoib_jax._base.wording import examples
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._families.counts.base import RateFamily
@@ -17,7 +17,7 @@ from zoib_jax._model.study import Study
 
 
 def check_exposures(frame: pd.DataFrame, spec: Specification) -> list[str]:
-    """Refuse an exposure without a logarithm. Returns the columns that are exposures."""
+    """Refuse an exposure that is not above 0. Returns the columns that are exposures."""
     names = [f.exposure for _, f in spec.families if isinstance(f, RateFamily) and f.exposure]
     for name in names:
         column = frame[name]
@@ -37,11 +37,12 @@ def unadjusted_exposures(study: Study) -> Iterator[Caution]:
             usable = later.level is None or study.is_of_groups(name, later.level)
             if not usable or name in later.location.design.inputs:
                 continue
-            exposure, column = Quoted(name), Quoted(later.column)
-            finding = Text(
-                *("The model of ", column, " does not adjust for ", exposure),
-                *(", the exposure of ", Quoted(count.column), ". If ", exposure),
-                *(" also affects ", column, ", the indirect effects are confounded."),
+            finding = sentence(
+                "The model of {later} does not adjust for {exposure}, the exposure of {count}. If "
+                "{exposure} also affects {later}, the indirect effects are confounded.",
+                later=Quoted(later.column),
+                exposure=Quoted(name),
+                count=Quoted(count.column),
             )
             change = with_formulas(study, {later.location: with_term(later.location, quoted(name))})
             remedy = offering("Fit it with ", change, ".") or "Add it to that formula."

@@ -1,18 +1,23 @@
 """Find slips that are made when data are prepared for a multilevel model."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from zoib_jax._base import limits
+from zoib_jax._base.calls import setting
 from zoib_jax._base.errors import warn
+from zoib_jax._base.text import Quoted, Text, sentence
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._data.treatment import has_arms
 from zoib_jax._inference.model_free.glm import Glm
 from zoib_jax._model.groups import FEW_GROUPS
+from zoib_jax._model.remedies import offering
 from zoib_jax._model.study import Study
+from zoib_jax._screening.changes import without_covariate
 
 _LEVEL = 1e-4
 _TOO_EXACT = 0.2  # times the variance that sampling alone gives to groups' means
@@ -23,25 +28,25 @@ class _Means(NamedTuple):
     means: np.ndarray  # [group]
     sizes: np.ndarray
     within: float  # the variance of the rows around them
-    spare: int  # its degrees of freedom
+    df: int  # its degrees of freedom
 
     @classmethod
     def of(cls, values: np.ndarray, codes: np.ndarray) -> "_Means":
         sizes = np.bincount(codes)
         means = np.bincount(codes, values) / sizes
-        spare = max(len(values) - len(sizes), 1)
-        return cls(means, sizes, np.sum((values - means[codes]) ** 2) / spare + 1e-300, spare)
+        df = max(len(values) - len(sizes), 1)
+        return cls(means, sizes, np.sum((values - means[codes]) ** 2) / df + 1e-300, df)
 
     def ratio(self, *terms: np.ndarray) -> tuple[float, float]:
         """F of the means around their regression on terms[group], and the chance of a lower one."""
         x = np.column_stack([np.ones(len(self.means)), *terms])
         residuals = Glm(x, self.means, 1.0 * self.sizes).residuals
-        freedom = len(x) - x.shape[1]
-        ratio = self.sizes @ residuals**2 / freedom / self.within
-        return ratio, special.fdtr(freedom, self.spare, ratio)
+        df = len(x) - x.shape[1]
+        ratio = self.sizes @ residuals**2 / df / self.within
+        return ratio, special.fdtr(df, self.df, ratio)
 
     def is_too_exact(self, *terms: np.ndarray) -> bool:
-        if len(self.means) < FEW_GROUPS or self.spare < len(self.means) / 2:
+        if len(self.means) < FEW_GROUPS or self.df < len(self.means) / 2:
             return False
         ratio, chance = self.ratio(*terms)
         return bool(ratio < _TOO_EXACT and chance < _LEVEL)
@@ -53,18 +58,13 @@ def check_group_means(study: Study) -> bool:
     treatment = study.specification.treatment
     columns = [*study.grouping, *filter(None, [study.specification.cluster])]
     whole = [name for name in columns if study.is_of_groups(treatment, name)]
-    found = False
+    is_split = False
     for mediator in (v for v in study.intermediates if v.level is None and not v.is_nominal):
         m = mediator.y
         for name in whole:
             if _Means.of(m, pd.factorize(frame[name])[0]).is_too_exact():
-                found = True
-                warn(
-                    f"{mediator.column!r} has the same mean in every group of {name!r}, as if it "
-                    f"had been centred within them. But {treatment!r} is given to whole groups, so "
-                    "centring removes its effect, and the indirect effect with it. Use the "
-                    "uncentred mediator, with correlate_groups=True for what a group shares."
-                )
+                is_split = True
+                _warn_of_centring(study, mediator.column, name)
                 break
         for name in (name for name in study.covariates if not is_categorical(frame[name])):
             codes, values = pd.factorize(frame[name])
@@ -72,14 +72,44 @@ def check_group_means(study: Study) -> bool:
                 continue
             means = _Means.of(m, codes)
             if means.is_too_exact(np.asarray(values, float)) and not means.is_too_exact():
-                found = True
-                warn(
-                    f"{name!r} appears to be the group's mean of {mediator.column!r}. As a "
-                    "covariate it is held fixed, so the part of every effect that runs through it "
-                    "is lost. Leave it out, and use correlate_groups=True to tell slopes within "
-                    "groups from those between them."
-                )
-    return found
+                is_split = True
+                _warn_of_group_mean(study, mediator.column, name)
+    return is_split
+
+
+def _can_correlate(study: Study) -> bool:
+    sizes = [len(factor.effects) for factor in study.factors]
+    return bool(sizes) and max(sizes) <= limits.CORRELATED_EFFECTS
+
+
+def _warn_of_centring(study: Study, mediator: str, groups: str) -> None:
+    finding = sentence(
+        "{mediator} has the same mean in every group of {groups}, as if it had been centred within "
+        "them. But {treatment} is given to whole groups, so centring removes its effect, and the "
+        "indirect effect with it.",
+        mediator=Quoted(mediator),
+        groups=Quoted(groups),
+        treatment=Quoted(study.specification.treatment),
+    )
+    sharing = sentence(", with {x} for what a group shares", x=setting(correlate_groups=True))
+    remedy = Text("Use the uncentred mediator", sharing if _can_correlate(study) else "", ".")
+    warn("centred_mediator", finding, remedy)
+
+
+def _warn_of_group_mean(study: Study, mediator: str, name: str) -> None:
+    finding = sentence(
+        "{name} appears to be the group's mean of {mediator}. As a covariate it is held fixed, so "
+        "the part of every effect that runs through it is lost.",
+        name=Quoted(name),
+        mediator=Quoted(mediator),
+    )
+    words = "Leave it out"
+    arguments: dict[str, Any] = {}
+    if _can_correlate(study):
+        words += ", and tell slopes within groups from those between them by correlated effects"
+        arguments = {"correlate_groups": True}
+    change = without_covariate(study, name, **arguments)
+    warn("group_mean_covariate", finding, Text(words, offering(": ", change), "."))
 
 
 def _outer_columns(study: Study, factor: str) -> Iterator[str]:
@@ -88,7 +118,8 @@ def _outer_columns(study: Study, factor: str) -> Iterator[str]:
     treatment = study.specification.treatment
     count = frame[factor].nunique()
     others = [name for name in study.grouping if name != factor]
-    others += [treatment] * has_arms(frame[treatment])
+    if has_arms(frame[treatment]):
+        others.append(treatment)
     others += [name for name in study.covariates if is_categorical(frame[name])]
     for name in others:
         is_inner = name in study.grouping and frame[name].nunique() > 2 * count
@@ -106,32 +137,30 @@ def _shared_by_id(
     cells = pd.factorize(ids.astype(np.int64) * (outer.max() + 1) + outer)[0]
     first = np.unique(cells, return_index=True)[1]
     residuals = residuals - _Means.of(residuals, outer).means[outer]
-    own = _Means.of(residuals, cells)
-    if own.spare < len(first) / 2 or len(first) < 2 * FEW_GROUPS:
+    by_cell = _Means.of(residuals, cells)
+    if by_cell.df < len(first) / 2 or len(first) < 2 * FEW_GROUPS:
         return None
-    ratio, chance = own.ratio()
+    ratio, chance = by_cell.ratio()
     if ratio < 1.5 or 1 - chance > _LEVEL:
         return None
-    variances = own.means**2 - own.within / own.sizes
+    variances = by_cell.means**2 - by_cell.within / by_cell.sizes
     if outer.max() == 1:  # a slope that varies gives an effect to the cells of one arm alone
         by_side = _Means.of(variances, outer[first]).means
         if by_side.min() < by_side.max() / 5:
             return 1.0, 0.0
-    by_id = _Means.of(own.means, ids[first])
+    by_id = _Means.of(by_cell.means, ids[first])
     pairs = by_id.sizes @ (by_id.sizes - 1)
     if pairs < len(first) / 2:
         return None
-    covariance = (np.sum((by_id.means * by_id.sizes) ** 2) - own.means @ own.means) / pairs
-    error = np.mean(own.means**2) * np.sqrt(2 / pairs)
+    covariance = (np.sum((by_id.means * by_id.sizes) ** 2) - by_cell.means @ by_cell.means) / pairs
+    error = np.mean(by_cell.means**2) * np.sqrt(2 / pairs)
     return covariance / variances.mean(), error / variances.mean()
 
 
 def check_restarting_ids(study: Study) -> None:
     """Warn if the rows of one ID are alike within another column's levels, but not across them."""
-    ids = [name for name, parts in study.grouping.items() if len(parts) == 1]
-    ids = [
-        name for name in ids if not any(f.has_slopes and f.column == name for f in study.factors)
-    ]
+    sloped = [factor.column for factor in study.factors if factor.has_slopes]
+    ids = [name for name, parts in study.grouping.items() if len(parts) == 1 and name not in sloped]
     # The groups inside an outer group make its cells differ, without any slip.
     ids = [name for name in ids if study.crossed or name == study.factors[0].column]
     pairs = [(name, outer) for name in ids for outer in _outer_columns(study, name)]
@@ -145,15 +174,18 @@ def check_restarting_ids(study: Study) -> None:
     ]
     for name, outer in pairs:
         codes = [pd.factorize(study.frame[column])[0] for column in (name, outer)]
-        found = list(filter(None, (_shared_by_id(own, *codes) for own in residuals)))
-        if not found:
+        shares = list(filter(None, (_shared_by_id(values, *codes) for values in residuals)))
+        if not shares:
             continue
-        shared, error = np.mean(found, axis=0)
+        shared, error = np.mean(shares, axis=0)
         if shared < min(_MOST_SHARED, 2 * error) + error / 2:
-            warn(
-                f"The IDs in {name!r} seem to restart within {outer!r}: rows with one ID are alike "
-                f"within a level of {outer!r}, but unrelated across them. Different groups are "
-                "then merged, and the intervals are too narrow. If so, give each group an ID of "
-                f"its own, made from {outer!r} and {name!r}."
+            finding = sentence(
+                "The IDs in {ids} seem to restart within {outer}: rows with one ID are alike "
+                "within a level of {outer}, but unrelated across them. Different groups are then "
+                "merged, and the intervals are too narrow.",
+                ids=Quoted(name),
+                outer=Quoted(outer),
             )
+            remedy = f"If so, give each group an ID of its own, made from {outer!r} and {name!r}."
+            warn("restarting_ids", finding, remedy)
             return

@@ -1,12 +1,15 @@
 """Checks that the data can identify the coefficients of a model."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.calls import Change, keyword
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import Quoted, Text, joined, listed, sentence, some_levels
 from zoib_jax._base.wording import examples
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._data.treatment import MOST_ARMS
@@ -30,39 +33,57 @@ def check_covariates(
                 f"The {role} {name!r} is constant: it is {examples(column[:1])} in every row "
                 "used. Leave it out."
             )
-        if not is_categorical(column):
-            if distinct == len(column) > 10 and (column % 1 == 0).all():  # noqa: SIM102
-                if column.max() - column.min() < 1.1 * distinct or _ID_NAME.search(name):
-                    warn(
-                        f"The {role} {name!r} looks like an ID: a different whole number in "
-                        "every row. It is fitted as a quantity; leave it out if it is not one."
-                    )
+        if is_categorical(column):
+            _check_labels(column, arms, role)
             continue
-        if distinct > max(len(column) / 3, 10):
-            raise InputError(
-                f"The {role} {name!r} has {distinct} different labels in {len(column)} rows "
-                f"({examples(column.unique(), 3)}), like an ID. Leave it out, or merge its levels."
+        is_counter = column.max() - column.min() < 1.1 * distinct
+        is_distinct = distinct == len(column) > 10 and (column % 1 == 0).all()
+        if is_distinct and (is_counter or _ID_NAME.search(name)):
+            finding = sentence(
+                "The {role} {name} looks like an ID: a different whole number in every row. It is "
+                "fitted as a quantity.",
+                role=role,
+                name=Quoted(name),
             )
-        counts = column.value_counts()
-        spellings = counts.index.astype(str).str.strip().str.casefold()
-        if spellings.has_duplicates:
-            warn(
-                f"Some levels of {name!r} differ only in case or spacing, and are fitted apart: "
-                f"{examples(counts.index[spellings.duplicated(keep=False)])}. Spell them alike."
+            warn("id_as_covariate", finding, "Leave it out if it is not one.")
+
+
+def _check_labels(column: pd.Series, arms: pd.Series, role: str) -> None:
+    name = column.name
+    if (distinct := column.nunique()) > max(len(column) / 3, 10):
+        raise InputError(
+            f"The {role} {name!r} has {distinct} different labels in {len(column)} rows "
+            f"({examples(column.unique(), 3)}), like an ID. Leave it out, or merge its levels."
+        )
+
+    def naming(template: str, levels: Iterable[Any]) -> Text:
+        pieces = {"name": Quoted(name), "treatment": Quoted(arms.name)}
+        return sentence(template, levels=some_levels(name, levels), **pieces)
+
+    counts = column.value_counts()
+    spellings = counts.index.astype(str).str.strip().str.casefold()
+    if spellings.has_duplicates:
+        finding = naming(
+            "Some levels of {name} differ only in case or spacing, and are fitted apart: {levels}.",
+            counts.index[spellings.duplicated(keep=False)],
+        )
+        warn("inconsistent_spelling", finding, "Spell them alike.")
+    if lone := list(counts.index[counts == 1]):
+        finding = naming(
+            "Only one row has each of these levels of {name}: {levels}. Their coefficients rest "
+            "mostly on the prior.",
+            lone,
+        )
+        warn("level_in_one_row", finding, "Merge them with other levels.")
+    if arms.nunique() <= MOST_ARMS and role == "covariate":
+        reach = arms.groupby(column.array, observed=True).nunique()
+        if one_sided := [level for level in reach.index[reach == 1] if level not in lone]:
+            finding = naming(
+                "These levels of {name} occur in one arm of {treatment} only: {levels}. Effects "
+                "for their rows are an extrapolation.",
+                one_sided,
             )
-        if lone := list(counts.index[counts == 1]):
-            warn(
-                f"Only one row has each of these levels of {name!r}: {examples(lone)}. Their "
-                "coefficients rest mostly on the prior; merge them with other levels."
-            )
-        if arms.nunique() <= MOST_ARMS and role == "covariate":
-            reach = arms.groupby(column.array, observed=True).nunique()
-            if one_sided := [level for level in reach.index[reach == 1] if level not in lone]:
-                warn(
-                    f"These levels of {name!r} occur in one arm of {treatment!r} only: "
-                    f"{examples(one_sided)}. Effects for their rows are an extrapolation; merge "
-                    "the levels or leave those rows out."
-                )
+            warn("level_in_one_arm", finding, "Merge the levels, or leave those rows out.")
 
 
 def check_dummies(study: Study) -> None:
@@ -79,14 +100,19 @@ def check_dummies(study: Study) -> None:
             if not (on & treated).any() and on.sum() * treated.mean() >= _FEWEST_EXPECTED:
                 others.append(name)
     if others:
-        warn(
-            f"No treated row has a 1 in {examples(others)}, as if {treatment!r} were one of the "
-            "dummies of a treatment with more arms. The effects are then averaged over rows in two "
-            "arms at once. Use one column for all arms, and choose two with control= and treated=."
+        finding = sentence(
+            "No treated row has a 1 in {others}, as if {treatment} were one of the dummies of a "
+            "treatment with more arms. The effects are then averaged over rows in two arms at "
+            "once.",
+            others=joined(", ", map(Quoted, others)),
+            treatment=Quoted(treatment),
         )
+        sides = listed(map(keyword, ("control", "treated")))
+        remedy = sentence("Use one column for all arms, and choose two with {sides}.", sides=sides)
+        warn("treatment_dummies", finding, remedy)
 
 
-def _check_levels(study: Study, variable: Variable) -> None:
+def _check_group_level(study: Study, variable: Variable) -> None:
     """What is constant within groups can have neither a random effect nor a row's predictor."""
     name, level = variable.column, variable.level
     if level and variable is study.outcome:
@@ -101,10 +127,10 @@ def _check_levels(study: Study, variable: Variable) -> None:
                 f"{name!r} is constant within the groups of {factor!r}, so it is modelled once a "
                 "group and has no random effect. Remove that term from its formula."
             )
-        for slope in (slope for slope in design.inputs if study.is_of_groups(slope, factor)):
+        if constant := [slope for slope in design.inputs if study.is_of_groups(slope, factor)]:
             raise InputError(
-                f"{slope!r} is constant within the groups of {factor!r}, so its slope cannot vary "
-                f"between them. Remove it from ({design.formula} | {factor})."
+                f"{constant[0]!r} is constant within the groups of {factor!r}, so its slope cannot "
+                f"vary between them. Remove it from ({design.formula} | {factor})."
             )
     for predictor in sorted(variable.regression.inputs):
         if level and not study.is_of_groups(predictor, level):
@@ -117,21 +143,22 @@ def _check_levels(study: Study, variable: Variable) -> None:
 
 def check_designs(study: Study) -> None:
     for variable in study.variables:
-        _check_levels(study, variable)
+        _check_group_level(study, variable)
     for factor in study.factors:
         if slopes := factor.unlinked_slopes:
-            warn(
-                f"The slopes of {examples(slopes)} in {factor.column!r} are uncorrelated with "
-                "those on the other path, as written, so the indirect effect lacks their "
-                "covariance. To include it, put each model's random effects in one term with a "
-                "single bar."
+            finding = sentence(
+                "The slopes of {slopes} in {groups} are uncorrelated with those on the other path, "
+                "as written, so the indirect effect lacks their covariance.",
+                slopes=examples(slopes),
+                groups=Quoted(factor.column),
             )
+            remedy = "To include it, put each model's random effects in one term with a single bar."
+            warn("uncorrelated_slopes", finding, remedy)
     # An offset's coefficient is not estimated, so its column may be constant.
     offsets = {predictor.design: predictor.offset.columns for predictor in study.predictors}
     for design in study.designs:
-        free = np.delete(np.arange(len(design.columns)), offsets.get(design, []))
-        _check_rank(design, design.factual[:, free], free)
-    for variable in (own for own in study.variables if not own.seen.all()):
+        _check_rank(design, slice(None), offsets.get(design, []))
+    for variable in (v for v in study.variables if not v.seen.all()):
         seen = np.flatnonzero(variable.seen)
         for design in variable.regression.common_designs:
             for name, values in design.factors.items():
@@ -141,17 +168,19 @@ def check_designs(study: Study) -> None:
                         f"{variable.column!r}, so nothing is known of those people's. Leave their "
                         "rows out, or merge that level with a similar one."
                     )
-            free = np.delete(np.arange(len(design.columns)), offsets.get(design, []))
             try:
-                _check_rank(design, design.factual[seen][:, free], free)
+                _check_rank(design, seen, offsets.get(design, []))
             except InputError as error:
                 raise InputError(
                     f"The model of {variable.column!r} rests on the {len(seen)} rows where it is "
-                    f"observed. {error}"
+                    "observed. ",
+                    error.text,
                 ) from None
 
 
-def _check_rank(design: Design, matrix: np.ndarray, columns: np.ndarray) -> None:
+def _check_rank(design: Design, rows: Any, offset: Sequence[int]) -> None:
+    columns = np.delete(np.arange(len(design.columns)), offset)
+    matrix = design.factual[rows][:, columns]
     if len(matrix) <= matrix.shape[1]:
         raise InputError(
             f"'~ {design.formula}' has {matrix.shape[1]} coefficients, but only {len(matrix)} rows "
@@ -165,12 +194,18 @@ def _check_rank(design: Design, matrix: np.ndarray, columns: np.ndarray) -> None
     weights = np.abs(directions[:, 0])
     involved = [design.columns[k] for k in columns[weights > 0.05 * weights.max()]]
     if information[0] < 1e-11 * len(matrix):
-        within = " within an arm, which heterogeneous=True fits apart" if design.arms else ""
+        within = sentence(" within an arm, which {x} fits apart", x=Change(heterogeneous=True))
         raise InputError(
-            f"These terms are constant or exactly collinear{within}: {examples(involved, 8)}. "
-            "Leave one of them out, or merge levels."
+            "These terms are constant or exactly collinear",
+            within if design.arms else "",
+            f": {examples(involved, 8)}. Leave one of them out, or merge levels.",
         )
-    warn(
+    terms = (Quoted(term) if term in design.inputs else repr(term) for term in involved[:8])
+    finding = sentence(
         "These terms are nearly collinear, so the prior rather than the data separates them: "
-        f"{examples(involved, 8)}. Leave one out, or use center() inside a power or a product."
+        "{terms}{more}.",
+        terms=joined(", ", terms),
+        more=f" and {len(involved) - 8} more" if len(involved) > 8 else "",
     )
+    remedy = "Leave one out, or use center() inside a power or a product."
+    warn("nearly_collinear", finding, remedy)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from zoib_jax._base.text import listed
+from zoib_jax._base.text import Quoted, Text, joined, listed, sentence
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._data.treatment import rows_by_arm
 from zoib_jax._inference.model_free.glm import Glm
@@ -19,22 +19,20 @@ _MOST_LEVELS = 30  # of a covariate that is adjusted for
 
 def cost_of_dropping(
     table: pd.DataFrame, usable: np.ndarray, spec: Specification, modelled: Sequence[str]
-) -> str:
-    """What the warning says of the loss. `modelled` are the mediators and the outcome."""
+) -> Text:
+    """How the lost rows differ, if they do. `modelled` are the mediators and the outcome."""
     arms = list(rows_by_arm(table[spec.treatment]).values())
     given = _adjustments(table, spec.covariates)
     tests = {name: _by_column(table[name], given, usable, arms) for name in modelled}
     p_values = {name: p for name, p in tests.items() if p is not None}
-    related = [repr(name) for name, p in p_values.items() if p < _LEVEL / len(p_values)]
+    related = [Quoted(name) for name, p in p_values.items() if p < _LEVEL / len(p_values)]
     sentences = []
     if _differs_by_arm(usable, arms):
-        sentences.append(f"The share that is lost depends on {spec.treatment!r}.")
+        sentences.append(Text("The share that is lost depends on ", Quoted(spec.treatment), "."))
     if related:
-        sentences.append(
-            f"The rows dropped differ from the rest in {listed(related)}, so the effects may be "
-            "biased."
-        )
-    return " ".join([*sentences, "To use the incomplete rows too, fit with missing='model'."])
+        words = "The rows dropped differ from the rest in {x}, so the effects may be biased."
+        sentences.append(sentence(words, x=listed(related)))
+    return joined(" ", sentences)
 
 
 def _differs_by_arm(usable: np.ndarray, arms: Sequence[np.ndarray]) -> bool:

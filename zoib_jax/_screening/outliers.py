@@ -4,9 +4,12 @@ import numpy as np
 from scipy import special
 
 from zoib_jax._base.errors import warn
+from zoib_jax._base.text import Quoted, sentence, some_levels
 from zoib_jax._base.wording import examples
 from zoib_jax._data.columns import is_categorical, observed_levels
+from zoib_jax._data.labels import as_missing
 from zoib_jax._data.missing_codes import is_usual_code, missing_codes
+from zoib_jax._model.remedies import offering
 from zoib_jax._model.study import Study
 
 _ROBUST_SDS = 10
@@ -82,17 +85,26 @@ def check_outliers(study: Study) -> None:
             continue
         stray = np.isin(x, values)
         rows = study.frame.index[seen][stray]
-        warn(
-            f"{name!r} is {examples(values)} in {stray.sum()} row{'s' * int(stray.sum() > 1)} "
-            f"(index {examples(rows, 3)}), far from its other values, which run from "
-            f"{x[~stray].min():.4g} to {x[~stray].max():.4g}. So few rows can then decide the "
-            "effects. If that is a code for a missing value or a slip, set it to missing. If it is "
-            "real, see whether the results hold without those rows."
+        finding = sentence(
+            "{name} is {values} in {count} (index {rows}), far from its other values, which run "
+            "from {span}. So few rows can then decide the effects.",
+            name=Quoted(name),
+            values=examples(values),
+            count="1 row" if len(rows) == 1 else f"{len(rows)} rows",
+            rows=examples(rows, 3),
+            span=f"{x[~stray].min():.4g} to {x[~stray].max():.4g}",
         )
+        change = as_missing(study.frame[name], values) if all(map(is_usual_code, values)) else None
+        remedy = sentence(
+            "If that is a code for a missing value or a slip, set it to missing{how}. If it is "
+            "real, see whether the results hold without those rows.",
+            how=offering(" (", change, ")"),
+        )
+        warn("outlying_values", finding, remedy)
 
 
 def _check_levels(study: Study, name: str) -> None:
-    """A level has a coefficient of its own, so a code there bends no slope, and may be meant."""
+    """A level has a coefficient of its own, so a code there distorts no slope, and may be meant."""
     spec = study.specification
     column = study.frame[name].dropna()
     codes = study.codes(name)
@@ -100,11 +112,16 @@ def _check_levels(study: Study, name: str) -> None:
     # A label such as "refused" has its own warning.
     levels = missing_codes(observed_levels(column), codes)
     if stray := [level for level in levels if level not in (*compared, *codes)]:
-        warn(
-            f"{name!r} is {examples(stray)} in {column.isin(stray).sum()} rows, which looks like a "
-            "code for a missing value, but is fitted as a level of its own. If it is such a code, "
-            "set it to missing (na_values=)."
+        finding = sentence(
+            "{name} is {stray} in {count} rows, which looks like a code for a missing value, but "
+            "is fitted as a level of its own.",
+            name=Quoted(name),
+            stray=some_levels(name, stray),
+            count=column.isin(stray).sum(),
         )
+        change = as_missing(column, stray)
+        remedy = sentence("If it is such a code, set it to missing ({change}).", change=change)
+        warn("missing_code_as_level", finding, remedy)
 
 
 def _is_tamed(study: Study, name: str, rows: np.ndarray, values: np.ndarray) -> bool:
@@ -112,4 +129,4 @@ def _is_tamed(study: Study, name: str, rows: np.ndarray, values: np.ndarray) -> 
     if name not in study.covariates or any(map(is_usual_code, values)):
         return False
     terms = (d.factual[rows][:, d.columns_using(name)] for d in study.designs if name in d.inputs)
-    return not any(len(_beyond(t, sign)) for own in terms for t in own.T for sign in (-1, 1))
+    return not any(len(_beyond(t, sign)) for term in terms for t in term.T for sign in (-1, 1))

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.calls import keyword
 from zoib_jax._base.errors import warn
-from zoib_jax._base.wording import examples, label
+from zoib_jax._base.text import Equals, Level, Quoted, Text, joined, sentence, some_levels
+from zoib_jax._base.wording import examples
 from zoib_jax._counterfactual.features import covariate_terms
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._data.treatment import has_arms
@@ -24,30 +26,30 @@ _BY_CHANCE = 1e-4
 def _share_apart(values: np.ndarray, treated: np.ndarray) -> float:
     """The larger share of one arm that lies outside the central 98% of the other."""
 
-    def beyond(own: np.ndarray, other: np.ndarray) -> float:
+    def beyond(arm: np.ndarray, other: np.ndarray) -> float:
         low = np.quantile(other, 0.01, method="lower")
         high = np.quantile(other, 0.99, method="higher")
-        return float(np.mean((own < low) | (own > high)))
+        return float(np.mean((arm < low) | (arm > high)))
 
     arms = values[treated], values[~treated]
     return max(beyond(*arms), beyond(*arms[::-1]))
 
 
 def check_overlap(study: Study, pair: Sequence[Any] = ()) -> None:
-    """Of a control and a treated level, by default those of the fit."""
+    """Check a control and a treated level, by default those of the fit."""
     spec = study.specification
     pair = pair or (spec.control, spec.treated)
     arms = study.frame[spec.treatment]
-    is_own = {*pair} == {spec.control, spec.treated}
-    fewest = _FEWEST_ROWS if is_own or has_arms(arms) else _FEWEST_OF_A_PART
+    is_fitted_pair = {*pair} == {spec.control, spec.treated}
+    fewest = _FEWEST_ROWS if is_fitted_pair or has_arms(arms) else _FEWEST_OF_A_PART
     _check_rows(study, pair, np.ones(len(arms), bool), fewest, "")
     if has_arms(arms) and arms.nunique() > 2:
         _check_levels(study, arms, pair)
 
 
 def check_overlap_within(study: Study, pair: Sequence[Any], rows: np.ndarray, words: str) -> None:
-    """Among some rows of the first data set, which `words` describe."""
-    _check_rows(study, pair, rows, _FEWEST_OF_A_PART, f" among {words}")
+    """Check the two levels among some rows, which `words` describe."""
+    _check_rows(study, pair, rows, _FEWEST_OF_A_PART, Text(" among ", words))
 
 
 def is_absent(arm: np.ndarray, rows: np.ndarray) -> bool:
@@ -64,10 +66,15 @@ def check_values(study: Study, pair: Sequence[Any], column: str, values: Sequenc
         low, high = x[arm].min(), x[arm].max()
         beyond = [v for v in values if x.min() <= v < low or high < v <= x.max()]
         if beyond and any(is_absent(arm, side.to_numpy()) for side in (x < low, x > high)):
-            warn(
-                f"With {arms.name} = {label(level)}, {column!r} was observed only from {low:.6g} "
-                f"to {high:.6g}, so effects at {examples(beyond)} are an extrapolation."
+            finding = sentence(
+                "With {arm}, {name} was observed only from {span}, so effects at {beyond} are an "
+                "extrapolation.",
+                arm=Equals(arms.name, level),
+                name=Quoted(column),
+                span=f"{low:.6g} to {high:.6g}",
+                beyond=examples(beyond),
             )
+            warn("value_beyond_arm", finding)
 
 
 def _check_levels(study: Study, arms: pd.Series, pair: Sequence[Any]) -> None:
@@ -82,20 +89,25 @@ def _check_levels(study: Study, arms: pd.Series, pair: Sequence[Any]) -> None:
             arm = (arms == level).to_numpy()
             empty = counts.index[counts[level] == 0]
             if lacking := [x for x in empty if is_absent(arm, (column == x).to_numpy())]:
-                warn(
-                    f"These levels of {name!r} never occur with {arms.name} = {label(level)}: "
-                    f"{examples(lacking)}. Effects for their rows are an extrapolation. Merge the "
-                    "levels, or choose the other rows with where=."
+                finding = sentence(
+                    "These levels of {name} never occur with {arm}: {levels}. Effects for their "
+                    "rows are an extrapolation.",
+                    name=Quoted(name),
+                    arm=Equals(arms.name, level),
+                    levels=some_levels(name, lacking),
                 )
+                where = keyword("where")
+                remedy = sentence("Merge the levels, or choose the other rows with {x}.", x=where)
+                warn("level_absent_from_arm", finding, remedy)
 
 
 def _check_rows(
     study: Study, pair: Sequence[Any], chosen: np.ndarray, fewest: int, among: str
 ) -> None:
     spec = study.specification
-    first = study.frame.drop(columns=list(spec.auxiliary))
-    arms = first[spec.treatment]
-    rows = np.flatnonzero(chosen & arms.isin(pair) & first.notna().all(axis=1))
+    arms = study.frame[spec.treatment]
+    is_complete = study.frame[study.frame.columns.difference(spec.auxiliary)].notna().all(axis=1)
+    rows = np.flatnonzero(chosen & arms.isin(pair) & is_complete)
     if len(rows) > _MOST_ROWS:
         rows = np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False)
     treated = (arms.iloc[rows] == pair[1]).to_numpy()
@@ -103,10 +115,10 @@ def _check_rows(
         return
     frame = study.model_frame.iloc[rows]
     x = covariate_terms(study, rows, pair)
-    between = f"{spec.treatment} = {label(pair[1])} and {label(pair[0])}{among}"
+    between = Text(Equals(arms.name, pair[1]), " and ", Level(arms.name, pair[0]), among)
 
     for mediator in study.intermediates:
-        m = max(mediator.as_numbers[rows].T, key=lambda own: _share_apart(own, treated))
+        m = max(mediator.as_numbers[rows].T, key=lambda values: _share_apart(values, treated))
         _check_mediator(mediator, m, x, treated, between)
 
     numeric = [name for name in study.covariates if not is_categorical(frame[name])]
@@ -116,11 +128,18 @@ def _check_rows(
     if not named and study.covariates and (share := _jointly_apart(x, treated)) > _MOST_APART:
         named = study.covariates
     if named:
-        warn(
-            f"The arms {between} barely overlap in {', '.join(map(repr, named))}: {share:.0%} of "
-            "one lies beyond the range of the other, so every effect is an extrapolation. Keep "
-            "only the rows where both arms occur, and check that these come before the treatment."
+        finding = sentence(
+            "The arms {between} barely overlap in {names}: {share:.0%} of one lies beyond the "
+            "range of the other, so every effect is an extrapolation.",
+            between=between,
+            names=joined(", ", map(Quoted, named)),
+            share=share,
         )
+        remedy = (
+            "Keep only the rows where both arms occur, and check that these come before the "
+            "treatment."
+        )
+        warn("poor_covariate_overlap", finding, remedy)
 
 
 def _check_mediator(
@@ -131,24 +150,28 @@ def _check_mediator(
         slopes = np.linalg.lstsq(np.column_stack([x, treated]), m, rcond=1e-10)[0][:-1]
         shares[" for like covariates"] = _share_apart(m - x @ slopes, treated)
     if where := [words for words, share in shares.items() if share > _MOST_APART]:
-        warn(
-            f"The arms {between} barely overlap in the {mediator.kind} {mediator.column!r}"
-            f"{where[0]}: {shares[where[0]]:.0%} of one lies beyond the range of the other. Direct "
-            "and indirect effects are then an extrapolation of the outcome's model. Report the "
-            "total effect, and see how far other formulas move the rest."
+        finding = sentence(
+            "The arms {between} barely overlap in the {name}: {share:.0%} of one lies beyond the "
+            "range of the other. Direct and indirect effects are then an extrapolation of the "
+            "outcome's model.",
+            between=between,
+            name=Text(f"{mediator.kind} ", Quoted(mediator.column), where[0]),
+            share=shares[where[0]],
         )
+        remedy = "Report the total effect, and see how far other formulas move the rest."
+        warn("poor_mediator_overlap", finding, remedy)
 
 
 def _jointly_apart(x: np.ndarray, treated: np.ndarray) -> float:
     """The share of one arm that lies beyond the other along their linear discriminant.
 
-    Each row's score leaves it out, or many terms would part any arms.
+    Each row is scored by a fit without it, since many terms would otherwise separate any arms.
     """
+    if x.shape[1] > len(x) / 2:
+        return 0.0
     weights = x @ np.linalg.pinv(x.T @ x, rcond=1e-10, hermitian=True)
     leverage = np.einsum("ij,ij->i", weights, x)
     fitted = x @ (weights.T @ treated)
-    if x.shape[1] > len(x) / 2:
-        return 0.0
     score = (fitted - leverage * treated) / np.maximum(1 - leverage, 1e-6)
     # With few distinct rows, leaving one out parts ties by arm. Both views must agree.
     return min(_share_apart(score, treated), _share_apart(fitted.round(9), treated))

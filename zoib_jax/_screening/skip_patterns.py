@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
+from zoib_jax._base.calls import keyword
+from zoib_jax._base.text import Name, Quoted, Text, sentence, some_levels
 from zoib_jax._base.wording import examples
 from zoib_jax._data.columns import is_categorical
 
@@ -28,18 +30,22 @@ class SkipPattern(NamedTuple):
     leaves_one_level: bool  # whether the gate is constant in the other rows
 
     @property
-    def finding(self) -> str:
-        which = "=" if len(self.levels) == 1 else "in"
-        but = f"but {self.strays} of the " if self.strays else ""
-        return (
-            f"{self.column!r} is missing in all {but}{self.rows} rows with {self.gate} {which} "
-            f"{examples(self.levels)}, as if that question did not apply to them."
+    def finding(self) -> Text:
+        return sentence(
+            "{column} is missing in all {count} rows with {gate} {which} {levels}, as if that "
+            "question did not apply to them.",
+            column=Quoted(self.column),
+            count=f"but {self.strays} of the {self.rows}" if self.strays else self.rows,
+            gate=Name(self.gate),
+            which="=" if len(self.levels) == 1 else "in",
+            levels=some_levels(self.gate, self.levels),
         )
 
     def remedy(self, table: pd.DataFrame, modelled: Sequence[str], auxiliary: Sequence[str]) -> str:
         remedy = self._coding(table, modelled)
         if self.gate in auxiliary:
-            remedy += f" If {self.gate!r} only marks the gaps, take it out of auxiliary=."
+            remedy += f" If {self.gate!r} only marks the gaps, take it out of "
+            return Text(remedy, keyword("auxiliary"), ".")
         return remedy
 
     def _coding(self, table: pd.DataFrame, modelled: Sequence[str]) -> str:
@@ -50,13 +56,12 @@ class SkipPattern(NamedTuple):
         elif self.column in modelled:
             value = "the level that holds for them"
         else:  # a new level would be collinear with the gate, whose term absorbs any choice
-            value = (
-                f"any one of its present levels, such as {examples(table[self.column].mode()[:1])}"
-            )
+            commonest = examples(table[self.column].mode()[:1])
+            value = f"any one of its present levels, such as {commonest}"
+        other = "" if self.column in modelled else ", or the column"
         return (
             f"If so, give those rows {value}, and keep {self.gate!r} in the model. If it applies "
-            "but was not recorded, leave those rows out"
-            + ("." if self.column in modelled else ", or the column.")
+            f"but was not recorded, leave those rows out{other}."
         )
 
 

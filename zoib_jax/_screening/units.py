@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from zoib_jax._base.errors import warn
-from zoib_jax._base.wording import label
+from zoib_jax._base.text import Equals, Quoted, sentence
 from zoib_jax._data.treatment import has_arms
 from zoib_jax._model.groups import FEW_GROUPS
 from zoib_jax._model.study import Study
@@ -19,19 +19,26 @@ def check_units_by_arm(study: Study, levels: Sequence[Any]) -> None:
         return
     for level in levels:
         arm = frame[(frame[spec.treatment] == level).to_numpy()]
-        name = f"{spec.treatment} = {label(level)}"
+        name = Equals(spec.treatment, level)
         if spec.cluster is not None and 0 < (count := arm[spec.cluster].nunique()) < _FEW_UNITS:
-            warn(
-                f"The arm {name} has only {count} of the clusters in {spec.cluster!r}, so "
-                "intervals will tend to be too narrow. Resamples without it are replaced. Only "
-                "more clusters in that arm can mend this."
+            finding = sentence(
+                "The arm {arm} has only {count} of the clusters in {column}, so intervals will "
+                "tend to be too narrow. Resamples without it are replaced.",
+                arm=name,
+                count=count,
+                column=Quoted(spec.cluster),
             )
+            warn("few_clusters_in_arm", finding, "Only more clusters in that arm can mend this.")
         for factor in study.grouping:
             count, total = arm[factor].nunique(), frame[factor].nunique()
             # Few groups in all have their own warning.
             if total >= FEW_GROUPS and 0 < count < min(_FEW_UNITS, total / 3):
-                warn(
-                    f"The arm {name} has only {count} of the groups in {factor!r}, so its mean is "
-                    "known only as well as that many groups allow. If its rows are in no real "
-                    "groups, give each an ID of its own."
+                finding = sentence(
+                    "The arm {arm} has only {count} of the groups in {column}, so its mean is "
+                    "known only as well as that many groups allow.",
+                    arm=name,
+                    count=count,
+                    column=Quoted(factor),
                 )
+                remedy = "If its rows are in no real groups, give each an ID of its own."
+                warn("few_groups_in_arm", finding, remedy)

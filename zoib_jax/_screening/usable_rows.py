@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.calls import Change
+from zoib_jax._base.errors import Caution, InputError, issue, warn
+from zoib_jax._base.text import Quoted, Text, joined, sentence
 from zoib_jax._base.wording import label
 from zoib_jax._data import columns, labels
 from zoib_jax._data.gaps import patterns_of
@@ -14,8 +16,6 @@ from zoib_jax._data.treatment import has_arms, rows_by_arm
 from zoib_jax._model.specification import Specification
 from zoib_jax._screening.lost_rows import cost_of_dropping
 from zoib_jax._screening.skip_patterns import skip_patterns
-
-_NOT_MODELLED = "A missing treatment, group or weight is never imputed."
 
 
 class Used(NamedTuple):
@@ -28,7 +28,11 @@ class Used(NamedTuple):
 
 
 def usable_rows(
-    frames: list[pd.DataFrame], spec: Specification, used: Used, missing: str
+    frames: list[pd.DataFrame],
+    spec: Specification,
+    used: Used,
+    missing: str,
+    is_resampled: bool = False,
 ) -> tuple[pd.DataFrame, Provenance]:
     """The rows in tidy columns. Only with missing="model" can they have gaps."""
     table = _stacked(frames, used)
@@ -40,25 +44,33 @@ def usable_rows(
     needed = used.essential if missing == "model" else used.names
     usable = ~absent[needed].any(axis=1).to_numpy()
     patterns = []
-    skipped = ""
+    skipped = None
     if counts:
         _refuse_empty_columns(table, spec, used)
         first = table.iloc[: len(frames[0])]
         patterns = patterns_of(first.isna(), rows_by_arm(first[spec.treatment]))
         skipped = _check_skip_patterns(first, spec, used, missing)
     if not usable.all():
-        by_column = ", ".join(f"{name!r}: {counts[name]}" for name in needed if name in counts)
-        loss = f"{(~usable).sum()} of {len(table)} rows have missing values ({by_column})."
+        by_column = (Text(Quoted(name), f": {counts[name]}") for name in needed if name in counts)
+        lost = f"{(~usable).sum()} of {len(table)} rows have missing values ("
+        loss = Text(lost, joined(", ", by_column), ").")
+        modelling = Change(missing="model")
         if missing == "raise" or usable.sum() < 2:
-            raise InputError(
-                f"{loss} Use missing='model', remove or impute them, or leave out the emptiest "
-                "columns."
-            )
-        can_keep = (~absent[used.essential].any(axis=1)).sum() > usable.sum()
-        remedy = skipped or (
-            cost_of_dropping(table, usable, spec, used.modelled) if can_keep else _NOT_MODELLED
-        )
-        warn(f"{loss} All models use the other {usable.sum()}. {remedy}")
+            others = "remove or impute them, or leave out the emptiest columns."
+            raise InputError(loss, sentence(" Use {x}, {others}", x=modelling, others=others))
+        finding = Text(loss, f" All models use the other {usable.sum()}.")
+        keepable = absent[~absent[used.essential].any(axis=1)]
+        if skipped:
+            issue([skipped.after(finding, " ")])
+        elif len(keepable) == usable.sum():
+            warn("rows_dropped", finding, "A missing treatment, group or weight is never imputed.")
+        else:
+            finding = joined(" ", [finding, cost_of_dropping(table, usable, spec, used.modelled)])
+            can_impute = len(frames) == 1 and not (is_resampled or spec.sampling_columns)
+            how = Text("fit with ", modelling)
+            if not (can_impute or _is_dropout(keepable, spec, used)):
+                how = Text("impute all their gaps beforehand, in several data sets")
+            warn("rows_dropped", finding, sentence("To use the incomplete rows too, {x}.", x=how))
     ends = np.cumsum([len(frame) for frame in frames])
     kept = [np.flatnonzero(part) for part in np.split(usable, ends[:-1])]
     if not all(map(len, kept)):
@@ -77,20 +89,34 @@ def usable_rows(
     )
 
 
-def _check_skip_patterns(table: pd.DataFrame, spec: Specification, used: Used, missing: str) -> str:
-    """Refuse one, unless dropping its rows leaves a model to fit. Then say what is dropped."""
+def _covariates(spec: Specification, used: Used) -> list[str]:
     apart = {*used.essential, *used.modelled, *spec.auxiliary, *spec.follow_up_columns.values()}
-    covariates = [name for name in used.names if name not in apart]
+    return [name for name in used.names if name not in apart]
+
+
+def _is_dropout(absent: pd.DataFrame, spec: Specification, used: Used) -> bool:
+    """Whether each row has its covariates, and lacks all that follows its first gap.
+
+    Such rows can be used without any imputation.
+    """
+    steps = np.diff(absent[used.modelled].to_numpy(int))
+    return bool((steps >= 0).all() and not absent[_covariates(spec, used)].any(axis=None))
+
+
+def _check_skip_patterns(
+    table: pd.DataFrame, spec: Specification, used: Used, missing: str
+) -> Caution | None:
+    """Refuse one, unless dropping its rows leaves a model to fit. Then say what is dropped."""
     groups = list(filter(None, used.identifiers))
-    messages = []
-    for pattern in skip_patterns(
-        table[table[spec.treatment].notna()], covariates, used.modelled, groups, spec.auxiliary
-    ):
+    assigned = table[table[spec.treatment].notna()]
+    covariates = _covariates(spec, used)
+    cautions = []
+    for pattern in skip_patterns(assigned, covariates, used.modelled, groups, spec.auxiliary):
         remedy = pattern.remedy(table, used.modelled, spec.auxiliary)
-        messages.append(f"{pattern.finding} {remedy}")
+        cautions.append(Caution("skipped_question", pattern.finding, remedy))
         if missing != "drop" or pattern.leaves_one_level:
-            raise InputError(messages[-1])
-    return next(iter(messages), "")
+            raise InputError(cautions[-1])
+    return next(iter(cautions), None)
 
 
 def _stacked(frames: list[pd.DataFrame], used: Used) -> pd.DataFrame:
@@ -104,15 +130,18 @@ def _stacked(frames: list[pd.DataFrame], used: Used) -> pd.DataFrame:
         name: columns.tidy(stacked[name], labels_only=name in used.identifiers).array
         for name in used.names
     }
-    return pd.DataFrame(tidy, index=stacked.index)
+    table = pd.DataFrame(tidy, index=stacked.index)
+    if labels.NA_VALUES in frames[0].attrs:  # a remedy that adds missing codes must keep these
+        table.attrs[labels.NA_VALUES] = frames[0].attrs[labels.NA_VALUES]
+    return table
 
 
 def _refuse_empty_columns(table: pd.DataFrame, spec: Specification, used: Used) -> None:
     """Name a column that has no values, or none in one of the arms compared."""
-    for name in table.columns[table.count() == 0]:
+    if len(empty := table.columns[table.count() == 0]):
         raise InputError(
-            f"{name!r} is missing in every row, so nothing can be learnt from it. Check how it was "
-            "read, or leave the column out."
+            f"{empty[0]!r} is missing in every row, so nothing can be learnt from it. Check how it "
+            "was read, or leave the column out."
         )
     arms = table[spec.treatment]
     if not has_arms(arms):
@@ -120,12 +149,11 @@ def _refuse_empty_columns(table: pd.DataFrame, spec: Specification, used: Used) 
     for name, by_arm in table.notna().groupby(arms.to_numpy(object)).any().items():
         for level in by_arm.index[~by_arm]:
             if by_arm.sum() < 2 or label(level) in (label(spec.control), label(spec.treated)):
-                remedy = (
-                    "If that arm has no groups, give each of its rows an ID of its own."
-                    if name in used.identifiers
-                    else "Check how it was read or merged."
-                    + " Or else leave the column out." * (name not in used.modelled)
-                )
+                remedy = "Check how it was read or merged."
+                if name in used.identifiers:
+                    remedy = "If that arm has no groups, give each of its rows an ID of its own."
+                elif name not in used.modelled:
+                    remedy += " Or else leave the column out."
                 raise InputError(
                     f"{name!r} is missing in every row with {spec.treatment} = {label(level)}, so "
                     f"the arms cannot be compared with it, and nothing could impute it. {remedy}"
