@@ -28,8 +28,8 @@ def test_one_kernel_takes_whatever_a_family_may_compute(step):
         return jax.lax.fori_loop(0, count, lambda _, x: step(jnp, x, y), x)
 
     x, y = np.random.default_rng(0).random((2, SIZE), np.float32)
-    found = Program(loop, one_kernel=True)(2, x, y)
-    np.testing.assert_allclose(found, step(np, step(np, x, y), y), atol=1e-5)
+    computed = Program(loop, one_kernel=True)(2, x, y)
+    np.testing.assert_allclose(computed, step(np, step(np, x, y), y), atol=1e-5)
 
 
 ELEMENTWISE = """tan arctan sin cos exp exp2 log log2 log1p expm1 tanh sinh cosh arcsin arccos
@@ -49,8 +49,8 @@ def test_tuning_changes_no_function_s_values(names, one_kernel, dtype):
 
     x = np.random.default_rng(0).uniform(0.01, 0.99, (2, 256)).astype(dtype)
     with jax.enable_x64(True):
-        found = Program(in_a_loop, one_kernel=one_kernel)((jnp, jax.scipy.special), x)
-    np.testing.assert_allclose(found, each((np, special), x), rtol=1e-4, atol=1e-5)
+        computed = Program(in_a_loop, one_kernel=one_kernel)((jnp, jax.scipy.special), x)
+    np.testing.assert_allclose(computed, each((np, special), x), rtol=1e-4, atol=1e-5)
 
 
 def test_a_compiler_option_that_xla_dropped_is_no_error():

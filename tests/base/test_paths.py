@@ -94,10 +94,15 @@ def test_a_private_file_stays_private(tmp_path):
     assert contents(tmp_path) == {"a": b"more rows"}
 
 
+@pytest.fixture(scope="module")
+def world():
+    return worlds.scenario()
+
+
 @pytest.mark.parametrize("name", ["file", "file/inside", "n" * 300 + "/inside", "a\0b"])
-def test_unusable_paths_get_clear_errors(tmp_path, name):
+def test_unusable_paths_get_clear_errors(tmp_path, world, name):
     (tmp_path / "file").touch()
-    world, path = worlds.scenario(), f"{tmp_path}/{name}"
+    path = f"{tmp_path}/{name}"
     for action in (
         lambda: zj.simulation_study(world, replicates=2, directory=path),
         lambda: zj.power_curve(world, [100], replicates=2, directory=path),
@@ -109,7 +114,7 @@ def test_unusable_paths_get_clear_errors(tmp_path, name):
             action()
 
 
-def test_a_damaged_file_of_a_study_is_named(tmp_path):
+def test_a_damaged_file_of_a_study_is_named(tmp_path, world):
     (tmp_path / "study.json").write_text("{")
     with pytest.raises(zj.InputError, match="study.json' is damaged"):
-        zj.simulation_study(worlds.scenario(), replicates=2, directory=tmp_path)
+        zj.simulation_study(world, replicates=2, directory=tmp_path)

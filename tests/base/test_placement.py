@@ -21,16 +21,16 @@ NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y")}
 @pytest.fixture
 def places(monkeypatch):
     """The names of the programs that ran on the "host" and on the "card"."""
-    found, call = collections.defaultdict(set), Program.__call__
+    by_place, call = collections.defaultdict(set), Program.__call__
 
     def watched(program, *arguments):
         with usual_rules():
-            found["host" if placement.on_cpu() else "card"].add(program._function.__name__)
+            by_place["host" if placement.on_cpu() else "card"].add(program._function.__name__)
         return call(program, *arguments)
 
     monkeypatch.setattr(placement, "platform", lambda: "gpu")
     monkeypatch.setattr(Program, "__call__", watched)
-    return found
+    return by_place
 
 
 @pytest.fixture(scope="module")

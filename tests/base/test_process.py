@@ -29,17 +29,28 @@ from zoib_jax._gformula import driver, tiles
 from zoib_jax._plots import fonts
 
 
-@pytest.mark.parametrize(
-    "duplicate", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
-)
-@pytest.mark.slow
-def test_copies_give_the_same_results(data, duplicate):
+@pytest.fixture(scope="module")
+def originals(data):
+    """A fit with a spline, a result of it, and all kinds of result."""
     with worlds.unwarned():
         fit = worlds.fit(
             data, outcome="y ~ a + m + cr(x, df=3)", draws=25, mediator=zj.Gaussian("m")
         )
     high, low = fit.effects(at={"x": 1}), fit.effects(at={"x": 0})
-    results = [high, fit.check(5), fit.diagnostics(), fit.coefficients(), fit.robust_effects()]
+    return (
+        fit,
+        low,
+        [high, fit.check(5), fit.diagnostics(), fit.coefficients(), fit.robust_effects()],
+    )
+
+
+@pytest.mark.parametrize(
+    "duplicate", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
+)
+@pytest.mark.slow
+def test_copies_give_the_same_results(originals, duplicate):
+    fit, low, results = originals
+    high = results[0]
     for _ in range(5):
         pd.testing.assert_frame_equal(duplicate(fit).effects(at={"x": 1}).draws, high.draws)
     assert [repr(duplicate(result)) for result in results] == list(map(repr, results))
@@ -54,15 +65,15 @@ def test_fits_and_results_travel_through_joblib_and_dask(fit):
     from distributed import Client
 
     here = fit.effects(at={"x": 1})
-    found = joblib.Parallel(2)([joblib.delayed(zj.Fit.effects)(fit, at={"x": 1})])
+    remote = joblib.Parallel(2)([joblib.delayed(zj.Fit.effects)(fit, at={"x": 1})])
     local = {
         "host": "127.0.0.1",
         "dashboard_address": None,
         "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
     }
     with Client(n_workers=1, threads_per_worker=1, **local) as client:
-        found.append(client.submit(zj.Fit.effects, client.scatter(fit), at={"x": 1}).result())
-    for result in found:
+        remote.append(client.submit(zj.Fit.effects, client.scatter(fit), at={"x": 1}).result())
+    for result in remote:
         assert (result - here).draws.abs().max(axis=None) < 1e-9
 
 

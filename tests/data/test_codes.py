@@ -69,8 +69,8 @@ def survival(data, name, **options):
 )
 def test_plain_labels_and_usual_codes_decide_what_an_event_is(column):
     study = survival(coded(*column), column[0])
-    np.testing.assert_array_equal(study.outcome.follow_up.cause, DIED)
-    assert not worlds.caught(lambda: worlds.pinned(study)._population())[1]
+    np.testing.assert_array_equal(study.outcome.event_time.follow_up.cause, DIED)
+    assert not worlds.caught(lambda: worlds.pinned(study)._population({}))[1]
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_a_doubtful_event_column_is_refused_until_the_user_says(column):
     for spelling in (censored, str(censored)):
         with worlds.unwarned():
             study = survival(data, name, censored=spelling)
-        np.testing.assert_array_equal(study.outcome.follow_up.cause, DIED)
+        np.testing.assert_array_equal(study.outcome.event_time.follow_up.cause, DIED)
 
 
 @given(st.permutations([0, 1, 2, 3]), st.booleans())
@@ -117,13 +117,15 @@ def test_any_codes_give_the_same_follow_up(codes, as_labels):
     stated = "pqrs" if as_labels else codes
     data = coded("CNSR", codes, labels, marks=marks)
     study = survival(data, "CNSR", censored=list(stated[:2]), cause=stated[2])
-    np.testing.assert_array_equal(study.outcome.follow_up.cause, np.maximum(marks - 1, 0))
+    np.testing.assert_array_equal(
+        study.outcome.event_time.follow_up.cause, np.maximum(marks - 1, 0)
+    )
 
 
 def test_every_label_for_leaving_a_study_is_censoring():
     marks = np.where(DIED, 2, DATA.m)
     data = coded("status", ["Alive", "Lost to follow-up", "Died"], marks=marks)
-    np.testing.assert_array_equal(survival(data, "status").outcome.follow_up.cause, DIED)
+    np.testing.assert_array_equal(survival(data, "status").outcome.event_time.follow_up.cause, DIED)
     with pytest.raises(zj.InputError, match="No row of 'status' is 'Alve'"):
         survival(data, "status", censored="Alve", cause="Died")
     with pytest.warns(zj.AnalysisWarning, match="'Alive' in 'status' is taken for an event"):
@@ -134,12 +136,12 @@ def test_leaving_a_study_can_be_a_competing_cause():
     marks = DIED * (1 + DATA.m)
     labels = {0: "Censored", 1: "Died", 2: "Withdrawal of life support"}
     study = survival(coded("status", [0, 1, 2], labels, marks=marks), "status", cause=1)
-    np.testing.assert_array_equal(study.outcome.follow_up.cause, marks)
+    np.testing.assert_array_equal(study.outcome.event_time.follow_up.cause, marks)
     data = coded("status", [0, 1, 2], labels | {2: "Dropped out"}, marks=marks)
     with pytest.raises(zj.InputError, match=r"competing cause.*censored=\['Censored'\] or"):
         survival(data, "status", cause=1)
     study = survival(data, "status", cause=1, censored=["Censored"])
-    np.testing.assert_array_equal(study.outcome.follow_up.cause, marks)
+    np.testing.assert_array_equal(study.outcome.event_time.follow_up.cause, marks)
 
 
 def test_a_negative_test_is_not_counted_unasked():
@@ -176,7 +178,9 @@ def test_the_coding_lasts_through_files_code_and_simulation(column, options, tmp
     exec("\n".join(fitting_code(fit._study, fit._settings)), scope)
     model = {"mediator": zj.Bernoulli("m"), "outcome": scope["fit"]}
     for table in (data, fit.data):
-        np.testing.assert_array_equal(worlds.study(table, **model).outcome.follow_up.cause, DIED)
+        np.testing.assert_array_equal(
+            worlds.study(table, **model).outcome.event_time.follow_up.cause, DIED
+        )
 
 
 @pytest.mark.parametrize(
@@ -197,12 +201,12 @@ def test_a_scenario_writes_the_stated_codes(options, censored):
     np.testing.assert_array_equal(censored == data.CNSR, data.t == 5)
     with worlds.unwarned():
         study = worlds.study(data, **model)
-    np.testing.assert_array_equal(study.outcome.follow_up.cause == 0, data.t == 5)
+    np.testing.assert_array_equal(study.outcome.event_time.follow_up.cause == 0, data.t == 5)
 
 
 def test_the_command_takes_the_censored_codes(tmp_path, capsys, monkeypatch):
     def stop(study, *_):
-        raise InterruptedError(study.outcome.follow_up.cause)
+        raise InterruptedError(study.outcome.event_time.follow_up.cause)
 
     monkeypatch.setattr("zoib_jax._analysis.pipeline.imputed", stop)
     coded("CNSR", [1, 2, 0], marks=np.where(DIED, 2, DATA.m)).to_csv(tmp_path / "in.csv")

@@ -16,8 +16,15 @@ def assert_same_model(left, right):
     for ours, theirs in zip(left.variables, right.variables, strict=True):
         np.testing.assert_allclose(ours.y, theirs.y, atol=1e-6)
         np.testing.assert_allclose(
-            ours.predictors["mu"].design.factual, theirs.predictors["mu"].design.factual, atol=1e-5
+            ours.regression.predictors["mu"].design.factual,
+            theirs.regression.predictors["mu"].design.factual,
+            atol=1e-5,
         )
+
+
+@pytest.fixture(scope="module")
+def plain(data):
+    return worlds.study(data)
 
 
 def spoilt(column, value, row=5):
@@ -42,10 +49,10 @@ def labels(d, rare):
         (pd.array([False, True], "boolean"), {}),
     ],
 )
-def test_treatment_codings(data, codes, options):
+def test_treatment_codings(data, plain, codes, options):
     study = worlds.study(data.assign(a=pd.Series(codes).take(data.a).array), **options)
     assert (study.specification.control, study.specification.treated) == tuple(codes)
-    assert_same_model(study, worlds.study(data))
+    assert_same_model(study, plain)
 
 
 def test_one_and_two_says_which_is_the_control(data):
@@ -176,35 +183,37 @@ awkward = st.sampled_from(
 @given(
     st.lists(awkward | st.text(min_size=1).filter(str.strip), min_size=4, max_size=4, unique=True)
 )
-def test_any_column_names(data, names):
+def test_any_column_names(data, plain, names):
     a, x, m, y = names
     study = worlds.study(
         data.set_axis(names, axis=1), treatment=a, mediator=m, outcome=y, covariates=[x]
     )
-    assert_same_model(study, worlds.study(data))
+    assert_same_model(study, plain)
     terms = ["`Intercept`" if name == "Intercept" else name for name in (a, m, x)]
-    assert study.outcome.predictors["mu"].design.columns == ["Intercept", *terms]
+    assert study.outcome.regression.predictors["mu"].design.columns == ["Intercept", *terms]
 
 
-def test_awkward_names_in_formulas(data):
+def test_awkward_names_in_formulas(data, plain):
     renamed = data.rename(columns={"a": "class", "x": "âge.1", "m": "self efficacy", "y": "C"})
     outcome = "C ~ C(class) + I(`self efficacy` * 2) + scale(âge.1)"
     study = worlds.study(
         renamed, treatment="class", mediator="self efficacy", outcome=outcome, covariates=["âge.1"]
     )
-    assert_same_model(study, worlds.study(data))
+    assert_same_model(study, plain)
 
 
 @pytest.mark.parametrize(
     "convert", [pl.from_pandas, pa.Table.from_pandas, lambda d: d.astype("float32")]
 )
-def test_other_tables_and_types(data, convert):
-    assert_same_model(worlds.study(convert(data)), worlds.study(data))
+def test_other_tables_and_types(data, plain, convert):
+    assert_same_model(worlds.study(convert(data)), plain)
 
 
 def test_unused_levels_are_dropped(data):
     x = pd.Categorical(labels(data, False), ["never", "q", "p"])
-    assert worlds.study(data.assign(x=x)).variables[0].predictors["mu"].design.columns == [
+    assert worlds.study(data.assign(x=x)).variables[0].regression.predictors[
+        "mu"
+    ].design.columns == [
         "Intercept",
         "a",
         "x[T.p]",
@@ -222,6 +231,13 @@ def test_stated_bounds_are_kept(data):
     assert study.outcome.y.min() == pytest.approx(1 / 6)
 
 
+@pytest.fixture(scope="module")
+def inside():
+    """The standard data, with no outcome on a bound."""
+    never = (-30, 0, 0, 0)
+    return worlds.standard_data(outcome={**worlds.OUTCOME, "alpha": never, "gamma": never})
+
+
 @pytest.mark.parametrize(
     "emptied",
     [
@@ -232,10 +248,7 @@ def test_stated_bounds_are_kept(data):
     ],
     ids=["no zeros", "no ones", "neither", "zeros in one arm"],
 )
-def test_empty_bounds_work_quietly(data, emptied):
-    inside = worlds.standard_data(
-        outcome={**worlds.OUTCOME, "alpha": (-30, 0, 0, 0), "gamma": (-30, 0, 0, 0)}
-    )
+def test_empty_bounds_work_quietly(data, inside, emptied):
     changed = data.assign(y=data.y.mask(emptied(data), inside.y))
     fit = worlds.fit(changed)
     assert fit.diagnostics().notes

@@ -16,11 +16,14 @@ from zoib_jax._counterfactual.designs import Counterfactual
 
 def factored(study, m):
     """The raw design[arm, row, column] at mediator values m, as the kernels would compute it."""
-    design = study.outcome.predictors["mu"].design
-    x = Counterfactual(study, design).regressors(study.model_frame, (0, 1))
+    design = study.outcome.regression.predictors["mu"].design
+    arms = [study.specification.arm(level) for level in (0, 1)]
+    x = Counterfactual(study, design).regressors(study.model_frame, arms)
     unit = study.variables[0].scale.to_unit(m)
     with jax.enable_x64(True):
-        curves = [jax.tree.map(jnp.asarray, own[0])(jnp.asarray(unit)) for own in x.products]
+        curves = [
+            jax.tree.map(jnp.asarray, product[0])(jnp.asarray(unit)) for product in x.products
+        ]
     standard = x.base + np.einsum("arq,kqp,kr->arp", x.slope, x.selection, np.array(curves))
     return dict(
         zip(
@@ -63,9 +66,9 @@ def scaled(data):
 def test_terms_at_counterfactual_values(scaled, term, column, expected):
     study = worlds.study(scaled, mediator=zj.ZOIB("m", (1, 7)), outcome=f"y ~ a + m + x + {term}")
     m = np.r_[1, 7, np.random.default_rng(0).uniform(1, 7, len(scaled) - 2)]
-    found = factored(study, m)[column]
+    raw = factored(study, m)[column]
     for a in (0, 1):
-        np.testing.assert_allclose(found[a], expected(a, m, scaled), atol=1e-5)
+        np.testing.assert_allclose(raw[a], expected(a, m, scaled), atol=1e-5)
 
 
 def test_splines_keep_their_knots_and_extend_past_the_data(scaled):
@@ -73,8 +76,8 @@ def test_splines_keep_their_knots_and_extend_past_the_data(scaled):
     m = np.linspace(1, 7, len(scaled))
     knots = [2] * 4 + [scaled.m.median()] + [7] * 4
     expected = BSpline(knots, np.eye(5), 3)(m)[:, 1:]
-    found = [values[0] for name, values in factored(study, m).items() if name.startswith("bs")]
-    np.testing.assert_allclose(np.transpose(found), expected, atol=1e-6)
+    raw = [values[0] for name, values in factored(study, m).items() if name.startswith("bs")]
+    np.testing.assert_allclose(np.transpose(raw), expected, atol=1e-6)
 
 
 def test_curved_terms_reach_the_kernels():
@@ -134,8 +137,8 @@ def test_terms_that_cannot_be_honoured_are_named(data, term, named):
 
 def test_each_parameter_can_have_its_own_formula(data):
     study = worlds.study(data, outcome=zj.ZOIB("y", phi="~ 1", alpha="~ m"))
-    found = {name: p.design.columns[1:] for name, p in study.outcome.predictors.items()}
-    assert found == {"alpha": ["m"], "gamma": ["a", "m", "x"], "mu": ["a", "m", "x"], "phi": []}
+    terms = {name: p.design.columns[1:] for name, p in study.outcome.regression.predictors.items()}
+    assert terms == {"alpha": ["m"], "gamma": ["a", "m", "x"], "mu": ["a", "m", "x"], "phi": []}
 
 
 def test_any_two_levels_of_a_multi_arm_or_continuous_treatment():

@@ -49,14 +49,18 @@ def studied(outcome, **options):
 def test_the_fit_gives_a_formula_that_mends_it(formula, column, remedy):
     said = studied(formula)[1]
     assert f"{column!r} appears only" in said
-    assert f"write {remedy!r}" in said
+    assert f"write outcome=zj.Gaussian({remedy!r})" in said
     assert studied(remedy)[1] == ""
 
 
 def test_other_formulas_are_named_too():
-    assert "write 'm ~ a * w'" in studied("y ~ a + m", mediator=G("m ~ a:w"))[1]
-    assert "write sigma='~ a * w'" in studied(G("y ~ a + m", sigma="~ a:w"))[1]
-    assert "write 'y ~ a + m * w'" in studied("y ~ a + m:w", heterogeneous=True)[1]
+    assert (
+        "write mediator=zj.Gaussian('m ~ a * w')" in studied("y ~ a + m", mediator=G("m ~ a:w"))[1]
+    )
+    said = studied(G("y ~ a + m", sigma="~ a:w"))[1]
+    assert "write outcome=zj.Gaussian('y ~ a + m', sigma='~ a * w')" in said
+    said = studied("y ~ a + m:w", heterogeneous=True)[1]
+    assert "write outcome=zj.Gaussian('y ~ a + m * w')" in said
 
 
 @pytest.mark.parametrize(
@@ -117,6 +121,6 @@ def test_a_saved_formula_keeps_the_intercept_that_it_was_fitted_with(terms):
     }
     state_intercepts(content)
     assert mediator == untouched
-    predictors = studied(G(**outcome))[0].outcome.predictors
+    predictors = studied(G(**outcome))[0].outcome.regression.predictors
     assert predictors["mu"].design.columns == ["Intercept", "a", "m"]
     assert predictors["sigma"].design.columns == ["Intercept"]

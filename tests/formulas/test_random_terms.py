@@ -62,8 +62,8 @@ def test_nested_groups_are_those_of_unique_ids(nested):
 
 
 def test_slopes_on_both_paths_stay_correlated_and_others_do_not(nested):
-    found = spreads(study(nested, "(1 + m || school)", "(1 + a || school)"))
-    assert [term for term in found if "cor" in term] == ["cor(mediator mu a, m | school)"]
+    actual = spreads(study(nested, "(1 + m || school)", "(1 + a || school)"))
+    assert [term for term in actual if "cor" in term] == ["cor(mediator mu a, m | school)"]
     with pytest.warns(zj.AnalysisWarning, match="slopes of 'a', 'm'.*lacks their covariance"):
         study(nested, "(1 + m || school)", "(1 + a || school)", correlate_groups=True)
 
@@ -78,11 +78,11 @@ def test_uncorrelated_slopes_match_statsmodels(nested, term, intercept):
     model = smf.mixedlm(
         "y ~ a + m", nested, groups="school", re_formula=intercept, vc_formula={"m": "0 + m"}
     )
-    found = model.fit()
-    expected = [*found.fe_params, *np.sqrt([*np.diag(found.cov_re), *found.vcomp])]
+    actual = model.fit()
+    expected = [*actual.fe_params, *np.sqrt([*np.diag(actual.cov_re), *actual.vcomp])]
     table = fit.coefficients().summary().loc["outcome"].loc["mu"]
     np.testing.assert_array_less(np.abs(table["estimate"] - expected), 0.5 * table["sd"])
-    np.testing.assert_allclose(table["sd"][:3], found.bse_fe, rtol=0.12)
+    np.testing.assert_allclose(table["sd"][:3], actual.bse_fe, rtol=0.12)
 
 
 @pytest.mark.parametrize(
@@ -98,10 +98,10 @@ def test_uncorrelated_slopes_match_statsmodels(nested, term, intercept):
 )
 def test_newdata_takes_the_fitted_groups_whatever_their_type(nested, ids):
     data = nested.assign(school=ids(nested.school))
-    own = study(data, "(1 | school)")
-    population = select(own, newdata=data[::-1])
-    codes = own.factors[0].codes_of(population.frame["school"])
-    np.testing.assert_array_equal(codes, own.factors[0].codes[::-1])
+    studied = study(data, "(1 | school)")
+    population = select(studied, newdata=data[::-1])
+    codes = studied.factors[0].codes_of(population.frame["school"])
+    np.testing.assert_array_equal(codes, studied.factors[0].codes[::-1])
     assert len(set(codes)) == 30
 
 

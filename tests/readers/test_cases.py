@@ -101,8 +101,8 @@ def test_a_partly_labelled_column_is_quiet_as_a_factor():
         "mediator": zj.Gaussian("m ~ treat + C(x)"),
         "outcome": zj.Gaussian("y ~ treat + m"),
     }
-    found = study("one_code_unlabelled.sav", covariates=[], **formulas)
-    assert len(found.variables[0].predictors["mu"].design.columns) == 5
+    studied = study("one_code_unlabelled.sav", covariates=[], **formulas)
+    assert len(studied.variables[0].regression.predictors["mu"].design.columns) == 5
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def test_refusals(name, options, message):
 
 
 def test_right_values():
-    assert study("dotted_cluster_ids.csv", cluster="site").clusters(slice(0, 120)).max() == 23
+    assert study("dotted_cluster_ids.csv", cluster="site").sampling.clusters.max() == 23
     assert read("label_leak.rds")["x_num"].dtype == float
     assert read("percent_text.csv")["y"].tolist()[:3] == [23, 60, 0]
     assert study("percent_format.xlsx", outcome="y").outcome.y.max() == 1
@@ -167,14 +167,14 @@ def test_codes_work_wherever_labels_do(tmp_path):
     np.testing.assert_array_equal(ordinal.outcome.y, (codes - 1) / 4)
 
     outcome = zj.Gaussian("y ~ treat + m + center(x) + I(x == 'Never') + I(treat * x)")
-    found = study(data, mediator=zj.Gaussian("m"), outcome=outcome, covariates=[])
-    design = found.outcome.predictors["mu"].design
+    studied = study(data, mediator=zj.Gaussian("m"), outcome=outcome, covariates=[])
+    design = studied.outcome.regression.predictors["mu"].design
     expected = [codes - codes.mean(), codes == 1, CLEAN.treat * codes]
     np.testing.assert_allclose(
         (design.factual * design.scale + design.centre).T[3:], expected, atol=1e-12
     )
 
-    pinned = worlds.pinned(found)
+    pinned = worlds.pinned(studied)
     pinned._posterior.coefficients["outcome"]["mu"][..., -1] = design.scale[-1] / CLEAN.y.std()
     pinned.save(tmp_path / "fit.zoib")
     fit = zj.load(tmp_path / "fit.zoib")

@@ -166,7 +166,10 @@ def test_value_labels_and_declared_missing_codes(tmp_path, data):
     with pytest.warns(zj.AnalysisWarning, match="'y': 1"):
         study = worlds.study(zj.read_table(tmp_path / "d.sav"), mediator=zj.Tobit("m", (1, 5)))
     assert study.specification.control == "Booklet"
-    assert study.variables[0].predictors["mu"].design.columns[2:] == ["x[T.south]", "x[T.east]"]
+    assert study.variables[0].regression.predictors["mu"].design.columns[2:] == [
+        "x[T.south]",
+        "x[T.east]",
+    ]
     np.testing.assert_array_equal(study.frame.m, coded.m[1:])
     np.testing.assert_allclose(study.outcome.y, data.y[1:])
 
@@ -221,11 +224,11 @@ def test_missing_codes_dates_and_accents_are_alike_in_every_format(tmp_path, nam
     towns = ["Orl\u00e9ans", "Orle\u0301ans", "refused"]
     frame = pd.DataFrame({"n": [1.5, -9, 9], "k": [9.0, 2, 3], "town": towns, "day": days})
     WRITERS[name](frame, str(tmp_path / name))
-    found = zj.read_table(tmp_path / name, na_values={None: [-9, "refused"], "k": 9})
-    assert found["day"].dtype == "datetime64[us]"
-    assert found["day"].dt.date.tolist() == days
-    assert as_lists(found[["n", "k"]]) == {"n": [1.5, None, 9], "k": [None, 2, 3]}
-    assert tidy(found["town"]).cat.codes.tolist() == [0, 0, -1]
+    table = zj.read_table(tmp_path / name, na_values={None: [-9, "refused"], "k": 9})
+    assert table["day"].dtype == "datetime64[us]"
+    assert table["day"].dt.date.tolist() == days
+    assert as_lists(table[["n", "k"]]) == {"n": [1.5, None, 9], "k": [None, 2, 3]}
+    assert tidy(table["town"]).cat.codes.tolist() == [0, 0, -1]
 
 
 def test_dates_are_levels_or_refused_whatever_their_type(data):
@@ -265,8 +268,8 @@ def test_text_that_looks_like_a_number(read, cells, expected):
 def test_decimal_commas_in_a_workbook_s_text_cells(tmp_path):
     columns = {"some": [1.5, "1,450", 2.25], "few": [1.5, "1,45", 2], "all": ["1,5", "2,25", "3"]}
     pd.DataFrame(columns).to_excel(tmp_path / "d.xlsx", index=False)
-    found = as_lists(zj.read_table(tmp_path / "d.xlsx"))
-    assert found == {"some": [1.5, 1.45, 2.25], "few": ["1.5", "1,45", "2"], "all": [1.5, 2.25, 3]}
+    table = as_lists(zj.read_table(tmp_path / "d.xlsx"))
+    assert table == {"some": [1.5, 1.45, 2.25], "few": ["1.5", "1,45", "2"], "all": [1.5, 2.25, 3]}
     assert as_lists(zj.read_table(tmp_path / "d.xlsx", decimal=","))["few"] == [1.5, 1.45, 2]
     pd.DataFrame(columns)[["some"]].to_excel(tmp_path / "d.xlsx", index=False)
     assert as_lists(zj.read_table(tmp_path / "d.xlsx"))["some"] == ["1.5", "1,450", "2.25"]

@@ -99,8 +99,8 @@ def test_the_other_arms_and_earlier_times_are_still_answered(short_arm, said):
 
 
 def test_an_arm_s_observed_risks_end_with_its_follow_up(short_arm):
-    study = short_arm._study
-    panels = {x.arm: x for x in risk_panels(short_arm._engine, study.outcome, 4, 0)}
+    time = short_arm._study.outcome.event_time
+    panels = {x.arm: x for x in risk_panels(short_arm._engine, time, 4, 0)}
     assert [panels[f"a = {arm}"].times[-1] for arm in ("A", "B")] == pytest.approx([6, 1])
     *_, (name, risks) = panels["a = B"].statistics({})
     assert (name, risks[0]) == ("risk by 1", pytest.approx(np.mean(DATA.t[IS_B] <= 1), abs=0.002))
@@ -290,17 +290,21 @@ DAYS = DATA.assign(t=np.ceil(365 * DATA.t) + 2, entry=DATA.index % 2 * 1.5)
 TIMEDELTAS = DAYS.assign(**{k: pd.to_timedelta(DAYS[k], "D") for k in ("t", "entry")})
 
 
+@pytest.fixture(scope="module")
+def in_days():
+    return fitted(DAYS, {"horizon": 1820, "entry": "entry", "cuts": [100, 500]})
+
+
 @pytest.mark.parametrize(
     "horizon", [1820, pd.Timedelta(weeks=260), datetime.timedelta(1820), np.timedelta64(43680, "h")]
 )
 @pytest.mark.parametrize("dtype", ["timedelta64[s]", "duration[ms][pyarrow]", object])
-def test_timedeltas_are_counted_in_days(horizon, dtype):
+def test_timedeltas_are_counted_in_days(horizon, dtype, in_days):
     cuts = [pd.Timedelta(days=100), 500]
     data = TIMEDELTAS.astype({"t": dtype})
     fit = fitted(data, {"horizon": horizon, "entry": "entry", "cuts": cuts})
-    plain = fitted(DAYS, {"horizon": 1820, "entry": "entry", "cuts": [100, 500]})
     np.testing.assert_allclose(
-        fit._study.outcome.observation.scored, plain._study.outcome.observation.scored
+        fit._study.outcome.observation.scored, in_days._study.outcome.observation.scored
     )
     assert "Survival from 0 to 1820 days" in repr(fit)
 
