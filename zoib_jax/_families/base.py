@@ -13,8 +13,11 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from numpyro.distributions import Distribution, constraints
 
+from zoib_jax._base.calls import family_name
 from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import sentence
+from zoib_jax._families.registry import CLASS_NAMES
 
 Predictors = Mapping[str, Array]
 """Each parameter's linear predictor, by name. The arrays broadcast together."""
@@ -27,6 +30,17 @@ Role = Literal["location", "spread", "mass"]
 
 FAR = 50.0
 """The distance on a link's scale at which a mass is nil, even beside a share of 10⁻¹²."""
+
+
+def refusal(template: str, **values: Any) -> InputError:
+    """An error from a template for `sentence`, in which {Gamma} and the like name families."""
+    families = {name: family_name(name) for name in CLASS_NAMES.values()}
+    return InputError(sentence(template, **families, **values))
+
+
+def gauss_legendre(size: int, ndim: int) -> list[np.ndarray]:
+    """The nodes and weights on [-1, 1], along a first axis before `ndim` others."""
+    return [x.reshape(-1, *[1] * ndim) for x in np.polynomial.legendre.leggauss(size)]
 
 
 class Parameter(NamedTuple):
@@ -104,7 +118,13 @@ class Family:
         raise NotImplementedError
 
     def distribution(self, eta: Predictors) -> Distribution:
-        """The response's distribution, given the linear predictors."""
+        """The response's distribution, given the linear predictors.
+
+        Example:
+            ```python
+            zj.Gaussian("y").distribution({"mu": 0.5, "sigma": 0.0}).log_prob(1.0)
+            ```
+        """
         raise NotImplementedError
 
     @property
@@ -118,23 +138,53 @@ class Family:
         return tuple(filter(math.isfinite, self._support)) if self._counts else ()
 
     def mean(self, eta: Predictors) -> Array:
+        """The response's mean, given the linear predictors.
+
+        Example:
+            ```python
+            zj.Gaussian("y").mean({"mu": 0.5, "sigma": 0.0})
+            ```
+        """
         return jnp.asarray(self.distribution(eta).mean)
 
     def icdf(self, eta: Predictors, u: Array) -> Array:
-        """The generalised inverse of the CDF."""
+        """The generalised inverse of the CDF.
+
+        Example:
+            ```python
+            zj.Gaussian("y").icdf({"mu": 0.5, "sigma": 0.0}, 0.9)
+            ```
+        """
         return jnp.asarray(self.distribution(eta).icdf(u))
 
     def masses(self, eta: Predictors) -> list[Array]:
-        """The probability of each of `atoms`."""
+        """The probability of each of `atoms`.
+
+        Example:
+            ```python
+            at_lower, at_upper = zj.Tobit("y").masses({"mu": 0.5, "sigma": 0.0})
+            ```
+        """
         distribution = self.distribution(eta)
         return [
             jnp.exp(distribution.log_prob(jnp.asarray(atom * self._steps))) for atom in self.atoms
         ]
 
     def validate(self, y: np.ndarray, column: str) -> None:
-        """Raise `InputError` if these unit-scale values do not suit the family."""
+        """Raise `InputError` if these unit-scale values do not suit the family.
+
+        Example:
+            ```python
+            zj.ZOIB("depress2", (1, 5)).validate((jobs.depress2.to_numpy() - 1) / 4, "depress2")
+            ```
+        """
 
     # The rest are hooks that built-in families override. `Law` is their interface.
+
+    _advice = Advice()
+    _discrete = False
+    _has_mean = True
+    _long_tailed = False
 
     @property
     def _counts(self) -> bool:
@@ -149,25 +199,9 @@ class Family:
             )
         return has_start
 
-    @property
-    def _advice(self) -> Advice:
-        return Advice()
-
     def _moments(self, eta: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Each row's mean and variance, on the host."""
         raise NotImplementedError
-
-    @property
-    def _discrete(self) -> bool:
-        return False
-
-    @property
-    def _has_mean(self) -> bool:
-        return True
-
-    @property
-    def _long_tailed(self) -> bool:
-        return False
 
     @property
     def _support(self) -> tuple[float, float]:
@@ -181,7 +215,7 @@ class Family:
         lower, upper = self.limits
         return upper - lower if self._counts and math.isfinite(upper) else 1
 
-    def _own(self, y: Any) -> Any:
+    def _observed(self, y: Any) -> Any:
         """Unit-scale values as the distribution takes them."""
         return (y * self._steps).round() if self._counts else y
 
@@ -200,7 +234,7 @@ class Family:
         fixed = tuple(p.name for p in self.parameters if p.name in Family._offsets(self, y))
         names = tuple(p.name for p in self.parameters if p.name not in fixed)
         likelihood = _WholeLikelihood(self._anonymous(), fixed)
-        return [LikelihoodPart(names, likelihood, np.ones(len(y), bool), self._own(y)[None])]
+        return [LikelihoodPart(names, likelihood, np.ones(len(y), bool), self._observed(y)[None])]
 
     def _offsets(self, y: np.ndarray) -> dict[str, float]:
         ends = {p.name: p.inflates for p in self.parameters if p.inflates is not None}
@@ -234,9 +268,7 @@ class Family:
         below, above = zero + mass.get(lower, 0.0), zero + mass.get(upper, 0.0)
         start = jnp.clip(ndtri(below), -6.5, 6.5)
         stop = jnp.clip(-ndtri(above), -6.5, 6.5)
-        nodes, weights = (
-            values.reshape(-1, *[1] * zero.ndim) for values in np.polynomial.legendre.leggauss(size)
-        )
+        nodes, weights = gauss_legendre(size, zero.ndim)
         score = start + (stop - start) * (nodes + 1) / 2
         density = jnp.exp(-(score**2) / 2) * weights
         return self.icdf(eta, ndtr(score)), density / density.sum(0) * (1 - below - above)
@@ -256,20 +288,28 @@ class _WholeLikelihood:
         return jnp.asarray(self.family.distribution(named).log_prob(statistics[0]))
 
 
-class FamilyDistribution(Distribution):
-    """A NumPyro distribution made of a family's own log-density, mean and inverse CDF.
+class DensityFamily(Family):
+    """A family that states its log-density, mean and inverse CDF, which make its distribution."""
 
-    `log_density(family, eta, y)` need hold only on the support, and must be a plain function.
-    """
+    def _log_prob(self, eta: Predictors, y: Array) -> Array:
+        """It need hold only on the support."""
+        raise NotImplementedError
+
+    def distribution(self, eta: Predictors) -> Distribution:
+        return FamilyDistribution(self, eta)
+
+
+class FamilyDistribution(Distribution):
+    """A `DensityFamily` as a NumPyro distribution."""
 
     support = constraints.real
     pytree_data_fields = ("_eta",)
-    pytree_aux_fields = ("_family", "_log_density", "_possible")
+    pytree_aux_fields = ("_family", "_possible")
 
-    def __init__(self, family: Family, eta: Predictors, log_density: Callable[..., Array]) -> None:
+    def __init__(self, family: DensityFamily, eta: Predictors) -> None:
         self._family = family
         self._eta = dict(eta)
-        self._log_density = log_density
+
         self._possible = (family._discrete, family._support)  # noqa: SLF001
         shape = jnp.broadcast_shapes(*(jnp.shape(value) for value in eta.values()))
         super().__init__(batch_shape=shape, validate_args=False)
@@ -281,7 +321,7 @@ class FamilyDistribution(Distribution):
         outside = (y < lower) | (y > upper)
         if discrete:
             outside = jnp.abs(y[..., None] - jnp.array(self._family.atoms)).min(axis=-1) > 1e-6
-        total = jnp.where(outside, -jnp.inf, self._log_density(self._family, self._eta, y))
+        total = jnp.where(outside, -jnp.inf, self._family._log_prob(self._eta, y))  # noqa: SLF001
         return jnp.where(jnp.isnan(y), y, total)
 
     @usual_rules()
@@ -300,7 +340,6 @@ class FamilyDistribution(Distribution):
 
 def set_bounds(family: Family, bounds: Any, *, open_ended: bool = False) -> None:
     """Store `bounds` on a frozen family as two checked floats. None is an open end."""
-    name = type(family).__name__
     try:
         lower, upper = bounds
         lower = -math.inf if lower is None else float(lower)
@@ -315,9 +354,12 @@ def set_bounds(family: Family, bounds: Any, *, open_ended: bool = False) -> None
             "greater upper one."
         )
     if math.isfinite(lower) + math.isfinite(upper) < (1 if open_ended else 2):
-        raise InputError(
-            f"{name} needs {'a finite bound' if open_ended else 'two finite bounds'} for "
-            f"{family.formula!r}, not {bounds!r}. zj.Gamma takes amounts from 0, zj.Tobit one "
-            "bound, and zj.Gaussian none."
+        raise refusal(
+            "{name} needs {needed} for {formula!r}, not {bounds!r}. {Gamma} takes amounts from 0, "
+            "{Tobit} one bound, and {Gaussian} none.",
+            name=type(family).__name__,
+            needed="a finite bound" if open_ended else "two finite bounds",
+            formula=family.formula,
+            bounds=bounds,
         )
     object.__setattr__(family, "bounds", (lower, upper))

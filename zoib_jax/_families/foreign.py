@@ -15,9 +15,9 @@ from zoib_jax._families.bounded.zoib import ZeroOneInflatedBeta
 
 def unwrapped(distribution: Distribution) -> Distribution:
     """What `expand` has wrapped, where that loses only an inverse CDF."""
-    return (
-        distribution.base_dist if isinstance(distribution, ExpandedDistribution) else distribution
-    )
+    if isinstance(distribution, ExpandedDistribution):
+        return distribution.base_dist
+    return distribution
 
 
 def is_censored(distribution: Distribution) -> bool:
@@ -36,22 +36,24 @@ def _is_categorical(distribution: Distribution) -> bool:
 
 def mean_of(distribution: Any) -> Array:
     """The arithmetic mean. Categories count as 0, 1, 2 and so on, as they are sampled."""
-    own: Any = unwrapped(distribution)
-    if _is_categorical(own):
-        return (own.probs * jnp.arange(own.probs.shape[-1], dtype=own.probs.dtype)).sum(axis=-1)
-    if own.support is dist.constraints.circular:
+    inner: Any = unwrapped(distribution)
+    if _is_categorical(inner):
+        return (inner.probs * jnp.arange(inner.probs.shape[-1], dtype=inner.probs.dtype)).sum(
+            axis=-1
+        )
+    if inner.support is dist.constraints.circular:
         raise NotImplementedError("NumPyro gives the mean direction.")
-    return own.mean
+    return inner.mean
 
 
 def icdf_of(distribution: Any, u: Array) -> Array:
     """The generalised inverse CDF, which for a discrete distribution takes only its values."""
-    own: Any = unwrapped(distribution)
-    if _is_categorical(own):
-        return (jnp.cumsum(own.probs, axis=-1)[..., :-1] < u[..., None]).sum(axis=-1)
-    if isinstance(own, dist.DiscreteUniform):
-        return jnp.clip(jnp.ceil(own.icdf(u)), own.low, own.high)
-    return own.icdf(u)
+    inner: Any = unwrapped(distribution)
+    if _is_categorical(inner):
+        return (jnp.cumsum(inner.probs, axis=-1)[..., :-1] < u[..., None]).sum(axis=-1)
+    if isinstance(inner, dist.DiscreteUniform):
+        return jnp.clip(jnp.ceil(inner.icdf(u)), inner.low, inner.high)
+    return inner.icdf(u)
 
 
 def is_beta(distribution: Distribution) -> bool:
@@ -84,8 +86,12 @@ def is_faulty(distribution: Distribution) -> Array:
         for x in jax.tree.leaves(distribution)
         if jnp.issubdtype(jnp.result_type(x), jnp.floating)
     ]
-    own = unwrapped(distribution)
-    for name, constraint in own.arg_constraints.items():
-        if name in vars(own) and not hasattr(constraint, "_event_dim") and not constraint.event_dim:
-            faults.append(~jnp.all(constraint(getattr(own, name))))
+    inner = unwrapped(distribution)
+    for name, constraint in inner.arg_constraints.items():
+        if (
+            name in vars(inner)
+            and not hasattr(constraint, "_event_dim")
+            and not constraint.event_dim
+        ):
+            faults.append(~jnp.all(constraint(getattr(inner, name))))
     return jnp.any(jnp.array(faults))

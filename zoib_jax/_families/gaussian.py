@@ -24,9 +24,7 @@ class Gaussian(Family):
     def parameters(self) -> tuple[Parameter, ...]:
         return (
             Parameter("mu", "mean", unit="location", role="location"),
-            Parameter(
-                "sigma", "log standard deviation", self.sigma, unit="log_scale", role="spread"
-            ),
+            Parameter("sigma", "log standard deviation", self.sigma, "log_scale", role="spread"),
         )
 
     def distribution(self, eta: Predictors) -> Distribution:

@@ -88,7 +88,7 @@ class Law:
 
     def observed(self, y: Any) -> Any:
         """Unit-scale values as the family's distribution takes them."""
-        return self.family._own(y)
+        return self.family._observed(y)
 
     def mean(self, eta: Predictors) -> Array:
         return self.family.mean(eta) / self.family._steps

@@ -8,6 +8,7 @@ On the unit scale, time is measured in horizons.
 """
 
 import datetime
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -18,17 +19,17 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from numpyro.distributions import Distribution
 
 from zoib_jax._base import arguments
+from zoib_jax._base.calls import argument, keyword
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.wording import label, plain
 from zoib_jax._families.base import (
-    Family,
-    FamilyDistribution,
+    DensityFamily,
     LikelihoodPart,
     Parameter,
     Predictors,
+    refusal,
 )
 from zoib_jax._families.law import Law
 
@@ -38,7 +39,7 @@ _LOG_RATES = (-40.0, 30.0)  # beyond these, an event is out of the question or i
 
 
 @dataclass(frozen=True)
-class Survival(Family):
+class Survival(DensityFamily):
     """An outcome that is the time to an event, or to the end of follow-up.
 
     Args:
@@ -77,19 +78,25 @@ class Survival(Family):
     _causes: tuple[Any, ...] = field(default=(), repr=False)
     _in_days: bool = field(default=False, repr=False)  # whether the times were timedeltas
 
+    limits = (0.0, math.inf)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.event, str) or not self.event:
-            raise InputError(
-                f"Survival needs the column that says which times of {self.formula!r} are events. "
-                "Name it with event=."
+            raise refusal(
+                "Survival needs the column that says which times of {formula!r} are events. Name "
+                "it with {event}.",
+                formula=self.formula,
+                event=keyword("event"),
             )
         if not isinstance(self.entry, str | None):
             raise InputError("entry must be the name of a column. Add it to the data first.")
         if self.horizon is math.nan:
-            raise InputError(
+            raise refusal(
                 "Survival needs the time by which the risk is counted, in the units of "
-                f"{self.formula!r}. Give it with horizon=."
+                "{formula!r}. Give it with {horizon}.",
+                formula=self.formula,
+                horizon=keyword("horizon"),
             )
         for name in ("horizon", "start", "cuts"):
             if (days := timedeltas_in_days(getattr(self, name))) is not None:
@@ -108,43 +115,40 @@ class Survival(Family):
         if self.start is not None:
             checked["start"] = float(arguments.finite_numbers("start", [self.start])[0])
             if not 0 <= checked["start"] < checked["horizon"]:
-                raise InputError(f"start must lie from 0 to before the horizon, not {self.start}.")
+                template = "{start} must lie from 0 to before the horizon, not {given}."
+                raise refusal(template, start=argument("start"), given=self.start)
         if self.cuts is not None:
             checked["cuts"] = _checked_cuts(self.cuts)
         if self.competing is not None and self.cause is None:
-            raise InputError("A formula for competing causes needs one of interest. Give cause=.")
+            template = "A formula for competing causes needs one of interest. Give {cause}."
+            raise refusal(template, cause=keyword("cause"))
         vars(self).update(checked)
 
     @property
-    def limits(self) -> tuple[float, float]:
-        return 0.0, math.inf
-
-    @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return tuple(p for own in self._by_cause for p in own)
+        return tuple(p for cause in self._by_cause for p in cause)
 
     @property
     def _by_cause(self) -> list[list[Parameter]]:
         """Until the data have been seen, there is one parameter of each kind."""
         cuts = (1.0, 2.0) if self._cuts is None else self._cuts
-        causes = self._causes or (1, 2)[: 1 + (self.cause is not None)]
+        causes = self._causes or ((1,) if self.cause is None else (1, 2))
         trend = self.baseline if self.trend is None else self.trend
-        found = []
+        by_cause = []
         for number, code in enumerate(causes):
             prefix = f"competing_{number}_" if number else ""
-            hazard = "log hazard" + f" of cause {label(code)}" * (len(causes) > 1)
+            hazard = f"log hazard of cause {label(code)}" if len(causes) > 1 else "log hazard"
             formula = self.competing if number else None
-            own = [Parameter(f"{prefix}mu", hazard, formula, "log_scale", role="location")]
+            parameters = [Parameter(f"{prefix}mu", hazard, formula, "log_scale", role="location")]
             if cuts:
                 meaning = f"rise of the {hazard} from the first piece of time to the last"
-                own.append(Parameter(f"{prefix}trend", meaning, trend, role="spread"))
+                parameters.append(Parameter(f"{prefix}trend", meaning, trend, role="spread"))
             for k in range(1, len(cuts)):
                 meaning = f"further {hazard} from time {cuts[k - 1]:.4g} to {cuts[k]:.4g}"
-                own.append(
-                    Parameter(f"{prefix}piece_{k + 1}", meaning, self.baseline, role="spread")
-                )
-            found.append(own)
-        return found
+                name = f"{prefix}piece_{k + 1}"
+                parameters.append(Parameter(name, meaning, self.baseline, role="spread"))
+            by_cause.append(parameters)
+        return by_cause
 
     def _argument(self, parameter: str) -> str | None:
         if parameter.endswith("mu"):
@@ -164,19 +168,17 @@ class Survival(Family):
 
     def _log_rates(self, eta: Predictors) -> list[list[Any]]:
         """By cause and piece."""
-        return [_log_rates([eta[p.name] for p in own]) for own in self._by_cause]
+        return [_log_rates([eta[p.name] for p in cause]) for cause in self._by_cause]
 
     # The public methods describe the time to the first event of any cause, without censoring.
 
     def _total_rates(self, eta: Predictors) -> list[Array]:
-        return [sum(map(jnp.exp, own)) for own in zip(*self._log_rates(eta), strict=True)]  # type: ignore[misc]
-
-    def distribution(self, eta: Predictors) -> Distribution:
-        return FamilyDistribution(self, eta, Survival._log_prob)
+        return [sum(map(jnp.exp, piece)) for piece in zip(*self._log_rates(eta), strict=True)]  # type: ignore[misc]
 
     def _log_prob(self, eta: Predictors, y: Array) -> Array:
         total = jnp.zeros_like(y)
-        for rate, low, high in zip(self._total_rates(eta), *_ends(self._edges), strict=True):
+        pieces = itertools.pairwise(self._edges.tolist())
+        for rate, (low, high) in zip(self._total_rates(eta), pieces, strict=True):
             is_within = (y <= high) & ((y > low) | (low == 0))
             total += jnp.where(is_within, jnp.log(rate), 0) - rate * (jnp.clip(y, low, high) - low)
         return total
@@ -223,14 +225,9 @@ def _checked_cuts(given: Any) -> tuple[float, ...]:
         raise InputError(f"cuts must be a list of times, such as [1, 3, 5], not {given!r}.")
     cuts = arguments.finite_numbers("Each of cuts", given) if np.size(given) else np.array([])
     if (np.diff(cuts, prepend=0) <= 0).any() or len(cuts) >= MOST_PIECES:
-        raise InputError(
-            f"cuts must be fewer than {MOST_PIECES} ascending times above 0, not {given!r}."
-        )
+        template = "{cuts} must be fewer than {most} ascending times above 0, not {given!r}."
+        raise refusal(template, cuts=argument("cuts"), most=MOST_PIECES, given=given)
     return tuple(cuts.tolist())
-
-
-def _ends(edges: np.ndarray) -> tuple[list[float], list[float]]:
-    return edges[:-1].tolist(), edges[1:].tolist()
 
 
 def _log_rates(eta: Sequence[Any]) -> list[Any]:
@@ -239,19 +236,19 @@ def _log_rates(eta: Sequence[Any]) -> list[Any]:
         return list(eta)
     mu, trend, *inner = eta
     places = np.linspace(-0.5, 0.5, len(eta)).tolist()
-    return [mu + (trend * c + own) for c, own in zip(places, [0, *inner, 0], strict=True)]
+    return [mu + (trend * c + piece) for c, piece in zip(places, [0, *inner, 0], strict=True)]
 
 
-def time_reached(rates: Sequence[Any], widths: Any, level: Any, xp: ModuleType) -> Any:
-    """The time at which the cumulative hazard reaches `level`, over pieces of these widths."""
+def time_reached(rates: Sequence[Any], widths: Any, hazard: Any, xp: ModuleType) -> Any:
+    """The time at which the cumulative hazard reaches `hazard`, over pieces of these widths."""
     time = 0.0
     for rate, width in zip(rates, widths, strict=True):
-        time = time + xp.clip(level / rate, 0, width)
-        level = level - rate * width
+        time = time + xp.clip(hazard / rate, 0, width)
+        hazard = hazard - rate * width
     return time
 
 
-def through_a_piece(own: Any, total: Any, span: Any, xp: ModuleType) -> tuple[Any, Any, Any]:
+def through_a_piece(hazard: Any, total: Any, span: Any, xp: ModuleType) -> tuple[Any, Any, Any]:
     """For someone at risk when a span begins, with this hazard of the cause and of all causes.
 
     Returns the chance of the cause within it, the time lost to that within it, and the chance of
@@ -263,7 +260,7 @@ def through_a_piece(own: Any, total: Any, span: Any, xp: ModuleType) -> tuple[An
     series = exposure * (1 / 2 - exposure * (1 / 6 - exposure * (1 / 24 - exposure / 120)))
     failing = xp.where(is_small, exposure * (1 - series), 1 - xp.exp(-exposure))
     lost = xp.where(is_small, series, 1 - failing / xp.maximum(exposure, 0.01))
-    share = 1 if own is total else own / total
+    share = 1 if hazard is total else hazard / total
     return share * failing, share * span * lost, 1 - failing
 
 
@@ -285,10 +282,7 @@ class Hazards(Law):
 
     family: Survival
     takes_any_shapes = True  # a baseline that all rows share is then worked out once
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return 0.0, 1.0
+    support = (0.0, 1.0)
 
     def rates(self, eta: Any) -> np.ndarray:
         """[cause, piece, row], on the host."""
@@ -296,47 +290,43 @@ class Hazards(Law):
 
     def summary(self, eta: Predictors, target: str, point: Any = None) -> Array:
         """The risk or the "restricted_mean". `point` is the time that counts in each piece."""
-        factors = []  # by cause, a row's own factor and then each piece's
-        for own in self.family._by_cause:  # noqa: SLF001
-            mu, *shape = (eta[p.name] for p in own)
+        multipliers = []  # by cause: the row's hazard ratio, and then each piece's baseline hazard
+        for parameters in self.family._by_cause:  # noqa: SLF001
+            mu, *shape = (eta[p.name] for p in parameters)
             logarithms = (mu, *_log_rates([0.0, *shape]))
-            factors.append([jnp.exp(jnp.clip(x, *_LOG_RATES)) for x in logarithms])
-        if len(factors) == 1 and target == "mean":
-            ratio, *baseline = factors[0]
+            multipliers.append([jnp.exp(jnp.clip(x, *_LOG_RATES)) for x in logarithms])
+        if len(multipliers) == 1 and target == "mean":
+            ratio, *baseline = multipliers[0]
             return -jnp.expm1(-ratio * sum(point[k] * rate for k, rate in enumerate(baseline)))
-        rates = [[ratio * rate for rate in baseline] for ratio, *baseline in factors]
+        rates = [[ratio * rate for rate in baseline] for ratio, *baseline in multipliers]
         risk: Any = 0.0
         lost: Any = 0.0
         alive: Any = 1.0
         for k, by_cause in enumerate(zip(*rates, strict=True)):
             total = sum(by_cause[1:], start=by_cause[0])
-            new, lost_here, staying = through_a_piece(by_cause[0], total, point[k], jnp)
+            new, lost_here, surviving = through_a_piece(by_cause[0], total, point[k], jnp)
             lost += risk * point[k] + alive * lost_here
             risk += alive * new
-            alive *= staying
+            alive *= surviving
         return risk if target == "mean" else point.sum() - lost
 
     def _by_cause(self, scored: Any, xp: ModuleType) -> list[tuple[tuple[str, ...], Any]]:
         """Each cause's parameters, and its statistics."""
         by_cause = self.family._by_cause  # noqa: SLF001
         pieces = len(by_cause[0])
-        return [
-            (
-                tuple(p.name for p in own),
-                xp.concatenate([scored[:pieces], scored[pieces + k][None]]),
-            )
-            for k, own in enumerate(by_cause)
-        ]
+        names = [tuple(p.name for p in parameters) for parameters in by_cause]
+        statistics = [xp.concatenate([scored[:pieces], events[None]]) for events in scored[pieces:]]
+        return list(zip(names, statistics, strict=True))
 
     def log_density(self, eta: Predictors, y: Array) -> Array:
         causes = self._by_cause(y, jnp)
-        return jnp.asarray(sum(_log_likelihood([eta[k] for k in own], x) for own, x in causes))
+        return jnp.asarray(sum(_log_likelihood([eta[k] for k in names], x) for names, x in causes))
 
     def parts(self, y: np.ndarray) -> list[LikelihoodPart]:
         rows = np.ones(y.shape[1], bool)
         return [
-            LikelihoodPart(names, _log_likelihood, rows, own, uncensored=own[-1] >= 0)
-            for names, own in self._by_cause(y, np)
+            LikelihoodPart(names, _log_likelihood, rows, statistics, uncensored=statistics[-1] >= 0)
+            for names, statistics in self._by_cause(y, np)
         ]
 
     def offsets(self, y: np.ndarray) -> dict[str, float]:

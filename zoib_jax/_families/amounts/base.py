@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
-from numpyro.distributions import Distribution
 
 from zoib_jax._base.arguments import one_of
-from zoib_jax._base.errors import InputError
+from zoib_jax._base.calls import Change
 from zoib_jax._families.base import (
-    Family,
-    FamilyDistribution,
+    DensityFamily,
     LikelihoodPart,
     Parameter,
     Predictors,
+    gauss_legendre,
+    refusal,
 )
 from zoib_jax._families.logistic import logistic_part
 
@@ -27,7 +27,7 @@ _LAST_SCORE = 6.5
 
 
 @dataclass(frozen=True)
-class AmountFamily(Family):
+class AmountFamily(DensityFamily):
     """A hurdle model: "alpha" is the log-odds of zero, and the rest describe the other values."""
 
     _: KW_ONLY
@@ -35,13 +35,15 @@ class AmountFamily(Family):
     alpha: str | None = None
     mu: str | None = None
 
+    limits = (0.0, math.inf)
+    _long_tailed = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of("inflation", self.inflation, ("none", "zero"))
         if self.alpha is not None and not self.atoms:
-            raise InputError(
-                "inflation='none' has no parameter alpha. Drop it, or use inflation='zero'."
-            )
+            template = "{none} has no parameter alpha. Drop it, or use {zero}."
+            raise refusal(template, none=Change(inflation="none"), zero=Change(inflation="zero"))
 
     @property
     def _positive_parameters(self) -> tuple[Parameter, ...]:
@@ -61,19 +63,11 @@ class AmountFamily(Family):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         zero = Parameter("alpha", "log-odds of zero", self.alpha, role="mass")
-        return (zero,) * len(self.atoms) + self._positive_parameters
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        return 0.0, math.inf
+        return (zero, *self._positive_parameters) if self.atoms else self._positive_parameters
 
     @property
     def atoms(self) -> tuple[float, ...]:
         return (0.0,) if self.inflation == "zero" else ()
-
-    @property
-    def _long_tailed(self) -> bool:
-        return True
 
     def _above_zero(self, eta: Predictors) -> Any:
         return jax.nn.sigmoid(-eta["alpha"]) if self.atoms else 1.0
@@ -98,10 +92,7 @@ class AmountFamily(Family):
 
     def _quadrature(self, eta: Predictors, size: int) -> tuple[Array, Array]:
         """Gauss-Legendre in the normal score of the rank among the positive values."""
-        nodes, weights = (
-            values.reshape(-1, *[1] * eta["mu"].ndim)
-            for values in np.polynomial.legendre.leggauss(size)
-        )
+        nodes, weights = gauss_legendre(size, eta["mu"].ndim)
         scores = _LAST_SCORE * nodes
         density = np.exp(-(scores**2) / 2) * weights
         table = jax.tree.map(jnp.asarray, self._icdf_table())
@@ -109,12 +100,9 @@ class AmountFamily(Family):
         shares = density / density.sum() * self._above_zero(eta)
         return jnp.maximum(points, jnp.finfo(jnp.float32).tiny), shares * jnp.ones_like(points)
 
-    def distribution(self, eta: Predictors) -> Distribution:
-        return FamilyDistribution(self, eta, AmountFamily._log_prob)
-
     def _log_prob(self, eta: Predictors, y: Array) -> Array:
-        own = [eta[p.name] for p in self._positive_parameters]
-        density = self._positive_log_density(own, jnp.log(jnp.where(y > 0, y, 1))[None])
+        positive = [eta[p.name] for p in self._positive_parameters]
+        density = self._positive_log_density(positive, jnp.log(jnp.where(y > 0, y, 1))[None])
         log_odds = eta.get("alpha", -jnp.inf)
         return jnp.where(
             y > 0, density + jax.nn.log_sigmoid(-log_odds), jax.nn.log_sigmoid(log_odds)
@@ -129,12 +117,13 @@ class AmountFamily(Family):
     def validate(self, y: np.ndarray, column: str) -> None:
         name = type(self).__name__
         if not self.atoms and (zeros := np.count_nonzero(y == 0)):
-            raise InputError(
-                f"{column!r} is 0 in {zeros} of {len(y)} rows, where {name} has no mass. Add "
-                "inflation='zero'."
-            )
+            template = "{column!r} is 0 in {share} rows, where {name} has no mass. Add {zero}."
+            share, zero = f"{zeros} of {len(y)}", Change(inflation="zero")
+            raise refusal(template, column=column, share=share, name=name, zero=zero)
         if len(np.unique(y[y > 0])) < 2:
-            raise InputError(
-                f"{column!r} takes only one value above 0, so {name} cannot estimate a spread. "
-                "Use zj.Bernoulli."
+            raise refusal(
+                "{column!r} takes only one value above 0, so {name} cannot estimate a spread. Use "
+                "{Bernoulli}.",
+                column=column,
+                name=name,
             )

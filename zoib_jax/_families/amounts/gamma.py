@@ -28,6 +28,8 @@ class Gamma(AmountFamily):
     _: KW_ONLY
     phi: str | None = "~ 1"
 
+    _advice = Advice(has_robust_mean=True)
+
     @property
     def _positive_parameters(self) -> tuple[Parameter, ...]:
         mean = "log mean above zero" if self.atoms else "log mean"
@@ -54,7 +56,3 @@ class Gamma(AmountFamily):
             return jnp.exp(eta["mu"]) * gamma.gamma_icdf(eta["phi"], u)
         invert = gamma.look_up_or_solve if complete else gamma.look_up
         return jnp.exp(eta["mu"]) * invert(table, eta["phi"], u)
-
-    @property
-    def _advice(self) -> Advice:
-        return Advice(has_robust_mean=True)

@@ -28,6 +28,8 @@ class LogNormal(AmountFamily):
     _: KW_ONLY
     sigma: str | None = "~ 1"
 
+    _advice = Advice(if_mean_is_missed="Gamma")
+
     @property
     def _positive_parameters(self) -> tuple[Parameter, ...]:
         median = "log median above zero" if self.atoms else "log median"
@@ -47,7 +49,3 @@ class LogNormal(AmountFamily):
 
     def _positive_icdf(self, eta: Predictors, u: Array, table: Any, complete: bool) -> Array:
         return jnp.exp(eta["mu"] + jnp.exp(eta["sigma"]) * ndtri(u))
-
-    @property
-    def _advice(self) -> Advice:
-        return Advice(if_mean_is_missed="Gamma")

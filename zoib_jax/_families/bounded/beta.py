@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.calls import Change, family_name
+from zoib_jax._base.errors import warn
+from zoib_jax._base.text import Piece, Quoted, Text, sentence
 from zoib_jax._beta import table as beta_table
 from zoib_jax._beta.inverse import beta_icdf
 from zoib_jax._beta.special import log_gamma
-from zoib_jax._families.base import Family, Predictors
+from zoib_jax._families.base import DensityFamily, Predictors, refusal
+from zoib_jax._families.registry import built_in
 
 FEW_VALUES = 11  # up to a single 0-10 rating
 _FEW_STEPS = 30  # of a sum score
@@ -67,7 +70,7 @@ def inflated_icdf(
 
 
 @dataclass(frozen=True)
-class InflatedBetaFamily(Family):
+class InflatedBetaFamily(DensityFamily):
     """A beta with predictors "mu" and "phi", and point masses at its ends."""
 
     def _end_masses(self, eta: Predictors) -> tuple[Array, Array]:
@@ -120,22 +123,33 @@ class InflatedBetaFamily(Family):
         name = type(self).__name__
         values = np.unique(y)
         if len(values) == 2:
-            raise InputError(
-                f"{column!r} takes only two values, so {name} cannot model it. Use zj.Bernoulli "
-                "for a binary variable."
+            raise refusal(
+                "{column!r} takes only two values, so {name} cannot model it. Use {Bernoulli} for "
+                "a binary variable.",
+                column=column,
+                name=name,
             )
         if np.count_nonzero((values > 0) & (values < 1)) < 2:
-            raise InputError(
-                f"{column!r} takes only one value between its bounds, so {name} cannot estimate a "
-                "spread. Use zj.Ordinal for a variable with few values."
+            raise refusal(
+                "{column!r} takes only one value between its bounds, so {name} cannot estimate a "
+                "spread. Use {Ordinal} for a variable with few values.",
+                column=column,
+                name=name,
             )
         size = self.limits[1] - self.limits[0]
         whole = size % 1 == 0 and np.allclose(values * size, np.round(values * size), 0, 1e-6)
         few = len(values) <= FEW_VALUES
         if (few or (whole and size <= _FEW_STEPS)) and len(y) >= 2 * len(values):
-            score = f"zj.BetaBinomial({column!r}, bounds=({self.limits[0]:g}, {self.limits[1]:g}))"
-            better = " or ".join(["zj.Ordinal"] * few + [score] * bool(whole))
-            warn(
-                f"{column!r} takes only {len(values)} distinct values, but {name} treats it as "
-                f"continuous between its bounds. {better} suits it better."
+            finding = sentence(
+                "{column} takes only {count} distinct values, but {name} treats it as continuous "
+                "between its bounds.",
+                column=Quoted(column),
+                count=len(values),
+                name=name,
             )
+            kind, settings = ("Ordinal", ()) if few else ("BetaBinomial", (self.limits,))
+            better: Piece = family_name(kind)
+            if all(p.formula in (None, "~ 1") for p in self.parameters):  # or terms would be lost
+                better = Change(family=built_in(kind)(self.formula, *settings))
+            other = Text(", or else ", family_name("BetaBinomial")) if few and whole else ""
+            warn("few_values", finding, Text("Use ", better, other, "."))

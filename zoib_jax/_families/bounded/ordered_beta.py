@@ -7,12 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution
 
 from zoib_jax._beta.special import log_sigmoid
 from zoib_jax._families.base import (
     FAR,
-    FamilyDistribution,
     LikelihoodPart,
     Parameter,
     Predictors,
@@ -73,13 +71,11 @@ class OrderedBeta(beta.InflatedBetaFamily):
     lower: str | None = "~ 1"
     upper: str | None = "~ 1"
 
+    atoms = (0.0, 1.0)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         set_bounds(self, self.bounds)
-
-    @property
-    def atoms(self) -> tuple[float, ...]:
-        return (0.0, 1.0)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -93,9 +89,6 @@ class OrderedBeta(beta.InflatedBetaFamily):
     def _end_masses(self, eta: Predictors) -> tuple[Array, Array]:
         low, high = _cutpoints(eta["lower"], eta["upper"])
         return jax.nn.sigmoid(low - eta["mu"]), jax.nn.sigmoid(eta["mu"] - high)
-
-    def distribution(self, eta: Predictors) -> Distribution:
-        return FamilyDistribution(self, eta, OrderedBeta._log_prob)
 
     def _log_prob(self, eta: Predictors, y: Array) -> Array:
         inside = jnp.where((y > 0) & (y < 1), y, 0.5)

@@ -7,10 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr, ndtri
-from numpyro.distributions import Distribution
 
-from zoib_jax._base.errors import InputError
-from zoib_jax._families.base import Family, FamilyDistribution, Parameter, Predictors, set_bounds
+from zoib_jax._families.base import (
+    DensityFamily,
+    Parameter,
+    Predictors,
+    refusal,
+    set_bounds,
+)
 
 
 def _log_density(score: Array) -> Array:
@@ -19,7 +23,7 @@ def _log_density(score: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Tobit(Family):
+class Tobit(DensityFamily):
     """A latent normal variable, recorded as the bound whenever it falls beyond one.
 
     Args:
@@ -41,11 +45,7 @@ class Tobit(Family):
         return (
             Parameter("mu", "latent mean", unit="location", role="location"),
             Parameter(
-                "sigma",
-                "latent log standard deviation",
-                self.sigma,
-                unit="log_scale",
-                role="spread",
+                "sigma", "latent log standard deviation", self.sigma, "log_scale", role="spread"
             ),
         )
 
@@ -60,9 +60,6 @@ class Tobit(Family):
             for bound, side in zip(self._support, (-1.0, 1.0), strict=True)
             if math.isfinite(bound)
         ]
-
-    def distribution(self, eta: Predictors) -> Distribution:
-        return FamilyDistribution(self, eta, Tobit._log_prob)
 
     def _log_prob(self, eta: Predictors, y: Array) -> Array:
         lower, upper = self._support
@@ -84,7 +81,8 @@ class Tobit(Family):
 
     def validate(self, y: np.ndarray, column: str) -> None:
         if len(np.setdiff1d(y, self.atoms)) < 2:
-            raise InputError(
-                f"{column!r} has fewer than two distinct values off its bounds, so Tobit cannot "
-                "estimate a spread. Use zj.Bernoulli or zj.Ordinal."
+            raise refusal(
+                "{column!r} has fewer than two distinct values off its bounds, so Tobit cannot "
+                "estimate a spread. Use {Bernoulli} or {Ordinal}.",
+                column=column,
             )

@@ -13,14 +13,14 @@ from numpyro.distributions import Beta, Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from zoib_jax._base.arguments import one_of
+from zoib_jax._base.calls import Change
 from zoib_jax._base.compile import usual_rules
-from zoib_jax._base.errors import InputError
 from zoib_jax._beta.inverse import beta_cdf, beta_icdf
 from zoib_jax._families.base import (
-    FamilyDistribution,
     LikelihoodPart,
     Parameter,
     Predictors,
+    refusal,
     set_bounds,
 )
 from zoib_jax._families.bounded import beta
@@ -72,6 +72,15 @@ class ZeroOneInflatedBeta(Distribution):
 
     @usual_rules()
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Random values, of the shape `sample_shape` + `batch_shape`.
+
+        Example:
+            ```python
+            import jax
+
+            zj.ZeroOneInflatedBeta(0.1, 0.2, 0.5, 4.0).sample(jax.random.key(0), (100,))
+            ```
+        """
         part_key, beta_key = jax.random.split(key)
         shape = sample_shape + self.batch_shape
         interior = jax.random.beta(beta_key, *self._shapes, shape)
@@ -81,7 +90,13 @@ class ZeroOneInflatedBeta(Distribution):
     @usual_rules()
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log of the mass at 0 and 1, and of the density between them."""
+        """The log of the mass at 0 and 1, and of the density between them.
+
+        Example:
+            ```python
+            zj.ZeroOneInflatedBeta(0.1, 0.2, 0.5, 4.0).log_prob(0.3)
+            ```
+        """
         value = jnp.asarray(value, jnp.result_type(value, float))
         zero, one = value == 0, value == 1
         inside = (value > 0) & (value < 1)
@@ -98,13 +113,26 @@ class ZeroOneInflatedBeta(Distribution):
 
     @usual_rules()
     def cdf(self, value: ArrayLike) -> Array:
+        """P(Z ≤ value).
+
+        Example:
+            ```python
+            zj.ZeroOneInflatedBeta(0.1, 0.2, 0.5, 4.0).cdf(0.3)
+            ```
+        """
         value = jnp.asarray(value, jnp.result_type(value, float))
         below = self.alpha + self._between * beta_cdf(*self._shapes, jnp.clip(value, 0, 1))
         return jnp.where(value < 0, 0.0, jnp.where(value >= 1, 1.0, below))
 
     @usual_rules()
     def icdf(self, q: ArrayLike) -> Array:
-        """The generalised inverse, inf{z : F(z) ≥ q}. See docs/method.md for its accuracy."""
+        """The generalised inverse, inf{z : F(z) ≥ q}. See docs/method.md for its accuracy.
+
+        Example:
+            ```python
+            zj.ZeroOneInflatedBeta(0.1, 0.2, 0.5, 4.0).icdf(0.5)
+            ```
+        """
         u = jnp.asarray(q, jnp.result_type(q, self.mu, float))
         interior = beta_icdf(*self._shapes, beta.interior_rank(u, self.alpha, self._at_one))
         return beta.place_masses(u, self.alpha, self._at_one, interior)
@@ -154,9 +182,11 @@ class ZOIB(beta.InflatedBetaFamily):
         one_of("shrink", self.shrink, (False, True))
         for name, atom in (("alpha", 0.0), ("gamma", 1.0)):
             if getattr(self, name) is not None and atom not in self.atoms:
-                raise InputError(
-                    f"inflation={self.inflation!r} has no parameter {name}. Drop {name}=, or use "
-                    "inflation='both'."
+                raise refusal(
+                    "{stated} has no parameter {name}. Drop its formula, or use {both}.",
+                    stated=Change(inflation=self.inflation),
+                    name=name,
+                    both=Change(inflation="both"),
                 )
 
     @property
@@ -182,9 +212,6 @@ class ZOIB(beta.InflatedBetaFamily):
         )
         return alpha, (1 - alpha) * gamma
 
-    def distribution(self, eta: Predictors) -> Distribution:
-        return FamilyDistribution(self, eta, ZOIB._log_prob)
-
     def _log_prob(self, eta: Predictors, y: Array) -> Array:
         """Works from the log-odds, since far-out ones round to probabilities of exactly 0 or 1."""
         inside = (y > 0) & (y < 1)
@@ -193,9 +220,8 @@ class ZOIB(beta.InflatedBetaFamily):
         total = jnp.where(inside, beta.beta_log_likelihood((eta["mu"], eta["phi"]), statistics), 0)
         for name, at_risk, event in (("alpha", True, y == 0), ("gamma", y > 0, y == 1)):
             log_odds = eta.get(name, -jnp.inf)
-            total += jnp.where(
-                at_risk, jax.nn.log_sigmoid(jnp.where(event, log_odds, -log_odds)), 0
-            )
+            signed = jnp.where(event, log_odds, -log_odds)
+            total += jnp.where(at_risk, jax.nn.log_sigmoid(signed), 0)
         return total
 
     def _parts(self, y: np.ndarray) -> list[LikelihoodPart]:
@@ -204,18 +230,20 @@ class ZOIB(beta.InflatedBetaFamily):
             logistic_part("gamma", y > 0, y == 1, self.shrink),
         )
         inside = (y > 0) & (y < 1)
-        return [
-            *(ends[int(atom)] for atom in self.atoms),
-            LikelihoodPart(
-                ("mu", "phi"), beta.beta_log_likelihood, inside, beta.beta_statistics(y)
-            ),
-        ]
+        statistics = beta.beta_statistics(y)
+        between = LikelihoodPart(("mu", "phi"), beta.beta_log_likelihood, inside, statistics)
+        return [*(ends[int(atom)] for atom in self.atoms), between]
 
     def validate(self, y: np.ndarray, column: str) -> None:
         super().validate(y, column)
         for end, bound in enumerate(self.bounds):
             if end not in self.atoms and (count := np.count_nonzero(y == end)):
-                raise InputError(
-                    f"{column!r} equals its bound {bound:g} in {count} rows, which "
-                    f"inflation={self.inflation!r} rules out. Use inflation='both'."
+                raise refusal(
+                    "{column!r} equals its bound {bound:g} in {count} rows, which {stated} rules "
+                    "out. Use {both}.",
+                    column=column,
+                    bound=bound,
+                    count=count,
+                    stated=Change(inflation=self.inflation),
+                    both=Change(inflation="both"),
                 )

@@ -1,6 +1,6 @@
 """What families with a few levels share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any, Self
 
@@ -9,13 +9,15 @@ from jax import Array
 
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.wording import plain
-from zoib_jax._families.base import Family, Predictors
+from zoib_jax._families.base import DensityFamily, Predictors
 
 
-class DiscreteFamily(Family):
+class DiscreteFamily(DensityFamily):
     """A subclass is a dataclass with the field `levels`."""
 
     levels: Sequence[Any] | None
+
+    _discrete = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,14 +51,17 @@ class DiscreteFamily(Family):
         lower, upper = self.limits
         return tuple((score - lower) / (upper - lower) for score in self.scores)
 
-    @property
-    def _discrete(self) -> bool:
-        return True
-
     def _anonymous(self) -> Self:
         bare = super()._anonymous()
         vars(bare)["levels"] = self.atoms
         return bare
+
+    def _atom_at(self, u: Array, cdf: Iterable[Array]) -> Array:
+        """The inverse CDF, from the CDF at each level but the last."""
+        value = jnp.zeros_like(u)
+        for atom, below in zip(self.atoms[1:], cdf, strict=True):
+            value = jnp.where(u > below, atom, value)
+        return value
 
     def mean(self, eta: Predictors) -> Array:
         pairs = zip(self.atoms, self.masses(eta), strict=True)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zoib_jax._base.errors import InputError
 from zoib_jax._base.wording import examples
+from zoib_jax._families.base import refusal
 from zoib_jax._families.categorical.cumulative import CumulativeFamily
 
 
@@ -21,7 +21,9 @@ class Bernoulli(CumulativeFamily):
 
     def validate(self, y: np.ndarray, column: str) -> None:
         if self.levels is not None and len(self.levels) != 2:
-            raise InputError(
-                f"Bernoulli needs two values, but {column!r} has {examples(self.levels)}. Recode "
-                "it, or use zj.Ordinal or zj.Nominal."
+            raise refusal(
+                "Bernoulli needs two values, but {column!r} has {levels}. Recode it, or use "
+                "{Ordinal} or {Nominal}.",
+                column=column,
+                levels=examples(self.levels),
             )

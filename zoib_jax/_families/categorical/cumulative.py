@@ -12,14 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
-from numpyro.distributions import Distribution
 
 from zoib_jax._base.arguments import one_of
 from zoib_jax._beta.special import log_sigmoid
 from zoib_jax._families.base import (
     FAR,
     Family,
-    FamilyDistribution,
     LikelihoodPart,
     Parameter,
     Predictors,
@@ -43,23 +41,7 @@ class CumulativeFamily(DiscreteFamily):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        gaps = (
-            Parameter(
-                f"gap_{k}",
-                f"log distance from cutpoint {k} to cutpoint {k + 1}",
-                self._gap_formula,
-                role="mass",
-            )
-            for k in range(1, len(self.levels or ()) - 1)
-        )
-        return (
-            Parameter("mu", f"{self.link} of being above the first level", role="location"),
-            *gaps,
-        )
-
-    @property
-    def _gap_formula(self) -> str | None:
-        return "~ 1"
+        return (Parameter("mu", f"{self.link} of being above the first level", role="location"),)
 
     def _reached(self, y: np.ndarray) -> np.ndarray:
         """The ranks of the levels that occur."""
@@ -72,8 +54,8 @@ class CumulativeFamily(DiscreteFamily):
             return super()._parts(y)
         atoms = np.array(self.atoms)[reached]
         reduced = dataclasses.replace(self, levels=atoms.tolist())
-        (block,) = Family._parts(reduced, (y - atoms[0]) / np.ptp(atoms))  # noqa: SLF001
-        return [block._replace(parameters=("mu", *(f"gap_{k}" for k in reached[1:-1])))]
+        (part,) = Family._parts(reduced, (y - atoms[0]) / np.ptp(atoms))  # noqa: SLF001
+        return [part._replace(parameters=("mu", *(f"gap_{k}" for k in reached[1:-1])))]
 
     def _offsets(self, y: np.ndarray) -> dict[str, float]:
         """An empty level has no width, and the outermost ones that occur reach far out."""
@@ -95,13 +77,7 @@ class CumulativeFamily(DiscreteFamily):
         return [upper - lower for lower, upper in itertools.pairwise(below)]
 
     def icdf(self, eta: Predictors, u: Array) -> Array:
-        value = jnp.zeros_like(u)
-        for atom, distance in zip(self.atoms[1:], self._distances(eta), strict=True):
-            value = jnp.where(u > _CDFS[self.link][0](distance), atom, value)
-        return value
-
-    def distribution(self, eta: Predictors) -> Distribution:
-        return FamilyDistribution(self, eta, CumulativeFamily._log_prob)
+        return self._atom_at(u, map(_CDFS[self.link][0], self._distances(eta)))
 
     def _log_prob(self, eta: Predictors, y: Array) -> Array:
         log_cdf = _CDFS[self.link][1]

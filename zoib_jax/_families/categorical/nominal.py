@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution
 
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import Quoted, sentence
 from zoib_jax._base.wording import examples, label
-from zoib_jax._families.base import FamilyDistribution, Parameter, Predictors
+from zoib_jax._families.base import Parameter, Predictors
 from zoib_jax._families.categorical.base import DiscreteFamily
 
 _MOST_LEVELS = 20
@@ -32,6 +32,8 @@ class Nominal(DiscreteFamily):
     _: KW_ONLY
     levels: Sequence[Any] | None = None
 
+    _has_mean = False
+
     @property
     def scores(self) -> tuple[float, ...]:
         """The levels' numbers, from 0. They serve only to tell the levels apart."""
@@ -44,10 +46,6 @@ class Nominal(DiscreteFamily):
             Parameter(f"level_{k}", f"log-odds of {name} against {first}", role="location")
             for k, name in enumerate(others, 1)
         )
-
-    @property
-    def _has_mean(self) -> bool:
-        return False
 
     def _argument(self, parameter: str) -> str | None:
         return "formula"
@@ -64,20 +62,13 @@ class Nominal(DiscreteFamily):
         return jnp.asarray(sum(point[k] * mass for k, mass in enumerate(self.masses(eta))))
 
     def icdf(self, eta: Predictors, u: Array) -> Array:
-        value = jnp.zeros_like(u)
-        below = itertools.accumulate(self.masses(eta)[:-1])
-        for atom, chance in zip(self.atoms[1:], below, strict=True):
-            value = jnp.where(u > chance, atom, value)
-        return value
-
-    def distribution(self, eta: Predictors) -> Distribution:
-        return FamilyDistribution(self, eta, Nominal._log_prob)
+        return self._atom_at(u, itertools.accumulate(self.masses(eta)[:-1]))
 
     def _log_prob(self, eta: Predictors, y: Array) -> Array:
         log_odds = self._log_odds(eta)
         level = jnp.rint(y * len(self.parameters))
-        own = sum(jnp.where(level == k, x, 0) for k, x in enumerate(log_odds))
-        return own - jax.nn.logsumexp(jnp.stack(log_odds), axis=0)
+        of_level = sum(jnp.where(level == k, x, 0) for k, x in enumerate(log_odds))
+        return of_level - jax.nn.logsumexp(jnp.stack(log_odds), axis=0)
 
     def validate(self, y: np.ndarray, column: str) -> None:
         if self.levels is not None and len(self.levels) > _MOST_LEVELS:
@@ -88,7 +79,6 @@ class Nominal(DiscreteFamily):
         spellings = [label(level).casefold() for level in self.levels or ()]
         alike = [x for x in self.levels or () if spellings.count(label(x).casefold()) > 1]
         if alike:
-            warn(
-                f"Some levels of {column!r} differ only in case, and are fitted apart: "
-                f"{examples(alike)}. Spell them alike."
-            )
+            template = "Some levels of {name} differ only in case, and are fitted apart: {levels}."
+            finding = sentence(template, name=Quoted(column), levels=examples(alike))
+            warn("inconsistent_spelling", finding, "Spell them alike.")

@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from zoib_jax._base.errors import InputError
+from zoib_jax._families.base import Parameter, refusal
 from zoib_jax._families.categorical.cumulative import CumulativeFamily
 
 MOST_LEVELS = 30
@@ -27,15 +27,22 @@ class Ordinal(CumulativeFamily):
     cutpoints: str | None = "~ 1"
 
     @property
-    def _gap_formula(self) -> str | None:
-        return self.cutpoints
+    def parameters(self) -> tuple[Parameter, ...]:
+        gaps = []
+        for k in range(1, len(self.levels or ()) - 1):
+            meaning = f"log distance from cutpoint {k} to cutpoint {k + 1}"
+            gaps.append(Parameter(f"gap_{k}", meaning, self.cutpoints, role="mass"))
+        return (*super().parameters, *gaps)
 
     def _argument(self, parameter: str) -> str | None:
         return "cutpoints" if parameter.startswith("gap_") else super()._argument(parameter)
 
     def validate(self, y: np.ndarray, column: str) -> None:
         if self.levels is not None and len(self.levels) > MOST_LEVELS:
-            raise InputError(
-                f"{column!r} has {len(self.levels)} levels, and Ordinal takes at most "
-                f"{MOST_LEVELS}. Use zj.ZOIB, zj.Tobit or zj.Gaussian."
+            raise refusal(
+                "{column!r} has {count} levels, and Ordinal takes at most {most}. Use {ZOIB}, "
+                "{Tobit} or {Gaussian}.",
+                column=column,
+                count=len(self.levels),
+                most=MOST_LEVELS,
             )

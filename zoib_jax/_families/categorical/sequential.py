@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution
 
-from zoib_jax._families.base import FamilyDistribution, LikelihoodPart, Parameter, Predictors
+from zoib_jax._families.base import LikelihoodPart, Parameter, Predictors
 from zoib_jax._families.categorical.base import DiscreteFamily
 from zoib_jax._families.logistic import logistic_part
 
@@ -59,9 +58,6 @@ class Sequential(DiscreteFamily):
     def icdf(self, eta: Predictors, u: Array) -> Array:
         passed = [1 - u < chance for chance in self._beyond(eta)]
         return jnp.mean(jnp.stack(passed).astype(u.dtype), axis=0)
-
-    def distribution(self, eta: Predictors) -> Distribution:
-        return FamilyDistribution(self, eta, Sequential._log_prob)
 
     def _log_prob(self, eta: Predictors, y: Array) -> Array:
         level = jnp.rint(y * len(self.parameters))

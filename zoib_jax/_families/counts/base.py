@@ -28,7 +28,7 @@ _LONGEST_QUICK_WALK = 2048
 _STEPS_AT_ONCE = 16
 _LOG_LIFT = 64.0  # of all masses, so that float32 can hold a tiny one at 0
 _LIFT = float(np.exp(_LOG_LIFT))
-_LEAST_LOG_MASS = -120.0  # at 0; beyond it, its rounding error would show in the CDF
+_LEAST_LOG_MASS = -120.0  # of the count 0; the rounding error of less would show in the CDF
 _SLOWEST_DECAY = 1 / 400  # of the tail's masses, for the same reason
 _SPENT = 2e-8  # a mass in the tail, beyond which float32 cannot tell a CDF from 1
 _STEPS_A_LOOKUP = 25  # of the quick walk, that take as long as one look-up in the beta table
@@ -44,12 +44,12 @@ class Recurrence(NamedTuple):
     mean: Array
 
 
-def quick_walk(law: Recurrence, u: Array, reciprocals: Array) -> Array:
+def quick_walk(recurrence: Recurrence, u: Array, reciprocals: Array) -> Array:
     """The inverse CDF in u's own type, or NaN where the counts are too large for that.
 
     All values walk up from 0 in lockstep, which vectorises. `reciprocals` are 1, 1/2, 1/3, ...
     """
-    u, first, a, b, mean = jnp.broadcast_arrays(u, *law)
+    u, first, a, b, mean = jnp.broadcast_arrays(u, *recurrence)
     is_quick = (first > _LEAST_LOG_MASS) & (1 - a > _SLOWEST_DECAY) & (mean < len(reciprocals))
 
     def is_short(k: Array, left: Array, mass: Array) -> Array:
@@ -99,10 +99,8 @@ def walk_to_rank(steps: Steps, u: Array, k: Array, below: Array) -> Array:
         return k + up - down, below + jnp.where(up, new, 0) - jnp.where(down, mass, 0), new
 
     start = (k, below, jnp.exp(steps.log_mass(k)))
-    found = jax.lax.while_loop(lambda state: jnp.logical_or(*direction(state)).any(), step, start)[
-        0
-    ]
-    return jnp.where(jnp.isnan(start[2] + u), jnp.nan, found)
+    count, *_ = jax.lax.while_loop(lambda x: jnp.logical_or(*direction(x)).any(), step, start)
+    return jnp.where(jnp.isnan(start[2] + u), jnp.nan, count)
 
 
 def invert(steps: Steps, cdf: Callable[[Array, Array], Array], variance: Array, u: Array) -> Array:
@@ -126,11 +124,8 @@ def invert(steps: Steps, cdf: Callable[[Array, Array], Array], variance: Array, 
         going &= (jnp.abs(move) > _NEAR) & (high - low > 1) & (count < 100)
         trial = jnp.floor(k + move)
         safe = jnp.floor(jnp.minimum((low + high) / 2, 2 * low + mean + 2))
-        k = jnp.where(
-            going,
-            jnp.where((trial > low) & (trial < jnp.minimum(high, 8 * (k + mean))), trial, safe),
-            k,
-        )
+        is_bracketed = (trial > low) & (trial < jnp.minimum(high, 8 * (k + mean)))
+        k = jnp.where(going, jnp.where(is_bracketed, trial, safe), k)
         return going, k, below, low, high, count + 1
 
     start = (far, jnp.where(far, guess, 0), at_zero, -jnp.ones_like(u), jnp.full_like(u, np.inf), 0)
@@ -193,22 +188,20 @@ class Counts(Distribution):
         for name, end in (("gamma", self.size), ("alpha", 0)):
             if name in self.eta:
                 total += jax.nn.log_sigmoid(-self.eta[name])
-                total = jnp.where(
-                    k == end, jnp.logaddexp(total, jax.nn.log_sigmoid(self.eta[name])), total
-                )
+                inflated = jnp.logaddexp(total, jax.nn.log_sigmoid(self.eta[name]))
+                total = jnp.where(k == end, inflated, total)
         return jnp.where(possible, total, jnp.where(jnp.isnan(k), k, -jnp.inf))
 
     @property
     @usual_rules()
     def mean(self) -> Array:
         low, high = self._ends()
-        return (1 - low - high) * self.plain_mean() + (
-            high * self.size if "gamma" in self.eta else 0
-        )
+        at_size = high * self.size if "gamma" in self.eta else 0
+        return (1 - low - high) * self.plain_mean() + at_size
 
     @usual_rules()
     def icdf(self, q: Any, reciprocals: Array | None = None) -> Array:
-        """With `reciprocals`, it is by `quick_walk`."""
+        """The exact inverse CDF or, given its `reciprocals`, that of `quick_walk`."""
         u = jnp.asarray(q, jnp.result_type(q, float))
         low, high = self._ends()
         rank = jnp.minimum(interior_rank(u, low, high), 1 - jnp.finfo(u.dtype).epsneg)
@@ -223,19 +216,11 @@ class Counts(Distribution):
         return self.icdf(jax.random.uniform(key, sample_shape + self.batch_shape, minval=1e-30))
 
 
-def inflations(family: Any, ends: tuple[float, ...]) -> tuple[Parameter, ...]:
-    both = (("alpha", "lower"), ("gamma", "upper"))
-    return tuple(
-        Parameter(
-            name,
-            f"log-odds of extra mass at the {side} bound",
-            getattr(family, name),
-            inflates=end,
-            role="mass",
-        )
-        for end in ends
-        for name, side in [both[int(end)]]
-    )
+def extra_mass(family: Any, end: float) -> Parameter:
+    """The parameter of the extra mass at 0 or 1 on the unit scale."""
+    name, side = ("gamma", "upper") if end else ("alpha", "lower")
+    meaning = f"log-odds of extra mass at the {side} bound"
+    return Parameter(name, meaning, getattr(family, name), inflates=end, role="mass")
 
 
 @dataclass(frozen=True)
@@ -247,23 +232,20 @@ class RateFamily(Family):
     inflation: Literal["none", "zero"] = "none"
     alpha: str | None = "~ 1"
 
+    counts = True
+    limits = (0.0, np.inf)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of("inflation", self.inflation, ("none", "zero"))
         if not isinstance(self.exposure, str | None):
             raise InputError("exposure must be the name of a column. Add it to the data first.")
 
-    counts = True
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        return 0.0, np.inf
-
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         offset = self.exposure and f"np.log(`{self.exposure}`)"
-        extra = inflations(self, (0.0,) * (self.inflation == "zero"))
-        return (Parameter("mu", "log mean", offset=offset, role="location"), *extra)
+        mu = Parameter("mu", "log mean", offset=offset, role="location")
+        return (mu, extra_mass(self, 0.0)) if self.inflation == "zero" else (mu,)
 
     def _icdf_table(self) -> Any:
         return np.float32(1 / np.arange(1, _LONGEST_QUICK_WALK + 1))

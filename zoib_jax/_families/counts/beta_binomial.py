@@ -14,14 +14,14 @@ from jax.scipy.special import gammaln
 from numpyro.distributions import Distribution
 
 from zoib_jax._base.arguments import one_of
+from zoib_jax._base.calls import Code
 from zoib_jax._base.compile import computed_once
-from zoib_jax._base.errors import InputError
 from zoib_jax._beta.special import log_rising_ratio
-from zoib_jax._families.base import Family, Parameter, Predictors, set_bounds
+from zoib_jax._families.base import Family, Parameter, Predictors, refusal, set_bounds
 from zoib_jax._families.bounded.beta import INFLATED_ENDS, beta_shapes
-from zoib_jax._families.counts.base import Counts, Steps, inflations, walk_to_rank
+from zoib_jax._families.counts.base import Counts, Steps, extra_mass, walk_to_rank
 
-_LARGEST_LOG_PHI = 40.0  # long since binomial, and still far from float32's end
+_LARGEST_LOG_PHI = 40.0  # the counts are binomial by here, and float32 does not yet overflow
 _NEGLIGIBLE = -45.0  # a log mass
 _WIDE = 16_384  # steps between the bounds, beyond which strides are faster than a walk
 _STEPS_A_LOOKUP = 3  # of a walk, that take as long as one look-up in the beta table
@@ -72,11 +72,8 @@ def _stride(steps: Steps, u: Array, k: Array, n: Array, longest: Array) -> tuple
         mass = _sum_of_masses(steps, k + 1, jnp.maximum(count, _SHORTEST_STRIDE))
         spent = (mass < 1e-17) & (k > steps.mean)
         taken = (count >= _SHORTEST_STRIDE) & (below + mass < u) & ~spent
-        return (
-            jnp.where(taken, k + count, k),
-            jnp.where(taken, below + mass, below),
-            jnp.where(taken, limit, count / 2),
-        )
+        k, below = jnp.where(taken, k + count, k), jnp.where(taken, below + mass, below)
+        return k, below, jnp.where(taken, limit, count / 2)
 
     def any_left(state: tuple[Array, Array, Array]) -> Array:
         return (length(state[0], state[2]) >= _SHORTEST_STRIDE).any()
@@ -114,8 +111,8 @@ def _inverse(u: Array, logit_mu: Array, log_phi: Array, n: Array, *, wide: bool)
         start, below = _stride(steps, u, start, n, width / 3)
     else:
         below = jnp.exp(steps.log_mass(start))
-    found = walk_to_rank(steps, u, start, below)
-    return jnp.where(flipped, n - found, found)
+    count = walk_to_rank(steps, u, start, below)
+    return jnp.where(flipped, n - count, count)
 
 
 class _BetaBinomial(Counts):
@@ -174,23 +171,25 @@ class BetaBinomial(Family):
     alpha: str | None = "~ 1"
     gamma: str | None = "~ 1"
 
+    counts = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         set_bounds(self, self.bounds)
         one_of("inflation", self.inflation, INFLATED_ENDS)
         size = self.bounds[1] - self.bounds[0]
         if size % 1 or size < 2 + len(INFLATED_ENDS[self.inflation]):
-            raise InputError(
-                f"The bounds of {self.formula!r}, {self.bounds}, must be whole steps apart, and "
-                "enough of them, such as bounds=(0, 27). For few levels use zj.Bernoulli or "
-                "zj.Ordinal."
+            raise refusal(
+                "The bounds of {formula!r}, {bounds}, must be whole steps apart, and enough of "
+                "them, such as {example}. For few levels use {Bernoulli} or {Ordinal}.",
+                formula=self.formula,
+                bounds=self.bounds,
+                example=Code("bounds=(0, 27)", "0 27"),
             )
 
-    counts = True
-
     def _all_masses(self, eta: Predictors) -> Array:
-        own = self.distribution(eta)
-        return own.all_masses() if isinstance(own, Counts) else super()._all_masses(eta)
+        counts = self.distribution(eta)
+        return counts.all_masses() if isinstance(counts, Counts) else super()._all_masses(eta)
 
     def _icdf_cost(self, y: np.ndarray) -> float:
         return max(min(self._steps, _WIDE) / _STEPS_A_LOOKUP, 1)
@@ -200,7 +199,7 @@ class BetaBinomial(Family):
         return (
             Parameter("mu", "logit of the mean", role="location"),
             Parameter("phi", "log precision", self.phi, role="spread"),
-            *inflations(self, INFLATED_ENDS[self.inflation]),
+            *(extra_mass(self, end) for end in INFLATED_ENDS[self.inflation]),
         )
 
     def distribution(self, eta: Predictors) -> Distribution:

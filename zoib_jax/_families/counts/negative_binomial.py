@@ -11,7 +11,7 @@ from zoib_jax._beta.special import log_rising_ratio
 from zoib_jax._families.base import Parameter, Predictors
 from zoib_jax._families.counts.base import Counts, RateFamily, Recurrence, Steps, invert
 
-_LARGEST_LOG_PHI = 40.0  # long since Poisson, and still far from float32's end
+_LARGEST_LOG_PHI = 40.0  # the counts are Poisson by here, and float32 does not yet overflow
 
 
 def _log_mass(log_mean: Array, log_phi: Array, k: Array) -> Array:
@@ -42,9 +42,8 @@ class _NegativeBinomial(Counts):
         )
 
         def cdf(k: Array, wanted: Array) -> Array:
-            return betainc(
-                jnp.where(wanted, phi, 1), k + 1, jnp.where(wanted, phi / (mean + phi), 0)
-            )
+            share = jnp.where(wanted, phi / (mean + phi), 0)
+            return betainc(jnp.where(wanted, phi, 1), k + 1, share)
 
         return invert(steps, cdf, mean + mean**2 / phi, u)
 

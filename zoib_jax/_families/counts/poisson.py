@@ -46,12 +46,10 @@ class Poisson(RateFamily):
         alpha: The formula for their log-odds; None takes that of the mean.
     """
 
+    _advice = Advice(if_overdispersed="NegativeBinomial")
+
     def distribution(self, eta: Predictors) -> Distribution:
         return _Poisson(eta)
-
-    @property
-    def _advice(self) -> Advice:
-        return Advice(if_overdispersed="NegativeBinomial")
 
     def _moments(self, eta: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         rate = np.exp(eta["mu"])
