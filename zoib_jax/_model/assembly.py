@@ -8,7 +8,9 @@ import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Term
 
+from zoib_jax._base.calls import Code
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import sentence
 from zoib_jax._data.columns import observed_levels
 from zoib_jax._data.responses import Scale, numeric_values, scale_of
 from zoib_jax._data.treatment import MOST_ARMS, rows_by_arm
@@ -42,16 +44,11 @@ class Coding(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, formulas: Formulas) -> "Coding":
         pairs = zip(rows.specification.families, rows.modelled, strict=True)
-        return cls(
-            formulas,
-            [_observation(rows, family, column) for (_, family), column in pairs],
-            [rows.constant_within(column, rows.grouping) for column in rows.modelled],
-            {
-                name: pd.Index(np.asarray(pd.factorize(rows.frame[name], sort=True)[1]))
-                for name in rows.grouping
-            },
-            {},
-        )
+        observations = [_observation(rows, family, column) for (_, family), column in pairs]
+        constant = [rows.constant_within(column, rows.grouping) for column in rows.modelled]
+        levels = {name: pd.factorize(rows.frame[name], sort=True)[1] for name in rows.grouping}
+        groups = {name: pd.Index(np.asarray(values)) for name, values in levels.items()}
+        return cls(formulas, observations, constant, groups, {})
 
     def of_rows(self, rows: slice) -> "Coding":
         return self._replace(
@@ -89,7 +86,7 @@ class Assembly:
         observation = self._coding.observations[number]
         model, scale = rows.models[number], observation.scale_of_coefficients
         constant = self._coding.constant_within[number]
-        # What is constant within groups gets no random intercept unasked. A formula stands.
+        # A variable that is constant within groups gets random terms only from a written formula.
         skipped = constant if rows.names.split(family.formula)[1] is None else ()
         roles = parameter_roles(family)
         predictors = {}
@@ -156,14 +153,18 @@ class Assembly:
             if by_arm and treatment in rows.names.used_in(terms):
                 levels = observed_levels(rows.model_frame[treatment])
                 if len(levels) > MOST_ARMS:
+                    template = (
+                        "{flag} fits each arm apart, but {name!r} takes {count} values. Write the "
+                        "interactions in a formula instead."
+                    )
+                    flag = Code("heterogeneous=True", "--heterogeneous")
                     raise InputError(
-                        f"heterogeneous=True fits each arm apart, but {treatment!r} takes "
-                        f"{len(levels)} values. Write the interactions in a formula instead."
+                        sentence(template, flag=flag, name=treatment, count=len(levels))
                     )
                 arms = (treatment, levels)
-                factors = (
+                without_arm = (
                     [f for f in t.factors if rows.names.used_in([f]) != [treatment]] for t in terms
                 )
-                terms = SimpleFormula(list(dict.fromkeys(Term(kept) for kept in factors if kept)))
+                terms = SimpleFormula(list(dict.fromkeys(Term(x) for x in without_arm if x)))
             self._coding.designs[key] = Design(terms, rows.names, rows.model_frame, arms, centred)
         return self._coding.designs[key]

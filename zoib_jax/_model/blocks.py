@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoib_jax._inference.block_data import BlockData, Grouping, joined
+from zoib_jax._base.text import Text, joined
+from zoib_jax._inference.block_data import BlockData, Grouping
+from zoib_jax._inference.block_data import joined as joined_data
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.predictor import Predictor
 
 
 class Block(NamedTuple):
     name: str  # such as "outcome mu, phi"
-    description: str  # for messages
+    description: Text  # for messages
     predictors: tuple[Predictor, ...]
     data: BlockData  # its arrays, over the columns that are estimated
     events: int | None = None  # for the log-odds of a bound: the rows on it, or off it if fewer
@@ -28,7 +30,7 @@ def with_random_effects(blocks: Sequence[Block], factors: Sequence[Factor]) -> l
     for number, block in enumerate(blocks):
         terms = (term for predictor in block.predictors for term in predictor.random)
         members[number if joint.isdisjoint(terms) else None].append(block)
-    return [_joined(own, factors) for own in members.values()]
+    return [_joined(together, factors) for together in members.values()]
 
 
 def sampled_cohorts(factor: Factor, predictors: Iterable[Predictor]) -> list[list[int]]:
@@ -36,8 +38,9 @@ def sampled_cohorts(factor: Factor, predictors: Iterable[Predictor]) -> list[lis
     wanted = {term for predictor in predictors for term in predictor.random}
     cohorts = collections.defaultdict(list)
     for term, place in factor.places.items():
-        for number in range(place.start, place.stop) if term in wanted else ():
-            cohorts[factor.cohorts[number]].append(number)
+        if term in wanted:
+            for number in range(place.start, place.stop):
+                cohorts[factor.cohorts[number]].append(number)
     return list(cohorts.values())
 
 
@@ -47,7 +50,7 @@ def _joined(blocks: Sequence[Block], factors: Sequence[Factor]) -> Block:
     groupings, effects = [], {}
     for factor in factors:
         cohorts = sampled_cohorts(factor, predictors)
-        if numbers := [number for own in cohorts for number in own]:
+        if numbers := [number for cohort in cohorts for number in cohort]:
             effects[factor.column] = numbers
             columns = np.hstack([term.design.factual for term in factor.places]).T
             keys = (factor.effects[number] for number in numbers)
@@ -62,9 +65,9 @@ def _joined(blocks: Sequence[Block], factors: Sequence[Factor]) -> Block:
             groupings.append(grouping)
     return Block(
         " + ".join(block.name for block in blocks),
-        " or ".join(block.description for block in blocks),
+        joined(" or ", (block.description for block in blocks)),
         predictors,
-        joined([block.data for block in blocks])._replace(groupings=tuple(groupings)),
+        joined_data([block.data for block in blocks])._replace(groupings=tuple(groupings)),
         effects=effects,
     )
 
@@ -75,8 +78,8 @@ def by_predictor(
     """Arrays by predictor, from a list for each block that has one array a predictor."""
     return {
         predictor: values
-        for block, own in zip(blocks, arrays, strict=True)
-        for predictor, values in zip(block.predictors, own, strict=True)
+        for block, of_block in zip(blocks, arrays, strict=True)
+        for predictor, values in zip(block.predictors, of_block, strict=True)
     }
 
 
@@ -86,7 +89,7 @@ def by_factor(
     draws: Sequence[Sequence[Mapping[str, np.ndarray]]],
 ) -> dict[str, dict[str, np.ndarray]]:
     """`Posterior.groups`, from each block's draws for each of its groupings."""
-    shape = next((own["root"].shape[:2] for by_block in draws for own in by_block), ())
+    shape = next((grouping["root"].shape[:2] for by_block in draws for grouping in by_block), ())
     groups: dict[str, dict[str, np.ndarray]] = {
         f.column: {
             "effects": np.zeros((*shape, len(f.effects), len(f.levels)), np.float32),
@@ -95,7 +98,7 @@ def by_factor(
         for f in factors
     }
     for block, by_block in zip(blocks, draws, strict=True):
-        for (column, numbers), own in zip(block.effects.items(), by_block, strict=True):
-            groups[column]["effects"][:, :, numbers] = own["effects"]
-            groups[column]["root"][:, :, np.array(numbers)[:, None], numbers] = own["root"]
+        for (column, numbers), grouping in zip(block.effects.items(), by_block, strict=True):
+            groups[column]["effects"][:, :, numbers] = grouping["effects"]
+            groups[column]["root"][:, :, np.array(numbers)[:, None], numbers] = grouping["root"]
     return groups

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zoib_jax._base.calls import Code, flag_of
 from zoib_jax._base.errors import warn
+from zoib_jax._base.text import sentence
 from zoib_jax._model.predictor import Predictor
 
 
@@ -15,14 +17,19 @@ class Coordinates(NamedTuple):
     """
 
     scales: np.ndarray  # 0 fixes a coefficient, and a value below 1 shrinks it
-    offsets: np.ndarray  # these put an empty bound far out, and no likelihood sees them
+    offsets: np.ndarray  # intercepts that remove the mass at an empty bound; in no likelihood
     centres: np.ndarray  # the means of stated priors
-    mixing: np.ndarray  # it gives a stated prior, or a product's own part, a coordinate to itself
+    mixing: np.ndarray  # aligns one θ with each stated prior, and with each product term
 
     @property
     def basis(self) -> np.ndarray:
         """The change in the coefficients for a unit of each θ, as [column, θ]."""
         return (self.mixing * self.scales)[:, self.scales > 0]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the coefficients change just as θ does."""
+        return np.array_equal(self.basis, np.eye(len(self.scales)))
 
     @property
     def origin(self) -> np.ndarray:
@@ -55,8 +62,12 @@ def with_stated_priors(predictor: Predictor, plain: Coordinates) -> Coordinates:
     for column, (mean, sd) in stated.items():
         if sd and not scales[column]:
             warn(
+                "unused_prior",
                 f"The prior of {predictor.keys[column]!r} is not used, since the data fix that "
-                "coefficient. See fit.diagnostics().notes."
+                "coefficient.",
+                sentence(
+                    "See {notes}.", notes=Code("fit.diagnostics().notes", flag_of("diagnostics"))
+                ),
             )
             continue
         size = matrix[column, column]

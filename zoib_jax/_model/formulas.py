@@ -40,17 +40,15 @@ Formulas = Mapping[str, Mapping[str, Formula]]
 def resolved(rows: Rows) -> dict[str, dict[str, Formula]]:
     """The formulas as written, and the default ones where a family names just its column."""
     names, spec = rows.names, rows.specification
-    formulas = {}
+    formulas: dict[str, dict[str, Formula]] = {}
     for number, (_, family) in enumerate(spec.families):
         right_side = names.split(family.formula)[1]
         main = _default_terms(rows, number) if right_side is None else names.parse(right_side)
         random = random_terms(names, family, spec.groups)
-        formulas[rows.models[number]] = {
-            p.name: Formula(
-                list(main if p.formula is None else names.parse(p.formula)), random[p.name]
-            )
-            for p in family.parameters
-        }
+        by_parameter = formulas[rows.models[number]] = {}
+        for p in family.parameters:
+            fixed = main if p.formula is None else names.parse(p.formula)
+            by_parameter[p.name] = Formula(list(fixed), random[p.name])
     return formulas
 
 
@@ -63,8 +61,8 @@ def _default_terms(rows: Rows, number: int) -> SimpleFormula:
     # A covariate that no formula uses is not among the columns.
     others = rows.modelled[:number] + [name for name in spec.covariates if name in rows.frame]
     others += [name for _, family in spec.families[:number] for name in rows.exposures(family)]
-    for level in rows.constant_within(rows.modelled[number], rows.grouping)[:1]:
-        others = [name for name in others if rows.is_of_groups(name, level)]
+    if factors := rows.constant_within(rows.modelled[number], rows.grouping):
+        others = [name for name in others if rows.is_of_groups(name, factors[0])]
     terms = [alias(name) for name in (spec.treatment, *others)]
     treatment = rows.model_frame[spec.treatment]
     levels = observed_levels(treatment)

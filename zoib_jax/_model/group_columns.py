@@ -30,19 +30,20 @@ def group_columns(study: Study) -> dict[str, GroupColumn]:
         doses = {f"share_{treatment}_{label(x)}": (arms == x).to_numpy(float) for x in levels}
     else:
         doses = {f"mean_{treatment}": arms.to_numpy(float)}
-    found = {}
+    columns = {}
     for factor in (factor.column for factor in study.factors):
         first = study.first_of_group(factor)
-        own = {
+        candidates = {
             f"log_size_of_{factor}": GroupColumn(factor, "size", np.log(np.bincount(first)[first]))
         }
-        for name, dose in () if study.is_of_groups(treatment, factor) else doses.items():
-            means = mean_in_group(study, factor, dose)
-            own[f"{name}_in_{factor}"] = GroupColumn(factor, "treatment", means)
-        for name, column in own.items():
+        if not study.is_of_groups(treatment, factor):
+            for name, dose in doses.items():
+                means = mean_in_group(study, factor, dose)
+                candidates[f"{name}_in_{factor}"] = GroupColumn(factor, "treatment", means)
+        for name, column in candidates.items():
             name = name.replace("`", "")
             if name in study.frame and not np.array_equal(study.frame[name], column.values):
                 name = unused_name(name, set(study.frame))
             if np.ptp(column.values) > 1e-9 * np.abs(column.values).max():
-                found[name] = column
-    return found
+                columns[name] = column
+    return columns

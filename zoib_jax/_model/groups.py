@@ -8,7 +8,9 @@ import pandas as pd
 from scipy import linalg
 
 from zoib_jax._base import limits
+from zoib_jax._base.calls import Change, Code, keyword
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import Quoted, sentence
 from zoib_jax._data.columns import identifier
 from zoib_jax._model.priors import Key
 from zoib_jax._model.terms import Random
@@ -39,9 +41,10 @@ def check_factor(column: pd.Series) -> None:
     name = column.name
     sizes = column.value_counts()
     sizes = sizes[sizes > 0]
-    limits.enforce(
-        f"groups in {name!r}", len(sizes), limits.GROUPS, "Use inference='bootstrap' with cluster=."
+    remedy = sentence(
+        "Use {use} with {cluster}.", use=Change(inference="bootstrap"), cluster=keyword("cluster")
     )
+    limits.enforce(f"groups in {name!r}", len(sizes), limits.GROUPS, remedy)
     if len(sizes) == 1:
         raise InputError(
             f"{name!r} has only one group, so nothing varies between groups. Leave it out."
@@ -52,11 +55,14 @@ def check_factor(column: pd.Series) -> None:
             "out, or name the column that rows share."
         )
     if len(sizes) < FEW_GROUPS:
-        warn(
-            f"{name!r} has only {len(sizes)} groups, so their SD rests largely on its prior, and "
-            "intervals may be far off. If the treatment varies within them, use it as a "
-            "categorical covariate instead."
+        finding = sentence(
+            "{name} has only {count} groups, so their SD rests largely on its prior, and intervals "
+            "may be far off.",
+            name=Quoted(name),
+            count=len(sizes),
         )
+        advice = "If the treatment varies within them, use it as a categorical covariate instead."
+        warn("few_groups", finding, advice)
 
 
 def _linked(terms: Sequence[Random], correlated: bool) -> dict[Random, Sequence[int]]:
@@ -68,8 +74,8 @@ def _linked(terms: Sequence[Random], correlated: bool) -> dict[Random, Sequence[
     linked: dict[Random, Sequence[int]] = {}
     if len({term.model for term in sloped}) > 1:
         for term in sloped:
-            slopes = [own for own in term.cohorts if not term.design.intercepts[own].all()]
-            linked[term] = max(slopes, key=lambda own: term.on_path[own].sum())
+            slopes = [cohort for cohort in term.cohorts if not term.design.intercepts[cohort].all()]
+            linked[term] = max(slopes, key=lambda cohort: term.on_path[cohort].sum())
     if correlated:
         linked |= {term: term.cohorts[0] for term in terms}
     return linked
@@ -92,26 +98,21 @@ class Factor:
         self.places: dict[Random, slice] = {}  # of each term's effects
         for term in sorted(terms, key=lambda term: term not in linked):
             keys = [Key(term.model, term.parameter, name) for name in term.design.columns]
-            firsts = {column: keys[own[0]] for own in term.cohorts for column in own}
+            firsts = {column: keys[cohort[0]] for cohort in term.cohorts for column in cohort}
             self.places[term] = slice(len(self.effects), len(self.effects) + len(keys))
             self.effects += keys
-            self.cohorts += [
-                None if k in linked.get(term, ()) else firsts[k] for k in range(len(keys))
-            ]
+            spanning = linked.get(term, ())
+            self.cohorts += [None if k in spanning else firsts[k] for k in range(len(keys))]
         self.has_slopes = any(term.has_slopes for term in terms)
-        if (joint := self.cohorts.count(None)) > 1:
-            limits.enforce(
-                "correlated random effects",
-                joint,
-                limits.CORRELATED_EFFECTS,
-                "Drop random slopes, or give bounds no random effects (alpha='~ a + m').",
-            )
+        example = Code("alpha='~ a + m'", "--outcome-parameter 'alpha ~ a + m'")
+        remedy = sentence("Drop random slopes, or give bounds no random effects ({x}).", x=example)
+        joint = self.cohorts.count(None)
+        limits.enforce("correlated random effects", joint, limits.CORRELATED_EFFECTS, remedy)
         limits.enforce("random effects", len(self.effects), limits.RANDOM_EFFECTS, "Drop some.")
 
     def codes_of(self, column: pd.Series) -> np.ndarray:
-        return self._values.get_indexer(
-            np.asarray(column).astype(self._values.to_numpy().dtype)
-        ).astype(np.int32)
+        values = np.asarray(column).astype(self._values.to_numpy().dtype)
+        return self._values.get_indexer(values).astype(np.int32)
 
     @property
     def joint(self) -> list[Random]:
@@ -129,9 +130,8 @@ class Factor:
     @property
     def _pairs(self) -> list[tuple[int, int]]:
         """The effects that are correlated, with the later of each pair first."""
-        return [
-            (i, j) for i, own in enumerate(self.cohorts) for j in range(i) if self.cohorts[j] == own
-        ]
+        cohorts = self.cohorts
+        return [(i, j) for i in range(len(cohorts)) for j in range(i) if cohorts[i] == cohorts[j]]
 
     @property
     def keys(self) -> Iterator[Key]:
@@ -148,14 +148,14 @@ class Factor:
         return linalg.block_diag(*(term.to_user_units for term in self.places))
 
     def spreads(self, root: np.ndarray) -> np.ndarray:
-        """SDs and correlations[..., key] in the user's units, from roots of the covariance."""
-        own = np.einsum("ij,...jk->...ik", self.to_user_units, root)
-        sd = np.linalg.norm(own, axis=-1)
-        unit = own / np.where(sd > 0, sd, 1)[..., None]
+        """SDs and correlations[..., key] in the user's units, from any R with covariance R·Rᵀ."""
+        converted = np.einsum("ij,...jk->...ik", self.to_user_units, root)
+        sd = np.linalg.norm(converted, axis=-1)
+        unit = converted / np.where(sd > 0, sd, 1)[..., None]
         i, j = np.array(self._pairs, int).reshape(-1, 2).T
         return np.concatenate([sd, (unit[..., i, :] * unit[..., j, :]).sum(axis=-1)], axis=-1)
 
-    def root(self, spreads: np.ndarray) -> np.ndarray:
+    def covariance_root(self, spreads: np.ndarray) -> np.ndarray:
         """The inverse of `spreads`, for one set of values."""
         sd = spreads[: len(self.effects)]
         correlation = np.eye(len(self.effects))

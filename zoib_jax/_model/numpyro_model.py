@@ -35,28 +35,27 @@ def group_priors(factor: Factor, plan: Plan) -> dict[str, dist.Distribution]:
     cohorts = sampled_cohorts(factor, plan.estimated)
     count = sum(map(len, cohorts))
     sd = dist.FoldedDistribution(dist.StudentT(SD_FREEDOM, 0.0, HalfT().scale))
-    return {
+    priors: dict[str, dist.Distribution] = {
         f"{factor.column}_sd": sd.expand((count,)).to_event(1),
         f"{factor.column}_z": dist.Normal().expand((count, len(factor.levels))).to_event(2),
-        **{
-            f"{factor.column}_correlation_{k}": dist.LKJCholesky(len(own), LKJ_CONCENTRATION)
-            for k, own in enumerate(cohorts)
-            if len(own) > 1
-        },
     }
+    for k, size in enumerate(map(len, cohorts)):
+        if size > 1:
+            priors[f"{factor.column}_correlation_{k}"] = dist.LKJCholesky(size, LKJ_CONCENTRATION)
+    return priors
 
 
 def effects_of(factor: Factor, plan: Plan, sites: Sites, xp: Any = np) -> dict[str, Any]:
     """A factor's entry of `Posterior.groups`, from its sites with any leading axes."""
     cohorts = sampled_cohorts(factor, plan.estimated)
-    placing = np.eye(len(factor.effects))[:, [number for own in cohorts for number in own]]
-    root: Any = 0
-    for k, own in enumerate(cohorts):
-        block = sites.get(f"{factor.column}_correlation_{k}", np.ones((1, 1)))
-        root = root + np.eye(len(placing))[:, own] @ block @ placing[own]
-    root = (sites[f"{factor.column}_sd"] @ placing.T)[..., None] * root
-    effects = xp.einsum("...ij,...jk->...ik", root, sites[f"{factor.column}_z"])
-    return {"effects": effects, "root": root @ placing.T}
+    placing = np.eye(len(factor.effects))[:, [number for cohort in cohorts for number in cohort]]
+    cholesky: Any = 0
+    for k, cohort in enumerate(cohorts):
+        correlation = sites.get(f"{factor.column}_correlation_{k}", np.ones((1, 1)))
+        cholesky = cholesky + np.eye(len(placing))[:, cohort] @ correlation @ placing[cohort]
+    cholesky = (sites[f"{factor.column}_sd"] @ placing.T)[..., None] * cholesky
+    effects = xp.einsum("...ij,...jk->...ik", cholesky, sites[f"{factor.column}_z"])
+    return {"effects": effects, "root": cholesky @ placing.T}
 
 
 def site_name(predictor: Predictor) -> str:
@@ -64,10 +63,10 @@ def site_name(predictor: Predictor) -> str:
     return f"{predictor.model}_{predictor.name}"
 
 
-def coefficients_of(own: Coordinates, latent: Any, xp: Any = np) -> Any:
+def coefficients_of(coordinates: Coordinates, latent: Any, xp: Any = np) -> Any:
     """Standardised coefficients from a latent site, which is ignored where they are fixed."""
-    coordinates = xp.where(own.scales > 0, latent, own.centres)
-    return own.offsets + (coordinates[..., None, :] * own.mixing).sum(axis=-1)
+    values = xp.where(coordinates.scales > 0, latent, coordinates.centres)
+    return coordinates.offsets + (values[..., None, :] * coordinates.mixing).sum(axis=-1)
 
 
 def _plate_of(variable: Variable) -> tuple[str | None, int]:
@@ -102,12 +101,9 @@ class JointModel:
         by_factor = {factor.column: self._sample_effects(factor) for factor in self.study.factors}
         effects = self.study.effects_by_row(by_factor)
         for variable in self.study.variables:
-            coefficients = {
-                k: self._sample_coefficients(p) for k, p in variable.regression.predictors.items()
-            }
-            eta = variable.regression.linear_predictors(
-                variable.regression.matrices(), coefficients, effects
-            )
+            regression = variable.regression
+            betas = {k: self._sample_coefficients(p) for k, p in regression.predictors.items()}
+            eta = regression.linear_predictors(regression.matrices(), betas, effects)
             rows = variable.counted
             if not rows.all():
                 eta = {name: values[rows] for name, values in eta.items()}
@@ -120,11 +116,11 @@ class JointModel:
         return effects_of(factor, self.plan, sites, jnp)["effects"]
 
     def _sample_coefficients(self, predictor: Predictor) -> Array:
-        own = self.plan.coordinates[predictor]
-        scales = np.where(own.scales > 0, own.scales, 1)
-        prior = predictor.common.prior.distribution(own.centres, scales).to_event(1)
+        coordinates = self.plan.coordinates[predictor]
+        scales = np.where(coordinates.scales > 0, coordinates.scales, 1)
+        prior = predictor.common.prior.distribution(coordinates.centres, scales).to_event(1)
         latent = numpyro.sample(f"{site_name(predictor)}_standardised", prior)
-        coefficients = coefficients_of(own, latent, jnp)
+        coefficients = coefficients_of(coordinates, latent, jnp)
         matrix, shift = predictor.unit_change
         numpyro.deterministic(site_name(predictor), matrix @ coefficients + shift)
         return coefficients

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from zoib_jax._base.wording import examples, label
+from zoib_jax._base.text import Equals, Level, Quoted, Text, joined, sentence
+from zoib_jax._base.wording import examples
 from zoib_jax._families.base import FAR, LikelihoodPart
 from zoib_jax._inference.block_data import BlockData, WithOffsets
 from zoib_jax._inference.posterior import ByParameter
@@ -32,42 +33,48 @@ class Plan:
     def coefficients(self, thetas: Mapping[Predictor, np.ndarray]) -> ByParameter:
         """Every predictor's coefficients[..., column], from the θ of the estimated ones."""
         nothing = next(iter(thetas.values()))[..., :0]
-        found: ByParameter = {}
+        by_model: ByParameter = {}
         for predictor, coordinates in self.coordinates.items():
-            own = found.setdefault(predictor.model, {})
-            own[predictor.name] = coordinates.coefficients(thetas.get(predictor, nothing))
-        return found
+            values = coordinates.coefficients(thetas.get(predictor, nothing))
+            by_model.setdefault(predictor.model, {})[predictor.name] = values
+        return by_model
 
     def theta(self, block: Block, coefficients: ByParameter) -> np.ndarray:
         """One block's θ[..., coordinate]."""
         parts = [self.coordinates[p].theta(coefficients[p.model][p.name]) for p in block.predictors]
         return np.concatenate(parts, axis=-1)
 
+    def _note(self, variable: Variable, template: str, **values: object) -> None:
+        self.notes.append(sentence(template, column=Quoted(variable.column), **values))
+
     def _add(self, variable: Variable) -> None:
         y = variable.observation.scored
         fixed = variable.law.offsets(y)
         if fixed:
-            unreached = [
-                name for atom, name in variable.named_atoms.items() if not (y == atom).any()
-            ]
-            self.notes.append(
-                f"No row of {variable.column!r} is at {examples(unreached)}, so the model puts no "
-                f"mass there, by fixing {', '.join(fixed)} far out."
+            unreached = (x for atom, x in variable.named_atoms.items() if not (y == atom).any())
+            self._note(
+                variable,
+                "No row of {column} is at {levels}, so the model puts no mass there, by fixing "
+                "{names} far out.",
+                levels=joined(", ", (Level(variable.column, x) for x in unreached)),
+                names=", ".join(fixed),
             )
         if variable.level:
-            self.notes.append(
-                f"{variable.column!r} is constant within the groups of {variable.level!r}, so it "
-                "is modelled once a group, on predictors that are constant within them too."
+            self._note(
+                variable,
+                "{column} is constant within the groups of {factor}, so it is modelled once a "
+                "group, on predictors that are constant within them too.",
+                factor=Quoted(variable.level),
             )
         parts = variable.law.parts(y)
         for name, predictor in variable.regression.predictors.items():
             width = len(predictor.design.columns)
-            scales = np.ones(width) * any(name in part.parameters for part in parts)
+            is_estimated = any(name in part.parameters for part in parts)
+            scales = np.full(width, float(is_estimated))
             offsets = fixed.get(name, 0.0) * predictor.design.intercepts
-            self.coordinates[predictor] = Coordinates(
-                scales, offsets, np.zeros(width), np.eye(width)
-            )
-            if not scales.any():
+            coordinates = Coordinates(scales, offsets, np.zeros(width), np.eye(width))
+            self.coordinates[predictor] = coordinates
+            if not is_estimated:
                 self._state_priors(predictor)
         for part in parts:
             self._add_block(variable, part._replace(rows=part.rows & variable.counted))
@@ -89,48 +96,39 @@ class Plan:
                 self.coordinates[predictor].scales[lone] = 0
             self._state_priors(predictor)
         if part.rows.any():
-            name = f"{variable.model} {', '.join(part.parameters)}"
-            meanings = "; ".join(predictor.parameter.meaning for predictor in predictors[:2])
+            uncensored = None if part.uncensored is None else int(part.uncensored.sum())
+            # A hazard has a parameter for each piece of time, so its first one names the block.
+            named = predictors if uncensored is None else predictors[:1]
+            name = f"{variable.model} {', '.join(p.name for p in named)}"
+            meanings = "; ".join(p.parameter.meaning for p in named[:2])
+            words = Text(Quoted(variable.column), f" ({meanings})")
             data = self._data(predictors, part)
-            block = Block(name, f"{variable.column!r} ({meanings})", predictors, data, events)
-            if part.uncensored is not None:
-                block = block._replace(
-                    name=f"{variable.model} {part.parameters[0]}",
-                    description=f"{variable.column!r} ({predictors[0].parameter.meaning})",
-                    uncensored=int(part.uncensored.sum()),
-                )
-            self.blocks.append(block)
+            self.blocks.append(Block(name, words, predictors, data, events, uncensored=uncensored))
 
     def _fix_uninformed(self, variable: Variable, predictor: Predictor, rows: np.ndarray) -> None:
-        """Where all of an amount's rows are 0, the prior alone would set a mean on a log scale."""
+        """Fix slopes that no positive amount informs, since their prior would explode the mean."""
         if columns := uninformed_columns(predictor.design, rows):
             self.coordinates[predictor].scales[columns] = 0
-            self.notes.append(
-                f"The rows where {variable.column!r} is above 0 say nothing of "
-                f"{examples(predictor.design.columns[k] for k in columns)}, so in its "
-                f"{predictor.name} regression that is fixed at 0."
+            self._note(
+                variable,
+                "The rows where {column} is above 0 say nothing of {terms}, so in its {name} "
+                "regression that is fixed at 0.",
+                terms=examples(predictor.design.columns[k] for k in columns),
+                name=predictor.name,
             )
 
     def _data(self, predictors: Sequence[Predictor], part: LikelihoodPart) -> BlockData:
         # Predictors with one design share one array, which then stays in the cache.
         pairs = [(p.design.factual, self.coordinates[p]) for p in predictors]
-        designs = [
-            x if np.array_equal(own.basis, np.eye(x.shape[1])) else x @ own.basis
-            for x, own in pairs
-        ]
+        designs = [x if c.is_plain else x @ c.basis for x, c in pairs]
         likelihood, statistics = part.log_likelihood, part.statistics
-        if any(own.centres.any() for _, own in pairs):
+        if any(c.centres.any() for _, c in pairs):
             likelihood = WithOffsets(likelihood)
-            statistics = np.vstack(
-                [statistics, *(x @ (own.mixing @ own.centres) for x, own in pairs)]
-            )
-        has_priors = any(
-            self.coordinates[p].scales[list(p.common.stated)].any() for p in predictors
-        )
+            statistics = np.vstack([statistics, *(x @ (c.mixing @ c.centres) for x, c in pairs)])
+        stated = (self.coordinates[p].scales[list(p.common.stated)] for p in predictors)
+        is_penalised = part.shrink or any(scales.any() for scales in stated)
         prior = predictors[0].common.prior
-        return BlockData(
-            likelihood, designs, part.rows, statistics, prior, part.shrink or has_priors
-        )
+        return BlockData(likelihood, designs, part.rows, statistics, prior, is_penalised)
 
     def _settle_bound(
         self, variable: Variable, predictor: Predictor, part: LikelihoodPart
@@ -158,9 +156,13 @@ class Plan:
             scales[start : start + width] = 0
             offsets[start] = FAR if count else -FAR
             rows &= ~at_risk
-            where = f" with {design.arms[0]} = {label(design.arms[1][arm])}" if design.arms else ""
-            self.notes.append(
-                f"The model of {variable.column!r} ({predictor.parameter.meaning}) is fixed, since "
-                f"{'every' if count else 'no'} row{where} is at that bound."
+            where = design.arms and Text(" with ", Equals(design.arms[0], design.arms[1][arm]))
+            self._note(
+                variable,
+                "The model of {column} ({meaning}) is fixed, since {which} row{where} is at that "
+                "bound.",
+                meaning=predictor.parameter.meaning,
+                which="every" if count else "no",
+                where=where or "",
             )
         return part._replace(rows=rows), min(fewest, default=0)

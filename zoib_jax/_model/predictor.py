@@ -51,7 +51,7 @@ class Predictor:
     @property
     def random_texts(self) -> list[str]:
         """Its random terms, as a user would type them."""
-        return [own.text(term.design.names) for term in self.random for own in term.written]
+        return [written.text(term.design.names) for term in self.random for written in term.written]
 
     def right_side(self, fixed: Iterable[str] | None = None) -> str:
         """Its formula as a user would type it, with any other `fixed` terms in place of its own."""

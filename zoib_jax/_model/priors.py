@@ -7,7 +7,9 @@ import numpy as np
 from numpyro.distributions import Normal
 
 from zoib_jax._base import arguments
+from zoib_jax._base.calls import method
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import sentence
 from zoib_jax._base.wording import suggestion
 
 
@@ -42,7 +44,7 @@ def as_priors(given: Any) -> tuple[Prior, ...]:
     example = "{('outcome', 'mu', 'm'): Normal(0, 0.5)}"
     if not isinstance(given, Mapping):
         raise InputError(f"priors must map coefficients to distributions, such as {example}.")
-    found = []
+    priors = []
     for key, prior in given.items():
         if not (isinstance(key, tuple) and len(key) == 3 and all(isinstance(k, str) for k in key)):
             raise InputError(
@@ -54,8 +56,8 @@ def as_priors(given: Any) -> tuple[Prior, ...]:
                 f"{type(prior).__name__} of shape {np.shape(getattr(prior, 'loc', ()))}. For other "
                 "priors, use zj.numpyro_model and zj.from_samples."
             )
-        found.append(checked(*key, float(prior.loc), float(prior.scale)))
-    return tuple(found)
+        priors.append(checked(*key, float(prior.loc), float(prior.scale)))
+    return tuple(priors)
 
 
 def checked(model: str, parameter: str, term: str, mean: float, sd: float) -> Prior:
@@ -67,11 +69,11 @@ def checked(model: str, parameter: str, term: str, mean: float, sd: float) -> Pr
 def require_known(priors: Sequence[Prior], free: Collection[Key], spreads: Collection[Key]) -> None:
     for prior in priors:
         if prior.key in spreads:
-            raise InputError(
-                f"{prior.key!r} describes random effects, whose SDs and correlations take no "
-                "stated prior. prior_sensitivity() shows how much the effects lean on the default "
-                "one."
+            template = (
+                "{key!r} describes random effects, whose SDs and correlations take no stated "
+                "prior. {ask} shows how much the effects lean on the default one."
             )
+            raise InputError(sentence(template, key=prior.key, ask=method("prior_sensitivity")))
         if prior.key not in free:
             raise InputError(
                 f"There is no coefficient {prior.key!r} to put a prior on. "

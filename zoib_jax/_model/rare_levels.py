@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.errors import warn
+from zoib_jax._base.text import Name, Quoted, Text, joined, sentence
 from zoib_jax._base.wording import examples, show
 from zoib_jax._formulas.design import Design
 from zoib_jax._model.predictor import Predictor
@@ -14,15 +15,15 @@ _RARE_LEVEL = 10  # rows
 
 def rare_levels(design: Design, informing: np.ndarray) -> dict[str, np.ndarray]:
     """The informing rows of each level that has very few of them, by its name in words."""
-    found = {}
+    rows: dict[str, np.ndarray] = {}
     for column, values in design.factors.items():
         codes, levels = pd.factorize(values.array[informing])
         counts = np.bincount(codes)
         rare = np.flatnonzero(counts < _RARE_LEVEL)
         for code in rare[np.argsort(-counts[rare], kind="stable")]:
-            words = f"{column} = {show(levels[code])} ({counts[code]} of the rows)"
-            found[words] = np.flatnonzero(informing)[codes == code]
-    return found
+            words = Text(Name(column), f" = {show(levels[code])} ({counts[code]} of the rows)")
+            rows[words] = np.flatnonzero(informing)[codes == code]
+    return rows
 
 
 def lone_columns(variable: Variable, predictor: Predictor, informing: np.ndarray) -> list[int]:
@@ -34,16 +35,20 @@ def lone_columns(variable: Variable, predictor: Predictor, informing: np.ndarray
     design = predictor.design
     distinct = informing.copy()
     levels = []
-    for words, own in rare_levels(design, informing).items():
-        if len(own) <= 2 or np.ptp(variable.y[own]) == 0:
-            distinct[own[1:]] = False
+    for words, rows in rare_levels(design, informing).items():
+        if len(rows) <= 2 or np.ptp(variable.y[rows]) == 0:
+            distinct[rows[1:]] = False
             levels.append(words)
     if lone := _isolating_columns(design.factual, distinct, design.intercepts):
-        warn(
-            f"{', '.join(levels[:5]) or 'A single row'} cannot give a spread, so in the "
-            f"{predictor.name} regression of {variable.column!r} these coefficients are fixed at "
-            f"0: {examples(design.columns[j] for j in lone)}. Merge rare levels to avoid this."
+        finding = sentence(
+            "{levels} cannot give a spread, so in the {name} regression of {column} these "
+            "coefficients are fixed at 0: {terms}.",
+            levels=joined(", ", levels[:5]) or "A single row",
+            name=predictor.name,
+            column=Quoted(variable.column),
+            terms=examples(design.columns[j] for j in lone),
         )
+        warn("fixed_spread", finding, "Merge rare levels to avoid this.")
     return lone
 
 

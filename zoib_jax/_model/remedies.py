@@ -8,11 +8,12 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from zoib_jax._base.calls import Change, stated_fields
+from zoib_jax._base.calls import Change, family_name, stated_fields
 from zoib_jax._base.errors import Caution, InputError
 from zoib_jax._base.text import Text
 from zoib_jax._families.base import Family
 from zoib_jax._families.law import formula_argument
+from zoib_jax._families.parameters import parameter_roles
 from zoib_jax._families.registry import built_in
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._model.predictor import Predictor
@@ -28,14 +29,7 @@ def offering(before: str, change: Change | None, after: str = "") -> Text:
 
 def difference(stated: Specification, wanted: Specification) -> Change:
     """The arguments of `fit` in which two specifications differ."""
-    names = (
-        "post_treatment",
-        "mediator",
-        "outcome",
-        "covariates",
-        "moderators",
-        "correlate_groups",
-    )
+    names = "post_treatment mediator outcome covariates moderators correlate_groups".split()
     changes = {}
     for name in names:
         if (value := getattr(wanted, name)) != getattr(stated, name):
@@ -43,15 +37,35 @@ def difference(stated: Specification, wanted: Specification) -> Change:
     return Change(**{k: list(v) if isinstance(v, tuple) else v for k, v in changes.items()})
 
 
+def _replacing(spec: Specification, number: int, family: Family) -> Change:
+    families = [present for _, present in spec.families]
+    families[number] = family
+    return difference(spec, spec.with_families(families))
+
+
 def placed(caution: Caution, spec: Specification, number: int) -> Caution:
-    """A warning of code that saw just one variable, with any new family in that one's place."""
+    """A warning of code that saw just one variable, with any new family in that one's place.
+
+    Stated priors may be on the present family's scale, so with those another family is only named.
+    """
     pieces = list(caution.remedy.pieces)
     for k, piece in enumerate(pieces):
-        if isinstance(piece, Change) and "family" in piece.arguments:
-            families = [family for _, family in spec.families]
-            families[number] = piece.arguments["family"]
-            pieces[k] = difference(spec, spec.with_families(families))
+        if isinstance(piece, Change) and (family := piece.arguments.get("family")):
+            if spec.priors and type(family) is not type(spec.families[number][1]):
+                pieces[k] = family_name(type(family).__name__)
+            else:
+                pieces[k] = _replacing(spec, number, family)
     return Caution(caution.code, caution.finding, Text(*pieces))
+
+
+def with_longer_formula(spec: Specification, number: int, terms: str) -> Change | None:
+    """More terms in a family's written formula, if its mean follows that. It needs no study."""
+    family = spec.families[number][1]
+    roles = parameter_roles(family)
+    if not any(p.formula is None and roles[p.name] == "location" for p in family.parameters):
+        return None
+    longer = dataclasses.replace(family, formula=f"{family.formula} + {terms}")
+    return _replacing(spec, number, longer)
 
 
 def with_settings(study: Study, variable: Variable, **settings: Any) -> Change | None:
@@ -71,6 +85,8 @@ def with_family(
         formula = f"{quoted(variable.column)} ~ {location.right_side()}"
     kind = built_in(class_name)
     shared = {"exposure", "inflation"} & {field.name for field in dataclasses.fields(kind)}
+    if variable.law.support[1] == 1:  # a count's plain mass at a bound may be inflation in a ZOIB
+        shared.discard("inflation")
     kept = {name: x for name, x in stated_fields(variable.family).items() if name in shared}
     return with_families(study, {variable: kind(formula, **kept | settings)})
 
@@ -102,9 +118,7 @@ def with_term(predictor: Predictor, term: str, without: str | None = None) -> st
 
 
 def constant_spread(study: Study, predictor: Predictor) -> Change | None:
-    if any(
-        prior.key[:2] == (predictor.model, predictor.name) for prior in study.specification.priors
-    ):
+    if any(x.key in predictor.keys for x in study.specification.priors):
         return None
     return with_formulas(study, {predictor: "1"})
 
@@ -133,9 +147,8 @@ def with_families(study: Study, edits: Mapping[Variable, Any], **arguments: Any)
     try:
         for variable, edit in edits.items():
             k = study.models.index(variable.model)
-            families[k] = (
-                edit if isinstance(edit, Family) else dataclasses.replace(families[k], **edit)
-            )
+            is_family = isinstance(edit, Family)
+            families[k] = edit if is_family else dataclasses.replace(families[k], **edit)
     except InputError:
         return None
     wanted = dataclasses.replace(spec.with_families(families), **arguments)

@@ -15,8 +15,12 @@ from zoib_jax._families.base import Family
 from zoib_jax._formulas.parsing import Names
 from zoib_jax._formulas.random_terms import random_terms
 from zoib_jax._model.groups import first_rows
-from zoib_jax._model.roles import offset_columns
 from zoib_jax._model.specification import CONFOUNDER, Specification
+
+
+def offset_columns(names: Names, family: Family) -> list[str]:
+    """The columns that a family's offsets use, such as a count's exposure."""
+    return names.used_in(x for p in family.parameters if p.offset for x in names.parse(p.offset))
 
 
 class Rows:
@@ -34,8 +38,8 @@ class Rows:
         self.models = self._model_names()
         simulated = self.modelled[:-1]
         codes = {
-            name: own
-            for name, own in provenance.codes.items()
+            name: numbers
+            for name, numbers in provenance.codes.items()
             if is_categorical(frame[name]) and name not in simulated
         }
         self.names = Names(frame.columns, codes, provenance.unnamed)
@@ -54,7 +58,7 @@ class Rows:
         }
 
     def _model_names(self) -> list[str]:
-        """ "outcome", "mediator" if there is only one, or else the variable's column."""
+        """Each is "outcome", "mediator" if there is only one, or else the variable's column."""
         kinds = [kind for kind, _ in self.specification.families]
         names = []
         for kind, column in zip(kinds, self.modelled, strict=True):
@@ -90,8 +94,8 @@ class Rows:
 
     def constant_within(self, column: str, factors: Iterable[str]) -> list[str]:
         """The factors within whose groups a column is constant, with the fewest groups first."""
-        found = (name for name in factors if self.is_of_groups(column, name))
-        return sorted(found, key=lambda name: self.frame[name].nunique())
+        constant = (name for name in factors if self.is_of_groups(column, name))
+        return sorted(constant, key=lambda name: self.frame[name].nunique())
 
     def exposures(self, family: Family) -> list[str]:
         """The columns in a family's offsets that vary between rows."""

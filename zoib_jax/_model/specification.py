@@ -10,8 +10,9 @@ import pandas as pd
 
 from zoib_jax._base import limits
 from zoib_jax._base.arguments import one_of
+from zoib_jax._base.calls import keyword
 from zoib_jax._base.errors import InputError
-from zoib_jax._families.base import Family
+from zoib_jax._families.base import Family, refusal
 from zoib_jax._families.bounded.zoib import ZOIB
 from zoib_jax._families.categorical.nominal import Nominal
 from zoib_jax._families.survival import Survival
@@ -67,8 +68,8 @@ class Specification:
         """For a time to an event, the columns that go with the time, by their part."""
         if not isinstance(self.outcome, Survival):
             return {}
-        found = {"event": self.outcome.event, "entry": self.outcome.entry}
-        return {part: name for part, name in found.items() if name is not None}
+        named = {"event": self.outcome.event, "entry": self.outcome.entry}
+        return {part: name for part, name in named.items() if name is not None}
 
     @property
     def sampling_columns(self) -> dict[str, str]:
@@ -109,11 +110,12 @@ def specify(
     **options: Any,
 ) -> Specification:
     """Check the arguments that state a model, and give each one form."""
-    one_of("heterogeneous", options.get("heterogeneous", False), (False, True))
+    for argument in ("heterogeneous", "correlate_groups"):
+        one_of(argument, options.get(argument, False), (False, True))
     for argument in ("cluster", "weights"):
         if not isinstance(options.get(argument), str | None):
             raise InputError(f"{argument} must be the name of a column. Add it to the data first.")
-    one_of("correlate_groups", options.get("correlate_groups", False), (False, True))
+
     groups = () if groups is None else groups
     factors = tuple(groups) if isinstance(groups, list | tuple) else (groups,)
     if not all(isinstance(name, str) for name in factors):
@@ -122,8 +124,8 @@ def specify(
         )
     if isinstance(mediator, Mapping):
         blocks = _as_blocks(mediator)
-        mediator = [family for own in blocks.values() for family in own]
-        options["mediator_blocks"] = tuple((name, len(own)) for name, own in blocks.items())
+        mediator = [family for members in blocks.values() for family in members]
+        options["mediator_blocks"] = tuple((name, len(members)) for name, members in blocks.items())
     mediators = _as_families("mediator", mediator)
     confounders = _as_families(CONFOUNDER, () if post_treatment is None else post_treatment)
     if not mediators:
@@ -139,10 +141,11 @@ def specify(
     outcome = _as_family("outcome", outcome)
     options["auxiliary"] = _as_columns(auxiliary)
     if isinstance(outcome, Survival) and options["auxiliary"]:
-        raise InputError(
-            "auxiliary= cannot go with a Survival outcome, since a censored time cannot serve to "
+        raise refusal(
+            "{auxiliary} cannot go with a Survival outcome, since a censored time cannot serve to "
             "predict those columns. Leave it out, or use them as covariates if they come before "
-            "the treatment."
+            "the treatment.",
+            auxiliary=keyword("auxiliary"),
         )
     options["moderators"] = tuple(dict.fromkeys(_as_columns(moderators)))
     listed = _as_columns(covariates)
@@ -151,7 +154,7 @@ def specify(
 
 
 def _as_blocks(given: Mapping[Any, Any]) -> dict[str, tuple[Family, ...]]:
-    blocks = {name: _as_families("mediator", own) for name, own in given.items()}
+    blocks = {name: _as_families("mediator", members) for name, members in given.items()}
     for name, families in blocks.items():
         if not isinstance(name, str) or not name.strip() or not families:
             raise InputError(
@@ -180,14 +183,17 @@ def _as_family(kind: str, given: Family | str) -> Family:
             + (" Several go in a list, in causal order." if kind != "outcome" else "")
         )
     if isinstance(given, Survival) and kind != "outcome":
-        raise InputError(
-            f"Survival can only model the outcome, and {given.formula!r} is a {kind}: a censored "
-            "time gives no value for later models to use. If all its times are complete, use "
-            "zj.Gamma or zj.LogNormal. Or else use zj.Bernoulli, for an event by a fixed time."
+        raise refusal(
+            "Survival can only model the outcome, and {formula!r} is a {kind}: a censored time "
+            "gives no value for later models to use. If all its times are complete, use {Gamma} or "
+            "{LogNormal}. Or else use {Bernoulli}, for an event by a fixed time.",
+            formula=given.formula,
+            kind=kind,
         )
     if isinstance(given, Nominal) and kind == "outcome":
-        raise InputError(
-            f"Nominal cannot model the outcome {given.formula!r}, since effects compare means and "
-            "unordered levels have none. Make a column that marks one level, and use zj.Bernoulli."
+        raise refusal(
+            "Nominal cannot model the outcome {formula!r}, since effects compare means and "
+            "unordered levels have none. Make a column that marks one level, and use {Bernoulli}.",
+            formula=given.formula,
         )
     return ZOIB(given) if isinstance(given, str) else given

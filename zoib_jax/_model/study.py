@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.calls import Code
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.text import Piece
 from zoib_jax._base.wording import suggestion
@@ -111,10 +112,10 @@ class Study(Rows):
         They may use the study's own columns and grouping factors.
         """
         for key in terms:
-            for own in terms_in(self.names, key.term):
-                if own.factor not in self.grouping:
+            for term in terms_in(self.names, key.term):
+                if term.factor not in self.grouping:
                     raise InputError(
-                        f"{key.term!r} needs random effects for {own.factor!r}, which the study "
+                        f"{key.term!r} needs random effects for {term.factor!r}, which the study "
                         "lacks. Write the term in a formula instead."
                     )
         specification = dataclasses.replace(
@@ -136,7 +137,7 @@ class Study(Rows):
     def with_outcome(self, outcome: Variable) -> "Study":
         """The study with another variable of these rows in the last place, for the kernels.
 
-        All before it stays as it is, so the draws of those models still apply.
+        The earlier variables are unchanged, so the draws of their models still apply.
         """
         study = copy.copy(self)
         study.variables = (*self.intermediates, outcome)
@@ -193,13 +194,13 @@ class Study(Rows):
         return {name: tuple(itertools.islice(mediators, size)) for name, size in stated}
 
     def refuse_part_of_a_block(self, columns: Collection[str], name: str | Piece) -> None:
-        """`name` is what would depend on the order within it."""
+        """Refuse the estimand `name` if these columns are only some of a block's mediators."""
         for block, members in self.mediator_blocks.items():
-            own = [m.column for m in members if m.column in columns]
-            if 0 < len(own) < len(members):
+            named = [m.column for m in members if m.column in columns]
+            if 0 < len(named) < len(members):
                 raise InputError(
                     name,
-                    f" for {own[0]!r} depends on the order within the block {block!r}, "
+                    f" for {named[0]!r} depends on the order within the block {block!r}, "
                     "which is unknown. List the mediators in an order that you assume.",
                 )
 
@@ -209,50 +210,40 @@ class Study(Rows):
 
     @property
     def designs(self) -> list[Design]:
-        return list(
-            dict.fromkeys(d for variable in self.variables for d in variable.regression.designs)
-        )
+        return list(dict.fromkeys(d for v in self.variables for d in v.regression.designs))
 
     def _factors(self) -> list[Factor]:
         """The sampler takes a factor with slopes first, and else the one with more groups."""
         terms = [term for variable in self.variables for term in variable.regression.random]
         correlated = self.specification.correlate_groups
-        found = [
+        factors = [
             Factor(self.frame[name], groups, [x for x in terms if x.factor == name], correlated)
             for name, groups in self._coding.groups.items()
         ]
-        if len(found) > 1 and all(factor.has_slopes for factor in found):
+        if len(factors) > 1 and all(factor.has_slopes for factor in factors):
             raise InputError(
-                f"Only one grouping column can have random slopes. Give {found[1].column!r} just "
-                f"(1 | {quoted(found[1].column)})."
+                f"Only one grouping column can have random slopes. Give {factors[1].column!r} just "
+                f"(1 | {quoted(factors[1].column)})."
             )
-        return sorted(found, key=lambda factor: (not factor.has_slopes, -len(factor.levels)))
+        return sorted(factors, key=lambda factor: (not factor.has_slopes, -len(factor.levels)))
 
     def _check_references(self) -> None:
         for number, variable in enumerate(self.variables):
-            for name in variable.regression.inputs.intersection(self.modelled[number:]):
+            if late := variable.regression.inputs.intersection(self.modelled[number:]):
                 raise InputError(
-                    f"{name!r} does not come before {variable.column!r}, so it cannot predict it."
+                    f"{min(late)!r} does not come before {variable.column!r}, so it cannot predict "
+                    "it."
                 )
-        free = [
-            key
-            for p in self.predictors
-            for k, key in enumerate(p.keys)
-            if k not in p.offset.columns
-        ]
-        require_known(
-            self.specification.priors, free, [key for f in self.factors for key in f.keys]
-        )
+        offsets = {p.keys[k] for p in self.predictors for k in p.offset.columns}
+        free = [key for p in self.predictors for key in p.keys if key not in offsets]
+        spreads = [key for factor in self.factors for key in factor.keys]
+        require_known(self.specification.priors, free, spreads)
 
     @functools.cached_property
     def parents(self) -> list[tuple[int, ...]]:
         """For each variable, the numbers of the earlier ones that it is regressed on."""
-        return [
-            tuple(
-                k for k, column in enumerate(self.modelled) if column in variable.regression.inputs
-            )
-            for variable in self.variables
-        ]
+        inputs = (variable.regression.inputs for variable in self.variables)
+        return [tuple(k for k, name in enumerate(self.modelled) if name in x) for x in inputs]
 
     @functools.cached_property
     def covariates(self) -> list[str]:
@@ -265,9 +256,8 @@ class Study(Rows):
         """A mediator's place among the variables. The only one needs no name."""
         columns = [mediator.column for mediator in self.mediators]
         if name is None and len(columns) > 1:
-            raise InputError(
-                f"This fit has several mediators. Name one, as in mediator={columns[0]!r}."
-            )
+            example = Code(f"mediator={columns[0]!r}", f"--sensitivity-mediator {columns[0]}")
+            raise InputError("This fit has several mediators. Name one, as in ", example, ".")
         name = columns[0] if name is None else name
         if isinstance(name, str) and name not in columns and name in self.mediator_blocks:
             name = self.mediator_blocks[name][0].column

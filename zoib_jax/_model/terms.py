@@ -53,8 +53,8 @@ class Random:
     @property
     def cohorts(self) -> list[list[int]]:
         """The design's columns, in sets whose effects are correlated with each other."""
-        found = []
+        cohorts = []
         for term in self.written:
             columns = self.design.columns_of(list(term.effects))
-            found += [columns] if term.correlated else [[column] for column in columns]
-        return sorted(found)
+            cohorts += [columns] if term.correlated else [[column] for column in columns]
+        return sorted(cohorts)

@@ -83,11 +83,9 @@ class Variable(Simulated):
         return isinstance(self.family, Nominal)
 
     def point(self, at: float | None = None) -> np.ndarray | None:
-        return (
-            1.0 * (np.arange(len(self.levels)) == at)
-            if self.is_nominal
-            else self.observation.point(at)
-        )
+        if self.is_nominal:
+            return 1.0 * (np.arange(len(self.levels)) == at)
+        return self.observation.point(at)
 
     @property
     def as_numbers(self) -> np.ndarray:

@@ -1,10 +1,13 @@
 """Choose the times at which a `Survival` outcome's hazard may change."""
 
+import dataclasses
 import itertools
 
 import numpy as np
 
+from zoib_jax._base.calls import Change
 from zoib_jax._base.errors import warn
+from zoib_jax._base.text import Text
 from zoib_jax._families.survival import Survival
 from zoib_jax._inference.model_free.follow_up import FollowUp
 
@@ -24,9 +27,12 @@ def chosen_cuts(family: Survival, follow_up: FollowUp, start: float) -> tuple[fl
     first, last = follow_up.entry.min(), follow_up.exit.max()
     if family.cuts is not None:
         if family.cuts and not any(times[0] <= cut < times[-1] for cut in family.cuts):
+            change = Change(family=dataclasses.replace(family, cuts=None))
             warn(
+                "cuts_outside_events",
                 f"The events run from {times[0]:.4g} to {times[-1]:.4g}, and none of the cuts lies "
-                "among them. Check their units, or leave cuts out."
+                "among them.",
+                Text("Check their units, or leave cuts out: ", change, "."),
             )
         return tuple(cut for cut in family.cuts if first < cut < last)
     ends = np.searchsorted(times, [start or -1, family.horizon], "right")
@@ -38,7 +44,9 @@ def chosen_cuts(family: Survival, follow_up: FollowUp, start: float) -> tuple[fl
     tolerance = _AREA_ERROR * np.linalg.norm(family.horizon - within)
     pieces = list(itertools.pairwise([start, *inner, family.horizon]))
     for halvings in range(_MOST_HALVINGS, 0, -1):
-        more = [cut for own in pieces for cut in _evening(follow_up, *own, tolerance, halvings)]
+        more = [
+            cut for piece in pieces for cut in _halving_cuts(follow_up, *piece, tolerance, halvings)
+        ]
         if len(more) <= _MOST_ADDED:
             break
     cuts |= {*inner, *more}
@@ -55,12 +63,12 @@ def _quantiles(times: np.ndarray, most: int) -> list[float]:
     return sorted({float(time) for time in inner if time < times[-1]})
 
 
-def _evening(
+def _halving_cuts(
     follow_up: FollowUp, low: float, high: float, tolerance: float, halvings: int
 ) -> set[float]:
     """Cuts that halve a piece until its events are spread evenly enough over its time at risk.
 
-    A piece's hazard is constant. If its events all come at one end, that bends the restricted mean.
+    A piece's hazard is constant. Events that all come at one end would bias the restricted mean.
     """
     is_inside = (follow_up.cause > 0) & (follow_up.exit > low) & (follow_up.exit <= high)
     times = np.sort(follow_up.exit[is_inside])
@@ -72,4 +80,6 @@ def _evening(
     if abs(np.sum(times - expected)) <= tolerance or cut == times[-1]:
         return set()
     halves = ((low, cut), (cut, high))
-    return {cut}.union(*(_evening(follow_up, *own, tolerance, halvings - 1) for own in halves))
+    return {cut}.union(
+        *(_halving_cuts(follow_up, *half, tolerance, halvings - 1) for half in halves)
+    )

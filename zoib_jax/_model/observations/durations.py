@@ -28,7 +28,7 @@ def with_times_as_numbers(
         require_columns(frame, names)
     plain = [name for frame in frames for name in names if not holds_timedeltas(frame[name])]
     if len(plain) == len(frames) * len(names):
-        # A family that was fitted before goes with data that are simulated in its own days.
+        # A fitted family counts days, and so do the plain numbers that are simulated from it.
         if is_in_days(family) and not settled(family)[2]:
             raise InputError(
                 f"{time!r} holds no timedeltas, so its unit is unknown, and a timedelta cannot be "

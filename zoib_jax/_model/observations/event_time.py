@@ -28,8 +28,7 @@ def follow_up_of(family: Survival, frame: pd.DataFrame, column: str, unit: float
     entry = 0.0 if family.entry is None else frame[family.entry].to_numpy(float)
     numbers = {code: k for k, code in enumerate(settled(family)[2], 1)}
     cause = frame[family.event].astype(object).map(numbers).fillna(0).to_numpy(int)
-    times = (np.where(seen, x, 0) / unit for x in (entry, exit))
-    return FollowUp(next(times), next(times), cause * seen)
+    return FollowUp(np.where(seen, entry, 0) / unit, np.where(seen, exit, 0) / unit, cause * seen)
 
 
 def fine_edges(family: Survival, time: float) -> np.ndarray:
@@ -45,12 +44,12 @@ def fine_edges(family: Survival, time: float) -> np.ndarray:
 def crude_outcomes(family: Survival, follow_up: FollowUp, arms: list[np.ndarray]) -> np.ndarray:
     """Pseudo-outcomes for the risk by the horizon, from no more than each arm's own curve."""
     edges = fine_edges(family, family.horizon)
-    found = np.zeros(len(follow_up.exit))
+    outcomes = np.zeros(len(follow_up.exit))
     for rows in filter(np.any, arms):
-        own = follow_up.of(rows)
-        rates = own.crude_rates(edges, len(settled(family)[2]))
-        found[rows] = pseudo_outcomes(own, edges, rates[..., None], "mean")[0]
-    return found
+        of_arm = follow_up.of(rows)
+        rates = of_arm.crude_rates(edges, len(settled(family)[2]))
+        outcomes[rows] = pseudo_outcomes(of_arm, edges, rates[..., None], "mean")[0]
+    return outcomes
 
 
 @dataclass(frozen=True, eq=False)
