@@ -57,30 +57,29 @@ class Chain:
         self._causal = next(c.study for c in self._conditionals if c.column in incomplete.modelled)
         frame = numeric_frame(self._causal)
         self._columns = {name: column.array.copy() for name, column in frame.items()}
-        self._imputed = [own for own in self._conditionals if len(own.rows)]
+        self._imputed = [model for model in self._conditionals if len(model.rows)]
         self._modes: dict[Any, Laplace] = {}
         self._parameters: dict[Study, _Parameters] = {}
 
     def sweep(self) -> None:
-        for own in self._conditionals:
-            if own.scale is not None:
-                x, variable = np.asarray(self._columns[own.column]), own.variable
-                own.scale.choose(
-                    x[variable.counted], variable.location.design.factual[variable.counted]
-                )
-                variable.y[:] = variable.scale.to_unit(own.scale.scores(x))
-        for study in dict.fromkeys(own.study for own in self._conditionals):
+        for model in self._conditionals:
+            if model.scale is not None:
+                x, variable = np.asarray(self._columns[model.column]), model.variable
+                counted = variable.counted
+                model.scale.choose(x[counted], variable.location.design.factual[counted])
+                variable.y[:] = variable.scale.to_unit(model.scale.scores(x))
+        for study in dict.fromkeys(model.study for model in self._conditionals):
             self._parameters[study] = self._draw_parameters(study)
         self._refuse_collapsed_models()
-        for own in self._imputed:
-            self._impute(own, nearby=False)
-            if self._can_be_pinned_far_out(own):
-                self._impute(own, nearby=True)
+        for model in self._imputed:
+            self._impute(model, nearby=False)
+            if self._needs_local_moves(model):
+                self._impute(model, nearby=True)
 
     def _refuse_collapsed_models(self) -> None:
-        """Where a column's model has no error left, no value can move, however long the chain.
+        """Refuse a column whose model has no error left, since its values could never move.
 
-        A pile on one value, as of 0 pack-years in non-smokers, pins no other column's values.
+        An exact pile on one value, such as 0 pack-years in non-smokers, does no such harm.
         """
         for model in self._conditionals:
             variable = model.variable
@@ -93,43 +92,43 @@ class Chain:
             if is_exact.mean() > _MOST_EXACT and is_continuous(pd.Series(variable.y[is_exact])):
                 raise determined(model.column)
 
-    def _can_be_pinned_far_out(self, own: Conditional) -> bool:
+    def _needs_local_moves(self, model: Conditional) -> bool:
         """Whether later columns may call for a value that its own model seldom proposes."""
-        law = own.variable.law
-        has_helpers = bool(self._incomplete.specification.auxiliary)
-        return not law.discrete and (has_helpers or not np.isfinite(law.support).all())
+        law = model.variable.law
+        has_auxiliary = bool(self._incomplete.specification.auxiliary)
+        return not law.discrete and (has_auxiliary or not np.isfinite(law.support).all())
 
     def watched(self) -> dict[str, float]:
         """The imputed values' means and the paths' slopes, which show any lack of convergence."""
         study = self._causal
-        found = {}
+        watched = {}
         # Each chain standardises by its own start, so only the user's units can be compared.
-        for own in self._imputed:
-            values = own.variable.y if own.variable.levels else self._columns[own.column]
-            found[f"mean of imputed {own.column}"] = np.mean(np.asarray(values)[own.rows])
+        for model in self._imputed:
+            values = model.variable.y if model.variable.levels else self._columns[model.column]
+            watched[f"mean of imputed {model.column}"] = np.mean(np.asarray(values)[model.rows])
         for variable in study.variables:
             predictor = variable.location
             standardised = self._parameters[study].coefficients[variable.model][predictor.name]
             slopes = predictor.in_user_units(standardised)
             on_paths = predictor.design.columns_using(*study.on_paths)
             for k in np.flatnonzero(on_paths):
-                found[f"slope of {variable.column} on {predictor.design.columns[k]}"] = slopes[k]
-        return found
+                watched[f"slope of {variable.column} on {predictor.design.columns[k]}"] = slopes[k]
+        return watched
 
     def completion(self) -> pd.DataFrame:
         """The table with the current imputations. Those of auxiliary columns are left out."""
         frame = self._incomplete.frame.copy(deep=False)
-        for own in self._imputed:
-            if own.column not in self._incomplete.specification.auxiliary:
-                column = frame[own.column].array.copy()
-                values = own.variable.from_unit(own.variable.y[own.rows])
-                column[own.rows] = own.values(values, column)
-                frame[own.column] = column
+        for model in self._imputed:
+            if model.column not in self._incomplete.specification.auxiliary:
+                column = frame[model.column].array.copy()
+                values = model.variable.from_unit(model.variable.y[model.rows])
+                column[model.rows] = model.values(values, column)
+                frame[model.column] = column
         return frame
 
     def _draw_parameters(self, study: Study) -> _Parameters:
         """From the normal approximation to the posterior, given the completed rows."""
-        with collect_warnings():  # these are the fit's to give
+        with collect_warnings():  # the fit itself gives these warnings
             plan = Plan(study.variables)
         blocks = with_random_effects(plan.blocks, study.factors)
         thetas, effects = [], []
@@ -145,7 +144,7 @@ class Chain:
         groups = by_factor([f for f in study.factors if f.effects], blocks, effects)
         return _Parameters(
             plan.coefficients(by_predictor(blocks, thetas)),
-            {name: own["effects"][0, 0] for name, own in groups.items()},
+            {name: draws["effects"][0, 0] for name, draws in groups.items()},
         )
 
     def _predictors(
@@ -153,23 +152,20 @@ class Chain:
     ) -> dict[str, np.ndarray]:
         coefficients, by_group = self._parameters[model.study]
         effects = model.study.effects_by_row(by_group, rows)
-        variable = model.variable
-        return variable.regression.linear_predictors(
-            matrices, coefficients[variable.model], effects
-        )
+        regression = model.variable.regression
+        return regression.linear_predictors(matrices, coefficients[regression.model], effects)
 
-    def _from_the_model(self, own: Conditional, units: np.ndarray, eta: Eta) -> _Candidates:
-        """Independent draws, whose own density is thus allowed for."""
-        variable = own.variable
-        others = drawn(
-            variable, {k: np.tile(x, _CANDIDATES - 1) for k, x in eta.items()}, self._rng
-        )
+    def _from_the_model(self, model: Conditional, units: np.ndarray, eta: Eta) -> _Candidates:
+        """Draws from the column's model. They follow its density, so they need no weights."""
+        variable = model.variable
+        tiled = {name: np.tile(x, _CANDIDATES - 1) for name, x in eta.items()}
+        others = drawn(variable, tiled, self._rng)
         values = np.r_[variable.from_unit(variable.y[units]), others].reshape(_CANDIDATES, -1)
         return _Candidates(values, np.zeros(values.shape))
 
-    def _nearby(self, own: Conditional, units: np.ndarray, eta: Eta) -> _Candidates:
+    def _nearby(self, model: Conditional, units: np.ndarray, eta: Eta) -> _Candidates:
         """Values around a random centre near the current one, so that all are exchangeable."""
-        variable = own.variable
+        variable = model.variable
         y, law = variable.y[units], variable.law
         sd = variable.y[variable.counted].std()
         steps = sd * self._rng.choice(_STEPS, len(y)) * self._rng.normal(size=(_CANDIDATES, len(y)))
@@ -189,21 +185,21 @@ class Chain:
         # The current value comes first, and so stays if no candidate is possible.
         return _Candidates(variable.as_recorded(moved), np.where(is_possible, density, -np.inf))
 
-    def _impute(self, own: Conditional, *, nearby: bool) -> None:
+    def _impute(self, model: Conditional, *, nearby: bool) -> None:
         """Choose among the current value and some new ones, by the density of the later columns.
 
         That is exact for any number of candidates.
         """
-        variable = own.variable
-        units, unit_of_row = np.unique(variable.units[own.rows], return_inverse=True)
-        eta = self._predictors(own, units, variable.regression.matrices(units))
-        proposed = (self._nearby if nearby else self._from_the_model)(own, units, eta)
+        variable = model.variable
+        units, unit_of_row = np.unique(variable.units[model.rows], return_inverse=True)
+        eta = self._predictors(model, units, variable.regression.matrices(units))
+        proposed = (self._nearby if nearby else self._from_the_model)(model, units, eta)
         candidates = proposed.values[:, unit_of_row].ravel()
 
-        rows = np.tile(own.rows, _CANDIDATES)
-        values = own.values(candidates, self._columns[own.column])
-        children = [c for c in self._conditionals if own.column in c.variable.regression.inputs]
-        matrices = self._designs_with(own.column, values, rows, children)
+        rows = np.tile(model.rows, _CANDIDATES)
+        values = model.values(candidates, self._columns[model.column])
+        children = [c for c in self._conditionals if model.column in c.variable.regression.inputs]
+        matrices = self._designs_with(model.column, values, rows, children)
         scores = np.zeros(len(rows))
         for child in children:
             eta = self._predictors(child, rows, matrices)
@@ -213,20 +209,18 @@ class Chain:
         noisy = proposed.log_weights + by_unit + self._rng.gumbel(size=(_CANDIDATES, len(units)))
         best = np.where(np.isnan(noisy), -np.inf, noisy).argmax(axis=0)
 
-        chosen = best[unit_of_row] * len(own.rows) + np.arange(len(own.rows))
-        variable.y[own.rows] = variable.scale.to_unit(candidates[chosen])
-        self._columns[own.column][own.rows] = values[chosen]
+        chosen = best[unit_of_row] * len(model.rows) + np.arange(len(model.rows))
+        variable.y[model.rows] = variable.scale.to_unit(candidates[chosen])
+        self._columns[model.column][model.rows] = values[chosen]
         for design, matrix in matrices.items():
-            design.factual[own.rows] = matrix[chosen]
+            design.factual[model.rows] = matrix[chosen]
 
     def _designs_with(
         self, column: str, values: Any, rows: np.ndarray, models: list[Conditional]
     ) -> dict[Design, np.ndarray]:
         """These models' designs in these rows, if the column had these values there."""
-        designs = dict.fromkeys(
-            design for model in models for design in model.variable.regression.designs
-        )
+        designs = dict.fromkeys(d for model in models for d in model.variable.regression.designs)
         needed = {name for design in designs for name in design.inputs_beside(column)}
-        others = {name: own.take(rows) for name, own in self._columns.items() if name in needed}
+        others = {name: x.take(rows) for name, x in self._columns.items() if name in needed}
         frame = pd.DataFrame(others | {column: values}, copy=False)
         return {design: design.changed(design.factual[rows], frame, [column]) for design in designs}

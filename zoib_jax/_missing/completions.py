@@ -55,7 +55,7 @@ class _Record:
         self.completions: dict[int, pd.DataFrame] = {}  # by sweep, after the burn-in
 
     def extend(self, sweeps: int, burn_in: int, progress: Progress) -> None:
-        self.completions = {k: own for k, own in self.completions.items() if k > burn_in}
+        self.completions = {k: frame for k, frame in self.completions.items() if k > burn_in}
         for _ in range(sweeps):
             self._chain.sweep()
             self.watched.append(self._chain.watched())
@@ -68,4 +68,4 @@ class _Record:
 def _traces(records: list[_Record], burn_in: int) -> dict[str, np.ndarray]:
     """The trace[chain, sweep] of each quantity that is watched."""
     table = pd.DataFrame([row for record in records for row in record.watched[burn_in:]])
-    return {str(k): own.to_numpy().reshape(len(records), -1) for k, own in table.items()}
+    return {str(k): trace.to_numpy().reshape(len(records), -1) for k, trace in table.items()}

@@ -51,11 +51,11 @@ class Conditional(NamedTuple):
     donors: Donors | None
     scale: PowerScale | None = None
 
-    def values(self, own: np.ndarray, column: Any) -> Any:
+    def values(self, drawn: np.ndarray, column: Any) -> Any:
         """The model's values in the form of `column`, an array that holds the observed ones."""
         if self.scale is not None:
-            return self.scale.values(own)
-        return own if self.donors is None else column.take(self.donors(own))
+            return self.scale.values(drawn)
+        return drawn if self.donors is None else column.take(self.donors(drawn))
 
 
 def conditionals(
@@ -72,34 +72,28 @@ def conditionals(
         frame[name] = frame[name].array.take(source)
     study = incomplete.of_table(frame, incomplete.provenance)
 
-    def rows_of(name: str) -> np.ndarray:
-        return np.flatnonzero(wanted.get(name, ()))
-
-    def of_other_column(name: str) -> Conditional:
-        own, response = _of_other_column(study, incomplete, name, earlier, extensions)
-        return Conditional(name, own, own.outcome, rows_of(name), response.donors, response.scale)
-
-    found = []
-    earlier = [name for name in study.covariates if name not in wanted]
-    for name in (name for name in wanted if name in study.covariates):
-        found.append(of_other_column(name))
-        earlier.append(name)
-    for variable in study.variables:
-        rows = rows_of(variable.column)
-        observed = np.setdiff1d(np.flatnonzero(variable.seen), rows)
-        donors = _nearest(variable.from_unit(variable.y), observed) if variable.levels else None
-        found.append(Conditional(variable.column, study, variable, rows, donors))
-        earlier.append(variable.column)
-    for name in fullest_first(incomplete, study.specification.auxiliary):
-        found.append(of_other_column(name))
-        earlier.append(name)
-    return found
+    complete = [name for name in study.covariates if name not in wanted]
+    covariates = [name for name in wanted if name in study.covariates]
+    auxiliary = fullest_first(incomplete, study.specification.auxiliary)
+    variables = {variable.column: variable for variable in study.variables}
+    models: list[Conditional] = []
+    for name in (*covariates, *variables, *auxiliary):
+        rows = np.flatnonzero(wanted.get(name, ()))
+        if variable := variables.get(name):
+            observed = np.setdiff1d(np.flatnonzero(variable.seen), rows)
+            donors = _nearest(variable.from_unit(variable.y), observed) if variable.levels else None
+            models.append(Conditional(name, study, variable, rows, donors))
+        else:
+            earlier = complete + [model.column for model in models]
+            side, donors, scale = _of_other_column(study, incomplete, name, earlier, extensions)
+            models.append(Conditional(name, side, side.outcome, rows, donors, scale))
+    return models
 
 
 def _nearest(values: np.ndarray, observed: np.ndarray) -> Donors:
     distinct, first = np.unique(values[observed], return_index=True)
     middles = (distinct[1:] + distinct[:-1]) / 2
-    return lambda own: observed[first[np.searchsorted(middles, own)]]
+    return lambda drawn: observed[first[np.searchsorted(middles, drawn)]]
 
 
 class _Response(NamedTuple):
@@ -112,29 +106,29 @@ class _Response(NamedTuple):
 
 
 def _of_other_column(
-    study: Study, incomplete: Study, name: str, earlier: Sequence[str], found: Extensions
-) -> tuple[Study, _Response]:
+    study: Study, incomplete: Study, name: str, earlier: Sequence[str], extensions: Extensions
+) -> tuple[Study, Donors | None, PowerScale | None]:
     """The model of a covariate or of an auxiliary column. `study` has its starting values."""
     has_value = incomplete.frame[[name, *earlier]].notna()
     observed = np.flatnonzero(has_value[name])
     whole = has_value.all(axis=1).to_numpy()
     response = _response(study, name, observed, earlier, whole)
-    own = side_study(study, response.family, response.values, earlier, grouped=True)
-    count = own.outcome.counted[observed].sum()
-    if count < (width := len(own.outcome.location.keys)) + _SPARE_ROWS:
+    side = side_study(study, response.family, response.values, earlier, grouped=True)
+    count = side.outcome.counted[observed].sum()
+    if count < (width := len(side.outcome.location.keys)) + _SPARE_ROWS:
         raise InputError(
             f"{name!r} has only {count} observed values, too few for a model with {width} "
             "coefficients to impute from. Leave the column out, or use fewer covariates."
         )
-    if not own.outcome.levels:
-        _refuse_if_determined(name, own.outcome, incomplete)
-    if name not in found:
-        found[name] = []
-        if own.outcome.counted[whole].sum() >= _ROWS_TO_TEST * width:
+    if not side.outcome.levels:
+        _refuse_if_determined(name, side.outcome, incomplete)
+    if name not in extensions:
+        extensions[name] = []
+        if side.outcome.counted[whole].sum() >= _ROWS_TO_TEST * width:
             known = np.where(whole, response.values, np.nan)
             tested = side_study(study, response.family, known, earlier, grouped=True)
-            found[name] = supported_extensions(tested, has_value.columns[~has_value.all()])
-    return extended(own, found[name]), response
+            extensions[name] = supported_extensions(tested, has_value.columns[~has_value.all()])
+    return extended(side, extensions[name]), response.donors, response.scale
 
 
 def _response(
@@ -172,7 +166,7 @@ def _limits(study: Study, name: str, observed: np.ndarray) -> tuple[float, float
     """How far imputed values may go: not below 0 if none is, nor where a term is undefined."""
     low, high = observed.min(), observed.max()
     reach = _REACH * (high - low)
-    found = []
+    limits = []
     for end, limit in ((low, low / 2 if low >= 0 else low - reach), (high, high + reach)):
         probe = study.model_frame.iloc[:1].assign(**{name: limit})
         try:
@@ -180,8 +174,8 @@ def _limits(study: Study, name: str, observed: np.ndarray) -> tuple[float, float
                 design.moving(probe, [name])
         except InputError:
             limit = end
-        found.append(limit)
-    return found[0], found[1]
+        limits.append(limit)
+    return limits[0], limits[1]
 
 
 def _refuse_if_determined(name: str, variable: Variable, incomplete: Study) -> None:
@@ -189,10 +183,8 @@ def _refuse_if_determined(name: str, variable: Variable, incomplete: Study) -> N
     rows = incomplete.frame[[name, *variable.regression.inputs]].notna().all(axis=1).to_numpy()
     x = variable.location.design.factual[rows]
     y = incomplete.frame[name].to_numpy(float)[rows]
-    if (
-        len(y) >= x.shape[1] + _SPARE_ROWS
-        and Glm(x, y, np.ones(len(y))).residuals.std() < LEAST_ERROR * y.std()
-    ):
+    is_large = len(y) >= x.shape[1] + _SPARE_ROWS
+    if is_large and Glm(x, y, np.ones(len(y))).residuals.std() < LEAST_ERROR * y.std():
         raise determined(name)
 
 

@@ -1,6 +1,7 @@
 """Find the terms that the model of a covariate, or of an auxiliary column, needs.
 
-Nobody states these models, and main effects alone would bend the imputed values towards them.
+The user does not state these models. With main effects alone, the imputed values would lack any
+curves and interactions, and so weaken them in the fit.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -19,24 +20,19 @@ class _ForImputation(Catalogue):
 
     def __init__(self, study: Study, incomplete: Collection[str]) -> None:
         super().__init__(study)
-        self._own_columns = set(study.frame)
+        self._columns = set(study.frame)
         self._incomplete = set(incomplete)
 
     def candidates(
         self, study: Study, variable: Variable, predictors: Sequence[Predictor]
     ) -> Iterator[Candidate]:
         for candidate in super().candidates(study, variable, predictors):
-            extension = candidate.extension
-            if extension.kind is Kind.LOGARITHM and not self._incomplete.isdisjoint(
-                extension.columns
-            ):
-                continue
-            if extension.kind is not Kind.RANDOM and self._own_columns.issuperset(
-                extension.columns
-            ):
+            kind, columns = candidate.extension.kind, set(candidate.extension.columns)
+            may_be_undefined = kind is Kind.LOGARITHM and columns & self._incomplete
+            if kind is not Kind.RANDOM and columns <= self._columns and not may_be_undefined:
                 yield candidate
 
 
 def supported_extensions(study: Study, incomplete: Collection[str]) -> list[Extension]:
-    """By the same tests as a fit's own. `incomplete` are the columns that have gaps."""
+    """Those that pass the tests for a richer model. `incomplete` are the columns with gaps."""
     return list(Search(_ForImputation(study, incomplete), Modes(study)).run().extensions)

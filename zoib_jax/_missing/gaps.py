@@ -1,6 +1,5 @@
 """Which missing values must be imputed, and studies that serve to impute or model them."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,21 +25,22 @@ def values_to_impute(study: Study) -> dict[str, np.ndarray]:
     A missing value with nothing observed after it integrates out of the likelihood. So only
     covariates are always imputed, since the effects are averaged over them.
     """
-    found = {}
-    if study.provenance.keeps_incomplete:
-        followed = np.zeros(len(study.frame), bool)
-        auxiliary = fullest_first(study, study.specification.auxiliary)
-        for name in reversed([*study.modelled, *auxiliary]):
-            absent = study.frame[name].isna().to_numpy()
-            if absent.any():
-                units = units_of(study, name)
-                followed = followed | (absent & np.isin(units, units[followed]))
-            found[name] = absent & followed
-            followed = followed | ~absent
-        for name in reversed(fullest_first(study, study.covariates)):
-            found[name] = study.frame[name].isna().to_numpy()
-    found = {name: rows for name, rows in reversed(found.items()) if rows.any()}
-    return {} if found.keys() <= set(study.specification.auxiliary) else found
+    if not study.provenance.keeps_incomplete:
+        return {}
+    wanted = {}
+    followed = np.zeros(len(study.frame), bool)  # whether a row has any later column
+    auxiliary = fullest_first(study, study.specification.auxiliary)
+    for name in reversed([*study.modelled, *auxiliary]):
+        absent = study.frame[name].isna().to_numpy()
+        if absent.any():
+            units = units_of(study, name)
+            followed = followed | (absent & np.isin(units, units[followed]))
+        wanted[name] = absent & followed
+        followed = followed | ~absent
+    for name in reversed(fullest_first(study, study.covariates)):
+        wanted[name] = study.frame[name].isna().to_numpy()
+    wanted = {name: rows for name, rows in reversed(wanted.items()) if rows.any()}
+    return {} if wanted.keys() <= set(auxiliary) else wanted
 
 
 def units_of(study: Study, column: str) -> np.ndarray:
@@ -67,11 +67,10 @@ def side_study(
     sampling = spec.sampling_columns.values()
     columns = dict.fromkeys([spec.treatment, *predictors, *groups, *sampling])
     frame = numeric_frame(study)[list(columns)]
-    own = Specification(spec.treatment, (), family, tuple(predictors), groups=groups)
-    kept = ("control", "treated", *spec.sampling_columns)
-    own = dataclasses.replace(own, **{name: getattr(spec, name) for name in kept})
+    kept = {name: getattr(spec, name) for name in ("control", "treated", *spec.sampling_columns)}
+    side = Specification(spec.treatment, (), family, tuple(predictors), groups=groups, **kept)
     provenance = study.provenance._replace(codes={}, keeps_incomplete=True)
-    return study.of_table(frame.assign(**{family.formula: values}), provenance, own)
+    return study.of_table(frame.assign(**{family.formula: values}), provenance, side)
 
 
 def dropout_study(study: Study) -> Study:

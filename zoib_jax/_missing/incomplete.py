@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from zoib_jax._base.calls import Change, Code, keyword, method
 from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.text import Quoted, Text, joined, sentence
 from zoib_jax._base.wording import examples, show
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._inference.posterior import Posterior, Settings
@@ -23,7 +25,7 @@ _MOST_AT_AN_END = 2.5  # times as many rows as chance would put there, and one m
 def refuse_imputation(study: Study, reason: str) -> None:
     """`reason` says what cannot impute, and what to do instead."""
     if wanted := values_to_impute(study):
-        raise InputError(f"Values of {examples(wanted)} would have to be imputed, and {reason}")
+        raise InputError(f"Values of {examples(wanted)} would have to be imputed, and ", reason)
 
 
 def imputed(study: Study, settings: Settings, progress: bool | None) -> tuple[Study, Settings]:
@@ -38,10 +40,13 @@ def imputed(study: Study, settings: Settings, progress: bool | None) -> tuple[St
             study, "these data sets are imputations already. Complete them, or give the original."
         )
     if study.sampling.is_resampled:
+        template = (
+            "the bootstrap cannot do that: it takes only dropout in the causal order. Use {nuts}, "
+            "or {data_sets} imputed elsewhere."
+        )
+        data_sets = Code("a list of data sets that were", "a file for each data set that was")
         refuse_imputation(
-            study,
-            "the bootstrap cannot do that: it takes only dropout in the causal order. Use "
-            "inference='nuts', or a list of data sets that were imputed elsewhere.",
+            study, sentence(template, nuts=Change(inference="nuts"), data_sets=data_sets)
         )
     _refuse_if_never_together(study)
     refuse_stored_terms(study, wanted)
@@ -77,28 +82,40 @@ def _warn_if_pressed_against_an_end(study: Study) -> None:
             continue
         rows = np.count_nonzero(~observed) / len(study.data_sets)
         for end in (column[observed].min(), column[observed].max()):
-            usual, found = (np.mean(column[own] == end) for own in (observed, ~observed))
-            if usual < _THIN_TAIL and rows * found > _MOST_AT_AN_END * (1 + rows * usual):
-                warn(
-                    f"In {found:.0%} of the rows that lack {name!r}, it is imputed as {show(end)}, "
-                    "the end of its observed range. The true values may lie further out, and the "
-                    "effects would then be biased. Compare with a fit without those rows."
+            usual, share = np.mean(column[observed] == end), np.mean(column[~observed] == end)
+            if usual < _THIN_TAIL and rows * share > _MOST_AT_AN_END * (1 + rows * usual):
+                template = (
+                    "In {share:.0%} of the rows that lack {name}, it is imputed as {end}, the end "
+                    "of its observed range. The true values may lie further out, and the effects "
+                    "would then be biased."
                 )
+                finding = sentence(template, share=share, name=Quoted(name), end=show(end))
+                warn("imputed_at_range_end", finding, "Compare with a fit without those rows.")
 
 
 def _warn_if_mostly_missing(study: Study, posterior: Posterior) -> None:
     for variable in study.variables:
         share = 1 - _share_kept(study, variable) * _share_not_imputed(study, variable, posterior)
         if share > _MOST_MISSING:
-            warn(
-                f"Most of the information on a path into {variable.column!r} is missing (about "
-                f"{round(20 * share) / 20:.0%}). The results then rest largely on the model, and "
-                "on the values being missing at random."
-                + " Columns that predict them can help, as auxiliary=."
-                * (not study.specification.auxiliary)
-                + " See fit.missing_sensitivity()."
-                * (not study.is_observed(study.outcome.column).all())
+            template = (
+                "Most of the information on a path into {name} is missing (about {share:.0%}). The "
+                "results then rest largely on the model, and on the values being missing at random."
             )
+            finding = sentence(template, name=Quoted(variable.column), share=round(20 * share) / 20)
+            warn("mostly_missing", finding, _advice_on_gaps(study))
+
+
+def _advice_on_gaps(study: Study) -> Text:
+    """Auxiliary columns need a fit that can impute. A time to an event takes none, nor shifts."""
+    if study.outcome.event_time:
+        return Text()
+    advice = []
+    is_imputed_elsewhere = len(study.data_sets) > 1 and not study.provenance.imputation
+    if not (study.specification.auxiliary or study.sampling.is_resampled or is_imputed_elsewhere):
+        advice.append(Text("Columns that predict them can help, as ", keyword("auxiliary"), "."))
+    if not study.is_observed(study.outcome.column).all():
+        advice.append(Text("See ", method("missing_sensitivity"), "."))
+    return joined(" ", advice)
 
 
 def _share_kept(study: Study, variable: Variable) -> float:

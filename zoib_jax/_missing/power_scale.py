@@ -15,7 +15,9 @@ class PowerScale:
     def __init__(self, observed: np.ndarray, limits: tuple[float, float]) -> None:
         """No value comes back from beyond the `limits`."""
         low, sd = observed.min(), observed.std()
-        self._origins = [low - gap * sd for gap in _ORIGINS] + [0.0] * bool(0 < low < 3 * sd)
+        self._origins = [low - gap * sd for gap in _ORIGINS]
+        if 0 < low < 3 * sd:
+            self._origins.append(0.0)
         self._unit = sd
         self._limits = limits
         self._origin, self._power, self._mean, self._sd = low - 3 * sd, 1.0, 0.0, 1.0
@@ -25,7 +27,7 @@ class PowerScale:
 
         Returns its gain in log-likelihood over x's own scale.
         """
-        options = [own for own in itertools.product(self._origins, _POWERS) if own[0] < x.min()]
+        options = list(itertools.product([o for o in self._origins if o < x.min()], _POWERS))
         distances = np.column_stack([(x - origin) / self._unit for origin, _ in options])
         powers = np.array([power for _, power in options])
         z = special.boxcox(distances, powers)
@@ -37,9 +39,8 @@ class PowerScale:
         return float(len(x) * (fits[best] - fits[powers == 1].max()))
 
     def scores(self, x: np.ndarray) -> np.ndarray:
-        return (
-            special.boxcox((x - self._origin) / self._unit, self._power) - self._mean
-        ) / self._sd
+        z = special.boxcox((x - self._origin) / self._unit, self._power)
+        return (z - self._mean) / self._sd
 
     def values(self, scores: np.ndarray) -> np.ndarray:
         """The inverse of `scores`. One that is too low for the scale gives a value at its start."""

@@ -24,7 +24,7 @@ def imputed_values(engine: FitEngine) -> dict[str, Imputed]:
     copies = int(np.clip(_MOST_VALUES // max(len(lacking), 1), 1, _MOST_COPIES))
     simulated = _after_dropout(engine.first, lacking, copies)
     variables = {variable.column: variable for variable in study.variables}
-    found = {}
+    by_column = {}
     for name in (*study.covariates, *study.modelled):
         observed = study.is_observed(name)[:size]
         variable = variables.get(name)
@@ -34,17 +34,18 @@ def imputed_values(engine: FitEngine) -> dict[str, Imputed]:
         filled = np.flatnonzero(column[:size].notna() & ~observed)
         parts = [column.iloc[rows.start + filled] for rows in study.provenance.slices[:copies]]
         if variable is not None and name in simulated:
-            own = simulated[name]
+            later = simulated[name]
             if variable.levels:
                 scores = variable.from_unit(np.array(variable.family.atoms))
-                own = own.map(dict(zip(scores, variable.levels, strict=True))).astype(column.dtype)
-            parts.append(own)
+                later = later.map(dict(zip(scores, variable.levels, strict=True))).astype(
+                    column.dtype
+                )
+            parts.append(later)
         values = pd.concat([part.set_axis(part.index % size) for part in parts if len(part)])
         has_levels = bool(variable.levels) if variable else column.nunique() == 2
-        found[name] = Imputed(
-            column[:size][observed], values, has_levels or column.dtype == "category"
-        )
-    return found
+        has_levels |= column.dtype == "category"
+        by_column[name] = Imputed(column[:size][observed], values, has_levels)
+    return by_column
 
 
 def _after_dropout(engine: FitEngine, lacking: np.ndarray, copies: int) -> dict[str, pd.Series]:
@@ -54,20 +55,17 @@ def _after_dropout(engine: FitEngine, lacking: np.ndarray, copies: int) -> dict[
     rows = np.tile(lacking, copies)
     frame = study.model_frame.iloc[rows].copy()
     draw_of_row = np.repeat(np.arange(copies), len(lacking))
-    found = {}
+    by_column = {}
     for variable in study.variables:
         if not (unseen := ~variable.seen[rows]).any() or variable.event_time:
             continue
         etas = list(predictors_by_draw(engine, variable, rows[unseen], frame[unseen], copies))
         picks = (draw_of_row[unseen], np.arange(unseen.sum()))
-        eta = {
-            name: np.array([own[name] for own in etas])[picks]
-            for name in variable.regression.predictors
-        }
+        eta = {name: np.array([by_name[name] for by_name in etas])[picks] for name in etas[0]}
         values = drawn(variable, eta, rng)
-        found[variable.column] = pd.Series(values, rows[unseen])
+        by_column[variable.column] = pd.Series(values, rows[unseen])
         if variable is not study.outcome:
             whole = variable.observation.recorded[rows]
             whole[unseen] = values
             frame = with_values(frame, {variable.column: whole})
-    return found
+    return by_column

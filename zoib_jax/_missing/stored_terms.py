@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.calls import keyword
 from zoib_jax._base.errors import InputError
-from zoib_jax._base.text import listed
+from zoib_jax._base.text import joined, listed, sentence
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._missing.gaps import numeric_frame
@@ -62,21 +63,22 @@ def refuse_stored_terms(study: Study, imputed: Collection[str]) -> None:
     }
     if not stored:
         return
-    findings = [
-        f"{name!r} is computed from {listed(list(map(repr, term.sources)))}"
-        for name, term in stored.items()
+    findings = [f"{k!r} is computed from {listed(map(repr, x.sources))}" for k, x in stored.items()]
+    remedies: list[str] = [
+        sentence("Take {name!r} out of {auxiliary}.", name=name, auxiliary=keyword("auxiliary"))
+        for name in stored
+        if name in auxiliary
     ]
-    remedies = [f"Take {name!r} out of auxiliary=." for name in stored if name in auxiliary]
     if terms := {name: term for name, term in stored.items() if name not in auxiliary}:
         changes = listed([f"{term.text} in place of {name!r}" for name, term in terms.items()])
-        formulas = listed(list(_rewritten(study, terms)))
-        remedies.append(f"Write {changes}{f', as in {formulas}' * bool(formulas)}.")
+        formulas = listed(_rewritten(study, terms))
+        remedies.append(f"Write {changes}, as in {formulas}." if formulas else f"Write {changes}.")
     for name, term in stored.items():
         for source in term.sources:
             if (study.frame[name].notna() & study.frame[source].isna()).any():
                 remedies.append(f"First fill the gaps of {source!r} that {name!r} determines.")
     raise InputError(
-        f"{listed(findings)}, which imputation would not respect. {' '.join(remedies)}"
+        listed(findings), ", which imputation would not respect. ", joined(" ", remedies)
     )
 
 
@@ -96,22 +98,21 @@ def _rewritten(study: Study, stored: Mapping[str, StoredTerm]) -> Iterator[str]:
             for term in terms
             if too_late.isdisjoint(names.used_in([term]))
         )
-        right_side = " + ".join([*written, *variable.location.random_texts])
-        yield repr(f"{quoted(variable.column)} ~ {right_side}")
+        yield repr(f"{quoted(variable.column)} ~ {variable.location.right_side(written)}")
 
 
 def _stored_terms(study: Study) -> dict[str, StoredTerm]:
     """The covariates and auxiliary columns that are exact functions of other columns."""
     spec = study.specification
     frame = numeric_frame(study).mask(study.frame.isna().reset_index(drop=True))
-    usable = [*study.modelled, *study.covariates, *spec.auxiliary]
+    unmodelled = [*study.covariates, *spec.auxiliary]
+    usable = [*study.modelled, *unmodelled]
     frame = frame[[spec.treatment, *usable]]
     shuffled = np.random.default_rng(0).permutation(len(frame))
     fullest = np.argsort(frame.isna().sum(axis=1).to_numpy()[shuffled], kind="stable")
     sample = frame.iloc[shuffled[fullest[:_MOST_ROWS]]]
     columns = {name: x for name in sample if (x := _as_numbers(sample[name])) is not None}
-    suspects = [name for name in usable[len(study.modelled) :] if name in columns]
-    suspects = [name for name in suspects if columns[name].shape[1] == 1]
+    suspects = [name for name in unmodelled if name in columns and columns[name].shape[1] == 1]
 
     stored: dict[str, StoredTerm] = {}
 
@@ -122,9 +123,7 @@ def _stored_terms(study: Study) -> dict[str, StoredTerm]:
         if name in (*stored, *sources) or is_source or not (has_term or name in spec.auxiliary):
             return
         if template == _PRODUCT or stored.keys().isdisjoint(sources):
-            parts = [
-                stored.get(source, StoredTerm(quoted(source), (source,))) for source in sources
-            ]
+            parts = [stored.get(x, StoredTerm(quoted(x), (x,))) for x in sources]
             roots = dict.fromkeys(root for part in parts for root in part.sources)
             stored[name] = StoredTerm(template.format(*(part.text for part in parts)), tuple(roots))
 
@@ -139,9 +138,7 @@ def _stored_terms(study: Study) -> dict[str, StoredTerm]:
             # A square is close to a logarithm over a short range, so exact matches go first.
             for _, name, template, sources in sorted(matches, key=lambda match: match[0]):
                 note(name, template, sources)
-    banded = [
-        name for name in usable[len(study.modelled) :] if frame[name].nunique() <= _MOST_LEVELS
-    ]
+    banded = [name for name in unmodelled if frame[name].nunique() <= _MOST_LEVELS]
     for name, source in itertools.product(banded, usable):
         if name != source and (steps := _steps(frame[name], frame[source])):
             note(name, steps, (source,))
@@ -171,18 +168,18 @@ def _standardised(values: np.ndarray) -> np.ndarray:
 
 def _recipes(columns: Mapping[str, np.ndarray]) -> Iterator[_Recipe]:
     quantities = {k: x for k, x in columns.items() if len(np.unique(x[~np.isnan(x)])) > 2}
-    for (template, function), (name, x) in itertools.product(
-        _FUNCTIONS.items(), quantities.items()
-    ):
-        values = np.hstack(function(x))
-        if np.isfinite(values[~np.isnan(x[:, 0])]).all():
-            yield _Recipe(template, (name,), values)
+    for template, function in _FUNCTIONS.items():
+        for name, x in quantities.items():
+            values = np.hstack(function(x))
+            if np.isfinite(values[~np.isnan(x[:, 0])]).all():
+                yield _Recipe(template, (name,), values)
     standard = {name: _standardised(x) for name, x in columns.items()}
     for (first, x), (second, z) in itertools.combinations(standard.items(), 2):
         yield _Recipe(_PRODUCT, (first, second), (x[:, :, None] * z[:, None]).reshape(len(x), -1))
     for (first, x), (second, z) in itertools.permutations(quantities.items(), 2):
-        for template, power in _RATIOS.items() if np.nanmin(z) > 0 else ():
-            yield _Recipe(template, (first, second), x / z**power)
+        if np.nanmin(z) > 0:
+            for template, power in _RATIOS.items():
+                yield _Recipe(template, (first, second), x / z**power)
 
 
 def _matches(
