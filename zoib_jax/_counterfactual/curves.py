@@ -11,6 +11,7 @@ from zoib_jax._base.errors import InputError
 from zoib_jax._base.wording import examples
 from zoib_jax._counterfactual.tracing import Trace, differs, first_knots, trace
 from zoib_jax._data.columns import is_categorical
+from zoib_jax._families.base import refusal
 from zoib_jax._formulas.design import Design
 from zoib_jax._gformula.curves import Curve, KnotTable
 from zoib_jax._model.variable import Variable
@@ -20,15 +21,14 @@ def with_values(frame: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
     """The table with other values of simulated variables. Nominal levels go by their numbers."""
     changed = frame.copy(deep=False)
     for column, value in values.items():
-        own = np.broadcast_to(value, len(frame))
+        by_row: Any = np.broadcast_to(value, len(frame))
         if is_categorical(frame[column]):
-            changed[column] = pd.Categorical.from_codes(own.astype(int), dtype=frame[column].dtype)
-        else:
-            changed[column] = own
+            by_row = pd.Categorical.from_codes(by_row.astype(int), dtype=frame[column].dtype)
+        changed[column] = by_row
     return changed
 
 
-def refusal(term: str, variables: str) -> InputError:
+def unsupported_term(term: str, variables: str) -> InputError:
     return InputError(
         f"The term {term} cannot be honoured for counterfactual values of {variables}. A term must "
         "be a function of one mediator (a power, a threshold, a spline), which may be multiplied "
@@ -59,18 +59,18 @@ class Curves:
         return m if self.linear else self.traces[number](m)
 
     def curve(self, number: int, held: np.ndarray | None) -> tuple[Curve, float, float]:
-        """One curve for the kernels, with the offset and factor of `Trace.as_curve`.
+        """One curve for the kernels, with the intercept and slope of `Trace.as_curve`.
 
         With `held`, the only values that the variable will take, in the user's units, it is exact
         at those. Rounding could otherwise put one on the wrong side of a threshold.
         """
-        curve, offset, factor = self.traces[number].as_curve()
+        curve, intercept, slope = self.traces[number].as_curve()
         if held is not None and isinstance(curve, KnotTable):
             unit = self.variable.scale.to_unit(held).astype(np.float32)
             knots, first = np.unique(unit, return_index=True)
             values = self._exact[number](held[first])
             curve = KnotTable(np.r_[knots, knots[-1] + 1], np.r_[values, values[-1]])
-        return curve, offset, factor
+        return curve, intercept, slope
 
     def in_user_units(self, m: Any) -> np.ndarray:
         """Unit-scale values in the user's units. Those off a bound stay off it, however near."""
@@ -89,27 +89,25 @@ class Curves:
     def _change(self, row: int, column: Any, peak: float, values: np.ndarray) -> np.ndarray:
         """How a column changes from the origin in one row, at values in the user's units."""
         points = np.r_[self.in_user_units(self.origin), values]
-        found = self._at(self._frame.iloc[np.full(len(points), row)], points)
-        found = found[:, np.searchsorted(list(self.curve_of), column)]
-        return (found[1:] - found[0]) / peak
+        matrix = self._at(self._frame.iloc[np.full(len(points), row)], points)
+        matrix = matrix[:, np.searchsorted(list(self.curve_of), column)]
+        return (matrix[1:] - matrix[0]) / peak
 
     def _find_curves(self, moving: np.ndarray) -> None:
         """Trace each column in the row where the variable moves it most."""
-        change = self._design.factual[:, moving] - self._at(
-            self._frame, self.in_user_units(self.origin)
-        )
-        rows = np.abs(change).argmax(axis=0)
+        at_origin = self._at(self._frame, self.in_user_units(self.origin))
+        rows = np.abs(self._design.factual[:, moving] - at_origin).argmax(axis=0)
         # Observed values show a spike that even knots would miss.
         probes = self.in_user_units(np.r_[first_knots(self.variable), self.variable.y[rows]])
         probed = {row: self._change(row, moving, 1.0, probes) for row in set(rows)}
-        shapes: list[np.ndarray] = []
+        distinct: list[np.ndarray] = []
         for k, (row, column) in enumerate(zip(rows, moving.tolist(), strict=True)):
             values = probed[row][:, k]
             peak = values[np.abs(values).argmax()] or 1.0
-            same = [np.abs(values / peak - known).max() < 1e-11 for known in shapes]
-            self.curve_of[column] = same.index(True) if any(same) else len(shapes)
+            same = [np.abs(values / peak - known).max() < 1e-11 for known in distinct]
+            self.curve_of[column] = same.index(True) if any(same) else len(distinct)
             if not any(same):
-                shapes.append(values / peak)
+                distinct.append(values / peak)
                 self._add_curve(int(row), column)
 
     def _add_curve(self, row: int, column: int) -> None:
@@ -126,15 +124,17 @@ class Curves:
             around = np.r_[observed, observed - step, observed + step]
             at, *sides = np.split(self._change(row, column, 1.0, around), 3)
             if (spikes := differs(sides[0], at) & differs(sides[1], at)).any():
-                raise InputError(
-                    f"The term {self._design.columns[column]} singles out "
-                    f"{examples(observed[spikes])}, but the model of {variable.column!r} has no "
+                raise refusal(
+                    "The term {term} singles out {values}, but the model of {column!r} has no "
                     "point mass there, and never simulates it. Use a threshold such as I(m > 3), "
-                    "or a family with that mass: zj.ZOIB, zj.Tobit or zj.Ordinal."
+                    "or a family with that mass: {ZOIB}, {Tobit} or {Ordinal}.",
+                    term=self._design.columns[column],
+                    values=examples(observed[spikes]),
+                    column=variable.column,
                 )
-        found = trace(function, variable)
-        if found is None:
-            raise refusal(self._design.columns[column], repr(variable.column))
-        peak = found.values[np.abs(found.values).argmax()] or 1.0
-        self.traces.append(found._replace(values=found.values / peak))
+        traced = trace(function, variable)
+        if traced is None:
+            raise unsupported_term(self._design.columns[column], repr(variable.column))
+        peak = traced.values[np.abs(traced.values).argmax()] or 1.0
+        self.traces.append(traced._replace(values=traced.values / peak))
         self._exact.append(functools.partial(self._change, row, column, peak))

@@ -20,7 +20,7 @@ import pandas as pd
 
 from zoib_jax._base import limits
 from zoib_jax._base.text import listed
-from zoib_jax._counterfactual.curves import Curves, refusal, with_values
+from zoib_jax._counterfactual.curves import Curves, unsupported_term, with_values
 from zoib_jax._counterfactual.tracing import differs, first_knots
 from zoib_jax._formulas.design import Design
 from zoib_jax._gformula.mechanisms import Regressors
@@ -39,9 +39,7 @@ def with_constants(frame: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFra
 
 
 def _parts(product: Product) -> Iterable[Product]:
-    return (
-        part for size in range(len(product) + 1) for part in itertools.combinations(product, size)
-    )
+    return (x for size in range(len(product) + 1) for x in itertools.combinations(product, size))
 
 
 class Counterfactual:
@@ -50,36 +48,34 @@ class Counterfactual:
     def __init__(self, study: Study, design: Design) -> None:
         self._treatments = list(study.specification.arm(None))
         self._design = design
-        self._shapes = {
+        self._curves = {
             number: Curves(design, variable, study.model_frame)
             for number, variable in enumerate(study.intermediates)
             if variable.column in design.inputs
         }
         self._columns: dict[Product, list[int]] = collections.defaultdict(list)
         for column, name in enumerate(design.columns):
-            own = tuple(
-                (v, s.curve_of[column]) for v, s in self._shapes.items() if column in s.curve_of
+            product = tuple(
+                (v, x.curve_of[column]) for v, x in self._curves.items() if column in x.curve_of
             )
-            limits.enforce(
-                f"mediators in the term {name}", len(own), limits.MEDIATORS_IN_A_TERM, "Drop it."
-            )
-            if own:
-                self._columns[own].append(column)
+            what = f"mediators in the term {name}"
+            limits.enforce(what, len(product), limits.MEDIATORS_IN_A_TERM, "Drop it.")
+            if product:
+                self._columns[product].append(column)
 
     def steps(self, variable: int) -> list[str]:
         """The columns that jump where a variable has no point mass."""
-        shapes = self._shapes.get(variable)
-        if shapes is None:
+        if (curves := self._curves.get(variable)) is None:
             return []
         return [
-            self._design.columns[c] for c, k in shapes.curve_of.items() if shapes.traces[k].steps
+            self._design.columns[c] for c, k in curves.curve_of.items() if curves.traces[k].steps
         ]
 
     def _at(self, before: np.ndarray, frame: pd.DataFrame, values: Mapping[int, Any]) -> np.ndarray:
         """The rows' design at unit-scale values; other variables are at their origins."""
         given = {
-            s.variable.column: s.in_user_units(values.get(v, s.origin))
-            for v, s in self._shapes.items()
+            curves.variable.column: curves.in_user_units(values.get(v, curves.origin))
+            for v, curves in self._curves.items()
         }
         return self._design.changed(before, with_values(frame, given), [*self._treatments, *given])
 
@@ -90,14 +86,14 @@ class Counterfactual:
 
         Corners that do not contradict each other share a call of formulaic.
         """
-        found: dict[tuple[Product, Product], np.ndarray] = {
+        corners: dict[tuple[Product, Product], np.ndarray] = {
             (product, ()): base[:, columns] for product, columns in self._columns.items()
         }
         calls: list[tuple[dict[int, float], list[tuple[Product, Product]]]] = []
         for product in self._columns:
             for part in filter(None, _parts(product)):
                 values = {
-                    v: self._shapes[v].peak(k) if (v, k) in part else self._shapes[v].origin
+                    v: self._curves[v].peak(k) if (v, k) in part else self._curves[v].origin
                     for v, k in product
                 }
                 call = next((c for c in calls if {**values, **c[0]} == {**c[0], **values}), None)
@@ -105,10 +101,10 @@ class Counterfactual:
                     calls.append(call := ({}, []))
                 call[0].update(values)
                 call[1].append((product, part))
-        for values, corners in calls:
+        for values, shared in calls:
             matrix = self._at(base, arm, values)
-            found.update({corner: matrix[:, self._columns[corner[0]]] for corner in corners})
-        return found
+            corners.update({corner: matrix[:, self._columns[corner[0]]] for corner in shared})
+        return corners
 
     def regressors(
         self,
@@ -125,26 +121,24 @@ class Counterfactual:
         factual = self._design.matrix(frame) if factual is None else factual
         arms = [with_constants(frame, arm) for arm in treatments]
         base = np.stack([self._at(factual, arm, {}) for arm in arms])
-        corners = [self._corners(arm, own) for arm, own in zip(arms, base, strict=True)]
-        if not all(shapes.linear for shapes in self._shapes.values()):
+        corners = [self._corners(arm, matrix) for arm, matrix in zip(arms, base, strict=True)]
+        if not all(curves.linear for curves in self._curves.values()):
             for seed, arm in enumerate(arms):
                 self._verify_rows(factual, arm, corners[seed], seed)
 
-        factors = sorted({factor for product in self._columns for factor in product})
-        curves = {(v, k): self._shapes[v].curve(k, held.get(v)) for v, k in factors}
+        used = sorted(set(itertools.chain(*self._columns)))
+        curves = {(v, k): self._curves[v].curve(k, held.get(v)) for v, k in used}
         slopes = [base[..., :0]]
         places = []
         for product, columns in self._columns.items():
             for part in _parts(product):
-                # A corner's weight is Π t or 1 - t, with t = offset + factor · curve. This is its
-                # coefficient of the curves in `part`.
-                weights = {
-                    f: (-curves[f][2], curves[f][2])
-                    if f in part
-                    else (1 - curves[f][1], curves[f][1])
-                    for f in product
-                }
-                slope = np.stack([_blend(own, product, weights) for own in corners])
+                # A corner's weight is a product of t or 1 - t, with t = intercept + rise · curve.
+                # Multiplied out, these give the coefficient of the curves in `part`.
+                weights = {}
+                for key in product:
+                    _, intercept, rise = curves[key]
+                    weights[key] = (-rise, rise) if key in part else (1 - intercept, intercept)
+                slope = np.stack([_blend(of_arm, product, weights) for of_arm in corners])
                 if part:
                     slopes.append(slope)
                     places += [(part, column) for column in columns]
@@ -164,25 +158,24 @@ class Counterfactual:
         rows = np.arange(max(len(arm), 4096)) % len(arm)
         rng = np.random.default_rng(seed)
         values = {}
-        for number, shapes in self._shapes.items():
-            m = rng.choice(first_knots(shapes.variable), len(rows))
-            atoms = shapes.variable.law.atoms
-            values[number] = (
-                np.where(rng.random(len(m)) < 0.2, rng.choice(atoms, len(m)), m) if atoms else m
-            )
+        for number, curves in self._curves.items():
+            m = rng.choice(first_knots(curves.variable), len(rows))
+            if atoms := curves.variable.law.atoms:
+                m = np.where(rng.random(len(m)) < 0.2, rng.choice(atoms, len(m)), m)
+            values[number] = m
         exact = self._at(factual[rows], arm.iloc[rows], values)
         corners = {corner: matrix[rows] for corner, matrix in corners.items()}
         for product, columns in self._columns.items():
-            t = {(v, k): self._shapes[v].along(k, values[v])[:, None] for v, k in product}
+            t = {(v, k): self._curves[v].along(k, values[v])[:, None] for v, k in product}
             factored = _blend(corners, product, {f: (1 - t[f], t[f]) for f in product})
             if (wrong := differs(factored, exact[:, columns]).any(axis=0)).any():
-                names = [repr(self._shapes[v].variable.column) for v, _ in product]
-                raise refusal(self._design.columns[columns[wrong.argmax()]], listed(names))
+                names = [repr(self._curves[v].variable.column) for v, _ in product]
+                raise unsupported_term(self._design.columns[columns[wrong.argmax()]], listed(names))
 
 
 def _blend(corners: Mapping[Any, np.ndarray], product: Product, weights: Mapping[Any, Any]) -> Any:
-    """The sum over a product's corners, where each factor has a weight at 0 and one at its peak."""
+    """The sum over a product's corners, where each curve has a weight at 0 and one at its peak."""
     return sum(
-        corners[product, part] * math.prod(weights[factor][factor in part] for factor in product)
+        corners[product, part] * math.prod(weights[key][key in part] for key in product)
         for part in _parts(product)
     )

@@ -24,14 +24,11 @@ class Features(NamedTuple):
 def _distinct(*matrices: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Each list of matrices as one, without columns that repeat an earlier one in every list."""
     probe = np.random.default_rng(0).random(len(matrices[0][0]))
-    marks = np.array([np.concatenate([probe @ x for x in blocks]) for blocks in matrices])
+    marks = np.array([np.concatenate([probe @ x for x in parts]) for parts in matrices])
     keep = np.zeros(marks.shape[1], bool)
     keep[np.unique(marks.round(7), axis=1, return_index=True)[1]] = True
-    by_block = np.split(keep, np.cumsum([x.shape[1] for x in matrices[0]])[:-1])
-    return [
-        np.hstack([x[:, own] for x, own in zip(blocks, by_block, strict=True)])
-        for blocks in matrices
-    ]
+    masks = np.split(keep, np.cumsum([x.shape[1] for x in matrices[0]])[:-1])
+    return [np.hstack([x[:, k] for x, k in zip(parts, masks, strict=True)]) for parts in matrices]
 
 
 def _terms(study: Study, rows: np.ndarray, level: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -61,8 +58,8 @@ def features(study: Study, rows: np.ndarray, levels: Sequence[Any], arms: np.nda
     """The features of these rows. arms[arm, row] says which arm each row is in."""
     fixed, moving = zip(*(_terms(study, rows, level) for level in levels), strict=True)
     (x,) = _distinct(fixed)
-    centred = [r.y[rows] - r.y[rows].mean() for r in study.intermediates]
-    masses = [on for r in study.intermediates for on in mass_indicators(r, r.y[rows]).values()]
+    centred = [v.y[rows] - v.y[rows].mean() for v in study.intermediates]
+    masses = [on for v in study.intermediates for on in mass_indicators(v, v.y[rows]).values()]
     in_both = [on for on in masses if min(on[arm].sum() for arm in arms) >= FEWEST_ON_A_MASS]
     main = np.column_stack([*centred, *masses])
     by_arm = np.column_stack([np.ones(len(rows)), *centred, *in_both])

@@ -1,6 +1,7 @@
 """Whose effects are averaged, and between which two treatments."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.arguments import one_of
+from zoib_jax._base.calls import Code, keyword
 from zoib_jax._base.errors import InputError, warn
-from zoib_jax._base.wording import examples, label, suggestion
+from zoib_jax._base.text import Level, Name, Quoted, Text, joined, sentence
+from zoib_jax._base.wording import examples, suggestion
 from zoib_jax._counterfactual.designs import with_constants
-from zoib_jax._counterfactual.subgroups import Subgroup, subgroup_of
+from zoib_jax._counterfactual.subgroups import Subgroup, at_levels, subgroup_of
 from zoib_jax._data import columns
 from zoib_jax._data.tables import as_frame
-from zoib_jax._data.treatment import choose_levels, contrast, has_arms
+from zoib_jax._data.treatment import choose_levels, has_arms
 from zoib_jax._model.group_columns import group_columns
 from zoib_jax._model.groups import combinations_of
 from zoib_jax._model.study import Study
@@ -66,25 +69,19 @@ def select(
 ) -> Population:
     one_of("groups", groups, ("sampled", "new"))
     if groups == "new" and not study.factors:
-        raise InputError(
-            "This fit has no random effects, so it knows of no new groups. Fit it with groups=."
-        )
+        template = "This fit has no random effects, so it knows of no new groups. Fit it with {x}."
+        raise InputError(sentence(template, x=keyword("groups")))
     spec = study.specification
     levels = (spec.control, spec.treated)
     if control is not None or treated is not None:
         arms = study.frame[spec.treatment]
-        if arms.nunique() == 2 and (control is None or treated is None):
-            levels = choose_levels(arms, control, treated, study.codes(spec.treatment))
-        else:
-            levels = contrast(
-                arms,
-                spec.control if control is None else control,
-                spec.treated if treated is None else treated,
-                study.codes(spec.treatment),
-            )
+        if arms.nunique() != 2:  # with two, one level implies the other
+            control = spec.control if control is None else control
+            treated = spec.treated if treated is None else treated
+        levels = choose_levels(arms, control, treated, study.codes(spec.treatment))
     frame = study.model_frame
     selected = np.ones(len(study.frame), bool)
-    words = []
+    words: list[str] = []
     stated: dict[str, Any] = {}
     set_values = {}
     subgroup = ""
@@ -98,42 +95,35 @@ def select(
         stated["newdata"] = given.loc[:, given.columns.isin(used)]
         words.append(f"{len(frame)} new rows")
         # A few rows are repeated, to be simulated as precisely as the study's own.
-        frame = frame.iloc[
-            np.tile(np.arange(len(frame)), -(-min(len(study.first.frame), 2048) // len(frame)))
-        ]
+        copies = math.ceil(min(len(study.first.frame), 2048) / len(frame))
+        frame = frame.iloc[np.tile(np.arange(len(frame)), copies)]
         selected = np.ones(len(frame), bool)
     elif where is not None:
         selected, (subgroup, stated["where"]) = _subgroup(study, where)
         words.append(subgroup)
         if by_mask and (incomplete := _ignored_imputations(study, selected)):
             by_mask = False  # that column is in the model
-            warn(
-                f"where= treats all rows that lack {incomplete!r} alike, as if it had been "
-                "computed from that incomplete column, and so ignores the imputed values. Use "
-                f"where={{{incomplete!r}: ...}}, or compute it from fit.data."
+            template = (
+                "where= treats all rows that lack {name} alike, as if it had been computed from "
+                "that incomplete column, and so ignores the imputed values."
             )
-    if at is not None:
-        if not isinstance(at, Mapping):
-            raise InputError(
-                f"at must map covariates to values, such as {{'age': 40}}, not {at!r}."
-            )
-        for name, value in at.items():
-            if np.ndim(value) != 0:
-                raise InputError(
-                    f"at takes one value for {name!r}, not {value!r}. Call once for each."
-                )
-            fixed = like_fitted(study, pd.Series([value], name=name))
-            frame = with_constants(frame, {name: fixed.iloc[0]})
-            set_values[name] = [
-                columns.match_level(value, study.frame[name], name, study.codes(name))
-            ]
-            words.append(f"{name} set to {label(value)}")
+            remedy = f"Use where={{{incomplete!r}: ...}}, or compute it from fit.data."
+            warn("subgroup_ignores_imputed", sentence(template, name=Quoted(incomplete)), remedy)
+    if not isinstance(at, Mapping | None):
+        raise InputError(f"at must map covariates to values, such as {{'age': 40}}, not {at!r}.")
+    for name, value in (at or {}).items():
+        if np.ndim(value) != 0:
+            raise InputError(f"at takes one value for {name!r}, not {value!r}. Call once for each.")
+        fixed = like_fitted(study, pd.Series([value], name=name))
+        frame = with_constants(frame, {name: fixed.iloc[0]})
+        set_values[name] = [columns.match_level(value, study.frame[name], name, study.codes(name))]
+        words.append(Text(Name(name), " set to ", Level(name, value)))
     return Population(
         *levels,
         frame,
         selected,
         newdata is None,
-        ", ".join(words),
+        joined(", ", words),
         groups == "new",
         by_mask=by_mask,
         stated=stated,
@@ -153,11 +143,13 @@ def _later_columns(study: Study) -> list[str]:
 def refuse_later_column(study: Study, name: Any, use: str) -> None:
     """`use` is what only a column from before the treatment can do, such as "define a subgroup"."""
     if name in study.specification.auxiliary:
-        raise InputError(
-            f"{name!r} is an auxiliary column, which may come after the treatment or the outcome, "
-            f"so it cannot {use}. If it comes before the treatment, move it from auxiliary= to "
-            "moderators=, and fit again."
+        template = (
+            "{name!r} is an auxiliary column, which may come after the treatment or the outcome, "
+            "so it cannot {use}. If it comes before the treatment, move it from {old} to {new}, "
+            "and fit again."
         )
+        old, new = keyword("auxiliary"), keyword("moderators")
+        raise InputError(sentence(template, name=name, use=use, old=old, new=new))
     if name in _later_columns(study):
         raise InputError(
             f"{name!r} comes after the treatment, so it cannot {use}. Use a pre-treatment "
@@ -192,12 +184,17 @@ def like_fitted(study: Study, column: pd.Series) -> pd.Series:
     }
     column = column.astype(object).map(matched).astype(fitted.dtype)
     if not columns.is_categorical(fitted):
-        outside = column[~column.between(fitted.min(), fitted.max())]
-        if len(outside):
-            warn(
-                f"{name!r} was observed from {fitted.min():.6g} to {fitted.max():.6g}, so "
-                f"effects at {examples(outside.unique())} are an extrapolation."
+        low, high = fitted.min(), fitted.max()
+        if len(outside := column[~column.between(low, high)].unique()):
+            finding = sentence(
+                "{name} was observed from {low:.6g} to {high:.6g}, so effects at {values} are an "
+                "extrapolation.",
+                name=Quoted(name),
+                low=low,
+                high=high,
+                values=examples(outside),
             )
+            warn("covariate_out_of_range", finding, "Keep to values within that range.")
     return study.for_formulas(column.to_frame())[name]
 
 
@@ -218,7 +215,9 @@ def _new_rows(
     frame = study.model_frame.iloc[np.zeros(len(given), int)].reset_index(drop=True)
     for name in needed:
         frame[name] = like_fitted(study, given[name])
-    for factor in () if new_groups else study.factors:
+    if new_groups:
+        return frame
+    for factor in study.factors:
         parts = list(study.grouping[factor.column])
         absent = [name for name in parts if name not in given]
         if not absent and len(parts) > 1:
@@ -246,25 +245,23 @@ def _subgroup(study: Study, where: Any) -> tuple[np.ndarray, Subgroup]:
         for name, wanted in where.items():
             refuse_later_column(study, name, "define a subgroup")
             if name not in study.frame:
-                raise InputError(
-                    f"The fit holds no column {name!r}. {suggestion(name, study.covariates)} For a "
-                    "column outside the model, pass a boolean Series as where=."
-                )
+                hint = " For a column outside the model, pass a boolean Series as where=."
+                nearest = suggestion(name, study.covariates)
+                raise InputError(f"The fit holds no column {name!r}. {nearest}", Code(hint, ""))
             column = study.frame[name]
             listed = list(wanted) if isinstance(wanted, list | set | np.ndarray) else [wanted]
-            values = [
-                columns.match_level(v, column, f"where[{name!r}]", study.codes(name))
-                for v in listed
-            ]
+            given = Text(Code(f"where[{name!r}]", f"--where {name}"))
+            values = [columns.match_level(v, column, given, study.codes(name)) for v in listed]
             selected &= column.isin(values).to_numpy()
-            words.append(f"{name} = {' or '.join(map(label, values))}")
-        subgroup = Subgroup("rows with " + " and ".join(words), "")
+            words.append(at_levels(name, values))
+        subgroup = Subgroup(Text("rows with ", joined(" and ", words)), "")
     else:
         selected = _mask(study, where)
         _warn_if_after_treatment(study, selected)
         subgroup = subgroup_of(study, selected, getattr(where, "name", None))
     if not all(selected[rows].any() for rows in study.provenance.slices):
-        raise InputError(f"where= selects no rows ({subgroup.words}). Widen the subgroup.")
+        template = "{where} selects no rows ({words}). Widen the subgroup."
+        raise InputError(sentence(template, where=keyword("where"), words=subgroup.words))
     return selected, subgroup
 
 
@@ -277,11 +274,10 @@ def _ignored_imputations(study: Study, selected: np.ndarray) -> str | None:
         column = study.frame[name]
         apart = selected != selected[~observed][0]  # from the rows that lack it
         values = column[apart]
-        is_alike = (
-            column.isin(values)
-            if columns.is_categorical(column)
-            else column.between(values.min(), values.max())
-        ).to_numpy()
+        if columns.is_categorical(column):
+            is_alike = column.isin(values).to_numpy()
+        else:
+            is_alike = column.between(values.min(), values.max()).to_numpy()
         if np.array_equal(is_alike[observed], apart[observed]) and is_alike[~observed].any():
             return name
     return None
@@ -301,10 +297,12 @@ def _warn_if_after_treatment(study: Study, selected: np.ndarray) -> None:
             is_split = any(not x.between(band.min(), band.max()).any() for band, x in sides)
         if is_split:
             comes = "may come" if name in study.specification.auxiliary else "comes"
-            warn(
-                f"where= selects rows by their {name!r}, which {comes} after the treatment. "
-                "Effects in such a subgroup are not causal. Use a pre-treatment column."
+            template = (
+                "where= selects rows by their {name}, which {comes} after the treatment. Effects "
+                "in such a subgroup are not causal."
             )
+            finding = sentence(template, name=Quoted(name), comes=comes)
+            warn("post_treatment_subgroup", finding, "Use a pre-treatment column.")
 
 
 def _mask(study: Study, where: Any) -> np.ndarray:
@@ -325,11 +323,8 @@ def _mask(study: Study, where: Any) -> np.ndarray:
             where = where.iloc[theirs.get_indexer(ours)]
     elif np.shape(where) == (given,):
         where = np.asarray(where)[provenance.positions]
-    if (
-        np.shape(where) != (len(index),)
-        or pd.api.types.infer_dtype(where, skipna=False) != "boolean"
-        or pd.isna(where).any()
-    ):
+    has_each_row = np.shape(where) == (len(index),) and not pd.isna(np.asarray(where)).any()
+    if not has_each_row or pd.api.types.infer_dtype(where, skipna=False) != "boolean":
         raise InputError(
             f"where must be a dict such as {{'sex': 1}}, or True or False for each of the {given} "
             "rows, with none missing."

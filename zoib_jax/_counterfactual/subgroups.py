@@ -1,11 +1,13 @@
 """Say in words, and in code, which rows a boolean picks."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.wording import label, show
+from zoib_jax._base.text import Equals, Level, Name, Text, joined
+from zoib_jax._base.wording import show
 from zoib_jax._data.columns import observed_levels
 from zoib_jax._data.treatment import has_arms
 from zoib_jax._model.study import Study
@@ -18,15 +20,21 @@ class Subgroup(NamedTuple):
     code: str  # for `where=`, given the fit as `fit`
 
 
+def at_levels(column: Any, levels: Iterable[Any]) -> Text:
+    """Such as "site = A or B"."""
+    return joined(" or ", [(Level if k else Equals)(column, x) for k, x in enumerate(levels)])
+
+
 def subgroup_of(study: Study, selected: np.ndarray, name: Any) -> Subgroup:
     """By a covariate if one decides it, and else by the `name` of the user's Series, if any."""
-    columns = sorted(study.covariates, key=lambda column: column != name)
-    for column in columns if np.ptp(1 * selected) else ():
-        if found := _by_column(study.frame[column], selected):
-            return found
+    if selected.any() and not selected.all():
+        for column in sorted(study.covariates, key=lambda column: column != name):
+            if subgroup := _by_column(study.frame[column], selected):
+                return subgroup
     packed = f"np.frombuffer(bytes.fromhex('{np.packbits(selected).tobytes().hex()}'), np.uint8)"
     count = selected[: len(study.first.frame)].sum()
-    words = f"a subgroup of {count} rows" + (f" by {name}" if isinstance(name, str) else "")
+    source = Text(" by ", Name(name)) if isinstance(name, str) else ""
+    words = Text(f"a subgroup of {count} rows", source)
     return Subgroup(words, f"np.unpackbits({packed}, count={len(selected)}) == 1")
 
 
@@ -37,7 +45,7 @@ def _by_column(column: pd.Series, selected: np.ndarray) -> Subgroup | None:
         levels = observed_levels(inside)
         if outside.isin(levels).any():
             return None
-        words = f"rows with {column.name} = {' or '.join(map(label, levels))}"
+        words = Text("rows with ", at_levels(column.name, levels))
         return Subgroup(words, f"{data}.isin({levels!r})")
     is_above = inside.min() > outside.max()
     if not is_above and not inside.max() < outside.min():
@@ -46,4 +54,5 @@ def _by_column(column: pd.Series, selected: np.ndarray) -> Subgroup | None:
     rounded = (round(float(x), k) for k in range(-6, 13) for x in (high, low, (low + high) / 2))
     cut = next((x + 0.0 for x in rounded if low <= x <= high), float(high))
     sign = (">=" if cut == high else ">") if is_above else ("<" if cut == high else "<=")
-    return Subgroup(f"rows with {column.name} {_SIGNS[sign]} {show(cut)}", f"{data} {sign} {cut!r}")
+    words = Text("rows with ", Name(column.name), f" {_SIGNS[sign]} {show(cut)}")
+    return Subgroup(words, f"{data} {sign} {cut!r}")

@@ -33,7 +33,7 @@ class Trace(NamedTuple):
         return np.interp(m, self.knots, self.values)
 
     def as_curve(self) -> tuple[Curve, float, float]:
-        """(curve, offset, factor), such that the function is offset + factor · curve."""
+        """(curve, intercept, slope), such that the function is intercept + slope · curve."""
         knots, values = self.knots, self.values
         slope = (values[-1] - values[0]) / (knots[-1] - knots[0])
         if np.allclose(values, values[0] + slope * (knots - knots[0]), 0, 1e-10):

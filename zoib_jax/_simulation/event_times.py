@@ -37,18 +37,18 @@ def stated_censoring(family: Survival, frame: pd.DataFrame, censoring: Any) -> n
     return times
 
 
-def observed_censoring(variable: EventTime) -> np.ndarray:
+def observed_censoring(time: EventTime) -> np.ndarray:
     """A row that had an event gets a later time, from the Kaplan-Meier curve of censoring."""
-    follow_up = variable.follow_up
+    follow_up = time.follow_up
     last = follow_up.exit.max()
-    reverse = follow_up._replace(cause=1 * (follow_up.cause == 0)).of(variable.seen)
+    reverse = follow_up._replace(cause=1 * (follow_up.cause == 0)).of(time.seen)
     gone, times = reverse.incidence(0, last)
     before = gone[np.searchsorted(times, follow_up.exit, "right") - 1]
     ranks = np.random.default_rng(0).uniform(np.minimum(before, 1), 1)
     drawn = np.maximum(np.r_[times, last][np.searchsorted(gone, ranks, "right")], follow_up.exit)
-    is_censored = (follow_up.cause == 0) & variable.seen
+    is_censored = (follow_up.cause == 0) & time.seen
     # Rounding must not leave the last rows just short of the horizon.
-    return np.where(is_censored, follow_up.exit, drawn) * variable.family.horizon * (1 + 1e-12)
+    return np.where(is_censored, follow_up.exit, drawn) * time.family.horizon * (1 + 1e-12)
 
 
 def placeholders(family: Survival, frame: pd.DataFrame, column: str) -> dict[str, np.ndarray]:
@@ -78,16 +78,16 @@ def _causes(family: Survival) -> list[Any]:
 
 
 def simulated_follow_up(
-    variable: EventTime,
+    time: EventTime,
     eta: Mapping[str, np.ndarray],
     data: pd.DataFrame,
     censoring: np.ndarray,
     rng: np.random.Generator,
 ) -> dict[str, Any]:
     """The columns of times and events, for rows that have lasted until their entry."""
-    family = variable.family
+    family = time.family
     entry = np.zeros(len(data)) if family.entry is None else data[family.entry].to_numpy(float)
-    rates = variable.law.rates(eta) / family.horizon
-    found = simulated(rates, variable.edges * family.horizon, np.nan_to_num(entry), censoring, rng)
-    codes = pd.Series([variable.censored[0], *variable.causes])
-    return {variable.column: found.exit, family.event: codes.to_numpy()[found.cause]}
+    rates = time.law.rates(eta) / family.horizon
+    follow_up = simulated(rates, time.edges * family.horizon, np.nan_to_num(entry), censoring, rng)
+    codes = pd.Series([time.censored[0], *time.causes])
+    return {time.column: follow_up.exit, family.event: codes.to_numpy()[follow_up.cause]}

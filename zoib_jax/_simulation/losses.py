@@ -42,19 +42,20 @@ def losses_of(study: Study, given: Any) -> tuple[Loss, ...]:
     if not isinstance(given, Mapping):
         raise InputError(f"missing must map columns to shares, as in {{'y': 0.2}}, not {given!r}.")
     known = [*study.modelled, *study.covariates]
-    found = []
+    losses = []
     for key, how in given.items():
         columns = key if isinstance(key, tuple) else (key,)
-        for name in (name for name in columns if name not in known):
-            raise InputError(f"A scenario cannot lose {name!r}. {suggestion(name, known)}")
-        if not isinstance(how, Mapping):
-            (share,) = arguments.probabilities(f"The missing share of {key!r}", [how], closed=True)
-            coefficients = {"Intercept": float(special.logit(share))}
+        for name in columns:
+            if name not in known:
+                raise InputError(f"A scenario cannot lose {name!r}. {suggestion(name, known)}")
+        coefficients = {}
+        if isinstance(how, Mapping):
+            for term, value in how.items():
+                name = f"The coefficient of {term!r}"
+                coefficients[term] = float(arguments.finite_numbers(name, [value])[0])
         else:
-            coefficients = {
-                term: float(arguments.finite_numbers(f"The coefficient of {term!r}", [value])[0])
-                for term, value in how.items()
-            }
-        found.append(Loss(columns, coefficients))
-        found[-1].chances(study, numeric_frame(study))  # a slip shows now, and not as failed fits
-    return tuple(found)
+            (share,) = arguments.probabilities(f"The missing share of {key!r}", [how], closed=True)
+            coefficients["Intercept"] = float(special.logit(share))
+        losses.append(Loss(columns, coefficients))
+        losses[-1].chances(study, numeric_frame(study))  # refuses a bad term before any fit
+    return tuple(losses)

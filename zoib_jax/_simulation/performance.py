@@ -31,7 +31,7 @@ class StudyResult(Readable):
         for record in (record for record in records if "error" not in record):
             diagnostics = [record[column] for column in _DIAGNOSTICS]
             by_effect = zip(truth.index, *(record[column] for column in _ESTIMATES), strict=True)
-            rows += [(record["replicate"], *own, *diagnostics) for own in by_effect]
+            rows += [(record["replicate"], *values, *diagnostics) for values in by_effect]
         columns = ["replicate", "effect", *_ESTIMATES, *_DIAGNOSTICS]
         self.draws = pd.DataFrame(rows, columns=columns).set_index(columns[:2])
 
@@ -45,6 +45,11 @@ class StudyResult(Readable):
         `fitted` and `failed` count the replicates. `flagged` counts the fitted ones whose
         diagnostics showed a problem; they are included, as they would be in practice. `power` is
         the share of all replicates whose interval excludes 0; a failed fit detects nothing.
+
+        Example:
+            ```python
+            zj.simulation_study(fit, replicates=20).summary()[["bias", "coverage"]]
+            ```
         """
         truth = self._truth
         lower = self._wide("lower")
@@ -70,7 +75,13 @@ class StudyResult(Readable):
         return table
 
     def plot(self) -> "Figure":
-        """Each replicate's interval, sorted by estimate, against the truth."""
+        """Each replicate's interval, sorted by estimate, against the truth.
+
+        Example:
+            ```python
+            zj.simulation_study(fit, replicates=20).plot()
+            ```
+        """
         from zoib_jax._plots.effects import study_intervals
 
         return study_intervals(self.draws, self._truth)

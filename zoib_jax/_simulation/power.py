@@ -43,6 +43,11 @@ class PowerCurve(Readable):
         """The share of 95% intervals that exclude 0, with Wilson's interval for that share.
 
         `n` counts rows. With random effects, a last column for each factor counts its groups.
+
+        Example:
+            ```python
+            zj.power_curve(fit, [400, 1600], 50).summary()
+            ```
         """
         (level,) = arguments.probabilities("level", [level])
         table = pd.concat({n: study.summary() for n, study in self.studies.items()}, names=["n"])
@@ -57,7 +62,13 @@ class PowerCurve(Readable):
         return table[[*shown, *self._groups]]
 
     def plot(self) -> "Figure":
-        """Each effect's power against the sample size."""
+        """Each effect's power against the sample size.
+
+        Example:
+            ```python
+            zj.power_curve(fit, [400, 1600], 50).plot()
+            ```
+        """
         from zoib_jax._plots.effects import power_curves
 
         return power_curves(
@@ -102,6 +113,6 @@ def power_curve(
     options |= {"seed": seed, "executor": executor, "progress": progress}
     studies = {}
     for n in checked:
-        own = folder and folder / f"n-{n}"
-        studies[n] = simulation_study(scenario, n, replicates, directory=own, **options)
+        subfolder = folder and folder / f"n-{n}"
+        studies[n] = simulation_study(scenario, n, replicates, directory=subfolder, **options)
     return PowerCurve(studies, {n: process_of(scenario).group_counts(n) for n in checked})

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base import arguments
+from zoib_jax._base.calls import Code
 from zoib_jax._base.compile import Program
 from zoib_jax._base.errors import InputError, collect_warnings
 from zoib_jax._base.placement import on_host
@@ -31,8 +32,9 @@ from zoib_jax._simulation.losses import Losses, losses_of
 CoefficientValues = Mapping[tuple[str, str, str], float]
 """Values by (model, parameter, term), as in the index of `Fit.coefficients().summary()`."""
 
-# On the unit scale. Where quadrature misses this, these many simulated values do about as well.
+# The error allowed in a truth, on the unit scale, and the simulated values that about meet it.
 _TOLERANCE, _SIMULATED_VALUES = 1e-4, 4_000_000
+_GIVE_THE_ROWS = Code("Leave n out, and give the rows wanted.", "Leave --power out.")
 
 
 def simulated_values(law: Law, eta: Any, u: jax.Array) -> jax.Array:
@@ -71,7 +73,8 @@ class Process:
         self.gaps = {k: gaps for k in columns if (gaps := ~study.is_observed(k)).any()}
         self.coefficients = pd.Series(list(known.values()), index, name="value")
         self.roots = {
-            f.column: f.root(np.array([known[key] for key in f.keys])) for f in study.factors
+            f.column: f.covariance_root(np.array([known[key] for key in f.keys]))
+            for f in study.factors
         }
         self._truths: dict[str, pd.Series] = {}
 
@@ -85,23 +88,23 @@ class Process:
     def _truth(self, kind: str) -> pd.Series:
         study = self.study
         coefficients = {
-            r.model: {k: v[None, None] for k, v in self.standardised(r).items()}
-            for r in study.variables
+            variable.model: {k: v[None, None] for k, v in self.standardised(variable).items()}
+            for variable in study.variables
         }
         settings = Settings("nuts", 1, 1, 0, 1.0, None, 0)
         groups = {name: {"root": root[None, None]} for name, root in self.roots.items()}
         engine = FitEngine(study, Posterior(coefficients, [], [], groups=groups), settings, False)
         population = select(study)._replace(sampled=False, new_groups=bool(groups))
         request = Request(table_of(engine, kind))
-        found = None
+        result = None
         inner, *others = request.schedule(engine).simulated
         if not others and not groups and not engine.against_quadrature(inner):
             with collect_warnings():
-                found = averages(engine, population, Method("quadrature", 1, None, False), request)
-        if found is None or np.max(found.precision.quadrature_error) > _TOLERANCE:  # type: ignore[arg-type]
+                result = averages(engine, population, Method("quadrature", 1, None, False), request)
+        if result is None or np.max(result.precision.quadrature_error) > _TOLERANCE:  # type: ignore[arg-type]
             K = min(-(-_SIMULATED_VALUES // len(study.frame)), 10**6)
-            found = averages(engine, population, Method("stratified", K, None, True), request)
-        values = found.effects.mean(axis=(0, 1)) * study.outcome.scale.span
+            result = averages(engine, population, Method("stratified", K, None, True), request)
+        values = result.effects.mean(axis=(0, 1)) * study.outcome.scale.span
         return pd.Series(values, effect_index({}, request.estimand.names), name="truth")
 
     def standardised(self, variable: Variable) -> dict[str, np.ndarray]:
@@ -112,22 +115,11 @@ class Process:
             for name, predictor in variable.regression.predictors.items()
         }
 
-    def _predictors(
-        self, variable: Variable, frame: pd.DataFrame, effects: Mapping[Random, np.ndarray]
-    ) -> dict[str, np.ndarray]:
-        matrices = variable.regression.matrices(frame)
-        return variable.regression.linear_predictors(matrices, self.standardised(variable), effects)
-
-    def draw(
-        self,
-        variable: Variable,
-        frame: pd.DataFrame,
-        effects: Mapping[Random, np.ndarray],
-        rng: np.random.Generator,
+    def _draw(
+        self, variable: Variable, frame: pd.DataFrame, eta: Any, rng: np.random.Generator
     ) -> pd.Series:
-        """A variable's values in these rows, given each random term's effects[column, row]."""
+        """A variable's values in these rows, given its linear predictors."""
         family = variable.family
-        eta = self._predictors(variable, frame, effects)
         u = rng.uniform(1e-12, 1 - 1e-12, len(frame))
         if variable.level:
             u = u[pd.factorize(frame[variable.level])[0]]
@@ -144,9 +136,8 @@ class Process:
         """A simulated data set. The variables are drawn in causal order, up to `stop`."""
         study = self.study
         rows, groups = self._rows(n, rng)
-        data, frame = (
-            f.iloc[rows].reset_index(drop=True) for f in (study.frame, study.model_frame)
-        )
+        data = study.frame.iloc[rows].reset_index(drop=True)
+        frame = study.model_frame.iloc[rows].reset_index(drop=True)
         for name, codes in groups.items():
             data[name] = frame[name] = codes
         effects: dict[Random, np.ndarray] = {}
@@ -156,13 +147,14 @@ class Process:
             by_row = (rng.normal(size=(len(levels), len(root))) @ root.T)[codes].T
             effects |= {term: by_row[place] for term, place in factor.places.items()}
         for variable in study.variables[:stop]:
+            regression, coefficients = variable.regression, self.standardised(variable)
+            eta = regression.linear_predictors(regression.matrices(frame), coefficients, effects)
             if time := variable.event_time:
                 assert self.censoring is not None
-                eta = self._predictors(variable, frame, effects)
                 drawn = simulated_follow_up(time, eta, data, self.censoring[rows], rng)
                 data, frame = data.assign(**drawn), frame.assign(**drawn)
             else:
-                data[variable.column] = self.draw(variable, frame, effects, rng)
+                data[variable.column] = self._draw(variable, frame, eta, rng)
                 frame[variable.column] = as_predictor(variable.family, data[variable.column])
         for name, gaps in self.gaps.items():
             data[name] = data[name].mask(gaps[rows])
@@ -179,7 +171,7 @@ class Process:
             return {factor.column: len(factor.levels) for factor in self.study.factors}
         drawn = [self._rows(n, np.random.default_rng(seed))[1] for seed in range(20)]
         return {
-            factor.column: round(np.mean([own[factor.column].max() + 1 for own in drawn]))
+            factor.column: round(np.mean([codes[factor.column].max() + 1 for codes in drawn]))
             for factor in self.study.factors
         }
 
@@ -193,13 +185,9 @@ class Process:
         if not study.factors:
             return rng.integers(len(study.frame), size=n), {}
         if study.crossed:
-            raise InputError(
-                "Crossed groups cannot be resampled to another size. Leave n out, and give the "
-                "rows wanted."
-            )
-        members = list(
-            pd.Series(codes := study.first.sampling.clusters).groupby(codes).indices.values()
-        )
+            raise InputError("Crossed groups cannot be resampled to another size. ", _GIVE_THE_ROWS)
+        codes = study.first.sampling.clusters
+        members = list(pd.Series(codes).groupby(codes).indices.values())
         drawn = rng.integers(len(members), size=-(-n // min(map(len, members))))
         drawn = drawn[: np.searchsorted(np.bincount(codes)[drawn].cumsum(), n) + 1]
         rows = np.concatenate([members[k] for k in drawn])[:n]
@@ -207,15 +195,15 @@ class Process:
         groups = {
             f.column: pd.factorize(copy * len(f.levels) + f.codes[rows])[0] for f in study.factors
         }
+        predictors = (study.specification.treatment, *study.covariates)
         # A fit rebuilds a factor such as a:b from its columns, so one must tell the copies apart.
         for factor, columns in study.grouping.items():
-            spare = [
-                c for c in columns if c not in (study.specification.treatment, *study.covariates)
-            ]
+            spare = [name for name in columns if name not in predictors]
             if not spare:
                 raise InputError(
                     f"The groups of {factor!r} are combinations of predictors, so there can be no "
-                    "more of them. Leave n out, and give the rows wanted."
+                    "more of them. ",
+                    _GIVE_THE_ROWS,
                 )
             groups.setdefault(spare[-1], groups[factor])
         return rows, groups

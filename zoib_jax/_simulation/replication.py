@@ -16,11 +16,13 @@ from zoib_jax._analysis.entry import check_settings, fit
 from zoib_jax._analysis.fit import Fit
 from zoib_jax._analysis.fit import fitted as parts_of
 from zoib_jax._base import arguments
+from zoib_jax._base.calls import Code
 from zoib_jax._base.compile import as_they_end
 from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.files import check_folder, explaining
 from zoib_jax._base.forking import refuse_forking
 from zoib_jax._base.progress import Progress
+from zoib_jax._base.text import Quoted, Text, sentence
 from zoib_jax._base.wording import examples, suggestion
 from zoib_jax._counterfactual.population import select
 from zoib_jax._effects.decompositions import decomposed, kind_of
@@ -36,7 +38,7 @@ from zoib_jax._simulation.performance import StudyResult
 from zoib_jax._simulation.process import Process
 from zoib_jax._simulation.scenario import Scenario, check_size, process_of
 
-_OWN_OPTIONS = ("data", "seed", "progress")
+_SET_BY_THE_STUDY = ("data", "seed", "progress")
 
 
 class _Job(NamedTuple):
@@ -131,11 +133,17 @@ def simulation_study(
             records = read_replicates(folder, replicates)
     for name, count in process.group_counts(job.n).items():
         if count < FEW_GROUPS:
-            warn(
-                f"n counts rows, and {job.n or len(process.study.first.frame):,} rows make only "
-                f"{count} groups of {name!r}. With fewer than {FEW_GROUPS}, intervals rest largely "
-                "on the prior. Multiply the groups that you want by the rows in each."
+            finding = sentence(
+                "{n} counts rows, and {rows:,} rows make only {count} groups of {name}. With fewer "
+                "than {fewest}, intervals rest largely on the prior.",
+                n=Code("n", "--power"),
+                rows=job.n or len(process.study.first.frame),
+                count=count,
+                name=Quoted(name),
+                fewest=FEW_GROUPS,
             )
+            remedy = "Multiply the groups that you want by the rows in each."
+            warn("few_simulated_groups", finding, remedy)
     remaining = [number for number in range(replicates) if number not in records]
     with Progress("Replicates", len(remaining), progress) as bar:
         for record in _execute(job, remaining, executor):
@@ -146,8 +154,10 @@ def simulation_study(
     result = StudyResult([records[number] for number in range(replicates)], truth)
     if len(result.failures):
         warn(
+            "failed_replicates",
             f"{len(result.failures)} of {replicates} fits failed, and the summary covers only the "
-            f"rest. See .failures; the first was: {result.failures.iloc[0]}"
+            f"rest. The first failure was: {result.failures.iloc[0]}",
+            Text(Code("See .failures for the others.", "Mend that cause, or raise --power.")),
         )
     return result
 
@@ -166,7 +176,7 @@ def _execute(job: _Job, numbers: list[int], executor: Executor | None) -> Iterat
 
 def _fit_defaults() -> dict[str, Any]:
     signature = inspect.signature(fit).parameters
-    return {name: p.default for name, p in signature.items() if name not in _OWN_OPTIONS}
+    return {name: p.default for name, p in signature.items() if name not in _SET_BY_THE_STUDY}
 
 
 def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]:

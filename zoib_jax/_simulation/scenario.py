@@ -12,7 +12,9 @@ from scipy.special import ndtri
 from zoib_jax._analysis.fit import Fit, fitted
 from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base import arguments, limits
+from zoib_jax._base.calls import keyword
 from zoib_jax._base.errors import InputError, collect_warnings
+from zoib_jax._base.text import sentence
 from zoib_jax._data.columns import require_columns
 from zoib_jax._data.imputations import unstacked
 from zoib_jax._data.tables import as_frame
@@ -84,7 +86,7 @@ class Scenario:
         stated = spec.outcome
         if isinstance(stated, Survival):
             ends = stated_censoring(stated, frame, censoring)
-            # No placeholder is censored, which with several causes must be said.
+            # With several causes, a study needs a censoring code, and no placeholder shows one.
             censored = stated.censored or (None if stated.cause is None else 0)
             outcome = dataclasses.replace(stated, cuts=stated.cuts or (), censored=censored)
             spec = dataclasses.replace(spec, outcome=outcome)
@@ -126,12 +128,20 @@ class Scenario:
         """The fit's rows and estimated coefficients, with some of them changed.
 
         If the fit kept incomplete rows, then by default each row loses what it lacked there.
+
+        Example:
+            ```python
+            scenario = zj.Scenario.from_fit(fit, {("outcome", "mu", "treat"): 0})
+            ```
         """
         study = fitted(fit).study
         if study.specification.weights or study.specification.cluster:
-            raise InputError(
+            template = (
                 "A scenario has independent, equally weighted rows. Make it from a fit without "
-                "cluster= and weights=."
+                "{cluster} and {weights}."
+            )
+            raise InputError(
+                sentence(template, cluster=keyword("cluster"), weights=keyword("weights"))
             )
         scenario = cls.__new__(cls)
         estimates = fit.coefficients().summary()["estimate"].to_numpy()
@@ -154,15 +164,12 @@ class Scenario:
 
     def __repr__(self) -> str:
         study = self._process.study
-        path = " → ".join([study.specification.treatment, *(r.column for r in study.variables)])
-        count = len(self.coefficients)
-        return printable(
-            f"Scenario({path}, {study.provenance.row_counts[0]:,} rows, {count} coefficients)"
-        )
+        path, rows = " → ".join(study.on_paths), study.provenance.row_counts[0]
+        return printable(f"Scenario({path}, {rows:,} rows, {len(self.coefficients)} coefficients)")
 
 
 def _as_stated(study: Study, stated: Survival) -> Study:
-    """The world keeps its pieces, while fits of its data choose their own unless told."""
+    """The study with the user's `cuts` and `censored`, which fits of its data are to use."""
     spec = study.specification
     assert isinstance(spec.outcome, Survival)
     outcome = dataclasses.replace(spec.outcome, cuts=stated.cuts, censored=stated.censored)
