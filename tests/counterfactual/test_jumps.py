@@ -99,7 +99,7 @@ def test_cubic_splines_span_what_patsy_s_do(data, name, column):
     other = "m" if column == "x" else "x"
     ours = (
         worlds.study(data, outcome=f"y ~ a + {other} + {term})")
-        .outcome.predictors["mu"]
+        .outcome.regression.predictors["mu"]
         .design.factual
     )
     theirs = np.asarray(patsy.dmatrix(f"a + {other} + {term}, constraints='center')", data))

@@ -29,8 +29,8 @@ def test_the_gamma_table_holds_scipy_s_quantiles(seed):
     rng = np.random.default_rng(seed)
     log_shape = rng.uniform(-3.2, 16, 2000).astype(np.float32)
     u = special.expit(rng.uniform(-16.5, 16.5, 2000)).astype(np.float32)
-    found = _look_up(gamma.table(), log_shape, u)
-    np.testing.assert_allclose(found, exact_quantiles(log_shape, u), rtol=5e-5, atol=1e-30)
+    quantiles = _look_up(gamma.table(), log_shape, u)
+    np.testing.assert_allclose(quantiles, exact_quantiles(log_shape, u), rtol=5e-5, atol=1e-30)
 
 
 @pytest.mark.slow
@@ -39,8 +39,8 @@ def test_tfp_solves_for_the_shapes_that_the_table_lacks():
     u = np.tile(np.float32([1e-6, 0.5, 0.97, 0.9995, 1 - 1e-7]), 4)
     with jax.enable_x64(True):
         assert np.isnan(_look_up(gamma.table(), log_shape, u)[:10]).all()
-        found = jax.jit(gamma.look_up_or_solve)(gamma.table(), log_shape, u)
-    for values in (found, gamma.gamma_icdf(log_shape, u)):
+        solved = jax.jit(gamma.look_up_or_solve)(gamma.table(), log_shape, u)
+    for values in (solved, gamma.gamma_icdf(log_shape, u)):
         np.testing.assert_allclose(values, exact_quantiles(log_shape, u), rtol=5e-5, atol=1e-30)
 
 
@@ -149,7 +149,7 @@ def test_earnings_that_are_all_zero_without_work_give_the_true_effects():
     worlds.covers(fit.effects(), [200, 240, 100, 140, 340], most_sd=170, sds=3)
     assert fit.effects().summary()["sd"].max() < 150
     wrong = worlds.fit(data, outcome=zj.LogNormal("y ~ a * m + x", inflation="zero"), **model)
-    with pytest.warns(zj.AnalysisWarning, match="off by a like factor. Use zj.Gamma"):
+    with pytest.warns(zj.AnalysisWarning, match="off by a like factor. Use outcome=zj.Gamma"):
         wrong.effects()
     assert wrong.check(20).tests.loc["mean of y", "failed"]
 
@@ -160,8 +160,8 @@ PAY = {"m[T.clerk]": 1.0, "m[T.trade]": -2.0, "a": 0.5, "a:m[T.trade]": 0.7, "x"
 
 def test_a_nominal_mediator_is_summed_exactly():
     values = {("outcome", "mu", term): value for term, value in PAY.items()}
-    for k, own in enumerate(JOBS.values(), 1):
-        terms = zip(("Intercept", "a", "x"), own, strict=True)
+    for k, coefficients in enumerate(JOBS.values(), 1):
+        terms = zip(("Intercept", "a", "x"), coefficients, strict=True)
         values |= {("mediator", f"level_{k}", term): value for term, value in terms}
     model = {"mediator": zj.Nominal("m", levels=["none", *JOBS])}
     fit = worlds.known(worlds.scenario(values, outcome=zj.Gaussian("y ~ a * m + x"), **model))
@@ -189,8 +189,10 @@ def test_wages_by_occupation_meet_r_s_multinom_and_glm():
     model = {"treatment": "gender", "treated": "female", "covariates": ["education", "experience"]}
     model |= {"mediator": zj.Nominal("occupation")}
     fits = {f.__name__: zj.fit(data, outcome=f("wage"), **model) for f in (zj.Gamma, zj.LogNormal)}
-    found = fits["Gamma"].effects().summary().loc[["zeta_0", "delta_1"], "estimate"]
-    np.testing.assert_array_less(np.abs(found - [-2.114, -0.216]), 0.2 * np.array([0.418, 0.162]))
+    estimates = fits["Gamma"].effects().summary().loc[["zeta_0", "delta_1"], "estimate"]
+    np.testing.assert_array_less(
+        np.abs(estimates - [-2.114, -0.216]), 0.2 * np.array([0.418, 0.162])
+    )
     with worlds.unwarned():
         assert list(zj.compare(fits, model="outcome").index) == ["LogNormal", "Gamma"]
 

@@ -27,9 +27,9 @@ def icdf(family, **eta):
         return np.asarray(_icdf(family, jax.tree.map(np.float64, eta), RANKS))
 
 
-def assert_inverts(cdf, found, error=1e-10):
-    np.testing.assert_array_less(cdf(found - 1), RANKS + error)
-    np.testing.assert_array_less(RANKS, cdf(found) + error)
+def assert_inverts(cdf, counts, error=1e-10):
+    np.testing.assert_array_less(cdf(counts - 1), RANKS + error)
+    np.testing.assert_array_less(RANKS, cdf(counts) + error)
 
 
 @given(st.floats(-6, 12))
@@ -48,8 +48,8 @@ def test_the_negative_binomial_inverse_is_exact(log_mean, log_phi):
 def test_the_beta_binomial_inverse_is_exact(size, mu, phi):
     masses = stats.betabinom.pmf(np.arange(size + 1), size, *np.exp(phi) * expit([mu, -mu]))
     below = np.r_[masses.cumsum(), 0]
-    found = icdf(zj.BetaBinomial("y", (0, size)), mu=mu, phi=phi)
-    assert_inverts(lambda k: below[k.astype(int)], found, 1e-9)
+    quantiles = icdf(zj.BetaBinomial("y", (0, size)), mu=mu, phi=phi)
+    assert_inverts(lambda k: below[k.astype(int)], quantiles, 1e-9)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -102,17 +102,17 @@ def all_masses(law, eta):
 def test_a_sum_score_s_masses_are_scipy_s(mu, phi, alpha):
     law = Law.of(zj.BetaBinomial("y", (0, 100), inflation="zero"))
     with jax.enable_x64(True):
-        found = all_masses(law, {"mu": mu, "phi": phi, "alpha": alpha})
+        masses = all_masses(law, {"mu": mu, "phi": phi, "alpha": alpha})
     # SciPy keeps its digits better if the smaller shape comes first.
     plain = stats.betabinom.pmf(np.arange(101), 100, *np.exp(phi) * expit([-abs(mu), abs(mu)]))
     expected = expit(-alpha) * (plain[::-1] if mu > 0 else plain) + expit(alpha) * np.eye(101)[0]
-    np.testing.assert_allclose(found, expected, atol=1e-8)
+    np.testing.assert_allclose(masses, expected, atol=1e-8)
 
 
 def test_precision_without_end_gives_the_poisson_in_float32():
     k = np.arange(20.0)
-    found = zj.NegativeBinomial("y").distribution({"mu": 1.5, "phi": 30.0}).log_prob(k)
-    np.testing.assert_allclose(found, stats.poisson.logpmf(k, np.exp(1.5)), atol=3e-5)
+    log_masses = zj.NegativeBinomial("y").distribution({"mu": 1.5, "phi": 30.0}).log_prob(k)
+    np.testing.assert_allclose(log_masses, stats.poisson.logpmf(k, np.exp(1.5)), atol=3e-5)
 
 
 @pytest.fixture(scope="module")
@@ -136,26 +136,26 @@ def modes(data, **families):
 @pytest.mark.slow
 def test_modes_match_statsmodels(counts):
     visits = zj.Poisson("visits", exposure="days", inflation="zero")
-    found = modes(counts, mediator=visits, outcome=zj.NegativeBinomial("steps"))
+    estimates = modes(counts, mediator=visits, outcome=zj.NegativeBinomial("steps"))
     x, options = sm.add_constant(counts[["a", "x"]]), {"method": "newton", "disp": 0}
     alpha, *beta = ZeroInflatedPoisson(counts.visits, x, exposure=counts.days).fit(**options).params
-    np.testing.assert_allclose(found["mediator"], [*beta, 1, alpha], atol=1e-4)
+    np.testing.assert_allclose(estimates["mediator"], [*beta, 1, alpha], atol=1e-4)
     x = sm.add_constant(counts[["a", "visits", "x", "days"]])
     *beta, spread = sm.NegativeBinomial(counts.steps, x).fit(**options).params
-    np.testing.assert_allclose(found["outcome"], [*beta, -np.log(spread)], atol=1e-4)
+    np.testing.assert_allclose(estimates["outcome"], [*beta, -np.log(spread)], atol=1e-4)
 
 
 @pytest.mark.slow
 def test_the_beta_binomial_mode_matches_scipy_and_an_empty_end_gets_no_mass(counts):
     data = counts[counts.score < 25]
     score = zj.BetaBinomial("score ~ a + x", (5, 25), inflation="one")
-    found = modes(data, mediator=score, outcome=zj.Gaussian("steps"))["mediator"]
+    estimates = modes(data, mediator=score, outcome=zj.Gaussian("steps"))["mediator"]
 
     def loss(theta):
         mu, phi = expit(theta[0] + theta[1] * data.a + theta[2] * data.x), np.exp(theta[3])
         return -stats.betabinom.logpmf(data.score - 5, 20, mu * phi, (1 - mu) * phi).sum()
 
-    np.testing.assert_allclose(found, [*optimize.minimize(loss, np.zeros(4)).x, -50], atol=1e-4)
+    np.testing.assert_allclose(estimates, [*optimize.minimize(loss, np.zeros(4)).x, -50], atol=1e-4)
 
 
 @pytest.mark.slow
@@ -181,8 +181,8 @@ def test_effects_of_a_count_on_a_count_have_their_closed_form():
         below = stats.nbinom.cdf(y, np.e, np.e / (np.e + np.exp(0.2 + 0.3 * a + 0.1 * m)))
         return np.argmax(stats.poisson.pmf(m[:, 0], 3 * np.exp(0.6 * b)) @ below >= 0.7)
 
-    found = fit.quantile_effects(0.7, K=100, newdata=new).draws
-    assert (found == worlds.contrasts(quantile)).all(axis=None)
+    draws = fit.quantile_effects(0.7, K=100, newdata=new).draws
+    assert (draws == worlds.contrasts(quantile)).all(axis=None)
     with pytest.raises(zj.InputError, match="Quadrature cannot honour the many counts of 'm'"):
         fit.effects(method="quadrature")
     with pytest.raises(zj.InputError, match="cannot be held at 2.5"):
@@ -247,7 +247,9 @@ def test_fits_recover_simulated_effects(mediator, outcome, tmp_path):
 
 def test_counts_must_be_whole_and_a_sum_score_is_pointed_to_its_family(counts):
     model = {"mediator": zj.Poisson("visits"), "outcome": zj.ZOIB("score", (5, 25))}
-    with pytest.warns(zj.AnalysisWarning, match=r"zj.BetaBinomial\('score', bounds=\(5, 25\)\)"):
+    with pytest.warns(
+        zj.AnalysisWarning, match=r"zj.BetaBinomial\('score', bounds=\[5.0, 25.0\]\)"
+    ):
         worlds.study(counts, **model)
     with pytest.raises(zj.InputError, match="Poisson needs whole steps from 0, but 'days' holds"):
         worlds.study(counts, **model | {"mediator": zj.Poisson("days")})
@@ -266,12 +268,14 @@ def test_a_poisson_model_of_counts_that_vary_more_is_said_to_be_too_sure(counts)
 @pytest.mark.parametrize("phi", [0.3, 6.0, 1e3, 1e7])
 def test_a_wide_beta_binomial_strides_to_the_exact_inverse(mu, phi):
     size, ranks = 200_000, RANKS[1:-1]
-    found = icdf(zj.BetaBinomial("y", (0, size)), mu=logit(mu), phi=np.log(phi))[1:-1].astype(int)
+    quantiles = icdf(zj.BetaBinomial("y", (0, size)), mu=logit(mu), phi=np.log(phi))[1:-1].astype(
+        int
+    )
     below = np.r_[
         0, stats.betabinom.pmf(np.arange(size + 1), size, mu * phi, (1 - mu) * phi).cumsum()
     ]
-    np.testing.assert_array_less(below[found], ranks + 1e-8)
-    np.testing.assert_array_less(ranks - 1e-8, below[found + 1])
+    np.testing.assert_array_less(below[quantiles], ranks + 1e-8)
+    np.testing.assert_array_less(ranks - 1e-8, below[quantiles + 1])
 
 
 @pytest.mark.slow
@@ -308,7 +312,13 @@ def test_a_mediator_s_exposure_confounds_nothing(exposed):
 def test_later_models_adjust_for_an_exposure_or_are_warned(exposed):
     mediator = zj.Poisson("m", exposure="years")
     study = worlds.study(exposed, mediator=mediator, outcome=zj.Gaussian("y"))
-    assert study.outcome.predictors["mu"].design.columns == ["Intercept", "a", "m", "x", "years"]
+    assert study.outcome.regression.predictors["mu"].design.columns == [
+        "Intercept",
+        "a",
+        "m",
+        "x",
+        "years",
+    ]
     with pytest.warns(zj.AnalysisWarning, match=r"adjust for 'years'.*'y ~ a \+ m \+ x \+ years'"):
         worlds.study(exposed, mediator=mediator, outcome=zj.Gaussian("y ~ a + m + x"))
 
@@ -327,8 +337,8 @@ def test_a_confounder_in_the_spread_s_formula_alone_is_not_adjusted_for(exposed)
 def test_a_constant_exposure_only_moves_the_intercept(exposed):
     exposed = exposed.assign(m=np.random.default_rng(0).poisson(3 + exposed.a))
     fits = (
-        worlds.fit(exposed, mediator=zj.Poisson("m", exposure=own), outcome=zj.Gaussian("y"))
-        for own in (None, "week")
+        worlds.fit(exposed, mediator=zj.Poisson("m", exposure=exposure), outcome=zj.Gaussian("y"))
+        for exposure in (None, "week")
     )
     plain, weekly = (fit.coefficients().summary()["estimate"]["mediator"]["mu"] for fit in fits)
     np.testing.assert_allclose(weekly, np.r_[plain, 1] - [np.log(7), 0, 0, 0], atol=0.005)

@@ -38,7 +38,8 @@ def test_distribution_matches_scipy(alpha, gamma, mu, phi, z):
 
 
 def test_samples_follow_the_distribution():
-    z = np.asarray(ZOIB(*PARAMETERS).sample(jax.random.key(0), (40_000,)))
+    sample = worlds.jit_briefly(lambda key: ZOIB(*PARAMETERS).sample(key, (40_000,)))
+    z = np.asarray(sample(jax.random.key(0)))
     assert (z == 0).mean() == pytest.approx(0.15, abs=0.007)
     assert (z == 1).mean() == pytest.approx(0.85 * 0.25, abs=0.008)
     assert stats.kstest(z[(z > 0) & (z < 1)], stats.beta(1.5, 3.5).cdf).pvalue > 1e-3
@@ -60,8 +61,8 @@ def test_gradients_under_jit_and_vmap_are_finite_and_right():
             ]
         )
 
-    slopes = worlds.jit_briefly(jax.vmap(jax.jacrev(outputs, argnums=(0, 1)), (None, 0)))
-    by_parameter, by_value = slopes(jnp.array(PARAMETERS), jnp.array([0.0, 0.4, 1.0]))
+    jacobian = worlds.jit_briefly(jax.vmap(jax.jacrev(outputs, argnums=(0, 1)), (None, 0)))
+    by_parameter, by_value = jacobian(jnp.array(PARAMETERS), jnp.array([0.0, 0.4, 1.0]))
     assert np.isfinite(by_parameter).all()
     assert np.isfinite(by_value).all()
     steps = 1e-6 * np.eye(4)
@@ -70,5 +71,5 @@ def test_gradients_under_jit_and_vmap_are_finite_and_right():
 
 
 def test_an_empty_bound_leaves_gradients_finite():
-    slope = jax.grad(lambda p: ZOIB(*p).log_prob(0.5))(jnp.array([0.0, 0.0, 0.3, 5.0]))
-    np.testing.assert_allclose(slope[:2], [-1, -1])
+    gradient = worlds.jit_briefly(jax.grad(lambda p: ZOIB(*p).log_prob(0.5)))
+    np.testing.assert_allclose(gradient(jnp.array([0.0, 0.0, 0.3, 5.0]))[:2], [-1, -1])

@@ -116,14 +116,17 @@ def test_contract(family):
             scored = follow_up.statistics(family._edges, 2)
             rates = law.rates(rows)[:, follow_up.intervals(family._edges), np.arange(200)]
             of_the_cause = np.log(rates[0] / rates.sum(axis=0)).sum()
-        blocks = sum(
-            np.asarray(jax.jit(b.log_likelihood)([rows[k] for k in b.parameters], b.statistics))[
-                b.rows
-            ].sum()
-            for b in law.parts(scored)
-        )
-        whole = jax.jit(lambda y: family.distribution(rows).log_prob(y).sum())(sample)
-    assert blocks == pytest.approx(float(whole) + of_the_cause, abs=1e-8)
+        parts = law.parts(scored)
+
+        @worlds.jit_briefly
+        def log_densities(rows, statistics, y):
+            pairs = zip(parts, statistics, strict=True)
+            by_part = [p.log_likelihood([rows[k] for k in p.parameters], x) for p, x in pairs]
+            return by_part, family.distribution(rows).log_prob(y).sum()
+
+        by_part, whole = jax.device_get(log_densities(rows, [p.statistics for p in parts], sample))
+    total = sum(values[p.rows].sum() for p, values in zip(parts, by_part, strict=True))
+    assert total == pytest.approx(float(whole) + of_the_cause, abs=1e-8)
 
 
 def tobit_loss(theta, x, y):
@@ -160,16 +163,16 @@ def test_modes_match_an_independent_optimiser(mediator, outcome, losses):
     data["b"] = (0.1 * data.t - 0.5 * data.x + noise[1] > 0.4) * 1
     data["o"] = np.digitize(data.b + 0.5 * data.a + noise[2], [0, 0.7, 1.5])
     fit = worlds.fit(data, mediator=mediator, outcome=outcome, inference="bootstrap", draws=10)
-    found = fit.coefficients().summary()["estimate"]
+    estimates = fit.coefficients().summary()["estimate"]
     predictors = (["a", "x"], ["a", mediator.formula, "x"])
     for role, family, loss, names in zip(
         ("mediator", "outcome"), (mediator, outcome), losses, predictors, strict=True
     ):
         x = np.column_stack([np.ones(len(data)), data[names]])
         best = optimize.minimize(
-            loss, np.zeros(len(found[role])), (x, data[family.formula].to_numpy())
+            loss, np.zeros(len(estimates[role])), (x, data[family.formula].to_numpy())
         )
-        np.testing.assert_allclose(found[role], best.x, atol=1e-4)
+        np.testing.assert_allclose(estimates[role], best.x, atol=1e-4)
 
 
 MAIN = {("mediator", "mu", "a"): 0.8, ("mediator", "mu", "x"): 0.3, ("outcome", "mu", "a"): 0.4}
@@ -256,7 +259,9 @@ def test_the_prior_does_not_depend_on_units(data):
     for left, right in zip(before.variables, after.variables, strict=True):
         np.testing.assert_allclose(left.y, right.y, atol=1e-10)
         np.testing.assert_allclose(
-            left.predictors["mu"].design.factual, right.predictors["mu"].design.factual, atol=1e-10
+            left.regression.predictors["mu"].design.factual,
+            right.regression.predictors["mu"].design.factual,
+            atol=1e-10,
         )
 
 
@@ -264,10 +269,11 @@ def test_the_prior_does_not_depend_on_units(data):
 def test_a_distribution_survives_jit_and_has_no_density_outside_its_support(family):
     eta = {p.name: np.float32([ETA[p.name]] * 2) for p in family.parameters}
     y = np.float32([[-0.5], [0.3], [1.5], [1]])
-    found = jax.jit(lambda d: d.log_prob(y))(jax.jit(family.distribution)(eta))
+    jit = worlds.jit_briefly
+    densities = jit(lambda d: d.log_prob(y))(jit(family.distribution)(eta))
     lower, upper = family._support
     impossible = (
         (y < lower) | (y > upper) | (family._discrete & (y == np.float32(0.3))) | family.counts
     )
-    assert (np.isneginf(found) == impossible)[:3].all()
-    np.testing.assert_allclose(found, jax.jit(lambda: family.distribution(eta).log_prob(y))(), 1e-5)
+    assert (np.isneginf(densities) == impossible)[:3].all()
+    np.testing.assert_allclose(densities, jit(lambda: family.distribution(eta).log_prob(y))(), 1e-5)

@@ -18,15 +18,15 @@ P = zj.Parameter
 
 @dataclass(frozen=True)
 class Logistic(zj.Family):
-    own: tuple = (P("mu", "mean", unit="location"), P("s", "log scale", "~ 1", "log_scale"))
+    stated: tuple = (P("mu", "mean", unit="location"), P("s", "log scale", "~ 1", "log_scale"))
     reverse: bool = False
 
     @property
     def parameters(self):
-        return self.own[::-1] if self.reverse else self.own
+        return self.stated[::-1] if self.reverse else self.stated
 
     def distribution(self, eta):
-        return dist.Logistic(eta[self.own[0].name], jnp.exp(eta[self.own[1].name]))
+        return dist.Logistic(eta[self.stated[0].name], jnp.exp(eta[self.stated[1].name]))
 
 
 @pytest.mark.parametrize("reverse", [False, True])
@@ -45,10 +45,12 @@ def test_roles_do_not_depend_on_the_order(data, parameters, reverse):
     assert parameter_roles(family) == {location: "location", spread: "spread"}
     data = data.assign(x=np.where(data.index < 2, "rare", "common"), g=data.index // 20)
     outcome = worlds.study(data, outcome=family, groups="g").outcome
-    assert [(term.parameter, term.factor) for term in outcome.random] == [(location, "g")]
+    assert [(term.parameter, term.factor) for term in outcome.regression.random] == [
+        (location, "g")
+    ]
     with pytest.warns(zj.AnalysisWarning, match=f"in the {spread} regression"):
         coordinates = Plan([outcome]).coordinates
-    scales = {predictor.name: own.scales for predictor, own in coordinates.items()}
+    scales = {predictor.name: x.scales for predictor, x in coordinates.items()}
     assert scales[location].all()
     assert not scales[spread][-1]
 
@@ -56,9 +58,11 @@ def test_roles_do_not_depend_on_the_order(data, parameters, reverse):
 @pytest.mark.parametrize("name", ["counts", "levels", "exposure", "shrink", "role"])
 @pytest.mark.parametrize("value", [3, True, "text"])
 def test_a_field_may_share_its_name_with_a_member_of_the_built_in_families(data, name, value):
-    own = dataclasses.make_dataclass("Own", [(name, object, value)], bases=(Logistic,), frozen=True)
+    custom = dataclasses.make_dataclass(
+        "Own", [(name, object, value)], bases=(Logistic,), frozen=True
+    )
     fit, plain = (
-        worlds.arbitrary(worlds.study(data, outcome=kind("y"))) for kind in (own, Logistic)
+        worlds.arbitrary(worlds.study(data, outcome=kind("y"))) for kind in (custom, Logistic)
     )
     assert repr(fit).replace("Own", "Logistic") == repr(plain)
     np.testing.assert_array_equal(fit._study.outcome.y, plain._study.outcome.y)

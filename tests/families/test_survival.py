@@ -48,9 +48,9 @@ def averaged(function, x):
 
 def closed_form(time, x, causes=1, on="risk"):
     def function(a, m):
-        own = rates(a, m, x, causes)
-        share, failing = own[0] / sum(own), -np.expm1(-sum(own) * time)
-        return share * failing if on == "risk" else time - share * (time - failing / sum(own))
+        hazards = rates(a, m, x, causes)
+        share, failing = hazards[0] / sum(hazards), -np.expm1(-sum(hazards) * time)
+        return share * failing if on == "risk" else time - share * (time - failing / sum(hazards))
 
     return averaged(function, x)
 
@@ -79,8 +79,8 @@ def scenario(causes=1, more=None, censoring=8, **changes):
 @pytest.mark.parametrize("on", ["risk", "restricted_mean"])
 def test_exponential_hazards_give_their_closed_forms(causes, on):
     fit, x = worlds.known(scenario(causes)), worlds.rows().x
-    found = fit.effects(on=on, **ROWS).summary()["estimate"]
-    np.testing.assert_allclose(found, closed_form(HORIZON, x, causes, on), atol=1e-9)
+    estimates = fit.effects(on=on, **ROWS).summary()["estimate"]
+    np.testing.assert_allclose(estimates, closed_form(HORIZON, x, causes, on), atol=1e-9)
     times = [0.01, 1, 5.5]
     over_time = fit.effects_over_time(times, on=on, **ROWS).summary()
     assert over_time.index.names == ["time", "effect"]
@@ -97,11 +97,11 @@ def test_changing_hazards_from_a_later_start_agree_with_numerical_integration():
     piece = np.searchsorted([1.5, 3], (t[1:] + t[:-1]) / 2)[:, None]
 
     def incidence(a, m):
-        own, other = rates(a, m, x, 2)
-        own = own * np.exp((0.8 - 0.7 * a) * (piece - 1) / 2 - 0.5 * (piece == 1))
-        total = (own + other * np.exp(-0.6 * (piece - 1) / 2)) * 0.001
+        hazard, other = rates(a, m, x, 2)
+        hazard = hazard * np.exp((0.8 - 0.7 * a) * (piece - 1) / 2 - 0.5 * (piece == 1))
+        total = (hazard + other * np.exp(-0.6 * (piece - 1) / 2)) * 0.001
         alive = np.exp(total / 2 - total.cumsum(axis=0))
-        return np.r_[0 * x[None], np.cumsum(alive * own * 0.001, axis=0)]
+        return np.r_[0 * x[None], np.cumsum(alive * hazard * 0.001, axis=0)]
 
     truth = averaged(lambda a, m: 3.5 - integrate.trapezoid(incidence(a, m), t, axis=0), x)
     worlds.agrees(fit.effects(400, on="restricted_mean", **ROWS), truth)
@@ -211,7 +211,7 @@ def test_doubtful_follow_up_is_warned_of(change, options, words):
 @pytest.mark.parametrize(("shape", "horizon"), [(0.4, 0.3), (3, 0.5), (5, 1)])
 def test_the_default_pieces_keep_the_area_under_a_steep_curve(shape, horizon):
     data = trial(2000).assign(y=np.random.default_rng(3).weibull(shape, 2000), d=1)
-    outcome = worlds.study(data, **with_outcome(horizon=horizon)).outcome
+    outcome = worlds.study(data, **with_outcome(horizon=horizon)).outcome.event_time
     edges = np.linspace(0, 1, 2001)
     crude = outcome.follow_up.crude_rates(outcome.edges, 1)
     curve = risks(crude[:, np.searchsorted(outcome.edges, edges[1:] - 1e-9) - 1], edges)
@@ -263,7 +263,7 @@ def test_constant_hazards_with_late_entry_are_events_over_time_at_risk():
     with worlds.unwarned():
         fit = worlds.fit(data, inference="bootstrap", draws=20, **model)
         joint = zj.numpyro_model(data, **worlds.MODEL | model)
-    found = (
+    estimates = (
         fit.coefficients()
         .summary()["estimate"]
         .sort_index(level=[0, 1], sort_remaining=False)["outcome"]
@@ -271,7 +271,7 @@ def test_constant_hazards_with_late_entry_are_events_over_time_at_risk():
     cells = [data.a, data.m]
     for cause, name in enumerate(HAZARDS, 1):
         crude = (data.d == cause).groupby(cells).sum() / (data.y - data.entry).groupby(cells).sum()
-        logs = [found[name] @ [1, a, m, a * m] for a, m in crude.index]
+        logs = [estimates[name] @ [1, a, m, a * m] for a, m in crude.index]
         np.testing.assert_allclose(np.exp(logs), crude, rtol=1e-5)
     with jax.enable_x64(True):
         trace = numpyro.handlers.trace(numpyro.handlers.seed(joint, 0)).get_trace()
@@ -299,8 +299,8 @@ def test_rotterdam_meets_r_s_cox_models():
         return zj.fit(rotterdam(), mediator=zj.Bernoulli("nodes"), outcome=outcome, **model)
 
     def assert_near(result, values, errors):
-        found = result.summary().loc[["zeta_0", "delta_1"], "estimate"]
-        np.testing.assert_array_less(np.abs(found - values), 0.2 * np.array(errors))
+        estimates = result.summary().loc[["zeta_0", "delta_1"], "estimate"]
+        np.testing.assert_array_less(np.abs(estimates - values), 0.2 * np.array(errors))
 
     death = fitted("dtime", event="death")
     assert_near(death.effects(), [0.1352, 0.0892], [0.0167, 0.0084])

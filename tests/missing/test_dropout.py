@@ -12,8 +12,11 @@ from scipy.special import expit
 import zoib_jax as zj
 from zoib_jax._analysis import reporting
 from zoib_jax._analysis.fit import fitted
+from zoib_jax._analysis.preparation import prepare
 from zoib_jax._inference.model_free.censoring_weights import Stage, Staying
 from zoib_jax._missing.gaps import values_to_impute
+from zoib_jax._missing.incomplete import _advice_on_gaps
+from zoib_jax._model.specification import specify
 from zoib_jax._report.methods import assumptions
 
 NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y")}
@@ -96,7 +99,7 @@ def test_a_shift_recovers_the_truth_where_the_missing_outcomes_differ(kept):
 def test_the_arms_shifts_add_up_and_tipping_points_are_zeros(kept):
     result = kept.missing_sensitivity()
     moves = {k: result.draws[k] for k in ("treated", "control", "both")}
-    moves = {k: own[1.0] - own[0.0] for k, own in moves.items()}
+    moves = {k: draws[1.0] - draws[0.0] for k, draws in moves.items()}
     np.testing.assert_allclose(moves["treated"] + moves["control"], moves["both"], atol=1e-9)
     assert moves["control"]["tau"].mean() == pytest.approx(-DATA.y[DATA.a == 0].isna().mean(), 0.05)
     point = result.tipping_points().loc[("treated", "tau", "lower"), "shift"]
@@ -158,14 +161,14 @@ def test_the_influence_of_a_weighted_mean_counts_the_weights_own_error():
 def test_the_table_counts_by_column_arm_and_pattern():
     data = DATA.assign(m=DATA.m.mask(DATA.y.isna() & (DATA.x > 1)), a=DATA.a.mask(DATA.index < 3))
     with pytest.warns(zj.AnalysisWarning, match="3 of 600 rows .* never imputed"):
-        found = worlds.arbitrary(worlds.study(data, "model", **NORMAL)).missing_values()
+        table = worlds.arbitrary(worlds.study(data, "model", **NORMAL)).missing_values()
     counts = data[["m", "y"]].isna().groupby(data.a).sum()
     for arm, column in counts.stack().index:
-        assert found.summary().loc[(column, f"a = {arm:g}"), "missing"] == counts.loc[arm, column]
-    assert found.patterns.to_numpy().sum() == len(data)
-    assert found.patterns.loc["nothing"].sum() == len(data.dropna())
-    assert found.patterns["arm unknown"].sum() == 3
-    assert found.imputed.loc[("y", "mean"), "observed"] == pytest.approx(data.y[3:].mean())
+        assert table.summary().loc[(column, f"a = {arm:g}"), "missing"] == counts.loc[arm, column]
+    assert table.patterns.to_numpy().sum() == len(data)
+    assert table.patterns.loc["nothing"].sum() == len(data.dropna())
+    assert table.patterns["arm unknown"].sum() == 3
+    assert table.imputed.loc[("y", "mean"), "observed"] == pytest.approx(data.y[3:].mean())
 
 
 def test_values_after_dropout_are_predicted_from_the_earlier_ones(kept):
@@ -236,13 +239,28 @@ def test_a_fit_warns_where_most_of_the_information_is_missing():
         worlds.fit(data, **NORMAL, missing="model")
 
 
+@pytest.mark.parametrize("inference", ["nuts", "bootstrap"])
+def test_auxiliary_columns_are_advised_only_where_they_are_taken(inference):
+    spec = specify(**worlds.MODEL | NORMAL)
+    study = prepare(DATA, spec, "model", is_resampled=inference == "bootstrap")
+    assert ("auxiliary=" in _advice_on_gaps(study)) == (inference == "nuts")
+    assert "missing_sensitivity" in _advice_on_gaps(study)
+
+
+def test_a_time_to_an_event_gets_no_advice_on_gaps_that_it_would_refuse():
+    data = DATA.assign(y=np.exp(DATA.y), d=DATA.index % 4 > 0)
+    model = NORMAL | {"outcome": zj.Survival("y", event="d", horizon=1)}
+    with worlds.unwarned():
+        assert not _advice_on_gaps(worlds.study(data, "model", **model))
+
+
 def test_a_scenario_loses_what_it_is_told_to():
     losses = {("m", "y"): 0.1, "x": {"Intercept": -1, "a:y": 2}}
     data = zj.simulate(worlds.scenario(missing=losses), 20_000).data
     assert data.m.isna().equals(data.y.isna())
     assert data.m.isna().mean() == pytest.approx(0.1, abs=0.007)
-    found = smf.logit("lost ~ a:y", data.assign(lost=1 * data.x.isna())).fit(disp=False)
-    np.testing.assert_array_less(np.abs(found.params - [-1, 2]), 3 * found.bse)
+    logit = smf.logit("lost ~ a:y", data.assign(lost=1 * data.x.isna())).fit(disp=False)
+    np.testing.assert_array_less(np.abs(logit.params - [-1, 2]), 3 * logit.bse)
     with pytest.raises(zj.InputError, match="cannot lose 'a'"):
         worlds.scenario(missing={"a": 0.1})
 
@@ -250,5 +268,5 @@ def test_a_scenario_loses_what_it_is_told_to():
 def test_a_study_from_a_fit_allows_for_its_dropout(kept):
     assert zj.simulate(kept).data.y.isna().equals(DATA.y.isna())
     whole = zj.Scenario.from_fit(kept, missing={})
-    lengths = [zj.simulation_study(own, replicates=2).summary() for own in (kept, whole)]
+    lengths = [zj.simulation_study(source, replicates=2).summary() for source in (kept, whole)]
     assert lengths[0].loc["zeta_0", "length"] > 1.15 * lengths[1].loc["zeta_0", "length"]

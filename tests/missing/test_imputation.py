@@ -35,11 +35,11 @@ def completions(data, sweeps=40, **model):
     with worlds.unwarned():
         study = worlds.study(data, "model", **model)
     chain = Chain(study, values_to_impute(study), np.random.default_rng(0), {})
-    found = []
+    tables = []
     for _ in range(sweeps):
         chain.sweep()
-        found.append(chain.completion())
-    return pd.concat(found[sweeps // 2 :])
+        tables.append(chain.completion())
+    return pd.concat(tables[sweeps // 2 :])
 
 
 @pytest.mark.slow
@@ -54,8 +54,8 @@ def test_counts_keep_their_conditional_distribution_under_both_moves():
     chances = stats.poisson.pmf(counts, rate[lost, None])
     chances *= stats.norm.pdf(data.y.to_numpy()[lost, None] - 0.7 * counts)
     expected = (chances / chances.sum(axis=1, keepdims=True)).mean(axis=0)
-    found = np.bincount(filled.m.loc[data.index[lost]].astype(int), minlength=40)
-    np.testing.assert_allclose(found / found.sum(), expected, atol=0.01)
+    frequencies = np.bincount(filled.m.loc[data.index[lost]].astype(int), minlength=40)
+    np.testing.assert_allclose(frequencies / frequencies.sum(), expected, atol=0.01)
 
 
 def test_chains_watch_the_same_quantities_whatever_their_start():
@@ -90,8 +90,8 @@ def test_imputed_labels_follow_bayes_rule():
     chances = shares * stats.norm.pdf(residuals[:, None] - means)
     chances /= chances.sum(axis=1, keepdims=True)
     for rows in (residuals < 0.5, residuals >= 0.5):
-        found = pd.get_dummies(filled.site)[rows].mean()
-        np.testing.assert_allclose(found, chances[rows].mean(axis=0), atol=0.04)
+        imputed = pd.get_dummies(filled.site)[rows].mean()
+        np.testing.assert_allclose(imputed, chances[rows].mean(axis=0), atol=0.04)
 
 
 def with_skewed_confounder(x, rng):
@@ -165,7 +165,7 @@ def test_refining_imputes_again_from_the_richer_model(interacting):
     lost = given.index[given.m.isna() & given.y.notna()]
     tables = (linear(worlds.ROWS, product=0.8)[0], fit.data, better.data)
     real, *imputed = (smf.ols("y ~ a * m + x", table.loc[lost]).fit() for table in tables)
-    stated, refined = (abs(own.params["a:m"] - real.params["a:m"]) for own in imputed)
+    stated, refined = (abs(ols.params["a:m"] - real.params["a:m"]) for ols in imputed)
     assert refined < min(stated, 2 * real.bse["a:m"])
 
 

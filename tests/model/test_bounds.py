@@ -83,12 +83,12 @@ def test_unused_ordinal_levels_hold_no_mass_and_keep_the_scores(data, seen):
     labels = pd.Categorical.from_codes(scores - 1, words, ordered=True)
     options = {"mediator": zj.Gaussian("m"), "inference": "bootstrap", "draws": 16}
     with worlds.unwarned():
-        right, found = (
+        right, labelled = (
             worlds.fit(data.assign(y=y), outcome=zj.Ordinal("y"), **options)
             for y in (scores, labels)
         )
-        np.testing.assert_allclose(found.effects(20).draws, right.effects(20).draws, atol=2e-5)
-    assert "always = 5" in repr(found)
+        np.testing.assert_allclose(labelled.effects(20).draws, right.effects(20).draws, atol=2e-5)
+    assert "always = 5" in repr(labelled)
 
 
 @pytest.fixture(scope="module")
@@ -114,7 +114,10 @@ def test_shrink_is_the_stated_prior(sparse):
     """Slopes get the SD √(events / slopes), which the bootstrap applies as a penalty."""
     outcome = zj.ZOIB("y", shrink=True)
     fit = worlds.fit(sparse, outcome=outcome, inference="bootstrap", draws=10)
-    x, sign = fit._study.outcome.predictors["gamma"].design.factual, 2 * (sparse.y == 1) - 1
+    x, sign = (
+        fit._study.outcome.regression.predictors["gamma"].design.factual,
+        2 * (sparse.y == 1) - 1,
+    )
     sds = np.r_[10, np.full(3, np.sqrt(2 / 3))]
     best = optimize.minimize(
         lambda b: ((b / sds) ** 2).sum() / 2 - log_expit(sign * (x @ b)).sum(), np.zeros(4)
@@ -132,16 +135,16 @@ def test_a_few_equal_rows_get_no_spread_of_their_own(data, rows):
         outcome = worlds.study(changed).outcome
     with pytest.warns(zj.AnalysisWarning, match=f"x = 'refused' \\({rows} of the rows.*phi"):
         coordinates = Plan([outcome]).coordinates
-    assert np.count_nonzero(coordinates[outcome.predictors["phi"]].scales == 0) == 1
+    assert np.count_nonzero(coordinates[outcome.regression.predictors["phi"]].scales == 0) == 1
 
 
 def test_divergences_are_put_down_to_the_rare_level(data, monkeypatch):
     from zoib_jax._analysis import estimation
 
     def diverging(*arguments):
-        found = sample(*arguments)
-        found[-1].statistics["diverging"][0, 0] = 1
-        return found
+        blocks = sample(*arguments)
+        blocks[-1].statistics["diverging"][0, 0] = 1
+        return blocks
 
     sample = estimation.sample_blocks
     monkeypatch.setattr(estimation, "sample_blocks", diverging)

@@ -49,17 +49,17 @@ def test_sums_by_gathering_are_those_of_a_scatter_and_pad_in_proportion(sizes):
     rng = np.random.default_rng(0)
     codes = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
     values, members = rng.normal(size=len(codes)), membership(codes, len(sizes))
-    found = values
+    sums = values
     for stage in members.stages:
-        found = np.r_[found, 0][stage].sum(axis=0)
-    np.testing.assert_allclose(found, np.bincount(codes, values, len(sizes)), atol=1e-9)
+        sums = np.r_[sums, 0][stage].sum(axis=0)
+    np.testing.assert_allclose(sums, np.bincount(codes, values, len(sizes)), atol=1e-9)
     assert sum(stage.size for stage in members.stages) <= 12 * (len(codes) + len(sizes))
 
 
 def test_the_gradient_of_a_sum_by_group_is_each_row_s_group():
     codes = np.array([2, 0, 2, 1, 2])
-    slopes = jax.grad(lambda x: by_group(membership(codes, 3), x) @ np.float32([1, 2, 3]))
-    assert slopes(np.ones(5, "f")).tolist() == [3, 1, 3, 2, 3]
+    gradient = jax.grad(lambda x: by_group(membership(codes, 3), x) @ np.float32([1, 2, 3]))
+    assert gradient(np.ones(5, "f")).tolist() == [3, 1, 3, 2, 3]
 
 
 @pytest.fixture(scope="module")
@@ -68,16 +68,17 @@ def diary():
 
 
 def test_new_groups_add_the_covariance_and_sampled_ones_use_their_own_slopes(diary):
-    worlds.agrees(diary.effects(20, groups="new"), [0.44, 0.44, 0, 0, 0.44], noise=6e-3)
-    assert "in new groups of g" in repr(diary.effects(20, groups="new"))
+    new = diary.effects(20, groups="new")
+    worlds.agrees(new, [0.44, 0.44, 0, 0, 0.44], noise=6e-3)
+    assert "in new groups of g" in repr(new)
     (factor,) = diary._study.factors
     _, a, _, b = factor.to_user_units @ diary._posterior.groups["g"]["effects"][0, 0]
     products = (0.5 + a) * (0.4 + b)
-    own = diary.group_effects()
+    each = diary.group_effects()
     np.testing.assert_allclose(
-        own.summary().xs("delta_1", level="effect")["estimate"], products, atol=1e-5
+        each.summary().xs("delta_1", level="effect")["estimate"], products, atol=1e-5
     )
-    assert len(own.plot().axes) == 5
+    assert len(each.plot().axes) == 5
     some = diary.effects(newdata=pd.DataFrame({"x": 0, "g": [3, 7]}))
     np.testing.assert_allclose(some.draws["tau"], products[[3, 7]].mean(), atol=1e-5)
     assert "in the sampled groups of g" in repr(some)
@@ -122,7 +123,9 @@ def test_groups_reach_the_mean_and_the_bounds_that_rows_are_at(data):
         (role, name) for role in ("mediator", "outcome") for name in ("alpha", "gamma", "mu")
     ]
     (factor,), plan = study.factors, Plan(study.variables)
-    sampled = [factor.effects[k] for own in sampled_cohorts(factor, plan.estimated) for k in own]
+    sampled = [
+        factor.effects[k] for cohort in sampled_cohorts(factor, plan.estimated) for k in cohort
+    ]
     assert ("outcome", "gamma") not in [key[:2] for key in sampled]
     assert len(sampled) == 5
 
@@ -249,12 +252,12 @@ def textbook_zoib(name, x, y, groups, correlated):
     """A ZOIB regression with random intercepts, in NumPyro's own distributions."""
     beta = numpyro.sample(name, dist.Normal(0, 10).expand((4, x.shape[1])))
     sd = numpyro.sample(f"{name}_sd", dist.FoldedDistribution(dist.StudentT(3, 0, 2.5)).expand([3]))
-    root = jnp.eye(3)
+    cholesky = jnp.eye(3)
     if correlated:
-        root = numpyro.sample(f"{name}_root", dist.LKJCholesky(3, LKJ_CONCENTRATION))
+        cholesky = numpyro.sample(f"{name}_root", dist.LKJCholesky(3, LKJ_CONCENTRATION))
     z = numpyro.sample(f"{name}_z", dist.Normal().expand((3, groups.max() + 1)))
     eta = beta @ x.T
-    alpha, gamma, mu = eta[:3] + (sd[:, None] * root @ z)[:, groups]
+    alpha, gamma, mu = eta[:3] + (sd[:, None] * cholesky @ z)[:, groups]
     inside = (y > 0) & (y < 1)
     mean, rest = jax.nn.sigmoid(mu[inside]), jax.nn.sigmoid(-mu[inside])
     phi = jnp.exp(eta[3, inside])

@@ -48,7 +48,8 @@ def test_tight_priors_give_the_conjugate_answer(scaled, informed, tmp_path):
 
 def test_the_numpyro_model_has_the_same_priors(scaled):
     model = zj.numpyro_model(scaled, **worlds.MODEL | NORMAL, priors=PRIORS)
-    drawn = Predictive(model, num_samples=2000)(jax.random.key(0))["outcome_mu"]
+    predictive = Predictive(model, num_samples=2000, return_sites=["outcome_mu"])
+    drawn = worlds.jit_briefly(predictive)(jax.random.key(0))["outcome_mu"]
     mean, sd = np.transpose([*STATED.values()])
     np.testing.assert_array_less(np.abs(drawn.mean(axis=0) - mean), 4.5 * sd / np.sqrt(2000))
     np.testing.assert_allclose(drawn.std(axis=0), sd, rtol=0.07)
@@ -95,7 +96,7 @@ def open_top(data):
     """A model with an empty bound, and draws from its prior."""
     model = zj.numpyro_model(data[data.y < 1], **worlds.MODEL, prior_scale=0.3)
     hidden = handlers.block(model, hide=["mediator", "outcome"])
-    return model, Predictive(hidden, num_samples=40)(jax.random.key(0))
+    return model, worlds.jit_briefly(Predictive(hidden, num_samples=40))(jax.random.key(0))
 
 
 @pytest.mark.parametrize("latent", [True, False])
@@ -159,13 +160,13 @@ def test_plain_nuts_agrees_with_fit_and_reaches_every_result(data, tmp_path):
 def test_mean_field_draws_get_a_warning_and_correlated_ones_do_not(data, groups):
     data, rng = data.assign(g=data.index // 20), np.random.default_rng(0)
     model = zj.numpyro_model(data, **worlds.MODEL | NORMAL, groups=groups)
-    sites = Predictive(model, num_samples=500)(jax.random.key(0))
+    sites = jax.eval_shape(Predictive(model, num_samples=500), jax.random.key(0))
     independent = {k: rng.normal(0.5, 0.05, x.shape) for k, x in sites.items()}
     with pytest.warns(zj.AnalysisWarning, match="mean-field.*too short"):
         zj.from_samples(model, independent)
     with pytest.warns(zj.AnalysisWarning, match="same in every draw.*too short"):
         zj.from_samples(model, {k: np.full(x.shape, 0.5) for k, x in sites.items()})
-    x = model.study.outcome.predictors["mu"].design.factual
+    x = model.study.outcome.regression.predictors["mu"].design.factual
     exact = rng.multivariate_normal(np.zeros(4), np.linalg.inv(x.T @ x), 500)
     said = worlds.caught(
         lambda: zj.from_samples(model, independent | {"outcome_mu_standardised": exact})

@@ -31,11 +31,11 @@ def test_an_added_term_gives_the_model_that_its_formula_gives(
 ):
     mediator = zj.Gaussian("m ~ a + x + (1 | g)")
     before = worlds.study(grouped, mediator=mediator, outcome=zj.Gaussian("y ~ a + m + x"))
-    columns = list(before.outcome.predictors[parameter].design.columns)
+    columns = list(before.outcome.regression.predictors[parameter].design.columns)
     added = worlds.arbitrary(before.with_terms([Key("outcome", parameter, term)]))
     expected = worlds.arbitrary(worlds.study(grouped, mediator=mediator, outcome=written))
     pd.testing.assert_frame_equal(added.coefficients().draws, expected.coefficients().draws)
-    assert before.outcome.predictors[parameter].design.columns == columns
+    assert before.outcome.regression.predictors[parameter].design.columns == columns
 
     added.save(tmp_path / "fit.zoib")
     again = zj.load(tmp_path / "fit.zoib")
@@ -47,11 +47,11 @@ def test_an_added_term_reaches_one_parameter_and_the_effects(data):
     added = worlds.arbitrary(study.with_terms([Key("outcome", "mu", "a:m")]))
     plain = dict.fromkeys(("alpha", "gamma", "phi"), "~ a + m + x")
     written = worlds.study(data, outcome=zj.ZOIB("y ~ a + m + x + a:m", **plain))
-    widths = [len(p.keys) for p in fitted(added).study.outcome.predictors.values()]
+    widths = [len(p.keys) for p in fitted(added).study.outcome.regression.predictors.values()]
     assert widths == [4, 4, 5, 4]
     with worlds.unwarned():  # arbitrary coefficients do not fit the data
-        found, expected = added.effects(2), worlds.arbitrary(written).effects(2)
-    np.testing.assert_array_equal(found.draws, expected.draws)
+        effects, expected = added.effects(2), worlds.arbitrary(written).effects(2)
+    np.testing.assert_array_equal(effects.draws, expected.draws)
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ ROWS = pd.DataFrame({"a": STEPS % 2, "x": STEPS * 7 % 16 / 8, "g": STEPS // 6})
 NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y")}
 BLOCKS = {"early": [zj.Gaussian("m"), zj.Gaussian("w")], "late": [zj.Gaussian("v")]}
 PRIORS = {("outcome", "mu", "m"): Normal(0, 0.5)}
+TRUTH = pd.Series({"tau": 0.0}, name="truth")
 STUDIES = {
     "plain": ({"mediator": "m", "outcome": "y"}, {}),
     "blocks": (NORMAL | {"mediator": BLOCKS}, {"K": 2, "estimand": "path_effects"}),
@@ -52,6 +53,8 @@ def fitted(monkeypatch):
         return {"replicate": number, "flagged": False, "max_rhat": 1, "divergences": 0, **summary}
 
     monkeypatch.setattr("zoib_jax._simulation.replication._run_replicate", replicate)
+    # A folder holds no true effects, and each world's would have to be compiled.
+    monkeypatch.setattr("zoib_jax._simulation.process.Process._truth", lambda *_: TRUTH)
     return numbers
 
 

@@ -16,6 +16,7 @@ NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "covariates
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_power_matches_the_closed_form_of_a_normal_model_and_resumes(tmp_path, monkeypatch):
     world, options = (
         worlds.scenario(SLOPES, **NORMAL),

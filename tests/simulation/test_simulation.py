@@ -129,9 +129,9 @@ def test_killing_a_dask_worker_changes_nothing(linear, study, tmp_path):
 
         thread = threading.Thread(target=kill_mid_study, daemon=True)
         thread.start()
-        found = zj.simulation_study(
+        interrupted = zj.simulation_study(
             linear, replicates=12, directory=tmp_path, executor=client.get_executor(), **OPTIONS
         )
         thread.join()
     assert 0 < killed[0] < 12
-    pd.testing.assert_frame_equal(found.draws, study.draws)
+    pd.testing.assert_frame_equal(interrupted.draws, study.draws)
