@@ -19,7 +19,7 @@ from zoib_jax._model.variable import Variable
 from zoib_jax._results.fitted import Fitted
 
 _FEWEST_DRAWS = 25  # of which a fifth must give a Pareto tail
-_VALUES_A_BLOCK = 2_500_000  # draws × rows; smoothing takes about 75 bytes for each
+_VALUES_A_CHUNK = 2_500_000  # draws × rows; smoothing takes about 75 bytes for each
 
 
 def compare(
@@ -39,10 +39,9 @@ def compare(
         best fit `elpd_diff` and its `diff_se`, and `unreliable`: the rows whose Pareto k is
         above 0.7, or above 1 - 1 / log10(draws) if that is lower.
     """
-    listed = fits if isinstance(fits, Sequence) else [fits]
-    named: Any = (
-        fits if isinstance(fits, Mapping) else {f"fit {k}": f for k, f in enumerate(listed)}
-    )
+    named: Any = fits if isinstance(fits, Mapping) else {}
+    if isinstance(fits, Sequence):
+        named = {f"fit {number}": fit for number, fit in enumerate(fits)}
     if len(named) < 2 or not all(isinstance(fit, Fit) for fit in named.values()):
         raise InputError("compare needs two or more fits, as a list or as {name: fit}.")
     parts = {name: fitted(fit) for name, fit in named.items()}
@@ -63,7 +62,7 @@ def compare(
                 f"{name!r} has only {count} draws, and PSIS-LOO needs {_FEWEST_DRAWS}, or better "
                 "thousands. Refit it with more."
             )
-        ours, theirs = (_scored(own.study, model) for own in (first, fit))
+        ours, theirs = (_scored(one.study, model) for one in (first, fit))
         if len(ours) != len(theirs):
             raise InputError(
                 f"{first_name!r} and {name!r} model different variables. Use model='outcome'."
@@ -73,11 +72,18 @@ def compare(
 
     scores = {name: _leave_one_out(fit, model) for name, fit in parts.items()}
     best = max((pointwise for pointwise, _, _ in scores.values()), key=np.sum)
-    root = np.sqrt(len(best))
+    sqrt_n = np.sqrt(len(best))
     rows = {}
     for name, (loo, p_loo, unreliable) in scores.items():
         gaps = loo - best
-        rows[name] = (loo.sum(), root * loo.std(), p_loo, gaps.sum(), root * gaps.std(), unreliable)
+        rows[name] = (
+            loo.sum(),
+            sqrt_n * loo.std(),
+            p_loo,
+            gaps.sum(),
+            sqrt_n * gaps.std(),
+            unreliable,
+        )
     columns = ["elpd", "se", "p_loo", "elpd_diff", "diff_se", "unreliable"]
     table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("fit")
     if table["unreliable"].any():
@@ -87,15 +93,16 @@ def compare(
             if count
         )
         warn(
-            f"Some rows are too influential for PSIS-LOO ({counts}), as lone rows at a bound are. "
-            "Trust only differences of several standard errors."
+            "influential_rows",
+            f"Some rows are too influential for PSIS-LOO ({counts}), as lone rows at a bound are.",
+            "Trust only differences of several standard errors.",
         )
     return table.sort_values("elpd", ascending=False)
 
 
 def _scored(study: Study, model: str) -> Sequence[Variable]:
     """The variables scored. Mediators are sorted, since fits may order them differently."""
-    options = {r.model: (r,) for r in study.variables}
+    options = {variable.model: (variable,) for variable in study.variables}
     earlier = sorted(study.intermediates, key=lambda variable: variable.column)
     groups = {"both": (*earlier, study.outcome), "mediator": earlier}
     arguments.one_of("model", model, groups | options)
@@ -135,17 +142,17 @@ def _leave_one_out(fit: Fitted, model: str) -> tuple[np.ndarray, float, int]:
     engine = FitEngine(fit.study, fit.posterior, fit.settings, False)
     variables = _scored(fit.study, model)
     rows = np.flatnonzero(np.any([variable.counted for variable in variables], axis=0))
-    count = min(-(-len(rows) * engine.count // _VALUES_A_BLOCK), len(rows))
-    # The last block is filled up, so that all have the one shape that is compiled.
-    blocks = np.resize(rows, (count, -(-len(rows) // count)))
+    count = min(-(-len(rows) * engine.count // _VALUES_A_CHUNK), len(rows))
+    # The last chunk is filled up, so that all have the one shape that is compiled.
+    chunks = np.resize(rows, (count, -(-len(rows) // count)))
     efficiency = _relative_efficiency(fit)
-    found = []
+    scores = []
     with Progress("Comparing", count, None) as progress:
-        for block in blocks:
-            values = sum(pointwise_likelihood(engine, r, block) for r in variables)
-            found.append(_smoothed(np.asarray(values).T, efficiency))
+        for chunk in chunks:
+            values = sum(pointwise_likelihood(engine, variable, chunk) for variable in variables)
+            scores.append(_smoothed(np.asarray(values).T, efficiency))
             progress.advance(1)
-    pointwise, in_sample, shapes = np.hstack(found)[:, : len(rows)]
+    pointwise, in_sample, shapes = np.hstack(scores)[:, : len(rows)]
     unreliable = int((shapes > _pareto_limit(fit)).sum())
     return pointwise, float((in_sample - pointwise).sum()), unreliable
 

@@ -9,10 +9,11 @@ from zoib_jax._analysis.fit import Fit, checker_of
 from zoib_jax._analysis.pipeline import fit_study
 from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base import arguments, limits
-from zoib_jax._base.calls import Change, keyword
+from zoib_jax._base.calls import Change, argument, keyword
 from zoib_jax._base.errors import InputError, collect_warnings, issue
 from zoib_jax._base.forking import refuse_fork
 from zoib_jax._base.progress import Progress
+from zoib_jax._base.text import sentence
 from zoib_jax._families.base import Family
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._model.specification import Mediators, specify
@@ -111,27 +112,24 @@ def fit(
     is_resampled = inference == "bootstrap"
     if specification.sampling_columns and not is_resampled:
         raise InputError(
-            *(
-                keyword("cluster"),
-                " and ",
-                keyword("weights"),
-                " need ",
-                Change(inference="bootstrap"),
-            ),
-            ": the posterior that NUTS samples takes no weights, and models clusters by random "
-            "effects. For those, use ",
-            *(keyword("groups"), "."),
+            sentence(
+                "{cluster} and {weights} need {bootstrap}: the posterior that NUTS samples takes "
+                "no weights, and models clusters by random effects. For those, use {groups}.",
+                cluster=keyword("cluster"),
+                weights=keyword("weights"),
+                bootstrap=Change(inference="bootstrap"),
+                groups=keyword("groups"),
+            )
         )
+    nuts = Change(inference="nuts")
     if specification.priors and is_resampled:
-        raise InputError(
-            "priors= needs inference='nuts'. The bootstrap maximises the likelihood alone."
-        )
+        reason = ". The bootstrap maximises the likelihood alone."
+        raise InputError(keyword("priors"), " needs ", nuts, reason)
     with collect_warnings() as cautions, Progress("Checking the data", 1, progress):
         study = prepare(data, specification, missing, settings.prior_scale, is_resampled)
     if study.factors and is_resampled:
-        raise InputError(
-            "Random effects need inference='nuts'. With the bootstrap, use cluster= instead."
-        )
+        template = "Random effects need {nuts}. With the bootstrap, use {cluster} instead."
+        raise InputError(sentence(template, nuts=nuts, cluster=keyword("cluster")))
     _check_work(study, settings)
     issue(cautions)
     fitted, richer = fit_study(study, settings, progress)
@@ -170,7 +168,8 @@ def _check_work(study: Study, settings: Settings) -> None:
     width = sum(len(predictor.design.columns) for predictor in study.predictors)
     effects = sum(len(factor.effects) * len(factor.levels) for factor in study.factors)
     steps = settings.chains * (settings.draws + settings.warmup)
-    remedy = "Lower draws, warmup or chains."
+    settings_to_lower = {name: argument(name) for name in ("draws", "warmup", "chains")}
+    remedy = sentence("Lower {draws}, {warmup} or {chains}.", **settings_to_lower)
     stored = steps * len(study.data_sets) * (width + effects)
     limits.enforce("draws × coefficients", stored, limits.STORED_VALUES, remedy)
     work = steps * len(study.frame) * width

@@ -1,15 +1,11 @@
 """The effects that can be asked of a fit."""
 
-import functools
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
-from zoib_jax._analysis.missing import Missing
-from zoib_jax._analysis.options import DEFAULTS, Options, estimand
-from zoib_jax._base.calls import keyword, method
-from zoib_jax._base.errors import InputError
-from zoib_jax._checks.checker import Checker
-from zoib_jax._counterfactual.population import Population, select
+from zoib_jax._analysis.answering import Answering, method_of
+from zoib_jax._analysis.options import Options, estimand
 from zoib_jax._effects import (
     along,
     by_group,
@@ -17,17 +13,13 @@ from zoib_jax._effects import (
     decompositions,
     natural,
     over_time,
-    pilot,
     quantiles,
     robust,
     sensitivity,
 )
 from zoib_jax._effects.decompositions import kind_of
-from zoib_jax._effects.integration import Method
 from zoib_jax._effects.scales import ScaleName
 from zoib_jax._effects.slope_covariance import require_slopes, slope_covariance
-from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._model.variable import Variable
 from zoib_jax._records.context import Question
 from zoib_jax._results.along import ByTreatment, Moderation
 from zoib_jax._results.effects import Effects, Paths, QuantileEffects
@@ -35,11 +27,7 @@ from zoib_jax._results.estimates import Estimates
 from zoib_jax._results.missing_sensitivity import MissingSensitivity
 from zoib_jax._results.over_time import EffectsOverTime
 from zoib_jax._results.sensitivity import Sensitivity
-from zoib_jax._screening.conditions import (
-    check_each_group,
-    check_question,
-    check_question_of_mediators,
-)
+from zoib_jax._screening.conditions import check_each_group, check_question_of_mediators
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -47,42 +35,13 @@ if TYPE_CHECKING:
 On = Literal["mean", "floor", "ceiling", "risk", "restricted_mean"]
 
 
-def _method(K: int | None, options: Options) -> Method:
-    given: dict[str, Any] = {**DEFAULTS, **options}
-    return Method.checked(given["method"], K, given["seed"], given["icdf"])
-
-
-class Estimands:
+class Estimands(Answering):
     """The part of `Fit` that gives effects."""
 
-    def __init__(self, engine: FitEngine) -> None:
-        self._engine = engine
-        self._study = engine.study
-        self._checker = Checker(engine)
-        self._missing = Missing(engine)
-
-    def _select(self, options: Options) -> Population:
-        rows: Any = {k: x for k, x in options.items() if k not in ("method", "seed", "icdf")}
-        return select(self._study, **rows)
-
-    def _check(self, population: Population, **question: Any) -> None:
-        check_question(self._study.first, population.of_data_set(self._study), **question)
-
-    def _population(self, options: Options) -> Population:
-        """The rows and the arms, if the data can answer for them."""
-        population = self._select(options)
-        self._check(population)
-        return population
-
-    def _means_of(self, on: str = "mean") -> tuple[Variable, ...]:
-        return (self._study.outcome,) if on == "mean" else ()
-
     def _decomposition(self, question: Question, K: int | None, options: Options) -> Any:
+        ask = partial(decompositions.decomposed, question=question)
         population = self._population(options)
-        ask = functools.partial(decompositions.decomposed, question=question)
-        return self._checker.checked(
-            ask, population, _method(K, options), self._means_of(question.on)
-        )
+        return self._answer(ask, population, method_of(K, options), question.on == "mean")
 
     @estimand()
     def effects(
@@ -174,8 +133,8 @@ class Estimands:
         """
         population = self._population(options)
         check_each_group(self._study.first, population, column)
-        ask = functools.partial(by_group.group_effects, column=column, estimand=estimand)
-        return self._checker.checked(ask, population, _method(K, options), self._means_of())
+        ask = partial(by_group.group_effects, column=column, estimand=estimand)
+        return self._answer(ask, population, method_of(K, options))
 
     @estimand("method", "newdata", "groups", "icdf")
     def slope_covariance(self, K: int | None = None, **options: Unpack[Options]) -> Estimates:
@@ -191,10 +150,7 @@ class Estimands:
         """
         require_slopes(self._engine)
         options.update({"groups": "new", "method": "stratified"})
-        population = self._population(options)
-        return self._checker.checked(
-            slope_covariance, population, _method(K, options), self._means_of()
-        )
+        return self._answer(slope_covariance, self._population(options), method_of(K, options))
 
     @estimand("newdata", "icdf")
     def moderation(
@@ -221,16 +177,10 @@ class Estimands:
             ```
         """
         points = along.moderator_values(self._study, column, values)
-        population = self._select(options)
-        if column in population.set_columns:
-            raise InputError(
-                f"{column!r} is the moderator, so ", keyword("at"), " cannot set it. Use values."
-            )
-        population = population._replace(set_values={**population.set_values, column: points})
-        self._check(population)
+        population = self._screened(along.with_moderator(self._select(options), column, points))
         question = Question(kind_of(self._study, estimand), on, scale, ("control",))
-        ask = functools.partial(along.moderation, question=question, column=column, values=points)
-        return self._checker.checked(ask, population, _method(K, options), self._means_of(on))
+        ask = partial(along.moderation, question=question, column=column, values=points)
+        return self._answer(ask, population, method_of(K, options), on == "mean")
 
     @estimand("treated", "icdf")
     def by_treatment(
@@ -256,10 +206,10 @@ class Estimands:
         """
         control, points = along.treatment_values(self._study, options.get("control"), values)
         population = self._select({**options, "control": control, "treated": points[-1]})
-        self._check(population, treatments=points)
+        self._screened(population, treatments=points)
         question = Question(kind_of(self._study, estimand), on, scale, ("control",))
-        ask = functools.partial(along.by_treatment, question=question, values=points)
-        return self._checker.checked(ask, population, _method(K, options), self._means_of(on))
+        ask = partial(along.by_treatment, question=question, values=points)
+        return self._answer(ask, population, method_of(K, options), on == "mean")
 
     @estimand()
     def potential_outcomes(
@@ -276,9 +226,8 @@ class Estimands:
             fit.potential_outcomes().summary().loc["y_10"]
             ```
         """
-        population = self._population(options)
-        ask = functools.partial(natural.potential_outcomes, on=on)
-        return self._checker.checked(ask, population, _method(K, options), self._means_of())
+        ask = partial(natural.potential_outcomes, on=on)
+        return self._answer(ask, self._population(options), method_of(K, options))
 
     @estimand("icdf")
     def effects_over_time(
@@ -305,9 +254,9 @@ class Estimands:
         """
         population = self._select(options)
         question = over_time.checked_question(self._study, times, estimand, on, scale)
-        self._check(population, time=question.options[-1])
-        ask = functools.partial(over_time.effects_over_time, question=question)
-        return self._checker.checked(ask, population, _method(K, options), ())
+        self._screened(population, time=question.options[-1])
+        ask = partial(over_time.effects_over_time, question=question)
+        return self._answer(ask, population, method_of(K, options), of_mean=False)
 
     @estimand("method")
     def quantile_effects(
@@ -323,9 +272,8 @@ class Estimands:
             fit.quantile_effects([0.1, 0.5, 0.9])
             ```
         """
-        population = self._population(options)
-        ask = functools.partial(quantiles.quantile_effects, qs=qs)
-        return self._checker.checked(ask, population, _method(K, options), ())
+        ask = partial(quantiles.quantile_effects, qs=qs)
+        return self._answer(ask, self._population(options), method_of(K, options), of_mean=False)
 
     @estimand()
     def sensitivity(
@@ -355,21 +303,11 @@ class Estimands:
             fit.sensitivity("linear").tipping_points()
             ```
         """
-        population = self._population(options)
-        checked = _method(K, options)
-        natural.refuse_if_confounded(self._engine, "sensitivity")
-        number = self._study.mediator_number(mediator)
-        self._study.refuse_part_of_a_block([self._study.modelled[number]], method("sensitivity"))
-        ask = functools.partial(
-            sensitivity.sensitivity,
-            scale=scale,
-            lambdas=lambdas,
-            rho=rho,
-            prior=prior,
-            mediator=number,
-            regression=pilot.Pilot(self._study.complete, scale, number),
-        )
-        return self._checker.checked(ask, population, checked, self._means_of())
+        population, method = self._population(options), method_of(K, options)
+        pilot = sensitivity.pilot_of(self._engine, scale, mediator)
+        shift = {"scale": scale, "lambdas": lambdas, "rho": rho, "prior": prior}
+        ask = partial(sensitivity.sensitivity, **shift, mediator=pilot.number, regression=pilot)
+        return self._answer(ask, population, method)
 
     @estimand("method", "at", "newdata", "groups", "icdf")
     def missing_sensitivity(
@@ -393,10 +331,9 @@ class Estimands:
             fit.missing_sensitivity(arm="treated").verdict
             ```
         """
-        population = self._population(options)
-        checked = _method(K, options)
+        population, method = self._population(options), method_of(K, options)
         ask = self._missing.sensitivity(population, shifts, arm, estimand)
-        return self._checker.checked(ask, population, checked, self._means_of())
+        return self._answer(ask, population, method)
 
     @estimand()
     def mediator_effect(self, *, K: int | None = None, **options: Unpack[Options]) -> Estimates:
@@ -411,10 +348,8 @@ class Estimands:
         """
         population = self._select(options)
         check_question_of_mediators(self._study.first, population.of_data_set(self._study))
-        ask = decompositions.mediator_effect
-        return self._checker.checked(
-            ask, population, _method(K, options), self._study.intermediates
-        )
+        ask, method = decompositions.mediator_effect, method_of(K, options)
+        return self._checker.checked(ask, population, method, self._study.intermediates)
 
     @estimand()
     def controlled_direct_effects(
@@ -432,10 +367,10 @@ class Estimands:
             ```
         """
         population = self._population(options)
-        ask = functools.partial(controlled.controlled_direct_effects, mediator=mediator)
+        ask = partial(controlled.controlled_direct_effects, mediator=mediator)
         held = len(mediator) if isinstance(mediator, Mapping) else 1
-        means_of = self._means_of() if held < len(self._study.intermediates) else ()
-        return self._checker.checked(ask, population, _method(K, options), means_of)
+        is_simulated = held < len(self._study.intermediates)
+        return self._answer(ask, population, method_of(K, options), is_simulated)
 
     @estimand()
     def four_way(
@@ -451,9 +386,8 @@ class Estimands:
             fit.four_way(mediator=1)
             ```
         """
-        population = self._population(options)
-        ask = functools.partial(controlled.four_way, mediator=mediator)
-        return self._checker.checked(ask, population, _method(K, options), self._means_of())
+        ask = partial(controlled.four_way, mediator=mediator)
+        return self._answer(ask, self._population(options), method_of(K, options))
 
     @estimand("method", "at", "newdata", "groups", "seed", "icdf")
     def robust_effects(self, **options: Unpack[Options]) -> Effects:
@@ -467,5 +401,6 @@ class Estimands:
             fit.robust_effects().summary()
             ```
         """
-        population = self._population(options)
-        return robust.robust_effects(self._engine, population, self._checker.study_for)
+        return robust.robust_effects(
+            self._engine, self._population(options), self._checker.study_for
+        )

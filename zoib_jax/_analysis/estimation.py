@@ -7,22 +7,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.calls import Change, argument
+from zoib_jax._base.errors import Caution, InputError, issue, warn
 from zoib_jax._base.placement import lacks_float64
 from zoib_jax._base.progress import Progress
+from zoib_jax._base.text import Jargon, Quoted, Text, joined, sentence
 from zoib_jax._inference.bootstrap import NoMaximum, bootstrap_blocks
 from zoib_jax._inference.convergence import convergence
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._inference.sampler import Tunings, sample_blocks
+from zoib_jax._model import remedies
 from zoib_jax._model.blocks import Block, by_factor, by_predictor, with_random_effects
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.rare_levels import rare_levels
+from zoib_jax._model.remedies import offering
 from zoib_jax._model.study import Study
 
 _ROWS_A_COEFFICIENT = 5
 _EVENTS_A_SLOPE = 4
 _SMALL_SAMPLE = 50
+_REPLACED = ", and were replaced by others."
 _NO_FLOAT64 = "This machine's accelerator has no float64, so the analysis runs on its CPU."
 
 
@@ -34,7 +39,8 @@ def estimate(
     alike = study.provenance.imputation is not None
     sample = functools.partial(_sample, widening=widening, tunings={} if alike else None)
     run = _resample if study.sampling.is_resampled else sample
-    parts, notes = [], [_NO_FLOAT64] * lacks_float64()
+    parts = []
+    notes = [_NO_FLOAT64] if lacks_float64() else []
     with Progress("Sampling", len(study.data_sets), alike and progress) as bar:
         for number, data_set in enumerate(study.data_sets):
             plan = Plan(data_set.variables)
@@ -45,18 +51,18 @@ def estimate(
             notes += plan.notes + parts[-1].notes
             bar.advance(1)
 
-    def joined(field: str) -> Any:
+    def stacked(field: str) -> Any:
         return jax.tree.map(lambda *x: np.concatenate(x), *(getattr(p, field) for p in parts))
 
     blocks = list(dict.fromkeys(block for part in parts for block in part.blocks))
     return Posterior(
-        joined("coefficients"),
+        stacked("coefficients"),
         blocks,
         list(dict.fromkeys(notes)),
         {name: _joined_statistic(name, blocks, parts) for name in parts[0].statistics},
-        joined("original"),
-        joined("resample_keys"),
-        joined("groups"),
+        stacked("original"),
+        stacked("resample_keys"),
+        stacked("groups"),
     )
 
 
@@ -80,30 +86,31 @@ def _sample(
 ) -> Posterior:
     blocks = with_random_effects(plan.blocks, study.factors)
     data = [block.data.widened(widening) for block in blocks]
-    found = sample_blocks(data, settings, progress, purpose, tunings)
-    thetas = by_predictor(blocks, (draws.coefficients for draws in found))
+    sampled = sample_blocks(data, settings, progress, purpose, tunings)
+    thetas = by_predictor(blocks, (draws.coefficients for draws in sampled))
     suspects = _rare_spreads(study, plan)
     notes = []
-    for block, draws in zip(blocks, found, strict=True):
+    for block, draws in zip(blocks, sampled, strict=True):
         if draws.held_by_prior and not block.data.penalised:
             widest = max(block.predictors, key=lambda p: thetas[p].std(axis=(0, 1)).max(initial=0))
-            notes.append(
-                f"The model of {block.description} is partly held up by the prior: the data are "
-                "separated or sparse there, as is usual at a bound that few rows reach. The "
-                f"widest of its {widest.name} coefficients should not be interpreted."
+            template = (
+                "The model of {block} is partly held up by the prior: the data are separated or "
+                "sparse there, as is usual at a bound that few rows reach. The widest of its "
+                "{name} coefficients should not be interpreted."
             )
-        for predictor, advice in suspects.items():
+            notes.append(sentence(template, block=block.description, name=widest.name))
+        for predictor, caution in suspects.items():
             if predictor in block.predictors:
                 rhat = convergence(np.moveaxis(thetas[predictor], -1, 0))["rhat"].max()
-                disagree = rhat > 1.05 and tunings is None  # those runs are too short to tell
+                disagree = rhat > 1.05 and tunings is None  # an imputation's run is too short
                 if draws.statistics["diverging"].any() or disagree:
-                    warn(f"The sampler diverges, or its chains disagree. {advice}")
+                    issue([caution.after("The sampler diverges, or its chains disagree. ")])
     return Posterior(
         plan.coefficients(thetas),
         [block.name for block in blocks],
         notes,
-        jax.tree.map(lambda *values: np.stack(values), *(draws.statistics for draws in found)),
-        groups=by_factor(study.factors, blocks, [draws.groups for draws in found]),
+        jax.tree.map(lambda *values: np.stack(values), *(draws.statistics for draws in sampled)),
+        groups=by_factor(study.factors, blocks, [draws.groups for draws in sampled]),
     )
 
 
@@ -111,75 +118,111 @@ def _resample(
     study: Study, plan: Plan, settings: Settings, progress: bool | None, purpose: str
 ) -> Posterior:
     blocks = plan.blocks
-    advice = _rare_spreads(study, plan).values()
+    suspects = _rare_spreads(study, plan)
     try:
-        found = bootstrap_blocks(
+        bootstrap = bootstrap_blocks(
             [block.data for block in blocks], study.sampling, settings, progress, purpose
         )
     except NoMaximum as error:
-        raise InputError(" ".join([str(error), *advice])) from None
-    notes = [
-        f"The likelihood of {block.description} has no unique maximum in "
-        f"{'the data' if fits.separated else f'{fits.penalised} of {settings.draws} resamples'} "
-        "(separation, or an absent level), so those fits are lightly penalised, as by a Normal(0, "
-        f"{block.data.prior.sd:g}²) prior."
-        for block, fits in zip(blocks, found.estimates, strict=True)
+        raise InputError(joined(" ", [error.text, *suspects.values()])) from None
+    notes: list[str] = [
+        sentence(
+            "The likelihood of {block} has no unique maximum in {where} (separation, or an absent "
+            "level), so those fits are lightly penalised, as by a Normal(0, {sd:g}²) prior.",
+            block=block.description,
+            where="the data"
+            if fits.separated
+            else f"{fits.penalised} of {settings.draws} resamples",
+            sd=block.data.prior.sd,
+        )
+        for block, fits in zip(blocks, bootstrap.estimates, strict=True)
         if fits.penalised and not block.data.penalised
     ]
-    if found.lacking_an_arm:
-        notes.append(
-            f"{found.lacking_an_arm} resamples lacked an arm of {study.specification.treatment!r}, "
-            "and were replaced by others."
+    if count := bootstrap.lacking_an_arm:
+        treatment = Quoted(study.specification.treatment)
+        notes.append(Text(f"{count} resamples lacked an arm of ", treatment, _REPLACED))
+    if bootstrap.failed:
+        notes.append(f"{bootstrap.failed} resamples could not be fitted{_REPLACED}")
+    if bootstrap.failed > 0.01 * settings.draws:
+        causes = [caution.finding for caution in suspects.values()]
+        change = offering(", or use ", remedies.nuts(study) or _constant(study, list(suspects)))
+        warn(
+            "failed_resamples",
+            joined(" ", [notes[-1], "Intervals may be too narrow.", *causes]),
+            Text("Merge rare levels, or give the formulas fewer terms", change, "."),
         )
-    if found.failed:
-        notes.append(f"{found.failed} resamples could not be fitted, and were replaced by others.")
-    if found.failed > 0.01 * settings.draws:
-        remedy = (
-            "Intervals may be too narrow. Merge rare levels, give the formulas fewer terms, or "
-            "use inference='nuts'."
-        )
-        warn(" ".join([notes[-1], remedy, *advice]))
-    resampled = plan.coefficients(by_predictor(blocks, (own.resampled for own in found.estimates)))
-    original = plan.coefficients(by_predictor(blocks, (own.original for own in found.estimates)))
-    resampled, original, keys = jax.tree.map(lambda x: x[None], (resampled, original, found.keys))
+    resampled = plan.coefficients(
+        by_predictor(blocks, (fits.resampled for fits in bootstrap.estimates))
+    )
+    original = plan.coefficients(
+        by_predictor(blocks, (fits.original for fits in bootstrap.estimates))
+    )
+    resampled, original, keys = jax.tree.map(
+        lambda x: x[None], (resampled, original, bootstrap.keys)
+    )
     return Posterior(resampled, [block.name for block in blocks], notes, {}, original, keys)
 
 
-def _rare_spreads(study: Study, plan: Plan) -> dict[Predictor, str]:
-    """Advice for each regression of a spread in which a level has very few rows."""
-    columns = {variable.model: variable.column for variable in study.variables}
-    return {
-        p: (
-            f"In the model of {columns[p.model]!r}, very few rows inform the {p.name} of "
-            f"{', '.join(rare[:5])}. Merge rare levels, or give all rows one spread with "
-            f"{p.name}='~ 1'."
-        )
-        for block in plan.blocks
-        for p in block.predictors
-        if p.role == "spread"
-        and block.uncensored is None
-        and (rare := list(rare_levels(p.design, block.data.rows)))
-    }
+def _constant(study: Study, spreads: Sequence[Predictor]) -> Change | None:
+    """The change that makes these spreads constant, apart from any that have stated priors."""
+    free = [predictor for predictor in spreads if remedies.constant_spread(study, predictor)]
+    return remedies.with_formulas(study, dict.fromkeys(free, "1")) if free else None
+
+
+def _spreads(block: Block) -> list[Predictor]:
+    """Its regressions of a spread that have slopes. The shape of a hazard does not count."""
+    if block.uncensored is not None:
+        return []
+    return [p for p in block.predictors if p.role == "spread" and len(p.keys) > 1]
+
+
+def _rare_spreads(study: Study, plan: Plan) -> dict[Predictor, Caution]:
+    """For each spread in which a level has very few rows, the warning if its estimation fails."""
+    cautions = {}
+    for block in plan.blocks:
+        for predictor in _spreads(block):
+            if rare := list(rare_levels(predictor.design, block.data.rows)):
+                finding = sentence(
+                    "In the model of {column}, very few rows inform the {spread} of {levels}.",
+                    column=Quoted(study.variable_of(predictor.model).column),
+                    spread=Jargon(predictor.name, "spread"),
+                    levels=joined(", ", rare[:5]),
+                )
+                change = remedies.constant_spread(study, predictor)
+                instead = offering(", or give all rows one spread with ", change)
+                remedy = Text("Merge rare levels", instead, ".")
+                cautions[predictor] = Caution("unstable_spread", finding, remedy)
+    return cautions
+
+
+def _rows_a_coefficient(block: Block) -> float:
+    return block.data.rows.sum() / sum(block.data.widths)
 
 
 def _warn_if_small(study: Study, blocks: Sequence[Block]) -> None:
     for block in blocks:
         slopes = block.data.widths[0] - 1
         if block.uncensored is not None and block.uncensored < _EVENTS_A_SLOPE * slopes:
-            merged = ", or merge rare causes" * (block.predictors[0].name != "mu")
-            warn(
-                f"Only {block.uncensored} events inform the {slopes} slopes of "
-                f"{block.description}, which may then be exaggerated. Use fewer covariates{merged}."
-            )
+            lead = f"Only {block.uncensored} events inform the {slopes} slopes of "
+            finding = Text(lead, block.description, ", which may then be exaggerated.")
+            merged = "" if block.predictors[0].name == "mu" else ", or merge rare causes"
+            warn("few_events", finding, f"Use fewer covariates{merged}.")
             return
-    worst = min(blocks, key=lambda block: block.data.rows.sum() / sum(block.data.widths))
-    rows, width = worst.data.rows.sum(), sum(worst.data.widths)
-    if rows < _ROWS_A_COEFFICIENT * width or len(worst.data.rows) < _SMALL_SAMPLE:
-        spreads = [p for p in worst.predictors if p.role == "spread" and len(p.keys) > 1]
-        spreads *= worst.uncensored is None
-        simpler = f" or a constant spread ({spreads[0].name}='~ 1')" if spreads else ""
-        warn(
-            f"The sample is small for this model: {rows} rows inform the {width} coefficients of "
-            f"{worst.description}. Results may then lean on the prior. Use fewer covariates"
-            f"{simpler}, and see whether another prior_scale changes the conclusions."
+    worst = min(blocks, key=_rows_a_coefficient)
+    small = [block for block in blocks if _rows_a_coefficient(block) < _ROWS_A_COEFFICIENT]
+    if small or len(worst.data.rows) < _SMALL_SAMPLE:
+        change = _constant(study, [p for block in small or [worst] for p in _spreads(block)])
+        finding = sentence(
+            "The sample is small for this model: {rows} rows inform the {width} coefficients of "
+            "{block}. Results may then lean on the prior.",
+            rows=worst.data.rows.sum(),
+            width=sum(worst.data.widths),
+            block=worst.description,
         )
+        remedy = sentence(
+            "Use fewer covariates{simpler}, and see whether another {scale} changes the "
+            "conclusions.",
+            simpler=offering(" or a constant spread (", change, ")"),
+            scale=argument("prior_scale"),
+        )
+        warn("small_sample", finding, remedy)

@@ -31,7 +31,7 @@ from zoib_jax._results.description import describe
 from zoib_jax._results.estimates import Estimates, keeping_cautions, record_of
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.missing_values import MissingValues
-from zoib_jax._results.tables.readable import Readable
+from zoib_jax._results.tables.readable import Readable, View
 from zoib_jax._storage import saved_fit
 
 if TYPE_CHECKING:
@@ -86,16 +86,27 @@ class Fit(Estimands, Readable):
         return self._settings.seed
 
     def missing_values(self) -> MissingValues:
-        """What was missing, by column, arm and pattern, and the imputed values beside the rest."""
+        """What was missing, by column, arm and pattern, and the imputed values beside the rest.
+
+        Example:
+            ```python
+            fit.missing_values().patterns  # if any value was missing
+            ```
+        """
         return self._missing.values()
 
     def coefficients(self) -> Coefficients:
-        """All regression coefficients, for predictors in their own units."""
+        """All regression coefficients, for predictors in their own units.
+
+        Example:
+            ```python
+            fit.coefficients().summary().loc["outcome", "mu"]
+            ```
+        """
         study, posterior = self._study, self._posterior
         index = coefficient_index(study)
-        draws = in_user_units(study, posterior.coefficients, posterior.groups).reshape(
-            -1, len(index)
-        )
+        by_chain = in_user_units(study, posterior.coefficients, posterior.groups)
+        draws = by_chain.reshape(-1, len(index))
         original = in_user_units(study, posterior.original, {}) if posterior.original else draws[:0]
         units = ("on each parameter's link scale",)
         context = self._engine.context.about(Question("coefficients"), ("Coefficients",), units)
@@ -104,7 +115,13 @@ class Fit(Estimands, Readable):
         return Coefficients(exact_record(draws, original, index, context)._replace(details=details))
 
     def diagnostics(self) -> Diagnostics:
-        """R-hat, effective sample sizes, divergences, and notes on separated blocks."""
+        """R-hat, effective sample sizes, divergences, and notes on separated blocks.
+
+        Example:
+            ```python
+            fit.diagnostics().max_rhat
+            ```
+        """
         return self._diagnostics
 
     @functools.cached_property
@@ -116,6 +133,11 @@ class Fit(Estimands, Readable):
 
         Args:
             replicates: The most data sets to simulate. With imputations, the first is checked.
+
+        Example:
+            ```python
+            print(fit.check().verdict)
+            ```
         """
         panels = pointwise.panels(self._engine.first, replicates, seed)
         assessment = self._checker.assessment._replace(cautions=len(self._fitted.cautions))
@@ -125,12 +147,23 @@ class Fit(Estimands, Readable):
         """A new fit, with the extensions that the data support. Printing it says what they are.
 
         Its intervals do not allow for that choice. Report a preregistered model first.
+
+        Example:
+            ```python
+            fit.refined().effects()
+            ```
         """
         show = self._engine.show
         return Fit(refining.refined(self._fitted, self._checker, show), show)
 
     def prior_check(self, replicates: int = 200, *, seed: int | None = None) -> Predictions:
-        """The observed data beside data simulated from the prior, at the observed predictors."""
+        """The observed data beside data simulated from the prior, at the observed predictors.
+
+        Example:
+            ```python
+            fit.prior_check().plot()
+            ```
+        """
         count = arguments.whole_number("replicates", replicates, 2, 100_000)
         engine = priors.under_the_prior(self._engine.first, count, seed)
         panels = pointwise.panels(engine, count, seed)
@@ -144,6 +177,11 @@ class Fit(Estimands, Readable):
 
         Args:
             estimand: "effects", "path_effects" or "interventional_effects".
+
+        Example:
+            ```python
+            fit.prior_sensitivity([0.5, 2]).summary()["shift"]
+            ```
         """
         return priors.prior_sensitivity(self._engine, widths, estimand)
 
@@ -162,6 +200,11 @@ class Fit(Estimands, Readable):
                 file's variable labels are the default.
             on: For the diagram, as in `effects`.
             scale: The same.
+
+        Example:
+            ```python
+            fit.plot("diagram", labels={"treat": "Seminar"})
+            ```
         """
         from zoib_jax._plots import distributions
 
@@ -187,6 +230,11 @@ class Fit(Estimands, Readable):
                 are added if they are not among them. The headline and the diagram take the scale
                 of the first average effects for all rows.
             labels: What to call columns and levels, as in `plot`.
+
+        Example:
+            ```python
+            fit.report("report.html", results=[fit.quantile_effects()])
+            ```
         """
         from zoib_jax._report.page import render
 
@@ -197,9 +245,7 @@ class Fit(Estimands, Readable):
                 or record_of(result).context.source != self._engine.context.source
             ):
                 raise InputError("results must come from this fit, such as fit.quantile_effects().")
-        contents = reporting.contents(
-            self, self._fitted, given, labels, self.check(), self._checker
-        )
+        contents = reporting.contents(self, self._fitted, given, labels, self._checker)
         page = render(reporting.with_additions(self, contents))
         if path is None:
             return page
@@ -213,6 +259,11 @@ class Fit(Estimands, Readable):
 
         Args:
             imputation: Which of several imputed data sets to export, from 0.
+
+        Example:
+            ```python
+            fit.to_datatree()["posterior"]
+            ```
         """
         from zoib_jax._storage.datatree import to_datatree
 
@@ -226,10 +277,16 @@ class Fit(Estimands, Readable):
         return to_datatree(self._engine.of_data_set(number), seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file from which `zoib_jax.load` restores the fit. It includes the rows used."""
+        """Write one file from which `zoib_jax.load` restores the fit. It includes the rows used.
+
+        Example:
+            ```python
+            fit.save("jobs.zoib")
+            ```
+        """
         write_atomically(path, saved_fit.encode(self._fitted))
 
-    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+    def _view(self) -> View:
         above, table = describe(self._study, self._settings)
         if self._fitted.refinement is not None:
             above.append(self._fitted.refinement.summary)

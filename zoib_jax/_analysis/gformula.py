@@ -12,12 +12,13 @@ from zoib_jax._base import arguments
 from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError
 from zoib_jax._effects import quantiles, scales, sensitivity
-from zoib_jax._effects.integration import MOST_K, Method, Request, averaged
+from zoib_jax._effects.integration import Method, Request, averaged
 from zoib_jax._engine.functions import FunctionEngine
 from zoib_jax._gformula import estimands
 from zoib_jax._gformula.average import MonteCarlo
 from zoib_jax._gformula.tiles import Draw, Model, Piece
 from zoib_jax._records.context import Question
+from zoib_jax._records.noise import MOST_K
 from zoib_jax._results.effects import Effects, QuantileEffects
 from zoib_jax._results.estimates import keeping_cautions
 from zoib_jax._results.sensitivity import Sensitivity
@@ -43,6 +44,16 @@ class GFormula:
 
     Raises:
         InputError: If a function fails on a few rows. Every draw is tried at once.
+
+    Example:
+        ```python
+        model = zj.GFormula(
+            {"a": np.full(100, 0.8), "b": np.full(100, 0.5)},
+            mediator=lambda theta, a, x: dist.Normal(theta["a"] * a + x[:, 0]),
+            outcome=lambda theta, a, m, x: dist.Normal(theta["b"] * m),
+            covariates=jobs[["econ_hard"]],
+        )
+        ```
     """
 
     def __init__(
@@ -72,7 +83,13 @@ class GFormula:
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> Effects:
-        """Average indirect, direct and total effects, as in `Fit.effects`."""
+        """Average indirect, direct and total effects, as in `Fit.effects`.
+
+        Example:
+            ```python
+            model.effects().summary()
+            ```
+        """
         engine = self._engine
         checked = self._method(method, K, seed, icdf)
         if scale == "standardised":
@@ -81,14 +98,10 @@ class GFormula:
             )
         self._require_mean(1, "Use quantile_effects().")
         measure = scales.of_means(scale, engine.variables[-1])
-        context = engine.context.about(
-            Question("effects", scale=scale), ("Average effects",), measure.units
-        )
-        return Effects(
-            averaged(
-                engine, engine.population, checked, Request(_NATURAL, measure=measure), context
-            )
-        )
+        question = Question("effects", scale=scale)
+        context = engine.context.about(question, ("Average effects",), measure.units)
+        request = Request(_NATURAL, measure=measure)
+        return Effects(averaged(engine, engine.population, checked, request, context))
 
     @keeping_cautions
     def quantile_effects(
@@ -99,7 +112,13 @@ class GFormula:
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> QuantileEffects:
-        """Effects on the quantiles `qs` of the outcome."""
+        """Effects on the quantiles `qs` of the outcome.
+
+        Example:
+            ```python
+            model.quantile_effects([0.1, 0.5, 0.9])
+            ```
+        """
         method = self._method("monte_carlo", K, seed, icdf)
         return quantiles.quantile_effects(self._engine, self._engine.population, method, qs)
 
@@ -116,7 +135,13 @@ class GFormula:
         seed: int | None = None,
         icdf: Literal["table", "direct"] = "table",
     ) -> Sensitivity:
-        """As `Fit.sensitivity`, with no default grid. The logit scale needs two bounds."""
+        """As `Fit.sensitivity`, with no default grid. The logit scale needs two bounds.
+
+        Example:
+            ```python
+            model.sensitivity("linear", [0, 0.5, 1]).tipping_points()
+            ```
+        """
         engine = self._engine
         checked = self._method(method, K, seed, icdf)
         self._require_mean(1, "Only quantile_effects() has a meaning.")
@@ -145,6 +170,11 @@ class GFormula:
             key: A JAX random key.
             K: Replicates for each row; a Python integer.
             weights: Of the rows; equal by default.
+
+        Example:
+            ```python
+            jax.jacobian(model.kernel)({"a": 0.8, "b": 0.5}, jax.random.key(0))
+            ```
         """
         engine = self._engine
         K = arguments.whole_number("K", K, 1, MOST_K)

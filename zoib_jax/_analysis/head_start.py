@@ -30,7 +30,7 @@ _fits = itertools.count()
 def preparing_effects(study: Study, settings: Settings) -> Iterator[Richer | None]:
     """Build the beta table and compile the kernels, on a core that the body would leave idle.
 
-    Which kernels the checks need depends on the richer model, so that is found first, and given.
+    Which kernels the checks need depends on the richer model, so that is found first, and yielded.
     """
     richer = None
     job = None
@@ -38,20 +38,19 @@ def preparing_effects(study: Study, settings: Settings) -> Iterator[Richer | Non
         next(_fits) == 0
         and not study.sampling.is_resampled
         and not all(variable.law.summable for variable in study.intermediates)
-        and not study.factors  # their sampler leaves no core idle
+        and not study.factors  # the sampler of random effects leaves no core idle
         and len(study.frame) <= _MOST_ROWS
         and len(study.data_sets) == 1
         and len(devices()) == 1
-        and on_cpu()  # elsewhere the shape depends on the draws
+        and on_cpu()  # on a GPU, the compiled shapes depend on the number of draws
     ):
         # Faults are left for `effects` itself to raise; not every analysis calls it.
         faults = (ImportError, ValueError, ArithmeticError, RuntimeError)
         with contextlib.suppress(*faults), collect_warnings():
             layout = Layout(study)
             richer = Richer(study, settings, layout)
-            job = _job(
-                [_made_up(study, settings, layout), *[richer.extended] * bool(richer.extensions)]
-            )
+            made_up = _made_up(study, settings, layout)
+            job = _job([made_up, richer.extended] if richer.extensions else [made_up])
     with in_background(job) if job else contextlib.nullcontext():
         yield richer
 

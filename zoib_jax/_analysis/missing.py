@@ -9,8 +9,10 @@ import numpy as np
 
 from zoib_jax._analysis.estimation import estimate
 from zoib_jax._base import arguments, limits
+from zoib_jax._base.calls import Change
 from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.random import seeds
+from zoib_jax._base.text import Quoted, Text, sentence
 from zoib_jax._base.wording import SHIFTED_ARMS, examples, label, number, plain, unused_name
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._data.treatment import has_arms
@@ -20,6 +22,7 @@ from zoib_jax._effects.scales import refuse_event_time
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._missing.gaps import dropout_study
 from zoib_jax._missing.predictions import imputed_values
+from zoib_jax._model.remedies import offering
 from zoib_jax._model.variable import Variable
 from zoib_jax._results.missing_sensitivity import MissingSensitivity
 from zoib_jax._results.missing_values import Imputed, MissingValues
@@ -41,13 +44,13 @@ def _checked_arms(given: Any) -> list[str]:
         raise InputError(f"arm is empty. Leave it out, or choose from {examples(SHIFTED_ARMS)}.")
     for arm in arms:
         arguments.one_of("arm", arm, SHIFTED_ARMS)
-    if isinstance(given, Set):  # which has no order of its own
+    if isinstance(given, Set):  # a set has no order
         return [arm for arm in SHIFTED_ARMS if arm in arms]
     return list(dict.fromkeys(arms))
 
 
 class Missing:
-    """It keeps what it works out, since a report asks several times."""
+    """A fit's imputed values and its model of dropout, cached because a report asks repeatedly."""
 
     def __init__(self, engine: FitEngine) -> None:
         self._engine = engine
@@ -77,7 +80,7 @@ class Missing:
         """The estimand of `Fit.missing_sensitivity`."""
         refuse_event_time(
             self._study.outcome,
-            "missing_sensitivity()",
+            "missing_sensitivity",
             "a shift of its missing times would not say what the risk is. Give such rows the time "
             "when they were last seen, as censored.",
         )
@@ -85,7 +88,9 @@ class Missing:
         if self._study.is_observed(outcome).all():
             raise InputError(
                 f"No row of this fit lacks {outcome!r}, so there is nothing to shift. If rows "
-                "without it were dropped, fit with missing='model'."
+                "without it were dropped, fit with ",
+                Change(missing="model"),
+                ".",
             )
         arms = _checked_arms(arm)
         kind = kind_of(self._study, estimand)
@@ -96,13 +101,18 @@ class Missing:
         )
         limits.enforce("shifts", len(grid), limits.GRID_POINTS // 10, "Use a coarser grid.")
         if len(beyond := grid[(grid < low) | (grid > high)]):
-            warn(
-                f"A shift of {label(min(beyond, key=abs))} takes the mean of the missing values of "
-                f"{outcome!r} outside its bounds, which is not possible. Keep the shifts between "
-                f"{number(low)} and {number(high)}."
+            possible = grid[(grid >= low) & (grid <= high)].tolist()
+            change = offering(", as with ", Change(shifts=possible) if possible else None)
+            finding = sentence(
+                "A shift of {shift} takes the mean of the missing values of {outcome} outside its "
+                "bounds, which is not possible.",
+                shift=label(min(beyond, key=abs)),
+                outcome=Quoted(outcome),
             )
+            keep = f"Keep the shifts between {number(low)} and {number(high)}"
+            warn("impossible_shift", finding, Text(keep, change, "."))
         return functools.partial(
-            missing_sensitivity, staying=self._staying, kind=kind, grid=(arms, grid)
+            missing_sensitivity, observed=self._observed, kind=kind, grid=(arms, grid)
         )
 
     def _possible_shifts(self, population: Population, arms: list[str]) -> tuple[float, float]:
@@ -116,8 +126,8 @@ class Missing:
         means = [values.mean()]
         if has_arms(treatment):
             sides = ["control", "treated"] if "both" in arms else arms
-            own = treatment.iloc[values.index].to_numpy()
-            rows = [own == getattr(population, side) for side in sides]
+            assigned = treatment.iloc[values.index].to_numpy()
+            rows = [assigned == getattr(population, side) for side in sides]
             means = [values[these].mean() for these in rows if these.any()] or means
         lower, upper = outcome.family.limits
         return float(lower - min(means)), float(upper - max(means))
@@ -135,16 +145,16 @@ class Missing:
         return np.unique([*grid, *ends])
 
     @functools.cached_property
-    def _staying(self) -> FitEngine:
+    def _observed(self) -> FitEngine:
         """The fit, with a model of whether the outcome is observed in place of the outcome's."""
         engine = self._engine
         settings = engine.settings
-        if not self._study.sampling.is_resampled:  # which must repeat the fit's own resamples
+        if not self._study.sampling.is_resampled:  # a bootstrap must keep the fit's resamples
             seed = int(seeds(settings.seed, "dropout", 1)[0, 0])
             settings = settings._replace(inference="nuts", warmup=200, seed=seed)
         with collect_warnings():
             study = dropout_study(self._study)
-            found = estimate(study, settings, engine.show)
+            dropout = estimate(study, settings, engine.show)
 
         name = unused_name("staying", {variable.model for variable in self._study.variables})
 
@@ -153,8 +163,8 @@ class Missing:
 
         posterior = dataclasses.replace(
             engine.posterior,
-            coefficients=joined(engine.posterior.coefficients, found.coefficients),
-            original=joined(engine.posterior.original, found.original),
+            coefficients=joined(engine.posterior.coefficients, dropout.coefficients),
+            original=joined(engine.posterior.original, dropout.original),
         )
         outcome = study.outcome
         regression = dataclasses.replace(outcome.regression, model=name)

@@ -9,7 +9,9 @@ import pandas as pd
 
 from zoib_jax._base import limits
 from zoib_jax._base.arguments import one_of
+from zoib_jax._base.calls import Change, keyword
 from zoib_jax._base.errors import InputError, collect_warnings, issue, warn
+from zoib_jax._base.text import Quoted, Text
 from zoib_jax._base.wording import examples
 from zoib_jax._counterfactual.designs import Counterfactual
 from zoib_jax._data import columns, labels
@@ -53,7 +55,8 @@ def prepare(
     """Check everything that can be checked before sampling."""
     one_of("missing", missing, ("drop", "raise", "model"))
     if spec.auxiliary and missing != "model":
-        raise InputError("auxiliary= only helps to impute missing values. Add missing='model'.")
+        reason = " only helps to impute missing values. Add "
+        raise InputError(keyword("auxiliary"), reason, Change(missing="model"), ".")
     limits.enforce(
         "auxiliary columns",
         len(spec.auxiliary),
@@ -66,11 +69,11 @@ def prepare(
         raise InputError("The list of imputed data sets is empty.")
     columns.require_columns(frames[0], [spec.treatment, *spec.covariates])
     frames, spec = with_times_as_numbers(frames, spec)
-    if isinstance(spec.outcome, Survival):  # other data may have settled it before
+    if isinstance(spec.outcome, Survival):  # a reused family holds the cuts of other data
         unsettled = dataclasses.replace(spec.outcome, _cuts=None, _causes=())
         spec = dataclasses.replace(spec, outcome=unsettled)
     variables, predictors, factors = roles(frames[0], spec)
-    grouping = [name for own in factors.values() for name in own]
+    grouping = [name for parts in factors.values() for name in parts]
     extras = [*spec.sampling_columns.values(), *grouping]
     names = [spec.treatment, *variables, *spec.follow_up_columns.values(), *predictors]
     names += [*extras, *spec.auxiliary]
@@ -126,9 +129,9 @@ def prepare(
     any_derived = complete is not None and (
         check_derived(complete, frames[0]) | check_group_means(complete)
     )
-    screen(study, overlap=not any_derived)  # such a column parts the arms by itself
-    issue(of_the_data := slips(study.first))
-    if complete is not None and not of_the_data:  # they would show here too
+    screen(study, overlap=not any_derived)  # a derived column would separate the arms
+    issue(data_faults := slips(study.first))
+    if complete is not None and not data_faults:  # a stray code would look like a grouping
         check_unused_groups(complete, frames[0])
     return study
 
@@ -165,9 +168,11 @@ def _check_imputations(frame: pd.DataFrame, sizes: tuple[int, ...]) -> None:
     imputed = 1 - np.isin(rows[: sizes[0]], rows[sizes[0] : sizes[0] + sizes[1]]).mean()
     if imputed > _HARMLESS_SHARE:
         warn(
+            "few_imputations",
             f"There are only {len(sizes)} imputations, and {imputed:.0%} of the rows differ "
             "between them. Intervals allow for that by Rubin's rules, but with so few they are "
-            "erratic: often very wide, and sometimes too short. Use 20 imputations or more."
+            "erratic: often very wide, and sometimes too short.",
+            "Use 20 imputations or more.",
         )
 
 
@@ -186,9 +191,8 @@ def _check_sampling_design(frame: pd.DataFrame, spec: Specification) -> None:
                 f"{spec.cluster!r} has only {count} clusters, too few to resample. Use it as a "
                 "covariate instead."
             )
-        warn(
-            f"{spec.cluster!r} has only {count} clusters, so intervals will tend to be too narrow."
-        )
+        finding = f" has only {count} clusters, so intervals will tend to be too narrow."
+        warn("few_clusters", Text(Quoted(spec.cluster), finding))
 
 
 def _check_labels(
@@ -211,12 +215,8 @@ def _check_labels(
     for name, (_, family) in zip(variables, spec.families, strict=True):
         upper = getattr(family, "bounds", (0, 1))[1]
         in_percent = name in given.attrs.get(labels.PERCENT_CELLS, ())
-        if (
-            in_percent
-            and upper > 2
-            and not columns.is_categorical(frame[name])
-            and frame[name].max() <= upper / 50 < np.inf
-        ):
+        has_shares = in_percent and not columns.is_categorical(frame[name])
+        if has_shares and upper > 2 and frame[name].max() <= upper / 50 < np.inf:
             raise InputError(
                 f"The cells of {name!r} are formatted as percentages: one that shows 45% holds "
                 f"0.45. Give its bounds as fractions, such as (0, 1), and not up to {upper:g}."

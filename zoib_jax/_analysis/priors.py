@@ -5,15 +5,18 @@ import numpy as np
 
 from zoib_jax._analysis.estimation import estimate
 from zoib_jax._base import arguments, limits
+from zoib_jax._base.calls import method
 from zoib_jax._base.compile import usual_rules
-from zoib_jax._base.errors import InputError, collect_warnings, issue
+from zoib_jax._base.errors import Caution, InputError, collect_warnings, issue
 from zoib_jax._base.random import seeds
 from zoib_jax._counterfactual.population import select
 from zoib_jax._effects import decompositions
-from zoib_jax._effects.integration import Method, averaged, effect_index
+from zoib_jax._effects.integration import USUAL, averaged, effect_index
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._inference.posterior import Posterior
+from zoib_jax._model import remedies
 from zoib_jax._model.numpyro_model import effects_of, group_priors
+from zoib_jax._model.remedies import offering
 from zoib_jax._records.context import Question
 from zoib_jax._records.record import side_by_side
 from zoib_jax._results.coefficients import Diagnostics
@@ -24,18 +27,21 @@ _MOST_WIDTHS = 20
 
 def _refuse_bootstrap(engine: FitEngine, name: str) -> None:
     if engine.study.sampling.is_resampled:
-        raise InputError(f"A bootstrap has no prior, so it has no {name}. Use inference='nuts'.")
+        remedy = offering(" Use ", remedies.nuts(engine.study), ".")
+        raise InputError("A bootstrap has no prior, so it has no ", method(name), ".", remedy)
 
 
 def under_the_prior(engine: FitEngine, count: int, seed: int | None) -> FitEngine:
     """The same study, with coefficients drawn from their prior."""
-    _refuse_bootstrap(engine, "prior_check()")
+    _refuse_bootstrap(engine, "prior_check")
     rng = np.random.default_rng(seeds(engine.seed(seed), "prior", 1)[0])
     plan = engine.plan
     coefficients = plan.coefficients(
         {
-            predictor: rng.normal(0, predictor.common.prior.sd, (1, count, own.basis.shape[1]))
-            for predictor, own in plan.coordinates.items()
+            predictor: rng.normal(
+                0, predictor.common.prior.sd, (1, count, coordinates.basis.shape[1])
+            )
+            for predictor, coordinates in plan.coordinates.items()
         }
     )
     groups = {}
@@ -53,7 +59,7 @@ def under_the_prior(engine: FitEngine, count: int, seed: int | None) -> FitEngin
 
 
 def prior_sensitivity(engine: FitEngine, widths: object, estimand: str | None) -> PriorSensitivity:
-    _refuse_bootstrap(engine, "prior_sensitivity()")
+    _refuse_bootstrap(engine, "prior_sensitivity")
     study, settings = engine.study, engine.settings
     given = [
         arguments.positive_number("Each width", x)
@@ -64,25 +70,21 @@ def prior_sensitivity(engine: FitEngine, widths: object, estimand: str | None) -
     names = decompositions.table_of(engine, kind).names
     settings = settings.for_refitting()  # for draws from elsewhere, a width of 1 is sampled too
     records = []
-    method = Method.checked("monte_carlo", None, None, "table")
+    question = Question(kind, options=("control",))
     for width in (widths := sorted({1.0, *given})):
-        own = engine
+        refit = engine
         if width != 1 or not engine.settings.is_ours:
             with collect_warnings():
-                own = FitEngine(
-                    study,
-                    estimate(study, settings, engine.show, width),
-                    settings,
-                    engine.show,
-                )
-            problems = Diagnostics(study, own.posterior, settings).problems
-            issue(x.after(f"With priors {width:g} times as wide: ") for x in problems)
-        with collect_warnings():  # `shift` shows what these would say
+                posterior = estimate(study, settings, engine.show, width)
+            refit = FitEngine(study, posterior, settings, engine.show)
+            for problem in Diagnostics(study, posterior, settings).problems:
+                if not engine.settings.is_ours:  # the user has no call of `fit` to change
+                    problem = Caution(problem.code, problem.finding)
+                issue([problem.after(f"With priors {width:g} times as wide: ")])
+        with collect_warnings():  # the column `shift` shows what these warnings would say
             population = select(study)
-            request, context = decompositions.decomposition(
-                own, population, Question(kind, options=("control",))
-            )
-            records.append(averaged(own, population, method, request, context))
+            request, context = decompositions.decomposition(refit, population, question)
+            records.append(averaged(refit, population, USUAL, request, context))
     record = side_by_side(records, effect_index({"prior_width": widths}, names))
     context = record.context._replace(
         question=Question("prior", options=(kind,)),

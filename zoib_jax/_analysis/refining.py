@@ -24,13 +24,12 @@ def refined(fitted: Fitted, checker: Checker, progress: bool | None) -> Fitted:
     if not changes:
         return fitted._replace(refinement=refinement)
 
-    # What was said of the stated model may no longer hold. What was said of the data does.
+    # Warnings about the stated model are replaced. Those about the data are kept.
     with collect_warnings() as outdated:
         screen(before_imputation(stated))
     outdated += cautions_of_draws(stated, posterior, settings)
-    study = before_imputation(
-        checker.richer_study
-    )  # imputed values must follow the richer model too
+    # Imputed values must follow the richer model too, so they are drawn again.
+    study = before_imputation(checker.richer_study)
     with collect_warnings() as later:
         screen(study)
     refit, _ = fit_study(study, as_stated(stated, settings.for_refitting()), progress)

@@ -15,7 +15,6 @@ from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._model.study import Study
 from zoib_jax._records.context import Question
 from zoib_jax._report.findings import Findings
-from zoib_jax._results.checks import Check
 from zoib_jax._results.estimates import Estimates, record_of, with_record
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.missing_sensitivity import MissingSensitivity
@@ -81,32 +80,29 @@ def findings(
 
 
 def contents(
-    fit: Any,
-    fitted: Fitted,
-    given: Sequence[Estimates],
-    labels: Labels | None,
-    check: Check,
-    checker: Checker,
+    fit: Any, fitted: Fitted, given: Sequence[Estimates], labels: Labels | None, checker: Checker
 ) -> "Contents":
     from zoib_jax._report.page import Contents
 
-    study = fitted.study
+    study, check = fitted.study, fit.check()
     kinds = (kind_of(study), "path_effects")
     questions = (record_of(x).context.question for x in given if _is_for_everyone(x, study))
     _, on, scale, _ = next((x for x in questions if x.name in kinds), Question(""))
     with collect_warnings():  # the results keep them, and the report shows them
-        found = findings(fit, fitted, names_of(study, labels), given, on, scale)
-        checked = _main_result(fit, study, [found.main, *given], kinds[0], "mean", "difference")
+        main_findings = findings(fit, fitted, names_of(study, labels), given, on, scale)
+        checked = _main_result(
+            fit, study, [main_findings.main, *given], kinds[0], "mean", "difference"
+        )
     return Contents(
         fitted=fitted,
-        findings=found,
+        findings=main_findings,
         labels=all_labels(study, labels),
-        given=[x for x in given if x is not found.main and x is not found.paths],
+        given=[x for x in given if x is not main_findings.main and x is not main_findings.paths],
         added=[],
         coefficients=fit.coefficients(),
         diagnostics=fit.diagnostics(),
         check=check,
-        assessment=checker.assessment,
+        assessment=checker.assessment._replace(cautions=len(fitted.cautions)),
         checked=checked,
         richer=checker.richer_study if record_of(checked).rival else None,
         missing_values=fit.missing_values() if study.provenance.patterns else None,

@@ -66,11 +66,10 @@ def numpyro_model(
     `Fit.coefficients`. Observed sites have the models' names, and are counts or on the unit scale.
     `from_samples` turns its samples into a fit.
     """
-    options: dict[str, Any] = {"control": control, "treated": treated, "groups": groups}
-    options["moderators"] = moderators
+    options: dict[str, Any] = {"control": control, "treated": treated, "moderators": moderators}
     options |= {"heterogeneous": heterogeneous, "correlate_groups": correlate_groups}
     spec = specify(
-        treatment, mediator, outcome, covariates, post_treatment, priors=priors, **options
+        treatment, mediator, outcome, covariates, post_treatment, groups, priors, **options
     )
     with collect_warnings() as cautions:
         study = prepare(data, spec, missing, arguments.positive_number("prior_scale", prior_scale))
@@ -125,14 +124,14 @@ def from_samples(
             f"samples must be a NumPyro MCMC or a dict of sites, not {type(samples).__name__}."
         )
     study, plan = model.study, model.plan
-    found = {
+    by_site = {
         v.model: {
             name: _site(samples, p, plan.coordinates[p])
             for name, p in v.regression.predictors.items()
         }
         for v in study.variables
     }
-    shapes = {x.shape[:-1] for x in jax.tree.leaves(found)}
+    shapes = {x.shape[:-1] for x in jax.tree.leaves(by_site)}
     if len(shapes) > 1:
         raise InputError(f"The sites have different numbers of draws: {examples(sorted(shapes))}.")
     (shape,) = shapes
@@ -143,7 +142,7 @@ def from_samples(
     settings = Settings(
         kind, chains, draws, warmup, study.prior_scale, None, arguments.seed_number(seed)
     )
-    coefficients = jax.tree.map(lambda x: x.reshape(chains, draws, -1), found)
+    coefficients = jax.tree.map(lambda x: x.reshape(chains, draws, -1), by_site)
     groups = {factor.column: _groups(samples, factor, plan, shape) for factor in study.factors}
     posterior = Posterior(coefficients, ["all"], plan.notes, statistics, groups=groups)
     with collect_warnings() as cautions:
@@ -154,10 +153,10 @@ def from_samples(
     return fit
 
 
-def _site(samples: Mapping[str, Any], predictor: Predictor, own: Coordinates) -> np.ndarray:
+def _site(samples: Mapping[str, Any], predictor: Predictor, coordinates: Coordinates) -> np.ndarray:
     """Standardised coefficients, from the latent site or else from the one in the user's units."""
     plain = site_name(predictor)
-    width = len(own.scales)
+    width = len(coordinates.scales)
     site = next((key for key in (f"{plain}_standardised", plain) if key in samples), None)
     if site is None:
         raise InputError(
@@ -176,8 +175,10 @@ def _site(samples: Mapping[str, Any], predictor: Predictor, own: Coordinates) ->
             f"The site {site!r} holds NaN or infinity, so the inference failed. Run it again."
         )
     if site == plain:
-        values = (predictor.standardised(values) - own.offsets) @ np.linalg.inv(own.mixing).T
-    return coefficients_of(own, values)
+        values = (predictor.standardised(values) - coordinates.offsets) @ np.linalg.inv(
+            coordinates.mixing
+        ).T
+    return coefficients_of(coordinates, values)
 
 
 def _groups(
@@ -193,5 +194,5 @@ def _groups(
                 "this model."
             )
         sites[name] = values.reshape(*(1, *shape)[-2:], *prior.event_shape)
-    found = effects_of(factor, plan, sites)
-    return found | {"effects": found["effects"].astype(np.float32)}
+    random_effects = effects_of(factor, plan, sites)
+    return random_effects | {"effects": random_effects["effects"].astype(np.float32)}

@@ -15,9 +15,9 @@ from zoib_jax._base import arguments
 from zoib_jax._base.calls import FAMILY_SETTINGS
 from zoib_jax._base.errors import InputError, collect_warnings, issue
 from zoib_jax._base.files import check_folder
-from zoib_jax._base.text import in_flags
 from zoib_jax._base.wording import label
 from zoib_jax._cli import cache, folder, output, requests
+from zoib_jax._cli.arguments import column_of
 from zoib_jax._data.columns import observed_levels, require_columns, tidy
 from zoib_jax._data.labels import VALUE_CODES
 from zoib_jax._families.registry import CLASS_NAMES, built_in
@@ -47,12 +47,11 @@ def run(options: argparse.Namespace) -> None:
     failed = checker_of(fit).assessment.problems if is_checked else []
     cautions = all_cautions(fitted(fit), fit.diagnostics(), failed, results.values())
     results |= requests.power(fit, options)
-    analysis = output.Analysis(fit, results, list(map(in_flags, cautions)), labels, options.level)
-    text = (
-        json.dumps(output.as_json(analysis), indent=2)
-        if options.json
-        else output.as_text(analysis, options.tables)
-    )
+    analysis = output.Analysis(fit, results, cautions, labels, options.level)
+    if options.json:
+        text = json.dumps(output.as_json(analysis), indent=2)
+    else:
+        text = output.as_text(analysis, options.tables)
     failure = output.try_to_print(text)
     if options.out:
         folder.write(options.out, options.overwrite, analysis)
@@ -96,18 +95,20 @@ def _from_files(options: argparse.Namespace) -> tuple[list[pd.DataFrame], dict[s
     families: dict[str, Any] = {}
     for kind in ("post_treatment", "mediator", "outcome"):
         given = getattr(options, kind) or []
-        families[kind] = [_family(kind.replace("_", "-"), own, frames[0]) for own in given]
+        families[kind] = [
+            _family(kind.replace("_", "-"), variable, frames[0]) for variable in given
+        ]
     (families["outcome"],) = families["outcome"]
     families["mediator"] = _in_blocks(families["mediator"], options.mediator)
     return frames, {**{name: getattr(options, name) for name in _MODEL}, **families}
 
 
 def _in_blocks(families: list[zj.Family], options: list[dict[str, Any]]) -> Any:
-    names = [own.get("block") for own in options]
+    names = [variable.get("block") for variable in options]
     if not any(names):
         return families
     pairs = itertools.groupby(zip(names, families, strict=True), lambda pair: pair[0])
-    blocks = [(name, [family for _, family in own]) for name, own in pairs]
+    blocks = [(name, [family for _, family in members]) for name, members in pairs]
     if not all(names) or len(dict(blocks)) < len(blocks):
         raise InputError(
             "Give every --mediator its --mediator-block, and list those of one block together."
@@ -125,8 +126,9 @@ def _family(role: str, options: dict[str, Any], frame: pd.DataFrame) -> zj.Famil
     parameters = given.pop("parameter", [])
     family = built_in(CLASS_NAMES[kind])
     fields = {field.name for field in dataclasses.fields(family) if field.repr}
-    for name in given.keys() - fields:
-        raise InputError(f"--{role}-{name} does not apply to the {kind} family. Leave it out.")
+    if foreign := given.keys() - fields:
+        flag = f"--{role}-{min(foreign)}"
+        raise InputError(f"{flag} does not apply to the {kind} family. Leave it out.")
     for text in parameters:
         name, tilde, terms = (part.strip() for part in text.partition("~"))
         allowed = sorted(fields - {"formula", *FAMILY_SETTINGS})
@@ -137,8 +139,7 @@ def _family(role: str, options: dict[str, Any], frame: pd.DataFrame) -> zj.Famil
             )
         given[name] = f"~ {terms}"
     if "levels" in given:
-        column = frame.get(formula.split("~")[0].strip(" `"))
-        given["levels"] = _typed_levels(given["levels"], column)
+        given["levels"] = _typed_levels(given["levels"], frame.get(column_of(formula)))
     return family(formula, **given)
 
 

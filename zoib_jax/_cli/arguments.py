@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -10,25 +11,41 @@ from zoib_jax._families.registry import CLASS_NAMES
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        # Before Python 3.14, argparse takes a number such as -1e-05 for an option.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"zoib-jax: error: {message} (see {self.prog} --help)\n")
+
+
+def column_of(formula: str) -> str:
+    """The column that a formula models, as far as its text can tell."""
+    left = re.match(r"((?:`[^`]*`|[^~`])*)~", formula)
+    return left[1].strip().strip("`") if left else formula
 
 
 class _OfVariable(argparse.Action):
     """Collects a dict of options for each variable of a kind.
 
-    An option belongs to the variable named last before it, or else to the first.
+    An option belongs to the variable named last before it, or else to the first. Naming a column
+    again replaces it with all of its options, so that a remedy's flags can be appended.
     """
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
         name = str(flag).removeprefix(f"--{self.dest.replace('_', '-')}").lstrip("-") or "formula"
         variables = getattr(namespace, self.dest) or [{}]
-        if name == "formula" and name in variables[-1] and self.dest != "outcome":
-            variables.append({})
+        place = getattr(namespace, f"last_{self.dest}", 0)
+        if name == "formula" and name in variables[place]:
+            if self.dest != "outcome":
+                columns = [column_of(variable[name]) for variable in variables]
+                place = [*columns, column_of(values)].index(column_of(values))
+            variables[place : place + 1] = [{}]
         if name == "parameter":
-            values = [*variables[-1].get(name, []), values]
-        variables[-1][name] = True if self.nargs == 0 else values
-        setattr(namespace, self.dest, variables)
+            values = [*variables[place].get(name, []), values]
+        variables[place][name] = True if self.nargs == 0 else values
+        vars(namespace).update({self.dest: variables, f"last_{self.dest}": place})
 
 
 def _bound(text: str) -> float | None:
@@ -42,8 +59,10 @@ class _Group:
         self._add = functools.partial(parser.add_argument_group(title).add_argument, **common)
 
     def switch(self, flag: str, help: str) -> None:
-        own: Any = {"nargs": 0} if "action" in self._add.keywords else {"action": "store_true"}
-        self._add(flag, help=help, **own)
+        as_switch: Any = (
+            {"nargs": 0} if "action" in self._add.keywords else {"action": "store_true"}
+        )
+        self._add(flag, help=help, **as_switch)
 
     def choice(self, flag: str, choices: str, help: str, **more: Any) -> None:
         self._add(flag, choices=choices.split(), help=help, **more)
@@ -94,11 +113,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add.value("--covariates", "COLUMN", words, nargs="*", default=[])
     add.value("--categorical", "COLUMN...", "columns of numbers that are really labels", default=[])
     words = "covariates that may change the effects, so that their products are added"
-    add.value("--moderators", "COLUMN...", words, default=[])
+    add.value("--moderators", "COLUMN", words, nargs="*", default=[])
     add.switch("--heterogeneous", "give each arm its own coefficients")
     words = "drop incomplete rows (default), refuse them, or model them"
     add.choice("--missing", "drop raise model", words, default="drop")
-    add.value("--auxiliary", "COLUMN...", "columns that only help to impute", default=[])
+    add.value("--auxiliary", "COLUMN", "columns that only help to impute", nargs="*", default=[])
     add.value("--groups", "COLUMN...", "one or two columns whose groups get random intercepts")
     add.switch("--correlate-groups", "adjust for causes that mediator and outcome share by group")
     add.value("--cluster", "COLUMN", "clusters to resample (bootstrap only)")
@@ -145,7 +164,8 @@ def _add_variable(parser: argparse.ArgumentParser, kind: str, words: str) -> Non
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = _Group(parser, "reading the file")
     add.value("--table", "NAME", "the sheet, R object, SAS member or file in a ZIP")
-    add.value("--na", "CODE...", "further codes for missing, such as . or -9", default=[])
+    words = "further codes for missing, such as . or -9"
+    add.value("--na", "CODE...", words, action="extend", default=[])
     add.value("--encoding", "NAME", "of a text file, if the guess is wrong")
     add.value("--delimiter", "CHARACTER", "between its cells, if the guess is wrong")
     add.choice("--decimal", ". ,", "the decimal mark: '.' or ','", metavar="MARK")

@@ -32,10 +32,10 @@ def discard_if_damaged(warning: str) -> bool:
 
     Its warning names only the program, so every entry of that program goes.
     """
-    found = _DAMAGED.match(warning)
+    match = _DAMAGED.match(warning)
     folder = jax.config.values["jax_compilation_cache_dir"]
-    if found and folder:
-        for file in Path(folder).glob(f"{glob.escape(found[1])}-*"):
+    if match and folder:
+        for file in Path(folder).glob(f"{glob.escape(match[1])}-*"):
             with contextlib.suppress(OSError):
                 file.unlink()
-    return bool(found)
+    return bool(match)

@@ -35,18 +35,18 @@ _TABLES = (
 ).split()
 _FIGURES = "diagram observed fitted check_density check_bounds log_posterior missing_values".split()
 # Every name the command may write. With --overwrite, those it does not write again are removed.
-_OWN_FILES = (
+_RESULT_FILES = (
     *"report.html fit.zoib results.json tables.md tables.tex".split(),
     *(f"{name}.csv" for name in _RESULTS + _TABLES),
     *(f"{name}.{ending}" for name in _RESULTS + _FIGURES for ending in ("png", "pdf")),
 )
-_RECORD = "results.json"  # which lists the files of its analysis
+_RECORD = "results.json"  # it lists the files of its analysis
 _REMEDY = "If one of its files is open in another program, close it. Or choose another folder."
 
 
 def check(path: Path, overwrite: bool) -> None:
     with explaining("write in", check_folder(path), "Choose another folder.") as folder:
-        present = [name for name in _OWN_FILES if (folder / name).exists()]
+        present = [name for name in _RESULT_FILES if (folder / name).exists()]
         written = _earlier_files(folder)
     if foreign := [name for name in present if name not in written]:
         raise InputError(
@@ -66,8 +66,8 @@ def _earlier_files(folder: Path) -> Sequence[str]:
     with contextlib.suppress(FileNotFoundError, ValueError):
         record = json.loads((folder / _RECORD).read_bytes())
         if isinstance(record, dict) and {"version", "seed", "diagnostics"} <= set(record):
-            return record.get("files", _OWN_FILES)
-    return _OWN_FILES if (folder / "fit.zoib").exists() else ()
+            return record.get("files", _RESULT_FILES)
+    return _RESULT_FILES if (folder / "fit.zoib").exists() else ()
 
 
 def write(path: Path, overwrite: bool, analysis: Analysis) -> None:
@@ -78,7 +78,7 @@ def write(path: Path, overwrite: bool, analysis: Analysis) -> None:
     check(path, overwrite)
     with explaining("write in", path, _REMEDY) as folder:
         folder.mkdir(parents=True, exist_ok=True)
-        write_together(folder, files, remove=_OWN_FILES)
+        write_together(folder, files, remove=_RESULT_FILES)
     print(f"Results are in {folder}; start with report.html.", file=sys.stderr)
 
 
@@ -89,9 +89,7 @@ def _files(analysis: Analysis) -> dict[str, bytes]:
     # The report shows a moderator's slope with its curve.
     shown = (result for name, result in results.items() if name != "moderation_slope")
     estimates = [result for result in shown if isinstance(result, Estimates)]
-    contents = reporting.contents(
-        fit, fitted(fit), estimates, analysis.labels, fit.check(), checker_of(fit)
-    )
+    contents = reporting.contents(fit, fitted(fit), estimates, analysis.labels, checker_of(fit))
     # Drawing holds the interpreter, and compiling and simulating do not, so they go side by side.
     with in_background(_draw, _figures(analysis, contents)) as drawing:
         files = dict(_tables(analysis, contents))

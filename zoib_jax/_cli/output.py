@@ -12,6 +12,8 @@ import pandas as pd
 
 import zoib_jax as zj
 from zoib_jax._analysis.fit import fitted
+from zoib_jax._base.errors import Caution
+from zoib_jax._base.text import in_flags
 from zoib_jax._base.wording import plain
 from zoib_jax._results.coefficients import headline
 from zoib_jax._results.description import describe
@@ -25,7 +27,7 @@ from zoib_jax._results.tables.text import flattened, printable, text_table
 class Analysis(NamedTuple):
     fit: zj.Fit
     results: dict[str, Any]  # by the name of their files
-    cautions: list[str]
+    cautions: list[Caution]
     labels: dict[Any, str]
     level: float  # of the intervals in tables for a paper
 
@@ -65,10 +67,11 @@ def as_json(analysis: Analysis) -> dict[str, Any]:
     study = fitted(fit).study
     refinement = fitted(fit).refinement
     diagnostics = fit.diagnostics()
+    used, given = study.provenance.row_counts
     tables: dict[str, Any] = {name: _records(result.summary()) for name, result in results.items()}
     for name in tables.keys() & {"effects", "path_effects", "interventional_effects"}:
         tables[name] = {row.pop("effect"): row for row in tables[name]}
-    figures = ("max_rhat", "min_ess", "min_tail_ess", "divergences", "deepest_trees", "notes")
+    figures = ("max_rhat", "min_ess", "min_tail_ess", "divergences", "deepest_trees")
     return {
         **tables,
         **{name: _records(table) for name, table in further_tables(results).items()},
@@ -77,15 +80,12 @@ def as_json(analysis: Analysis) -> dict[str, Any]:
             "control": fit.control,
             "treated": fit.treated,
         },
-        "rows": {
-            "given": study.provenance.row_counts[1],
-            "used": study.provenance.row_counts[0],
-            "missing": study.provenance.missing,
-        },
-        "diagnostics": {name: _json_value(getattr(diagnostics, name)) for name in figures},
+        "rows": {"given": given, "used": used, "missing": study.provenance.missing},
+        "diagnostics": {name: _json_value(getattr(diagnostics, name)) for name in figures}
+        | {"notes": list(map(in_flags, diagnostics.notes))},
         "refinement": refinement
         and {"added": refinement.changes, "effects": refinement.original_table.to_dict("index")},
-        "warnings": cautions,
+        "warnings": list(map(in_flags, cautions)),
         "seed": fit.seed,
         "version": zj.__version__,
     }
@@ -98,30 +98,35 @@ def paper_tables(analysis: Analysis, kind: str) -> str:
     )
 
 
+def _as_item(caution: Caution) -> str:
+    """A remedy with flags stays on one line, so that they can be pasted."""
+    wrapper = textwrap.TextWrapper(100, "- ", "  ", break_on_hyphens=False)
+    if caution.remedy.changes:
+        return f"{wrapper.fill(in_flags(caution.finding))}\n  {in_flags(caution.remedy)}"
+    return wrapper.fill(in_flags(caution))
+
+
 def as_text(analysis: Analysis, tables: str | None) -> str:
     fit = analysis.fit
     if tables:
         for caution in analysis.cautions:  # failed checks have had no warning of their own
-            print(f"zoib-jax: caution: {caution}", file=sys.stderr)
+            print(f"zoib-jax: caution: {in_flags(caution)}", file=sys.stderr)
         return paper_tables(analysis, tables)
     lines = [*describe(fitted(fit).study, fitted(fit).settings)[0], headline(fit.diagnostics())]
     parts = ["\n".join(lines)]
     if (refinement := fitted(fit).refinement) is not None:
-        parts.append(textwrap.fill(f"{refinement.summary}.", 100))
+        parts.append(textwrap.fill(f"{in_flags(refinement.summary)}.", 100))
         if refinement.changes:
             parts.append(
                 f"Effects under the stated model\n\n{text_table(refinement.original_table)}"
             )
     if analysis.cautions:
-        listed = (
-            textwrap.fill(f"- {c}", 100, subsequent_indent="  ", break_on_hyphens=False)
-            for c in analysis.cautions
-        )
-        parts.insert(0, "\n".join(["Read this first", *listed]))
+        parts.insert(0, "\n".join(["Read this first", *map(_as_item, analysis.cautions)]))
     for result in analysis.results.values():
         parts.append(repr(result))
         if (table := tipping_table(result)) is not None:
-            parts += [f"Tipping points\n\n{text_table(table)}", textwrap.fill(result.verdict, 100)]
+            verdict = textwrap.fill(in_flags(result.verdict), 100)
+            parts += [f"Tipping points\n\n{text_table(table)}", verdict]
             if isinstance(result, Sensitivity):
                 parts.append(f"Covariates as benchmarks\n\n{text_table(result.benchmarks())}")
         if _has_e_values(result):

@@ -73,41 +73,41 @@ def _given(**options: Any) -> dict[str, Any]:
 
 def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
     study = fitted(fit).study
-    found = dict[str, Estimates]()
+    asked = dict[str, Estimates]()
     rows = _given(where={name: values for name, *values in options.where}, at=dict(options.at))
     simulated = rows | _given(K=options.K, groups=options.new_groups and "new")
     integrated = simulated | _given(method=options.method)
     average = integrated | _given(scale=options.scale, on=options.on)
     along = average | _given(estimand=options.paths and "path_effects")
     if not study.post_treatment:
-        found["effects"] = fit.effects(**average)
+        asked["effects"] = fit.effects(**average)
     if options.paths or (len(study.mediator_blocks) > 1 and not study.post_treatment):
-        found["path_effects"] = fit.path_effects(options.paths or "control", **average)
+        asked["path_effects"] = fit.path_effects(options.paths or "control", **average)
     if options.interventional or study.post_treatment:
-        found["interventional_effects"] = fit.interventional_effects(**average)
+        asked["interventional_effects"] = fit.interventional_effects(**average)
     if options.by_group:
-        found["group_effects"] = fit.group_effects(**_given(K=options.K, at=dict(options.at)))
+        asked["group_effects"] = fit.group_effects(**_given(K=options.K, at=dict(options.at)))
     if options.means:
         on = _given(on=options.on == "restricted_mean" and options.on)
-        found["potential_outcomes"] = fit.potential_outcomes(**integrated, **on)
+        asked["potential_outcomes"] = fit.potential_outcomes(**integrated, **on)
     if options.over_time is not None:
-        found["effects_over_time"] = fit.effects_over_time(
+        asked["effects_over_time"] = fit.effects_over_time(
             **along, **_given(times=options.over_time)
         )
     if options.moderation:
         column, *values = options.moderation
-        curve = found["moderation"] = fit.moderation(column, **along, **_given(values=values))
+        curve = asked["moderation"] = fit.moderation(column, **along, **_given(values=values))
         if len(values) != 1:
-            found["moderation_slope"] = curve.slope()
+            asked["moderation_slope"] = curve.slope()
     elif study.specification.moderators:
         for curve in where_supported(fit.moderation, study.specification.moderators[0], **along):
-            found["moderation"] = curve
+            asked["moderation"] = curve
             if len(curve.summary().index.unique("moderator")) > 1:
-                found["moderation_slope"] = curve.slope()
+                asked["moderation_slope"] = curve.slope()
     if options.by_treatment is not None:
-        found["by_treatment"] = fit.by_treatment(**along, **_given(values=options.by_treatment))
+        asked["by_treatment"] = fit.by_treatment(**along, **_given(values=options.by_treatment))
     if options.slope_covariance:
-        found["slope_covariance"] = fit.slope_covariance(**rows, **_given(K=options.K))
+        asked["slope_covariance"] = fit.slope_covariance(**rows, **_given(K=options.K))
     if options.controlled:
         columns = [mediator.column for mediator in study.mediators]
         held = {}
@@ -117,42 +117,42 @@ def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
                     f"With several mediators, name the one held: --controlled {columns[0]} {first}."
                 )
             held.update({first: rest} if first in columns else {columns[0]: [first, *rest]})
-        found["controlled_direct_effects"] = fit.controlled_direct_effects(held, **integrated)
+        asked["controlled_direct_effects"] = fit.controlled_direct_effects(held, **integrated)
     if options.four_way is not None:
-        found["four_way"] = fit.four_way(options.four_way, **integrated)
+        asked["four_way"] = fit.four_way(options.four_way, **integrated)
     if options.robust:
-        found["robust_effects"] = fit.robust_effects(**rows)
+        asked["robust_effects"] = fit.robust_effects(**rows)
     if options.quantiles:
-        found["quantile_effects"] = fit.quantile_effects(options.quantiles, **simulated)
+        asked["quantile_effects"] = fit.quantile_effects(options.quantiles, **simulated)
     scales: Any = [] if options.sensitivity is None else options.sensitivity or ["logit"]
     for scale in scales:
-        own = _given(
+        keywords = _given(
             lambdas=options.lambdas,
             rho=scale == "logit" and options.rho,
             mediator=options.sensitivity_mediator,
         )
-        own |= _given(method=options.method == "stratified" and options.method)
-        found[f"sensitivity_{scale}"] = fit.sensitivity(scale, **own, **simulated)
+        keywords |= _given(method=options.method == "stratified" and options.method)
+        asked[f"sensitivity_{scale}"] = fit.sensitivity(scale, **keywords, **simulated)
     if options.missing_shifts is not None:
-        own = rows | _given(shifts=options.missing_shifts, K=options.K)
-        found["missing_sensitivity"] = fit.missing_sensitivity(**own)
+        keywords = rows | _given(shifts=options.missing_shifts, K=options.K)
+        asked["missing_sensitivity"] = fit.missing_sensitivity(**keywords)
     if options.prior_widths:
-        found["prior_sensitivity"] = fit.prior_sensitivity(options.prior_widths)
-    return found
+        asked["prior_sensitivity"] = fit.prior_sensitivity(options.prior_widths)
+    return asked
 
 
 def power(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Any]:
     if not options.power:
         return {}
     settings = as_stated(fitted(fit).study, fitted(fit).settings)
-    own = settings._asdict() if settings.is_ours else {}
+    fit_options = settings._asdict() if settings.is_ours else {}
     curve = zj.power_curve(
         fit,
         options.power,
         options.power_replicates,
-        seed=own.pop("seed", 0),
+        seed=fit_options.pop("seed", 0),
         estimand="path_effects" if options.paths else None,
-        fit_options=own,
+        fit_options=fit_options,
         directory=options.power_directory,
     )
     return {"power": curve}

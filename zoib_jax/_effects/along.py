@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base import limits
+from zoib_jax._base import calls, limits
+from zoib_jax._base.calls import Change, keyword
 from zoib_jax._base.errors import InputError, warn
-from zoib_jax._base.text import Name
+from zoib_jax._base.text import Name, Quoted, Text, sentence
 from zoib_jax._base.wording import examples, suggestion
 from zoib_jax._counterfactual.designs import with_constants
 from zoib_jax._counterfactual.population import (
@@ -21,18 +22,12 @@ from zoib_jax._counterfactual.population import (
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels
 from zoib_jax._data.treatment import contrast, has_arms
 from zoib_jax._effects.decompositions import decomposition
-from zoib_jax._effects.integration import (
-    Method,
-    Request,
-    averages,
-    effect_index,
-    joined,
-    recorded,
-)
+from zoib_jax._effects.integration import Method, Request, effect_index, recorded_runs
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._families.gaussian import Gaussian
 from zoib_jax._formulas.design import Design
 from zoib_jax._model.study import Study
+from zoib_jax._model.variable import Variable
 from zoib_jax._records.context import Context, Question
 from zoib_jax._records.record import Record
 from zoib_jax._results.along import ByTreatment, Moderation
@@ -44,7 +39,7 @@ _SHARES = 201  # quantiles of the moderator, over which a slope is averaged
 
 
 def _grid(column: pd.Series) -> list[Any]:
-    """A column's own values if they are few, and else round numbers over most of its range."""
+    """A column's distinct values if they are few, and else round numbers over most of its range."""
     if has_arms(column):
         return observed_levels(column)
     low, high = column.quantile(_CENTRAL)
@@ -69,14 +64,16 @@ def moderator_values(study: Study, column: Any, given: Any) -> list[Any]:
     if column in study.on_paths:
         raise InputError(
             f"A moderator must come before the treatment, and {column!r} does not. For the "
-            "treatment's own values, use by_treatment()."
+            "treatment's own values, use ",
+            calls.method("by_treatment"),
+            ".",
         )
     refuse_later_column(study, column, "be a moderator")
+    as_moderator = Change(moderators=[*study.specification.moderators, column])
     if not isinstance(column, str) or column not in study.covariates:
-        raise InputError(
-            f"{column!r} is in none of this fit's formulas. {suggestion(column, study.covariates)} "
-            f"For another column, fit with moderators=[{column!r}]."
-        )
+        hint = suggestion(column, study.covariates)
+        lead = f"{column!r} is in none of this fit's formulas. {hint} For another column, fit with "
+        raise InputError(lead, as_moderator, ".")
     fitted = study.frame[column]
     if given is None:
         values = _grid(fitted)
@@ -84,15 +81,31 @@ def moderator_values(study: Study, column: Any, given: Any) -> list[Any]:
         what = f"A value of {column!r}"
         values = [match_level(x, fitted, what, study.codes(column)) for x in _listed(given, column)]
         values = list(dict.fromkeys(values)) if is_categorical(fitted) else sorted(set(values))
-        like_fitted(study, pd.Series(values, name=column))  # which warns of an extrapolation
-    if not _has_a_product(study, column):
-        warn(
-            f"No term lets {column!r} change the effect of the treatment or of a mediator. So any "
+        like_fitted(study, pd.Series(values, name=column))  # this warns of an extrapolation
+    if not any(_moderates(design, column, study.on_paths) for design in study.designs):
+        finding = sentence(
+            "No term lets {column} change the effect of the treatment or of a mediator. So any "
             "change in these effects comes only from the curvature of the links, and is no "
-            f"evidence for or against moderation. Fit with moderators=[{column!r}], or write its "
-            "products in the formulas."
+            "evidence for or against moderation.",
+            column=Quoted(column),
         )
+        remedy: str = "Write its products in the formulas."
+        if all(map(_has_default_terms, study.variables)):  # `moderators` alters no written formula
+            remedy = Text("Fit with ", as_moderator, ", or write its products in the formulas.")
+        warn("unmodelled_moderator", finding, remedy)
     return values
+
+
+def _has_default_terms(variable: Variable) -> bool:
+    is_bare = variable.family.formula == variable.column
+    return is_bare and variable.location.parameter.formula is None
+
+
+def with_moderator(population: Population, column: str, values: Sequence[Any]) -> Population:
+    if column in population.set_columns:
+        lead = f"{column!r} is the moderator, so "
+        raise InputError(lead, keyword("at"), " cannot set it. Use values.")
+    return population._replace(set_values={**population.set_values, column: values})
 
 
 def _values_needed(study: Study, column: str, question: Question) -> int:
@@ -104,20 +117,13 @@ def _values_needed(study: Study, column: str, question: Question) -> int:
     )
     if not is_linear:
         return _VALUES_FOR_A_CURVE
-    on_paths = study.on_paths
-    designs = (variable.location.design for variable in study.variables)
-    degree = sum(_moderates(design, column, on_paths) for design in designs)
+    degree = sum(_moderates(v.location.design, column, study.on_paths) for v in study.variables)
     return min(1 + degree, _VALUES_FOR_A_CURVE)
 
 
 def _moderates(design: Design, column: str, on_paths: Sequence[str]) -> bool:
     varies = design.columns_using(*on_paths) | bool(design.arms)
     return bool((design.columns_using(column) & varies).any())
-
-
-def _has_a_product(study: Study, column: str) -> bool:
-    on_paths = study.on_paths
-    return any(_moderates(design, column, on_paths) for design in study.designs)
 
 
 def moderation(
@@ -137,9 +143,8 @@ def moderation(
     )
     fitted = study.frame[column]
     as_seen = study.for_formulas(pd.Series(values, dtype=fitted.dtype).to_frame(column))[column]
-    populations = [
-        population._replace(frame=with_constants(population.frame, {column: x})) for x in as_seen
-    ]
+    frames = (with_constants(population.frame, {column: x}) for x in as_seen)
+    runs = [(engine, population._replace(frame=frame)) for frame in frames]
     index = effect_index({"moderator": values}, request.estimand.names)
     is_curve = not is_coded(study, column)
     details = {"is_curve": is_curve, "columns_of_levels": {"moderator": column}}
@@ -147,7 +152,7 @@ def moderation(
         details["quantiles"] = fitted[population.selected].quantile(np.linspace(0, 1, _SHARES))
         is_whole = fitted.isin(values).all()  # so that no row lies between them
         details["values_needed"] = 0 if is_whole else _values_needed(study, column, question)
-    return Moderation(_along(engine, populations, method, request, context, index, details))
+    return Moderation(_along(runs, method, request, context, index)._replace(details=details))
 
 
 def treatment_values(study: Study, control: Any, given: Any) -> tuple[Any, list[Any]]:
@@ -182,36 +187,18 @@ def by_treatment(
         treated="each value" if is_dose else "each arm",
         title_phrase=(*context.title_phrase, " by dose" if is_dose else " by arm"),
     )
-    populations = [population._replace(treated=value) for value in values]
+    runs = [(engine, population._replace(treated=value)) for value in values]
     index = effect_index({"treated": values}, request.estimand.names)
     details = {"is_curve": is_dose, "columns_of_levels": {"treated": arms.name}}
-    return ByTreatment(_along(engine, populations, method, request, context, index, details))
+    return ByTreatment(_along(runs, method, request, context, index)._replace(details=details))
 
 
 def _along(
-    engine: FitEngine,
-    populations: Sequence[Population],
+    runs: Sequence[tuple[FitEngine, Population]],
     method: Method,
     request: Request,
     context: Context,
     index: pd.Index,
-    details: dict[str, Any],
 ) -> Record:
-    """All populations get the same random numbers, so that their differences have little noise."""
-    request = request._replace(repeats=len(populations))
-    compute = functools.partial(_at_each, engine, populations, request, context, index, details)
-    return method.suited_to(engine, populations[0], request).run(compute)
-
-
-def _at_each(
-    engine: FitEngine,
-    populations: Sequence[Population],
-    request: Request,
-    context: Context,
-    index: pd.Index,
-    details: dict[str, Any],
-    method: Method,
-) -> Record:
-    found = joined([averages(engine, own, method, request) for own in populations])
-    record = recorded(engine, found.effects, found.precision, request.measure.span, index, context)
-    return record._replace(details=details)
+    compute = functools.partial(recorded_runs, runs, request, index, context)
+    return method.suited_to(*runs[0], request).run(compute)

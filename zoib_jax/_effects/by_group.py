@@ -1,8 +1,9 @@
 """Each group's own effects."""
 
-from zoib_jax._base import arguments, limits
+from zoib_jax._base import arguments, calls, limits
+from zoib_jax._base.calls import keyword
 from zoib_jax._base.errors import InputError
-from zoib_jax._base.text import Name
+from zoib_jax._base.text import Name, Text, sentence
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects import scales
 from zoib_jax._effects.decompositions import kind_of, table_of
@@ -21,24 +22,22 @@ def group_effects(
     column: str | None,
     estimand: str | None,
 ) -> GroupEffects:
-    study = engine.study
-    columns = [factor.column for factor in engine.study.factors]
+    study, where = engine.study, keyword("where")
+    columns = [factor.column for factor in study.factors]
     if not columns:
-        raise InputError(
-            "group_effects() needs random effects. Fit with groups=, or use where= for a subgroup."
-        )
+        template = "{name} needs random effects. Fit with {groups}, or use {where} for a subgroup."
+        name = calls.method("group_effects")
+        raise InputError(sentence(template, name=name, groups=keyword("groups"), where=where))
     column = columns[0] if column is None else column
     arguments.one_of("column", column, columns)
     factor = study.factors[columns.index(column)]
     kind = kind_of(study, estimand)
     if any(part.frame[column].nunique() < len(factor.levels) for part in study.data_sets):
-        raise InputError(
-            f"Some groups of {column!r} are absent from an imputed data set. Use where= for the "
-            "others."
-        )
+        absent = f"Some groups of {column!r} are absent from an imputed data set."
+        raise InputError(absent, " Use ", where, " for the others.")
     request = Request(table_of(engine, kind), measure=scales.of_means("difference", study.outcome))
     index = effect_index({"group": factor.levels}, request.estimand.names)
-    remedy = "Fit fewer draws, or use where= for the groups of interest."
+    remedy = Text("Fit fewer draws, or use ", where, " for the groups of interest.")
     most = limits.STORED_VALUES // _COPIES
     limits.enforce("draws × groups × effects", engine.count * len(index), most, remedy)
     question = Question("groups", options=(column, kind))

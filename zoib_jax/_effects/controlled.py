@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base import limits
+from zoib_jax._base import calls, limits
 from zoib_jax._base.errors import InputError
-from zoib_jax._base.text import Name
+from zoib_jax._base.text import Name, sentence
 from zoib_jax._base.wording import examples, label
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._data.columns import match_level
@@ -34,6 +34,7 @@ from zoib_jax._records.context import Context, Question
 from zoib_jax._records.record import Record
 from zoib_jax._results.estimates import Estimates
 
+_NATURAL = Request(estimands.natural(2))
 # Each part as a sum of δ(0), δ(1), ζ(0), ζ(1), τ and the controlled direct effect.
 _FOUR_WAY = {
     "cde": (0, 0, 0, 0, 0, 1),
@@ -116,32 +117,32 @@ def four_way(engine: FitEngine, population: Population, method: Method, mediator
     refuse_if_confounded(engine, "four_way")
     if len(study.mediators) > 1:
         raise InputError(
-            "four_way() splits the effect for one mediator, and this fit has several. Use "
-            "path_effects() and controlled_direct_effects()."
+            sentence(
+                "{name} splits the effect for one mediator, and this fit has several. Use {paths} "
+                "and {held}.",
+                name=calls.method("four_way"),
+                paths=calls.method("path_effects"),
+                held=calls.method("controlled_direct_effects"),
+            )
         )
     held, levels = _request(study, mediator)
     if len(levels["mediator"]) > 1:
         raise InputError(f"four_way takes one reference value of the mediator, not {mediator!r}.")
     (value,) = levels["mediator"]
-    natural = Request(estimands.natural(2))
+
     title = ("Four-way decomposition at ", Name(study.mediators[0].column), f" = {label(value)}")
     context = engine.context.about(
         Question("four_way", options=(value,)), title, held.measure.units, population
     )
-    compute = functools.partial(_four_way, engine, population, [natural, held], context)
-    return Estimates(method.suited_to(engine, population, natural).run(compute))
+    compute = functools.partial(_four_way, engine, population, held, context)
+    return Estimates(method.suited_to(engine, population, _NATURAL).run(compute))
 
 
 def _four_way(
-    engine: FitEngine,
-    population: Population,
-    requests: list[Request],
-    context: Context,
-    method: Method,
+    engine: FitEngine, population: Population, held: Request, context: Context, method: Method
 ) -> Record:
-    """`requests` are those of the natural effects and of the controlled direct effect."""
-    natural, held = requests
-    effects, _, precision = averages(engine, population, method, natural)
+    """`held` is the request for the controlled direct effect."""
+    effects, _, precision = averages(engine, population, method, _NATURAL)
     controlled = averages(engine, population, method.suited_to(engine, population, held), held)
     parts = np.array(list(_FOUR_WAY.values())).T
     values = np.hstack([effects[:, 0], controlled.effects[:, 0]]) @ parts

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base import arguments
+from zoib_jax._base.calls import Change, family_name
 from zoib_jax._base.errors import InputError, warn
-from zoib_jax._base.text import Name
+from zoib_jax._base.text import Name, Quoted, Text, joined, sentence
 from zoib_jax._base.wording import label
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects import scales
@@ -87,15 +88,17 @@ def _at_bound(outcome: Variable, on: str) -> Phrase:
     """The event that the outcome is at its floor or ceiling, in words."""
     end = int(on == "ceiling")
     if outcome.law.support[end] not in outcome.family.atoms:
-        raise InputError(
-            f"The {type(outcome.family).__name__} model of {outcome.column!r} has no mass at a "
-            f"{on}. Use a family that has, such as zj.ZOIB or zj.Tobit."
-        )
+        lead = f"The {type(outcome.family).__name__} model of {outcome.column!r} has no mass at a"
+        others = joined(" or ", map(family_name, ["ZOIB", "Tobit"]))
+        raise InputError(f"{lead} {on}. Use a family that has, such as ", others, ".")
     if not (outcome.y == outcome.law.support[end]).any():
-        warn(
-            f"No row of {outcome.column!r} is at its {on}, so the data say nothing about effects "
-            "on being there. Use on='mean'."
+        finding = sentence(
+            "No row of {column} is at its {on}, so the data say nothing about effects on "
+            "being there.",
+            column=Quoted(outcome.column),
+            on=on,
         )
+        warn("unreached_bound", finding, Text("Use ", Change(on="mean"), "."))
     return Name(outcome.column), f" is {label(outcome.family.limits[end])}"
 
 
@@ -117,17 +120,16 @@ def mediator_effect(engine: FitEngine, population: Population, method: Method) -
     request = on_mediators(engine)
     has_levels = any(variable.is_nominal for variable in variables)
     title = "Effect on the mediator"
-    lead = "in the share of each level of " if has_levels else "in units of "
-    lead = Chance(lead) if has_levels or variables[0].is_binary else lead
+    lead: str | Chance = Chance("in units of ") if variables[0].is_binary else "in units of "
+    if has_levels:
+        lead = Chance("in the share of each level of ", "the share of each level of ")
     units: Phrase = (lead, Name(variables[0].column))
     levels: dict[str, list[Any]] = {}
     if len(variables) > 1:
-        title = (
-            "Effects on the variables before the outcome"
-            if engine.study.post_treatment
-            else "Effects on the mediators"
-        )
-        units = ("each in its own units" + ", or in the share of each level" * has_levels,)
+        title = "Effects on the mediators"
+        if engine.study.post_treatment:
+            title = "Effects on the variables before the outcome"
+        units = ("each in its own units", ", or in the share of each level" if has_levels else "")
         levels["mediator"] = [variables[k].column for k, _ in request.rows]
     if has_levels:
         levels["level"] = [x for v in variables for x in (v.levels if v.is_nominal else [""])]

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base import arguments
-from zoib_jax._base.errors import InputError, warn, warn_at_once
-from zoib_jax._base.text import listed
+from zoib_jax._base.calls import Change
+from zoib_jax._base.errors import Caution, InputError, issue_at_once, warn
+from zoib_jax._base.text import Quoted, Text, listed, sentence
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.scales import Measure
 from zoib_jax._engine.base import Engine, Job, Replicates, size_of
@@ -19,17 +20,18 @@ from zoib_jax._gformula.estimands import Estimand, under_both_arms, untouched
 from zoib_jax._gformula.quadrature import Quadrature
 from zoib_jax._gformula.worlds import Schedule, schedule
 from zoib_jax._records.context import Context
-from zoib_jax._records.noise import settled
-from zoib_jax._records.record import Precision, Record, without_rounding
+from zoib_jax._records.noise import MOST_K, settled
+from zoib_jax._records.record import Precision, Record, concatenated, without_rounding
 
 MethodName = Literal["monte_carlo", "stratified", "quadrature"]
 
-MOST_K = 1_000_000
+
 _QUADRATURE_SIZES = (8, 16, 32, 64, 128, 256)
 _QUADRATURE_TOLERANCE = 1e-6  # on the unit scale
 _ROUNDING = 2e-7  # of a mean of float32 values on the unit scale
 _NEGLIGIBLE = 1e-4  # beside the largest quantity of a result
 _VALUES_FOR_A_SIZE = 1000
+_USE_STRATIFIED = Text(" Use ", Change(method="stratified"), ".")
 # K is raised unasked only while a result takes under a minute on two cores.
 _FIRST_K, _UNASKED_K = 2, 2048
 _UNASKED_VALUES = 3 * 10**9
@@ -70,13 +72,9 @@ class Averaged(NamedTuple):
 
     def only(self, chosen: Any) -> "Averaged":
         """With just these effects."""
-        arrays = (self.effects, self.precision.noise, self.precision.quadrature_error)
-        effects, noise, error = jax.tree.map(lambda x: x[..., chosen], arrays)
-        tolerance = self.precision.tolerance[chosen]
-        precision = self.precision._replace(
-            noise=noise, quadrature_error=error, tolerance=tolerance
-        )
-        return Averaged(effects, self.out_of_bounds, precision)
+        precision = self.precision.mapped(lambda x: x[..., chosen])
+        precision = precision._replace(tolerance=precision.tolerance[chosen])
+        return Averaged(self.effects[..., chosen], self.out_of_bounds, precision)
 
 
 class Method(NamedTuple):
@@ -99,24 +97,17 @@ class Method(NamedTuple):
         """Exact where nothing is simulated, or just one discrete variable and no K is given."""
         if population.new_groups:
             if self.name == "quadrature":
-                raise InputError(
-                    "Quadrature does not integrate over new groups. Use method='stratified'."
-                )
+                raise InputError("Quadrature does not integrate over new groups.", _USE_STRATIFIED)
             return self
         simulated = [engine.variables[v] for v in request.schedule(engine).simulated]
         if not simulated:
             return self._replace(name="exact")
         if self.name == "quadrature" and len(simulated) > 1:
-            raise InputError(
-                "Quadrature integrates over one variable, and these effects need "
-                f"{listed([repr(v.column) for v in simulated])}. Use method='stratified'."
-            )
-        if (
-            self.name != "quadrature"
-            and self.K is None
-            and len(simulated) == 1
-            and simulated[0].law.summable
-        ):
+            columns = listed(Quoted(variable.column) for variable in simulated)
+            lead = "Quadrature integrates over one variable, and these effects need "
+            raise InputError(lead, columns, ".", _USE_STRATIFIED)
+        is_summable = len(simulated) == 1 and simulated[0].law.summable
+        if is_summable and self.name != "quadrature" and self.K is None:
             return self._replace(name="sum")
         if self.K is None:
             warn_if_slow(engine, population, request.schedule(engine), _FIRST_K)
@@ -128,6 +119,9 @@ class Method(NamedTuple):
         if self.K is None and record.precision.K is not None:
             record = record._replace(at_K=functools.partial(_at_K, compute, self))
         return settled(record)
+
+
+USUAL = Method("monte_carlo", None, None, True)
 
 
 def _at_K(compute: Callable[[Method], Record], method: Method, K: int) -> Record:
@@ -149,31 +143,26 @@ def recorded(
     context: Context,
 ) -> Record:
     """The record of unit-scale values[run, ...], in the user's units."""
-    noise, error = (
-        None if x is None else span * engine.split(x).draws
-        for x in (precision.noise, precision.quadrature_error)
-    )
+    precision = precision.mapped(lambda x: span * engine.split(x).draws)
     # If all effects are tiny, as for one dollar of income, their size is no sign of a zero.
     tolerance = np.minimum(precision.tolerance, _NEGLIGIBLE * np.abs(values).max())
     tolerance = span * np.broadcast_to(tolerance, values.shape[1:]).ravel()
-    precision = precision._replace(
-        noise=noise, quadrature_error=error, rounding=span * _ROUNDING, tolerance=tolerance
-    )
+    precision = precision._replace(rounding=span * _ROUNDING, tolerance=tolerance)
     scaled = jax.tree.map(lambda x: span * x, engine.split(values))
     return without_rounding(Record(scaled, index, context, precision))
 
 
 def _tolerance(
-    engine: Engine, request: Request, means: np.ndarray, slopes: np.ndarray
+    engine: Engine, request: Request, means: np.ndarray, derivatives: np.ndarray
 ) -> np.ndarray:
-    """Each effect's `Precision.tolerance`, from means[run, λ, place] and the link's slopes."""
+    """Each effect's `Precision.tolerance`, from means[run, λ, place] and the link's derivatives."""
     sizes = np.abs(means)
     for place, (number, _) in enumerate(request.estimand.places):
         variable = engine.variables[number]
         if variable.law.support[0] < 0:  # values of both signs can have a mean far below their size
             typical = np.median(np.abs(variable.y[:_VALUES_FOR_A_SIZE]))
             sizes[..., place] = np.maximum(sizes[..., place], typical)
-    linked = (slopes * (sizes @ request.estimand.pooling)).max(axis=0).min(axis=0)
+    linked = (derivatives * (sizes @ request.estimand.pooling)).max(axis=0).min(axis=0)
     return _ROUNDING * linked @ np.abs(request.estimand.contrasts)
 
 
@@ -186,17 +175,20 @@ def simulated(engine: Engine, job: Job, K: int, noise: np.ndarray, extra_cost: f
 
 
 def warn_if_slow(engine: Engine, population: Population, plan: Schedule, K: int) -> None:
-    """Before a result that even its first K makes long, because of a slow inverse CDF."""
+    """Warn beforehand if a slow inverse CDF will make even the first K take minutes."""
     cost = engine.icdf_cost(plan)
     minutes = engine.count * engine.rows(population) * K * cost / _UNASKED_VALUES
     if cost >= _SLOW_INVERSE and minutes >= 2:
         simulated = (engine.variables[number] for number in plan.simulated)
-        slowest = max(simulated, key=lambda own: own.law.icdf_cost(own.y))
-        warn_at_once(
-            f"This may take about {minutes:.0f} minutes on two cores, because the large counts of "
-            f"{slowest.column!r} are slow to simulate. Fewer draws, or a continuous family for it, "
-            "would be faster."
+        slowest = max(simulated, key=lambda variable: variable.law.icdf_cost(variable.y))
+        finding = sentence(
+            "This may take about {minutes:.0f} minutes on two cores, because the large counts of "
+            "{column} are slow to simulate.",
+            minutes=minutes,
+            column=Quoted(slowest.column),
         )
+        remedy = "Fewer draws, or a continuous family for it, would be faster."
+        issue_at_once(Caution("slow_simulation", finding, remedy))
 
 
 def averages(
@@ -214,23 +206,17 @@ def averages(
     # One run for each level or time keeps the kernel's memory, and its program, the same.
     points = list(dict.fromkeys(at for _, at in request.rows))
     job = job._replace(repeats=request.repeats * len(points))
-    found = joined([_averages(engine, job._replace(at=at), method, request) for at in points])
+    at_points = joined([_averages(engine, job._replace(at=at), method, request) for at in points])
     count = len(request.estimand.names)
-    return found.only([points.index(at) * count + effect for effect, at in request.rows])
+    return at_points.only([points.index(at) * count + effect for effect, at in request.rows])
 
 
 def joined(parts: Sequence[Averaged]) -> Averaged:
     """The effects of several runs, side by side."""
-    arrays = ((x.effects, x.precision.noise, x.precision.quadrature_error) for x in parts)
-    effects, noise, error = jax.tree.map(lambda *own: np.concatenate(own, axis=-1), *arrays)
-    first = parts[0]
-    precision = first.precision._replace(
-        noise=noise,
-        quadrature_error=error,
-        most_K=first.precision.most_K // len(parts),
-        tolerance=np.concatenate([part.precision.tolerance for part in parts]),
-    )
-    return Averaged(effects, first.out_of_bounds, precision)
+    effects = np.concatenate([part.effects for part in parts], axis=-1)
+    precision = concatenated([part.precision for part in parts])
+    precision = precision._replace(most_K=precision.most_K // len(parts))
+    return Averaged(effects, parts[0].out_of_bounds, precision)
 
 
 def _averages(engine: Engine, job: Job, method: Method, request: Request) -> Averaged:
@@ -244,31 +230,31 @@ def _averages(engine: Engine, job: Job, method: Method, request: Request) -> Ave
         kernel, job, replicates, (np.int32(K), np.float32(request.rho))
     )
     pooling, contrasts = request.estimand.pooling, request.estimand.contrasts
-    values, slopes = request.measure.link(means @ pooling)
-    noise = (slopes * (noise @ pooling)) @ contrasts
+    values, derivatives = request.measure.link(means @ pooling)
+    noise = (derivatives * (noise @ pooling)) @ contrasts
     if method.name == "exact":
         precision = Precision(np.zeros_like(noise))
     else:
         shifts = 0 if request.lambdas is None else request.lambdas.shape[1]
         precision = simulated(engine, job, K, noise, shifts / 10)
-    precision = precision._replace(tolerance=_tolerance(engine, request, means, slopes))
+    precision = precision._replace(tolerance=_tolerance(engine, request, means, derivatives))
     return Averaged(values @ contrasts, outside, precision)
 
 
 def _without_simulation(engine: Engine, job: Job, request: Request, method: str) -> Averaged:
     def rules(size: int, only: np.ndarray | None) -> list[Averaged]:
-        found = []
+        by_rule = []
         kernel = Quadrature(size, request.target, request.shift)
         for means, outside in engine.run(kernel, job._replace(only=only)):
-            values, slopes = request.measure.link(means @ request.estimand.pooling)
+            values, derivatives = request.measure.link(means @ request.estimand.pooling)
             effects = values @ request.estimand.contrasts
             error = np.zeros_like(effects) if method == "quadrature" else None
-            tolerance = _tolerance(engine, request, means, slopes)
+            tolerance = _tolerance(engine, request, means, derivatives)
             precision = Precision(
                 np.zeros_like(effects), quadrature_error=error, tolerance=tolerance
             )
-            found.append(Averaged(effects, outside, precision))
-        return found
+            by_rule.append(Averaged(effects, outside, precision))
+        return by_rule
 
     (inner,) = job.schedule.simulated
     law = engine.variables[inner].law
@@ -290,30 +276,32 @@ def _by_quadrature(
     That is a rule on the same nodes where the law has one, and else the rule before.
     """
     if reason := engine.against_quadrature(inner):
-        raise InputError(
-            f"Quadrature cannot honour {reason}. Use method='monte_carlo' or 'stratified'."
-        )
-    own_check = engine.variables[inner].law.coarser_rule(_QUADRATURE_SIZES[0]) is not None
-    first, *sizes = _QUADRATURE_SIZES[not own_check :]
-    found, *coarser = rules(first, draws)
-    error = np.abs(found.effects - (coarser[0].effects if coarser else np.inf))
+        remedy = Text(". Use ", Change(method="monte_carlo"), " or 'stratified'.")
+        raise InputError("Quadrature cannot honour ", reason, remedy)
+    is_nested = engine.variables[inner].law.coarser_rule(_QUADRATURE_SIZES[0]) is not None
+    first, *sizes = _QUADRATURE_SIZES if is_nested else _QUADRATURE_SIZES[1:]
+    best, *coarser = rules(first, draws)
+    error = np.abs(best.effects - (coarser[0].effects if coarser else np.inf))
     for size in sizes:
         if len(unsettled := np.flatnonzero(error.max(axis=(1, 2)) > _QUADRATURE_TOLERANCE)):
             finer, *coarser = rules(size, draws[unsettled])
-            change = np.abs(finer.effects - found.effects[unsettled])
-            # Once a rule has failed its own check, which a kink can fool, it must pass both.
+            change = np.abs(finer.effects - best.effects[unsettled])
+            # A kink can fool the nested rule, so the change from the last size counts too.
             error[unsettled] = np.max(
                 [change, *(np.abs(finer.effects - c.effects) for c in coarser)], axis=0
             )
-            found.effects[unsettled] = finer.effects
-            found.out_of_bounds[unsettled] = finer.out_of_bounds
-    tolerated = np.maximum(0.01 * found.effects.std(axis=0), _QUADRATURE_TOLERANCE)
+            best.effects[unsettled] = finer.effects
+            best.out_of_bounds[unsettled] = finer.out_of_bounds
+    tolerated = np.maximum(0.01 * best.effects.std(axis=0), _QUADRATURE_TOLERANCE)
     if (error.mean(axis=0) > tolerated).any():
+        simulation = Change(method="monte_carlo")
         warn(
+            "unsettled_quadrature",
             "The quadrature has not settled, because the outcome changes sharply with the "
-            "mediator. See quadrature_error in the summary, or use method='monte_carlo'."
+            "mediator.",
+            Text("See quadrature_error in the summary, or use ", simulation, "."),
         )
-    return found._replace(precision=found.precision._replace(quadrature_error=error))
+    return best._replace(precision=best.precision._replace(quadrature_error=error))
 
 
 def averaged(
@@ -326,17 +314,18 @@ def averaged(
 ) -> Record:
     """A request's effects in the user's units, as precisely as the method calls for."""
     index = effect_index({}, request.estimand.names) if index is None else index
-    compute = functools.partial(_averaged, engine, population, request, index, context)
+    compute = functools.partial(recorded_runs, [(engine, population)], request, index, context)
     return method.suited_to(engine, population, request).run(compute)
 
 
-def _averaged(
-    engine: Engine,
-    population: Population,
+def recorded_runs(
+    runs: Sequence[tuple[Engine, Population]],
     request: Request,
     index: pd.Index,
     context: Context,
     method: Method,
 ) -> Record:
-    found = averages(engine, population, method, request)
-    return recorded(engine, found.effects, found.precision, request.measure.span, index, context)
+    """The runs' effects side by side. They share random numbers, so their noise largely cancels."""
+    request = request._replace(repeats=len(runs))
+    effects, _, precision = joined([averages(*run, method, request) for run in runs])
+    return recorded(runs[0][0], effects, precision, request.measure.span, index, context)

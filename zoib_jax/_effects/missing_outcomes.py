@@ -26,11 +26,11 @@ def missing_sensitivity(
     engine: FitEngine,
     population: Population,
     method: Method,
-    staying: FitEngine,
+    observed: FitEngine,
     kind: str,
     grid: tuple[Sequence[str], np.ndarray],
 ) -> MissingSensitivity:
-    """`staying` is the engine with the chance of an observed outcome in place of the outcome.
+    """`observed` is the engine with the chance of an observed outcome in place of the outcome.
 
     `grid` has the arms that are shifted, and the shifts.
     """
@@ -42,13 +42,13 @@ def missing_sensitivity(
         question=Question("missing_sensitivity", options=(kind, *arms)),
         title_phrase=("Effects if the missing values of ", outcome, f"{where} are shifted"),
     )
-    compute = functools.partial(_shifted, engine, staying, population, request, context, grid)
+    compute = functools.partial(_shifted, engine, observed, population, request, context, grid)
     return MissingSensitivity(method.suited_to(engine, population, request).run(compute))
 
 
 def _shifted(
     engine: FitEngine,
-    staying: FitEngine,
+    observed: FitEngine,
     population: Population,
     request: Request,
     context: Context,
@@ -58,21 +58,21 @@ def _shifted(
     arms, shifts = grid
     table, span = request.estimand, request.measure.span
     treated = np.array([world.arms[-1] for _, world in table.places]) @ table.pooling > 0.5
-    by_arm = np.hstack([table.contrasts * own[:, None] for own in (~treated, treated)])
+    by_arm = np.hstack([table.contrasts * in_arm[:, None] for in_arm in (~treated, treated)])
     plain = averages(engine, population, method, request)
-    stays = averages(
-        staying, population, method, Request(table._replace(contrasts=by_arm), "ceiling")
+    of_observed = averages(
+        observed, population, method, Request(table._replace(contrasts=by_arm), "ceiling")
     )
     weights = np.array([_WEIGHTS[arm] for arm in arms])
 
     def lines(origins: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """[run, arm, shift, effect], from arrays[run, 1, :]."""
-        own = weights @ slopes.reshape(len(slopes), 2, -1)
-        return origins[:, None] + own[:, :, None] * (shifts / span)[:, None]
+        by_choice = weights @ slopes.reshape(len(slopes), 2, -1)
+        return origins[:, None] + by_choice[:, :, None] * (shifts / span)[:, None]
 
     precision = plain.precision
-    if precision.noise is not None and stays.precision.noise is not None:
-        precision = precision._replace(noise=lines(precision.noise, -stays.precision.noise))
-    values = lines(plain.effects, by_arm.sum(axis=0) - stays.effects)
+    if precision.noise is not None and of_observed.precision.noise is not None:
+        precision = precision._replace(noise=lines(precision.noise, -of_observed.precision.noise))
+    values = lines(plain.effects, by_arm.sum(axis=0) - of_observed.effects)
     levels = {"arm": arms, "shift": shifts} if len(arms) > 1 else {"shift": shifts}
     return recorded(engine, values, precision, span, effect_index(levels, table.names), context)

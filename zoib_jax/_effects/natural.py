@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from zoib_jax._base import arguments, calls
 from zoib_jax._base.calls import Code
 from zoib_jax._base.errors import InputError
-from zoib_jax._base.text import Text, listed
+from zoib_jax._base.text import Quoted, Text, listed, sentence
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.integration import Method, Request, averaged
 from zoib_jax._effects.scales import of_event_time, of_means, target_of
@@ -23,13 +23,14 @@ def confounders(variables: Sequence[Simulated]) -> list[str]:
 
 
 def needs_natural_effects(variables: Sequence[Simulated], name: Code) -> Text:
-    return Text(
-        name,
-        " needs natural effects, which are not identified when the treatment affects a confounder "
-        f"of the mediator and the outcome ({listed(map(repr, confounders(variables)))}): they "
-        "would need each person's confounder under both treatments at once. Use ",
-        *(calls.method("interventional_effects"), ", or "),
-        *(calls.method("controlled_direct_effects"), "."),
+    return sentence(
+        "{name} needs natural effects, which are not identified when the treatment affects a "
+        "confounder of the mediator and the outcome ({columns}): they would need each person's "
+        "confounder under both treatments at once. Use {interventional}, or {controlled}.",
+        name=name,
+        columns=listed(map(Quoted, confounders(variables))),
+        interventional=calls.method("interventional_effects"),
+        controlled=calls.method("controlled_direct_effects"),
     )
 
 

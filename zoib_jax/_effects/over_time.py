@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from zoib_jax._base import arguments, limits
+from zoib_jax._base import arguments, calls, limits
+from zoib_jax._base.calls import family_name
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import Text
 from zoib_jax._base.wording import show
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.decompositions import KINDS, kind_of, table_of
@@ -29,10 +31,9 @@ def checked_question(
 ) -> Question:
     """Its options are the kind of effects, and then the times."""
     if (outcome := study.outcome.event_time) is None:
-        raise InputError(
-            f"effects_over_time() needs a time to an event, and {study.outcome.column!r} is not "
-            "modelled as one. Use zj.Survival for the outcome."
-        )
+        reason = f" needs a time to an event, and {study.outcome.column!r} is not modelled as one."
+        remedy = Text(" Use ", family_name("Survival"), " for the outcome.")
+        raise InputError(calls.method("effects_over_time"), reason, remedy)
     horizon = outcome.family.horizon
     if times is None:
         even = np.linspace(outcome.start, horizon, _USUAL_TIMES + 1)[1:-1]
@@ -85,14 +86,14 @@ def _with_curves(
     count = len(request.estimand.names)
     table = estimands.with_means(request.estimand)
     rows = [(effect, time) for time in times for effect in range(len(table.names))]
-    found = averages(engine, population, method, request._replace(estimand=table, rows=rows))
+    both = averages(engine, population, method, request._replace(estimand=table, rows=rows))
     is_effect = np.array([effect < count for effect, _ in rows])
 
     measure = request.measure
     title = f"{'Effects' if kind == 'effects' else KINDS[kind]} over time"
     context = engine.context.about(question, (title,), measure.units, population)
     index = effect_index({"time": times}, table.names[:count])
-    effects, _, precision = found.only(is_effect)
+    effects, _, precision = both.only(is_effect)
     record = recorded(engine, effects, precision, measure.span, index, context)
 
     plain = of_event_time("difference", outcome, request.target, to_horizon=False)
@@ -101,12 +102,9 @@ def _with_curves(
         asked, ("Potential outcomes over time",), plain.units, population
     )
     index = effect_index({"time": times}, table.names[count:])
-    linked, _, precision = found.only(~is_effect)
+    linked, _, precision = both.only(~is_effect)
     means = measure.inverse_link(linked)
-    slopes = measure.link(means)[1]
-    noise, error = (
-        None if x is None else x / slopes for x in (precision.noise, precision.quadrature_error)
-    )
-    precision = precision._replace(noise=noise, quadrature_error=error)
+    derivatives = measure.link(means)[1]
+    precision = precision.mapped(lambda x: x / derivatives)
     curves = recorded(engine, means, precision, plain.span, index, context)
     return record._replace(details={"curves": curves._replace(details={"start": outcome.start})})

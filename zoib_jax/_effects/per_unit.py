@@ -4,7 +4,7 @@ import numpy as np
 
 from zoib_jax._counterfactual.population import select
 from zoib_jax._effects.decompositions import decomposition
-from zoib_jax._effects.integration import Method, averaged, effect_index
+from zoib_jax._effects.integration import USUAL, averaged, effect_index
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._gformula import estimands
 from zoib_jax._model.variable import Variable
@@ -38,5 +38,4 @@ def effects_per_unit(engine: FitEngine, question: Question) -> Estimates:
         held=held,
     )
     index = effect_index({"mediator": study.modelled[:-1]}, ["per_unit"])
-    method = Method.checked("monte_carlo", None, None, "table")
-    return Estimates(averaged(engine, population, method, request, context, index))
+    return Estimates(averaged(engine, population, USUAL, request, context, index))

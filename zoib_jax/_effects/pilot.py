@@ -37,7 +37,7 @@ class Pilot(NamedTuple):
         terms = [d.factual[:, ~d.columns_using(mediator.column, *without)] for d in designs]
         m = mediator.as_numbers
         if self.study.factors and mediator.level is None:
-            # Like the model's, this slope is to rest on differences within groups.
+            # With the groups' means as terms, the slope is that within groups, as in the model.
             by_group = pd.DataFrame(m).groupby(self.study.factors[0].codes)
             terms.append(by_group.transform("mean").to_numpy())
         return np.column_stack([*terms, m - m.mean(axis=0)])
@@ -54,9 +54,8 @@ class Pilot(NamedTuple):
 
     def _slopes(self) -> np.ndarray:
         """One, or for a nominal mediator one for each level but the first."""
-        return self._regress(self._terms())[
-            -self.study.variables[self.number].as_numbers.shape[1] :
-        ]
+        count = self.study.variables[self.number].as_numbers.shape[1]
+        return self._regress(self._terms())[-count:]
 
     def _treatment_s_slopes(self, number: int, *, given_earlier: bool) -> np.ndarray:
         """The treatment's slopes in a mediator's regressions on it and on the covariates."""
@@ -72,9 +71,7 @@ class Pilot(NamedTuple):
         columns = [mediator.column for mediator in study.intermediates]
         designs = study.outcome.regression.common_designs
         covariates = [d.factual[:, ~d.columns_using(spec.treatment, *columns)] for d in designs]
-        earlier = [
-            mediator.as_numbers for mediator in study.intermediates[: number * given_earlier]
-        ]
+        earlier = [m.as_numbers for m in study.intermediates[:number]] if given_earlier else []
         x = np.column_stack([np.ones(len(arms)), *covariates, *earlier, *treatment])
         responses = study.variables[number].as_numbers.T
         return np.array([Glm(x, y, study.sampling.weights).coefficients[-1] for y in responses])
@@ -141,11 +138,8 @@ class Pilot(NamedTuple):
 
     def benchmarks(self) -> Benchmarks:
         """The λ of a confounder like each covariate: how far leaving it out moves β."""
-        used = {
-            name
-            for design in self.study.outcome.regression.common_designs
-            for name in design.inputs
-        }
+        designs = self.study.outcome.regression.common_designs
+        used = {name for design in designs for name in design.inputs}
         offset, linear_offset = self._through_later(self.scale), self._through_later("linear")
         coefficient = self.coefficient()
         left = self._unexplained(linear_offset)

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from zoib_jax._base import arguments, limits
+from zoib_jax._base import arguments, calls, limits
+from zoib_jax._base.calls import Change
+from zoib_jax._base.text import sentence
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.integration import Method, effect_index, recorded, simulated, warn_if_slow
 from zoib_jax._effects.natural import refuse_if_confounded
@@ -24,12 +26,12 @@ def quantile_effects(
     engine: Engine, population: Population, method: Method, qs: Any
 ) -> QuantileEffects:
     refuse_if_confounded(engine, "quantile_effects")
-    refuse_event_time(
-        engine.variables[-1],
-        "quantile_effects()",
-        "its quantiles may lie past the end of follow-up. Use effects_over_time(), or "
-        "on='restricted_mean'.",
+    reason = sentence(
+        "its quantiles may lie past the end of follow-up. Use {over_time}, or {restricted}.",
+        over_time=calls.method("effects_over_time"),
+        restricted=Change(on="restricted_mean"),
     )
+    refuse_event_time(engine.variables[-1], "quantile_effects", reason)
     qs = arguments.probabilities("Each quantile q", qs)
     limits.enforce("quantiles", len(qs), limits.GRID_POINTS, "Ask for fewer.")
     if method.K is None:

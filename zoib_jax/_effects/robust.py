@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from zoib_jax._base.calls import method
+from zoib_jax._base.calls import Code, method
 from zoib_jax._base.errors import InputError, warn
-from zoib_jax._base.text import Text
+from zoib_jax._base.text import Quoted, Text, joined, sentence
 from zoib_jax._base.wording import label
 from zoib_jax._counterfactual.features import dropout_stages, features
 from zoib_jax._counterfactual.population import Population
@@ -29,6 +29,7 @@ _DRAWS = 4096
 _LEAST_EFFECTIVE_SHARE = 0.1
 _FEWEST_SPARE_ROWS = 5
 _SMALL_ARM = 40  # rows; with 25, the indirect effects' intervals cover 80% to 90%
+_ROBUST, _PLAIN = method("robust_effects"), method("effects")
 _NATURAL = estimands.natural(2)  # all mediators count as one
 
 
@@ -37,10 +38,8 @@ class ModelFree:
 
     def __init__(self, study: Study, population: Population) -> None:
         if study.crossed:
-            raise InputError(
-                "robust_effects() needs independent clusters, which crossed groups do not give. "
-                "Use fit.effects()."
-            )
+            reason = " needs independent clusters, which crossed groups do not give. Use "
+            raise InputError(_ROBUST, reason, _PLAIN, ".")
         treatment = study.frame[study.specification.treatment]
         levels = (population.control, population.treated)
         selected = population.selected
@@ -54,7 +53,9 @@ class ModelFree:
             raise InputError(
                 "Robust effects compare two arms that each hold several rows or clusters, and "
                 f"{treatment.name} = {label(levels[1])} and {label(levels[0])} are no such arms. "
-                "For a dose, use fit.effects()."
+                "For a dose, use ",
+                _PLAIN,
+                ".",
             )
         self._weights = study.sampling.weights[selected]
         self._features = features(study, self.rows, levels, self.arms)
@@ -90,19 +91,18 @@ class ModelFree:
 
 def refusal_of_robust_effects(study: Study) -> Text | None:
     """Why a study has none, if that is so."""
-    name = method("robust_effects")
     if study.post_treatment:
-        return needs_natural_effects(study.variables, name)
+        return needs_natural_effects(study.variables, _ROBUST)
     if study.outcome.event_time:
         return Text(
-            name,
+            _ROBUST,
             f" does not take the Survival outcome {study.outcome.column!r}, since it would also "
             "need a model of censoring. The checks still compare the total effect with the raw "
             "data.",
         )
     if any(len(factor.joint) > 1 for factor in study.factors):
         return Text(
-            name,
+            _ROBUST,
             " pools all groups, so it would miss what their correlated random effects add to, or "
             "take from, the indirect effect. The checks still test the total effect.",
         )
@@ -117,37 +117,41 @@ def robust_effects(
         raise InputError(refusal)
     study = study_for(population)
     if any(len(factor.joint) > 1 for factor in study.factors):
-        warn(
+        finding = sentence(
             "The data show random effects that are correlated between the mediator and the "
-            "outcome. robust_effects() pools all groups, so only its total effect is free of them. "
-            "For the others, use fit.refined()."
+            "outcome. {name} pools all groups, so only its total effect is free of them.",
+            name=Code("robust_effects()", "--robust", "The robust analysis"),
         )
+        warn("robust_pools_groups", finding, Text("For the others, use ", method("refined"), "."))
     estimates = []
     covariances = []
-    freedom = np.inf
+    degrees_of_freedom = np.inf
     for number, data_set in enumerate(study.data_sets):
-        found = ModelFree(data_set, population.of_data_set(engine.study, number))
-        cells = [found.outcome.cell(a, b) for a in (0, 1) for b in (0, 1)]
+        model_free = ModelFree(data_set, population.of_data_set(engine.study, number))
+        cells = [model_free.outcome.cell(a, b) for a in (0, 1) for b in (0, 1)]
         estimates.append(_NATURAL.contrasts.T @ [cell.estimate for cell in cells])
         influence = _NATURAL.contrasts.T @ [cell.influence for cell in cells]
-        covariances.append(found.inflation * covariance(influence, found.clusters))
-        freedom = min(freedom, found.freedom)
+        covariances.append(model_free.inflation * covariance(influence, model_free.clusters))
+        degrees_of_freedom = min(degrees_of_freedom, model_free.freedom)
         _warn_if_few_rows_decide(study, [cell.weights for cell in cells])
 
-    if (fewest := found.arms.sum(axis=1).min()) < _SMALL_ARM:
-        warn(
-            f"One arm has only {fewest} rows with a value of {study.outcome.column!r}, so the "
-            "intervals of the robust indirect effects tend to be too narrow. Use the estimates as "
-            "a check, and report the intervals of fit.effects()."
+    if (fewest := model_free.arms.sum(axis=1).min()) < _SMALL_ARM:
+        finding = sentence(
+            "One arm has only {fewest} rows with a value of {outcome}, so the intervals of the "
+            "robust indirect effects tend to be too narrow.",
+            fewest=fewest,
+            outcome=Quoted(study.outcome.column),
         )
+        remedy = Text("Use the estimates as a check, and report the intervals of ", _PLAIN, ".")
+        warn("robust_small_arm", finding, remedy)
     count = len(estimates)
     total = np.mean(covariances, axis=0)
-    by_effect = np.full(len(total), freedom)
+    by_effect = np.full(len(total), degrees_of_freedom)
     if count > 1:  # Rubin's rules
         between = (1 + 1 / count) * np.cov(estimates, rowvar=False)
         total = total + between
         missing_share = np.diag(between) / np.where(np.diag(total) > 0, np.diag(total), np.inf)
-        by_effect = barnard_rubin(freedom, missing_share, count)
+        by_effect = barnard_rubin(degrees_of_freedom, missing_share, count)
     spread = _student_draws(total, by_effect.min(), engine.settings.seed)
     draws = np.mean(estimates, axis=0) + spread
     _, span, units, _ = of_means("difference", study.outcome)
@@ -155,18 +159,18 @@ def robust_effects(
         Question("robust"), ("Multiply robust effects",), units, population
     )
     context = context._replace(chains=1, imputations=1, intervals="confidence intervals")
-    details = {"sd": span * np.sqrt(np.diag(total)), "freedom": by_effect}
+    details = {"sd": span * np.sqrt(np.diag(total)), "degrees_of_freedom": by_effect}
     record = exact_record(span * draws, draws[:0], effect_index({}, _NATURAL.names), context)
     return RobustEffects(record._replace(details=details))
 
 
-def _student_draws(covariance: np.ndarray, freedom: float, seed: int) -> np.ndarray:
+def _student_draws(covariance: np.ndarray, degrees_of_freedom: float, seed: int) -> np.ndarray:
     """Draws in opposite pairs, so that their mean is exactly 0."""
     rng = np.random.default_rng(seed)
     values, vectors = np.linalg.eigh(covariance)
-    root = vectors * np.sqrt(values * (values > 1e-12 * values[-1]))
-    half = rng.normal(size=(_DRAWS // 2, len(root))) @ root.T
-    half /= np.sqrt(rng.chisquare(freedom, (len(half), 1)) / freedom)
+    square_root = vectors * np.sqrt(values * (values > 1e-12 * values[-1]))
+    half = rng.normal(size=(_DRAWS // 2, len(square_root))) @ square_root.T
+    half /= np.sqrt(rng.chisquare(degrees_of_freedom, (len(half), 1)) / degrees_of_freedom)
     return np.concatenate([half, -half])
 
 
@@ -178,9 +182,10 @@ def _warn_if_few_rows_decide(study: Study, weights: list[Any]) -> None:
     share = _effective_share(weights)
     # Weights that average far below 1 mean that the rows that should carry them do not exist.
     if share < _LEAST_EFFECTIVE_SHARE or min(w.sum() for w in weights) < 0.5:
-        mediators = ", ".join(repr(mediator.column) for mediator in study.mediators)
-        warn(
-            f"The arms differ so much in {mediators} or the covariates that the robust effects "
-            "rest on very few rows, and their intervals may be too narrow. Keep only the rows "
-            "where both arms occur, or rely on the total effect."
+        finding = sentence(
+            "The arms differ so much in {mediators} or the covariates that the robust effects rest "
+            "on very few rows, and their intervals may be too narrow.",
+            mediators=joined(", ", (Quoted(mediator.column) for mediator in study.mediators)),
         )
+        remedy = "Keep only the rows where both arms occur, or rely on the total effect."
+        warn("robust_poor_overlap", finding, remedy)

@@ -7,26 +7,30 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import Distribution
 
-from zoib_jax._base import arguments, limits
+from zoib_jax._base import arguments, calls, limits
+from zoib_jax._base.calls import Code, family_name
 from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError, warn
 from zoib_jax._base.random import seeds, standard_key
-from zoib_jax._base.text import Name
+from zoib_jax._base.text import Name, Quoted, Text, sentence
 from zoib_jax._base.wording import label
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.integration import Method, Request, averages, effect_index, recorded
+from zoib_jax._effects.natural import refuse_if_confounded
 from zoib_jax._effects.pilot import Pilot
 from zoib_jax._effects.scales import of_means
 from zoib_jax._engine.base import Engine
+from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._gformula.estimands import NATURAL, natural
 from zoib_jax._model.variable import Variable
-from zoib_jax._records.context import Context, Question
+from zoib_jax._records.context import Context, Phrase, Question
 from zoib_jax._records.record import Record, side_by_side
 from zoib_jax._results.sensitivity import Sensitivity
 
 _GRID_POINTS = 41
 _INTERPOLATION_ERROR = 1e-6
 _TOLERATED_OUT_OF_BOUNDS = 0.005
+_LOGIT, _LINEAR = (Code(f"scale={x!r}", f"--sensitivity {x}") for x in ("logit", "linear"))
 
 
 @usual_rules()
@@ -42,6 +46,15 @@ def _lambda_draws(engine: Engine, prior: Any, seed: int | None) -> np.ndarray:
     return values[:, None]
 
 
+def pilot_of(engine: FitEngine, scale: str, mediator: str | None) -> Pilot:
+    """The pilot regression for the confounded mediator, unless the fit's design rules that out."""
+    study = engine.study
+    refuse_if_confounded(engine, "sensitivity")
+    number = study.mediator_number(mediator)
+    study.refuse_part_of_a_block([study.modelled[number]], calls.method("sensitivity"))
+    return Pilot(study.complete, scale, number)
+
+
 def sensitivity(
     engine: Engine,
     population: Population,
@@ -55,18 +68,23 @@ def sensitivity(
 ) -> Sensitivity:
     arguments.one_of("scale", scale, ("logit", "linear"))
     rhos = arguments.probabilities("rho", rho, closed=True)
-    outcome = engine.variables[-1]
-    if isinstance(own := engine.variables[mediator], Variable) and own.is_nominal:
+    outcome, confounded = engine.variables[-1], engine.variables[mediator]
+    if isinstance(confounded, Variable) and confounded.is_nominal:
         raise InputError(
-            f"sensitivity() needs a mediator with a size for λ to multiply, and {own.column!r} is "
-            "Nominal. Use the e_values() of effects(scale='ratio'), or zj.Bernoulli for one level "
-            "against the rest."
+            sentence(
+                "{name} needs a mediator with a size for λ to multiply, and {column!r} is Nominal. "
+                "Use {e_values}, or {binary} for one level against the rest.",
+                name=calls.method("sensitivity"),
+                column=confounded.column,
+                e_values=Code(
+                    "the e_values() of effects(scale='ratio')", "--scale ratio for E-values"
+                ),
+                binary=family_name("Bernoulli"),
+            )
         )
     if scale == "logit" and outcome.law.support != (0.0, 1.0):
-        raise InputError(
-            f"The logit scale needs an outcome with two bounds, and {outcome.column!r} is modelled "
-            "without them. Use scale='linear'."
-        )
+        reason = f"The logit scale needs an outcome with two bounds, and {outcome.column!r} is "
+        raise InputError(reason, "modelled without them. Use ", _LINEAR, ".")
     if scale == "logit" and method.name == "quadrature":
         raise InputError(
             "The logit scale depends on both potential mediators at once, which the quadrature "
@@ -101,8 +119,9 @@ def sensitivity(
     title = f"Sensitivity on the {scale} scale"
     if scale == "logit" and len(rhos) == 1:
         title += f" (rho = {label(rhos[0])})"
-    confounded = (", to confounding of ", Name(engine.variables[mediator].column))
-    phrase = (title, *confounded) if len(engine.variables) > 2 else (title,)
+    phrase: Phrase = (title,)
+    if len(engine.variables) > 2:
+        phrase += (", to confounding of ", Name(confounded.column))
     question = Question(
         "sensitivity", options=(scale, mediator, *(rhos if scale == "logit" else ()))
     )
@@ -126,11 +145,16 @@ def sensitivity(
         where = (
             "under this prior" if prior is not None else f"from λ = {min(affected, key=abs):.3g} on"
         )
-        warn(
-            f"Linear shifts push up to {outside.max():.1%} of the conditional means of "
-            f"{outcome.column!r} outside its bounds, {where}. Those are not possible values; use a "
-            "narrower range of λ, or scale='logit'."
+        finding = sentence(
+            "Linear shifts push up to {share:.1%} of the conditional means of {outcome} outside "
+            "its bounds, {where}. Those are not possible values.",
+            share=outside.max(),
+            outcome=Quoted(outcome.column),
+            where=where,
         )
+        has_logit = outcome.law.support == (0.0, 1.0) and method.name != "quadrature"
+        instead = Text(", or ", _LOGIT) if has_logit else ""
+        warn("means_out_of_bounds", finding, Text("Use a narrower range of λ", instead, "."))
     index = effect_index(
         {"rho": rhos, "lambda": grid} if len(rhos) > 1 else {"lambda": grid}, NATURAL
     )
@@ -151,11 +175,8 @@ def _interpolation(engine: Engine, request: Request) -> tuple[np.ndarray, np.nda
     lambdas = request.lambdas
     assert lambdas is not None
     reach = np.abs(lambdas[0]).max()
-    if (
-        request.shift != "logit"
-        or engine.variables[request.mediator].law.support != (0, 1)
-        or not reach
-    ):
+    is_bounded = engine.variables[request.mediator].law.support == (0, 1)
+    if request.shift != "logit" or not is_bounded or not reach:
         return None
     half = math.ceil(-math.log(_INTERPOLATION_ERROR) / math.asinh(np.pi / reach) / 2)
     if 3 * half > lambdas.shape[1]:
@@ -178,28 +199,25 @@ def _shifted(
     request: Request,
     method: Method,
 ) -> Record:
+    outside = np.zeros((1, len(grid)))
     if method.name == "sum" and request.shift == "logit":
         # The copula must be simulated, but only for the shift: λ = 0 keeps its exact effects.
         assert request.lambdas is not None
         padded = request._replace(lambdas=np.pad(request.lambdas, [(0, 0), (1, 0)]))
-        found = averages(engine, population, method._replace(name="monte_carlo"), padded)
+        shifted, _, precision = averages(
+            engine, population, method._replace(name="monte_carlo"), padded
+        )
         exact = averages(engine, population, method, Request(request.estimand)).effects
-        values = exact + found.effects[:, 1:] - found.effects[:, :1]
-        outside = np.zeros((1, len(grid)))
-        noise = found.precision.noise
-        assert noise is not None
-        precision = found.precision._replace(noise=noise[:, 1:] - noise[:, :1])
+        values = exact + shifted[:, 1:] - shifted[:, :1]
+        assert precision.noise is not None
+        precision = precision._replace(noise=precision.noise[:, 1:] - precision.noise[:, :1])
     elif (plan := _interpolation(engine, request)) is not None:
         nodes, weights = plan
-        found = averages(
-            engine, population, method, request._replace(lambdas=np.tile(nodes, (engine.count, 1)))
-        )
-        values = weights @ found.effects
-        outside = np.zeros((1, len(grid)))
-        precision = found.precision
-        precision = precision._replace(
-            noise=None if precision.noise is None else weights @ precision.noise
-        )
+        request = request._replace(lambdas=np.tile(nodes, (engine.count, 1)))
+        at_nodes, _, precision = averages(engine, population, method, request)
+        values = weights @ at_nodes
+        if precision.noise is not None:
+            precision = precision._replace(noise=weights @ precision.noise)
     else:
         values, outside, precision = averages(engine, population, method, request)
     span = engine.variables[-1].scale.span

@@ -54,7 +54,7 @@ def _width(text: str, font: dict[str, Any]) -> float:
 
 def _wrapped(text: str, width: float, font: dict[str, Any]) -> list[str]:
     """Lines break at spaces, and in scripts that have none. A long word makes its line longer."""
-    marked = "".join(c + "\0" * (unicodedata.east_asian_width(c) == "W") for c in text)
+    marked = "".join(f"{c}\0" if unicodedata.east_asian_width(c) == "W" else c for c in text)
     lines = [""]
     for word in re.findall(
         r"[^\s\0]+\s*", re.sub(r"[^\S\xa0]+", " ", marked).replace("\xa0", "\1")
@@ -106,7 +106,9 @@ def path_diagram(
     sides = [_Text(_wrapped(name, _SIDE, _NAME), []) for name in (treatment, outcome)]
     side = max(_SIDE, *(text.width for text in sides))
     middle = max(text.width for text in texts)
-    labels = [x for box in boxes for own in (box.from_treatment, box.to_outcome) for x in own or ()]
+    labels = [
+        x for box in boxes for arrow in (box.from_treatment, box.to_outcome) for x in arrow or ()
+    ]
     label_width = max((_width(line, _PLAIN) for line in labels), default=0)
     is_triangle = len(boxes) == 1
     reach = max(label_width + 0.35, 1.2)  # from the middle of a side box to the mediators
@@ -120,19 +122,19 @@ def path_diagram(
     ]
     foot = 0.12 + _LINE * len(notes)
     tallest = max(text.height for text in sides)
-    level = foot + tallest / 2
+    baseline = foot + tallest / 2
     heights = [max(text.height, 2.4 * _LINE) for text in texts]
     rise = tallest / 2 + (0.75 if is_triangle else 0.3)
-    top = level + rise + sum(heights) + _GAP * (len(boxes) - 1)
+    top = baseline + rise + sum(heights) + _GAP * (len(boxes) - 1)
     figure = style.blank(width, top + _MARGIN)
     ax = figure.axes[0]
     centre = width / 2
     ends = (centre - between / 2, centre + between / 2)
 
     for x, text in zip(ends, sides, strict=True):
-        _box(ax, x, level, side, text, facecolor="#F1F1F1", edgecolor=style.INK)
-    _arrow(ax, [(ends[0] + side / 2, level), (ends[1] - side / 2, level)], style.VERMILION)
-    _write(ax, centre, level + 0.13, direct, _PLAIN)
+        _box(ax, x, baseline, side, text, facecolor="#F1F1F1", edgecolor=style.INK)
+    _arrow(ax, [(ends[0] + side / 2, baseline), (ends[1] - side / 2, baseline)], style.VERMILION)
+    _write(ax, centre, baseline + 0.13, direct, _PLAIN)
     for k, (line, number) in enumerate(notes):
         colour = "0.35" if number else style.INK
         _write(ax, centre, foot - _LINE * (k + 0.7), line, _PLAIN, color=colour)
@@ -146,7 +148,7 @@ def path_diagram(
         for lines, x, end, direction in arrows:
             if lines is None:
                 continue
-            foot_point, edge = (x, level + end.height / 2), (centre + direction * middle / 2, y)
+            foot_point, edge = (x, baseline + end.height / 2), (centre + direction * middle / 2, y)
             points = [foot_point, edge] if is_triangle else [foot_point, (x, y), edge]
             _arrow(ax, points[::-direction], colour)
             if is_triangle:  # the label ends above the middle of the arrow

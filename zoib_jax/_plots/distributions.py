@@ -108,15 +108,20 @@ def _curves(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
         [0.0005, 0.9995],
     )
     low, high = (b if np.isfinite(b) else x for b, x in zip(law.support, reach, strict=True))
-    edges = np.linspace(low, high, _GRID + 1)
-    width = (high - low) / _GRID
     pooled = np.clip(np.concatenate(rows), low, high)
     bandwidth = max(1.06 * np.nanstd(pooled) * max(len(rows[0]), 1) ** -0.2, 0.7 * (law.step or 0))
+    x, densities = _densities(rows, low, high, bandwidth)
+    return panel.variable.scale.from_unit(x), densities / panel.variable.scale.span
+
+
+def _densities(
+    rows: list[np.ndarray], low: float, high: float, bandwidth: float
+) -> tuple[np.ndarray, np.ndarray]:
+    edges, width = np.linspace(low, high, _GRID + 1, retstep=True)
     counts = np.array([np.histogram(row, edges)[0] / max(len(row), 1) for row in rows])
     # Reflection keeps the mass that a kernel would spill over a bound.
     smooth = gaussian_filter1d(counts, max(bandwidth / width, 1), axis=1, mode="reflect")
-    scale = panel.variable.scale
-    return scale.from_unit((edges[1:] + edges[:-1]) / 2), smooth / (width * scale.span)
+    return (edges[1:] + edges[:-1]) / 2, smooth / width
 
 
 def _curves_of_logarithms(panel: Panel, rows: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -125,11 +130,8 @@ def _curves_of_logarithms(panel: Panel, rows: list[np.ndarray]) -> tuple[np.ndar
     observed = logs[0] if len(logs[0]) > 1 else np.concatenate(logs)
     bandwidth = 1.06 * observed.std() * len(observed) ** -0.2
     low, high = np.quantile(observed, [0.002, 1]) + np.array([-3, 3]) * bandwidth
-    edges = np.linspace(low, high, _GRID + 1)
-    counts = np.array([np.histogram(row, edges)[0] / max(len(row), 1) for row in logs])
-    width = edges[1] - edges[0]
-    smooth = gaussian_filter1d(counts, max(bandwidth / width, 1), axis=1)
-    return panel.variable.scale.span * np.exp((edges[1:] + edges[:-1]) / 2), smooth / width
+    x, densities = _densities(logs, low, high, bandwidth)
+    return panel.variable.scale.span * np.exp(x), densities
 
 
 def _finish_curves(ax: Any, panel: Panel, title: str, names: Labels) -> None:
@@ -146,14 +148,13 @@ def _finish_curves(ax: Any, panel: Panel, title: str, names: Labels) -> None:
 
 
 def fitted(panels: Sequence[AnyPanel], names: Labels) -> Figure:
-    by_variable = [list(own) for _, own in itertools.groupby(panels, lambda p: p.variable.column)]
+    by_variable = [list(x) for _, x in itertools.groupby(panels, lambda p: p.variable.column)]
     figure, axes = style.panels(len(by_variable), 2, (4.4, 3.0))
-    for ax, own in zip(axes, by_variable, strict=True):
-        if not (arms := [panel for panel in own if isinstance(panel, Panel)]):
-            over_time.draw_fitted(
-                ax, [panel for panel in own if isinstance(panel, RiskPanel)], names
-            )
+    for ax, of_variable in zip(axes, by_variable, strict=True):
+        if risks := [panel for panel in of_variable if isinstance(panel, RiskPanel)]:
+            over_time.draw_fitted(ax, risks, names)
             continue
+        arms = [panel for panel in of_variable if isinstance(panel, Panel)]
         pooled = arms[0]._replace(y=np.hstack([panel.y for panel in arms]))
         x, curves = _curves(pooled)
         if pooled.variable.law.discrete:
@@ -210,12 +211,8 @@ def replicated_shares(given: Sequence[AnyPanel], names: Labels) -> Figure:
             ax.set_xlim((first - 0.5) / size, (last + 0.5) / size)
             ax.xaxis.set_major_locator(MaxNLocator(4))
             ax.xaxis.set_major_formatter(PercentFormatter(1))
-            style.name_axes(
-                ax,
-                f"{names[panel.variable.column]}, {in_labels(panel.arm, names)}",
-                name.replace("the observed ", ""),
-                width=28,
-            )
+            title = f"{names[panel.variable.column]}, {in_labels(panel.arm, names)}"
+            style.name_axes(ax, title, name.replace("the observed ", ""), width=28)
         pair[0].set_ylabel("Replicates")
     style.legend_below(figure, axes[0])
     return figure

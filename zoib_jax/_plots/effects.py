@@ -61,7 +61,7 @@ def forest(wide: pd.DataFrame, narrow: pd.DataFrame, title: str, units: str, rat
         ]
         for level in wide.index.names
     ]
-    names = [", ".join(filter(None, own)) for own in zip(*parts, strict=True)]
+    names = [", ".join(filter(None, words)) for words in zip(*parts, strict=True)]
     width = 7.5 + 0.08 * np.clip(max(map(len, names)) - 42, 0, 18)  # long names need room
     figure, (ax,) = style.panels(1, 1, (width, 0.7 + 0.38 * len(wide)), title)
     ax.locator_params(axis="x", nbins=6)
@@ -79,8 +79,8 @@ def forests_by_effect(
     height = 0.8 + 0.3 * len(wide) / len(effects)
     figure, axes = style.panels(len(effects), 2, (4.2, height), title, sharex=True)
     for ax, effect in zip(axes, effects, strict=True):
-        own = [table.xs(effect, level="effect") for table in (wide, narrow)]
-        _intervals(ax, own[0], own[1], distinct_labels(own[0].index), _colour(effect), ratio)
+        outer, inner = (table.xs(effect, level="effect") for table in (wide, narrow))
+        _intervals(ax, outer, inner, distinct_labels(outer.index), _colour(effect), ratio)
         style.name_axes(ax, _name(effect), y=name)
         ax.tick_params(labelbottom=True)
         if not ratio:
@@ -153,8 +153,8 @@ def bands(
     by = next((name for name in summary.index.names if name not in (along, "effect")), None)
     figure, axes = style.panels(len(effects), 2, (4.2, 2.7), title, sharey="row")
     for ax, effect in zip(axes, effects, strict=True):
-        own = table[table["effect"] == effect]
-        curves = own.groupby(by, sort=by == "rho") if by else [(None, own)]
+        of_effect = table[table["effect"] == effect]
+        curves = of_effect.groupby(by, sort=by == "rho") if by else [(None, of_effect)]
         for k, (key, curve) in enumerate(curves):
             colour = style.CYCLE[k % len(style.CYCLE)] if by else _colour(effect)
             name = by and (f"ρ = {label(key)}" if by == "rho" else f"in {SHIFTED_ARMS[str(key)]}")
@@ -181,17 +181,19 @@ def caterpillars(summary: pd.DataFrame, title: str, units: str) -> Figure:
     effects = summary.groupby("effect", sort=False)
     figure, axes = style.panels(len(effects), 2, (4.2, 2.4), title)
     for ax, (effect, rows) in zip(axes, effects, strict=True):
-        own = rows.sort_values("estimate")
+        ranked = rows.sort_values("estimate")
         colour = _colour(str(effect))
         places = np.arange(len(rows))
         ax.axhline(0, color=style.GREY, linewidth=1)
-        width = min(1.2, 150 / len(own))
-        ax.vlines(places, own["lower"], own["upper"], colors=colour, alpha=0.4, linewidth=width)
-        ax.plot(places, own["estimate"], ".", color=colour, markersize=4)
-        groups = distinct_labels(own.index.get_level_values("group"))
+        width = min(1.2, 150 / len(ranked))
+        ax.vlines(
+            places, ranked["lower"], ranked["upper"], colors=colour, alpha=0.4, linewidth=width
+        )
+        ax.plot(places, ranked["estimate"], ".", color=colour, markersize=4)
+        groups = distinct_labels(ranked.index.get_level_values("group"))
         short = [text[:12] for text in groups]
         names = list(map(style.literal, short if len(set(short)) == len(short) else groups))
-        ax.set_xticks(*((places, names) if len(own) <= 25 else ([], [])), rotation=90)
+        ax.set_xticks(*((places, names) if len(ranked) <= 25 else ([], [])), rotation=90)
         style.name_axes(ax, _name(str(effect)), "Groups, by estimate")
     figure.supylabel(style.literal(f"Effect with 95% interval, {units}"), fontsize=10)
     return figure
@@ -200,10 +202,10 @@ def caterpillars(summary: pd.DataFrame, title: str, units: str) -> Figure:
 def study_intervals(draws: pd.DataFrame, truth: pd.Series) -> Figure:
     figure, axes = style.panels(len(truth), 2, (4.2, 2.4), "95% intervals over simulated data sets")
     for ax, (effect, value) in zip(axes, truth.items(), strict=True):
-        own = draws[draws.index.get_level_values("effect") == effect].sort_values("estimate")
-        missed = (own["lower"] > value) | (own["upper"] < value)
+        ranked = draws[draws.index.get_level_values("effect") == effect].sort_values("estimate")
+        missed = (ranked["lower"] > value) | (ranked["upper"] < value)
         colours = np.where(missed, style.VERMILION, style.GREY)
-        ax.vlines(np.arange(len(own)), own["lower"], own["upper"], colors=colours)
+        ax.vlines(np.arange(len(ranked)), ranked["lower"], ranked["upper"], colors=colours)
         ax.axhline(value, color=style.INK, linestyle="--", label="truth")
         style.name_axes(ax, _name(str(effect)), "Data sets, by estimate")
     style.legend_below(figure, axes[0])
@@ -215,13 +217,15 @@ def power_curves(summary: pd.DataFrame, x_label: str) -> Figure:
     figure, axes = style.panels(
         len(effects), 2, (4.0, 2.3), "Power of the 95% interval, with its own 95% band", sharey=True
     )
-    for ax, (effect, own) in zip(axes, effects, strict=True):
-        n = own.index.get_level_values("n")
+    for ax, (effect, curve) in zip(axes, effects, strict=True):
+        n = curve.index.get_level_values("n")
         colour = _colour(str(effect))
-        band(ax, n, own, colour)
-        ax.plot(n, own["power"], "o-", color=colour, markersize=4, clip_on=False)
+        band(ax, n, curve, colour)
+        ax.plot(n, curve["power"], "o-", color=colour, markersize=4, clip_on=False)
         ax.axhline(0.8, color=style.GREY, linestyle="--", linewidth=1, zorder=0)
         ax.set_ylim(0, 1)
         ax.yaxis.set_major_formatter("{x:.0%}")
-        style.name_axes(ax, f"{_name(str(effect))} = {own['truth'].iloc[0]:.3g}", x_label, width=48)
+        style.name_axes(
+            ax, f"{_name(str(effect))} = {curve['truth'].iloc[0]:.3g}", x_label, width=48
+        )
     return figure

@@ -20,12 +20,10 @@ def _candidates() -> Iterator[tuple[str, str | None]]:
     known = {entry.fname: entry.name for entry in font_manager.fontManager.ttflist}
     # The last-resort font has a box for every letter.
     usable = (path for path, name in known.items() if "Last Resort" not in name)
-    yield from (
-        (path, known[path]) for path in sorted(usable, key=lambda p: "Sans" not in known[p])
-    )
-    yield from (
-        (path, None) for path in sorted(font_manager.findSystemFonts()) if path not in known
-    )
+    for path in sorted(usable, key=lambda p: "Sans" not in known[p]):
+        yield path, known[path]
+    for path in sorted(set(font_manager.findSystemFonts()) - set(known)):
+        yield path, None
 
 
 @functools.cache

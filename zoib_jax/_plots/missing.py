@@ -35,10 +35,12 @@ def patterns(columns: Sequence[str], counts: pd.DataFrame, most: int) -> Figure:
     grid.spines[:].set_visible(False)
     style.name_axes(grid, "Dark cells are missing")
     height = 0.8 / len(shown.columns)
-    for k, (arm, own) in enumerate(shares.items()):
+    for k, (arm, arm_shares) in enumerate(shares.items()):
         places = np.arange(len(shown)) + 0.1 + (k + 0.5) * height
         colour = style.CYCLE[k % len(style.CYCLE)]
-        drawn = bars.barh(places, own, height, color=colour, label=style.literal(str(arm), 40))
+        drawn = bars.barh(
+            places, arm_shares, height, color=colour, label=style.literal(str(arm), 40)
+        )
         bars.bar_label(drawn, [f"{count:,}" for count in shown[arm]], padding=2, fontsize=7)
     bars.margins(x=0.12)
     bars.xaxis.set_major_formatter(PercentFormatter(1))
@@ -50,11 +52,11 @@ def patterns(columns: Sequence[str], counts: pd.DataFrame, most: int) -> Figure:
 def beside_observed(columns: Mapping[str, Any]) -> Figure:
     """Each column has a table of its levels' shares, or else its observed and imputed values."""
     figure, axes = style.panels(len(columns), 3, (3.3, 2.5), "Observed and imputed values")
-    for ax, (name, own) in zip(axes, columns.items(), strict=True):
-        if isinstance(own, pd.DataFrame):
-            _levels(ax, own)
+    for ax, (name, values) in zip(axes, columns.items(), strict=True):
+        if isinstance(values, pd.DataFrame):
+            _levels(ax, values)
         else:
-            _histograms(ax, *own)
+            _histograms(ax, *values)
         ax.yaxis.set_major_formatter(PercentFormatter(1))
         style.name_axes(ax, x=name, y="Share of values")
     style.legend_below(figure, axes[0])

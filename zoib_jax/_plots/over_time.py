@@ -22,13 +22,13 @@ def _draw_curves(ax: Any, summary: pd.DataFrame, start: float, column: str, on: 
     for code, table in summary.reset_index().groupby("effect", sort=False):
         name = str(code)
         origin = pd.DataFrame({"time": [start], "estimate": 0.0, "lower": 0.0, "upper": 0.0})
-        own = pd.concat([origin, table])
+        curve = pd.concat([origin, table])
         colour = style.ORANGE if name[-2] == "1" else style.BLUE
         is_crossed = name[-1] != name[-2]
         if not is_crossed:
-            band(ax, own["time"], own, colour)
+            band(ax, curve["time"], curve, colour)
         look = {"color": colour, "ls": "--" if is_crossed else "-"}
-        ax.plot(own["time"], own["estimate"], label=capitalised(effect_name(name)), **look)
+        ax.plot(curve["time"], curve["estimate"], label=capitalised(effect_name(name)), **look)
     if on == "mean":
         ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.set_ylim(bottom=0)
@@ -61,10 +61,10 @@ def effects_and_curves(
     _draw_curves(last, means, start, column, on)
     last.set_title("Potential outcomes", fontsize=10)
     low, high = summary["lower"].min(), summary["upper"].max()
-    for ax, (effect, own) in zip(panels, effects, strict=True):
-        effect_band(ax, own["time"], own, str(effect), column, int(is_ratio))
+    for ax, (effect, curve) in zip(panels, effects, strict=True):
+        effect_band(ax, curve["time"], curve, str(effect), column, int(is_ratio))
         ax.set_ylabel("Ratio" if is_ratio else "Difference")
-        ax.update_datalim([(own["time"].iloc[0], end) for end in (low, high, int(is_ratio))])
+        ax.update_datalim([(curve["time"].iloc[0], end) for end in (low, high, int(is_ratio))])
         if is_ratio:
             style.log_axis(ax.yaxis, low, high, with_one=True)
         ax.autoscale_view()
@@ -92,14 +92,8 @@ def _finish(ax: Any, variable: EventTime, title: str, names: Labels) -> None:
 
 
 def draw_observed(ax: Any, variable: EventTime, arms: dict[str, np.ndarray], names: Labels) -> None:
-    for k, (arm, rows) in enumerate(arms.items()):
-        _steps(
-            ax,
-            variable,
-            rows,
-            color=style.CYCLE[k % len(style.CYCLE)],
-            label=style.literal(in_labels(arm, names)),
-        )
+    for (arm, rows), colour in zip(arms.items(), itertools.cycle(style.CYCLE)):
+        _steps(ax, variable, rows, color=colour, label=style.literal(in_labels(arm, names)))
     _finish(ax, variable, f"Outcome ({_estimator(variable)})", names)
 
 

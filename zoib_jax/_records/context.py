@@ -2,11 +2,12 @@
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 
-from zoib_jax._base.text import Name, Piece, Text, at_level, in_labels, listed
+from zoib_jax._base.text import Labels, Name, Piece, Text, at_level, in_labels, listed
 from zoib_jax._base.wording import label
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._inference.posterior import Posterior, Settings
@@ -14,15 +15,19 @@ from zoib_jax._model.study import Study
 from zoib_jax._records.code import as_code
 
 
-class Chance(str):
+@dataclass(frozen=True)
+class Chance(Piece):
     """The first words of the units, if they are those of a difference in a probability."""
+
+    words: str
+    subject: str = ""  # what follows "in percentage points of ", where it is shown in those
+
+    def in_words(self, labels: Labels) -> str:
+        return self.words
 
     @property
     def in_points(self) -> str:
-        rest = (
-            self.removeprefix("in ").removeprefix("units of ").replace("probability", "the chance")
-        )
-        return f"in percentage points of {rest}"
+        return f"in percentage points of {self.subject}"
 
 
 Phrase = tuple[str | Piece, ...]
@@ -105,7 +110,7 @@ class Context(NamedTuple):
     @property
     def is_ratio(self) -> bool:
         """If so, the values are logarithms."""
-        return self.question.scale.endswith("ratio")
+        return self.question.scale in ("ratio", "odds_ratio")
 
     @property
     def outcome(self) -> str:

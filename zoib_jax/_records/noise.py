@@ -5,9 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from zoib_jax._base.calls import Change, argument
 from zoib_jax._base.errors import warn
+from zoib_jax._base.text import Text
 from zoib_jax._records.record import Record
 
+MOST_K = 1_000_000
 MOST_WIDENING = 0.05
 # Shares of the draws' variance that is noise. They are estimates, so K is raised with a margin.
 _TOO_MUCH = 1 - (1 + MOST_WIDENING) ** -2
@@ -43,17 +46,19 @@ def settled(record: Record) -> Record:
     while at_K is not None and most > K and (share := noise_share(record)) > _ENOUGH:
         K = min(_needed(K, share), most)
         record = at_K(K)._replace(at_K=at_K)
+    leave_out = Text(argument("K"), " out")
     if K == 1:
-        warn("With K = 1, the simulation noise in the intervals cannot be measured. Leave K out.")
+        finding = "With K = 1, the simulation noise in the intervals cannot be measured."
+        remedy = Text("Leave ", leave_out, ", or use ", Change(K=2), " or more.")
+        warn("unmeasured_noise", finding, remedy)
     elif (share := noise_share(record)) > _TOO_MUCH:
-        size = (
-            f"by up to {(1 - share) ** -0.5 - 1:.0%}"
-            if share < 0.75
-            else "to twice their length or more"
-        )
-        needed = _needed(K, share)
-        remedy = f"Use K={needed} or more, or leave K out"
+        size = "to twice their length or more"
+        if share < 0.75:
+            size = f"by up to {(1 - share) ** -0.5 - 1:.0%}"
+        more = Text("Use ", Change(K=min(_needed(K, share), MOST_K)), " or more")
+        remedy = Text(more, ", or leave ", leave_out, ".")
         if at_K:
-            remedy = f"A larger K may take minutes, so none was tried. Use K={needed} or more"
-        warn(f"With K = {K}, simulation noise widens these intervals {size}. {remedy}.")
+            remedy = Text("A larger K may take minutes, so none was tried. ", more, ".")
+        finding = f"With K = {K}, simulation noise widens these intervals {size}."
+        warn("simulation_noise", finding, remedy)
     return record

@@ -39,6 +39,18 @@ class Precision(NamedTuple):
     rounding: Any = 0.0  # noise below this is that of float32
     tolerance: Any = 0.0  # [quantity]: what rounding can leave of it, if the means in it cancel
 
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Precision":
+        """With a function applied to the noise and to the quadrature's error, where they exist."""
+        noise, error = jax.tree.map(function, (self.noise, self.quadrature_error))
+        return self._replace(noise=noise, quadrature_error=error)
+
+
+def concatenated(parts: Sequence[Precision]) -> Precision:
+    """The precision of several sets of quantities, which each have a tolerance for every one."""
+    arrays = ((part.noise, part.quadrature_error, part.tolerance) for part in parts)
+    noise, error, tolerance = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *arrays)
+    return parts[0]._replace(noise=noise, quadrature_error=error, tolerance=tolerance)
+
 
 class Rival(NamedTuple):
     """A result under the fitted model and under a richer one, both from approximate draws."""
@@ -79,31 +91,22 @@ def without_rounding(record: Record) -> Record:
     runs, tolerance = np.vstack(record.values), record.precision.tolerance
     is_nil = np.abs(runs.mean(axis=0)) <= tolerance
     is_nil &= np.abs(runs).max(axis=0) <= _WORST_DRAW * tolerance
-    arrays = (record.values, record.precision.noise, record.precision.quadrature_error)
-    values, noise, error = jax.tree.map(lambda x: np.where(is_nil, 0.0, x), arrays)
-    precision = record.precision._replace(noise=noise, quadrature_error=error)
-    return record._replace(values=values, precision=precision)
+    zeroed = functools.partial(np.where, is_nil, 0.0)
+    values = jax.tree.map(zeroed, record.values)
+    return record._replace(values=values, precision=record.precision.mapped(zeroed))
 
 
 def side_by_side(records: Sequence[Record], index: pd.Index, K: int = 0) -> Record:
-    """Several records as one, after `at_least` has been applied to each."""
+    """Several simulated records as one, after `at_least` has been applied to each."""
     first = records[0]
     at_K = functools.partial(side_by_side, records, index) if first.at_K else None
     records = [at_least(record, K) for record in records]
 
-    def joined(field: str) -> Any:
-        parts = [getattr(record.precision, field) for record in records]
-        return None if parts[0] is None else np.hstack(parts)
-
-    precision = first.precision._replace(
-        noise=joined("noise"),
-        quadrature_error=joined("quadrature_error"),
-        tolerance=np.hstack(
-            [np.broadcast_to(r.precision.tolerance, len(r.index)) for r in records]
-        ),
-        K=min((r.precision.K for r in records if r.precision.K), default=None),
+    precisions = [record.precision for record in records]
+    precision = concatenated(precisions)._replace(
+        K=min((x.K for x in precisions if x.K), default=None)
     )
-    values = jax.tree.map(lambda *own: np.hstack(own), *(record.values for record in records))
+    values = jax.tree.map(lambda *parts: np.hstack(parts), *(record.values for record in records))
     return first._replace(values=values, index=index, precision=precision, at_K=at_K)
 
 

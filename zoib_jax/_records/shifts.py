@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from zoib_jax._base.errors import Caution, issue
-from zoib_jax._base.text import Jargon, Name, Text
+from zoib_jax._base.text import Jargon, Level, Name, Text
 from zoib_jax._base.wording import effect_name, label, number
 from zoib_jax._records.record import Record, Rival
 
@@ -34,9 +34,12 @@ def row_name(record: Record, row: int) -> Text:
     """Such as "tau (total) for quantile 0.5"."""
     entry = record.index[row]
     *levels, effect = entry if isinstance(entry, tuple) else (entry,)
-    places = (
-        f" for {name} {label(x)}" for name, x in zip(record.index.names, levels, strict=False)
-    )
+    columns = record.details.get("columns_of_levels", {})
+    places = []
+    for name, value in zip(record.index.names, levels, strict=False):
+        place = Level(columns[name], value) if name in columns else label(value)
+        is_column = name == "mediator" and effect == "varpi"
+        places.append(Text(f" for {name} ", Name(value) if is_column else place))
     on = " on the restricted mean" if record.context.question.on == "restricted_mean" else ""
     return Text(effect_in_words(effect), on, *places)
 
@@ -47,7 +50,10 @@ def effect_in_words(effect: str) -> Text:
     kind, _, arm = name.partition(", ")
     if effect.startswith("via_"):
         return Text(
-            Jargon(f"{effect} (", "the effect "), "through ", Name(effect[4:]), Jargon(")", "")
+            Jargon(f"{effect} (", "the effect "),
+            "through ",
+            Name(effect.removeprefix("via_")),
+            Jargon(")", ""),
         )
     if effect.startswith("y_"):
         return Text(Jargon(code, f"the mean {name}"))
@@ -80,7 +86,7 @@ class Move(NamedTuple):
     def between(cls, record: Record, before: Record, after: Record) -> "Move":
         change = after.values.central.mean(axis=0) - before.values.central.mean(axis=0)
         sd = yardstick(record)
-        # What the approximations lack, such as the spread between imputations, dilutes the growth.
+        # The record's SD may hold more than the approximate ones, as between imputations.
         old, new = yardstick(before), yardstick(after)
         growth = (new**2 - old**2) / np.maximum(sd, old) ** 2
         return cls(record, change, np.abs(change) / sd, np.sqrt(1 + growth) - 1)

@@ -87,7 +87,7 @@ class Findings(NamedTuple):
                 Text(f"the {lead} ", time.event, " ", *time.period_in_words()), self.names
             )
         if question.on == "mean" and not outcome.is_binary:
-            return f"the {'odds of the ' * is_odds}average of {name}"
+            return f"the odds of the average of {name}" if is_odds else f"the average of {name}"
         value = outcome.named_atoms[outcome.law.support[question.on != "floor"]]
         level = level_name(self.names, outcome.column, value)
         return f"the {'odds' if is_odds else 'chance'} that {name} is {level}"
@@ -96,7 +96,7 @@ class Findings(NamedTuple):
     def _unit(self) -> str:
         if self._context.is_chance:
             return " percentage points"
-        return " standard deviations" * (self._context.question.scale == "standardised")
+        return " standard deviations" if self._context.question.scale == "standardised" else ""
 
     def _judged(self, row: Row) -> str:
         null = int(self._context.is_ratio)
@@ -104,7 +104,7 @@ class Findings(NamedTuple):
         if row["lower"] <= null <= row["upper"]:
             verdict = "direction uncertain"
         estimate, lower, upper = with_interval(row)
-        unit = self._unit.removesuffix("s" * (estimate in ("1", "−1")))
+        unit = self._unit.removesuffix("s") if estimate in ("1", "−1") else self._unit
         size = f"a factor of {estimate}" if null else estimate + unit
         return f"{size} (95% interval {lower} to {upper}: {verdict})"
 
@@ -137,17 +137,17 @@ class Findings(NamedTuple):
         """
         on_mediators = iter(self.on_mediators.summary().to_dict("records"))
         per_unit = in_points(self.per_unit).summary().to_dict("records")
-        found: dict[str, tuple[list[str], list[str]]] = {}
+        paths: dict[str, tuple[list[str], list[str]]] = {}
         for variable, b in zip(self.study.intermediates, per_unit, strict=True):
             if variable.is_nominal:
                 shares = {level: next(on_mediators) for level in variable.levels}
                 most = max(shares, key=lambda level: abs(shares[level]["estimate"]))
                 name = f"a ({level_name(self.names, variable.column, most)})"
-                found[variable.column] = (_path(name, shares[most], 100), [])
+                paths[variable.column] = (_path(name, shares[most], 100), [])
             else:
                 a = _path("a", next(on_mediators), 100 if variable.is_binary else 1)
-                found[variable.column] = (a, _path("b", b, 1))
-        return found
+                paths[variable.column] = (a, _path("b", b, 1))
+        return paths
 
     def _boxes(self, rows: Mapping[str, Row]) -> list["Box"]:
         from zoib_jax._plots.diagram import Box
@@ -161,24 +161,22 @@ class Findings(NamedTuple):
         for name, members in steps:
             inputs = {column for variable in members for column in variable.regression.inputs}
             a, b = paths[members[0].column] if len(members) == 1 else ([], [])
-            lines = [
-                f"{self.names[v.column]}: {', '.join(own[0] for own in paths[v.column] if own)}"
-                if len(members) > 1
-                else self.names[v.column]
-                for v in members
-                if len(members) > 1 or v.column != name
-            ]
+            lines = []
+            for member in members:
+                estimates = ", ".join(path[0] for path in paths[member.column] if path)
+                if len(members) > 1:
+                    lines.append(f"{self.names[member.column]}: {estimates}")
+                elif member.column != name:
+                    lines.append(self.names[member.column])
             is_mediator = members[0].kind == "mediator"
             if is_mediator:
                 lines.append(f"indirect: {_brief(rows[f'via_{name}'])}")
-            reaches = any(
-                variable.column in study.outcome.regression.inputs for variable in members
-            )
+            reaches = any(v.column in study.outcome.regression.inputs for v in members)
             arrows = (a if self._context.treatment in inputs else None, b if reaches else None)
             parents = [
                 k
-                for k, (_, own) in enumerate(steps[: len(boxes)])
-                if any(variable.column in inputs for variable in own)
+                for k, (_, earlier) in enumerate(steps[: len(boxes)])
+                if any(variable.column in inputs for variable in earlier)
             ]
             boxes.append(Box(self.names[name], lines, *arrows, parents, is_mediator))
         return boxes
@@ -199,10 +197,12 @@ class Findings(NamedTuple):
         key += ", and b is the effect of one unit of that mediator"
         if any(v.is_binary for v in study.intermediates):
             key += " (or of its step from no to yes)"
+        if len(study.variables) > 2:
+            key += ", with the others held"
         below = [
             f"total: c = {_brief(rows['tau'])}",
             f"{kind} of {treated} against {control} on {self._subject()}{how}, with 95% "
-            f"intervals{scope}. {key}{', with the others held' * (len(study.variables) > 2)}.",
+            f"intervals{scope}. {key}.",
         ]
         outcome = self.outcome
         if study.outcome.event_time:
@@ -213,8 +213,8 @@ class Findings(NamedTuple):
         )
 
 
-def _path(name: str, row: Any, factor: float) -> list[str]:
-    estimate, lower, upper = with_interval({k: factor * row[k] for k in row})
+def _path(name: str, row: Any, multiplier: float) -> list[str]:
+    estimate, lower, upper = with_interval({k: multiplier * row[k] for k in row})
     return [f"{name}\xa0=\xa0{estimate}", f"[{lower}, {upper}]"]
 
 

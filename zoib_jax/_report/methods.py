@@ -50,7 +50,7 @@ def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
         f"Nothing unmeasured affects both {mediators} and {outcome}. Randomising the treatment "
         "does not ensure this, and it is the weakest link. The total effect does not need it.",
     )
-    if confounders := listed([names[r.column] for r in study.post_treatment]):
+    if confounders := listed([names[variable.column] for variable in study.post_treatment]):
         yield (
             "Confounders that follow the treatment are all measured",
             "Of the common causes of mediator and outcome, the treatment affects only "
@@ -78,10 +78,12 @@ def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
         )
     if time := study.outcome.event_time:
         yield from _of_follow_up(time, mediators)
-    steps = [[names[r.column] for r in own] for own in study.mediator_blocks.values()]
+    steps = [
+        [names[variable.column] for variable in block] for block in study.mediator_blocks.values()
+    ]
     between = [
-        *(names[r.column] for r in study.post_treatment),
-        *(own[0] if len(own) == 1 else f"({listed(own)}, in any order)" for own in steps),
+        *(names[variable.column] for variable in study.post_treatment),
+        *(block[0] if len(block) == 1 else f"({listed(block)}, in any order)" for block in steps),
     ]
     order = " → ".join([treatment, *between, outcome])
     yield "The order is right", f"Causes run only this way: {order}."
@@ -124,13 +126,10 @@ def methods(fitted: Fitted, findings: Findings) -> str:
     study = fitted.study
     names = findings.names
     precision = record_of(findings.main).precision
-    integration = (
-        f"Monte Carlo integration (K = {precision.K})"
-        if precision.K
-        else "an exact sum over the mediator's levels"
-        if study.mediators[0].law.summable
-        else "quadrature"
-    )
+    integration = f"Monte Carlo integration (K = {precision.K})"
+    if not precision.K:
+        is_sum = study.mediators[0].law.summable
+        integration = "an exact sum over the mediator's levels" if is_sum else "quadrature"
     weights = (
         "each resample's own weights" if study.sampling.is_resampled else "the Bayesian bootstrap"
     )
@@ -144,14 +143,16 @@ def methods(fitted: Fitted, findings: Findings) -> str:
     if findings.paths is not None:
         estimand += ", and path-specific effects (Avin, Shpitser and Pearl, 2005)"
     models = "; ".join(
-        f"the {r.kind} {names[r.column]} as {family_in_words(r)}" for r in study.variables
+        f"the {variable.kind} {names[variable.column]} as {family_in_words(variable)}"
+        for variable in study.variables
     )
     covariates = listed([names[name] for name in study.covariates])
     chosen = ""
     if fitted.refinement is not None and fitted.refinement.changes:
+        added = in_labels(listed(fitted.refinement.changes), names)
         chosen = (
-            f" After seeing the data, we added {listed(fitted.refinement.changes)}, chosen by "
-            "stepwise score tests. The intervals do not allow for that choice."
+            f" After seeing the data, we added {added}, chosen by stepwise score tests. "
+            "The intervals do not allow for that choice."
         )
     return (
         f"We estimated {estimand}, following Rene, Linero and Slate, “Causal Mediation and "
@@ -166,33 +167,37 @@ def methods(fitted: Fitted, findings: Findings) -> str:
 
 def versions(fitted: Fitted) -> str:
     packages = ("jax", "numpyro", "formulaic", "numpy")
-    found = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
+    installed = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     return (
         f"Seed {fitted.settings.seed}. Reported by zoib_jax {__version__} with Python "
-        f"{platform.python_version()}, {found}, TensorFlow Probability {tfp_version()}."
+        f"{platform.python_version()}, {installed}, TensorFlow Probability {tfp_version()}."
     )
 
 
 def _model(spec: Specification) -> dict[str, str]:
-    found = {}
+    keywords = {}
     for name, value in stated_fields(spec).items():
         if name == "priors":
-            found[name] = (
-                "{" + ", ".join(f"{p.key!r}: Normal({p.mean!r}, {p.sd!r})" for p in value) + "}"
-            )
+            priors = ", ".join(f"{p.key!r}: Normal({p.mean!r}, {p.sd!r})" for p in value)
+            keywords[name] = f"{{{priors}}}"
         elif name == "mediator" and spec.mediator_blocks:
             blocks = spec.stated_mediator.items()
-            lines = (f"        {k!r}: [{', '.join(map(in_python, own))}],\n" for k, own in blocks)
-            found[name] = "{\n" + "".join(lines) + "    }"
+            lines = (
+                f"        {k!r}: [{', '.join(map(in_python, families))}],\n"
+                for k, families in blocks
+            )
+            keywords[name] = "{\n" + "".join(lines) + "    }"
         elif name == "mediator_blocks":
             continue
         elif isinstance(value, Family):
-            found[name] = in_python(value)
+            keywords[name] = in_python(value)
         elif name in ("mediator", "post_treatment"):
-            found[name] = "[\n" + "".join(f"        {in_python(one)},\n" for one in value) + "    ]"
+            keywords[name] = (
+                "[\n" + "".join(f"        {in_python(one)},\n" for one in value) + "    ]"
+            )
         else:
-            found[name] = as_code(value, name)
-    return found
+            keywords[name] = as_code(value, name)
+    return keywords
 
 
 def _call(name: str, first: str, keywords: Mapping[str, str]) -> str:
@@ -205,9 +210,8 @@ def code(fitted: Fitted, results: Sequence[Estimates]) -> str:
     calls: dict[str, None] = {}
     for result in results:
         call = record_of(result).call
-        further = (".slope()", ".regions()") if isinstance(result, Moderation) else ()
-        if len(result.summary()) == len(result.summary().index.unique("effect")):
-            further = ()  # one value has neither
+        has_grid = isinstance(result, Moderation) and len(result.summary().index.unique(0)) > 1
+        further = (".slope()", ".regions()") if has_grid else ()
         calls |= dict.fromkeys(call + method for method in ("", *further))
     calls["fit.check()"] = None
     lines = fitting_code(fitted.study, fitted.settings)
@@ -221,29 +225,29 @@ def fitting_code(study: Study, settings: Settings) -> list[str]:
     spec = study.specification
     written = written_out(study)
     model = _model(written or dataclasses.replace(spec, added_terms=()))
-    own = settings.is_ours
+
     options = {
         k: repr(v)
         for k, v in as_stated(study, settings)._asdict().items()
-        if v is not None and (own or k == "prior_scale")
+        if v is not None and (settings.is_ours or k == "prior_scale")
     }
     if study.provenance.keeps_incomplete:
         model["missing"] = repr("model")
     is_one = len(study.data_sets) == 1 or study.provenance.imputation is not None
     what = "the table" if is_one else "the list of imputed tables"
-    lines = [
-        "import zoib_jax as zj",
-        *["from numpyro.distributions import Normal"] * ("priors" in model),
-        "",
-    ]
-    lines.append(f"# `data` is {what} that was analysed. zj.load opens a saved fit instead.")
+    lines = ["import zoib_jax as zj"]
+    if spec.priors:
+        lines.append("from numpyro.distributions import Normal")
+    lines += ["", f"# `data` is {what} that was analysed. zj.load opens a saved fit instead."]
     if spec.added_terms and (
         made := [name for name in group_columns(study) if name in study.covariates]
     ):
         lines.append(f"# It needs the columns {made!r}, which are in the `data` of fit.refined().")
-    if own:
+    if settings.is_ours:
         lines.append(_call("fit = zj.fit", "data", model | options))
     else:
         lines.append(_call("model = zj.numpyro_model", "data", model | options))
         lines.append(f"fit = zj.from_samples(model, your_samples, seed={settings.seed})")
-    return lines + ["fit = fit.refined()"] * (written is None)
+    if written is None:
+        lines.append("fit = fit.refined()")
+    return lines

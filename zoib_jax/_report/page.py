@@ -66,7 +66,7 @@ def _image(drawn: Picture, description: str) -> _Image:
 def _new_cautions(
     cautions: Iterable[Caution], known: set[str], labels: Labels
 ) -> list[dict[str, str]]:
-    """Each once, however many results raised it: its finding in plain words, and its remedy."""
+    """Each fault once, however many results raised it. Only the finding is put into labels."""
     return [
         {"finding": in_labels(caution.finding, labels), "remedy": caution.remedy}
         for caution in news(cautions, known)
@@ -83,7 +83,7 @@ def _shown(
     context = record_of(result).context
     scale = "" if context.question.scale == "difference" else f", {context.units}"
     title = context.title + scale + context.scope
-    found: dict[str, Any] = {
+    section: dict[str, Any] = {
         "title": title,
         "table": for_paper(result),
         "cautions": cautions(record_of(result).cautions),
@@ -91,29 +91,29 @@ def _shown(
     if isinstance(given, Moderation) and len(given.summary().index.unique("moderator")) > 1:
         with collect_warnings():
             slope, regions = given.slope(), labelled(given, labels).regions()
-        found["cautions"] += cautions(record_of(slope).cautions)
-        found["slope"] = for_paper(in_points(slope), labels)
+        section["cautions"] += cautions(record_of(slope).cautions)
+        section["slope"] = for_paper(in_points(slope), labels)
         if record_of(given).details["is_curve"]:  # levels have their intervals in the table
             caption = (
                 "The ranges of the moderator in which the 95% interval shows an effect's "
                 "direction. That holds at each value separately."
             )
-            found["regions"] = paper.laid_out(regions, caption)
+            section["regions"] = paper.laid_out(regions, caption)
     if context.question.name == "slope_covariance":
-        found["lead"] = (
+        section["lead"] = (
             "If the groups whose mediator responds most are also those where it matters most, "
             "that covariance adds to the indirect effect. The rest is what would remain without "
             "it, and the whole is their sum."
         )
     if plotted:
-        found["image"] = _image(picture(result.plot(), DPI, "png"), title)
+        section["image"] = _image(picture(result.plot(), DPI, "png"), title)
     tipping = tipping_table(result)
     if isinstance(result, Sensitivity | MissingSensitivity) and tipping is not None:
         caption = "Tipping points: where the estimate, or an end of its interval, crosses zero."
-        found["verdict"] = in_labels(result.verdict, labels)
-        found["tipping"] = paper.laid_out(tipping, caption)
+        section["verdict"] = in_labels(result.verdict, labels)
+        section["tipping"] = paper.laid_out(tipping, caption)
         if isinstance(result, Sensitivity) and len(benchmarks := result.benchmarks()):
-            found["benchmarks"] = paper.laid_out(
+            section["benchmarks"] = paper.laid_out(
                 benchmarks, "The λ of a confounder as strong as each covariate."
             )
     elif isinstance(result, Decomposition) and context.question.scale == "ratio":
@@ -121,8 +121,8 @@ def _shown(
             "E-values: the ratio that a hidden cause would need with both of its sides to explain "
             "away the estimate, or the end of its interval. They are only a guide."
         )
-        found["e_values"] = paper.laid_out(result.e_values(), caption)
-    return found
+        section["e_values"] = paper.laid_out(result.e_values(), caption)
+    return section
 
 
 def _unprobed(study: Study) -> list[str]:
@@ -133,10 +133,8 @@ def _unprobed(study: Study) -> list[str]:
 
 def _variables(contents: Contents) -> paper.Table:
     study = contents.fitted.study
-    roles = {
-        study.specification.treatment: "treatment",
-        **{r.column: r.kind for r in study.variables},
-    }
+    roles = {study.specification.treatment: "treatment"}
+    roles |= {variable.column: variable.kind for variable in study.variables}
     roles |= {name: part for part, name in study.specification.follow_up_columns.items()}
     roles |= dict.fromkeys(study.covariates, "covariate")
     roles |= dict.fromkeys(study.specification.auxiliary, "auxiliary")
@@ -167,16 +165,16 @@ def _tests(contents: Contents) -> paper.Table:
 def _missing_values(contents: Contents) -> dict[str, Any] | None:
     if contents.missing_values is None:
         return None
-    found = labelled(contents.missing_values, contents.labels)
+    gaps = labelled(contents.missing_values, contents.labels)
     section: dict[str, Any] = {
         "text": missing.method(contents.fitted.study, contents.findings.names),
-        "table": for_paper(found),
-        "patterns": paper.laid_out(found.patterns.add_prefix("rows with ")),
-        "image": _image(picture(found.plot(), DPI, "png"), "Patterns of missing values"),
+        "table": for_paper(gaps),
+        "patterns": paper.laid_out(gaps.patterns.add_prefix("rows with ")),
+        "image": _image(picture(gaps.plot(), DPI, "png"), "Patterns of missing values"),
     }
-    if len(found.imputed):
-        drawn = picture(found.plot("imputed"), DPI, "png")
-        section["imputed"] = paper.laid_out(found.imputed)
+    if len(gaps.imputed):
+        drawn = picture(gaps.plot("imputed"), DPI, "png")
+        section["imputed"] = paper.laid_out(gaps.imputed)
         section["imputed_image"] = _image(drawn, "Observed and imputed values")
     return section
 
@@ -196,7 +194,7 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
     lines, regressions = describe(fitted.study, fitted.settings, names)
     cautions = functools.partial(_new_cautions, known=set(), labels=names)
     first_cautions = cautions(all_cautions(fitted, diagnostics, check.problems, [*mains, *given]))
-    assessment = contents.assessment._replace(cautions=len(fitted.cautions))
+    verdict = contents.assessment.verdict("The cautions at the top of this page say how.")
 
     def shown(results: Sequence[Estimates], plotted: bool = True) -> list[dict[str, Any]]:
         return [_shown(result, labels, cautions, plotted) for result in results]
@@ -220,9 +218,7 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
         unprobed=listed([names[name] for name in _unprobed(fitted.study)]),
         missing=_missing_values(contents),
         shifted=shown(shifted),
-        verdict=in_labels(
-            assessment.verdict("The cautions at the top of this page say how."), names
-        ),
+        verdict=in_labels(verdict, names),
         tests=_tests(contents),
         densities=image(
             "check_density",

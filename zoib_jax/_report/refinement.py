@@ -30,8 +30,8 @@ def _beside(
     stated: pd.DataFrame, refined: pd.DataFrame, main: Estimates, note: str, labels: Labels
 ) -> paper.Table:
     shown = record_of(labelled(in_points(main), labels))
-    factor = 100 if record_of(main).context.is_chance else 1
-    stated, refined = (factor * table.set_axis(shown.index) for table in (stated, refined))
+    multiplier = 100 if record_of(main).context.is_chance else 1
+    stated, refined = (multiplier * table.set_axis(shown.index) for table in (stated, refined))
     caption = f"The effects, {shown.context.units}, with 95% intervals.{note}"
     both = pd.concat({"as stated": stated, "refined": refined}, names=["model"])
     rows = [(model, effect) for effect in stated.index for model in ("as stated", "refined")]
@@ -42,12 +42,12 @@ def section(
     fitted: Fitted, main: Estimates, richer: Study | None, labels: Labels
 ) -> Section | None:
     """For a refined fit, or for one whose effects a `richer` study would move."""
-    own = main.summary()[COLUMNS]
+    effects = main.summary()[COLUMNS]
     if fitted.refinement is not None:
         text = Text(
             fitted.refinement.summary, ". All other results on this page are the refined model's."
         )
-        table = _beside(fitted.refinement.original_table, own, main, "", labels)
+        table = _beside(fitted.refinement.original_table, effects, main, "", labels)
         return Section(f"{in_labels(text, labels)} {_COST}", table, "")
     record = record_of(main)
     if record.rival is None or richer is None:
@@ -55,13 +55,15 @@ def section(
     move = Move.between(record, record.rival.fitted, record.rival.extended)
     if move.severity(FAILING_SHIFT) <= 1:
         return None
-    estimate = own["estimate"] + move.change
+    estimate = effects["estimate"] + move.change
     growth = 1 + move.widenings
-    ends = {end: estimate + growth * (own[end] - own["estimate"]) for end in ("lower", "upper")}
-    refined = own.assign(estimate=estimate, sd=growth * own["sd"], **ends)
+    ends = {
+        end: estimate + growth * (effects[end] - effects["estimate"]) for end in ("lower", "upper")
+    }
+    refined = effects.assign(estimate=estimate, sd=growth * effects["sd"], **ends)
     return Section(
         "The data support a richer model, which gives other effects. All other results on this "
         f"page are the stated model's. {_COST}",
-        _beside(own, refined, main, " The refined ones are approximate.", labels),
+        _beside(effects, refined, main, " The refined ones are approximate.", labels),
         "\n".join(methods.fitting_code(richer, fitted.settings)),
     )

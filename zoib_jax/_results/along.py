@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 
 from zoib_jax._base.errors import InputError, warn
-from zoib_jax._base.text import Level, Name
+from zoib_jax._base.text import Level, Name, Quoted, sentence
 from zoib_jax._base.wording import label
 from zoib_jax._records.context import Phrase
 from zoib_jax._records.record import combined
@@ -41,8 +41,12 @@ class _Along(Estimates):
         return self._record.details["is_curve"]
 
     @property
+    def _column(self) -> str:
+        return self._record.details["columns_of_levels"][self._along]
+
+    @property
     def _axis(self) -> str:
-        raise NotImplementedError
+        return self._context.names.get(self._column, self._column)
 
     def _draw(self) -> "Figure":
         from zoib_jax._plots.effects import bands, forests_by_effect
@@ -70,23 +74,11 @@ class ByTreatment(_Along):
 
     _along = "treated"
 
-    @property
-    def _axis(self) -> str:
-        return self._context.treatment
-
 
 class Moderation(_Along):
     """The effects with the moderator set to each of some values, for everyone."""
 
     _along = "moderator"
-
-    @property
-    def _axis(self) -> str:
-        return self._context.names.get(self._column, self._column)
-
-    @property
-    def _column(self) -> str:
-        return self._record.details["columns_of_levels"]["moderator"]
 
     def _by_point(self, weights: np.ndarray) -> np.ndarray:
         """From weights[point, new point] to those of the rows, effect by effect."""
@@ -97,11 +89,13 @@ class Moderation(_Along):
         if len(self._points) < 2:
             raise InputError(f"{name} needs two or more values of {self._axis!r}.")
         if len(self._points) < (needed := self._record.details["values_needed"]):
-            warn(
-                f"The effects may bend between these {len(self._points)} values of "
-                f"{self._column!r}, so the slope and the regions may be wrong. Leave values out, "
-                f"or give {needed} or more."
+            finding = sentence(
+                "The effects may bend between these {count} values of {column}, so the slope and "
+                "the regions may be wrong.",
+                count=len(self._points),
+                column=Quoted(self._column),
             )
+            warn("coarse_grid", finding, f"Leave values out, or give {needed} or more.")
         return CubicSpline(self._points, np.eye(len(self._points)))
 
     def _values_to_average(self) -> tuple[np.ndarray, str]:
@@ -122,6 +116,11 @@ class Moderation(_Along):
         averaged over the rows' own values. If the grid leaves out over a tenth of the rows, it is
         averaged over the rest, and its title says so. For a moderator with levels, it is each
         level's difference from the first.
+
+        Example:
+            ```python
+            fit.moderation("age").slope().summary()
+            ```
         """
         context, points = self._context, self._points
         column = Name(self._column)
@@ -150,6 +149,11 @@ class Moderation(_Along):
         A row runs `from` one value `to` another, and its `sign` is "positive", "negative" or
         "uncertain". For a ratio, positive means above 1. Their borders are the Johnson-Neyman
         points. The intervals hold at each value separately, and nothing is said beyond the grid.
+
+        Example:
+            ```python
+            fit.moderation("age").regions().loc["delta_1"]
+            ```
         """
         points, null = self._points, int(self._context.is_ratio)
         if self._is_curve:
@@ -160,8 +164,8 @@ class Moderation(_Along):
         else:
             table = self.summary(level)
         rows = []
-        for effect, own in table.groupby("effect", sort=False):
-            lower, upper = (own[end].to_numpy() - null for end in ("lower", "upper"))
+        for effect, of_effect in table.groupby("effect", sort=False):
+            lower, upper = (of_effect[end].to_numpy() - null for end in ("lower", "upper"))
             signs = 1 * (lower > 0) - (upper < 0)
             if self._is_curve:
                 rows += [(effect, *row) for row in _stretches(fine, lower, upper, signs)]
@@ -180,5 +184,5 @@ def _stretches(
         end = lower if max(signs[k], signs[k + 1]) > 0 else upper
         borders.append(x[k] + (x[k + 1] - x[k]) * end[k] / (end[k] - end[k + 1]))
     pairs = itertools.pairwise([x[0], *borders, x[-1]])
-    own = signs[np.r_[0, changes + 1]]
-    return [(low, high, _SIGNS[sign]) for (low, high), sign in zip(pairs, own, strict=True)]
+    run_signs = signs[np.r_[0, changes + 1]]
+    return [(low, high, _SIGNS[sign]) for (low, high), sign in zip(pairs, run_signs, strict=True)]

@@ -9,10 +9,10 @@ import pandas as pd
 
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import Caution
-from zoib_jax._base.text import Labels, Text, in_labels, joined
+from zoib_jax._base.text import Labels, Name, Text, in_labels, joined
 from zoib_jax._data.labels import checked_labels, display_names
 from zoib_jax._model.panels import AnyPanel
-from zoib_jax._results.tables.readable import Readable, View
+from zoib_jax._results.tables.readable import Readable, View, for_reader
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,9 +46,8 @@ class Assessment(NamedTuple):
         if self.problems:
             sentences = ["The model fails its checks.", how or joined(" ", self.problems)]
         elif self.tested:
-            sentences = [
-                f"No fault that would bend the average effects was found by {self.tested}."
-            ]
+            lead = "No fault that would bend the average effects was found by "
+            sentences = [Text(lead, self.tested, ".")]
         else:
             sentences = ["The model was not checked."]
         if self.harmless:
@@ -57,8 +56,8 @@ class Assessment(NamedTuple):
         if self.untested:
             sentences.append(Text("Not tested: ", joined("; ", self.untested), "."))
         if self.cautions:
-            own = "warning still stands" if self.cautions == 1 else "warnings still stand"
-            sentences.append(f"The fit's own {own}.")
+            stand = "warning still stands" if self.cautions == 1 else "warnings still stand"
+            sentences.append(f"The fit's own {stand}.")
         return joined(" ", [*sentences, "No test can detect unmeasured confounding."])
 
 
@@ -74,9 +73,8 @@ class Predictions(Readable):
     def _tabulated(self) -> pd.DataFrame:
         names = self._names
         statistics = {
-            (names.get(column, column), in_labels(panel.arm, names), name): values
+            (Name(panel.variable.column).in_words(names), in_labels(panel.arm, names), name): values
             for panel in self._panels
-            for column in [panel.variable.column]
             for name, values in panel.statistics(names)
         }
         return pd.DataFrame(statistics).rename_axis(columns=["variable", "arm", "statistic"])
@@ -100,6 +98,11 @@ class Predictions(Readable):
 
         `p_value` is the chance that a replicate exceeds the observed value, with ties counted
         half. Values near 0 or near 1 mark a misfit.
+
+        Example:
+            ```python
+            fit.check().summary().loc["depress2"]
+            ```
         """
         tail = (1 - arguments.probabilities("level", [level])[0]) / 2
         observed = self._statistics.iloc[0]
@@ -116,7 +119,13 @@ class Predictions(Readable):
         )
 
     def plot(self, kind: str = "density", *, labels: Labels | None = None) -> "Figure":
-        """Observed against replicated data: the interior's "density", or the shares at "bounds"."""
+        """Observed against replicated data: the interior's "density", or the shares at "bounds".
+
+        Example:
+            ```python
+            fit.check().plot("bounds")
+            ```
+        """
         from zoib_jax._plots import distributions
 
         arguments.one_of("kind", kind, ("density", "bounds"))
@@ -149,9 +158,12 @@ class Check(Predictions):
         self.tests = table[["model", "model_free", "p_value", "failed", "shift", "widening"]]
         self.problems = list(assessment.problems)
         self.verdict = assessment.verdict()
+        self._assessment = assessment
 
     def _view(self) -> View:
         above, table, below = super()._view()
         results = self.tests["failed"].map({True: "failed", False: "passed"})
         tests = self.tests.drop(columns="failed").assign(result=results)
-        return above, table, [*below, tests, f"Verdict: {in_labels(self.verdict, self._names)}"]
+        how = " ".join(for_reader(problem, self._names) for problem in self.problems)
+        verdict = for_reader(self._assessment.verdict(how), self._names)
+        return above, table, [*below, tests, f"Verdict: {verdict}"]

@@ -1,15 +1,19 @@
-"""Glm coefficients, and the diagnostics of their chains."""
+"""Regression coefficients, and the diagnostics of their chains."""
 
 import copy
+import itertools
+import math
+from collections.abc import Iterator
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.calls import Change, Code, argument
 from zoib_jax._base.compile import in_threads
 from zoib_jax._base.errors import Caution, InputError
-from zoib_jax._base.text import Labels, in_labels
+from zoib_jax._base.text import Labels, Name, Text, joined, sentence
 from zoib_jax._base.wording import suggestion
 from zoib_jax._data.labels import checked_labels, display_names
 from zoib_jax._inference.convergence import convergence
@@ -19,16 +23,21 @@ from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key
+from zoib_jax._model.remedies import constant_spread, offering
 from zoib_jax._model.study import Study
+from zoib_jax._results.description import as_stated
 from zoib_jax._results.estimates import MAIN_COLUMNS, Estimates, record_of
 from zoib_jax._results.naming import terms_in_words
-from zoib_jax._results.tables.readable import Readable
+from zoib_jax._results.tables.readable import Readable, for_reader
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RHAT_LIMIT = 1.01
 ESS_LIMIT = 400
+# A remedy asks for at least the default draws over all chains, and at most so many times as many.
+_USUAL_DRAWS, _MOST_GROWTH = 4000, 10
+_HIGH_TARGET = 0.999
 _FOREIGN = {
     "chains": "These chains were run elsewhere, and are taken to be of this model.",
     "samples": (
@@ -41,7 +50,7 @@ _FOREIGN = {
 def coefficient_index(study: Study) -> pd.MultiIndex:
     owners: list[Predictor | Factor] = [*study.predictors, *study.factors]
     return pd.MultiIndex.from_tuples(
-        [tuple(key) for own in owners for key in own.keys], names=Key._fields
+        [tuple(key) for owner in owners for key in owner.keys], names=Key._fields
     )
 
 
@@ -89,13 +98,9 @@ class Coefficients(Estimates):
 
 
 def headline(diagnostics: "Diagnostics") -> str:
-    if (
-        np.isnan(diagnostics.min_ess)
-        and np.isnan(diagnostics.max_rhat)
-        and not diagnostics.problems
-    ):
-        return "Draws from elsewhere, whose convergence and accuracy are unknown."
     if np.isnan(diagnostics.max_rhat) and not diagnostics.problems:
+        if np.isnan(diagnostics.min_ess):
+            return "Draws from elsewhere, whose convergence and accuracy are unknown."
         return f"{diagnostics.min_ess:,.0f} independent bootstrap resamples."
     divergences = "unknown" if diagnostics.divergences is None else diagnostics.divergences
     count = diagnostics.deepest_trees
@@ -137,8 +142,7 @@ class Diagnostics(Readable):
 
     def __init__(self, study: Study, posterior: Posterior, settings: Settings) -> None:
         inference = settings.inference
-        self._settings = settings
-        self._study, self._posterior, self._inference = study, posterior, inference
+        self._study, self._posterior, self._settings = study, posterior, settings
         self._has_chains = bool(posterior.statistics) or inference == "chains"
         self._values = in_user_units(study, posterior.coefficients, posterior.groups)
         self._table = self._convergence()
@@ -153,13 +157,11 @@ class Diagnostics(Readable):
         self.deepest_trees = None if inference in _FOREIGN else 0
         if inference == "nuts" and "n_steps" in posterior.statistics:
             self._count_deepest_trees(posterior.statistics["n_steps"])
-        self.problems = (
-            [Caution("unconverted", x) for x in self._find_problems()] if self._has_chains else []
-        )
+        self.problems = list(self._find_problems()) if self._has_chains else []
         how = study.provenance.imputation
         self.imputation = None if how is None else imputation_convergence(how.traces)
         if self.imputation is not None and (problem := imputation_problem(self.imputation)):
-            self.problems.append(Caution("unconverted", problem))
+            self.problems.append(problem)
 
     def _whole_chains(self, values: np.ndarray) -> np.ndarray:
         """values[chain, draw, :], with a chain's runs in the fit's own imputations joined."""
@@ -168,66 +170,102 @@ class Diagnostics(Readable):
         return np.concatenate(np.split(values, len(self._study.data_sets)), axis=1)
 
     def _count_deepest_trees(self, steps: np.ndarray) -> None:
-        """They slow the mixing, which the ESS shows, but bias nothing. So they are only a note."""
+        """Such trees slow the mixing, as the ESS shows, but bias nothing, so they get a note."""
         counts = (steps >= 2**MAX_TREE_DEPTH - 1).sum(axis=(1, 2))
         self.deepest_trees = int(counts.sum())
         if self.deepest_trees:
-            blocks = "; ".join(b for b, n in zip(self._posterior.blocks, counts, strict=True) if n)
             self.notes.append(
-                f"{self.deepest_trees:,} of {steps.size:,} trees reached the greatest depth, "
-                f"{MAX_TREE_DEPTH} ({blocks}). That slows the mixing, but does not bias the draws. "
-                "If the effective sample size is low, raise draws or simplify that regression."
+                sentence(
+                    "{count:,} of {total:,} trees reached the greatest depth, {depth} ({blocks}). "
+                    "That slows the mixing, but does not bias the draws. If the effective sample "
+                    "size is low, raise {draws} or simplify that regression.",
+                    count=self.deepest_trees,
+                    total=steps.size,
+                    depth=MAX_TREE_DEPTH,
+                    blocks=self._blocks_with(counts),
+                    draws=argument("draws"),
+                )
             )
+
+    def _blocks_with(self, counts: np.ndarray) -> str:
+        return "; ".join(itertools.compress(self._posterior.blocks, counts))
 
     def _convergence(self) -> pd.DataFrame:
         index = coefficient_index(self._study)
         chains, draws, _ = self._values.shape
         if not self._has_chains:
-            count = np.nan if self._inference in _FOREIGN else float(chains * draws)
+            count = np.nan if self._settings.inference in _FOREIGN else float(chains * draws)
             return pd.DataFrame({"rhat": np.nan, "ess_bulk": count, "ess_tail": count}, index)
         tables = []
         # Chains of different imputations have different targets, so they are judged apart.
         parts = np.split(self._values, len(self._study.data_sets))
         if self._study.provenance.imputation is not None:
-            # Its runs are short, so they are joined, as standard scores of their own data sets.
+            # The runs of the fit's imputations are short, so they are standardised and joined.
             parts = [np.concatenate(list(map(_standard_scores, parts)), axis=1)]
         for part in parts:
             varying = np.ptp(part, axis=(0, 1)) != 0  # one that is fixed has no chain to judge
             draws = np.moveaxis(part, -1, 0)[varying]
-            found = in_threads(convergence, np.array_split(draws, 1 + len(draws) // 16))
+            chunks = in_threads(convergence, np.array_split(draws, 1 + len(draws) // 16))
             tables.append(
-                pd.concat(map(pd.DataFrame, found)).set_axis(index[varying]).reindex(index)
+                pd.concat(map(pd.DataFrame, chunks)).set_axis(index[varying]).reindex(index)
             )
         table = sum(tables[1:], tables[0])
         return table.assign(rhat=np.max([part["rhat"] for part in tables], axis=0))
 
-    def _find_problems(self) -> list[str]:
-        problems = []
-        spreads = [p for p in self._study.predictors if p.role == "spread" and len(p.keys) > 1]
-        example = f" ({spreads[0].name}='~ 1')" if spreads else ""
-        simplify = f"If that does not help, merge rare levels or simplify the model{example}."
+    def _find_problems(self) -> Iterator[Caution]:
+        settings = as_stated(self._study, self._settings)
+        ess = min(self.min_ess, self.min_tail_ess)
+
+        def offered(lead: str, **changes: Any) -> Text:
+            """Chains from elsewhere have no call of `fit` to change."""
+            return offering(lead, Change(**changes) if settings.is_ours else None)
+
+        growth = np.fmin(max(2 * ESS_LIMIT / ess, 2), _MOST_GROWTH)
+        draws = 100 * math.ceil(max(growth * settings.draws, _USUAL_DRAWS / settings.chains) / 100)
+        longer = Text("Raise ", argument("draws"))
         if not self.max_rhat <= RHAT_LIMIT:
             worst = self._sampled.index[self._sampled["rhat"].fillna(np.inf).argmax()]
-            problems.append(
-                f"The chains disagree: R-hat is {self.max_rhat:.3f} for {' / '.join(worst)}, above "
-                f"{RHAT_LIMIT}. Raise draws and warmup. {simplify}"
-            )
-        if not min(self.min_ess, self.min_tail_ess) >= ESS_LIMIT:
-            problems.append(
-                f"The lowest effective sample size is {min(self.min_ess, self.min_tail_ess):.0f}, "
-                f"below {ESS_LIMIT}, so intervals are imprecise. Raise draws."
+            name = joined(" / ", (Name(x) if x in self._study.frame else x for x in worst))
+            lead = f"The chains disagree: R-hat is {self.max_rhat:.3f} for "
+            change = offered(", as with ", draws=draws, warmup=max(2 * settings.warmup, 200))
+            remedy = Text(longer, " and ", argument("warmup"), change, self._or_simplify())
+            yield Caution("chains_disagree", Text(lead, name, f", above {RHAT_LIMIT}."), remedy)
+        if not ess >= ESS_LIMIT:
+            yield Caution(
+                "few_effective_draws",
+                f"The lowest effective sample size is {ess:.0f}, below {ESS_LIMIT}, so intervals "
+                "are imprecise.",
+                Text(longer, offered(", as with ", draws=draws), "."),
             )
         if self.divergences:
-            counts = self._posterior.statistics["diverging"].sum(axis=(1, 2))
-            blocks = "; ".join(b for b, n in zip(self._posterior.blocks, counts, strict=True) if n)
-            problems.append(
+            blocks = self._blocks_with(self._posterior.statistics["diverging"].sum(axis=(1, 2)))
+            can_rise = (settings.target_accept or 0) < _HIGH_TARGET
+            change = offered(" or ", target_accept=_HIGH_TARGET) if can_rise else Text()
+            yield Caution(
+                "divergences",
                 f"{self.divergences} divergent transitions remain ({blocks}), so the draws may be "
-                f"biased. Try a smaller prior_scale or target_accept=0.999. {simplify}"
+                "biased.",
+                Text("Try a smaller ", argument("prior_scale"), change, self._or_simplify()),
             )
-        return problems
+
+    def _or_simplify(self) -> Text:
+        """The end of a remedy. Its example is `Code`, since a remedy holds only one `Change`."""
+        example = Text()
+        spreads = [p for p in self._study.predictors if p.role == "spread" and len(p.keys) > 1]
+        if spreads and (change := constant_spread(self._study, spreads[0])):
+            example = Text(" (", Code(change.in_python(), change.in_flags()), ")")
+        return Text(
+            ". If that does not help, merge rare levels or simplify the model", example, "."
+        )
 
     def summary(self) -> pd.DataFrame:
-        """R-hat, bulk ESS and tail ESS for every coefficient."""
+        """R-hat, bulk ESS and tail ESS for every coefficient.
+
+        Example:
+            ```python
+            fit.diagnostics().summary().sort_values("ess_bulk")
+            ```
+        """
         return self._table.copy()
 
     @property
@@ -243,7 +281,13 @@ class Diagnostics(Readable):
     def plot(
         self, model: str | None = None, parameter: str = "mu", *, labels: Labels | None = None
     ) -> "Figure":
-        """Traces of the log posterior or, given a model's name, of one regression."""
+        """Traces of the log posterior or, given a model's name, of one regression.
+
+        Example:
+            ```python
+            fit.diagnostics().plot("outcome", "mu")
+            ```
+        """
         from zoib_jax._plots.chains import traces
 
         if model is None and "lp" in self._posterior.statistics:
@@ -257,7 +301,7 @@ class Diagnostics(Readable):
                 f"There is no regression {wanted!r}. {suggestion(wanted, regressions)}"
             )
         chosen = regressions == wanted
-        column = next(r.column for r in self._study.variables if r.model == (model or "outcome"))
+        column = self._study.variable_of(model or "outcome").column
         names = display_names(self._study.frame, checked_labels(labels))
         terms = terms_in_words(index.get_level_values("term")[chosen], self._study.frame, names)
         values = self._whole_chains(self._values[..., chosen])
@@ -275,7 +319,7 @@ class Diagnostics(Readable):
             }
             words = map(in_words.__getitem__, worst.index)
             worst.index = pd.MultiIndex.from_tuples(words, names=worst.index.names)
-        notes = [in_labels(text, self._names) for text in self.problems + self.notes]
+        notes = [for_reader(text, self._names) for text in self.problems + self.notes]
         return [headline(self)], worst, notes
 
     def _labelled(self, labels: Labels) -> Self:

@@ -33,7 +33,7 @@ def family_in_words(variable: Variable) -> str:
     if isinstance(family, RateFamily) and family.exposure:
         return f"{name} with the exposure {family.exposure}"
     if variable.law.long_tailed:
-        return name + " with a mass at zero" * len(family.atoms)
+        return f"{name} with a mass at zero" if family.atoms else name
     if variable.law.step and math.isinf(family.limits[1]):
         return name
     if any(map(math.isfinite, family.limits)):
@@ -45,9 +45,8 @@ def _survival_in_words(variable: EventTime) -> str:
     family = variable.family
     parts = [f"the event {family.event} = {label(variable.causes[0])}"]
     if others := variable.causes[1:]:
-        parts.append(
-            f"the competing cause{'s' * (len(others) > 1)} {listed([*map(label, others)])}"
-        )
+        noun = "causes" if len(others) > 1 else "cause"
+        parts.append(f"the competing {noun} {listed(map(label, others))}")
     if family.censored:
         parts.append(f"censoring at {family.event} = {' or '.join(map(label, family.censored))}")
     if family.entry:
@@ -123,8 +122,8 @@ def missing_in_words(study: Study, names: Mapping[str, str] = {}) -> str:
     if imputation is None:
         return "each model uses the rows that have its variables"
     filled, auxiliary = (
-        listed([names.get(name, name) for name in own])
-        for own in (imputation.filled, study.specification.auxiliary)
+        listed([names.get(name, name) for name in columns])
+        for columns in (imputation.filled, study.specification.auxiliary)
     )
     with_help = f", with the help of {auxiliary}" if auxiliary else ""
     return f"values of {filled} are imputed from the models{with_help}"
@@ -146,25 +145,20 @@ def describe(
     control, treated = (
         level_name(names or {}, spec.treatment, level) for level in (spec.control, spec.treated)
     )
-    lines = [
-        *_rows_in_words(study),
-        f"Treatment: {named(spec.treatment)}; control is {control}, treated is {treated}",
-        *(
-            f"{r.kind.capitalize()}: {named(r.column)}, {family_in_words(r)}"
-            for r in study.variables
-        ),
-        *(
-            f"Block {name}: {listed([named(m.column) for m in members])}, in no known order"
-            for name, members in study.mediator_blocks.items()
-            if len(members) > 1
-        ),
-        *(
-            f"Groups: {len(f.levels):,} of {named(f.column)}"
-            + ", with effects correlated across regressions" * (len(f.joint) > 1)
-            for f in study.factors
-        ),
-        *(f"Label of {name}: {text}" for name, text in provenance.labels.items() if not names),
-        f"Inference: {inference_in_words(study, settings)}; seed {settings.seed}",
-    ]
+    lines = _rows_in_words(study)
+    lines.append(f"Treatment: {named(spec.treatment)}; control is {control}, treated is {treated}")
+    for variable in study.variables:
+        kind = variable.kind.capitalize()
+        lines.append(f"{kind}: {named(variable.column)}, {family_in_words(variable)}")
+    for block, members in study.mediator_blocks.items():
+        if len(members) > 1:
+            columns = listed(named(member.column) for member in members)
+            lines.append(f"Block {block}: {columns}, in no known order")
+    for factor in study.factors:
+        joint = ", with effects correlated across regressions" if len(factor.joint) > 1 else ""
+        lines.append(f"Groups: {len(factor.levels):,} of {named(factor.column)}{joint}")
+    if not names:
+        lines += [f"Label of {name}: {text}" for name, text in provenance.labels.items()]
+    lines.append(f"Inference: {inference_in_words(study, settings)}; seed {settings.seed}")
     regressions = [(p.model, p.name, p.parameter.meaning, _formula(p)) for p in study.predictors]
     return lines, pd.DataFrame(regressions, columns=["model", "parameter", "meaning", "formula"])

@@ -31,6 +31,11 @@ class Decomposition(Estimates):
         to explain the effect away.
 
         For an indirect or direct effect, and for a mean that is no risk, it is only a guide.
+
+        Example:
+            ```python
+            fit.effects(scale="ratio").e_values()
+            ```
         """
         if self._context.question.scale != "ratio":
             raise InputError("E-values are for ratios of means. Compute these with scale='ratio'.")
@@ -52,17 +57,20 @@ class Paths(Decomposition):
         Args:
             first: A row's name, or just a mediator's column.
             second: Another. A name that could be either is read as the other name is.
+
+        Example:
+            ```python
+            fit.path_effects().difference("direct", "via_job_seek")
+            ```
         """
         rows = [list(self._index).index(code) for code in self._codes(first, second)]
         if rows[0] == rows[1]:
             raise InputError(f"{first!r} and {second!r} are one effect. Name two.")
         context, names = self._context, self._index[rows]
+        contrast = f": {names[0]} {'over' if context.is_ratio else 'minus'} {names[1]}"
+        question = context.question._replace(options=(*names, *context.question.options))
         context = context._replace(
-            question=context.question._replace(options=(*names, *context.question.options)),
-            title_phrase=(
-                *context.title_phrase,
-                f": {names[0]} {'over' if context.is_ratio else 'minus'} {names[1]}",
-            ),
+            question=question, title_phrase=(*context.title_phrase, contrast)
         )
         signs = np.eye(len(self._index))[:, rows] @ [[1], [-1]]
         index = pd.Index(["difference"], name="effect")
@@ -93,7 +101,7 @@ class Paths(Decomposition):
                     raise InputError(
                         f"{doubt} Subtract the columns of `draws` instead, or name the paths."
                     )
-                warn(f"{doubt} It is taken for the row.")
+                warn("ambiguous_effect", f"{doubt} It is taken for the row.")
         return [row or str(column) for row, column in zip(as_rows, as_columns, strict=True)]
 
 
@@ -145,7 +153,13 @@ class Effects(Decomposition):
 
     @keeping_cautions
     def proportion_mediated(self) -> "Proportion":
-        """δ(0) / τ and δ(1) / τ. Warns when such a ratio cannot be read as a share."""
+        """δ(0) / τ and δ(1) / τ. Warns when such a ratio cannot be read as a share.
+
+        Example:
+            ```python
+            fit.effects().proportion_mediated().summary()
+            ```
+        """
         if self._context.is_ratio:
             raise InputError(
                 "The proportion mediated is a share of a difference. Use scale='difference'."
@@ -156,21 +170,22 @@ class Effects(Decomposition):
         )
         if ((lower[:, 4] <= 0) & (upper[:, 4] >= 0)).any():
             warn(
+                "uncertain_total",
                 "The total effect may be zero (its 95% interval includes 0), so the proportion "
-                "mediated is unstable. Report the indirect effect itself."
+                "mediated is unstable.",
+                "Report the indirect effect itself.",
             )
         if (estimate[:, :2] * estimate[:, [3, 2]] < 0).any():
             warn(
+                "opposite_signs",
                 "The indirect and direct effects have opposite signs, so the proportion mediated "
-                "lies outside 0 to 1 and is no share. Report the two effects themselves."
+                "lies outside 0 to 1 and is no share.",
+                "Report the two effects themselves.",
             )
         ratios = jax.tree.map(_shares, self._record.values)
         indirect = self._index[self._index.get_level_values("effect").isin(NATURAL[:2])]
-        index = (
-            pd.Series(0, indirect)
-            .rename({"delta_0": "proportion_0", "delta_1": "proportion_1"})
-            .index
-        )
+        names = {"delta_0": "proportion_0", "delta_1": "proportion_1"}
+        index = pd.Series(0, indirect).rename(names).index
         question = self._context.question._replace(
             name=f"proportion of {self._context.question.name}"
         )
@@ -216,14 +231,20 @@ class RobustEffects(Effects):
     """Multiply robust effects. Their draws follow the estimates' t distribution."""
 
     def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
-        """As for average effects, with a standard error for `sd` and a t interval."""
+        """As for average effects, with a standard error for `sd` and a t interval.
+
+        Example:
+            ```python
+            fit.robust_effects().summary(0.9)
+            ```
+        """
         table = super().summary(level)
         details = self._record.details
-        table["sd"], freedom = details["sd"], details["freedom"]
-        reach = table["sd"] * special.stdtrit(freedom, (1 + level) / 2)
+        table["sd"], degrees_of_freedom = details["sd"], details["degrees_of_freedom"]
+        reach = table["sd"] * special.stdtrit(degrees_of_freedom, (1 + level) / 2)
         table["lower"], table["upper"] = table["estimate"] - reach, table["estimate"] + reach
         table["z"] = table["estimate"] / table["sd"]
-        table["p_value"] = 2 * special.stdtr(freedom, -table["z"].abs())
+        table["p_value"] = 2 * special.stdtr(degrees_of_freedom, -table["z"].abs())
         return table.assign(mcse_total=0.0, p_direction=1 - table["p_value"] / 2)
 
     def _minus(self, subtracted: Record) -> Estimates:
@@ -244,6 +265,11 @@ class QuantileEffects(Effects):
 
         That is the share of draws in which both quantiles sit on one point mass, so that the effect
         is exactly 0. From 1% up, `z` and `p_value` mean nothing and are NaN.
+
+        Example:
+            ```python
+            fit.quantile_effects().summary()["share_zero"]
+            ```
         """
         table = super().summary(level, corrected=corrected)
         table.loc[table["share_zero"] >= 0.01, ["z", "p_value"]] = np.nan
@@ -255,12 +281,8 @@ class QuantileEffects(Effects):
 
         if len(self._index) == len(NATURAL):
             return super()._draw()
-        return bands(
-            self.summary(),
-            "quantile",
-            f"Quantile of {self._context.outcome}",
-            *self._context.caption,
-        )
+        axis = f"Quantile of {self._context.outcome}"
+        return bands(self.summary(), "quantile", axis, *self._context.caption)
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         above, table, _ = super()._view()

@@ -12,7 +12,7 @@ from scipy import special
 
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, issue, warn
-from zoib_jax._base.text import Labels, Text, joined, listed
+from zoib_jax._base.text import Equals, Labels, Level, Text, joined, listed
 from zoib_jax._base.wording import percentage
 from zoib_jax._inference.convergence import mean_ess
 from zoib_jax._inference.pooling import Pooling, pooling
@@ -28,10 +28,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAIN_COLUMNS = ["estimate", "sd", "lower", "upper", "z", "p_value"]
-_WHY_NIL = (
-    "since no term lets the subgroups differ. That is no evidence of equal effects. Add the "
-    "products of their covariate with the treatment and the mediators."
-)
+_WHY_NIL = "since no term lets the subgroups differ. That is no evidence of equal effects."
+_ADD_PRODUCTS = "Add the products of their covariate with the treatment and the mediators."
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result", bound="Estimates")
@@ -72,9 +70,8 @@ class Estimates(Readable):
     @property
     def draws(self) -> pd.DataFrame:
         """One row a draw, and one column for each row of the summary."""
-        return pd.DataFrame(self._shown(self._values), columns=self._index, copy=True).rename_axis(
-            "draw"
-        )
+        table = pd.DataFrame(self._shown(self._values), columns=self._index, copy=True)
+        return table.rename_axis("draw")
 
     def _shown(self, values: np.ndarray) -> np.ndarray:
         return np.exp(values) if self._context.is_ratio else values
@@ -92,6 +89,11 @@ class Estimates(Readable):
             estimate: `mcse_simulation` from the g-formula alone, `mcse_total` with the draws' too.
             Last comes `p_direction`, the probability of the likelier sign. For a ratio, all but
             the estimate and the interval refer to its logarithm.
+
+        Example:
+            ```python
+            fit.effects().summary(level=0.9)
+            ```
         """
         tail = (1 - arguments.probabilities("level", [level])[0]) / 2
         values = self._values
@@ -104,11 +106,11 @@ class Estimates(Readable):
             within = (self._precision.noise**2).mean(axis=0)
         simulation_error = np.sqrt(within / (copies or count))
         by_chain = values.T.reshape(len(sd), self._context.chains, -1)
-        total_error = (
-            simulation_error
-            if copies
-            else np.where(sd > 0, sd / np.sqrt(mean_ess(by_chain) if count > 3 else count), 0)
-        )
+        total_error = simulation_error
+        if not copies:
+            total_error = np.where(
+                sd > 0, sd / np.sqrt(mean_ess(by_chain) if count > 3 else count), 0
+            )
 
         if (sets := self._context.imputations) > 1:  # other imputations would give other means
             means = values.reshape(sets, -1, len(sd)).mean(axis=1)
@@ -117,19 +119,19 @@ class Estimates(Readable):
         lower, upper = np.quantile(values, [tail, 1 - tail], axis=0)
         pooled = self._pooling()
         sd = sd * np.sqrt(pooled.inflation)
-        freedom = pooled.freedom
+        degrees_of_freedom = pooled.freedom
         if self._context.imputations > 1:
             lower, upper = estimate + pooled.stretch(tail) * (np.array([lower, upper]) - estimate)
             values = estimate + pooled.stretch(0.025) * (values - estimate)
         if corrected:
             sd, of_noise = self._corrected(sd**2, within)
-            freedom = np.minimum(freedom, of_noise)
+            degrees_of_freedom = np.minimum(degrees_of_freedom, of_noise)
             lower, upper = (
-                estimate + side * sd * special.stdtrit(freedom, tail) for side in (1, -1)
+                estimate + side * sd * special.stdtrit(degrees_of_freedom, tail) for side in (1, -1)
             )
         z = estimate / np.where(sd > 0, sd, np.nan)
         estimate, lower, upper = map(self._shown, (estimate, lower, upper))
-        columns = [estimate, sd, lower, upper, z, 2 * special.stdtr(freedom, -np.abs(z))]
+        columns = [estimate, sd, lower, upper, z, 2 * special.stdtr(degrees_of_freedom, -np.abs(z))]
         table = pd.DataFrame(dict(zip(MAIN_COLUMNS, columns, strict=True)), self._index.copy())
         table["mcse_simulation"], table["mcse_total"] = simulation_error, total_error
         table = table.assign(**self._further_columns())
@@ -160,8 +162,10 @@ class Estimates(Readable):
         variance = np.where(inflated > within, inflated - within, np.nan)
         if (np.isnan(variance) & (between > 0)).any():
             warn(
+                "negative_variance",
                 "The corrected variance is negative for some effects, because simulation noise "
-                "swamps the posterior's spread. Their intervals are left empty; use a larger K."
+                "swamps the posterior's spread. Their intervals are left empty.",
+                "Use a larger K.",
             )
         noise = inflated**2 / (count - 1) + within**2 / count
         return np.sqrt(variance), variance**2 / np.where(noise > 0, noise, np.nan)
@@ -171,6 +175,11 @@ class Estimates(Readable):
 
         Args:
             labels: What to call columns and levels, as in `to_markdown`.
+
+        Example:
+            ```python
+            fit.effects().plot({"depress2": "Depression"}).savefig("effects.pdf")
+            ```
         """
         return labelled(self, labels)._draw()  # noqa: SLF001
 
@@ -190,8 +199,7 @@ class Estimates(Readable):
 
     @keeping_cautions
     def _minus(self, subtracted: Record) -> "Estimates":
-        ours = self._context
-        theirs = subtracted.context
+        ours, theirs = self._context, subtracted.context
         if ours.source != theirs.source:
             raise InputError(
                 "Only results of one fit share their draws. Compute both from one fit."
@@ -206,7 +214,8 @@ class Estimates(Readable):
         by_subgroup = ours.population != theirs.population and ours.comparison == theirs.comparison
         nil = forced_nil(record) if by_subgroup and ours.uncertain else []
         if len(nil) == len(record.index.unique("effect")):
-            warn(f"The model forces these differences to be nil, {_WHY_NIL}")
+            finding = f"The model forces these differences to be nil, {_WHY_NIL}"
+            warn("forced_nil_difference", finding, _ADD_PRODUCTS)
             return self._as_difference(record)
         record = record._replace(details={"nil": nil})
         left, right = self._record.rival, subtracted.rival
@@ -222,22 +231,24 @@ class Estimates(Readable):
 
     def _heading(self) -> list[str]:
         context = self._context
+        noun = "mediators" if len(context.mediators) > 1 else "mediator"
         return [
             f"{context.title}, {context.units}{context.scope}",
-            f"{context.comparison}; mediator{'s' * (len(context.mediators) > 1)} "
-            f"{listed(context.mediators)}; {percentage(self._level)} {context.intervals}",
+            f"{context.comparison}; {noun} {listed(context.mediators)}; "
+            f"{percentage(self._level)} {context.intervals}",
         ]
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         table = self.summary(self._level)[[*MAIN_COLUMNS, "p_direction"]]
-        if self._context.is_ratio:  # their digits start after the 1
+        if self._context.is_ratio:  # a ratio near 1 needs a further digit
             table = table.drop(columns=["sd", "z"])
             table.attrs["digits"] = 4
         return self._heading(), table, self._notes_on_zeros()
 
     def _notes_on_zeros(self) -> list[str]:
         if nil := self._record.details.get("nil"):
-            return [f"The model forces the difference in {listed(nil)} to be nil, {_WHY_NIL}"]
+            lead = f"The model forces the difference in {listed(nil)} to be nil"
+            return [f"{lead}, {_WHY_NIL} {_ADD_PRODUCTS}"]
         if self._values.any(axis=0).all() or not self._context.uncertain:
             return []
         null = int(self._context.is_ratio)
@@ -249,29 +260,26 @@ def _difference(left: Record, right: Record, K: int = 0) -> Record:
     at_K = functools.partial(_difference, left, right) if left.at_K or right.at_K else None
     cautions = (*left.cautions, *right.cautions)
     left, right = at_least(left, K), at_least(right, K)
-    ours = left.context
-    theirs = right.context
+    ours, theirs = left.context, right.context
     sides = [c.population or "all rows" for c in (ours, theirs)]
     if ours.groups != theirs.groups:
-        sides = [
-            Text(side, " in ", c.groups) for side, c in zip(sides, (ours, theirs), strict=True)
-        ]
+        sides = [Text(sides[0], " in ", ours.groups), Text(sides[1], " in ", theirs.groups)]
     if ours.comparison != theirs.comparison:
-        sides[1] = Text(sides[1], f" with {theirs.comparison}")
+        treated, control = (
+            Equals(theirs.treatment, theirs.treated),
+            Level(theirs.treatment, theirs.control),
+        )
+        sides[1] = Text(sides[1], " with ", treated, " against ", control, " (control)")
     first, *rest = ours.title_phrase
     assert isinstance(first, str)
+    lead = "Ratio of " if ours.is_ratio else "Difference in "
     context = ours._replace(
         question=ours.question._replace(name=f"difference in {ours.question.name}"),
-        title_phrase=(
-            "Ratio of " if ours.is_ratio else "Difference in ",
-            first[0].lower() + first[1:],
-            *rest,
-        ),
+        title_phrase=(lead, first[0].lower() + first[1:], *rest),
         population=joined(" over " if ours.is_ratio else " minus ", sides),
         groups=ours.groups if ours.groups == theirs.groups else "",
     )
-    a = left.precision
-    b = right.precision
+    a, b = left.precision, right.precision
     precision = Precision(
         None if a.noise is None or b.noise is None else a.noise - b.noise,
         min(filter(None, (a.K, b.K)), default=None),
@@ -288,7 +296,7 @@ def derived(record: Record, weights: np.ndarray, index: pd.Index, context: Conte
     rival = record.rival
     if rival is not None:
         pair = (rival.fitted, rival.extended)
-        fitted, extended = (combined(own, weights, index, context) for own in pair)
+        fitted, extended = (combined(source, weights, index, context) for source in pair)
         rival = rival._replace(fitted=fitted, extended=extended)
     return with_rival(settled(combined(record, weights, index, context)), rival)
 
@@ -303,16 +311,15 @@ def _holding(result: Result, record: Record) -> Result:
 def in_points(result: Result) -> Result:
     """A copy to be read, with differences in a probability in percentage points."""
     record = record_of(result)
-    context, precision = record.context, record.precision
+    context = record.context
     if not context.is_chance:
         return result
-    scaled = (record.values, precision.noise, precision.quadrature_error, record.details.get("sd"))
-    values, noise, error, sd = jax.tree.map(lambda x: 100 * x, scaled)
+    values, sd = jax.tree.map(lambda x: 100 * x, (record.values, record.details.get("sd")))
     units = tuple(x.in_points if isinstance(x, Chance) else x for x in context.units_phrase)
     record = record._replace(
         values=values,
         context=context._replace(units_phrase=units),
-        precision=precision._replace(noise=noise, quadrature_error=error),
+        precision=record.precision.mapped(lambda x: 100 * x),
         details={**record.details, "sd": sd},
     )
     return _holding(result, record)

@@ -35,6 +35,11 @@ class OverGrid(Estimates):
 
         Crossings are interpolated between grid points. Where there is none, the value is NaN and
         `note` says "none in range".
+
+        Example:
+            ```python
+            fit.sensitivity().tipping_points().loc["delta_1"]
+            ```
         """
         along = self._axis.level
         if len(self._grid) < 2:

@@ -26,22 +26,25 @@ class MissingSensitivity(OverGrid):
         summary = self.summary().sort_index()
         sentences = []
         for effect in self._index.unique("effect"):
-            through = effect.startswith("via_") and f"effect through {effect.removeprefix('via_')}"
-            if not (name := through or (effect in _MAIN and f"{_MAIN[effect]} effect")):
+            if effect.startswith("via_"):
+                name = f"effect through {effect.removeprefix('via_')}"
+            elif effect in _MAIN:
+                name = f"{_MAIN[effect]} effect"
+            else:
                 continue
-            own = points[points.index.get_level_values("effect") == effect].dropna()
-            if own.empty and not self._grid[0] <= 0 <= self._grid[-1]:
+            crossings = points[points.index.get_level_values("effect") == effect].dropna()
+            if crossings.empty and not self._grid[0] <= 0 <= self._grid[-1]:
                 sentences.append(
                     f"All shifts {span} lead to one conclusion on the {name}. Add a shift of 0 to "
                     "see whether that is the conclusion without any."
                 )
                 continue
-            if own.empty:
+            if crossings.empty:
                 sentences.append(f"No shift {span} changes the conclusion on the {name}.")
                 continue
-            least = int(np.argmin(own.abs()))
-            size, arms = float(own.iloc[least]), self._context.question.options[1:]
-            arm = own.index[least][0] if len(arms) > 1 else arms[0]
+            least = int(np.argmin(crossings.abs()))
+            size, arms = float(crossings.iloc[least]), self._context.question.options[1:]
+            arm = crossings.index[least][0] if len(arms) > 1 else arms[0]
             near = min(self._grid, key=abs)
             start = summary.loc[(arm, near, effect) if len(arms) > 1 else (near, effect)]
             change = "exclude" if start["lower"] <= 0 <= start["upper"] else "include"

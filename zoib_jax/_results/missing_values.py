@@ -33,7 +33,7 @@ class Imputed(NamedTuple):
         """Each level's share of the observed and of the imputed values."""
         sides = {"observed": self.observed, "imputed": self.imputed}
         table = pd.DataFrame(
-            {k: own.astype(object).value_counts(normalize=True) for k, own in sides.items()}
+            {k: values.astype(object).value_counts(normalize=True) for k, values in sides.items()}
         )
         levels = observed_levels(self.observed)
         return table.reindex(pd.Index(levels, object)).fillna(0).set_axis(list(map(label, levels)))
@@ -49,7 +49,7 @@ class Imputed(NamedTuple):
         low, high = observed.min(), observed.max()
         yield "minimum", low, imputed.min()
         yield "maximum", high, imputed.max()
-        at_ends = [own.isin([low, high]).mean() for own in (observed, imputed)]
+        at_ends = [values.isin([low, high]).mean() for values in (observed, imputed)]
         yield "share at the observed ends", at_ends[0], at_ends[1]
         yield "share beyond them", 0.0, 1 - imputed.between(low, high).mean()
 
@@ -63,12 +63,18 @@ class MissingValues(Readable):
         self._columns, self._patterns, self._imputed = columns, patterns, imputed
 
     def summary(self) -> pd.DataFrame:
-        """For each incomplete column and arm: the rows that lack it, all rows, and their ratio."""
+        """For each incomplete column and arm: the rows that lack it, all rows, and their ratio.
+
+        Example:
+            ```python
+            fit.missing_values().summary()["share"]  # if any value was missing
+            ```
+        """
         counts = self._counts()
         rows = {
-            (name, arm): (own[[name in pattern for pattern in own.index]].sum(), own.sum())
+            (name, arm): (in_arm[[name in pattern for pattern in in_arm.index]].sum(), in_arm.sum())
             for name in self._columns
-            for arm, own in counts.items()
+            for arm, in_arm in counts.items()
         }
         index = pd.MultiIndex.from_tuples(rows, names=["column", "arm"])
         table = pd.DataFrame(list(rows.values()), index, ["missing", "rows"])
@@ -94,12 +100,20 @@ class MissingValues(Readable):
     @property
     def imputed(self) -> pd.DataFrame:
         """Statistics of the observed and the imputed values. Empty unless missing="model"."""
-        rows = [(name, *row) for name, own in self._imputed.items() for row in own.statistics()]
+        rows = [
+            (name, *row) for name, column in self._imputed.items() for row in column.statistics()
+        ]
         table = pd.DataFrame(rows, columns=["column", "statistic", "observed", "imputed"])
         return table.set_index(["column", "statistic"])
 
     def plot(self, kind: str = "patterns", *, labels: Labels | None = None) -> "Figure":
-        """The commonest "patterns" by arm, or the "imputed" values beside the observed ones."""
+        """The commonest "patterns" by arm, or the "imputed" values beside the observed ones.
+
+        Example:
+            ```python
+            fit.missing_values().plot("imputed")  # after a fit with missing="model"
+            ```
+        """
         from zoib_jax._plots import missing
 
         arguments.one_of("kind", kind, ("patterns", "imputed"))
@@ -110,7 +124,10 @@ class MissingValues(Readable):
         if not self._imputed:
             raise InputError("This fit predicts no missing values. Fit it with missing='model'.")
         return missing.beside_observed(
-            {k: own.shares if own.has_levels else own[:2] for k, own in self._imputed.items()}
+            {
+                k: column.shares if column.has_levels else column[:2]
+                for k, column in self._imputed.items()
+            }
         )
 
     def _labelled(self, labels: Labels) -> Self:
@@ -119,7 +136,7 @@ class MissingValues(Readable):
             p._replace(arm=in_labels(p.arm, labels), columns=[names[k] for k in p.columns])
             for p in self._patterns
         ]
-        imputed = {names[name]: own for name, own in self._imputed.items()}
+        imputed = {names[name]: column for name, column in self._imputed.items()}
         return type(self)([names[name] for name in self._columns], patterns, imputed)
 
     def _view(self) -> View:

@@ -21,7 +21,7 @@ _LEVELS = frozenset(
 def relabelled(record: Record, labels: Labels) -> Record:
     """The record in the labels' words. The file's own are the default."""
     context = record.context
-    if context.names:  # it has been, and its own words are no columns
+    if context.names:  # it is labelled already
         return record
     labels = {**context.labels, **labels}
     modelled = [v.column for v in context.variables]
@@ -40,7 +40,7 @@ def relabelled(record: Record, labels: Labels) -> Record:
             return f"via_{names.get(through, through)}" if through != value else value
         if level == "level":  # of a nominal variable
             column = modelled[0] if mediators is None else mediators[row]
-        elif level == "mediator" and context.question.name.endswith("mediator"):
+        elif level == "mediator" and "varpi" in index.get_level_values("effect"):
             return names.get(value, value)
         else:
             column = modelled[-2] if level == "mediator" else columns.get(level, "")
@@ -86,21 +86,21 @@ def terms_in_words(
         rf"(?:{level})?|'[^']*'|:"
     )
 
-    def replace(found: re.Match[str]) -> str:
-        if not (spelt := found["coded"] or found["plain"]):
-            return " × " if found[0] == ":" else found[0]
+    def replace(match: re.Match[str]) -> str:
+        if not (spelt := match["coded"] or match["plain"]):
+            return " × " if match[0] == ":" else match[0]
         column = spellings[spelt]
         name = names.get(column, spelt if column == "Intercept" else column)
-        if found["level"] is None:
+        if match["level"] is None:
             return name
-        level = re.sub(r"^(-?\d+)\.0$", r"\1", found["level"])
+        level = re.sub(r"^(-?\d+)\.0$", r"\1", match["level"])
         return f"{name} ({level_name(names, column, level)})"
 
     def in_words(term: str) -> str:
         for (model, parameter), words in regressions.items():
             if term.startswith(lead := f"cor({model} {parameter} "):
-                own = pattern.sub(replace, f"cor({term.removeprefix(lead)}")
-                return _of_groups(own, f" (for {words})")
+                correlation = pattern.sub(replace, f"cor({term.removeprefix(lead)}")
+                return _of_groups(correlation, f" (for {words})")
         return _of_groups(pattern.sub(replace, term))
 
     return list(map(in_words, terms))

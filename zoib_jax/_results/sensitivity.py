@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.calls import Code
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import Text, joined
 from zoib_jax._base.wording import number
 from zoib_jax._records.record import Record
 from zoib_jax._results.effects import Effects
@@ -57,6 +59,11 @@ class Sensitivity(OverGrid, Effects):
         It is how far the pilot regression's coefficient moves when that covariate is left out, over
         all rows. `r2_mediator` and `r2_outcome` are the covariate's partial R². It is exact for a
         linear outcome model on the linear scale, and elsewhere only a guide.
+
+        Example:
+            ```python
+            fit.sensitivity().benchmarks()["lambda"]
+            ```
         """
         return self._benchmarks.table.rename(lambda name: self._context.names.get(name, name))
 
@@ -68,22 +75,25 @@ class Sensitivity(OverGrid, Effects):
         if "rho" in points.index.names:
             points, estimates = (x.xs(x.index.unique("rho").max()) for x in (points, estimates))
         curve = estimates.xs("delta_1", level="effect").sort_index()
-        return " ".join(self._sentences(points["delta_1"], curve))
+        return joined(" ", self._sentences(points["delta_1"], curve))
 
     def _stopped_short(self, goal: str, curve: pd.Series) -> str:
         """The sentence for a grid without a crossing. `curve` holds the estimates by λ."""
         span = f"λ from {number(self._grid[0])} to {number(self._grid[-1])}"
         if not self._grid[0] <= 0 <= self._grid[-1]:
-            return (
+            return Text(
                 f"The grid, {span}, nowhere brings {goal}. It leaves out λ = 0, so it may have "
-                "begun past that point. Give lambdas= that include 0."
+                "begun past that point. Give ",
+                Code("lambdas=", "--lambdas", "values of λ"),
+                " that include 0.",
             )
         nearest = curve.abs().idxmin()
-        return (
+        return Text(
             f"The grid, {span}, stops short of bringing {goal}, so it says nothing about stronger "
             f"confounding. The estimate comes nearest, at {number(float(curve[nearest]))}, with λ "
-            f"= {number(float(nearest))}{self._strength(nearest)}. To look further, give a wider "
-            "lambdas=."
+            f"= {number(float(nearest))}{self._strength(nearest)}. To look further, give a wider ",
+            Code("lambdas=", "--lambdas", "range of λ"),
+            ".",
         )
 
     def _sentences(self, points: pd.Series, curve: pd.Series) -> Iterator[str]:
@@ -97,7 +107,7 @@ class Sensitivity(OverGrid, Effects):
                 yield (
                     f"It takes λ = {number(float(needed))} to bring {goal}{self._strength(needed)}."
                 )
-        if self._benchmark and goals and not all(map(np.isnan, goals.values())):
+        if self._benchmark and not all(map(np.isnan, goals.values())):
             yield (
                 "These comparisons are a guide: they come from a simple regression, and an "
                 "unmeasured cause can be stronger than any measured one."

@@ -81,8 +81,9 @@ def _warn_of_other_scripts(table: Table) -> None:
     text = " ".join(cell for row in ([table.caption], table.header, *table.rows) for cell in row)
     if unknown := sorted(c for c in set(_composed(text)) if _code(c) is None):
         warn(
-            f"The LaTeX table holds {examples(unknown)}, which pdflatex cannot set by itself. "
-            "Compile it with xelatex or lualatex and a font that has them, or give other labels."
+            "latex_characters",
+            f"The LaTeX table holds {examples(unknown)}, which pdflatex cannot set by itself.",
+            "Compile it with xelatex or lualatex and a font that has them, or give other labels.",
         )
 
 
@@ -132,12 +133,8 @@ def _header(table: Table, widths: Sequence[int]) -> str:
     for heading, width, right in zip(table.header, widths, table.numeric, strict=True):
         lines = textwrap.wrap(heading, width + 1, break_on_hyphens=False) if right else []
         stacked = r"\\".join(map(_escaped, lines))
-        is_stacked = len(lines) > 1
-        cells.append(
-            rf"\begin{{tabular}}[t]{{@{{}}r@{{}}}}{stacked}\end{{tabular}}"
-            if is_stacked
-            else _escaped(heading)
-        )
+        in_lines = rf"\begin{{tabular}}[t]{{@{{}}r@{{}}}}{stacked}\end{{tabular}}"
+        cells.append(in_lines if len(lines) > 1 else _escaped(heading))
     return " & ".join(cells) + r" \\"
 
 

@@ -33,7 +33,7 @@ _HEADINGS = {
     "shift": "Shift (SDs)",
 }
 # Any other level of an index is named after a user's column, and keeps its spelling.
-_OWN_LEVELS = frozenset(
+_FIXED_LEVELS = frozenset(
     "effect lambda rho quantile group mediator model parameter term quantity covariate test fit n "
     "variable arm statistic prior_width column missing shift time level moderator "
     "treated part".split()
@@ -55,14 +55,15 @@ def decimals(lower: float, upper: float, estimate: float = math.nan) -> int:
         return 0
     usual = max(1 - math.floor(math.log10(size)), 0)
     near = min((abs(end) for end in (lower, upper) if end), default=1)
-    return usual + (round(near, usual) == 0)
+    return usual + 1 if round(near, usual) == 0 else usual
 
 
 def fixed(value: float, places: int) -> str:
     if not math.isfinite(value):
         return "n/a"
     text = f"{value:.{places}f}" if places < 9 else f"{value:.1e}"
-    return text.replace("-", "−" if float(text) else "", value < 0)
+    sign = "−" if float(text) else ""  # what rounds to 0 has no sign
+    return sign + text[1:] if value < 0 else text
 
 
 def with_interval(row: Any) -> tuple[str, str, str]:
@@ -90,15 +91,20 @@ def laid_out(table: pd.DataFrame, caption: str = "", level: float = 0.95) -> Tab
     """A summary as a paper's table: words for codes, and each interval in one cell."""
     columns: list[tuple[str, list[str], bool]] = []  # heading, cells, and whether it is numeric
     for name in filter(None, table.index.names):
-        heading = _heading(name) if name in _OWN_LEVELS else name
-        heading = heading.removesuffix(" (SDs)" * (name == "shift"))  # as a level, it has units
+        heading = _heading(name) if name in _FIXED_LEVELS else name
+        if name == "shift":  # as a level of the index, it is in the outcome's units and not in SDs
+            heading = "Shift"
         cells = _levels(table.index.get_level_values(name))
         if "term" in table.index.names and name != "term":  # long words are not repeated
             owners = list(table.index.droplevel("term"))
-            is_new = [own != before for before, own in zip([None, *owners], owners, strict=False)]
+            is_new = [
+                owner != before for before, owner in zip([None, *owners], owners, strict=False)
+            ]
             cells = [cell if new else "" for cell, new in zip(cells, is_new, strict=True)]
         columns.append((heading, cells, False))
-    spare = ["sd", "z", *["p_value"] * ("p_direction" in table)] if "estimate" in table else []
+    spare = []
+    if "estimate" in table:
+        spare = ["sd", "z", "p_value"] if "p_direction" in table else ["sd", "z"]
     has_ends = {"lower", "upper"} <= set(table) and table["lower"].dtype == float
     centre = next((k for k in ("estimate", "predicted", "power") if has_ends and k in table), None)
     spare += ["lower", "upper"] if centre else []
@@ -120,7 +126,7 @@ def _levels(values: pd.Index) -> list[str]:
     if values.name == "effect":
         return [capitalised(effect_name(code)) for code in values]
     pairs = zip(values, distinct_labels(values), strict=True)
-    return [text.replace("-", "−", isinstance(x, float) and x < 0) for x, text in pairs]
+    return [f"−{text[1:]}" if isinstance(x, float) and x < 0 else text for x, text in pairs]
 
 
 def markdown(table: Table) -> str:

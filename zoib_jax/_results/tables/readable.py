@@ -8,7 +8,8 @@ from typing import Self, TypeVar
 import pandas as pd
 
 from zoib_jax._base import arguments
-from zoib_jax._base.text import Labels
+from zoib_jax._base.errors import Caution
+from zoib_jax._base.text import Labels, in_labels, joined
 from zoib_jax._data.labels import checked_labels
 from zoib_jax._results.tables import paper
 from zoib_jax._results.tables.latex import latex
@@ -38,11 +39,22 @@ class Readable:
             labels: What to call columns, by their names, and their levels, by (column, level). A
                 file's variable labels are the default.
             level: The probability of the intervals.
+
+        Example:
+            ```python
+            print(fit.effects().to_markdown({"job_seek": "Confidence"}))
+            ```
         """
         return paper.markdown(for_paper(self, labels, level))
 
     def to_latex(self, labels: Labels | None = None, *, level: float = 0.95) -> str:
-        """The table of `to_markdown`, as a LaTeX float that needs no package."""
+        """The table of `to_markdown`, in LaTeX. Its first line names the packages it needs.
+
+        Example:
+            ```python
+            print(fit.effects().to_latex(level=0.9))
+            ```
+        """
         return latex(for_paper(self, labels, level))
 
     def __repr__(self) -> str:
@@ -64,6 +76,13 @@ class Readable:
 def labelled(result: Result, labels: Labels | None) -> Result:
     """A copy that calls the columns by their labels."""
     return result._labelled(checked_labels(labels))  # noqa: SLF001
+
+
+def for_reader(text: str, names: Labels) -> str:
+    """The text in these names, if a result has been given any. A remedy stays code."""
+    if names and isinstance(text, Caution):
+        return joined(" ", [in_labels(text.finding, names), str(text.remedy)])
+    return in_labels(text, names) if names else text
 
 
 def for_paper(result: Readable, labels: Labels | None = None, level: float = 0.95) -> paper.Table:
