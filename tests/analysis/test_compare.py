@@ -14,14 +14,14 @@ NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "covariates
 
 
 @pytest.mark.slow
-def test_blocks_of_rows_give_the_whole_s_scores(fit, monkeypatch):
+def test_chunks_of_rows_give_the_whole_s_scores(fit, monkeypatch):
     whole, sizes, smoothed = zj.compare([fit, fit]), [], compare._smoothed
 
     def watched(log_likelihood, efficiency):
         sizes.append(log_likelihood.size)
         return smoothed(log_likelihood, efficiency)
 
-    monkeypatch.setattr(compare, "_VALUES_A_BLOCK", 380_000)  # 600 rows are no multiple of 7
+    monkeypatch.setattr(compare, "_VALUES_A_CHUNK", 380_000)  # 600 rows are no multiple of 7
     monkeypatch.setattr(compare, "_smoothed", watched)
     pd.testing.assert_frame_equal(zj.compare([fit, fit]), whole)
     assert max(sizes) <= 380_000

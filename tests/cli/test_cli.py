@@ -1,7 +1,5 @@
-import ast
 import json
 import pathlib
-import re
 import subprocess
 import sys
 
@@ -11,7 +9,6 @@ import pytest
 import worlds
 
 import zoib_jax as zj
-from zoib_jax._base.text import in_flags
 from zoib_jax._cli import folder as output
 from zoib_jax._cli.arguments import build_parser
 from zoib_jax._cli.main import main
@@ -111,7 +108,7 @@ def test_out_writes_everything_once(file, tmp_path, capsys):
         "tipping_logit.csv",
         "effects.pdf",
     } <= written
-    assert written <= set(output._OWN_FILES)
+    assert written <= set(output._RESULT_FILES)
     saved = zj.load(folder / "fit.zoib").effects().summary()["estimate"]
     np.testing.assert_allclose(pd.read_csv(folder / "effects.csv")["estimate"], saved)
     assert main(command) == 2
@@ -125,6 +122,7 @@ def test_ctrl_c_leaves_earlier_results_as_they_were(file, tmp_path, monkeypatch)
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "fit.zoib").write_text("earlier")
     monkeypatch.setattr(output, "csv_text", interrupt)
+    monkeypatch.setattr(output, "_figures", lambda *_: [])  # the command would wait for them
     assert main(["run", file, *MODEL, "--out", str(tmp_path / "out"), "--overwrite"]) == 130
     assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["earlier"]
 
@@ -153,6 +151,12 @@ def test_families_formulas_and_settings_are_reached(data, tmp_path, capsys):
         (["--outcome-link", "probit"], "does not apply to the zoib family"),
         (["--outcome-parameter", "sigma ~ 1"], "alpha, gamma, mu, phi"),
         (["--rho", "0.5"], "Add --sensitivity"),
+        (["--cluster", "x"], "--cluster and --weights need --inference bootstrap"),
+        (
+            ["--auxiliary", "x"],
+            "--auxiliary only helps to impute missing values. Add --missing model.",
+        ),
+        (["--draws", "1000000000"], "Lower --draws, --warmup or --chains."),
     ],
 )
 def test_a_user_s_error_is_one_line_and_status_2(file, options, message, capsys):
@@ -166,34 +170,6 @@ def test_a_user_s_error_is_one_line_and_status_2(file, options, message, capsys)
 def test_every_option_has_help():
     for parser in build_parser()._subparsers._group_actions[0].choices.values():
         assert [action.dest for action in parser._actions if len(action.help or "") < 12] == []
-
-
-def test_no_message_that_the_command_can_give_keeps_a_python_keyword():
-    root = pathlib.Path(zj.__file__).parent
-    folders = "_readers _data _formulas _model _screening _families _inference".split()
-    files = [file for name in folders for file in root.glob(f"{name}/*.py")]
-    files += [root / "_analysis" / name for name in ("entry.py", "preparation.py", "estimation.py")]
-    messages = [
-        "".join(part.value for part in ast.walk(call) if isinstance(getattr(part, "value", 0), str))
-        for file in files
-        for call in ast.walk(ast.parse(file.read_text("utf-8")))
-        if isinstance(call, ast.Call) and getattr(call.func, "id", "") in ("InputError", "warn")
-    ]
-    assert len(messages) > 100
-    python_only = "newdata|numpyro_model|zj.read_table|Normal\\("
-    left = {
-        found
-        for message in messages
-        if not re.search(python_only, message)
-        for found in re.findall(
-            r"\b(?<!df)[a-z_]{3,}=(?!=)|zj\.[A-Za-z]+|fit\.[a-z]\w+\(", in_flags(message)
-        )
-    }
-    assert not left
-    assert (
-        in_flags("'K=3' needs inference='nuts', or K=8.")
-        == "'K=3' needs --inference nuts, or -K 8."
-    )
 
 
 def test_each_mediator_takes_the_options_that_follow_it():

@@ -8,6 +8,7 @@ import worlds
 from scipy.special import expit, logit
 
 import zoib_jax as zj
+from zoib_jax._base.text import in_flags, in_labels
 from zoib_jax._effects.pilot import Pilot
 
 G = zj.Gaussian
@@ -96,13 +97,20 @@ def test_a_benchmark_is_the_lambda_that_its_covariate_would_need_if_hidden(confo
     assert [row["r2_mediator"], row["r2_outcome"]] == pytest.approx([1 / 2, 1 / 3], abs=0.02)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", MEDIATORS)
-def test_the_default_grid_reaches_the_tipping_point_and_a_short_one_says_so(name):
+@pytest.fixture(scope="module")
+def through_the_second():
     world = World(0, 40_000)
     m1, m2, _ = world.mediators(world.a)
     data = world.data(0.02 * m1 + 0.5 * m2 + world.noise[3])
-    fit = at_least_squares(data, G("y ~ a * m1 + m2 + m3 + x"), data.y)
+    return world, data, at_least_squares(data, G("y ~ a * m1 + m2 + m3 + x"), data.y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MEDIATORS)
+def test_the_default_grid_reaches_the_tipping_point_and_a_short_one_says_so(
+    through_the_second, name
+):
+    world, data, fit = through_the_second
     gaps = {"m1": 1.0, "m2": -0.6, "m3": 0.3}  # the treatment's effects, given m1 as under control
     indirect = 0.02 + 0.5 * (world.mediators(1)[1] - world.mediators(0)[1]).mean()
     grid = fit.sensitivity("linear", mediator=name, K=2)
@@ -120,6 +128,9 @@ def test_a_grid_that_begins_past_the_tipping_point_does_not_reassure():
         verdict = worlds.known(worlds.scenario()).sensitivity("linear", [2, 3], K=2).verdict
     assert "may have begun past" in verdict
     assert "stops short" not in verdict
+    assert "Give lambdas= that include 0." in verdict
+    assert "Give --lambdas that include 0." in in_flags(verdict)
+    assert "Give values of λ that include 0." in in_labels(verdict, {})
 
 
 @pytest.mark.parametrize("factors", [["g"], ["g", "h"]])

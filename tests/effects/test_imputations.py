@@ -16,8 +16,10 @@ NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "covariates
 def fit_with_slopes(study, slopes):
     """The treatment's slope in the mediator's model has these draws[data set, draw]."""
     coefficients = {
-        r.model: {k: np.zeros((*slopes.shape, len(p.keys))) for k, p in r.predictors.items()}
-        for r in study.variables
+        v.model: {
+            k: np.zeros((*slopes.shape, len(p.keys))) for k, p in v.regression.predictors.items()
+        }
+        for v in study.variables
     }
     coefficients["mediator"]["mu"][..., 1] = slopes / study.mediators[0].scale.span
     settings = Settings("samples", 1, slopes.shape[1], 0, 10.0, None, 0)

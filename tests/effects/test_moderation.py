@@ -38,8 +38,13 @@ def with_draws(world, draws):
     return zj.Fit(Fitted(study, Posterior(posterior.coefficients, [], []), settings, []), False)
 
 
-def test_the_index_of_moderated_mediation_and_its_regions_have_their_closed_forms():
+def test_the_index_of_moderated_mediation_and_its_regions_have_their_closed_forms(monkeypatch):
     """The indirect effect is (a + c·x)·b. With b known, its interval is a normal one."""
+
+    def answer(self, ask, population, method, *_, **__):
+        return ask(self._engine, population, method)
+
+    monkeypatch.setattr("zoib_jax._analysis.answering.Answering._answer", answer)
     means, covariance = np.array([0.3, 0.4]), np.array([[0.02, 0.004], [0.004, 0.01]])
     normals = stats.qmc.MultivariateNormalQMC(means, covariance, seed=0).random(4096)
     draws = pd.DataFrame(normals, columns=["a", "a:x"])

@@ -76,6 +76,7 @@ def test_unbiased_where_only_the_mediator_s_model_is_wrong():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_intervals_cover_with_clusters_and_weights():
     """Whole clusters are treated, and rows with x > 0 are sampled three times as often."""
     covered = []

@@ -100,15 +100,20 @@ def test_a_discrete_mediator_is_summed_exactly():
     np.testing.assert_allclose(shifted.draws.mean(), simulated.draws.mean(), atol=5e-5)
 
 
-def test_a_difference_of_proportions_is_summarised_by_its_median(fit):
-    high, low = (fit.effects(at={"x": x}).proportion_mediated() for x in (1, -1))
+@pytest.fixture(scope="module")
+def high_and_low(fit):
+    return [fit.effects(at={"x": x}) for x in (1, -1)]
+
+
+def test_a_difference_of_proportions_is_summarised_by_its_median(high_and_low):
+    high, low = (effects.proportion_mediated() for effects in high_and_low)
     table = (high - low).summary()
     np.testing.assert_allclose(table["estimate"], (high.draws - low.draws).median())
     assert table[["sd", "z", "p_value"]].isna().all(axis=None)
 
 
-def test_the_probability_of_the_direction_agrees_with_the_interval(fit):
-    result = fit.effects(at={"x": 1}) - fit.effects(at={"x": -1})
+def test_the_probability_of_the_direction_agrees_with_the_interval(high_and_low):
+    result = high_and_low[0] - high_and_low[1]
     table = result.summary()
     positive = (result.draws > 0).mean()
     np.testing.assert_allclose(table["p_direction"], np.maximum(positive, 1 - positive))

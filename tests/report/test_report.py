@@ -15,10 +15,13 @@ from matplotlib.text import Text
 from numpyro.distributions import Normal
 
 import zoib_jax as zj
-from zoib_jax._base.text import Event
+from zoib_jax._base.calls import method
+from zoib_jax._base.errors import Caution
+from zoib_jax._base.text import Equals, Event, Jargon, Level, Name, Quoted, listed, sentence
 from zoib_jax._data.labels import checked_labels
 from zoib_jax._plots import style
-from zoib_jax._records.shifts import shown
+from zoib_jax._records.shifts import effect_in_words, in_sds, shown
+from zoib_jax._report.page import _new_cautions
 from zoib_jax._results.estimates import record_of
 from zoib_jax._results.naming import terms_in_words
 
@@ -140,47 +143,61 @@ def test_the_report_fits_a_phone_and_a_desk_and_asks_for_nothing(labelled, tmp_p
 LABELS = {"a": "Therapy", ("a", 1): "offered", "m": "Hope", "y": "Mood", "x": "Age", "g": "Site"}
 
 
+def in_report(cautions, labels=LABELS):
+    new = _new_cautions(cautions, set(), checked_labels(labels))
+    return [(caution["finding"], caution["remedy"]) for caution in new]
+
+
+def lacking(*faults):
+    finding = sentence("The fitted model lacks {faults}.", faults=listed(faults))
+    remedy = sentence("Use {refined}.", refined=method("refined"))
+    return Caution("lacking_terms", finding, remedy, map(str, faults))
+
+
+PIECES = {name: Name(name) for name in "amx"} | {name.upper(): Quoted(name) for name in "mxyg"}
+PRODUCT = sentence("an interaction of {a} and {x} for {Y}", **PIECES)
+CURVE = sentence("a curve in {x} for the spread{phi} of {M}", phi=Jargon(" (phi)", ""), **PIECES)
+
+
+def test_a_richer_model_s_caution_is_given_once_in_plain_words_and_apart_from_its_code():
+    def moved(end):
+        lead = "A richer model, which the data support, moves "
+        size = (f" from 0.1 to about {end}, or ", in_sds(2.4), ". ")
+        return lacking(PRODUCT, CURVE).after(lead, effect_in_words("delta_0"), *size)
+
+    finding = (
+        "A richer model, which the data support, moves the indirect effect (under control) from "
+        "0.1 to about 0.3, or 2.4 times its standard error. The fitted model lacks an interaction "
+        "of Therapy and Age for Mood and a curve in Age for the spread of Hope."
+    )
+    assert in_report([moved(0.3), moved(0.4)]) == [(finding, "Use fit.refined().")]
+
+
 @pytest.mark.parametrize(
-    ("message", "finding", "remedy"),
+    ("template", "finding", "remedy"),
     [
         (
-            "A richer model, which the data support, moves delta_0 (indirect, under control) from "
-            "0.1 to about 0.3, or 2.4 SDs. The fitted model lacks an interaction of a and x for "
-            "'y' and a curve in x for the spread (phi) of 'm'. Use fit.refined().",
-            "A richer model, which the data support, moves the indirect effect (under control) "
-            "from 0.1 to about 0.3, or 2.4 times its standard error. The fitted model lacks an "
-            "interaction of Therapy and Age for Mood and a curve in Age for the spread of Hope.",
-            "Use fit.refined().",
-        ),
-        (
-            "The formula 'y ~ a + m' stands as written, so it does not adjust for the listed "
-            "covariates 'x'. Add them to it if they are confounders.",
-            "The formula for Mood stands as written, so it does not adjust for the listed "
-            "covariates Age.",
+            "The formula for {Y} does not adjust for the listed covariates {X}.",
+            "The formula for Mood does not adjust for the listed covariates Age.",
             "Add them to it if they are confounders.",
         ),
         (
-            "The arm a = 1 has only 3 of the groups in 'g'.",
+            "The arm {arm} has only 3 of the groups in {G}.",
             "The arm Therapy = offered has only 3 of the groups in Site.",
             "",
         ),
     ],
 )
-def test_a_caution_is_given_once_in_the_labels_and_apart_from_its_code(message, finding, remedy):
-    cautions = Cautions(checked_labels(LABELS))
-    assert cautions.new([message, message.replace("0.3", "0.4")]) == [(finding, remedy)]
+def test_a_caution_is_given_once_in_the_labels_and_apart_from_its_remedy(template, finding, remedy):
+    caution = Caution("other", sentence(template, arm=Equals("a", 1), **PIECES), remedy)
+    assert in_report([caution, caution]) == [(finding, remedy)]
 
 
-def test_a_later_caution_names_only_the_new_faults_and_levels_get_their_labels():
-    def lacking(faults):
-        return f"A richer model moves it. The fitted model lacks {faults}. Use fit.refined()."
-
-    curve, product = "a curve in x for 'y'", "an interaction of a and a curve in m for 'y'"
-    messages = [lacking(curve), lacking(f"{product} and {curve}"), lacking(product)]
-    messages.append("Only one row has each of these levels of 'g': 'D4'.")
-    labels = checked_labels(LABELS | {("g", "D4"): "Bath"})
-    _, second, third = (caution.finding for caution in Cautions(labels).new(messages))
-    assert second.endswith("also lacks an interaction of Therapy and a curve in Hope for Mood.")
+def test_a_later_caution_needs_a_new_fault_and_levels_get_their_labels():
+    rare = sentence("Only one row has these levels of {G}: {x}.", G=Quoted("g"), x=Level("g", "D4"))
+    cautions = [lacking(CURVE), lacking(PRODUCT, CURVE), lacking(PRODUCT), Caution("other", rare)]
+    _, (second, _), (third, _) = in_report(cautions, LABELS | {("g", "D4"): "Bath"})
+    assert "lacks an interaction of Therapy and Age for Mood" in second
     assert third.endswith("levels of Site: Bath.")
 
 
@@ -257,8 +274,9 @@ def test_an_arm_reads_well_whatever_its_label(fit, treated, in_a_table, in_the_d
     assert in_a_table in html.unescape(fit.effects().to_markdown(labels))
     texts = (text.get_text() for text in fit.plot("diagram", labels=labels).findobj(Text))
     assert in_the_diagram in " ".join(" ".join(texts).split())
-    (caution,) = Cautions(checked_labels(labels)).new(["The arm a = 1 is small."])
-    assert caution.finding == f"The arm {in_a_table.removesuffix(' against 0')} is small."
+    small = Caution("other", sentence("The arm {arm} is small.", arm=Equals("a", 1)))
+    ((finding, _),) = in_report([small], labels)
+    assert finding == f"The arm {in_a_table.removesuffix(' against 0')} is small."
 
 
 def test_terms_are_put_into_words():

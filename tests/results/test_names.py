@@ -13,6 +13,10 @@ from numpyro import handlers
 
 import zoib_jax as zj
 from zoib_jax._cli.output import _records
+from zoib_jax._counterfactual.population import select
+from zoib_jax._effects.decompositions import decomposed
+from zoib_jax._effects.integration import USUAL
+from zoib_jax._records.context import Question
 from zoib_jax._results.tables.text import csv_text
 
 PLAIN = ("a", "m", "w", "y", "x", "g")  # treatment, two mediators, outcome, covariate, groups
@@ -113,9 +117,11 @@ def test_results_are_those_of_plain_names(tmp_path_factory, names):
 
 def test_a_mediator_called_tau_is_not_taken_for_the_total():
     names = ("a", "amyloid", "tau", "y", "x", "g")
-    fit = worlds.arbitrary(worlds.study(table().set_axis(names, axis=1), **model(names)))
-    with worlds.unwarned():
-        paths = fit.path_effects(K=2)
+    study = worlds.study(table().set_axis(names, axis=1), **model(names))
+    engine = worlds.arbitrary(study)._engine
+    question = Question("path_effects", options=("control",))
+    with worlds.unwarned():  # without the checks of `path_effects`, which would take far longer
+        paths = decomposed(engine, select(study), USUAL._replace(K=2), question)
     gap = worlds.caught(lambda: paths.difference("amyloid", "tau"))[0].draws["difference"]
     np.testing.assert_allclose(gap, paths.draws["via_amyloid"] - paths.draws["via_tau"])
     total, said = worlds.caught(lambda: paths.difference("via_amyloid", "tau"))
@@ -138,7 +144,7 @@ def test_terms_that_would_share_a_name_are_told_apart():
 
 def test_the_numpyro_model_takes_a_mediator_called_row():
     names = ("a", "row", "w", "y", "x", "g")
-    joint = zj.numpyro_model(table().set_axis(names, axis=1), **model(names))
+    joint = zj.numpyro_model(table().set_axis(names, axis=1), **model(names) | {"groups": None})
     assert handlers.trace(handlers.seed(joint, 0)).get_trace()["row"]["is_observed"]
     names = ("a", "outcome_mu", "w", "y", "x", "g")
     with pytest.raises(zj.InputError, match="Two sites .* 'outcome_mu'. Rename"):

@@ -14,9 +14,14 @@ from matplotlib.text import Text
 from scipy import stats
 
 import zoib_jax as zj
+from zoib_jax._base.calls import method
+from zoib_jax._base.errors import Caution
+from zoib_jax._base.text import Quoted, sentence
 from zoib_jax._base.wording import number
+from zoib_jax._checks.checker import Checker
 from zoib_jax._model.panels import Panel
 from zoib_jax._plots.distributions import replicated_shares
+from zoib_jax._results.checks import Assessment, Check
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.tables.text import csv_text
 
@@ -108,15 +113,26 @@ def test_proportion_mediated(fit, data):
     assert "opposite signs" in str(caught[1].message)
 
 
-def test_checks_pass_the_right_model_and_flag_a_wrong_one(data, fit):
+def test_checks_pass_the_right_model_and_flag_a_wrong_one(data, fit, monkeypatch):
     table = fit.check().summary()
     assert table["p_value"].between(0.005, 0.995).all()
     assert table.loc[("y", "a = 1", "share at 0"), "observed"] == pytest.approx(
         (data.y[data.a == 1] == 0).mean()
     )
     unequal = data.assign(y=data.y.mask((data.a == 1) & (data.y == 0), 0.3))
+    monkeypatch.setattr(Checker, "assessment", Assessment([], [], [], "", []))  # not needed here
     wrong = worlds.fit(unequal, outcome=zj.ZOIB("y", alpha="~ m + x")).check().summary()
     assert wrong.loc[("y", "a = 1", "share at 0"), "p_value"] > 0.995
+
+
+def test_a_printed_check_keeps_its_remedies_as_code(fit):
+    finding = sentence("It misses {y}.", y=Quoted("y"))
+    problem = Caution("wrong_family", finding, sentence("Use {x}.", x=method("refined")))
+    usual = fit.check(20)
+    assessment = usual._assessment._replace(problems=[problem])
+    check = Check(usual._panels, assessment, {name: name for name in "amyx"})
+    assert "It misses 'y'. Use fit.refined()." in repr(check)
+    assert "It misses Mood. Use fit.refined()." in check.to_markdown({"y": "Mood"})
 
 
 @given(st.floats(1e-12, 1e12), st.sampled_from([-1, 1]))

@@ -114,6 +114,10 @@ def test_tables_fit_the_text_width_of_an_article(fit, tmp_path):
 @pytest.mark.parametrize("name", ["mg", "pH", "μg", "n_se"])
 def test_a_heading_keeps_the_spelling_of_a_user_s_column(data, name):
     changed = data.assign(**{name: data.x**2 % 1})
-    fit = worlds.pinned(worlds.study(changed, mediator=["m", zj.Gaussian(name)]))
+    fit = worlds.pinned(
+        worlds.study(
+            changed, mediator=[zj.Gaussian("m"), zj.Gaussian(name)], outcome=zj.Gaussian("y")
+        )
+    )
     header = for_paper(fit.controlled_direct_effects({name: [0.2, 0.4]})).header
     assert header[:3] == [name, "Effect", "Estimate"]

@@ -17,8 +17,14 @@ def arbitrary(outcome, data=DATA, **options):
 
 
 @pytest.fixture(autouse=True)
-def _unwarned():
-    with worlds.unwarned():  # arbitrary coefficients fail the checks
+def _unchecked(monkeypatch):
+    """Arbitrary coefficients would only fail the checks, so no richer model is searched for."""
+
+    def answer(self, ask, population, method, *_, **__):
+        return ask(self._engine, population, method)
+
+    monkeypatch.setattr("zoib_jax._analysis.answering.Answering._answer", answer)
+    with worlds.unwarned():
         yield
 
 
