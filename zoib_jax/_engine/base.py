@@ -156,10 +156,10 @@ class Engine(abc.ABC):
 
     def _total_weights(self, model: Model, shared: Shared, draws: Draw) -> np.ndarray:
         """[draw]. They are found first, so that no piece need look at another's rows."""
-        bare = Model((), Schedule((), (), ()), model.weighting, model.cluster_count)
-        rows = Shared((), shared.weights, shared.units)
+        bare = Model((), Schedule((), (), ()), model.weighting)
+        rows = Shared((), shared.weights, shared.units, resamples=shared.resamples)
         keys = Draw((), draws.simulation_key, draws.weights_key, draws.resampled)
-        budget = Budget(16 * (TILE_ROWS + model.cluster_count))
+        budget = Budget(16 * (TILE_ROWS + (shared.resamples.units if shared.resamples else 0)))
         with Progress("Weighting", len(draws.simulation_key), False) as progress:
             return map_draws(total_weight, bare, [rows], keys, (), budget, progress)
 

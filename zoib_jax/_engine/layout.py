@@ -78,13 +78,14 @@ class Layout:
         weights = weights[order] / np.bincount(order)[order]
         regressors = self._regressors(job, rows.start + order, dtype)
         mechanisms, designs = zip(*map(self.mechanism, study.variables), strict=True)
-        clusters = int(units.max()) + 1 if weighting == "resample" else 0
-        model = Model(mechanisms, job.schedule, weighting, clusters, population.new_groups, apart)
+        is_resampled = weighting == "resample"
+        model = Model(mechanisms, job.schedule, weighting, population.new_groups, apart)
         return model, Shared(
             tuple([regressors[design] for design in own] for own in designs),
             cut(weights.astype(dtype), pad_with_zeros=True),
             cut(units[order]),
             tuple(cut(codes[order]) for codes in groups),
+            resamples=study.data_sets[data_set].sampling.resamples if is_resampled else None,
         )
 
     def _regressors(self, job: Job, rows: np.ndarray, dtype: Any) -> dict[Design, Regressors]:

@@ -1,6 +1,6 @@
 """The uniforms that variables are simulated from, and the noise that they leave."""
 
-import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from zoib_jax._base.random import uniform_pair
 from zoib_jax._gformula.worlds import PARTNER
 
 _LEAST = 2.0**-24
-_FIRST_LATENT = 340  # after the slots of all variables and streams
+_FIRST_LATENT = 340  # the first slot of random effects, unless the variables need more
 
 
 class Ranks(NamedTuple):
@@ -45,9 +45,9 @@ class Ranks(NamedTuple):
 
     def normals(self, count: int) -> Array:
         """Standard normal scores[count, row], for the random effects of new groups."""
-        return np.float32(2**0.5) * erf_inv(
-            2 * self._uniform(_FIRST_LATENT + 2 * np.arange(count)) - 1
-        )
+        # Each stream takes 2 · variables slots, and no estimand has more streams than variables.
+        first = max(_FIRST_LATENT, 2 * self.variables**2)
+        return np.float32(2**0.5) * erf_inv(2 * self._uniform(first + 2 * np.arange(count)) - 1)
 
     def _uniform(self, slots: np.ndarray) -> Array:
         """u[slot, row], where each slot numbers an independent sequence of uniforms."""
@@ -63,18 +63,19 @@ class Ranks(NamedTuple):
         if not slots.any():
             u = (position + plain(self.k)) / ((self.K + 1 - half) // 2).astype(jnp.float32)
         else:  # a randomly shifted Kronecker sequence
-            u = plain(self.K + half) + (position * _kronecker_steps()[slots, None] % 1).astype(
-                jnp.float32
-            )
+            steps = _kronecker_steps(int(slots.max()) + 1)[slots, None]
+            u = plain(self.K + half) + (position * steps % 1).astype(jnp.float32)
             u = u - jnp.floor(u)
         return jnp.clip(u, _LEAST, 1 - _LEAST)
 
 
-@functools.cache
-def _kronecker_steps() -> np.ndarray:
+def _kronecker_steps(count: int) -> np.ndarray:
     """Roots of distinct primes have no rational relation, so the sequence fills the cube."""
-    primes = [n for n in range(2, 3000) if all(n % d for d in range(2, int(n**0.5) + 1))]
-    return np.sqrt([5, *(n for n in primes if n != 5)]) % 1
+    is_prime = np.ones(20 * count, bool)  # which holds enough primes for any count up to 10⁷
+    for n in range(2, math.isqrt(len(is_prime)) + 1):
+        is_prime[n * n :: n] = False
+    is_prime[[0, 1, 5]] = False  # the root of 5 comes first, since it spreads points best
+    return np.sqrt(np.r_[5, np.flatnonzero(is_prime)][:count]) % 1
 
 
 def noise_weight(k: Any, K: Array) -> Array:

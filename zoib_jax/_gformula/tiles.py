@@ -17,7 +17,7 @@ from zoib_jax._base.random import uniform_pair
 from zoib_jax._base.sizes import VECTOR, padded_rows, shared_width
 from zoib_jax._gformula.mechanisms import Inputs, Mechanism, Regressors, State, Theta, dot
 from zoib_jax._gformula.worlds import Schedule
-from zoib_jax._inference.bootstrap import resample_counts
+from zoib_jax._inference.sampling_design import Resamples
 
 TILE_ROWS = 2048
 _CPU_PIECE = 300_000  # rows × replicates of each draw in a call
@@ -32,7 +32,6 @@ class Model(NamedTuple):
     mechanisms: tuple[Mechanism, ...]  # of each variable, in causal order
     schedule: Schedule
     weighting: Weighting  # how each draw gets its ω: see `row_weights`
-    cluster_count: int = 0  # how many units a bootstrap resamples
     new_groups: bool = False  # whether random effects are simulated, and not those of the sample
     apart: int = 0  # if not 0, each of so many units gets averages of its own
     complete: bool = False  # solve for values that a family's table lacks, instead of giving NaN
@@ -58,6 +57,7 @@ class Shared(NamedTuple):
     held: Mapping[int, AnyArray] = {}  # the unit-scale values at which some variables are held
     points: Mapping[int, AnyArray] = {}  # the level or time at which some are summarised
     piece: Piece = Piece(*np.array([0, 1, 0, 1], np.int32))
+    resamples: Resamples | None = None  # if the weighting is "resample"
 
 
 class Draw(NamedTuple):
@@ -147,20 +147,18 @@ def row_weights(model: Model, shared: Shared, draw: Draw) -> Callable[[Array], A
     """From a tile's number to its rows' ω, which are not yet scaled to a sum of 1.
 
     ω is the draw's distribution of the covariates: the Bayesian bootstrap's for "dirichlet", and a
-    resample's own counts for "resample".
+    replicate's weights for "resample".
     """
     if model.weighting == "resample":
         assert draw.weights_key is not None
-        assert draw.resampled is not None
-        counts = jnp.where(
-            draw.resampled, resample_counts(draw.weights_key, model.cluster_count), 1
-        )
+        assert shared.resamples is not None
+        multipliers = shared.resamples.multipliers(draw.weights_key, draw.resampled)
 
     def in_tile(index: Array) -> Array:
         weights, units = (jnp.asarray(x)[index] for x in (shared.weights, shared.units))
         if model.weighting == "dirichlet":
             return weights * -jnp.log(uniform_pair(draw.weights_key, 0, units)[0])
-        return weights * counts[units] if model.weighting == "resample" else weights
+        return weights * multipliers[units] if model.weighting == "resample" else weights
 
     return in_tile
 

@@ -11,13 +11,14 @@ from jax import Array
 from scipy.linalg import pinvh
 from scipy.linalg.lapack import dpotrf
 
-from zoib_jax._base.arrays import AnyArray
+from zoib_jax._base.calls import Change
 from zoib_jax._base.compile import Program, in_threads, usual_rules
 from zoib_jax._base.cores import cores
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.placement import LEAST_TO_SAMPLE, by_size, on_cpu
 from zoib_jax._base.progress import Progress
-from zoib_jax._base.random import as_key, seeds
+from zoib_jax._base.random import seeds
+from zoib_jax._base.text import sentence
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import BlockData, Padded, own_columns, pad, shared_widths, unpad
 from zoib_jax._inference.mode import (
@@ -30,10 +31,11 @@ from zoib_jax._inference.mode import (
     find_modes,
 )
 from zoib_jax._inference.posterior import Settings
-from zoib_jax._inference.sampling_design import SamplingDesign
+from zoib_jax._inference.priors import Normal
+from zoib_jax._inference.sampling_design import Resamples, SamplingDesign
 
 # Keeps the search well posed when a resample lacks a level; far too weak to move an estimate.
-_NO_PENALTY = 1e-8
+_NO_PENALTY = Normal(1e4)
 # A direction this flat means the maximum is at infinity or not unique.
 _FLAT = 1e-4
 _CHUNK_BYTES = 2**25
@@ -45,11 +47,17 @@ _FEW_PROBLEMS = 8
 _FEW_ROWS = 20_000
 # From the original's estimate, a search that takes longer is chasing a spread that shrinks to 0.
 _RESAMPLE_STEPS = 50
-_NEVER_MISSED = 30  # units; a resample misses them all with a chance below e⁻³⁰
 
 
 class NoMaximum(InputError):
     """The data, or too many of their resamples, cannot be fitted."""
+
+
+def _no_maximum(finding: str, design: SamplingDesign) -> NoMaximum:
+    remedy = "Merge rare levels, or simplify the model, as by giving all rows one spread"
+    if not (design.is_clustered or np.ptp(design.weights)):  # NUTS takes neither
+        remedy = sentence("{remedy}, or use {nuts}", remedy=remedy, nuts=Change(inference="nuts"))
+    return NoMaximum(finding, " ", remedy, ".")
 
 
 class BlockEstimates(NamedTuple):
@@ -61,43 +69,36 @@ class BlockEstimates(NamedTuple):
 
 class Bootstrap(NamedTuple):
     estimates: list[BlockEstimates]
-    keys: np.ndarray  # [resample, 2]; `resample_counts` turns one into its resample
+    keys: np.ndarray  # [resample, 2]; `Resamples` gives each one's weights
     failed: int
     lacking_an_arm: int
 
 
-def resample_counts(key_data: AnyArray, count: int) -> Array:
-    """How often each of `count` units is drawn, with replacement."""
-    drawn = jax.random.randint(as_key(key_data), (count,), 0, count, jnp.int32)
-    return jnp.zeros(count, jnp.int32).at[drawn].add(1).astype(jnp.float32)
-
-
 def fit_resamples(
-    static: tuple[RowLikelihood, int, int],
+    static: tuple[RowLikelihood, int],
     data: Padded,
     products: Any,
+    resamples: Resamples,
     clusters: Array,
     start: Array,
     covariance: Array,
-    precision: Array,
+    prior: Normal,
     keys: Array,
     count: Array,
     resampled: Array,
 ) -> Mode:
-    """Maximise the log-likelihood minus precision·|θ|²/2 in the first `count` resamples."""
-    log_likelihood, cluster_count, lanes = static
+    """Maximise the log-likelihood less the prior's penalty in the first `count` resamples."""
+    log_likelihood, lanes = static
 
     def expand(theta: Array, weights: Array) -> Expansion:
-        own = data._replace(weights=weights)
-        return expansion(log_likelihood, own, precision, theta, products)[0]
+        return expansion(log_likelihood, data._replace(weights=weights), prior, theta, products)[0]
 
-    counts = jax.vmap(lambda key: resample_counts(key, cluster_count)[clusters])(keys)
-    weights = data.weights * jnp.where(resampled, counts, 1)
+    weights = data.weights * jax.vmap(lambda k: resamples.multipliers(k, resampled)[clusters])(keys)
     most_steps = jnp.where(resampled, _RESAMPLE_STEPS, MOST_STEPS)
 
     def approach(group: Array, starts: Array) -> Array:
         own = jax.lax.dynamic_slice_in_dim(weights, group * lanes, lanes)
-        near = approach_modes(log_likelihood, data, precision, own, start, covariance)
+        near = approach_modes(log_likelihood, data, prior, own, start, covariance)
         return jax.lax.dynamic_update_slice_in_dim(starts, near, group * lanes, 0)
 
     groups = jnp.where(resampled, -(-count // lanes), 0)
@@ -105,50 +106,41 @@ def fit_resamples(
     return find_modes(expand, weights, count, starts, most_steps, lanes)
 
 
-def count_resample(count: int, key: Array) -> Array:
-    return resample_counts(key, count)
-
-
 _fit_resamples = Program(fit_resamples)
-_count_resample = Program(count_resample)
 
 
 class _BlockFitter:
     """Fits one block to the original sample, and then to any resamples."""
 
     def __init__(
-        self,
-        block: BlockData,
-        widths: Sequence[int],
-        weights: np.ndarray,
-        clusters: np.ndarray,
-        progress: Progress,
+        self, block: BlockData, widths: Sequence[int], design: SamplingDesign, progress: Progress
     ) -> None:
         self.progress = progress
-        self.data = pad(block, widths, weights)
+        rows = len(design.weights)
+        self.data = pad(block, widths, design.weights)
         self.own = own_columns(block, widths)
-        extra = (0, len(self.data.weights) - len(weights))
-        self.clusters = np.pad(clusters, extra)
-        self.penalty = block.prior.sd**-2
+        self.resamples = design.resamples
+        self.clusters = np.pad(design.clusters, (0, len(self.data.weights) - rows))
+        self.prior = block.prior
         width = sum(widths)
-        small = 4 * len(weights) * width**2 < _PRODUCT_BYTES
+        small = 4 * rows * width**2 < _PRODUCT_BYTES
         self.products = column_products(self.data.designs) if small else None
-        bytes_each = 8 * len(weights) * (32 if small else width) + 32 * width**2
+        bytes_each = 8 * rows * (32 if small else width) + 32 * width**2
         memory, most = (_CHUNK_BYTES, _CPU_LANES) if on_cpu() else (64 * _CHUNK_BYTES, _BATCH)
         lanes = int(np.clip(memory // bytes_each, 1, most))
         affordable = _WORK_A_CALL // (len(self.clusters) * max(width, 16) ** 2)
         self.chunk = int(np.clip(affordable, lanes, min(16 * lanes, _BATCH)))
-        self.static = (block.log_likelihood, int(clusters.max()) + 1, lanes)
+        self.static = (block.log_likelihood, lanes)
         self.original = np.zeros(width)
         self.separated = block.penalised
         self.covariance = np.zeros((width, width))
         theta, converged, penalised = self.fit(np.zeros((1, 2), np.uint32), resampled=False)
         if not converged[0]:
-            raise NoMaximum(
+            finding = (
                 "The likelihood has no maximum that can be found, most often because a level with "
-                "very few rows has a precision of its own. Merge rare levels, simplify that "
-                "regression (phi='~ 1'), or use inference='nuts'."
+                "very few rows has a precision of its own."
             )
+            raise _no_maximum(finding, design)
         self.original = theta[0]
         self.separated = bool(penalised[0])
 
@@ -161,11 +153,11 @@ class _BlockFitter:
             converged &= steep
         penalised = ~converged
         if penalised.any():
-            found = self._search(keys[penalised], self.penalty, resampled)
-            theta[penalised], _, converged[penalised] = found
+            refitted = self._search(keys[penalised], self.prior, resampled)
+            theta[penalised], _, converged[penalised] = refitted
         return theta, converged, penalised
 
-    def _search(self, keys: np.ndarray, precision: float, resampled: bool) -> list[np.ndarray]:
+    def _search(self, keys: np.ndarray, prior: Normal, resampled: bool) -> list[np.ndarray]:
         """Estimates, whether no direction is flat there, and whether each search converged."""
 
         def search(own: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -173,10 +165,10 @@ class _BlockFitter:
             static, chunk = self.static, self.chunk
             if not on_cpu() and len(keys) <= _FEW_PROBLEMS:  # idle lanes would cost as much
                 chunk = min(_FEW_PROBLEMS, chunk)
-                static = (*static[:2], min(chunk, static[2]))
+                static = (static[0], min(chunk, static[1]))
             problems = (np.resize(own, (chunk, 2)), np.int32(len(own)), np.bool_(resampled))
-            shared = (self.data, self.products, self.clusters, self.original, self.covariance)
-            found = _fit_resamples(static, *shared, np.float64(precision), *problems)
+            rows = (self.data, self.products, self.resamples, self.clusters)
+            found = _fit_resamples(static, *rows, self.original, self.covariance, prior, *problems)
             theta, curvature, converged = (np.asarray(x)[: len(own)] for x in found)
             if not resampled and converged[0]:
                 self.covariance = pinvh(curvature[0] * np.outer(self.own, self.own))
@@ -189,19 +181,9 @@ class _BlockFitter:
         return [np.concatenate(field) for field in zip(*parts, strict=True)]
 
 
-def _holding_every_arm(keys: np.ndarray, units: SamplingDesign) -> np.ndarray:
-    """Which resamples do. One that lacks an arm knows nothing of the effect."""
-    members = [np.unique(units.clusters[units.arms == arm]) for arm in np.unique(units.arms)]
-    if min(map(len, members)) >= _NEVER_MISSED:
-        return np.ones(len(keys), bool)
-    count = int(units.clusters.max()) + 1
-    drawn = (np.asarray(_count_resample(count, key)) for key in keys)
-    return np.array([all(counts[own].any() for own in members) for counts in drawn])
-
-
 def bootstrap_blocks(
     blocks: Sequence[BlockData],
-    units: SamplingDesign,
+    design: SamplingDesign,
     settings: Settings,
     show: bool | None,
     purpose: str,
@@ -219,22 +201,22 @@ def bootstrap_blocks(
     ):
         # Small blocks all run at once: their programs compile side by side, and no core waits for
         # one slow search.
-        together = None if len(units.weights) > _FEW_ROWS else len(blocks)
+        together = None if len(design.weights) > _FEW_ROWS else len(blocks)
         fitters = in_threads(
-            lambda own: _BlockFitter(*own, units.weights, units.clusters, progress),
-            zip(blocks, widths, strict=True),
+            lambda k: _BlockFitter(blocks[k], widths[k], design, progress),
+            range(len(blocks)),
             together,
         )
         size = min(_BATCH, 4 * cores() * min(fitter.chunk for fitter in fitters))
         while kept < resamples:
             batch = keys[tried : tried + min(size, resamples - kept)]
             if not len(batch) or tried - lacking >= 2 * resamples:
-                raise NoMaximum(
-                    f"The model could not be fitted to {tried - kept} of {tried} resamples. Merge "
-                    "rare levels, simplify the model (phi='~ 1'), or use inference='nuts'."
-                )
-            whole = _holding_every_arm(batch, units)
-            batch, tried, lacking = batch[whole], tried + len(batch), lacking + int((~whole).sum())
+                finding = f"The model could not be fitted to {tried - kept} of {tried} resamples."
+                raise _no_maximum(finding, design)
+            whole = design.hold_every_arm(batch)
+            tried += len(batch)
+            lacking += int((~whole).sum())
+            batch = batch[whole]
             if not len(batch):
                 continue
             fits = in_threads(

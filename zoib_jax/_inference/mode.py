@@ -14,6 +14,7 @@ from jax import Array
 
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import Padded, linear_predictors
+from zoib_jax._inference.priors import Normal
 
 MOST_STEPS = 300
 _MOST_ROUGH_STEPS = 25
@@ -94,16 +95,12 @@ def _as_matrix(entries: Array, height: int, width: int) -> Array:
 
 
 def expansion(
-    log_likelihood: RowLikelihood,
-    data: Padded,
-    precision: Array,
-    theta: Array,
-    products: Any = None,
+    log_likelihood: RowLikelihood, data: Padded, prior: Normal, theta: Array, products: Any = None
 ) -> tuple[Expansion, Array, Array]:
     """The expansion at θ, each row's log-likelihood there, and its weighted slopes."""
     eta = jnp.stack(linear_predictors(data.designs, theta))
     rows, slopes, bends = row_expansion(log_likelihood, data, eta)
-    gradient = jnp.concatenate([x @ slope for x, slope in zip(data.designs, slopes, strict=True)])
+    score = jnp.concatenate(list(map(jnp.matmul, data.designs, slopes)))
     blocks: dict[tuple[int, int], Array] = {}
     for (i, left), (j, right) in itertools.combinations_with_replacement(
         enumerate(data.designs), 2
@@ -115,9 +112,9 @@ def expansion(
         blocks.setdefault((j, i), blocks[i, j].T)
     hessian = jnp.block([[blocks[i, j] for j in range(len(eta))] for i in range(len(eta))])
     penalised = Expansion(
-        precision * (theta @ theta) / 2 - rows @ data.weights,
-        precision * theta - gradient,
-        hessian + precision * jnp.eye(len(theta)),
+        prior.penalty(theta) - rows @ data.weights,
+        prior.gradient(theta) - score,
+        hessian + prior.precision(theta) * jnp.eye(len(theta)),
     )
     return penalised, rows, slopes
 
@@ -183,7 +180,7 @@ def _improve(
 def approach_modes(
     log_likelihood: RowLikelihood,
     data: Padded,
-    precision: Array,
+    prior: Normal,
     weights: Array,
     start: Array,
     covariance: Array,
@@ -197,16 +194,16 @@ def approach_modes(
     def narrow(x: Array) -> Array:
         return x.astype(jnp.float32) if x.dtype == jnp.float64 else x
 
-    data, precision, weights, origin, covariance = jax.tree.map(
-        narrow, (data, precision, weights, start, covariance)
+    data, prior, weights, origin, covariance = jax.tree.map(
+        narrow, (data, prior, weights, start, covariance)
     )
 
     def loss(theta: Array, own: Array) -> tuple[Array, Array]:
         eta = linear_predictors(data.designs, theta)
         rows, pull_back = jax.vjp(lambda eta: log_likelihood(eta, data.statistics), eta)
         rows, slopes = jax.tree.map(lambda x: jnp.where(own > 0, x, 0), (rows, pull_back(own)[0]))
-        score = jnp.concatenate([x @ slope for x, slope in zip(data.designs, slopes, strict=True)])
-        return precision * (theta @ theta) / 2 - rows @ own, precision * theta - score
+        score = jnp.concatenate(list(map(jnp.matmul, data.designs, slopes)))
+        return prior.penalty(theta) - rows @ own, prior.gradient(theta) - score
 
     def approach(own: Array) -> Array:
         def step(_: Array, state: Any) -> Any:

@@ -14,6 +14,7 @@ from zoib_jax._base.random import seeds
 from zoib_jax._inference.block_data import (
     BlockData,
     BlockDraws,
+    own_columns,
     pad,
     shared_heights,
     shared_widths,
@@ -264,11 +265,11 @@ def sample_blocks(
             data = pad(block, widths[index], height=heights[index])
             if block.groupings:
                 whitened = whiten_with_groups(
-                    likelihood, data, block.groupings, block.prior.sd, progress
+                    likelihood, data, block.groupings, block.prior, progress
                 )
             else:
                 near = None if tuning is None else np.asarray(tuning.centre, float)
-                whitened = whiten_at_mode(likelihood, data, block.prior.sd, progress, near)
+                whitened = whiten_at_mode(likelihood, data, block.prior, progress, near)
         sampler = _BlockSampler(whitened, progress)
         ladder = [first, *(rate for rate in _ACCEPTANCE_LADDER if rate > first)]
         found = None
@@ -283,9 +284,9 @@ def sample_blocks(
         theta, statistics, groups, known[key] = found
         coefficients = unpad(theta, block, widths[index])
         # The padding coefficients are pure prior, and no part of the model's density.
-        padding = (theta**2).sum(-1) - sum((part**2).sum(-1) for part in coefficients)
+        padding = theta[..., ~own_columns(block, widths[index])]
         named = dict(zip(nuts.STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
-        named["lp"] += whitened.log_posterior_at_centre + padding / (2 * block.prior.sd**2)
+        named["lp"] += whitened.log_posterior_at_centre + block.prior.penalty_change(0, padding)
         return BlockDraws(coefficients, named, whitened.held_by_prior, groups)
 
     def placed(index: int) -> BlockDraws:

@@ -31,17 +31,16 @@ def linearise(
     """Blocks are padded as for sampling, whose compiled program then serves here too."""
     found = []
     for block, theta, widths in zip(blocks, thetas, shared_widths(blocks), strict=True):
-        precision = np.float64(block.prior.sd**-2)
         used = own_columns(block, widths)
         padded = np.zeros(len(used))
         padded[used] = theta
         with jax.enable_x64(True), usual_rules(), on_host():
             data = pad(block, widths, weights)
             expansion, *_, slopes = jax.device_get(
-                expander(block.log_likelihood, data, precision)(padded)
+                expander(block.log_likelihood, data, block.prior)(padded)
             )
         curvature = expansion.curvature[np.ix_(used, used)]
         values, vectors = eigh((curvature + curvature.T) / 2)
-        root = vectors / np.sqrt(np.maximum(np.abs(values), precision))
+        root = vectors / np.sqrt(np.maximum(np.abs(values), block.prior.least_precision))
         found.append(Linearisation(block.designs, slopes[:, : len(weights)], root))
     return found

@@ -57,7 +57,7 @@ class Laplace:
         """With `near`, the same block in much the same data, a rough search starts from there."""
         self.block = block
         self.clusters = sampling.clusters if sampling.is_clustered else None
-        self.precision = block.prior.sd**-2
+        self.prior = block.prior
         self._padded = pad_on_host(block._replace(designs=()), (), sampling.weights)
         ends = itertools.accumulate(block.widths, initial=0)
         self.places = list(itertools.starmap(slice, itertools.pairwise(ends)))  # of each predictor
@@ -82,7 +82,7 @@ class Laplace:
                 weights,
                 block.groupings,
                 start,
-                self.precision,
+                self.prior,
                 tolerance,
                 earlier,
             )
@@ -90,7 +90,7 @@ class Laplace:
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
-        return self._inverse_curvature(self.precision)
+        return self._inverse_curvature(self.prior.least_precision)
 
     def _inverse_curvature(self, flattest: float) -> np.ndarray:
         return with_eigenvalues(self.curvature, lambda x: 1 / np.maximum(np.abs(x), flattest))
@@ -119,8 +119,8 @@ class Laplace:
             return rows._replace(bends=products)
         return rows
 
-    def _hessian(self, bends: np.ndarray) -> np.ndarray:
-        hessian = self.precision * np.eye(self.places[-1].stop)
+    def _hessian_at(self, theta: np.ndarray, bends: np.ndarray) -> np.ndarray:
+        hessian = self.prior.precision(theta) * np.eye(len(theta))
         pairs = itertools.combinations_with_replacement(enumerate(self.block.designs), 2)
         for (i, left), (j, right) in pairs:
             part = (left.T * bends[i, j]) @ right
@@ -133,8 +133,9 @@ class Laplace:
         rows = self._expand_rows(self._predictors(theta))
         weights = np.asarray(self._padded.weights)[: len(rows.values)]
         score = np.concatenate(list(map(np.matmul, rows.slopes, self.block.designs)))
-        value = self.precision * (theta @ theta) / 2 - rows.values @ weights
-        return Expansion(value, self.precision * theta - score, self._hessian(rows.bends))  # type: ignore[arg-type]
+        value = self.prior.penalty(theta) - rows.values @ weights
+        gradient = self.prior.gradient(theta) - score
+        return Expansion(value, gradient, self._hessian_at(theta, rows.bends))  # type: ignore[arg-type]
 
     def _integrate_effects(self) -> None:
         """Factorise the curvature of all random effects, and take them out of that of θ."""
@@ -163,7 +164,7 @@ class Laplace:
         pairs = zip(self._effect_bends, self.block.designs, strict=True)
         coupling = np.hstack([bends @ x for bends, x in pairs])
         self._absorbed = self._solver.solve(coupling)  # [effect, θ]: how effects offset a move of θ
-        self.curvature = self._hessian(self.rows.bends) - coupling.T @ self._absorbed
+        self.curvature = self._hessian_at(self.theta, self.rows.bends) - coupling.T @ self._absorbed
 
     def _own_scores(self, moves: np.ndarray) -> np.ndarray:
         """Each row's score for moves[θ, column] of the coefficients alone."""
@@ -188,7 +189,7 @@ class Laplace:
             coupling -= self._absorbed.T @ with_effects
         moves = self.covariance @ coupling
         by_row -= self._own_scores(moves)
-        variance -= (coupling + self.precision * moves).T @ moves
+        variance -= (coupling.T + self.prior.precision(self.theta) * moves.T) @ moves
         if not self.factors:
             return Scores(by_row.sum(axis=0), by_row, variance, np.zeros_like(variance))
         effects = self._solver.solve(with_effects)
@@ -203,7 +204,7 @@ class Laplace:
         """Some entries of θ in the form of scores: their values, and the sources of their error."""
         moves = self.covariance[:, columns]
         by_row = self._own_scores(moves)
-        of_priors = self.precision * moves.T @ moves
+        of_priors = self.prior.precision(self.theta) * moves.T @ moves
         if self.factors:
             effects = self._absorbed @ moves
             by_row -= self._effect_slopes @ effects
@@ -234,7 +235,7 @@ class Laplace:
                 self.sandwich, lambda x: x.clip(_NARROWEST * x[-1], 1 / _FLATTEST)
             )
         else:
-            covariance = self._inverse_curvature(max(self.precision, _FLATTEST))
+            covariance = self._inverse_curvature(max(self.prior.least_precision, _FLATTEST))
             # Rows that are fitted without error pin some directions beyond what float64 can factor.
             covariance = with_eigenvalues(covariance, lambda x: x.clip(_NARROWEST * x[-1]))
         backwards = order[::-1]

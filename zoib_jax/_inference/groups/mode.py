@@ -19,6 +19,7 @@ from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import Grouping, Padded
 from zoib_jax._inference.groups.posterior import Shape
 from zoib_jax._inference.mode import row_expansion
+from zoib_jax._inference.priors import Normal
 
 _MOST_STEPS = 40
 _MOST_DENSE = 1000  # effects of a second factor
@@ -148,7 +149,7 @@ def _newton(
     slopes: np.ndarray,
     bends: np.ndarray,
     beta: np.ndarray,
-    precision: float,
+    prior: Normal,
 ) -> _Step:
     """The factors are eliminated in turn. With very many crossed groups that is approximate."""
     weights = sparse.block_array(
@@ -157,8 +158,8 @@ def _newton(
     weighted = weights @ x
     slopes = slopes.ravel()
     first = factors[0]
-    curvature = x.T @ weighted + precision * np.eye(len(beta))
-    gradient = x.T @ slopes - precision * beta
+    curvature = x.T @ weighted + prior.precision(beta) * np.eye(len(beta))
+    gradient = x.T @ slopes - prior.gradient(beta)
     for factor in factors:
         z = factor.design
         own = [factor.blocks(z, weights @ z), z.T @ slopes, z.T @ weighted]
@@ -177,7 +178,7 @@ def _newton(
         solved = factor.solver @ factor.coupling
         curvature = curvature - factor.coupling.T @ solved
         gradient = gradient - solved.T @ factor.gradient
-    curvature = with_eigenvalues(curvature, lambda values: np.maximum(np.abs(values), precision))
+    curvature = with_eigenvalues(curvature, lambda x: np.maximum(np.abs(x), prior.least_precision))
     step = np.linalg.solve(curvature, gradient)
     effects = [f.solver @ (f.gradient - f.coupling @ step) for f in factors]
     if len(factors) > 1:
@@ -199,7 +200,7 @@ def find_grouped_mode(
     weights: np.ndarray,
     groupings: Sequence[Grouping],
     beta: np.ndarray,
-    precision: float,
+    prior: Normal,
     tolerance: float,
     earlier: Sequence[GroupEstimates] = (),
 ) -> GroupedMode:
@@ -223,7 +224,7 @@ def find_grouped_mode(
         jitter = sum(f.jitter() for f in factors)
         both = (expand((eta + side * jitter).reshape(shape)) for side in (1, -1))
         rows = jax.tree.map(lambda a, b: (a + b) / 2, *both)
-        step = _newton(factors, x, rows.slopes, rows.bends, beta, precision)
+        step = _newton(factors, x, rows.slopes, rows.bends, beta, prior)
         if change < tolerance or count == _MOST_STEPS:
             break
         size = np.abs(predictors(step.beta, step.effects)[used]).max()

@@ -27,9 +27,10 @@ from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import linear_predictors
 from zoib_jax._inference.groups.membership import Membership, by_group, by_row
 from zoib_jax._inference.nuts.chains import Target
+from zoib_jax._inference.priors import LKJ_CONCENTRATION, SD_DEGREES_OF_FREEDOM, HalfT
 from zoib_jax._inference.products import product, total
 
-SD_FREEDOM, LKJ_CONCENTRATION = 3, 2.0
+SD_FREEDOM = SD_DEGREES_OF_FREEDOM  # as the NumPyro model imports it
 
 
 class Level(NamedTuple):
@@ -43,7 +44,7 @@ class Level(NamedTuple):
     coupling: Any  # [coefficient, effect · group]: how r falls with β
     crossing: Any  # [effect, the second factor's effect, row]: how it falls with those
     knees: Any  # [effect]: the SD below which its coordinate is no longer a logarithm
-    sd_scale: Any
+    prior: HalfT  # of the SDs
 
 
 class Shape(NamedTuple):
@@ -72,10 +73,7 @@ def _root(shape: Shape, level: Level, free: Array) -> tuple[Array, Array]:
     """L and the potential of its prior, from each SD's t and the partial correlations' atanh."""
     count = len(shape.predictors)
     signed = level.knees * jnp.sinh(free[:count])
-    potential = jnp.sum(
-        (SD_FREEDOM + 1) / 2 * jnp.log1p((signed / level.sd_scale) ** 2 / SD_FREEDOM)
-        - jnp.log(jnp.cosh(free[:count]))
-    )
+    potential = jnp.sum(level.prior.penalty(signed) - jnp.log(jnp.cosh(free[:count])))
     rows: Any = [[0.0 * signed[0]] * count for _ in range(count)]
     left = list(signed)
     for k, (i, j, start, size) in enumerate(shape.pairs, count):
@@ -138,7 +136,7 @@ class Grouped:
         step = product(target.root, z[:dense])
         offset = step[:width]
         free = _split((target.centre + step)[width:], [s.size for s in self.shapes])
-        potential = target.precision * jnp.sum(offset * (target.centre[:width] + offset / 2))
+        potential = target.prior.penalty_change(target.centre[:width], offset)
         effects: list[Array] = []
         roots: list[Array] = []
         moves = linear_predictors(target.data.designs, offset)
@@ -146,7 +144,7 @@ class Grouped:
         own = _split(z[dense:], [level.centre.size for level in target.levels])
         for k in reversed(range(len(self.shapes))):
             level = target.levels[k]
-            root, prior = _root(self.shapes[k], target.levels[k], free[k])
+            root, penalty = _root(self.shapes[k], level, free[k])
             pull = level.pull - product(offset, level.coupling).reshape(level.pull.shape)
             if outer is not None:
                 pull -= jnp.stack(
@@ -158,14 +156,14 @@ class Grouped:
                 self.shapes[k].predictors, level.columns, changes, strict=True
             ):
                 moves[predictor] += column * values
-            potential = potential + prior + cost
+            potential = potential + penalty + cost
             outer = jnp.stack(changes)
             effects.insert(0, b)
             roots.insert(0, root)
         return Unfolded(moves, potential, effects, roots)
 
     def __call__(self, target: Target, z: Array) -> tuple[Array, Array]:
-        (moves, prior), to_z = jax.vjp(
+        (moves, penalty), to_z = jax.vjp(
             lambda z: operator.attrgetter("moves", "potential")(self.unfold(target, z)), z
         )
         eta = [start + move for start, move in zip(target.eta_at_centre, moves, strict=True)]
@@ -174,7 +172,7 @@ class Grouped:
         used = target.data.weights > 0
         slopes = [jnp.where(used, slope, 0) for slope in to_eta(-weights)[0]]
         gain = total(jnp.where(used, values - target.log_likelihood_at_centre, 0), weights)
-        return prior - gain, to_z((slopes, jnp.ones_like(prior)))[0]
+        return penalty - gain, to_z((slopes, jnp.ones_like(penalty)))[0]
 
 
 def with_positive_sds(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import linalg
 
@@ -20,13 +21,8 @@ from zoib_jax._inference.groups.mode import (
 from zoib_jax._inference.groups.posterior import Grouped, Level
 from zoib_jax._inference.mode import find_mode_from_host
 from zoib_jax._inference.nuts.chains import Target
-from zoib_jax._inference.nuts.whitening import (
-    Whitened,
-    expander,
-    in_fastest_type,
-    is_held_by_prior,
-    used_columns,
-)
+from zoib_jax._inference.nuts.whitening import Whitened, expander, ready_to_sample
+from zoib_jax._inference.priors import Normal
 
 _CLOSE_ENOUGH = 0.02
 
@@ -55,7 +51,7 @@ def _level(factor: GroupEstimates, crossing: Any) -> Level:
         coupling.reshape(len(coupling), -1),
         crossing,
         factor.knees,
-        np.float64(factor.grouping.prior.scale),
+        jax.tree.map(np.float64, factor.grouping.prior),
     )
 
 
@@ -63,13 +59,12 @@ def whiten_with_groups(
     log_likelihood: RowLikelihood,
     data: Padded,
     groupings: Sequence[Grouping],
-    prior_scale: float,
+    prior: Normal,
     progress: Progress,
 ) -> Whitened:
-    precision: Any = np.float64(prior_scale**-2)
     weights = np.asarray(data.weights)
     designs = [np.asarray(design).T for design in data.designs]
-    plain = expander(log_likelihood, data, precision)
+    plain = expander(log_likelihood, data, prior)
     start = np.zeros(sum(map(len, data.designs)))
     beta, _ = find_mode_from_host(lambda theta: plain(theta)[0], weights.sum(), start)
 
@@ -78,7 +73,7 @@ def whiten_with_groups(
         return expand_rows(log_likelihood, data, eta)
 
     beta, factors, eta, rows, curvature = find_grouped_mode(
-        expand, designs, weights, groupings, beta, precision, _CLOSE_ENOUGH
+        expand, designs, weights, groupings, beta, prior, _CLOSE_ENOUGH
     )
     crossings: list[Any] = [None] * len(factors)
     if len(factors) > 1:
@@ -93,10 +88,6 @@ def whiten_with_groups(
     exact, _, _, rounded = expand(eta)
     levels = tuple(_level(factor, own) for factor, own in zip(factors, crossings, strict=True))
     centre: Any = np.r_[beta, *centres]
-    target = Target(data, precision, centre, root, list(eta), exact, levels)
-    return Whitened(
-        Grouped(log_likelihood, tuple(factor.shape for factor in factors)),
-        in_fastest_type(target, rounded),
-        float(exact.sum() - precision * (beta @ beta) / 2),
-        is_held_by_prior(curvature, prior_scale, used_columns(data)),
-    )
+    target = Target(data, prior, centre, root, list(eta), exact, levels)
+    density = Grouped(log_likelihood, tuple(factor.shape for factor in factors))
+    return ready_to_sample(density, target, curvature, rounded)

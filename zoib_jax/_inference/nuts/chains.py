@@ -21,6 +21,7 @@ from zoib_jax._inference.nuts.trees import (
     build_tree,
     update_step_size,
 )
+from zoib_jax._inference.priors import Normal
 from zoib_jax._inference.products import product, total
 
 SEGMENT = 250  # transitions a call; progress and Ctrl-C are handled between calls
@@ -40,7 +41,7 @@ class Target(NamedTuple):
     """
 
     data: Padded
-    precision: Array
+    prior: Normal
     centre: Array
     root: Array
     eta_at_centre: list[Array]
@@ -49,7 +50,7 @@ class Target(NamedTuple):
 
 
 Density = Callable[[Target, Array], tuple[Array, Array]]
-"""The potential and its gradient. It must be hashable."""
+"""The negative log posterior, up to a constant, and its gradient. It must be hashable."""
 
 
 class Chain(NamedTuple):
@@ -100,24 +101,21 @@ def _gain_and_score(log_likelihood: RowLikelihood, rows: Any, offset: Array) -> 
     return gain, jnp.concatenate(scores)
 
 
-def potential(log_likelihood: RowLikelihood, target: Target, z: Array) -> tuple[Array, Array]:
-    """The negative log posterior, up to a constant, and its gradient."""
-    offset = product(target.root, z)
-    gain, score = sum_over_rows(
-        lambda rows: _gain_and_score(log_likelihood, rows, offset),
-        (target.data, target.eta_at_centre, target.log_likelihood_at_centre),
-    )
-    penalty = target.precision * jnp.sum(offset * (target.centre + offset / 2))
-    gradient = target.precision * (target.centre + offset) - score
-    return penalty - gain, product(gradient, target.root)
-
-
 @dataclass(frozen=True)
 class Ungrouped:
+    """The `Density` of a block without random effects."""
+
     log_likelihood: RowLikelihood
 
     def __call__(self, target: Target, z: Array) -> tuple[Array, Array]:
-        return potential(self.log_likelihood, target, z)
+        offset = product(target.root, z)
+        gain, score = sum_over_rows(
+            lambda rows: _gain_and_score(self.log_likelihood, rows, offset),
+            (target.data, target.eta_at_centre, target.log_likelihood_at_centre),
+        )
+        penalty = target.prior.penalty_change(target.centre, offset)
+        gradient = target.prior.gradient(target.centre + offset) - score
+        return penalty - gain, product(gradient, target.root)
 
 
 def _kinetic(inverse_mass: Array, momentum: Array) -> Array:

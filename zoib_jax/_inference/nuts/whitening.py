@@ -15,6 +15,7 @@ from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import Padded, linear_predictors, on_device
 from zoib_jax._inference.mode import Expansion, expansion, find_mode_from_host, is_short
 from zoib_jax._inference.nuts.chains import Density, Target, Ungrouped
+from zoib_jax._inference.priors import Normal
 
 # Rounding noise in the log posterior above which float32 would start to cost acceptances.
 FLOAT32_NOISE_LIMIT = 0.02
@@ -29,9 +30,9 @@ class Whitened(NamedTuple):
 
 
 def _expand(
-    log_likelihood: RowLikelihood, data: Padded, precision: Array, theta: Array
+    log_likelihood: RowLikelihood, data: Padded, prior: Normal, theta: Array
 ) -> tuple[Expansion, list[Array], Array, Array, Array]:
-    penalised, exact, slopes = expansion(log_likelihood, data, precision, theta)
+    penalised, exact, slopes = expansion(log_likelihood, data, prior, theta)
     eta = linear_predictors(data.designs, theta)
     rounded = log_likelihood(*jax.tree.map(lambda x: x.astype(jnp.float32), (eta, data.statistics)))
     return penalised, eta, exact, rounded, slopes
@@ -41,32 +42,29 @@ _expand_small = Program(_expand, FAST_COMPILE)
 _expand_large = Program(_expand, FAST_CODE)
 
 
-def expander(log_likelihood: RowLikelihood, data: Padded, precision: np.float64) -> Any:
+def expander(log_likelihood: RowLikelihood, data: Padded, prior: Normal) -> Any:
     """θ -> the expansion, predictors, log-likelihoods in float64 and float32, and slopes."""
     program = _expand_large if data.designs[0].size > _LARGE else _expand_small
-    return functools.partial(program, log_likelihood, data, precision)
+    return functools.partial(program, log_likelihood, data, prior)
 
 
-def is_held_by_prior(curvature: np.ndarray, prior_scale: float, widths_used: np.ndarray) -> bool:
+def _is_held_by_prior(curvature: np.ndarray, prior: Normal, data: Padded) -> bool:
     """Whether in some direction the data say little more than the prior, as under separation."""
-    flattest = np.linalg.eigvalsh(curvature[np.ix_(widths_used, widths_used)])[0]
-    return bool(flattest < min(15 / prior_scale**2, 0.15) or flattest < 1.05 / prior_scale**2)
-
-
-def used_columns(data: Padded) -> np.ndarray:
-    return np.concatenate([np.asarray(design).any(axis=1) for design in data.designs])
+    used = np.concatenate([np.asarray(design).any(axis=1) for design in data.designs])
+    flattest = np.linalg.eigvalsh(curvature[np.ix_(used, used)])[0]
+    least = prior.least_precision
+    return bool(flattest < max(min(15 * least, 0.15), 1.05 * least))
 
 
 def whiten_at_mode(
     log_likelihood: RowLikelihood,
     data: Padded,
-    prior_scale: float,
+    prior: Normal,
     progress: Progress | None = None,
     near: np.ndarray | None = None,
 ) -> Whitened:
     """Whiten by the curvature at the mode or, from a point `near` it, at one close enough."""
-    precision = np.float64(prior_scale**-2)
-    expand = expander(log_likelihood, data, precision)
+    expand = expander(log_likelihood, data, prior)
     weights = np.asarray(data.weights)
 
     def step(theta: np.ndarray) -> Expansion:
@@ -82,21 +80,24 @@ def whiten_at_mode(
         theta, _ = find_mode_from_host(step, weights.sum(), near, damping=0.0, is_last=is_last)
     (_, _, curvature), eta, exact, rounded, _ = jax.tree.map(np.asarray, expand(theta))
     values, vectors = eigh((curvature + curvature.T) / 2)
-    root = vectors / np.sqrt(np.maximum(values, precision)) @ vectors.T
-    target = Target(data, precision, theta, root, eta, exact)  # type: ignore[arg-type]
-    return Whitened(
-        Ungrouped(log_likelihood),
-        in_fastest_type(target, rounded),
-        float(exact.sum() - precision * (theta @ theta) / 2),
-        is_held_by_prior(curvature, prior_scale, used_columns(data)),
-    )
+    root = vectors / np.sqrt(np.maximum(values, prior.least_precision)) @ vectors.T
+    target = Target(data, prior, theta, root, eta, exact)  # type: ignore[arg-type]
+    return ready_to_sample(Ungrouped(log_likelihood), target, curvature, rounded)
 
 
-def in_fastest_type(target: Target, rounded: np.ndarray) -> Target:
-    """float32 wherever its rounding is harmless, to judge by the rows' log-likelihoods in it."""
-    errors = (target.log_likelihood_at_centre - rounded)[np.asarray(target.data.weights) > 0]
+def ready_to_sample(
+    density: Density, target: Target, curvature: np.ndarray, rounded: np.ndarray
+) -> Whitened:
+    """Put the target on the device, in float32 unless the `rounded` log-likelihoods show harm."""
+    data, prior, centre, _, _, exact, _ = target
+    errors = (exact - rounded)[np.asarray(data.weights) > 0]
     dtype = np.float32 if np.linalg.norm(errors) < FLOAT32_NOISE_LIMIT else np.float64
-    return on_device(target, lambda x: np.asarray(x, dtype if x.dtype.kind == "f" else None))
+    return Whitened(
+        density,
+        on_device(target, lambda x: np.asarray(x, dtype if x.dtype.kind == "f" else None)),
+        float(exact.sum() - prior.penalty(centre[: len(curvature)])),
+        _is_held_by_prior(curvature, prior, data),
+    )
 
 
 def reshaping(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
