@@ -105,7 +105,7 @@ def _polynomial(terms: Mapping[tuple[int, ...], Array], point: Sequence[Array]) 
 
 
 def gap_filler(solve: Callable[..., Array]) -> Any:
-    """A function of (found, *arguments) that solves, in float64, just where `found` is NaN."""
+    """A function of (values, *arguments) that solves, in float64, just where `values` is NaN."""
 
     def fill_all(flat: Array, *arguments: Array) -> Array:
         batch = min(flat.size, _CPU_BATCH if on_cpu() else _ACCELERATOR_BATCH)
@@ -125,10 +125,10 @@ def gap_filler(solve: Callable[..., Array]) -> Any:
         return jax.lax.fori_loop(0, -(-missing.sum() // batch), fill, flat)
 
     @jax.custom_batching.custom_vmap
-    def filled(found: Array, *arguments: Array) -> Array:
-        flat = found.ravel()
+    def filled(values: Array, *arguments: Array) -> Array:
+        flat = values.ravel()
         flat = jax.lax.cond(jnp.isnan(flat).any(), fill_all, lambda x, *_: x, flat, *arguments)
-        return flat.reshape(found.shape)
+        return flat.reshape(values.shape)
 
     @filled.def_vmap
     def together(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:

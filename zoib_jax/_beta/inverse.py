@@ -85,26 +85,26 @@ def solve(a: Any, b: Any, u: Any, xp: ModuleType = jnp) -> Any:
     return xp.where(xp.isnan(a + b + u), xp.nan, xp.clip(value, 0, 1))
 
 
-def _cdf_slope_in_a(a: Array, b: Array, x: Array) -> Array:
+def _cdf_by_a(a: Array, b: Array, x: Array) -> Array:
     """JAX's incomplete beta has no derivative in its shapes, hence a central difference."""
     step = 1e-5 * jnp.minimum(a, 10 * jnp.sqrt(a))
     return (betainc(a + step, b, x) - betainc(a - step, b, x)) / (2 * step)
 
 
-def _cdf_slope_in_b(a: Array, b: Array, x: Array) -> Array:
-    return -_cdf_slope_in_a(b, a, 1 - x)
+def _cdf_by_b(a: Array, b: Array, x: Array) -> Array:
+    return -_cdf_by_a(b, a, 1 - x)
 
 
 def _density(a: Array, b: Array, x: Array) -> Array:
     return jnp.exp((a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x) - betaln(a, b))
 
 
-def _cdf_slopes(a: Array, b: Array, x: Array) -> list[Array]:
+def _cdf_gradient(a: Array, b: Array, x: Array) -> list[Array]:
     """The CDF's derivatives in a, b and x; zero at the ends of the support."""
     inside = (x > 0) & (x < 1)
     return [
-        jnp.where(inside, in_float64(slope, a, b, jnp.where(inside, x, 0.5)), 0)
-        for slope in (_cdf_slope_in_a, _cdf_slope_in_b, _density)
+        jnp.where(inside, in_float64(derivative, a, b, jnp.where(inside, x, 0.5)), 0)
+        for derivative in (_cdf_by_a, _cdf_by_b, _density)
     ]
 
 
@@ -119,7 +119,7 @@ def beta_icdf(a: Array, b: Array, u: Array) -> Array:
 def _beta_icdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     a, b, u = primals
     x = beta_icdf(a, b, u)
-    by_a, by_b, density = _cdf_slopes(a, b, x)
+    by_a, by_b, density = _cdf_gradient(a, b, x)
     stretch = jnp.where(density > jnp.finfo(x.dtype).tiny, 1 / density, 0)
     return x, stretch * (tangents[2] - by_a * tangents[0] - by_b * tangents[1])
 
@@ -133,5 +133,5 @@ def beta_cdf(a: Array, b: Array, x: Array) -> Array:
 @beta_cdf.defjvp
 @usual_rules()
 def _beta_cdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    by_a, by_b, density = _cdf_slopes(*primals)
+    by_a, by_b, density = _cdf_gradient(*primals)
     return beta_cdf(*primals), by_a * tangents[0] + by_b * tangents[1] + density * tangents[2]

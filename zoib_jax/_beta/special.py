@@ -44,14 +44,14 @@ def _log_gamma_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     (x,) = primals
     shift, terms = _series(x)
     inverse = 1 / (x + shift)
-    slopes = [(2 * k + 1) * term for k, term in enumerate(terms)]
-    digamma = jnp.log(x + shift) - inverse * (0.5 + inverse * _horner(slopes, inverse**2))
+    derivative_terms = [(2 * k + 1) * term for k, term in enumerate(terms)]
+    digamma = jnp.log(x + shift) - inverse * (0.5 + inverse * _horner(derivative_terms, inverse**2))
     # Σ 1/(x + k) over a common denominator: one division instead of `shift`.
     above = jnp.ones_like(x)
     below = x * inverse
     for k in range(1, shift):
-        factor = (x + k) * inverse
-        above, below = above * factor + below, below * factor
+        ratio = (x + k) * inverse
+        above, below = above * ratio + below, below * ratio
     return log_gamma(x), (digamma - inverse * above / below) * tangents[0]
 
 
@@ -66,7 +66,7 @@ def log_gamma_ratio(x: Array) -> Array:
 
 @jax.custom_jvp
 def log_sigmoid(x: Array) -> Array:
-    """Shares one exponential between value and slope, and in float32 needs no logarithm."""
+    """Shares one exponential between value and derivative, and in float32 needs no logarithm."""
     small = jnp.exp(-jnp.abs(x))
     if x.dtype == jnp.float64:
         return jnp.minimum(x, 0) - jnp.log(1 + small)
@@ -77,7 +77,7 @@ def log_sigmoid(x: Array) -> Array:
 def _log_sigmoid_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,) = primals
     small = jnp.exp(-jnp.abs(x))
-    # JAX takes 0 for positive in the slope of |x|, so the second derivative needs the same here.
+    # JAX takes 0 for positive in the derivative of |x|, so the second derivative must do so too.
     return log_sigmoid(x), jnp.where(x >= 0, small, 1) / (1 + small) * tangents[0]
 
 

@@ -4,8 +4,9 @@ import numpy as np
 
 from zoib_jax._base.calls import argument, family_name
 from zoib_jax._base.errors import Caution
-from zoib_jax._base.text import Quoted, Text
+from zoib_jax._base.text import Quoted, sentence
 from zoib_jax._base.wording import number
+from zoib_jax._checks.messages import unsuited
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._engine.pointwise import replicate
 from zoib_jax._model.remedies import with_family
@@ -35,17 +36,16 @@ def missed_mean(engine: FitEngine) -> list[Caution]:
     observed, typical = np.average(outcome.y, weights=weights), np.median(means)
     if means.min() <= observed <= means.max() or 1 / _TOLERATED < typical / observed < _TOLERATED:
         return []
-    span = outcome.scale.span
-    finding = Text(
-        f"The {type(outcome.family).__name__} family does not describe ",
-        Quoted(outcome.column),
-        f": it puts the mean at about {number(span * float(typical))}, where the data have "
-        f"{number(span * float(observed))}. Differences in means are off by a like factor.",
+    finding = sentence(
+        "{unsuited}: it puts the mean at about {typical}, where the data have {observed}. "
+        "Differences in means are off by a like factor.",
+        unsuited=unsuited(outcome),
+        typical=number(outcome.scale.span * float(typical)),
+        observed=number(outcome.scale.span * float(observed)),
     )
     change = with_family(study, outcome, better) or family_name(better)
-    return [
-        Caution("missed_mean", finding, Text("Use ", change, ", which models the mean itself."))
-    ]
+    remedy = sentence("Use {change}, which models the mean itself.", change=change)
+    return [Caution("missed_mean", finding, remedy)]
 
 
 def extreme_draws(record: Record) -> list[Caution]:
@@ -55,15 +55,12 @@ def extreme_draws(record: Record) -> list[Caution]:
     excess = draws.std(axis=0) / np.maximum(lengths, 100 * record.precision.rounding)
     if excess.max() <= 1:
         return []
-    finding = Text(
-        *(
-            "A few extreme draws decide the estimate and the SD of ",
-            row_name(record, int(excess.argmax())),
-        ),
-        ". That happens where very few rows above 0 inform a term in the model of ",
-        *(Quoted(record.context.outcome), "."),
+    finding = sentence(
+        "A few extreme draws decide the estimate and the SD of {effect}. That happens where very "
+        "few rows above 0 inform a term in the model of {outcome}.",
+        effect=row_name(record, int(excess.argmax())),
+        outcome=Quoted(record.context.outcome),
     )
-    remedy = Text(
-        "Merge rare levels, drop such terms from mu, or lower ", argument("prior_scale"), "."
-    )
+    scale = argument("prior_scale")
+    remedy = sentence("Merge rare levels, drop such terms from mu, or lower {scale}.", scale=scale)
     return [Caution("extreme_draws", finding, remedy)]

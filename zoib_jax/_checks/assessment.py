@@ -27,12 +27,11 @@ def _sizes(move: Move | None) -> tuple[float, float]:
 def _extensions(study: Study, richer: Richer, main: Review, failing: bool) -> list[Finding]:
     """The supported ones, and the others that involve just the treatment and the mediators."""
     causes = main.causes() if failing else []
-    found = {}
-    for x, log_p in richer.found.extensions.items():
-        sizes = _sizes(main.move_by(x))
-        found[x] = Finding(name_of(study, x), np.nan, np.nan, math.exp(log_p), *sizes, x in causes)
-    rows = {finding.test: finding for finding in found.values()}
-    for x, log_p in sorted(richer.found.tested.log_p.items(), key=lambda item: item[1]):
+    rows = {}
+    for x, log_p in richer.search.extensions.items():
+        name, sizes = name_of(study, x), _sizes(main.move_by(x))
+        rows[name] = Finding(name, np.nan, np.nan, math.exp(log_p), *sizes, x in causes)
+    for x, log_p in sorted(richer.search.tested.log_p.items(), key=lambda item: item[1]):
         if is_on_paths(study, x):
             name = name_of(study, x)
             rows.setdefault(name, Finding(name, np.nan, np.nan, math.exp(log_p)))
@@ -49,12 +48,13 @@ def _comparisons(
     for review in reviews:
         for gap, remaining in zip(review.gaps(0, as_fitted=True), review.gaps(0), strict=True):
             effect = review.record.index.get_level_values("effect")[gap.row]
+            variable = gap.variable
             mediator = Text(
-                "the mediator" if gap.variable.model == "mediator" else Name(gap.variable.column)
+                "the mediator" if variable.model == "mediator" else Name(variable.column)
             )
-            if gap.variable.is_nominal:
+            if variable.is_nominal:
                 level = review.record.index.get_level_values("level")[gap.row]
-                mediator = Text("the share with ", Equals(gap.variable.column, level))
+                mediator = Text("the share with ", Equals(variable.column, level))
             name = {
                 "tau": "total effect",
                 "varpi": Text("effect on ", mediator),
@@ -64,13 +64,9 @@ def _comparisons(
             # An error in both arms' means need not move an effect, so it must be larger to fail.
             limit = _GROSS_SHIFT if effect in ("y_00", "y_11") else FAILING_SHIFT
             problem = review.clash(remaining, limit)
-            failed = bool(
-                problem or (lacks_terms and gap.shift > limit and gap.p_value < raw.LEVEL)
-            )
+            failed = bool(problem or (lacks_terms and gap.fails(limit)))
             estimates = (gap.model, gap.model_free, gap.p_value)
-            is_chance = (
-                review.record.context.is_chance or gap.variable.is_binary or gap.variable.is_nominal
-            )
+            is_chance = review.record.context.is_chance or variable.is_binary or variable.is_nominal
             findings.append(Finding(name, *estimates, round(gap.shift, 3), 0.0, failed, is_chance))
             if problem:
                 problems.append(problem)
@@ -78,23 +74,23 @@ def _comparisons(
 
 
 def _untested(study: Study, richer: Richer, main: Review) -> list[str]:
-    found = []
+    phrases = []
     if main.raw_data is None or main.raw_data.model_free is None:
-        found.append(
+        phrases.append(
             "the effects against model-free estimates, which need two overlapping arms, enough "
             "rows, and groups that are not crossed"
         )
-    if count := richer.found.tested.too_sparse:
-        found.append(f"{count} extension{'s' * (count > 1)} for which too few rows exist")
-    not_added = richer.found.refused + richer.found.left
+    if count := richer.search.tested.too_sparse:
+        phrases.append(f"{count} extension{'s' if count > 1 else ''} for which too few rows exist")
+    not_added = richer.search.refused + richer.search.left
     if left := list(dict.fromkeys(in_words(study, x) for x in not_added)):
         why = " would matter, which the data support but which could not be added"
-        found.append(Text("how much ", listed(left[:3]), why))
+        phrases.append(Text("how much ", listed(left[:3]), why))
     if len(study.data_sets) > 1:
-        found.append("any imputed data set but the first")
+        phrases.append("any imputed data set but the first")
     if study.provenance.keeps_incomplete and study.provenance.missing:
-        found.append("whether values are missing at random, which no data can show")
-    return found
+        phrases.append("whether values are missing at random, which no data can show")
+    return phrases
 
 
 def assess(study: Study, richer: Richer, reviews: list[Review]) -> Assessment:
@@ -109,10 +105,10 @@ def assess(study: Study, richer: Richer, reviews: list[Review]) -> Assessment:
     harmless = []
     for x, finding in zip(richer.extensions, supported, strict=False):
         if not finding.failed:
-            offset = ", which the other extensions offset" if finding.shift > FAILING_SHIFT else ""
-            harmless.append(Text(in_words(study, x), f" ({finding.shift:.1f} SDs{offset})"))
+            aside = ", which the other extensions offset" if finding.shift > FAILING_SHIFT else ""
+            harmless.append(Text(in_words(study, x), f" ({finding.shift:.1f} SDs{aside})"))
     for finding in findings[:compared]:
-        if finding.p_value < raw.LEVEL and not finding.failed:
+        if finding.p_value < raw.SIGNIFICANCE and not finding.failed:
             size = f" ({finding.shift:.1f} SDs)"
             harmless.append(Text("a gap from the raw data in the ", finding.test, size))
     of_family += [message for review in reviews[::2] for message in review.missed_rows()]
@@ -127,8 +123,10 @@ def assess(study: Study, richer: Richer, reviews: list[Review]) -> Assessment:
             harmless.append(Text(name, f" (which would widen an interval by {widening:.0%})"))
     if len(harmless) > _MOST_HARMLESS:
         harmless[_MOST_HARMLESS:] = [Text(f"and {len(harmless) - _MOST_HARMLESS} more")]
-    count = len(richer.found.tested.extensions)
-    tested = [f"tests of {count} extensions"] * bool(count)
-    tested += [f"{compared} comparisons with the raw data"] * bool(compared)
+    tested = []
+    if count := len(richer.search.tested.extensions):
+        tested.append(f"tests of {count} extensions")
+    if compared:
+        tested.append(f"{compared} comparisons with the raw data")
     untested = _untested(study, richer, main)
     return Assessment(findings, of_family[:1] + lacking, harmless, listed(tested), untested)

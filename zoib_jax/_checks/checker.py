@@ -14,7 +14,7 @@ from zoib_jax._checks.amounts import extreme_draws, missed_mean
 from zoib_jax._checks.assessment import assess
 from zoib_jax._checks.dispersion import overdispersion
 from zoib_jax._checks.messages import after_slips, not_checked
-from zoib_jax._checks.raw import RawData
+from zoib_jax._checks.raw import USUAL, RawData
 from zoib_jax._checks.review import Estimator, Review
 from zoib_jax._checks.richer import Richer
 from zoib_jax._checks.sparse_bounds import sparse_bounds, warn_if_prior_made
@@ -38,7 +38,7 @@ from zoib_jax._screening.slips import slips
 
 Result = TypeVar("Result", bound=Estimates)
 
-_USUAL = Method("monte_carlo", None, None, True)
+
 _KEPT_POPULATIONS = 2
 
 
@@ -80,14 +80,12 @@ class Checker:
             return simulated_tails(self._first) if self._engine.context.uncertain else {}
         return {}
 
-    @functools.cached_property
-    def _is_overdispersed(self) -> bool:
-        """If so, the fit has said that its intervals are too narrow."""
-        return bool(overdispersion(self._first))
-
     @property
     def _main_question(self) -> Question:
         return Question(decompositions.kind_of(self._engine.study), options=("control",))
+
+    def _ask_main(self, engine: FitEngine, population: Population, method: Method) -> Estimates:
+        return decompositions.decomposed(engine, population, method, self._main_question)
 
     def checked(
         self,
@@ -125,13 +123,15 @@ class Checker:
         """Faults that make any further check of these means pointless."""
         if not self._engine.study.outcome.law.long_tailed:
             return []
-        return self._missed_mean * (not record.context.is_ratio) or extreme_draws(record)
+        if not record.context.is_ratio and self._missed_mean:
+            return self._missed_mean
+        return extreme_draws(record)
 
     def _reviewed(
         self, ask: Estimator, population: Population, method: Method, record: Record
     ) -> Record:
         if record.context.question.name.endswith("sensitivity"):  # it is judged at a shift of 0
-            review = self._of_main(population, _USUAL)
+            review = self._of_main(population, USUAL)
         else:
             review = self._review(ask, population, method, record)
         lacking = review.lacking_terms(WARNING_SHIFT)
@@ -151,7 +151,7 @@ class Checker:
     def _despite(
         tails: list[Caution], compute: Callable[[Method], Result], method: Method
     ) -> Result:
-        """A result that no K would settle, so none is tried and none is advised."""
+        """The result at a small K, with the warnings of `tails`. No larger K would settle it."""
         try:
             with collect_warnings():
                 result = compute(method._replace(K=method.K or 2))
@@ -170,26 +170,30 @@ class Checker:
 
     def _wrong_family(self, review: Review, population: Population) -> list[Caution]:
         """Where the raw data cannot answer the question itself, the main effects stand in."""
-        found = review.wrong_family(WARNING_SHIFT)
-        at = self.richer.found.richer
+        # One wrong family shows in several ways, so it gets at most one warning.
+        cautions = review.clashes(WARNING_SHIFT) or review.too_narrow()
+        at = self.richer.search.richer
         rows = population.of_data_set(self._engine.study)
         if other := unmodelled_subgroup(at, rows, in_level=False):
             return other
-        if found and (other := unmodelled_subgroup(at, rows, in_level=True)):
+        if cautions and (other := unmodelled_subgroup(at, rows, in_level=True)):
             return other
-        if not found and not review.meets_raw_data and not self._tails:
+        if not cautions and not review.meets_raw_data and not self._tails:
             everyone = select(self._engine.study, population.control, population.treated)
-            found = self._of_main(everyone, _USUAL._replace(K=2)).clashes(WARNING_SHIFT)
-        return [] if found and found == review.too_narrow() and self._is_overdispersed else found
+            cautions = self._of_main(everyone, USUAL._replace(K=2)).clashes(WARNING_SHIFT)
+        if cautions and cautions == review.too_narrow() and overdispersion(self._first):
+            return []  # the fit has already said that its intervals are too narrow
+        return cautions
 
     def _review(
         self, ask: Estimator, population: Population, method: Method, record: Record
     ) -> Review:
         engine, richer = self._first, self.richer
         is_main = record.context.question == self._main_question and self._is_usual(population)
-        is_main &= method == _USUAL
+        is_main &= method == USUAL
         if is_main and self._main_review is not None:
-            return self._main_review.of(record)
+            self._main_review.record = record
+            return self._main_review
         population = population.of_data_set(self._engine.study)
         raw_data = None
         if population.frame is engine.study.model_frame and not population.new_groups:
@@ -217,16 +221,15 @@ class Checker:
         return self._review(ask, population, method, record)
 
     def _of_main(self, population: Population, method: Method) -> Review:
-        if self._main_review is not None and self._is_usual(population) and method == _USUAL:
+        if self._main_review is not None and self._is_usual(population) and method == USUAL:
             return self._main_review
-        ask = functools.partial(decompositions.decomposed, question=self._main_question)
-        return self._asked(ask, population, method)
+        return self._asked(self._ask_main, population, method)
 
     def study_for(self, population: Population) -> Study:
         """The study with its extensions, unless they are harmless to these rows' main effects."""
         with _guarded():
             if self._engine.context.uncertain and self.richer.extensions:
-                move = None if self._tails else self._of_main(population, _USUAL).move
+                move = None if self._tails else self._of_main(population, USUAL).move
                 if move is None or move.severity(FAILING_SHIFT) > 1:
                     return self.richer_study
         return self._engine.study
@@ -234,20 +237,16 @@ class Checker:
     @functools.cached_property
     def richer_study(self) -> Study:
         """The study of all data sets, with the extensions."""
-        study = self._engine.study
-        return extended(study, self.richer.extensions)
+        return extended(self._engine.study, self.richer.extensions)
 
     @property
     def main_effects(self) -> Record:
         """The record of the main effects, with every default."""
-        everyone = select(self._engine.study)
         if self._main_review is not None:
             return self._main_review.record
-        method = _USUAL._replace(K=2 if self._tails else None)
+        method = USUAL._replace(K=2 if self._tails else None)
         with collect_warnings():
-            return record_of(
-                decompositions.decomposed(self._engine, everyone, method, self._main_question)
-            )
+            return record_of(self._ask_main(self._engine, select(self._engine.study), method))
 
     @functools.cached_property
     def assessment(self) -> Assessment:
@@ -269,8 +268,8 @@ class Checker:
         everyone = select(study)
         others = (decompositions.mediator_effect, natural.potential_outcomes)
         with collect_warnings() as failures, _guarded():
-            reviews = [self._of_main(everyone, _USUAL)]
-            reviews += [self._asked(ask, everyone, _USUAL) for ask in others]
-            found = assess(study, self.richer, reviews)
-            return found._replace(problems=self._after_slips(found.problems))
+            reviews = [self._of_main(everyone, USUAL)]
+            reviews += [self._asked(ask, everyone, USUAL) for ask in others]
+            assessment = assess(study, self.richer, reviews)
+            return assessment._replace(problems=self._after_slips(assessment.problems))
         return Assessment([], failures[-1:], [], "", [])

@@ -5,7 +5,7 @@ import numpy as np
 
 from zoib_jax._base.calls import family_name
 from zoib_jax._base.errors import Caution
-from zoib_jax._base.text import Quoted, Text
+from zoib_jax._base.text import Quoted, Text, sentence
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._inference.posterior import by_draw
 from zoib_jax._model.remedies import with_family
@@ -17,7 +17,7 @@ _CLEAR = 3.5  # standard errors
 def overdispersion(engine: FitEngine) -> list[Caution]:
     """A warning for each. A bootstrap's intervals do not lean on the variance, so it has none."""
     study, posterior = engine.study, engine.posterior
-    found = []
+    cautions = []
     for variable in study.variables:
         wider = variable.law.advice.if_overdispersed
         if wider is None or study.sampling.is_resampled:
@@ -31,11 +31,13 @@ def overdispersion(engine: FitEngine) -> list[Caution]:
         squares = (variable.y[counted] - mean) ** 2 / variance
         error = np.sqrt(np.sum(2 + 1 / variance)) / len(squares)
         if squares.mean() > max(_TOLERATED, 1 + _CLEAR * error):
-            finding = Text(
-                Quoted(variable.column),
-                f" varies {squares.mean():.1f} times as much as its "
-                f"{type(variable.family).__name__} model allows, so the intervals are too narrow.",
+            finding = sentence(
+                "{column} varies {ratio:.1f} times as much as its {family} model allows, so the "
+                "intervals are too narrow.",
+                column=Quoted(variable.column),
+                ratio=squares.mean(),
+                family=type(variable.family).__name__,
             )
             remedy = Text("Use ", with_family(study, variable, wider) or family_name(wider), ".")
-            found.append(Caution("overdispersion", finding, remedy))
-    return found
+            cautions.append(Caution("overdispersion", finding, remedy))
+    return cautions

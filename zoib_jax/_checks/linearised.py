@@ -36,8 +36,8 @@ class Linearised:
     def influence(self, compute: Callable[[FitEngine], np.ndarray]) -> np.ndarray:
         """Each row's influence on what `compute` gives, from a step each way in every direction."""
         probes = []
-        for block, theta, own in zip(self._blocks, self._thetas, self._linearisations, strict=True):
-            moved = theta + _STEP * np.vstack([own.root.T, -own.root.T])
+        for block, theta, x in zip(self._blocks, self._thetas, self._linearisations, strict=True):
+            moved = theta + _STEP * np.vstack([x.directions.T, -x.directions.T])
             parts = np.split(moved, np.cumsum(block.data.widths)[:-1], axis=1)
             probe = jax.tree.map(functools.partial(np.tile, reps=(len(moved), 1)), self._centre)
             for p, part in zip(block.predictors, parts, strict=True):
@@ -45,6 +45,6 @@ class Linearised:
             probes.append(probe)
         values = compute(Probes(self._engine, jax.tree.map(lambda *x: np.concatenate(x), *probes)))
         by_block = np.split(values, np.cumsum([2 * len(theta) for theta in self._thetas])[:-1])
-        rates = (np.subtract(*own.reshape(2, -1, 1)) / (2 * _STEP) for own in by_block)
+        rates = (np.subtract(*both.reshape(2, -1, 1)) / (2 * _STEP) for both in by_block)
         pairs = zip(self._linearisations, rates, strict=True)
-        return np.sum([own.influence(rate)[0] for own, rate in pairs], axis=0)
+        return np.sum([x.influence(rate)[0] for x, rate in pairs], axis=0)

@@ -21,9 +21,9 @@ def _correlations(covariance: np.ndarray) -> np.ndarray:
 
 
 def _look_independent(draws: np.ndarray) -> bool:
-    found = _correlations(np.atleast_2d(np.cov(draws, rowvar=False)))
-    limit = -special.ndtri(_CHANCE / 2 / max(len(found), 1)) / np.sqrt(len(draws))
-    return bool((np.abs(found) < limit).all())
+    correlations = _correlations(np.atleast_2d(np.cov(draws, rowvar=False)))
+    limit = -special.ndtri(_CHANCE / 2 / max(len(correlations), 1)) / np.sqrt(len(draws))
+    return bool((np.abs(correlations) < limit).all())
 
 
 def warn_if_mean_field(study: Study, plan: Plan, posterior: Posterior) -> None:
@@ -40,23 +40,19 @@ def warn_if_mean_field(study: Study, plan: Plan, posterior: Posterior) -> None:
         )
         return
     # In the posterior, an intercept falls as the mean of its random effects rises.
-    means = [
-        own["effects"].mean(axis=-1).reshape(len(draws), -1) for own in posterior.groups.values()
-    ]
-    means = [values[:, np.ptp(values, axis=0) > 0] for values in means]
-    if not all(
-        _look_independent(np.column_stack([draws, mean])) for own in means for mean in own.T
-    ):
-        return
-    if not _look_independent(draws):
+    by_factor = (x.mean(axis=-1).reshape(len(draws), -1) for x in posterior.effects.values())
+    with_means = (np.column_stack([draws, x]) for means in by_factor for x in means.T if np.ptp(x))
+    if not (all(map(_look_independent, with_means)) and _look_independent(draws)):
         return
     if not study.factors:
         centres = [theta.mean(axis=0) for theta in thetas]
         blocks = linearise([block.data for block in plan.blocks], centres, study.sampling.weights)
-        expected = _correlations(linalg.block_diag(*(b.root @ b.root.T for b in blocks)))
-        found = _correlations(np.cov(draws, rowvar=False))
+        expected = _correlations(
+            linalg.block_diag(*(b.directions @ b.directions.T for b in blocks))
+        )
+        observed = _correlations(np.cov(draws, rowvar=False))
         size = expected @ expected
-        if len(draws) * size < _CLEAR**2 or found @ expected > size / 2:
+        if len(draws) * size < _CLEAR**2 or observed @ expected > size / 2:
             return
     warn(
         "mean_field_draws",

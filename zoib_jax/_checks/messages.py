@@ -6,7 +6,7 @@ import numpy as np
 
 from zoib_jax._base.calls import Code, keyword, method
 from zoib_jax._base.errors import Caution
-from zoib_jax._base.text import Quoted, Text, joined, listed
+from zoib_jax._base.text import Quoted, Text, joined, listed, sentence
 from zoib_jax._checks.other_families import other_family
 from zoib_jax._checks.raw import Gap
 from zoib_jax._effects.robust import refusal_of_robust_effects
@@ -29,7 +29,9 @@ def lacking_terms(study: Study, causes: Sequence[Extension]) -> Caution:
     change = None
     if len(causes) > _MOST_CAUSES:
         check = Code("fit.check()", "the report", "the table of tests")
-        named[_MOST_CAUSES:] = [Text(f"{len(causes) - _MOST_CAUSES} more that ", check, " lists")]
+        named[_MOST_CAUSES:] = [
+            sentence("{n} more that {check} lists", n=len(causes) - _MOST_CAUSES, check=check)
+        ]
     else:
         change = as_change(study, causes)
     remedy = Text("Use ", method("refined"), offering(", or fit with ", change), ".")
@@ -58,44 +60,46 @@ def _instead(study: Study, variable: Variable, otherwise: str) -> Text:
     return Text("Try ", joined(", or ", [other, otherwise]), ".")
 
 
-def _unsuited(variable: Variable, article: str = "The") -> Text:
+def unsuited(variable: Variable, article: str = "The") -> Text:
     name = type(variable.family).__name__
     return Text(f"{article} {name} family does not describe ", Quoted(variable.column))
 
 
 def clash(study: Study, record: Record, gap: Gap, at_fault: Variable, *, extended: bool) -> Caution:
-    name = row_name(record, gap.row)
-    model = "the richer model" if extended else "the model"
-    size = Text(
-        *(f"For {model}, ", name, f" is {shown(record, gap.model)}, which clashes with the "),
-        *(f"model-free estimate, {shown(record, gap.model_free)}, by ", in_sds(gap.shift), "."),
+    size = sentence(
+        "For {model}, {effect} is {ours}, which clashes with the model-free estimate, {theirs}, by "
+        "{shift}. ",
+        model="the richer model" if extended else "the model",
+        effect=row_name(record, gap.row),
+        ours=shown(record, gap.model),
+        theirs=shown(record, gap.model_free),
+        shift=in_sds(gap.shift),
     )
     has_priors = study.specification.priors or study.prior_scale < 1
     if has_priors and not study.sampling.is_resampled:
         finding = Text(
-            size, " Your priors may be the cause. If not, ", _unsuited(at_fault, "the"), "."
+            size, "Your priors may be the cause. If not, ", unsuited(at_fault, "the"), "."
         )
-        return Caution(
-            "priors_clash_with_data", finding, Text("See ", method("prior_sensitivity"), ".")
-        )
-    if at_fault.event_time:
-        time = at_fault.event_time.family.horizon
+        remedy = Text("See ", method("prior_sensitivity"), ".")
+        return Caution("priors_clash_with_data", finding, remedy)
+    if outcome := at_fault.event_time:
+        time = outcome.family.horizon
         if "time" in record.index.names:
             time = record.index.get_level_values("time")[gap.row]
-        change = remedies.with_settings(
-            study, at_fault, cuts=_finer_cuts(at_fault.event_time, time)
-        )
-        cause = " No term that was tried mends that, so the baseline hazard may be too stiff."
+        cause = "No term that was tried mends that, so the baseline hazard may be too stiff."
+        change = remedies.with_settings(study, at_fault, cuts=_finer_cuts(outcome, time))
+        if change and not change.arguments:  # the user has stated these cuts already
+            change = None
         remedy = Text("Give it more pieces", offering(", with ", change), ".")
         return Caution("stiff_hazard", Text(size, cause), remedy)
     look = Text("see ", _PLOT)
     if record.request is not None and not refusal_of_robust_effects(study):
         look = Text("compare with ", method("robust_effects"))
-    cause = Text(_unsuited(at_fault), ", and no term that was tried mends that.")
+    cause = Text(unsuited(at_fault), ", and no term that was tried mends that.")
     if not other_family(study, at_fault):
         lead = "No term that was tried mends that, so the model of "
         cause = Text(lead, Quoted(at_fault.column), " lacks another, or needs another family.")
-    return Caution("wrong_family", Text(size, " ", cause), _instead(study, at_fault, look))
+    return Caution("wrong_family", Text(size, cause), _instead(study, at_fault, look))
 
 
 def _finer_cuts(outcome: EventTime, time: float) -> list[float]:
@@ -106,20 +110,29 @@ def _finer_cuts(outcome: EventTime, time: float) -> list[float]:
 
 def missed_rows(study: Study, variable: Variable, what: str, size: str, errors: float) -> Caution:
     gap = f" by {size}, which is {errors:.1f} standard errors. "
-    finding = Text("The model misses the ", what, gap, _unsuited(variable), ".")
+    finding = Text("The model misses the ", what, gap, unsuited(variable), ".")
     return Caution("wrong_family", finding, _instead(study, variable, Text("see ", _PLOT)))
 
 
 def too_narrow(study: Study, move: Move, variable: Variable, ratio: float) -> Caution:
-    finding = Text(
-        *("The intervals are too narrow: allowing for the spread of the data ", move.in_words()),
-        *(". ", _unsuited(variable)),
-        f", whose coefficients vary up to {ratio:.1f} times as much as it allows.",
+    finding = sentence(
+        "The intervals are too narrow: allowing for the spread of the data {move}. {unsuited}, "
+        "whose coefficients vary up to {ratio:.1f} times as much as it allows.",
+        move=move.in_words(),
+        unsuited=unsuited(variable),
+        ratio=ratio,
     )
     bootstrap = remedies.bootstrap(study)
-    remedy = _instead(study, variable, offering("use ", bootstrap))
-    if variable.law.advice.has_robust_mean and bootstrap:  # another family's means may be wrong
+    if bootstrap is None:
+        remedy = _instead(study, variable, "")
+    elif variable.law.advice.has_robust_mean:  # another family's means may be wrong
         remedy = offering("Use ", bootstrap, ".")
+    else:
+        # A remedy holds one change, so beside another family the bootstrap is only named.
+        named = Code(bootstrap.in_python(), bootstrap.in_flags())
+        remedy = _instead(
+            study, variable, Text("use ", named if other_family(study, variable) else bootstrap)
+        )
     return Caution("narrow_intervals", finding, remedy)
 
 
@@ -150,7 +163,7 @@ def not_checked(error: Exception) -> Caution:
 
 
 def after_slips(caution: Caution) -> Caution:
-    """A stray code looks like a curve, so no other cause is named without this reminder."""
+    """The warning with a reminder of the data's faults, since a stray code looks like a curve."""
     finding = Text(caution.finding, " The faults of the data may be the true cause.")
     remedy = Text("First mend what the fit said of the data. ", caution.remedy)
     return Caution(caution.code, finding, remedy, caution.causes)

@@ -19,9 +19,8 @@ def _options(variable: Variable) -> list[tuple[str, dict[str, Any]]]:
     """The families that could hold the values, best first, each with its further arguments."""
     y = variable.observation.recorded[variable.seen]
     lower, upper = variable.family.limits
-    piled_low, piled_high = (
-        np.mean(y == end) >= max(_PILE, 3 / len(y)) for end in (y.min(), y.max())
-    )
+    pile = max(_PILE, 3 / len(y))
+    piled_low, piled_high = (np.mean(y == end) >= pile for end in (y.min(), y.max()))
     lower = y.min() if math.isinf(lower) and piled_low else lower
     if math.isinf(upper) and piled_high and math.isfinite(lower) and not variable.law.step:
         upper = y.max()
@@ -29,24 +28,24 @@ def _options(variable: Variable) -> list[tuple[str, dict[str, Any]]]:
     skewed = np.mean((y - y.mean()) ** 3) > 0.8 * y.std() ** 3
     distinct = len(np.unique(y))
     bounds = {"bounds": (float(lower), float(upper))}
-    found: list[tuple[str, dict[str, Any]]] = []
+    options: list[tuple[str, dict[str, Any]]] = []
     if distinct == 2:
-        found.append(("Bernoulli", {}))
+        options.append(("Bernoulli", {}))
     if math.isfinite(upper - lower):
         if 2 < distinct <= FEW_VALUES:
-            found.append(("Ordinal", {}))
+            options.append(("Ordinal", {}))
         if whole and FEW_VALUES < upper - lower <= 100:
-            found.append(("BetaBinomial", bounds | {"inflation": "both"}))
+            options.append(("BetaBinomial", bounds | {"inflation": "both"}))
         if distinct > FEW_VALUES:
-            found += [("ZOIB", bounds), ("Tobit", bounds)]
+            options += [("ZOIB", bounds), ("Tobit", bounds)]
     elif y.min() >= 0 and whole and ((skewed and y.mean() < _LARGE_COUNT) or variable.law.step):
-        found += [("NegativeBinomial", {}), ("NegativeBinomial", {"inflation": "zero"})]
+        options += [("NegativeBinomial", {}), ("NegativeBinomial", {"inflation": "zero"})]
     elif y.min() >= 0 and skewed:
         zeros = {"inflation": "zero" if y.min() == 0 else "none"}
-        found += [("Gamma", zeros), ("LogNormal", zeros)]
+        options += [("Gamma", zeros), ("LogNormal", zeros)]
     elif piled_low:
-        found.append(("Tobit", {"bounds": (float(lower), None)}))
-    return found
+        options.append(("Tobit", {"bounds": (float(lower), None)}))
+    return options
 
 
 def other_family(study: Study, variable: Variable) -> Change | None:

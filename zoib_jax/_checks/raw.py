@@ -28,8 +28,9 @@ from zoib_jax._model.variable import Variable
 from zoib_jax._records.record import Record
 from zoib_jax._records.shifts import yardstick
 
-LEVEL = 0.002  # of each comparison
-_PRIOR_S_PULL = 0.1  # SDs by which a right model's posterior mean may stray unexplained
+USUAL = Method("monte_carlo", None, None, True)
+SIGNIFICANCE = 0.002  # of each comparison
+_PRIOR_BIAS = 0.1  # SDs by which a right model's posterior mean may stray unexplained
 _PROBING_K, _PROBING_ROWS = 8, 2000
 _DRAWS = 16
 _KEPT_ESTIMATES = 8
@@ -46,6 +47,10 @@ class Gap(NamedTuple):
     model_free: float
     shift: float  # the gap between them, in SDs
     p_value: float  # NaN if the gap was too small to be worth its test
+
+    def fails(self, limit: float) -> bool:
+        """Whether it is both larger than so many SDs and clear."""
+        return self.shift > limit and self.p_value < SIGNIFICANCE
 
 
 class RawData:
@@ -103,7 +108,7 @@ class RawData:
             variable = self._study.variables[effect if name == "varpi" else -1]
             arms = self._arms(variable, request.target, at)
             try:
-                values, slopes = request.measure.link(np.array([arm.estimate for arm in arms]))
+                values, gradient = request.measure.link(np.array([arm.estimate for arm in arms]))
             except InputError:  # an arm without events has no ratio
                 continue
             theirs = spans[row] * values @ _WEIGHTS[name]
@@ -112,32 +117,29 @@ class RawData:
             if shift > least:
                 # Averaging over the covariates moves both estimates alike.
                 influence = np.zeros(len(self._study.frame))
-                own = [arm.influence - arm.of_covariates for arm in arms]
-                influence[free.rows] = slopes * _WEIGHTS[name] @ own
+                by_arm = [arm.influence - arm.of_covariates for arm in arms]
+                influence[free.rows] = gradient * _WEIGHTS[name] @ by_arm
                 if not self._study.factors:  # else the model-free variance stands, the larger one
                     key = (record.context.question, row)
                     if key not in self._influences:
-                        compute = functools.partial(
-                            self._probe, request._replace(rows=[(effect, at)])
-                        )
+                        one_row = request._replace(rows=[(effect, at)])
+                        compute = functools.partial(self._probe, one_row)
                         self._influences[key] = self._linearised.influence(compute)
                     influence -= self._influences[key]
                 variance = covariance(spans[row] * influence[None], self._study.sampling.clusters)
                 variance = variance[0, 0] * free.inflation
                 draws = len(record.values.draws) // record.context.imputations
-                variance += sds[row] ** 2 * (_PRIOR_S_PULL**2 + 2 / draws)
+                variance += sds[row] ** 2 * (_PRIOR_BIAS**2 + 2 / draws)
                 p_value = 2 * special.stdtr(free.freedom, -shift * sds[row] / np.sqrt(variance))
             yield Gap(row, variable, estimates[row], theirs, shift, p_value)
 
     def _probe(self, request: Request, engine: FitEngine) -> np.ndarray:
         # A probe's relative error depends on K·√rows.
-        K = min(
-            _PROBING_K, math.ceil(_PROBING_K * math.sqrt(_PROBING_ROWS / len(self._study.frame)))
+        enough = math.ceil(_PROBING_K * math.sqrt(_PROBING_ROWS / len(self._study.frame)))
+        method = USUAL.suited_to(engine, self._population, request)._replace(
+            K=min(_PROBING_K, enough)
         )
-        method = Method("monte_carlo", None, None, True).suited_to(
-            engine, self._population, request
-        )
-        return averages(engine, self._population, method._replace(K=K), request).effects[:, 0, 0]
+        return averages(engine, self._population, method, request).effects[:, 0, 0]
 
     def of_quantiles(self, record: Record, change: np.ndarray) -> Iterator[Gap]:
         """The total effects, against those on quantiles weighted by the inverse propensity."""
@@ -147,7 +149,7 @@ class RawData:
         outcome = self._study.outcome
         y = outcome.scale.span * outcome.y[free.rows]
         estimates, sds = self._estimates(record, change), yardstick(record)
-        z = -special.stdtrit(free.freedom, LEVEL / 2)
+        z = -special.stdtrit(free.freedom, SIGNIFICANCE / 2)
         for row, (q, name) in enumerate(record.index):
             if name != "tau":
                 continue
@@ -179,14 +181,14 @@ class RawData:
         residuals = self.residuals(variable, target)
         weights = self._study.sampling.weights * variable.counted
         clusters = self._study.sampling.clusters
-        found = {}
+        by_arm = {}
         for arm, rows in self._study.arms.items():
             shares = weights * rows / (weights @ rows)
             mean = shares @ residuals
             errors = shares * (residuals - mean)
             variance = max(errors @ errors, np.sum(np.bincount(clusters, errors) ** 2), 1e-300)
-            found[arm] = (mean, np.sqrt(variance))
-        return found
+            by_arm[arm] = (mean, np.sqrt(variance))
+        return by_arm
 
     def missed(
         self, variable: Variable, target: str, *, by_arm: bool
@@ -196,15 +198,13 @@ class RawData:
         That is an arm's own mean if `by_arm`, and else the widest gap between two arms.
         """
         misfit = self.misfit(variable, target)
-        what = (
-            Text("mean of ", Quoted(variable.column))
-            if target == "mean"
-            else f"share at the {target}"
-        )
-        span = variable.scale.span if target == "mean" else 1
+        what, span = f"share at the {target}", 1.0
         if variable.event_time:
-            what = "risk" if target == "mean" else "restricted mean"
-            span = 1 if target == "mean" else variable.observation.density_unit
+            what = "risk"
+            if target != "mean":
+                what, span = "restricted mean", variable.observation.density_unit
+        elif target == "mean":
+            what, span = Text("mean of ", Quoted(variable.column)), variable.scale.span
         low, *_, high = sorted(misfit, key=misfit.__getitem__)
         if by_arm:
             arm = max(misfit, key=lambda arm: abs(misfit[arm][0]) / misfit[arm][1])
@@ -213,22 +213,20 @@ class RawData:
             size = misfit[high][0] - misfit[low][0]
             error = np.hypot(misfit[high][1], misfit[low][1])
             what = Text("difference in the ", what, " between ", high, " and ", low)
-        if abs(size) <= -special.ndtri(LEVEL / 2) * error:
+        if abs(size) <= -special.ndtri(SIGNIFICANCE / 2) * error:
             return None
         return what, number(abs(size) * span), abs(size) / error
 
     def at_fault(self, gap: Gap, target: str) -> Variable:
         """The variable whose model causes a gap in a mean: its own, or else an earlier one."""
-        earlier = tuple(
-            variable for variable in self._study.before(gap.variable) if not variable.law.discrete
-        )
+        earlier = [x for x in self._study.before(gap.variable) if not x.law.discrete]
 
         def errors(variable: Variable, target: str = "mean") -> float:
             return max(abs(size) / error for size, error in self.misfit(variable, target).values())
 
         if not earlier or gap.variable.is_nominal or errors(gap.variable, target) > gap.shift / 4:
             return gap.variable
-        suspects = [own for own in earlier if errors(own) > 2 or other_family(self._study, own)]
+        suspects = [x for x in earlier if errors(x) > 2 or other_family(self._study, x)]
         return max(suspects, key=errors, default=gap.variable)
 
 

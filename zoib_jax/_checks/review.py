@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from zoib_jax._base.errors import Caution, InputError, collect_warnings
-from zoib_jax._checks import messages, raw
+from zoib_jax._checks import messages
 from zoib_jax._checks.raw import Gap, RawData
 from zoib_jax._checks.richer import Richer
 from zoib_jax._counterfactual.population import Population
@@ -43,12 +43,8 @@ class Review:
         K = record.precision.K
         self._method = method._replace(K=K and int(np.clip(K, 2, _MOST_K)))
         self.record = record
+        self.request: Request | None = record.request
         self._answer = functools.cache(self._answer_of)
-
-    def of(self, record: Record) -> "Review":
-        """This review, for the same result computed again."""
-        self.record = record
-        return self
 
     def _answer_of(self, engine: FitEngine) -> Record:
         population = self._richer.population_for(engine, self._population)
@@ -87,7 +83,7 @@ class Review:
     def lacking_terms(self, limit: float, *, thorough: bool = False) -> list[Caution]:
         """Unless `thorough`, many extensions of a large study are named without being ranked."""
         study = self._engine.study
-        if refused := [x for x in self._richer.found.refused if is_on_paths(study, x)]:
+        if refused := [x for x in self._richer.search.refused if is_on_paths(study, x)]:
             return [messages.not_addable(study, refused)]
         if self.move is None:
             extensions = self._richer.extensions
@@ -105,10 +101,6 @@ class Review:
         richer = self._richer
         lacking = messages.lacking_terms(self._engine.study, richer.extensions)
         return Rival(self._answer(richer.fitted), self._answer(richer.extended), lacking, warned)
-
-    @property
-    def request(self) -> Request | None:
-        return self.record.request
 
     @property
     def meets_raw_data(self) -> bool:
@@ -132,7 +124,7 @@ class Review:
 
     def clash(self, gap: Gap, limit: float) -> Caution | None:
         """The warning, if a gap is both large and clear."""
-        if not (gap.shift > limit and gap.p_value < raw.LEVEL):
+        if not gap.fails(limit):
             return None
         assert self.raw_data is not None
         at_fault = gap.variable
@@ -160,14 +152,10 @@ class Review:
         variable, ratio, _ = self._richer.excesses[0]
         return [messages.too_narrow(self._engine.study, move, variable, ratio)]
 
-    def wrong_family(self, limit: float) -> list[Caution]:
-        """At most one message, since one wrong family shows in several ways."""
-        return self.clashes(limit) or self.too_narrow()
-
     def clashes(self, limit: float) -> list[Caution]:
         for gap in sorted(self.gaps(limit), key=lambda gap: -gap.shift):
-            if message := self.clash(gap, limit):
-                return [message]
+            if caution := self.clash(gap, limit):
+                return [caution]
         return self.missed_rows()
 
     def missed_rows(self) -> list[Caution]:
@@ -175,9 +163,8 @@ class Review:
         if self.raw_data is None or self.raw_data.model_free or self.request is None:
             return []
         is_level = self.record.context.question.name == "means"
-        for variable in (own for own in self._richer.study.variables[::-1] if not own.is_nominal):
+        for variable in (x for x in self._richer.study.variables[::-1] if not x.is_nominal):
             target = self.request.target if variable.kind == "outcome" else "mean"
-            found = self.raw_data.missed(variable, target, by_arm=is_level)
-            if found is not None:
-                return [messages.missed_rows(self._engine.study, variable, *found)]
+            if missed := self.raw_data.missed(variable, target, by_arm=is_level):
+                return [messages.missed_rows(self._engine.study, variable, *missed)]
         return []

@@ -1,6 +1,7 @@
 """A fit beside the richer model that its data support, both ready for any estimand."""
 
 import functools
+import itertools
 import math
 from collections.abc import Collection
 
@@ -20,29 +21,31 @@ from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
-_FEW_ROWS = 2000  # up to which an extension's kernels are compiled for haste, not speed
+_FEW_ROWS = (
+    2000  # up to which an extension's kernels are compiled quickly, at the cost of their speed
+)
 _EXCESS = 1.3  # times a coefficient's variance, below which no interval grows by a quarter
-_EXCESS_LEVEL = 0.005  # shared among the blocks
+_EXCESS_SIGNIFICANCE = 0.005  # shared among the blocks
 
 
 class Richer:
     """Its engines hold normal draws around modes, so that their errors cancel in a comparison."""
 
     def __init__(self, study: Study, settings: Settings, layout: Layout) -> None:
-        """It needs no draws of the fit. `layout` is the study's own."""
+        """It needs no draws of the fit. `layout` is that of the study."""
         self._stated = study
         self._stated_layout = layout
         self._settings = settings
         self._is_bootstrap = study.sampling.is_resampled
         self._modes = Modes(study)
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then rejected
-            self.found = Search(Catalogue(study), self._modes).run()
-        self.extensions = list(self.found.extensions)
-        self.study = self.found.richer.study if self.extensions else study
+            self.search = Search(Catalogue(study), self._modes).run()
+        self.extensions = list(self.search.extensions)
+        self.study = self.search.richer.study if self.extensions else study
         self._layout = Layout(self.study) if self.extensions else layout
         self._fitted_keys = {key for predictor in study.predictors for key in predictor.keys}
         self._normals = Normals(draws_for(study))
-        for at in (self.found.fitted, self.found.richer):  # in one order, whatever is asked first
+        for at in (self.search.fitted, self.search.richer):  # in one order, whatever is asked first
             for key in (key for block in at.blocks for key in at.keys(block)):
                 self._normals.of(key)
         self._lacking: dict[Extension, FitEngine] = {}
@@ -60,13 +63,13 @@ class Richer:
 
     @functools.cached_property
     def fitted(self) -> FitEngine:
-        return self._run_by(self._stated, self._draws(self.found.fitted), self._stated_layout)
+        return self._run_by(self._stated, self._draws(self.search.fitted), self._stated_layout)
 
     @functools.cached_property
     def extended(self) -> FitEngine:
         if not self.extensions:
             return self.fitted
-        return self._run_by(self.study, self._draws(self.found.richer), self._layout)
+        return self._run_by(self.study, self._draws(self.search.richer), self._layout)
 
     def lacking(self, extension: Extension) -> FitEngine:
         """The extended model without one extension, or any that builds on it."""
@@ -74,8 +77,8 @@ class Richer:
         if not rest:
             return self.fitted
         if extension not in self._lacking:
-            at = self._modes.of(extended(self.found.fitted.study, rest))
-            self._modes.keep_only([self.found.fitted, self.found.richer])
+            at = self._modes.of(extended(self.search.fitted.study, rest))
+            self._modes.keep_only([self.search.fitted, self.search.richer])
             draws = embedded(self._draws(at), at.study, self.study)
             self._lacking[extension] = self._run_by(self.study, draws, self._layout)
         return self._lacking[extension]
@@ -86,48 +89,42 @@ class Richer:
 
         Each comes with the variable at fault, the ratio of the variances, and the log p-value.
         """
-        at = self.found.richer
-        study = at.study
-        on_paths = study.on_paths
-        found = {}
-        for block, mode in () if self._is_bootstrap else zip(at.blocks, at.modes, strict=True):
-            wanted = {
-                key
-                for p in block.predictors
-                for key, used in zip(
-                    p.keys, p.design.columns_using(*on_paths) | p.design.intercepts, strict=True
-                )
-                if used
-            }
+        if self._is_bootstrap:  # its intervals do not lean on the family's variance
+            return {}
+        at = self.search.richer
+        excesses = {}
+        for block, mode in zip(at.blocks, at.modes, strict=True):
+            wanted = set()
+            for p in block.predictors:
+                used = p.design.columns_using(*at.study.on_paths) | p.design.intercepts
+                wanted.update(itertools.compress(p.keys, used))
             keys = at.keys(block)
             columns = [k for k, key in enumerate(keys) if key in wanted]
             if not columns:
                 continue
             worst, ratio, log_p = excess_variance_test(mode, columns)
-            if ratio > _EXCESS and log_p < math.log(_EXCESS_LEVEL / len(at.blocks)):
-                variable = next(v for v in study.variables if v.model == keys[worst].model)
-                found[mode] = (variable, ratio, log_p)
-        return found
+            if ratio > _EXCESS and log_p < math.log(_EXCESS_SIGNIFICANCE / len(at.blocks)):
+                excesses[mode] = (at.study.variable_of(keys[worst].model), ratio, log_p)
+        return excesses
 
     @property
     def excesses(self) -> list[tuple[Variable, float, float]]:
-        return sorted(self._excesses.values(), key=lambda own: -own[1])
+        return sorted(self._excesses.values(), key=lambda excess: -excess[1])
 
     @functools.cached_property
     def with_sandwich(self) -> FitEngine:
         """The extended model, with the sandwich covariance in each block that has an excess."""
         return self._run_by(
-            self.study, self._draws(self.found.richer, self._excesses), self._layout
+            self.study, self._draws(self.search.richer, self._excesses), self._layout
         )
 
     def population_for(self, engine: FitEngine, population: Population) -> Population:
         """The fit's population, with any columns about groups that the engine's study has."""
-        own = self._stated
-        study = engine.study
-        if population.frame is own.model_frame:
+        stated, study = self._stated.model_frame, engine.study
+        if population.frame is stated:
             return population._replace(frame=study.model_frame)
         added = {}
-        for name in study.model_frame.columns.difference(own.model_frame.columns):
+        for name in study.model_frame.columns.difference(stated.columns):
             values = study.model_frame[name].to_numpy()
             if population.sampled:
                 added[name] = values

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logit
 
 from zoib_jax._base.errors import collect_warnings, warn
-from zoib_jax._base.text import Text, listed
+from zoib_jax._base.text import Text, listed, sentence
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.integration import Method, Request, averages
 from zoib_jax._engine.fitted import FitEngine
@@ -25,7 +25,7 @@ _MOST_WIDENING = 1.5
 
 def sparse_bounds(engine: FitEngine) -> list[Block]:
     """The regressions of a bound that are sparse, unshrunk and loose."""
-    found = []
+    blocks = []
     for block in engine.plan.blocks:
         if not block.events or block.data.penalised:
             continue
@@ -34,8 +34,8 @@ def sparse_bounds(engine: FitEngine) -> list[Block]:
         widest = np.linalg.eigvalsh(np.atleast_2d(np.cov(draws, rowvar=False)))[-1]
         loose = widest > min(_LOOSE, 0.7 * block.data.prior.sd) ** 2
         if loose and block.events < _EVENTS_A_SLOPE * (sum(block.data.widths) - 1):
-            found.append(block)
-    return found
+            blocks.append(block)
+    return blocks
 
 
 def warn_if_prior_made(
@@ -47,33 +47,29 @@ def warn_if_prior_made(
     record: Record,
 ) -> None:
     """Compare some draws of a result with the same ones under a constant chance of each bound."""
-    coefficients = {model: dict(own) for model, own in engine.posterior.coefficients.items()}
+    coefficients = {model: dict(x) for model, x in engine.posterior.coefficients.items()}
     for block in blocks:
         (predictor,) = block.predictors
-        own = coefficients[predictor.model][predictor.name]
+        beta = coefficients[predictor.model][predictor.name]
         chance = np.mean(block.data.statistics[0][block.data.rows] > 0)
         constant = logit(chance) * predictor.design.intercepts
-        coefficients[predictor.model][predictor.name] = np.where(
-            np.ptp(own, axis=(0, 1)) > 0, constant, own
-        )
+        varies = np.ptp(beta, axis=(0, 1)) > 0
+        coefficients[predictor.model][predictor.name] = np.where(varies, constant, beta)
     posterior = dataclasses.replace(engine.posterior, coefficients=coefficients)
     other = FitEngine(engine.study, posterior, engine.settings, False, engine.layout)
     draws = np.unique(np.arange(_DRAWS) * engine.draw_count // _DRAWS)
     with collect_warnings():  # the result has given them
-        without = (
-            request.measure.span * averages(other, population, method, request, draws).effects[:, 0]
-        )
-    lengths = [
-        np.ptp(np.quantile(x, [0.025, 0.975], axis=0), axis=0)
-        for x in (record.values.draws[draws], without)
-    ]
-    ratios = lengths[0] / np.maximum(lengths[1], record.precision.rounding)
+        effects = averages(other, population, method, request, draws).effects[:, 0]
+    both = (record.values.draws[draws], request.measure.span * effects)
+    fitted, constant = (np.ptp(np.quantile(x, [0.025, 0.975], axis=0), axis=0) for x in both)
+    ratios = fitted / np.maximum(constant, record.precision.rounding)
     if ratios.max() > _MOST_WIDENING:
-        sparse = listed(Text(b.description, f", with {b.events} rows") for b in blocks)
-        effect = row_name(record, int(ratios.argmax()))
-        finding = Text(
-            *("The prior holds up the model of ", sparse, ", and makes the interval of ", effect),
-            f" about {ratios.max():.1f} times as wide.",
+        finding = sentence(
+            "The prior holds up the model of {sparse}, and makes the interval of {effect} about "
+            "{ratio:.1f} times as wide.",
+            sparse=listed(Text(b.description, f", with {b.events} rows") for b in blocks),
+            effect=row_name(record, int(ratios.argmax())),
+            ratio=ratios.max(),
         )
         models = {block.predictors[0].model for block in blocks}
         variables = [v for v in engine.study.variables if v.model in models]

@@ -10,7 +10,7 @@ from zoib_jax._counterfactual.population import Population
 from zoib_jax._extensions.modes import AtMode
 from zoib_jax._inference.asymptotic.score_tests import score_test
 
-_LEVEL = 0.002
+_SIGNIFICANCE = 0.002
 
 
 def unmodelled_subgroup(at: AtMode, population: Population, *, in_level: bool) -> list[Caution]:
@@ -33,7 +33,7 @@ def unmodelled_subgroup(at: AtMode, population: Population, *, in_level: bool) -
         for block, mode in zip(at.blocks, at.modes, strict=True):
             if variable.location in block.predictors and columns.shape[1]:
                 test = score_test(mode, [block.predictors.index(variable.location)], columns)
-                if test.log_p < math.log(_LEVEL / len(study.variables)):
+                if test.log_p < math.log(_SIGNIFICANCE / len(study.variables)):
                     finding = Text(
                         "This subgroup differs from the other rows in the model of ",
                         Quoted(variable.column),

@@ -4,16 +4,20 @@ Under a log link, a mean grows exponentially with a mediator. If that has no bou
 then outweigh all the rest, and no number of replicates settles the result.
 """
 
+import itertools
+
 import numpy as np
 
+from zoib_jax._base.calls import Change
 from zoib_jax._base.errors import Caution
-from zoib_jax._base.text import Quoted, Text
+from zoib_jax._base.text import Quoted, Text, sentence
 from zoib_jax._base.wording import number
 from zoib_jax._counterfactual.curves import with_values
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._engine.fitted_means import expected, predictors_by_draw, quantile, typical_predictors
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._model.remedies import with_formulas, with_term
+from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
 _CHANCES = 10.0 ** -np.arange(0.5, 7.5, 0.5)  # of a tail, as far out as the kernels' ranks reach
@@ -26,19 +30,18 @@ _MOST_NOISE = 0.2  # of the variable's own variance; beyond it, an indirect effe
 def simulated_tails(engine: FitEngine) -> dict[str, Caution]:
     """A warning for each variable whose mean is so driven, by its column."""
     study = engine.study
-    found = {}
+    cautions = {}
     for variable, parents in zip(study.variables, study.parents, strict=True):
-        if (
-            np.isfinite(variable.law.support).all()
-            or variable.location.parameter.unit == "location"
-        ):
+        if _is_bounded(variable) or variable.location.parameter.unit == "location":
             continue
         for parent in (study.variables[k] for k in parents):
-            if not np.isfinite(parent.law.support).all() and (
-                found_here := _tail(engine, parent, variable)
-            ):
-                found[variable.column] = found_here
-    return found
+            if not _is_bounded(parent) and (caution := _tail(engine, parent, variable)):
+                cautions[variable.column] = caution
+    return cautions
+
+
+def _is_bounded(variable: Variable) -> bool:
+    return bool(np.isfinite(variable.law.support).all())
 
 
 def _sample(locations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,11 +56,7 @@ def _tail(engine: FitEngine, parent: Variable, variable: Variable) -> Caution | 
     size = len(study.frame)
     centre = typical_predictors(engine, parent, _DRAWS)
     sample, shares = _sample(centre[parent.location.name])
-    sides = [
-        ranks
-        for ranks, end in zip((_CHANCES, 1 - _CHANCES), parent.law.support, strict=True)
-        if np.isinf(end)
-    ]
+    sides = list(itertools.compress((_CHANCES, 1 - _CHANCES), np.isinf(parent.law.support)))
     rows = np.tile(sample, len(sides) * len(_CHANCES))
     eta = {name: values[rows] for name, values in centre.items()}
     values = quantile(parent, eta, np.repeat(sides, len(sample)))
@@ -84,14 +83,31 @@ def _tail(engine: FitEngine, parent: Variable, variable: Variable) -> Caution | 
     if parent.law.long_tailed and not parent.law.atoms:
         tame = f"np.log({name})"
     observed = parent.from_unit(parent.y)
-    reach = f"{number(observed.min())} to {number(observed.max())}"
     harm = f"add about {sds:.1f} SEs to it" if 1 < sds < 100 else "swamp the result with noise"
-    finding = Text(
-        *("The mean of ", Quoted(variable.column), " is driven by a simulated tail: values of "),
-        *(Quoted(parent.column), f" beyond those observed ({reach}), where its model grows "),
-        f"exponentially. They {harm}, and a larger K cannot help.",
+    finding = sentence(
+        "The mean of {column} is driven by a simulated tail: values of {parent} beyond those "
+        "observed ({reach}), where its model grows exponentially. They {harm}, and a larger K "
+        "cannot help.",
+        column=Quoted(variable.column),
+        parent=Quoted(parent.column),
+        reach=f"{number(observed.min())} to {number(observed.max())}",
+        harm=harm,
     )
-    right_side = with_term(variable.location, tame, without=parent.column)
-    change = with_formulas(study, {variable.location: right_side})
-    remedy = Text("Try ", change or f"{tame} in its place", ".")
-    return Caution("simulated_tail", finding, remedy)
+    change = _in_place_of(study, variable, parent.column, tame) or f"{tame} in its place"
+    return Caution("simulated_tail", finding, Text("Try ", change, "."))
+
+
+def _in_place_of(study: Study, variable: Variable, column: str, tame: str) -> Change | None:
+    """The variable's mean with a tame function of a column, also in that column's products."""
+    predictor = variable.location
+    names = predictor.design.names
+    has_priors = any(prior.model == variable.model for prior in study.specification.priors)
+    if has_priors or any(column in term.design.inputs for term in predictor.random):
+        return None  # those name the column as it is
+    terms = [tame]
+    for term in predictor.common.terms:
+        others = [names.written(str(x)) for x in term.factors if column not in names.used_in([x])]
+        if len(others) < len(term.factors):
+            terms.append(":".join([*others, tame]))
+    right_side = with_term(predictor, " + ".join(dict.fromkeys(terms)), without=column)
+    return with_formulas(study, {predictor: right_side})

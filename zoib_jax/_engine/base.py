@@ -9,9 +9,11 @@ import numpy as np
 
 from zoib_jax._base import limits
 from zoib_jax._base.arguments import seed_number
+from zoib_jax._base.calls import argument
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.placement import LEAST_TO_SIMULATE, by_size, on_cpu
 from zoib_jax._base.progress import Progress
+from zoib_jax._base.text import sentence
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._gformula.driver import SHARED_PROGRAMS, Budget, is_finite, map_draws, take
 from zoib_jax._gformula.tiles import TILE_ROWS, Draw, Model, Shared, in_pieces, total_weight
@@ -103,7 +105,7 @@ class Engine(abc.ABC):
     def icdf_cost(self, schedule: Schedule) -> float:
         """The time to invert the slowest variable simulated, in look-ups of the beta table."""
         simulated = (self.variables[number] for number in schedule.simulated)
-        return max((own.law.icdf_cost(own.y) for own in simulated), default=1)
+        return max((variable.law.icdf_cost(variable.y) for variable in simulated), default=1)
 
     def run(
         self,
@@ -131,18 +133,14 @@ class Engine(abc.ABC):
             by_size(work * size_of(job.schedule), self.least_for_accelerator),
         ):
             for data_set in np.unique(data_sets):
-                own = (
-                    draws
-                    if data_sets.max() == data_sets.min()
-                    else take(draws, data_sets == data_set)
-                )
+                runs = take(draws, data_sets == data_set) if np.ptp(data_sets) else draws
                 model, shared = self.arrays(job, data_set, kernel.dtype)
                 pieces, budget = self._divide(kernel, job, replicates, shared, draws)
                 if len(shared.weights) > 1:
-                    own = own._replace(total_weight=self._total_weights(model, shared, own))
+                    runs = runs._replace(total_weight=self._total_weights(model, shared, runs))
                 results.append(
                     map_draws(
-                        kernel, model, pieces, own, arguments, budget, progress, self.programs
+                        kernel, model, pieces, runs, arguments, budget, progress, self.programs
                     )
                 )
         order = np.argsort(np.argsort(data_sets, kind="stable"))
@@ -172,11 +170,15 @@ class Engine(abc.ABC):
         K = replicates.K if replicates else 1
         width = max(kernel.values_a_row + (0 if job.lambdas is None else job.lambdas.shape[1]), 1)
         work = len(draws.simulation_key) * rows * K * width * size
-        remedy = "Lower K or draws" + ", or ask for fewer values" * (job.repeats > 1) + "."
+        fewer = ", or ask for fewer values" if job.repeats > 1 else ""
+        remedy = sentence(
+            "Lower {K} or {draws}{fewer}.", K=argument("K"), draws=argument("draws"), fewer=fewer
+        )
         limits.enforce("simulated values", work * job.repeats, limits.SIMULATED_VALUES, remedy)
         in_a_tile = min(rows, TILE_ROWS) * (128 + 8 * width) * size
         memory = int(np.dtype(kernel.dtype).itemsize * in_a_tile) + kernel.extra_bytes
-        memory += 16 * rows * self.is_bootstrap  # for a resample's counts
+        if self.is_bootstrap:
+            memory += 16 * rows  # for a resample's counts
         memory += sum(x[0].nbytes for x in jax.tree.leaves((draws.thetas, draws.groups)))
         tabulated = replicates is not None and replicates.tabulated
         cost = (1 + width / 4) * size * (_COST_OF_SOLVING if replicates and not tabulated else 1)

@@ -34,16 +34,16 @@ def risk_panels(
     rng = np.random.default_rng(seeds(engine.seed(seed), "replicate events", 1)[0])
     replicated = rng.poisson(np.minimum(expected, 1e12))  # [draw, cause, interval, arm]
     panels = []
-    for k, (arm, own) in enumerate(arms.items()):
+    for k, (arm, in_arm) in enumerate(arms.items()):
         # An arm that the fit does not compare may not be followed up to the horizon.
-        followed = np.unique(np.minimum(edges, follow_up.exit[own].max()))
+        followed = np.unique(np.minimum(edges, follow_up.exit[in_arm].max()))
         if len(followed) < 2:
             continue
-        observed = follow_up.of(own).events(edges, len(outcome.causes))
+        observed = follow_up.of(in_arm).events(edges, len(outcome.causes))
         events = np.concatenate([observed[None], replicated[..., k]])
         rates = events / np.maximum(exposures @ members[k], 1e-12)
         curves = risks(rates[..., : len(followed) - 1], followed)
-        panels.append(RiskPanel(outcome, arm, own, followed * outcome.family.horizon, curves))
+        panels.append(RiskPanel(outcome, arm, in_arm, followed * outcome.family.horizon, curves))
     return panels
 
 
@@ -52,8 +52,8 @@ def outcomes_and_fits(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pseudo-outcomes by a time, and what the model expects of them."""
     edges = fine_edges(outcome.family, time or outcome.family.horizon)
-    found = np.zeros((2, len(study.frame)))
+    both = np.zeros((2, len(study.frame)))
     for rows in map(np.flatnonzero, _arms(study).values()):
         rates = outcome.rates_on(edges, {name: values[rows] for name, values in eta.items()})
-        found[:, rows] = pseudo_outcomes(outcome.follow_up.of(rows), edges, rates, target)
-    return found[0], found[1]
+        both[:, rows] = pseudo_outcomes(outcome.follow_up.of(rows), edges, rates, target)
+    return both[0], both[1]

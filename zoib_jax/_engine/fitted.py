@@ -13,7 +13,7 @@ from zoib_jax._engine.base import Engine, Job
 from zoib_jax._engine.layout import Layout
 from zoib_jax._gformula.mechanisms import Theta
 from zoib_jax._gformula.tiles import Draw, Model, Shared
-from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
+from zoib_jax._inference.posterior import ByParameter, Posterior, Settings, by_draw
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.study import Study
 from zoib_jax._records.context import Context, context_of
@@ -83,16 +83,18 @@ class FitEngine(Engine):
         return self.study.provenance.sizes[0] if population.sampled else len(population.frame)
 
     def against_quadrature(self, variable: int) -> str | None:
-        own = self.study.variables[variable]
-        if own.law.step and not own.law.summable:
-            return f"the many counts of {own.column!r}"
+        mediator = self.study.variables[variable]
+        if mediator.law.step and not mediator.law.summable:
+            return f"the many counts of {mediator.column!r}"
         steps = (
             term
             for design in self.layout.counterfactuals.values()
             for term in design.steps(variable)
         )
         term = next(steps, None)
-        return term and f"the term {term}, which jumps between the point masses of {own.column!r}"
+        return (
+            term and f"the term {term}, which jumps between the point masses of {mediator.column!r}"
+        )
 
     def thetas(self, coefficients: ByParameter, dtype: Any) -> tuple[Theta, ...]:
         """coefficients[run, column] in causal order, padded like their designs."""
@@ -102,9 +104,7 @@ class FitEngine(Engine):
     def draws(self, population: Population, seed: int, dtype: Any) -> tuple[Draw, np.ndarray]:
         posterior = self.posterior
         numbers = np.arange(self._data_sets)
-        coefficients = jax.tree.map(
-            lambda x: x.reshape(self.draw_count, -1), posterior.coefficients
-        )
+        coefficients = by_draw(posterior.coefficients)
         data_sets = np.repeat(numbers, self.draw_count // len(numbers))
         # ω is part of a posterior draw, so it follows the fit's seed: results then agree on it.
         weights_keys = seeds(self.settings.seed, "weights", self.count)
@@ -119,7 +119,7 @@ class FitEngine(Engine):
             data_sets = np.concatenate([data_sets, runs])
         imputation = self.study.provenance.imputation
         if imputation and imputation.filled.keys().isdisjoint(self.study.covariates):
-            data_sets = 0 * data_sets  # all that a kernel sees of them is the same
+            data_sets = 0 * data_sets  # kernels read only covariates, which all data sets share
         kind = "root" if population.new_groups else "effects"
         groups = (posterior.groups[factor.column][kind] for factor in self.study.factors)
         draws = Draw(
@@ -127,14 +127,12 @@ class FitEngine(Engine):
             seeds(seed, "simulation", self.count),
             weights_keys,
             resampled=np.arange(self.count) < self.draw_count,
-            groups=tuple(x.reshape(-1, *x.shape[2:]).astype(dtype, copy=False) for x in groups),
+            groups=tuple(by_draw(x).astype(dtype, copy=False) for x in groups),
         )
         return draws, data_sets
 
     def arrays(self, job: Job, data_set: int, dtype: Any) -> tuple[Model, Shared]:
-        return self.layout.arrays(
-            job, data_set, dtype, "resample" if self.is_bootstrap else "dirichlet"
-        )
+        return self.layout.arrays(job, data_set, dtype, self.is_bootstrap)
 
 
 class Probes(FitEngine):

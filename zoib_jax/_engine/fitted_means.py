@@ -23,10 +23,6 @@ def _summary(static: tuple[Law, str], eta: Any) -> jax.Array:
     return law.summary(eta, target)
 
 
-def _quantile(law: Law, given: tuple[Any, jax.Array]) -> jax.Array:
-    return law.icdf(*given)
-
-
 def _drawn(static: tuple[Law, bool], given: tuple[Any, jax.Array], table: Any) -> jax.Array:
     law, complete = static
     return law.icdf(*given, table, complete)
@@ -37,7 +33,7 @@ def _log_density(law: Law, given: tuple[Any, jax.Array]) -> jax.Array:
 
 
 _summary_program = Program(_summary, FAST_COMPILE)
-_quantile_program = Program(_quantile, FAST_COMPILE)
+
 _drawing_program = Program(_drawn)
 _solving_program = Program(_drawn, FAST_COMPILE)
 _density_program = Program(_log_density)
@@ -59,7 +55,7 @@ def expected(variable: Variable, eta: Eta, target: str = "mean") -> np.ndarray:
 
 
 def quantile(variable: Variable, eta: Eta, ranks: np.ndarray) -> np.ndarray:
-    return _by_row(_quantile_program, variable.law, (dict(eta), ranks))
+    return _by_row(_solving_program, (variable.law, True), (dict(eta), ranks), None)
 
 
 def drawn(variable: Variable, eta: Eta, rng: np.random.Generator) -> np.ndarray:
@@ -68,8 +64,7 @@ def drawn(variable: Variable, eta: Eta, rng: np.random.Generator) -> np.ndarray:
     ranks = (rng.integers(2**23, size=count) + 0.5) * 2.0**-23
     given = jax.tree.map(np.float32, (dict(eta), ranks))
     law = variable.law
-    y = _by_row(_drawing_program, (law, False), given, law.table())
-    y = y.astype(float)
+    y = _by_row(_drawing_program, (law, False), given, law.table()).astype(float)
     if (beyond := np.isnan(y)).any():  # the table lacks these
         rest = jax.tree.map(lambda x: x[beyond], given)
         y[beyond] = _by_row(_solving_program, (law, True), rest, law.table())
@@ -94,7 +89,7 @@ def predictors_by_draw(
 
 
 def typical_predictors(engine: FitEngine, variable: Variable, count: int) -> Eta:
-    """The mean of η[row] over `count`  draws."""
+    """The mean of η[row] over `count` draws."""
     rows = np.arange(len(engine.study.frame))
     total = {name: np.zeros(len(rows)) for name in variable.regression.predictors}
     for eta in predictors_by_draw(engine, variable, rows, None, count):

@@ -44,10 +44,10 @@ def _stacked(name: str, tree: Any, axis: str, dtype: Any) -> tuple[Any, int]:
     tree = jax.tree_util.tree_map_with_path(as_array, tree)
     lengths = {jax.tree_util.keystr(path): len(x) for path, x in jax.tree.leaves_with_path(tree)}
     if len(set(lengths.values())) != 1 or not min(lengths.values()):
-        found = examples(f"{name}{path}: {length}" for path, length in lengths.items())
+        listing = examples(f"{name}{path}: {length}" for path, length in lengths.items())
         raise InputError(
             f"The {name} that the mediator and outcome functions get must be arrays with one "
-            f"number of {axis} on their first axis, but have {found or 'none'}."
+            f"number of {axis} on their first axis, but have {listing or 'none'}."
         )
     return tree, min(lengths.values())
 
@@ -79,17 +79,15 @@ class FunctionEngine(Engine):
             self.mechanisms, simulated = zip(
                 *trial.try_out(functions, laws, self.thetas, few), strict=True
             )
+        parts = zip(functions, ("m", "y"), self.mechanisms, simulated, strict=True)
         self.variables = [
-            Simulated(kind, column, own.law, Scale(0.0, 1.0), values)
-            for kind, column, own, values in zip(
-                functions, "my", self.mechanisms, simulated, strict=True
-            )
+            Simulated(kind, column, x.law, Scale(0.0, 1.0), y) for kind, column, x, y in parts
         ]
         self.programs = Programs()
         self.names = [trial.describe(role, function) for role, function in functions.items()]
+        outcome = trial.describe("outcome", functions["outcome"], "the")
         self.undefined_because = (
-            f"{self.names[0]} or t{self.names[1][1:]} gives NaN or infinity for some rows or "
-            "mediators."
+            f"{self.names[0]} or {outcome} gives NaN or infinity for some rows or mediators."
         )
         # A few rows are repeated to fill a tile: less noise, at no cost.
         order = np.resize(np.arange(self._rows), max(self._rows, 16))

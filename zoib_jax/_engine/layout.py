@@ -52,12 +52,13 @@ class Layout:
         return Regressors(base, base[:, :0], np.zeros((0, 0, base.shape[1]), dtype), ())
 
     def arrays(
-        self, job: Job, data_set: int, dtype: Any, weighting: Weighting
+        self, job: Job, data_set: int, dtype: Any, is_bootstrap: bool
     ) -> tuple[Model, Shared]:
-        """One data set's model and rows. New rows have fixed weights, whatever `weighting` says."""
+        """One data set's model and rows. New rows have fixed weights, even in a bootstrap."""
         study = self._study
         population = job.population
         rows = study.provenance.slices[data_set]
+        weighting: Weighting = "resample" if is_bootstrap else "dirichlet"
         if population.sampled:
             weights = study.sampling.weights[rows]
             units = study.sampling.clusters[rows]
@@ -81,7 +82,7 @@ class Layout:
         is_resampled = weighting == "resample"
         model = Model(mechanisms, job.schedule, weighting, population.new_groups, apart)
         return model, Shared(
-            tuple([regressors[design] for design in own] for own in designs),
+            tuple([regressors[design] for design in of_terms] for of_terms in designs),
             cut(weights.astype(dtype), pad_with_zeros=True),
             cut(units[order]),
             tuple(cut(codes[order]) for codes in groups),
@@ -98,11 +99,11 @@ class Layout:
             return last[1]
         frame = population.frame.iloc[rows]
         arms = list(map(self._study.specification.arm, levels))
-        found = {}
-        for design, own in self.counterfactuals.items():
+        by_design = {}
+        for design, counterfactual in self.counterfactuals.items():
             factual = design.factual[rows] if population.frame is self._study.model_frame else None
-            regressors = own.regressors(frame, arms, job.held, factual)
-            found[design] = tiled(regressors, self._widths, dtype)
+            regressors = counterfactual.regressors(frame, arms, job.held, factual)
+            by_design[design] = tiled(regressors, self._widths, dtype)
         if reusable:
-            self._last = (key, found)
-        return found
+            self._last = (key, by_design)
+        return by_design

@@ -27,13 +27,15 @@ def panels(engine: FitEngine, replicates: int, seed: int | None) -> list[AnyPane
     affordable = max(_MOST_REPLICATED_VALUES // len(engine.study.frame), 20)
     count = min(arguments.whole_number("replicates", replicates, 2), available, affordable)
     which = np.arange(count) * available // count
-    found: list[AnyPanel] = []
+    all_panels: list[AnyPanel] = []
     for variable in engine.study.variables:
         if variable.event_time:
-            found += risk_panels(engine, variable.event_time, count, seed)
+            all_panels += risk_panels(engine, variable.event_time, count, seed)
         else:
-            found += panels_of(engine.study, variable, replicate(engine, variable, which, seed))
-    return found
+            all_panels += panels_of(
+                engine.study, variable, replicate(engine, variable, which, seed)
+            )
+    return all_panels
 
 
 def replicate(engine: FitEngine, variable: Variable, which: Any, seed: int | None) -> np.ndarray:
@@ -43,7 +45,7 @@ def replicate(engine: FitEngine, variable: Variable, which: Any, seed: int | Non
 
 
 def log_likelihood(engine: FitEngine, variable: Variable, chosen: Any = slice(None)) -> np.ndarray:
-    """[draw, row] for the `chosen`  rows, with densities in the user's units."""
+    """[draw, row] for the `chosen` rows, with densities in the user's units."""
     rows = np.arange(len(variable.y))[chosen]
     draws = _draws(engine, variable, np.float64, None)
     values = _on_observed(engine, predictive.log_likelihood, variable, rows, draws)
@@ -55,11 +57,8 @@ def _draws(engine: FitEngine, variable: Variable, dtype: Any, seed: int | None) 
     posterior = engine.posterior
     theta = by_draw(posterior.coefficients[variable.model])
     theta = {name: engine.layout.padded(x).astype(dtype) for name, x in theta.items()}
-    keys = seeds(
-        engine.seed(seed),
-        f"replicate {variable.model}",
-        engine.settings.chains * engine.settings.draws,
-    )
+    count = engine.settings.chains * engine.settings.draws
+    keys = seeds(engine.seed(seed), f"replicate {variable.model}", count)
     effects = tuple(posterior.effects[factor.column] for factor in engine.study.factors)
     return Draw((theta,), keys, groups=by_draw(effects))
 
@@ -87,6 +86,5 @@ def _on_observed(
         Progress(f"Predicting {variable.column}", count, engine.show) as progress,
         by_size(count * len(rows), LEAST_TO_SIMULATE),
     ):
-        return map_draws(
-            kernel, predictive.OneModel(mechanism), [observed], draws, (), budget, progress
-        )
+        model = predictive.OneModel(mechanism)
+        return map_draws(kernel, model, [observed], draws, (), budget, progress)

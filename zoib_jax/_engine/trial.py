@@ -31,15 +31,15 @@ ROWS = 13  # unlike any usual width, so that a mixed-up axis shows
 _BATCH = 64  # draws
 
 
-def describe(role: str, function: Any) -> str:
-    return f"The {role} function {getattr(function, '__name__', type(function).__name__)}"
+def describe(role: str, function: Any, article: str = "The") -> str:
+    return f"{article} {role} function {getattr(function, '__name__', type(function).__name__)}"
 
 
 def _call(role: str, function: Any, theta: Any, arm: int, *by_row: Any) -> Distribution:
     name = describe(role, function)
     rows = len(jax.tree.leaves(by_row)[0])
     try:
-        found = function(theta, arm, *by_row)
+        distribution = function(theta, arm, *by_row)
     except Exception as error:
         given = "theta, a, x" if role == "mediator" else "theta, a, m, x"
         raise InputError(
@@ -47,22 +47,23 @@ def _call(role: str, function: Any, theta: Any, arm: int, *by_row: Any) -> Distr
             f"{str(error)[:300]}. It must take ({given}), for any number of rows, and use "
             "jax.numpy."
         ) from error
-    if not isinstance(found, Distribution):
+    if not isinstance(distribution, Distribution):
         raise InputError(
-            f"{name} returns {type(found).__name__}, and no NumPyro distribution. Return one, such "
-            "as Normal(mean, sd)."
+            f"{name} returns {type(distribution).__name__}, and no NumPyro distribution. Return "
+            "one, such as Normal(mean, sd)."
         )
-    if found.event_shape or found.batch_shape not in ((), (1,), (rows,)):
+    if distribution.event_shape or distribution.batch_shape not in ((), (1,), (rows,)):
         raise InputError(
-            f"{name} returns a distribution of shape {found.shape()} for {rows} rows, where it "
-            f"must be ({rows},). Look for an axis that broadcasts, and take all rows from x."
+            f"{name} returns a distribution of shape {distribution.shape()} for {rows} rows, "
+            f"where it must be ({rows},). Look for an axis that broadcasts, and take all rows "
+            "from x."
         )
-    if is_censored(found):
+    if is_censored(distribution):
         raise InputError(
             f"{name} returns a censored distribution, which describes how values were recorded. "
             "Return the distribution of the values themselves, its base_dist."
         )
-    return found
+    return distribution
 
 
 def _offers(get: Callable[[], Any]) -> bool:
@@ -77,12 +78,15 @@ def _offers(get: Callable[[], Any]) -> bool:
     return True
 
 
+def _ends(distribution: Distribution) -> list[Any]:
+    return [getattr(distribution.support, x, math.inf) for x in ("lower_bound", "upper_bound")]
+
+
 def _support(distribution: Distribution) -> tuple[float, float]:
     """The support, as far as kernels use it: from 0 to 1, from 0 up, or else anywhere."""
-    support: Any = distribution.support
-    if isinstance(support, type(constraints.boolean)):
+    if isinstance(distribution.support, type(constraints.boolean)):
         return 0.0, 1.0
-    lower, upper = (getattr(support, name, math.inf) for name in ("lower_bound", "upper_bound"))
+    lower, upper = _ends(distribution)
     if not isinstance(lower, int | float) or lower != 0:
         return -math.inf, math.inf
     return 0.0, 1.0 if isinstance(upper, int | float) and upper == 1 else math.inf
@@ -94,18 +98,20 @@ def law_of(
     """What holds for the function's distributions in both arms."""
     laws: list[DistributionLaw] = []
 
-    def look(found: Distribution) -> DistributionLaw:
-        if not _offers(lambda: _roughly(found.expand((ROWS,)), jax.random.key(0))):
+    def look(distribution: Distribution) -> DistributionLaw:
+        if not _offers(lambda: _roughly(distribution.expand((ROWS,)), jax.random.key(0))):
             raise InputError(
-                f"{describe(role, function)} returns a {type(found).__name__}, which cannot be "
-                "sampled. Return a proper distribution, with a sample method."
+                f"{describe(role, function)} returns a {type(distribution).__name__}, which "
+                "cannot be sampled. Return a proper distribution, with a sample method."
             )
-        own = is_beta(found) or _offers(lambda: icdf_of(found, jnp.full(ROWS, 0.5)))
-        step = 1.0 if getattr(found.support, "is_discrete", False) else None
-        inverse = "table" if is_beta(found) else "own" if own else None
-        return DistributionLaw(
-            _support(found), step, _offers(lambda: mean_of(found)), inverse, dtype
-        )
+        inverse = None
+        if is_beta(distribution):
+            inverse = "table"
+        elif _offers(lambda: icdf_of(distribution, jnp.full(ROWS, 0.5))):
+            inverse = "icdf"
+        step = 1.0 if getattr(distribution.support, "is_discrete", False) else None
+        has_mean = _offers(lambda: mean_of(distribution))
+        return DistributionLaw(_support(distribution), step, has_mean, inverse, dtype)
 
     def in_both_arms(theta: Any, by_row: tuple[Any, ...]) -> None:
         laws.extend(look(_call(role, function, theta, arm, *by_row)) for arm in (0, 1))
@@ -143,10 +149,7 @@ def _numbers(distribution: Distribution, law: DistributionLaw, value: Array) -> 
 
 
 def _is_bounded(distribution: Distribution) -> Array:
-    ends = (
-        getattr(distribution.support, name, math.inf) for name in ("lower_bound", "upper_bound")
-    )
-    return jnp.array([jnp.isfinite(end).all() for end in ends]).all()
+    return jnp.array([jnp.isfinite(end).all() for end in _ends(distribution)]).all()
 
 
 class _Trial(NamedTuple):
@@ -205,30 +208,24 @@ def try_out(
 
     def in_one_draw(given: tuple[Any, Array], arms: Array) -> list[_Trial]:
         theta, key = given
-        found = []
+        by_role = []
         parents = [(), ()]
         for number, ((role, function), law) in enumerate(zip(functions.items(), laws, strict=True)):
-            own = jax.random.fold_in(standard_key(key), number)
+            role_key = jax.random.fold_in(standard_key(key), number)
             both = [
-                _try(role, function, law, theta, arm, arms[arm], (*parents[arm], x), own)
+                _try(role, function, law, theta, arm, arms[arm], (*parents[arm], x), role_key)
                 for arm in (0, 1)
             ]
-            found.append(jax.tree.map(lambda *parts: jnp.stack(parts), *both))
+            by_role.append(jax.tree.map(lambda *parts: jnp.stack(parts), *both))
             parents = [(trial.values,) for trial in both]  # type: ignore[misc]
-        return found
+        return by_role
 
     count = len(jax.tree.leaves(draws)[0])
     batched = Program(lambda _, *arrays: jax.vmap(in_one_draw, (0, None))(*arrays), FAST_COMPILE)
     size = min(count, _BATCH)
     given = (draws, seeds(0, "trial", count))
-    parts = [
-        batched(
-            None,
-            take(given, np.minimum(np.arange(k, k + size), count - 1)),
-            np.arange(2, dtype=np.int32),
-        )
-        for k in range(0, count, size)
-    ]
+    batches = (np.minimum(np.arange(k, k + size), count - 1) for k in range(0, count, size))
+    parts = [batched(None, take(given, x), np.arange(2, dtype=np.int32)) for x in batches]
     trials = jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
     return [
         (_judged(role, function, law, trial), trial.values.ravel().astype(float))

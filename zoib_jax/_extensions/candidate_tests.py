@@ -38,7 +38,7 @@ def tested_in(catalogue: Catalogue, at: AtMode, block: Block, mode: Laplace) -> 
     too_sparse = 0
     for variable, predictors in _regressions(at, block):
         candidates = list(catalogue.candidates(at.study, variable, predictors))
-        part = next(own for own in at.plan.blocks if predictors[0] in own.predictors)
+        part = next(x for x in at.plan.blocks if predictors[0] in x.predictors)
         testable = [x for x in candidates if _has_enough_rows(x, part, predictors)]
         tested += [x.extension for x in testable]
         too_sparse += len(candidates) - len(testable)
@@ -49,7 +49,7 @@ def tested_in(catalogue: Catalogue, at: AtMode, block: Block, mode: Laplace) -> 
                 test = score_tests.score_test(mode, numbers, values)
             else:
                 test = score_tests.variance_test(mode, numbers[0], values[:, 0], candidate.groups)
-            if test.freedom:
+            if test.degrees_of_freedom:
                 log_p[candidate.extension] = min(test.log_p, log_p.get(candidate.extension, 0))
     return Tested(log_p, tested, too_sparse)
 
@@ -70,8 +70,8 @@ def _shortlist(
 
 def _regressions(at: AtMode, block: Block) -> Iterator[tuple[Variable, list[Predictor]]]:
     for variable in at.study.variables:
-        own = [p for p in block.predictors if p.model == variable.model]
-        for predictors in sharing_a_formula(variable, own):
+        in_block = [p for p in block.predictors if p.model == variable.model]
+        for predictors in sharing_a_formula(variable, in_block):
             yield variable, predictors
 
 

@@ -27,18 +27,18 @@ _FEWEST_ROWS_FOR_SLOPES = 2.5  # in the average group
 
 class Candidate(NamedTuple):
     extension: Extension
-    factors: tuple[np.ndarray, ...]  # [row, column]; the products of their columns are its own
-    cells: tuple[np.ndarray, ...] = ()  # each row's level, for each factor that has levels
+    multiplicands: tuple[np.ndarray, ...]  # [row, column]; its columns are the products of theirs
+    cells: tuple[np.ndarray, ...] = ()  # each row's level, for each multiplicand with levels
     groups: np.ndarray | None = None  # each row's group, if it is a random effect
 
     @property
     def width(self) -> int:
-        return math.prod(x.shape[1] for x in self.factors)
+        return math.prod(x.shape[1] for x in self.multiplicands)
 
     def values(self) -> np.ndarray:
         """[row, column]. They are made when needed, since all products would fill the memory."""
         return functools.reduce(
-            lambda x, z: (x[:, :, None] * z[:, None]).reshape(len(x), -1), self.factors
+            lambda x, z: (x[:, :, None] * z[:, None]).reshape(len(x), -1), self.multiplicands
         )
 
 
@@ -55,8 +55,8 @@ Extend = Callable[..., Extension]
 """`Extension`, with its model and parameters filled in."""
 
 
-def _interaction(*factors: str | Name) -> Text:
-    return Text("interaction of ", listed(factors))
+def _interaction(*names: str | Name) -> Text:
+    return Text("interaction of ", listed(names))
 
 
 def _product(extend: Extend, left: _Effect, rights: list[_Effect], new: bool = False) -> Candidate:
@@ -64,12 +64,11 @@ def _product(extend: Extend, left: _Effect, rights: list[_Effect], new: bool = F
     right = rights[-1]
     terms = [effect.term for effect in rights]
     is_curved = len(terms) > 1
+    right_name = Text("a curve in " if is_curved else "", Name(right.column))
     extension = extend(
         Kind.CURVED_PRODUCT if is_curved else Kind.PRODUCT,
         (*(terms[1:] if new else ()), *(f"{left.term}:{term}" for term in terms)),
-        _interaction(
-            Name(left.column), Text("a curve in " if is_curved else "", Name(right.column))
-        ),
+        _interaction(Name(left.column), right_name),
         (left.column, right.column),
         builds_on=(left.term, *terms),
     )
@@ -86,10 +85,10 @@ def _factors_of_terms(design: Design) -> set[frozenset[str]]:
 
 def sharing_a_formula(variable: Variable, predictors: Sequence[Predictor]) -> list[list[Predictor]]:
     """These predictors, in sets that are extended together."""
-    found: dict[str, list[Predictor]] = {}
+    by_argument: dict[str, list[Predictor]] = {}
     for p in predictors:
-        found.setdefault(formula_argument(variable.family, p.name) or p.name, []).append(p)
-    return list(found.values())
+        by_argument.setdefault(formula_argument(variable.family, p.name) or p.name, []).append(p)
+    return list(by_argument.values())
 
 
 class Catalogue:
@@ -100,7 +99,7 @@ class Catalogue:
 
     def __init__(self, study: Study) -> None:
         self._of_groups = group_columns(study)
-        new = {k: own.values for k, own in self._of_groups.items() if k not in study.frame}
+        new = {k: x.values for k, x in self._of_groups.items() if k not in study.frame}
         self.study = study.with_columns(new)
         self._frame = self.study.model_frame
         self._simulated = {variable.column: variable for variable in study.intermediates}
@@ -115,20 +114,23 @@ class Catalogue:
         """Those of predictors that share a formula, in an extension of the catalogue's study."""
         predictor = predictors[0]
         extend = functools.partial(Extension, variable.model, tuple(p.name for p in predictors))
-        found = [self._left_out(extend, variable, predictor)]
+        sources = [self._left_out(extend, variable, predictor)]
         # Cutpoints and pieces of a baseline are too many for each to have curves and products.
         if len(predictors) == 1 or predictor is variable.location:
-            found += [self._curves(extend, predictor), self._products(extend, predictor)]
+            sources += [self._curves(extend, predictor), self._products(extend, predictor)]
         if predictor is variable.location:
-            found.append(self._products_of_three(extend, predictor))
+            sources.append(self._products_of_three(extend, predictor))
         if predictor is variable.location and study.factors:
-            found.append(self._of_the_groups(extend, variable))
-            found += [self._random(extend, study, variable)] * (variable.level is None)
-        for candidate in itertools.chain(*found):
+            sources.append(self._of_the_groups(extend, variable))
+            if variable.level is None:
+                sources.append(self._random(extend, study, variable))
+        for candidate in itertools.chain(*sources):
             if predictor.design.arms and candidate.extension.terms and candidate.groups is None:
                 arms = predictor.design.factual[:, predictor.design.intercepts]
                 cells = (*candidate.cells, arms.argmax(axis=1))
-                candidate = candidate._replace(factors=(*candidate.factors, arms), cells=cells)
+                candidate = candidate._replace(
+                    multiplicands=(*candidate.multiplicands, arms), cells=cells
+                )
             yield candidate
 
     def _cells(self, column: str, design: Design | None) -> tuple[np.ndarray, ...]:
@@ -140,15 +142,15 @@ class Catalogue:
 
     def _effects_in(self, design: Design) -> dict[str, list[_Effect]]:
         """The design's terms that use one column each, by column."""
-        found: dict[str, list[_Effect]] = {}
+        by_column: dict[str, list[_Effect]] = {}
         for term in design.terms:
             if len(used := design.names.used_in([term])) == 1 and len(term.factors) == 1:
                 values = design.values_of(term)
                 text = design.names.written(str(term))
                 if np.ptp(values, axis=0).all():
                     effect = _Effect(used[0], text, values, self._cells(used[0], design))
-                    found.setdefault(used[0], []).append(effect)
-        return found
+                    by_column.setdefault(used[0], []).append(effect)
+        return by_column
 
     def _plain_effect(self, column: str) -> _Effect:
         """A column as a term, coded as in the first of the study's formulas that has it."""
@@ -156,14 +158,11 @@ class Catalogue:
             for effect in self._effects(design).get(column, []):
                 if effect.term in (quoted(column), f"C({quoted(column)})"):
                     return effect
-        own = self._frame[column]
-        values = (pd.get_dummies(own, drop_first=True) if is_categorical(own) else own).to_numpy(
-            float
-        )
-        values = values.reshape(len(own), -1)
-        return _Effect(
-            column, quoted(column), values - values.mean(axis=0), self._cells(column, None)
-        )
+        series = self._frame[column]
+        coded = pd.get_dummies(series, drop_first=True) if is_categorical(series) else series
+        values = coded.to_numpy(float).reshape(len(series), -1)
+        cells = self._cells(column, None)
+        return _Effect(column, quoted(column), values - values.mean(axis=0), cells)
 
     def _may_predict(self, variable: Variable, column: str) -> bool:
         return variable.level is None or self.study.is_of_groups(column, variable.level)
@@ -192,8 +191,7 @@ class Catalogue:
         """Those of the columns that the design has only inside products."""
         for main in lacking_main_terms(design, self.study.model_frame):
             text = design.names.written(str(main.factor))
-            cells = self._cells(main.column, design)
-            yield _Effect(main.column, text, main.values, cells)
+            yield _Effect(main.column, text, main.values, self._cells(main.column, design))
 
     def _shapes_of(self, column: str, straight_tails: bool) -> list[Shape]:
         x = self._frame[column].to_numpy(float)
@@ -205,23 +203,18 @@ class Catalogue:
         for column, effects in by_column.items():
             if effects[0].cells:
                 continue
-            own = self._simulated.get(column)
-            strays = own is not None and not np.isfinite(own.law.support).all()
+            simulated = self._simulated.get(column)
+            strays = simulated is not None and not np.isfinite(simulated.law.support).all()
             present = [effect.term for effect in effects]
             if column in predictor.offset.exposures:
                 # An exposure's own logarithm has a fixed slope, so another base gives a free one.
                 words = Text("free slope of log(", Name(column), ")")
-                extension = extend(
-                    Kind.FREE_OFFSET,
-                    (f"np.log2({quoted(column)})",),
-                    words,
-                    (column,),
-                    comes_first=True,
-                )
+                terms = (f"np.log2({quoted(column)})",)
+                extension = extend(Kind.FREE_OFFSET, terms, words, (column,), comes_first=True)
                 yield Candidate(extension, (effects[0].values,))
             may_explode = strays and predictor.parameter.unit != "location"
-            found = self._shapes(column, may_explode)
-            for shape in (shape for shape in found if shape.term not in present):
+            possible = self._shapes(column, may_explode)
+            for shape in (shape for shape in possible if shape.term not in present):
                 extension = extend(
                     shape.kind,
                     (shape.term,),
@@ -234,11 +227,9 @@ class Catalogue:
                 yield Candidate(extension, (shape.values,))
             if len(effects) == 1 and self._treatment in by_column and column != self._treatment:
                 # Arms that bend opposite ways show no common curve.
-                for shape in [shape for shape in found if shape.flexibility][:1]:
-                    bend = _Effect(column, shape.term, shape.values, ())
-                    yield _product(
-                        extend, by_column[self._treatment][0], [effects[0], bend], new=True
-                    )
+                for shape in [shape for shape in possible if shape.flexibility][:1]:
+                    rights = [effects[0], _Effect(column, shape.term, shape.values, ())]
+                    yield _product(extend, by_column[self._treatment][0], rights, new=True)
 
     def _products(self, extend: Extend, predictor: Predictor) -> Iterator[Candidate]:
         """Each two columns' first terms, and the treatment with any curves that follow those."""
@@ -250,22 +241,22 @@ class Catalogue:
             left = first[0]
             for right in second if left.column == self._treatment else second[:1]:
                 if frozenset((left.term, right.term)) not in present:
-                    yield _product(
-                        extend, left, [right] if right is second[0] else [second[0], right]
-                    )
+                    rights = [right] if right is second[0] else [second[0], right]
+                    yield _product(extend, left, rights)
 
     def _products_of_three(self, extend: Extend, predictor: Predictor) -> Iterator[Candidate]:
         """A moderator of both the treatment and a mediator may moderate their interaction too."""
         present = _factors_of_terms(predictor.design)
-        effects = {column: own[0] for column, own in self._effects(predictor.design).items()}
+        effects = {column: terms[0] for column, terms in self._effects(predictor.design).items()}
         if (a := effects.pop(self._treatment, None)) is None:
             return
         mediators = [effects.pop(column) for column in self._simulated if column in effects]
         for m, w in itertools.product(mediators, effects.values()):
-            is_moderator = all(frozenset((own.term, w.term)) in present for own in (a, m))
+            is_moderator = all(frozenset((x.term, w.term)) in present for x in (a, m))
             if not is_moderator or frozenset((a.term, m.term, w.term)) in present:
                 continue
-            pair, lacks_pair = f"{a.term}:{m.term}", frozenset((a.term, m.term)) not in present
+            pair = f"{a.term}:{m.term}"
+            lacks_pair = frozenset((a.term, m.term)) not in present
             extension = extend(
                 Kind.PRODUCT,
                 (pair, f"{pair}:{w.term}") if lacks_pair else (f"{pair}:{w.term}",),
@@ -273,40 +264,38 @@ class Catalogue:
                 (a.column, m.column, w.column),
                 builds_on=(pair, f"{a.term}:{w.term}", f"{m.term}:{w.term}"),
             )
-            last = np.column_stack([*[np.ones(len(w.values))] * lacks_pair, w.values])
+            last = np.column_stack([np.ones(len(w.values)), w.values]) if lacks_pair else w.values
             yield Candidate(extension, (a.values, m.values, last), a.cells + m.cells + w.cells)
 
     def _of_the_groups(self, extend: Extend, variable: Variable) -> Iterator[Candidate]:
         """A group's size, and its mean of the treatment."""
         design = variable.location.design
         effects = self._effects(design)
+        on_paths = [effects[k][0] for k in (self._treatment, *self._simulated) if k in effects]
         for column, (factor, kind, _) in self._of_groups.items():
             if column in design.inputs or not self._may_predict(variable, column):
                 continue
-            own = self._plain(column)
+            effect = self._plain(column)
             if kind == "treatment":
                 words = _separate_slopes(self._treatment, factor)
-                yield Candidate(
-                    extend(Kind.BETWEEN_GROUPS, (own.term,), words, (column,)), (own.values,)
-                )
+                extension = extend(Kind.BETWEEN_GROUPS, (effect.term,), words, (column,))
+                yield Candidate(extension, (effect.values,))
                 continue
             size = Text("group size in ", Name(factor))
-            yield Candidate(
-                extend(Kind.MAIN_EFFECT, (own.term,), Text("effect of ", size), (column,)),
-                (own.values,),
+            extension = extend(
+                Kind.MAIN_EFFECT, (effect.term,), Text("effect of ", size), (column,)
             )
-            for other in (
-                effects[k][0] for k in (self._treatment, *self._simulated) if k in effects
-            ):
+            yield Candidate(extension, (effect.values,))
+            for other in on_paths:
                 extension = extend(
                     Kind.PRODUCT,
-                    (own.term, f"{other.term}:{own.term}"),
+                    (effect.term, f"{other.term}:{effect.term}"),
                     _interaction(Name(other.column), size),
                     (other.column, column),
                     (other.term,),
                 )
-                with_main = np.column_stack([np.ones(len(own.values)), other.values])
-                yield Candidate(extension, (with_main, own.values))
+                with_main = np.column_stack([np.ones(len(effect.values)), other.values])
+                yield Candidate(extension, (with_main, effect.values))
 
     def _random(self, extend: Extend, study: Study, variable: Variable) -> Iterator[Candidate]:
         """Random intercepts and slopes, and causes that a group's mediator and outcome share."""
@@ -328,24 +317,24 @@ class Catalogue:
                 if column not in effects or study.is_of_groups(column, name):
                     continue
                 effect = effects[column][0]
-                for values in effect.values.T if may_slope else ():
-                    if column not in term.design.inputs:
-                        words = Text("random slope of ", Name(column), " by ", Name(name))
-                        terms = (f"(0 + {effect.term} | {written})",)
-                        extension = extend(
-                            Kind.RANDOM, terms, words, (column,), (effect.term, f"(1 | {written})")
-                        )
+                if may_slope and column not in term.design.inputs:
+                    words = Text("random slope of ", Name(column), " by ", Name(name))
+                    terms = (f"(0 + {effect.term} | {written})",)
+                    builds_on = (effect.term, f"(1 | {written})")
+                    extension = extend(Kind.RANDOM, terms, words, (column,), builds_on)
+                    for values in effect.values.T:
                         yield Candidate(extension, (values[:, None],), groups=codes)
-                mediator = next((v for v in study.variables if v.column == column), None)
-                theirs = (
-                    [t for t in mediator.location.random if t.factor == name] if mediator else []
-                )
-                if mediator and theirs and not {term, *theirs} <= set(factor.joint):
-                    x = mediator.location.design.factual
-                    seen = mediator.seen
-                    m = mediator.as_numbers
+                if column == self._treatment:
+                    continue
+                mediator = study.variables[study.modelled.index(column)]
+                theirs = [t for t in mediator.location.random if t.factor == name]
+                if theirs and not {term, *theirs} <= set(factor.joint):
+                    x, m, seen = (
+                        mediator.location.design.factual,
+                        mediator.as_numbers,
+                        mediator.seen,
+                    )
                     residuals = (m - x @ np.linalg.lstsq(x[seen], m[seen])[0]).T * seen
-                    by_term = [mean_in_group(study, name, own) for own in residuals]
-                    means = np.column_stack(by_term)
+                    means = np.column_stack([mean_in_group(study, name, r) for r in residuals])
                     words = _separate_slopes(column, name)
                     yield Candidate(extend(Kind.BETWEEN_GROUPS, (), words, (column,)), (means,))

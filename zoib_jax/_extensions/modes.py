@@ -31,7 +31,7 @@ class AtMode(NamedTuple):
     def keys(self, block: Block) -> list[Key]:
         """The name of each entry of a block's θ."""
         scales = {p: self.plan.coordinates[p].scales for p in block.predictors}
-        return [key for p, own in scales.items() for key, x in zip(p.keys, own, strict=True) if x]
+        return [key for p in scales for key, x in zip(p.keys, scales[p], strict=True) if x]
 
 
 class Modes:
@@ -40,32 +40,29 @@ class Modes:
     def __init__(self, study: Study) -> None:
         self._sampling = study.sampling
         self._start: dict[Key, float] = {}  # where each coefficient was first found
-        self._found: dict[Hashable, Laplace] = {}
+        self._modes: dict[Hashable, Laplace] = {}
 
     def of(self, study: Study) -> AtMode:
         with collect_warnings():  # these are the fit's to give
             plan = Plan(study.variables)
         blocks = with_random_effects(plan.blocks, study.factors)
-        modes: list[Laplace] = []
-        found = AtMode(study, plan, blocks, modes)
-        for block in blocks:
-            modes.append(self._of_block(block, found.keys(block)))
-        return found
+        at = AtMode(study, plan, blocks, [])
+        return at._replace(modes=[self._of_block(block, at.keys(block)) for block in blocks])
 
     def _of_block(self, block: Block, keys: list[Key]) -> Laplace:
         terms = tuple((p.model, p.name, p.design, *p.random_texts) for p in block.predictors)
         model = (terms, tuple(grouping.cohorts for grouping in block.data.groupings))
-        if model not in self._found:
+        if model not in self._modes:
             start = np.array([self._start.get(key, 0.0) for key in keys])
-            self._found[model] = Laplace(block.data, self._sampling, start)
+            self._modes[model] = Laplace(block.data, self._sampling, start)
             if not start.any():
-                self._start.update(zip(keys, self._found[model].theta, strict=True))
-        return self._found[model]
+                self._start.update(zip(keys, self._modes[model].theta, strict=True))
+        return self._modes[model]
 
     def keep_only(self, kept: Iterable[AtMode]) -> None:
         """Forget the other modes, each of which holds several arrays as long as the data."""
-        wanted = {mode for own in kept for mode in own.modes}
-        self._found = {key: mode for key, mode in self._found.items() if mode in wanted}
+        wanted = {mode for at in kept for mode in at.modes}
+        self._modes = {key: mode for key, mode in self._modes.items() if mode in wanted}
 
 
 def draws_for(study: Study) -> int:
@@ -96,54 +93,51 @@ class Normals:
 
     def by_group(self, factor: Factor, effect: int) -> np.ndarray:
         """[draw, group]."""
-        rng = np.random.default_rng(
-            zlib.crc32(repr((factor.column, factor.effects[effect])).encode())
-        )
-        half = rng.normal(size=(self._half, len(factor.levels)))
+        seed = zlib.crc32(repr((factor.column, factor.effects[effect])).encode())
+        half = np.random.default_rng(seed).normal(size=(self._half, len(factor.levels)))
         return np.concatenate([half, -half])
 
 
 def approximate(
-    found: AtMode, normals: Normals, first: Collection[Key], robust: Collection[Laplace]
+    at: AtMode, normals: Normals, first: Collection[Key], robust: Collection[Laplace]
 ) -> Posterior:
     """Normal draws around the modes, with the sandwich covariance in the `robust` ones.
 
     `first` are the coefficients of the fitted model.
     """
-    study = found.study
+    study = at.study
     factors = {factor.column: factor for factor in study.factors}
     thetas, effects = [], []
-    for block, mode in zip(found.blocks, found.modes, strict=True):
-        keys = found.keys(block)
+    for block, mode in zip(at.blocks, at.modes, strict=True):
+        keys = at.keys(block)
         order = np.argsort([key not in first for key in keys], kind="stable")
-        theta = mode.draws(
-            np.column_stack(list(map(normals.of, keys))), order, robust=mode in robust
-        )
+        z = np.column_stack(list(map(normals.of, keys)))
+        theta = mode.draws(z, order, robust=mode in robust)
         thetas.append([theta[None, :, place] for place in mode.places])
         by_group = [
             np.stack([normals.by_group(factors[name], k) for k in numbers], axis=1)
             for name, numbers in block.effects.items()
         ]
         effects.append(mode.effects(theta, by_group))
-    coefficients = found.plan.coefficients(by_predictor(found.blocks, thetas))
-    groups = by_factor(study.factors, found.blocks, effects)
+    coefficients = at.plan.coefficients(by_predictor(at.blocks, thetas))
+    groups = by_factor(study.factors, at.blocks, effects)
     return Posterior(coefficients, [], [], groups=groups)
 
 
-def _change_of_basis(own: np.ndarray, wider: np.ndarray) -> np.ndarray:
+def _change_of_basis(design: np.ndarray, wider: np.ndarray) -> np.ndarray:
     """The matrix that turns coefficients of one design into those of a design that spans it."""
-    if own is wider:
-        return np.eye(own.shape[1])
-    return linalg.pinvh(wider.T @ wider) @ (wider.T @ own)
+    if design is wider:
+        return np.eye(design.shape[1])
+    return linalg.pinvh(wider.T @ wider) @ (wider.T @ design)
 
 
 def embedded(posterior: Posterior, study: Study, wider: Study) -> Posterior:
     """A study's draws as draws of an extension of it, whose compiled kernels then serve both."""
     coefficients: ByParameter = {}
-    for own, target in zip(study.predictors, wider.predictors, strict=True):
-        change = _change_of_basis(own.design.factual, target.design.factual)
-        values = posterior.coefficients[own.model][own.name]
-        coefficients.setdefault(own.model, {})[own.name] = values @ change.T
+    for predictor, target in zip(study.predictors, wider.predictors, strict=True):
+        change = _change_of_basis(predictor.design.factual, target.design.factual)
+        values = posterior.coefficients[predictor.model][predictor.name]
+        coefficients.setdefault(predictor.model, {})[predictor.name] = values @ change.T
     groups: dict[str, dict[str, np.ndarray]] = {}
     for factor in study.factors:
         into = next(f for f in wider.factors if f.column == factor.column)

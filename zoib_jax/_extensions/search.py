@@ -1,4 +1,4 @@
-"""Find the extensions that the data support, by stepwise score tests ."""
+"""Find the extensions that the data support, by stepwise score tests."""
 
 import functools
 import math
@@ -25,14 +25,14 @@ from zoib_jax._screening.identification import check_designs
 
 # All candidates share 5%. Terms in just the treatment and the mediators bear directly on the
 # effects, so they have a share of their own, which many covariates cannot thin out.
-_LEVELS = {True: 0.02, False: 0.03}
-_FOLLOW_UP = math.log(0.01)  # the level for a candidate that an earlier finding points to
+_SIGNIFICANCE = {True: 0.02, False: 0.03}
+_FOLLOW_UP = math.log(0.01)  # the limit for a candidate that an earlier finding points to
 _OTHER_HALF = math.log(0.1)  # and for one without which that finding would move nothing
 _MOST_ROUNDS = 15
 _MOST_A_ROUND = 4  # in one block
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     fitted: AtMode  # the fitted model, with the columns about groups that extensions may use
     richer: AtMode  # that with the extensions
     extensions: dict[Extension, float]  # with the log p-value at which each came in
@@ -50,22 +50,24 @@ class Search:
         self._tested: dict[Laplace, Tested] = {}
         self._refused: list[Extension] = []
         self._redundant: list[Extension] = []  # nearly collinear with terms that are in already
-        self._counts: Counter[bool] = Counter()  # of the fitted model's candidates, as in _LEVELS
+        self._counts: Counter[bool] = (
+            Counter()
+        )  # of the fitted model's candidates, as in _SIGNIFICANCE
 
-    def run(self) -> Found:
+    def run(self) -> SearchResult:
         current = fitted = self._modes.of(self._study)
         by_block = self._tests(fitted)
         tested = Tested(
-            {x: log_p for own in by_block for x, log_p in own.log_p.items()},
-            [x for own in by_block for x in own.extensions],
-            sum(own.too_sparse for own in by_block),
+            {x: log_p for of_block in by_block for x, log_p in of_block.log_p.items()},
+            [x for of_block in by_block for x in of_block.extensions],
+            sum(of_block.too_sparse for of_block in by_block),
         )
         self._counts = Counter(is_on_paths(self._study, x) for x in tested.extensions)
         added: dict[Extension, float] = {}
         for remaining in reversed(range(_MOST_ROUNDS + 1)):
             chosen: dict[Extension, float] = {}
-            for own in self._tests(current):
-                chosen |= self._best(own, added)
+            for of_block in self._tests(current):
+                chosen |= self._best(of_block, added)
             if not chosen or not remaining:
                 break
             for extension, log_p in chosen.items():
@@ -77,7 +79,7 @@ class Search:
             current, added = self._pruned(current, added)
         self._modes.keep_only([fitted, current])
         refused = [x for x in self._refused if self._log_p(current, x) < self._limit_for(x, ())]
-        return Found(fitted, current, added, tested, refused, list(chosen))
+        return SearchResult(fitted, current, added, tested, refused, list(chosen))
 
     def _best(self, tested: Tested, added: dict[Extension, float]) -> dict[Extension, float]:
         """The most significant candidate, and others nearly as strong that share no column."""
@@ -104,7 +106,7 @@ class Search:
         what is akin to an added term needs less evidence.
         """
         tier = is_on_paths(self._study, candidate)
-        limit = math.log(_LEVELS[tier] / max(self._counts[tier], 1))
+        limit = math.log(_SIGNIFICANCE[tier] / max(self._counts[tier], 1))
         if any(are_partners(self._study, candidate, other) for other in added):
             return _OTHER_HALF
         has_kin = any(are_akin(self._study, candidate, other) for other in added)
@@ -123,7 +125,7 @@ class Search:
         except InputError:
             self._refused.append(extension)
             return added
-        if len(cautions) > len(_cautions(self._extended(tuple(kept))) if cautions else ()):
+        if cautions and len(cautions) > len(_cautions(self._extended(tuple(kept)))):
             self._redundant.append(extension)
             return added
         return {x: added[x] for x in kept} | {extension: log_p}
@@ -137,11 +139,11 @@ class Search:
             if len(rest) < len(added) - 1:
                 continue
             study = self._extended(tuple(rest))
-            own_limit = self._limit_for(extension, rest)
-            if self._is_plainly_needed(current, study, own_limit):
+            limit = self._limit_for(extension, rest)
+            if self._is_plainly_needed(current, study, limit):
                 continue
             reduced = self._modes.of(study)
-            if self._log_p(reduced, extension) >= own_limit:
+            if self._log_p(reduced, extension) >= limit:
                 current, added = reduced, {x: added[x] for x in rest}
         return current, added
 
@@ -149,17 +151,16 @@ class Search:
         """By Wald's test, which needs no other mode."""
         kept = {key for predictor in reduced.predictors for key in predictor.keys}
         for block, mode in zip(current.blocks, current.modes, strict=True):
-            if own := [k for k, key in enumerate(current.keys(block)) if key not in kept]:
-                return score_tests.wald_test(mode, own).log_p < limit
+            if dropped := [k for k, key in enumerate(current.keys(block)) if key not in kept]:
+                return score_tests.wald_test(mode, dropped).log_p < limit
         return False
 
     def _log_p(self, at: AtMode, extension: Extension) -> float:
         """That of the extension, or of the best curve of its kind, in a model that lacks it."""
         name = (extension.model, extension.parameters, extension.description)
-        own = (item for tested in self._tests(at) for item in tested.log_p.items())
-        return min(
-            (p for x, p in own if (x.model, x.parameters, x.description) == name), default=0.0
-        )
+        results = (item for tested in self._tests(at) for item in tested.log_p.items())
+        alike = (p for x, p in results if (x.model, x.parameters, x.description) == name)
+        return min(alike, default=0.0)
 
     def _tests(self, at: AtMode) -> list[Tested]:
         for block, mode in zip(at.blocks, at.modes, strict=True):
@@ -169,9 +170,9 @@ class Search:
 
 
 def _cautions(study: Study) -> list[Caution]:
-    with collect_warnings() as found:
+    with collect_warnings() as cautions:
         check_designs(study)
-    return found
+    return cautions
 
 
 def _tamest(extension: Extension, supported: Sequence[Extension]) -> Extension:

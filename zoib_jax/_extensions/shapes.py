@@ -59,7 +59,9 @@ def _smooth(name: str, x: np.ndarray, straight_tails: bool) -> Iterator[tuple[st
         if len(set(map(show, distinct))) == len(distinct):
             yield _spline(name, x, distinct)
         return
-    sets = [(0.1, 0.5, 0.9)] * straight_tails + [q for q, rows in _KNOTS.items() if len(x) >= rows]
+    sets = [quantiles for quantiles, rows in _KNOTS.items() if len(x) >= rows]
+    if straight_tails:
+        sets.insert(0, (0.1, 0.5, 0.9))  # in place of the square
     most = 2
     for quantiles in sets:
         if most < len(knots := _knots(x, distinct, quantiles)) < len(distinct):
@@ -80,10 +82,10 @@ def _masses(x: np.ndarray, variable: Variable | None) -> list[float]:
     """The values that may differ from their neighbours: a family's point masses, or piled ends."""
     if variable is None:
         ends = (x.min(), x.max()) if len(np.unique(x)) > _FEW_VALUES else ()
-        found = [end for end in ends if np.mean(x == end) >= _PILE and float(show(end)) == end]
+        values = [end for end in ends if np.mean(x == end) >= _PILE and float(show(end)) == end]
     else:
-        found = [] if variable.law.discrete else list(variable.named_atoms.values())
-    return [v for v in found if FEWEST_ON_A_MASS <= np.sum(x == v) <= len(x) - FEWEST_ON_A_MASS]
+        values = [] if variable.law.discrete else list(variable.named_atoms.values())
+    return [v for v in values if FEWEST_ON_A_MASS <= np.sum(x == v) <= len(x) - FEWEST_ON_A_MASS]
 
 
 def shapes(
@@ -111,9 +113,8 @@ def shapes(
     result = []
     for mass in _masses(x, variable):
         words = Text("jump at ", Equals(column, float(mass)))
-        result.append(
-            shape(Kind.JUMP, f"I({name} == {show(mass)})", words, 1.0 * (x[:, None] == mass))
-        )
+        term = f"I({name} == {show(mass)})"
+        result.append(shape(Kind.JUMP, term, words, 1.0 * (x[:, None] == mass)))
     words = Text("curve in ", Name(column))
     for term, values in _logarithm(name, x, lowest):
         result.append(shape(Kind.LOGARITHM, term, Text("logarithmic ", words), values))

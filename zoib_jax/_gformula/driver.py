@@ -55,8 +55,8 @@ def over_chunks(
     def of_chunk(index: jax.Array) -> Any:
         return over_chunk(static, shared, take(draws, index), arguments)
 
-    def store(index: jax.Array, found: Any) -> Any:
-        return jax.tree.map(lambda old, new: old.at[index].set(new), found, of_chunk(index))
+    def store(index: jax.Array, results: Any) -> Any:
+        return jax.tree.map(lambda old, new: old.at[index].set(new), results, of_chunk(index))
 
     count = len(jax.tree.leaves(draws)[0])
     shapes = jax.eval_shape(of_chunk, used)
@@ -179,37 +179,37 @@ def _run(
         size = 1
     size *= shards
     threaded = shards == 1 and on_cpu()
-    room = (
-        max(min(_CPU_CALL, _CPU_BUDGET // budget.bytes, affordable) // size, 1) if threaded else 1
-    )
+    room = 1  # chunks a call
+    if threaded:
+        room = max(min(_CPU_CALL, _CPU_BUDGET // budget.bytes, affordable) // size, 1)
     step = size * min(room, -(-count // (size * cores())))
     staged = len(pieces) > 1 and hasattr(kernel, "finish")
     brief = on_cpu() and model.complete and count * len(pieces) <= _FEW_TO_SOLVE
 
-    def call(function: Kernel, shared: Any, own: Any) -> Any:
-        length = len(jax.tree.leaves(own)[0])
+    def call(function: Kernel, shared: Any, batch: Any) -> Any:
+        length = len(jax.tree.leaves(batch)[0])
         # The last draw is repeated to keep the compiled shape.
         slots = np.minimum(np.arange(room * size), length - 1)
         if shards > 1:
-            split = _place(take(own, slots), split=True)
-            found = programs.on_all_devices((function, model), shared, split, arguments)
-            return jax.tree.map(lambda x: np.asarray(x.addressable_data(0))[:length], found)
-        chunks = take(own, slots.reshape(room, size))
+            split = _place(take(batch, slots), split=True)
+            results = programs.on_all_devices((function, model), shared, split, arguments)
+            return jax.tree.map(lambda x: np.asarray(x.addressable_data(0))[:length], results)
+        chunks = take(batch, slots.reshape(room, size))
         used = np.int32(-(-length // size))
         program = programs.on_one_device_briefly if brief else programs.on_one_device
-        found = program((function, model), shared, chunks, arguments, used)
+        results = program((function, model), shared, chunks, arguments, used)
         return jax.tree.map(
-            lambda x: np.asarray(x).reshape(len(slots), *x.shape[2:])[:length], found
+            lambda x: np.asarray(x).reshape(len(slots), *x.shape[2:])[:length], results
         )
 
     def run_from(start: int) -> Any:
-        own = take(draws, slice(start, start + step))
+        batch = take(draws, slice(start, start + step))
         total = None
         for shared in pieces:
-            found = call(kernel.count if staged else kernel, shared, own)
-            total = found if total is None else jax.tree.map(np.add, total, found)
+            results = call(kernel.count if staged else kernel, shared, batch)
+            total = results if total is None else jax.tree.map(np.add, total, results)
             progress.advance(min(step, count - start) / len(pieces))
         return call(kernel.finish, pieces[0], total) if staged else total
 
     parts = in_threads(run_from, range(0, count, step), None if threaded else 1)
-    return jax.tree.map(lambda *own: np.concatenate(own), *parts)
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts)

@@ -24,7 +24,9 @@ Row = tuple[str, Sequence[Place]]
 
 def _table(*copies: Sequence[Row]) -> Estimand:
     """The estimand with these rows. Further copies, on other streams, are averaged in."""
-    pools = [list(zip(*(own for _, own in row), strict=True)) for row in zip(*copies, strict=True)]
+    pools = [
+        list(zip(*(places for _, places in row), strict=True)) for row in zip(*copies, strict=True)
+    ]
     quantities = sorted({pool for row in pools for pool in row}, key=lambda pool: _order(pool[0]))
     places = sorted({place for pool in quantities for place in pool}, key=_order)
     place_at, pool_at = ({x: k for k, x in enumerate(xs)} for xs in (places, quantities))
@@ -118,13 +120,13 @@ def interventional(blocks: Mapping[str, int], confounders: int) -> Estimand:
         def apart(treated: int) -> Place:
             return outcome(1, [(int(k < treated), k) for k in range(size)])
 
-        found: list[Row] = [("direct", (together(1, 0), together(0, 0)))]
-        found += [(f"via_{name}", (apart(k + 1), apart(k))) for k, name in enumerate(blocks)]
+        effects: list[Row] = [("direct", (together(1, 0), together(0, 0)))]
+        effects += [(f"via_{name}", (apart(k + 1), apart(k))) for k, name in enumerate(blocks)]
         if size > 1 or not confounders:
-            found.append(("dependence", (together(1, 1), together(1, 0), apart(0), apart(size))))
+            effects.append(("dependence", (together(1, 1), together(1, 0), apart(0), apart(size))))
         if confounders:
-            found.append(("overall", (together(1, 1), together(0, 0))))
-        return [*found, ("tau", _total(count, turn))]
+            effects.append(("overall", (together(1, 1), together(0, 0))))
+        return [*effects, ("tau", _total(count, turn))]
 
     return _table(*map(rows, range(chains)))
 
@@ -133,7 +135,7 @@ def controlled(count: int, held: Mapping[int, int]) -> Estimand:
     """The treatment's effect at every combination of so many values of each held variable."""
     grid = itertools.product(*([(v, k) for k in range(size)] for v, size in held.items()))
     return _table(
-        [("cde", [(count - 1, World((a,) * count, held=own)) for a in (1, 0)]) for own in grid]
+        [("cde", [(count - 1, World((a,) * count, held=fixed)) for a in (1, 0)]) for fixed in grid]
     )
 
 
@@ -144,7 +146,7 @@ def of_held(count: int) -> Estimand:
     """
 
     def outcome(variable: int, value: int) -> Place:
-        held = tuple((k, value * (k == variable)) for k in range(count - 1))
+        held = tuple((k, value if k == variable else 0) for k in range(count - 1))
         return count - 1, World((1,) * count, held=held)
 
     return _table([("per_unit", [outcome(k, 2), outcome(k, 1)]) for k in range(count - 1)])

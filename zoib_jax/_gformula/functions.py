@@ -53,11 +53,11 @@ class Calls(NamedTuple):
         given = jax.tree.map(lambda x: jnp.broadcast_to(x, (cases, rows)), (self.parents, more))
 
         def in_arm(arm: Any) -> Any:
-            def one(own: Any) -> Any:
-                found = action(self.function.function(self.theta, arm, *own[0], self.x), *own[1])
-                return jax.tree.map(lambda x: jnp.broadcast_to(x, (rows,)).astype(dtype), found)
+            def one(parents: Any, rest: Any) -> Any:
+                result = action(self.function.function(self.theta, arm, *parents, self.x), *rest)
+                return jax.tree.map(lambda x: jnp.broadcast_to(x, (rows,)).astype(dtype), result)
 
-            return jax.vmap(one, axis_size=cases)(given)
+            return jax.vmap(one, axis_size=cases)(*given)
 
         with as_the_user_would(dtype):
             if self.function.takes_traced_arm:
@@ -74,7 +74,7 @@ class DistributionLaw:
     support: tuple[float, float]
     step: float | None
     has_mean: bool
-    inverse: str | None  # "table", "own", or None if it can only be sampled
+    inverse: str | None  # "table", "icdf", or None if it can only be sampled
     dtype: Any
     finite_mean: bool = True  # False if not even simulation could find one
     discrete = summable = False
@@ -99,21 +99,18 @@ class DistributionLaw:
         if self.inverse == "table":
             parameters = calls.apply(table_parameters, self.dtype)
             return tabulated_icdf(parameters, u.astype(self.dtype), table, complete)
-        if self.inverse == "own":
+        if self.inverse == "icdf":
             # Formulas such as Φ⁻¹((1 + u) / 2) round the most extreme ranks to 1.
             margin = 8 * np.finfo(self.dtype).eps
-            return calls.apply(
-                icdf_of, self.dtype, jnp.clip(u.astype(self.dtype), margin, 1 - margin)
-            )
+            u = jnp.clip(u.astype(self.dtype), margin, 1 - margin)
+            return calls.apply(icdf_of, self.dtype, u)
 
         def sample(distribution: Distribution, u: Array) -> Array:
             # Nodes that would share their ranks share a key, made of those ranks.
             bits = jax.lax.bitcast_convert_type(u[:4], jnp.uint32)
             key = standard_key(bits[:2] ^ (bits[2:] << np.uint32(9)))
-            batch = distribution.batch_shape
-            return jnp.reshape(
-                distribution.sample(key, () if batch == u.shape else u.shape), u.shape
-            )
+            shape = () if distribution.batch_shape == u.shape else u.shape
+            return jnp.reshape(distribution.sample(key, shape), u.shape)
 
         return calls.apply(sample, self.dtype, u)
 

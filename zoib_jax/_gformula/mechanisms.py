@@ -1,6 +1,7 @@
 """How a variable's parameters follow from its parents. Kernels see variables in no other way."""
 
 import math
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -93,21 +94,19 @@ class Regressions:
         def state(term: Wiring, x: Regressors) -> tuple[Array, Array]:
             if term.factor is not None:  # these keep an axis of effects in front
                 return x.base[tile], dot(jnp.moveaxis(x.selection, -1, 0), x.slope[tile])
-            own = theta[term.parameter]
-            return dot(own, x.base[tile]), dot(dot(x.selection, own), x.slope[tile])
+            beta = theta[term.parameter]
+            return dot(beta, x.base[tile]), dot(dot(x.selection, beta), x.slope[tile])
 
         return list(map(state, self.terms, inputs))
 
     def in_groups(self, state: State, effects: Sequence[AnyArray]) -> Any:
-        return [
-            own
-            if term.factor is None
-            else tuple(
-                sum(x * b for x, b in zip(part, effects[term.factor][term.first :], strict=False))
-                for part in own
-            )
-            for term, own in zip(self.terms, state, strict=True)
-        ]
+        def with_effects(term: Wiring, parts: Any) -> Any:
+            if term.factor is None:
+                return parts
+            by_effect = effects[term.factor][term.first :]
+            return tuple(sum(map(operator.mul, part, by_effect)) for part in parts)
+
+        return list(map(with_effects, self.terms, state))
 
     def resampled(self, state: State, rows: Array) -> Any:
         return jax.tree.map(
@@ -122,8 +121,8 @@ class Regressions:
         for term, x, (base, slopes) in zip(self.terms, inputs, state, strict=True):
             value = base[0, 0] if term.constant else in_arms(base, step)
             for slope, product in zip(in_arms(slopes, step), x.products, strict=True):
-                factors = (curve(parents[parent]) for parent, curve in product.items())
-                value = value + math.prod(factors, start=slope)
+                curves = (curve(parents[parent]) for parent, curve in product.items())
+                value = value + math.prod(curves, start=slope)
             eta[term.parameter] = eta[term.parameter] + value if term.parameter in eta else value
         if self.law.takes_any_shapes:
             return eta

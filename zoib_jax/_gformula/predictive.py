@@ -32,9 +32,8 @@ class Observed(NamedTuple):
 def _parameters(mechanism: Regressions, observed: Observed, draw: Draw) -> dict[str, Array]:
     state = mechanism.prepare(observed.inputs, draw.thetas[0], tile=0)
     effects = [b[:, codes] for b, codes in zip(draw.groups, observed.groups, strict=True)]
-    eta = mechanism.parameters(
-        observed.inputs, mechanism.in_groups(state, effects), _AS_OBSERVED, {}
-    )
+    state = mechanism.in_groups(state, effects)
+    eta = mechanism.parameters(observed.inputs, state, _AS_OBSERVED, {})
     return {name: values[0] if values.ndim else values for name, values in eta.items()}
 
 
@@ -46,6 +45,5 @@ def replicate(model: OneModel, observed: Observed, draw: Draw) -> Array:
 
 
 def log_likelihood(model: OneModel, observed: Observed, draw: Draw) -> Array:
-    return model.mechanism.law.log_density(
-        _parameters(model.mechanism, observed, draw), jnp.asarray(observed.y)
-    )
+    eta = _parameters(model.mechanism, observed, draw)
+    return model.mechanism.law.log_density(eta, jnp.asarray(observed.y))

@@ -33,18 +33,17 @@ class Quadrature:
         return self.size
 
     def __call__(self, model: Model, shared: Shared, draw: Draw) -> list[Averages]:
-        return sum_over_tiles(
-            model, shared, draw, functools.partial(self._integrate, model, shared, draw)
-        )
+        in_tile = functools.partial(self._integrate, model, shared, draw)
+        return sum_over_tiles(model, shared, draw, in_tile)
 
     def _integrate(self, model: Model, shared: Shared, draw: Draw, tile: Tile) -> list[Averages]:
         (inner,) = model.schedule.simulated
         points, rules = self._rules(model, inner, parameters(model, shared, tile.states, inner, {}))
         wanted = model.schedule.means
         means = {v: self._expectations(model, shared, tile, v, points, rules) for v in dict(wanted)}
-        by_rule = ({v: own[k] for v, own in means.items()} for k in range(len(rules)))
-        by_row = (Walked(asked(own, wanted, len(tile.rows)), None) for own in by_rule)
-        return [over_rows(model, draw, tile, self.shift, own) for own in by_row]
+        by_rule = ({v: means[v][k] for v in means} for k in range(len(rules)))
+        by_row = (Walked(asked(x, wanted, len(tile.rows)), None) for x in by_rule)
+        return [over_rows(model, draw, tile, self.shift, walked) for walked in by_row]
 
     def _expectations(
         self,
@@ -92,4 +91,4 @@ class Quadrature:
         atoms = [jnp.full((1, *points.shape[1:]), atom) for atom in law.atoms]
         ends = [jnp.broadcast_to(mass, (1, *inside.shape[1:])) for mass in law.masses(eta)]
         rules = [inside] if coarser is None else [inside, jnp.tensordot(coarser, inside, 1)]
-        return jnp.concatenate([*atoms, points]), [jnp.concatenate([*ends, own]) for own in rules]
+        return jnp.concatenate([*atoms, points]), [jnp.concatenate([*ends, rule]) for rule in rules]

@@ -42,14 +42,18 @@ def _stretch(law: Law, y: Any, xp: ModuleType = jnp) -> Any:
     has_lower, has_upper = map(math.isfinite, law.support)
     if has_lower and has_upper:
         return xp.log(y / (1 - y))
-    return xp.log(y) if has_lower else -xp.log(-y) if has_upper else y
+    if has_lower:
+        return xp.log(y)
+    return -xp.log(-y) if has_upper else y
 
 
 def _unstretch(law: Law, t: Array) -> Array:
     has_lower, has_upper = map(math.isfinite, law.support)
     if has_lower and has_upper:
         return jax.nn.sigmoid(t)
-    return jnp.exp(t) if has_lower else -jnp.exp(-t) if has_upper else t
+    if has_lower:
+        return jnp.exp(t)
+    return -jnp.exp(-t) if has_upper else t
 
 
 def choose_binning(law: Law, observed: np.ndarray) -> Binning:
@@ -58,10 +62,8 @@ def choose_binning(law: Law, observed: np.ndarray) -> Binning:
         return Binning(np.float32(0), np.float32(1))
     stretched = np.asarray(_stretch(law, observed[~np.isin(observed, law.support)], np))
     low, middle, high = np.quantile(stretched if len(stretched) else [0.0], [0.16, 0.5, 0.84])
-    return Binning(
-        np.float32(middle),
-        np.float32((high - low) / 2 or np.ptp(np.r_[stretched, middle]) / 4 or 1),
-    )
+    spread = (high - low) / 2 or np.ptp(np.r_[stretched, middle]) / 4 or 1
+    return Binning(np.float32(middle), np.float32(spread))
 
 
 def _bin_of(law: Law, binning: Binning, y: Array) -> Array:
@@ -85,32 +87,32 @@ def _locate(masses: Array, target: Array) -> tuple[Array, Array]:
 def _quantile(law: Law, binning: Binning, halves: Array, used: Array, q: Array) -> Array:
     """The generalised inverse of the sum of the `used` histograms among halves[2, bin].
 
-    It searches coarse blocks of bins, and then one block.
+    It searches runs of adjacent bins, and then the bins of one run.
     """
-    blocks = halves.reshape(2, _SIDE, _SIDE)
-    totals = used @ blocks.sum(axis=2)
-    block, rest = _locate(totals, q * totals.sum() * (1 - 1e-12))
-    bins = used @ blocks[:, block]
+    runs = halves.reshape(2, _SIDE, _SIDE)
+    totals = used @ runs.sum(axis=2)
+    run, rest = _locate(totals, q * totals.sum() * (1 - 1e-12))
+    bins = used @ runs[:, run]
     index, rest = _locate(bins, rest)
-    found = block * _SIDE + index
+    number = run * _SIDE + index
     if law.discrete:
-        return jnp.array(law.atoms)[found]
-    squashed = (found - 1 + rest / bins[index]) / (_BINS / 2 - 1) - 1
+        return jnp.array(law.atoms)[number]
+    squashed = (number - 1 + rest / bins[index]) / (_BINS / 2 - 1) - 1
     x = squashed / jnp.maximum(1 - jnp.abs(squashed), 1e-6)
     value = _unstretch(law, binning.centre + binning.spread * x)
     value = jnp.round(value / law.step) * law.step if law.step else value
     lower, upper = law.support
-    return jnp.where(found == 0, lower, jnp.where(found == _BINS - 1, upper, value))
+    return jnp.where(number == 0, lower, jnp.where(number == _BINS - 1, upper, value))
 
 
-def _resample(whole: Array, fraction: Array, offset: Array) -> Array:
+def _resample(whole: Array, fraction: Array, phase: Array) -> Array:
     """Step 3 of Algorithm 3: rows drawn with probabilities ω, by systematic resampling.
 
     Row i ends at `whole[i] + fraction[i]` on a line as long as the tile, and slot j takes the row
-    at j + offset. Counting the rows that end before each slot is far cheaper than searching.
+    at j + phase. Counting the rows that end before each slot is far cheaper than searching.
     """
     ends = jnp.zeros(len(whole) + 1, jnp.int32)
-    ends = ends.at[whole + (fraction > offset)].add(1, mode="clip", wrap_negative_indices=False)
+    ends = ends.at[whole + (fraction > phase)].add(1, mode="clip", wrap_negative_indices=False)
     return jnp.minimum(jnp.cumsum(ends[:-1], dtype=jnp.int32), len(whole) - 1)
 
 
@@ -185,10 +187,10 @@ def _count_in_tile(
         # No round spans both halves, so they stay independent and show all of the noise.
         first = k - (k % middle) % _ROUND
         end = jnp.minimum(jnp.minimum(first + _ROUND, (k // middle + 1) * middle), stop)
-        offset, _ = uniform_pair(draw.simulation_key, first, ~tile.rows[0])
-        rows = _resample(whole, fraction, offset)
+        phase, _ = uniform_pair(draw.simulation_key, first, ~tile.rows[0])
+        rows = _resample(whole, fraction, phase)
         pairs = zip(model.mechanisms, tile.states, strict=True)
-        states = [state and own.resampled(state, rows) for own, state in pairs]
+        states = [state and mechanism.resampled(state, rows) for mechanism, state in pairs]
         return end, jax.lax.fori_loop(k, end, functools.partial(replicate, states), carry)
 
     empty = (jnp.zeros(2 * worlds * _BINS, jnp.uint32), jnp.array(False))

@@ -68,7 +68,7 @@ class Draw(NamedTuple):
     weights_key: AnyArray | None = None  # key data for ω, unless the weights are fixed
     resampled: AnyArray | None = None  # False for a bootstrap's original sample
     lambdas: AnyArray | None = None  # [λ], in a sensitivity analysis
-    # Each factor's effects[effect, group] or, for new groups, the root of their covariance.
+    # Each factor's effects[effect, group] or, for new groups, their covariance's Cholesky factor.
     groups: tuple[AnyArray, ...] = ()
     total_weight: AnyArray | None = None  # of ω over all tiles, if there are several
 
@@ -87,13 +87,13 @@ class Tile(NamedTuple):
 
 
 def _sum_over_rows(values: Array) -> Array:
-    """The sum of values[..., row], in short blocks first.
+    """The sum of values[..., row], in short runs first.
 
     A product with ones is the fastest sum. But XLA may add its terms one by one, and over a whole
     tile that would cost float32 two digits.
     """
-    blocks = values.reshape(*values.shape[:-1], values.shape[-1] // VECTOR, VECTOR)
-    return dot(blocks, jnp.ones(VECTOR, values.dtype)).sum(axis=-1)
+    runs = values.reshape(*values.shape[:-1], values.shape[-1] // VECTOR, VECTOR)
+    return dot(runs, jnp.ones(VECTOR, values.dtype)).sum(axis=-1)
 
 
 def cut(values: np.ndarray, *, pad_with_zeros: bool = False) -> np.ndarray:
@@ -102,11 +102,8 @@ def cut(values: np.ndarray, *, pad_with_zeros: bool = False) -> np.ndarray:
     tiles = -(-count // TILE_ROWS)
     size = padded_rows(-(-count // tiles))
     padding = [(0, 0)] * (values.ndim - 1) + [(0, tiles * size - count)]
-    padded = (
-        np.pad(values, padding)
-        if pad_with_zeros or not values.size
-        else np.pad(values, padding, "edge")
-    )
+    mode: Any = "constant" if pad_with_zeros or not values.size else "edge"
+    padded = np.pad(values, padding, mode)
     return np.ascontiguousarray(np.moveaxis(padded.reshape(*values.shape[:-1], tiles, size), -2, 0))
 
 
@@ -131,16 +128,13 @@ def in_pieces(shared: Shared, replicates: int, cost: float, on_cpu: bool) -> lis
     """
     tiles, rows = shared.weights.shape
     room = max(int((_CPU_PIECE if on_cpu else 16 * _CPU_PIECE) / (rows * cost)), 1)
-    steps = max(room // replicates, 1), min(room, replicates)
-    return [
-        shared._replace(
-            piece=Piece(
-                *np.array([t, min(t + steps[0], tiles), k, min(k + steps[1], replicates)], np.int32)
-            )
-        )
-        for t in range(0, tiles, steps[0])
-        for k in range(0, replicates, steps[1])
-    ]
+    tile_step, replicate_step = max(room // replicates, 1), min(room, replicates)
+    ranges = (
+        [t, min(t + tile_step, tiles), k, min(k + replicate_step, replicates)]
+        for t in range(0, tiles, tile_step)
+        for k in range(0, replicates, replicate_step)
+    )
+    return [shared._replace(piece=Piece(*np.array(ends, np.int32))) for ends in ranges]
 
 
 def row_weights(model: Model, shared: Shared, draw: Draw) -> Callable[[Array], Array]:
@@ -174,9 +168,8 @@ def in_groups(
     model: Model, states: Sequence[State], effects: Sequence[AnyArray]
 ) -> tuple[State, ...]:
     """The states with each factor's effects[effect, row] added. Held variables have none."""
-    return tuple(
-        x and own.in_groups(x, effects) for own, x in zip(model.mechanisms, states, strict=True)
-    )
+    pairs = zip(model.mechanisms, states, strict=True)
+    return tuple(state and mechanism.in_groups(state, effects) for mechanism, state in pairs)
 
 
 def sum_over_tiles(
@@ -189,18 +182,16 @@ def sum_over_tiles(
     @jax.jit  # traced once, for both the shapes and the loop
     def contribution(index: Array) -> Any:
         parts = zip(model.mechanisms, shared.inputs, draw.thetas, model.schedule.steps, strict=True)
-        states = tuple(step and own.prepare(x, theta, index) for own, x, theta, step in parts)
+        states = tuple(step and m.prepare(x, theta, index) for m, x, theta, step in parts)
         rows = index * size + jnp.arange(size, dtype=jnp.int32)
         if shared.groups and not model.new_groups:
-            effects = [
-                b[:, codes[index]] for b, codes in zip(draw.groups, shared.groups, strict=True)
-            ]
-            states = in_groups(model, states, effects)
+            pairs = zip(draw.groups, shared.groups, strict=True)
+            states = in_groups(model, states, [b[:, codes[index]] for b, codes in pairs])
         weights = weights_in(index)
         total = _sum_over_rows(weights) if count == 1 else draw.total_weight
         weights /= jnp.asarray(total, weights.dtype)
-        found = function(Tile(rows, weights, states, jnp.asarray(shared.units)[index]))
-        return jax.tree.map(lambda x: x.astype(widest()), found)
+        sums = function(Tile(rows, weights, states, jnp.asarray(shared.units)[index]))
+        return jax.tree.map(lambda x: x.astype(widest()), sums)
 
     if count == 1:
         return contribution(jnp.int32(0))

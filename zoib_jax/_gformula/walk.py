@@ -39,13 +39,12 @@ def by_node(step: Step, values: Array) -> Array:
     return jnp.broadcast_to(values, (*step.shape, values.shape[-1])).reshape(-1, values.shape[-1])
 
 
-def asked(found: Mapping[int, Array], nodes: Sequence[Node], rows: int) -> Array | None:
+def asked(by_variable: Mapping[int, Array], nodes: Sequence[Node], rows: int) -> Array | None:
     """These nodes' values[node, row], picked from those of their variables."""
-    parts = [
-        jnp.broadcast_to(pick(found[variable], numbers), (len(numbers), rows))
-        for variable, group in itertools.groupby(nodes, lambda node: node[0])
-        for numbers in [[number for _, number in group]]
-    ]
+    parts = []
+    for variable, group in itertools.groupby(nodes, lambda node: node[0]):
+        numbers = [number for _, number in group]
+        parts.append(jnp.broadcast_to(pick(by_variable[variable], numbers), (len(numbers), rows)))
     return jnp.concatenate(parts) if parts else None
 
 
@@ -67,8 +66,8 @@ def parameters(
 
 def summary(model: Model, shared: Shared, variable: int, eta: Any, target: str) -> Array:
     """A variable's conditional mean or, for the outcome, its `target`; at its point, if any."""
-    own = target if variable == len(model.mechanisms) - 1 else "mean"
-    return model.mechanisms[variable].law.summary(eta, own, shared.points.get(variable))
+    target = target if variable == len(model.mechanisms) - 1 else "mean"
+    return model.mechanisms[variable].law.summary(eta, target, shared.points.get(variable))
 
 
 def walk(
@@ -90,25 +89,25 @@ def walk(
                 means[variable] = by_node(step, rule(variable, step, eta))
         if step.simulated:
             values[variable] = by_node(step, rule(variable, step, eta))
-    wanted = asked(values, schedule.values, rows)
-    if wanted is not None and len(schedule.steps) - 1 in values:
-        wanted = _with_gaps(wanted, values, schedule.simulated[:-1])
-    found = asked(means, schedule.means, rows)
-    if found is not None and len(schedule.simulated) > 1:
-        # The last one's gaps would show anyway. But unless it has this second use, XLA simulates it
-        # again for each node that picks it.
-        found = _with_gaps(found, values, schedule.simulated)
-    return Walked(found, wanted)
+    asked_values = asked(values, schedule.values, rows)
+    if asked_values is not None and len(schedule.steps) - 1 in values:
+        asked_values = _with_gaps(asked_values, values, schedule.simulated[:-1])
+    asked_means = asked(means, schedule.means, rows)
+    if asked_means is not None and len(schedule.simulated) > 1:
+        # The last simulated variable's NaNs would reach the means anyway. It is included because,
+        # without this second use, XLA simulates it again for each node that picks it.
+        asked_means = _with_gaps(asked_means, values, schedule.simulated)
+    return Walked(asked_means, asked_values)
 
 
-def _with_gaps(found: Array, values: Mapping[int, Array], variables: Sequence[int]) -> Array:
-    """`found`, with NaN wherever one of these variables is NaN.
+def _with_gaps(results: Array, values: Mapping[int, Array], variables: Sequence[int]) -> Array:
+    """`results`, with NaN wherever one of these variables is NaN.
 
     NaN marks a value that a table lacks, and a discrete variable after it would hide that.
     """
     for variable in variables:
-        found = found + 0 * values[variable].sum(axis=0)
-    return found
+        results = results + 0 * values[variable].sum(axis=0)
+    return results
 
 
 def with_new_groups(model: Model, draw: Draw, states: Any, ranks: Ranks | None) -> Any:
@@ -118,12 +117,11 @@ def with_new_groups(model: Model, draw: Draw, states: Any, ranks: Ranks | None) 
     """
     if not model.new_groups:
         return states
-    sizes = [len(root) for root in draw.groups]
-    scores = (
-        jnp.zeros((sum(sizes), 1), "float32")
-        if ranks is None
-        else computed_once(ranks.normals(sum(sizes)))
-    )
+    sizes = list(map(len, draw.groups))
+    if ranks is None:
+        scores = jnp.zeros((sum(sizes), 1), "float32")
+    else:
+        scores = computed_once(ranks.normals(sum(sizes)))
     parts = jnp.split(scores, list(itertools.accumulate(sizes))[:-1])
     return in_groups(model, states, list(map(dot, draw.groups, parts)))
 

@@ -90,12 +90,8 @@ def schedule(
             numbers.append({world: dict(world.held)[variable] for world in worlds})
             continue
         keys = {
-            world: (
-                world.arms[variable],
-                world.stream,
-                *(node(p, world) for p in parents[variable]),
-            )
-            for world in worlds
+            w: (w.arms[variable], w.stream, *(node(p, w) for p in parents[variable]))
+            for w in worlds
         }
         distinct = {key: number for number, key in enumerate(sorted(set(keys.values())))}
         numbers.append({world: distinct[key] for world, key in keys.items()})
@@ -107,7 +103,6 @@ def schedule(
 def _step(keys: list[tuple[int, ...]], parents: Sequence[int], simulated: bool) -> Step:
     """A variable's step, from the ascending (arm, stream, *parents' nodes) of its nodes."""
     crossed = len(keys) == 2 * len({key[1:] for key in keys})
-    arms, streams, *nodes = zip(*keys[: len(keys) // (1 + crossed)], strict=True)
-    return Step(
-        None if crossed else arms, streams, tuple(zip(parents, nodes, strict=True)), simulated
-    )
+    arms, streams, *nodes = zip(*(keys[: len(keys) // 2] if crossed else keys), strict=True)
+    by_parent = tuple(zip(parents, nodes, strict=True))
+    return Step(None if crossed else arms, streams, by_parent, simulated)

@@ -48,10 +48,10 @@ class BlockData(NamedTuple):
     def widths(self) -> list[int]:
         return [design.shape[1] for design in self.designs]
 
-    def widened(self, factor: float) -> "BlockData":
-        """With the SD of every prior multiplied by `factor`."""
-        groupings = tuple(own._replace(prior=own.prior.widened(factor)) for own in self.groupings)
-        return self._replace(prior=self.prior.widened(factor), groupings=groupings)
+    def widened(self, multiple: float) -> "BlockData":
+        """With every prior so many times as wide."""
+        groupings = tuple(x._replace(prior=x.prior.widened(multiple)) for x in self.groupings)
+        return self._replace(prior=self.prior.widened(multiple), groupings=groupings)
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,8 @@ class WithOffsets:
     plain: RowLikelihood
 
     def __call__(self, eta: Sequence[Array], statistics: Array) -> Array:
-        own, offsets = statistics[: -len(eta)], statistics[-len(eta) :]
-        return self.plain([x + offset for x, offset in zip(eta, offsets, strict=True)], own)
+        observed, offsets = statistics[: -len(eta)], statistics[-len(eta) :]
+        return self.plain([x + offset for x, offset in zip(eta, offsets, strict=True)], observed)
 
 
 @dataclass(frozen=True)
@@ -88,17 +88,17 @@ def joined(blocks: Sequence[BlockData]) -> BlockData:
     if len(blocks) == 1:
         return blocks[0]
     return BlockData(
-        Joint(tuple((r.log_likelihood, len(r.designs), len(r.statistics)) for r in blocks)),
-        [design for r in blocks for design in r.designs],
-        np.any([r.rows for r in blocks], axis=0),
-        np.vstack([part for r in blocks for part in (r.statistics, r.rows)]),
+        Joint(tuple((x.log_likelihood, len(x.designs), len(x.statistics)) for x in blocks)),
+        [design for x in blocks for design in x.designs],
+        np.any([x.rows for x in blocks], axis=0),
+        np.vstack([part for x in blocks for part in (x.statistics, x.rows)]),
         blocks[0].prior,
-        any(r.penalised for r in blocks),
+        any(x.penalised for x in blocks),
     )
 
 
 class Padded(NamedTuple):
-    """A regression's arrays. Padding rows have no weight; padding columns are zero."""
+    """A block's arrays. Padding rows have no weight; padding columns are zero."""
 
     designs: tuple[Array, ...]  # [column, row], the order in which products vectorise best
     statistics: Array
@@ -109,22 +109,24 @@ def shared_widths(
     blocks: Sequence[BlockData], rounded: Callable[[int], int] = padded_columns
 ) -> list[list[int]]:
     """The columns to pad each design to, so that near-equal blocks of one kind compile once."""
-    found = []
-    for own in blocks:
-        alike = (other.widths for other in blocks if other.log_likelihood == own.log_likelihood)
-        near = [widths for widths in alike if max(abs(np.subtract(widths, own.widths))) <= 2]
-        found.append([max(map(rounded, column)) for column in zip(*near, strict=True)])
-    return found
+    shared = []
+    for block in blocks:
+        alike = (other.widths for other in blocks if other.log_likelihood == block.log_likelihood)
+        near = [widths for widths in alike if max(abs(np.subtract(widths, block.widths))) <= 2]
+        shared.append([max(map(rounded, column)) for column in zip(*near, strict=True)])
+    return shared
 
 
 def shared_heights(blocks: Sequence[BlockData]) -> list[int]:
     """The rows to pad each block to, so that blocks of one kind and like size compile once."""
-    found = []
-    for own in blocks:
-        alike = (len(other.rows) for other in blocks if other.log_likelihood == own.log_likelihood)
-        most = max(len(own.rows), min(1.4 * len(own.rows), _UNTILED_ROWS))
-        found.append(max(height for height in alike if height <= most))
-    return found
+    heights = []
+    for block in blocks:
+        alike = (
+            len(other.rows) for other in blocks if other.log_likelihood == block.log_likelihood
+        )
+        most = max(len(block.rows), min(1.4 * len(block.rows), _UNTILED_ROWS))
+        heights.append(max(height for height in alike if height <= most))
+    return heights
 
 
 def _is_tiled(rows: int) -> bool:
@@ -186,10 +188,10 @@ def on_device(arrays: Tree, convert: Callable[[Any], Any] = np.asarray) -> Tree:
     return jax.tree.map(lambda x: placed[id(x)], arrays)
 
 
-def own_columns(block: BlockData, widths: Sequence[int]) -> np.ndarray:
-    """Which of the padded coefficients are the regression's."""
+def unpadded_columns(block: BlockData, widths: Sequence[int]) -> np.ndarray:
+    """Which of the padded coefficients are the block's, and not padding."""
     pairs = zip(widths, block.widths, strict=True)
-    return np.concatenate([np.arange(padded) < own for padded, own in pairs])
+    return np.concatenate([np.arange(padded) < width for padded, width in pairs])
 
 
 def sum_over_rows(function: Callable[[Any], Any], rows: Any) -> Any:

@@ -20,7 +20,14 @@ from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
 from zoib_jax._base.text import sentence
 from zoib_jax._families.base import RowLikelihood
-from zoib_jax._inference.block_data import BlockData, Padded, own_columns, pad, shared_widths, unpad
+from zoib_jax._inference.block_data import (
+    BlockData,
+    Padded,
+    pad,
+    shared_widths,
+    unpad,
+    unpadded_columns,
+)
 from zoib_jax._inference.mode import (
     MOST_STEPS,
     Expansion,
@@ -97,8 +104,8 @@ def fit_resamples(
     most_steps = jnp.where(resampled, _RESAMPLE_STEPS, MOST_STEPS)
 
     def approach(group: Array, starts: Array) -> Array:
-        own = jax.lax.dynamic_slice_in_dim(weights, group * lanes, lanes)
-        near = approach_modes(log_likelihood, data, prior, own, start, covariance)
+        in_lanes = jax.lax.dynamic_slice_in_dim(weights, group * lanes, lanes)
+        near = approach_modes(log_likelihood, data, prior, in_lanes, start, covariance)
         return jax.lax.dynamic_update_slice_in_dim(starts, near, group * lanes, 0)
 
     groups = jnp.where(resampled, -(-count // lanes), 0)
@@ -118,7 +125,7 @@ class _BlockFitter:
         self.progress = progress
         rows = len(design.weights)
         self.data = pad(block, widths, design.weights)
-        self.own = own_columns(block, widths)
+        self.used = unpadded_columns(block, widths)
         self.resamples = design.resamples
         self.clusters = np.pad(design.clusters, (0, len(self.data.weights) - rows))
         self.prior = block.prior
@@ -160,19 +167,19 @@ class _BlockFitter:
     def _search(self, keys: np.ndarray, prior: Normal, resampled: bool) -> list[np.ndarray]:
         """Estimates, whether no direction is flat there, and whether each search converged."""
 
-        def search(own: np.ndarray) -> tuple[np.ndarray, ...]:
+        def search(batch: np.ndarray) -> tuple[np.ndarray, ...]:
             self.progress.advance(0)  # which ends the search after Ctrl-C
             static, chunk = self.static, self.chunk
             if not on_cpu() and len(keys) <= _FEW_PROBLEMS:  # idle lanes would cost as much
                 chunk = min(_FEW_PROBLEMS, chunk)
                 static = (static[0], min(chunk, static[1]))
-            problems = (np.resize(own, (chunk, 2)), np.int32(len(own)), np.bool_(resampled))
+            problems = (np.resize(batch, (chunk, 2)), np.int32(len(batch)), np.bool_(resampled))
             rows = (self.data, self.products, self.resamples, self.clusters)
-            found = _fit_resamples(static, *rows, self.original, self.covariance, prior, *problems)
-            theta, curvature, converged = (np.asarray(x)[: len(own)] for x in found)
+            modes = _fit_resamples(static, *rows, self.original, self.covariance, prior, *problems)
+            theta, hessian, converged = (np.asarray(x)[: len(batch)] for x in modes)
             if not resampled and converged[0]:
-                self.covariance = pinvh(curvature[0] * np.outer(self.own, self.own))
-            excess = curvature + np.diag(np.where(self.own, -_FLAT, 1))
+                self.covariance = pinvh(hessian[0] * np.outer(self.used, self.used))
+            excess = hessian + np.diag(np.where(self.used, -_FLAT, 1))
             return theta, np.array([dpotrf(x)[1] == 0 for x in excess]), converged
 
         workers = cores() if on_cpu() else 1
@@ -213,10 +220,10 @@ def bootstrap_blocks(
             if not len(batch) or tried - lacking >= 2 * resamples:
                 finding = f"The model could not be fitted to {tried - kept} of {tried} resamples."
                 raise _no_maximum(finding, design)
-            whole = design.hold_every_arm(batch)
+            usable = design.hold_every_arm(batch)
             tried += len(batch)
-            lacking += int((~whole).sum())
-            batch = batch[whole]
+            lacking += int((~usable).sum())
+            batch = batch[usable]
             if not len(batch):
                 continue
             fits = in_threads(

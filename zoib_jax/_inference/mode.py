@@ -1,4 +1,4 @@
-"""A block's penalised maximum and its curvature there, by damped Newton steps in float64."""
+"""A block's penalised maximum and its Hessian there, by damped Newton steps in float64."""
 
 import functools
 import itertools
@@ -29,12 +29,12 @@ class Expansion(NamedTuple):
 
     value: Array
     gradient: Array
-    curvature: Array
+    hessian: Array
 
 
 class Mode(NamedTuple):
     theta: Array
-    curvature: Array
+    hessian: Array
     converged: Array
 
 
@@ -42,7 +42,7 @@ class _Search(NamedTuple):
     theta: Array
     value: Array
     gradient: Array
-    curvature: Array
+    hessian: Array
     step: Array
     damping: Array
     converged: Array
@@ -52,38 +52,38 @@ class _Search(NamedTuple):
 def row_expansion(
     log_likelihood: RowLikelihood, data: Padded, eta: Array
 ) -> tuple[Array, Array, Array]:
-    """Each row's log-likelihood, slopes[predictor, row] and bends[predictor, predictor, row].
+    """Each row's log-likelihood, gradients[predictor, row] and Hessians[predictor, predictor, row].
 
-    Slopes are weighted first derivatives, and bends are the negated second derivatives.
+    Both are weighted, and the Hessians are those of the negative log-likelihood.
 
     Rows are independent, so nudging a linear predictor gives every row's second derivative at
     once. That compiles far faster than differentiating twice, and only steers the search.
     """
 
-    def rows_and_slopes(eta: Array) -> tuple[Array, Array]:
+    def with_gradients(eta: Array) -> tuple[Array, Array]:
         rows, pull_back = jax.vjp(lambda eta: log_likelihood(list(eta), data.statistics), eta)
         used = data.weights > 0
         return jnp.where(used, rows, 0), jnp.where(used, pull_back(data.weights)[0], 0)
 
     nudges = _NUDGE * np.eye(len(eta) + 1, len(eta), k=-1)
-    rows, nudged = jax.vmap(rows_and_slopes)(eta + nudges[..., None])
+    rows, nudged = jax.vmap(with_gradients)(eta + nudges[..., None])
     return rows[0], nudged[0], (nudged[0] - nudged[1:]) / _NUDGE
 
 
 def column_products(designs: Sequence[Array]) -> dict[tuple[int, int], Array]:
-    """The products of each pair of columns, which make a curvature one matrix product.
+    """The products of each pair of columns, which make a Hessian one matrix product.
 
     Predictors with one design share one array, which holds each product of two columns once.
     """
-    found, made = {}, {}
+    products, made = {}, {}
     for (i, left), (j, right) in itertools.combinations_with_replacement(enumerate(designs), 2):
         if (key := (id(left), id(right))) not in made:
             first, second = np.asarray(left), np.asarray(right)
             every = np.ones((len(left), len(right)))
             rows, columns = np.nonzero(np.triu(every) if left is right else every)
             made[key] = jax.device_put(first[rows] * second[columns])
-        found[i, j] = made[key]
-    return found
+        products[i, j] = made[key]
+    return products
 
 
 def _as_matrix(entries: Array, height: int, width: int) -> Array:
@@ -97,26 +97,25 @@ def _as_matrix(entries: Array, height: int, width: int) -> Array:
 def expansion(
     log_likelihood: RowLikelihood, data: Padded, prior: Normal, theta: Array, products: Any = None
 ) -> tuple[Expansion, Array, Array]:
-    """The expansion at θ, each row's log-likelihood there, and its weighted slopes."""
+    """The expansion at θ, each row's log-likelihood there, and its weighted gradient."""
     eta = jnp.stack(linear_predictors(data.designs, theta))
-    rows, slopes, bends = row_expansion(log_likelihood, data, eta)
-    score = jnp.concatenate(list(map(jnp.matmul, data.designs, slopes)))
-    blocks: dict[tuple[int, int], Array] = {}
-    for (i, left), (j, right) in itertools.combinations_with_replacement(
-        enumerate(data.designs), 2
-    ):
+    rows, gradients, hessians = row_expansion(log_likelihood, data, eta)
+    score = jnp.concatenate(list(map(jnp.matmul, data.designs, gradients)))
+    parts: dict[tuple[int, int], Array] = {}
+    pairs = itertools.combinations_with_replacement(enumerate(data.designs), 2)
+    for (i, left), (j, right) in pairs:
         if products is None:
-            blocks[i, j] = (left * bends[i, j]) @ right.T
+            parts[i, j] = (left * hessians[i, j]) @ right.T
         else:
-            blocks[i, j] = _as_matrix(products[i, j] @ bends[i, j], len(left), len(right))
-        blocks.setdefault((j, i), blocks[i, j].T)
-    hessian = jnp.block([[blocks[i, j] for j in range(len(eta))] for i in range(len(eta))])
+            parts[i, j] = _as_matrix(products[i, j] @ hessians[i, j], len(left), len(right))
+        parts.setdefault((j, i), parts[i, j].T)
+    hessian = jnp.block([[parts[i, j] for j in range(len(eta))] for i in range(len(eta))])
     penalised = Expansion(
         prior.penalty(theta) - rows @ data.weights,
         prior.gradient(theta) - score,
         hessian + prior.precision(theta) * jnp.eye(len(theta)),
     )
-    return penalised, rows, slopes
+    return penalised, rows, gradients
 
 
 def _newton_step(matrix: Any, gradient: Any, xp: ModuleType) -> Any:
@@ -124,17 +123,17 @@ def _newton_step(matrix: Any, gradient: Any, xp: ModuleType) -> Any:
     if xp is jnp:
         return -_eliminate(matrix, gradient)
     try:
-        factor = scipy.linalg.cho_factor(matrix, check_finite=False)
+        cholesky = scipy.linalg.cho_factor(matrix, check_finite=False)
     except np.linalg.LinAlgError:
         return gradient * np.nan
-    return -scipy.linalg.cho_solve(factor, gradient, check_finite=False)
+    return -scipy.linalg.cho_solve(cholesky, gradient, check_finite=False)
 
 
 def _eliminate(matrix: Array, vector: Array) -> Array:
     """Solve by Gauss-Jordan elimination, since JAX's LAPACK calls can deadlock on threads."""
 
     def cross(rows: Array, k: Any) -> tuple[Array, Array, Array]:
-        """With its row and column k apart, the next step can overwrite the system in place."""
+        """Row and column k are copied out, so that the next step can overwrite the system."""
         return rows, rows[k] / jnp.where(rows[k, k] > 0, rows[k, k], jnp.nan), rows[:, k]
 
     def clear(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -163,18 +162,18 @@ def _improve(
     search: _Search,
 ) -> _Search:
     trial = search.theta + search.step
-    value, gradient, curvature = expand(trial)
+    value, gradient, hessian = expand(trial)
     slack = 1e-12 * xp.abs(value)
-    better = (value <= search.value + slack) & xp.isfinite(value + curvature.sum())
-    theta, value, gradient, curvature = jax.tree.map(
+    better = (value <= search.value + slack) & xp.isfinite(value + hessian.sum())
+    theta, value, gradient, hessian = jax.tree.map(
         lambda new, old: xp.where(better, new, old),
-        (trial, value, gradient, curvature),
-        (search.theta, search.value, search.gradient, search.curvature),
+        (trial, value, gradient, hessian),
+        (search.theta, search.value, search.gradient, search.hessian),
     )
     damping = xp.where(better, search.damping / 10, xp.maximum(search.damping * 10, 1e-4))
-    step = _newton_step(curvature + damping * weight * xp.eye(len(theta)), gradient, xp)
+    step = _newton_step(hessian + damping * weight * xp.eye(len(theta)), gradient, xp)
     converged = (-(gradient @ step) < tolerance) & (damping < _UNDAMPED)
-    return _Search(theta, value, gradient, curvature, step, damping, converged, search.steps + 1)
+    return _Search(theta, value, gradient, hessian, step, damping, converged, search.steps + 1)
 
 
 def approach_modes(
@@ -187,7 +186,7 @@ def approach_modes(
 ) -> Array:
     """Points near the mode under each of weights[problem, row], by BFGS steps in float32.
 
-    All start from one estimate and its inverse curvature. A step needs only a gradient, at a small
+    All start from one estimate and its inverse Hessian. A step needs only a gradient, at a small
     part of the cost of Newton's, of which one or two are then left to take.
     """
 
@@ -198,28 +197,28 @@ def approach_modes(
         narrow, (data, prior, weights, start, covariance)
     )
 
-    def loss(theta: Array, own: Array) -> tuple[Array, Array]:
+    def loss(theta: Array, row_weights: Array) -> tuple[Array, Array]:
         eta = linear_predictors(data.designs, theta)
         rows, pull_back = jax.vjp(lambda eta: log_likelihood(eta, data.statistics), eta)
-        rows, slopes = jax.tree.map(lambda x: jnp.where(own > 0, x, 0), (rows, pull_back(own)[0]))
-        score = jnp.concatenate(list(map(jnp.matmul, data.designs, slopes)))
-        return prior.penalty(theta) - rows @ own, prior.gradient(theta) - score
+        rows, gradients = jax.tree.map(
+            lambda x: jnp.where(row_weights > 0, x, 0), (rows, pull_back(row_weights)[0])
+        )
+        score = jnp.concatenate(list(map(jnp.matmul, data.designs, gradients)))
+        return prior.penalty(theta) - rows @ row_weights, prior.gradient(theta) - score
 
-    def approach(own: Array) -> Array:
+    def approach(row_weights: Array) -> Array:
         def step(_: Array, state: Any) -> Any:
             theta, value, gradient, inverse, length = state
             move = -length * inverse @ gradient
-            new_value, new_gradient = loss(theta + move, own)
+            new_value, new_gradient = loss(theta + move, row_weights)
             change = new_gradient - gradient
-            bend, image = move @ change, inverse @ change
-            half = jnp.outer((1 + change @ image / bend) / 2 * move - image, move / bend)
-            better = (new_value < value + 1e-6 * jnp.abs(value)) & jnp.isfinite(new_value + bend)
+            secant, image = move @ change, inverse @ change
+            half = jnp.outer((1 + change @ image / secant) / 2 * move - image, move / secant)
+            better = (new_value < value + 1e-6 * jnp.abs(value)) & jnp.isfinite(new_value + secant)
             moved = (theta + move, new_value, new_gradient)
             return (
-                *jax.tree.map(
-                    functools.partial(jnp.where, better), moved, (theta, value, gradient)
-                ),
-                jnp.where(better & (bend > 1e-9), inverse + half + half.T, inverse),
+                *jax.tree.map(functools.partial(jnp.where, better), moved, state[:3]),
+                jnp.where(better & (secant > 1e-9), inverse + half + half.T, inverse),
                 jnp.where(better, 1, length / 3),
             )
 
@@ -238,7 +237,7 @@ def find_modes(
     most_steps: Array,
     lanes: int,
 ) -> Mode:
-    """Minimise `expand(θ, own weights)` for the first `count` of weights[problem, row].
+    """Minimise `expand(θ, weights[problem])` for the first `count` problems.
 
     So many `lanes` search in lockstep, and one that ends takes the next problem, so that none waits
     for the slowest. Searches start near their minimum, so without damping. The last step is taken
@@ -248,23 +247,24 @@ def find_modes(
     fresh = _begin(jnp.zeros(size), 0.0, jnp)
 
     @jax.vmap
-    def advance(search: _Search, own: Array, start: Array) -> tuple[_Search, Mode, Array]:
+    def advance(search: _Search, row_weights: Array, start: Array) -> tuple[_Search, Mode, Array]:
         search = search._replace(theta=jnp.where(search.steps == 0, start, search.theta))
-        search = _improve(lambda x: expand(x, own), own.sum(), _LAST_STEP, jnp, search)
+        search = _improve(
+            lambda x: expand(x, row_weights), row_weights.sum(), _LAST_STEP, jnp, search
+        )
         ended = ~_goes_on(search, most_steps)
         following = jax.tree.map(functools.partial(jnp.where, ended), fresh, search)
-        return (
-            following,
-            Mode(search.theta + search.step, search.curvature, search.converged),
-            ended,
-        )
+        mode = Mode(search.theta + search.step, search.hessian, search.converged)
+        return following, mode, ended
 
     def turn(state: tuple[_Search, Array, Mode]) -> tuple[_Search, Array, Mode]:
-        searches, problems, found = state
+        searches, problems, results = state
         which = jnp.minimum(problems, count - 1)
         searches, modes, ended = advance(searches, weights[which], starts[which])
-        found = jax.tree.map(lambda old, new: old.at[problems].set(new, mode="drop"), found, modes)
-        return searches, jnp.where(ended, problems.max() + ended.cumsum(), problems), found
+        results = jax.tree.map(
+            lambda old, new: old.at[problems].set(new, mode="drop"), results, modes
+        )
+        return searches, jnp.where(ended, problems.max() + ended.cumsum(), problems), results
 
     searches = jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape)), fresh)
     shape = (len(weights), size)
@@ -281,7 +281,7 @@ def find_mode_from_host(
     damping: float = 0.1,
     is_last: Callable[[np.ndarray, float], bool] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mode and its curvature by the same search in NumPy, which spares compiling the loop.
+    """The mode and its Hessian by the same search in NumPy, which spares compiling the loop.
 
     A rough search ends early, with an unchecked step for which `is_last(step, squared length)`.
     It starts near the mode and is repeated for each of many data sets, so it gets few steps: it
@@ -298,8 +298,8 @@ def find_mode_from_host(
             step = np.asarray(search.step)
             length = -float(search.gradient @ step)
             if is_last and search.damping < _UNDAMPED and is_last(step, length):
-                return np.asarray(search.theta) + step, np.asarray(search.curvature)
-    return np.asarray(search.theta), np.asarray(search.curvature)
+                return np.asarray(search.theta) + step, np.asarray(search.hessian)
+    return np.asarray(search.theta), np.asarray(search.hessian)
 
 
 def is_short(designs: Sequence[np.ndarray], step: np.ndarray, length: float) -> bool:

@@ -11,6 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from zoib_jax._base.calls import argument
+from zoib_jax._base.errors import Caution
+from zoib_jax._base.text import sentence
 from zoib_jax._inference.convergence import convergence
 
 FEW_IMPUTATIONS = 5  # with fewer, the variance between them is very uncertain
@@ -41,7 +44,7 @@ def pooling(values: np.ndarray, imputations: int) -> Pooling:
     pooled = np.where(pooled > 0, pooled, np.inf)
     inflation = 1 + 2 / imputations * between / pooled
     missing_share = (1 + 1 / imputations) * between / (inflation * pooled)
-    # Rubin squares the share. With so few data sets that it is a wild guess, that covers only 89%.
+    # Rubin squares the share, but with few data sets it is so noisy that intervals then cover 89%.
     power = 2 if imputations >= FEW_IMPUTATIONS else 1
     with np.errstate(divide="ignore"):
         return Pooling(inflation, (imputations - 1) / missing_share**power)
@@ -56,20 +59,24 @@ def barnard_rubin(complete: float, missing_share: np.ndarray, imputations: int) 
 def imputation_convergence(traces: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """R-hat and the effective number of sweeps, for each trace[chain, sweep] that varies."""
     varying = {name: trace for name, trace in traces.items() if np.ptp(trace)}
-    found = convergence(np.array(list(varying.values())))
-    table = pd.DataFrame(found, pd.Index(list(varying), name="quantity"))
+    statistics = convergence(np.array(list(varying.values())))
+    table = pd.DataFrame(statistics, pd.Index(list(varying), name="quantity"))
     return table[["rhat", "ess_bulk"]]
 
 
-def imputation_problem(table: pd.DataFrame) -> str:
-    """The warning for such a table, or nothing if the imputation has converged."""
+def imputation_problem(table: pd.DataFrame) -> Caution | None:
+    """The warning for such a table, or None if the imputation has converged."""
     faults = np.maximum(table["rhat"] / _RHAT_LIMIT, _ESS_LIMIT / table["ess_bulk"])
     if not faults.max() > 1:
-        return ""
+        return None
     worst = table.loc[faults.idxmax()]
-    return (
+    finding = (
         f"The imputation has not converged: the {worst.name} has an R-hat of {worst['rhat']:.2f} "
         f"and an effective sample size of {worst['ess_bulk']:.0f}. That happens where the observed "
-        "values say little about the missing ones, or where one column nearly repeats another. "
-        "Raise draws to 2,000 or more, which lengthens its chains, or leave out such a column."
+        "values say little about the missing ones, or where one column nearly repeats another."
     )
+    remedy = sentence(
+        "Raise {draws} to 2,000 or more, which lengthens its chains, or leave out such a column.",
+        draws=argument("draws"),
+    )
+    return Caution("imputation_not_converged", finding, remedy)

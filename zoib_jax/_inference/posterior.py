@@ -66,4 +66,4 @@ class Posterior:
     @property
     def effects(self) -> dict[str, np.ndarray]:
         """Each factor's random effects[chain, draw, effect, group]."""
-        return {factor: own["effects"] for factor, own in self.groups.items()}
+        return {factor: draws["effects"] for factor, draws in self.groups.items()}

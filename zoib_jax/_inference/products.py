@@ -10,7 +10,7 @@ from zoib_jax._base.placement import on_cpu
 def product(left: Array, right: Array) -> Array:
     """`jnp.dot`, at the full precision of its type.
 
-    A GPU would round the factors to 10 bits, which ruins energy conservation. A CPU never does,
+    A GPU would round the operands to 10 bits, which ruins energy conservation. A CPU never does,
     and JAX 0.12.2 takes `HIGHEST` there as an order to add term by term, ten times as slowly.
     """
     return jnp.dot(left, right, precision=Precision.DEFAULT if on_cpu() else Precision.HIGHEST)

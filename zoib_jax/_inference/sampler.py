@@ -1,6 +1,6 @@
 """Warm up and run the chains of every block, in parallel."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +14,11 @@ from zoib_jax._base.random import seeds
 from zoib_jax._inference.block_data import (
     BlockData,
     BlockDraws,
-    own_columns,
     pad,
     shared_heights,
     shared_widths,
     unpad,
+    unpadded_columns,
     without_idle_rows,
 )
 from zoib_jax._inference.convergence import mean_ess
@@ -39,6 +39,7 @@ _SLOW_MIXING = 0.7  # effective draws for each draw
 _SLOW_WITH_GROUPS = 0.25
 _DIVERGING = nuts.STATISTICS.index("diverging") - len(nuts.STATISTICS)  # from the end of a row
 _SETTLING = 8  # transitions in which a warm chain adjusts to a similar data set
+_FIRST_STEP = 0.25
 _DRAWS_A_CALL = 250
 _WORK_A_CALL = 20_000_000  # design entries × transitions
 
@@ -96,7 +97,8 @@ class _BlockSampler:
         self.density, self.target = whitened.density, whitened.target
         self.progress = progress
         entries = sum(design.size for design in self.target.data.designs)
-        entries *= 4 if self.target.levels else 1  # their trees are deeper
+        if self.target.factors:
+            entries *= 4  # random effects make trees deeper
         work = _WORK_A_CALL if on_cpu() else 64 * _WORK_A_CALL
         self.segment = int(np.clip(work // entries, 1, nuts.SEGMENT))
 
@@ -105,39 +107,34 @@ class _BlockSampler:
         target = self.target
         size = len(self.target.centre)
         width = sum(map(len, target.data.designs))
-        total = size + sum(x.centre.size for x in target.levels)
+        total = size + sum(x.centre.size for x in target.factors)
         dtype = target.centre.dtype
         first_keys, second_keys, start = np.split(
             seeds(settings.seed, purpose, 3 * settings.chains), 3
         )
         # Twice as dispersed as the posterior, so that R-hat can detect a failure to mix.
         z = np.random.default_rng(start.ravel()).normal(0, 2, (settings.chains, total))
-        z[:, width:] /= 2  # random effects that far out would take long to return
+        z[:, width:] /= 2  # random effects would take too long to return from so far out
+
+        def started(positions: Iterable[np.ndarray], keys: np.ndarray) -> list[nuts.Chain]:
+            pairs = zip(positions, keys, strict=True)
+            return [nuts.start_chain(x.astype(dtype), key, _FIRST_STEP) for x, key in pairs]
 
         pilot = settings.warmup // 2
-        chains = [
-            nuts.start_chain(position.astype(dtype), key, 0.25)
-            for position, key in zip(z, first_keys, strict=True)
-        ]
+        chains = started(z, first_keys)
         chains, trace = self._run(target, chains, [(1 + pilot, True)], min(acceptance, 0.8))
         settled = trace[:, 1 + pilot // 4 :].reshape(-1, trace.shape[-1])
         change = np.eye(size)
         if len(settled) >= 2 * size:
             seen = (settled[:, :size], settled[:, total : total + size])
             if isinstance(self.density, grouped.Grouped):
-                seen = grouped.with_positive_sds(self.density.shapes, target, *seen)
+                seen = grouped.with_positive_sds(self.density.structures, target, *seen)
             change = reshaping(*seen)
-        root = (np.asarray(target.root) @ change).astype(dtype)
-        target = target._replace(root=root)
+        target = self._reshaped(change)
 
-        chains = [
-            nuts.start_chain(
-                np.r_[np.linalg.solve(change, chain.z[:size]), chain.z[size:]].astype(dtype),
-                key,
-                0.25,
-            )
-            for chain, key in zip(chains, second_keys, strict=True)
-        ]
+        chains = started(
+            (np.r_[np.linalg.solve(change, x.z[:size]), x.z[size:]] for x in chains), second_keys
+        )
         phases = [(1 + settings.warmup - pilot, True), (settings.draws, False)]
         chains, trace = self._run(target, chains, phases, acceptance)
         kept = trace[:, -settings.draws :]
@@ -147,7 +144,7 @@ class _BlockSampler:
         theta = np.moveaxis(_coefficients(target, kept), -1, 0)
         theta[width:] = np.abs(theta[width:])  # the signs of SDs and correlations are arbitrary
         count = kept[..., 0].size
-        least = _SLOW_WITH_GROUPS if target.levels else _SLOW_MIXING
+        least = _SLOW_WITH_GROUPS if target.factors else _SLOW_MIXING
         if count >= 1000 and mean_ess(theta).min() < least * count:
             self.progress.advance(settings.chains * settings.draws, extra=True)
             more = self._run(target, chains, [(settings.draws, False)], acceptance)[1]
@@ -156,15 +153,17 @@ class _BlockSampler:
 
     def resume(self, tuning: Tuning, draws: int) -> _Sampled:
         """Draw with the chains and the warm-up of a similar data set."""
-        dtype = self.target.centre.dtype
-        root = (np.asarray(self.target.root) @ tuning.change).astype(dtype)
-        target = self.target._replace(root=root)
-        stride = 2 if target.levels else 1
+        target = self._reshaped(tuning.change)
+        stride = 2 if target.factors else 1
         chains = list(map(nuts.in_new_target, tuning.chains))
         phases = [(stride * (_SETTLING + draws), False)]
         chains, trace = self._run(target, chains, phases, tuning.acceptance)
-        kept = (_thinned(trace) if target.levels else trace)[:, -draws:]
+        kept = (_thinned(trace) if target.factors else trace)[:, -draws:]
         return self._sampled(target, kept, tuning._replace(centre=target.centre, chains=chains))
+
+    def _reshaped(self, change: np.ndarray) -> nuts.Target:
+        root = np.asarray(self.target.root)
+        return self.target._replace(root=(root @ change).astype(root.dtype))
 
     def _sampled(self, target: nuts.Target, trace: np.ndarray, tuning: Tuning) -> _Sampled:
         width = sum(map(len, target.data.designs))
@@ -172,7 +171,7 @@ class _BlockSampler:
         return _Sampled(
             _coefficients(target, trace)[..., :width],
             trace[..., -len(nuts.STATISTICS) :].astype(float),
-            self._group_effects(target, positions) if target.levels else [],
+            self._group_effects(target, positions) if target.factors else [],
             tuning,
         )
 
@@ -188,9 +187,8 @@ class _BlockSampler:
             parts.append(jax.device_get(_group_effects(self.density, target, chunk)))
 
         def joined(*values: np.ndarray) -> np.ndarray:
-            return np.concatenate(values)[: len(flat)].reshape(
-                *positions.shape[:2], *values[0].shape[1:]
-            )
+            shape = (*positions.shape[:2], *values[0].shape[1:])
+            return np.concatenate(values)[: len(flat)].reshape(shape)
 
         return jax.tree.map(joined, *parts)
 
@@ -233,8 +231,7 @@ class _BlockSampler:
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
 
         def run_share(k: int) -> tuple[Any, np.ndarray]:
-            own = jax.tree.map(lambda x: x[shares[k]], stacked)
-            return run(own, usable[k], len(shares[k]))
+            return run(jax.tree.map(lambda x: x[shares[k]], stacked), usable[k], len(shares[k]))
 
         results = in_threads(run_share, range(len(shares)), len(shares))
         stacked, trace = jax.tree.map(lambda *parts: np.concatenate(parts), *results)
@@ -272,19 +269,19 @@ def sample_blocks(
                 whitened = whiten_at_mode(likelihood, data, block.prior, progress, near)
         sampler = _BlockSampler(whitened, progress)
         ladder = [first, *(rate for rate in _ACCEPTANCE_LADDER if rate > first)]
-        found = None
+        sampled = None
         if tuning is not None and tuning.centre.dtype == whitened.target.centre.dtype:
-            found = sampler.resume(tuning, settings.draws)
+            sampled = sampler.resume(tuning, settings.draws)
             ladder = [rate for rate in ladder if rate > tuning.acceptance]
         for attempt, acceptance in enumerate(ladder):
-            if found is None or found.diverged:
-                progress.advance(steps * (found is not None), extra=True)
-                found = sampler.sample(settings, acceptance, f"{purpose} {index} {attempt}")
-        assert found is not None
-        theta, statistics, groups, known[key] = found
+            if sampled is None or sampled.diverged:
+                progress.advance(0 if sampled is None else steps, extra=True)
+                sampled = sampler.sample(settings, acceptance, f"{purpose} {index} {attempt}")
+        assert sampled is not None
+        theta, statistics, groups, known[key] = sampled
         coefficients = unpad(theta, block, widths[index])
         # The padding coefficients are pure prior, and no part of the model's density.
-        padding = theta[..., ~own_columns(block, widths[index])]
+        padding = theta[..., ~unpadded_columns(block, widths[index])]
         named = dict(zip(nuts.STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
         named["lp"] += whitened.log_posterior_at_centre + block.prior.penalty_change(0, padding)
         return BlockDraws(coefficients, named, whitened.held_by_prior, groups)

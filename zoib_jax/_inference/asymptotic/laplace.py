@@ -1,4 +1,4 @@
-"""A block's mode and its curvature there, in NumPy, so that another design compiles nothing."""
+"""A block's mode and its Hessian there, in NumPy, so that another design compiles nothing."""
 
 import functools
 import itertools
@@ -27,7 +27,7 @@ _STRAIGHT = 1e-7
 _LAST_STEP = 1e-4  # its squared length, in standard errors
 _ROUGH_TOLERANCE = 0.1
 # A direction flatter than this is one of separation. Its posterior has one long tail, which leads
-# away from the data, and a normal with the same curvature would also reach the other way.
+# away from the data, and a normal with the same Hessian would also reach the other way.
 _FLATTEST = 1.0
 _NARROWEST = 1e-12  # variance of a direction, as a share of the widest one's
 
@@ -71,7 +71,7 @@ class Laplace:
             tolerance = _ROUGH_TOLERANCE
         if not earlier:
             damping = 0.0 if start.any() else 1e-3
-            start, self.curvature = find_mode_from_host(
+            start, self.hessian = find_mode_from_host(
                 self._expansion, weights.sum(), start, _LAST_STEP, damping, is_last
             )
         self.theta: np.ndarray = start
@@ -90,10 +90,10 @@ class Laplace:
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
-        return self._inverse_curvature(self.prior.least_precision)
+        return self._inverse_hessian(self.prior.least_precision)
 
-    def _inverse_curvature(self, flattest: float) -> np.ndarray:
-        return with_eigenvalues(self.curvature, lambda x: 1 / np.maximum(np.abs(x), flattest))
+    def _inverse_hessian(self, flattest: float) -> np.ndarray:
+        return with_eigenvalues(self.hessian, lambda x: 1 / np.maximum(np.abs(x), flattest))
 
     @functools.cached_property
     def rows(self) -> RowExpansion:
@@ -108,22 +108,22 @@ class Laplace:
         count = eta.shape[1]
         padded = padded_to(eta, len(eta), len(self._padded.weights))
         with jax.enable_x64(True), on_host():
-            found = expand_rows(self.block.log_likelihood, self._padded, padded)
-        rows = RowExpansion(*(values[..., :count] for values in found))
+            arrays = expand_rows(self.block.log_likelihood, self._padded, padded)
+        rows = RowExpansion(*(values[..., :count] for values in arrays))
         # A likelihood with a kink, as Laplace's distribution has, is straight everywhere else. The
-        # products of its slopes then stand in for its bends, which they equal on average.
-        straight = np.abs(np.einsum("kki->ki", rows.bends)) < _STRAIGHT * rows.slopes**2
+        # products of its gradients then stand in for its Hessians, which they equal on average.
+        straight = np.abs(np.einsum("kki->ki", rows.hessians)) < _STRAIGHT * rows.gradients**2
         if (straight.sum(axis=1) > 0.9 * self.block.rows.sum()).any():
             weights = np.asarray(self._padded.weights)[:count]
-            products = rows.slopes[:, None] * rows.slopes / np.where(weights > 0, weights, 1)
-            return rows._replace(bends=products)
+            products = rows.gradients[:, None] * rows.gradients / np.where(weights > 0, weights, 1)
+            return rows._replace(hessians=products)
         return rows
 
-    def _hessian_at(self, theta: np.ndarray, bends: np.ndarray) -> np.ndarray:
+    def _hessian_at(self, theta: np.ndarray, hessians: np.ndarray) -> np.ndarray:
         hessian = self.prior.precision(theta) * np.eye(len(theta))
         pairs = itertools.combinations_with_replacement(enumerate(self.block.designs), 2)
         for (i, left), (j, right) in pairs:
-            part = (left.T * bends[i, j]) @ right
+            part = (left.T * hessians[i, j]) @ right
             hessian[self.places[i], self.places[j]] += part
             if i != j:
                 hessian[self.places[j], self.places[i]] += part.T
@@ -132,13 +132,13 @@ class Laplace:
     def _expansion(self, theta: np.ndarray) -> Expansion:
         rows = self._expand_rows(self._predictors(theta))
         weights = np.asarray(self._padded.weights)[: len(rows.values)]
-        score = np.concatenate(list(map(np.matmul, rows.slopes, self.block.designs)))
+        score = np.concatenate(list(map(np.matmul, rows.gradients, self.block.designs)))
         value = self.prior.penalty(theta) - rows.values @ weights
         gradient = self.prior.gradient(theta) - score
-        return Expansion(value, gradient, self._hessian_at(theta, rows.bends))  # type: ignore[arg-type]
+        return Expansion(value, gradient, self._hessian_at(theta, rows.hessians))  # type: ignore[arg-type]
 
     def _integrate_effects(self) -> None:
-        """Factorise the curvature of all random effects, and take them out of that of θ."""
+        """Factorise the random effects' Hessian, and integrate them out of that of θ."""
         count = len(self.block.rows)
         z = sparse.hstack([factor.design for factor in self.factors], format="csr")
         by_predictor = [z[k * count : (k + 1) * count] for k in range(len(self.places))]
@@ -148,67 +148,71 @@ class Laplace:
                 sparse.diags_array(w) @ x for w, x in zip(weights, by_predictor, strict=True)
             )
 
-        self._effect_slopes = weighted(self.rows.slopes)  # [row, effect]
-        self._effect_bends = [weighted(own).T.tocsr() for own in self.rows.bends]  # [effect, row]
-        self._prior = sparse.block_diag(
+        self._effect_gradients = weighted(self.rows.gradients)  # [row, effect]
+        self._effect_hessians = [weighted(x).T.tocsr() for x in self.rows.hessians]  # [effect, row]
+        self._effect_precision = sparse.block_diag(
             [
                 sparse.kron(sparse.eye_array(len(f.effects)), np.linalg.inv(f.covariance))
                 for f in self.factors
             ],
             format="csr",
         )
-        curvature = self._prior + sum(
-            bends @ x for bends, x in zip(self._effect_bends, by_predictor, strict=True)
+        hessian = self._effect_precision + sum(
+            hessians @ x for hessians, x in zip(self._effect_hessians, by_predictor, strict=True)
         )
-        self._solver = splu(sparse.csc_array(curvature), "MMD_AT_PLUS_A")
-        pairs = zip(self._effect_bends, self.block.designs, strict=True)
-        coupling = np.hstack([bends @ x for bends, x in pairs])
-        self._absorbed = self._solver.solve(coupling)  # [effect, θ]: how effects offset a move of θ
-        self.curvature = self._hessian_at(self.theta, self.rows.bends) - coupling.T @ self._absorbed
+        self._solver = splu(sparse.csc_array(hessian), "MMD_AT_PLUS_A")
+        pairs = zip(self._effect_hessians, self.block.designs, strict=True)
+        coupling = np.hstack([hessians @ x for hessians, x in pairs])
+        self._absorbed = self._solver.solve(coupling)  # [effect, θ]: how the effects follow θ
+        self.hessian = (
+            self._hessian_at(self.theta, self.rows.hessians) - coupling.T @ self._absorbed
+        )
 
-    def _own_scores(self, moves: np.ndarray) -> np.ndarray:
+    def _row_scores(self, moves: np.ndarray) -> np.ndarray:
         """Each row's score for moves[θ, column] of the coefficients alone."""
-        parts = zip(self.rows.slopes, self.block.designs, self.places, strict=True)
-        return np.sum([slope[:, None] * (x @ moves[place]) for slope, x, place in parts], axis=0)
+        parts = zip(self.rows.gradients, self.block.designs, self.places, strict=True)
+        return np.sum(
+            [gradient[:, None] * (x @ moves[place]) for gradient, x, place in parts], axis=0
+        )
 
     def scores(self, predictors: Sequence[int], columns: np.ndarray) -> Scores:
         """The scores of columns[row, :], which are added to each of these predictors."""
-        _, slopes, bends, _ = self.rows
-        by_row = np.hstack([slopes[k, :, None] * columns for k in predictors])
+        _, gradients, hessians, _ = self.rows
+        by_row = np.hstack([gradients[k, :, None] * columns for k in predictors])
         variance = np.block(
-            [[(columns.T * bends[k, j]) @ columns for j in predictors] for k in predictors]
+            [[(columns.T * hessians[k, j]) @ columns for j in predictors] for k in predictors]
         )
         coupling = np.block(
             [
-                [x.T @ (bends[j, k, :, None] * columns) for k in predictors]
+                [x.T @ (hessians[j, k, :, None] * columns) for k in predictors]
                 for j, x in enumerate(self.block.designs)
             ]
         )
         if self.factors:
-            with_effects = np.hstack([self._effect_bends[k] @ columns for k in predictors])
+            with_effects = np.hstack([self._effect_hessians[k] @ columns for k in predictors])
             coupling -= self._absorbed.T @ with_effects
         moves = self.covariance @ coupling
-        by_row -= self._own_scores(moves)
+        by_row -= self._row_scores(moves)
         variance -= (coupling.T + self.prior.precision(self.theta) * moves.T) @ moves
         if not self.factors:
             return Scores(by_row.sum(axis=0), by_row, variance, np.zeros_like(variance))
         effects = self._solver.solve(with_effects)
         variance -= with_effects.T @ effects
         effects -= self._absorbed @ moves
-        by_row -= self._effect_slopes @ effects
+        by_row -= self._effect_gradients @ effects
         centre = np.concatenate([factor.effects.ravel() for factor in self.factors])
-        total = by_row.sum(axis=0) + effects.T @ (self._prior @ centre)
-        return Scores(total, by_row, variance, effects.T @ (self._prior @ effects))
+        total = by_row.sum(axis=0) + effects.T @ (self._effect_precision @ centre)
+        return Scores(total, by_row, variance, effects.T @ (self._effect_precision @ effects))
 
     def influence(self, columns: Any = slice(None)) -> Scores:
         """Some entries of θ in the form of scores: their values, and the sources of their error."""
         moves = self.covariance[:, columns]
-        by_row = self._own_scores(moves)
+        by_row = self._row_scores(moves)
         of_priors = self.prior.precision(self.theta) * moves.T @ moves
         if self.factors:
             effects = self._absorbed @ moves
-            by_row -= self._effect_slopes @ effects
-            of_priors += effects.T @ (self._prior @ effects)
+            by_row -= self._effect_gradients @ effects
+            of_priors += effects.T @ (self._effect_precision @ effects)
         return Scores(self.theta[columns], by_row, moves[columns], of_priors)
 
     def by_cluster(self, by_row: np.ndarray) -> np.ndarray:
@@ -220,9 +224,9 @@ class Laplace:
     @functools.cached_property
     def sandwich(self) -> np.ndarray:
         """The covariance of θ, if the family has the wrong spread or shape."""
-        found = self.influence()
-        shares = self.by_cluster(found.by_row)
-        return shares.T @ shares + found.of_groups
+        scores = self.influence()
+        shares = self.by_cluster(scores.by_row)
+        return shares.T @ shares + scores.of_groups
 
     def draws(self, normals: np.ndarray, order: np.ndarray, *, robust: bool) -> np.ndarray:
         """θ[draw, :] from standard normals[draw, :], with the sandwich covariance if `robust`.
@@ -235,13 +239,13 @@ class Laplace:
                 self.sandwich, lambda x: x.clip(_NARROWEST * x[-1], 1 / _FLATTEST)
             )
         else:
-            covariance = self._inverse_curvature(max(self.prior.least_precision, _FLATTEST))
+            covariance = self._inverse_hessian(max(self.prior.least_precision, _FLATTEST))
             # Rows that are fitted without error pin some directions beyond what float64 can factor.
             covariance = with_eigenvalues(covariance, lambda x: x.clip(_NARROWEST * x[-1]))
         backwards = order[::-1]
-        root = linalg.cholesky(covariance[np.ix_(backwards, backwards)], lower=True)
+        cholesky = linalg.cholesky(covariance[np.ix_(backwards, backwards)], lower=True)
         steps = np.empty_like(normals)
-        steps[:, backwards] = normals[:, backwards] @ root.T
+        steps[:, backwards] = normals[:, backwards] @ cholesky.T
         return self.theta + steps
 
     def effects(self, thetas: np.ndarray, normals: Sequence[np.ndarray]) -> list[dict[str, Any]]:
@@ -249,14 +253,14 @@ class Laplace:
 
         They are laid out as in `Posterior.groups`, as one chain.
         """
-        found = []
+        by_factor = []
         start = 0
         for factor, z in zip(self.factors, normals, strict=True):
             absorbed = self._absorbed[start : start + factor.effects.size]
             start += factor.effects.size
             moves = ((self.theta - thetas) @ absorbed.T).reshape(-1, *factor.effects.shape)
-            own = np.einsum("jqr,drj->djq", np.linalg.cholesky(factor.variances), z)
-            root = np.tile(np.linalg.cholesky(factor.covariance), (1, len(thetas), 1, 1))
-            effects = (factor.effects + moves + own).swapaxes(1, 2)
-            found.append({"effects": effects[None], "root": root})
-        return found
+            noise = np.einsum("jqr,drj->djq", np.linalg.cholesky(factor.variances), z)
+            cholesky = np.tile(np.linalg.cholesky(factor.covariance), (1, len(thetas), 1, 1))
+            effects = (factor.effects + moves + noise).swapaxes(1, 2)
+            by_factor.append({"effects": effects[None], "root": cholesky})
+        return by_factor

@@ -16,30 +16,30 @@ class Test(NamedTuple):
     """The logarithm of a p-value, which still ranks tests where that is 0."""
 
     log_p: float
-    freedom: int  # type: ignore[assignment]  # how many new directions were tested; 0 if none could be
+    degrees_of_freedom: int  # how many new directions were tested; 0 if none could be
 
 
 UNTESTED = Test(0.0, 0)
 
 
-def log_tail(statistic: float, freedom: float, spare: float = np.inf) -> float:
+def log_tail(statistic: float, degrees_of_freedom: float, spare: float = np.inf) -> float:
     """The log p-value of a χ² statistic, whose variance has `spare` degrees of freedom."""
     if np.isinf(spare):
-        p = special.chdtrc(freedom, statistic)
+        p = special.chdtrc(degrees_of_freedom, statistic)
         rough = -statistic / 2
     else:
-        p = special.fdtrc(freedom, spare, statistic / freedom)
+        p = special.fdtrc(degrees_of_freedom, spare, statistic / degrees_of_freedom)
         rough = -spare / 2 * np.log1p(statistic / spare)
     return float(np.log(p) if p > 1e-300 else min(rough, -700))
 
 
 def rough_test(mode: Laplace, predictors: Sequence[int]) -> Callable[[np.ndarray], float]:
     """A cheap and cautious log p-value for columns[row, :] that are centred and uncorrelated."""
-    slopes = mode.rows.slopes[predictors]
-    variances = np.maximum(slopes**2, mode.rows.bends[predictors, predictors])
+    gradients = mode.rows.gradients[predictors]
+    variances = np.maximum(gradients**2, mode.rows.hessians[predictors, predictors])
 
     def log_p(columns: np.ndarray) -> float:
-        statistics = (slopes @ columns) ** 2 / (variances @ (columns * columns) + 1e-300)
+        statistics = (gradients @ columns) ** 2 / (variances @ (columns * columns) + 1e-300)
         return log_tail(float(statistics.sum()), statistics.size)
 
     return log_p
@@ -48,16 +48,18 @@ def rough_test(mode: Laplace, predictors: Sequence[int]) -> Callable[[np.ndarray
 def score_test(mode: Laplace, predictors: Sequence[int], columns: np.ndarray) -> Test:
     """Whether the data call for columns[row, :] in these predictors."""
     columns = columns / np.sqrt((columns**2).mean(axis=0) + 1e-300)
-    bends = np.abs(mode.rows.bends[predictors, predictors]) + mode.rows.slopes[predictors] ** 2
-    sizes = (bends @ columns**2).ravel() / 2
+    hessians = (
+        np.abs(mode.rows.hessians[predictors, predictors]) + mode.rows.gradients[predictors] ** 2
+    )
+    sizes = (hessians @ columns**2).ravel() / 2
     return _test(mode, mode.scores(predictors, columns), sizes, predictors)
 
 
 def wald_test(mode: Laplace, columns: Sequence[int]) -> Test:
-    """Whether the data call for these of the block's own coefficients."""
-    found = mode.influence(columns)
+    """Whether the data call for these of the block's coefficients."""
+    scores = mode.influence(columns)
     places = (k for k, place in enumerate(mode.places) if place.start <= columns[0] < place.stop)
-    return _test(mode, found, np.diag(found.by_model), list(places))
+    return _test(mode, scores, np.diag(scores.by_model), list(places))
 
 
 def _test(mode: Laplace, scores: Scores, sizes: np.ndarray, predictors: Sequence[int]) -> Test:
@@ -71,27 +73,30 @@ def _test(mode: Laplace, scores: Scores, sizes: np.ndarray, predictors: Sequence
     shares = shares - shares.mean(axis=0)
     sandwich = shares.T @ shares + scores.of_groups
     scale = np.sqrt(np.outer(sizes, sizes)) + 1e-300
-    slopes, bends = mode.rows.slopes[predictors], mode.rows.bends[predictors, predictors]
-    excess = max(np.sum(slopes**2) / np.abs(bends.sum()), 1)
+    gradients, hessians = (
+        mode.rows.gradients[predictors],
+        mode.rows.hessians[predictors, predictors],
+    )
+    excess = max(np.sum(gradients**2) / np.abs(hessians.sum()), 1)
     by_model = excess * (scores.by_model - scores.of_groups) + scores.of_groups
     values, vectors = linalg.eigh((by_model - sandwich) / scale)
     variance = sandwich / scale + vectors * values.clip(0) @ vectors.T
     values, vectors = linalg.eigh(variance)
     whitening = vectors[:, values > _SPANNED] / np.sqrt(values[values > _SPANNED])
-    freedom = whitening.shape[1]
+    rank = whitening.shape[1]
     if mode.clusters is None:
         units = int(mode.block.rows.sum()) - max(mode.block.widths)
-    if not freedom or units - freedom < _FEWEST_SPARE_UNITS:
+    if not rank or units - rank < _FEWEST_SPARE_UNITS:
         return UNTESTED
     statistic = np.sum((scores.total / np.sqrt(sizes + 1e-300) @ whitening) ** 2)
-    spare = float(units - freedom)
+    spare = float(units - rank)
     statistic *= spare / units  # as in Hotelling's test
     if mode.factors:
-        # Satterthwaite: what varies only between groups has about as many degrees as groups.
-        between = np.trace(whitening.T @ (scores.of_groups / scale) @ whitening) / freedom
+        # Satterthwaite: what varies between groups has about one degree of freedom a group.
+        between = np.trace(whitening.T @ (scores.of_groups / scale) @ whitening) / rank
         groups = min(len(factor.effects) for factor in mode.factors)
-        spare = 1 / (1 / spare + between**2 / max(groups - freedom - 2, 1))
-    return Test(log_tail(statistic, freedom, spare), freedom)
+        spare = 1 / (1 / spare + between**2 / max(groups - rank - 2, 1))
+    return Test(log_tail(statistic, rank, spare), rank)
 
 
 def variance_test(mode: Laplace, predictor: int, column: np.ndarray, codes: np.ndarray) -> Test:
@@ -99,20 +104,20 @@ def variance_test(mode: Laplace, predictor: int, column: np.ndarray, codes: np.n
 
     Each group's score is squared, and set against its variance given the group's own effects.
     """
-    _, slopes, bends, _ = mode.rows
+    _, gradients, hessians, _ = mode.rows
     count = codes.max() + 1
-    by_row = slopes[predictor] * column
+    by_row = gradients[predictor] * column
     totals = np.bincount(codes, by_row)
-    by_model = np.bincount(codes, bends[predictor, predictor] * column**2)
+    by_model = np.bincount(codes, hessians[predictor, predictor] * column**2)
     of_groups = np.zeros(count)
-    for factor in (own for own in mode.factors if np.array_equal(own.codes, codes)):
-        owners = list(factor.shape.predictors)
+    for factor in (x for x in mode.factors if np.array_equal(x.codes, codes)):
+        owners = list(factor.structure.predictors)
         coupling = [
-            np.bincount(codes, w) for w in factor.columns * bends[predictor, owners] * column
+            np.bincount(codes, w) for w in factor.columns * hessians[predictor, owners] * column
         ]
         effects = np.einsum("jqr,rj->qj", factor.variances, coupling)
         by_model -= (effects * coupling).sum(axis=0)
-        by_row = by_row - (effects[:, codes] * factor.columns * slopes[owners]).sum(axis=0)
+        by_row = by_row - (effects[:, codes] * factor.columns * gradients[owners]).sum(axis=0)
         of_groups = np.einsum("qj,qr,rj->j", effects, np.linalg.inv(factor.covariance), effects)
     by_model = by_model.clip(0)
     sandwich = np.bincount(codes, by_row**2) + of_groups
@@ -130,10 +135,10 @@ def excess_variance_test(mode: Laplace, columns: Sequence[int]) -> tuple[int, fl
 
     Returns it, the ratio of the two, and the log p-value.
     """
-    found = mode.influence(columns)
-    squares = found.by_row**2
-    sandwich = squares.sum(axis=0) + np.diag(found.of_groups)
-    ratios = sandwich / np.diag(found.by_model)
+    scores = mode.influence(columns)
+    squares = scores.by_row**2
+    sandwich = squares.sum(axis=0) + np.diag(scores.of_groups)
+    ratios = sandwich / np.diag(scores.by_model)
     errors = np.sqrt(len(squares)) * squares.std(axis=0) / sandwich  # of the ratios' logarithms
     best = int(np.argmax(np.log(ratios) / errors))
     log_p = special.log_ndtr(-np.log(ratios[best]) / errors[best]) + np.log(len(ratios))

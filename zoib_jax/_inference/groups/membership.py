@@ -57,5 +57,6 @@ def by_group(members: Membership, values: Array) -> Array:
     return values
 
 
-by_row.defvjp(lambda own, x: (by_row(own, x), own), lambda own, x: (None, by_group(own, x)))
-by_group.defvjp(lambda own, x: (by_group(own, x), own), lambda own, x: (None, by_row(own, x)))
+# Each is the other's transpose.
+by_row.defvjp(lambda m, x: (by_row(m, x), m), lambda m, x: (None, by_group(m, x)))
+by_group.defvjp(lambda m, x: (by_group(m, x), m), lambda m, x: (None, by_row(m, x)))

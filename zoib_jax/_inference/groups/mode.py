@@ -1,10 +1,11 @@
-"""The centre of the posterior of a block with random effects, and its curvature there.
+"""The centre of the posterior of a block with random effects, and its Hessian there.
 
-Newton steps for β and the effects alternate with Fellner and Schall's for the covariances. Slopes
-and curvatures are averaged over the effects' uncertainty: at the joint mode, the effects would soak
-up part of the rows' spread.
+Newton steps for β and the effects alternate with Fellner and Schall's for the covariances. The
+gradients and Hessians are averaged over the effects' uncertainty: at the joint mode, the effects
+would soak up part of the rows' spread.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from scipy import linalg, sparse
 from zoib_jax._base.compile import FAST_CODE, FAST_COMPILE, Program
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import Grouping, Padded
-from zoib_jax._inference.groups.posterior import Shape
+from zoib_jax._inference.groups.posterior import Structure
 from zoib_jax._inference.mode import row_expansion
 from zoib_jax._inference.priors import Normal
 
@@ -30,8 +31,8 @@ class RowExpansion(NamedTuple):
     """The first three fields are as in `row_expansion`."""
 
     values: np.ndarray
-    slopes: np.ndarray
-    bends: np.ndarray
+    gradients: np.ndarray
+    hessians: np.ndarray
     rounded: np.ndarray  # the values in float32
 
 
@@ -47,8 +48,7 @@ _expand_many_rows = Program(_expand_rows, FAST_CODE)
 def expand_rows(log_likelihood: RowLikelihood, data: Padded, eta: np.ndarray) -> RowExpansion:
     """The expansion at eta[predictor, row]. One program serves all designs."""
     program = _expand_many_rows if len(data.weights) > _MANY_ROWS else _expand_few_rows
-    found = program(log_likelihood, data._replace(designs=()), eta)
-    return RowExpansion(*map(np.asarray, found))
+    return RowExpansion(*map(np.asarray, program(log_likelihood, data._replace(designs=()), eta)))
 
 
 def with_eigenvalues(matrices: np.ndarray, change: Any) -> np.ndarray:
@@ -61,7 +61,7 @@ class GroupEstimates:
 
     def __init__(self, grouping: Grouping, rows: int, predictors: int, seed: int) -> None:
         self.grouping = grouping
-        self.shape = Shape(grouping.predictors, grouping.cohorts)
+        self.structure = Structure(grouping.predictors, grouping.cohorts)
         self.width = len(grouping.predictors)
         extra = rows - len(grouping.codes)
         self.codes = np.r_[grouping.codes, np.arange(extra) % grouping.count]
@@ -80,46 +80,44 @@ class GroupEstimates:
 
     def jitter(self) -> np.ndarray:
         """A move of the predictors that has the effects' uncertainty."""
-        roots = with_eigenvalues(self.variances, lambda x: np.sqrt(x.clip(0)))
-        return self.design @ (roots @ self.signs).ravel()
+        square_roots = with_eigenvalues(self.variances, lambda x: np.sqrt(x.clip(0)))
+        return self.design @ (square_roots @ self.signs).ravel()
 
-    def blocks(self, left: Any, right: Any) -> np.ndarray:
-        """The diagonal blocks of leftᵀ · right."""
+    def by_group(self, left: Any, right: Any) -> np.ndarray:
+        """[group, effect, effect]: the submatrices on the diagonal of leftᵀ · right."""
         lefts, rights = (
             [x.tocsc()[:, k :: self.width] for k in range(self.width)] for x in (left, right)
         )
         return np.array([[(a * b).sum(axis=0) for a in lefts] for b in rights]).T
 
-    def condition(self, curvature: np.ndarray, slope: np.ndarray, coupling: np.ndarray) -> None:
-        self.curvature = with_eigenvalues(curvature, lambda x: x.clip(0))
-        self.slope = slope.reshape(self.effects.shape)
+    def condition(self, hessian: np.ndarray, score: np.ndarray, coupling: np.ndarray) -> None:
+        self.hessian = with_eigenvalues(hessian, lambda x: x.clip(0))
+        self.score = score.reshape(self.effects.shape)
         self.coupling = coupling
-        self.information = np.einsum("jqq->jq", self.curvature)
-        self.knees = np.minimum((2 / (np.sum(self.information**2, axis=0) + 1e-12)) ** 0.25, 1)
+        self.information = np.einsum("jqq->jq", self.hessian)
+        self.asinh_scales = np.minimum(
+            (2 / (np.sum(self.information**2, axis=0) + 1e-12)) ** 0.25, 1
+        )
         if self.covariance is None:
             self.covariance = np.diag(1 / np.maximum(self.information.mean(axis=0), 4))
         precision = np.linalg.inv(self.covariance)
-        self.variances = np.linalg.inv(self.curvature + precision)
-        count = len(self.effects)
-        self.solver = sparse.bsr_array(
-            (self.variances, np.arange(count), np.arange(count + 1))
-        ).tocsr()
-        self.gradient = (self.slope - self.effects @ precision).ravel()
+        self.variances = np.linalg.inv(self.hessian + precision)
+        starts = np.arange(len(self.effects) + 1)
+        self.solver = sparse.bsr_array((self.variances, starts[:-1], starts)).tocsr()
+        self.gradient = (self.score - self.effects @ precision).ravel()
 
-    def tie_together(self, curvature: np.ndarray) -> None:
-        """Allow for the curvature[effect, effect] between groups, which a crossed factor brings.
+    def tie_together(self, hessian: np.ndarray) -> None:
+        """Allow for the Hessian[effect, effect] between groups, which a crossed factor brings.
 
-        Without it, the effects would not offset a move of the intercept as they should.
+        Without it, the effects would not make up for a move of the intercept as they should.
         """
         precision = np.linalg.inv(self.covariance)
-        whole = curvature + np.kron(np.eye(len(self.effects)), precision)
-        try:
+        whole = hessian + np.kron(np.eye(len(self.effects)), precision)
+        with contextlib.suppress(linalg.LinAlgError):  # as can happen far from the mode
             self.solver = linalg.cho_solve(linalg.cho_factor(whole), np.eye(len(whole)))
-        except linalg.LinAlgError:  # as can happen far from the mode
-            return
 
     @property
-    def own_coupling(self) -> np.ndarray:
+    def coupling_alone(self) -> np.ndarray:
         """[group, effect, β]: the coupling under which a group alone would move as it does."""
         moves = (self.solver @ self.coupling).reshape(*self.effects.shape, -1)
         return np.linalg.solve(self.variances, moves)
@@ -129,61 +127,61 @@ class GroupEstimates:
         squares = self.effects.T @ self.effects
         spread = self.variances.sum(axis=0)
         informed = len(self.effects) - np.diag(np.linalg.solve(self.covariance, spread))
-        sd = np.sqrt((np.diag(squares) + self.knees**2) / (informed.clip(0) + 1)).clip(max=5)
+        sd = np.sqrt((np.diag(squares) + self.asinh_scales**2) / (informed.clip(0) + 1)).clip(max=5)
         pooled = (squares + spread) * self.together + 3 * np.diag(sd**2)
-        factor = sd / np.sqrt(np.diag(pooled))
+        rescaling = sd / np.sqrt(np.diag(pooled))
         before = self.covariance
-        self.covariance = pooled * np.outer(factor, factor)
+        self.covariance = pooled * np.outer(rescaling, rescaling)
         return float(np.abs(np.log(sd**2 / np.diag(before))).max())
 
 
 class _Step(NamedTuple):
     beta: np.ndarray
     effects: list[np.ndarray]
-    curvature: np.ndarray  # of β, with the effects integrated out
+    hessian: np.ndarray  # of β, with the effects integrated out
 
 
 def _newton(
     factors: Sequence[GroupEstimates],
     x: np.ndarray,
-    slopes: np.ndarray,
-    bends: np.ndarray,
+    gradients: np.ndarray,
+    hessians: np.ndarray,
     beta: np.ndarray,
     prior: Normal,
 ) -> _Step:
     """The factors are eliminated in turn. With very many crossed groups that is approximate."""
     weights = sparse.block_array(
-        [[sparse.diags_array(w) for w in row] for row in bends], format="csr"
+        [[sparse.diags_array(w) for w in row] for row in hessians], format="csr"
     )
     weighted = weights @ x
-    slopes = slopes.ravel()
+    gradients = gradients.ravel()
     first = factors[0]
-    curvature = x.T @ weighted + prior.precision(beta) * np.eye(len(beta))
-    gradient = x.T @ slopes - prior.gradient(beta)
+    hessian = x.T @ weighted + prior.precision(beta) * np.eye(len(beta))
+    gradient = x.T @ gradients - prior.gradient(beta)
     for factor in factors:
         z = factor.design
-        own = [factor.blocks(z, weights @ z), z.T @ slopes, z.T @ weighted]
+        system = [factor.by_group(z, weights @ z), z.T @ gradients, z.T @ weighted]
         if factor is not first:
             crossing = first.design.T @ weights @ z
             solved = first.solver @ crossing
             through = (
-                factor.blocks(crossing, solved),
+                factor.by_group(crossing, solved),
                 solved.T @ first.gradient,
                 solved.T @ first.coupling,
             )
-            own = [whole - part for whole, part in zip(own, through, strict=True)]
-        factor.condition(*own)
+            system = [whole - part for whole, part in zip(system, through, strict=True)]
+        factor.condition(*system)
         if factor is not first and factor.effects.size <= _MOST_DENSE:
             factor.tie_together((z.T @ weights @ z - crossing.T @ solved).toarray())
         solved = factor.solver @ factor.coupling
-        curvature = curvature - factor.coupling.T @ solved
+        hessian = hessian - factor.coupling.T @ solved
         gradient = gradient - solved.T @ factor.gradient
-    curvature = with_eigenvalues(curvature, lambda x: np.maximum(np.abs(x), prior.least_precision))
-    step = np.linalg.solve(curvature, gradient)
+    hessian = with_eigenvalues(hessian, lambda x: np.maximum(np.abs(x), prior.least_precision))
+    step = np.linalg.solve(hessian, gradient)
     effects = [f.solver @ (f.gradient - f.coupling @ step) for f in factors]
     if len(factors) > 1:
         effects[0] -= first.solver @ (crossing @ effects[1])
-    return _Step(step, effects, curvature)
+    return _Step(step, effects, hessian)
 
 
 class GroupedMode(NamedTuple):
@@ -191,7 +189,7 @@ class GroupedMode(NamedTuple):
     factors: list[GroupEstimates]
     eta: np.ndarray  # [predictor, row]
     rows: RowExpansion  # averaged over the effects' uncertainty
-    curvature: np.ndarray  # of β, with the effects integrated out
+    hessian: np.ndarray  # of β, with the effects integrated out
 
 
 def find_grouped_mode(
@@ -211,7 +209,9 @@ def find_grouped_mode(
     x = linalg.block_diag(*designs)
     shape = (len(designs), len(weights))
     used = np.tile(weights > 0, len(designs))
-    factors = [GroupEstimates(own, *shape[::-1], seed) for seed, own in enumerate(groupings)]
+    factors = [
+        GroupEstimates(grouping, *shape[::-1], seed) for seed, grouping in enumerate(groupings)
+    ]
     for new, old in zip(factors, earlier, strict=False):
         new.effects, new.covariance, new.variances = old.effects, old.covariance, old.variances
 
@@ -224,7 +224,7 @@ def find_grouped_mode(
         jitter = sum(f.jitter() for f in factors)
         both = (expand((eta + side * jitter).reshape(shape)) for side in (1, -1))
         rows = jax.tree.map(lambda a, b: (a + b) / 2, *both)
-        step = _newton(factors, x, rows.slopes, rows.bends, beta, prior)
+        step = _newton(factors, x, rows.gradients, rows.hessians, beta, prior)
         if change < tolerance or count == _MOST_STEPS:
             break
         size = np.abs(predictors(step.beta, step.effects)[used]).max()
@@ -235,4 +235,4 @@ def find_grouped_mode(
             factor.effects = factor.effects + damping * move.reshape(factor.effects.shape)
             if size < 2 or count > 4:
                 change = max(change, factor.update_covariance())
-    return GroupedMode(beta, factors, eta.reshape(shape), rows, step.curvature)
+    return GroupedMode(beta, factors, eta.reshape(shape), rows, step.hessian)

@@ -18,7 +18,7 @@ from zoib_jax._inference.groups.mode import (
     find_grouped_mode,
     with_eigenvalues,
 )
-from zoib_jax._inference.groups.posterior import Grouped, Level
+from zoib_jax._inference.groups.posterior import FactorArrays, Grouped
 from zoib_jax._inference.mode import find_mode_from_host
 from zoib_jax._inference.nuts.chains import Target
 from zoib_jax._inference.nuts.whitening import Whitened, expander, ready_to_sample
@@ -31,26 +31,28 @@ def _coordinates(factor: GroupEstimates) -> tuple[np.ndarray, np.ndarray]:
     """The covariance in the sampler's coordinates, and rough posterior SDs of those."""
     sd = np.sqrt(np.diag(factor.covariance))
     reliable = factor.information * sd**2 / (1 + factor.information * sd**2)
-    errors = sd / np.sqrt(2 * np.sum(reliable**2, axis=0) + 1e-9) / np.hypot(sd, factor.knees)
-    root = np.linalg.cholesky(factor.covariance)
-    pairs = [(i, j) for i, j, _, _ in factor.shape.pairs]
-    partial = [np.arctanh(root[i, j] / np.linalg.norm(root[i, j:])) for i, j in pairs]
+    errors = (
+        sd / np.sqrt(2 * np.sum(reliable**2, axis=0) + 1e-9) / np.hypot(sd, factor.asinh_scales)
+    )
+    L = np.linalg.cholesky(factor.covariance)
+    pairs = [(i, j) for i, j, _, _ in factor.structure.pairs]
+    partial = [np.arctanh(L[i, j] / np.linalg.norm(L[i, j:])) for i, j in pairs]
     shared = [(reliable[:, i] @ reliable[:, j] + 3) ** -0.5 for i, j in pairs]
-    return np.r_[np.arcsinh(sd / factor.knees), partial], np.r_[errors.clip(max=0.8), shared]
+    return np.r_[np.arcsinh(sd / factor.asinh_scales), partial], np.r_[errors.clip(max=0.8), shared]
 
 
-def _level(factor: GroupEstimates, crossing: Any) -> Level:
-    pull = factor.slope + np.einsum("jqr,jr->jq", factor.curvature, factor.effects)
-    coupling = factor.own_coupling.T
-    return Level(
+def _arrays(factor: GroupEstimates, crossing: Any) -> FactorArrays:
+    score = factor.score + np.einsum("jqr,jr->jq", factor.hessian, factor.effects)
+    coupling = factor.coupling_alone.T
+    return FactorArrays(
         membership(factor.codes, factor.grouping.count),
         factor.columns,
         factor.effects.T,
-        np.moveaxis(factor.curvature, 0, -1),
-        pull.T,
+        np.moveaxis(factor.hessian, 0, -1),
+        score.T,
         coupling.reshape(len(coupling), -1),
         crossing,
-        factor.knees,
+        factor.asinh_scales,
         jax.tree.map(np.float64, factor.grouping.prior),
     )
 
@@ -72,22 +74,22 @@ def whiten_with_groups(
         progress.advance(0)  # which ends the search after Ctrl-C
         return expand_rows(log_likelihood, data, eta)
 
-    beta, factors, eta, rows, curvature = find_grouped_mode(
+    beta, factors, eta, rows, hessian = find_grouped_mode(
         expand, designs, weights, groupings, beta, prior, _CLOSE_ENOUGH
     )
     crossings: list[Any] = [None] * len(factors)
     if len(factors) > 1:
         inner, outer = factors
-        between = rows.bends[np.ix_(inner.shape.predictors, outer.shape.predictors)]
+        between = rows.hessians[np.ix_(inner.structure.predictors, outer.structure.predictors)]
         crossings[0] = inner.columns[:, None] * between * outer.columns
     centres, errors = zip(*map(_coordinates, factors), strict=True)
     root = linalg.block_diag(
-        with_eigenvalues(curvature, lambda x: x**-0.5), np.diag(np.concatenate(errors))
+        with_eigenvalues(hessian, lambda x: x**-0.5), np.diag(np.concatenate(errors))
     )
     exact: Any
     exact, _, _, rounded = expand(eta)
-    levels = tuple(_level(factor, own) for factor, own in zip(factors, crossings, strict=True))
+    arrays = tuple(map(_arrays, factors, crossings))
     centre: Any = np.r_[beta, *centres]
-    target = Target(data, prior, centre, root, list(eta), exact, levels)
-    density = Grouped(log_likelihood, tuple(factor.shape for factor in factors))
-    return ready_to_sample(density, target, curvature, rounded)
+    target = Target(data, prior, centre, root, list(eta), exact, arrays)
+    density = Grouped(log_likelihood, tuple(factor.structure for factor in factors))
+    return ready_to_sample(density, target, hessian, rounded)

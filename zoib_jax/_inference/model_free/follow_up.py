@@ -25,19 +25,19 @@ class FollowUp(NamedTuple):
 
     def intervals(self, edges: np.ndarray) -> np.ndarray:
         """The one in which each row exits, or -1. A time of 0 counts as just after 0."""
-        found = np.searchsorted(edges, np.maximum(self.exit, 1e-300)) - 1
-        return np.where(found < len(edges) - 1, found, -1)
+        numbers = np.searchsorted(edges, np.maximum(self.exit, 1e-300)) - 1
+        return np.where(numbers < len(edges) - 1, numbers, -1)
 
     def events(self, edges: np.ndarray, causes: int) -> np.ndarray:
         """Their number[cause, interval]."""
         intervals = self.intervals(edges)
-        own = (intervals[(self.cause == k + 1) & (intervals >= 0)] for k in range(causes))
-        return np.array([np.bincount(x, minlength=len(edges) - 1) for x in own])
+        by_cause = (intervals[(self.cause == k + 1) & (intervals >= 0)] for k in range(causes))
+        return np.array([np.bincount(x, minlength=len(edges) - 1) for x in by_cause])
 
     def statistics(self, edges: np.ndarray, causes: int) -> np.ndarray:
         """What `Hazards` takes, for pieces with these edges."""
-        own = self.cause == np.arange(1, causes + 1)[:, None]
-        return np.vstack([self.exposures(edges), np.where(own, self.intervals(edges), -1)])
+        ends = self.cause == np.arange(1, causes + 1)[:, None]
+        return np.vstack([self.exposures(edges), np.where(ends, self.intervals(edges), -1)])
 
     def crude_rates(self, edges: np.ndarray, causes: int) -> np.ndarray:
         """[cause, interval]: the events over the time at risk."""
@@ -54,10 +54,12 @@ class FollowUp(NamedTuple):
         """
         happens = (self.cause > 0) & (self.intervals(np.array([start, stop])) == 0)
         times, codes = np.unique(self.exit[happens], return_inverse=True)
-        events, own = (np.bincount(codes, x, len(times)) for x in (None, self.cause[happens] == 1))
+        events, of_interest = (
+            np.bincount(codes, x, len(times)) for x in (None, self.cause[happens] == 1)
+        )
         at_risk = np.maximum(self.at_risk(times), events)
         alive = np.cumprod(np.r_[1, 1 - events / at_risk])[:-1]
-        return np.cumsum(np.r_[0, alive * own / at_risk]), np.r_[start, times]
+        return np.cumsum(np.r_[0, alive * of_interest / at_risk]), np.r_[start, times]
 
 
 def simulated(
@@ -81,9 +83,9 @@ def simulated(
 def risks(rates: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The risk[..., edge] from the first edge, given rates[..., cause, interval]."""
     total = np.maximum(rates.sum(axis=-2), 1e-300)
-    new, _, staying = through_a_piece(rates[..., 0, :], total, np.diff(edges), np)
+    new, _, survival = through_a_piece(rates[..., 0, :], total, np.diff(edges), np)
     start = np.ones_like(new[..., :1])
-    alive = np.cumprod(np.concatenate([start, staying[..., :-1]], axis=-1), axis=-1)
+    alive = np.cumprod(np.concatenate([start, survival[..., :-1]], axis=-1), axis=-1)
     return np.concatenate([0 * start, np.cumsum(alive * new, axis=-1)], axis=-1)
 
 
@@ -116,10 +118,10 @@ def pseudo_outcomes(
     changes = np.zeros(len(exits))
     later = np.zeros(len(exits))  # Q at the interval's end
     for k, (low, high) in reversed(list(enumerate(itertools.pairwise(edges)))):
-        own, total = rates[0, k], np.maximum(rates[:, k].sum(axis=0), 1e-300)
+        rate, total = rates[0, k], np.maximum(rates[:, k].sum(axis=0), 1e-300)
         times = np.clip([follow_up.entry, follow_up.exit, np.full(len(exits), low)], low, high)
-        new, lost, staying = through_a_piece(own, total, high - times, np)
-        first, last, later = new * payoff(high) + lost * (target != "mean") + staying * later
+        new, lost, survival = through_a_piece(rate, total, high - times, np)
+        first, last, later = new * payoff(high) + lost * (target != "mean") + survival * later
         ends = (exits == k) & (follow_up.cause > 0)
         jumps = np.where(ends, (follow_up.cause == 1) * payoff(follow_up.exit) - last, 0)
         if shares[k] > 0:

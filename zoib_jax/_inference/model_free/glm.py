@@ -28,8 +28,8 @@ class Glm:
         link = expit if logistic else np.asarray
         for _ in range(50 if logistic else 1):
             fitted = link(x @ self.coefficients + offset)
-            bend = weights * (fitted * (1 - fitted) if logistic else 1)
-            values, vectors = eigh((x.T * bend) @ x)
+            working_weights = weights * (fitted * (1 - fitted) if logistic else 1)
+            values, vectors = eigh((x.T * working_weights) @ x)
             kept = values > 1e-11 * values[-1]
             self._inverse = vectors[:, kept] / (values[kept] + ridge) @ vectors[:, kept].T
             step = self._inverse @ (x.T @ (weights * (y - fitted)) - ridge * self.coefficients)
@@ -43,10 +43,10 @@ class Glm:
         self._weights = weights
         self.residuals = y - self.fitted
 
-    def pull(self, gradient: np.ndarray) -> np.ndarray:
+    def leverage(self, gradient: np.ndarray) -> np.ndarray:
         """How much each row's response moves a quantity with this gradient in the coefficients."""
         return self._weights * (self._x @ (self._inverse @ gradient))
 
     def influence(self, gradient: np.ndarray) -> np.ndarray:
         """Each row's first-order share in the error of such a quantity."""
-        return self.pull(gradient) * self.residuals
+        return self.leverage(gradient) * self.residuals

@@ -49,8 +49,8 @@ class RobustEstimator:
     ) -> None:
         self._y = y
         self._shares_of_all = weights / weights.sum()
-        self._staying = Staying(dropout, weights)
-        weights = weights * self._staying.weights
+        self._censoring = Staying(dropout, weights)
+        weights = weights * self._censoring.weights
         self._arms = arms = arms & (weights > 0)
         self._weights = weights / weights.mean()
         self._x, self._with_mediator, self._outcome = x, with_mediator, outcome
@@ -84,7 +84,7 @@ class RobustEstimator:
         estimate = share @ scores
 
         by_nu = x.T @ (share * (1 - of_mediator))
-        by_mu = self._outcome[a].T @ (share * (of_mediator - of_outcome) + nu.pull(by_nu))
+        by_mu = self._outcome[a].T @ (share * (of_mediator - of_outcome) + nu.leverage(by_nu))
         influence = (
             share * (scores - estimate)
             + nu.influence(by_nu)
@@ -93,7 +93,7 @@ class RobustEstimator:
         )
         if a != b:
             influence += (b - a) * self._q.influence(self._with_mediator.T @ (share * first))
-        influence = self._staying.whole_influence(influence)
+        influence = self._censoring.whole_influence(influence)
         of_covariates = self._shares_of_all * (nu.fitted - self._shares_of_all @ nu.fitted)
         return Cell(float(estimate), influence, of_covariates, share * of_outcome)
 

@@ -26,7 +26,8 @@ from zoib_jax._inference.products import product, total
 
 SEGMENT = 250  # transitions a call; progress and Ctrl-C are handled between calls
 MAX_TREE_DEPTH = 8
-# A tree ends once it spans between half a turn and a whole one. Seven longer steps would overshoot.
+# In a standard normal, paths are circles of period 2π, and NUTS stops between π and 2π. Seven steps
+# longer than this would pass 2π, and NUTS would miss their U-turn.
 LONGEST_STEP = 0.85
 _MANY_EFFECTS, _ROUND_STEP = 200, 0.27
 _UNKNOWN = np.float32(1e30)
@@ -46,7 +47,7 @@ class Target(NamedTuple):
     root: Array
     eta_at_centre: list[Array]
     log_likelihood_at_centre: Array
-    levels: tuple[Any, ...] = ()  # random effects, whose coordinates follow those of θ
+    factors: tuple[Any, ...] = ()  # random effects, whose coordinates follow those of θ
 
 
 Density = Callable[[Target, Array], tuple[Array, Array]]
@@ -85,18 +86,14 @@ def in_new_target(chain: Chain) -> Chain:
     return chain._replace(potential=np.full_like(chain.potential, _UNKNOWN))  # type: ignore[arg-type]
 
 
-def _gain_and_score(log_likelihood: RowLikelihood, rows: Any, offset: Array) -> tuple[Array, Array]:
-    """These rows' log-likelihood at centre + offset, less that at the centre, and its gradient."""
+def _gain_and_score(log_likelihood: RowLikelihood, rows: Any, move: Array) -> tuple[Array, Array]:
+    """These rows' log-likelihood at centre + move, less that at the centre, and its gradient."""
     (designs, statistics, weights), eta_at_centre, at_centre = rows
-    moves = linear_predictors(designs, offset)
-    eta = [start + move for start, move in zip(eta_at_centre, moves, strict=True)]
+    eta = list(map(jnp.add, eta_at_centre, linear_predictors(designs, move)))
     values, pull_back = jax.vjp(lambda eta: log_likelihood(eta, statistics), eta)
-    (slopes,) = pull_back(weights)
+    (gradients,) = pull_back(weights)
     used = weights > 0
-    scores = [
-        product(design, jnp.where(used, slope, 0))
-        for design, slope in zip(designs, slopes, strict=True)
-    ]
+    scores = [product(x, jnp.where(used, g, 0)) for x, g in zip(designs, gradients, strict=True)]
     gain = total(jnp.where(used, values - at_centre, 0), weights)
     return gain, jnp.concatenate(scores)
 
@@ -108,13 +105,13 @@ class Ungrouped:
     log_likelihood: RowLikelihood
 
     def __call__(self, target: Target, z: Array) -> tuple[Array, Array]:
-        offset = product(target.root, z)
+        move = product(target.root, z)
         gain, score = sum_over_rows(
-            lambda rows: _gain_and_score(self.log_likelihood, rows, offset),
+            lambda rows: _gain_and_score(self.log_likelihood, rows, move),
             (target.data, target.eta_at_centre, target.log_likelihood_at_centre),
         )
-        penalty = target.prior.penalty_change(target.centre, offset)
-        gradient = target.prior.gradient(target.centre + offset) - score
+        penalty = target.prior.penalty_change(target.centre, move)
+        gradient = target.prior.gradient(target.centre + move) - score
         return penalty - gain, product(gradient, target.root)
 
 
@@ -135,7 +132,7 @@ def _turn(z: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
 
 def has_shallow_trees(target: Target, chains: Chain) -> bool:
     """Whether these adapted chains will stop every tree at three steps."""
-    return not target.levels and bool(np.all(np.exp(chains.averaging[1]) > LONGEST_STEP))
+    return not target.factors and bool(np.all(np.exp(chains.averaging[1]) > LONGEST_STEP))
 
 
 def advance(
@@ -155,7 +152,7 @@ def advance(
     dense = len(target.centre)
     # Split HMC (Shahbaba and others, 2014): if the motion takes care of the gradient's normal part,
     # steps can be twice as long. Random effects are too far from normal, and would diverge.
-    move, normal = (_drift, 0) if target.levels else (_turn, 1)
+    move, normal = (_drift, 0) if target.factors else (_turn, 1)
 
     def leapfrog(step: Array, inverse_mass: Array, state: Any) -> Any:
         z, momentum, _, gradient = state
@@ -171,12 +168,12 @@ def advance(
         momentum = jax.random.normal(momentum_key, (size,), dtype)
         adapted = jnp.exp(jnp.where(segment.adapting, chain.averaging[0], chain.averaging[1]))
         step = jnp.minimum(adapted, LONGEST_STEP)
-        # Only a posterior close to the standard normal allows such turns. Three of them reach
-        # points unrelated to the start; more lead to its mirror image, which teaches no spread.
+        # Only a nearly standard normal posterior allows such long steps. Three of them reach points
+        # independent of the start. More would reach -z, which says nothing new about the variance.
         depth = jnp.where(normal * adapted > LONGEST_STEP, SHALLOW, MAX_TREE_DEPTH)
         if size - dense >= _MANY_EFFECTS:
-            # Among so many, a long step also shows a round posterior. Fifteen can make a whole
-            # turn, which hides the U-turn, so that the tree would double for nothing.
+            # With many random effects too, a long step shows a nearly normal posterior. Its 15
+            # steps can pass 2π and hide the U-turn, so the tree stops at that depth.
             depth = jnp.where(adapted > _ROUND_STEP, 4, depth)
         tree = build(
             leapfrog,

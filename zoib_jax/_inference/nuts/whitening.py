@@ -32,10 +32,10 @@ class Whitened(NamedTuple):
 def _expand(
     log_likelihood: RowLikelihood, data: Padded, prior: Normal, theta: Array
 ) -> tuple[Expansion, list[Array], Array, Array, Array]:
-    penalised, exact, slopes = expansion(log_likelihood, data, prior, theta)
+    penalised, exact, gradients = expansion(log_likelihood, data, prior, theta)
     eta = linear_predictors(data.designs, theta)
     rounded = log_likelihood(*jax.tree.map(lambda x: x.astype(jnp.float32), (eta, data.statistics)))
-    return penalised, eta, exact, rounded, slopes
+    return penalised, eta, exact, rounded, gradients
 
 
 _expand_small = Program(_expand, FAST_COMPILE)
@@ -43,15 +43,15 @@ _expand_large = Program(_expand, FAST_CODE)
 
 
 def expander(log_likelihood: RowLikelihood, data: Padded, prior: Normal) -> Any:
-    """θ -> the expansion, predictors, log-likelihoods in float64 and float32, and slopes."""
+    """θ -> the expansion, predictors, log-likelihoods in float64 and float32, and gradients."""
     program = _expand_large if data.designs[0].size > _LARGE else _expand_small
     return functools.partial(program, log_likelihood, data, prior)
 
 
-def _is_held_by_prior(curvature: np.ndarray, prior: Normal, data: Padded) -> bool:
+def _is_held_by_prior(hessian: np.ndarray, prior: Normal, data: Padded) -> bool:
     """Whether in some direction the data say little more than the prior, as under separation."""
     used = np.concatenate([np.asarray(design).any(axis=1) for design in data.designs])
-    flattest = np.linalg.eigvalsh(curvature[np.ix_(used, used)])[0]
+    flattest = np.linalg.eigvalsh(hessian[np.ix_(used, used)])[0]
     least = prior.least_precision
     return bool(flattest < max(min(15 * least, 0.15), 1.05 * least))
 
@@ -63,7 +63,7 @@ def whiten_at_mode(
     progress: Progress | None = None,
     near: np.ndarray | None = None,
 ) -> Whitened:
-    """Whiten by the curvature at the mode or, from a point `near` it, at one close enough."""
+    """Whiten by the Hessian at the mode or, from a point `near` it, at one close enough."""
     expand = expander(log_likelihood, data, prior)
     weights = np.asarray(data.weights)
 
@@ -78,15 +78,15 @@ def whiten_at_mode(
     else:
         is_last = functools.partial(is_short, list(map(np.asarray, data.designs)))
         theta, _ = find_mode_from_host(step, weights.sum(), near, damping=0.0, is_last=is_last)
-    (_, _, curvature), eta, exact, rounded, _ = jax.tree.map(np.asarray, expand(theta))
-    values, vectors = eigh((curvature + curvature.T) / 2)
+    (_, _, hessian), eta, exact, rounded, _ = jax.tree.map(np.asarray, expand(theta))
+    values, vectors = eigh((hessian + hessian.T) / 2)
     root = vectors / np.sqrt(np.maximum(values, prior.least_precision)) @ vectors.T
     target = Target(data, prior, theta, root, eta, exact)  # type: ignore[arg-type]
-    return ready_to_sample(Ungrouped(log_likelihood), target, curvature, rounded)
+    return ready_to_sample(Ungrouped(log_likelihood), target, hessian, rounded)
 
 
 def ready_to_sample(
-    density: Density, target: Target, curvature: np.ndarray, rounded: np.ndarray
+    density: Density, target: Target, hessian: np.ndarray, rounded: np.ndarray
 ) -> Whitened:
     """Put the target on the device, in float32 unless the `rounded` log-likelihoods show harm."""
     data, prior, centre, _, _, exact, _ = target
@@ -95,8 +95,8 @@ def ready_to_sample(
     return Whitened(
         density,
         on_device(target, lambda x: np.asarray(x, dtype if x.dtype.kind == "f" else None)),
-        float(exact.sum() - prior.penalty(centre[: len(curvature)])),
-        _is_held_by_prior(curvature, prior, data),
+        float(exact.sum() - prior.penalty(centre[: len(hessian)])),
+        _is_held_by_prior(hessian, prior, data),
     )
 
 
