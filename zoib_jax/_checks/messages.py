@@ -29,9 +29,8 @@ def lacking_terms(study: Study, causes: Sequence[Extension]) -> Caution:
     change = None
     if len(causes) > _MOST_CAUSES:
         check = Code("fit.check()", "the report", "the table of tests")
-        named[_MOST_CAUSES:] = [
-            sentence("{n} more that {check} lists", n=len(causes) - _MOST_CAUSES, check=check)
-        ]
+        rest = sentence("{n} more that {check} lists", n=len(causes) - _MOST_CAUSES, check=check)
+        named[_MOST_CAUSES:] = [rest]
     else:
         change = as_change(study, causes)
     remedy = Text("Use ", method("refined"), offering(", or fit with ", change), ".")
@@ -77,11 +76,9 @@ def clash(study: Study, record: Record, gap: Gap, at_fault: Variable, *, extende
     )
     has_priors = study.specification.priors or study.prior_scale < 1
     if has_priors and not study.sampling.is_resampled:
-        finding = Text(
-            size, "Your priors may be the cause. If not, ", unsuited(at_fault, "the"), "."
-        )
+        cause = Text("Your priors may be the cause. If not, ", unsuited(at_fault, "the"), ".")
         remedy = Text("See ", method("prior_sensitivity"), ".")
-        return Caution("priors_clash_with_data", finding, remedy)
+        return Caution("priors_clash_with_data", Text(size, cause), remedy)
     if outcome := at_fault.event_time:
         time = outcome.family.horizon
         if "time" in record.index.names:
@@ -130,9 +127,8 @@ def too_narrow(study: Study, move: Move, variable: Variable, ratio: float) -> Ca
     else:
         # A remedy holds one change, so beside another family the bootstrap is only named.
         named = Code(bootstrap.in_python(), bootstrap.in_flags())
-        remedy = _instead(
-            study, variable, Text("use ", named if other_family(study, variable) else bootstrap)
-        )
+        use = Text("use ", named if other_family(study, variable) else bootstrap)
+        remedy = _instead(study, variable, use)
     return Caution("narrow_intervals", finding, remedy)
 
 

@@ -136,9 +136,8 @@ class RawData:
     def _probe(self, request: Request, engine: FitEngine) -> np.ndarray:
         # A probe's relative error depends on K·√rows.
         enough = math.ceil(_PROBING_K * math.sqrt(_PROBING_ROWS / len(self._study.frame)))
-        method = USUAL.suited_to(engine, self._population, request)._replace(
-            K=min(_PROBING_K, enough)
-        )
+        method = USUAL.suited_to(engine, self._population, request)
+        method = method._replace(K=min(_PROBING_K, enough))
         return averages(engine, self._population, method, request).effects[:, 0, 0]
 
     def of_quantiles(self, record: Record, change: np.ndarray) -> Iterator[Gap]:

@@ -130,9 +130,8 @@ class Review:
         at_fault = gap.variable
         if self.request is not None:
             at_fault = self.raw_data.at_fault(gap, self.request.target)
-        return messages.clash(
-            self._engine.study, self.record, gap, at_fault, extended=self.move is not None
-        )
+        extended = self.move is not None
+        return messages.clash(self._engine.study, self.record, gap, at_fault, extended=extended)
 
     @functools.cached_property
     def by_sandwich(self) -> Move | None:

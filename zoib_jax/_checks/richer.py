@@ -114,9 +114,8 @@ class Richer:
     @functools.cached_property
     def with_sandwich(self) -> FitEngine:
         """The extended model, with the sandwich covariance in each block that has an excess."""
-        return self._run_by(
-            self.study, self._draws(self.search.richer, self._excesses), self._layout
-        )
+        draws = self._draws(self.search.richer, self._excesses)
+        return self._run_by(self.study, draws, self._layout)
 
     def population_for(self, engine: FitEngine, population: Population) -> Population:
         """The fit's population, with any columns about groups that the engine's study has."""

@@ -62,9 +62,7 @@ def extended(study: Study, extensions: Sequence[Extension]) -> Study:
     if absent := {column for x in extensions for column in x.columns} - set(study.frame):
         made = group_columns(study).items()
         study = study.with_columns({name: x.values for name, x in made if name in absent})
-    keys = (
-        Key(x.model, name, term) for x in extensions for name in x.parameters for term in x.terms
-    )
+    keys = (Key(x.model, p, term) for x in extensions for p in x.parameters for term in x.terms)
     correlated = any(not x.terms for x in extensions)
     return study.with_terms(list(dict.fromkeys(keys)), correlate_groups=correlated)
 

@@ -94,8 +94,8 @@ class Regressions:
         def state(term: Wiring, x: Regressors) -> tuple[Array, Array]:
             if term.factor is not None:  # these keep an axis of effects in front
                 return x.base[tile], dot(jnp.moveaxis(x.selection, -1, 0), x.slope[tile])
-            beta = theta[term.parameter]
-            return dot(beta, x.base[tile]), dot(dot(x.selection, beta), x.slope[tile])
+            b = theta[term.parameter]
+            return dot(b, x.base[tile]), dot(dot(x.selection, b), x.slope[tile])
 
         return list(map(state, self.terms, inputs))
 

@@ -132,9 +132,8 @@ class _BlockSampler:
             change = reshaping(*seen)
         target = self._reshaped(change)
 
-        chains = started(
-            (np.r_[np.linalg.solve(change, x.z[:size]), x.z[size:]] for x in chains), second_keys
-        )
+        moved = (np.r_[np.linalg.solve(change, x.z[:size]), x.z[size:]] for x in chains)
+        chains = started(moved, second_keys)
         phases = [(1 + settings.warmup - pilot, True), (settings.draws, False)]
         chains, trace = self._run(target, chains, phases, acceptance)
         kept = trace[:, -settings.draws :]
@@ -255,18 +254,16 @@ def sample_blocks(
 
     def sample(index: int) -> BlockDraws:
         block = blocks[index]
-        likelihood = block.log_likelihood
+        likelihood, prior = block.log_likelihood, block.prior
         key = (index, likelihood, *widths[index])
         tuning = known.get(key)
         with on_host():  # the search is a loop of small steps
             data = pad(block, widths[index], height=heights[index])
             if block.groupings:
-                whitened = whiten_with_groups(
-                    likelihood, data, block.groupings, block.prior, progress
-                )
+                whitened = whiten_with_groups(likelihood, data, block.groupings, prior, progress)
             else:
                 near = None if tuning is None else np.asarray(tuning.centre, float)
-                whitened = whiten_at_mode(likelihood, data, block.prior, progress, near)
+                whitened = whiten_at_mode(likelihood, data, prior, progress, near)
         sampler = _BlockSampler(whitened, progress)
         ladder = [first, *(rate for rate in _ACCEPTANCE_LADDER if rate > first)]
         sampled = None
@@ -283,7 +280,7 @@ def sample_blocks(
         # The padding coefficients are pure prior, and no part of the model's density.
         padding = theta[..., ~unpadded_columns(block, widths[index])]
         named = dict(zip(nuts.STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
-        named["lp"] += whitened.log_posterior_at_centre + block.prior.penalty_change(0, padding)
+        named["lp"] += whitened.log_posterior_at_centre + prior.penalty_change(0, padding)
         return BlockDraws(coefficients, named, whitened.held_by_prior, groups)
 
     def placed(index: int) -> BlockDraws:

@@ -33,10 +33,15 @@ def log_tail(statistic: float, degrees_of_freedom: float, spare: float = np.inf)
     return float(np.log(p) if p > 1e-300 else min(rough, -700))
 
 
+def _by_predictor(mode: Laplace, predictors: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' gradients, and the diagonals of their Hessians, as [predictor, row]."""
+    return mode.rows.gradients[predictors], mode.rows.hessians[predictors, predictors]
+
+
 def rough_test(mode: Laplace, predictors: Sequence[int]) -> Callable[[np.ndarray], float]:
     """A cheap and cautious log p-value for columns[row, :] that are centred and uncorrelated."""
-    gradients = mode.rows.gradients[predictors]
-    variances = np.maximum(gradients**2, mode.rows.hessians[predictors, predictors])
+    gradients, hessians = _by_predictor(mode, predictors)
+    variances = np.maximum(gradients**2, hessians)
 
     def log_p(columns: np.ndarray) -> float:
         statistics = (gradients @ columns) ** 2 / (variances @ (columns * columns) + 1e-300)
@@ -48,10 +53,8 @@ def rough_test(mode: Laplace, predictors: Sequence[int]) -> Callable[[np.ndarray
 def score_test(mode: Laplace, predictors: Sequence[int], columns: np.ndarray) -> Test:
     """Whether the data call for columns[row, :] in these predictors."""
     columns = columns / np.sqrt((columns**2).mean(axis=0) + 1e-300)
-    hessians = (
-        np.abs(mode.rows.hessians[predictors, predictors]) + mode.rows.gradients[predictors] ** 2
-    )
-    sizes = (hessians @ columns**2).ravel() / 2
+    gradients, hessians = _by_predictor(mode, predictors)
+    sizes = ((np.abs(hessians) + gradients**2) @ columns**2).ravel() / 2
     return _test(mode, mode.scores(predictors, columns), sizes, predictors)
 
 
@@ -73,10 +76,7 @@ def _test(mode: Laplace, scores: Scores, sizes: np.ndarray, predictors: Sequence
     shares = shares - shares.mean(axis=0)
     sandwich = shares.T @ shares + scores.of_groups
     scale = np.sqrt(np.outer(sizes, sizes)) + 1e-300
-    gradients, hessians = (
-        mode.rows.gradients[predictors],
-        mode.rows.hessians[predictors, predictors],
-    )
+    gradients, hessians = _by_predictor(mode, predictors)
     excess = max(np.sum(gradients**2) / np.abs(hessians.sum()), 1)
     by_model = excess * (scores.by_model - scores.of_groups) + scores.of_groups
     values, vectors = linalg.eigh((by_model - sandwich) / scale)
@@ -112,9 +112,8 @@ def variance_test(mode: Laplace, predictor: int, column: np.ndarray, codes: np.n
     of_groups = np.zeros(count)
     for factor in (x for x in mode.factors if np.array_equal(x.codes, codes)):
         owners = list(factor.structure.predictors)
-        coupling = [
-            np.bincount(codes, w) for w in factor.columns * hessians[predictor, owners] * column
-        ]
+        products = factor.columns * hessians[predictor, owners] * column
+        coupling = [np.bincount(codes, x) for x in products]
         effects = np.einsum("jqr,rj->qj", factor.variances, coupling)
         by_model -= (effects * coupling).sum(axis=0)
         by_row = by_row - (effects[:, codes] * factor.columns * gradients[owners]).sum(axis=0)

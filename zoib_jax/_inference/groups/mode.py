@@ -95,9 +95,8 @@ class GroupEstimates:
         self.score = score.reshape(self.effects.shape)
         self.coupling = coupling
         self.information = np.einsum("jqq->jq", self.hessian)
-        self.asinh_scales = np.minimum(
-            (2 / (np.sum(self.information**2, axis=0) + 1e-12)) ** 0.25, 1
-        )
+        squares = np.sum(self.information**2, axis=0) + 1e-12
+        self.asinh_scales = np.minimum((2 / squares) ** 0.25, 1)
         if self.covariance is None:
             self.covariance = np.diag(1 / np.maximum(self.information.mean(axis=0), 4))
         precision = np.linalg.inv(self.covariance)
@@ -150,9 +149,7 @@ def _newton(
     prior: Normal,
 ) -> _Step:
     """The factors are eliminated in turn. With very many crossed groups that is approximate."""
-    weights = sparse.block_array(
-        [[sparse.diags_array(w) for w in row] for row in hessians], format="csr"
-    )
+    weights = sparse.block_array([list(map(sparse.diags_array, x)) for x in hessians], format="csr")
     weighted = weights @ x
     gradients = gradients.ravel()
     first = factors[0]
@@ -209,9 +206,7 @@ def find_grouped_mode(
     x = linalg.block_diag(*designs)
     shape = (len(designs), len(weights))
     used = np.tile(weights > 0, len(designs))
-    factors = [
-        GroupEstimates(grouping, *shape[::-1], seed) for seed, grouping in enumerate(groupings)
-    ]
+    factors = [GroupEstimates(g, *shape[::-1], seed) for seed, g in enumerate(groupings)]
     for new, old in zip(factors, earlier, strict=False):
         new.effects, new.covariance, new.variances = old.effects, old.covariance, old.variances
 

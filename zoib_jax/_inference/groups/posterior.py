@@ -95,10 +95,8 @@ def _conditional(L: Array, hessian: Array, score: Array, z: Array) -> tuple[Arra
     def times_transpose(values: Array) -> Array:
         return sum(L[k].reshape(-1, *[1] * (values.ndim - 1)) * values[k] for k in range(count))  # type: ignore[return-value]
 
-    rest = (
-        times_transpose(times_transpose(hessian).swapaxes(0, 1))
-        + jnp.eye(count, dtype=z.dtype)[..., None]
-    )
+    identity = jnp.eye(count, dtype=z.dtype)[..., None]
+    rest = times_transpose(times_transpose(hessian).swapaxes(0, 1)) + identity
     score = times_transpose(score)
     columns = []
     halves = []
@@ -154,9 +152,8 @@ class Grouped:
                 )
             b, cost = _conditional(L, factor.hessian, score, z_by_factor[k].reshape(score.shape))
             changes = [by_row(factor.members, x) for x in b - factor.centre]
-            for predictor, column, values in zip(
-                structure.predictors, factor.columns, changes, strict=True
-            ):
+            by_effect = zip(structure.predictors, factor.columns, changes, strict=True)
+            for predictor, column, values in by_effect:
                 moves[predictor] += column * values
             potential = potential + penalty + cost
             outer = jnp.stack(changes)

@@ -31,9 +31,8 @@ def _coordinates(factor: GroupEstimates) -> tuple[np.ndarray, np.ndarray]:
     """The covariance in the sampler's coordinates, and rough posterior SDs of those."""
     sd = np.sqrt(np.diag(factor.covariance))
     reliable = factor.information * sd**2 / (1 + factor.information * sd**2)
-    errors = (
-        sd / np.sqrt(2 * np.sum(reliable**2, axis=0) + 1e-9) / np.hypot(sd, factor.asinh_scales)
-    )
+    errors = sd / np.sqrt(2 * np.sum(reliable**2, axis=0) + 1e-9)
+    errors /= np.hypot(sd, factor.asinh_scales)
     L = np.linalg.cholesky(factor.covariance)
     pairs = [(i, j) for i, j, _, _ in factor.structure.pairs]
     partial = [np.arctanh(L[i, j] / np.linalg.norm(L[i, j:])) for i, j in pairs]
