@@ -35,6 +35,8 @@ def test_the_named_family_suits_the_values(case):
     values, stated, expected = CASES[case]
     data = worlds.standard_data().assign(y=values)
     with worlds.unwarned():
-        assert other_family(worlds.study(data, outcome=stated).outcome) == expected
+        study = worlds.study(data, outcome=stated)
+    change = other_family(study, study.outcome)
+    assert (change and change.arguments) == ({"outcome": eval(expected)} if expected else None)
     if expected:
         worlds.study(data, outcome=eval(expected))

@@ -51,7 +51,7 @@ def test_intervals_that_a_sandwich_would_widen_are_reported():
     with worlds.unwarned():
         fit = worlds.fit(data, mediator=zj.Gaussian("m"), outcome=zj.Poisson("y"))
     check = fit.check(20)
-    assert "Try zj.NegativeBinomial('y')" in check.verdict
+    assert "Try outcome=zj.NegativeBinomial('y')" in check.verdict
     widening = check.tests.loc["excess variation in y", "widening"]
     assert 1 + widening == pytest.approx(np.sqrt(data.y.var() / data.y.mean()), rel=0.25)
 
@@ -84,7 +84,7 @@ def test_a_simulated_tail_is_named_instead_of_a_larger_k():
         )
     said = worlds.caught(fit.effects)[1]
     assert said.startswith("The mean of 'y' is driven by a simulated tail")
-    assert said.endswith("'y ~ a + x + np.log1p(m)'.")
+    assert said.endswith("outcome=zj.Poisson('y ~ a + x + np.log1p(m)').")
     assert fit.check(20).problems == [said]
     fit.mediator_effect()
     with worlds.unwarned():  # the chains are short

@@ -99,7 +99,9 @@ def test_the_shift_is_that_of_fitting_the_richer_model(interacting, mended):
     assert row["shift"] == pytest.approx(shift, rel=0.03)
     assert row["widening"] == pytest.approx((after["sd"] / before["sd"]).max() - 1, abs=0.06)
     assert row["failed"]
-    assert said.endswith("Use fit.refined(), or write 'y ~ a + m + x + a:m'.")
+    assert said.endswith(
+        "Use fit.refined(), or fit with outcome=zj.Gaussian('y ~ a + m + x + a:m')."
+    )
 
 
 def test_a_right_model_is_left_in_peace(fit):
@@ -207,8 +209,18 @@ def counts(a, m, x, v):
 @pytest.mark.parametrize(
     ("outcome", "family", "on", "remedy"),
     [
-        (categories, zj.Ordinal("y", link="probit"), "floor", "cutpoints='~ a' for 'y'"),
-        (counts, zj.Poisson("y", inflation="zero"), "mean", "alpha='~ m' for 'y'"),
+        (
+            categories,
+            zj.Ordinal("y", link="probit"),
+            "floor",
+            r"outcome=zj.Ordinal\('y', link='probit', .*cutpoints='~ a'\)",
+        ),
+        (
+            counts,
+            zj.Poisson("y", inflation="zero"),
+            "mean",
+            r"outcome=zj.Poisson\('y', inflation='zero', alpha='~ m'\)",
+        ),
     ],
 )
 def test_a_constant_parameter_gains_what_it_lacks(outcome, family, on, remedy):
@@ -216,7 +228,7 @@ def test_a_constant_parameter_gains_what_it_lacks(outcome, family, on, remedy):
     summarised = outcome if on == "mean" else lambda *given: outcome(*given) == 0
     with worlds.unwarned():
         fit = worlds.fit(data, mediator=zj.Gaussian("m"), outcome=family)
-    assert remedy in worlds.caught(lambda: fit.effects(on=on))[1]
+    assert re.search(remedy, worlds.caught(lambda: fit.effects(on=on))[1])
     worlds.covers(fit.refined().effects(on=on), world(linear_m, summarised)[1], most_sd=0.2)
 
 
@@ -307,11 +319,11 @@ def test_a_check_that_breaks_down_says_so_and_keeps_the_result(fit, monkeypatch)
 
 def test_a_subgroup_from_outside_the_model_or_after_the_treatment_is_named():
     data, rng = worlds.rows(), np.random.default_rng(1)
-    own = data.index // 2 % 2 == 1
-    data["m"] = np.where(own, 1, -1) * (data.a - 0.5) + rng.normal(size=len(data))
+    members = data.index // 2 % 2 == 1
+    data["m"] = np.where(members, 1, -1) * (data.a - 0.5) + rng.normal(size=len(data))
     data["y"] = 0.5 * data.m + rng.normal(size=len(data))
     fit = worlds.fit(data, **NORMAL)
-    assert "This subgroup differs" in worlds.caught(lambda: fit.effects(where=own))[1]
+    assert "This subgroup differs" in worlds.caught(lambda: fit.effects(where=members))[1]
     assert "comes after the" in worlds.caught(lambda: fit.robust_effects(where=data.y > 0))[1]
     fit.effects(where=data.x > 0)
 
@@ -336,4 +348,4 @@ def test_a_wrong_effect_on_the_mediator_fails_its_comparison_too(data):
     effect, said = worlds.caught(fit.mediator_effect)
     assert row["failed"]
     assert row["model"] == pytest.approx(effect.summary()["estimate"]["varpi"])
-    assert "alpha='~ x + a' for 'm'" in said
+    assert "mediator=zj.ZOIB('m', alpha='~ x + a')" in said

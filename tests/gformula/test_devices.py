@@ -148,8 +148,8 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
     chain = worlds.known(worlds.chain())
     chain.path_effects(), chain.interventional_effects()
     short_fit.controlled_direct_effects(0.5)
-    pointwise.replicate(short_fit._engine, short_fit._study.outcome, 0, slice(None), 0)
-    pointwise.log_likelihood(short_fit._engine, short_fit._study.outcome, 0)
+    pointwise.replicate(short_fit._engine, short_fit._study.outcome, slice(None), 0)
+    pointwise.log_likelihood(short_fit._engine, short_fit._study.outcome)
 
     names = {name for name, _ in modules}
     assert names == {

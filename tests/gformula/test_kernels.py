@@ -66,14 +66,18 @@ def test_u_shaped_mediators_go_to_tfp():
 
 @pytest.mark.parametrize(("on", "summary"), [("floor", "zero"), ("ceiling", "one")])
 def test_effects_on_the_bounds(known, on, summary):
-    worlds.agrees(known.effects(10, on=on, newdata=NEW), worlds.true_effects(X, summary=summary))
+    worlds.agrees(
+        known.effects(10, on=on, newdata=NEW), worlds.true_effects(X, summary=summary, error=1e-6)
+    )
 
 
 def test_quantile_effects_match_the_inverted_mixture_cdf(known):
     ranks = (np.arange(4000)[:, None] + 0.5) / 4000
 
+    mediators = [Zoib(MEDIATOR, b, X).ppf(ranks) for b in (0, 1)]
+
     def quantile(q, a, b):
-        outcome = Zoib(OUTCOME, a, Zoib(MEDIATOR, b, X).ppf(ranks), X)
+        outcome = Zoib(OUTCOME, a, mediators[b], X)
         if outcome.cdf(0).mean() >= q or outcome.cdf(1).mean() < q:
             return float(q > 0.5)
         return optimize.brentq(lambda y: outcome.cdf(y).mean() - q, 0, 1)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,14 +8,20 @@ from scipy.special import expit
 from worlds import OUTCOME
 
 import zoib_jax as zj
-from zoib_jax._inference.bootstrap import Units, bootstrap_blocks, resample_counts
+from zoib_jax._base.text import in_flags
+from zoib_jax._inference.bootstrap import NoMaximum, bootstrap_blocks
 from zoib_jax._inference.posterior import Settings
+from zoib_jax._inference.sampling_design import Resamples
 
 NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "inference": "bootstrap"}
 
 
 def resampling(count):
     return Settings("bootstrap", 1, count, 0, 10.0, None, 0)
+
+
+def resample_counts(keys, rows):
+    return np.asarray(jax.vmap(Resamples(rows).multipliers)(keys), float)
 
 
 @pytest.mark.slow
@@ -43,7 +50,7 @@ def test_kernels_use_each_resample_s_own_weights():
     data["y"] = data.a * data.x + rng.normal(0, 1e-3, len(data))
     data["m"] = rng.normal(size=len(data))
     fit = worlds.fit(data, **{**NORMAL, "outcome": zj.Gaussian("y ~ a * x + m")}, draws=24)
-    counts = np.array([resample_counts(key, len(data)) for key in fit._posterior.resample_keys[0]])
+    counts = resample_counts(fit._posterior.resample_keys[0], len(data))
     np.testing.assert_allclose(fit.effects().draws["tau"], counts @ data.x / len(data), atol=5e-4)
     x = np.column_stack([np.ones(len(data)), data[["a", "x"]]])
     refitted = np.linalg.solve((x.T * counts[3]) @ x, (x.T * counts[3]) @ data.m)
@@ -63,6 +70,7 @@ def test_survey_weights_move_the_estimate(outcome):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_cluster_intervals_cover_where_plain_ones_do_not():
     covered = {"site": 0, None: 0}
     for seed in range(40):
@@ -131,10 +139,10 @@ def test_resamples_that_lack_an_arm_are_replaced_and_counted():
 
 def test_every_resample_of_many_is_scipy_s_maximum_under_its_weights(data):
     """More resamples than one call takes, so lanes are refilled and calls are joined."""
-    block = worlds.blocks(worlds.study(data).outcome)[-1]
-    units = Units(np.ones(len(data)), np.arange(len(data)), data.a.to_numpy())
-    found = bootstrap_blocks([block], units, resampling(600), False, "test")
-    (x, z), y = (own[block.rows] for own in block.designs), data.y[block.rows]
+    study = worlds.study(data)
+    block = worlds.blocks(study.outcome)[-1]
+    found = bootstrap_blocks([block], study.sampling, resampling(600), False, "test")
+    (x, z), y = (design[block.rows] for design in block.designs), data.y[block.rows]
 
     def loss(theta, weights):
         mu, phi = expit(x @ theta[:4]), np.exp(z @ theta[4:])
@@ -142,8 +150,10 @@ def test_every_resample_of_many_is_scipy_s_maximum_under_its_weights(data):
 
     assert (found.failed, found.estimates[0].penalised) == (0, 0)
     thetas = np.concatenate(found.estimates[0].resampled, axis=1)
-    for number in (0, 17, 149, 150, 301, 599):
-        weights = np.asarray(resample_counts(found.keys[number], len(data)), float)
+    numbers = [0, 17, 149, 150, 301, 599]
+    for number, weights in zip(
+        numbers, resample_counts(found.keys[numbers], len(data)), strict=True
+    ):
         best = optimize.minimize(loss, np.zeros(8), (weights[block.rows],), jac="3-point")
         np.testing.assert_allclose(thetas[number], best.x, atol=1e-4)
 
@@ -152,11 +162,22 @@ def test_just_the_resamples_without_a_maximum_are_penalised():
     """One row is at 0, so exactly the resamples that miss it have their maximum at infinity."""
     data = worlds.standard_data()
     data["m"] = np.where(data.index == 0, 0, data.m.clip(0.01))
-    block = worlds.blocks(worlds.study(data).variables[0])[0]
+    study = worlds.study(data)
+    block = worlds.blocks(study.variables[0])[0]
     block = block._replace(designs=[block.designs[0][:, :1]])
-    units = Units(np.ones(len(data)), np.arange(len(data)), data.a.to_numpy())
-    found = bootstrap_blocks([block], units, resampling(100), False, "test")
-    events = np.array([resample_counts(key, len(data))[0] for key in found.keys], float)
+    found = bootstrap_blocks([block], study.sampling, resampling(100), False, "test")
+    events = resample_counts(found.keys, len(data))[:, 0]
     assert found.estimates[0].penalised == (events == 0).sum() > 0
     chances = expit(found.estimates[0].resampled[0][:, 0])
     np.testing.assert_allclose(chances[events > 0] * len(data), events[events > 0], rtol=1e-4)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_failed_bootstrap_offers_nuts_only_where_that_would_run(data, weighted):
+    study = worlds.study(data)
+    block = worlds.blocks(study.outcome)[-1]
+    block = block._replace(statistics=np.nan * block.statistics)
+    design = study.sampling._replace(weights=np.linspace(1, 2 if weighted else 1, len(data)))
+    with pytest.raises(NoMaximum, match="Merge rare levels") as caught:
+        bootstrap_blocks([block], design, resampling(600), False, "test")
+    assert ("--inference nuts" in in_flags(caught.value.text)) is not weighted

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, hmc_util, util
 from numpyro.optim import Adam
-from scipy import stats
+from scipy import optimize, stats
 from scipy.special import expit
 from worlds import MEDIATOR, OUTCOME
 
@@ -26,6 +26,7 @@ from zoib_jax._inference.groups import posterior as grouped
 from zoib_jax._inference.nuts import whitening
 from zoib_jax._inference.nuts.chains import MAX_TREE_DEPTH
 from zoib_jax._inference.posterior import Settings
+from zoib_jax._inference.priors import HalfT, Normal
 
 
 def flat(fit):
@@ -106,7 +107,7 @@ def test_true_effects_are_recovered(mediator, outcome, present):
     effects = worlds.fit(data).effects()
     worlds.covers(
         effects,
-        worlds.true_effects(data.x.to_numpy(), mediator, outcome, error=1e-3),
+        worlds.true_effects(data.x.round(1), mediator, outcome, error=1e-3),
         most_sd=0.029,
     )
     assert effects.summary().loc[present, "lower"] > 0
@@ -248,7 +249,9 @@ def test_float64_takes_over_when_the_precision_is_large(log_phi, dtype):
     data = worlds.standard_data(outcome={**OUTCOME, "phi": (log_phi, 0, 0, 0)})
     block = worlds.blocks(worlds.study(data).outcome)[-1]
     with jax.enable_x64(True):
-        found = whitening.whiten_at_mode(block.log_likelihood, pad(block, block.widths), 10.0)
+        found = whitening.whiten_at_mode(
+            block.log_likelihood, pad(block, block.widths), block.prior
+        )
     assert found.target.root.dtype == dtype
     assert found.target.centre[4] == pytest.approx(log_phi, abs=0.25)
 
@@ -297,7 +300,7 @@ def test_a_level_with_one_row_still_converges(data, level):
     assert fit.diagnostics().max_rhat < 1.02
     assert (
         fit.coefficients().draws[
-            "outcome", "phi", fit._study.outcome.predictors["phi"].design.columns[-1]
+            "outcome", "phi", fit._study.outcome.regression.predictors["phi"].design.columns[-1]
         ]
         == 0
     ).all()
@@ -305,13 +308,30 @@ def test_a_level_with_one_row_still_converges(data, level):
 
 
 def test_mirror_images_of_warm_up_draws_keep_their_covariances():
-    shape, level = grouped.Shape((0, 0, 0), (3,)), SimpleNamespace(knees=np.ones(3), sd_scale=1.0)
+    shape, level = (
+        grouped.Structure((0, 0, 0), (3,)),
+        SimpleNamespace(asinh_scales=np.ones(3), prior=HalfT(1.0)),
+    )
     rng = np.random.default_rng(0)
     target = SimpleNamespace(centre=rng.normal(size=8), root=np.diag(rng.uniform(1, 2, 8)))
     z = rng.normal(size=(6, 8))
     mirrored, _ = grouped.with_positive_sds([shape], target, z, z)
     for pair in zip(z, mirrored, strict=True):
         free = [(target.centre + target.root @ x)[2:] for x in pair]
-        before, after = (np.asarray(grouped._root(shape, level, x)[0]) for x in free)
+        before, after = (np.asarray(grouped._cholesky(shape, level, x)[0]) for x in free)
         assert (free[1][:3] > 0).all()
         np.testing.assert_allclose(after @ after.T, before @ before.T, rtol=1e-4)
+
+
+def test_priors_give_the_densities_of_scipy():
+    prior, (theta, step) = Normal(3.0), np.random.default_rng(0).normal(size=(2, 5))
+    before, after = (-stats.norm.logpdf(x, scale=3).sum() for x in (theta, theta + step))
+    assert prior.penalty(theta + step) - prior.penalty(theta) == pytest.approx(after - before)
+    assert prior.penalty_change(theta, step) == pytest.approx(after - before)
+    gradient = optimize.approx_fprime(theta, prior.penalty)
+    np.testing.assert_allclose(prior.gradient(theta), gradient, atol=1e-6)
+    np.testing.assert_allclose(
+        prior.precision(theta) * step, prior.gradient(theta + step) - gradient, atol=1e-6
+    )
+    expected = stats.t.logpdf(0, 3, scale=2) - stats.t.logpdf(theta, 3, scale=2)
+    np.testing.assert_allclose(HalfT(2.0).penalty(theta), expected, rtol=1e-5)

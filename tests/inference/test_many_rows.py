@@ -35,7 +35,7 @@ def test_the_tiled_float32_potential_and_gradient_match_scipy(block):
     regression, loss = block
     with jax.enable_x64(True):
         padded = block_data.pad(regression, regression.widths)
-        target = whiten_at_mode(regression.log_likelihood, padded, 10.0).target
+        target = whiten_at_mode(regression.log_likelihood, padded, regression.prior).target
     assert target.root.dtype == np.float32
     centre, root = np.asarray(target.centre, float), np.asarray(target.root, float)
     z = np.random.default_rng(0).normal(0, 2, 8).astype(np.float32)
@@ -43,9 +43,7 @@ def test_the_tiled_float32_potential_and_gradient_match_scipy(block):
     def expected(z):
         return loss(centre + root @ z) - loss(centre)
 
-    value, gradient = jax.jit(nuts.potential, static_argnums=0)(
-        regression.log_likelihood, target, z
-    )
+    value, gradient = jax.jit(nuts.Ungrouped(regression.log_likelihood))(target, z)
     assert value == pytest.approx(expected(z), abs=0.02)
     np.testing.assert_allclose(
         gradient, optimize.approx_fprime(z.astype(float), expected, 1e-4), atol=0.002

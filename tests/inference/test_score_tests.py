@@ -1,5 +1,7 @@
 """Modes and tests without sampling, against statsmodels and against their own levels."""
 
+import functools
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -37,7 +39,7 @@ def test_the_mode_and_the_score_test_are_those_of_a_logistic_regression():
     scores = mode.scores([0], extra)
     statistic = np.ravel(theirs.score_test(exog_extra=extra)[0])[0]
     assert scores.total[0] ** 2 / scores.by_model[0, 0] == pytest.approx(statistic, rel=0.02)
-    assert score_tests.score_test(mode, [0], data[["x"]].to_numpy()).freedom == 0
+    assert score_tests.score_test(mode, [0], data[["x"]].to_numpy()).degrees_of_freedom == 0
 
 
 def test_random_effects_are_integrated_out_as_in_a_mixed_model():
@@ -65,6 +67,7 @@ def p_of_a_spread_under_heavy_tails(seed):
     return score_tests.score_test(mode, [1], data[["x"]].to_numpy() ** [1, 2, 3])
 
 
+@functools.cache
 def grouped_mode(seed):
     data, rng = made(seed, 10)
     data["y"] = data.m + rng.normal(size=10)[data.g] + rng.normal(size=len(data))
