@@ -80,7 +80,7 @@ def ranks_of_the_truth(name, number, rows=150, prior_scale=0.5):
         with jax.enable_x64(True):
             y = np.asarray(_icdf(law, eta, rng.uniform(1e-9, 1 - 1e-9, rows)))
     # Leaving out data sets, by a rule on the data alone, keeps the ranks uniform.
-    if law.offsets(y):
+    if law.fixed_intercepts(y):
         return []
     blocks = law.parts(y)
     regressions = [

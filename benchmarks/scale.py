@@ -72,9 +72,11 @@ def gaps_to_the_mode(fit):
     for block in plan.blocks:
         with jax.enable_x64(True):
             padded = pad(block.data, block.data.widths)
-            target = whiten_at_mode(block.data.log_likelihood, padded, 10.0).target
+            target = whiten_at_mode(block.data.log_likelihood, padded, block.data.prior).target
         draws = plan.theta(block, fit._posterior.coefficients)
-        scores.append((draws - np.asarray(target.centre)) / np.linalg.norm(target.root, axis=1))
+        scores.append(
+            (draws - np.asarray(target.centre)) / np.linalg.norm(target.whitening, axis=1)
+        )
     return np.concatenate(scores, axis=-1)
 
 

@@ -1,8 +1,10 @@
 """Follow a warning's advice, as a user would."""
 
+import tempfile
 import warnings
 
 import zoib_jax as zj
+from zoib_jax._analysis.fit import fitted
 
 SHORT = {"chains": 1, "draws": 50, "warmup": 50}
 
@@ -13,6 +15,17 @@ def warned(action):
         warnings.simplefilter("always", zj.AnalysisWarning)
         result = action()
     return result, [x.message for x in records if isinstance(x.message, zj.AnalysisWarning)]
+
+
+def keeps_its_warnings(fit):
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(f"{folder}/fit.zoib")
+        again = zj.load(f"{folder}/fit.zoib")
+    before, after = (
+        [(x.code, x, x.columns, x.remedy.python, x.remedy.flags) for x in fitted(one).cautions]
+        for one in (fit, again)
+    )
+    assert after == before
 
 
 def follow(code, data, ask=None, **arguments):
@@ -26,6 +39,7 @@ def follow(code, data, ask=None, **arguments):
     def analyse():
         table = data if hasattr(data, "columns") else zj.read_table(data, **calls["read_table"])
         fit = zj.fit(table, **calls["fit"])
+        keeps_its_warnings(fit)
         return ask and ask(fit, **calls["estimand"])
 
     _, before = warned(analyse)

@@ -144,12 +144,12 @@ def known(world, draws=16):
     settings = Settings("nuts", 1, draws, 0, 10.0, None, 0)
     groups, rng = {}, np.random.default_rng(0)
     for factor in world.study.factors:
-        root = world.roots[factor.column]
-        own = {
-            "root": root,
-            "effects": np.float32(root @ rng.normal(size=(len(root), len(factor.levels)))),
+        cholesky = world.choleskys[factor.column]
+        values = {
+            "root": cholesky,
+            "effects": np.float32(cholesky @ rng.normal(size=(len(cholesky), len(factor.levels)))),
         }
-        groups[factor.column] = {name: np.tile(x, (1, draws, 1, 1)) for name, x in own.items()}
+        groups[factor.column] = {name: np.tile(x, (1, draws, 1, 1)) for name, x in values.items()}
     return zj.Fit(
         Fitted(world.study, Posterior(coefficients, [], [], groups=groups), settings, []), False
     )
@@ -275,8 +275,8 @@ def chain(**options):
     roles = {"w": "mediator"} if options.get("mediator") == "w" else {}
     coefficients = {
         (roles.get(column, column), name, term): value
-        for column, (names, own) in terms.items()
-        for name, values in own.items()
+        for column, (names, values) in terms.items()
+        for name, values in values.items()
         for term, value in zip(["Intercept", *names.split()], values, strict=True)
     }
     return scenario(coefficients, **{**CHAIN, **options})

@@ -110,7 +110,8 @@ def test_a_mediator_that_is_named_again_keeps_its_place_and_loses_its_options(da
         ({"method": "stratified"}, "method", "stratified"),
         ({"on": "floor"}, "on", "floor"),
         ({"shifts": [-1e-5, 0.5]}, "missing_shifts", [-1e-5, 0.5]),
-        ({"na_values": {"x": [-9]}}, "na", [".", "-9"]),
+        ({"na_values": {None: [-9]}}, "na", [".", "-9"]),
+        ({"na_values": {"x": [-9, 99]}}, "na_in", [["x", "-9", "99"]]),
     ],
 )
 def test_appended_flags_reach_the_estimands_and_the_reader(changes, option, expected):

@@ -61,19 +61,22 @@ def as_in_kernels(law, eta):
 @example(6.8, 3.3, False)  # its mass at 0 is too small for float32
 @example(4.7, 0.0, True)
 @example(3.0, -2.9, False)  # a long tail
+@example(-2.4375, 0.0, True)  # rounding leaves the whole CDF short of the last rank
 def test_the_kernels_walk_is_right_to_float32_or_gives_up(log_mean, log_phi, is_poisson):
     family = zj.Poisson("y") if is_poisson else zj.NegativeBinomial("y")
     law = stats.nbinom(np.exp(log_phi), expit(log_phi - log_mean))
     law = stats.poisson(np.exp(log_mean)) if is_poisson else law
     eta = {"mu": np.float32(log_mean), "phi": np.float32(log_phi)}
-    found = np.asarray(as_in_kernels(Law.of(family), eta))
-    if np.isnan(found).any():
+    counts = np.asarray(as_in_kernels(Law.of(family), eta))
+    if np.isnan(counts).any():
         assert law.mean() > 100 or law.var() > 100 * law.mean()
-    walked = ~np.isnan(found)
+    walked = ~np.isnan(counts)
     rounding = 2e-5 + np.finfo(np.float32).eps * law.mean()  # each step adds some
-    np.testing.assert_array_less(RANKS[walked], law.cdf(found[walked]) + rounding)
-    np.testing.assert_array_less(law.cdf(found[walked] - 1), RANKS[walked] + rounding)
-    assert (found[walked] <= law.ppf(1 - 1e-9)).all()
+    np.testing.assert_array_less(RANKS[walked], law.cdf(counts[walked]) + rounding)
+    np.testing.assert_array_less(law.cdf(counts[walked] - 1), RANKS[walked] + rounding)
+    # The walk never steps on from a count in the tail whose mass float32 cannot add to 1.
+    before = counts[walked] - 1
+    assert ((before < law.mean()) | (law.pmf(before) > 1e-8)).all()
 
 
 def test_counts_too_large_for_that_walk_are_still_simulated():

@@ -252,7 +252,7 @@ def test_float64_takes_over_when_the_precision_is_large(log_phi, dtype):
         found = whitening.whiten_at_mode(
             block.log_likelihood, pad(block, block.widths), block.prior
         )
-    assert found.target.root.dtype == dtype
+    assert found.target.whitening.dtype == dtype
     assert found.target.centre[4] == pytest.approx(log_phi, abs=0.25)
 
 
@@ -317,7 +317,7 @@ def test_mirror_images_of_warm_up_draws_keep_their_covariances():
     z = rng.normal(size=(6, 8))
     mirrored, _ = grouped.with_positive_sds([shape], target, z, z)
     for pair in zip(z, mirrored, strict=True):
-        free = [(target.centre + target.root @ x)[2:] for x in pair]
+        free = [(target.centre + target.whitening @ x)[2:] for x in pair]
         before, after = (np.asarray(grouped._cholesky(shape, level, x)[0]) for x in free)
         assert (free[1][:3] > 0).all()
         np.testing.assert_allclose(after @ after.T, before @ before.T, rtol=1e-4)

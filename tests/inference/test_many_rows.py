@@ -36,8 +36,8 @@ def test_the_tiled_float32_potential_and_gradient_match_scipy(block):
     with jax.enable_x64(True):
         padded = block_data.pad(regression, regression.widths)
         target = whiten_at_mode(regression.log_likelihood, padded, regression.prior).target
-    assert target.root.dtype == np.float32
-    centre, root = np.asarray(target.centre, float), np.asarray(target.root, float)
+    assert target.whitening.dtype == np.float32
+    centre, root = np.asarray(target.centre, float), np.asarray(target.whitening, float)
     z = np.random.default_rng(0).normal(0, 2, 8).astype(np.float32)
 
     def expected(z):

@@ -13,7 +13,7 @@ import zoib_jax as zj
 from zoib_jax._analysis import reporting
 from zoib_jax._analysis.fit import fitted
 from zoib_jax._analysis.preparation import prepare
-from zoib_jax._inference.model_free.censoring_weights import Stage, Staying
+from zoib_jax._inference.model_free.censoring_weights import CensoringWeights, Stage
 from zoib_jax._missing.gaps import values_to_impute
 from zoib_jax._missing.incomplete import _advice_on_gaps
 from zoib_jax._model.specification import specify
@@ -149,11 +149,11 @@ def test_the_influence_of_a_weighted_mean_counts_the_weights_own_error():
     stage = Stage(x, np.ones(len(DATA), bool), DATA.y.notna().to_numpy())
 
     def mean(weights):
-        return np.average(y, weights=weights * Staying([stage], weights).weights)
+        return np.average(y, weights=weights * CensoringWeights([stage], weights).weights)
 
     ones = np.ones(len(y))
-    staying = Staying([stage], ones)
-    ours = staying.whole_influence(staying.weights * (y - mean(ones)) / staying.weights.sum())
+    censoring = CensoringWeights([stage], ones)
+    ours = censoring.whole_influence(censoring.weights * (y - mean(ones)) / censoring.weights.sum())
     numerical = [(mean(ones + 0.01 * step) - mean(ones)) / 0.01 for step in np.eye(len(y))[:12]]
     np.testing.assert_allclose(ours[:12], numerical, atol=2e-5)
 

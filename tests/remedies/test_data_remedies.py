@@ -89,7 +89,7 @@ def test_a_code_among_the_events_is_read_as_missing(tmp_path):
 def test_more_missing_codes_keep_those_that_the_file_was_read_with(tmp_path):
     file = as_csv(DATA.assign(x=DATA.x.mask(ROW < 9, 999), y=DATA.y.mask(ROW == 20, -9)), tmp_path)
     remedy = remedy_of("outlying_values", zj.read_table(file, na_values=[-9]))
-    assert remedy.flags == "--na -9 999"
+    assert remedy.flags == "--na -9 --na-in x 999"
     assert zj.read_table(file, **remedy.changes)[["x", "y"]].isna().sum().tolist() == [9, 1]
 
 

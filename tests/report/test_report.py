@@ -17,7 +17,7 @@ from numpyro.distributions import Normal
 import zoib_jax as zj
 from zoib_jax._base.calls import method
 from zoib_jax._base.errors import Caution
-from zoib_jax._base.text import Equals, Event, Jargon, Level, Name, Quoted, listed, sentence
+from zoib_jax._base.text import Equals, Event, Jargon, Lacks, Level, Name, Quoted, sentence
 from zoib_jax._data.labels import checked_labels
 from zoib_jax._plots import style
 from zoib_jax._records.shifts import effect_in_words, in_sds, shown
@@ -149,9 +149,9 @@ def in_report(cautions, labels=LABELS):
 
 
 def lacking(*faults):
-    finding = sentence("The fitted model lacks {faults}.", faults=listed(faults))
+    finding = sentence("The fitted model {lacks}.", lacks=Lacks(faults))
     remedy = sentence("Use {refined}.", refined=method("refined"))
-    return Caution("lacking_terms", finding, remedy, map(str, faults))
+    return Caution("lacking_terms", finding, remedy)
 
 
 PIECES = {name: Name(name) for name in "amx"} | {name.upper(): Quoted(name) for name in "mxyg"}
@@ -193,11 +193,11 @@ def test_a_caution_is_given_once_in_the_labels_and_apart_from_its_remedy(templat
     assert in_report([caution, caution]) == [(finding, remedy)]
 
 
-def test_a_later_caution_needs_a_new_fault_and_levels_get_their_labels():
+def test_a_later_caution_names_only_the_new_faults_and_levels_get_their_labels():
     rare = sentence("Only one row has these levels of {G}: {x}.", G=Quoted("g"), x=Level("g", "D4"))
     cautions = [lacking(CURVE), lacking(PRODUCT, CURVE), lacking(PRODUCT), Caution("other", rare)]
     _, (second, _), (third, _) = in_report(cautions, LABELS | {("g", "D4"): "Bath"})
-    assert "lacks an interaction of Therapy and Age for Mood" in second
+    assert second.endswith("also lacks an interaction of Therapy and Age for Mood.")
     assert third.endswith("levels of Site: Bath.")
 
 

@@ -206,7 +206,7 @@ def _warn_if_small(study: Study, blocks: Sequence[Block]) -> None:
             lead = f"Only {block.uncensored} events inform the {slopes} slopes of "
             finding = Text(lead, block.description, ", which may then be exaggerated.")
             merged = "" if block.predictors[0].name == "mu" else ", or merge rare causes"
-            warn("few_events", finding, f"Use fewer covariates{merged}.")
+            warn("few_events_for_slopes", finding, f"Use fewer covariates{merged}.")
             return
     worst = min(blocks, key=_rows_a_coefficient)
     small = [block for block in blocks if _rows_a_coefficient(block) < _ROWS_A_COEFFICIENT]

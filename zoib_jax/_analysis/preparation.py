@@ -30,6 +30,7 @@ from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
 from zoib_jax._screening import identification
 from zoib_jax._screening.bounds import check_bounds
+from zoib_jax._screening.data_faults import complete_rows, data_faults
 from zoib_jax._screening.dependence import check_unused_groups
 from zoib_jax._screening.derived import check_derived
 from zoib_jax._screening.episodes import check_one_row_a_person
@@ -38,7 +39,6 @@ from zoib_jax._screening.exposures import check_exposures, unadjusted_exposures
 from zoib_jax._screening.groups import check_group_means
 from zoib_jax._screening.main_terms import check_main_terms
 from zoib_jax._screening.overlap import check_overlap
-from zoib_jax._screening.slips import complete_rows, slips
 from zoib_jax._screening.units import check_units_by_arm
 from zoib_jax._screening.usable_rows import Used, usable_rows
 
@@ -80,7 +80,7 @@ def prepare(
     identifiers = [name for name in grouping if name not in (spec.treatment, *predictors)]
     essential = list(dict.fromkeys([spec.treatment, *extras]))
     used = Used(list(dict.fromkeys(names)), variables, [spec.cluster, *identifiers], essential)
-    frame, provenance = usable_rows(frames, spec, used, missing)
+    frame, provenance = usable_rows(frames, spec, used, missing, is_resampled)
     for name, parts in factors.items():
         if len(parts) > 1:
             frame[name] = combinations_of(frame[list(parts)])
@@ -130,8 +130,8 @@ def prepare(
         check_derived(complete, frames[0]) | check_group_means(complete)
     )
     screen(study, overlap=not any_derived)  # a derived column would separate the arms
-    issue(data_faults := slips(study.first))
-    if complete is not None and not data_faults:  # a stray code would look like a grouping
+    issue(faults := data_faults(study.first))
+    if complete is not None and not faults:  # a stray code would look like a grouping
         check_unused_groups(complete, frames[0])
     return study
 

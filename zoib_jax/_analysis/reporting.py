@@ -104,7 +104,7 @@ def contents(
         check=check,
         assessment=checker.assessment._replace(cautions=len(fitted.cautions)),
         checked=checked,
-        richer=checker.richer_study if record_of(checked).rival else None,
+        richer=checker.richer_study if record_of(checked).comparison else None,
         missing_values=fit.missing_values() if study.provenance.patterns else None,
     )
 

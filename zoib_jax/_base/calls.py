@@ -147,8 +147,13 @@ def _flags(name: str, value: Any) -> Iterator[str]:
                 yield from _family_flags(flag_of(name), family)
                 if block is not None:
                     yield from _with_values("--mediator-block", block)
-    elif isinstance(value, Mapping):  # the command takes codes for all columns at once
-        yield from _with_values(flag_of(name), [x for codes in value.values() for x in codes])
+    elif name == "na_values":
+        for column, codes in value.items():
+            yield from (
+                _with_values("--na", codes)
+                if column is None
+                else _with_values("--na-in", [column, *codes])
+            )
     else:
         yield from _with_values(flag_of(name), value)
 
@@ -161,11 +166,12 @@ def _family_flags(flag: str, family: Any) -> Iterator[str]:
         if name in FAMILY_SETTINGS:
             yield from _with_values(f"{flag}-{name}", value)
         else:
-            yield from _with_values(f"{flag}-parameter", f"{name} ~ {str(value).lstrip('~ ')}")
+            terms = "." if value is None else str(value).lstrip("~ ")
+            yield from _with_values(f"{flag}-parameter", f"{name} ~ {terms}")
 
 
 def _with_values(flag: str, value: Any) -> Iterator[str]:
     yield flag
-    if value is not True:
+    if value is not True or not flag.endswith(("-shrink", "-groups")):  # those are switches
         for one in value if isinstance(value, list | tuple) else [value]:
             yield "none" if _is_open_bound(one) else shlex.quote(label(one))

@@ -10,10 +10,10 @@ from types import FrameType
 from typing import Any, Self
 
 from zoib_jax._base.calls import Change
-from zoib_jax._base.text import Level, Name, Piece, Text, in_flags, joined
+from zoib_jax._base.text import Lacks, Level, Name, Piece, Text, in_flags, joined
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_ESTIMAND_ARGUMENTS = {"K", "method", "on", "scale", "lambdas", "shifts", "values"}
+_ESTIMAND_ARGUMENTS = {"K", "method", "on", "scale", "lambdas", "shifts"}
 _READING_ARGUMENTS = {"na_values", "encoding"}
 
 
@@ -64,36 +64,37 @@ class Remedy(Text):
 
 
 class Caution(Text):
-    """The record of a warning, which reads as its finding and then its remedy.
-
-    `causes` tell one fault from another. Results of one fit can warn of the same fault in different
-    words, since it moves each by another amount.
-    """
+    """The record of a warning, which reads as its finding and then its remedy."""
 
     code: str
     finding: Text
     remedy: Remedy
-    causes: tuple[str, ...]
 
-    def __new__(cls, code: str, finding: str, remedy: str = "", causes: Iterable[str] = ()) -> Self:
+    def __new__(cls, code: str, finding: str, remedy: str = "") -> Self:
         caution = super().__new__(cls, joined(" ", [finding, remedy]))
         caution.code = code
         caution.finding = Text(finding)
         caution.remedy = Remedy(remedy)
-        caution.causes = tuple(causes) or (str(caution),)
+
         return caution
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.code, self.finding, self.remedy, self.causes)
+        return type(self), (self.code, self.finding, self.remedy)
 
     @property
     def columns(self) -> tuple[str, ...]:
-        named = (piece for piece in self.finding.pieces if isinstance(piece, Name | Level))
+        terms = [term for lacks in self.lacks for term in lacks.terms]
+        pieces = Text(self.finding, *terms).pieces
+        named = (piece for piece in pieces if isinstance(piece, Name | Level))
         return tuple(dict.fromkeys(piece.column for piece in named))
+
+    @property
+    def lacks(self) -> list[Lacks]:
+        return [piece for piece in self.finding.pieces if isinstance(piece, Lacks)]
 
     def after(self, *lead: str | Piece) -> "Caution":
         """The same, with more words before its finding."""
-        return Caution(self.code, Text(*lead, self.finding), self.remedy, self.causes)
+        return Caution(self.code, Text(*lead, self.finding), self.remedy)
 
 
 class AnalysisWarning(UserWarning):
@@ -119,10 +120,8 @@ class AnalysisWarning(UserWarning):
 _collected: ContextVar[list[Caution] | None] = ContextVar("collected", default=None)
 
 
-def warn(code: str, finding: str = "", remedy: str = "") -> None:
+def warn(code: str, finding: str, remedy: str = "") -> None:
     """Issue a new warning. docs/warnings.md lists the codes."""
-    if not finding:  # UNCONVERTED
-        return issue([code if isinstance(code, Caution) else Caution("unconverted", code)])
     issue([Caution(code, finding, remedy)])
 
 
@@ -157,15 +156,19 @@ def collect_warnings() -> Iterator[list[Caution]]:
         _collected.reset(token)
 
 
-def warn_at_once(message: str) -> None:  # UNCONVERTED
-    issue_at_once(Caution("unconverted", message))
-
-
 def news(cautions: Iterable[Caution], known: set[str]) -> list[Caution]:
-    """The warnings with a cause that is not yet among the `known`, to which it is then added."""
+    """The warnings without the faults that are `known` already, to which the new ones are added.
+
+    Results of one fit warn of a lacking term in different words, since it moves each by another
+    amount. So those warnings are told apart by their terms.
+    """
     new = []
     for caution in cautions:
-        if not known.issuperset(caution.causes):
-            known.update(caution.causes)
-            new.append(caution)
+        faults = {term for lacks in caution.lacks for term in lacks.terms} or {caution}
+        if not faults <= known:
+            pieces = (
+                x.apart_from(known) if isinstance(x, Lacks) else x for x in caution.finding.pieces
+            )
+            new.append(Caution(caution.code, Text(*pieces), caution.remedy))
+            known.update(faults)
     return new

@@ -5,7 +5,7 @@ gives the column's label.
 """
 
 import string
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -173,3 +173,24 @@ class Jargon(Piece):
 
     def in_words(self, labels: Labels) -> str:
         return self.words
+
+
+@dataclass(frozen=True)
+class Lacks(Piece):
+    """Such as "lacks a curve in x and an interaction of a and m"."""
+
+    terms: tuple[Text, ...]
+    verb: str = "lacks"
+
+    def in_words(self, labels: Labels) -> str:
+        return f"{self.verb} {in_labels(listed(self.terms), labels)}"
+
+    def in_python(self) -> str:
+        return f"{self.verb} {listed(self.terms)}"
+
+    def in_flags(self) -> str:
+        return f"{self.verb} {in_flags(listed(self.terms))}"
+
+    def apart_from(self, known: Collection[str]) -> "Lacks":
+        terms = tuple(term for term in self.terms if term not in known)
+        return self if terms == self.terms else Lacks(terms, "also lacks")

@@ -13,7 +13,7 @@ from zoib_jax._base.text import Name, Text
 from zoib_jax._checks.amounts import extreme_draws, missed_mean
 from zoib_jax._checks.assessment import assess
 from zoib_jax._checks.dispersion import overdispersion
-from zoib_jax._checks.messages import after_slips, not_checked
+from zoib_jax._checks.messages import after_data_faults, not_checked
 from zoib_jax._checks.raw import USUAL, RawData
 from zoib_jax._checks.review import Estimator, Review
 from zoib_jax._checks.richer import Richer
@@ -33,8 +33,8 @@ from zoib_jax._records.record import Record
 from zoib_jax._records.shifts import FAILING_SHIFT, WARNING_SHIFT
 from zoib_jax._results.checks import Assessment, Finding
 from zoib_jax._results.estimates import Estimates, record_of, with_record
+from zoib_jax._screening.data_faults import data_faults
 from zoib_jax._screening.derived import check_set_covariates
-from zoib_jax._screening.slips import slips
 
 Result = TypeVar("Result", bound=Estimates)
 
@@ -135,17 +135,17 @@ class Checker:
         else:
             review = self._review(ask, population, method, record)
         lacking = review.lacking_terms(WARNING_SHIFT)
-        issue(self._after_slips(self._wrong_family(review, population) + lacking))
+        issue(self._after_data_faults(self._wrong_family(review, population) + lacking))
         if review.record is not record:
             return record
-        return record._replace(rival=review.rival(warned=bool(lacking)))
+        return record._replace(comparison=review.comparison(warned=bool(lacking)))
 
     @functools.cached_property
-    def _slips(self) -> list[Caution]:
-        return slips(self._first.study)
+    def _data_faults(self) -> list[Caution]:
+        return data_faults(self._first.study)
 
-    def _after_slips(self, problems: list[Caution]) -> list[Caution]:
-        return list(map(after_slips, problems)) if self._slips else problems
+    def _after_data_faults(self, problems: list[Caution]) -> list[Caution]:
+        return list(map(after_data_faults, problems)) if self._data_faults else problems
 
     @staticmethod
     def _despite(
@@ -271,5 +271,5 @@ class Checker:
             reviews = [self._of_main(everyone, USUAL)]
             reviews += [self._asked(ask, everyone, USUAL) for ask in others]
             assessment = assess(study, self.richer, reviews)
-            return assessment._replace(problems=self._after_slips(assessment.problems))
+            return assessment._replace(problems=self._after_data_faults(assessment.problems))
         return Assessment([], failures[-1:], [], "", [])

@@ -6,7 +6,7 @@ import numpy as np
 
 from zoib_jax._base.calls import Code, keyword, method
 from zoib_jax._base.errors import Caution
-from zoib_jax._base.text import Quoted, Text, joined, listed, sentence
+from zoib_jax._base.text import Lacks, Quoted, Text, joined, listed, sentence
 from zoib_jax._checks.other_families import other_family
 from zoib_jax._checks.raw import Gap
 from zoib_jax._effects.robust import refusal_of_robust_effects
@@ -37,8 +37,8 @@ def lacking_terms(study: Study, causes: Sequence[Extension]) -> Caution:
     if any(_links_mediators(study, x) for x in causes):
         report = Text("report ", method("interventional_effects"), ", which need no order.")
         remedy = Text(remedy, " If these mediators only share causes, then ", report)
-    finding = Text("The fitted model lacks ", listed(named), ".")
-    return Caution("lacking_terms", finding, remedy, (str(in_words(study, x)) for x in causes))
+    finding = Text("The fitted model ", Lacks(tuple(named)), ".")
+    return Caution("lacking_terms", finding, remedy)
 
 
 def _links_mediators(study: Study, extension: Extension) -> bool:
@@ -85,8 +85,7 @@ def clash(study: Study, record: Record, gap: Gap, at_fault: Variable, *, extende
             time = record.index.get_level_values("time")[gap.row]
         cause = "No term that was tried mends that, so the baseline hazard may be too stiff."
         change = remedies.with_settings(study, at_fault, cuts=_finer_cuts(outcome, time))
-        if change and not change.arguments:  # the user has stated these cuts already
-            change = None
+
         remedy = Text("Give it more pieces", offering(", with ", change), ".")
         return Caution("stiff_hazard", Text(size, cause), remedy)
     look = Text("see ", _PLOT)
@@ -158,8 +157,8 @@ def not_checked(error: Exception) -> Caution:
     )
 
 
-def after_slips(caution: Caution) -> Caution:
+def after_data_faults(caution: Caution) -> Caution:
     """The warning with a reminder of the data's faults, since a stray code looks like a curve."""
     finding = Text(caution.finding, " The faults of the data may be the true cause.")
     remedy = Text("First mend what the fit said of the data. ", caution.remedy)
-    return Caution(caution.code, finding, remedy, caution.causes)
+    return Caution(caution.code, finding, remedy)

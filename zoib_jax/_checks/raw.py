@@ -130,7 +130,9 @@ class RawData:
                 variance = variance[0, 0] * free.inflation
                 draws = len(record.values.draws) // record.context.imputations
                 variance += sds[row] ** 2 * (_PRIOR_BIAS**2 + 2 / draws)
-                p_value = 2 * special.stdtr(free.freedom, -shift * sds[row] / np.sqrt(variance))
+                p_value = 2 * special.stdtr(
+                    free.degrees_of_freedom, -shift * sds[row] / np.sqrt(variance)
+                )
             yield Gap(row, variable, estimates[row], theirs, shift, p_value)
 
     def _probe(self, request: Request, engine: FitEngine) -> np.ndarray:
@@ -148,7 +150,7 @@ class RawData:
         outcome = self._study.outcome
         y = outcome.scale.span * outcome.y[free.rows]
         estimates, sds = self._estimates(record, change), yardstick(record)
-        z = -special.stdtrit(free.freedom, SIGNIFICANCE / 2)
+        z = -special.stdtrit(free.degrees_of_freedom, SIGNIFICANCE / 2)
         for row, (q, name) in enumerate(record.index):
             if name != "tau":
                 continue
@@ -162,7 +164,7 @@ class RawData:
             if not (outcome.law.discrete or outcome.law.step):
                 # The two estimates share the model's error, as in Hausman's test.
                 reach = np.sqrt(max(reach**2 - (z * sds[row]) ** 2 / 2, reach**2 / 2))
-            p_value = 2 * special.stdtr(free.freedom, -z * abs(gap) / max(reach, 1e-300))
+            p_value = 2 * special.stdtr(free.degrees_of_freedom, -z * abs(gap) / max(reach, 1e-300))
             yield Gap(row, outcome, estimates[row], theirs, abs(gap) / sds[row], p_value)
 
     def residuals(self, variable: Variable, target: str = "mean") -> np.ndarray:

@@ -13,7 +13,7 @@ from zoib_jax._counterfactual.population import Population
 from zoib_jax._effects.integration import Method, Request
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._extensions.extension import Extension, is_on_paths
-from zoib_jax._records.record import Record, Rival
+from zoib_jax._records.record import Comparison, Record
 from zoib_jax._records.shifts import FAILING_SHIFT, MOST_WIDENING, Move
 from zoib_jax._results.estimates import Estimates, record_of
 
@@ -95,12 +95,14 @@ class Review:
             causes = self.causes()
         return [self.move.caution(messages.lacking_terms(study, causes))]
 
-    def rival(self, *, warned: bool) -> Rival | None:
+    def comparison(self, *, warned: bool) -> Comparison | None:
         if self.move is None:
             return None
         richer = self._richer
         lacking = messages.lacking_terms(self._engine.study, richer.extensions)
-        return Rival(self._answer(richer.fitted), self._answer(richer.extended), lacking, warned)
+        return Comparison(
+            self._answer(richer.fitted), self._answer(richer.extended), lacking, warned
+        )
 
     @property
     def meets_raw_data(self) -> bool:

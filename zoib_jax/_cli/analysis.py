@@ -87,7 +87,10 @@ def _jobs() -> tuple[pd.DataFrame, dict[str, Any]]:
 def _from_files(options: argparse.Namespace) -> tuple[list[pd.DataFrame], dict[str, Any]]:
     names = ("table", "encoding", "delimiter", "decimal", "header_row")
     reading = {name: getattr(options, name) for name in names}
-    frames = [zj.read_table(file, na_values=options.na, **reading) for file in options.files]
+    codes: dict[Any, list[str]] = {None: options.na}
+    for column, *more in options.na_in:
+        codes.setdefault(column, []).extend(more)
+    frames = [zj.read_table(file, na_values=codes, **reading) for file in options.files]
     for frame in frames:
         require_columns(frame, options.categorical)
         for name in options.categorical:
@@ -137,7 +140,7 @@ def _family(role: str, options: dict[str, Any], frame: pd.DataFrame) -> zj.Famil
                 f"--{role}-parameter takes a formula such as 'phi ~ 1', not {text!r}. The {kind} "
                 f"family has these for it: {', '.join(allowed) or 'none'}."
             )
-        given[name] = f"~ {terms}"
+        given[name] = None if terms == "." else f"~ {terms}"
     if "levels" in given:
         given["levels"] = _typed_levels(given["levels"], frame.get(column_of(formula)))
     return family(formula, **given)

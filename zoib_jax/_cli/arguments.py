@@ -157,7 +157,7 @@ def _add_variable(parser: argparse.ArgumentParser, kind: str, words: str) -> Non
     add.value(f"--{kind}-exposure", "COLUMN", "for counts: the time at risk or the like")
     add.choice(f"--{kind}-link", "logit probit", "for bernoulli and ordinal")
     add.value(f"--{kind}-levels", "LEVEL...", "lowest first, or for nominal the reference first")
-    words = "one parameter's own formula, such as 'phi ~ 1'; may be repeated"
+    words = "one parameter's own formula, such as 'phi ~ 1' or 'phi ~ .'; may be repeated"
     add.value(f"--{kind}-parameter", "NAME~TERMS", words)
 
 
@@ -166,6 +166,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add.value("--table", "NAME", "the sheet, R object, SAS member or file in a ZIP")
     words = "further codes for missing, such as . or -9"
     add.value("--na", "CODE...", words, action="extend", default=[])
+    add.repeated("--na-in", "COLUMN CODE...", "the same for one column")
     add.value("--encoding", "NAME", "of a text file, if the guess is wrong")
     add.value("--delimiter", "CHARACTER", "between its cells, if the guess is wrong")
     add.choice("--decimal", ". ,", "the decimal mark: '.' or ','", metavar="MARK")

@@ -24,6 +24,8 @@ from zoib_jax._model.study import Study
 
 _FEWEST_TO_TELL = 10  # rows on each side, for a clean split not to be chance
 
+_WHERE = Code("where=", "--where", "The subgroup")
+
 
 class Population(NamedTuple):
     """The rows that effects are averaged over, and the two treatments compared."""
@@ -104,11 +106,15 @@ def select(
         if by_mask and (incomplete := _ignored_imputations(study, selected)):
             by_mask = False  # that column is in the model
             template = (
-                "where= treats all rows that lack {name} alike, as if it had been computed from "
+                "{where} treats all rows that lack {name} alike, as if it had been computed from "
                 "that incomplete column, and so ignores the imputed values."
             )
             remedy = f"Use where={{{incomplete!r}: ...}}, or compute it from fit.data."
-            warn("subgroup_ignores_imputed", sentence(template, name=Quoted(incomplete)), remedy)
+            warn(
+                "subgroup_ignores_imputed",
+                sentence(template, where=_WHERE, name=Quoted(incomplete)),
+                remedy,
+            )
     if not isinstance(at, Mapping | None):
         raise InputError(f"at must map covariates to values, such as {{'age': 40}}, not {at!r}.")
     for name, value in (at or {}).items():
@@ -298,10 +304,10 @@ def _warn_if_after_treatment(study: Study, selected: np.ndarray) -> None:
         if is_split:
             comes = "may come" if name in study.specification.auxiliary else "comes"
             template = (
-                "where= selects rows by their {name}, which {comes} after the treatment. Effects "
+                "{where} selects rows by their {name}, which {comes} after the treatment. Effects "
                 "in such a subgroup are not causal."
             )
-            finding = sentence(template, name=Quoted(name), comes=comes)
+            finding = sentence(template, where=_WHERE, name=Quoted(name), comes=comes)
             warn("post_treatment_subgroup", finding, "Use a pre-treatment column.")
 
 

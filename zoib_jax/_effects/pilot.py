@@ -36,7 +36,7 @@ class Pilot(NamedTuple):
         designs = self.study.outcome.regression.common_designs
         terms = [d.factual[:, ~d.columns_using(mediator.column, *without)] for d in designs]
         m = mediator.as_numbers
-        if self.study.factors and mediator.level is None:
+        if self.study.factors and mediator.constant_within is None:
             # With the groups' means as terms, the slope is that within groups, as in the model.
             by_group = pd.DataFrame(m).groupby(self.study.factors[0].codes)
             terms.append(by_group.transform("mean").to_numpy())
@@ -115,7 +115,7 @@ class Pilot(NamedTuple):
         """The residual sums of squares of the mediator, and of the outcome given the mediator."""
         x = self._terms(*self._later, *without)
         y = self.study.outcome.y - offset
-        if self.study.factors and self.study.variables[self.number].level is None:
+        if self.study.factors and self.study.variables[self.number].constant_within is None:
             x, y = self._within_groups(x), self._within_groups(y[:, None])[:, 0]
         regressions = ((x[:, :-1], x[:, -1]), (x, y))
         weights = self.study.sampling.weights

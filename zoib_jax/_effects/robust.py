@@ -65,7 +65,7 @@ class ModelFree:
                 f"{self.arms.sum()} rows are too few for robust effects with these covariates. Use "
                 "fewer covariates, or more rows."
             )
-        self.freedom = min(units - 1, self.outcome.spare_rows)
+        self.degrees_of_freedom = min(units - 1, self.outcome.spare_rows)
 
     def on(self, variable: Variable, y: np.ndarray) -> RobustEstimator:
         """The estimator of the mean of y[row], a function of a variable, for cells with a = b."""
@@ -132,7 +132,7 @@ def robust_effects(
         estimates.append(_NATURAL.contrasts.T @ [cell.estimate for cell in cells])
         influence = _NATURAL.contrasts.T @ [cell.influence for cell in cells]
         covariances.append(model_free.inflation * covariance(influence, model_free.clusters))
-        degrees_of_freedom = min(degrees_of_freedom, model_free.freedom)
+        degrees_of_freedom = min(degrees_of_freedom, model_free.degrees_of_freedom)
         _warn_if_few_rows_decide(study, [cell.weights for cell in cells])
 
     if (fewest := model_free.arms.sum(axis=1).min()) < _SMALL_ARM:

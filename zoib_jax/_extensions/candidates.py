@@ -122,7 +122,7 @@ class Catalogue:
             sources.append(self._products_of_three(extend, predictor))
         if predictor is variable.location and study.factors:
             sources.append(self._of_the_groups(extend, variable))
-            if variable.level is None:
+            if variable.constant_within is None:
                 sources.append(self._random(extend, study, variable))
         for candidate in itertools.chain(*sources):
             if predictor.design.arms and candidate.extension.terms and candidate.groups is None:
@@ -165,7 +165,9 @@ class Catalogue:
         return _Effect(column, quoted(column), values - values.mean(axis=0), cells)
 
     def _may_predict(self, variable: Variable, column: str) -> bool:
-        return variable.level is None or self.study.is_of_groups(column, variable.level)
+        return variable.constant_within is None or self.study.is_of_groups(
+            column, variable.constant_within
+        )
 
     def _left_out(
         self, extend: Extend, variable: Variable, predictor: Predictor

@@ -231,12 +231,14 @@ class Family:
         return bare
 
     def _parts(self, y: np.ndarray) -> list[LikelihoodPart]:
-        fixed = tuple(p.name for p in self.parameters if p.name in Family._offsets(self, y))
+        fixed = tuple(
+            p.name for p in self.parameters if p.name in Family._fixed_intercepts(self, y)
+        )
         names = tuple(p.name for p in self.parameters if p.name not in fixed)
         likelihood = _WholeLikelihood(self._anonymous(), fixed)
         return [LikelihoodPart(names, likelihood, np.ones(len(y), bool), self._observed(y)[None])]
 
-    def _offsets(self, y: np.ndarray) -> dict[str, float]:
+    def _fixed_intercepts(self, y: np.ndarray) -> dict[str, float]:
         ends = {p.name: p.inflates for p in self.parameters if p.inflates is not None}
         return {name: -FAR for name, end in ends.items() if not (y == end).any()}
 

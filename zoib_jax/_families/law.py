@@ -133,9 +133,9 @@ class Law:
         """The independent parts of the likelihood of these values."""
         return self.family._parts(y)
 
-    def offsets(self, y: np.ndarray) -> dict[str, float]:
+    def fixed_intercepts(self, y: np.ndarray) -> dict[str, float]:
         """What to add to intercepts so that no mass lies where none of these values does.
 
         A parameter that is in none of the blocks consists of its offset alone.
         """
-        return self.family._offsets(y)
+        return self.family._fixed_intercepts(y)

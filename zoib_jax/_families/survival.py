@@ -329,7 +329,7 @@ class Hazards(Law):
             for names, statistics in self._by_cause(y, np)
         ]
 
-    def offsets(self, y: np.ndarray) -> dict[str, float]:
+    def fixed_intercepts(self, y: np.ndarray) -> dict[str, float]:
         return {}
 
 

@@ -26,11 +26,15 @@ class Pooling(NamedTuple):
     """Each field has a value for each quantity."""
 
     inflation: np.ndarray  # Rubin's variance, over that of the pooled draws
-    freedom: np.ndarray  # of the t distribution
+    degrees_of_freedom: np.ndarray  # of the t distribution
 
     def stretch(self, tail: float) -> np.ndarray:
         """How many times as long as that of the draws an interval with these tails must be."""
-        return np.sqrt(self.inflation) * special.stdtrit(self.freedom, tail) / special.ndtri(tail)
+        return (
+            np.sqrt(self.inflation)
+            * special.stdtrit(self.degrees_of_freedom, tail)
+            / special.ndtri(tail)
+        )
 
 
 def pooling(values: np.ndarray, imputations: int) -> Pooling:

@@ -70,7 +70,7 @@ class _Sampled(NamedTuple):
 
 def _coefficients(target: nuts.Target, trace: np.ndarray) -> np.ndarray:
     # einsum, because a BLAS call would leave its threads spinning on the chains' cores.
-    moves = np.einsum("cdj,ij->cdi", trace[..., : len(target.centre)], target.root)
+    moves = np.einsum("cdj,ij->cdi", trace[..., : len(target.centre)], target.whitening)
     return np.asarray(target.centre, float) + moves
 
 
@@ -161,8 +161,8 @@ class _BlockSampler:
         return self._sampled(target, kept, tuning._replace(centre=target.centre, chains=chains))
 
     def _reshaped(self, change: np.ndarray) -> nuts.Target:
-        root = np.asarray(self.target.root)
-        return self.target._replace(root=(root @ change).astype(root.dtype))
+        whitening = np.asarray(self.target.whitening)
+        return self.target._replace(whitening=(whitening @ change).astype(whitening.dtype))
 
     def _sampled(self, target: nuts.Target, trace: np.ndarray, tuning: Tuning) -> _Sampled:
         width = sum(map(len, target.data.designs))
@@ -207,7 +207,7 @@ class _BlockSampler:
                     steps = min(self.segment, length - done)
                     segment = (np.int32(steps), np.bool_(adapting), np.float32(acceptance))
                     # NumPyro keeps its own scalars in the default type, which must match ours.
-                    with jax.enable_x64(target.root.dtype == np.float64):
+                    with jax.enable_x64(target.whitening.dtype == np.float64):
                         state, trace = program(self.density, local, nuts.Segment(*segment), state)
                         traces.append(np.array(np.asarray(trace)[..., :steps, :]))
                     self.progress.advance(steps * count)

@@ -11,13 +11,13 @@ from zoib_jax._model.predictor import Predictor
 
 
 class Coordinates(NamedTuple):
-    """Standardised coefficients are offsets + mixing · (centres + scales · θ).
+    """Standardised coefficients are fixed + mixing · (centres + scales · θ).
 
     Every θ has the same normal prior, which keeps the sampler simple. Arrays start with [column].
     """
 
     scales: np.ndarray  # 0 fixes a coefficient, and a value below 1 shrinks it
-    offsets: np.ndarray  # intercepts that remove the mass at an empty bound; in no likelihood
+    fixed: np.ndarray  # intercepts that remove the mass at an empty bound; in no likelihood
     centres: np.ndarray  # the means of stated priors
     mixing: np.ndarray  # aligns one θ with each stated prior, and with each product term
 
@@ -34,7 +34,7 @@ class Coordinates(NamedTuple):
     @property
     def origin(self) -> np.ndarray:
         """The coefficients at θ = 0."""
-        return self.offsets + self.mixing @ self.centres
+        return self.fixed + self.mixing @ self.centres
 
     def coefficients(self, theta: np.ndarray) -> np.ndarray:
         return self.origin + np.einsum("...j,ij->...i", theta, self.basis)
@@ -74,4 +74,4 @@ def with_stated_priors(predictor: Predictor, plain: Coordinates) -> Coordinates:
         unmixing[column] = matrix[column] / size
         centres[column] = (mean - shift[column]) / size
         scales[column] = sd / size / predictor.common.prior.sd
-    return Coordinates(scales, plain.offsets, centres, np.linalg.inv(unmixing))
+    return Coordinates(scales, plain.fixed, centres, np.linalg.inv(unmixing))

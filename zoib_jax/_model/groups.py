@@ -155,7 +155,7 @@ class Factor:
         i, j = np.array(self._pairs, int).reshape(-1, 2).T
         return np.concatenate([sd, (unit[..., i, :] * unit[..., j, :]).sum(axis=-1)], axis=-1)
 
-    def covariance_root(self, spreads: np.ndarray) -> np.ndarray:
+    def cholesky(self, spreads: np.ndarray) -> np.ndarray:
         """The inverse of `spreads`, for one set of values."""
         sd = spreads[: len(self.effects)]
         correlation = np.eye(len(self.effects))

@@ -17,8 +17,7 @@ from numpyro import distributions as dist
 from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import Caution, InputError
 from zoib_jax._base.wording import unused_name
-from zoib_jax._inference.groups.posterior import LKJ_CONCENTRATION, SD_FREEDOM
-from zoib_jax._inference.priors import HalfT
+from zoib_jax._inference.priors import LKJ_CONCENTRATION, SD_DEGREES_OF_FREEDOM, HalfT
 from zoib_jax._model.blocks import sampled_cohorts
 from zoib_jax._model.coordinates import Coordinates
 from zoib_jax._model.groups import Factor
@@ -34,7 +33,7 @@ def group_priors(factor: Factor, plan: Plan) -> dict[str, dist.Distribution]:
     """The prior of each of a factor's sites: its SDs, standard scores and correlations."""
     cohorts = sampled_cohorts(factor, plan.estimated)
     count = sum(map(len, cohorts))
-    sd = dist.FoldedDistribution(dist.StudentT(SD_FREEDOM, 0.0, HalfT().scale))
+    sd = dist.FoldedDistribution(dist.StudentT(SD_DEGREES_OF_FREEDOM, 0.0, HalfT().scale))
     priors: dict[str, dist.Distribution] = {
         f"{factor.column}_sd": sd.expand((count,)).to_event(1),
         f"{factor.column}_z": dist.Normal().expand((count, len(factor.levels))).to_event(2),
@@ -66,12 +65,12 @@ def site_name(predictor: Predictor) -> str:
 def coefficients_of(coordinates: Coordinates, latent: Any, xp: Any = np) -> Any:
     """Standardised coefficients from a latent site, which is ignored where they are fixed."""
     values = xp.where(coordinates.scales > 0, latent, coordinates.centres)
-    return coordinates.offsets + (values[..., None, :] * coordinates.mixing).sum(axis=-1)
+    return coordinates.fixed + (values[..., None, :] * coordinates.mixing).sum(axis=-1)
 
 
 def _plate_of(variable: Variable) -> tuple[str | None, int]:
     """Variables share a plate if they have one level, and are observed equally often."""
-    return variable.level, int(variable.counted.sum())
+    return variable.constant_within, int(variable.counted.sum())
 
 
 class JointModel:

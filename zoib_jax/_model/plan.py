@@ -49,7 +49,7 @@ class Plan:
 
     def _add(self, variable: Variable) -> None:
         y = variable.observation.scored
-        fixed = variable.law.offsets(y)
+        fixed = variable.law.fixed_intercepts(y)
         if fixed:
             unreached = (x for atom, x in variable.named_atoms.items() if not (y == atom).any())
             self._note(
@@ -59,20 +59,20 @@ class Plan:
                 levels=joined(", ", (Level(variable.column, x) for x in unreached)),
                 names=", ".join(fixed),
             )
-        if variable.level:
+        if variable.constant_within:
             self._note(
                 variable,
                 "{column} is constant within the groups of {factor}, so it is modelled once a "
                 "group, on predictors that are constant within them too.",
-                factor=Quoted(variable.level),
+                factor=Quoted(variable.constant_within),
             )
         parts = variable.law.parts(y)
         for name, predictor in variable.regression.predictors.items():
             width = len(predictor.design.columns)
             is_estimated = any(name in part.parameters for part in parts)
             scales = np.full(width, float(is_estimated))
-            offsets = fixed.get(name, 0.0) * predictor.design.intercepts
-            coordinates = Coordinates(scales, offsets, np.zeros(width), np.eye(width))
+            fixed_values = fixed.get(name, 0.0) * predictor.design.intercepts
+            coordinates = Coordinates(scales, fixed_values, np.zeros(width), np.eye(width))
             self.coordinates[predictor] = coordinates
             if not is_estimated:
                 self._state_priors(predictor)
@@ -140,7 +140,7 @@ class Plan:
         """
         assert part.events is not None
         design = predictor.design
-        scales, offsets, *_ = self.coordinates[predictor]
+        scales, fixed_values, *_ = self.coordinates[predictor]
         width = len(design.centre)  # of one arm's columns
         rows = part.rows.copy()
         fewest = []
@@ -154,7 +154,7 @@ class Plan:
                     scales[start + 1 : start + width] = min(narrowed, 1)
                 continue
             scales[start : start + width] = 0
-            offsets[start] = FAR if count else -FAR
+            fixed_values[start] = FAR if count else -FAR
             rows &= ~at_risk
             where = design.arms and Text(" with ", Equals(design.arms[0], design.arms[1][arm]))
             self._note(

@@ -155,7 +155,8 @@ def with_families(study: Study, edits: Mapping[Variable, Any], **arguments: Any)
     stated = study.specification
     if stated.added_terms:  # the call lacked them, and may have lacked their correlations
         stated = dataclasses.replace(stated, correlate_groups=False)
-    return difference(stated, wanted)
+    change = difference(stated, wanted)
+    return change if change.arguments else None
 
 
 def written_out(study: Study) -> Specification | None:

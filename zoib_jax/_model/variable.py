@@ -41,7 +41,7 @@ class Variable(Simulated):
         kind: str,
         observation: Observation,
         regression: Regression,
-        level: str | None,
+        constant_within: str | None,
         units: np.ndarray,
     ) -> None:
         super().__init__(
@@ -49,7 +49,7 @@ class Variable(Simulated):
         )
         self.observation = observation
         self.regression = regression
-        self.level = level  # the factor within whose groups it is constant, if any
+        self.constant_within = constant_within  # a grouping column, if it has one value a group
         self.units = units  # for each row, the first row that shares its value by design
         self.family = observation.family
         self.seen = observation.seen

@@ -52,7 +52,7 @@ def concatenated(parts: Sequence[Precision]) -> Precision:
     return parts[0]._replace(noise=noise, quadrature_error=error, tolerance=tolerance)
 
 
-class Rival(NamedTuple):
+class Comparison(NamedTuple):
     """A result under the fitted model and under a richer one, both from approximate draws."""
 
     fitted: "Record"
@@ -72,7 +72,7 @@ class Record(NamedTuple):
     cautions: tuple[Caution, ...] = ()  # warnings about these numbers, for a report to repeat
     at_K: "Callable[[int], Record] | None" = None  # simulates it again, unless the user chose K
     call: str = ""  # the code that gives it
-    rival: Rival | None = None  # if the data support a richer model
+    comparison: Comparison | None = None  # if the data support a richer model
     request: Any = None  # the averages behind it, if the raw data can estimate some of them too
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from zoib_jax._base.errors import Caution, issue
 from zoib_jax._base.text import Jargon, Level, Name, Text
 from zoib_jax._base.wording import effect_name, label, number
-from zoib_jax._records.record import Record, Rival
+from zoib_jax._records.record import Comparison, Record
 
 WARNING_SHIFT = 1.0  # SDs
 FAILING_SHIFT = 0.5
@@ -124,15 +124,15 @@ def widened(share: float) -> str:
     return f"{1 + share:.1f} times as wide" if share < 100 else "far wider"
 
 
-def with_rival(record: Record, rival: Rival | None) -> Record:
+def with_comparison(record: Record, comparison: Comparison | None) -> Record:
     """A record derived from others, which warns if a richer model moves it but not its sources."""
-    if rival is None:
+    if comparison is None:
         return record
-    move = Move.between(record, rival.fitted, rival.extended)
-    if not rival.warned and move.severity(WARNING_SHIFT) > 1:
-        issue([move.caution(rival.lacking)])
-        rival = rival._replace(warned=True)
-    return record._replace(rival=rival)
+    move = Move.between(record, comparison.fitted, comparison.extended)
+    if not comparison.warned and move.severity(WARNING_SHIFT) > 1:
+        issue([move.caution(comparison.lacking)])
+        comparison = comparison._replace(warned=True)
+    return record._replace(comparison=comparison)
 
 
 def forced_nil(record: Record) -> list[str]:

@@ -50,9 +50,9 @@ def section(
         table = _beside(fitted.refinement.original_table, effects, main, "", labels)
         return Section(f"{in_labels(text, labels)} {_COST}", table, "")
     record = record_of(main)
-    if record.rival is None or richer is None:
+    if record.comparison is None or richer is None:
         return None
-    move = Move.between(record, record.rival.fitted, record.rival.extended)
+    move = Move.between(record, record.comparison.fitted, record.comparison.extended)
     if move.severity(FAILING_SHIFT) <= 1:
         return None
     estimate = effects["estimate"] + move.change

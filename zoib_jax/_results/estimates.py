@@ -19,8 +19,15 @@ from zoib_jax._inference.pooling import Pooling, pooling
 from zoib_jax._records.code import call_as_code
 from zoib_jax._records.context import Chance, Context
 from zoib_jax._records.noise import settled
-from zoib_jax._records.record import Precision, Record, Rival, at_least, combined, without_rounding
-from zoib_jax._records.shifts import forced_nil, with_rival
+from zoib_jax._records.record import (
+    Comparison,
+    Precision,
+    Record,
+    at_least,
+    combined,
+    without_rounding,
+)
+from zoib_jax._records.shifts import forced_nil, with_comparison
 from zoib_jax._results.naming import relabelled
 from zoib_jax._results.tables.readable import Readable, labelled
 
@@ -119,7 +126,7 @@ class Estimates(Readable):
         lower, upper = np.quantile(values, [tail, 1 - tail], axis=0)
         pooled = self._pooling()
         sd = sd * np.sqrt(pooled.inflation)
-        degrees_of_freedom = pooled.freedom
+        degrees_of_freedom = pooled.degrees_of_freedom
         if self._context.imputations > 1:
             lower, upper = estimate + pooled.stretch(tail) * (np.array([lower, upper]) - estimate)
             values = estimate + pooled.stretch(0.025) * (values - estimate)
@@ -218,13 +225,13 @@ class Estimates(Readable):
             warn("forced_nil_difference", finding, _ADD_PRODUCTS)
             return self._as_difference(record)
         record = record._replace(details={"nil": nil})
-        left, right = self._record.rival, subtracted.rival
-        rival = None
+        left, right = self._record.comparison, subtracted.comparison
+        comparison = None
         if left and right:
             fitted = _difference(left.fitted, right.fitted)
             extended = _difference(left.extended, right.extended)
-            rival = Rival(fitted, extended, left.lacking, left.warned or right.warned)
-        return self._as_difference(with_rival(record, rival))
+            comparison = Comparison(fitted, extended, left.lacking, left.warned or right.warned)
+        return self._as_difference(with_comparison(record, comparison))
 
     def _labelled(self, labels: Labels) -> Self:
         return _holding(self, relabelled(self._record, labels))
@@ -293,12 +300,12 @@ def _difference(left: Record, right: Record, K: int = 0) -> Record:
 
 def derived(record: Record, weights: np.ndarray, index: pd.Index, context: Context) -> Record:
     """`combined`, at the K that the sums need, with a warning if a richer model moves them."""
-    rival = record.rival
-    if rival is not None:
-        pair = (rival.fitted, rival.extended)
+    comparison = record.comparison
+    if comparison is not None:
+        pair = (comparison.fitted, comparison.extended)
         fitted, extended = (combined(source, weights, index, context) for source in pair)
-        rival = rival._replace(fitted=fitted, extended=extended)
-    return with_rival(settled(combined(record, weights, index, context)), rival)
+        comparison = comparison._replace(fitted=fitted, extended=extended)
+    return with_comparison(settled(combined(record, weights, index, context)), comparison)
 
 
 def _holding(result: Result, record: Record) -> Result:

@@ -63,7 +63,7 @@ def check_duplicates(study: Study) -> None:
 def _influences(study: Study) -> np.ndarray:
     """[slope, row]: each row's share in the error of the paths' slopes, by least squares."""
     influences: list[np.ndarray] = []
-    for variable in (v for v in study.variables if v.level is None):
+    for variable in (v for v in study.variables if v.constant_within is None):
         design = variable.location.design
         units = np.eye(len(design.columns))
         slopes = list(units[design.columns_using(*study.on_paths)])

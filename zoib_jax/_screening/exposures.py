@@ -34,7 +34,9 @@ def unadjusted_exposures(study: Study) -> Iterator[Caution]:
     """A caution for each later model that leaves out a count's exposure."""
     for count in study.intermediates:
         for name, later in itertools.product(study.exposures(count.family), study.after(count)):
-            usable = later.level is None or study.is_of_groups(name, later.level)
+            usable = later.constant_within is None or study.is_of_groups(
+                name, later.constant_within
+            )
             if not usable or name in later.location.design.inputs:
                 continue
             finding = sentence(

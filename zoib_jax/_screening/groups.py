@@ -1,4 +1,4 @@
-"""Find slips that are made when data are prepared for a multilevel model."""
+"""Find faults that are made when data are prepared for a multilevel model."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -59,7 +59,9 @@ def check_group_means(study: Study) -> bool:
     columns = [*study.grouping, *filter(None, [study.specification.cluster])]
     whole = [name for name in columns if study.is_of_groups(treatment, name)]
     is_split = False
-    for mediator in (v for v in study.intermediates if v.level is None and not v.is_nominal):
+    for mediator in (
+        v for v in study.intermediates if v.constant_within is None and not v.is_nominal
+    ):
         m = mediator.y
         for name in whole:
             if _Means.of(m, pd.factorize(frame[name])[0]).is_too_exact():
@@ -169,7 +171,7 @@ def check_restarting_ids(study: Study) -> None:
     residuals = [
         Glm(v.location.design.factual, y, study.sampling.weights).residuals
         for v in study.variables
-        if v.level is None
+        if v.constant_within is None
         for y in v.as_numbers.T
     ]
     for name, outer in pairs:

@@ -114,7 +114,7 @@ def check_dummies(study: Study) -> None:
 
 def _check_group_level(study: Study, variable: Variable) -> None:
     """What is constant within groups can have neither a random effect nor a row's predictor."""
-    name, level = variable.column, variable.level
+    name, level = variable.column, variable.constant_within
     if level and variable is study.outcome:
         raise InputError(
             f"The outcome {name!r} is constant within the groups of {level!r}. Analyse one row a "

@@ -72,9 +72,8 @@ class Process:
         columns = [*study.covariates, *study.modelled] if missing is None else []
         self.gaps = {k: gaps for k in columns if (gaps := ~study.is_observed(k)).any()}
         self.coefficients = pd.Series(list(known.values()), index, name="value")
-        self.roots = {
-            f.column: f.covariance_root(np.array([known[key] for key in f.keys]))
-            for f in study.factors
+        self.choleskys = {
+            f.column: f.cholesky(np.array([known[key] for key in f.keys])) for f in study.factors
         }
         self._truths: dict[str, pd.Series] = {}
 
@@ -92,7 +91,7 @@ class Process:
             for variable in study.variables
         }
         settings = Settings("nuts", 1, 1, 0, 1.0, None, 0)
-        groups = {name: {"root": root[None, None]} for name, root in self.roots.items()}
+        groups = {name: {"root": cholesky[None, None]} for name, cholesky in self.choleskys.items()}
         engine = FitEngine(study, Posterior(coefficients, [], [], groups=groups), settings, False)
         population = select(study)._replace(sampled=False, new_groups=bool(groups))
         request = Request(table_of(engine, kind))
@@ -121,8 +120,8 @@ class Process:
         """A variable's values in these rows, given its linear predictors."""
         family = variable.family
         u = rng.uniform(1e-12, 1 - 1e-12, len(frame))
-        if variable.level:
-            u = u[pd.factorize(frame[variable.level])[0]]
+        if variable.constant_within:
+            u = u[pd.factorize(frame[variable.constant_within])[0]]
         with jax.enable_x64(True), on_host():
             y = np.asarray(_icdf(variable.law, eta, u))
         values = pd.Series(variable.as_recorded(y))
@@ -143,8 +142,8 @@ class Process:
         effects: dict[Random, np.ndarray] = {}
         for factor in study.factors:
             codes, levels = pd.factorize(frame[factor.column])
-            root = self.roots[factor.column]
-            by_row = (rng.normal(size=(len(levels), len(root))) @ root.T)[codes].T
+            cholesky = self.choleskys[factor.column]
+            by_row = (rng.normal(size=(len(levels), len(cholesky))) @ cholesky.T)[codes].T
             effects |= {term: by_row[place] for term, place in factor.places.items()}
         for variable in study.variables[:stop]:
             regression, coefficients = variable.regression, self.standardised(variable)

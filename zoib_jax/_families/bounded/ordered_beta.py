@@ -98,11 +98,11 @@ class OrderedBeta(beta.InflatedBetaFamily):
     def _parts(self, y: np.ndarray) -> list[LikelihoodPart]:
         # Interior rows are marked ½, because float32 could round their own values onto a bound.
         statistics = np.vstack([np.where((y > 0) & (y < 1), 0.5, y), beta.beta_statistics(y)])
-        fixed = self._offsets(y)
+        fixed = self._fixed_intercepts(y)
         names = tuple(p.name for p in self.parameters if p.name not in fixed)
         likelihood = _WithFixedCutpoints(fixed.get("lower"), fixed.get("upper"))
         return [LikelihoodPart(names, likelihood, np.ones(len(y), bool), statistics)]
 
-    def _offsets(self, y: np.ndarray) -> dict[str, float]:
+    def _fixed_intercepts(self, y: np.ndarray) -> dict[str, float]:
         ends = (("lower", 0, -FAR), ("upper", 1, FAR))
         return {name: value for name, bound, value in ends if not (y == bound).any()}

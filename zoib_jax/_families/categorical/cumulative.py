@@ -48,7 +48,7 @@ class CumulativeFamily(DiscreteFamily):
         return np.unique(np.searchsorted(np.convolve(self.atoms, [0.5, 0.5], "valid"), y))
 
     def _parts(self, y: np.ndarray) -> list[LikelihoodPart]:
-        """The model of the levels that occur. `_offsets` makes room for the others."""
+        """The model of the levels that occur. `_fixed_intercepts` makes room for the others."""
         reached = self._reached(y)
         if len(reached) == len(self.atoms):
             return super()._parts(y)
@@ -57,7 +57,7 @@ class CumulativeFamily(DiscreteFamily):
         (part,) = Family._parts(reduced, (y - atoms[0]) / np.ptp(atoms))  # noqa: SLF001
         return [part._replace(parameters=("mu", *(f"gap_{k}" for k in reached[1:-1])))]
 
-    def _offsets(self, y: np.ndarray) -> dict[str, float]:
+    def _fixed_intercepts(self, y: np.ndarray) -> dict[str, float]:
         """An empty level has no width, and the outermost ones that occur reach far out."""
         reached = self._reached(y)
         widths = {

@@ -28,10 +28,8 @@ from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import linear_predictors
 from zoib_jax._inference.groups.membership import Membership, by_group, by_row
 from zoib_jax._inference.nuts.chains import Target
-from zoib_jax._inference.priors import LKJ_CONCENTRATION, SD_DEGREES_OF_FREEDOM, HalfT
+from zoib_jax._inference.priors import LKJ_CONCENTRATION, HalfT
 from zoib_jax._inference.products import product, total
-
-SD_FREEDOM = SD_DEGREES_OF_FREEDOM  # as the NumPyro model imports it
 
 
 class FactorArrays(NamedTuple):
@@ -133,7 +131,7 @@ class Grouped:
     def unfold(self, target: Target, z: Array) -> Unfolded:
         width = sum(map(len, target.data.designs))
         dense = len(target.centre)
-        step = product(target.root, z[:dense])
+        step = product(target.whitening, z[:dense])
         beta_step = step[:width]
         free = _split((target.centre + step)[width:], [s.size for s in self.structures])
         potential = target.prior.penalty_change(target.centre[:width], beta_step)
@@ -182,7 +180,7 @@ def with_positive_sds(
     Draws from both sides of 0 would overstate the spread on either. The target must be as first
     whitened, which is diagonal in these coordinates.
     """
-    centre, scale = np.asarray(target.centre), np.diag(target.root)
+    centre, scale = np.asarray(target.centre), np.diag(target.whitening)
     signs = np.ones_like(z)
     start = len(centre) - sum(structure.size for structure in structures)
     for structure in structures:

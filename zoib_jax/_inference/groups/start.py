@@ -82,13 +82,13 @@ def whiten_with_groups(
         between = rows.hessians[np.ix_(inner.structure.predictors, outer.structure.predictors)]
         crossings[0] = inner.columns[:, None] * between * outer.columns
     centres, errors = zip(*map(_coordinates, factors), strict=True)
-    root = linalg.block_diag(
+    whitening = linalg.block_diag(
         with_eigenvalues(hessian, lambda x: x**-0.5), np.diag(np.concatenate(errors))
     )
     exact: Any
     exact, _, _, rounded = expand(eta)
     arrays = tuple(map(_arrays, factors, crossings))
     centre: Any = np.r_[beta, *centres]
-    target = Target(data, prior, centre, root, list(eta), exact, arrays)
+    target = Target(data, prior, centre, whitening, list(eta), exact, arrays)
     density = Grouped(log_likelihood, tuple(factor.structure for factor in factors))
     return ready_to_sample(density, target, hessian, rounded)

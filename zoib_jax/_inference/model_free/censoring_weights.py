@@ -16,7 +16,7 @@ class Stage(NamedTuple):
     after: np.ndarray  # and which pass it
 
 
-class Staying:
+class CensoringWeights:
     """The rows that pass all stages, weighted to stand for everyone."""
 
     def __init__(self, stages: Sequence[Stage], weights: np.ndarray) -> None:

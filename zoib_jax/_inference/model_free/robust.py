@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoib_jax._inference.model_free.censoring_weights import Stage, Staying
+from zoib_jax._inference.model_free.censoring_weights import CensoringWeights, Stage
 from zoib_jax._inference.model_free.glm import Glm
 
 
@@ -49,7 +49,7 @@ class RobustEstimator:
     ) -> None:
         self._y = y
         self._shares_of_all = weights / weights.sum()
-        self._censoring = Staying(dropout, weights)
+        self._censoring = CensoringWeights(dropout, weights)
         weights = weights * self._censoring.weights
         self._arms = arms = arms & (weights > 0)
         self._weights = weights / weights.mean()

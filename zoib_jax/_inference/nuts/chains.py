@@ -35,7 +35,7 @@ STATISTICS = ("lp", "energy", "diverging", "n_steps", "acceptance_rate", "step_s
 
 
 class Target(NamedTuple):
-    """The posterior of z, where θ = centre + root·z.
+    """The posterior of z, where θ = centre + whitening·z.
 
     Predictors and log-likelihoods are taken relative to the centre's. Their sums then stay small,
     and float32 keeps its digits however many rows there are.
@@ -44,7 +44,7 @@ class Target(NamedTuple):
     data: Padded
     prior: Normal
     centre: Array
-    root: Array
+    whitening: Array
     eta_at_centre: list[Array]
     log_likelihood_at_centre: Array
     factors: tuple[Any, ...] = ()  # random effects, whose coordinates follow those of θ
@@ -105,14 +105,14 @@ class Ungrouped:
     log_likelihood: RowLikelihood
 
     def __call__(self, target: Target, z: Array) -> tuple[Array, Array]:
-        move = product(target.root, z)
+        move = product(target.whitening, z)
         gain, score = sum_over_rows(
             lambda rows: _gain_and_score(self.log_likelihood, rows, move),
             (target.data, target.eta_at_centre, target.log_likelihood_at_centre),
         )
         penalty = target.prior.penalty_change(target.centre, move)
         gradient = target.prior.gradient(target.centre + move) - score
-        return penalty - gain, product(gradient, target.root)
+        return penalty - gain, product(gradient, target.whitening)
 
 
 def _kinetic(inverse_mass: Array, momentum: Array) -> Array:

@@ -80,8 +80,8 @@ def whiten_at_mode(
         theta, _ = find_mode_from_host(step, weights.sum(), near, damping=0.0, is_last=is_last)
     (_, _, hessian), eta, exact, rounded, _ = jax.tree.map(np.asarray, expand(theta))
     values, vectors = eigh((hessian + hessian.T) / 2)
-    root = vectors / np.sqrt(np.maximum(values, prior.least_precision)) @ vectors.T
-    target = Target(data, prior, theta, root, eta, exact)  # type: ignore[arg-type]
+    whitening = vectors / np.sqrt(np.maximum(values, prior.least_precision)) @ vectors.T
+    target = Target(data, prior, theta, whitening, eta, exact)  # type: ignore[arg-type]
     return ready_to_sample(Ungrouped(log_likelihood), target, hessian, rounded)
 
 

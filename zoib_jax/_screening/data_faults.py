@@ -35,7 +35,7 @@ def complete_rows(study: Study) -> Study | None:
     return None
 
 
-def slips(study: Study) -> list[Caution]:
+def data_faults(study: Study) -> list[Caution]:
     """A warning for each fault of the data."""
     with collect_warnings() as cautions:
         check_outliers(study)
