@@ -143,7 +143,7 @@ def test_chains_that_drift_or_disagree_are_reported():
     traces = {"steady": noise, "apart": noise + np.c_[[0, 2]], "drifting": noise.cumsum(axis=1)}
     for name, trace in traces.items():
         problem = imputation_problem(imputation_convergence({name: trace, "fixed": 0 * noise}))
-        assert (f"the {name} has an R-hat" in problem) == (name != "steady")
+        assert (f"the {name} has an R-hat" in (problem or "")) == (name != "steady")
 
 
 @pytest.fixture(scope="module")

@@ -16,6 +16,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import zoib_jax as zj
+from zoib_jax._analysis.fit import fitted
 from zoib_jax._formulas import parsing
 
 SAVED = pathlib.Path(__file__).parents[1] / "saved"
@@ -308,3 +309,11 @@ def test_an_infinite_level_is_saved(data, tmp_path):
     fit = worlds.arbitrary(worlds.study(data.assign(x=doses)))
     fit.save(tmp_path / "fit.zoib")
     pd.testing.assert_frame_equal(zj.load(tmp_path / "fit.zoib").data, fit.data)
+
+
+def test_saved_warnings_keep_their_codes_and_remedies():
+    cautions = {x.code: x for x in fitted(zj.load(SAVED / "version-6-warnings.zoib")).cautions}
+    assert cautions["outlying_values"].columns == ("x",)
+    assert cautions["outlying_values"].remedy.changes == {"na_values": {"x": [999]}}
+    outcome = cautions["unadjusted_covariates"].remedy.changes["outcome"]
+    assert outcome == zj.Gaussian("y ~ a + m + (1 | g) + x")

@@ -305,7 +305,7 @@ class Estimands(Answering):
         """
         population, method = self._population(options), method_of(K, options)
         pilot = sensitivity.pilot_of(self._engine, scale, mediator)
-        shift = {"scale": scale, "lambdas": lambdas, "rho": rho, "prior": prior}
+        shift: dict[str, Any] = {"scale": scale, "lambdas": lambdas, "rho": rho, "prior": prior}
         ask = partial(sensitivity.sensitivity, **shift, mediator=pilot.number, regression=pilot)
         return self._answer(ask, population, method)
 

@@ -89,7 +89,7 @@ def _sample(
     sampled = sample_blocks(data, settings, progress, purpose, tunings)
     thetas = by_predictor(blocks, (draws.coefficients for draws in sampled))
     suspects = _rare_spreads(study, plan)
-    notes = []
+    notes: list[str] = []
     for block, draws in zip(blocks, sampled, strict=True):
         if draws.held_by_prior and not block.data.penalised:
             widest = max(block.predictors, key=lambda p: thetas[p].std(axis=(0, 1)).max(initial=0))

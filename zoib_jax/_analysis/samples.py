@@ -175,7 +175,7 @@ def _site(samples: Mapping[str, Any], predictor: Predictor, coordinates: Coordin
             f"The site {site!r} holds NaN or infinity, so the inference failed. Run it again."
         )
     if site == plain:
-        values = (predictor.standardised(values) - coordinates.offsets) @ np.linalg.inv(
+        values = (predictor.standardised(values) - coordinates.fixed) @ np.linalg.inv(
             coordinates.mixing
         ).T
     return coefficients_of(coordinates, values)

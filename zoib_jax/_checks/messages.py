@@ -83,7 +83,7 @@ def clash(study: Study, record: Record, gap: Gap, at_fault: Variable, *, extende
         time = outcome.family.horizon
         if "time" in record.index.names:
             time = record.index.get_level_values("time")[gap.row]
-        cause = "No term that was tried mends that, so the baseline hazard may be too stiff."
+        cause = Text("No term that was tried mends that, so the baseline hazard may be too stiff.")
         change = remedies.with_settings(study, at_fault, cuts=_finer_cuts(outcome, time))
 
         remedy = Text("Give it more pieces", offering(", with ", change), ".")

@@ -18,6 +18,7 @@ from zoib_jax._gformula.driver import BRIEF_PROGRAMS
 from zoib_jax._inference.asymptotic.laplace import Laplace
 from zoib_jax._inference.asymptotic.score_tests import excess_variance_test
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._model.priors import Key
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
@@ -94,7 +95,7 @@ class Richer:
         at = self.search.richer
         excesses = {}
         for block, mode in zip(at.blocks, at.modes, strict=True):
-            wanted = set()
+            wanted: set[Key] = set()
             for p in block.predictors:
                 used = p.design.columns_using(*at.study.on_paths) | p.design.intercepts
                 wanted.update(itertools.compress(p.keys, used))

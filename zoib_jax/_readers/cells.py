@@ -134,8 +134,8 @@ def _data_rows(header: Row, body: Sequence[Row]) -> list[Row]:
         )
         if not is_note and not is_summary:
             break
-        line = f"Line {rows.pop().line} ({first!r})"
-        warn("summary_row", f"{line} is a note or a summary, not a case, and is left out.")
+        place = f"Line {rows.pop().line} ({first!r})"
+        warn("summary_row", f"{place} is a note or a summary, not a case, and is left out.")
     if not rows:
         raise InputError("There are column names, but no rows of data under them.")
     for row in rows:

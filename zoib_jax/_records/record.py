@@ -91,7 +91,10 @@ def without_rounding(record: Record) -> Record:
     runs, tolerance = np.vstack(record.values), record.precision.tolerance
     is_nil = np.abs(runs.mean(axis=0)) <= tolerance
     is_nil &= np.abs(runs).max(axis=0) <= _WORST_DRAW * tolerance
-    zeroed = functools.partial(np.where, is_nil, 0.0)
+
+    def zeroed(values: np.ndarray) -> np.ndarray:
+        return np.where(is_nil, 0.0, values)
+
     values = jax.tree.map(zeroed, record.values)
     return record._replace(values=values, precision=record.precision.mapped(zeroed))
 

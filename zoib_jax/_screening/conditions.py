@@ -91,8 +91,8 @@ def _check_each_value(column: str, values: Sequence[Any], check: Callable[[Any],
     for value in values:
         try:
             check(value)
-        except InputError as error:
-            refusals[value] = error
+        except InputError as refusal:
+            refusals[value] = refusal
     if not refusals:
         return
     reason = next(iter(refusals.values())).text

@@ -6,7 +6,7 @@ Each check takes the follow-up of every arm, in the user's units and by the arm'
 import dataclasses
 import decimal
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Period(NamedTuple):
     def event(self) -> Equals:
         return Equals(self.family.event, settled(self.family)[2][0])
 
-    def change(self, arms: Arms, **settings: float) -> Change | None:
+    def change(self, arms: Arms, **settings: Any) -> Change | None:
         """The family with another start or horizon, if an event would still lie between them."""
         edges = {"start": self.start, "horizon": self.end} | settings
         if not self.can_change or not _count_events(arms, *edges.values()):
