@@ -7,7 +7,7 @@ in each place, since the first call compiles. A gap is the largest difference fr
 estimates, in posterior SDs. Between two fits it is Monte Carlo error, and else it should be near 0.
 
 `long_job` sets K = 10,000 on the card beside two CPU cores and plain vmapped TFP. The jobs that
-end in `_sizes` grow a task until the card wins, which is how the limits of placement were set.
+end in `_sizes` grow a task until the card wins, which shows where the limits of placement belong.
 """
 
 import _thread
