@@ -98,7 +98,7 @@ def test_a_column_computed_from_one_that_is_set_draws_a_warning(column, term):
     frame = worlds.rows().assign(w=np.random.default_rng(1).normal(size=600), made=column)
     fit = worlds.known(linear({"a:x": 1}, {}, frame, covariates=["w", "made"], moderators="x"))
     for ask in (lambda: fit.moderation("x", 0, K=2), lambda: fit.effects(2, at={"x": 1})):
-        with pytest.warns(zj.AnalysisWarning, match=f"'made' .* from 'x'.* write {term} in"):
+        with pytest.warns(zj.AnalysisWarning, match=f"'made' .* from 'x'.* outcome=.* {term}"):
             ask()
     fit.effects(2, at={"x": 1, "made": 1})  # in silence
 

@@ -313,7 +313,7 @@ def test_mirror_images_of_warm_up_draws_keep_their_covariances():
         SimpleNamespace(asinh_scales=np.ones(3), prior=HalfT(1.0)),
     )
     rng = np.random.default_rng(0)
-    target = SimpleNamespace(centre=rng.normal(size=8), root=np.diag(rng.uniform(1, 2, 8)))
+    target = SimpleNamespace(centre=rng.normal(size=8), whitening=np.diag(rng.uniform(1, 2, 8)))
     z = rng.normal(size=(6, 8))
     mirrored, _ = grouped.with_positive_sds([shape], target, z, z)
     for pair in zip(z, mirrored, strict=True):

@@ -20,6 +20,7 @@ from zoib_jax._analysis.fit import fitted
 from zoib_jax._formulas import parsing
 
 SAVED = pathlib.Path(__file__).parents[1] / "saved"
+NAMES = sorted(file.stem for file in SAVED.glob("*.zoib"))
 
 
 def test_a_saved_fit_is_whole(fit, tmp_path):
@@ -32,7 +33,7 @@ def test_a_saved_fit_is_whole(fit, tmp_path):
         pd.testing.assert_frame_equal(getattr(again, result)().draws, getattr(fit, result)().draws)
 
 
-@pytest.mark.parametrize("name", sorted(file.stem for file in SAVED.glob("*.zoib")))
+@pytest.mark.parametrize("name", NAMES)
 def test_released_files_still_open(name, tmp_path):
     """These files and their answers are never regenerated."""
     fit, cautions = worlds.caught(lambda: zj.load(SAVED / f"{name}.zoib"))
@@ -46,12 +47,20 @@ def test_released_files_still_open(name, tmp_path):
         terms = fit.coefficients().summary().index.get_level_values("term")
         assert list(terms) == expected["terms"]
     with worlds.unwarned():
-        effects = (fit.interventional_effects if "several" in name else fit.effects)(K=2)
         fit.save(tmp_path / "again.zoib")
         assert (
             zj.load(tmp_path / "again.zoib").coefficients().draws.equals(fit.coefficients().draws)
         )
-    np.testing.assert_allclose(effects.summary()["estimate"], expected["effects"], rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NAMES)
+def test_released_files_give_the_same_effects(name):
+    with worlds.unwarned():
+        fit = zj.load(SAVED / f"{name}.zoib")
+        effects = (fit.interventional_effects if "several" in name else fit.effects)(K=2)
+    expected = json.loads((SAVED / f"{name}.json").read_text())["effects"]
+    np.testing.assert_allclose(effects.summary()["estimate"], expected, rtol=1e-3)
 
 
 def test_the_released_files_hold_every_function_that_a_formula_may_use():
@@ -280,7 +289,7 @@ def paths(value, above=()):
 
 
 @settings(max_examples=250)
-@given(st.sampled_from(sorted(file.stem for file in SAVED.glob("*.zoib"))), st.data())
+@given(st.sampled_from(NAMES), st.data())
 @pytest.mark.slow
 def test_an_altered_file_is_refused_or_works(tmp_path_factory, name, data):
     values = [None, -1, 0, 7, 10**12, 0.5, True, "x", "", [], {}, [1], {"$array": ["arrays/1.npy"]}]
@@ -317,3 +326,11 @@ def test_saved_warnings_keep_their_codes_and_remedies():
     assert cautions["outlying_values"].remedy.changes == {"na_values": {"x": [999]}}
     outcome = cautions["unadjusted_covariates"].remedy.changes["outcome"]
     assert outcome == zj.Gaussian("y ~ a + m + (1 | g) + x")
+
+
+def test_saved_patterns_of_missing_values_take_labels(tmp_path):
+    old = zj.load(SAVED / "version-4-dropout.zoib")
+    old.save(tmp_path / "again.zoib")
+    for fit in (old, zj.load(tmp_path / "again.zoib")):
+        table = fit.missing_values().to_markdown({"a": "Therapy", ("a", 0): "usual"})
+        assert "Therapy = usual" in table

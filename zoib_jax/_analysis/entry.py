@@ -8,6 +8,7 @@ from typing import Any, Literal
 from zoib_jax._analysis.fit import Fit, checker_of
 from zoib_jax._analysis.pipeline import fit_study
 from zoib_jax._analysis.preparation import prepare
+from zoib_jax._analysis.vetting import vetted
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.calls import Change, argument, keyword
 from zoib_jax._base.errors import InputError, collect_warnings, issue
@@ -131,6 +132,7 @@ def fit(
         template = "Random effects need {nuts}. With the bootstrap, use {cluster} instead."
         raise InputError(sentence(template, nuts=nuts, cluster=keyword("cluster")))
     _check_work(study, settings)
+    cautions = [vetted(caution, study, missing) for caution in cautions]
     issue(cautions)
     fitted, richer = fit_study(study, settings, progress)
     result = Fit(fitted._replace(cautions=cautions + fitted.cautions), progress)

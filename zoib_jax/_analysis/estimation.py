@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from zoib_jax._base.calls import Change, argument
+from zoib_jax._base.calls import Change, argument, setting
 from zoib_jax._base.errors import Caution, InputError, issue, warn
 from zoib_jax._base.placement import lacks_float64
 from zoib_jax._base.progress import Progress
@@ -199,6 +199,12 @@ def _rows_a_coefficient(block: Block) -> float:
     return block.data.rows.sum() / sum(block.data.widths)
 
 
+def _stays_small(block: Block) -> bool:
+    """Whether it would have too few rows even with constant spreads."""
+    slopes = sum(len(spread.keys) - 1 for spread in _spreads(block))
+    return block.data.rows.sum() < _ROWS_A_COEFFICIENT * (sum(block.data.widths) - slopes)
+
+
 def _warn_if_small(study: Study, blocks: Sequence[Block]) -> None:
     for block in blocks:
         slopes = block.data.widths[0] - 1
@@ -212,6 +218,9 @@ def _warn_if_small(study: Study, blocks: Sequence[Block]) -> None:
     small = [block for block in blocks if _rows_a_coefficient(block) < _ROWS_A_COEFFICIENT]
     if small or len(worst.data.rows) < _SMALL_SAMPLE:
         change = _constant(study, [p for block in small or [worst] for p in _spreads(block)])
+        simpler = offering(" or a constant spread (", change, ")")
+        if change and (len(worst.data.rows) < _SMALL_SAMPLE or any(map(_stays_small, small))):
+            simpler = Text(" and a constant spread (", setting(**change.arguments), ")")
         finding = sentence(
             "The sample is small for this model: {rows} rows inform the {width} coefficients of "
             "{block}. Results may then lean on the prior.",
@@ -222,7 +231,7 @@ def _warn_if_small(study: Study, blocks: Sequence[Block]) -> None:
         remedy = sentence(
             "Use fewer covariates{simpler}, and see whether another {scale} changes the "
             "conclusions.",
-            simpler=offering(" or a constant spread (", change, ")"),
+            simpler=simpler,
             scale=argument("prior_scale"),
         )
         warn("small_sample", finding, remedy)

@@ -33,8 +33,8 @@ from zoib_jax._records.record import Record
 from zoib_jax._records.shifts import FAILING_SHIFT, WARNING_SHIFT
 from zoib_jax._results.checks import Assessment, Finding
 from zoib_jax._results.estimates import Estimates, record_of, with_record
-from zoib_jax._screening.data_faults import data_faults
-from zoib_jax._screening.derived import check_set_covariates
+from zoib_jax._screening.data_faults import complete_rows, data_faults
+from zoib_jax._screening.derived import check_derived, check_set_covariates
 
 Result = TypeVar("Result", bound=Estimates)
 
@@ -144,8 +144,21 @@ class Checker:
     def _data_faults(self) -> list[Caution]:
         return data_faults(self._first.study)
 
+    @functools.cached_property
+    def _has_derived_covariate(self) -> bool:
+        complete = complete_rows(self._first.study)
+        with collect_warnings():
+            return complete is not None and check_derived(complete)
+
     def _after_data_faults(self, problems: list[Caution]) -> list[Caution]:
-        return list(map(after_data_faults, problems)) if self._data_faults else problems
+        if (
+            problems and self._has_derived_covariate
+        ):  # more terms in it would only make things worse
+            remedy = "First leave out the covariate that was computed from others."
+            return [Caution(x.code, x.finding, remedy) for x in problems]
+        return (
+            list(map(after_data_faults, problems)) if problems and self._data_faults else problems
+        )
 
     @staticmethod
     def _despite(

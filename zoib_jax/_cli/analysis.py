@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import itertools
 import json
+import sys
 from typing import Any
 
 import pandas as pd
@@ -28,6 +29,10 @@ _JOBS_COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income
 _SETTINGS = ("inference", "chains", "draws", "warmup", "prior_scale", "target_accept", "seed")
 _COLUMNS = ("treatment", "covariates", "moderators", "groups", "cluster", "weights", "auxiliary")
 _MODEL = (*_COLUMNS, "control", "treated", "heterogeneous", "missing", "correlate_groups")
+_FLAGS_OF_RUN = (
+    "zoib-jax: note: Where a remedy has flags for the model or the file, add them to the "
+    "`zoib-jax run` command that made this fit."
+)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -46,6 +51,10 @@ def run(options: argparse.Namespace) -> None:
     is_checked = options.command != "demo" or options.out
     failed = checker_of(fit).assessment.problems if is_checked else []
     cautions = all_cautions(fitted(fit), fit.diagnostics(), failed, results.values())
+    if options.command == "report" and any(
+        x.remedy.call in ("fit", "read_table") for x in cautions
+    ):
+        print(_FLAGS_OF_RUN, file=sys.stderr)
     results |= requests.power(fit, options)
     analysis = output.Analysis(fit, results, cautions, labels, options.level)
     if options.json:

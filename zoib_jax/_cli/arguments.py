@@ -113,11 +113,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add.value("--covariates", "COLUMN", words, nargs="*", default=[])
     add.value("--categorical", "COLUMN...", "columns of numbers that are really labels", default=[])
     words = "covariates that may change the effects, so that their products are added"
-    add.value("--moderators", "COLUMN", words, nargs="*", default=[])
+    add.value("--moderators", "COLUMN...", words, default=[])
     add.switch("--heterogeneous", "give each arm its own coefficients")
     words = "drop incomplete rows (default), refuse them, or model them"
     add.choice("--missing", "drop raise model", words, default="drop")
-    add.value("--auxiliary", "COLUMN", "columns that only help to impute", nargs="*", default=[])
+    add.value("--auxiliary", "COLUMN...", "columns that only help to impute", default=[])
     add.value("--groups", "COLUMN...", "one or two columns whose groups get random intercepts")
     add.switch("--correlate-groups", "adjust for causes that mediator and outcome share by group")
     add.value("--cluster", "COLUMN", "clusters to resample (bootstrap only)")

@@ -86,6 +86,15 @@ def as_json(analysis: Analysis) -> dict[str, Any]:
         "refinement": refinement
         and {"added": refinement.changes, "effects": refinement.original_table.to_dict("index")},
         "warnings": list(map(in_flags, cautions)),
+        "warning_records": [
+            {
+                "code": x.code,
+                "finding": in_flags(x.finding),
+                "columns": x.columns,
+                "flags": x.remedy.flags,
+            }
+            for x in cautions
+        ],
         "seed": fit.seed,
         "version": zj.__version__,
     }

@@ -76,9 +76,11 @@ def with_settings(study: Study, variable: Variable, **settings: Any) -> Change |
 def with_family(
     study: Study, variable: Variable, class_name: str, **settings: Any
 ) -> Change | None:
-    """A built-in family in place of a variable's own, with the terms that its mean has now."""
-    if any(prior.model == variable.model for prior in study.specification.priors):
-        return None  # they are on the scale of the present family
+    """A built-in family in place of a variable's own, with the terms that it has now."""
+    spec = written_out(study)
+    # Priors are on the scale of the present family.
+    if spec is None or any(prior.model == variable.model for prior in spec.priors):
+        return None
     formula = variable.family.formula
     location = variable.location
     if location.parameter.formula is not None or study.specification.added_terms:
@@ -87,8 +89,20 @@ def with_family(
     shared = {"exposure", "inflation"} & {field.name for field in dataclasses.fields(kind)}
     if variable.law.support[1] == 1:  # a count's plain mass at a bound may be inflation in a ZOIB
         shared.discard("inflation")
-    kept = {name: x for name, x in stated_fields(variable.family).items() if name in shared}
-    return with_families(study, {variable: kind(formula, **kept | settings)})
+    stated = stated_fields(spec.families[study.models.index(variable.model)][1])
+    family = kind(formula, **{k: x for k, x in stated.items() if k in shared} | settings)
+    roles = parameter_roles(family)
+    for predictor in variable.regression.predictors.values():
+        argument = formula_argument(variable.family, predictor.name)
+        if predictor is location or argument not in stated:
+            continue
+        # Masses have the same names in all families, and each has at most one spread.
+        alike = (k for k in roles if k == predictor.name or roles[k] == predictor.role == "spread")
+        if heir := next((formula_argument(family, name) for name in alike), None):
+            family = dataclasses.replace(family, **{heir: stated[argument]})
+        elif predictor.common.terms or predictor.random:
+            return None
+    return with_families(study, {variable: family})
 
 
 def with_formulas(

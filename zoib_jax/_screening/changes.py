@@ -53,7 +53,7 @@ def with_groups(study: Study, name: str) -> Change | None:
     """Random intercepts for one more column, by `groups` and in the formulas that ignore that."""
     written = [v.location for v in study.variables if has_formula(study, v)]
     change = with_formulas(study, {x: with_term(x, f"(1 | {quoted(name)})") for x in written})
-    if change is None or len(written) == len(study.variables):
+    if written and (change is None or len(written) == len(study.variables)):
         return change
     groups = study.specification.groups
-    return Change(groups=[*groups, name] if groups else name, **change.arguments)
+    return Change(groups=[*groups, name] if groups else name, **(change or Change()).arguments)

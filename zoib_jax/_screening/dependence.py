@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from zoib_jax._base import limits
-from zoib_jax._base.calls import Change, Code, setting
+from zoib_jax._base.calls import Change, Code, keyword, setting
 from zoib_jax._base.errors import warn
 from zoib_jax._base.text import Quoted, Text, sentence
 from zoib_jax._base.wording import examples
@@ -172,14 +172,17 @@ def _allowing_for(study: Study, name: str, codes: np.ndarray, *, is_column: bool
         return Text("resample them, with ", setting(inference="bootstrap", cluster=name))
     change = Change(cluster=name) if is_resampled else with_groups(study, name)
     words = setting(**change.arguments) if change else f"(1 | {quoted(name)}) in each formula"
+    is_shared = is_constant(pd.factorize(study.frame[spec.treatment])[0], codes)
     if name in study.covariates:
-        return Text("fit with ", words, f" in place of that covariate, or write C({quoted(name)})")
-    if not is_column or codes.min() < 0 or name in spec.auxiliary:
+        as_levels = "" if is_shared else f", or write C({quoted(name)})"
+        return Text("fit with ", words, " in place of that covariate", as_levels)
+    if name in spec.auxiliary:
+        return Text("take it out of ", keyword("auxiliary"), ", and fit with ", words)
+    if not is_column or codes.min() < 0:
         return Text("copy them to a new, complete column, and use that as in ", words)
     if is_resampled and not is_constant(codes, study.sampling.clusters):
         return Text("compare with ", words, ", since only one column can be resampled")
     # A mediator of whole groups may depend only on what they share, which default terms ensure.
-    is_shared = is_constant(pd.factorize(study.frame[spec.treatment])[0], codes)
     of_groups = [v for v in study.intermediates if is_constant(v.y, codes)]
     if not is_resampled and any(not is_shared or has_formula(study, v) for v in of_groups):
         return f"add (1 | {quoted(name)}) to the formulas of the variables that vary within them"

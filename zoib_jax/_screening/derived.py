@@ -23,7 +23,7 @@ _MOST_LEVELS = 12
 _FEWEST_UNUSUAL = 5  # rows off a column's commonest value, below which chance explains a match
 
 
-def check_derived(study: Study, table: pd.DataFrame) -> bool:
+def check_derived(study: Study, table: pd.DataFrame | None = None) -> bool:
     """Warn of each, and say if there is any.
 
     `table` is the first data set as given, since a factor of a product need not be modelled.
@@ -36,8 +36,10 @@ def check_derived(study: Study, table: pd.DataFrame) -> bool:
     if not suspects or len(rows) < _FEWEST_ROWS:
         return False
     used = [treatment, *mediators, *study.covariates]
-    unused = table.loc[:, ~table.columns.isin(study.frame.columns)].iloc[:, :_MOST_PARTNERS]
-    columns = [*frame[used].items(), *unused.iloc[study.provenance.positions[rows]].items()]
+    columns = list(frame[used].items())
+    if table is not None:
+        unused = table.loc[:, ~table.columns.isin(study.frame.columns)].iloc[:, :_MOST_PARTNERS]
+        columns += unused.iloc[study.provenance.positions[rows]].items()
     partners = {str(name): x for name, column in columns if (x := _terms(column)) is not None}
 
     derived: dict[str, tuple[str, str]] = {}

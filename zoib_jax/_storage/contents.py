@@ -117,8 +117,8 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
         expect(column[key], (rows,), kinds, f"the rows of {column['name']!r}")
 
     names = {column["name"] for column in content["columns"]}
-    for arm, columns, count in provenance.get("patterns", ()):
-        known = _are_texts([arm, *columns]) and set(columns) <= names
+    for _, columns, count in provenance.get("patterns", ()):
+        known = _are_texts(columns) and set(columns) <= names
         _require(known and _is_count(count), "its patterns of missing values are unknown")
     _require(type(provenance.get("keeps_incomplete", False)) is bool, "its gaps are unexplained")
     if (imputation := provenance.get("imputation")) is not None:

@@ -40,8 +40,18 @@ def _to_records(content: dict[str, Any]) -> None:
         {"code": "other", "finding": [text], "remedy": []} for text in content["cautions"]
     ]
     content["posterior"]["notes"] = [[text] for text in content["posterior"]["notes"]]
+    for pattern in content["provenance"]["patterns"]:
+        pattern[0] = _arm_in_pieces(pattern[0], content["specification"]["treatment"])
     if refinement := content.get("refinement"):
         refinement["changes"] = [[text] for text in refinement["changes"]]
+
+
+def _arm_in_pieces(arm: str, treatment: str) -> list[Any]:
+    """An arm was written as "a = 1", half of a dose as "a > 2", and a missing treatment as ""."""
+    rest = arm.removeprefix(treatment)
+    if rest.startswith(" = "):
+        return [{"piece": "Equals", "column": treatment, "level": rest.removeprefix(" = ")}]
+    return [{"piece": "Name", "column": treatment}, rest] if arm else []
 
 
 def _name_the_censored_level(content: dict[str, Any]) -> None:

@@ -83,13 +83,17 @@ def _column_to_json(name: str, column: pd.Series) -> dict[str, Any]:
 
 def _provenance_to_json(provenance: Provenance) -> dict[str, Any]:
     imputation = provenance.imputation
-    return provenance._asdict() | {"imputation": imputation and imputation._asdict()}
+    patterns = [(text_to_json(arm), *rest) for arm, *rest in provenance.patterns]
+    return provenance._asdict() | {
+        "patterns": patterns,
+        "imputation": imputation and imputation._asdict(),
+    }
 
 
 def _provenance_from_json(saved: Mapping[str, Any]) -> Provenance:
     return Provenance(**saved)._replace(
         sizes=tuple(saved["sizes"]),
-        patterns=[Pattern(*pattern) for pattern in saved["patterns"]],
+        patterns=[Pattern(text_from_json(arm), *rest) for arm, *rest in saved["patterns"]],
         imputation=saved["imputation"] and Imputation(**saved["imputation"]),
     )
 

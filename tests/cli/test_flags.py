@@ -86,7 +86,7 @@ def arguments_of_fit(line, data):
         {"mediator": {"first block": [M], "second": [W]}},
         {"mediator": {"both": [G("m"), W]}},
         {"post_treatment": [zj.Poisson("l ~ a"), G("x")], "covariates": ["z"]},
-        {"covariates": [], "moderators": []},
+        {"covariates": []},
         {"moderators": ["z", "x"]},
         {"inference": "bootstrap", "cluster": "my school", "draws": 4000},
         {"groups": ["g"], "correlate_groups": True, "target_accept": 0.999, "missing": "model"},
@@ -143,7 +143,7 @@ PYTHON_ONLY = """
 PYTHON_ONLY_WORDS = (
     r"newdata|numpyro_model|GFormula|Normal\(|prior=|A prior on λ|both potential mediators"
     r"|Hazard ratios cannot|a column name or a family|are not known yet|Give fitted groups"
-    r"|boolean Series|fit\.data|where= (treats|selects)"
+    r"|boolean Series|fit\.data"
 )
 
 
