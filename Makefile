@@ -7,13 +7,13 @@ demo: .venv/examples.installed
 	$(BIN)/zoib-jax demo
 
 test: .venv/dev.installed
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not gpu and not browser and not latex"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not gpu and not browser and not latex"
 
 test-slow: .venv/dev.installed
-	$(BIN)/pytest -n 2 -m "slow and not exhaustive"
+	$(BIN)/pytest -n 2 --dist worksteal -m "slow and not exhaustive"
 
 test-exhaustive: .venv/dev.installed
-	$(BIN)/pytest -n 2 -m exhaustive
+	$(BIN)/pytest -n 2 --dist worksteal -m exhaustive
 
 # Holds a card's results to the CPU's. It skips without a card, or without the `cuda` extra.
 test-gpu: .venv/dev.installed

@@ -90,6 +90,12 @@ def true_effects(x, mediator=MEDIATOR, outcome=OUTCOME, summary="mean", error=1e
     return contrasts(cell)
 
 
+def variants(cases, usual=1, mark=pytest.mark.exhaustive):
+    """Costly cases of one test. All but the first few wait for the target of that mark."""
+    values = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [pytest.param(*x, marks=[] if k < usual else mark) for k, x in enumerate(values)]
+
+
 def rows(n=ROWS, seed=0):
     rng = np.random.default_rng(seed)
     return pd.DataFrame({"a": np.arange(n) % 2, "x": rng.normal(size=n)})

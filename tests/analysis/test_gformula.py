@@ -191,7 +191,8 @@ def with_a_default(theta, a, x):
 @pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize(
-    "mediator", [random_features, with_cond, with_scan, keyed_by_arm, with_a_default]
+    "mediator",
+    worlds.variants([random_features, with_cond, with_scan, keyed_by_arm, with_a_default]),
 )
 def test_a_function_runs_as_it_does_for_its_author(mediator, x64):
     with jax.enable_x64(x64):
@@ -210,6 +211,7 @@ def test_a_function_s_products_have_full_precision():
     assert program.count("dot_general") == program.count("precision=(Precision.HIGHEST") > 0
 
 
+@pytest.mark.slow
 def test_results_pickle_and_the_functions_are_let_go():
     model = formula(mediator := lambda theta, a, x: dist.Normal(theta["am"] * a))
     effects, alive = model.effects(), weakref.ref(mediator)

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pytest
+import worlds
 from statsmodels.api import OLS
 from statsmodels.stats.mediation import Mediation
 
@@ -47,7 +48,7 @@ def assert_near(table, reference, tolerance, sd_tolerance):
     np.testing.assert_allclose(table["sd"], sd, rtol=sd_tolerance)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize("seed", worlds.variants([0, 1, 2], mark=pytest.mark.slow))
 def test_published_table(seed):
     fit = jobs_fit(seed)
     assert_near(fit.effects(K=2).summary(), PUBLISHED, 0.15, 0.1)
@@ -66,6 +67,7 @@ def test_quantile_effects():
 
 
 @pytest.mark.parametrize(("scale", "pilot"), [("logit", -1.1459), ("linear", -0.1774)])
+@pytest.mark.slow
 def test_sensitivity(scale, pilot):
     fit = jobs_fit(0)
     result = fit.sensitivity(scale, [*SENSITIVITY[scale], 0.0])

@@ -41,6 +41,7 @@ def on_the_cpu():
     return data, fit.coefficients(), fit.effects()
 
 
+@pytest.mark.slow
 def test_a_small_analysis_samples_on_the_host_and_gives_the_cpu_s_results(on_the_cpu, places):
     data, coefficients, effects = on_the_cpu
     fit = worlds.fit(data, **NORMAL)

@@ -92,6 +92,7 @@ def python(code, *, wait=True, **environment):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_strict_jax_settings_another_device_and_plain_xla(fit):
     code = """
 from numpyro.distributions import Normal
@@ -257,6 +258,7 @@ def test_a_constant_that_never_ends_is_refused(data):
         worlds.study(data, outcome="y ~ a + m + I(x * 9**9**9)")
 
 
+@pytest.mark.slow
 def test_chunks_count_the_quantiles(monkeypatch):
     """The memory assumed for a draw covers what XLA plans to use."""
 
@@ -274,6 +276,7 @@ def test_chunks_count_the_quantiles(monkeypatch):
         worlds.known(worlds.scenario()).quantile_effects(np.linspace(0.001, 0.999, 999))
 
 
+@pytest.mark.slow
 def test_results_print_under_cp1252(fit, monkeypatch):
     stream = io.TextIOWrapper(io.BytesIO(), "cp1252")
     monkeypatch.setattr(sys, "stdout", stream)

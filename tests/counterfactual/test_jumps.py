@@ -29,6 +29,7 @@ def truth(means):
     ("term", "bounds", "mass"),
     [("I(m == 0)", (0, 1), "zero"), ("I(m > 1)", (1, 5), "zero"), ("I(m == 5)", (1, 5), "one")],
 )
+@pytest.mark.slow
 def test_a_jump_at_a_point_mass(term, bounds, mass):
     fit = worlds.known(known(term, zj.ZOIB("m", bounds)))
     expected = truth([getattr(law, mass) for law in LAWS])

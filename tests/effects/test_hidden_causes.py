@@ -54,7 +54,7 @@ def at_least_squares(data, outcome, y):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("confounded", range(3))
+@pytest.mark.parametrize("confounded", worlds.variants(range(3)))
 def test_the_true_lambda_gives_the_true_effects_on_the_linear_scale(confounded):
     world, name = World(confounded, 40_000), MEDIATORS[confounded]
     data = world.data(world.predictor(world.a, world.a) + world.noise[3])
@@ -67,7 +67,7 @@ def test_the_true_lambda_gives_the_true_effects_on_the_linear_scale(confounded):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("confounded", range(3))
+@pytest.mark.parametrize("confounded", worlds.variants(range(3)))
 def test_the_true_lambda_gives_the_true_effects_on_the_logit_scale(confounded):
     """With u as all of the mediator's noise, the outcome's logit model is right, and ρ is 1."""
     world, name = World(confounded, 40_000, own_noise=0.0), MEDIATORS[confounded]
@@ -82,7 +82,7 @@ def test_the_true_lambda_gives_the_true_effects_on_the_logit_scale(confounded):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("confounded", range(3))
+@pytest.mark.parametrize("confounded", worlds.variants(range(3)))
 def test_a_benchmark_is_the_lambda_that_its_covariate_would_need_if_hidden(confounded):
     world, name = World(confounded, 40_000), MEDIATORS[confounded]
     data = world.data(world.predictor(world.a, world.a) + world.noise[3])

@@ -111,6 +111,7 @@ def test_the_verdict_s_confounder_is_one_that_would_do_it():
 
 
 @pytest.mark.parametrize("K", [7, 100])
+@pytest.mark.slow
 def test_stratified_replicates_are_unbiased_and_their_error_is_honest(K):
     fit = worlds.known(worlds.scenario(), draws=512)
     result, plain = (

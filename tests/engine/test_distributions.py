@@ -128,10 +128,9 @@ CASES = {
         WHOLE,
     ),
 }
-# These take long to compile, and each has a close relative among the other cases.
-VARIANTS = """BetaNegativeBinomial BetaProportion Chi2 GammaPoisson HurdleLogits HurdleProbs
-    LeftTruncatedGamma NegativeBinomialLogits NegativeBinomialProbs TwoSidedTruncatedGamma
-    ZeroInflatedLogits ZeroInflatedProbs""".split()
+# One of each kind runs in the gate. The others take long to compile.
+USUAL = """BernoulliProbs Beta CategoricalProbs Cauchy Gamma HurdleLogNormal LeftTruncatedDistribution
+    MixtureSameFamily Normal Poisson TransformedDistribution""".split()
 WITHOUT_A_MEAN = {"Cauchy", "HalfCauchy", "Levy"}
 REFUSED = {
     "ImproperUniform": lambda s: D.ImproperUniform(D.constraints.real, s.shape, ()),
@@ -183,9 +182,7 @@ def as_outcome(make):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.exhaustive] * (k in VARIANTS)) for k in CASES]
-)
+@pytest.mark.parametrize("name", worlds.variants(dict.fromkeys([*USUAL, *CASES]), len(USUAL)))
 def test_effects_are_those_of_brute_force(name):
     make, s = CASES[name][0], (np.arange(400) + 0.5) / 200 - 1
     points, chances = masses(name, np.r_[0, 0.5, s])

@@ -91,6 +91,7 @@ def test_a_wrong_result_names_its_cause_once_and_is_mended(cause):
     assert better.check(20).problems == []
 
 
+@pytest.mark.slow
 def test_the_shift_is_that_of_fitting_the_richer_model(interacting, mended):
     before, said = worlds.caught(interacting.effects)
     before, after = before.summary(), mended.effects().summary()
@@ -115,6 +116,7 @@ def test_a_right_model_is_left_in_peace(fit):
     pd.testing.assert_frame_equal(same.effects().draws, fit.effects().draws)
 
 
+@pytest.mark.slow
 def test_a_fault_is_judged_by_the_question_asked():
     """The treatment moves the mediator only where x = 1, which leaves the average right."""
     data, rng = worlds.rows(), np.random.default_rng(0)
@@ -341,6 +343,7 @@ def test_a_count_that_is_not_proportional_to_its_exposure_gets_a_free_slope():
     worlds.covers(better.effects(), np.zeros(5), most_sd=0.25)
 
 
+@pytest.mark.slow
 def test_a_wrong_effect_on_the_mediator_fails_its_comparison_too(data):
     changed = data.assign(m=data.m.mask((data.a == 0) & (data.index % 3 == 0), 0))
     fit = worlds.fit(changed, mediator=zj.ZOIB("m", alpha="~ x"))

@@ -48,12 +48,14 @@ def informative_size(rng):
 
 @pytest.mark.parametrize(
     ("make", "cause"),
-    [
-        (slopes, "a random slope of a by g"),
-        (treatment_by_group, "separate slopes of a within and between groups"),
-        (shared_cause, "correlate_groups=True"),
-        (informative_size, "an interaction of a and group size"),
-    ],
+    worlds.variants(
+        [
+            (slopes, "a random slope of a by g"),
+            (treatment_by_group, "separate slopes of a within and between groups"),
+            (shared_cause, "correlate_groups=True"),
+            (informative_size, "an interaction of a and group size"),
+        ]
+    ),
 )
 def test_a_fault_of_groups_is_named_and_mended(make, cause, tmp_path):
     data, truth = make(np.random.default_rng(0))

@@ -60,6 +60,7 @@ def costs(mediator, outcome, terms, spreads):
     return worlds.scenario(values, mediator=mediator, outcome=outcome)
 
 
+@pytest.mark.slow
 def test_effects_through_the_logarithm_of_a_log_normal_have_their_closed_form():
     world = costs(
         zj.LogNormal("m"),
@@ -80,6 +81,7 @@ def test_effects_through_the_logarithm_of_a_log_normal_have_their_closed_form():
         fit.controlled_direct_effects(0)
 
 
+@pytest.mark.slow
 def test_hurdles_give_the_means_quantiles_and_floors_of_a_simulated_world():
     terms = {("mu", "Intercept"): 3, ("mu", "a"): 0.2, ("mu", "np.log1p(m)"): 0.4}
     terms |= {("alpha", "Intercept"): -1.5, ("alpha", "I(m == 0)"): 1.2}
@@ -158,6 +160,7 @@ JOBS = {"clerk": (0.2, 0.9, -0.4), "trade": (-0.3, -0.6, 0.5)}  # of (1, a, x), 
 PAY = {"m[T.clerk]": 1.0, "m[T.trade]": -2.0, "a": 0.5, "a:m[T.trade]": 0.7, "x": 0.3}
 
 
+@pytest.mark.slow
 def test_a_nominal_mediator_is_summed_exactly():
     values = {("outcome", "mu", term): value for term, value in PAY.items()}
     for k, coefficients in enumerate(JOBS.values(), 1):

@@ -219,13 +219,15 @@ def test_a_sum_score_is_summed_exactly_with_any_term_in_it():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("mediator", "outcome"),
-    [
-        (
-            zj.NegativeBinomial("m", inflation="zero"),
-            zj.BetaBinomial("y", (0, 27), inflation="zero"),
-        ),
-        (zj.BetaBinomial("m", (0, 10)), zj.Poisson("y", exposure="days")),
-    ],
+    worlds.variants(
+        [
+            (
+                zj.NegativeBinomial("m", inflation="zero"),
+                zj.BetaBinomial("y", (0, 27), inflation="zero"),
+            ),
+            (zj.BetaBinomial("m", (0, 10)), zj.Poisson("y", exposure="days")),
+        ]
+    ),
 )
 def test_fits_recover_simulated_effects(mediator, outcome, tmp_path):
     coefficients = {

@@ -194,7 +194,7 @@ PAIRS = {
 }
 
 
-@pytest.mark.parametrize("name", PAIRS)
+@pytest.mark.parametrize("name", worlds.variants(PAIRS))
 @pytest.mark.slow
 def test_mixed_pairs_recover_the_truth_and_reach_every_result(name, tmp_path):
     mediator, outcome, more, inference = PAIRS[name]
@@ -232,6 +232,7 @@ def test_a_saved_custom_family_must_be_handed_in(tmp_path):
         zj.load(tmp_path / "fit.zoib")
 
 
+@pytest.mark.slow
 def test_tobit_mediator_quadrature_matches_scipy():
     world = worlds.scenario(MAIN, mediator=zj.Tobit("m", (0, 2)), outcome=zj.Gaussian("y"))
     x = worlds.rows().x.to_numpy()

@@ -204,6 +204,7 @@ def test_controlled_effects_and_the_four_way_decomposition(known, truth):
     ids=["average", "quantile", "quantile in rounds", "logit"],
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_reported_errors_match_the_spread_over_seeds(known, estimand):
     tables = [estimand(known, seed).summary() for seed in range(50)]
     spread = np.std([table["estimate"] for table in tables], axis=0, ddof=1)

@@ -35,6 +35,7 @@ def test_bootstrap_agrees_with_the_posterior(data, fit):
     np.testing.assert_allclose(resampled["sd"], posterior["sd"], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_separation_is_penalised_and_said_to_be():
     data = worlds.standard_data(outcome={**OUTCOME, "gamma": (-30, 0, 0, 0)})
     data.loc[data.x.idxmax(), "y"] = 1
@@ -44,6 +45,7 @@ def test_separation_is_penalised_and_said_to_be():
     assert "lightly penalised" in note
 
 
+@pytest.mark.slow
 def test_kernels_use_each_resample_s_own_weights():
     """With y = a·x almost exactly, a resample's total effect is its own mean of x."""
     data, rng = worlds.rows(), np.random.default_rng(1)
@@ -58,6 +60,7 @@ def test_kernels_use_each_resample_s_own_weights():
 
 
 @pytest.mark.parametrize("outcome", ["y", "y ~ a * x + m"], ids=["in the fit", "in the averaging"])
+@pytest.mark.slow
 def test_survey_weights_move_the_estimate(outcome):
     rng, data = np.random.default_rng(1), worlds.rows()
     data["x"] = np.arange(len(data)) // 300
@@ -124,6 +127,7 @@ def test_imputations_are_pooled(data, inference, tmp_path):
     pd.testing.assert_frame_equal(zj.load(tmp_path / "fit.zoib").effects().summary(), found)
 
 
+@pytest.mark.slow
 def test_resamples_that_lack_an_arm_are_replaced_and_counted():
     data, rng = worlds.rows().assign(c=np.arange(600) // 20), np.random.default_rng(1)
     data = data.assign(a=1 * (data.c < 2), m=rng.normal(size=600))

@@ -50,6 +50,7 @@ def test_the_tiled_float32_potential_and_gradient_match_scipy(block):
     )
 
 
+@pytest.mark.slow
 def test_draws_centre_on_scipy_s_mode_at_a_healthy_step_size(block):
     regression, loss = block
     settings = Settings("nuts", 2, 200, 100, 10.0, None, 0)

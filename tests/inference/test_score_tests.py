@@ -94,6 +94,7 @@ def p_of_a_random_slope(seed):
         p_of_a_random_slope,
     ],
 )
+@pytest.mark.exhaustive
 def test_a_needless_term_is_seldom_significant_and_yet_is_tested(test):
     p = np.exp([test(seed).log_p for seed in range(COUNT)])
     assert np.sum(p < 0.05) <= stats.binom.ppf(0.995, COUNT, 0.05)

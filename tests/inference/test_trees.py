@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpyro.infer import hmc_util
 
 from zoib_jax._base.random import branching_key
@@ -9,6 +10,7 @@ from zoib_jax._inference.nuts.trees import SHALLOW, build_shallow_tree
 FIELDS = "z_proposal z_proposal_pe z_proposal_grad sum_accept_probs num_proposals diverging".split()
 
 
+@pytest.mark.slow
 def test_a_tree_without_loops_is_numpyro_s_own():
     """Steps range from short to so long that trees turn or diverge at each of their leaves."""
 

@@ -66,6 +66,7 @@ def test_effects_are_averaged_over_all_rows():
     assert fit.mediator_effect().summary()["estimate"].item() == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.slow
 def test_without_gaps_the_option_changes_no_draw(fit, data):
     again = worlds.fit(data.assign(z=data.y + data.x), missing="model", auxiliary="z")
     pd.testing.assert_frame_equal(again.coefficients().draws, fit.coefficients().draws)
@@ -86,6 +87,7 @@ def test_just_the_values_that_something_later_needs_are_imputed(patterns):
         assert list(wanted.get(name, [False] * 120)) == list(needed)
 
 
+@pytest.mark.slow
 def test_a_shift_recovers_the_truth_where_the_missing_outcomes_differ(kept):
     result = kept.missing_sensitivity([0, SHIFT], arm="treated")
     plain, shifted = (result.draws[shift] for shift in (0, SHIFT))
@@ -193,6 +195,7 @@ def test_dropping_says_when_the_loss_is_related_to_the_model():
     assert "missing='model'" in by_chance
 
 
+@pytest.mark.slow
 def test_the_report_states_the_assumption_of_each_choice(kept):
     def headings(fit):
         with worlds.unwarned():
@@ -265,6 +268,7 @@ def test_a_scenario_loses_what_it_is_told_to():
         worlds.scenario(missing={"a": 0.1})
 
 
+@pytest.mark.slow
 def test_a_study_from_a_fit_allows_for_its_dropout(kept):
     assert zj.simulate(kept).data.y.isna().equals(DATA.y.isna())
     whole = zj.Scenario.from_fit(kept, missing={})

@@ -99,6 +99,7 @@ def sparse():
     return changed
 
 
+@pytest.mark.slow
 def test_a_sparse_bound_that_widens_an_interval_is_named_and_shrink_mends_it(sparse):
     wide, said = worlds.caught(lambda: worlds.fit(sparse).effects())
     assert "'y' (log-odds of the upper bound), with 2 rows" in said
@@ -110,6 +111,7 @@ def test_a_sparse_bound_that_widens_an_interval_is_named_and_shrink_mends_it(spa
     assert narrow.summary().loc["delta_0", "sd"] < wide.summary().loc["delta_0", "sd"] / 1.5
 
 
+@pytest.mark.slow
 def test_shrink_is_the_stated_prior(sparse):
     """Slopes get the SD √(events / slopes), which the bootstrap applies as a penalty."""
     outcome = zj.ZOIB("y", shrink=True)

@@ -135,6 +135,7 @@ def test_bad_samples_are_refused(open_top, change, message):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_plain_nuts_agrees_with_fit_and_reaches_every_result(data, tmp_path):
     data = data[data.y < 1]
     model = zj.numpyro_model(data, **worlds.MODEL)

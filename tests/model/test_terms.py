@@ -42,6 +42,7 @@ def test_an_added_term_gives_the_model_that_its_formula_gives(
     pd.testing.assert_frame_equal(again.coefficients().draws, expected.coefficients().draws)
 
 
+@pytest.mark.slow
 def test_an_added_term_reaches_one_parameter_and_the_effects(data):
     study = worlds.study(data)
     added = worlds.arbitrary(study.with_terms([Key("outcome", "mu", "a:m")]))

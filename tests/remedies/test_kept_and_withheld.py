@@ -10,7 +10,7 @@ from zoib_jax._analysis.vetting import vetted
 from zoib_jax._base.errors import collect_warnings
 from zoib_jax._model.remedies import with_family
 
-RNG = np.random.default_rng(0)
+RNG = np.random.default_rng(1)  # the rows' covariate comes from seed 0
 DATA = worlds.rows()
 DATA["m"] = 0.5 * DATA.a + RNG.normal(size=len(DATA))
 DATA["y"] = 0.4 * DATA.m + RNG.normal(size=len(DATA))
@@ -64,7 +64,7 @@ def test_groups_that_were_treated_whole_are_not_offered_as_levels():
 
 @pytest.mark.slow
 def test_no_terms_are_offered_while_a_covariate_is_computed_from_the_mediator():
-    data = DATA.assign(m2=DATA.m**2, y=DATA.y + 0.3 * DATA.m**2)
+    data = DATA.assign(m2=DATA.m**2, y=DATA.y + DATA.a * DATA.m)  # the model lacks that product
     _, cautions = advice.warned(
         lambda: worlds.fit(data, **NORMAL, covariates=["x", "m2"]).effects()
     )

@@ -142,6 +142,7 @@ def test_terms_that_would_share_a_name_are_told_apart():
     assert fit.coefficients().to_markdown({"Intercept": "Baseline"}).count("Baseline") == 1
 
 
+@pytest.mark.slow
 def test_the_numpyro_model_takes_a_mediator_called_row():
     names = ("a", "row", "w", "y", "x", "g")
     joint = zj.numpyro_model(table().set_axis(names, axis=1), **model(names) | {"groups": None})

@@ -81,7 +81,8 @@ def test_an_unused_column_is_named_only_if_its_groups_widen_an_interval():
     assert said(data, groups="person") == ""
     for other in (data.assign(person=data.person.mask(data.index < 9)), data.set_index("person")):
         assert "groups='person'" in said(other)
-    assert "or write C(x)" in said(data.drop(columns="person").assign(x=person))
+    by_row = data.drop(columns="person").assign(a=data.index % 2, x=person)
+    assert "or write C(x)" in said(by_row)
     data, _ = plain()
     scores = {"score": (4 * data.y).round(), "wave": data.index % 12, "person": person}
     assert said(data.assign(**scores)) == ""

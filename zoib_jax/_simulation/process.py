@@ -85,7 +85,7 @@ class Process:
         return self._truths[kind].copy()
 
     def _truth(self, kind: str) -> pd.Series:
-        study = self.study
+        study = self.study.first
         coefficients = {
             variable.model: {k: v[None, None] for k, v in self.standardised(variable).items()}
             for variable in study.variables
@@ -101,7 +101,7 @@ class Process:
             with collect_warnings():
                 result = averages(engine, population, Method("quadrature", 1, None, False), request)
         if result is None or np.max(result.precision.quadrature_error) > _TOLERANCE:  # type: ignore[arg-type]
-            K = min(-(-_SIMULATED_VALUES // len(study.frame)), 10**6)
+            K = min(-(-_SIMULATED_VALUES // len(self.study.frame)), 10**6)
             result = averages(engine, population, Method("stratified", K, None, True), request)
         values = result.effects.mean(axis=(0, 1)) * study.outcome.scale.span
         return pd.Series(values, effect_index({}, request.estimand.names), name="truth")
