@@ -129,8 +129,8 @@ CASES = {
     ),
 }
 # One of each kind runs in the gate. The others take long to compile.
-USUAL = """BernoulliProbs Beta CategoricalProbs Cauchy Gamma HurdleLogNormal LeftTruncatedDistribution
-    MixtureSameFamily Normal Poisson TransformedDistribution""".split()
+USUAL = """BernoulliProbs Beta CategoricalProbs Cauchy Gamma HurdleLogNormal
+    LeftTruncatedDistribution MixtureSameFamily Normal Poisson TransformedDistribution""".split()
 WITHOUT_A_MEAN = {"Cauchy", "HalfCauchy", "Levy"}
 REFUSED = {
     "ImproperUniform": lambda s: D.ImproperUniform(D.constraints.real, s.shape, ()),
