@@ -101,7 +101,7 @@ def run(mechanism, number):
             fit = zj.fit(data, **MODEL, missing=missing, seed=number)
             table = fit.effects().summary().loc[list(EFFECTS), ["estimate", "lower", "upper"]]
         # The final chains are short, so warnings about those are not counted.
-        short = [text for text in fit.diagnostics().problems if "imputation" not in text]
+        short = [x for x in fit.diagnostics().problems if x.code != "imputation_not_converged"]
         found[missing] = {
             "effects": table.to_dict("index"),
             "warnings": [text for text in cautions if text not in short],

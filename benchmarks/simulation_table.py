@@ -51,8 +51,10 @@ def luck(scenario, n, seed, replicates, rows=9000):
     """
     process = process_of(scenario)
     study, large = process.study, zj.simulate(scenario, rows, seed=1).data
+    roles = ("treatment", "mediator", "outcome", "covariates")
+    model = {name: getattr(study.specification, name) for name in roles}
     with collect_warnings():
-        fit = zj.fit(large, **vars(study.specification), warmup=100)
+        fit = zj.fit(large, **model, warmup=100)
         beta, effects = (x - x.mean() for x in (fit.coefficients().draws, fit.effects(2).draws))
     directions = effects.T @ beta.to_numpy() / len(beta) * rows / n
     truth, step = process.coefficients.to_numpy(), 1e-2
@@ -69,7 +71,7 @@ def luck(scenario, n, seed, replicates, rows=9000):
     for number in range(replicates):
         data = process.data(n, np.random.default_rng([seed, number]))
         for r in study.variables:
-            matrices = {design: design.matrix(data) for design in r.designs}
+            matrices = {design: design.matrix(data) for design in r.regression.designs}
             eta = {
                 k: thetas[r.model][k] @ matrices[p.design].T
                 for k, p in r.regression.predictors.items()
