@@ -114,7 +114,8 @@ def jit_briefly(function):
 
 
 def fit(data, **options):
-    return zj.fit(data, **{**MODEL, **options})
+    """With the paper's model and the complete rows, which most tests know the answers for."""
+    return zj.fit(data, **{**MODEL, "terms": "main", "missing": "drop", **options})
 
 
 def study(data, missing="drop", prior_scale=10.0, **options):

@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
+from zoib_jax._adaptive.choice import open_places
 from zoib_jax._analysis.fit import Fit, checker_of
 from zoib_jax._analysis.pipeline import fit_study
 from zoib_jax._analysis.preparation import prepare
@@ -33,6 +34,7 @@ def fit(
     post_treatment: Sequence[Family | str] = (),
     control: Any = None,
     treated: Any = None,
+    terms: Literal["adaptive", "main"] = "adaptive",
     heterogeneous: bool = False,
     missing: Literal["drop", "raise", "model"] = "drop",
     auxiliary: Sequence[str] = (),
@@ -66,6 +68,9 @@ def fit(
             affects. They come before the mediators.
         control: The control level. Needed if it is not plain, or if there are more than two.
         treated: The level compared with it.
+        terms: For each family that names just its column: "adaptive" has the products of the
+            treatment and the mediators, and the curves and products that the data call for; "main"
+            has main terms only, as in the paper. A written formula stands as written.
         heterogeneous: Give each arm its own coefficients in every regression on the treatment.
         missing: "drop" leaves incomplete rows out of all models and warns; "raise" refuses them;
             "model" uses them all, on the assumption that values are missing at random.
@@ -102,6 +107,7 @@ def fit(
         moderators=moderators,
         control=control,
         treated=treated,
+        terms=terms,
         heterogeneous=heterogeneous,
         auxiliary=auxiliary,
         groups=groups,
@@ -134,7 +140,8 @@ def fit(
     _check_work(study, settings)
     cautions = [vetted(caution, study, missing) for caution in cautions]
     issue(cautions)
-    fitted, richer = fit_study(study, settings, progress)
+    adaptive = open_places(study, cautions) if terms == "adaptive" else []
+    fitted, richer = fit_study(study, settings, progress, adaptive)
     result = Fit(fitted._replace(cautions=cautions + fitted.cautions), progress)
     if richer is not None:
         checker_of(result).richer = richer

@@ -196,18 +196,18 @@ def _rare_spreads(study: Study, plan: Plan) -> dict[Predictor, Caution]:
 
 
 def _rows_a_coefficient(block: Block) -> float:
-    return block.data.rows.sum() / sum(block.data.widths)
+    return block.data.rows.sum() / sum(block.data.unshrunk_widths)
 
 
 def _stays_small(block: Block) -> bool:
     """Whether it would have too few rows even with constant spreads."""
     slopes = sum(len(spread.keys) - 1 for spread in _spreads(block))
-    return block.data.rows.sum() < _ROWS_A_COEFFICIENT * (sum(block.data.widths) - slopes)
+    return block.data.rows.sum() < _ROWS_A_COEFFICIENT * (sum(block.data.unshrunk_widths) - slopes)
 
 
 def _warn_if_small(study: Study, blocks: Sequence[Block]) -> None:
     for block in blocks:
-        slopes = block.data.widths[0] - 1
+        slopes = block.data.unshrunk_widths[0] - 1
         if block.uncensored is not None and block.uncensored < _EVENTS_A_SLOPE * slopes:
             lead = f"Only {block.uncensored} events inform the {slopes} slopes of "
             finding = Text(lead, block.description, ", which may then be exaggerated.")
@@ -225,7 +225,7 @@ def _warn_if_small(study: Study, blocks: Sequence[Block]) -> None:
             "The sample is small for this model: {rows} rows inform the {width} coefficients of "
             "{block}. Results may then lean on the prior.",
             rows=worst.data.rows.sum(),
-            width=sum(worst.data.widths),
+            width=sum(worst.data.unshrunk_widths),
             block=worst.description,
         )
         remedy = sentence(

@@ -84,5 +84,8 @@ def _made_up(study: Study, settings: Settings, layout: Layout) -> FitEngine:
         }
         for v in study.variables
     }
+    for variable in study.variables:
+        for term in variable.regression.shrunk:
+            made_up[variable.model][term.name] = np.zeros((1, 2, term.design.width))
     posterior = Posterior(made_up, [], [])
     return FitEngine(study, posterior, settings._replace(chains=1, draws=2), False, layout)

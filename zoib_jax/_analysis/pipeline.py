@@ -1,26 +1,41 @@
-"""From a screened study to a fit: impute, estimate, and warn of what the draws show."""
+"""From a screened study to a fit: adapt, impute, estimate, and warn of what the draws show."""
 
+import functools
+from collections.abc import Collection
+
+from zoib_jax._adaptive.choice import Choice, choose
 from zoib_jax._analysis.estimation import estimate
 from zoib_jax._analysis.head_start import preparing_effects
 from zoib_jax._base.errors import Caution, collect_warnings, issue
+from zoib_jax._base.progress import Progress
 from zoib_jax._checks.dispersion import overdispersion
 from zoib_jax._checks.richer import Richer
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._missing.incomplete import imputed, warn_of_gaps
+from zoib_jax._model.adaptation import Place
 from zoib_jax._model.study import Study
 from zoib_jax._results.fitted import Fitted
 
 
 def fit_study(
-    study: Study, settings: Settings, progress: bool | None
+    study: Study, settings: Settings, progress: bool | None, adaptive: Collection[Place] = ()
 ) -> tuple[Fitted, Richer | None]:
-    """The fit, with warnings that are still to be issued, and its richer model if that is known."""
-    study, settings = imputed(study, settings, progress)
+    """The fit, with warnings that are still to be issued, and its richer model if that is known.
+
+    The terms of the `adaptive` predictors are chosen from the data.
+    """
+    chooser = functools.partial(_chosen, adaptive, progress) if adaptive else None
+    study, settings = imputed(study, settings, progress, chooser)
     with preparing_effects(study, settings) as richer, collect_warnings() as cautions:
         posterior = estimate(study, settings, progress)
         issue(cautions_of_draws(study, posterior, settings))
     return Fitted(study, posterior, settings, cautions), richer
+
+
+def _chosen(places: Collection[Place], progress: bool | None, study: Study) -> Choice:
+    with Progress("Choosing the terms", 1, progress):
+        return choose(study, places)
 
 
 def cautions_of_draws(study: Study, posterior: Posterior, settings: Settings) -> list[Caution]:

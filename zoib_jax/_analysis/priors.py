@@ -36,14 +36,12 @@ def under_the_prior(engine: FitEngine, count: int, seed: int | None) -> FitEngin
     _refuse_bootstrap(engine, "prior_check")
     rng = np.random.default_rng(seeds(engine.seed(seed), "prior", 1)[0])
     plan = engine.plan
-    coefficients = plan.coefficients(
-        {
-            predictor: rng.normal(
-                0, predictor.common.prior.sd, (1, count, coordinates.basis.shape[1])
-            )
-            for predictor, coordinates in plan.coordinates.items()
-        }
-    )
+    thetas = {}
+    for predictor, coordinates in plan.coordinates.items():
+        common = np.full(coordinates.basis.shape[1], predictor.common.prior.sd)
+        sds = np.r_[common, np.ones(predictor.shrunk_width)]
+        thetas[predictor] = rng.normal(0, sds, (1, count, len(sds)))
+    coefficients = plan.coefficients(thetas)
     groups = {}
     for factor in engine.study.factors:
         with usual_rules():

@@ -42,6 +42,10 @@ _FLAGS = {
 }
 
 
+class Unstated(str):
+    """An argument's default text, which can be told from the same text typed by the user."""
+
+
 def flag_of(name: str) -> str:
     return _FLAGS.get(name, f"--{name.replace('_', '-')}")
 
@@ -118,7 +122,12 @@ def setting(**arguments: Any) -> Code:
 def stated_fields(record: Any) -> dict[str, Any]:
     """The arguments of a dataclass that are not at their defaults."""
     fields = (field for field in dataclasses.fields(record) if field.init and field.repr)
-    return {f.name: getattr(record, f.name) for f in fields if getattr(record, f.name) != f.default}
+    values = ((field, getattr(record, field.name)) for field in fields)
+    return {field.name: x for field, x in values if not _is_default(x, field.default)}
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return isinstance(value, Unstated) if isinstance(default, Unstated) else value == default
 
 
 def in_python(value: Any) -> str:

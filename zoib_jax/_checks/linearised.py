@@ -41,7 +41,7 @@ class Linearised:
             parts = np.split(moved, np.cumsum(block.data.widths)[:-1], axis=1)
             probe = jax.tree.map(functools.partial(np.tile, reps=(len(moved), 1)), self._centre)
             for p, part in zip(block.predictors, parts, strict=True):
-                probe[p.model][p.name] = self._engine.plan.coordinates[p].coefficients(part)
+                probe[p.model].update(self._engine.plan.of_predictor(p, part))
             probes.append(probe)
         values = compute(Probes(self._engine, jax.tree.map(lambda *x: np.concatenate(x), *probes)))
         by_block = np.split(values, np.cumsum([2 * len(theta) for theta in self._thetas])[:-1])

@@ -18,6 +18,7 @@ from zoib_jax._gformula.driver import BRIEF_PROGRAMS
 from zoib_jax._inference.asymptotic.laplace import Laplace
 from zoib_jax._inference.asymptotic.score_tests import excess_variance_test
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._model.group_columns import with_group_columns
 from zoib_jax._model.priors import Key
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
@@ -123,15 +124,10 @@ class Richer:
         stated, study = self._stated.model_frame, engine.study
         if population.frame is stated:
             return population._replace(frame=study.model_frame)
-        added = {}
-        for name in study.model_frame.columns.difference(stated.columns):
-            values = study.model_frame[name].to_numpy()
-            if population.sampled:
-                added[name] = values
-            elif population.new_groups:  # these are like the fitted ones
-                added[name] = np.random.default_rng(0).choice(values, len(population.frame))
-            else:
-                factor = next(f for f in study.factors if study.is_of_groups(name, f.column))
-                first = np.unique(factor.codes, return_index=True)[1]
-                added[name] = values[first[factor.codes_of(population.frame[factor.column])]]
-        return population._replace(frame=population.frame.assign(**added))
+        names = study.model_frame.columns.difference(stated.columns)
+        frame = population.frame
+        if population.sampled:
+            frame = frame.assign(**{name: study.model_frame[name].to_numpy() for name in names})
+        else:
+            frame = with_group_columns(study, frame, names, new_groups=population.new_groups)
+        return population._replace(frame=frame)

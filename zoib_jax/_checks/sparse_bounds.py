@@ -33,7 +33,7 @@ def sparse_bounds(engine: FitEngine) -> list[Block]:
         draws = by_draw(engine.posterior.coefficients[predictor.model][predictor.name])
         widest = np.linalg.eigvalsh(np.atleast_2d(np.cov(draws, rowvar=False)))[-1]
         loose = widest > min(_LOOSE, 0.7 * block.data.prior.sd) ** 2
-        if loose and block.events < _EVENTS_A_SLOPE * (sum(block.data.widths) - 1):
+        if loose and block.events < _EVENTS_A_SLOPE * (sum(block.data.unshrunk_widths) - 1):
             blocks.append(block)
     return blocks
 
@@ -55,6 +55,9 @@ def warn_if_prior_made(
         constant = logit(chance) * predictor.design.intercepts
         varies = np.ptp(beta, axis=(0, 1)) > 0
         coefficients[predictor.model][predictor.name] = np.where(varies, constant, beta)
+        if predictor.shrunk:
+            name = predictor.shrunk.name
+            coefficients[predictor.model][name] = 0 * coefficients[predictor.model][name]
     posterior = dataclasses.replace(engine.posterior, coefficients=coefficients)
     other = FitEngine(engine.study, posterior, engine.settings, False, engine.layout)
     draws = np.unique(np.arange(_DRAWS) * engine.draw_count // _DRAWS)

@@ -32,16 +32,12 @@ def simulated_tails(engine: FitEngine) -> dict[str, Caution]:
     study = engine.study
     cautions = {}
     for variable, parents in zip(study.variables, study.parents, strict=True):
-        if _is_bounded(variable) or variable.location.parameter.unit == "location":
+        if not variable.grows_exponentially:
             continue
         for parent in (study.variables[k] for k in parents):
-            if not _is_bounded(parent) and (caution := _tail(engine, parent, variable)):
+            if not parent.is_bounded and (caution := _tail(engine, parent, variable)):
                 cautions[variable.column] = caution
     return cautions
-
-
-def _is_bounded(variable: Variable) -> bool:
-    return bool(np.isfinite(variable.law.support).all())
 
 
 def _sample(locations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -40,7 +40,13 @@ def _terms(study: Study, rows: np.ndarray, level: Any) -> tuple[np.ndarray, np.n
         (d.changed(d.factual[rows], arm, [treatment]), d.columns_using(*later))
         for d in study.designs
     ]
-    return np.hstack([x[:, ~using] for x, using in split]), np.hstack([x[:, u] for x, u in split])
+    fixed, moving = [x[:, ~using] for x, using in split], [x[:, using] for x, using in split]
+    for variable in study.variables:
+        if term := variable.location.shrunk:
+            without, with_later = term.design.summaries(arm, later)
+            fixed.append(without)
+            moving.append(with_later)
+    return np.hstack(fixed), np.hstack(moving)
 
 
 def covariate_terms(study: Study, rows: np.ndarray, levels: Sequence[Any]) -> np.ndarray:

@@ -18,7 +18,7 @@ from zoib_jax._counterfactual.subgroups import Subgroup, at_levels, subgroup_of
 from zoib_jax._data import columns
 from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels, has_arms
-from zoib_jax._model.group_columns import group_columns
+from zoib_jax._model.group_columns import group_columns, with_group_columns
 from zoib_jax._model.groups import combinations_of
 from zoib_jax._model.study import Study
 
@@ -210,19 +210,15 @@ def _new_rows(
     if len(given) == 0:
         raise InputError("newdata has no rows. Give at least one row of covariates.")
     needed = [name for name in study.covariates if name not in at]
-    made = group_columns(study) if study.specification.added_terms else {}
-    if absent := [name for name in needed if name in made and name not in given]:
-        raise InputError(
-            f"newdata lacks {examples(absent)}, which refined() made from the groups. Copy each "
-            "group's value from the refined fit's `data`."
-        )
+    of_groups = [name for name in group_columns(study) if name in needed and name not in given]
+    needed = [name for name in needed if name not in of_groups]
     columns.require_columns(given, needed)
     # The first fitted row supplies the types, and placeholders for what the g-formula sets.
     frame = study.model_frame.iloc[np.zeros(len(given), int)].reset_index(drop=True)
     for name in needed:
         frame[name] = like_fitted(study, given[name])
     if new_groups:
-        return frame
+        return with_group_columns(study, frame, of_groups, new_groups=True)
     for factor in study.factors:
         parts = list(study.grouping[factor.column])
         absent = [name for name in parts if name not in given]
@@ -241,7 +237,7 @@ def _new_rows(
             )
         first_rows = np.unique(factor.codes, return_index=True)[1]
         frame[factor.column] = study.model_frame[factor.column].array[first_rows[codes]]
-    return frame
+    return with_group_columns(study, frame, of_groups, new_groups=False)
 
 
 def _subgroup(study: Study, where: Any) -> tuple[np.ndarray, Subgroup]:

@@ -82,7 +82,8 @@ def moderator_values(study: Study, column: Any, given: Any) -> list[Any]:
         values = [match_level(x, fitted, what, study.codes(column)) for x in _listed(given, column)]
         values = list(dict.fromkeys(values)) if is_categorical(fitted) else sorted(set(values))
         like_fitted(study, pd.Series(values, name=column))  # this warns of an extrapolation
-    if not any(_moderates(design, column, study.on_paths) for design in study.designs):
+    is_shrunk = any(term.design.joins(column, study.on_paths) for term in study.shrunk)
+    if not (is_shrunk or any(_moderates(x, column, study.on_paths) for x in study.designs)):
         finding = sentence(
             "No term lets {column} change the effect of the treatment or of a mediator. So any "
             "change in these effects comes only from the curvature of the links, and is no "
@@ -115,7 +116,7 @@ def _values_needed(study: Study, column: str, question: Question) -> int:
         and all(map(variable.location.design.is_linear_in, (column, *study.modelled)))
         for variable in study.variables
     )
-    if not is_linear:
+    if not is_linear or study.shrunk:
         return _VALUES_FOR_A_CURVE
     degree = sum(_moderates(v.location.design, column, study.on_paths) for v in study.variables)
     return min(1 + degree, _VALUES_FOR_A_CURVE)

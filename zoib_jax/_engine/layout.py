@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from zoib_jax._counterfactual.designs import Counterfactual
+from zoib_jax._counterfactual.shrunk import ShrunkCounterfactual
 from zoib_jax._engine.base import Job
-from zoib_jax._formulas.design import Design
 from zoib_jax._gformula.mechanisms import Regressions, Regressors, Wiring
 from zoib_jax._gformula.tiles import Model, Shared, Weighting, cut, tiled, with_padded_columns
+from zoib_jax._model.predictor import AnyDesign
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
@@ -20,33 +21,38 @@ class Layout:
     def __init__(self, study: Study) -> None:
         self._study = study
         self._widths = [len(design.columns) for design in study.designs]
-        self._last: tuple[Any, dict[Design, Regressors]] | None = None
+        self._last: tuple[Any, dict[AnyDesign, Regressors]] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Copies start without the caches."""
         return type(self), (self._study,)
 
     @functools.cached_property
-    def counterfactuals(self) -> dict[Design, Counterfactual]:
-        return {design: Counterfactual(self._study, design) for design in self._study.designs}
+    def counterfactuals(self) -> dict[AnyDesign, Counterfactual | ShrunkCounterfactual]:
+        study = self._study
+        of_formulas = {design: Counterfactual(study, design) for design in study.designs}
+        shrunk = {term.design: ShrunkCounterfactual(study, term.design) for term in study.shrunk}
+        return {**of_formulas, **shrunk}  # type: ignore[dict-item]
 
     def padded(self, coefficients: np.ndarray) -> np.ndarray:
         """coefficients[..., column], with as many columns as the padded designs have."""
         return with_padded_columns(coefficients, self._widths)
 
-    def mechanism(self, variable: Variable) -> tuple[Regressions, list[Design]]:
+    def mechanism(self, variable: Variable) -> tuple[Regressions, list[AnyDesign]]:
         """A variable's predictors for the kernels, and the design of each of their terms."""
-        terms = {}
+        terms: dict[Wiring, AnyDesign] = {}
         for name, p in variable.regression.predictors.items():
             constant = variable.law.takes_any_shapes and p.role == "spread" and len(p.keys) == 1
-            terms[Wiring(name, constant=constant)] = p.design
+            terms[Wiring(name, name, constant=constant and not p.shrunk)] = p.design
+            if p.shrunk:
+                terms[Wiring(name, p.shrunk.name)] = p.shrunk.design
         for number, factor in enumerate(self._study.factors):
             for term, place in factor.places.items():
                 if term.model == variable.model:
-                    terms[Wiring(term.parameter, number, place.start)] = term.design
+                    terms[Wiring(term.parameter, None, number, place.start)] = term.design
         return Regressions(variable.law, tuple(terms)), list(terms.values())
 
-    def as_observed(self, design: Design, rows: np.ndarray, dtype: Any) -> Regressors:
+    def as_observed(self, design: AnyDesign, rows: np.ndarray, dtype: Any) -> Regressors:
         """A design as one tile, under each row's own treatment and mediators."""
         base = np.ascontiguousarray(self.padded(design.factual[rows]).T, dtype)[None, :, None]
         return Regressors(base, base[:, :0], np.zeros((0, 0, base.shape[1]), dtype), ())
@@ -89,7 +95,7 @@ class Layout:
             resamples=study.data_sets[data_set].sampling.resamples if is_resampled else None,
         )
 
-    def _regressors(self, job: Job, rows: np.ndarray, dtype: Any) -> dict[Design, Regressors]:
+    def _regressors(self, job: Job, rows: np.ndarray, dtype: Any) -> dict[AnyDesign, Regressors]:
         population = job.population
         levels = (population.control, population.treated)
         reusable = population.frame is self._study.model_frame and not job.held

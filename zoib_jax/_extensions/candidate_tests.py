@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoib_jax._extensions.candidates import Candidate, Catalogue, sharing_a_formula
+from zoib_jax._extensions.candidates import Candidate, Catalogue, sharing_a_formula, with_location
 from zoib_jax._extensions.extension import Extension
 from zoib_jax._extensions.modes import AtMode
 from zoib_jax._inference.asymptotic import score_tests
@@ -52,6 +52,14 @@ def tested_in(catalogue: Catalogue, at: AtMode, block: Block, mode: Laplace) -> 
             if test.degrees_of_freedom:
                 log_p[candidate.extension] = min(test.log_p, log_p.get(candidate.extension, 0))
     return Tested(log_p, tested, too_sparse)
+
+
+def testable_path_products(catalogue: Catalogue, at: AtMode, variable: Variable) -> list[Candidate]:
+    """Those of the treatment and the mediators, in a location, for which there are enough rows."""
+    parts = [x for x in at.plan.blocks if variable.location in x.predictors]
+    candidates = catalogue.path_products(variable)
+    predictors = with_location(variable)
+    return [x for x in candidates if parts and _has_enough_rows(x, parts[0], predictors)]
 
 
 def _shortlist(

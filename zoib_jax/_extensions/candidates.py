@@ -91,13 +91,20 @@ def sharing_a_formula(variable: Variable, predictors: Sequence[Predictor]) -> li
     return list(by_argument.values())
 
 
+def with_location(variable: Variable) -> list[Predictor]:
+    """The location, and the predictors that are extended together with it."""
+    together = sharing_a_formula(variable, list(variable.regression.predictors.values()))
+    return next(predictors for predictors in together if variable.location in predictors)
+
+
 class Catalogue:
     """The candidates for a study and its extensions.
 
     `study` is the one given, with the columns about groups that extensions may need.
     """
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, allows: Callable[[Extension], bool] = lambda _: True) -> None:
+        self._allows = allows
         self._of_groups = group_columns(study)
         new = {k: x.values for k, x in self._of_groups.items() if k not in study.frame}
         self.study = study.with_columns(new)
@@ -113,6 +120,8 @@ class Catalogue:
     ) -> Iterator[Candidate]:
         """Those of predictors that share a formula, in an extension of the catalogue's study."""
         predictor = predictors[0]
+        if (predictor.model, predictor.name) in study.adaptation.predictors:
+            return  # it has every extension already, if only in shrunk form
         extend = functools.partial(Extension, variable.model, tuple(p.name for p in predictors))
         sources = [self._left_out(extend, variable, predictor)]
         # Cutpoints and pieces of a baseline are too many for each to have curves and products.
@@ -125,6 +134,8 @@ class Catalogue:
             if variable.constant_within is None:
                 sources.append(self._random(extend, study, variable))
         for candidate in itertools.chain(*sources):
+            if not self._allows(candidate.extension):
+                continue
             if predictor.design.arms and candidate.extension.terms and candidate.groups is None:
                 arms = predictor.design.factual[:, predictor.design.intercepts]
                 cells = (*candidate.cells, arms.argmax(axis=1))
@@ -132,6 +143,19 @@ class Catalogue:
                     multiplicands=(*candidate.multiplicands, arms), cells=cells
                 )
             yield candidate
+
+    def path_products(self, variable: Variable) -> Iterator[Candidate]:
+        """The products of the treatment and the mediators that a variable's location lacks."""
+        location = variable.location
+        extend = functools.partial(
+            Extension, variable.model, tuple(p.name for p in with_location(variable))
+        )
+        present = _factors_of_terms(location.design)
+        effects = self._effects(location.design)
+        for a in effects.get(self._treatment, [])[:1]:
+            for m in (effects[column][0] for column in self._simulated if column in effects):
+                if frozenset((a.term, m.term)) not in present:
+                    yield _product(extend, a, [m])
 
     def _cells(self, column: str, design: Design | None) -> tuple[np.ndarray, ...]:
         values = self._frame[column]

@@ -122,12 +122,14 @@ def in_words(study: Study, extension: Extension) -> Text:
     """Such as "a curve in age for 'y'"."""
     article = _ARTICLES.get(extension.kind, "a ")
     preposition = " on " if extension.kind is Kind.MAIN_EFFECT else " for "
-    return Text(article, extension.description, preposition, _place(study, extension))
+    place = place_in_words(study, extension.model, extension.parameters)
+    return Text(article, extension.description, preposition, place)
 
 
-def _place(study: Study, extension: Extension) -> Text:
-    variable = study.variable_of(extension.model)
-    predictor = variable.regression.predictors[extension.parameters[0]]
+def place_in_words(study: Study, model: str, parameters: Sequence[str]) -> Text:
+    """Such as "the spread (phi) of 'y'"."""
+    variable = study.variable_of(model)
+    predictor = variable.regression.predictors[parameters[0]]
     column = Quoted(variable.column)
     argument = formula_argument(variable.family, predictor.name)
     if predictor is variable.location:
@@ -136,7 +138,7 @@ def _place(study: Study, extension: Extension) -> Text:
         cause = "a competing cause of " if predictor.name.startswith("competing") else ""
         part = Jargon(f" (in its {argument})", "") if predictor.role == "spread" else ""
         return Text(cause, column, part)
-    if len(extension.parameters) > 1:
+    if len(parameters) > 1:
         return Text(f"the {argument} of ", column)
     meaning = "spread" if predictor.role == "spread" else predictor.parameter.meaning
     return Text(f"the {meaning}", Jargon(f" ({predictor.name})", ""), " of ", column)
@@ -152,4 +154,4 @@ def as_change(study: Study, extensions: Sequence[Extension]) -> Change | None:
         if x.terms:
             predictor = richer.variable_of(x.model).regression.predictors[x.parameters[0]]
             right_sides[predictor] = predictor.right_side()
-    return with_formulas(study, right_sides, correlate_groups=richer.specification.correlate_groups)
+    return with_formulas(study, right_sides, correlate_groups=richer.correlates_groups)

@@ -1,5 +1,6 @@
 """The modes of a study and of its extensions, and posteriors made from those without sampling."""
 
+import itertools
 import zlib
 from collections.abc import Collection, Hashable, Iterable
 from typing import NamedTuple
@@ -30,8 +31,16 @@ class AtMode(NamedTuple):
 
     def keys(self, block: Block) -> list[Key]:
         """The name of each entry of a block's θ."""
-        scales = {p: self.plan.coordinates[p].scales for p in block.predictors}
-        return [key for p in scales for key, x in zip(p.keys, scales[p], strict=True) if x]
+        keys: list[Key] = []
+        for p in block.predictors:
+            keys += itertools.compress(p.keys, self.plan.coordinates[p].scales)
+            keys += (Key(p.model, f"{p.name} shrunk", str(k)) for k in range(p.shrunk_width))
+        return keys
+
+    @property
+    def coefficients(self) -> ByParameter:
+        thetas = ([mode.theta[place] for place in mode.places] for mode in self.modes)
+        return self.plan.coefficients(by_predictor(self.blocks, thetas))
 
 
 class Modes:
@@ -50,7 +59,10 @@ class Modes:
         return at._replace(modes=[self._of_block(block, at.keys(block)) for block in blocks])
 
     def _of_block(self, block: Block, keys: list[Key]) -> Laplace:
-        terms = tuple((p.model, p.name, p.design, *p.random_texts) for p in block.predictors)
+        terms = tuple(
+            (p.model, p.name, p.design, p.shrunk and p.shrunk.design, *p.random_texts)
+            for p in block.predictors
+        )
         model = (terms, tuple(grouping.cohorts for grouping in block.data.groupings))
         if model not in self._modes:
             start = np.array([self._start.get(key, 0.0) for key in keys])
@@ -133,11 +145,11 @@ def _change_of_basis(design: np.ndarray, wider: np.ndarray) -> np.ndarray:
 
 def embedded(posterior: Posterior, study: Study, wider: Study) -> Posterior:
     """A study's draws as draws of an extension of it, whose compiled kernels then serve both."""
-    coefficients: ByParameter = {}
+    coefficients = {model: dict(by_name) for model, by_name in posterior.coefficients.items()}
     for predictor, target in zip(study.predictors, wider.predictors, strict=True):
         change = _change_of_basis(predictor.design.factual, target.design.factual)
         values = posterior.coefficients[predictor.model][predictor.name]
-        coefficients.setdefault(predictor.model, {})[predictor.name] = values @ change.T
+        coefficients[predictor.model][predictor.name] = values @ change.T
     groups: dict[str, dict[str, np.ndarray]] = {}
     for factor in study.factors:
         into = next(f for f in wider.factors if f.column == factor.column)

@@ -121,11 +121,11 @@ class Search:
             kept = without(kept, stiffer)
             log_p = min(log_p, added[stiffer])
         try:
-            cautions = _cautions(self._extended((*kept, extension)))
+            cautions = design_cautions(self._extended((*kept, extension)))
         except InputError:
             self._refused.append(extension)
             return added
-        if cautions and len(cautions) > len(_cautions(self._extended(tuple(kept)))):
+        if cautions and len(cautions) > len(design_cautions(self._extended(tuple(kept)))):
             self._redundant.append(extension)
             return added
         return {x: added[x] for x in kept} | {extension: log_p}
@@ -169,7 +169,7 @@ class Search:
         return [self._tested[mode] for mode in at.modes]
 
 
-def _cautions(study: Study) -> list[Caution]:
+def design_cautions(study: Study) -> list[Caution]:
     with collect_warnings() as cautions:
         check_designs(study)
     return cautions

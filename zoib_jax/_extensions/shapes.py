@@ -14,7 +14,7 @@ from zoib_jax._formulas.curve import curve
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._model.variable import Variable
 
-_FEW_VALUES = 5  # up to here, a knot at each value frees them all
+FEW_VALUES = 5  # up to here, a knot at each value frees them all
 _PILE = 0.1  # of the rows, at one end of a covariate
 # The quantiles of the knots, by Harrell's rule for up to five, and the rows that each set needs.
 _KNOTS = {(0.05, 0.275, 0.5, 0.725, 0.95): 50, tuple(np.linspace(0.02, 0.98, 9)): 400}
@@ -39,7 +39,7 @@ def _spline(name: str, x: np.ndarray, knots: np.ndarray) -> tuple[str, np.ndarra
     return f"curve({name}, [{', '.join(map(show, typed))}])", curve(x, typed)
 
 
-def _knots(x: np.ndarray, distinct: np.ndarray, quantiles: tuple[float, ...]) -> np.ndarray:
+def knots_at(x: np.ndarray, distinct: np.ndarray, quantiles: tuple[float, ...]) -> np.ndarray:
     """Where a pile of equal values would take several knots, it counts as one row."""
     knots = np.quantile(x, quantiles)
     if len(np.unique(knots)) < len(knots):
@@ -55,7 +55,7 @@ def _smooth(name: str, x: np.ndarray, straight_tails: bool) -> Iterator[tuple[st
         centre = 0.0 if abs(x.mean()) < 2 * x.std() else float(_rounded(x.mean(), distinct))
         base = f"({name} {'-' if centre > 0 else '+'} {show(abs(centre))})" if centre else name
         yield f"I({base}**2)", (x[:, None] - centre) ** 2
-    if len(distinct) <= _FEW_VALUES:
+    if len(distinct) <= FEW_VALUES:
         if len(set(map(show, distinct))) == len(distinct):
             yield _spline(name, x, distinct)
         return
@@ -64,13 +64,13 @@ def _smooth(name: str, x: np.ndarray, straight_tails: bool) -> Iterator[tuple[st
         sets.insert(0, (0.1, 0.5, 0.9))  # in place of the square
     most = 2
     for quantiles in sets:
-        if most < len(knots := _knots(x, distinct, quantiles)) < len(distinct):
+        if most < len(knots := knots_at(x, distinct, quantiles)) < len(distinct):
             most = len(knots)
             yield _spline(name, x, knots)
 
 
 def _logarithm(name: str, x: np.ndarray, lowest: float) -> Iterator[tuple[str, np.ndarray]]:
-    if len(np.unique(x)) <= _FEW_VALUES:
+    if len(np.unique(x)) <= FEW_VALUES:
         return
     if lowest > 0 and x.max() > 5 * x.min():
         yield f"np.log({name})", np.log(x)[:, None]
@@ -78,10 +78,10 @@ def _logarithm(name: str, x: np.ndarray, lowest: float) -> Iterator[tuple[str, n
         yield f"np.log1p({name})", np.log1p(x)[:, None]
 
 
-def _masses(x: np.ndarray, variable: Variable | None) -> list[float]:
+def masses_of(x: np.ndarray, variable: Variable | None) -> list[float]:
     """The values that may differ from their neighbours: a family's point masses, or piled ends."""
     if variable is None:
-        ends = (x.min(), x.max()) if len(np.unique(x)) > _FEW_VALUES else ()
+        ends = (x.min(), x.max()) if len(np.unique(x)) > FEW_VALUES else ()
         values = [end for end in ends if np.mean(x == end) >= _PILE and float(show(end)) == end]
     else:
         values = [] if variable.law.discrete else list(variable.named_atoms.values())
@@ -111,7 +111,7 @@ def shapes(
     never_zero = variable is not None and variable.law.long_tailed and not variable.law.atoms
     lowest = x.min() if variable is None or never_zero else variable.family.limits[0]
     result = []
-    for mass in _masses(x, variable):
+    for mass in masses_of(x, variable):
         words = Text("jump at ", Equals(column, float(mass)))
         term = f"I({name} == {show(mass)})"
         result.append(shape(Kind.JUMP, term, words, 1.0 * (x[:, None] == mass)))

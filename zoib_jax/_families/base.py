@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from numpyro.distributions import Distribution, constraints
 
-from zoib_jax._base.calls import family_name
+from zoib_jax._base.calls import Unstated, family_name
 from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.text import sentence
@@ -27,6 +27,9 @@ RowLikelihood = Callable[[Sequence[Array], Array], Array]
 
 
 Role = Literal["location", "spread", "mass"]
+
+CONSTANT = Unstated("~ 1")
+"""The formula of a parameter that is constant unless the adaptive model finds otherwise."""
 
 FAR = 50.0
 """The distance on a link's scale at which a mass is nil, even beside a share of 10⁻¹²."""

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 import jax.numpy as jnp
 from numpyro.distributions import Distribution, Normal
 
-from zoib_jax._families.base import Family, Parameter, Predictors
+from zoib_jax._families.base import CONSTANT, Family, Parameter, Predictors
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Gaussian(Family):
     """
 
     _: KW_ONLY
-    sigma: str | None = "~ 1"
+    sigma: str | None = CONSTANT
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -25,6 +25,7 @@ from zoib_jax._base.calls import argument, keyword
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.wording import label, plain
 from zoib_jax._families.base import (
+    CONSTANT,
     DensityFamily,
     LikelihoodPart,
     Parameter,
@@ -70,7 +71,7 @@ class Survival(DensityFamily):
     start: Any = None
     cuts: Sequence[Any] | None = None
     trend: str | None = None
-    baseline: str = "~ 1"
+    baseline: str = CONSTANT
     competing: str | None = None
     # What the data settle: the start, the cuts, and the codes of the causes with `cause` first.
     _start: float = field(default=0.0, repr=False)

@@ -1,4 +1,4 @@
-"""Functions of a simulated variable, as tables that a kernel can read."""
+"""Functions of a simulated variable, in forms that a kernel can evaluate."""
 
 from typing import Any, NamedTuple
 
@@ -53,4 +53,37 @@ class KnotTable(NamedTuple):
         return (1 - share) * self.values[left] + share * self.values[left + 1]
 
 
-Curve = Line | EvenTable | LogTable | KnotTable
+class Cubics(NamedTuple):
+    """A cubic spline in z, which levels off beyond its `ends`."""
+
+    before_logarithm: Any  # (intercept, slope), or None if z is a straight line in m
+    to_z: Any  # (intercept, slope)
+    ends: Any
+    knots: Any
+    weights: Any  # of 1, z, and each (z - knot)₊³
+
+    def __call__(self, m: Array) -> Array:
+        if self.before_logarithm is not None:
+            distance = self.before_logarithm[0] + self.before_logarithm[1] * m
+            m = jnp.log(jnp.maximum(distance, jnp.finfo(jnp.float32).tiny))
+        z = jnp.clip(self.to_z[0] + self.to_z[1] * m, self.ends[0], self.ends[1])
+        value = self.weights[0] + self.weights[1] * z
+        for k in range(len(self.knots)):
+            value += self.weights[2 + k] * jnp.maximum(z - self.knots[k], 0) ** 3
+        return value
+
+
+class Indicator(NamedTuple):
+    """Whether the variable is at one value, centred and scaled."""
+
+    value: Any
+    tolerance: Any
+    centre: Any
+    size: Any
+
+    def __call__(self, m: Array) -> Array:
+        # A NaN marks a value that a table lacks, and must not be hidden.
+        return self.size * ((jnp.abs(m - self.value) <= self.tolerance) - self.centre) + 0 * m
+
+
+Curve = Line | EvenTable | LogTable | KnotTable | Cubics | Indicator

@@ -73,6 +73,7 @@ class Wiring(NamedTuple):
     """Where one term of a linear predictor gets its coefficients, and where its value goes."""
 
     parameter: str
+    coefficients: str | None = None  # their name in θ, unless it is a random term
     factor: int | None = None  # for a random term, the number of its factor
     first: int = 0  # and the place of its first effect among that factor's
     constant: bool = False  # whether it is just an intercept, which the law takes as one number
@@ -82,7 +83,7 @@ class Wiring(NamedTuple):
 class Regressions:
     """A family's linear predictors, η = Xβ + Σ Zb, for the kernels.
 
-    Inputs are each term's `Regressors`, and θ is the coefficients by parameter. The state is each
+    Inputs are each term's `Regressors`, and θ is the coefficients by name. The state is each
     term's base[arm, row] and slopes[product, arm, row], with β already multiplied in.
     """
 
@@ -94,7 +95,7 @@ class Regressions:
         def state(term: Wiring, x: Regressors) -> tuple[Array, Array]:
             if term.factor is not None:  # these keep an axis of effects in front
                 return x.base[tile], dot(jnp.moveaxis(x.selection, -1, 0), x.slope[tile])
-            b = theta[term.parameter]
+            b = theta[term.coefficients]
             return dot(b, x.base[tile]), dot(dot(x.selection, b), x.slope[tile])
 
         return list(map(state, self.terms, inputs))

@@ -1,5 +1,6 @@
 """One independent block of the posterior, as arrays of a shape that compiled code can share."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -40,18 +41,35 @@ class BlockData(NamedTuple):
     designs: Sequence[np.ndarray]  # [row, column] for each of its linear predictors
     rows: np.ndarray  # which of the rows inform it
     statistics: np.ndarray  # [statistic, row]: what the likelihood needs of the observed values
-    prior: Normal  # of its coefficients
+    prior: Normal  # of its coefficients, apart from the shrunk ones
     penalised: bool = False  # whether even maximum likelihood keeps the prior
     groupings: tuple[Grouping, ...] = ()
+    shrunk: tuple[int, ...] = ()  # how many columns at the end of each design are shrunk
+    shrunk_prior: Normal = Normal(1.0)
 
     @property
     def widths(self) -> list[int]:
         return [design.shape[1] for design in self.designs]
 
+    @property
+    def unshrunk_widths(self) -> list[int]:
+        pairs = itertools.zip_longest(self.widths, self.shrunk, fillvalue=0)
+        return [width - shrunk for width, shrunk in pairs]
+
+    def whole_prior(self, widths: Sequence[int]) -> Normal:
+        """That of all coefficients, when the designs are padded to these widths."""
+        if not any(self.shrunk):
+            return self.prior
+        sds = [np.full(width, self.prior.sd, float) for width in widths]
+        for part, start, stop in zip(sds, self.unshrunk_widths, self.widths, strict=True):
+            part[start:stop] = self.shrunk_prior.sd
+        return Normal(np.concatenate(sds))
+
     def widened(self, multiple: float) -> "BlockData":
         """With every prior so many times as wide."""
         groupings = tuple(x._replace(prior=x.prior.widened(multiple)) for x in self.groupings)
-        return self._replace(prior=self.prior.widened(multiple), groupings=groupings)
+        prior, shrunk = self.prior.widened(multiple), self.shrunk_prior.widened(multiple)
+        return self._replace(prior=prior, shrunk_prior=shrunk, groupings=groupings)
 
 
 @dataclass(frozen=True)
@@ -94,6 +112,7 @@ def joined(blocks: Sequence[BlockData]) -> BlockData:
         np.vstack([part for x in blocks for part in (x.statistics, x.rows)]),
         blocks[0].prior,
         any(x.penalised for x in blocks),
+        shrunk=tuple(width for x in blocks for width in x.shrunk),
     )
 
 

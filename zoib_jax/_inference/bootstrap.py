@@ -128,7 +128,9 @@ class _BlockFitter:
         self.used = unpadded_columns(block, widths)
         self.resamples = design.resamples
         self.clusters = np.pad(design.clusters, (0, len(self.data.weights) - rows))
-        self.prior = block.prior
+        self.prior = block.whole_prior(widths)
+        # Shrunk terms keep their penalty, even where all others have none.
+        self.least_prior = block._replace(prior=_NO_PENALTY).whole_prior(widths)
         width = sum(widths)
         small = 4 * rows * width**2 < _PRODUCT_BYTES
         self.products = column_products(self.data.designs) if small else None
@@ -156,7 +158,7 @@ class _BlockFitter:
         theta = np.zeros((len(keys), len(self.original)))
         converged = np.zeros(len(keys), bool)
         if not self.separated:
-            theta, steep, converged = self._search(keys, _NO_PENALTY, resampled)
+            theta, steep, converged = self._search(keys, self.least_prior, resampled)
             converged &= steep
         penalised = ~converged
         if penalised.any():

@@ -17,22 +17,27 @@ LKJ_CONCENTRATION = 2.0  # of the correlations between random effects
 
 @jax.tree_util.register_pytree_node_class
 class Normal:
-    """Independent normal priors around 0, with one SD.
+    """Independent normal priors around 0, with one SD, or with one for each coefficient.
 
-    Compiled programs get only the precision, which float32 then rounds just once.
+    Compiled programs get only the precisions, which float32 then rounds just once.
     """
 
-    def __init__(self, sd: float) -> None:
+    def __init__(self, sd: Any) -> None:
         self.sd = sd
-        self.least_precision: Any = np.float64(sd**-2)  # in any direction
+        self._precisions: Any = np.float64(sd**-2)
+
+    @property
+    def least_precision(self) -> Any:
+        """In any direction."""
+        return self._precisions.min()
 
     def tree_flatten(self) -> tuple[Any, None]:
-        return (self.least_precision,), None
+        return (self._precisions,), None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: Any) -> "Normal":
         prior = object.__new__(cls)
-        (prior.least_precision,) = leaves
+        (prior._precisions,) = leaves
         return prior
 
     def widened(self, multiple: float) -> "Normal":
@@ -43,19 +48,19 @@ class Normal:
         return dist.Normal(centres, self.sd * scales)
 
     def penalty(self, theta: Any) -> Any:
-        return self.least_precision * (theta @ theta) / 2
+        return (self._precisions * theta) @ theta / 2
 
     def penalty_change(self, theta: Any, step: Any) -> Any:
         """The penalty at θ + step[..., :] less that at θ, without losing digits to cancellation."""
-        return self.least_precision * (step * (theta + step / 2)).sum(axis=-1)
+        return (self._precisions * step * (theta + step / 2)).sum(axis=-1)
 
     def gradient(self, theta: Any) -> Any:
         """That of the penalty."""
-        return self.least_precision * theta
+        return self._precisions * theta
 
     def precision(self, theta: Any) -> Any:
         """That of the normal approximation at θ: one for each coefficient, or one for all."""
-        return self.least_precision
+        return self._precisions
 
 
 class HalfT(NamedTuple):

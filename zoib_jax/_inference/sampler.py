@@ -254,7 +254,7 @@ def sample_blocks(
 
     def sample(index: int) -> BlockDraws:
         block = blocks[index]
-        likelihood, prior = block.log_likelihood, block.prior
+        likelihood, prior = block.log_likelihood, block.whole_prior(widths[index])
         key = (index, likelihood, *widths[index])
         tuning = known.get(key)
         with on_host():  # the search is a loop of small steps
@@ -280,7 +280,7 @@ def sample_blocks(
         # The padding coefficients are pure prior, and no part of the model's density.
         padding = theta[..., ~unpadded_columns(block, widths[index])]
         named = dict(zip(nuts.STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
-        named["lp"] += whitened.log_posterior_at_centre + prior.penalty_change(0, padding)
+        named["lp"] += whitened.log_posterior_at_centre + block.prior.penalty_change(0, padding)
         return BlockDraws(coefficients, named, whitened.held_by_prior, groups)
 
     def placed(index: int) -> BlockDraws:

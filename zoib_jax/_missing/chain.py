@@ -8,7 +8,6 @@ import pandas as pd
 
 from zoib_jax._base.errors import collect_warnings
 from zoib_jax._engine.fitted_means import Eta, drawn, log_density
-from zoib_jax._formulas.design import Design
 from zoib_jax._inference.asymptotic.laplace import Laplace
 from zoib_jax._inference.posterior import ByParameter
 from zoib_jax._missing.conditionals import (
@@ -22,6 +21,7 @@ from zoib_jax._missing.conditionals import (
 from zoib_jax._missing.gaps import numeric_frame
 from zoib_jax._model.blocks import by_factor, by_predictor, with_random_effects
 from zoib_jax._model.plan import Plan
+from zoib_jax._model.predictor import AnyDesign
 from zoib_jax._model.study import Study
 
 _CANDIDATES = 8  # with the current value
@@ -148,7 +148,7 @@ class Chain:
         )
 
     def _predictors(
-        self, model: Conditional, rows: np.ndarray, matrices: Mapping[Design, np.ndarray]
+        self, model: Conditional, rows: np.ndarray, matrices: Mapping[AnyDesign, np.ndarray]
     ) -> dict[str, np.ndarray]:
         coefficients, by_group = self._parameters[model.study]
         effects = model.study.effects_by_row(by_group, rows)
@@ -217,9 +217,11 @@ class Chain:
 
     def _designs_with(
         self, column: str, values: Any, rows: np.ndarray, models: list[Conditional]
-    ) -> dict[Design, np.ndarray]:
+    ) -> dict[AnyDesign, np.ndarray]:
         """These models' designs in these rows, if the column had these values there."""
-        designs = dict.fromkeys(d for model in models for d in model.variable.regression.designs)
+        designs = dict.fromkeys(
+            d for model in models for d in model.variable.regression.all_designs
+        )
         needed = {name for design in designs for name in design.inputs_beside(column)}
         others = {name: x.take(rows) for name, x in self._columns.items() if name in needed}
         frame = pd.DataFrame(others | {column: values}, copy=False)

@@ -8,7 +8,7 @@ from zoib_jax._base.text import Quoted, Text, joined, sentence
 from zoib_jax._base.wording import examples, show
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._inference.posterior import Posterior, Settings
-from zoib_jax._missing.completions import completed
+from zoib_jax._missing.completions import Chooser, completed
 from zoib_jax._missing.gaps import values_to_impute
 from zoib_jax._missing.stored_terms import refuse_stored_terms
 from zoib_jax._model.study import Study
@@ -28,13 +28,16 @@ def refuse_imputation(study: Study, reason: str) -> None:
         raise InputError(f"Values of {examples(wanted)} would have to be imputed, and ", reason)
 
 
-def imputed(study: Study, settings: Settings, progress: bool | None) -> tuple[Study, Settings]:
+def imputed(
+    study: Study, settings: Settings, progress: bool | None, choose: Chooser | None
+) -> tuple[Study, Settings]:
     """A study in which each model has all that it needs, and the settings for each data set.
 
-    The draws of each chain are spread over the data sets.
+    The draws of each chain are spread over the data sets. With `choose`, the study and its
+    imputations have the adaptive model.
     """
     if not (wanted := values_to_impute(study)):
-        return study, settings
+        return (choose(study.first).applied_to(study) if choose else study), settings
     if len(study.data_sets) > 1:
         refuse_imputation(
             study, "these data sets are imputations already. Complete them, or give the original."
@@ -53,7 +56,7 @@ def imputed(study: Study, settings: Settings, progress: bool | None) -> tuple[St
     count = min(settings.draws // _DRAWS_A_DATA_SET, _MOST_STACKED_ROWS // len(study.frame))
     count = max(count, _FEWEST_DATA_SETS)
     each = settings._replace(draws=max(settings.draws // count, _FEWEST_DRAWS))
-    return completed(study, count, settings.seed, progress), each
+    return completed(study, count, settings.seed, progress, choose), each
 
 
 def _refuse_if_never_together(study: Study) -> None:

@@ -21,14 +21,16 @@ from zoib_jax._families.survival import Hazards, Survival
 from zoib_jax._formulas.design import Design
 from zoib_jax._formulas.random_terms import RandomTerm
 from zoib_jax._inference.priors import HalfT, Normal
-from zoib_jax._model.formulas import Formula, Formulas
+from zoib_jax._model.adaptation import Adaptation
+from zoib_jax._model.formulas import Formulas, with_added_terms
 from zoib_jax._model.observations.base import Observation
 from zoib_jax._model.observations.event_time import EventTime, crude_outcomes, follow_up_of
 from zoib_jax._model.predictor import Predictor, unit_change
 from zoib_jax._model.priors import Key
 from zoib_jax._model.regression import Regression
 from zoib_jax._model.rows import Rows
-from zoib_jax._model.terms import Common, Offset, Random
+from zoib_jax._model.shrunk.design import ShrunkDesign
+from zoib_jax._model.terms import Common, Offset, Random, Shrunk
 from zoib_jax._model.variable import Variable
 
 
@@ -39,16 +41,17 @@ class Coding(NamedTuple):
     observations: Sequence[Observation]  # in causal order
     constant_within: Sequence[Sequence[str]]  # for each, as `Rows.constant_within` gives
     groups: dict[str, pd.Index]  # of each grouping factor
-    designs: dict[Any, Design]  # all that have been built, since equal formulas share one
+    designs: dict[Any, Any]  # all that have been built, since equal formulas share one
+    adaptation: Adaptation
 
     @classmethod
-    def of(cls, rows: Rows, formulas: Formulas) -> "Coding":
+    def of(cls, rows: Rows, formulas: Formulas, adaptation: Adaptation) -> "Coding":
         pairs = zip(rows.specification.families, rows.modelled, strict=True)
         observations = [_observation(rows, family, column) for (_, family), column in pairs]
         constant = [rows.constant_within(column, rows.grouping) for column in rows.modelled]
         levels = {name: pd.factorize(rows.frame[name], sort=True)[1] for name in rows.grouping}
         groups = {name: pd.Index(np.asarray(values)) for name, values in levels.items()}
-        return cls(formulas, observations, constant, groups, {})
+        return cls(formulas, observations, constant, groups, {}, adaptation)
 
     def of_rows(self, rows: slice) -> "Coding":
         return self._replace(
@@ -91,24 +94,26 @@ class Assembly:
         roles = parameter_roles(family)
         predictors = {}
         for p in family.parameters:
-            formula = self._formula(model, p)
+            formula = with_added_terms(rows, self._coding.formulas, model, p.name)
             by_factor: dict[str, list[RandomTerm]] = {}
             for term in formula.random:
                 if term.factor not in skipped:
                     by_factor.setdefault(term.factor, []).append(term)
             random = tuple(self._random_term(number, p, scale, x) for x in by_factor.values())
             common, offset = self._fixed_terms(model, p, formula.fixed)
-            predictors[p.name] = Predictor(model, p, roles[p.name], scale, common, offset, random)
+            terms = (common, offset, random, self._shrunk_term(model, p))
+            predictors[p.name] = Predictor(model, p, roles[p.name], scale, *terms)
         level = next(iter(constant), None)
         units = np.arange(len(rows.frame)) if level is None else rows.first_of_group(level)
         return Variable(kind, observation, Regression(model, predictors), level, units)
 
-    def _formula(self, model: str, parameter: Parameter) -> Formula:
-        formula = self._coding.formulas[model][parameter.name]
-        for key in self._rows.specification.added_terms:
-            if (key.model, key.parameter) == (model, parameter.name):
-                formula = formula.plus(self._rows.names, key.term)
-        return formula
+    def _shrunk_term(self, model: str, parameter: Parameter) -> Shrunk | None:
+        shrinkage = self._coding.adaptation.shrinkages.get((model, parameter.name))
+        if shrinkage is None:
+            return None
+        if shrinkage not in self._coding.designs:
+            self._coding.designs[shrinkage] = ShrunkDesign(shrinkage, self._rows.model_frame)
+        return Shrunk(f"{parameter.name} shrunk", self._coding.designs[shrinkage])
 
     def _fixed_terms(
         self, model: str, parameter: Parameter, terms: Sequence[Term]

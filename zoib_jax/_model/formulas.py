@@ -6,8 +6,10 @@ from typing import NamedTuple
 from formulaic import SimpleFormula
 from formulaic.parser.types import Term
 
+from zoib_jax._base.calls import Unstated, stated_fields
 from zoib_jax._data.columns import is_categorical, observed_levels
 from zoib_jax._data.treatment import MOST_ARMS
+from zoib_jax._families.base import Family, Parameter
 from zoib_jax._formulas.parsing import Names, formula_of
 from zoib_jax._formulas.random_terms import RandomTerm, random_terms, terms_in, with_added
 from zoib_jax._model.rows import Rows
@@ -50,6 +52,29 @@ def resolved(rows: Rows) -> dict[str, dict[str, Formula]]:
             fixed = main if p.formula is None else names.parse(p.formula)
             by_parameter[p.name] = Formula(list(fixed), random[p.name])
     return formulas
+
+
+def with_added_terms(rows: Rows, formulas: Formulas, model: str, parameter: str) -> Formula:
+    formula = formulas[model][parameter]
+    for key in rows.specification.added_terms:
+        if (key.model, key.parameter) == (model, parameter):
+            formula = formula.plus(rows.names, key.term)
+    return formula
+
+
+def has_default_terms(rows: Rows, family: Family, parameter: Parameter) -> bool:
+    """Whether it takes the main terms of a family that names just its column."""
+    return parameter.formula is None and rows.names.split(family.formula)[1] is None
+
+
+def is_left_to_the_library(rows: Rows, family: Family, parameter: Parameter) -> bool:
+    """Whether the user wrote no formula for it. By default it may still be constant."""
+    if rows.names.split(family.formula)[1] is not None:
+        return False
+    if parameter.formula is None or isinstance(parameter.formula, Unstated):
+        return True
+    stated = stated_fields(family).values()
+    return not any(isinstance(text, str) and text == parameter.formula for text in stated)
 
 
 def _default_terms(rows: Rows, number: int) -> SimpleFormula:

@@ -1,5 +1,6 @@
 """Columns that describe a row's group, and that only an extension would use."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -47,3 +48,19 @@ def group_columns(study: Study) -> dict[str, GroupColumn]:
             if np.ptp(column.values) > 1e-9 * np.abs(column.values).max():
                 columns[name] = column
     return columns
+
+
+def with_group_columns(
+    study: Study, frame: pd.DataFrame, names: Iterable[str], *, new_groups: bool
+) -> pd.DataFrame:
+    """Other rows, with their groups' values of these columns. New groups are like fitted ones."""
+    added = {}
+    for name in names:
+        values = study.model_frame[name].to_numpy()
+        if new_groups:
+            added[name] = np.random.default_rng(0).choice(values, len(frame))
+        else:
+            factor = next(f for f in study.factors if study.is_of_groups(name, f.column))
+            first = np.unique(factor.codes, return_index=True)[1]
+            added[name] = values[first[factor.codes_of(frame[factor.column])]]
+    return frame.assign(**added)

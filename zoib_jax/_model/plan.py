@@ -32,16 +32,28 @@ class Plan:
 
     def coefficients(self, thetas: Mapping[Predictor, np.ndarray]) -> ByParameter:
         """Every predictor's coefficients[..., column], from the θ of the estimated ones."""
-        nothing = next(iter(thetas.values()))[..., :0]
+        shape = next(iter(thetas.values())).shape[:-1]
         by_model: ByParameter = {}
-        for predictor, coordinates in self.coordinates.items():
-            values = coordinates.coefficients(thetas.get(predictor, nothing))
-            by_model.setdefault(predictor.model, {})[predictor.name] = values
+        for predictor in self.coordinates:
+            theta = thetas.get(predictor, np.zeros((*shape, predictor.shrunk_width)))
+            by_model.setdefault(predictor.model, {}).update(self.of_predictor(predictor, theta))
         return by_model
+
+    def of_predictor(self, predictor: Predictor, theta: np.ndarray) -> dict[str, np.ndarray]:
+        """Its coefficients by name. In its θ, those of a shrunk term come last."""
+        common, shrunk = np.split(theta, [theta.shape[-1] - predictor.shrunk_width], axis=-1)
+        by_name = {predictor.name: self.coordinates[predictor].coefficients(common)}
+        if predictor.shrunk:
+            by_name[predictor.shrunk.name] = shrunk
+        return by_name
 
     def theta(self, block: Block, coefficients: ByParameter) -> np.ndarray:
         """One block's θ[..., coordinate]."""
-        parts = [self.coordinates[p].theta(coefficients[p.model][p.name]) for p in block.predictors]
+        parts = []
+        for p in block.predictors:
+            parts.append(self.coordinates[p].theta(coefficients[p.model][p.name]))
+            if p.shrunk:
+                parts.append(coefficients[p.model][p.shrunk.name])
         return np.concatenate(parts, axis=-1)
 
     def _note(self, variable: Variable, template: str, **values: object) -> None:
@@ -121,6 +133,9 @@ class Plan:
         # Predictors with one design share one array, which then stays in the cache.
         pairs = [(p.design.factual, self.coordinates[p]) for p in predictors]
         designs = [x if c.is_plain else x @ c.basis for x, c in pairs]
+        for k, p in enumerate(predictors):
+            if p.shrunk:
+                designs[k] = np.hstack([designs[k], p.shrunk.design.factual])
         likelihood, statistics = part.log_likelihood, part.statistics
         if any(c.centres.any() for _, c in pairs):
             likelihood = WithOffsets(likelihood)
@@ -128,7 +143,8 @@ class Plan:
         stated = (self.coordinates[p].scales[list(p.common.stated)] for p in predictors)
         is_penalised = part.shrink or any(scales.any() for scales in stated)
         prior = predictors[0].common.prior
-        return BlockData(likelihood, designs, part.rows, statistics, prior, is_penalised)
+        data = BlockData(likelihood, designs, part.rows, statistics, prior, is_penalised)
+        return data._replace(shrunk=tuple(p.shrunk_width for p in predictors))
 
     def _settle_bound(
         self, variable: Variable, predictor: Predictor, part: LikelihoodPart

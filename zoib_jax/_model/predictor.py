@@ -10,7 +10,10 @@ from zoib_jax._data.responses import Scale
 from zoib_jax._families.base import Parameter, Role
 from zoib_jax._formulas.design import Design
 from zoib_jax._model.priors import Key
-from zoib_jax._model.terms import Common, Offset, Random
+from zoib_jax._model.shrunk.design import ShrunkDesign
+from zoib_jax._model.terms import Common, Offset, Random, Shrunk
+
+AnyDesign = Design | ShrunkDesign
 
 
 def unit_change(
@@ -25,7 +28,7 @@ def unit_change(
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """The linear predictor η = Xβ + offset + Σ Zb, on the scale of its parameter's link."""
+    """The linear predictor η = Xβ + offset + Σ Zb + Wγ, on the scale of its parameter's link."""
 
     model: str  # as in `Variable`
     parameter: Parameter
@@ -34,6 +37,7 @@ class Predictor:
     common: Common
     offset: Offset
     random: tuple[Random, ...]
+    shrunk: Shrunk | None = None
 
     @property
     def name(self) -> str:
@@ -47,6 +51,10 @@ class Predictor:
     def keys(self) -> list[Key]:
         """The name of each entry of β."""
         return [Key(self.model, self.name, term) for term in self.design.columns]
+
+    @property
+    def shrunk_width(self) -> int:
+        return self.shrunk.design.width if self.shrunk else 0
 
     @property
     def random_texts(self) -> list[str]:
@@ -76,15 +84,17 @@ class Predictor:
 
     def evaluate(
         self,
-        matrices: Mapping[Design, np.ndarray],
-        coefficients: Any,
+        matrices: Mapping[AnyDesign, np.ndarray],
+        coefficients: Mapping[str, Any],
         effects: Mapping[Random, Any],
     ) -> Any:
-        """η[row], from each design's matrix[row, column], β, and each term's effects[column, row].
+        """η[row], from matrices[row, column], the model's coefficients, and effects[column, row].
 
         It also runs on JAX's arrays, for the NumPyro model.
         """
-        eta = matrices[self.design] @ coefficients
+        eta = matrices[self.design] @ coefficients[self.name]
+        if self.shrunk:
+            eta = eta + matrices[self.shrunk.design] @ coefficients[self.shrunk.name]
         for term in self.random:
             eta = eta + (effects[term] * matrices[term.design].T).sum(axis=0)
         return eta

@@ -166,10 +166,7 @@ def with_families(study: Study, edits: Mapping[Variable, Any], **arguments: Any)
     except InputError:
         return None
     wanted = dataclasses.replace(spec.with_families(families), **arguments)
-    stated = study.specification
-    if stated.added_terms:  # the call lacked them, and may have lacked their correlations
-        stated = dataclasses.replace(stated, correlate_groups=False)
-    change = difference(stated, wanted)
+    change = difference(study.specification, wanted)
     return change if change.arguments else None
 
 
@@ -177,7 +174,12 @@ def written_out(study: Study) -> Specification | None:
     """The same model with its added terms in formulas, or None if a family cannot take them."""
     spec = study.specification
     if not spec.added_terms:
-        return spec
+        is_chosen = bool(study.adaptation.predictors)  # and would be chosen again
+        return (
+            spec
+            if is_chosen
+            else dataclasses.replace(spec, correlate_groups=study.correlates_groups)
+        )
     families = []
     for variable in study.variables:
         grown = {key.parameter for key in spec.added_terms if key.model == variable.model}
@@ -185,7 +187,8 @@ def written_out(study: Study) -> Specification | None:
         if changes is None:
             return None
         families.append(dataclasses.replace(variable.family, **changes))
-    return dataclasses.replace(spec, added_terms=()).with_families(families)
+    spec = dataclasses.replace(spec, added_terms=(), correlate_groups=study.correlates_groups)
+    return spec.with_families(families)
 
 
 def _formulas(variable: Variable, grown: set[str]) -> dict[str, Any] | None:

@@ -49,6 +49,7 @@ class Specification:
     auxiliary: tuple[str, ...] = ()  # columns that only help to impute
     moderators: tuple[str, ...] = ()  # among the covariates
     mediator_blocks: tuple[tuple[str, int], ...] = ()  # if stated: each one's name and size
+    terms: str = "main"  # or "adaptive", for the families that name just their column
 
     @property
     def families(self) -> list[tuple[str, Family]]:
@@ -112,6 +113,7 @@ def specify(
     """Check the arguments that state a model, and give each one form."""
     for argument in ("heterogeneous", "correlate_groups"):
         one_of(argument, options.get(argument, False), (False, True))
+    one_of("terms", options.get("terms", "main"), ("adaptive", "main"))
     for argument in ("cluster", "weights"):
         if not isinstance(options.get(argument), str | None):
             raise InputError(f"{argument} must be the name of a column. Add it to the data first.")

@@ -22,14 +22,15 @@ from zoib_jax._formulas.parsing import quoted
 from zoib_jax._formulas.random_terms import terms_in
 from zoib_jax._inference.priors import Normal
 from zoib_jax._inference.sampling_design import SamplingDesign
+from zoib_jax._model.adaptation import Adaptation
 from zoib_jax._model.assembly import Assembly, Coding
-from zoib_jax._model.formulas import Formulas, resolved
+from zoib_jax._model.formulas import Formulas, resolved, with_added_terms
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key, require_known
 from zoib_jax._model.rows import Rows
 from zoib_jax._model.specification import Specification
-from zoib_jax._model.terms import Random
+from zoib_jax._model.terms import Random, Shrunk
 from zoib_jax._model.variable import Variable
 
 
@@ -48,12 +49,13 @@ class Study(Rows):
         prior_scale: float,
         is_resampled: bool = False,
         formulas: Callable[[Rows], Formulas] = resolved,
+        adaptation: Adaptation = Adaptation(),  # noqa: B008
     ) -> None:
-        """`is_resampled` is as in `SamplingDesign`. A saved fit brings its own `formulas`."""
+        """`is_resampled` is as in `SamplingDesign`. Chosen terms come with their `formulas`."""
         super().__init__(specification, frame, provenance)
         self.prior_scale = prior_scale
         self._is_resampled = is_resampled
-        self._coding = Coding.of(self, formulas(self))
+        self._coding = Coding.of(self, formulas(self), adaptation)
         self._assemble()
 
     def _assemble(self) -> None:
@@ -99,12 +101,40 @@ class Study(Rows):
         """The terms that the specification resolves to, without any that were added."""
         return self._coding.formulas
 
+    @property
+    def adaptation(self) -> Adaptation:
+        return self._coding.adaptation
+
+    @property
+    def correlates_groups(self) -> bool:
+        return self.specification.correlate_groups or self.adaptation.correlates_groups
+
     def of_table(
         self, frame: pd.DataFrame, provenance: Provenance, spec: Specification | None = None
     ) -> "Study":
-        """This model, or another, for another table that is to be estimated in the same way."""
+        """This model, or a stated one, for another table that is to be estimated alike."""
         settings = (self.prior_scale, self._is_resampled)
-        return Study(spec or self.specification, frame, provenance, *settings)
+        if spec is not None:
+            return Study(spec, frame, provenance, *settings)
+        chosen = (lambda _: self.formulas, self.adaptation)
+        return Study(self.specification, frame, provenance, *settings, *chosen)
+
+    def with_formulas(self, formulas: Formulas) -> "Study":
+        return self._changed(_coding=self._coding._replace(formulas=formulas))
+
+    def adapted(self, adaptation: Adaptation) -> "Study":
+        """The study with shrunk terms. Its added terms become the library's choice too.
+
+        So its specification is again what the user stated, and a remedy can build on that.
+        """
+        formulas = {
+            model: {name: with_added_terms(self, self.formulas, model, name) for name in names}
+            for model, names in self.formulas.items()
+        }
+        spec = dataclasses.replace(self.specification, added_terms=())
+        adaptation = adaptation._replace(correlates_groups=self.adaptation.correlates_groups)
+        settings = (self.prior_scale, self._is_resampled)
+        return Study(spec, self.frame, self.provenance, *settings, lambda _: formulas, adaptation)
 
     def with_terms(self, terms: Sequence[Key], *, correlate_groups: bool = False) -> "Study":
         """The study with more terms in its predictors, such as "a:m" or "(0 + m | school)".
@@ -118,12 +148,12 @@ class Study(Rows):
                         f"{key.term!r} needs random effects for {term.factor!r}, which the study "
                         "lacks. Write the term in a formula instead."
                     )
-        specification = dataclasses.replace(
-            self.specification,
-            added_terms=(*self.specification.added_terms, *terms),
-            correlate_groups=self.specification.correlate_groups or correlate_groups,
-        )
-        return self._changed(specification=specification)
+        added = (*self.specification.added_terms, *terms)
+        specification = dataclasses.replace(self.specification, added_terms=added)
+        coding = self._coding
+        if correlate_groups:
+            coding = coding._replace(adaptation=self.adaptation._replace(correlates_groups=True))
+        return self._changed(specification=specification, _coding=coding)
 
     def with_columns(self, columns: Mapping[str, np.ndarray]) -> "Study":
         """The same model, with more columns that terms may use."""
@@ -210,12 +240,17 @@ class Study(Rows):
 
     @property
     def designs(self) -> list[Design]:
+        """Those of the formulas."""
         return list(dict.fromkeys(d for v in self.variables for d in v.regression.designs))
+
+    @property
+    def shrunk(self) -> list[Shrunk]:
+        return [term for variable in self.variables for term in variable.regression.shrunk]
 
     def _factors(self) -> list[Factor]:
         """The sampler takes a factor with slopes first, and else the one with more groups."""
         terms = [term for variable in self.variables for term in variable.regression.random]
-        correlated = self.specification.correlate_groups
+        correlated = self.correlates_groups
         factors = [
             Factor(self.frame[name], groups, [x for x in terms if x.factor == name], correlated)
             for name, groups in self._coding.groups.items()

@@ -13,6 +13,7 @@ from zoib_jax._formulas.design import Design
 from zoib_jax._formulas.random_terms import RandomTerm
 from zoib_jax._inference.priors import HalfT, Normal
 from zoib_jax._model.priors import Prior
+from zoib_jax._model.shrunk.design import ShrunkDesign
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,14 @@ class Common:
     design: Design
     prior: Normal  # of each coefficient, unless one is stated
     stated: Mapping[int, Prior]  # priors in the user's units, by column
+
+
+@dataclass(frozen=True, eq=False)
+class Shrunk:
+    """Wγ, the curves and products of an adaptive model. Each γ has a standard normal prior."""
+
+    name: str  # of its coefficients, beside those of the parameters
+    design: ShrunkDesign
 
 
 @dataclass(frozen=True, eq=False)

@@ -79,6 +79,15 @@ class Variable(Simulated):
         return has_two and self.scale.span == 1 and not self.is_nominal
 
     @property
+    def is_bounded(self) -> bool:
+        return bool(np.isfinite(self.law.support).all())
+
+    @property
+    def grows_exponentially(self) -> bool:
+        """Whether its mean has no bound and a link, so that it can explode with a predictor."""
+        return not self.is_bounded and self.location.parameter.unit != "location"
+
+    @property
     def is_nominal(self) -> bool:
         return isinstance(self.family, Nominal)
 

@@ -68,7 +68,7 @@ def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
         shared = (
             "A group's effects on the mediator and on the outcome may be correlated, which adjusts "
             "for causes that a whole group shares."
-            if study.specification.correlate_groups
+            if study.correlates_groups
             else "No cause that a whole group shares affects both the mediator and the outcome."
         )
         yield (

@@ -1,10 +1,15 @@
 """Bring the description of a fit in an earlier format up to date. Its draws stay as they are."""
 
+import dataclasses
 import re
 from typing import Any
 
+from zoib_jax._base.calls import Unstated
+from zoib_jax._families.registry import built_in
 from zoib_jax._formulas.parsing import UNCENTRED
 from zoib_jax._formulas.tokens import bare_powers
+from zoib_jax._model.adaptation import Adaptation
+from zoib_jax._storage.adaptations import adaptation_to_json
 from zoib_jax._storage.intercepts import state_intercepts
 
 _CALLS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])c[rsc]\s*\(|[()]""")
@@ -29,7 +34,25 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
             design["columns"] = [name.replace(UNCENTRED, "") for name in design["columns"]]
     if content["version"] < 5:
         state_intercepts(content)
+    if content["version"] < 7:
+        content["adaptation"] = adaptation_to_json(Adaptation())
+        _leave_out_default_formulas(content["specification"])
     return content
+
+
+def _leave_out_default_formulas(saved: Any) -> None:
+    """A family's default "~ 1" was saved like a written one, which an adaptive model would keep."""
+    if isinstance(saved, dict) and saved.keys() == {"class", "custom", "fields"}:
+        family = None if saved["custom"] else built_in(saved["class"])
+        for field in dataclasses.fields(family) if family else ():
+            if (
+                isinstance(field.default, Unstated)
+                and saved["fields"].get(field.name) == field.default
+            ):
+                del saved["fields"][field.name]
+    elif isinstance(saved, dict | list):
+        for value in saved.values() if isinstance(saved, dict) else saved:
+            _leave_out_default_formulas(value)
 
 
 def _to_records(content: dict[str, Any]) -> None:

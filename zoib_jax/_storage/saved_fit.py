@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.calls import Unstated
 from zoib_jax._base.errors import InputError, collect_warnings, issue
 from zoib_jax._base.files import existing_file
 from zoib_jax._base.version import __version__
@@ -33,16 +34,18 @@ from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.refinement import Refinement
 from zoib_jax._screening.exposures import unadjusted_exposures
 from zoib_jax._storage import contents
+from zoib_jax._storage.adaptations import adaptation_from_json, adaptation_to_json
 from zoib_jax._storage.migrations import migrated
 from zoib_jax._storage.old_formulas import old_formulas
 from zoib_jax._storage.texts import caution_from_json, caution_to_json, text_from_json, text_to_json
 
 FORMAT = "zoib_jax.fit"
-VERSION = 6
+VERSION = 7
 
 
 def family_to_json(family: Family) -> dict[str, Any]:
     fields = {f.name: getattr(family, f.name) for f in dataclasses.fields(family) if f.init}
+    fields = {name: x for name, x in fields.items() if not isinstance(x, Unstated)}
     if "bounds" in fields:
         fields["bounds"] = [
             b if b is not None and math.isfinite(b) else None for b in fields["bounds"]
@@ -65,13 +68,17 @@ def _family_from_json(saved: Mapping[str, Any], custom: Iterable[type[Family]]) 
 
 def _fingerprint(study: Study) -> dict[str, Any]:
     """Enough of the designs to notice if a later library would build them differently."""
-    return {
-        f"{p.model} {p.name}": {
-            "columns": p.design.columns,
-            "numbers": np.concatenate([p.design.centre, p.design.scale, p.scale]),
-        }
-        for p in study.predictors
-    }
+    designs = {}
+    for p in study.predictors:
+        numbers = np.concatenate([p.design.centre, p.design.scale, p.scale])
+        designs[f"{p.model} {p.name}"] = {"columns": p.design.columns, "numbers": numbers}
+        if p.shrunk:
+            matrix = p.shrunk.design.factual
+            designs[f"{p.model} {p.shrunk.name}"] = {
+                "columns": list(map(str, range(p.shrunk_width))),
+                "numbers": np.concatenate([matrix.mean(axis=0), matrix.std(axis=0)]),
+            }
+    return designs
 
 
 def _column_to_json(name: str, column: pd.Series) -> dict[str, Any]:
@@ -111,6 +118,7 @@ def encode(fitted: Fitted) -> bytes:
             model: {name: formula.text(study.names) for name, formula in formulas.items()}
             for model, formulas in study.formulas.items()
         },
+        "adaptation": adaptation_to_json(study.adaptation),
         "cautions": list(map(caution_to_json, cautions)),
         "refinement": refinement
         and refinement._asdict() | {"changes": list(map(text_to_json, refinement.changes))},
@@ -197,7 +205,8 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     roles(frame, specification)
     settings = Settings(**content["settings"])
     is_resampled = settings.inference == "bootstrap"
-    study = Study(specification, frame, provenance, settings.prior_scale, is_resampled, formulas)
+    chosen = (formulas, adaptation_from_json(content["adaptation"]))
+    study = Study(specification, frame, provenance, settings.prior_scale, is_resampled, *chosen)
     _check_study(study)
     for name, now in _fingerprint(study).items():
         then = content["designs"].pop(name)

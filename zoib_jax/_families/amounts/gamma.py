@@ -10,7 +10,7 @@ from jax import Array
 from zoib_jax._beta import gamma
 from zoib_jax._beta.special import log_gamma_ratio
 from zoib_jax._families.amounts.base import AmountFamily
-from zoib_jax._families.base import Advice, Parameter, Predictors
+from zoib_jax._families.base import CONSTANT, Advice, Parameter, Predictors
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Gamma(AmountFamily):
     """
 
     _: KW_ONLY
-    phi: str | None = "~ 1"
+    phi: str | None = CONSTANT
 
     _advice = Advice(has_robust_mean=True)
 

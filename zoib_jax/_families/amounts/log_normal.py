@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from zoib_jax._families.amounts.base import AmountFamily
-from zoib_jax._families.base import Advice, Parameter, Predictors
+from zoib_jax._families.base import CONSTANT, Advice, Parameter, Predictors
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class LogNormal(AmountFamily):
     """
 
     _: KW_ONLY
-    sigma: str | None = "~ 1"
+    sigma: str | None = CONSTANT
 
     _advice = Advice(if_mean_is_missed="Gamma")
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from zoib_jax._beta.special import log_sigmoid
 from zoib_jax._families.base import (
+    CONSTANT,
     FAR,
     LikelihoodPart,
     Parameter,
@@ -67,9 +68,9 @@ class OrderedBeta(beta.InflatedBetaFamily):
 
     bounds: tuple[float, float] = (0.0, 1.0)
     _: KW_ONLY
-    phi: str | None = "~ 1"
-    lower: str | None = "~ 1"
-    upper: str | None = "~ 1"
+    phi: str | None = CONSTANT
+    lower: str | None = CONSTANT
+    upper: str | None = CONSTANT
 
     atoms = (0.0, 1.0)
 

@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from zoib_jax._families.base import (
+    CONSTANT,
     DensityFamily,
     Parameter,
     Predictors,
@@ -34,7 +35,7 @@ class Tobit(DensityFamily):
 
     bounds: tuple[float | None, float | None] = (0.0, 1.0)
     _: KW_ONLY
-    sigma: str | None = "~ 1"
+    sigma: str | None = CONSTANT
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from zoib_jax._families.base import Parameter, refusal
+from zoib_jax._families.base import CONSTANT, Parameter, refusal
 from zoib_jax._families.categorical.cumulative import CumulativeFamily
 
 MOST_LEVELS = 30
@@ -24,7 +24,7 @@ class Ordinal(CumulativeFamily):
     """
 
     _: KW_ONLY
-    cutpoints: str | None = "~ 1"
+    cutpoints: str | None = CONSTANT
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -19,7 +19,7 @@ from zoib_jax._base.arguments import one_of
 from zoib_jax._base.compile import computed_once, usual_rules
 from zoib_jax._base.errors import InputError
 from zoib_jax._beta.float64 import in_float64
-from zoib_jax._families.base import Family, Parameter, Predictors
+from zoib_jax._families.base import CONSTANT, Family, Parameter, Predictors
 from zoib_jax._families.bounded.beta import interior_rank
 
 _NEAR = 32  # steps that are cheaper to walk than to evaluate the CDF for
@@ -230,7 +230,7 @@ class RateFamily(Family):
     _: KW_ONLY
     exposure: str | None = None
     inflation: Literal["none", "zero"] = "none"
-    alpha: str | None = "~ 1"
+    alpha: str | None = CONSTANT
 
     counts = True
     limits = (0.0, np.inf)

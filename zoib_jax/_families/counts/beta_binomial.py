@@ -17,7 +17,7 @@ from zoib_jax._base.arguments import one_of
 from zoib_jax._base.calls import Code
 from zoib_jax._base.compile import computed_once
 from zoib_jax._beta.special import log_rising_ratio
-from zoib_jax._families.base import Family, Parameter, Predictors, refusal, set_bounds
+from zoib_jax._families.base import CONSTANT, Family, Parameter, Predictors, refusal, set_bounds
 from zoib_jax._families.bounded.beta import INFLATED_ENDS, beta_shapes
 from zoib_jax._families.counts.base import Counts, Steps, extra_mass, walk_to_rank
 
@@ -167,9 +167,9 @@ class BetaBinomial(Family):
     bounds: tuple[float, float] = (0.0, 1.0)
     _: KW_ONLY
     inflation: Literal["none", "zero", "one", "both"] = "none"
-    phi: str | None = "~ 1"
-    alpha: str | None = "~ 1"
-    gamma: str | None = "~ 1"
+    phi: str | None = CONSTANT
+    alpha: str | None = CONSTANT
+    gamma: str | None = CONSTANT
 
     counts = True
 

@@ -8,7 +8,7 @@ from jax.scipy.special import betainc, gammaln
 from numpyro.distributions import Distribution
 
 from zoib_jax._beta.special import log_rising_ratio
-from zoib_jax._families.base import Parameter, Predictors
+from zoib_jax._families.base import CONSTANT, Parameter, Predictors
 from zoib_jax._families.counts.base import Counts, RateFamily, Recurrence, Steps, invert
 
 _LARGEST_LOG_PHI = 40.0  # the counts are Poisson by here, and float32 does not yet overflow
@@ -61,7 +61,7 @@ class NegativeBinomial(RateFamily):
     """
 
     _: KW_ONLY
-    phi: str | None = "~ 1"
+    phi: str | None = CONSTANT
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -39,7 +39,7 @@ def linearise(
         with jax.enable_x64(True), usual_rules(), on_host():
             data = pad(block, widths, weights)
             expansion, *_, gradients = jax.device_get(
-                expander(block.log_likelihood, data, block.prior)(padded)
+                expander(block.log_likelihood, data, block.whole_prior(widths))(padded)
             )
         hessian = expansion.hessian[np.ix_(used, used)]
         values, vectors = eigh((hessian + hessian.T) / 2)

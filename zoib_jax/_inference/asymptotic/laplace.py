@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from zoib_jax._base.placement import on_host
+from zoib_jax._inference.asymptotic.shrinkage import WorkingModel
 from zoib_jax._inference.block_data import BlockData, pad_on_host, padded_to
 from zoib_jax._inference.groups.mode import (
     GroupEstimates,
@@ -57,7 +58,7 @@ class Laplace:
         """With `near`, the same block in much the same data, a rough search starts from there."""
         self.block = block
         self.clusters = sampling.clusters if sampling.is_clustered else None
-        self.prior = block.prior
+        self.prior = block.whole_prior(block.widths)
         self._padded = pad_on_host(block._replace(designs=()), (), sampling.weights)
         ends = itertools.accumulate(block.widths, initial=0)
         self.places = list(itertools.starmap(slice, itertools.pairwise(ends)))  # of each predictor
@@ -204,11 +205,31 @@ class Laplace:
         total = by_row.sum(axis=0) + effects.T @ (self._effect_precision @ centre)
         return Scores(total, by_row, variance, effects.T @ (self._effect_precision @ effects))
 
+    def working_model(self, predictor: int, *, is_spread: bool) -> WorkingModel:
+        """One linear predictor's, with the others held where they are."""
+        x, place = self.block.designs[predictor], self.places[predictor]
+        gradients = self.rows.gradients[predictor]
+        weights = self.rows.hessians[predictor, predictor].clip(0)
+        if is_spread:  # a row's Hessian is then mostly noise, around much the same mean in all rows
+            shares = np.asarray(self._padded.weights)[: len(weights)]
+            weights = shares * weights.sum() / shares.sum()
+        designs = [x]
+        precision = sparse.diags_array((self.prior.precision(self.theta) + 0 * self.theta)[place])
+        remainder = gradients @ x - self.prior.gradient(self.theta)[place]
+        if self.factors:
+            rows = slice(predictor * len(x), (predictor + 1) * len(x))
+            designs.append(sparse.hstack([f.design[rows] for f in self.factors], format="csr"))
+            precision = sparse.block_diag([precision, self._effect_precision])
+            effects = np.concatenate([factor.effects.ravel() for factor in self.factors])
+            of_effects = self._effect_gradients.sum(axis=0) - self._effect_precision @ effects
+            remainder = np.r_[remainder, of_effects]
+        return WorkingModel(gradients, weights, designs, precision, remainder, self.clusters)
+
     def influence(self, columns: Any = slice(None)) -> Scores:
         """Some entries of θ in the form of scores: their values, and the sources of their error."""
         moves = self.covariance[:, columns]
         by_row = self._row_scores(moves)
-        of_priors = self.prior.precision(self.theta) * moves.T @ moves
+        of_priors = (self.prior.precision(self.theta) * moves.T) @ moves
         if self.factors:
             effects = self._absorbed @ moves
             by_row -= self._effect_gradients @ effects

@@ -85,7 +85,7 @@ def _test(mode: Laplace, scores: Scores, sizes: np.ndarray, predictors: Sequence
     whitening = vectors[:, values > _SPANNED] / np.sqrt(values[values > _SPANNED])
     rank = whitening.shape[1]
     if mode.clusters is None:
-        units = int(mode.block.rows.sum()) - max(mode.block.widths)
+        units = int(mode.block.rows.sum()) - max(mode.block.unshrunk_widths)
     if not rank or units - rank < _FEWEST_SPARE_UNITS:
         return UNTESTED
     statistic = np.sum((scores.total / np.sqrt(sizes + 1e-300) @ whitening) ** 2)

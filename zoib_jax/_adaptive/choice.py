@@ -1,0 +1,126 @@
+"""The adaptive model of a study, step by step. See docs/method.md."""
+
+import functools
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from zoib_jax._adaptive.mediator_scales import with_suitable_scales
+from zoib_jax._adaptive.shrinking import with_shrunk_terms
+from zoib_jax._base.errors import Caution, InputError
+from zoib_jax._extensions.candidate_tests import testable_path_products
+from zoib_jax._extensions.candidates import Catalogue
+from zoib_jax._extensions.extension import Extension, Kind, extended, in_words
+from zoib_jax._extensions.modes import AtMode, Modes
+from zoib_jax._extensions.search import Search, design_cautions
+from zoib_jax._model.adaptation import Adaptation, Place
+from zoib_jax._model.formulas import Formulas, is_left_to_the_library
+from zoib_jax._model.study import Study
+
+_ROWS_A_COEFFICIENT = 6
+_LOOSEST = 1.5  # posterior SD of a standardised coefficient; a looser one is close to separation
+_TAME = (Kind.JUMP, Kind.RANDOM, Kind.BETWEEN_GROUPS)
+
+
+class Choice(NamedTuple):
+    """It is made in one data set, and holds for any other of the same study."""
+
+    formulas: Formulas
+    extensions: Sequence[Extension]
+    adaptation: Adaptation
+
+    def applied_to(self, study: Study) -> Study:
+        return extended(study.with_formulas(self.formulas), self.extensions).adapted(
+            self.adaptation
+        )
+
+
+def open_places(study: Study, cautions: Sequence[Caution], *, every: bool = False) -> list[Place]:
+    """The predictors whose terms the library may choose or, with `every`, is asked to.
+
+    A stated prior is about a coefficient of a stated model, whose meaning must not change. And a
+    covariate that was computed from a mediator makes any further term a worse one.
+    """
+    if any(caution.code == "derived_covariate" for caution in cautions):
+        return []
+    return [
+        (p.model, p.name)
+        for variable in study.variables
+        for p in variable.regression.predictors.values()
+        if every
+        or (is_left_to_the_library(study, variable.family, p.parameter) and not p.common.stated)
+    ]
+
+
+def choose(study: Study, places: Collection[Place]) -> Choice:
+    """The adaptive model of one data set, in these of its predictors."""
+    with np.errstate(all="ignore"):  # a trial step may overflow, and is then rejected
+        modes = Modes(study)
+        scaled = with_suitable_scales(study, places, modes)
+        products = _path_products(scaled.study, places, modes)
+        start = extended(scaled.study, products)
+        may_add = functools.partial(_may_add, start, places)
+        result = Search(Catalogue(start, may_add), modes).run()
+        richer = result.richer.study
+        adaptation = Adaptation(
+            tuple(places),
+            always=[in_words(richer, x) for x in products],
+            scales=scaled.words,
+            supported=list(dict.fromkeys(in_words(richer, x) for x in result.extensions)),
+        )
+        adaptation = with_shrunk_terms(adaptation, result.richer, scaled.origins)
+    return Choice(scaled.study.formulas, [*products, *result.extensions], adaptation)
+
+
+def _may_add(study: Study, places: Collection[Place], extension: Extension) -> bool:
+    """Where an unbounded mediator's tail could explode, its further terms are left to shrinkage.
+
+    Shrunk terms level off beyond the data, and those of a formula do not.
+    """
+    if (extension.model, extension.parameters[0]) not in places:
+        return False
+    variable = study.variable_of(extension.model)
+    unbounded = {v.column for v in study.intermediates if not v.is_bounded}
+    if extension.kind in _TAME or variable.is_bounded or unbounded.isdisjoint(extension.columns):
+        return True
+    if variable.regression.predictors[extension.parameters[0]].role == "spread":
+        return False
+    return not variable.grows_exponentially or extension.kind in (Kind.PRODUCT, Kind.MAIN_EFFECT)
+
+
+def _path_products(study: Study, places: Collection[Place], modes: Modes) -> list[Extension]:
+    """The products of the treatment and each mediator, in every location with enough data.
+
+    The others are shrunk, which keeps them from separating.
+    """
+    catalogue = Catalogue(study)
+    at = modes.of(study)
+    products: list[Extension] = []
+    for variable in study.variables:
+        if (variable.model, variable.location.name) in places:
+            wanted = [x.extension for x in testable_path_products(catalogue, at, variable)]
+            if wanted and _can_bear(study, wanted, modes):
+                products += wanted
+    return products
+
+
+def _can_bear(study: Study, products: Sequence[Extension], modes: Modes) -> bool:
+    try:
+        richer = extended(study, products)
+        if len(design_cautions(richer)) > len(design_cautions(study)):
+            return False
+    except InputError:  # as when the mediator does not vary in one arm
+        return False
+    return _pins_down(modes.of(richer), {key for p in study.predictors for key in p.keys})
+
+
+def _pins_down(at: AtMode, old: Collection[object]) -> bool:
+    """Whether the data do so for each coefficient that is not among the `old`."""
+    for block, mode in zip(at.blocks, at.modes, strict=True):
+        if new := [k for k, key in enumerate(at.keys(block)) if key not in old]:
+            if block.data.rows.sum() < _ROWS_A_COEFFICIENT * sum(block.data.widths):
+                return False
+            if not (mode.covariance.diagonal()[new] < _LOOSEST**2).all():
+                return False
+    return True
