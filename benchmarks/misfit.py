@@ -1,10 +1,10 @@
-"""Do wrong analyses draw a warning, do right ones stay quiet, and does `refined` mend them?
+"""Is the first call right, whatever the true terms are, and what does that cost?
 
-    python benchmarks/misfit.py [--studies 600] [--first 0] [--output DIR]
+    python benchmarks/misfit.py [--studies 600] [--first 0] [--terms main] [--output DIR]
 
-Each study of random_studies.py is fitted with the default formulas and asked one question. Chains
-are short, so warnings about their convergence are not counted. Stop it at any time; the same
-command resumes.
+Each study of random_studies.py is fitted with the default formulas and asked one question. One
+without a fault is also fitted with main terms, which are then right. Chains are short, so warnings
+about their convergence are not counted. Stop it at any time; the same command resumes.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from calibration import resumed
-from random_studies import COVARIATES, World
+from random_studies import BEYOND_TERMS, World
 
 import zoib_jax as zj
 from zoib_jax._base.errors import collect_warnings
@@ -46,7 +46,8 @@ def study(number):
         "treatment": "a",
         "mediator": family(world.families["m"], "m"),
         "outcome": family(outcome, "y"),
-        "covariates": COVARIATES,
+        "covariates": world.covariates,
+        "missing": "model",
         "groups": "g" if world.groups and "ignored groups" not in world.faults else None,
         "chains": 2,
         "draws": 400,
@@ -55,46 +56,57 @@ def study(number):
     return world, world.data(rng), model, str(rng.choice(questions))
 
 
-def analysed(make_fit, question, truth):
-    with collect_warnings() as found:
-        fit = make_fit()
-        table = QUESTIONS[question](fit).summary()
-    return fit, {
+def analysed(data, model, question, truth):
+    with collect_warnings() as cautions:
+        try:
+            fit = zj.fit(data, **model)
+            table = QUESTIONS[question](fit).summary()
+        except zj.InputError as error:
+            return {"refused": str(error)}
+    return {
         "errors": ((table["estimate"] - truth) / np.maximum(table["sd"], 1e-9)).tolist(),
         "covered": ((table["lower"] <= truth) & (truth <= table["upper"])).tolist(),
-        "warnings": [text for text in found if text not in fit.diagnostics().problems],
+        "lengths": (table["upper"] - table["lower"]).tolist(),
+        "warnings": [x.code for x in cautions if x not in fit.diagnostics().problems],
     }
 
 
-def run(number):
+def run(number, terms):
     world, data, model, question = study(number)
     truth = world.true_effects(question, np.random.default_rng([4, number]))
-    fit, stated = analysed(lambda: zj.fit(data, **model), question, truth)
-    refined, mended = analysed(fit.refined, question, truth)
+    compared = dict.fromkeys([terms] if world.faults else [terms, "main"])
     return {
         "n": world.n,
         "families": world.families,
         "groups": world.groups,
         "faults": list(world.faults),
         "question": question,
-        "stated": stated,
-        "refined": mended,
-        "added": next(line for line in repr(refined).splitlines() if line.startswith("Refined")),
+        **{x: analysed(data, model | {"terms": x}, question, truth) for x in compared},
     }
 
 
-def summary(results):
-    table = pd.DataFrame(
-        {
-            "faults": len(own["faults"]),
-            "wrong": np.abs(own["stated"]["errors"]).max() > WRONG,
-            "warned": bool(own["stated"]["warnings"]),
-            "stated": np.mean(own["stated"]["covered"]),
-            "refined": np.mean(own["refined"]["covered"]),
-        }
-        for own in results
-    )
-    table["silent"] = table["wrong"] & ~table["warned"]
+def row_of(result, terms):
+    faults, analysis = result["faults"], result[terms]
+    if "refused" in analysis:
+        return {"faults": "refused"}
+    ratio = np.nan
+    if not faults and "lengths" in result["main"]:
+        lengths = np.array([analysis["lengths"], result["main"]["lengths"]])
+        ratio = np.mean(np.divide(*lengths[:, lengths.all(axis=0)]))
+    is_wrong = np.abs(analysis["errors"]).max() > WRONG
+    return {
+        "faults": "of the family or the data" if BEYOND_TERMS & set(faults) else str(len(faults)),
+        "n": result["n"],
+        "warned": bool(analysis["warnings"]),
+        "wrong": is_wrong,
+        "silent": is_wrong and not analysis["warnings"],
+        "coverage": np.mean(analysis["covered"]),
+        "ratio": ratio,
+    }
+
+
+def summary(results, terms):
+    table = pd.DataFrame(row_of(result, terms) for result in results)
 
     def figures(rows):
         return {
@@ -102,14 +114,15 @@ def summary(results):
             "warned": rows["warned"].sum(),
             "over 3 SD wrong": rows["wrong"].sum(),
             "of those, without a warning": rows["silent"].sum(),
-            "coverage as stated, %": 100 * rows["stated"].mean(),
-            "coverage once refined, %": 100 * rows["refined"].mean(),
+            "coverage, %": 100 * rows["coverage"].mean(),
+            "length beside main terms, %": 100 * rows["ratio"].mean(),
         }
 
-    parts = {**dict(list(table.groupby("faults"))), "all": table}
-    return pd.DataFrame({name: figures(rows) for name, rows in parts.items()}).T.rename_axis(
-        "faults"
-    )
+    of_terms = table[table["faults"].str.isdigit()]
+    parts = {f"faults: {name}": rows for name, rows in table.groupby("faults")}
+    parts["right family"] = of_terms
+    parts |= {f"right family, {n:.0f} rows": rows for n, rows in of_terms.groupby("n")}
+    return pd.DataFrame({name: figures(rows) for name, rows in parts.items()}).T.astype(float)
 
 
 def main():
@@ -118,17 +131,20 @@ def main():
     )
     parser.add_argument("--studies", type=int, default=600)
     parser.add_argument("--first", type=int, default=0, help="the number of the first study")
+    parser.add_argument("--terms", choices=["adaptive", "main"], default="adaptive")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output")
     options = parser.parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers fill the cores already
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(options.output / "compiled"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-    cases = [(number,) for number in range(options.first, options.first + options.studies)]
+    numbers = range(options.first, options.first + options.studies)
+    cases = [(number, options.terms) for number in numbers]
     # Every study compiles programs of its own, which a worker would keep for good.
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(mp_context=spawn, max_tasks_per_child=40) as pool:
-        table = summary(resumed(run, cases, options.output / "misfit", pool).values())
-    table.to_csv(options.output / "misfit.csv")
+        results = resumed(run, cases, options.output / "misfit", pool).values()
+    table = summary(results, options.terms)
+    table.to_csv(options.output / f"misfit-{options.terms}.csv")
     print(table.round(1).to_string())
 
 

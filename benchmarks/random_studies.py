@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-SIZES = (200, 500, 1000, 2000, 5000)
+SIZES = (80, 200, 500, 1000, 2000, 5000)
 MEDIATORS = ("Gaussian", "Gaussian", "ZOIB", "Bernoulli", "Ordinal", "NegativeBinomial", "Tobit")
 OUTCOMES = (*MEDIATORS, "ZOIB", "Poisson")
 COVARIATES = ["normal", "skewed", "binary", "uniform"]
-TRUTH_ROWS = 600_000
+EXTRA = [f"extra_{k}" for k in range(8)]
+TRUTH_ROWS = 400_000
 SHAPES = {
     "square": lambda z: z**2,
     "V": lambda z: np.abs(z - 0.3),
@@ -32,8 +33,24 @@ ANY_STUDY = (
     "a × m × x",
     "spread by arm",
     "spread by a covariate",
+    "curve by sex",
+    "both paths curved in x",
+    "m × curve",
+    "curve in a sum",
+    "weak moderators",
+    "confounding in a corner",
+    "poor overlap",
+    "plateau and dropout",
+    "a × curved mediator",
+    "product of three confounders",
+    "greater of two confounders",
+    "a × x × x",
     "stray code",
 )
+WITH_MANY_COVARIATES = {"curve in a sum", "weak moderators"}
+WRONG_FAMILY = ("skewed errors", "heavy tails", "extra zeros", "overdispersion")
+BEYOND_TERMS = {*WRONG_FAMILY, "stray code", "ignored groups"}
+"""The faults of a family or of the data, which no choice of terms can mend."""
 WITH_GROUPS = ("random slopes", "shared group cause", "treatment by group", "informative size")
 
 
@@ -103,6 +120,10 @@ class World:
         world.m_scale = (m.mean(), m.std())
         return world
 
+    @property
+    def covariates(self):
+        return COVARIATES + (EXTRA if WITH_MANY_COVARIATES & set(self.faults) else [])
+
     def group_count(self, n):
         return self.groups * n // self.n
 
@@ -127,6 +148,9 @@ class World:
             "uniform": rng.uniform(-1.73, 1.73, n),
         }
         rows["x"] = np.column_stack([rows[name] for name in COVARIATES])
+        rows |= {name: rng.normal(size=n) for name in self.covariates if name in EXTRA}
+        centred = sum(rows[name] for name in self.covariates) - 0.5
+        rows["sum"] = centred / np.sqrt(len(self.covariates))
         large = np.arange(max(groups, 1)) % 4 == 0
         weights = 1 + 5.0 * large * ("informative size" in self.faults)
         rows["g"] = np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(n) + 0.5) / n)
@@ -134,7 +158,8 @@ class World:
         rows["u"] = rng.normal(size=(4, len(large)))[:, rows["g"]] * bool(groups)
         odds = (rows["x"] - [0, 0, 0.5, 0]) @ self.slopes["a"] + self.confounding(rows, None)
         odds += 2 * self.size("treatment by group") * rows["u"][0]
-        rows["a"] = 1.0 * (rng.random(n) < expit(odds.clip(-2.5, 2.5)))
+        odds = odds.clip(-2.5, 2.5) + 1.5 * rows["normal"] * ("poor overlap" in self.faults)
+        rows["a"] = 1.0 * (rng.random(n) < expit(odds))
         if self.by_group:
             rows["a"] = 1.0 * (rows["g"] // 4 % 2)
         return rows
@@ -143,6 +168,19 @@ class World:
         total = self.size("product of confounders", variable) * rows["normal"] * rows["uniform"]
         if size := self.size(fault := "curved confounder", variable):
             total = total + size * self.curve(fault, self.column(fault, rows))
+        if size := self.size(fault := "curve by sex", variable):
+            sign = 2 * rows["binary"] - 1
+            total = total + size / 2 * sign * self.curve(fault, self.column(fault, rows))
+        if size := self.size(fault := "curve in a sum", variable):
+            total = total + size * self.curve(fault, rows["sum"])
+        normal, uniform, skewed = rows["normal"], rows["uniform"], rows["skewed"].clip(-3, 3)
+        others = {
+            "confounding in a corner": 2.0 * ((normal > 0.5) & (uniform > 0.5)),
+            "product of three confounders": normal * uniform * skewed / 2,
+            "greater of two confounders": np.maximum(normal, uniform),
+        }
+        for fault, values in others.items():
+            total = total + self.size(fault, variable) * values
         return total
 
     def values(self, name, eta, rows, a, rng):
@@ -152,17 +190,21 @@ class World:
         eta += 1.5 * self.size("informative size", name) * rows["large"] * a
         if size := self.size(fault := "a × curve", name):
             eta += size * a * self.curve(fault, self.column(fault, rows))
+        eta += self.size("weak moderators", name) * a * rows["sum"]
+        eta += self.size("poor overlap", name) * a * np.maximum(rows["normal"], 0) ** 2 / 2
+        eta += self.size("a × x × x", name) * a * rows["normal"] * rows["uniform"]
         log_spread = self.size("spread by arm", name) * (a - 0.5)
         if size := self.size(fault := "spread by a covariate", name):
             log_spread = log_spread + size / 2 * self.column(fault, rows).clip(-2.5, 2.5)
-        errors = ("skewed errors", "heavy tails", "extra zeros", "overdispersion")
-        other = next((kind for kind in errors if kind in self.faults), None)
+        other = next((kind for kind in WRONG_FAMILY if kind in self.faults), None)
         return draw(self.families[name], eta, np.exp(log_spread), other, rng)
 
     def mediator(self, rows, a, rng):
         eta = 0.5 * rows["u"][0] + self.size("random slopes") * rows["u"][2] * a
         if size := self.size(fault := "a × x and m × x"):
             eta += size * a * self.column(fault, rows)
+        if size := self.size(fault := "both paths curved in x"):
+            eta += size / 2 * a * self.curve(fault, self.column(fault, rows))
         return self.values("m", eta, rows, a, rng)
 
     def outcome(self, rows, a, m, rng):
@@ -173,18 +215,29 @@ class World:
             slope = slope + size / 2 * self.column(fault, rows)
         if size := self.size(fault := "a × m × x"):
             slope = slope + size * a * self.column(fault, rows)
+        for fault in ("both paths curved in x", "m × curve"):
+            if size := self.size(fault):
+                slope = slope + size / 2 * self.curve(fault, self.column(fault, rows))
+        slope = slope + self.size("weak moderators") / 2 * rows["sum"]
+        if "plateau and dropout" in self.faults:
+            z = np.minimum(z, 0.3)
         eta = slope * z + 0.4 * rows["u"][1] + 1.5 * self.size("shared group cause") * rows["u"][0]
         eta += 1.5 * self.size("jump") * (m == 0)
         if size := self.size("curved mediator"):
             eta += size * self.curve("curved mediator", z)
+        if size := self.size(fault := "a × curved mediator"):
+            eta += size * a * self.curve(fault, z)
         return self.values("y", eta, rows, a, rng)
 
     def data(self, rng):
         rows = self.rows(self.n, rng, self.groups)
         m = self.mediator(rows, rows["a"], rng)
-        data = pd.DataFrame({name: rows[name] for name in ("a", *COVARIATES)})
+        data = pd.DataFrame({name: rows[name] for name in ("a", *self.covariates)})
         data = data.assign(m=m, y=self.outcome(rows, rows["a"], m, rng))
         data["skewed"] = 20 + 10 * data["skewed"]
+        if "plateau and dropout" in self.faults:
+            z = (m - self.m_scale[0]) / self.m_scale[1]
+            data["y"] = data["y"].mask(rng.random(self.n) < expit(2 * (z - 0.8)))
         if "stray code" in self.faults:
             column = self.faults["stray code"]["column"]
             data.loc[rng.random(self.n) < 0.02, column] = rng.choice([-99, 999, -999, 9999])

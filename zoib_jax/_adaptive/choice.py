@@ -1,7 +1,8 @@
 """The adaptive model of a study, step by step. See docs/method.md."""
 
 import functools
-from collections.abc import Collection, Sequence
+import itertools
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,14 +27,46 @@ _TAME = (Kind.JUMP, Kind.RANDOM, Kind.BETWEEN_GROUPS)
 class Choice(NamedTuple):
     """It is made in one data set, and holds for any other of the same study."""
 
-    formulas: Formulas
-    extensions: Sequence[Extension]
-    adaptation: Adaptation
+    formulas: Formulas  # with each mediator on its scale
+    products: Sequence[Extension]  # of the treatment and the mediators
+    supported: Sequence[Extension]
+    notable: Mapping[Place, Sequence[str]]
+    adaptation: Adaptation  # without the words for those three
 
     def applied_to(self, study: Study) -> Study:
-        return extended(study.with_formulas(self.formulas), self.extensions).adapted(
-            self.adaptation
+        study = extended(study.with_formulas(self.formulas), [*self.products, *self.supported])
+        notable = (self.notable[place] for place in self.adaptation.shrinkages)
+        adaptation = self.adaptation._replace(
+            always=[in_words(study, x) for x in self.products],
+            supported=list(dict.fromkeys(in_words(study, x) for x in self.supported)),
+            notable=list(dict.fromkeys(itertools.chain(*notable))),
         )
+        return study.adapted(adaptation)
+
+    def simpler(self, study: Study) -> Iterator["Choice"]:
+        """Ever smaller parts of it. First go the terms that change how much each row counts."""
+        roles = {(p.model, p.name): p.role for p in study.predictors}
+        spreads = {place for place, role in roles.items() if role == "spread"}
+        of_outcome = {place for place in roles if place[0] == study.outcome.model}
+        steps = [
+            ("further terms in the spreads", spreads, ()),
+            ("further random effects", set(), (Kind.RANDOM, Kind.BETWEEN_GROUPS)),
+            ("further terms in the outcome's model", of_outcome, ()),
+            ("further terms in the mediators' models", set(roles), ()),
+        ]
+        choice = self
+        for words, places, kinds in steps:
+            supported = [
+                x
+                for x in choice.supported
+                if (x.model, x.parameters[0]) not in places and x.kind not in kinds
+            ]
+            shrinkages = {k: x for k, x in choice.adaptation.shrinkages.items() if k not in places}
+            if (supported, shrinkages) != (choice.supported, choice.adaptation.shrinkages):
+                withheld = [*choice.adaptation.withheld, words]
+                adaptation = choice.adaptation._replace(shrinkages=shrinkages, withheld=withheld)
+                choice = choice._replace(supported=supported, adaptation=adaptation)
+                yield choice
 
 
 def open_places(study: Study, cautions: Sequence[Caution], *, every: bool = False) -> list[Place]:
@@ -62,15 +95,9 @@ def choose(study: Study, places: Collection[Place]) -> Choice:
         start = extended(scaled.study, products)
         may_add = functools.partial(_may_add, start, places)
         result = Search(Catalogue(start, may_add), modes).run()
-        richer = result.richer.study
-        adaptation = Adaptation(
-            tuple(places),
-            always=[in_words(richer, x) for x in products],
-            scales=scaled.words,
-            supported=list(dict.fromkeys(in_words(richer, x) for x in result.extensions)),
-        )
-        adaptation = with_shrunk_terms(adaptation, result.richer, scaled.origins)
-    return Choice(scaled.study.formulas, [*products, *result.extensions], adaptation)
+        adaptation = Adaptation(tuple(places), scales=scaled.words)
+        adaptation, notable = with_shrunk_terms(adaptation, result.richer, scaled.origins)
+    return Choice(scaled.study.formulas, products, list(result.extensions), notable, adaptation)
 
 
 def _may_add(study: Study, places: Collection[Place], extension: Extension) -> bool:

@@ -116,7 +116,7 @@ def _with_mediators(inputs: Inputs) -> list[Kind]:
 
 
 def _of_moderators(inputs: Inputs) -> list[Kind]:
-    """Effects will be asked for at each value of these, so other covariates must not dilute them."""
+    """Effects are wanted at each value of these, so other covariates must not dilute them."""
     a, m, w = map(lines, (inputs.treatment, inputs.mediators, inputs.moderators))
     curves = _curves(inputs.moderators)
     products = (_crossed(curves), _crossed(a, curves), _crossed(m, curves), _crossed(a, m, w))

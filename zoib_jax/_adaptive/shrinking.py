@@ -83,7 +83,7 @@ class _Shrinker:
         self._linear = functools.cache(self._linear_fit)
         self._index = functools.cache(self._index_for)
         self._score = functools.cache(self._score_for)
-        self.notable: list[Text] = []
+        self.notable: dict[Place, list[Text]] = {}
         self.columns = 0
         self.is_capped = False
 
@@ -246,9 +246,11 @@ class _Shrinker:
         shrunk = leading_directions(evidence.information, laid.sds(scales), len(scores))
         directions = np.hstack([unshrunk, shrunk])
         fitted = self._of_unit_size(laid.products, whole.mean(directions)[:, None])
-        for number, scale in scales.items():
-            if scale.gain > _NOTABLE:
-                self._name(predictor, laid, laid.places[number], evidence)
+        self.notable[predictor.model, predictor.name] = [
+            self._in_words(predictor, laid, laid.places[number], evidence)
+            for number, scale in scales.items()
+            if scale.gain > _NOTABLE
+        ]
 
         kept = [k for k, place in enumerate(places) if directions[place].any()]
         if not kept:
@@ -257,8 +259,8 @@ class _Shrinker:
         summaries = np.hstack([unshrunk, fitted])[rows]
         return Shrinkage([laid.products[k] for k in kept], directions[rows], summaries)
 
-    def _name(self, predictor: Predictor, laid: _Laid, kind: slice, evidence: Evidence) -> None:
-        """Name the product of a kind that has the most evidence."""
+    def _in_words(self, predictor: Predictor, laid: _Laid, kind: slice, evidence: Evidence) -> Text:
+        """A kind, by the product that has the most evidence."""
         excess = evidence.score**2 / (evidence.information.diagonal() + 1) - 1
         shares = {
             product: max(excess[place].sum(), 0)
@@ -270,11 +272,10 @@ class _Shrinker:
         place = place_in_words(self._study, predictor.model, (predictor.name,))
         words = list(map(_part_in_words, leading))
         if len(leading) > 1:
-            self.notable.append(Text("an interaction of ", listed(words), alike, " for ", place))
-        elif leading[0].start:
-            self.notable.append(Text(words[0], alike, " for ", place))
-        else:
-            self.notable.append(Text("an effect of ", words[0], alike, " on ", place))
+            return Text("an interaction of ", listed(words), alike, " for ", place)
+        if leading[0].start:
+            return Text(words[0], alike, " for ", place)
+        return Text("an effect of ", words[0], alike, " on ", place)
 
 
 def _part_in_words(part: Part) -> Text:
@@ -288,14 +289,15 @@ def _part_in_words(part: Part) -> Text:
     return Text("a curve in " if part.start < basis.spline.weights.shape[1] else "a jump in ", name)
 
 
-def with_shrunk_terms(adaptation: Adaptation, at: AtMode, origins: Origins) -> Adaptation:
+def with_shrunk_terms(
+    adaptation: Adaptation, at: AtMode, origins: Origins
+) -> tuple[Adaptation, dict[Place, list[Text]]]:
+    """With them, the words for each predictor's notable ones."""
     shrinker = _Shrinker(at, origins)
     shrinkages: dict[Place, Shrinkage] = {}
     for variable in at.study.variables:
         shrinkages |= shrinker.of_variable(variable, adaptation.predictors)
-    return adaptation._replace(
-        shrinkages=shrinkages,
-        notable=list(dict.fromkeys(shrinker.notable)),
-        shrunk_columns=shrinker.columns,
-        is_capped=shrinker.is_capped,
+    adaptation = adaptation._replace(
+        shrinkages=shrinkages, shrunk_columns=shrinker.columns, is_capped=shrinker.is_capped
     )
+    return adaptation, shrinker.notable

@@ -10,6 +10,7 @@ from zoib_jax._base.errors import Caution, collect_warnings, issue
 from zoib_jax._base.progress import Progress
 from zoib_jax._checks.dispersion import overdispersion
 from zoib_jax._checks.richer import Richer
+from zoib_jax._checks.totals import held_to_the_total
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._missing.incomplete import imputed, warn_of_gaps
@@ -25,7 +26,7 @@ def fit_study(
 
     The terms of the `adaptive` predictors are chosen from the data.
     """
-    chooser = functools.partial(_chosen, adaptive, progress) if adaptive else None
+    chooser = functools.partial(_chosen, adaptive, settings, progress) if adaptive else None
     study, settings = imputed(study, settings, progress, chooser)
     with preparing_effects(study, settings) as richer, collect_warnings() as cautions:
         posterior = estimate(study, settings, progress)
@@ -33,9 +34,11 @@ def fit_study(
     return Fitted(study, posterior, settings, cautions), richer
 
 
-def _chosen(places: Collection[Place], progress: bool | None, study: Study) -> Choice:
+def _chosen(
+    places: Collection[Place], settings: Settings, progress: bool | None, study: Study
+) -> Choice:
     with Progress("Choosing the terms", 1, progress):
-        return choose(study, places)
+        return held_to_the_total(choose(study, places), study, settings)
 
 
 def cautions_of_draws(study: Study, posterior: Posterior, settings: Settings) -> list[Caution]:

@@ -88,6 +88,18 @@ class RawData:
             y = variable.summarised(target, at)
         return free.on(variable, y).arms
 
+    def total_effect(self) -> tuple[float, float] | None:
+        """The model-free one on the outcome's mean, in the user's units, and its standard error."""
+        if (free := self.model_free) is None:
+            return None
+        outcome = self._study.outcome
+        control, treated = self._arms(outcome, "mean", None)
+        variance = covariance((treated.influence - control.influence)[None], free.clusters)[0, 0]
+        span = outcome.scale.span
+        return span * (treated.estimate - control.estimate), span * np.sqrt(
+            variance * free.inflation
+        )
+
     def _estimates(self, record: Record, change: np.ndarray) -> np.ndarray:
         central = record.values.central
         return central[: len(central) // record.context.imputations].mean(axis=0) + change

@@ -10,7 +10,7 @@ from zoib_jax._model.shrunk.bases import Basis, Index, Levels, Quantity, Spline
 from zoib_jax._model.shrunk.design import Part, Shrinkage, width_of
 from zoib_jax._storage.texts import text_from_json, text_to_json
 
-_PHRASES = ("always", "scales", "supported", "notable")
+_PHRASES = ("always", "scales", "supported", "notable", "withheld")
 
 
 def _to_json(record: Any) -> Any:
