@@ -89,6 +89,6 @@ def test_a_simulated_tail_is_named_instead_of_a_larger_k():
     fit.mediator_effect()
     with worlds.unwarned():  # the chains are short
         better = fit.refined()
-    assert "a logarithmic curve in m" in repr(better)
+    assert "np.log1p(m)" in repr(better)
     row = better.effects().summary().loc["tau"]
     assert row["estimate"] == pytest.approx(total, abs=3 * row["sd"])

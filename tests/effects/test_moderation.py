@@ -116,7 +116,7 @@ def test_a_moderator_s_origin_changes_nothing_and_a_product_of_three_is_found():
     data = worlds.rows().assign(year=lambda d: 1980 + 8 * d.x)
     data["m"] = rng.normal(data.a * (0.5 + 0.4 * data.x))
     data["y"] = rng.normal(0.5 * data.m)
-    model = {"treatment": "a", "moderators": ["year"], "draws": 500, **LINEAR}
+    model = {"treatment": "a", "moderators": ["year"], "draws": 500, "terms": "main", **LINEAR}
     found = zj.fit(data, **model).coefficients().summary().loc["mediator", "mu", "a:year"]
     exact = smf.ols("m ~ a * year", data).fit()
     assert abs(found["estimate"] - exact.params["a:year"]) < 4 * found["mcse_total"]

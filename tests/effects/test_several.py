@@ -308,7 +308,9 @@ def test_reference_values_from_pinned_coefficients(name):
 @pytest.mark.parametrize("name", REFERENCE)
 def test_reference_values_from_a_fit(name):
     for data, model, result, expected in reference_cases(name):
-        table = result(zj.fit(data, **model)).summary()[: len(expected)]
+        table = result(zj.fit(data, **model, terms="main", missing="drop")).summary()[
+            : len(expected)
+        ]
         np.testing.assert_array_less(
             np.abs(table["estimate"] - expected), 0.15 * table["sd"] + 1e-6
         )
@@ -383,6 +385,6 @@ def test_a_fitted_chain_reaches_every_result(tmp_path):
 @pytest.mark.slow
 def test_paths_under_the_bootstrap_with_imputations_are_products_of_least_squares():
     data, model, result, expected = next(reference_cases("Tal_Or"))
-    fit = zj.fit([data, data], **model, inference="bootstrap", draws=50)
+    fit = zj.fit([data, data], **model, terms="main", inference="bootstrap", draws=50)
     np.testing.assert_allclose(result(fit).summary()["estimate"][:3], expected, atol=1e-5)
     assert "Through pmi" in fit.report()

@@ -111,9 +111,12 @@ def test_a_right_model_is_left_in_peace(fit):
     assert re.match(r"No fault .* tests of [1-9]\d+ extensions and 4 comparisons", check.verdict)
     assert list(check.tests)[:4] == ["model", "model_free", "p_value", "failed"]
     assert {"total effect", "curve in m", "interaction of a and m"} <= set(check.tests.index)
-    same = fit.refined()
-    assert "nothing was added" in repr(same)
-    pd.testing.assert_frame_equal(same.effects().draws, fit.effects().draws)
+
+
+@pytest.mark.slow
+def test_refining_main_terms_gives_the_default_fit(mended):
+    default = worlds.fit(FAULTS["an interaction of a and m"][0], **NORMAL, terms="adaptive")
+    pd.testing.assert_frame_equal(default.coefficients().draws, mended.coefficients().draws)
 
 
 @pytest.mark.slow
@@ -138,6 +141,8 @@ def test_a_fault_is_judged_by_the_question_asked():
     better = fit.refined()
     difference = better.effects(where={"x": 1}) - better.effects(where={"x": 0})
     worlds.covers(difference, [0.6, 0.6, 0, 0, 0.6], most_sd=0.13)
+    written = worlds.fit(data, **NORMAL | {"mediator": zj.Gaussian("m ~ a * x")})
+    difference = written.effects(where={"x": 1}) - written.effects(where={"x": 0})
     assert "forces the difference in zeta_0 and zeta_1 to be nil" in repr(difference)
 
 
@@ -280,7 +285,7 @@ def test_both_reports_show_both_results_and_the_refined_model_s_code(interacting
         section = page[page.index('<h2 id="refined">') :]
         assert re.search(rf"as stated</td>.*?>{re.escape(estimate)}<", section)
         assert "<td>refined</td>" in section
-        assert "y ~ a + m + x + a:m" in section
+        assert ("y ~ a + m + x + a:m" if fit is interacting else "fit.refined()") in page
         assert "preregistered" in section
 
 
@@ -289,6 +294,7 @@ def test_the_command_warns_first_and_refines(tmp_path, capsys):
     data, truth = FAULTS["an interaction of a and m"]
     data.to_csv(tmp_path / "d.csv", index=False)
     command = ["run", str(tmp_path / "d.csv"), "--treatment", "a", "--covariates", "x"]
+    command += ["--terms", "main"]
     for role, name in (("mediator", "m"), ("outcome", "y")):
         command += [f"--{role}", name, f"--{role}-family", "gaussian"]
     with worlds.unwarned():
@@ -298,7 +304,7 @@ def test_the_command_warns_first_and_refines(tmp_path, capsys):
     assert printed.count("Use --refine") == 1
     assert main([*command, "--refine", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
-    assert found["refinement"]["added"] == ["an interaction of a and m for 'y'"]
+    assert found["refinement"]["added"][0] == "an interaction of a and m for 'y'"
     assert found["warnings"] == []
     now, before = (
         x["delta_1"]["estimate"] for x in (found["effects"], found["refinement"]["effects"])

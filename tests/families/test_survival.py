@@ -296,7 +296,9 @@ def test_rotterdam_meets_r_s_cox_models():
     def fitted(time, **events):
         outcome = zj.Survival(f"{time} ~ large * nodes + age + meno + grade", horizon=10, **events)
         model = {"treatment": "large", "covariates": ["age", "meno", "grade"], "draws": 400}
-        return zj.fit(rotterdam(), mediator=zj.Bernoulli("nodes"), outcome=outcome, **model)
+        return zj.fit(
+            rotterdam(), mediator=zj.Bernoulli("nodes"), outcome=outcome, terms="main", **model
+        )
 
     def assert_near(result, values, errors):
         estimates = result.summary().loc[["zeta_0", "delta_1"], "estimate"]

@@ -74,7 +74,9 @@ def test_slopes_on_both_paths_stay_correlated_and_others_do_not(nested):
 )
 def test_uncorrelated_slopes_match_statsmodels(nested, term, intercept):
     """The mediator is far from 0, so effects that were independent at its mean would differ."""
-    fit = zj.fit(nested, treatment="a", mediator=G("m"), outcome=G(f"y ~ a + m + {term}"))
+    fit = zj.fit(
+        nested, treatment="a", terms="main", mediator=G("m"), outcome=G(f"y ~ a + m + {term}")
+    )
     model = smf.mixedlm(
         "y ~ a + m", nested, groups="school", re_formula=intercept, vc_formula={"m": "0 + m"}
     )

@@ -34,7 +34,7 @@ found["quantiles"] = fit.quantile_effects(0.5, K=12).draws
 if not port:
     found["paths"] = zj.load(f"{folder}/chain.zoib").path_effects(K=2).draws
     normal = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "covariates": ["x"]}
-    found["chains"] = zj.fit(fit.data, treatment="a", **normal).coefficients().draws
+    found["chains"] = zj.fit(fit.data, treatment="a", terms="main", **normal).coefficients().draws
 np.savez(f"{folder}/{rank}.npz", **found)
 """
 

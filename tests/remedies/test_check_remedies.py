@@ -73,6 +73,17 @@ def test_the_formula_of_a_richer_model_keeps_the_random_intercept(options):
     assert remedy.changes == {"outcome": zj.Gaussian("y ~ a + m + x + a:m + (1 | g)")}
 
 
+def test_likely_product():
+    """The product's estimate is exactly 2.1 standard errors, which the search does not accept."""
+    data, rng = mediated()
+    data["m"] += data.a
+    main = np.column_stack([np.ones(len(data)), data[["a", "m", "x"]]])
+    basis = np.linalg.qr(np.column_stack([main, data.a * data.m, rng.normal(size=len(data))]))[0]
+    data["y"] = 0.1 * data.m + 2.1 * basis[:, -2] + np.sqrt(len(data)) * basis[:, -1]
+    remedy = advice.follow("likely_product", data, effects, **NORMAL, terms="main", draws=500)
+    assert remedy.changes == {"outcome": zj.Gaussian("y ~ a + m + x + a:m")}
+
+
 @pytest.mark.parametrize("formula", ["y", "y ~ a + m + x + (1 | g)"])
 def test_overdispersion(formula):
     data, rng = mediated()

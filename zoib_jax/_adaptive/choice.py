@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from zoib_jax._adaptive.mediator_scales import with_suitable_scales
-from zoib_jax._adaptive.shrinking import with_shrunk_terms
+from zoib_jax._adaptive.shrinking import Shrinker
 from zoib_jax._base.errors import Caution, InputError
 from zoib_jax._extensions.candidate_tests import testable_path_products
 from zoib_jax._extensions.candidates import Catalogue
@@ -45,14 +45,13 @@ class Choice(NamedTuple):
 
     def simpler(self, study: Study) -> Iterator["Choice"]:
         """Ever smaller parts of it. First go the terms that change how much each row counts."""
-        roles = {(p.model, p.name): p.role for p in study.predictors}
-        spreads = {place for place, role in roles.items() if role == "spread"}
-        of_outcome = {place for place in roles if place[0] == study.outcome.model}
+        every = set(self.adaptation.predictors)
+        of_outcome = {place for place in every if place[0] == study.outcome.model}
         steps = [
-            ("further terms in the spreads", spreads, ()),
+            ("further terms in the spreads", _spreads(study), ()),
             ("further random effects", set(), (Kind.RANDOM, Kind.BETWEEN_GROUPS)),
             ("further terms in the outcome's model", of_outcome, ()),
-            ("further terms in the mediators' models", set(roles), ()),
+            ("further terms in the mediators' models", every, ()),
         ]
         choice = self
         for words, places, kinds in steps:
@@ -87,17 +86,37 @@ def open_places(study: Study, cautions: Sequence[Caution], *, every: bool = Fals
 
 
 def choose(study: Study, places: Collection[Place]) -> Choice:
-    """The adaptive model of one data set, in these of its predictors."""
+    """The adaptive model of one data set, in these of its predictors.
+
+    Spreads come last, since whatever a mean still lacks would look like an unequal spread.
+    """
+    spreads = _spreads(study).intersection(places)
     with np.errstate(all="ignore"):  # a trial step may overflow, and is then rejected
         modes = Modes(study)
         scaled = with_suitable_scales(study, places, modes)
         products = _path_products(scaled.study, places, modes)
-        start = extended(scaled.study, products)
-        may_add = functools.partial(_may_add, start, places)
-        result = Search(Catalogue(start, may_add), modes).run()
-        adaptation = Adaptation(tuple(places), scales=scaled.words)
-        adaptation, notable = with_shrunk_terms(adaptation, result.richer, scaled.origins)
-    return Choice(scaled.study.formulas, products, list(result.extensions), notable, adaptation)
+        current = extended(scaled.study, products)
+        shrinker = Shrinker(Catalogue(current).study, scaled.origins)
+        supported: list[Extension] = []
+        for stage in filter(None, (set(places) - spreads, spreads)):
+            current = current.with_shrinkages(shrinker.shrinkages)
+            may_add = functools.partial(_may_add, current, stage)
+            result = Search(Catalogue(current, may_add), modes).run()
+            supported += result.extensions
+            shrinker.shrink(result.richer, stage)
+            current = result.richer.study
+    adaptation = Adaptation(
+        tuple(places),
+        shrinker.shrinkages,
+        scales=scaled.words,
+        shrunk_columns=shrinker.columns,
+        is_capped=shrinker.is_capped,
+    )
+    return Choice(scaled.study.formulas, products, supported, shrinker.notable, adaptation)
+
+
+def _spreads(study: Study) -> set[Place]:
+    return {(p.model, p.name) for p in study.predictors if p.role == "spread"}
 
 
 def _may_add(study: Study, places: Collection[Place], extension: Extension) -> bool:

@@ -22,7 +22,7 @@ from zoib_jax._inference.asymptotic.shrinkage import (
     learned_scales,
     least_squares,
 )
-from zoib_jax._model.adaptation import Adaptation, Place
+from zoib_jax._model.adaptation import Place
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.shrunk.bases import Basis, Index, Levels, Quantity
 from zoib_jax._model.shrunk.design import (
@@ -72,17 +72,19 @@ class _Laid(NamedTuple):
         return sds
 
 
-class _Shrinker:
-    def __init__(self, at: AtMode, origins: Origins) -> None:
-        self._at = at
-        self._study: Study = at.study
+class Shrinker:
+    """It gathers the shrunk terms of a study's extensions, which share its bases and scores."""
+
+    def __init__(self, study: Study, origins: Origins) -> None:
+        self._study = study
         self._origins = origins
-        self._count = len(at.study.frame)
-        self._basis = functools.cache(functools.partial(basis_of, at.study))
-        self._values = functools.cache(lambda basis: basis.values(at.study.model_frame))
+        self._count = len(study.frame)
+        self._basis = functools.cache(functools.partial(basis_of, study))
+        self._values = functools.cache(lambda basis: basis.values(study.model_frame))
         self._linear = functools.cache(self._linear_fit)
         self._index = functools.cache(self._index_for)
         self._score = functools.cache(self._score_for)
+        self.shrinkages: dict[Place, Shrinkage] = {}
         self.notable: dict[Place, list[Text]] = {}
         self.columns = 0
         self.is_capped = False
@@ -124,8 +126,8 @@ class _Shrinker:
         values = self._matrix(lines(covariates))[:, 1:] @ slopes
         return index_of(column, covariates, slopes, values)
 
-    def _inputs(self, variable: Variable) -> Inputs:
-        study, location = self._study, variable.location
+    def _inputs(self, study: Study, variable: Variable) -> Inputs:
+        location = variable.location
         treatment = study.specification.treatment
         used = study.names.used_in(location.common.terms)
         earlier = [v.column for v in study.before(variable) if v.column in used]
@@ -188,7 +190,12 @@ class _Shrinker:
             scores += self._score(basis.inputs[0], (*inputs.covariates, *others), usable)
         return scores
 
-    def of_variable(self, variable: Variable, places: Collection[Place]) -> dict[Place, Shrinkage]:
+    def shrink(self, at: AtMode, places: Collection[Place]) -> None:
+        """Choose the shrunk terms of these predictors."""
+        for variable in at.study.variables:
+            self._shrink_variable(at, variable, places)
+
+    def _shrink_variable(self, at: AtMode, variable: Variable, places: Collection[Place]) -> None:
         predictors = [
             p
             for together in sharing_a_formula(
@@ -196,39 +203,32 @@ class _Shrinker:
             )
             for p in together
             # Cutpoints and pieces of a baseline are too many for each to have curves and products.
-            if (p.model, p.name) in places and (len(together) == 1 or p.role != "spread")
+            if (p.model, p.name) in places and (len(together) == 1 or p.role == "location")
         ]
         if not predictors:
-            return {}
-        inputs = self._inputs(variable)
+            return
+        inputs = self._inputs(at.study, variable)
         shared = without_mediators(inputs)
-        scores = self._scores(inputs, shared)
-        shrinkages = {}
         for p in predictors:
             used = (self._study.names.used_in([term]) for term in p.common.terms)
             present = set(map(frozenset, used))
             if p.design.arms:  # each arm has its own copy of every term
                 present |= {columns | {p.design.arms[0]} for columns in present}
             kinds = kinds_for(inputs, p.role, present, shared)
-            follows = p.role != "spread" and bool(present)
-            if shrinkage := self._shrinkage(p, kinds, scores if follows else []):
-                shrinkages[p.model, p.name] = shrinkage
-        return shrinkages
-
-    def _working_model(self, predictor: Predictor) -> WorkingModel | None:
-        """None if the predictor is fixed, or has too few rows for any more terms."""
-        for block, mode in zip(self._at.blocks, self._at.modes, strict=True):
-            if predictor in block.predictors and block.data.rows.sum() >= _FEWEST_ROWS:
-                number = block.predictors.index(predictor)
-                return mode.working_model(number, is_spread=predictor.role == "spread")
-        return None
+            scores = self._scores(inputs, shared) if present and p.role != "spread" else []
+            model = _working_model(at, p)
+            if model is not None and (shrinkage := self._shrinkage(p, model, kinds, scores)):
+                self.shrinkages[p.model, p.name] = shrinkage
 
     def _shrinkage(
-        self, predictor: Predictor, kinds: Sequence[Kind], scores: list[dict[Product, np.ndarray]]
+        self,
+        predictor: Predictor,
+        model: WorkingModel,
+        kinds: Sequence[Kind],
+        scores: list[dict[Product, np.ndarray]],
     ) -> Shrinkage | None:
         laid = _Laid.of(kinds)
-        model = self._working_model(predictor)
-        if model is None or not laid.products:
+        if not laid.products:
             return None
         width = laid.places[-1].stop
         self.columns += width
@@ -246,9 +246,11 @@ class _Shrinker:
         shrunk = leading_directions(evidence.information, laid.sds(scales), len(scores))
         directions = np.hstack([unshrunk, shrunk])
         fitted = self._of_unit_size(laid.products, whole.mean(directions)[:, None])
+        # A score takes up the evidence for the terms that it is made of, and is no name for them.
+        named = learned_scales(whole, laid.places, laid.rules) if scores else scales
         self.notable[predictor.model, predictor.name] = [
-            self._in_words(predictor, laid, laid.places[number], evidence)
-            for number, scale in scales.items()
+            self._in_words(predictor, laid, laid.places[number], whole)
+            for number, scale in named.items()
             if scale.gain > _NOTABLE
         ]
 
@@ -278,6 +280,15 @@ class _Shrinker:
         return Text("an effect of ", words[0], alike, " on ", place)
 
 
+def _working_model(at: AtMode, predictor: Predictor) -> WorkingModel | None:
+    """None if the predictor is fixed, or has too few rows for any more terms."""
+    for block, mode in zip(at.blocks, at.modes, strict=True):
+        if predictor in block.predictors and block.data.rows.sum() >= _FEWEST_ROWS:
+            number = block.predictors.index(predictor)
+            return mode.working_model(number, is_spread=predictor.role == "spread")
+    return None
+
+
 def _part_in_words(part: Part) -> Text:
     basis = part.basis
     if isinstance(basis, Index):
@@ -287,17 +298,3 @@ def _part_in_words(part: Part) -> Text:
     if isinstance(basis, Levels) or not part.start:
         return name
     return Text("a curve in " if part.start < basis.spline.weights.shape[1] else "a jump in ", name)
-
-
-def with_shrunk_terms(
-    adaptation: Adaptation, at: AtMode, origins: Origins
-) -> tuple[Adaptation, dict[Place, list[Text]]]:
-    """With them, the words for each predictor's notable ones."""
-    shrinker = _Shrinker(at, origins)
-    shrinkages: dict[Place, Shrinkage] = {}
-    for variable in at.study.variables:
-        shrinkages |= shrinker.of_variable(variable, adaptation.predictors)
-    adaptation = adaptation._replace(
-        shrinkages=shrinkages, shrunk_columns=shrinker.columns, is_capped=shrinker.is_capped
-    )
-    return adaptation, shrinker.notable

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from zoib_jax._adaptive.choice import Choice, choose
 from zoib_jax._analysis.estimation import estimate
 from zoib_jax._analysis.head_start import preparing_effects
-from zoib_jax._base.errors import Caution, collect_warnings, issue
+from zoib_jax._base.errors import Caution, collect_warnings, issue, warn
 from zoib_jax._base.progress import Progress
 from zoib_jax._checks.dispersion import overdispersion
 from zoib_jax._checks.richer import Richer
@@ -14,7 +14,7 @@ from zoib_jax._checks.totals import held_to_the_total
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._missing.incomplete import imputed, warn_of_gaps
-from zoib_jax._model.adaptation import Place
+from zoib_jax._model.adaptation import Adaptation, Place
 from zoib_jax._model.study import Study
 from zoib_jax._results.fitted import Fitted
 
@@ -27,10 +27,11 @@ def fit_study(
     The terms of the `adaptive` predictors are chosen from the data.
     """
     chooser = functools.partial(_chosen, adaptive, settings, progress) if adaptive else None
-    study, settings = imputed(study, settings, progress, chooser)
-    with preparing_effects(study, settings) as richer, collect_warnings() as cautions:
-        posterior = estimate(study, settings, progress)
-        issue(cautions_of_draws(study, posterior, settings))
+    with collect_warnings() as cautions:
+        study, settings = imputed(study, settings, progress, chooser)
+        with preparing_effects(study, settings) as richer:
+            posterior = estimate(study, settings, progress)
+            issue(cautions_of_draws(study, posterior, settings))
     return Fitted(study, posterior, settings, cautions), richer
 
 
@@ -38,7 +39,15 @@ def _chosen(
     places: Collection[Place], settings: Settings, progress: bool | None, study: Study
 ) -> Choice:
     with Progress("Choosing the terms", 1, progress):
-        return held_to_the_total(choose(study, places), study, settings)
+        try:
+            return held_to_the_total(choose(study, places), study, settings)
+        except (ValueError, ArithmeticError, RuntimeError) as error:
+            finding = (
+                f"The adaptive model could not be chosen ({type(error).__name__}: {error}), so the "
+                "fit has main terms only. Most often, the likelihood then has no clear maximum."
+            )
+            warn("not_adapted", finding, "Try fewer covariates, or merge rare levels.")
+            return Choice(study.formulas, [], [], {}, Adaptation())
 
 
 def cautions_of_draws(study: Study, posterior: Posterior, settings: Settings) -> list[Caution]:

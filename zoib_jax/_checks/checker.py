@@ -135,7 +135,10 @@ class Checker:
         else:
             review = self._review(ask, population, method, record)
         lacking = review.lacking_terms(WARNING_SHIFT)
-        issue(self._after_data_faults(self._wrong_family(review, population) + lacking))
+        problems = self._wrong_family(review, population) + lacking
+        if not problems and record.context.question.name in decompositions.KINDS:
+            problems = review.likely_product()
+        issue(self._after_data_faults(problems))
         if review.record is not record:
             return record
         return record._replace(comparison=review.comparison(warned=bool(lacking)))

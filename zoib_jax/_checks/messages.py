@@ -41,6 +41,16 @@ def lacking_terms(study: Study, causes: Sequence[Extension]) -> Caution:
     return Caution("lacking_terms", finding, remedy)
 
 
+def likely_product(study: Study, products: Sequence[Extension], move: Move) -> Caution:
+    lacking = lacking_terms(study, products)
+    finding = sentence(
+        "{lacking} The data cannot settle whether there is one, but allowing for it {move}.",
+        lacking=lacking.finding,
+        move=move.in_words(),
+    )
+    return Caution("likely_product", finding, lacking.remedy)
+
+
 def _links_mediators(study: Study, extension: Extension) -> bool:
     mediators = {mediator.column for mediator in study.mediators}
     later = study.variable_of(extension.model)

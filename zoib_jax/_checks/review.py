@@ -21,6 +21,7 @@ Estimator = Callable[[FitEngine, Population, Method], Estimates]
 """An estimand with its options, for any engine."""
 
 _MOST_TO_RANK = 250_000  # extensions × rows
+_PRODUCT_SHIFT = 1.5  # SDs, from which a 95% interval misses one time in three
 _MOST_K = 32  # noise cancels between two models, so a comparison needs no more
 
 
@@ -94,6 +95,22 @@ class Review:
         if thorough or len(causes) * len(study.frame) <= _MOST_TO_RANK:
             causes = self.causes()
         return [self.move.caution(messages.lacking_terms(study, causes))]
+
+    def likely_product(self) -> list[Caution]:
+        """A warning if a product of treatment and mediator would matter, though no test finds it.
+
+        Such tests have little power, and the product alone separates the two indirect effects.
+        """
+        richer = self._richer
+        if not richer.possible_products:
+            return []
+        try:
+            move = self._between(richer.extended, richer.with_products)
+        except InputError:
+            return []
+        if move.shifts.max() <= _PRODUCT_SHIFT:
+            return []
+        return [messages.likely_product(self._engine.study, richer.possible_products, move)]
 
     def comparison(self, *, warned: bool) -> Comparison | None:
         if self.move is None:

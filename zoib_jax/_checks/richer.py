@@ -10,6 +10,7 @@ import numpy as np
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._engine.layout import Layout
+from zoib_jax._extensions.candidate_tests import testable_path_products
 from zoib_jax._extensions.candidates import Catalogue
 from zoib_jax._extensions.extension import Extension, extended, without
 from zoib_jax._extensions.modes import AtMode, Modes, Normals, approximate, draws_for, embedded
@@ -26,6 +27,7 @@ from zoib_jax._model.variable import Variable
 _FEW_ROWS = (
     2000  # up to which an extension's kernels are compiled quickly, at the cost of their speed
 )
+_BARELY_SEEN = math.log(0.3)  # the p-value of a coefficient that is one standard error from 0
 _EXCESS = 1.3  # times a coefficient's variance, below which no interval grows by a quarter
 _EXCESS_SIGNIFICANCE = 0.005  # shared among the blocks
 
@@ -41,7 +43,8 @@ class Richer:
         self._is_bootstrap = study.sampling.is_resampled
         self._modes = Modes(study)
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then rejected
-            self.search = Search(Catalogue(study), self._modes).run()
+            self._catalogue = Catalogue(study)
+            self.search = Search(self._catalogue, self._modes).run()
         self.extensions = list(self.search.extensions)
         self.study = self.search.richer.study if self.extensions else study
         self._layout = Layout(self.study) if self.extensions else layout
@@ -72,6 +75,26 @@ class Richer:
         if not self.extensions:
             return self.fitted
         return self._run_by(self.study, self._draws(self.search.richer), self._layout)
+
+    @functools.cached_property
+    def possible_products(self) -> list[Extension]:
+        """The products of the treatment and the mediators that even the extended outcome lacks.
+
+        There are none if each is so close to 0 that it could hardly move a result.
+        """
+        at = self.search.richer
+        outcome = at.study.outcome
+        if (outcome.model, outcome.location.name) in at.study.adaptation.predictors:
+            return []
+        products = [x.extension for x in testable_path_products(self._catalogue, at, outcome)]
+        log_p = min((self.search.tested.log_p.get(x, 0) for x in products), default=0)
+        return products if log_p < _BARELY_SEEN else []
+
+    @functools.cached_property
+    def with_products(self) -> FitEngine:
+        at = self._modes.of(extended(self.search.richer.study, self.possible_products))
+        self._modes.keep_only([self.search.fitted, self.search.richer])
+        return self._run_by(at.study, self._draws(at), Layout(at.study))
 
     def lacking(self, extension: Extension) -> FitEngine:
         """The extended model without one extension, or any that builds on it."""

@@ -22,13 +22,14 @@ from zoib_jax._formulas.parsing import quoted
 from zoib_jax._formulas.random_terms import terms_in
 from zoib_jax._inference.priors import Normal
 from zoib_jax._inference.sampling_design import SamplingDesign
-from zoib_jax._model.adaptation import Adaptation
+from zoib_jax._model.adaptation import Adaptation, Place
 from zoib_jax._model.assembly import Assembly, Coding
 from zoib_jax._model.formulas import Formulas, resolved, with_added_terms
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key, require_known
 from zoib_jax._model.rows import Rows
+from zoib_jax._model.shrunk.design import Shrinkage
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.terms import Random, Shrunk
 from zoib_jax._model.variable import Variable
@@ -121,6 +122,10 @@ class Study(Rows):
 
     def with_formulas(self, formulas: Formulas) -> "Study":
         return self._changed(_coding=self._coding._replace(formulas=formulas))
+
+    def with_shrinkages(self, shrinkages: Mapping[Place, Shrinkage]) -> "Study":
+        adaptation = self.adaptation._replace(shrinkages=dict(shrinkages))
+        return self._changed(_coding=self._coding._replace(adaptation=adaptation))
 
     def adapted(self, adaptation: Adaptation) -> "Study":
         """The study with shrunk terms. Its added terms become the library's choice too.

@@ -30,6 +30,7 @@ _ROUGH_TOLERANCE = 0.1
 # A direction flatter than this is one of separation. Its posterior has one long tail, which leads
 # away from the data, and a normal with the same Hessian would also reach the other way.
 _FLATTEST = 1.0
+_FURTHEST_RESIDUAL = 3.0  # SDs
 _NARROWEST = 1e-12  # variance of a direction, as a share of the widest one's
 
 
@@ -210,9 +211,12 @@ class Laplace:
         x, place = self.block.designs[predictor], self.places[predictor]
         gradients = self.rows.gradients[predictor]
         weights = self.rows.hessians[predictor, predictor].clip(0)
+        shares = np.asarray(self._padded.weights)[: len(weights)]
         if is_spread:  # a row's Hessian is then mostly noise, around much the same mean in all rows
-            shares = np.asarray(self._padded.weights)[: len(weights)]
             weights = shares * weights.sum() / shares.sum()
+        # Without this, one far row would be overwhelming evidence for any term that can reach it.
+        least = (gradients / _FURTHEST_RESIDUAL) ** 2 / np.where(shares > 0, shares, 1)
+        weights = np.maximum(weights, least)
         designs = [x]
         precision = sparse.diags_array((self.prior.precision(self.theta) + 0 * self.theta)[place])
         remainder = gradients @ x - self.prior.gradient(self.theta)[place]

@@ -51,13 +51,14 @@ class Evidence(NamedTuple):
 
     score: np.ndarray
     information: np.ndarray
+    excess: np.ndarray  # for each kind, how many times the model's variance its score has
 
     def given(self, directions: np.ndarray) -> "Evidence":
         """That which is left once directions[column, :] are in, with standard normal priors."""
         coupling = self.information @ directions
         moves = _posterior_solve(directions.T @ coupling, coupling.T)
         score = self.score - moves.T @ (directions.T @ self.score)
-        return Evidence(score, self.information - coupling @ moves)
+        return Evidence(score, self.information - coupling @ moves, self.excess)
 
     def mean(self, directions: np.ndarray) -> np.ndarray:
         """The columns' coefficients, at the mode of those directions."""
@@ -74,8 +75,8 @@ def evidence_on(
 ) -> Evidence:
     """`chunks` gives the columns' values, some rows at a time. `kinds` divides the columns.
 
-    Where a kind's score varies more than the model allows, as under a wrong family or with
-    clusters, it is scaled down by that much. One random sum of its columns measures the excess.
+    A kind's score may vary more than the model allows, as under a wrong family or with clusters.
+    One random sum of its columns measures the excess.
     """
     width = kinds[-1].stop
     signs = np.random.default_rng(0).choice([-1.0, 1.0], width)
@@ -108,9 +109,8 @@ def evidence_on(
         shares = np.column_stack([np.bincount(model.clusters, column) for column in shares.T])
     sandwich = (shares**2).sum(axis=0) + (absorbed * (model.precision @ absorbed)).sum(axis=0)
     by_model = (probes * (information @ probes)).sum(axis=0)
-    for kind, excess in zip(kinds, sandwich / np.maximum(by_model, 1e-9), strict=True):
-        score[kind] /= np.sqrt(max(excess, 1))
-    return Evidence(score, (information + information.T) / 2)
+    excess = np.maximum(sandwich / np.maximum(by_model, 1e-9), 1)
+    return Evidence(score, (information + information.T) / 2, excess)
 
 
 class Rule(NamedTuple):
@@ -128,12 +128,12 @@ class Scale(NamedTuple):
     gain: float  # in log marginal likelihood
 
 
-def _scale(evidence: Evidence, kind: slice, rule: Rule) -> Scale:
+def _scale(evidence: Evidence, kind: slice, excess: float, rule: Rule) -> Scale:
     values, vectors = linalg.eigh(evidence.information[kind, kind])
     informed = values > 1e-3
     if not informed.any():
         return Scale(0.0, -np.inf)
-    values, scores = values[informed], evidence.score[kind] @ vectors[:, informed]
+    values, scores = values[informed], evidence.score[kind] @ vectors[:, informed] / np.sqrt(excess)
     variances = np.maximum(_VARIANCES, min(rule.floor / values.max(), _VARIANCES[-1]))
     ratios = variances[:, None] * values
     gains = (scores**2 * variances[:, None] / (1 + ratios) - np.log1p(ratios)).sum(axis=1) / 2
@@ -153,7 +153,7 @@ def learned_scales(
     identity = np.eye(len(evidence.score))
     while True:
         left = (k for k in range(len(kinds)) if k not in scales)
-        tried = {k: _scale(evidence, kinds[k], rules[k]) for k in left}
+        tried = {k: _scale(evidence, kinds[k], evidence.excess[k], rules[k]) for k in left}
         staying = [
             k
             for k, scale in tried.items()
