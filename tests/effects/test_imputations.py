@@ -39,7 +39,10 @@ def test_summaries_follow_rubin_s_rules(data, means):
     row = fit.coefficients().summary(0.9).loc["mediator", "mu", "a"]
     assert row["sd"] == pytest.approx(np.sqrt(1 + extra), rel=1e-3)
     assert row["upper"] - row["lower"] == pytest.approx(np.ptp(rubin.interval(0.9)), rel=0.01)
-    assert row["p_value"] == pytest.approx(2 * rubin.cdf(0), rel=0.01)
+    # The draws are a mixture of normals, stretched as a normal would be to give Rubin's t.
+    tail, centre = row["p_value"] / 2, np.mean(means)
+    stretch = (rubin.ppf(tail) - centre) / stats.norm.ppf(tail, 0, np.sqrt(1 + np.var(means)))
+    assert tail == pytest.approx(stats.norm.cdf(centre - centre / stretch, means).mean(), rel=0.01)
 
 
 def test_very_few_imputations_draw_a_warning_if_they_differ(data):

@@ -37,11 +37,10 @@ def test_summary_layout_and_meaning(fit):
         draws.quantile(0.05),
         draws.quantile(0.95),
         z,
-        2 * stats.norm.sf(abs(z)),
     ]
-    np.testing.assert_allclose(
-        table[["estimate", "sd", "lower", "upper", "z", "p_value"]].T, expected
-    )
+    np.testing.assert_allclose(table[["estimate", "sd", "lower", "upper", "z"]].T, expected)
+    tail = np.minimum((draws > 0).mean(), (draws < 0).mean())
+    np.testing.assert_allclose(table["p_value"], 2 * tail, atol=2 / len(draws))
     for view in (repr(effects), effects._repr_html_()):
         assert all(
             word in view for word in ("indirect", "direct", "total", "a = 1 against 0 (control)")

@@ -247,6 +247,11 @@ class RobustEffects(Effects):
         table["p_value"] = 2 * special.stdtr(degrees_of_freedom, -table["z"].abs())
         return table.assign(mcse_total=0.0, p_direction=1 - table["p_value"] / 2)
 
+    @property
+    def _least_p_value(self) -> float:
+        """Its p-values come from a t distribution, whose far tail means little."""
+        return 1e-10
+
     def _minus(self, subtracted: Record) -> Estimates:
         raise InputError(
             "Results of robust_effects() share no draws, so they cannot be subtracted. To compare "
@@ -264,7 +269,8 @@ class QuantileEffects(Effects):
         """As for average effects, plus `share_zero`.
 
         That is the share of draws in which both quantiles sit on one point mass, so that the effect
-        is exactly 0. From 1% up, `z` and `p_value` mean nothing and are NaN.
+        is exactly 0. From 1% up, `z` means nothing and is NaN. In `p_value`, those draws count
+        for both sides.
 
         Example:
             ```python
@@ -272,7 +278,7 @@ class QuantileEffects(Effects):
             ```
         """
         table = super().summary(level, corrected=corrected)
-        table.loc[table["share_zero"] >= 0.01, ["z", "p_value"]] = np.nan
+        table.loc[table["share_zero"] >= 0.01, "z"] = np.nan
         return table
 
     def _draw(self) -> "Figure":

@@ -30,6 +30,7 @@ from zoib_jax._records.record import (
 from zoib_jax._records.shifts import forced_nil, with_comparison
 from zoib_jax._results.naming import relabelled
 from zoib_jax._results.tables.readable import Readable, labelled
+from zoib_jax._results.tails import two_sided_tails
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,7 +96,9 @@ class Estimates(Readable):
             `estimate, sd, lower, upper, z, p_value`, then the Monte Carlo standard errors of the
             estimate: `mcse_simulation` from the g-formula alone, `mcse_total` with the draws' too.
             Last comes `p_direction`, the probability of the likelier sign. For a ratio, all but
-            the estimate and the interval refer to its logarithm.
+            the estimate and the interval refer to its logarithm. `p_value` is the two-sided tail
+            of the draws, so it is below 0.05 just where the 95% interval excludes the null. A 0
+            means that no draw lies beyond that. With `corrected`, it is the t interval's.
 
         Example:
             ```python
@@ -127,9 +130,13 @@ class Estimates(Readable):
         pooled = self._pooling()
         sd = sd * np.sqrt(pooled.inflation)
         degrees_of_freedom = pooled.degrees_of_freedom
-        if self._context.imputations > 1:
-            lower, upper = estimate + pooled.stretch(tail) * (np.array([lower, upper]) - estimate)
-            values = estimate + pooled.stretch(0.025) * (values - estimate)
+
+        def stretched(draws: np.ndarray, tail: Any) -> np.ndarray:
+            if sets == 1:
+                return draws
+            return estimate + pooled.stretch(tail) * (draws - estimate)
+
+        lower, upper = stretched(np.array([lower, upper]), tail)
         if corrected:
             sd, of_noise = self._corrected(sd**2, within)
             degrees_of_freedom = np.minimum(degrees_of_freedom, of_noise)
@@ -137,15 +144,24 @@ class Estimates(Readable):
                 estimate + side * sd * special.stdtrit(degrees_of_freedom, tail) for side in (1, -1)
             )
         z = estimate / np.where(sd > 0, sd, np.nan)
-        estimate, lower, upper = map(self._shown, (estimate, lower, upper))
-        columns = [estimate, sd, lower, upper, z, 2 * special.stdtr(degrees_of_freedom, -np.abs(z))]
+        if corrected:
+            p_values = 2 * special.stdtr(degrees_of_freedom, -np.abs(z))
+        else:
+            p_values = two_sided_tails(values, stretched)
+        columns = [self._shown(estimate), sd, self._shown(lower), self._shown(upper), z, p_values]
         table = pd.DataFrame(dict(zip(MAIN_COLUMNS, columns, strict=True)), self._index.copy())
         table["mcse_simulation"], table["mcse_total"] = simulation_error, total_error
         table = table.assign(**self._further_columns())
+        values = stretched(values, 0.025)
         direction = np.maximum((values > 0).mean(axis=0), (values < 0).mean(axis=0))
         direction = np.where(values.any(axis=0), direction, np.nan)
         table["p_direction"] = 1 - table["p_value"] / 2 if corrected else direction
         return table
+
+    @property
+    def _least_p_value(self) -> float:
+        """That of one draw beyond 0. The draws cannot tell smaller ones apart."""
+        return 2 / len(self._values)
 
     def _pooling(self) -> Pooling:
         return pooling(self._values, self._context.imputations)
@@ -250,6 +266,7 @@ class Estimates(Readable):
         if self._context.is_ratio:  # a ratio near 1 needs a further digit
             table = table.drop(columns=["sd", "z"])
             table.attrs["digits"] = 4
+        table.attrs["least_p_value"] = self._least_p_value
         return self._heading(), table, self._notes_on_zeros()
 
     def _notes_on_zeros(self) -> list[str]:

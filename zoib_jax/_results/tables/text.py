@@ -3,6 +3,7 @@
 import html
 import math
 import sys
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from zoib_jax._base.wording import distinct_labels, effect_name, number
 
+_WIDTH, _NARROWEST = 100, 40  # of a line, and of a column that is wrapped
 _SPELT = {"λ": "lambda", "ρ": "rho", "≤": "<=", "²": "^2", "→": "->"}
 
 
@@ -40,6 +42,8 @@ def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
             texts = distinct_labels(column)
         elif name in ("rhat", "p_direction"):
             texts = ["n/a" if math.isnan(value) else f"{value:.3f}" for value in column]
+        elif name == "p_value" and (least := table.attrs.get("least_p_value")):
+            texts = [f"<{least:.2g}" if value < least else number(value) for value in column]
         else:
             texts = [number(value, table.attrs.get("digits", 3)) for value in column]
         columns.append([str(name), *texts])
@@ -50,6 +54,11 @@ def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
 def text_table(table: pd.DataFrame) -> str:
     rows, numeric = _cells(table)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    if table.attrs.get("wraps"):  # its last column is long text
+        indent = sum(widths[:-1]) + 2 * len(widths[:-1])
+        for row in rows:
+            lines = _lines(row[-1], max(_WIDTH - indent, _NARROWEST))
+            row[-1] = ("\n" + " " * indent).join(lines)
     return "\n".join(
         "  ".join(
             cell.rjust(width) if right else cell.ljust(width)
@@ -57,6 +66,18 @@ def text_table(table: pd.DataFrame) -> str:
         ).rstrip()
         for row in rows
     )
+
+
+def _lines(text: str, width: int, indent: str = "") -> list[str]:
+    """Names stay whole, however long they are and whatever they hold."""
+    return textwrap.wrap(
+        text, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
+
+
+def wrapped(line: str) -> str:
+    """For a terminal. A notebook and a paper's table join the lines again."""
+    return "\n".join(_lines(line, _WIDTH, "  "))
 
 
 def html_table(table: pd.DataFrame) -> str:
