@@ -6,6 +6,7 @@ import pytest
 
 MODEL = (
     "--treatment a --mediator m --outcome y --mediator-family gaussian --outcome-family gaussian"
+    " --terms main"
 )
 
 

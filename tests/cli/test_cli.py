@@ -14,7 +14,8 @@ from zoib_jax._cli.arguments import build_parser
 from zoib_jax._cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("default::zoib_jax.AnalysisWarning")
-MODEL = ["--treatment", "a", "--mediator", "m", "--outcome", "y", "--covariates", "x"]
+ROLES = ["--treatment", "a", "--mediator", "m", "--outcome", "y", "--covariates", "x"]
+MODEL = [*ROLES, "--terms", "main"]
 
 
 @pytest.fixture
@@ -69,9 +70,8 @@ except ImportError as error: print(error)
 def test_json_is_all_that_is_printed_and_matches_the_library(data, fit, tmp_path, capsys):
     holed = pd.concat([data, data[:1].assign(x=np.nan)]).assign(y=lambda d: 1 + 4 * d.y)
     holed.to_csv(tmp_path / "d.csv", index=False, sep=";", decimal=",")
-    assert (
-        main(["run", str(tmp_path / "d.csv"), *MODEL, "--outcome-bounds", "1", "5", "--json"]) == 0
-    )
+    options = ["--outcome-bounds", "1", "5", "--missing", "drop", "--json"]
+    assert main(["run", str(tmp_path / "d.csv"), *MODEL, *options]) == 0
     printed = capsys.readouterr()
     found, expected = (
         pd.DataFrame(json.loads(printed.out)["effects"]).T,
@@ -81,6 +81,22 @@ def test_json_is_all_that_is_printed_and_matches_the_library(data, fit, tmp_path
         found["estimate"], expected["estimate"], atol=0.1 * expected["sd"].min()
     )
     assert "warning: 1 of 601 rows have missing values" in printed.err
+    assert json.loads(printed.out)["terms"]["adaptive"] is False
+
+
+@pytest.mark.slow
+def test_the_default_is_adaptive_and_text_and_json_say_what_it_chose(file, capsys):
+    options = (
+        "--mediator-family gaussian --outcome-family gaussian --inference bootstrap --draws 48"
+    )
+    printed = []
+    for more in ([], ["--json"]):
+        assert main(["run", file, *ROLES, *options.split(), *more]) == 0
+        printed.append(capsys.readouterr().out)
+    terms = json.loads(printed[1])["terms"]
+    assert terms["always"] == ["an interaction of a and m for 'y'"]
+    assert terms["description"][0] == "Terms: adaptive"
+    assert " ".join(terms["description"]) in " ".join(printed[0].split())
 
 
 @pytest.mark.slow
@@ -107,6 +123,7 @@ def test_out_writes_everything_once(file, tmp_path, capsys):
         "quantile_effects.csv",
         "tipping_logit.csv",
         "effects.pdf",
+        "response.png",
     } <= written
     assert written <= set(output._RESULT_FILES)
     saved = zj.load(folder / "fit.zoib").effects().summary()["estimate"]
@@ -153,9 +170,10 @@ def test_families_formulas_and_settings_are_reached(data, tmp_path, capsys):
         (["--rho", "0.5"], "Add --sensitivity"),
         (["--cluster", "x"], "--cluster and --weights need --inference bootstrap"),
         (
-            ["--auxiliary", "x"],
-            "--auxiliary only helps to impute missing values. Add --missing model.",
+            ["--auxiliary", "x", "--missing", "drop"],
+            "--auxiliary only helps to impute missing values.",
         ),
+        (["--missing", "drop", "--missing-shifts"], "--missing-shifts needs the incomplete rows"),
         (["--draws", "1000000000"], "Lower --draws, --warmup or --chains."),
     ],
 )
@@ -214,7 +232,7 @@ def test_several_mediators_priors_subgroups_and_power_are_reached(tmp_path, caps
     )
     line += (
         "--{0} m --{0}-family gaussian --mediator w --mediator-family gaussian --where g 1 "
-        "--draws 250"
+        "--draws 250 --terms main"
     )
     start, folder = ["run", str(tmp_path / "d.csv")], tmp_path / "out"
     more = (

@@ -42,7 +42,7 @@ def parsed(line):
 def normalised(arguments):
     """The model, and the settings of the inference."""
     model = dict(arguments)
-    defaults = {"inference": "nuts", "missing": "drop", "draws": 1000, "target_accept": None}
+    defaults = {"inference": "nuts", "missing": None, "draws": 1000, "target_accept": None}
     settings = {name: model.pop(name, default) for name, default in defaults.items()}
     return specify(**model), settings
 
@@ -87,6 +87,7 @@ def arguments_of_fit(line, data):
         {"mediator": {"both": [G("m"), W]}},
         {"post_treatment": [zj.Poisson("l ~ a"), G("x")], "covariates": ["z"]},
         {"covariates": []},
+        {"terms": "adaptive", "missing": "drop"},
         {"moderators": ["z", "x"]},
         {"inference": "bootstrap", "cluster": "my school", "draws": 4000},
         {"groups": ["g"], "correlate_groups": True, "target_accept": 0.999, "missing": "model"},
@@ -96,6 +97,20 @@ def arguments_of_fit(line, data):
 def test_appended_flags_make_the_same_change_as_in_python(data, changes):
     line = f"{COMMAND} {Change(**changes).in_flags()}"
     assert arguments_of_fit(line, data) == normalised(CALL | changes)
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [(COMMAND, {}), (f"{COMMAND} --terms main", {"terms": "main"}), ("demo", {"terms": "main"})],
+    ids=["defaults", "main", "demo"],
+)
+def test_defaults_are_left_to_the_library_and_the_demo_has_the_paper_s_terms(data, line, expected):
+    with (
+        mock.patch.object(zj, "read_table", return_value=data),
+        mock.patch.object(zj, "fit") as fit,
+    ):
+        analysis._fit(parsed(line))
+    assert {k: v for k, v in fit.call_args.kwargs.items() if k in ("terms", "missing")} == expected
 
 
 def test_a_mediator_that_is_named_again_keeps_its_place_and_loses_its_options(data):

@@ -17,6 +17,7 @@ from zoib_jax._checks.checker import Checker
 from zoib_jax._effects.scales import ScaleName
 from zoib_jax._engine import pointwise
 from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._engine.response import responses
 from zoib_jax._records.context import Question
 from zoib_jax._records.record import exact_record
 from zoib_jax._results.checks import Check, Predictions
@@ -24,6 +25,7 @@ from zoib_jax._results.coefficients import (
     Coefficients,
     Diagnostics,
     coefficient_index,
+    details_of_coefficients,
     headline,
     in_user_units,
 )
@@ -32,6 +34,7 @@ from zoib_jax._results.estimates import Estimates, keeping_cautions, record_of
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.missing_values import MissingValues
 from zoib_jax._results.tables.readable import Readable, View
+from zoib_jax._results.tables.text import wrapped
 from zoib_jax._storage import saved_fit
 
 if TYPE_CHECKING:
@@ -96,7 +99,9 @@ class Fit(Estimands, Readable):
         return self._missing.values()
 
     def coefficients(self) -> Coefficients:
-        """All regression coefficients, for predictors in their own units.
+        """The regression coefficients, for predictors in their own units.
+
+        An adaptive model's shrunk terms are not among them. Printing says which of those matter.
 
         Example:
             ```python
@@ -110,8 +115,7 @@ class Fit(Estimands, Readable):
         original = in_user_units(study, posterior.original, {}) if posterior.original else draws[:0]
         units = ("on each parameter's link scale",)
         context = self._engine.context.about(Question("coefficients"), ("Coefficients",), units)
-        meanings = {(p.model, p.name): p.parameter.meaning for p in study.predictors}
-        details = {"meanings": meanings, "columns": list(study.frame)}
+        details = details_of_coefficients(study)
         return Coefficients(exact_record(draws, original, index, context)._replace(details=details))
 
     def diagnostics(self) -> Diagnostics:
@@ -144,9 +148,10 @@ class Fit(Estimands, Readable):
         return Check(panels, assessment, reporting.names_of(self._study, None))
 
     def refined(self) -> "Fit":
-        """A new fit, with the extensions that the data support. Printing it says what they are.
+        """A new fit: the adaptive model around the stated terms. Printing it says what it adds.
 
-        Its intervals do not allow for that choice. Report a preregistered model first.
+        It extends written formulas too, and leaves a fit that is wholly adaptive as it is. Its
+        intervals are conditional on the terms chosen. Report a preregistered model first.
 
         Example:
             ```python
@@ -187,15 +192,18 @@ class Fit(Estimands, Readable):
 
     def plot(
         self,
-        kind: Literal["observed", "fitted", "diagram"] = "observed",
+        kind: Literal["observed", "fitted", "response", "diagram"] = "observed",
         *,
         labels: Labels | None = None,
         on: On = "mean",
         scale: ScaleName = "difference",
     ) -> "Figure":
-        """The variables as "observed", with their "fitted" densities, or as a path "diagram".
+        """A figure of the data or of the model.
 
         Args:
+            kind: The variables as "observed", or with their "fitted" densities; the "response",
+                which is the outcome's fitted mean against each mediator, by arm and over the data;
+                or a path "diagram".
             labels: What to call columns, by their names, and their levels, by (column, level). A
                 file's variable labels are the default.
             on: For the diagram, as in `effects`.
@@ -206,12 +214,14 @@ class Fit(Estimands, Readable):
             fit.plot("diagram", labels={"treat": "Seminar"})
             ```
         """
-        from zoib_jax._plots import distributions
+        from zoib_jax._plots import distributions, response
 
-        arguments.one_of("kind", kind, ("observed", "fitted", "diagram"))
+        arguments.one_of("kind", kind, ("observed", "fitted", "response", "diagram"))
         names = reporting.names_of(self._study, labels)
         if kind == "diagram":
             return reporting.findings(self, self._fitted, names, (), on, scale).diagram()
+        if kind == "response":
+            return response.curves(responses(self._engine), names)
         if kind == "observed":
             return distributions.observed(self._study.first, names)
         return distributions.fitted(pointwise.panels(self._engine.first, 100, None), names)
@@ -289,8 +299,12 @@ class Fit(Estimands, Readable):
     def _view(self) -> View:
         above, table = describe(self._study, self._settings)
         if self._fitted.refinement is not None:
-            above.append(self._fitted.refinement.summary)
-        return above, table, [headline(self._diagnostics), *self._diagnostics.problems]
+            above.append(self._fitted.refinement.summary(self._study))
+        return (
+            list(map(wrapped, above)),
+            table,
+            [headline(self._diagnostics), *self._diagnostics.problems],
+        )
 
 
 def fitted(fit: Fit) -> Fitted:

@@ -12,6 +12,7 @@ from zoib_jax._effects.decompositions import kind_of
 from zoib_jax._effects.per_unit import effects_per_unit
 from zoib_jax._effects.slope_covariance import has_slopes_on_both_paths
 from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._engine.response import responses
 from zoib_jax._model.study import Study
 from zoib_jax._records.context import Question
 from zoib_jax._report.findings import Findings
@@ -99,7 +100,8 @@ def contents(
         labels=all_labels(study, labels),
         given=[x for x in given if x is not main_findings.main and x is not main_findings.paths],
         added=[],
-        coefficients=fit.coefficients(),
+        coefficients=_without_chosen_terms(fit.coefficients()),
+        responses=responses(FitEngine(study, fitted.posterior, fitted.settings, False)),
         diagnostics=fit.diagnostics(),
         check=check,
         assessment=checker.assessment._replace(cautions=len(fitted.cautions)),
@@ -107,6 +109,12 @@ def contents(
         richer=checker.richer_study if record_of(checked).comparison else None,
         missing_values=fit.missing_values() if study.provenance.patterns else None,
     )
+
+
+def _without_chosen_terms(coefficients: Estimates) -> Estimates:
+    """The report names those once, where it describes the model."""
+    record = record_of(coefficients)
+    return with_record(coefficients, record._replace(details={**record.details, "terms": []}))
 
 
 def with_additions(fit: Any, contents: "Contents") -> "Contents":

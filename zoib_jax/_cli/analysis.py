@@ -28,7 +28,8 @@ from zoib_jax._results.fitted import all_cautions
 _JOBS_COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
 _SETTINGS = ("inference", "chains", "draws", "warmup", "prior_scale", "target_accept", "seed")
 _COLUMNS = ("treatment", "covariates", "moderators", "groups", "cluster", "weights", "auxiliary")
-_MODEL = (*_COLUMNS, "control", "treated", "heterogeneous", "missing", "correlate_groups")
+_MODEL = (*_COLUMNS, "control", "treated", "heterogeneous", "correlate_groups")
+_ONLY_IF_GIVEN = ("terms", "missing")  # `fit` can tell its defaults from a user's choice
 _FLAGS_OF_RUN = (
     "zoib-jax: note: Where a remedy has flags for the model or the file, add them to the "
     "`zoib-jax run` command that made this fit."
@@ -90,6 +91,7 @@ def _jobs() -> tuple[pd.DataFrame, dict[str, Any]]:
         "mediator": zj.ZOIB("job_seek", bounds=(1, 5)),
         "outcome": zj.ZOIB("depress2", bounds=(1, 5)),
         "covariates": _JOBS_COVARIATES,
+        "terms": "main",  # as in the paper
     }
 
 
@@ -112,7 +114,9 @@ def _from_files(options: argparse.Namespace) -> tuple[list[pd.DataFrame], dict[s
         ]
     (families["outcome"],) = families["outcome"]
     families["mediator"] = _in_blocks(families["mediator"], options.mediator)
-    return frames, {**{name: getattr(options, name) for name in _MODEL}, **families}
+    model = {name: getattr(options, name) for name in _MODEL}
+    model |= {name: value for name in _ONLY_IF_GIVEN if (value := getattr(options, name))}
+    return frames, model | families
 
 
 def _in_blocks(families: list[zj.Family], options: list[dict[str, Any]]) -> Any:

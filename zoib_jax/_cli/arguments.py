@@ -114,9 +114,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add.value("--categorical", "COLUMN...", "columns of numbers that are really labels", default=[])
     words = "covariates that may change the effects, so that their products are added"
     add.value("--moderators", "COLUMN...", words, default=[])
+    words = "with the curves and products that the data call for (default), or main terms only"
+    add.choice("--terms", "adaptive main", words)
     add.switch("--heterogeneous", "give each arm its own coefficients")
-    words = "drop incomplete rows (default), refuse them, or model them"
-    add.choice("--missing", "drop raise model", words, default="drop")
+    words = "model the missing values and use all rows (default), drop such rows, or refuse them"
+    add.choice("--missing", "model drop raise", words)
     add.value("--auxiliary", "COLUMN...", "columns that only help to impute", default=[])
     add.value("--groups", "COLUMN...", "one or two columns whose groups get random intercepts")
     add.switch("--correlate-groups", "adjust for causes that mediator and outcome share by group")
@@ -199,7 +201,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     words = "add the effects of these arms or doses against the control (default: all, or a grid)"
     add.value("--by-treatment", "VALUE", words, nargs="*")
     add.switch("--slope-covariance", "add the part of the indirect effect due to random slopes")
-    add.switch("--refine", "fit again with the terms that the data support, and report that")
+    add.switch("--refine", "fit the adaptive model around the stated terms, and report that")
     add.switch("--means", "add the means of the potential outcomes")
     add.switch("--interventional", "add the interventional effects")
     add.switch("--robust", "add the multiply robust effects")

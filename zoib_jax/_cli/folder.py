@@ -33,7 +33,9 @@ _TABLES = (
     "e_values_path_effects e_values_interventional_effects coefficients diagnostics checks tests "
     "tipping_missing missing_values moderation_regions"
 ).split()
-_FIGURES = "diagram observed fitted check_density check_bounds log_posterior missing_values".split()
+_FIGURES = (
+    "diagram observed fitted response check_density check_bounds log_posterior missing_values"
+).split()
 # Every name the command may write. With --overwrite, those it does not write again are removed.
 _RESULT_FILES = (
     *"report.html fit.zoib results.json tables.md tables.tex".split(),
@@ -118,11 +120,14 @@ def _tables(analysis: Analysis, contents: "Contents") -> Iterator[tuple[str, byt
 
 
 def _figures(analysis: Analysis, contents: "Contents") -> Iterator[tuple[str, Any]]:
+    from zoib_jax._plots import response
+
     labels = analysis.labels
     for name, result in analysis.results.items():
         yield name, result.plot(labels) if isinstance(result, Estimates) else result.plot()
     yield "diagram", contents.findings.diagram()
     yield from ((kind, analysis.fit.plot(kind, labels=labels)) for kind in ("observed", "fitted"))
+    yield "response", response.curves(contents.responses, contents.findings.names)
     for kind in ("density", "bounds"):
         yield f"check_{kind}", contents.check.plot(kind, labels=labels)
     if contents.missing_values is not None:

@@ -15,13 +15,15 @@ from zoib_jax._analysis.fit import fitted
 from zoib_jax._base.errors import Caution
 from zoib_jax._base.text import in_flags
 from zoib_jax._base.wording import plain
+from zoib_jax._model.study import Study
+from zoib_jax._results.chosen_terms import terms_in_lines
 from zoib_jax._results.coefficients import headline
 from zoib_jax._results.description import describe
 from zoib_jax._results.effects import Decomposition
 from zoib_jax._results.estimates import record_of
 from zoib_jax._results.grids import tipping_table
 from zoib_jax._results.sensitivity import Sensitivity
-from zoib_jax._results.tables.text import flattened, printable, text_table
+from zoib_jax._results.tables.text import flattened, printable, text_table, wrapped
 
 
 class Analysis(NamedTuple):
@@ -62,6 +64,17 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
     ]
 
 
+def _terms(study: Study) -> dict[str, Any]:
+    adaptation = study.adaptation
+    phrases = ("always", "scales", "supported", "notable")
+    return {
+        "adaptive": bool(adaptation.predictors),
+        **{name: list(map(in_flags, getattr(adaptation, name))) for name in phrases},
+        "capped": adaptation.is_capped,
+        "description": list(map(in_flags, terms_in_lines(study))),
+    }
+
+
 def as_json(analysis: Analysis) -> dict[str, Any]:
     fit, results, cautions, *_ = analysis
     study = fitted(fit).study
@@ -80,6 +93,7 @@ def as_json(analysis: Analysis) -> dict[str, Any]:
             "control": fit.control,
             "treated": fit.treated,
         },
+        "terms": _terms(study),
         "rows": {"given": given, "used": used, "missing": study.provenance.missing},
         "diagnostics": {name: _json_value(getattr(diagnostics, name)) for name in figures}
         | {"notes": list(map(in_flags, diagnostics.notes))},
@@ -121,10 +135,11 @@ def as_text(analysis: Analysis, tables: str | None) -> str:
         for caution in analysis.cautions:  # failed checks have had no warning of their own
             print(f"zoib-jax: caution: {in_flags(caution)}", file=sys.stderr)
         return paper_tables(analysis, tables)
-    lines = [*describe(fitted(fit).study, fitted(fit).settings)[0], headline(fit.diagnostics())]
-    parts = ["\n".join(lines)]
+    study = fitted(fit).study
+    lines = [*describe(study, fitted(fit).settings)[0], headline(fit.diagnostics())]
+    parts = ["\n".join(wrapped(in_flags(line)) for line in lines)]
     if (refinement := fitted(fit).refinement) is not None:
-        parts.append(textwrap.fill(f"{in_flags(refinement.summary)}.", 100))
+        parts.append(textwrap.fill(f"{in_flags(refinement.summary(study))}.", 100))
         if refinement.changes:
             parts.append(
                 f"Effects under the stated model\n\n{text_table(refinement.original_table)}"

@@ -53,7 +53,7 @@ def check(options: argparse.Namespace) -> None:
             raise InputError(
                 "--missing-shifts is about the rows as they are. Leave out --at and --new-groups."
             )
-        if getattr(options, "missing", "model") != "model":
+        if getattr(options, "missing", None) not in (None, "model"):
             raise InputError("--missing-shifts needs the incomplete rows. Add --missing model.")
     if any(len(given) < 2 for given in options.where):
         raise InputError("--where takes a column and then its values, such as --where sex 1.")

@@ -19,7 +19,8 @@ _SHOWN_REPLICATES = 100
 _GRID = 256
 
 
-def _level_axis(ax: Any, variable: Variable, names: Labels) -> np.ndarray:
+def level_axis(ax: Any, variable: Variable, names: Labels) -> np.ndarray:
+    """Name any levels on the horizontal axis, and return the places of the point masses."""
     positions = variable.from_unit(np.array(variable.family.atoms))
     if levels := variable.levels:
         texts = [style.literal(level_name(names, variable.column, x), 12) for x in levels]
@@ -58,7 +59,7 @@ def observed(study: Study, names: Labels) -> Figure:
             )
         is_crowded = len(variable.family.atoms) > 6
         for position, atom in zip(
-            _level_axis(ax, variable, names), variable.family.atoms, strict=True
+            level_axis(ax, variable, names), variable.family.atoms, strict=True
         ):
             share = np.mean(y == atom)
             ax.plot(
@@ -142,7 +143,7 @@ def _finish_curves(ax: Any, panel: Panel, title: str, names: Labels) -> None:
     if law.long_tailed:
         style.log_axis(ax.xaxis, *ax.dataLim.intervalx)
         height = "Density of the logarithm"
-    _level_axis(ax, panel.variable, names)
+    level_axis(ax, panel.variable, names)
     ax.set_ylim(bottom=0)
     style.name_axes(ax, title, names[panel.variable.column], height)
 

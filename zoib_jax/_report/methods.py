@@ -148,7 +148,7 @@ def methods(fitted: Fitted, findings: Findings) -> str:
     )
     covariates = listed([names[name] for name in study.covariates])
     chosen = ""
-    if fitted.refinement is not None and fitted.refinement.changes:
+    if fitted.refinement and fitted.refinement.changes and not study.adaptation.predictors:
         added = in_labels(listed(fitted.refinement.changes), names)
         chosen = (
             f" After seeing the data, we added {added}, chosen by stepwise score tests. "
@@ -214,13 +214,15 @@ def code(fitted: Fitted, results: Sequence[Estimates]) -> str:
         further = (".slope()", ".regions()") if has_grid else ()
         calls |= dict.fromkeys(call + method for method in ("", *further))
     calls["fit.check()"] = None
-    lines = fitting_code(fitted.study, fitted.settings)
+    # Terms that a saved fit gained by their tests alone are written into its formulas instead.
+    is_refined = fitted.refinement is not None and bool(fitted.study.adaptation.predictors)
+    lines = fitting_code(fitted.study, fitted.settings, is_refined=is_refined)
     text = "\n".join(calls)
     used = [line for name, line in _IMPORTS.items() if re.search(rf"[=(\[{{ ]{name}\.\w+\(", text)]
     return "\n".join([*used, *lines, *(f"print({call})" for call in calls if call)])
 
 
-def fitting_code(study: Study, settings: Settings) -> list[str]:
+def fitting_code(study: Study, settings: Settings, *, is_refined: bool = False) -> list[str]:
     """The lines that fit a study. Added terms go into its formulas, if its families take them."""
     spec = study.specification
     written = written_out(study)
@@ -231,8 +233,11 @@ def fitting_code(study: Study, settings: Settings) -> list[str]:
         for k, v in as_stated(study, settings)._asdict().items()
         if v is not None and (settings.is_ours or k == "prior_scale")
     }
-    if study.provenance.keeps_incomplete:
-        model["missing"] = repr("model")
+    if settings.is_ours:
+        model["terms"] = repr(spec.terms)
+    used, given = study.provenance.row_counts
+    if study.provenance.missing or used < given or spec.auxiliary:
+        model["missing"] = repr("model" if study.provenance.keeps_incomplete else "drop")
     is_one = len(study.data_sets) == 1 or study.provenance.imputation is not None
     what = "the table" if is_one else "the list of imputed tables"
     lines = ["import zoib_jax as zj"]
@@ -242,12 +247,16 @@ def fitting_code(study: Study, settings: Settings) -> list[str]:
     if spec.added_terms and (
         made := [name for name in group_columns(study) if name in study.covariates]
     ):
-        lines.append(f"# It needs the columns {made!r}, which are in the `data` of fit.refined().")
+        lines.append(f"# It needs the columns {made!r}, which a refined fit has in its `data`.")
     if settings.is_ours:
         lines.append(_call("fit = zj.fit", "data", model | options))
     else:
         lines.append(_call("model = zj.numpyro_model", "data", model | options))
         lines.append(f"fit = zj.from_samples(model, your_samples, seed={settings.seed})")
     if written is None:
+        lines.append(
+            "# A family takes no formula for the further terms, so this model is only close."
+        )
+    if written is None or is_refined:
         lines.append("fit = fit.refined()")
     return lines

@@ -13,9 +13,11 @@ from matplotlib.figure import Figure
 from zoib_jax._base.errors import Caution, collect_warnings, news
 from zoib_jax._base.text import Labels, in_labels, joined, listed
 from zoib_jax._model.study import Study
+from zoib_jax._plots import response
 from zoib_jax._plots.distributions import observed
 from zoib_jax._plots.style import Picture, picture
-from zoib_jax._report import methods, missing, refinement
+from zoib_jax._records.response import Response
+from zoib_jax._report import adaptive, methods, missing, refinement
 from zoib_jax._report.findings import Findings
 from zoib_jax._results.along import Moderation
 from zoib_jax._results.checks import Assessment, Check
@@ -49,6 +51,7 @@ class Contents(NamedTuple):
     checked: Estimates  # the main effects as differences of means, which the checks are about
     richer: Study | None  # the study with the extensions that its data support, if any
     missing_values: MissingValues | None  # if any were missing
+    responses: Sequence[Response]  # to each mediator
 
 
 class _Image(NamedTuple):
@@ -236,9 +239,15 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
         observed=image(
             "observed", lambda: observed(fitted.study.first, names), "Observed distributions"
         ),
+        response=image(
+            "response",
+            lambda: response.curves(contents.responses, names),
+            f"The fitted relation of {findings.outcome} to {findings.mediators}, by arm",
+        ),
         regressions=paper.laid_out(regressions, "The regressions."),
         coefficients=for_paper(coefficients, labels),
         methods=methods.methods(fitted, findings),
+        adaptive=adaptive.method(fitted, names),
         code=methods.code(
             fitted, [*mains, findings.on_mediators, *others, *sensitivities, *shifted]
         ),

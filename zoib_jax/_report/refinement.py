@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from zoib_jax._base.text import Labels, Text, in_labels
+from zoib_jax._base.text import Labels, Text, in_labels, listed
 from zoib_jax._model.study import Study
 from zoib_jax._records.shifts import FAILING_SHIFT, Move
 from zoib_jax._report import methods
@@ -15,15 +15,15 @@ from zoib_jax._results.tables import paper
 from zoib_jax._results.tables.readable import labelled
 
 _COST = (
-    "Terms that are chosen from the data can fit chance, and the refined intervals do not allow "
-    "for that choice. If the stated model was preregistered, report it first."
+    "Terms that are chosen from the data can fit chance, and the refined intervals are conditional "
+    "on that choice. If the stated model was preregistered, report it first."
 )
 
 
 class Section(NamedTuple):
     text: str
     table: paper.Table
-    code: str  # for the refined model, unless the report's own code gives that
+    code: str  # for the table's refined model, unless the report's own code gives that
 
 
 def _beside(
@@ -44,9 +44,10 @@ def section(
     """For a refined fit, or for one whose effects a `richer` study would move."""
     effects = main.summary()[COLUMNS]
     if fitted.refinement is not None:
-        text = Text(
-            fitted.refinement.summary, ". All other results on this page are the refined model's."
-        )
+        text = Text(fitted.refinement.summary(fitted.study), ".")
+        if fitted.refinement.changes and fitted.study.adaptation.predictors:
+            text = Text(text, " It adds ", listed(fitted.refinement.changes), ".")
+        text = Text(text, " All other results on this page are the refined model's.")
         table = _beside(fitted.refinement.original_table, effects, main, "", labels)
         return Section(f"{in_labels(text, labels)} {_COST}", table, "")
     record = record_of(main)
@@ -61,9 +62,10 @@ def section(
         end: estimate + growth * (effects[end] - effects["estimate"]) for end in ("lower", "upper")
     }
     refined = effects.assign(estimate=estimate, sd=growth * effects["sd"], **ends)
+    note = " The refined ones are approximate, and allow for just the clearly supported terms."
     return Section(
         "The data support a richer model, which gives other effects. All other results on this "
         f"page are the stated model's. {_COST}",
-        _beside(effects, refined, main, " The refined ones are approximate.", labels),
+        _beside(effects, refined, main, note, labels),
         "\n".join(methods.fitting_code(richer, fitted.settings)),
     )

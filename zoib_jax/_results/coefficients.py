@@ -25,10 +25,12 @@ from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key
 from zoib_jax._model.remedies import constant_spread, offering
 from zoib_jax._model.study import Study
+from zoib_jax._results.chosen_terms import notes_on_coefficients, spline_keys, terms_in_lines
 from zoib_jax._results.description import as_stated
 from zoib_jax._results.estimates import MAIN_COLUMNS, Estimates, record_of
 from zoib_jax._results.naming import terms_in_words
 from zoib_jax._results.tables.readable import Readable, for_reader
+from zoib_jax._results.tables.text import wrapped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,16 +64,23 @@ def in_user_units(study: Study, standardised: ByParameter, groups: ByParameter) 
 
 
 class Coefficients(Estimates):
-    """Coefficients by model, parameter and term, for predictors in the user's units."""
+    """Coefficients by model, parameter and term, for predictors in the user's units.
+
+    Its tables and its plot leave out the spline columns of an adaptive model, which `summary` and
+    `draws` have.
+    """
 
     def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
         return super().summary(level, corrected=corrected).drop(columns="mcse_simulation")
+
+    def _unfolded(self, level: float) -> pd.DataFrame:
+        return self.summary(level)[~self._record.details["folded"]]
 
     def _draw(self) -> "Figure":
         """A forest plot for each regression."""
         from zoib_jax._plots.effects import coefficient_forests
 
-        return coefficient_forests(self.summary(), self.summary(0.5))
+        return coefficient_forests(self._unfolded(0.95), self._unfolded(0.5))
 
     def _labelled(self, labels: Labels) -> Self:
         """With words for the models, the parameters and the terms."""
@@ -94,7 +103,22 @@ class Coefficients(Estimates):
         )
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
-        return self._heading(), self.summary(self._level)[MAIN_COLUMNS[:4]], []
+        details = self._record.details
+        notes = (for_reader(x, self._context.names) for x in (*details["terms"], *details["notes"]))
+        table = self._unfolded(self._level)[MAIN_COLUMNS[:4]]
+        return self._heading(), table, list(map(wrapped, notes))
+
+
+def details_of_coefficients(study: Study) -> dict[str, Any]:
+    """What `Coefficients` needs for its views."""
+    folded = spline_keys(study)
+    return {
+        "meanings": {(p.model, p.name): p.parameter.meaning for p in study.predictors},
+        "columns": list(study.frame),
+        "folded": np.array([key in folded for key in coefficient_index(study)]),
+        "terms": terms_in_lines(study),
+        "notes": notes_on_coefficients(study),
+    }
 
 
 def headline(diagnostics: "Diagnostics") -> str:

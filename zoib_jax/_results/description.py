@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from zoib_jax._base.text import Labels, level_name, listed
+from zoib_jax._base.text import Labels, in_labels, level_name, listed
 from zoib_jax._base.wording import label
 from zoib_jax._families.counts.base import RateFamily
 from zoib_jax._families.survival import is_in_days
@@ -15,6 +15,7 @@ from zoib_jax._model.observations.event_time import EventTime
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
+from zoib_jax._results.chosen_terms import formula_without_knots, is_adaptive, terms_in_lines
 
 
 def family_in_words(variable: Variable) -> str:
@@ -75,8 +76,8 @@ def inference_in_words(study: Study, settings: Settings) -> str:
             "samples": f"the user's own inference, with {settings.draws:,} draws",
         }[settings.inference]
         words += (
-            f", and Normal(0, {settings.prior_scale:g}²) priors on the coefficients of "
-            "standardised predictors"
+            f", and Normal(0, {settings.prior_scale:g}²) priors on the "
+            f"{'unshrunk ' if study.shrunk else ''}coefficients of standardised predictors"
         )
         stated = [f"Normal({p.mean:g}, {p.sd:g}²) on {' / '.join(p.key)}" for p in spec.priors]
         words += f", except {listed(stated)}" if stated else ""
@@ -87,7 +88,8 @@ def inference_in_words(study: Study, settings: Settings) -> str:
             )
     else:
         units = "rows" if spec.cluster is None else f"the clusters in {spec.cluster}"
-        words = f"maximum likelihood with {settings.draws:,} bootstrap resamples of {units}"
+        words = "penalised " if study.shrunk else ""
+        words += f"maximum likelihood with {settings.draws:,} bootstrap resamples of {units}"
         words += "" if spec.weights is None else f", weighted by {spec.weights}"
     if len(study.data_sets) > 1:
         how = "spread over" if study.provenance.imputation else "on each of"
@@ -95,9 +97,11 @@ def inference_in_words(study: Study, settings: Settings) -> str:
     return words
 
 
-def _formula(predictor: Predictor) -> str:
-    by_arm = ", in each arm" if predictor.design.arms else ""
-    return " + ".join([f"~ {predictor.design.formula}{by_arm}", *predictor.random_texts])
+def _formula(study: Study, predictor: Predictor) -> str:
+    design = predictor.design
+    fixed = formula_without_knots(design) if is_adaptive(study, predictor) else design.formula
+    by_arm = ", in each arm" if design.arms else ""
+    return " + ".join([f"~ {fixed}{by_arm}", *predictor.random_texts])
 
 
 def _rows_in_words(study: Study) -> list[str]:
@@ -157,8 +161,13 @@ def describe(
     for factor in study.factors:
         joint = ", with effects correlated across regressions" if len(factor.joint) > 1 else ""
         lines.append(f"Groups: {len(factor.levels):,} of {named(factor.column)}{joint}")
+    lines += [in_labels(line, names) if names else line for line in terms_in_lines(study)]
     if not names:
         lines += [f"Label of {name}: {text}" for name, text in provenance.labels.items()]
     lines.append(f"Inference: {inference_in_words(study, settings)}; seed {settings.seed}")
-    regressions = [(p.model, p.name, p.parameter.meaning, _formula(p)) for p in study.predictors]
-    return lines, pd.DataFrame(regressions, columns=["model", "parameter", "meaning", "formula"])
+    regressions = [
+        (p.model, p.name, p.parameter.meaning, _formula(study, p)) for p in study.predictors
+    ]
+    table = pd.DataFrame(regressions, columns=["model", "parameter", "meaning", "formula"])
+    table.attrs["wraps"] = True
+    return lines, table

@@ -90,4 +90,5 @@ def for_paper(result: Readable, labels: Labels | None = None, level: float = 0.9
     shown._level = level = float(arguments.probabilities("level", [level])[0])  # noqa: SLF001
     above, table, below = shown._view()  # noqa: SLF001
     lines = [*above, *(part for part in below if isinstance(part, str))]
-    return paper.laid_out(table, " ".join(line.rstrip(".") + "." for line in lines), level)
+    caption = " ".join(" ".join(line.split()).rstrip(".") + "." for line in lines)
+    return paper.laid_out(table, caption, level)
