@@ -78,6 +78,7 @@ def test_only_the_same_call_resumes(tmp_path, fitted, name, version):
         ({"seed": 1}, "seed"),
         ({"K": 4}, "K"),
         ({"fit_options": options | {"draws": 50}}, "fit_options"),
+        ({"fit_options": options | {"terms": "adaptive"}}, "fit_options"),
         ({"fit_options": options | {"moderators": ["x"]}}, "fit_options"),
     ]:
         with pytest.raises(zj.InputError, match=f"different {cause}\\."):

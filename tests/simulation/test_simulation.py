@@ -9,7 +9,9 @@ import worlds
 from scipy import stats
 
 import zoib_jax as zj
+from zoib_jax._model.adaptation import Adaptation
 from zoib_jax._simulation import replication
+from zoib_jax._simulation.scenario import process_of
 
 OPTIONS = {"fit_options": {"inference": "bootstrap", "draws": 48}, "seed": 4}
 
@@ -54,6 +56,44 @@ def test_a_fit_s_coefficients_can_be_changed(fit):
     )
     with pytest.raises(zj.InputError, match="Did you mean"):
         zj.Scenario.from_fit(fit, {("mediator", "mu", "A"): 0})
+
+
+@pytest.mark.parametrize(("missing", "expected"), [(None, "drop"), ({"y": 0.1}, "model")])
+def test_a_study_fits_the_scenario_s_own_terms_unless_asked(missing, expected):
+    process = process_of(worlds.scenario(missing=missing))
+    options = replication._fit_arguments(process, {})
+    assert (options["terms"], options["missing"]) == ("main", expected)
+    with pytest.raises(zj.InputError, match="terms"):
+        replication._fit_arguments(process, {"terms": "all"})
+
+
+@pytest.mark.slow
+def test_an_adaptive_fit_gives_a_world_of_its_shown_terms_which_either_model_can_study():
+    data, rng = worlds.rows(), np.random.default_rng(5)
+    data["m"] = 0.6 * data.a + rng.normal(size=len(data))
+    data["y"] = 0.5 * data.a * data.m + np.sin(2.5 * data.x) + 0.5 * rng.normal(size=len(data))
+    model = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y")}
+    with worlds.unwarned():
+        fit = worlds.fit(data, **model, terms="adaptive", **OPTIONS["fit_options"])
+        world = zj.Scenario.from_fit(fit)
+    beta = fit.coefficients().summary()["estimate"]
+    np.testing.assert_allclose(world.coefficients, beta)
+    slope = beta["outcome", "mu", "m"] + beta["outcome", "mu", "a:m"]
+    assert world.true_effects["delta_1"] == pytest.approx(beta["mediator", "mu", "a"] * slope, 1e-3)
+    for terms in ("main", "adaptive"):
+        options = OPTIONS["fit_options"] | {"terms": terms}
+        formula = replication._fit_arguments(process_of(world), options)["outcome"].formula
+        assert ("a:m" in formula) == (terms == "main")
+        draws = zj.simulation_study(world, replicates=2, fit_options=options).draws
+        errors = draws["estimate"] - np.tile(world.true_effects, 2)
+        assert draws["sd"].max() < 0.1
+        np.testing.assert_array_less(errors.abs(), 4 * draws["sd"])
+
+
+def test_a_scenario_warns_of_shrunk_terms_that_matter(data):
+    chosen = Adaptation([("outcome", "mu")], notable=["a curve in m for 'y'"])
+    with pytest.warns(zj.AnalysisWarning, match="lacks a curve in m for 'y'"):
+        zj.Scenario.from_fit(worlds.pinned(worlds.study(data).adapted(chosen)))
 
 
 def test_the_summary_s_measures(study):

@@ -32,6 +32,7 @@ from zoib_jax._model.groups import FEW_GROUPS
 from zoib_jax._model.priors import as_priors
 from zoib_jax._model.remedies import written_out
 from zoib_jax._model.specification import Specification
+from zoib_jax._model.study import Study
 from zoib_jax._records.context import Question
 from zoib_jax._simulation.folder import Settings, claim, read_replicates, write_replicate
 from zoib_jax._simulation.performance import StudyResult
@@ -39,6 +40,9 @@ from zoib_jax._simulation.process import Process
 from zoib_jax._simulation.scenario import Scenario, check_size, process_of
 
 _SET_BY_THE_STUDY = ("data", "seed", "progress")
+# A study fits the terms that its scenario states, and models gaps only if the scenario makes some.
+# Folders hold these values, so a change to them needs a new version of their description.
+_OWN_DEFAULTS = {"terms": "main", "missing": "drop"}
 
 
 class _Job(NamedTuple):
@@ -112,7 +116,8 @@ def simulation_study(
         K: As in `Fit.effects`.
         estimand: As in `simulate`.
         fit_options: Arguments for `fit`, such as `draws`, or another `outcome` family to study a
-            wrong model. By default the scenario's own model is fitted.
+            wrong model. By default the scenario's own terms are fitted. With `terms="adaptive"`,
+            each family that names just its column chooses its own in every data set.
         directory: Each finished replicate is kept here, and the same call resumes from them.
         executor: Any `concurrent.futures.Executor`. A process pool must use "spawn", not "fork".
         progress: Show a progress bar; by default, on a terminal and in notebooks.
@@ -176,27 +181,40 @@ def _execute(job: _Job, numbers: list[int], executor: Executor | None) -> Iterat
 
 def _fit_defaults() -> dict[str, Any]:
     signature = inspect.signature(fit).parameters
-    return {name: p.default for name, p in signature.items() if name not in _SET_BY_THE_STUDY}
+    defaults = {name: p.default for name, p in signature.items() if name not in _SET_BY_THE_STUDY}
+    return defaults | _OWN_DEFAULTS
+
+
+def _fitted_model(study: Study, is_adaptive: bool) -> Specification:
+    """The scenario's terms in formulas, apart from those that each data set is to choose."""
+    spec, written = study.specification, written_out(study)
+    is_open = [is_adaptive and study.names.split(x.formula)[1] is None for _, x in spec.families]
+    if all(is_open):
+        return dataclasses.replace(spec, added_terms=())
+    if written is None:
+        raise InputError(
+            "This model cannot be replicated as it is, since a family takes no formula for a "
+            "parameter that gained terms. Give the family such a field, or let every family name "
+            "just its column and put {'terms': 'adaptive'} in fit_options."
+        )
+    choices = zip(is_open, spec.families, written.families, strict=True)
+    return written.with_families([bare if x else whole for x, (_, bare), (_, whole) in choices])
 
 
 def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]:
     """All arguments of `fit`, checked now so that a slip does not count as failed fits."""
-    spec = written_out(process.study)
-    if spec is None:
-        raise InputError(
-            "This refined model cannot be replicated, since its family takes no formula for a "
-            "parameter that was extended. Give the family such a field."
-        )
+    spec = _fitted_model(process.study, given.get("terms") == "adaptive")
     defaults = _fit_defaults()
     for name in given:
         if name not in defaults:
             raise InputError(f"fit_options cannot set {name!r}. {suggestion(name, defaults)}")
-    stated = {k: v for k, v in vars(spec).items() if k in defaults}
+    stated = {k: v for k, v in vars(spec).items() if k in defaults and k != "terms"}
     stated["mediator"] = spec.stated_mediator
     stated["auxiliary"] = ()  # they are not simulated, so they would say nothing
     if process.losses or process.gaps:
         stated["missing"] = "model"
     options = defaults | stated | dict(given)
+    arguments.one_of("terms", options["terms"], ("adaptive", "main"))
     options["priors"] = as_priors(options["priors"])
     check_settings(**{k: options.get(k, 0) for k in inspect.signature(check_settings).parameters})
     return options
@@ -223,7 +241,9 @@ def _claim_folder(folder: Path, job: _Job) -> None:
         if field.default is not dataclasses.MISSING
     }
     options = Settings("fit", job.options, defaults)
-    claim(folder, facts, {"model": process.study.specification, "fit_options": options})
+    # How a fit came by its terms makes no difference to the world that has them.
+    model = dataclasses.replace(process.study.specification, terms="main")
+    claim(folder, facts, {"model": model, "fit_options": options})
 
 
 def _digest(values: np.ndarray) -> str:

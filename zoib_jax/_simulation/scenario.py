@@ -13,8 +13,8 @@ from zoib_jax._analysis.fit import Fit, fitted
 from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.calls import keyword
-from zoib_jax._base.errors import InputError, collect_warnings
-from zoib_jax._base.text import sentence
+from zoib_jax._base.errors import InputError, collect_warnings, warn
+from zoib_jax._base.text import listed, sentence
 from zoib_jax._data.columns import require_columns
 from zoib_jax._data.imputations import unstacked
 from zoib_jax._data.tables import as_frame
@@ -23,7 +23,10 @@ from zoib_jax._families.categorical.base import DiscreteFamily
 from zoib_jax._families.categorical.bernoulli import Bernoulli
 from zoib_jax._families.law import in_steps, unit_support
 from zoib_jax._families.survival import Survival
+from zoib_jax._model.adaptation import Adaptation
+from zoib_jax._model.formulas import Formula, resolved
 from zoib_jax._model.groups import combinations_of, first_rows
+from zoib_jax._model.priors import Key
 from zoib_jax._model.roles import roles
 from zoib_jax._model.specification import Mediators, specify
 from zoib_jax._model.study import Study
@@ -127,6 +130,7 @@ class Scenario:
     ) -> "Scenario":
         """The fit's rows and estimated coefficients, with some of them changed.
 
+        The scenario has just the terms of `Fit.coefficients`, and no shrunk ones.
         If the fit kept incomplete rows, then by default each row loses what it lacked there.
 
         Example:
@@ -143,6 +147,8 @@ class Scenario:
             raise InputError(
                 sentence(template, cluster=keyword("cluster"), weights=keyword("weights"))
             )
+        if study.adaptation.predictors:
+            study = _with_stated_terms(study)
         scenario = cls.__new__(cls)
         estimates = fit.coefficients().summary()["estimate"].to_numpy()
         ends = observed_censoring(time) if (time := study.outcome.event_time) else None
@@ -166,6 +172,28 @@ class Scenario:
         study = self._process.study
         path, rows = " → ".join(study.on_paths), study.provenance.row_counts[0]
         return printable(f"Scenario({path}, {rows:,} rows, {len(self.coefficients)} coefficients)")
+
+
+def _with_stated_terms(study: Study) -> Study:
+    """An adaptive study without its shrunk terms, and with its other terms as added ones.
+
+    So its coefficients say all about the world, and its replications can state them in formulas.
+    """
+    if notable := study.adaptation.notable:
+        finding = sentence(
+            "A scenario has no shrunk terms, so it lacks {terms}, for which the fit has good "
+            "evidence. Its true effects may differ from the fit's.",
+            terms=listed(notable),
+        )
+        warn("shrunk_terms_left_out", finding, "To keep such a term, write it in a formula.")
+    stated = resolved(study)
+    chosen = [
+        Key(model, name, Formula(formula.fixed, ()).text(study.names))
+        for model, formulas in study.formulas.items()
+        for name, formula in formulas.items()
+        if formula.text(study.names) != stated[model][name].text(study.names)
+    ]
+    return study.adapted(Adaptation()).with_terms(chosen)
 
 
 def _as_stated(study: Study, stated: Survival) -> Study:
