@@ -83,6 +83,7 @@ JOBS_II = {
     "mediator": zj.ZOIB("job_seek", (1, 5)),
     "outcome": zj.ZOIB("depress2", (1, 5)),
     "covariates": "econ_hard depress1 sex age occp marital nonwhite educ income".split(),
+    "terms": "main",
 }
 
 

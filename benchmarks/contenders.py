@@ -45,7 +45,7 @@ def jobs_fit(jobs, seed=0, **options):
 
     bounded = {"mediator": zj.ZOIB("job_seek", (1, 5)), "outcome": zj.ZOIB("depress2", (1, 5))}
     model = {"treatment": "treat", "covariates": peers.COVARIATES, **bounded, **options}
-    return zj.fit(jobs.frame, **model, seed=seed)
+    return zj.fit(jobs.frame, **model, terms="main", seed=seed)
 
 
 def as_peer_draws(fit):
@@ -102,7 +102,7 @@ def zoib_jax_grouped(folder, settings):
     model = {"treatment": "a", "mediator": "m", "outcome": "y", "covariates": ["x"], "groups": "g"}
     data, options = study_of(settings).frame, settings.get("options", {})
     first, seconds, fit = repeated(
-        lambda: zj.fit(data, **model, **options, seed=settings["seed"]), 1
+        lambda: zj.fit(data, **model, **options, terms="main", seed=settings["seed"]), 1
     )
     sds = (
         fit.coefficients()

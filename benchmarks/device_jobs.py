@@ -16,9 +16,10 @@ JOBS_II = {
     "mediator": zj.ZOIB("job_seek", (1, 5)),
     "outcome": zj.ZOIB("depress2", (1, 5)),
     "covariates": peers.COVARIATES,
+    "terms": "main",
     "progress": False,
 }
-SIMULATED = {"treatment": "a", "mediator": "m", "outcome": "y", "progress": False}
+SIMULATED = {"treatment": "a", "mediator": "m", "outcome": "y", "terms": "main", "progress": False}
 COVARIATES = [f"x{number}" for number in range(6)]
 
 
@@ -88,6 +89,7 @@ def survival():
         "mediator": zj.Bernoulli("spread"),
         "outcome": zj.Survival("years", event="death", horizon=10),
         "covariates": ["age", "meno", "grade"],
+        "terms": "main",
         "progress": False,
     }
     return lambda: zj.fit(women, **model).effects()

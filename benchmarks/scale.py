@@ -30,6 +30,7 @@ def growing_k(sizes):
         treatment="treat",
         covariates=peers.COVARIATES,
         **families,
+        terms="main",
         chains=2,
         draws=16,
     )
@@ -85,7 +86,8 @@ def growing_n(n):
     warnings.simplefilter("ignore", zj.AnalysisWarning)
     data = simulated(n)
     model = {"treatment": "a", "mediator": "m", "outcome": "y", "covariates": list(data)[:30]}
-    fit_seconds, fit = timed(lambda: zj.fit(data, **model, chains=2, warmup=30, draws=30))
+    settings = {"terms": "main", "chains": 2, "warmup": 30, "draws": 30}
+    fit_seconds, fit = timed(lambda: zj.fit(data, **model, **settings))
     # The first call also compiles, builds the designs and tests the total effect.
     first, effects_seconds = (timed(fit.effects, 2)[0] for _ in range(2))
     peak = peak_gigabytes()

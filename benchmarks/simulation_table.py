@@ -39,6 +39,7 @@ def jobs_fit(path):
             mediator=zj.ZOIB("job_seek", bounds=(1, 5)),
             outcome=zj.ZOIB("depress2", bounds=(1, 5)),
             covariates=COVARIATES,
+            terms="main",
         ).save(path)
     return zj.load(path)
 
@@ -54,7 +55,7 @@ def luck(scenario, n, seed, replicates, rows=9000):
     roles = ("treatment", "mediator", "outcome", "covariates")
     model = {name: getattr(study.specification, name) for name in roles}
     with collect_warnings():
-        fit = zj.fit(large, **model, warmup=100)
+        fit = zj.fit(large, **model, terms="main", warmup=100)
         beta, effects = (x - x.mean() for x in (fit.coefficients().draws, fit.effects(2).draws))
     directions = effects.T @ beta.to_numpy() / len(beta) * rows / n
     truth, step = process.coefficients.to_numpy(), 1e-2

@@ -84,7 +84,7 @@ def ours(options):
     for _ in range(4):  # the first round compiles
         for own, model in zip(seconds.values(), (jobs, survival), strict=True):
             start = time.perf_counter()
-            fit = zj.fit(**model, progress=False)
+            fit = zj.fit(**model, terms="main", progress=False)
             table = fit.effects().summary().loc[["zeta_0", "delta_1"]]
             own.append(time.perf_counter() - start)
     for name, own in seconds.items():

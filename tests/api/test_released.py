@@ -8,6 +8,9 @@ import surface
 
 RELEASED = json.loads((pathlib.Path(__file__).parent / "released.json").read_text("utf-8"))
 
+# Defaults that have changed since, each with its new value. The changelog gives the upgrade step.
+CHANGED = {("fit", "missing"): "'model'", ("numpyro_model", "missing"): "'model'"}
+
 
 @pytest.fixture(scope="module")
 def current():
@@ -23,6 +26,8 @@ def test_every_released_call_still_binds(current):
         for argument, default in defaults.items():
             assert default != "required" or earlier.get(argument) == "required", (name, argument)
         for argument, default in earlier.items():
+            if CHANGED.get((name, argument)) == defaults[argument]:
+                continue
             # K starts from its released default, and rises where that gave too wide an interval.
             assert default in (defaults[argument], "required") or argument == "K", (name, argument)
 
