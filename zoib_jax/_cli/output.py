@@ -66,7 +66,7 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 def _terms(study: Study) -> dict[str, Any]:
     adaptation = study.adaptation
-    phrases = ("always", "scales", "supported", "notable")
+    phrases = ("always", "scales", "supported", "notable", "withheld")
     return {
         "adaptive": bool(adaptation.predictors),
         **{name: list(map(in_flags, getattr(adaptation, name))) for name in phrases},

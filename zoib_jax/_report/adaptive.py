@@ -7,9 +7,9 @@ from zoib_jax._results.chosen_terms import is_wholly_adaptive
 from zoib_jax._results.fitted import Fitted
 
 TESTS = (
-    "forward stepwise score tests at a Bonferroni-corrected level of 5% (2% for terms in the "
-    "treatment and the mediators alone and 3% for all others, with a laxer limit for a term "
-    "related to one already found)"
+    "forward stepwise score tests, first for the means and then for the spreads, each at a "
+    "Bonferroni-corrected level of 5% (2% for terms in the treatment and the mediators alone and "
+    "3% for all others, with a laxer limit for a term related to one already found)"
 )
 
 
@@ -34,7 +34,7 @@ def _sentences(fitted: Fitted) -> Iterator[str]:
     if adaptation.scales:
         yield Text("The model took ", listed(adaptation.scales), ".")
     found = listed(adaptation.supported) or "none"
-    lead = f"Further curves and products entered unshrunk if they passed {TESTS}, which found "
+    lead = f"Further curves and products entered unshrunk if they passed {TESTS}, which left "
     yield Text(lead, found, ".")
     yield (
         "The remaining natural splines, jumps at point masses, and products of up to three "
@@ -50,6 +50,12 @@ def _sentences(fitted: Fitted) -> Iterator[str]:
         "mean given the covariates, and each earlier mediator's mean given the treatment and the "
         "covariates."
     )
+    if adaptation.withheld:
+        yield Text(
+            "We left out ",
+            listed(adaptation.withheld),
+            ", which took the total effect further from its model-free estimate than chance allows.",
+        )
     if study.sampling.is_resampled:
         yield "In the bootstrap, these priors acted as a ridge penalty, the same in every resample."
     if len(study.data_sets) > 1:

@@ -36,13 +36,14 @@ def terms_in_lines(study: Study) -> list[Text]:
         "Rescaled": adaptation.scales,
         "Clearly supported": adaptation.supported,
         "Supported, but shrunk": [x for x in adaptation.notable if x not in adaptation.supported],
+        "Left out, to keep the total effect near the model-free one": adaptation.withheld,
     }
     lines = [Text(f"Terms: {kind}")]
     lines += [Text(f"{heading}: ", joined("; ", x)) for heading, x in headed.items() if x]
     rest = []
     if adaptation.shrinkages:
         rest.append("shrunk, and not shown")
-    if not adaptation.supported and not adaptation.notable:
+    if not (adaptation.supported or adaptation.notable or adaptation.withheld):
         rest.append("none stands out")
     if adaptation.is_capped:
         rest.append("products of the weaker covariates were left out")
