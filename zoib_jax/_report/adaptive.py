@@ -54,7 +54,7 @@ def _sentences(fitted: Fitted) -> Iterator[str]:
         yield Text(
             "We left out ",
             listed(adaptation.withheld),
-            ", which took the total effect further from its model-free estimate than chance allows.",
+            ", which took the total effect too far from its model-free estimate.",
         )
     if study.sampling.is_resampled:
         yield "In the bootstrap, these priors acted as a ridge penalty, the same in every resample."
