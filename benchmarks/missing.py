@@ -32,6 +32,7 @@ MODEL = {
     "mediator": zj.ZOIB("m", inflation="zero", phi="~ 1"),
     "outcome": zj.ZOIB("y ~ a * m + x + site", inflation="zero", phi="~ 1"),
     "covariates": ["x", "site"],
+    "terms": "main",
     "chains": 2,
     "draws": 400,
 }
@@ -139,14 +140,29 @@ def seconds(data, model, rounds=5):
     return np.median(times[1:])
 
 
+def many_covariates():
+    """A default fit of 2,000 rows, with 2% of each of 40 covariates missing. Compilation counts."""
+    rng, rows = np.random.default_rng(5), 2000
+    x = pd.DataFrame(rng.normal(size=(rows, 40)) + 0.5 * rng.normal(size=(rows, 1))).add_prefix("z")
+    a = rng.integers(0, 2, rows)
+    m = 0.5 * a + x.z0 + rng.normal(size=rows)
+    data = x.mask(rng.random(x.shape) < 0.02).assign(a=a, m=m, y=0.5 * m + rng.normal(size=rows))
+    normal = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y")}
+    wall, cpu = time.perf_counter(), time.process_time()
+    with collect_warnings():
+        zj.fit(data, treatment="a", covariates=list(x), **normal)
+    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    print(f"40 covariates, without 2% of each: {wall:.0f} s, and {cpu:.0f} s of CPU time")
+
+
 def timings():
+    many_covariates()
     jobs = zj.datasets.jobs()
     model = {
         "treatment": "treat",
         "mediator": zj.ZOIB("job_seek", (1, 5)),
         "outcome": zj.ZOIB("depress2", (1, 5)),
         "covariates": "econ_hard depress1 sex age occp marital nonwhite educ income".split(),
-        "missing": "model",
     }
     rng = np.random.default_rng(0)
     complete = seconds(jobs, model)
@@ -157,7 +173,7 @@ def timings():
         print(f"  without a fifth of {', '.join(columns)}: {ratio:.2f} times as long")
     for rows in (2_000, 20_000):
         data = incomplete_data("m by high y", 0, rows)
-        print(f"{rows:,} rows: {seconds(data, MODEL | {'missing': 'model'}, rounds=1):.1f} s")
+        print(f"{rows:,} rows: {seconds(data, MODEL, rounds=1):.1f} s")
 
 
 def main():

@@ -114,7 +114,7 @@ def test_close_relations_with_error_may_stay(seed, n):
 def test_the_chains_stop_at_a_relation_that_the_screen_missed():
     incomplete = study(DATA.assign(z=DATA.age**2), covariates=["age", "z"])
     with pytest.raises(zj.InputError, match="'z' follows exactly from the other columns"):
-        completed(incomplete, 10, 0, False)
+        completed(incomplete, 10, 0, False, None)
 
 
 def test_the_chains_go_on_beside_a_pile_without_error():

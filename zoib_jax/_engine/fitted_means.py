@@ -17,6 +17,8 @@ from zoib_jax._model.variable import Variable
 
 Eta = Mapping[str, np.ndarray]
 
+_FEWEST_ROWS = 512  # so that columns with a few gaps, however many, share one program
+
 
 def _summary(static: tuple[Law, str], eta: Any) -> jax.Array:
     law, target = static
@@ -43,7 +45,7 @@ def _by_row(program: Program, static: Any, arrays: Any, *shared: Any) -> np.ndar
     count = len(jax.tree.leaves(arrays)[0])
     if not count:
         return np.zeros(0)
-    rows = np.arange(padded_rows(count)) % count
+    rows = np.arange(padded_rows(max(count, _FEWEST_ROWS))) % count
     padded = jax.tree.map(lambda x: x[..., rows], arrays)
     with jax.enable_x64(True), on_host():
         return np.asarray(program(static, padded, *shared))[:count]

@@ -3,7 +3,7 @@
 import functools
 import threading
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,11 +50,11 @@ _SPLINES = {
 }
 
 
-def _is_factor(column: str, terms: SimpleFormula, names: Names, frame: pd.DataFrame) -> bool:
+def _is_factor(column: str, formula: str, names: Names, frame: pd.DataFrame) -> bool:
     """Whether each value of the column has a coefficient of its own."""
     return (
         frame[column].dtype == "category"
-        or any(f"C({names.alias(column)[:-1]}{end}" in str(terms) for end in ("_", "n_"))
+        or any(f"C({names.alias(column)[:-1]}{end}" in formula for end in ("_", "n_"))
         or frame[column].nunique() == 2
     )
 
@@ -83,12 +83,12 @@ class Design:
         after_intercept = list(terms)[1:] if self._has_intercept else terms
         self.formula = names.restore(" + ".join(map(str, after_intercept))) or "1"
         self._refuse_oversize_columns(width(terms, names.aliased(frame, self.inputs)), len(frame))
-        self.factors = {k: frame[k] for k in self.inputs if _is_factor(k, terms, names, frame)}
+        aliased = str(terms)
+        self.factors = {k: frame[k] for k in self.inputs if _is_factor(k, aliased, names, frame)}
         spec = ModelSpec(formula=terms, output="numpy", na_action="ignore")
         built = self._materialise(spec, frame)
         self._spec: ModelSpec = built.model_spec
         self._parts: dict[frozenset[str], tuple[ModelSpec, list[int]]] = {}
-        self._codings: dict[str, np.ndarray] = {}  # of categorical columns, as [level, column]
         raw = np.asarray(built, dtype=float)
         self._plain_columns = names.of_terms(self._spec.column_names)
         self._refuse_oversize_columns(raw.shape[1], len(frame))
@@ -139,37 +139,38 @@ class Design:
 
     def moving(self, frame: pd.DataFrame, variables: Collection[str]) -> np.ndarray:
         """Just the columns of `matrix` that use these variables, at a fraction of its cost."""
+        spec, numbers = self._part_with(variables)
+        if not numbers:
+            return np.zeros((len(frame), 0))
+        raw = np.asarray(self._materialise(spec, frame), dtype=float)
+        self._refuse_non_finite(raw, numbers)
+        return self._standardise(raw, frame, numbers)
+
+    def _part_with(self, variables: Collection[str]) -> tuple[ModelSpec, list[int]]:
+        """The terms that use these variables, and the numbers of their columns."""
         key = frozenset(variables)
         if key not in self._parts:
             terms = [term for term in self.terms if key.intersection(self.names.used_in([term]))]
             numbers = [k for term in terms for k in self._spec.term_indices[term]]
             self._parts[key] = (self._spec.subset(terms, ordering="none"), numbers)
-        spec, numbers = self._parts[key]
-        if not numbers:
-            return np.zeros((len(frame), 0))
-        raw = self._as_main_effect(spec, frame)
-        if raw is None:
-            raw = np.asarray(self._materialise(spec, frame), dtype=float)
-        self._refuse_non_finite(raw, numbers)
-        return self._standardise(raw, frame, numbers)
+        return self._parts[key]
 
-    def _as_main_effect(self, spec: ModelSpec, frame: pd.DataFrame) -> np.ndarray | None:
-        """The raw columns if the one term is a bare column: a shortcut for imputation's loop."""
-        first, *others = spec.terms
-        name = self.names.column_of(str(first))
-        if others or name is None:
+    def coding_of(self, variable: str) -> Callable[[Any], np.ndarray] | None:
+        """`moving` without pandas and formulaic, if the variable's one term is the bare column.
+
+        It takes an array of the fitted column's type.
+        """
+        terms = self._terms_by_input.get(variable, [])
+        if self.arms or [self.names.column_of(str(term)) for term in terms] != [variable]:
             return None
-        column = frame[name]
-        fitted = self._frame[name]
-        if column.dtype != fitted.dtype or column.hasnans:
-            return None
-        if column.dtype != "category":
-            return column.to_numpy(float)[:, None]
-        if name not in self._codings:
-            levels = pd.DataFrame({name: pd.Categorical(fitted.cat.categories, dtype=fitted.dtype)})
-            self._codings[name] = np.asarray(self._materialise(spec, levels), dtype=float)
-        places = fitted.dtype.categories.get_indexer(column.dtype.categories)
-        return self._codings[name][places[column.array.codes]]
+        numbers = self._numbers_by_input[variable]
+        fitted = self._frame[variable]
+        if fitted.dtype != "category":
+            centre, scale = self.centre[numbers], self.scale[numbers]
+            return lambda x: (x[:, None] - centre) / scale
+        levels = pd.Categorical(fitted.cat.categories, dtype=fitted.dtype)
+        by_level = self.moving(pd.DataFrame({variable: levels}), [variable])
+        return lambda x: by_level[x.codes]
 
     def changed(
         self, before: np.ndarray, frame: pd.DataFrame, variables: Collection[str]
@@ -189,15 +190,23 @@ class Design:
         return np.tile(using, len(self.columns) // len(using))
 
     @functools.cached_property
-    def _numbers_by_input(self) -> dict[str, list[int]]:
-        numbers: dict[str, list[int]] = {}
-        for term, indices in self._spec.term_indices.items():
+    def _terms_by_input(self) -> dict[str, list[Term]]:
+        terms: dict[str, list[Term]] = {}
+        for term in self._spec.term_indices:
             for name in self.names.used_in([term]):
-                numbers.setdefault(name, []).extend(indices)
-        return numbers
+                terms.setdefault(name, []).append(term)
+        return terms
+
+    @functools.cached_property
+    def _numbers_by_input(self) -> dict[str, list[int]]:
+        indices = self._spec.term_indices
+        return {
+            name: [k for term in terms for k in indices[term]]
+            for name, terms in self._terms_by_input.items()
+        }
 
     def inputs_beside(self, variable: str) -> set[str]:
-        """The inputs that `changed` reads, when this variable changes."""
+        """The inputs that `moving` reads, when this variable changes."""
         if self.arms is not None:
             return {self.arms[0], *self.inputs}
         moving = set(self._numbers_by_input.get(variable, []))

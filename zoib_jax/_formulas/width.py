@@ -28,6 +28,8 @@ def width(terms: SimpleFormula, frame: pd.DataFrame) -> float:
 
 
 def _evaluate(node: ast.AST, frame: pd.DataFrame) -> Any:
+    if isinstance(node, ast.Name) and node.id in frame:
+        return frame[node.id]
     try:
         with np.errstate(all="ignore"):
             return stateful_eval(ast.unparse(node), {**TRANSFORMS, **frame}, None, None, None)

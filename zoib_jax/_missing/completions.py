@@ -1,11 +1,8 @@
 """Run the imputation's chains until they agree, and gather their completed data sets."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
-from zoib_jax._adaptive.choice import Choice
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
 from zoib_jax._data.provenance import Imputation
@@ -13,6 +10,7 @@ from zoib_jax._inference.pooling import imputation_convergence, imputation_probl
 from zoib_jax._missing.chain import Chain
 from zoib_jax._missing.conditionals import Extensions
 from zoib_jax._missing.gaps import after_imputation, values_to_impute
+from zoib_jax._missing.pilot import Chooser, adapted
 from zoib_jax._model.study import Study
 
 _CHAINS = 2
@@ -20,12 +18,6 @@ _BURN_IN = 15
 _FIRST_SWEEPS = 50
 _GROWTH = 1.5  # of the chains and of their burn-in, while they disagree
 _MOST_ROUNDS = 7
-_PILOT_SWEEPS = 12
-_MUCH_MISSING = 0.1  # of a column
-
-
-Chooser = Callable[[Study], Choice]
-"""The adaptive model of one data set that needs no imputation."""
 
 
 def completed(
@@ -41,7 +33,7 @@ def completed(
         extensions: Extensions = {}
         if choose is not None:
             rng = np.random.default_rng(seeds(seed, "pilot imputation", 1)[0])
-            study = _adapted(study, choose, rng, extensions)
+            study = adapted(study, choose, rng, extensions)
         records = [
             _Record(Chain(study, wanted, np.random.default_rng(key), extensions), sweeps // count)
             for key in seeds(seed, "imputation", _CHAINS)
@@ -58,26 +50,6 @@ def completed(
     frames = [frame for record in records for frame in record.completions.values()]
     evenly = np.arange(1, count + 1) * len(frames) // count - 1
     return after_imputation(study, [frames[k] for k in evenly], Imputation(filled, traces))
-
-
-def _adapted(
-    study: Study, choose: Chooser, rng: np.random.Generator, extensions: Extensions
-) -> Study:
-    """The study with the model that is chosen in a completion of its table.
-
-    Values that were imputed without a term hide it. So where many are, a second choice is made
-    among values that were imputed under the first.
-    """
-    wanted = values_to_impute(study)
-    is_much = max(rows.mean() for rows in wanted.values()) > _MUCH_MISSING
-    adapted = study
-    for _ in range(1 + is_much):
-        chain = Chain(adapted, wanted, rng, extensions)
-        for _ in range(_PILOT_SWEEPS if is_much else _PILOT_SWEEPS // 3):
-            chain.sweep()
-        completion = chain.completion()[study.frame.columns]
-        adapted = choose(study.of_table(completion, study.provenance)).applied_to(study)
-    return adapted
 
 
 class _Record:

@@ -18,6 +18,7 @@ from zoib_jax._families.base import Family
 from zoib_jax._families.categorical.sequential import Sequential
 from zoib_jax._families.gaussian import Gaussian
 from zoib_jax._inference.model_free.glm import Glm
+from zoib_jax._missing.clusters import with_cluster_effects
 from zoib_jax._missing.enrichment import supported_extensions
 from zoib_jax._missing.gaps import fullest_first, side_study, units_of
 from zoib_jax._missing.power_scale import PowerScale
@@ -63,26 +64,29 @@ def conditionals(
     wanted: Mapping[str, np.ndarray],
     rng: np.random.Generator,
     extensions: Extensions,
+    start: pd.DataFrame | None = None,
 ) -> list[Conditional]:
-    """A new set of models, in which the `wanted` rows start from random observed values."""
-    frame = incomplete.frame.copy()
+    """A new set of models. The `wanted` rows start from `start`, or from random observed values."""
+    frame = (incomplete.frame if start is None else start).copy()
     for name, rows in wanted.items():
         picks = rng.choice(np.flatnonzero(frame[name].notna()), len(frame))
-        source = np.where(rows, picks[units_of(incomplete, name)], np.arange(len(frame)))
+        is_open = rows & frame[name].isna().to_numpy()
+        source = np.where(is_open, picks[units_of(incomplete, name)], np.arange(len(frame)))
         frame[name] = frame[name].array.take(source)
     study = incomplete.of_table(frame, incomplete.provenance)
 
     complete = [name for name in study.covariates if name not in wanted]
     covariates = [name for name in wanted if name in study.covariates]
     auxiliary = fullest_first(incomplete, study.specification.auxiliary)
-    variables = {variable.column: variable for variable in study.variables}
+    causal = with_cluster_effects(study, incomplete, wanted)
+    variables = {variable.column: variable for variable in causal.variables}
     models: list[Conditional] = []
     for name in (*covariates, *variables, *auxiliary):
         rows = np.flatnonzero(wanted.get(name, ()))
         if variable := variables.get(name):
             observed = np.setdiff1d(np.flatnonzero(variable.seen), rows)
             donors = _nearest(variable.from_unit(variable.y), observed) if variable.levels else None
-            models.append(Conditional(name, study, variable, rows, donors))
+            models.append(Conditional(name, causal, variable, rows, donors))
         else:
             earlier = complete + [model.column for model in models]
             side, donors, scale = _of_other_column(study, incomplete, name, earlier, extensions)
@@ -124,7 +128,11 @@ def _of_other_column(
         _refuse_if_determined(name, side.outcome, incomplete)
     if name not in extensions:
         extensions[name] = []
-        if side.outcome.counted[whole].sum() >= _ROWS_TO_TEST * width:
+        # The error from a lacking term grows with the share of gaps, and a standard error shrinks
+        # with √rows. So with fewer gaps than √rows, it is a small part of a standard error.
+        gaps = len(whole) - len(observed)
+        matters = name not in study.covariates or gaps**2 > len(whole)
+        if matters and side.outcome.counted[whole].sum() >= _ROWS_TO_TEST * width:
             known = np.where(whole, response.values, np.nan)
             tested = side_study(study, response.family, known, earlier, grouped=True)
             extensions[name] = supported_extensions(tested, has_value.columns[~has_value.all()])
@@ -166,12 +174,12 @@ def _limits(study: Study, name: str, observed: np.ndarray) -> tuple[float, float
     """How far imputed values may go: not below 0 if none is, nor where a term is undefined."""
     low, high = observed.min(), observed.max()
     reach = _REACH * (high - low)
+    curved = [x for x in study.designs if name in x.inputs and not x.coding_of(name)]
     limits = []
     for end, limit in ((low, low / 2 if low >= 0 else low - reach), (high, high + reach)):
-        probe = study.model_frame.iloc[:1].assign(**{name: limit})
         try:
-            for design in study.designs:
-                design.moving(probe, [name])
+            for design in curved:
+                design.moving(study.model_frame.iloc[:1].assign(**{name: limit}), [name])
         except InputError:
             limit = end
         limits.append(limit)
