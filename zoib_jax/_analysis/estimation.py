@@ -1,6 +1,7 @@
 """Run the chosen inference on every block of every data set, and gather the draws."""
 
 import functools
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from zoib_jax._base.errors import Caution, InputError, issue, warn
 from zoib_jax._base.placement import lacks_float64
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.text import Jargon, Quoted, Text, joined, sentence
-from zoib_jax._inference.bootstrap import NoMaximum, bootstrap_blocks
+from zoib_jax._inference.bootstrap import NoMaximum, Starts, bootstrap_blocks
 from zoib_jax._inference.convergence import convergence
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._inference.sampler import Tunings, sample_blocks
@@ -38,10 +39,12 @@ def estimate(
     # The fit's own completions of a table are many and alike. They share one warm-up and one bar.
     alike = study.provenance.imputation is not None
     sample = functools.partial(_sample, widening=widening, tunings={} if alike else None)
-    run = _resample if study.sampling.is_resampled else sample
+    resampler = _Resampler({} if alike else None)
+    run = resampler if study.sampling.is_resampled else sample
     parts = []
     notes = [_NO_FLOAT64] if lacks_float64() else []
-    with Progress("Sampling", len(study.data_sets), alike and progress) as bar:
+    label = "Bootstrapping" if study.sampling.is_resampled else "Sampling"
+    with Progress(label, len(study.data_sets), alike and progress) as bar:
         for number, data_set in enumerate(study.data_sets):
             plan = Plan(data_set.variables)
             if not (alike and number):
@@ -50,6 +53,7 @@ def estimate(
             parts.append(run(data_set, plan, settings, show, f"data set {number}"))
             notes += plan.notes + parts[-1].notes
             bar.advance(1)
+    notes += resampler.notes(study.first)
 
     def stacked(field: str) -> Any:
         return jax.tree.map(lambda *x: np.concatenate(x), *(getattr(p, field) for p in parts))
@@ -114,53 +118,80 @@ def _sample(
     )
 
 
-def _resample(
-    study: Study, plan: Plan, settings: Settings, progress: bool | None, purpose: str
-) -> Posterior:
-    blocks = plan.blocks
-    suspects = _rare_spreads(study, plan)
-    try:
-        bootstrap = bootstrap_blocks(
-            [block.data for block in blocks], study.sampling, settings, progress, purpose
+class _Resampler:
+    """Bootstraps one data set after another, and counts what went wrong in all of them."""
+
+    def __init__(self, starts: Starts | None) -> None:
+        self._starts = starts
+        self._resamples = self._failed = self._lacking_an_arm = 0
+        # By the description of a block:
+        self._penalised: Counter[Text] = Counter()
+        self._separated: set[Text] = set()
+        self._suspects: dict[Predictor, Caution] = {}  # of the first data set
+
+    def __call__(
+        self, study: Study, plan: Plan, settings: Settings, progress: bool | None, purpose: str
+    ) -> Posterior:
+        blocks = plan.blocks
+        suspects = _rare_spreads(study, plan)
+        data = [block.data for block in blocks]
+        try:
+            bootstrap = bootstrap_blocks(
+                data, study.sampling, settings, progress, purpose, self._starts
+            )
+        except NoMaximum as error:
+            raise InputError(joined(" ", [error.text, *suspects.values()])) from None
+        if not self._resamples:
+            self._suspects = suspects
+        self._resamples += settings.draws
+        self._failed += bootstrap.failed
+        self._lacking_an_arm += bootstrap.lacking_an_arm
+        for block, fits in zip(blocks, bootstrap.estimates, strict=True):
+            if fits.penalised and not block.data.penalised:
+                self._penalised[block.description] += fits.penalised
+                if fits.separated:
+                    self._separated.add(block.description)
+        resampled = plan.coefficients(
+            by_predictor(blocks, (fits.resampled for fits in bootstrap.estimates))
         )
-    except NoMaximum as error:
-        raise InputError(joined(" ", [error.text, *suspects.values()])) from None
-    notes: list[str] = [
-        sentence(
-            "The likelihood of {block} has no unique maximum in {where} (separation, or an absent "
-            "level), so those fits are lightly penalised, as by a Normal(0, {sd:g}²) prior.",
-            block=block.description,
-            where="the data"
-            if fits.separated
-            else f"{fits.penalised} of {settings.draws} resamples",
-            sd=block.data.prior.sd,
+        original = plan.coefficients(
+            by_predictor(blocks, (fits.original for fits in bootstrap.estimates))
         )
-        for block, fits in zip(blocks, bootstrap.estimates, strict=True)
-        if fits.penalised and not block.data.penalised
-    ]
-    if count := bootstrap.lacking_an_arm:
-        treatment = Quoted(study.specification.treatment)
-        notes.append(Text(f"{count} resamples lacked an arm of ", treatment, _REPLACED))
-    if bootstrap.failed:
-        notes.append(f"{bootstrap.failed} resamples could not be fitted{_REPLACED}")
-    if bootstrap.failed > 0.01 * settings.draws:
-        causes = [caution.finding for caution in suspects.values()]
-        change = offering(", or use ", remedies.nuts(study) or _constant(study, list(suspects)))
-        warn(
-            "failed_resamples",
-            joined(" ", [notes[-1], "Intervals may be too narrow.", *causes]),
-            Text("Merge rare levels, or give the formulas fewer terms", change, "."),
+        resampled, original, keys = jax.tree.map(
+            lambda x: x[None], (resampled, original, bootstrap.keys)
         )
-    resampled = plan.coefficients(
-        by_predictor(blocks, (fits.resampled for fits in bootstrap.estimates))
-    )
-    original = plan.coefficients(
-        by_predictor(blocks, (fits.original for fits in bootstrap.estimates))
-    )
-    resampled, original, keys = jax.tree.map(
-        lambda x: x[None], (resampled, original, bootstrap.keys)
-    )
-    return Posterior(resampled, [block.name for block in blocks], notes, {}, original, keys)
+        return Posterior(resampled, [block.name for block in blocks], [], {}, original, keys)
+
+    def notes(self, study: Study) -> list[str]:
+        """It also warns, if many resamples failed. `study` is the first data set."""
+        notes: list[str] = [
+            sentence(
+                "The likelihood of {block} has no unique maximum in {where} (separation, or an "
+                "absent level), so those fits are lightly penalised, as by a Normal(0, {sd:g}²) "
+                "prior.",
+                block=block,
+                where="the data"
+                if block in self._separated
+                else f"{count} of {self._resamples} resamples",
+                sd=study.prior_scale,
+            )
+            for block, count in self._penalised.items()
+        ]
+        if count := self._lacking_an_arm:
+            treatment = Quoted(study.specification.treatment)
+            notes.append(Text(f"{count} resamples lacked an arm of ", treatment, _REPLACED))
+        if self._failed:
+            notes.append(f"{self._failed} resamples could not be fitted{_REPLACED}")
+        if self._failed > 0.01 * self._resamples:
+            causes = [caution.finding for caution in self._suspects.values()]
+            change = remedies.nuts(study) or _constant(study, list(self._suspects))
+            remedy = "Merge rare levels, or give the formulas fewer terms"
+            warn(
+                "failed_resamples",
+                joined(" ", [notes[-1], "Intervals may be too narrow.", *causes]),
+                Text(remedy, offering(", or use ", change), "."),
+            )
+        return notes
 
 
 def _constant(study: Study, spreads: Sequence[Predictor]) -> Change | None:

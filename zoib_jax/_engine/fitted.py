@@ -1,6 +1,7 @@
 """The engine of a fit."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ from zoib_jax._model.study import Study
 from zoib_jax._records.context import Context, context_of
 
 # A bootstrap's point estimate comes from the original sample. It is run so many times, with other
-# random numbers, that its own simulation error is negligible.
+# random numbers, that its own simulation error is negligible. The fit's own imputations share them.
 _RUNS_OF_ORIGINAL = 64
 
 
@@ -48,7 +49,9 @@ class FitEngine(Engine):
         self.default_seed = settings.seed
         self._data_sets = len(study.provenance.sizes)
         self.draw_count = settings.chains * settings.draws * self._data_sets
-        originals = 0 if posterior.original is None else _RUNS_OF_ORIGINAL * self._data_sets
+        sharing = self._data_sets if study.provenance.imputation else 1
+        self._runs_of_original = math.ceil(_RUNS_OF_ORIGINAL / sharing)
+        originals = 0 if posterior.original is None else self._runs_of_original * self._data_sets
         self.count = self.draw_count + originals
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -110,7 +113,7 @@ class FitEngine(Engine):
         weights_keys = seeds(self.settings.seed, "weights", self.count)
         if posterior.resample_keys is not None:
             weights_keys[: self.draw_count] = posterior.resample_keys.reshape(-1, 2)
-            runs = np.repeat(numbers, _RUNS_OF_ORIGINAL)
+            runs = np.repeat(numbers, self._runs_of_original)
             coefficients = jax.tree.map(
                 lambda x, original: np.concatenate([x, original[runs]]),
                 coefficients,

@@ -1,7 +1,7 @@
 """Maximum likelihood with a vmapped nonparametric bootstrap."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -51,6 +51,7 @@ _CPU_LANES = 16  # resamples that search together
 _WORK_A_CALL = 10**9  # resamples × rows × coefficients², which takes about a second on a CPU
 _BATCH = 1024
 _FEW_PROBLEMS = 8
+_FEW_RESAMPLES = 32
 _FEW_ROWS = 20_000
 # From the original's estimate, a search that takes longer is chasing a spread that shrinks to 0.
 _RESAMPLE_STEPS = 50
@@ -72,6 +73,10 @@ class BlockEstimates(NamedTuple):
     resampled: list[np.ndarray]  # [resample, column]
     separated: bool  # in the original sample, and therefore penalised throughout
     penalised: int  # resamples
+
+
+Starts = dict[Hashable, np.ndarray]
+"""By block, the estimate in the last of several similar data sets, from which the next starts."""
 
 
 class Bootstrap(NamedTuple):
@@ -120,7 +125,13 @@ class _BlockFitter:
     """Fits one block to the original sample, and then to any resamples."""
 
     def __init__(
-        self, block: BlockData, widths: Sequence[int], design: SamplingDesign, progress: Progress
+        self,
+        block: BlockData,
+        widths: Sequence[int],
+        design: SamplingDesign,
+        progress: Progress,
+        start: np.ndarray | None,
+        most_resamples: int,
     ) -> None:
         self.progress = progress
         rows = len(design.weights)
@@ -138,9 +149,11 @@ class _BlockFitter:
         memory, most = (_CHUNK_BYTES, _CPU_LANES) if on_cpu() else (64 * _CHUNK_BYTES, _BATCH)
         lanes = int(np.clip(memory // bytes_each, 1, most))
         affordable = _WORK_A_CALL // (len(self.clusters) * max(width, 16) ** 2)
-        self.chunk = int(np.clip(affordable, lanes, min(16 * lanes, _BATCH)))
+        self.chunk = int(
+            np.clip(affordable, lanes, min(16 * lanes, _BATCH, max(most_resamples, lanes)))
+        )
         self.static = (block.log_likelihood, lanes)
-        self.original = np.zeros(width)
+        self.original = np.zeros(width) if start is None else start
         self.separated = block.penalised
         self.covariance = np.zeros((width, width))
         theta, converged, penalised = self.fit(np.zeros((1, 2), np.uint32), resampled=False)
@@ -196,11 +209,22 @@ def bootstrap_blocks(
     settings: Settings,
     show: bool | None,
     purpose: str,
+    starts: Starts | None = None,
 ) -> Bootstrap:
     """Refit every block to the same resamples. One that fails anywhere is replaced, and counted."""
     resamples = settings.draws
     keys = seeds(settings.seed, purpose, 10 * resamples)
     widths = shared_widths(blocks, int)
+    known = {} if starts is None else starts
+    # Each of many data sets has few resamples, and a call pays for all that it has room for.
+    most = _BATCH if starts is None else _FEW_RESAMPLES
+
+    def fitter_of(k: int) -> _BlockFitter:
+        key = (k, blocks[k].log_likelihood, *widths[k])
+        fitter = _BlockFitter(blocks[k], widths[k], design, progress, known.get(key), most)
+        known[key] = fitter.original
+        return fitter
+
     batches, tried, kept, lacking = [], 0, 0, 0
     with (
         Progress("Bootstrapping", resamples, show) as progress,
@@ -211,11 +235,7 @@ def bootstrap_blocks(
         # Small blocks all run at once: their programs compile side by side, and no core waits for
         # one slow search.
         together = None if len(design.weights) > _FEW_ROWS else len(blocks)
-        fitters = in_threads(
-            lambda k: _BlockFitter(blocks[k], widths[k], design, progress),
-            range(len(blocks)),
-            together,
-        )
+        fitters = in_threads(fitter_of, range(len(blocks)), together)
         size = min(_BATCH, 4 * cores() * min(fitter.chunk for fitter in fitters))
         while kept < resamples:
             batch = keys[tried : tried + min(size, resamples - kept)]

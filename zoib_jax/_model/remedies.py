@@ -138,9 +138,8 @@ def constant_spread(study: Study, predictor: Predictor) -> Change | None:
 
 
 def bootstrap(study: Study) -> Change | None:
-    """The bootstrap takes no random effects and no priors, and does not impute."""
-    spec = study.specification
-    if study.sampling.is_resampled or study.factors or spec.priors or study.provenance.imputation:
+    """The bootstrap takes no random effects and no priors."""
+    if study.sampling.is_resampled or study.factors or study.specification.priors:
         return None
     return Change(inference="bootstrap")
 
