@@ -63,3 +63,27 @@ def test_the_pareto_limit_follows_the_number_of_draws(data, monkeypatch, draws, 
     fit = worlds.known(worlds.scenario(), draws)
     with pytest.warns(zj.AnalysisWarning, match=f"2 with Pareto k above {limit:.2g}"):
         assert list(zj.compare([fit, fit])["unreliable"]) == [2, 2]
+
+
+@pytest.mark.slow
+def test_fits_that_imputed_are_scored_where_neither_did_with_the_draws_of_all_data_sets():
+    data, rng = worlds.rows(), np.random.default_rng(1)
+    data["m"] = data.a + rng.normal(size=len(data))
+    data["y"] = data.m + data.x + rng.normal(size=len(data))
+    data = data.assign(x=data.x.mask(data.index < 30), y=data.y.mask(data.index >= 580))
+    options = {"missing": "model", "chains": 2, "draws": 200}
+    with worlds.unwarned():  # the chains are short
+        fits = {
+            name: worlds.fit(data, **NORMAL | {"covariates": covariates}, **options)
+            for name, covariates in {"adjusted": ["x"], "crude": []}.items()
+        }
+        table = zj.compare(fits, model="outcome")
+    assert list(table.index) == ["adjusted", "crude"]
+    rows = data.dropna().assign(Intercept=1)
+    for name, fit in fits.items():
+        draws = fit.coefficients().draws["outcome"]
+        means = draws["mu"].to_numpy() @ rows[draws["mu"].columns].to_numpy().T
+        scores = stats.norm.logpdf(rows.y, means, np.exp(draws["sigma"].to_numpy()))
+        in_sample = table.loc[name, "elpd"] + table.loc[name, "p_loo"]
+        assert in_sample == pytest.approx(logsumexp(scores, 0, 1 / 400).sum())
+    assert table.loc["adjusted", "p_loo"] == pytest.approx(5, abs=1.5)

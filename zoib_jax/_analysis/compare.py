@@ -9,8 +9,10 @@ from scipy.special import logsumexp
 
 from zoib_jax._analysis.fit import Fit, fitted
 from zoib_jax._base import arguments
+from zoib_jax._base.calls import keyword
 from zoib_jax._base.errors import InputError, warn
 from zoib_jax._base.progress import Progress
+from zoib_jax._base.wording import examples
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._engine.pointwise import log_likelihood as pointwise_likelihood
 from zoib_jax._inference.convergence import mean_ess
@@ -29,6 +31,8 @@ def compare(
 ) -> pd.DataFrame:
     """Rank fits of the same rows by their expected log predictive density, best first.
 
+    Rows in which any of the fits imputed a value are not scored.
+
     Args:
         fits: Two or more fits, in a list or by name.
         model: Which likelihood is scored: "both" for all, "mediator" for all before the outcome,
@@ -44,18 +48,14 @@ def compare(
         named = {f"fit {number}": fit for number, fit in enumerate(fits)}
     if len(named) < 2 or not all(isinstance(fit, Fit) for fit in named.values()):
         raise InputError("compare needs two or more fits, as a list or as {name: fit}.")
-    parts = {name: fitted(fit) for name, fit in named.items()}
+    parts = {name: _as_one_table(fitted(fit)) for name, fit in named.items()}
+    rows = _never_imputed([fit.study for fit in parts.values()])
     first_name, first = next(iter(parts.items()))
     for name, fit in parts.items():
-        if fit.study.provenance.imputation is not None:
-            raise InputError(
-                f"{name!r} imputed some values, but PSIS-LOO needs the posterior of one observed "
-                "data set. Compare fits of the complete rows, with missing='drop'."
-            )
         if fit.study.sampling.is_resampled or len(fit.study.data_sets) > 1:
             raise InputError(
-                f"{name!r} is a bootstrap or pools imputations, but PSIS-LOO needs the posterior "
-                "of one data set. Refit it with inference='nuts' on one."
+                f"{name!r} is a bootstrap or pools data sets that were imputed elsewhere, but "
+                "PSIS-LOO needs the posterior of one table. Refit it with inference='nuts' on one."
             )
         if (count := fit.settings.chains * fit.settings.draws) < _FEWEST_DRAWS:
             raise InputError(
@@ -68,15 +68,15 @@ def compare(
                 f"{first_name!r} and {name!r} model different variables. Use model='outcome'."
             )
         for pair in zip(ours, theirs, strict=True):
-            _require_comparable(*pair, f"{first_name!r} and {name!r}")
+            _require_comparable(*pair, rows, f"{first_name!r} and {name!r}")
 
-    scores = {name: _leave_one_out(fit, model) for name, fit in parts.items()}
+    scores = {name: _leave_one_out(fit, model, rows) for name, fit in parts.items()}
     best = max((pointwise for pointwise, _, _ in scores.values()), key=np.sum)
     sqrt_n = np.sqrt(len(best))
-    rows = {}
+    by_fit = {}
     for name, (loo, p_loo, unreliable) in scores.items():
         gaps = loo - best
-        rows[name] = (
+        by_fit[name] = (
             loo.sum(),
             sqrt_n * loo.std(),
             p_loo,
@@ -85,7 +85,7 @@ def compare(
             unreliable,
         )
     columns = ["elpd", "se", "p_loo", "elpd_diff", "diff_se", "unreliable"]
-    table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("fit")
+    table = pd.DataFrame.from_dict(by_fit, "index", columns=columns).rename_axis("fit")
     if table["unreliable"].any():
         counts = ", ".join(
             f"{name!r}: {count} with Pareto k above {_pareto_limit(parts[name]):.2g}"
@@ -100,6 +100,33 @@ def compare(
     return table.sort_values("elpd", ascending=False)
 
 
+def _as_one_table(fit: Fitted) -> Fitted:
+    """A fit that imputed, as its first data set with the draws of all of them.
+
+    Together they are the posterior given the observed values, and complete rows are alike in all.
+    """
+    if fit.study.provenance.imputation is None:
+        return fit
+    chains = fit.settings.chains * len(fit.study.data_sets)
+    return fit._replace(study=fit.study.first, settings=fit.settings._replace(chains=chains))
+
+
+def _never_imputed(studies: Sequence[Study]) -> np.ndarray:
+    """Which rows no fit imputed a value in."""
+    sizes = sorted({study.provenance.sizes[0] for study in studies})
+    if len(sizes) > 1:
+        raise InputError(
+            f"The fits are not of the same values: they use {examples(sizes)} rows. Give all the "
+            "same table, and the same ",
+            keyword("missing"),
+            ".",
+        )
+    rows = np.ones(sizes[0], bool)
+    for imputation in filter(None, (study.provenance.imputation for study in studies)):
+        rows &= ~np.any(list(imputation.filled.values()), axis=0)
+    return rows
+
+
 def _scored(study: Study, model: str) -> Sequence[Variable]:
     """The variables scored. Mediators are sorted, since fits may order them differently."""
     options = {variable.model: (variable,) for variable in study.variables}
@@ -109,9 +136,9 @@ def _scored(study: Study, model: str) -> Sequence[Variable]:
     return (options | groups)[model]
 
 
-def _require_comparable(left: Variable, right: Variable, names: str) -> None:
-    ours, theirs = (variable.observation.recorded[variable.seen] for variable in (left, right))
-    if not np.array_equal(left.seen, right.seen) or not np.allclose(
+def _require_comparable(left: Variable, right: Variable, rows: np.ndarray, names: str) -> None:
+    ours, theirs = (x.observation.recorded[x.seen & rows] for x in (left, right))
+    if not np.array_equal(left.seen[rows], right.seen[rows]) or not np.allclose(
         ours, theirs, rtol=0, atol=2e-6 * left.scale.span
     ):
         raise InputError(
@@ -123,13 +150,14 @@ def _require_comparable(left: Variable, right: Variable, names: str) -> None:
             f"{names} cannot be ranked: they do not model the same events for {left.column!r}. "
             "Give both a Survival outcome with the same causes."
         )
-    if (left.counted != right.counted).any():
+    if (left.counted != right.counted)[rows].any():
         raise InputError(
             f"{names} cannot be ranked: they score {left.counted.sum()} and {right.counted.sum()} "
             f"values of {left.column!r}, since it is modelled once a group. Give both the same "
             "groups, or use model='outcome'."
         )
-    if unlike := np.sum(left.observation.scored_by_mass != right.observation.scored_by_mass):
+    differs = left.observation.scored_by_mass != right.observation.scored_by_mass
+    if unlike := np.sum(differs & left.seen & rows):
         raise InputError(
             f"{names} cannot be ranked: for {unlike} "
             f"rows of {left.column!r}, one gives a density and the other a point mass, and those "
@@ -137,11 +165,16 @@ def _require_comparable(left: Variable, right: Variable, names: str) -> None:
         )
 
 
-def _leave_one_out(fit: Fitted, model: str) -> tuple[np.ndarray, float, int]:
+def _leave_one_out(fit: Fitted, model: str, allowed: np.ndarray) -> tuple[np.ndarray, float, int]:
     """Each scored row's elpd, the effective number of parameters, and the unreliable rows."""
     engine = FitEngine(fit.study, fit.posterior, fit.settings, False)
     variables = _scored(fit.study, model)
-    rows = np.flatnonzero(np.any([variable.counted for variable in variables], axis=0))
+    rows = np.flatnonzero(allowed & np.any([variable.counted for variable in variables], axis=0))
+    if not len(rows):
+        raise InputError(
+            "Every row has a value that one of the fits imputed, so none is left to score. Leave "
+            "the emptiest columns out of the fits that you compare."
+        )
     count = min(-(-len(rows) * engine.count // _VALUES_A_CHUNK), len(rows))
     # The last chunk is filled up, so that all have the one shape that is compiled.
     chunks = np.resize(rows, (count, -(-len(rows) // count)))
