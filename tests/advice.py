@@ -32,9 +32,11 @@ def follow(code, data, ask=None, **arguments):
     """Draw the warning, apply its remedy, and get a result without it. Returns the remedy.
 
     `data` is a table or a file, and `arguments` are those of `fit`. `ask(fit, **changes)` gives the
-    result that warns, if the fit itself does not.
+    result that warns, if the fit itself does not. Most warnings are about terms that the user
+    stated, so the model has main terms unless `arguments` say otherwise.
     """
-    calls = {"read_table": {}, "fit": {"treatment": "a", **SHORT, **arguments}, "estimand": {}}
+    stated = {"treatment": "a", "terms": "main", **SHORT, **arguments}
+    calls = {"read_table": {}, "fit": stated, "estimand": {}}
 
     def analyse():
         table = data if hasattr(data, "columns") else zj.read_table(data, **calls["read_table"])

@@ -16,6 +16,7 @@ MODEL = {
     "mediator": zj.ZOIB("job_seek", bounds=(1, 5)),
     "outcome": zj.ZOIB("depress2", bounds=(1, 5)),
     "covariates": COVARIATES,
+    "terms": "main",
 }
 
 # Means, then SDs, of δ(0), δ(1), ζ(0), ζ(1) and τ, times 10,000.

@@ -12,11 +12,9 @@ from scipy.special import expit
 import zoib_jax as zj
 from zoib_jax._analysis import reporting
 from zoib_jax._analysis.fit import fitted
-from zoib_jax._analysis.preparation import prepare
 from zoib_jax._inference.model_free.censoring_weights import CensoringWeights, Stage
 from zoib_jax._missing.gaps import values_to_impute
 from zoib_jax._missing.incomplete import _advice_on_gaps
-from zoib_jax._model.specification import specify
 from zoib_jax._report.methods import assumptions
 
 NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y")}
@@ -222,11 +220,6 @@ def test_the_report_states_the_assumption_of_each_choice(kept):
         ({"z": 2 * DATA.y.fillna(1)}, {"auxiliary": ["z"]}, "'z' follows exactly from the other"),
         ({"z": DATA.x}, {"auxiliary": ["z"], "missing": "drop"}, "Add missing='model'"),
         ({}, {"auxiliary": ["x"]}, "'x' is given twice"),
-        (
-            {"x": DATA.x.mask(DATA.x > 1)},
-            {"inference": "bootstrap"},
-            "'x' would have to be imputed",
-        ),
         ({"m": DATA.m.where(DATA.y.isna())}, {}, "No row has both 'm' and 'y'"),
         ({"x": DATA.x.where(DATA.index < 6)}, {}, "'x' has only 6 observed values"),
     ],
@@ -242,11 +235,10 @@ def test_a_fit_warns_where_most_of_the_information_is_missing():
         worlds.fit(data, **NORMAL, missing="model")
 
 
-@pytest.mark.parametrize("inference", ["nuts", "bootstrap"])
-def test_auxiliary_columns_are_advised_only_where_they_are_taken(inference):
-    spec = specify(**worlds.MODEL | NORMAL)
-    study = prepare(DATA, spec, "model", is_resampled=inference == "bootstrap")
-    assert ("auxiliary=" in _advice_on_gaps(study)) == (inference == "nuts")
+@pytest.mark.parametrize("tables", [1, 2])
+def test_auxiliary_columns_are_advised_only_where_they_are_taken(tables):
+    study = worlds.study([DATA] * tables, "model", **NORMAL)
+    assert ("auxiliary=" in _advice_on_gaps(study)) == (tables == 1)
     assert "missing_sensitivity" in _advice_on_gaps(study)
 
 

@@ -125,19 +125,23 @@ def test_a_later_start_has_enough_entries():
 
 @pytest.mark.parametrize(
     ("gaps", "options"),
-    [({"x": DATA.x.mask(ROW < 20)}, {}), ({"y": DATA.y.mask(ROW < 20)}, BOOTSTRAP)],
+    [
+        ({"y": DATA.y.mask(ROW < 20)}, {}),
+        ({"x": DATA.x.mask(ROW < 20), "w": 1 + ROW % 3}, BOOTSTRAP | {"weights": "w"}),
+    ],
 )
 def test_incomplete_rows_are_modelled(gaps, options):
-    advice.follow("rows_dropped", DATA.assign(**gaps), **NORMAL, **options)
+    advice.follow("rows_dropped", DATA.assign(**gaps), **NORMAL, **options, missing="drop")
+
+
+def test_the_use_of_incomplete_rows_is_confirmed():
+    remedy = advice.follow("missing_values", DATA.assign(y=DATA.y.mask(ROW < 20)), **NORMAL)
+    assert remedy.flags == "--missing model"
 
 
 def test_imputation_is_not_offered_where_it_would_be_refused():
     data = DATA.assign(x=DATA.x.mask(ROW < 20))
-    for remedy in (
-        remedy_of("rows_dropped", data, cluster="g"),
-        remedy_of("rows_dropped", [data] * 2),
-    ):
-        assert "missing=" not in remedy
+    assert "missing=" not in remedy_of("rows_dropped", [data] * 2)
 
 
 @pytest.mark.parametrize(

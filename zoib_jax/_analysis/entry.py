@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 from zoib_jax._adaptive.choice import open_places
+from zoib_jax._analysis.dropping import offering_drop
 from zoib_jax._analysis.fit import Fit, checker_of
 from zoib_jax._analysis.pipeline import fit_study
-from zoib_jax._analysis.preparation import prepare
+from zoib_jax._analysis.preparation import UNSTATED_MISSING, prepare
 from zoib_jax._analysis.vetting import vetted
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.calls import Change, argument, keyword
@@ -18,7 +19,8 @@ from zoib_jax._base.progress import Progress
 from zoib_jax._base.text import sentence
 from zoib_jax._families.base import Family
 from zoib_jax._inference.posterior import Settings
-from zoib_jax._model.specification import Mediators, specify
+from zoib_jax._missing.incomplete import CannotImpute, check_imputable
+from zoib_jax._model.specification import Mediators, Specification, specify
 from zoib_jax._model.study import Study
 from zoib_jax._storage import saved_fit
 
@@ -36,7 +38,7 @@ def fit(
     treated: Any = None,
     terms: Literal["adaptive", "main"] = "adaptive",
     heterogeneous: bool = False,
-    missing: Literal["drop", "raise", "model"] = "drop",
+    missing: Literal["model", "drop", "raise"] = UNSTATED_MISSING,
     auxiliary: Sequence[str] = (),
     inference: Literal["nuts", "bootstrap"] = "nuts",
     groups: str | Sequence[str] | None = None,
@@ -72,10 +74,11 @@ def fit(
             treatment and the mediators, and the curves and products that the data call for; "main"
             has main terms only, as in the paper. A written formula stands as written.
         heterogeneous: Give each arm its own coefficients in every regression on the treatment.
-        missing: "drop" leaves incomplete rows out of all models and warns; "raise" refuses them;
-            "model" uses them all, on the assumption that values are missing at random.
-        auxiliary: With missing="model", columns that help to predict the missing values. They enter
-            no causal model, so they may come after the treatment or the outcome.
+        missing: "model" uses the incomplete rows, on the assumption that values are missing at
+            random, and warns of that unless it is stated. "drop" leaves them out of all models and
+            warns, and "raise" refuses them.
+        auxiliary: Columns that help to predict the missing values. They enter no causal model, so
+            they may come after the treatment or the outcome.
         inference: "nuts" for the posterior, or "bootstrap" for resampled maximum likelihood.
         groups: A column, or two, whose groups get random intercepts in each family that names just
             its column. In a formula, write (1 | school) or (1 + m | person) instead.
@@ -132,16 +135,27 @@ def fit(
     if specification.priors and is_resampled:
         reason = ". The bootstrap maximises the likelihood alone."
         raise InputError(keyword("priors"), " needs ", nuts, reason)
-    with collect_warnings() as cautions, Progress("Checking the data", 1, progress):
-        study = prepare(data, specification, missing, settings.prior_scale, is_resampled)
-    if study.factors and is_resampled:
-        template = "Random effects need {nuts}. With the bootstrap, use {cluster} instead."
-        raise InputError(sentence(template, nuts=nuts, cluster=keyword("cluster")))
-    _check_work(study, settings)
+
+    def checked(spec: Specification, missing: str) -> Study:
+        study = prepare(data, spec, missing, settings.prior_scale, is_resampled)
+        if study.factors and is_resampled:
+            template = "Random effects need {nuts}. With the bootstrap, use {cluster} instead."
+            raise InputError(sentence(template, nuts=nuts, cluster=keyword("cluster")))
+        _check_work(study, settings)
+        check_imputable(study)
+        return study
+
+    with (
+        collect_warnings() as cautions,
+        Progress("Checking the data", 1, progress),
+        offering_drop(checked, specification, missing),
+    ):
+        study = checked(specification, missing)
     cautions = [vetted(caution, study, missing) for caution in cautions]
     issue(cautions)
     adaptive = open_places(study, cautions) if terms == "adaptive" else []
-    fitted, richer = fit_study(study, settings, progress, adaptive)
+    with offering_drop(checked, specification, missing, CannotImpute):
+        fitted, richer = fit_study(study, settings, progress, adaptive)
     result = Fit(fitted._replace(cautions=cautions + fitted.cautions), progress)
     if richer is not None:
         checker_of(result).richer = richer

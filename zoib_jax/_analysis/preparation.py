@@ -9,7 +9,7 @@ import pandas as pd
 
 from zoib_jax._base import limits
 from zoib_jax._base.arguments import one_of
-from zoib_jax._base.calls import Change, keyword
+from zoib_jax._base.calls import Change, Unstated, keyword
 from zoib_jax._base.errors import InputError, collect_warnings, issue, warn
 from zoib_jax._base.text import Quoted, Text
 from zoib_jax._base.wording import examples
@@ -42,6 +42,7 @@ from zoib_jax._screening.overlap import check_overlap
 from zoib_jax._screening.units import check_units_by_arm
 from zoib_jax._screening.usable_rows import Used, usable_rows
 
+UNSTATED_MISSING: Any = Unstated("model")  # the default, under which a table with gaps warns
 _HARMLESS_SHARE = 0.2  # of the rows; with no more imputed, even two data sets will do
 
 
@@ -53,7 +54,7 @@ def prepare(
     is_resampled: bool = False,
 ) -> Study:
     """Check everything that can be checked before sampling."""
-    one_of("missing", missing, ("drop", "raise", "model"))
+    one_of("missing", missing, ("model", "drop", "raise"))
     if spec.auxiliary and missing != "model":
         reason = " only helps to impute missing values. Add "
         raise InputError(keyword("auxiliary"), reason, Change(missing="model"), ".")
@@ -80,13 +81,14 @@ def prepare(
     identifiers = [name for name in grouping if name not in (spec.treatment, *predictors)]
     essential = list(dict.fromkeys([spec.treatment, *extras]))
     used = Used(list(dict.fromkeys(names)), variables, [spec.cluster, *identifiers], essential)
-    frame, provenance = usable_rows(frames, spec, used, missing, is_resampled)
+    frame, provenance = usable_rows(frames, spec, used, missing)
     for name, parts in factors.items():
         if len(parts) > 1:
             frame[name] = combinations_of(frame[list(parts)])
-    for name in provenance.missing.keys() - {variables[-1]} if missing == "model" else ():
-        if len(frames) == 1:
-            frame[name] = shared_within_groups(frame[name], (frame[k] for k in factors)).array
+    if provenance.keeps_incomplete and len(frames) == 1:
+        units = [frame[name] for name in (*factors, spec.cluster) if name is not None]
+        for name in provenance.missing.keys() - {variables[-1], *essential}:
+            frame[name] = shared_within_groups(frame[name], units).array
     declared = frame[variables]  # an ordinal scale keeps the levels that nobody chose
     frame = columns.without_unused_levels_in(frame)
 
@@ -113,8 +115,11 @@ def prepare(
         issue(placed(caution, spec, number) for caution in cautions)
         spec = spec.with_families(families)
 
-    first = frame.iloc[: provenance.sizes[0]]
     exposures = check_exposures(frame, spec)
+    for name in exposures:
+        if frame[name].nunique() == 1:  # then it has no distribution to impute from
+            frame[name] = frame[name].ffill().bfill()
+    first = frame.iloc[: provenance.sizes[0]]
     varied = [name for name in predictors if name not in exposures or first[name].nunique() > 1]
     identification.check_covariates(first, varied, spec.treatment)
     identification.check_covariates(first, spec.auxiliary, spec.treatment, "auxiliary column")

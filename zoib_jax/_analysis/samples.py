@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC
 
+from zoib_jax._analysis.dropping import offering_drop
 from zoib_jax._analysis.fit import Fit
-from zoib_jax._analysis.preparation import prepare
+from zoib_jax._analysis.preparation import UNSTATED_MISSING, prepare
 from zoib_jax._base import arguments
 from zoib_jax._base.errors import InputError, collect_warnings, issue
 from zoib_jax._base.wording import examples
@@ -27,7 +28,8 @@ from zoib_jax._model.numpyro_model import (
 )
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.predictor import Predictor
-from zoib_jax._model.specification import Mediators, specify
+from zoib_jax._model.specification import Mediators, Specification, specify
+from zoib_jax._model.study import Study
 from zoib_jax._results.fitted import Fitted
 
 _FEWEST_DRAWS = 10
@@ -53,7 +55,7 @@ def numpyro_model(
     control: Any = None,
     treated: Any = None,
     heterogeneous: bool = False,
-    missing: Literal["drop", "raise", "model"] = "drop",
+    missing: Literal["model", "drop", "raise"] = UNSTATED_MISSING,
     prior_scale: float = 10.0,
     priors: Mapping[tuple[str, str, str], Any] | None = None,
     groups: str | Sequence[str] | None = None,
@@ -71,14 +73,18 @@ def numpyro_model(
     spec = specify(
         treatment, mediator, outcome, covariates, post_treatment, groups, priors, **options
     )
-    with collect_warnings() as cautions:
+
+    def checked(spec: Specification, missing: str) -> Study:
         study = prepare(data, spec, missing, arguments.positive_number("prior_scale", prior_scale))
         if len(study.data_sets) > 1:
             raise InputError("numpyro_model takes one data set. Call it once for each imputation.")
         refuse_imputation(
-            study, "numpyro_model takes only dropout in the causal order. Use zj.fit instead."
+            study, "numpyro_model takes only dropout in the causal order. zj.fit imputes."
         )
-        model = JointModel(study)
+        return study
+
+    with collect_warnings() as cautions, offering_drop(checked, spec, missing):
+        model = JointModel(checked(spec, missing))
     model.cautions = cautions
     issue(cautions)
     return model

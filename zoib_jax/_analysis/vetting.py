@@ -15,7 +15,7 @@ def vetted(caution: Caution, study: Study, missing: str) -> Caution:
             codes=setting(**changes),
             drop=setting(missing="drop"),
         )
-    elif changes.get("missing") == "model":
+    elif changes.get("missing") == "model" and missing != "model":
         try:
             refuse_stored_terms(study, study.provenance.missing.keys() & set(study.covariates))
         except InputError as refusal:

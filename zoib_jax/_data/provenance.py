@@ -35,7 +35,7 @@ class Provenance(NamedTuple):
     labels: Mapping[str, str] = {}  # the file's descriptions of the columns
     unnamed: str = ""  # text in its formulas that the names of their terms leave out
     patterns: Sequence[Pattern] = ()  # empty if nothing was missing
-    keeps_incomplete: bool = False  # whether it was fitted with missing="model"
+    keeps_incomplete: bool = False  # whether missing="model" had gaps or auxiliary columns to use
     imputation: Imputation | None = None
 
     @property

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from zoib_jax._base.calls import Change, Code, keyword, method
+from zoib_jax._base.calls import keyword, method
 from zoib_jax._base.errors import InputError, warn
 from zoib_jax._base.text import Quoted, Text, joined, sentence
 from zoib_jax._base.wording import examples, show
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._inference.posterior import Posterior, Settings
-from zoib_jax._missing.completions import Chooser, completed
+from zoib_jax._missing.completions import completed
 from zoib_jax._missing.gaps import values_to_impute
+from zoib_jax._missing.pilot import Chooser
 from zoib_jax._missing.stored_terms import refuse_stored_terms
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
@@ -22,10 +23,25 @@ _THIN_TAIL = 0.01  # of the observed values, at the end of their range
 _MOST_AT_AN_END = 2.5  # times as many rows as chance would put there, and one more
 
 
+class CannotImpute(InputError):
+    """A refusal that came up while values were being imputed."""
+
+
 def refuse_imputation(study: Study, reason: str) -> None:
     """`reason` says what cannot impute, and what to do instead."""
     if wanted := values_to_impute(study):
         raise InputError(f"Values of {examples(wanted)} would have to be imputed, and ", reason)
+
+
+def check_imputable(study: Study) -> None:
+    """Refuse gaps that are known beforehand to be beyond imputation."""
+    if len(study.data_sets) > 1:
+        refuse_imputation(
+            study, "these data sets are imputations already. Complete them, or give the original."
+        )
+    if wanted := values_to_impute(study):
+        _refuse_if_never_together(study)
+        refuse_stored_terms(study, wanted)
 
 
 def imputed(
@@ -33,30 +49,18 @@ def imputed(
 ) -> tuple[Study, Settings]:
     """A study in which each model has all that it needs, and the settings for each data set.
 
-    The draws of each chain are spread over the data sets. With `choose`, the study and its
-    imputations have the adaptive model.
+    The draws of each chain, or the resamples, are spread over the data sets. With `choose`, the
+    study and its imputations have the adaptive model.
     """
-    if not (wanted := values_to_impute(study)):
+    if not values_to_impute(study):
         return (choose(study.first).applied_to(study) if choose else study), settings
-    if len(study.data_sets) > 1:
-        refuse_imputation(
-            study, "these data sets are imputations already. Complete them, or give the original."
-        )
-    if study.sampling.is_resampled:
-        template = (
-            "the bootstrap cannot do that: it takes only dropout in the causal order. Use {nuts}, "
-            "or {data_sets} imputed elsewhere."
-        )
-        data_sets = Code("a list of data sets that were", "a file for each data set that was")
-        refuse_imputation(
-            study, sentence(template, nuts=Change(inference="nuts"), data_sets=data_sets)
-        )
-    _refuse_if_never_together(study)
-    refuse_stored_terms(study, wanted)
     count = min(settings.draws // _DRAWS_A_DATA_SET, _MOST_STACKED_ROWS // len(study.frame))
     count = max(count, _FEWEST_DATA_SETS)
     each = settings._replace(draws=max(settings.draws // count, _FEWEST_DRAWS))
-    return completed(study, count, settings.seed, progress, choose), each
+    try:
+        return completed(study, count, settings.seed, progress, choose), each
+    except InputError as refusal:
+        raise CannotImpute(refusal.text) from None
 
 
 def _refuse_if_never_together(study: Study) -> None:
@@ -114,7 +118,7 @@ def _advice_on_gaps(study: Study) -> Text:
         return Text()
     advice = []
     is_imputed_elsewhere = len(study.data_sets) > 1 and not study.provenance.imputation
-    if not (study.specification.auxiliary or study.sampling.is_resampled or is_imputed_elsewhere):
+    if not (study.specification.auxiliary or is_imputed_elsewhere):
         advice.append(Text("Columns that predict them can help, as ", keyword("auxiliary"), "."))
     if not study.is_observed(study.outcome.column).all():
         advice.append(Text("See ", method("missing_sensitivity"), "."))

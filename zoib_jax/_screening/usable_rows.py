@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.calls import Change
+from zoib_jax._base.calls import Change, Unstated, setting
 from zoib_jax._base.errors import Caution, InputError, issue, warn
 from zoib_jax._base.text import Quoted, Text, joined, sentence
 from zoib_jax._base.wording import label
@@ -13,9 +13,14 @@ from zoib_jax._data import columns, labels
 from zoib_jax._data.gaps import patterns_of
 from zoib_jax._data.provenance import Provenance
 from zoib_jax._data.treatment import has_arms, rows_by_arm
+from zoib_jax._families.categorical.nominal import Nominal
 from zoib_jax._model.specification import Specification
+from zoib_jax._screening.blank_levels import blank_levels
 from zoib_jax._screening.lost_rows import cost_of_dropping
 from zoib_jax._screening.skip_patterns import skip_patterns
+
+_MOST_LISTED = 8  # columns
+_NEVER_IMPUTED = "A missing treatment, group or weight is never imputed."
 
 
 class Used(NamedTuple):
@@ -28,11 +33,7 @@ class Used(NamedTuple):
 
 
 def usable_rows(
-    frames: list[pd.DataFrame],
-    spec: Specification,
-    used: Used,
-    missing: str,
-    is_resampled: bool = False,
+    frames: list[pd.DataFrame], spec: Specification, used: Used, missing: str
 ) -> tuple[pd.DataFrame, Provenance]:
     """The rows in tidy columns. Only with missing="model" can they have gaps."""
     table = _stacked(frames, used)
@@ -55,6 +56,8 @@ def usable_rows(
         lost = f"{(~usable).sum()} of {len(table)} rows have missing values ("
         loss = Text(lost, joined(", ", by_column), ").")
         modelling = Change(missing="model")
+        if missing == "model" and usable.sum() < 2:
+            raise InputError(loss, f" {_NEVER_IMPUTED} Check how those columns were read.")
         if missing == "raise" or usable.sum() < 2:
             others = "remove or impute them, or leave out the emptiest columns."
             raise InputError(loss, sentence(" Use {x}, {others}", x=modelling, others=others))
@@ -63,14 +66,18 @@ def usable_rows(
         if skipped:
             issue([skipped.after(finding, " ")])
         elif len(keepable) == usable.sum():
-            warn("rows_dropped", finding, "A missing treatment, group or weight is never imputed.")
+            warn("rows_dropped", finding, _NEVER_IMPUTED)
         else:
             finding = joined(" ", [finding, cost_of_dropping(table, usable, spec, used.modelled)])
-            can_impute = len(frames) == 1 and not (is_resampled or spec.sampling_columns)
             how = Text("fit with ", modelling)
-            if not (can_impute or _is_dropout(keepable, spec, used)):
+            if len(frames) > 1 and not _is_dropout(keepable, spec, used):
                 how = Text("impute all their gaps beforehand, in several data sets")
             warn("rows_dropped", finding, sentence("To use the incomplete rows too, {x}.", x=how))
+    if missing == "model" and counts and len(frames) == 1:
+        usable = _without_blank_levels(table, usable, spec, used)
+    has_gaps = bool(absent[usable].any(axis=None))
+    if has_gaps and isinstance(missing, Unstated):
+        _warn_of_missing_values(absent[usable], spec)
     ends = np.cumsum([len(frame) for frame in frames])
     kept = [np.flatnonzero(part) for part in np.split(usable, ends[:-1])]
     if not all(map(len, kept)):
@@ -85,8 +92,46 @@ def usable_rows(
         labels.attribute(frames[0], labels.VALUE_CODES, used.names),
         labels.attribute(frames[0], labels.VARIABLE_LABELS, used.names),
         patterns=patterns,
-        keeps_incomplete=missing == "model",
+        keeps_incomplete=has_gaps or bool(spec.auxiliary),
     )
+
+
+def _warn_of_missing_values(absent: pd.DataFrame, spec: Specification) -> None:
+    """absent[row, column] is of the rows that are used."""
+    counts = absent.sum().sort_values(ascending=False, kind="stable")
+    by_column = [Text(Quoted(name), f": {count}") for name, count in counts.items() if count]
+    if len(by_column) > _MOST_LISTED + 1:
+        by_column[_MOST_LISTED:] = [Text(f"and {len(by_column) - _MOST_LISTED} more columns")]
+    finding = sentence(
+        "{incomplete} of {rows} rows have missing values ({columns}). All of these rows are used, "
+        "on the assumption that values are missing at random: whether one is missing may depend "
+        "on what was observed, but not further on the value itself.",
+        incomplete=absent.any(axis=1).sum(),
+        rows=len(absent),
+        columns=joined(", ", by_column),
+    )
+    remedy = Text("To confirm that, fit with ", Change(missing="model"), ".")
+    if not spec.auxiliary:
+        remedy = Text(remedy, " With ", setting(missing="drop"), ", only complete rows are used.")
+    warn("missing_values", finding, remedy)
+
+
+def _without_blank_levels(
+    table: pd.DataFrame, usable: np.ndarray, spec: Specification, used: Used
+) -> np.ndarray:
+    covariates = _covariates(spec, used)
+    # Any other mediator enters later models by its scores, and has no coefficient for each level.
+    families = dict(zip(used.modelled, (family for _, family in spec.families), strict=True))
+    nominal = [name for name in used.modelled[:-1] if isinstance(families[name], Nominal)]
+    incomplete = [name for name in (*covariates, *used.modelled) if table[name].hasnans]
+    blank = blank_levels(table[usable], [*covariates, *nominal], incomplete)
+    if blank is None:
+        return usable
+    kept = usable.copy()
+    kept[usable] = ~blank.rows
+    loss = f" Nothing could impute that, so {blank.rows.sum()} of {len(table)} rows are left out."
+    warn("rows_dropped", Text(blank.finding, loss), "To use them, merge rare levels.")
+    return kept
 
 
 def _covariates(spec: Specification, used: Used) -> list[str]:
