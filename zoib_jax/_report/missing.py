@@ -18,7 +18,7 @@ def assumptions(study: Study, names: Mapping[str, str]) -> Iterator[tuple[str, s
         modelled = "anything that follows the treatment"
     if used < given:
         which = (
-            "without a treatment, group or weight"
+            "with a gap that cannot be imputed"
             if provenance.keeps_incomplete
             else "with any missing value"
         )
@@ -55,7 +55,7 @@ def method(study: Study, names: Mapping[str, str]) -> str:
     used, given = provenance.row_counts
     sentences = []
     if used < given:
-        lack = "a treatment, group or weight" if provenance.keeps_incomplete else "some value"
+        lack = "a value that cannot be imputed" if provenance.keeps_incomplete else "some value"
         sentences.append(f"We left out {given - used:,} of {given:,} rows, which lacked {lack}.")
     if has_modelled_gaps(study):
         sentences.append(

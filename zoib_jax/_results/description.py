@@ -116,7 +116,7 @@ def _rows_in_words(study: Study) -> list[str]:
     if not provenance.keeps_incomplete:
         return [f"{rows}; {given - used:,} dropped for missing values ({counts})"]
     if used < given:
-        rows += f"; {given - used:,} dropped for a missing treatment, group or weight"
+        rows += f"; {given - used:,} dropped for a value that cannot be imputed"
     return [rows, f"Missing values ({counts}): {missing_in_words(study)}"]
 
 

@@ -115,16 +115,6 @@ class ShrunkDesign:
         values = shrinkage.values(frame)
         return combined(shrinkage.products, values, len(frame), shrinkage.directions)
 
-    def changed(
-        self, before: np.ndarray, frame: pd.DataFrame, variables: Collection[str]
-    ) -> np.ndarray:
-        """`matrix`, for rows that differ only in these variables from those that gave `before`."""
-        return before if set(variables).isdisjoint(self.inputs) else self.matrix(frame)
-
-    def inputs_beside(self, variable: str) -> set[str]:
-        """The inputs that `changed` reads, when this variable changes."""
-        return set(self.inputs) if variable in self.inputs else set()
-
     def summaries(self, frame: pd.DataFrame, later: Collection[str]) -> list[np.ndarray]:
         """The summaries[row, :] of the products without a `later` column, and of the rest."""
         products, weights = self.shrinkage.products, self.shrinkage.summaries
