@@ -38,9 +38,8 @@ def adapted(
         chain = Chain(current, wanted, rng, extensions, completion)
         _settle(chain, _SWEEPS if is_much else (_FEW_SWEEPS,))
         completion = chain.completion()
-        choice = choose(study.of_table(completion, study.provenance))
-        current = choice.applied_to(study)
-        terms = {*choice.adaptation.supported, *choice.adaptation.notable}
+        current = choose(study.of_table(completion, study.provenance)).applied_to(study)
+        terms = {*current.adaptation.supported, *current.adaptation.notable}
         if number and terms <= known:
             break
         known |= terms

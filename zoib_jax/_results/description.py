@@ -89,7 +89,8 @@ def inference_in_words(study: Study, settings: Settings) -> str:
     else:
         units = "rows" if spec.cluster is None else f"the clusters in {spec.cluster}"
         words = "penalised " if study.shrunk else ""
-        words += f"maximum likelihood with {settings.draws:,} bootstrap resamples of {units}"
+        count = as_stated(study, settings).draws
+        words += f"maximum likelihood with {count:,} bootstrap resamples of {units}"
         words += "" if spec.weights is None else f", weighted by {spec.weights}"
     if len(study.data_sets) > 1:
         how = "spread over" if study.provenance.imputation else "on each of"
