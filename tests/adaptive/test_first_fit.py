@@ -77,6 +77,7 @@ def test_a_confounder_s_curve_that_differs_by_sex(inference, tmp_path):
     worlds.covers(effects, truth, most_sd=0.065, sds=3)
     notable = [f"an interaction of a curve in w and sex for {name!r}" for name in "my"]
     assert fitted(fit).study.adaptation.notable == notable
+    assert not fitted(fit).study.adaptation.supported  # a × curve(w) would stand in for those
     assert fit.check(20).problems == []
     worlds.covers(fit.robust_effects(), truth, most_sd=0.09, sds=3)
     fit.save(tmp_path / "fit.zoib")
@@ -211,3 +212,38 @@ def test_a_choice_that_breaks_down_leaves_main_terms_and_says_so(data, fit, monk
     with pytest.warns(zj.AnalysisWarning, match="main terms only"):
         plain = zj.fit(data, **worlds.MODEL)
     pd.testing.assert_frame_equal(plain.coefficients().draws, fit.coefficients().draws)
+
+
+@pytest.mark.slow
+def test_the_total_is_not_mended_by_moving_the_indirect_effect_into_the_direct_one():
+    """The mediator's family is wrong, which leaves a gap that a straight line would close."""
+    data, truth = world(
+        lambda a, w, sex, u: 0.6 * a + 0.3 * w + np.exp(0.9 * u),
+        lambda a, m, w, sex, v: 0.2 * a + 2 * np.tanh(m - 1) + 0.3 * w + v,
+    )
+    with worlds.unwarned():
+        fit = zj.fit(data, treatment="a", covariates=["w", "sex"], chains=2, draws=250, **NORMAL)
+    effects, said = worlds.caught(fit.effects)
+    direct = effects.summary().loc["zeta_0"]
+    assert direct["estimate"] == pytest.approx(truth[2], abs=3 * min(direct["sd"], 0.08))
+    assert "Gaussian" in said
+    assert "'m'" in said
+
+
+@pytest.mark.slow
+def test_a_difference_that_only_shrunk_terms_allow_says_so():
+    data = CURVE_BY_SEX[0]
+    fit = default_fit(data)
+    for first, second in (({"sex": 0}, {"sex": 1}), (data.w < 0, data.w >= 0)):
+        one, other = fit.effects(where=first), fit.effects(where=second)
+        with pytest.warns(zj.AnalysisWarning, match=r"too short.*moderators=\['(sex|w)'\]"):
+            one - other
+    with pytest.warns(zj.AnalysisWarning, match="shrinks the products of 'sex'"):
+        fit.moderation("sex")
+
+
+def test_the_complete_rows_keep_the_chosen_terms():
+    data = LINEAR[0].assign(y=lambda d: (d.y + d.w**2).where(d.index > 0))
+    study = chosen(data, missing="model")
+    assert study.adaptation.supported == ["a curve in w for 'y'"]
+    assert study.complete.outcome.location.design.formula == study.outcome.location.design.formula

@@ -345,7 +345,7 @@ def test_a_count_that_is_not_proportional_to_its_exposure_gets_a_free_slope():
     with worlds.unwarned():
         fit = worlds.fit(data, mediator=zj.Gaussian("m"), outcome=zj.Poisson("y", exposure="t"))
     better = fit.refined()
-    assert "Clearly supported: a free slope of log(t) for 'y'\n" in repr(better)
+    assert "Chosen by tests: a free slope of log(t) for 'y'\n" in repr(better)
     worlds.covers(better.effects(), np.zeros(5), most_sd=0.25)
 
 

@@ -18,6 +18,7 @@ from zoib_jax._cli.main import main
 from zoib_jax._families.categorical.sequential import Sequential
 from zoib_jax._inference.pooling import imputation_convergence, imputation_problem
 from zoib_jax._missing.chain import Chain
+from zoib_jax._missing.conditionals import conditionals
 from zoib_jax._missing.gaps import before_imputation, values_to_impute
 from zoib_jax._model import remedies
 from zoib_jax._report.methods import code
@@ -66,6 +67,15 @@ def test_chains_watch_the_same_quantities_whatever_their_start():
     chain.sweep()
     imputed = chain.completion().m[data.y > 1]
     assert chain.watched()["mean of imputed m"] == pytest.approx(imputed.mean())
+
+
+def test_chains_number_two_equally_common_levels_alike():
+    data = worlds.standard_data().assign(x=np.r_[np.resize([0, 0, 1, 1], 560), [np.nan] * 40])
+    study = worlds.study(data, "model")
+    wanted = values_to_impute(study)
+    for seed in range(6):
+        model, *_ = conditionals(study, wanted, np.random.default_rng(seed), {})
+        np.testing.assert_array_equal(model.variable.y[:560], data.x[:560])
 
 
 def test_an_imputed_mediator_has_its_conditional_distribution():

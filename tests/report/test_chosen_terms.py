@@ -116,7 +116,7 @@ def test_a_refined_fit_s_report_describes_it_and_its_code_repeats_it():
     pd.testing.assert_frame_equal(scope["fit"].coefficients().draws, fit.coefficients().draws)
     assert "Refined: this is the adaptive model" in repr(fit)
     text = flat(page)
-    assert text.count("Clearly supported: a curve in Age for Mood") == 1
+    assert text.count("Chosen by tests: a curve in Age for Mood") == 1
     assert text.count("its slope under control") == 1
     for words in ("score tests", "marginal likelihood", "fitted scores", "ridge", "conditional on"):
         assert words in text

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -12,16 +13,21 @@ from zoib_jax._adaptive.shrinking import Shrinker
 from zoib_jax._base.errors import Caution, InputError
 from zoib_jax._extensions.candidate_tests import testable_path_products
 from zoib_jax._extensions.candidates import Catalogue
-from zoib_jax._extensions.extension import Extension, Kind, extended, in_words
+from zoib_jax._extensions.extension import Extension, Kind, extended, in_words, without
 from zoib_jax._extensions.modes import AtMode, Modes
-from zoib_jax._extensions.search import Search, design_cautions
+from zoib_jax._extensions.search import Search, SearchResult, design_cautions, is_plainly_needed
 from zoib_jax._model.adaptation import Adaptation, Place
 from zoib_jax._model.formulas import Formulas, is_left_to_the_library
+from zoib_jax._model.shrunk.design import Shrinkage
 from zoib_jax._model.study import Study
 
 _ROWS_A_COEFFICIENT = 6
 _LOOSEST = 1.5  # posterior SD of a standardised coefficient; a looser one is close to separation
-_TAME = (Kind.JUMP, Kind.RANDOM, Kind.BETWEEN_GROUPS)
+_STILL_NEEDED = math.log(
+    0.01
+)  # or half the log p-value with which a term came in, if that is laxer
+_OF_GROUPS = (Kind.RANDOM, Kind.BETWEEN_GROUPS)
+_TAME = (Kind.JUMP, *_OF_GROUPS)
 
 
 class Choice(NamedTuple):
@@ -49,7 +55,7 @@ class Choice(NamedTuple):
         of_outcome = {place for place in every if place[0] == study.outcome.model}
         steps = [
             ("further terms in the spreads", _spreads(study), ()),
-            ("further random effects", set(), (Kind.RANDOM, Kind.BETWEEN_GROUPS)),
+            ("further random effects", set(), _OF_GROUPS),
             ("further terms in the outcome's model", of_outcome, ()),
             ("further terms in the mediators' models", every, ()),
         ]
@@ -102,17 +108,40 @@ def choose(study: Study, places: Collection[Place]) -> Choice:
             current = current.with_shrinkages(shrinker.shrinkages)
             may_add = functools.partial(_may_add, current, stage)
             result = Search(Catalogue(current, may_add), modes).run()
-            supported += result.extensions
-            shrinker.shrink(result.richer, stage)
-            current = result.richer.study
+            at = result.richer
+            shrinker.shrink(at, stage)
+            kept = _without_stand_ins(result, shrinker.shrinkages, modes)
+            if len(kept) < len(result.extensions):
+                at = modes.of(extended(result.fitted.study, kept))
+                shrinker.shrink(at, stage)
+            supported += kept
+            current = at.study
     adaptation = Adaptation(
         tuple(places),
         shrinker.shrinkages,
         scales=scaled.words,
-        shrunk_columns=shrinker.columns,
         is_capped=shrinker.is_capped,
     )
     return Choice(scaled.study.formulas, products, supported, shrinker.notable, adaptation)
+
+
+def _without_stand_ins(
+    result: SearchResult, shrinkages: Mapping[Place, Shrinkage], modes: Modes
+) -> list[Extension]:
+    """A search's extensions, less those that passed only for want of a term that is now shrunk."""
+    kept = list(result.extensions)
+    fixed = [
+        x for x in kept if x.kind not in _OF_GROUPS and (x.model, x.parameters[0]) in shrinkages
+    ]
+    if not fixed:
+        return kept
+    whole = modes.of(result.richer.study.with_shrinkages(shrinkages))
+    for extension in fixed:
+        reduced = extended(result.fitted.study, without(result.extensions, extension))
+        limit = max(_STILL_NEEDED, result.extensions[extension] / 2)
+        if not is_plainly_needed(whole, reduced, limit):
+            kept = without(kept, extension)
+    return kept
 
 
 def _spreads(study: Study) -> set[Place]:

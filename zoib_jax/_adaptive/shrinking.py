@@ -86,7 +86,6 @@ class Shrinker:
         self._score = functools.cache(self._score_for)
         self.shrinkages: dict[Place, Shrinkage] = {}
         self.notable: dict[Place, list[Text]] = {}
-        self.columns = 0
         self.is_capped = False
 
     def _matrix(self, parts: Sequence[Part]) -> np.ndarray:
@@ -192,6 +191,8 @@ class Shrinker:
 
     def shrink(self, at: AtMode, places: Collection[Place]) -> None:
         """Choose the shrunk terms of these predictors."""
+        for place in places:
+            self.shrinkages.pop(place, None)
         for variable in at.study.variables:
             self._shrink_variable(at, variable, places)
 
@@ -231,7 +232,6 @@ class Shrinker:
         if not laid.products:
             return None
         width = laid.places[-1].stop
-        self.columns += width
         self.is_capped |= any(kind.is_capped for kind in kinds)
         places = places_of(laid.products)
         unshrunk = np.zeros((width, len(scores)))

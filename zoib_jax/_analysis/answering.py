@@ -6,9 +6,11 @@ from typing import Any
 from zoib_jax._analysis.missing import Missing
 from zoib_jax._analysis.options import DEFAULTS, Options
 from zoib_jax._checks.checker import Checker
+from zoib_jax._checks.subgroups import shrunk_differences
 from zoib_jax._counterfactual.population import Population, select
 from zoib_jax._effects.integration import Method
 from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._results.estimates import record_of, with_record
 from zoib_jax._screening.conditions import check_question
 
 
@@ -43,4 +45,8 @@ class Answering:
     ) -> Any:
         """`of_mean` says whether the result averages the outcome's mean over simulated values."""
         means_of = [self._study.outcome] if of_mean else []
-        return self._checker.checked(ask, population, method, means_of)
+        result = self._checker.checked(ask, population, method, means_of)
+        if not self._study.adaptation.predictors:  # a stated model is checked for such products
+            return result
+        cautions = shrunk_differences(self._study, population)
+        return with_record(result, record_of(result)._replace(of_differences=cautions))

@@ -61,7 +61,7 @@ def numpyro_model(
     groups: str | Sequence[str] | None = None,
     correlate_groups: bool = False,
 ) -> Callable[[], None]:
-    """The joint model that `fit` samples, as a NumPyro model without arguments.
+    """The joint model that `fit` samples with terms="main", as a NumPyro model without arguments.
 
     The arguments are those of `fit`. Latent sites are named like "outcome_mu_standardised";
     deterministic ones like "outcome_mu" hold the coefficients in the user's units, in the order of

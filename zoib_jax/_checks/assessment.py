@@ -77,8 +77,8 @@ def _untested(study: Study, richer: Richer, main: Review) -> list[str]:
     phrases = []
     if main.raw_data is None or main.raw_data.model_free is None:
         phrases.append(
-            "the effects against model-free estimates, which need two overlapping arms, enough "
-            "rows, and groups that are not crossed"
+            "the effects against model-free estimates, which need two overlapping arms and no "
+            "dose, enough rows, and groups that are not crossed"
         )
     if count := richer.search.tested.too_sparse:
         phrases.append(f"{count} extension{'s' if count > 1 else ''} for which too few rows exist")
@@ -86,6 +86,8 @@ def _untested(study: Study, richer: Richer, main: Review) -> list[str]:
     if left := list(dict.fromkeys(in_words(study, x) for x in not_added)):
         why = " would matter, which the data support but which could not be added"
         phrases.append(Text("how much ", listed(left[:3]), why))
+    if withheld := study.adaptation.withheld:
+        phrases.append(Text("the ", listed(withheld), " that the fit left out"))
     if len(study.data_sets) > 1:
         phrases.append("any imputed data set but the first")
     if study.provenance.keeps_incomplete and study.provenance.missing:
@@ -128,5 +130,7 @@ def assess(study: Study, richer: Richer, reviews: list[Review]) -> Assessment:
         tested.append(f"tests of {count} extensions")
     if compared:
         tested.append(f"{compared} comparisons with the raw data")
+    elif not tested and main.raw_data is not None:
+        tested.append("a comparison of the residuals under lower and higher treatments")
     untested = _untested(study, richer, main)
     return Assessment(findings, of_family[:1] + lacking, harmless, listed(tested), untested)

@@ -240,7 +240,12 @@ class RawData:
         if not earlier or gap.variable.is_nominal or errors(gap.variable, target) > gap.shift / 4:
             return gap.variable
         suspects = [x for x in earlier if errors(x) > 2 or other_family(self._study, x)]
-        return max(suspects, key=errors, default=gap.variable)
+        # An adaptive mean lacks no term, so what is left is the shape of an earlier variable.
+        is_adaptive = (
+            gap.variable.model,
+            gap.variable.location.name,
+        ) in self._study.adaptation.predictors
+        return max(suspects, key=errors, default=earlier[-1] if is_adaptive else gap.variable)
 
 
 def _quantile_interval(

@@ -6,9 +6,11 @@ import numpy as np
 
 from zoib_jax._base.errors import Caution
 from zoib_jax._base.text import Quoted, Text
-from zoib_jax._counterfactual.population import Population
+from zoib_jax._counterfactual.population import Population, decides
+from zoib_jax._effects.along import unmodelled_moderator
 from zoib_jax._extensions.modes import AtMode
 from zoib_jax._inference.asymptotic.score_tests import score_test
+from zoib_jax._model.study import Study
 
 _SIGNIFICANCE = 0.002
 
@@ -45,3 +47,12 @@ def unmodelled_subgroup(at: AtMode, population: Population, *, in_level: bool) -
                     )
                     return [Caution("unmodelled_subgroup", finding, remedy)]
     return []
+
+
+def shrunk_differences(study: Study, population: Population) -> tuple[Caution, ...]:
+    """The warnings for a difference between these rows' effects and others', in an adaptive fit."""
+    columns = [*population.chosen_by, *population.set_columns]
+    if population.by_mask:
+        columns += [name for name in study.covariates if decides(study, name, population.selected)]
+    covariates = (name for name in columns if name in study.covariates)
+    return tuple(x for name in covariates for x in unmodelled_moderator(study, name))

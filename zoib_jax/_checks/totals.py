@@ -7,6 +7,7 @@ that model, so it must not stand with just a warning.
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from zoib_jax._adaptive.choice import Choice
 from zoib_jax._base.errors import InputError, collect_warnings
@@ -18,7 +19,6 @@ from zoib_jax._extensions.modes import Modes, Normals, approximate, draws_for
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._model.study import Study
 from zoib_jax._records.context import Question
-from zoib_jax._results.estimates import record_of
 
 _BY_CHANCE = 2.0  # SDs of the gap
 _CLOSER = 0.5  # model-free standard errors, for a simpler model to be worth its lost terms
@@ -37,15 +37,29 @@ def _approximate_engine(study: Study, settings: Settings) -> FitEngine:
     return FitEngine(study, posterior, settings._replace(chains=1, draws=count), False)
 
 
-def _total(engine: FitEngine) -> _Total:
+def _effects(engine: FitEngine) -> pd.DataFrame | None:
+    """The draws of the main effects, unless they overflow."""
     question = Question(decompositions.kind_of(engine.study), options=("control",))
     try:
-        result = decompositions.decomposed(engine, select(engine.study), USUAL, question)
-    except InputError:  # it overflows
-        return _Total(np.inf, 0.0)
-    record = record_of(result)
-    draws = record.values.draws[:, record.index.get_loc("tau")]
-    return _Total(float(draws.mean()), float(draws.std()))
+        return decompositions.decomposed(engine, select(engine.study), USUAL, question).draws
+    except InputError:
+        return None
+
+
+def _total(effects: pd.DataFrame | None) -> _Total:
+    return _Total(np.inf, 0.0) if effects is None else _Total(*effects["tau"].agg(["mean", "std"]))
+
+
+def _keeps_the_split(before: pd.DataFrame | None, after: pd.DataFrame | None) -> bool:
+    """Whether no effect moves against the total by more than its SD.
+
+    The raw data vouch for the total alone. A wrong family can leave a gap that a straight line
+    closes only by moving the indirect effect into the direct one.
+    """
+    if before is None or after is None:
+        return after is not None
+    moves = after.mean() - before.mean()
+    return bool((moves * np.sign(moves["tau"]) >= -before.std()).all())
 
 
 def _is_within_chance(model: _Total, free: _Total) -> bool:
@@ -61,13 +75,16 @@ def held_to_the_total(choice: Choice, study: Study, settings: Settings) -> Choic
         model_free = RawData(engine, select(engine.study)).total_effect()
         if model_free is None:
             return choice
-        free, chosen = _Total(*model_free), _total(engine)
+        effects = _effects(engine)
+        free, chosen = _Total(*model_free), _total(effects)
         if _is_within_chance(chosen, free):
             return choice
         best, gap = choice, abs(chosen.estimate - free.estimate)
         for simpler in choice.simpler(study):
-            total = _total(_approximate_engine(simpler.applied_to(study), settings))
-            if abs(total.estimate - free.estimate) < gap - _CLOSER * free.sd:
+            others = _effects(_approximate_engine(simpler.applied_to(study), settings))
+            total = _total(others)
+            is_closer = abs(total.estimate - free.estimate) < gap - _CLOSER * free.sd
+            if is_closer and _keeps_the_split(effects, others):
                 best, gap = simpler, abs(total.estimate - free.estimate)
                 if _is_within_chance(total, free):
                     break

@@ -285,19 +285,21 @@ def _ignored_imputations(study: Study, selected: np.ndarray) -> str | None:
     return None
 
 
+def decides(study: Study, name: str, selected: np.ndarray) -> bool:
+    """Whether a column's observed values alone tell the selected rows from the others."""
+    observed, column = study.is_observed(name), study.frame[name]
+    inside, outside = (column[rows & observed] for rows in (selected, ~selected))
+    if min(len(inside), len(outside)) < _FEWEST_TO_TELL:
+        return False
+    if has_arms(column):
+        return not inside.isin(outside.unique()).any()
+    sides = ((inside, outside), (outside, inside))  # one side may be a band, or both tails
+    return any(not x.between(band.min(), band.max()).any() for band, x in sides)
+
+
 def _warn_if_after_treatment(study: Study, selected: np.ndarray) -> None:
     for name in _later_columns(study):
-        observed = study.is_observed(name)
-        column = study.frame[name]
-        inside, outside = (column[rows & observed] for rows in (selected, ~selected))
-        if min(len(inside), len(outside)) < _FEWEST_TO_TELL:
-            continue
-        if has_arms(column):
-            is_split = not inside.isin(outside.unique()).any()
-        else:  # one side may be a band, or both tails
-            sides = ((inside, outside), (outside, inside))
-            is_split = any(not x.between(band.min(), band.max()).any() for band, x in sides)
-        if is_split:
+        if decides(study, name, selected):
             comes = "may come" if name in study.specification.auxiliary else "comes"
             template = (
                 "{where} selects rows by their {name}, which {comes} after the treatment. Effects "

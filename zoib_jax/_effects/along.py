@@ -9,7 +9,7 @@ import pandas as pd
 
 from zoib_jax._base import calls, limits
 from zoib_jax._base.calls import Change, keyword
-from zoib_jax._base.errors import InputError, warn
+from zoib_jax._base.errors import Caution, InputError, issue
 from zoib_jax._base.text import Name, Quoted, Text, sentence
 from zoib_jax._base.wording import examples, suggestion
 from zoib_jax._counterfactual.designs import with_constants
@@ -82,19 +82,30 @@ def moderator_values(study: Study, column: Any, given: Any) -> list[Any]:
         values = [match_level(x, fitted, what, study.codes(column)) for x in _listed(given, column)]
         values = list(dict.fromkeys(values)) if is_categorical(fitted) else sorted(set(values))
         like_fitted(study, pd.Series(values, name=column))  # this warns of an extrapolation
-    is_shrunk = any(term.design.joins(column, study.on_paths) for term in study.shrunk)
-    if not (is_shrunk or any(_moderates(x, column, study.on_paths) for x in study.designs)):
-        finding = sentence(
-            "No term lets {column} change the effect of the treatment or of a mediator. So any "
-            "change in these effects comes only from the curvature of the links, and is no "
-            "evidence for or against moderation.",
-            column=Quoted(column),
-        )
-        remedy: str = "Write its products in the formulas."
-        if all(map(_has_default_terms, study.variables)):  # `moderators` alters no written formula
-            remedy = Text("Fit with ", as_moderator, ", or write its products in the formulas.")
-        warn("unmodelled_moderator", finding, remedy)
+    issue(unmodelled_moderator(study, column))
     return values
+
+
+def unmodelled_moderator(study: Study, column: str) -> list[Caution]:
+    """A warning if no formula lets a covariate change the effects."""
+    if any(_moderates(design, column, study.on_paths) for design in study.designs):
+        return []
+    template = (
+        "No term lets {column} change the effect of the treatment or of a mediator. So any change "
+        "in these effects comes only from the curvature of the links, and is no evidence for or "
+        "against moderation."
+    )
+    if study.adaptation.predictors:
+        template = (
+            "The adaptive model shrinks the products of {column} towards 0, or leaves them out. So "
+            "any change in the effects with it is understated, its interval is too short, and it "
+            "is no evidence against moderation."
+        )
+    remedy: str = "Write its products in the formulas."
+    if all(map(_has_default_terms, study.variables)):  # `moderators` alters no written formula
+        as_moderator = Change(moderators=[*study.specification.moderators, column])
+        remedy = Text("Fit with ", as_moderator, ", or write its products in the formulas.")
+    return [Caution("unmodelled_moderator", sentence(template, column=Quoted(column)), remedy)]
 
 
 def _has_default_terms(variable: Variable) -> bool:

@@ -109,6 +109,8 @@ def sensitivity(
                 )
             pilot = regression.coefficient()
             reach = max(abs(pilot), abs(regression.tipping_point()))
+            if regression.study.adaptation.predictors:  # its slope may curve, or differ by arm
+                reach = max(reach, 1.5 * abs(pilot))
             lambdas = 2 * reach * (np.arange(_GRID_POINTS) / (_GRID_POINTS // 2) - 1)
         grid = arguments.finite_numbers("Each λ in lambdas", lambdas).tolist()
         limits.enforce(

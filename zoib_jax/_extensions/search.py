@@ -140,20 +140,12 @@ class Search:
                 continue
             study = self._extended(tuple(rest))
             limit = self._limit_for(extension, rest)
-            if self._is_plainly_needed(current, study, limit):
+            if is_plainly_needed(current, study, limit):
                 continue
             reduced = self._modes.of(study)
             if self._log_p(reduced, extension) >= limit:
                 current, added = reduced, {x: added[x] for x in rest}
         return current, added
-
-    def _is_plainly_needed(self, current: AtMode, reduced: Study, limit: float) -> bool:
-        """By Wald's test, which needs no other mode."""
-        kept = {key for predictor in reduced.predictors for key in predictor.keys}
-        for block, mode in zip(current.blocks, current.modes, strict=True):
-            if dropped := [k for k, key in enumerate(current.keys(block)) if key not in kept]:
-                return score_tests.wald_test(mode, dropped).log_p < limit
-        return False
 
     def _log_p(self, at: AtMode, extension: Extension) -> float:
         """That of the extension, or of the best curve of its kind, in a model that lacks it."""
@@ -167,6 +159,16 @@ class Search:
             if mode not in self._tested:
                 self._tested[mode] = tested_in(self._catalogue, at, block, mode)
         return [self._tested[mode] for mode in at.modes]
+
+
+def is_plainly_needed(current: AtMode, reduced: Study, limit: float) -> bool:
+    """Whether the terms that `reduced` lacks are, by Wald's test, which needs no other mode."""
+    lacking = {key for predictor in current.study.predictors for key in predictor.keys}
+    lacking -= {key for predictor in reduced.predictors for key in predictor.keys}
+    for block, mode in zip(current.blocks, current.modes, strict=True):
+        if dropped := [k for k, key in enumerate(current.keys(block)) if key in lacking]:
+            return score_tests.wald_test(mode, dropped).log_p < limit
+    return False
 
 
 def design_cautions(study: Study) -> list[Caution]:

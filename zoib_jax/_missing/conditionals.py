@@ -147,7 +147,7 @@ def _response(
     normal = Gaussian(unused_name("response", set(study.frame)))
     has_levels = is_categorical(column) or column.nunique() == 2
     if has_levels or any(name in design.factors for design in study.designs):
-        values = _level_numbers(column)
+        values = _level_numbers(column, observed)
         family = Sequential(normal.formula, levels=range(column.nunique()))
         scores = np.array(family.scores)[np.nan_to_num(values).astype(int)]
         return _Response(family, values, _nearest(scores, observed))
@@ -203,15 +203,18 @@ def determined(name: str) -> InputError:
     )
 
 
-def _level_numbers(column: pd.Series) -> np.ndarray:
-    """The commonest level is 0, so that each step of the model has as many rows as can be."""
+def _level_numbers(column: pd.Series, observed: np.ndarray) -> np.ndarray:
+    """The commonest level is 0, so that each step of the model has as many rows as can be.
+
+    Only the `observed` rows count, since all chains must number the levels alike.
+    """
     if (count := column.nunique()) > _MOST_LEVELS:
         raise InputError(
             f"{column.name!r} has {count} levels, and at most {_MOST_LEVELS} can be modelled for "
             "imputation. Merge levels, or give its missing values a level of their own."
         )
-    codes = pd.factorize(column)[0]
-    places = np.argsort(np.argsort(-np.bincount(codes[codes >= 0]), kind="stable"))
+    codes = pd.factorize(column, sort=True)[0]
+    places = np.argsort(np.argsort(-np.bincount(codes[observed]), kind="stable"))
     return np.where(codes >= 0, places[codes], np.nan)
 
 

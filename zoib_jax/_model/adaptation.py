@@ -19,7 +19,6 @@ class Adaptation(NamedTuple):
     supported: Sequence[str] = ()  # the terms that passed their tests, and are not shrunk
     notable: Sequence[str] = ()  # the shrunk terms for which there is good evidence
     withheld: Sequence[str] = ()  # what took the total effect too far from the model-free one
-    shrunk_columns: int = 0  # how many were considered, over all predictors
     is_capped: bool = False  # whether some products of the weaker covariates were left out
 
     @property

@@ -24,7 +24,7 @@ from zoib_jax._inference.priors import Normal
 from zoib_jax._inference.sampling_design import SamplingDesign
 from zoib_jax._model.adaptation import Adaptation, Place
 from zoib_jax._model.assembly import Assembly, Coding
-from zoib_jax._model.formulas import Formulas, resolved, with_added_terms
+from zoib_jax._model.formulas import Formula, Formulas, resolved, with_added_terms
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key, require_known
@@ -194,7 +194,19 @@ class Study(Rows):
             keeps_incomplete=False,
         )
         spec = dataclasses.replace(spec, priors=(), auxiliary=())
-        return self.of_table(without_unused_levels_in(frame[whole]), provenance, spec)
+        frame = without_unused_levels_in(frame[whole])
+        if not self.adaptation.predictors:
+            return self.of_table(frame, provenance, spec)
+
+        def formulas(rows: Rows) -> Formulas:
+            """They go through their text, since the columns now have other aliases."""
+            return {
+                model: {k: Formula.read(rows.names, x.text(self.names)) for k, x in by_name.items()}
+                for model, by_name in self.formulas.items()
+            }
+
+        settings = (self.prior_scale, self._is_resampled)
+        return Study(spec, frame, provenance, *settings, formulas, self.adaptation)
 
     @property
     def intermediates(self) -> tuple[Variable, ...]:

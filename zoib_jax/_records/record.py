@@ -74,6 +74,7 @@ class Record(NamedTuple):
     call: str = ""  # the code that gives it
     comparison: Comparison | None = None  # if the data support a richer model
     request: Any = None  # the averages behind it, if the raw data can estimate some of them too
+    of_differences: tuple[Caution, ...] = ()  # warnings for when other rows' result is subtracted
 
 
 def exact_record(

@@ -44,12 +44,13 @@ def _sentences(fitted: Fitted) -> Iterator[str]:
     )
     if adaptation.is_capped:
         yield "To limit their number, products of the weaker covariates were left out."
-    yield (
-        "So that shrinkage would not leave confounding in the effects, two fitted scores entered "
-        "with a fixed, weak prior wherever the data showed them to be nonlinear: the treatment's "
-        "mean given the covariates, and each earlier mediator's mean given the treatment and the "
-        "covariates."
-    )
+    if study.covariates:
+        yield (
+            "So that shrinkage would not leave confounding in the effects, two fitted scores "
+            "entered with a fixed, weak prior wherever the data showed them to be nonlinear: the "
+            "treatment's mean given the covariates, and each earlier mediator's mean given the "
+            "treatment and the covariates."
+        )
     if adaptation.withheld:
         yield Text(
             "We left out ",

@@ -122,19 +122,20 @@ def details_of_coefficients(study: Study) -> dict[str, Any]:
 
 
 def headline(diagnostics: "Diagnostics") -> str:
-    if np.isnan(diagnostics.max_rhat) and not diagnostics.problems:
-        if np.isnan(diagnostics.min_ess):
-            return "Draws from elsewhere, whose convergence and accuracy are unknown."
-        return f"{diagnostics.min_ess:,.0f} independent bootstrap resamples."
-    divergences = "unknown" if diagnostics.divergences is None else diagnostics.divergences
-    count = diagnostics.deepest_trees
-    deepest = f"; {count:,} trees at the greatest depth" if count else ""
     imputation = ""
     if (table := diagnostics.imputation) is not None:
         imputation = (
             f" In the imputation, the largest R-hat is {table['rhat'].max():.2f} and the lowest "
             f"ESS {table['ess_bulk'].min():.0f}."
         )
+    has_stuck_chains = any(x.code == "chains_disagree" for x in diagnostics.problems)
+    if np.isnan(diagnostics.max_rhat) and not has_stuck_chains:
+        if np.isnan(diagnostics.min_ess):
+            return "Draws from elsewhere, whose convergence and accuracy are unknown."
+        return f"{diagnostics.min_ess:,.0f} independent bootstrap resamples.{imputation}"
+    divergences = "unknown" if diagnostics.divergences is None else diagnostics.divergences
+    count = diagnostics.deepest_trees
+    deepest = f"; {count:,} trees at the greatest depth" if count else ""
     return (
         f"Largest R-hat {diagnostics.max_rhat:.3f}; lowest ESS {diagnostics.min_ess:,.0f} (bulk) "
         f"and {diagnostics.min_tail_ess:,.0f} (tail); {divergences} divergences{deepest}."

@@ -292,5 +292,5 @@ class QuantileEffects(Effects):
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         above, table, _ = super()._view()
-        note = "n/a: the quantile often sits on a point mass, where the effect is exactly zero."
+        note = "n/a: the effect is often exactly zero, as where the quantile sits on a point mass."
         return above, table, [note] if table["z"].isna().any() else []

@@ -235,6 +235,8 @@ class Estimates(Readable):
         record = settled(_difference(self._record, subtracted))
         record = record._replace(call=f"({self._record.call} - {subtracted.call})")
         by_subgroup = ours.population != theirs.population and ours.comparison == theirs.comparison
+        if by_subgroup:
+            issue(dict.fromkeys([*self._record.of_differences, *subtracted.of_differences]))
         nil = forced_nil(record) if by_subgroup and ours.uncertain else []
         if len(nil) == len(record.index.unique("effect")):
             finding = f"The model forces these differences to be nil, {_WHY_NIL}"

@@ -28,7 +28,8 @@ class Spline:
         """[row, power], in the order of `weights`."""
         if self.origin is not None:
             x = np.log(np.maximum(x - self.origin, np.finfo(float).tiny))
-        z = np.clip((x - self.centre) / self.sd, *self.ends)
+        low, high = self.ends
+        z = np.clip((x - self.centre) / self.sd, low, high)
         beyond = np.maximum(z[:, None] - self.knots, 0)
         return np.column_stack([np.ones(len(z)), z, beyond * beyond * beyond])
 

@@ -123,11 +123,3 @@ class ShrunkDesign:
         sides = [weights * ~moves, weights * moves]
         values = self.shrinkage.values(frame)
         return [combined(products, values, len(frame), x[:, x.any(axis=0)]) for x in sides]
-
-    def joins(self, column: str, others: Collection[str]) -> bool:
-        """Whether some product has both the column and one of the others."""
-        for product in self.shrinkage.products:
-            inputs = {name for part in product for name in part.basis.inputs}
-            if column in inputs and not inputs.isdisjoint(others):
-                return True
-        return False
