@@ -257,7 +257,7 @@ class Shrinker:
         kept = [k for k, place in enumerate(places) if directions[place].any()]
         if not kept:
             return None
-        rows = np.r_[*(places[k] for k in kept)]
+        rows = np.concatenate([np.arange(width)[places[k]] for k in kept])
         summaries = np.hstack([unshrunk, fitted])[rows]
         return Shrinkage([laid.products[k] for k in kept], directions[rows], summaries)
 

@@ -4,6 +4,7 @@ Under heavy tails, a model with a better likelihood can fit the arms' means wors
 that model, so it must not stand with just a warning.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +66,7 @@ def _keeps_the_split(before: pd.DataFrame | None, after: pd.DataFrame | None) ->
 def _is_within_chance(model: _Total, free: _Total) -> bool:
     """The two share the model's error, as in Hausman's test, but a gap of 1 SE always passes."""
     variance = max(free.sd**2 - model.sd**2, (free.sd / _BY_CHANCE) ** 2)
-    return abs(model.estimate - free.estimate) <= _BY_CHANCE * np.sqrt(variance)
+    return abs(model.estimate - free.estimate) <= _BY_CHANCE * math.sqrt(variance)
 
 
 def held_to_the_total(choice: Choice, study: Study, settings: Settings) -> Choice:

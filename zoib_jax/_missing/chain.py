@@ -185,7 +185,7 @@ class Chain:
         law = gaps.model.variable.law
         has_auxiliary = bool(self._incomplete.specification.auxiliary)
         has_far_tail = not law.discrete and (has_auxiliary or not np.isfinite(law.support).all())
-        return has_far_tail and gaps.moves.min() < _STUCK * self._sweeps
+        return has_far_tail and bool(gaps.moves.min() < _STUCK * self._sweeps)
 
     def watched(self) -> dict[str, float]:
         """The imputed values' means and the paths' slopes, which show any lack of convergence."""

@@ -76,7 +76,7 @@ class _LeastSquares:
         location = variable.location
         mixing = location.design.separating * location.common.prior.sd
         self._precision = np.linalg.inv(mixing @ mixing.T)
-        self._spare_rows = max(np.count_nonzero(variable.counted) - len(mixing), 1)
+        self._spare_rows: Any = max(np.count_nonzero(variable.counted) - len(mixing), 1)
 
     def draw(self, rng: np.random.Generator) -> Parameters:
         variable, weights = self._variable, self._weights

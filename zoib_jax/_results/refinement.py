@@ -11,7 +11,7 @@ COLUMNS = ["estimate", "sd", "lower", "upper"]
 
 
 class Refinement(NamedTuple):
-    changes: list[Text]  # what the stated model gained, in words
+    changes: list[str]  # what the stated model gained, in words
     original: dict[str, list[float]]  # the `COLUMNS` of each main effect, under the stated model
 
     def summary(self, study: Study) -> str:

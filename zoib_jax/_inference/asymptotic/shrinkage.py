@@ -175,8 +175,8 @@ def leading_directions(information: np.ndarray, sds: np.ndarray, beside: int) ->
     values, vectors = np.linalg.eigh(
         information[np.ix_(used, used)] * np.outer(sds[used], sds[used])
     )
-    informed = np.count_nonzero(values > _INFORMED)
-    wanted = beside + max(min(informed, _ALWAYS_KEPT - beside), np.sum(values > _WELL_INFORMED))
+    informed, well_informed = (int(np.sum(values > x)) for x in (_INFORMED, _WELL_INFORMED))
+    wanted = beside + max(min(informed, _ALWAYS_KEPT - beside), well_informed)
     count = next((width for width in _WIDTHS if width >= wanted), _WIDTHS[-1]) - beside
     kept = min(count, informed)
     directions = np.zeros((len(sds), count))
