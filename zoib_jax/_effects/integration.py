@@ -285,7 +285,8 @@ def _by_quadrature(
     for size in sizes:
         if len(unsettled := np.flatnonzero(error.max(axis=(1, 2)) > _QUADRATURE_TOLERANCE)):
             finer, *coarser = rules(size, draws[unsettled])
-            change = np.abs(finer.effects - best.effects[unsettled])
+            before: np.ndarray = best.effects[unsettled]
+            change = np.abs(finer.effects - before)
             # A kink can fool the nested rule, so the change from the last size counts too.
             error[unsettled] = np.max(
                 [change, *(np.abs(finer.effects - c.effects) for c in coarser)], axis=0

@@ -1,5 +1,6 @@
 """The outcome's fitted mean against each mediator, over the data."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -45,7 +46,8 @@ def _spacing(response: Response) -> float:
 
 def _straight_part(values: np.ndarray) -> float:
     """For amounts with zeros, where the axis turns logarithmic."""
-    return 10 ** np.ceil(np.log10(values[values > 0][0]))
+    least: float = values[values > 0][0]
+    return 10.0 ** math.ceil(math.log10(least))
 
 
 def _draw_fit(

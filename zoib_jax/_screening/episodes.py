@@ -74,7 +74,10 @@ def _are_chained(follow_up: FollowUp, people: np.ndarray) -> bool:
     rows = rows[np.argsort(people[rows], kind="stable")[:_MOST_ROWS]]
     rows = rows[np.lexsort((follow_up.entry[rows], people[rows]))]
     is_same = np.diff(people[rows]) == 0
-    waits = (follow_up.entry[rows[1:]] - follow_up.exit[rows[:-1]])[is_same]
+    entries: np.ndarray = follow_up.entry[rows]
+    exits: np.ndarray = follow_up.exit[rows]
+    waits: np.ndarray = entries[1:] - exits[:-1]
+    waits = waits[is_same]
     # A row may also start a fixed short while after the last, as on the next day.
     is_brief = (waits >= 0) & (waits <= _BRIEF * np.median(follow_up.exit - follow_up.entry))
     links = np.unique(waits[is_brief].round(7), return_counts=True)[1].max(initial=0)

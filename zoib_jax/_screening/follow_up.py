@@ -249,7 +249,9 @@ def _warn_of_selection(arms: Arms, period: Period) -> None:
     before = []
     for rows in arms.values():
         risk, times = _of_any_cause(rows).incidence(period.start, rows.exit.max())
-        before.append(risk[np.maximum(np.searchsorted(times, rows.entry, "right") - 1, 0)].mean())
+        passed: np.ndarray = np.searchsorted(times, rows.entry, "right")
+        latest: np.ndarray = np.maximum(passed - 1, 0)
+        before.append(risk[latest].mean())
     if max(before) > _HEAVY_SELECTION:
         warn(
             "selection_before_entry",

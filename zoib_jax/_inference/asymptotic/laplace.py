@@ -104,7 +104,8 @@ class Laplace:
 
     def _predictors(self, theta: np.ndarray) -> np.ndarray:
         pairs = zip(self.block.designs, self.places, strict=True)
-        return np.array([x @ theta[place] for x, place in pairs])
+        predictors: list[np.ndarray] = [x @ theta[place] for x, place in pairs]
+        return np.array(predictors)
 
     def _expand_rows(self, eta: np.ndarray) -> RowExpansion:
         count = eta.shape[1]

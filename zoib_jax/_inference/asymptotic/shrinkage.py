@@ -172,9 +172,9 @@ def leading_directions(information: np.ndarray, sds: np.ndarray, beside: int) ->
     With the `beside` others that a term has, they fill one of a few widths. Spare ones are 0.
     """
     used = np.flatnonzero(sds)
-    values, vectors = np.linalg.eigh(
-        information[np.ix_(used, used)] * np.outer(sds[used], sds[used])
-    )
+    scaled: np.ndarray = information * np.outer(sds, sds)
+    scaled = scaled[np.ix_(used, used)]
+    values, vectors = np.linalg.eigh(scaled)
     informed, well_informed = (int(np.sum(values > x)) for x in (_INFORMED, _WELL_INFORMED))
     wanted = beside + max(min(informed, _ALWAYS_KEPT - beside), well_informed)
     count = next((width for width in _WIDTHS if width >= wanted), _WIDTHS[-1]) - beside

@@ -71,7 +71,8 @@ def simulated(
 ) -> FollowUp:
     """Rows that have lasted until their entry, and then have rates[cause, interval, row]."""
     count = len(entry)
-    widths = np.diff(np.maximum(edges[:, None], entry), axis=0)
+    starts: np.ndarray = np.maximum(edges[:, None], entry)
+    widths = np.diff(starts, axis=0)
     times = entry + time_reached(list(rates.sum(axis=0)), widths, rng.exponential(size=count), np)
     intervals = np.maximum(np.searchsorted(edges, times) - 1, 0)
     running = rates[:, intervals, np.arange(count)].cumsum(axis=0)
