@@ -226,8 +226,7 @@ def test_the_total_is_not_mended_by_moving_the_indirect_effect_into_the_direct_o
     effects, said = worlds.caught(fit.effects)
     direct = effects.summary().loc["zeta_0"]
     assert direct["estimate"] == pytest.approx(truth[2], abs=3 * min(direct["sd"], 0.08))
-    assert "Gaussian" in said
-    assert "'m'" in said
+    assert "the model of 'm' lacks another, or needs another family" in said
 
 
 @pytest.mark.slow
