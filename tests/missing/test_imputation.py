@@ -176,10 +176,11 @@ def test_refining_imputes_again_from_the_richer_model(interacting):
     worlds.covers(better.effects(), [0.64, 1.28, 0, 0.64, 1.28], most_sd=0.16, sds=3)
     # Imputations that lack the interaction would show less of it.
     lost = given.index[given.m.isna() & given.y.notna()]
-    tables = (linear(worlds.ROWS, product=0.8)[0], fit.data, better.data)
-    real, *imputed = (smf.ols("y ~ a * m + x", table.loc[lost]).fit() for table in tables)
-    stated, refined = (abs(ols.params["a:m"] - real.params["a:m"]) for ols in imputed)
-    assert refined < min(stated, 2 * real.bse["a:m"])
+    stated, refined = (smf.ols("y ~ a * m + x", x.data.loc[lost]).fit() for x in (fit, better))
+    product = better.coefficients().summary().loc["outcome", "mu", "a:m"]
+    assert refined.params["a:m"] == pytest.approx(product["estimate"], abs=product["sd"])
+    assert stated.params["a:m"] < product["estimate"] - product["sd"]
+    assert product["estimate"] == pytest.approx(0.8, abs=3 * product["sd"])
 
 
 @pytest.mark.slow
