@@ -84,17 +84,23 @@ def test_a_wrong_result_names_its_cause_once_and_is_mended(cause):
     assert (np.abs(table["estimate"] - truth) / table["sd"]).max() > 3
     assert cause in said
     assert said.count("A richer model") == len(said.splitlines()) == 1
-    assert fit.check(20).problems == [said]
+    (problem,) = fit.check(20).problems
+    assert problem == said
+    with worlds.unwarned():  # a formula holds only the terms that matter by themselves
+        written = worlds.fit(data, **NORMAL | problem.remedy.changes).effects()
+    assert written.summary()["sd"].max() < 0.24
     better = fit.refined()
-    worlds.covers(better.effects(), truth, most_sd=0.24)
+    # The adaptive model lets the arms' curves differ, which costs most where they overlap little.
+    worlds.covers(better.effects(), truth, most_sd=1.5 * 0.24)
     assert cause in repr(better)
     assert better.check(20).problems == []
 
 
 @pytest.mark.slow
-def test_the_shift_is_that_of_fitting_the_richer_model(interacting, mended):
+def test_the_shift_is_that_of_fitting_the_richer_model(interacting):
+    richer = worlds.fit(interacting.data, **NORMAL | {"outcome": zj.Gaussian("y ~ a * m + x")})
     before, said = worlds.caught(interacting.effects)
-    before, after = before.summary(), mended.effects().summary()
+    before, after = before.summary(), richer.effects().summary()
     shift = ((after["estimate"] - before["estimate"]).abs() / before["sd"]).max()
     row = interacting.check(20).tests.loc["interaction of a and m"]
     assert row["shift"] == pytest.approx(shift, rel=0.03)
@@ -140,9 +146,10 @@ def test_a_fault_is_judged_by_the_question_asked():
     worlds.covers(fit.robust_effects(where={"x": 0}), np.zeros(5), most_sd=0.16)
     better = fit.refined()
     difference = better.effects(where={"x": 1}) - better.effects(where={"x": 0})
-    worlds.covers(difference, [0.6, 0.6, 0, 0, 0.6], most_sd=0.13)
+    worlds.covers(difference, [0.6, 0.6, 0, 0, 0.6], most_sd=1.5 * 0.13)
     written = worlds.fit(data, **NORMAL | {"mediator": zj.Gaussian("m ~ a * x")})
     difference = written.effects(where={"x": 1}) - written.effects(where={"x": 0})
+    worlds.covers(difference, [0.6, 0.6, 0, 0, 0.6], most_sd=0.13)
     assert "forces the difference in zeta_0 and zeta_1 to be nil" in repr(difference)
 
 

@@ -190,7 +190,8 @@ def test_wages_by_occupation_meet_r_s_multinom_and_glm():
     model = {"treatment": "gender", "treated": "female", "covariates": ["education", "experience"]}
     model |= {"mediator": zj.Nominal("occupation"), "terms": "main"}
     fits = {f.__name__: zj.fit(data, outcome=f("wage"), **model) for f in (zj.Gamma, zj.LogNormal)}
-    estimates = fits["Gamma"].effects().summary().loc[["zeta_0", "delta_1"], "estimate"]
+    with pytest.warns(zj.AnalysisWarning, match="lacks an interaction of gender and occupation"):
+        estimates = fits["Gamma"].effects().summary().loc[["zeta_0", "delta_1"], "estimate"]
     np.testing.assert_array_less(
         np.abs(estimates - [-2.114, -0.216]), 0.2 * np.array([0.418, 0.162])
     )

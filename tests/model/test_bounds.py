@@ -27,6 +27,7 @@ def small_shares(seed=0):
     ids=["plain", "heterogeneous", "bootstrap"],
 )
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*cannot settle whether there is one")
 def test_an_empty_bound_adds_nothing_and_keeps_its_rows(options):
     data = small_shares()
     without = {
