@@ -246,3 +246,12 @@ def test_the_complete_rows_keep_the_chosen_terms():
     study = chosen(data, missing="model")
     assert study.adaptation.supported == ["a curve in w for 'y'"]
     assert study.complete.outcome.location.design.formula == study.outcome.location.design.formula
+
+
+def test_a_confounder_s_curve_is_not_given_up_for_the_score_that_copies_it():
+    data, _ = world(
+        lambda a, w, sex, u: linear_m(a, w, sex, u) + 0.4 * w**2,
+        lambda a, m, w, sex, v: linear_y(a, m, w, sex, v) + 0.4 * w**2,
+        treatment=lambda w, sex: expit(0.6 * w**2 - 0.6),
+    )
+    assert {f"a curve in w for {name!r}" for name in "my"} <= set(chosen(data).adaptation.supported)

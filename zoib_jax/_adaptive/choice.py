@@ -128,11 +128,15 @@ def choose(study: Study, places: Collection[Place]) -> Choice:
 def _without_stand_ins(
     result: SearchResult, shrinkages: Mapping[Place, Shrinkage], modes: Modes
 ) -> list[Extension]:
-    """A search's extensions, less those that passed only for want of a term that is now shrunk."""
+    """A search's extensions, less those that passed only for want of a term that is now shrunk.
+
+    One in the covariates alone stays, since a fitted score can be a copy of it.
+    """
     kept = list(result.extensions)
     fixed = [
         x for x in kept if x.kind not in _OF_GROUPS and (x.model, x.parameters[0]) in shrinkages
     ]
+    fixed = [x for x in fixed if not set(x.columns).isdisjoint(result.richer.study.on_paths)]
     if not fixed:
         return kept
     whole = modes.of(result.richer.study.with_shrinkages(shrinkages))
