@@ -29,7 +29,8 @@ from jax.experimental import topologies
 import zoib_jax as zj
 from zoib_jax._analysis.preparation import prepare
 from zoib_jax._base import placement
-from zoib_jax._base.compile import Program, usual_rules
+from zoib_jax._base.compile import usual_rules
+from zoib_jax._base.programs.program import Program
 from zoib_jax._counterfactual.population import select
 from zoib_jax._effects import decompositions, quantiles
 from zoib_jax._effects.integration import Method

@@ -16,7 +16,7 @@ from scipy.special import expit
 
 import zoib_jax as zj
 from zoib_jax._analysis.preparation import prepare
-from zoib_jax._base.compile import FAST_COMPILE
+from zoib_jax._base.programs.options import FAST_COMPILE
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.specification import specify

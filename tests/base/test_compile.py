@@ -6,7 +6,7 @@ import worlds
 from scipy import special
 
 import zoib_jax as zj
-from zoib_jax._base.compile import Program
+from zoib_jax._base.programs.program import Program
 from zoib_jax._gformula import driver
 from zoib_jax._inference import sampler
 

@@ -12,7 +12,8 @@ import worlds
 
 import zoib_jax as zj
 from zoib_jax._base import placement
-from zoib_jax._base.compile import Program, usual_rules
+from zoib_jax._base.compile import usual_rules
+from zoib_jax._base.programs.program import Program
 from zoib_jax._inference import sampler
 
 NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y")}

@@ -23,7 +23,9 @@ from matplotlib import font_manager
 
 import zoib_jax as zj
 from zoib_jax._base import cores
-from zoib_jax._base.compile import PLAIN_SWITCH, Program, in_background, in_threads
+from zoib_jax._base.compile import in_background, in_threads
+from zoib_jax._base.programs.options import PLAIN_SWITCH
+from zoib_jax._base.programs.program import Program
 from zoib_jax._engine import base as engine
 from zoib_jax._gformula import driver, tiles
 from zoib_jax._plots import fonts
@@ -96,7 +98,7 @@ def python(code, *, wait=True, **environment):
 def test_strict_jax_settings_another_device_and_plain_xla(fit):
     code = """
 from numpyro.distributions import Normal
-from zoib_jax._base.compile import Program
+from zoib_jax._base.programs.program import Program
 used, call = set(), Program.__call__
 def watched(program, *arguments):
     result = call(program, *arguments)

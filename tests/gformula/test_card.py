@@ -10,7 +10,7 @@ import worlds
 
 import zoib_jax as zj
 from zoib_jax._base import placement
-from zoib_jax._base.compile import Program
+from zoib_jax._base.programs.program import Program
 
 pytestmark = pytest.mark.gpu
 

@@ -13,7 +13,7 @@ import pytest
 import worlds
 
 import zoib_jax as zj
-from zoib_jax._base.compile import Program
+from zoib_jax._base.programs.program import Program
 from zoib_jax._base.progress import Progress
 from zoib_jax._engine import pointwise
 from zoib_jax._gformula import driver, tiles

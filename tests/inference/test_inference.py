@@ -16,7 +16,7 @@ from worlds import MEDIATOR, OUTCOME
 
 import zoib_jax as zj
 from zoib_jax._analysis import head_start
-from zoib_jax._base.compile import Program
+from zoib_jax._base.programs.program import Program
 from zoib_jax._base.random import branching_key
 from zoib_jax._gformula import driver
 from zoib_jax._inference import sampler

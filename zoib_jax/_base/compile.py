@@ -1,9 +1,7 @@
 """How programs are compiled and how independent jobs share the cores."""
 
 import contextlib
-import os
-import threading
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
@@ -11,23 +9,11 @@ import jax
 
 from zoib_jax._base.cores import cores
 from zoib_jax._base.forking import refuse_fork
-from zoib_jax._base.one_kernel import jit_as_one_kernel
-from zoib_jax._base.operations import operations_in
-from zoib_jax._base.placement import on_cpu, with_float64
+from zoib_jax._base.placement import with_float64
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Options of XLA's CPU compiler: for hot loops, and for code that runs shorter than it compiles.
-_WIDTH = "xla_cpu_prefer_vector_width"
-_WRONG_WHEN_WIDE = {"atan", "atan2"}  # JAX 0.10 gives wrong values for these in 512-bit vectors
-FAST_CODE = {_WIDTH: 512}
-FAST_COMPILE = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):  # older releases have XLA's old emitters, which compile faster
-    FAST_COMPILE["xla_cpu_use_fusion_emitters"] = False
-
-
-PLAIN_SWITCH = "ZOIB_JAX_PLAIN_XLA"
 _WAKE_SECONDS = 0.1
 
 
@@ -61,69 +47,6 @@ def computed_once(values: jax.Array) -> jax.Array:
     one is by a 1 that the compiler cannot see. JAX 0.10 ignores an `optimization_barrier` here.
     """
     return values / jax.numpy.where(jax.numpy.isnan(values), values, 1)
-
-
-class Program:
-    """A jitted function whose first argument is static, safe to call from many threads.
-
-    Threads that meet a new shape together would each compile it; here one does and the rest wait.
-    """
-
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        cpu_options: dict[str, Any] = FAST_CODE,
-        *,
-        one_kernel: bool = False,
-    ) -> None:
-        self._function = function
-        self._cpu_options = cpu_options
-        self._one_kernel = one_kernel
-        self._locks: dict[Hashable, threading.Lock] = {}
-        self._chosen: dict[Hashable, Callable[..., Any]] = {}
-
-    @usual_rules()
-    def __call__(self, static: Hashable, *arrays: Any) -> Any:
-        refuse_fork()
-        leaves, structure = jax.tree.flatten(arrays)
-        tuned = on_cpu() and os.environ.get(PLAIN_SWITCH, "0") in ("", "0")
-        signature = (static, tuned, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
-        if (chosen := self._chosen.get(signature)) is not None:
-            return chosen(*arrays)
-        with self._locks.setdefault(signature, threading.Lock()):
-            if signature not in self._chosen:
-                self._chosen[signature], result = self._first_call(static, arrays, tuned)
-                return result
-        return self._chosen[signature](*arrays)
-
-    def _first_call(
-        self, static: Hashable, arrays: tuple[Any, ...], tuned: bool
-    ) -> tuple[Any, Any]:
-        # JAX's cache would keep a static argument alive for good. A closure ends with this object.
-        def bound(*arrays: Any) -> Any:
-            return self._function(static, *arrays)
-
-        bound.__name__ = self._function.__name__  # for JAX's logs and its cache on disk
-        if tuned:
-            program = self._tuned(bound, arrays)
-            # Tuning only serves speed. XLA renames its options between releases, and some
-            # operations cannot be part of one kernel. Any other fault is raised again below.
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return program, program(*arrays)
-        program = jax.jit(bound)
-        return program, program(*arrays)
-
-    def _tuned(self, bound: Callable[..., Any], arrays: tuple[Any, ...]) -> Callable[..., Any]:
-        def jit(options: dict[str, Any]) -> Callable[..., Any]:
-            if self._one_kernel:
-                return jit_as_one_kernel(bound, options)
-            return jax.jit(bound, compiler_options=options)
-
-        options = self._cpu_options
-        jitted = jit(options)
-        if _WIDTH in options and _WRONG_WHEN_WIDE & operations_in(jitted, *arrays):
-            jitted = jit({name: value for name, value in options.items() if name != _WIDTH})
-        return (lambda *given: jitted(*given)[0]) if self._one_kernel else jitted
 
 
 def as_they_end(futures: Iterable[Future[Result]]) -> Iterator[Future[Result]]:

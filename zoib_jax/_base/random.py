@@ -1,4 +1,4 @@
-"""Threefry-2x32, unrolled, and the JAX key types built on it.
+"""Threefry-2x32, unrolled, and the JAX key type built on it.
 
 On CPUs JAX runs Threefry as a loop that XLA neither fuses nor vectorises, and it then costs more
 than the arithmetic it feeds.
@@ -18,7 +18,6 @@ from zoib_jax._base.arrays import AnyArray
 from zoib_jax._base.compile import computed_once
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PATH_MULTIPLIER = np.uint32(0x915F77F5)  # 1 mod 4, so repeated splits have the full period
 
 
 def _threefry(key: Any, counter: ArrayLike, high_word: ArrayLike = 0) -> tuple[Array, Array]:
@@ -38,8 +37,8 @@ def _counters(shape: tuple[int, ...]) -> Array:
     return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
 
 
-def _bits(key: Array, width: int, shape: tuple[int, ...], high_word: ArrayLike = 0) -> Array:
-    left, right = _threefry(key, _counters(shape), high_word)
+def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    left, right = _threefry(key, _counters(shape))
     if width == 64:
         return left.astype(jnp.uint64) << np.uint64(32) | right.astype(jnp.uint64)
     return (left ^ right).astype(f"uint{width}")
@@ -54,35 +53,6 @@ _UNROLLED = define_prng_impl(
     name="zoib_jax_threefry",
     tag="zfry",
 )
-
-
-def _branch(key: Array, shape: tuple[int, ...]) -> Array:
-    paths = key * _PATH_MULTIPLIER + _counters(shape)[..., None] + np.uint32(1)
-    return jnp.where(np.array([False, False, True]), paths, key)
-
-
-def _branch_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
-    return jax.lax.optimization_barrier(_bits(key[:2], width, shape, key[2]))
-
-
-_BRANCHING = define_prng_impl(
-    key_shape=(3,),
-    seed=lambda seed: jnp.pad(jax.random.key_data(jax.random.key(seed, impl=_UNROLLED)), (0, 1)),
-    split=_branch,
-    random_bits=_branch_bits,
-    fold_in=lambda key, data: jnp.pad(jnp.stack(_threefry(key, jnp.uint32(data), key[2])), (0, 1)),
-    name="zoib_jax_branching",
-    tag="zbranch",
-)
-
-
-def branching_key(data: Array) -> Array:
-    """A key for one NUTS transition, whose splits hash nothing and so compile a third faster.
-
-    A split only numbers the branch taken, and that number is half of Threefry's counter. So bits
-    are independent if branch numbers differ, which a test checks for the deepest tree.
-    """
-    return jax.random.wrap_key_data(jnp.pad(data, (0, 1)), impl=_BRANCHING)
 
 
 def seeds(seed: int, purpose: str, count: int) -> np.ndarray:

@@ -1,12 +1,14 @@
 """The few sizes that arrays are padded to, so that a slightly different model compiles nothing.
 
-They depend on the size alone, and never on what ran before, since padding changes a seed's draws.
+They depend on the size alone, and never on what ran before, since padding can change the rounding.
 """
 
 import itertools
+import math
 from collections.abc import Iterable
 
 VECTOR = 16  # float32 values in the widest register
+_CHEAP_ENTRIES = 5120  # of a design
 
 
 def padded_rows(count: int) -> int:
@@ -15,8 +17,10 @@ def padded_rows(count: int) -> int:
     return next(size for size in sizes if size >= count)
 
 
-def padded_columns(count: int) -> int:
-    return count if count <= 2 else -(-count // 4) * 4
+def padded_columns(count: int, rows: float = math.inf) -> int:
+    """With few rows, wide steps cost less time than the programs that they save."""
+    step = next(step for step in (16, 8, 4) if step * rows <= _CHEAP_ENTRIES or step == 4)
+    return count if count <= 2 else -(-count // step) * step
 
 
 def shared_width(width: int, others: Iterable[int]) -> int:

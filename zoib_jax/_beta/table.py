@@ -24,6 +24,7 @@ import numpy as np
 from jax import Array
 from scipy.special import betainc, expit, logit
 
+from zoib_jax._base.programs.disk import once
 from zoib_jax._beta import cubics
 from zoib_jax._beta.inverse import solve
 
@@ -38,7 +39,7 @@ _build_lock = threading.Lock()
 
 
 def table() -> np.ndarray:
-    """Coefficients[cell, power], built once a process."""
+    """Coefficients[cell, power]."""
     with _build_lock:
         return _build()
 
@@ -103,7 +104,7 @@ def _interpolate(coarse: np.ndarray, offset: np.ndarray, order: int = 8) -> np.n
     return coarse
 
 
-@functools.cache
+@once
 def _build() -> np.ndarray:
     x, y, z = _BOX._replace(cells=_NODES).grid(np.zeros(3))
     coarse = (_logit_quantiles(x, y, z) - 2 * np.log(x)) / cubics.spread_at(y)

@@ -7,6 +7,7 @@ import json
 import sys
 from typing import Any
 
+import jax
 import pandas as pd
 
 import zoib_jax as zj
@@ -17,7 +18,7 @@ from zoib_jax._base.calls import FAMILY_SETTINGS
 from zoib_jax._base.errors import InputError, collect_warnings, issue
 from zoib_jax._base.files import check_folder
 from zoib_jax._base.wording import label
-from zoib_jax._cli import cache, folder, output, requests
+from zoib_jax._cli import folder, output, requests
 from zoib_jax._cli.arguments import column_of
 from zoib_jax._data.columns import observed_levels, require_columns, tidy
 from zoib_jax._data.labels import VALUE_CODES
@@ -42,7 +43,8 @@ def run(options: argparse.Namespace) -> None:
         folder.check(options.out, options.overwrite)
     if options.power_directory:
         check_folder(options.power_directory)
-    cache.configure(not options.no_cache)
+    if options.no_cache:  # the command owns its process, so it may configure JAX
+        jax.config.update("jax_enable_compilation_cache", False)
     fit = zj.load(options.fit) if options.command == "report" else _fit(options)
     fit = fit.refined() if options.refine else fit
     of_levels = {(column, level): text for column, level, text in options.label_level}

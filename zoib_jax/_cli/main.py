@@ -14,11 +14,8 @@ from zoib_jax._cli.arguments import build_parser
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    from zoib_jax._cli.cache import discard_if_damaged
-
     text = message.args[0] if isinstance(message, AnalysisWarning) else str(message)
-    if not discard_if_damaged(text):
-        print(f"zoib-jax: warning: {in_flags(text)}", file=sys.stderr)
+    print(f"zoib-jax: warning: {in_flags(text)}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -33,7 +30,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            warnings.filterwarnings("always", "Error reading persistent compilation cache")
             from zoib_jax._cli.analysis import run
 
             run(options)

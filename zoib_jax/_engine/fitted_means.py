@@ -7,8 +7,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from zoib_jax._base.compile import FAST_COMPILE, Program
 from zoib_jax._base.placement import on_host
+from zoib_jax._base.programs.options import FAST_COMPILE
+from zoib_jax._base.programs.program import Program
 from zoib_jax._base.sizes import padded_rows
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._families.law import Law

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from zoib_jax._base.compile import FAST_COMPILE, Program
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.programs.options import FAST_COMPILE
+from zoib_jax._base.programs.program import Program
 from zoib_jax._base.random import seeds, standard_key
 from zoib_jax._beta.inverse import import_tfp
 from zoib_jax._families.bounded.beta import place_masses

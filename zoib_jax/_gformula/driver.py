@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from zoib_jax._base.compile import FAST_CODE, FAST_COMPILE, Program, in_threads, usual_rules
+from zoib_jax._base.arrays import entry, with_entry
+from zoib_jax._base.compile import in_threads, usual_rules
 from zoib_jax._base.cores import cores
 from zoib_jax._base.placement import devices, on_cpu
+from zoib_jax._base.programs.options import FAST_CODE, FAST_COMPILE
+from zoib_jax._base.programs.program import Program
 from zoib_jax._base.progress import Progress
 
 Kernel = Callable[..., Any]
@@ -53,10 +56,10 @@ def over_chunks(
 
     @jax.jit  # traced once, for both the shapes and the loop
     def of_chunk(index: jax.Array) -> Any:
-        return over_chunk(static, shared, take(draws, index), arguments)
+        return over_chunk(static, shared, jax.tree.map(lambda x: entry(x, index), draws), arguments)
 
     def store(index: jax.Array, results: Any) -> Any:
-        return jax.tree.map(lambda old, new: old.at[index].set(new), results, of_chunk(index))
+        return jax.tree.map(lambda old, new: with_entry(old, index, new), results, of_chunk(index))
 
     count = len(jax.tree.leaves(draws)[0])
     shapes = jax.eval_shape(of_chunk, used)

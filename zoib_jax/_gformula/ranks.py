@@ -84,6 +84,7 @@ def noise_weight(k: Any, K: Array) -> Array:
     The contrast has mean 0 and the variance of the replicates' mean. Unlike a variance it is
     linear, so it also gives the noise of any difference between results.
     """
-    odd = (K // 2).astype(widest())
-    even = K - odd
-    return jnp.sqrt(even * odd) / K * jnp.where(k % 2 == 0, 1 / even, -1 / jnp.maximum(odd, 1))
+    is_odd = k & 1
+    alike = (K + 1 - is_odd) >> 1  # how many replicates have its parity
+    others = (K - alike).astype(widest())
+    return (1 - 2 * is_odd) * jnp.sqrt(others / alike / K / K)

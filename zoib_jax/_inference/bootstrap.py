@@ -12,10 +12,11 @@ from scipy.linalg import pinvh
 from scipy.linalg.lapack import dpotrf
 
 from zoib_jax._base.calls import Change
-from zoib_jax._base.compile import Program, in_threads, usual_rules
+from zoib_jax._base.compile import in_threads, usual_rules
 from zoib_jax._base.cores import cores
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.placement import LEAST_TO_SAMPLE, by_size, on_cpu
+from zoib_jax._base.programs.program import Program
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
 from zoib_jax._base.text import sentence
@@ -28,13 +29,12 @@ from zoib_jax._inference.block_data import (
     unpad,
     unpadded_columns,
 )
+from zoib_jax._inference.expansion import column_products, expansion
 from zoib_jax._inference.mode import (
     MOST_STEPS,
     Expansion,
     Mode,
     approach_modes,
-    column_products,
-    expansion,
     find_modes,
 )
 from zoib_jax._inference.posterior import Settings
@@ -103,7 +103,7 @@ def fit_resamples(
     log_likelihood, lanes = static
 
     def expand(theta: Array, weights: Array) -> Expansion:
-        return expansion(log_likelihood, data._replace(weights=weights), prior, theta, products)[0]
+        return expansion(log_likelihood, data._replace(weights=weights), prior, theta, products)
 
     weights = data.weights * jax.vmap(lambda k: resamples.multipliers(k, resampled)[clusters])(keys)
     most_steps = jnp.where(resampled, _RESAMPLE_STEPS, MOST_STEPS)

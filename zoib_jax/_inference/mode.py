@@ -1,7 +1,6 @@
 """A block's penalised maximum and its Hessian there, by damped Newton steps in float64."""
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -14,22 +13,14 @@ from jax import Array
 
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import Padded, linear_predictors
+from zoib_jax._inference.expansion import Expansion
 from zoib_jax._inference.priors import Normal
 
 MOST_STEPS = 300
 _MOST_ROUGH_STEPS = 25
 _CHEAP_STEPS = 20
-_NUDGE = 1e-6
 _UNDAMPED = 1e-6
 _LAST_STEP = 1e-5  # its squared length, in standard errors
-
-
-class Expansion(NamedTuple):
-    """The penalised loss, its gradient and its Hessian."""
-
-    value: Array
-    gradient: Array
-    hessian: Array
 
 
 class Mode(NamedTuple):
@@ -47,75 +38,6 @@ class _Search(NamedTuple):
     damping: Array
     converged: Array
     steps: Array
-
-
-def row_expansion(
-    log_likelihood: RowLikelihood, data: Padded, eta: Array
-) -> tuple[Array, Array, Array]:
-    """Each row's log-likelihood, gradients[predictor, row] and Hessians[predictor, predictor, row].
-
-    Both are weighted, and the Hessians are those of the negative log-likelihood.
-
-    Rows are independent, so nudging a linear predictor gives every row's second derivative at
-    once. That compiles far faster than differentiating twice, and only steers the search.
-    """
-
-    def with_gradients(eta: Array) -> tuple[Array, Array]:
-        rows, pull_back = jax.vjp(lambda eta: log_likelihood(list(eta), data.statistics), eta)
-        used = data.weights > 0
-        return jnp.where(used, rows, 0), jnp.where(used, pull_back(data.weights)[0], 0)
-
-    nudges = _NUDGE * np.eye(len(eta) + 1, len(eta), k=-1)
-    rows, nudged = jax.vmap(with_gradients)(eta + nudges[..., None])
-    return rows[0], nudged[0], (nudged[0] - nudged[1:]) / _NUDGE
-
-
-def column_products(designs: Sequence[Array]) -> dict[tuple[int, int], Array]:
-    """The products of each pair of columns, which make a Hessian one matrix product.
-
-    Predictors with one design share one array, which holds each product of two columns once.
-    """
-    products, made = {}, {}
-    for (i, left), (j, right) in itertools.combinations_with_replacement(enumerate(designs), 2):
-        if (key := (id(left), id(right))) not in made:
-            first, second = np.asarray(left), np.asarray(right)
-            every = np.ones((len(left), len(right)))
-            rows, columns = np.nonzero(np.triu(every) if left is right else every)
-            made[key] = jax.device_put(first[rows] * second[columns])
-        products[i, j] = made[key]
-    return products
-
-
-def _as_matrix(entries: Array, height: int, width: int) -> Array:
-    if len(entries) == height * width:
-        return entries.reshape(height, width)
-    numbers = np.zeros((height, width), np.int32)
-    numbers[np.triu_indices(height)] = np.arange(len(entries))
-    return entries[np.maximum(numbers, numbers.T)]
-
-
-def expansion(
-    log_likelihood: RowLikelihood, data: Padded, prior: Normal, theta: Array, products: Any = None
-) -> tuple[Expansion, Array, Array]:
-    """The expansion at θ, each row's log-likelihood there, and its weighted gradient."""
-    eta = jnp.stack(linear_predictors(data.designs, theta))
-    rows, gradients, hessians = row_expansion(log_likelihood, data, eta)
-    score = jnp.concatenate(list(map(jnp.matmul, data.designs, gradients)))
-    parts: dict[tuple[int, int], Array] = {}
-    pairs = itertools.combinations_with_replacement(enumerate(data.designs), 2)
-    for (i, left), (j, right) in pairs:
-        if products is None:
-            parts[i, j] = (left * hessians[i, j]) @ right.T
-        else:
-            parts[i, j] = _as_matrix(products[i, j] @ hessians[i, j], len(left), len(right))
-        parts.setdefault((j, i), parts[i, j].T)
-    hessian = jnp.block([[parts[i, j] for j in range(len(eta))] for i in range(len(eta))])
-    penalised = Expansion(
-        prior.penalty(theta) - rows @ data.weights,
-        prior.gradient(theta) - score,
-        hessian + prior.precision(theta) * jnp.eye(len(theta)),
-    )
-    return penalised, rows, gradients
 
 
 def _newton_step(matrix: Any, gradient: Any, xp: ModuleType) -> Any:
@@ -287,14 +209,10 @@ def find_mode_from_host(
     It starts near the mode and is repeated for each of many data sets, so it gets few steps: it
     would spend all that it has where a likelihood has a kink, or an SD goes to 0.
     """
-
-    def on_host(theta: np.ndarray) -> Expansion:
-        return Expansion(*map(np.asarray, expand(theta)))  # type: ignore[arg-type]
-
     search = _begin(start, damping, np)
     with np.errstate(all="ignore"):  # a trial that overflows is rejected
         while _goes_on(search, _MOST_ROUGH_STEPS if is_last else MOST_STEPS):
-            search = _improve(on_host, weight, tolerance, np, search)
+            search = _improve(expand, weight, tolerance, np, search)
             step = np.asarray(search.step)
             length = -float(search.gradient @ step)
             if is_last and search.damping < _UNDAMPED and is_last(step, length):

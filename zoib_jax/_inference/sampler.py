@@ -1,20 +1,24 @@
 """Warm up and run the chains of every block, in parallel."""
 
+import functools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from zoib_jax._base.compile import FAST_COMPILE, Program, in_threads
+from zoib_jax._base.compile import in_threads
 from zoib_jax._base.cores import cores
 from zoib_jax._base.placement import LEAST_TO_SAMPLE, by_size, devices, on_cpu, on_host
+from zoib_jax._base.programs.options import FAST_COMPILE
+from zoib_jax._base.programs.program import Program
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
+from zoib_jax._base.sizes import padded_columns
 from zoib_jax._inference.block_data import (
     BlockData,
     BlockDraws,
-    pad,
+    pad_on_host,
     shared_heights,
     shared_widths,
     unpad,
@@ -82,6 +86,10 @@ def _thinned(trace: np.ndarray) -> np.ndarray:
     return kept
 
 
+def _stacked(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
 def _program_for(target: nuts.Target, chains: nuts.Chain, adapting: bool) -> Program:
     if on_cpu():
         return _advance
@@ -93,8 +101,14 @@ def _program_for(target: nuts.Target, chains: nuts.Chain, adapting: bool) -> Pro
 class _BlockSampler:
     """The chains of one block."""
 
-    def __init__(self, whitened: Whitened, progress: Progress) -> None:
+    def __init__(
+        self, whitened: Whitened, progress: Progress, keys: np.ndarray, unpadded: np.ndarray
+    ) -> None:
+        """`unpadded` says which coefficients are the block's. The others stay at 0."""
         self.density, self.target = whitened.density, whitened.target
+        total = len(self.target.centre) + sum(x.centre.size for x in self.target.factors)
+        self.moving = np.r_[unpadded, np.ones(total - len(unpadded), bool)]
+        self.sources = [nuts.NoiseSource(key, self.moving) for key in keys]
         self.progress = progress
         entries = sum(design.size for design in self.target.data.designs)
         if self.target.factors:
@@ -107,33 +121,33 @@ class _BlockSampler:
         target = self.target
         size = len(self.target.centre)
         width = sum(map(len, target.data.designs))
-        total = size + sum(x.centre.size for x in target.factors)
+        total = len(self.moving)
+        dense = np.flatnonzero(self.moving[:size])
         dtype = target.centre.dtype
-        first_keys, second_keys, start = np.split(
-            seeds(settings.seed, purpose, 3 * settings.chains), 3
-        )
+        start = seeds(settings.seed, purpose, 1)
         # Twice as dispersed as the posterior, so that R-hat can detect a failure to mix.
-        z = np.random.default_rng(start.ravel()).normal(0, 2, (settings.chains, total))
+        z = np.zeros((settings.chains, total))
+        shape = (settings.chains, self.moving.sum())
+        z[:, self.moving] = np.random.default_rng(start.ravel()).normal(0, 2, shape)
         z[:, width:] /= 2  # random effects would take too long to return from so far out
 
-        def started(positions: Iterable[np.ndarray], keys: np.ndarray) -> list[nuts.Chain]:
-            pairs = zip(positions, keys, strict=True)
-            return [nuts.start_chain(x.astype(dtype), key, _FIRST_STEP) for x, key in pairs]
+        def started(positions: Iterable[np.ndarray]) -> list[nuts.Chain]:
+            return [nuts.start_chain(x.astype(dtype), _FIRST_STEP) for x in positions]
 
         pilot = settings.warmup // 2
-        chains = started(z, first_keys)
+        chains = started(z)
         chains, trace = self._run(target, chains, [(1 + pilot, True)], min(acceptance, 0.8))
         settled = trace[:, 1 + pilot // 4 :].reshape(-1, trace.shape[-1])
         change = np.eye(size)
-        if len(settled) >= 2 * size:
+        if len(settled) >= 2 * len(dense):
             seen = (settled[:, :size], settled[:, total : total + size])
             if isinstance(self.density, grouped.Grouped):
                 seen = grouped.with_positive_sds(self.density.structures, target, *seen)
-            change = reshaping(*seen)
+            change[np.ix_(dense, dense)] = reshaping(*(x[:, dense] for x in seen))
         target = self._reshaped(change)
 
         moved = (np.r_[np.linalg.solve(change, x.z[:size]), x.z[size:]] for x in chains)
-        chains = started(moved, second_keys)
+        chains = started(moved)
         phases = [(1 + settings.warmup - pilot, True), (settings.draws, False)]
         chains, trace = self._run(target, chains, phases, acceptance)
         kept = trace[:, -settings.draws :]
@@ -144,7 +158,7 @@ class _BlockSampler:
         theta[width:] = np.abs(theta[width:])  # the signs of SDs and correlations are arbitrary
         count = kept[..., 0].size
         least = _SLOW_WITH_GROUPS if target.factors else _SLOW_MIXING
-        if count >= 1000 and mean_ess(theta).min() < least * count:
+        if count >= 1000 and mean_ess(theta[dense]).min() < least * count:
             self.progress.advance(settings.chains * settings.draws, extra=True)
             more = self._run(target, chains, [(settings.draws, False)], acceptance)[1]
             kept = _thinned(np.concatenate([kept, more], axis=1))
@@ -198,19 +212,28 @@ class _BlockSampler:
         phases: Sequence[tuple[int, bool]],
         acceptance: float,
     ) -> tuple[list[nuts.Chain], np.ndarray]:
-        def run(state: Any, device: Any, count: int) -> tuple[Any, np.ndarray]:
+        def noise_of(which: Any, steps: int) -> nuts.Noise:
+            """That of one chain, or of an array of chains."""
+            if np.ndim(which):
+                return _stacked([noise_of(k, steps) for k in which])
+            return self.sources[which].draw(steps, self.segment)
+
+        def run(state: Any, device: Any, which: Any) -> tuple[Any, np.ndarray]:
             traces = []
             local, state = targets[device], jax.device_put(state, device)
             for length, adapting in phases:
                 program = _program_for(target, state, adapting)
                 for done in range(0, length, self.segment):
                     steps = min(self.segment, length - done)
-                    segment = (np.int32(steps), np.bool_(adapting), np.float32(acceptance))
+                    segment = nuts.Segment(
+                        np.int32(steps), np.bool_(adapting), np.float32(acceptance)
+                    )
+                    noise = noise_of(which, steps)
                     # NumPyro keeps its own scalars in the default type, which must match ours.
                     with jax.enable_x64(target.whitening.dtype == np.float64):
-                        state, trace = program(self.density, local, nuts.Segment(*segment), state)
+                        state, trace = program(self.density, local, segment, state, noise)
                         traces.append(np.array(np.asarray(trace)[..., :steps, :]))
-                    self.progress.advance(steps * count)
+                    self.progress.advance(steps * np.size(which))
             return jax.device_get(state), np.concatenate(traces, axis=-2)
 
         usable = devices(local=True)
@@ -220,17 +243,17 @@ class _BlockSampler:
             # Threads that each make one short call wait longer for the GIL than they save.
             is_brief = sum(length for length, _ in phases) <= self.segment // 4
             results = in_threads(
-                lambda k: run(chains[k], usable[k % len(usable)], 1),
+                lambda k: run(chains[k], usable[k % len(usable)], k),
                 range(count),
                 1 if is_brief else max(cores(), len(usable)),
             )
             return [state for state, _ in results], np.stack([trace for _, trace in results])
         # Each accelerator runs its share of the chains in lockstep, so that they share launches.
         shares = np.array_split(np.arange(count), min(len(usable), count))
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
+        stacked = _stacked(chains)
 
         def run_share(k: int) -> tuple[Any, np.ndarray]:
-            return run(jax.tree.map(lambda x: x[shares[k]], stacked), usable[k], len(shares[k]))
+            return run(jax.tree.map(lambda x: x[shares[k]], stacked), usable[k], shares[k])
 
         results = in_threads(run_share, range(len(shares)), len(shares))
         stacked, trace = jax.tree.map(lambda *parts: np.concatenate(parts), *results)
@@ -246,8 +269,8 @@ def sample_blocks(
 ) -> list[BlockDraws]:
     """Posterior draws of each block from chains of NUTS."""
     blocks = list(map(without_idle_rows, blocks))
-    widths = shared_widths(blocks)
     heights = shared_heights(blocks)
+    widths = shared_widths(blocks, functools.partial(padded_columns, rows=max(heights)))
     steps = settings.chains * (settings.warmup + settings.draws + 2)
     first = settings.target_accept or _ACCEPTANCE_LADDER[0]
     known = {} if tunings is None else tunings
@@ -257,14 +280,15 @@ def sample_blocks(
         likelihood, prior = block.log_likelihood, block.whole_prior(widths[index])
         key = (index, likelihood, *widths[index])
         tuning = known.get(key)
+        data = pad_on_host(block, widths[index], height=heights[index])
         with on_host():  # the search is a loop of small steps
-            data = pad(block, widths[index], height=heights[index])
             if block.groupings:
                 whitened = whiten_with_groups(likelihood, data, block.groupings, prior, progress)
             else:
                 near = None if tuning is None else np.asarray(tuning.centre, float)
                 whitened = whiten_at_mode(likelihood, data, prior, progress, near)
-        sampler = _BlockSampler(whitened, progress)
+        keys = seeds(settings.seed, f"{purpose} {index}", settings.chains)
+        sampler = _BlockSampler(whitened, progress, keys, unpadded_columns(block, widths[index]))
         ladder = [first, *(rate for rate in _ACCEPTANCE_LADDER if rate > first)]
         sampled = None
         if tuning is not None and tuning.centre.dtype == whitened.target.centre.dtype:
@@ -277,10 +301,8 @@ def sample_blocks(
         assert sampled is not None
         theta, statistics, groups, known[key] = sampled
         coefficients = unpad(theta, block, widths[index])
-        # The padding coefficients are pure prior, and no part of the model's density.
-        padding = theta[..., ~unpadded_columns(block, widths[index])]
         named = dict(zip(nuts.STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
-        named["lp"] += whitened.log_posterior_at_centre + block.prior.penalty_change(0, padding)
+        named["lp"] += whitened.log_posterior_at_centre
         return BlockDraws(coefficients, named, whitened.held_by_prior, groups)
 
     def placed(index: int) -> BlockDraws:

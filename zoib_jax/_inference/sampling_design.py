@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from zoib_jax._base.arrays import AnyArray
-from zoib_jax._base.compile import Program
+from zoib_jax._base.programs.program import Program
 from zoib_jax._base.random import as_key
 
 _NEVER_MISSED = 30  # units; a resample misses them all with a chance below e⁻³⁰

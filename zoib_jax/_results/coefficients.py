@@ -17,7 +17,7 @@ from zoib_jax._base.text import Labels, Name, Text, joined, sentence
 from zoib_jax._base.wording import suggestion
 from zoib_jax._data.labels import checked_labels, display_names
 from zoib_jax._inference.convergence import convergence
-from zoib_jax._inference.nuts.chains import MAX_TREE_DEPTH
+from zoib_jax._inference.nuts.trees import MAX_TREE_DEPTH
 from zoib_jax._inference.pooling import imputation_convergence, imputation_problem
 from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
 from zoib_jax._model.groups import Factor

@@ -9,9 +9,9 @@ import pandas as pd
 
 from zoib_jax._base import arguments
 from zoib_jax._base.calls import Code
-from zoib_jax._base.compile import Program
 from zoib_jax._base.errors import InputError, collect_warnings
 from zoib_jax._base.placement import on_host
+from zoib_jax._base.programs.program import Program
 from zoib_jax._base.wording import suggestion
 from zoib_jax._counterfactual.population import select
 from zoib_jax._data.labels import VALUE_CODES

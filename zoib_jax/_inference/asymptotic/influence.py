@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.linalg import eigh
 
-from zoib_jax._base.compile import usual_rules
-from zoib_jax._base.placement import on_host
-from zoib_jax._inference.block_data import BlockData, pad, shared_widths, unpadded_columns
-from zoib_jax._inference.nuts.whitening import expander
+from zoib_jax._inference.block_data import (
+    BlockData,
+    pad_on_host,
+)
+from zoib_jax._inference.expansion import expand_on_host
 
 
 class Linearisation(NamedTuple):
@@ -30,21 +30,14 @@ class Linearisation(NamedTuple):
 def linearise(
     blocks: Sequence[BlockData], thetas: Sequence[np.ndarray], weights: np.ndarray
 ) -> list[Linearisation]:
-    """Blocks are padded as for sampling, whose compiled program then serves here too."""
     linearisations = []
-    for block, theta, widths in zip(blocks, thetas, shared_widths(blocks), strict=True):
-        used = unpadded_columns(block, widths)
-        padded = np.zeros(len(used))
-        padded[used] = theta
-        with jax.enable_x64(True), usual_rules(), on_host():
-            data = pad(block, widths, weights)
-            expansion, *_, gradients = jax.device_get(
-                expander(block.log_likelihood, data, block.whole_prior(widths))(padded)
-            )
-        hessian = expansion.hessian[np.ix_(used, used)]
+    for block, theta in zip(blocks, thetas, strict=True):
+        data = pad_on_host(block, block.widths, weights)
+        prior = block.whole_prior(block.widths)
+        (_, _, hessian), rows = expand_on_host(block.log_likelihood, data, prior, theta)
         values, vectors = eigh((hessian + hessian.T) / 2)
         directions = vectors / np.sqrt(np.maximum(np.abs(values), block.prior.least_precision))
         linearisations.append(
-            Linearisation(block.designs, gradients[:, : len(weights)], directions)
+            Linearisation(block.designs, rows.gradients[:, : len(weights)], directions)
         )
     return linearisations

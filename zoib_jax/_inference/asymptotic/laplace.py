@@ -5,22 +5,25 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from zoib_jax._base.placement import on_host
 from zoib_jax._inference.asymptotic.shrinkage import WorkingModel
-from zoib_jax._inference.block_data import BlockData, pad_on_host, padded_to
-from zoib_jax._inference.groups.mode import (
-    GroupEstimates,
+from zoib_jax._inference.block_data import BlockData, pad_on_host
+from zoib_jax._inference.expansion import (
+    Expansion,
     RowExpansion,
     expand_rows,
+    predictors_on_host,
+    summed,
+)
+from zoib_jax._inference.groups.mode import (
+    GroupEstimates,
     find_grouped_mode,
     with_eigenvalues,
 )
-from zoib_jax._inference.mode import Expansion, find_mode_from_host, is_short
+from zoib_jax._inference.mode import find_mode_from_host, is_short
 from zoib_jax._inference.sampling_design import SamplingDesign
 
 _TOLERANCE = 0.004  # of the search with random effects
@@ -61,6 +64,7 @@ class Laplace:
         self.clusters = sampling.clusters if sampling.is_clustered else None
         self.prior = block.whole_prior(block.widths)
         self._padded = pad_on_host(block._replace(designs=()), (), sampling.weights)
+        self._designs = [design.T for design in block.designs]
         ends = itertools.accumulate(block.widths, initial=0)
         self.places = list(itertools.starmap(slice, itertools.pairwise(ends)))  # of each predictor
         weights = block.rows * sampling.weights
@@ -69,7 +73,7 @@ class Laplace:
         is_last, tolerance = None, _TOLERANCE
         if near is not None:
             start, earlier = near.theta, near.factors
-            is_last = functools.partial(is_short, [x.T for x in block.designs])
+            is_last = functools.partial(is_short, self._designs)
             tolerance = _ROUGH_TOLERANCE
         if not earlier:
             damping = 0.0 if start.any() else 1e-3
@@ -103,16 +107,11 @@ class Laplace:
         return self._expand_rows(self._predictors(self.theta))
 
     def _predictors(self, theta: np.ndarray) -> np.ndarray:
-        pairs = zip(self.block.designs, self.places, strict=True)
-        predictors: list[np.ndarray] = [x @ theta[place] for x, place in pairs]
-        return np.array(predictors)
+        return predictors_on_host(self._designs, theta)
 
     def _expand_rows(self, eta: np.ndarray) -> RowExpansion:
         count = eta.shape[1]
-        padded = padded_to(eta, len(eta), len(self._padded.weights))
-        with jax.enable_x64(True), on_host():
-            arrays = expand_rows(self.block.log_likelihood, self._padded, padded)
-        rows = RowExpansion(*(values[..., :count] for values in arrays))
+        rows = expand_rows(self.block.log_likelihood, self._padded, eta)
         # A likelihood with a kink, as Laplace's distribution has, is straight everywhere else. The
         # products of its gradients then stand in for its Hessians, which they equal on average.
         straight = np.abs(np.einsum("kki->ki", rows.hessians)) < _STRAIGHT * rows.gradients**2
@@ -122,23 +121,12 @@ class Laplace:
             return rows._replace(hessians=products)
         return rows
 
-    def _hessian_at(self, theta: np.ndarray, hessians: np.ndarray) -> np.ndarray:
-        hessian = self.prior.precision(theta) * np.eye(len(theta))
-        pairs = itertools.combinations_with_replacement(enumerate(self.block.designs), 2)
-        for (i, left), (j, right) in pairs:
-            part = (left.T * hessians[i, j]) @ right
-            hessian[self.places[i], self.places[j]] += part
-            if i != j:
-                hessian[self.places[j], self.places[i]] += part.T
-        return hessian
+    def _summed(self, theta: np.ndarray, rows: RowExpansion) -> Expansion:
+        weights = self._padded.weights[: len(rows.values)]
+        return summed(rows, self._designs, weights, self.prior, theta)
 
     def _expansion(self, theta: np.ndarray) -> Expansion:
-        rows = self._expand_rows(self._predictors(theta))
-        weights = np.asarray(self._padded.weights)[: len(rows.values)]
-        score = np.concatenate(list(map(np.matmul, rows.gradients, self.block.designs)))
-        value = self.prior.penalty(theta) - rows.values @ weights
-        gradient = self.prior.gradient(theta) - score
-        return Expansion(value, gradient, self._hessian_at(theta, rows.hessians))  # type: ignore[arg-type]
+        return self._summed(theta, self._expand_rows(self._predictors(theta)))
 
     def _integrate_effects(self) -> None:
         """Factorise the random effects' Hessian, and integrate them out of that of θ."""
@@ -167,9 +155,7 @@ class Laplace:
         pairs = zip(self._effect_hessians, self.block.designs, strict=True)
         coupling = np.hstack([hessians @ x for hessians, x in pairs])
         self._absorbed = self._solver.solve(coupling)  # [effect, θ]: how the effects follow θ
-        self.hessian = (
-            self._hessian_at(self.theta, self.rows.hessians) - coupling.T @ self._absorbed
-        )
+        self.hessian = self._summed(self.theta, self.rows).hessian - coupling.T @ self._absorbed
 
     def _row_scores(self, moves: np.ndarray) -> np.ndarray:
         """Each row's score for moves[θ, column] of the coefficients alone."""

@@ -10,45 +10,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import linalg, sparse
 
-from zoib_jax._base.compile import FAST_CODE, FAST_COMPILE, Program
-from zoib_jax._families.base import RowLikelihood
-from zoib_jax._inference.block_data import Grouping, Padded
+from zoib_jax._inference.block_data import Grouping
+from zoib_jax._inference.expansion import RowExpansion
 from zoib_jax._inference.groups.posterior import Structure
-from zoib_jax._inference.mode import row_expansion
 from zoib_jax._inference.priors import Normal
 
 _MOST_STEPS = 40
 _MOST_DENSE = 1000  # effects of a second factor
-_MANY_ROWS = 20_000  # from which optimised code repays its compile time
-
-
-class RowExpansion(NamedTuple):
-    """The first three fields are as in `row_expansion`."""
-
-    values: np.ndarray
-    gradients: np.ndarray
-    hessians: np.ndarray
-    rounded: np.ndarray  # the values in float32
-
-
-def _expand_rows(log_likelihood: RowLikelihood, data: Padded, eta: Array) -> tuple[Array, ...]:
-    rounded = log_likelihood(list(eta.astype(jnp.float32)), data.statistics.astype(jnp.float32))
-    return *row_expansion(log_likelihood, data, eta), rounded
-
-
-_expand_few_rows = Program(_expand_rows, FAST_COMPILE)
-_expand_many_rows = Program(_expand_rows, FAST_CODE)
-
-
-def expand_rows(log_likelihood: RowLikelihood, data: Padded, eta: np.ndarray) -> RowExpansion:
-    """The expansion at eta[predictor, row]. One program serves all designs."""
-    program = _expand_many_rows if len(data.weights) > _MANY_ROWS else _expand_few_rows
-    return RowExpansion(*map(np.asarray, program(log_likelihood, data._replace(designs=()), eta)))
 
 
 def with_eigenvalues(matrices: np.ndarray, change: Any) -> np.ndarray:

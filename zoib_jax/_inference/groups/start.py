@@ -10,18 +10,17 @@ from scipy import linalg
 from zoib_jax._base.progress import Progress
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import Grouping, Padded
+from zoib_jax._inference.expansion import RowExpansion, expand_on_host, expand_rows
 from zoib_jax._inference.groups.membership import membership
 from zoib_jax._inference.groups.mode import (
     GroupEstimates,
-    RowExpansion,
-    expand_rows,
     find_grouped_mode,
     with_eigenvalues,
 )
 from zoib_jax._inference.groups.posterior import FactorArrays, Grouped
 from zoib_jax._inference.mode import find_mode_from_host
 from zoib_jax._inference.nuts.chains import Target
-from zoib_jax._inference.nuts.whitening import Whitened, expander, ready_to_sample
+from zoib_jax._inference.nuts.whitening import Whitened, ready_to_sample
 from zoib_jax._inference.priors import Normal
 
 _CLOSE_ENOUGH = 0.02
@@ -65,9 +64,10 @@ def whiten_with_groups(
 ) -> Whitened:
     weights = np.asarray(data.weights)
     designs = [np.asarray(design).T for design in data.designs]
-    plain = expander(log_likelihood, data, prior)
     start = np.zeros(sum(map(len, data.designs)))
-    beta, _ = find_mode_from_host(lambda theta: plain(theta)[0], weights.sum(), start)
+    beta, _ = find_mode_from_host(
+        lambda theta: expand_on_host(log_likelihood, data, prior, theta)[0], weights.sum(), start
+    )
 
     def expand(eta: np.ndarray) -> RowExpansion:
         progress.advance(0)  # which ends the search after Ctrl-C
@@ -85,7 +85,6 @@ def whiten_with_groups(
     whitening = linalg.block_diag(
         with_eigenvalues(hessian, lambda x: x**-0.5), np.diag(np.concatenate(errors))
     )
-    exact: Any
     exact, _, _, rounded = expand(eta)
     arrays = tuple(map(_arrays, factors, crossings))
     centre: Any = np.r_[beta, *centres]

@@ -1,4 +1,4 @@
-"""NumPyro's NUTS transition on one whitened block, as a pure function of its data."""
+"""NUTS transitions on one whitened block, as a pure function of its data."""
 
 import functools
 from collections.abc import Callable
@@ -10,28 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from numpyro.infer.hmc_util import dual_averaging
 
-from zoib_jax._base.random import branching_key
+from zoib_jax._base.arrays import entry, with_entry
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import Padded, linear_predictors, sum_over_rows
-from zoib_jax._inference.nuts.trees import (
-    SHALLOW,
-    IntegratorState,
-    build_shallow_tree,
-    build_tree,
-    update_step_size,
-)
+from zoib_jax._inference.nuts.trees import MAX_TREE_DEPTH, SHALLOW, UNIFORMS, build_tree
 from zoib_jax._inference.priors import Normal
 from zoib_jax._inference.products import product, total
 
 SEGMENT = 250  # transitions a call; progress and Ctrl-C are handled between calls
-MAX_TREE_DEPTH = 8
 # In a standard normal, paths are circles of period 2π, and NUTS stops between π and 2π. Seven steps
 # longer than this would pass 2π, and NUTS would miss their U-turn.
 LONGEST_STEP = 0.85
 _MANY_EFFECTS, _ROUND_STEP = 200, 0.27
 _UNKNOWN = np.float32(1e30)
 STATISTICS = ("lp", "energy", "diverging", "n_steps", "acceptance_rate", "step_size")
+_, _update_step_size = dual_averaging()
 
 
 class Target(NamedTuple):
@@ -55,11 +50,14 @@ Density = Callable[[Target, Array], tuple[Array, Array]]
 
 
 class Chain(NamedTuple):
-    z: Array
-    potential: Array
-    gradient: Array
-    key: Array
-    averaging: tuple[Array, ...]  # NumPyro's dual averaging of the log step size
+    """Scalars are kept within vectors, because XLA compiles a kernel for each array."""
+
+    state: Array  # the position, the gradient, the potential and the energy
+    averaging: Array  # NumPyro's dual averaging of the log step size
+
+    @property
+    def z(self) -> Array:
+        return self.state[..., : self.state.shape[-1] // 2 - 1]
 
 
 class Segment(NamedTuple):
@@ -70,20 +68,46 @@ class Segment(NamedTuple):
     target_accept: ArrayLike
 
 
-def start_chain(z: np.ndarray, key: np.ndarray, step_size: float) -> Chain:
+class Noise(NamedTuple):
+    """The random numbers of one call's transitions."""
+
+    momenta: Any  # [transition, coordinate]
+    uniforms: Any  # [transition, number]
+
+
+class NoiseSource:
+    """A chain's random numbers. Made by JAX, they would double the sampler's compile time."""
+
+    def __init__(self, key: np.ndarray, moving: np.ndarray) -> None:
+        """Coordinates that are not `moving` get no momentum."""
+        self._moving = moving
+        # With a stream each, neither kind depends on how a run is cut into calls.
+        self._normal, self._uniform = np.random.default_rng(key).spawn(2)
+
+    def draw(self, transitions: int, room: int) -> Noise:
+        """Those of the next transitions, in arrays with `room` for so many."""
+        momenta = np.zeros((room, len(self._moving)), np.float32)
+        uniforms = np.zeros((room, UNIFORMS), np.float32)
+        shape = (transitions, np.count_nonzero(self._moving))
+        momenta[:transitions, self._moving] = self._normal.standard_normal(shape, np.float32)
+        self._uniform.random(dtype=np.float32, out=uniforms[:transitions])
+        return Noise(momenta, uniforms)
+
+
+def start_chain(z: np.ndarray, step_size: float) -> Chain:
     """A chain whose first transition stays put and only evaluates the potential.
 
     That spares the program a second copy of the likelihood, a fifth of its compile time.
     """
-    log_step = np.log(step_size).astype(z.dtype)
-    zero = np.zeros((), z.dtype)
-    averaging = (log_step, log_step, zero, np.int32(0), log_step + z.dtype.type(1))
-    return Chain(z, zero + _UNKNOWN, np.zeros_like(z), key, averaging)  # type: ignore[arg-type]
+    log_step = np.log(step_size)
+    averaging = np.array([log_step, log_step, 0, 0, log_step + 1], z.dtype)
+    state = np.r_[z, np.zeros_like(z), _UNKNOWN, _UNKNOWN]
+    return Chain(state, averaging)  # type: ignore[arg-type]
 
 
 def in_new_target(chain: Chain) -> Chain:
     """The chain with its step size, about to evaluate another potential as in `start_chain`."""
-    return chain._replace(potential=np.full_like(chain.potential, _UNKNOWN))  # type: ignore[arg-type]
+    return chain._replace(state=np.r_[chain.state[:-2], _UNKNOWN, _UNKNOWN])
 
 
 def _gain_and_score(log_likelihood: RowLikelihood, rows: Any, move: Array) -> tuple[Array, Array]:
@@ -115,10 +139,6 @@ class Ungrouped:
         return penalty - gain, product(gradient, target.whitening)
 
 
-def _kinetic(inverse_mass: Array, momentum: Array) -> Array:
-    return jnp.sum(momentum**2) / 2
-
-
 def _drift(z: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
     return z + step * momentum, momentum
 
@@ -132,7 +152,9 @@ def _turn(z: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
 
 def has_shallow_trees(target: Target, chains: Chain) -> bool:
     """Whether these adapted chains will stop every tree at three steps."""
-    return not target.factors and bool(np.all(np.exp(chains.averaging[1]) > LONGEST_STEP))
+    return not target.factors and bool(
+        np.all(np.exp(np.asarray(chains.averaging)[:, 1]) > LONGEST_STEP)
+    )
 
 
 def advance(
@@ -140,11 +162,12 @@ def advance(
     target: Target,
     segment: Segment,
     chain: Chain,
-    build: Callable[..., Any] = build_tree,
+    noise: Noise,
+    shallow: bool = False,
 ) -> tuple[Chain, Array]:
     """Make `segment.length` transitions.
 
-    Returns the chain, and `SEGMENT` rows that each hold a position, the gradient for θ and
+    Returns the chain, and for each row of the noise a position, the gradient for θ and
     `STATISTICS`.
     """
     dtype = chain.z.dtype
@@ -154,65 +177,58 @@ def advance(
     # steps can be twice as long. Random effects are too far from normal, and would diverge.
     move, normal = (_drift, 0) if target.factors else (_turn, 1)
 
-    def leapfrog(step: Array, inverse_mass: Array, state: Any) -> Any:
-        z, momentum, _, gradient = state
+    def leapfrog(length: Array, forward: Array, z: Array, momentum: Array, gradient: Array) -> Any:
+        step = jnp.where(forward, length, -length)
         z, half = move(z, momentum - step / 2 * (gradient - normal * z), step)
         value, gradient = density(target, z)
-        momentum = half - step / 2 * (gradient - normal * z)
-        return IntegratorState(z, momentum, value, gradient)
+        return z, half - step / 2 * (gradient - normal * z), gradient, value
 
     def transition(index: Array, carry: Any) -> Any:
         chain, trace = carry
-        moving = chain.potential < _UNKNOWN
-        momentum_key, tree_key = jax.random.split(branching_key(chain.key))
-        momentum = jax.random.normal(momentum_key, (size,), dtype)
+        z, gradient, (potential, _) = jnp.split(chain.state, [size, 2 * size])
+        moving = potential < _UNKNOWN
+        momentum, uniforms = (entry(x, index) for x in noise)
         adapted = jnp.exp(jnp.where(segment.adapting, chain.averaging[0], chain.averaging[1]))
         step = jnp.minimum(adapted, LONGEST_STEP)
         # Only a nearly standard normal posterior allows such long steps. Three of them reach points
         # independent of the start. More would reach -z, which says nothing new about the variance.
-        depth = jnp.where(normal * adapted > LONGEST_STEP, SHALLOW, MAX_TREE_DEPTH)
+        most_steps = jnp.where(
+            normal * adapted > LONGEST_STEP, 2**SHALLOW - 1, 2**MAX_TREE_DEPTH - 1
+        )
         if size - dense >= _MANY_EFFECTS:
             # With many random effects too, a long step shows a nearly normal posterior. Its 15
             # steps can pass 2π and hide the U-turn, so the tree stops at that depth.
-            depth = jnp.where(adapted > _ROUND_STEP, 4, depth)
-        tree = build(
-            leapfrog,
-            _kinetic,
-            IntegratorState(chain.z, momentum, chain.potential, chain.gradient),
-            jnp.ones(size, dtype),
-            step * moving,
-            tree_key,
-            max_tree_depth=(jnp.where(moving, depth, 1), MAX_TREE_DEPTH),
+            most_steps = jnp.where(adapted > _ROUND_STEP, 15, most_steps)
+        tree = build_tree(
+            functools.partial(leapfrog, step * moving),
+            (z, momentum.astype(dtype), gradient, potential),
+            uniforms,
+            jnp.where(moving, most_steps, 1),
+            shallow,
         )
-        accepted = tree.sum_accept_probs / tree.num_proposals
-        averaging = jax.tree.map(
-            lambda new, old: jnp.where(segment.adapting & moving, new, old).astype(old.dtype),
-            update_step_size(segment.target_accept - accepted, chain.averaging),
-            chain.averaging,
-        )
-        z, value, gradient = tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad
-        statistics = [-value, tree.z_proposal_energy, tree.diverging, tree.num_proposals]
-        row = jnp.concatenate(
-            [z, gradient[:dense], jnp.array([*statistics, accepted, step], dtype)]
-        )
-        key = chain.key + np.array([0, 1], np.uint32)  # Threefry is made for counted keys
-        return Chain(z, value, gradient, key, averaging), trace.at[index].set(row)
+        accepted = tree.acceptance / tree.steps
+        updated = _update_step_size(segment.target_accept - accepted, tuple(chain.averaging))
+        averaging = jnp.where(segment.adapting & moving, jnp.stack(updated), chain.averaging)
+        value, energy = tree.chosen[-2:]
+        statistics = jnp.array([-value, energy, tree.diverging, tree.steps, accepted, step], dtype)
+        row = jnp.concatenate([tree.chosen[: size + dense], statistics])
+        return Chain(tree.chosen, averaging), with_entry(trace, index, row)
 
-    trace = jnp.zeros((SEGMENT, size + dense + len(STATISTICS)), dtype)
-    with jax.default_matmul_precision("highest"):  # for NumPyro's own products
+    trace = jnp.zeros((len(noise.momenta), size + dense + len(STATISTICS)), dtype)
+    with jax.default_matmul_precision("highest"):  # for a user's own likelihood
         return jax.lax.fori_loop(0, segment.length, transition, (chain, trace))
 
 
 def advance_together(
-    density: Density, target: Target, segment: Segment, chains: Chain
+    density: Density, target: Target, segment: Segment, chains: Chain, noise: Noise
 ) -> tuple[Chain, Array]:
     """`advance`, vectorised over a leading axis of chains."""
-    return jax.vmap(lambda chain: advance(density, target, segment, chain))(chains)
+    return jax.vmap(functools.partial(advance, density, target, segment))(chains, noise)
 
 
 def advance_shallowly(
-    density: Density, target: Target, segment: Segment, chains: Chain
+    density: Density, target: Target, segment: Segment, chains: Chain, noise: Noise
 ) -> tuple[Chain, Array]:
     """`advance_together` with no loop within a transition, for chains with shallow trees."""
-    of_chain = functools.partial(advance, density, target, segment, build=build_shallow_tree)
-    return jax.vmap(of_chain)(chains)
+    of_chain = functools.partial(advance, density, target, segment, shallow=True)
+    return jax.vmap(of_chain)(chains, noise)

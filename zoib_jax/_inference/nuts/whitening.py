@@ -1,25 +1,21 @@
 """Linear changes of variable that make a block's posterior round. NUTS stays exact under them."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.linalg import eigh  # NumPy's leaves BLAS threads spinning on the chains' cores
 
-from zoib_jax._base.compile import FAST_CODE, FAST_COMPILE, Program
 from zoib_jax._base.progress import Progress
 from zoib_jax._families.base import RowLikelihood
-from zoib_jax._inference.block_data import Padded, linear_predictors, on_device
-from zoib_jax._inference.mode import Expansion, expansion, find_mode_from_host, is_short
+from zoib_jax._inference.block_data import Padded, on_device
+from zoib_jax._inference.expansion import Expansion, expand_on_host, predictors_on_host
+from zoib_jax._inference.mode import find_mode_from_host, is_short
 from zoib_jax._inference.nuts.chains import Density, Target, Ungrouped
 from zoib_jax._inference.priors import Normal
 
 # Rounding noise in the log posterior above which float32 would start to cost acceptances.
 FLOAT32_NOISE_LIMIT = 0.02
-_LARGE = 200_000  # design entries from which optimised code repays its compile time
 
 
 class Whitened(NamedTuple):
@@ -27,25 +23,6 @@ class Whitened(NamedTuple):
     target: Target
     log_posterior_at_centre: float
     held_by_prior: bool
-
-
-def _expand(
-    log_likelihood: RowLikelihood, data: Padded, prior: Normal, theta: Array
-) -> tuple[Expansion, list[Array], Array, Array, Array]:
-    penalised, exact, gradients = expansion(log_likelihood, data, prior, theta)
-    eta = linear_predictors(data.designs, theta)
-    rounded = log_likelihood(*jax.tree.map(lambda x: x.astype(jnp.float32), (eta, data.statistics)))
-    return penalised, eta, exact, rounded, gradients
-
-
-_expand_small = Program(_expand, FAST_COMPILE)
-_expand_large = Program(_expand, FAST_CODE)
-
-
-def expander(log_likelihood: RowLikelihood, data: Padded, prior: Normal) -> Any:
-    """θ -> the expansion, predictors, log-likelihoods in float64 and float32, and gradients."""
-    program = _expand_large if data.designs[0].size > _LARGE else _expand_small
-    return functools.partial(program, log_likelihood, data, prior)
 
 
 def _is_held_by_prior(hessian: np.ndarray, prior: Normal, data: Padded) -> bool:
@@ -64,7 +41,7 @@ def whiten_at_mode(
     near: np.ndarray | None = None,
 ) -> Whitened:
     """Whiten by the Hessian at the mode or, from a point `near` it, at one close enough."""
-    expand = expander(log_likelihood, data, prior)
+    expand = functools.partial(expand_on_host, log_likelihood, data, prior)
     weights = np.asarray(data.weights)
 
     def step(theta: np.ndarray) -> Expansion:
@@ -76,13 +53,14 @@ def whiten_at_mode(
         start = np.zeros(sum(map(len, data.designs)))
         theta, _ = find_mode_from_host(step, weights.sum(), start)
     else:
-        is_last = functools.partial(is_short, list(map(np.asarray, data.designs)))
+        is_last = functools.partial(is_short, data.designs)
         theta, _ = find_mode_from_host(step, weights.sum(), near, damping=0.0, is_last=is_last)
-    (_, _, hessian), eta, exact, rounded, _ = jax.tree.map(np.asarray, expand(theta))
+    (_, _, hessian), rows = expand(theta)
+    eta = list(predictors_on_host(data.designs, theta))
     values, vectors = eigh((hessian + hessian.T) / 2)
     whitening = vectors / np.sqrt(np.maximum(values, prior.least_precision)) @ vectors.T
-    target = Target(data, prior, theta, whitening, eta, exact)  # type: ignore[arg-type]
-    return ready_to_sample(Ungrouped(log_likelihood), target, hessian, rounded)
+    target = Target(data, prior, theta, whitening, eta, rows.values)  # type: ignore[arg-type]
+    return ready_to_sample(Ungrouped(log_likelihood), target, hessian, rows.rounded)
 
 
 def ready_to_sample(

@@ -1,14 +1,13 @@
 """Look inside a traced function, by JAX's unstable names."""
 
-from collections.abc import Callable
 from typing import Any
 
 from jax.extend.core import jaxprs_in_params
 
 
-def operations_in(jitted: Callable[..., Any], *arrays: Any) -> set[str]:
-    """The primitives that a jitted function uses. JAX keeps the trace for the call that follows."""
-    pending = [jitted.trace(*arrays).jaxpr]  # type: ignore[attr-defined]
+def operations_in(jaxpr: Any) -> set[str]:
+    """The primitives that a traced function uses."""
+    pending = [jaxpr]
     seen: set[int] = set()
     primitives = set()
     while pending:
