@@ -1,11 +1,13 @@
 """A study's rows and designs, in the padded tiles that kernels take."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from zoib_jax._counterfactual.designs import Counterfactual
+from zoib_jax._counterfactual.population import Population
 from zoib_jax._counterfactual.shrunk import ShrunkCounterfactual
 from zoib_jax._engine.base import Job
 from zoib_jax._gformula.mechanisms import Regressions, Regressors, Wiring
@@ -14,6 +16,14 @@ from zoib_jax._model.predictor import AnyDesign
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
+_BATCH_ROWS = 16_384
+
+
+class _Built(NamedTuple):
+    frame: pd.DataFrame
+    key: Any  # all else that they depend on
+    regressors: list[dict[AnyDesign, Regressors]]  # of each data set in a batch
+
 
 class Layout:
     """Building counterfactual designs is slow, so the last ones are kept."""
@@ -21,7 +31,7 @@ class Layout:
     def __init__(self, study: Study) -> None:
         self._study = study
         self._widths = [len(design.columns) for design in study.designs]
-        self._last: tuple[Any, dict[AnyDesign, Regressors]] | None = None
+        self._last: _Built | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Copies start without the caches."""
@@ -63,13 +73,12 @@ class Layout:
         """One data set's model and rows. New rows have fixed weights, even in a bootstrap."""
         study = self._study
         population = job.population
-        rows = study.provenance.slices[data_set]
+        rows, order = self._order(population, data_set)
         weighting: Weighting = "resample" if is_bootstrap else "dirichlet"
         if population.sampled:
             weights = study.sampling.weights[rows]
             units = study.sampling.clusters[rows]
         else:
-            rows = slice(0, len(population.frame))
             weighting = "fixed"
             weights = np.ones(rows.stop)
             units = np.zeros(rows.stop, np.int32)
@@ -80,10 +89,8 @@ class Layout:
             apart = len(study.factors[population.apart].levels)
             weighting = "fixed"
             weights = 1 / np.bincount(units)[units]
-        # A subgroup's rows are repeated in place of the others: less noise, for the same program.
-        order = np.resize(np.flatnonzero(population.selected[rows]), len(weights))
         weights = weights[order] / np.bincount(order)[order]
-        regressors = self._regressors(job, rows.start + order, dtype)
+        regressors = self._regressors(job, data_set, dtype)
         mechanisms, designs = zip(*map(self.mechanism, study.variables), strict=True)
         is_resampled = weighting == "resample"
         model = Model(mechanisms, job.schedule, weighting, population.new_groups, apart)
@@ -95,21 +102,57 @@ class Layout:
             resamples=study.data_sets[data_set].sampling.resamples if is_resampled else None,
         )
 
-    def _regressors(self, job: Job, rows: np.ndarray, dtype: Any) -> dict[AnyDesign, Regressors]:
+    def _order(self, population: Population, data_set: int) -> tuple[slice, np.ndarray]:
+        """A data set's rows, and the order in which the kernels take them.
+
+        A subgroup's rows are repeated in place of the others: less noise, for the same program.
+        """
+        rows = slice(0, len(population.frame))
+        if population.sampled:
+            rows = self._study.provenance.slices[data_set]
+        selected = population.selected[rows]
+        return rows, np.resize(np.flatnonzero(selected), len(selected))
+
+    def _batch(self, population: Population, data_set: int) -> range:
+        """The data sets whose designs are built with this one's: in few rows, calls cost most."""
+        sizes = self._study.provenance.sizes
+        imputation = self._study.provenance.imputation
+        # Unless covariates were imputed, the first data set stands for all.
+        differ = not imputation or not imputation.filled.keys().isdisjoint(self._study.covariates)
+        is_batched = population.sampled and differ and len(set(sizes)) == 1
+        step = max(_BATCH_ROWS // sizes[0], 1) if is_batched else 1
+        first = data_set - data_set % step
+        return range(first, min(first + step, len(sizes)))
+
+    def _regressors(self, job: Job, data_set: int, dtype: Any) -> dict[AnyDesign, Regressors]:
         population = job.population
+        batch = self._batch(population, data_set)
+        held = [(number, values.tobytes()) for number, values in job.held.items()]
         levels = (population.control, population.treated)
-        reusable = population.frame is self._study.model_frame and not job.held
-        key = (levels, dtype, rows.tobytes())
+        key = (levels, dtype, batch, held, population.selected.tobytes())
         last = self._last
-        if reusable and last is not None and last[0] == key:
-            return last[1]
+        if last is None or last.frame is not population.frame or last.key != key:
+            last = _Built(population.frame, key, self._of_batch(job, batch, dtype))
+            # Those of the sample as it is are asked for again, so one-off ones leave them in place.
+            if len(batch) > 1 or (population.frame is self._study.model_frame and not held):
+                self._last = last
+        return last.regressors[batch.index(data_set)]
+
+    def _of_batch(self, job: Job, batch: range, dtype: Any) -> list[dict[AnyDesign, Regressors]]:
+        study, population = self._study, job.population
+        orders = (self._order(population, data_set) for data_set in batch)
+        rows = np.concatenate([part.start + order for part, order in orders])
         frame = population.frame.iloc[rows]
-        arms = list(map(self._study.specification.arm, levels))
-        by_design = {}
+        arms = list(map(study.specification.arm, (population.control, population.treated)))
+        by_data_set: list[dict[AnyDesign, Regressors]] = [{} for _ in batch]
         for design, counterfactual in self.counterfactuals.items():
-            factual = design.factual[rows] if population.frame is self._study.model_frame else None
-            regressors = counterfactual.regressors(frame, arms, job.held, factual)
-            by_design[design] = tiled(regressors, self._widths, dtype)
-        if reusable:
-            self._last = (key, by_design)
-        return by_design
+            factual = design.factual[rows] if population.frame is study.model_frame else None
+            whole = counterfactual.regressors(frame, arms, job.held, factual)
+            # With an axis for the data sets after that of the arms, all are tiled at once.
+            shape = (len(arms), len(batch), len(rows) // len(batch))
+            base, slope = (x.reshape(*shape, x.shape[-1]) for x in (whole.base, whole.slope))
+            whole = tiled(whole._replace(base=base, slope=slope), self._widths, dtype)
+            for number, by_design in enumerate(by_data_set):
+                base, slope = (np.ascontiguousarray(x[..., number, :]) for x in whole[:2])
+                by_design[design] = whole._replace(base=base, slope=slope)
+        return by_data_set

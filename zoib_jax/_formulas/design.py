@@ -3,8 +3,8 @@
 import functools
 import threading
 import warnings
-from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from zoib_jax._base.errors import InputError
 from zoib_jax._base.wording import label
 from zoib_jax._formulas.curve import curve
 from zoib_jax._formulas.parsing import Names
+from zoib_jax._formulas.plain_terms import PlainTerms
 from zoib_jax._formulas.width import width
 
 # The share of a product that its simpler terms leave unexplained. Below the first limit, float32
@@ -59,11 +60,24 @@ def _is_factor(column: str, formula: str, names: Names, frame: pd.DataFrame) -> 
     )
 
 
+class _Part(NamedTuple):
+    """Some of a design's terms."""
+
+    terms: list[Term]
+    numbers: np.ndarray  # of their columns
+    plain: list[Term]  # those that need no call of formulaic
+    inputs: list[str]  # of the plain ones
+    is_plain: np.ndarray  # for each column
+    rest: ModelSpec | None
+
+
 class Design:
     """Columns are centred, then scaled by their SD or, if two-valued, by their range.
 
     With `arms`, a (treatment, levels) pair, each level gets its own copy of every column. Without
     `centred`, columns keep their origin and are scaled by their root mean square.
+
+    A design `like` this one, of the same terms in another table, only saves time.
     """
 
     def __init__(
@@ -73,23 +87,32 @@ class Design:
         frame: pd.DataFrame,
         arms: tuple[str, Sequence[Any]] | None = None,
         centred: bool = True,
+        like: "Design | None" = None,
     ) -> None:
         self.names = names
         self.arms = arms
         self._recipe: tuple[Any, tuple[Any, ...]] = (Design, (terms, names, frame, arms, centred))
-        self._frame = frame
         self.inputs = names.used_in(terms)
         self._has_intercept = "1" in map(str, terms)
         after_intercept = list(terms)[1:] if self._has_intercept else terms
         self.formula = names.restore(" + ".join(map(str, after_intercept))) or "1"
-        self._refuse_oversize_columns(width(terms, names.aliased(frame, self.inputs)), len(frame))
         aliased = str(terms)
         self.factors = {k: frame[k] for k in self.inputs if _is_factor(k, aliased, names, frame)}
-        spec = ModelSpec(formula=terms, output="numpy", na_action="ignore")
-        built = self._materialise(spec, frame)
-        self._spec: ModelSpec = built.model_spec
-        self._parts: dict[frozenset[str], tuple[ModelSpec, list[int]]] = {}
-        raw = np.asarray(built, dtype=float)
+        self._parts: dict[frozenset[str] | None, _Part] = {}
+        self._spec: ModelSpec
+        self._plain: PlainTerms
+        if like is not None and like._has_coding_for(terms, self.inputs, frame):  # noqa: SLF001
+            self._spec, self._plain = like._spec, like._plain  # noqa: SLF001
+            self._refuse_oversize_columns(len(like.centre), len(frame))
+            raw = self._plain.values(self.terms, frame, len(frame))
+        else:
+            count = width(terms, names.aliased(frame, self.inputs))
+            self._refuse_oversize_columns(count, len(frame))
+            spec = ModelSpec(formula=terms, output="numpy", na_action="ignore")
+            built = self._materialise(spec, frame)
+            self._spec = built.model_spec
+            self._plain = PlainTerms(self._spec, names, frame)
+            raw = np.asarray(built, dtype=float)
         self._plain_columns = names.of_terms(self._spec.column_names)
         self._refuse_oversize_columns(raw.shape[1], len(frame))
         self._refuse_non_finite(raw)
@@ -107,6 +130,12 @@ class Design:
             self.scale = np.where(two_valued, np.maximum(high, -low), root_mean_square)
             self.scale[self.scale == 0] = 1.0
         self.factual = self._standardise(raw, frame)
+
+    def _has_coding_for(self, terms: SimpleFormula, inputs: list[str], frame: pd.DataFrame) -> bool:
+        """Any term but a plain one may have learnt from the rows, as a spline does its knots."""
+        is_same = inputs == self.inputs and list(map(str, terms)) == list(map(str, self.terms))
+        is_plain = all(term in self._plain for term in self.terms)
+        return is_same and is_plain and self._plain.can_read(frame, inputs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Copies are built afresh, since formulaic's state cannot be pickled."""
@@ -133,44 +162,56 @@ class Design:
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """The standardised design of other rows, with the fitted levels, knots and scaling."""
-        raw = np.asarray(self._materialise(self._spec, frame), dtype=float)
-        self._refuse_non_finite(raw)
-        return self._standardise(raw, frame)
+        return self._of_part(self._part_with(None), frame)
 
     def moving(self, frame: pd.DataFrame, variables: Collection[str]) -> np.ndarray:
         """Just the columns of `matrix` that use these variables, at a fraction of its cost."""
-        spec, numbers = self._part_with(variables)
-        if not numbers:
-            return np.zeros((len(frame), 0))
-        raw = np.asarray(self._materialise(spec, frame), dtype=float)
-        self._refuse_non_finite(raw, numbers)
-        return self._standardise(raw, frame, numbers)
+        part = self._part_with(frozenset(variables))
+        return self._of_part(part, frame) if len(part.numbers) else np.zeros((len(frame), 0))
 
-    def _part_with(self, variables: Collection[str]) -> tuple[ModelSpec, list[int]]:
-        """The terms that use these variables, and the numbers of their columns."""
-        key = frozenset(variables)
-        if key not in self._parts:
-            terms = [term for term in self.terms if key.intersection(self.names.used_in([term]))]
-            numbers = [k for term in terms for k in self._spec.term_indices[term]]
-            self._parts[key] = (self._spec.subset(terms, ordering="none"), numbers)
-        return self._parts[key]
+    def _of_part(self, part: _Part, frame: pd.DataFrame) -> np.ndarray:
+        if not self._plain.can_read(frame, part.inputs):  # formulaic converts or refuses them
+            raw = np.asarray(self._materialise(self._subset(part.terms), frame), dtype=float)
+        else:
+            raw = np.empty((len(frame), len(part.numbers)))
+            raw[:, part.is_plain] = self._plain.values(part.plain, frame, len(frame))
+            if part.rest is not None:
+                raw[:, ~part.is_plain] = np.asarray(self._materialise(part.rest, frame), float)
+        self._refuse_non_finite(raw, part.numbers)
+        return self._standardise(raw, frame, part.numbers)
 
-    def coding_of(self, variable: str) -> Callable[[Any], np.ndarray] | None:
-        """`moving` without pandas and formulaic, if the variable's one term is the bare column.
+    def _subset(self, terms: list[Term]) -> ModelSpec:
+        return self._spec.subset(terms, ordering="none")
 
-        It takes an array of the fitted column's type.
+    def _part_with(self, variables: frozenset[str] | None) -> _Part:
+        """The terms that use these variables or, with None, all terms."""
+        if variables not in self._parts:
+            terms = self.terms
+            if variables is not None:
+                terms = [x for x in terms if variables.intersection(self.names.used_in([x]))]
+            indices = self._spec.term_indices
+            plain = [term for term in terms if term in self._plain]
+            rest = [term for term in terms if term not in self._plain]
+            self._parts[variables] = _Part(
+                terms,
+                np.array([k for term in terms for k in indices[term]], int),
+                plain,
+                self.names.used_in(plain),
+                np.array([term in self._plain for term in terms for _ in indices[term]], bool),
+                self._subset(rest) if rest else None,
+            )
+        return self._parts[variables]
+
+    def coding_of(self, variable: str) -> Callable[[Mapping[str, Any]], np.ndarray] | None:
+        """`moving` without pandas and formulaic, if all of the variable's terms are plain.
+
+        It takes arrays of the fitted columns' types.
         """
-        terms = self._terms_by_input.get(variable, [])
-        if self.arms or [self.names.column_of(str(term)) for term in terms] != [variable]:
+        part = self._part_with(frozenset([variable]))
+        if self.arms or part.rest is not None:
             return None
-        numbers = self._numbers_by_input[variable]
-        fitted = self._frame[variable]
-        if fitted.dtype != "category":
-            centre, scale = self.centre[numbers], self.scale[numbers]
-            return lambda x: (x[:, None] - centre) / scale
-        levels = pd.Categorical(fitted.cat.categories, dtype=fitted.dtype)
-        by_level = self.moving(pd.DataFrame({variable: levels}), [variable])
-        return lambda x: by_level[x.codes]
+        centre, scale = self.centre[part.numbers], self.scale[part.numbers]
+        return lambda x: (self._plain.values(part.plain, x, len(x[variable])) - centre) / scale
 
     def changed(
         self, before: np.ndarray, frame: pd.DataFrame, variables: Collection[str]

@@ -5,7 +5,7 @@ Only the terms that use the column are computed, and they are few among all.
 
 import collections
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,9 +50,9 @@ class Trial:
         self.values = values
         self._by_basis: dict[Basis, np.ndarray] = {}
 
-    def frame(self, others: set[str]) -> pd.DataFrame:
+    def columns(self, others: set[str]) -> dict[str, Any]:
         taken = {name: self._table.columns[name].take(self.rows) for name in others}
-        return pd.DataFrame(taken | {self._column: self.values}, copy=False)
+        return taken | {self._column: self.values}
 
     def values_of(self, basis: Basis) -> np.ndarray:
         if basis not in self._by_basis:
@@ -82,10 +82,13 @@ def dependence(design: AnyDesign, column: str) -> Dependence:
 
 def _of_formula(design: Design, column: str) -> Dependence:
     numbers = np.flatnonzero(design.columns_using(column))
-    if coding := design.coding_of(column):
-        return Dependence(numbers, lambda trial: coding(trial.values))
-    others = design.inputs_beside(column)
-    return Dependence(numbers, lambda trial: design.moving(trial.frame(others), [column]))
+    others = design.inputs_beside(column) - {column}
+
+    def by_formulaic(columns: Mapping[str, Any]) -> np.ndarray:
+        return design.moving(pd.DataFrame(columns, copy=False), [column])
+
+    coding = design.coding_of(column) or by_formulaic
+    return Dependence(numbers, lambda trial: coding(trial.columns(others)))
 
 
 def _of_shrunk(design: ShrunkDesign, column: str) -> Dependence:

@@ -1,6 +1,6 @@
 """Build each variable from its column and its formulas."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,7 +77,11 @@ def _observation(rows: Rows, family: Family, column: str) -> Observation:
 class Assembly:
     """Builds a study's variables."""
 
-    def __init__(self, rows: Rows, coding: Coding, prior: Normal) -> None:
+    def __init__(
+        self, rows: Rows, coding: Coding, prior: Normal, earlier: Mapping[Any, Any] = {}
+    ) -> None:
+        """`earlier` are the designs of another table, as in `Coding`. They only save time."""
+        self._earlier = earlier
         self._rows = rows
         self._coding = coding
         self._prior = prior
@@ -171,5 +175,7 @@ class Assembly:
                     [f for f in t.factors if rows.names.used_in([f]) != [treatment]] for t in terms
                 )
                 terms = SimpleFormula(list(dict.fromkeys(Term(x) for x in without_arm if x)))
-            self._coding.designs[key] = Design(terms, rows.names, rows.model_frame, arms, centred)
+            self._coding.designs[key] = Design(
+                terms, rows.names, rows.model_frame, arms, centred, self._earlier.get(key)
+            )
         return self._coding.designs[key]

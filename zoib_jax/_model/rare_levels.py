@@ -33,6 +33,8 @@ def lone_columns(variable: Variable, predictor: Predictor, informing: np.ndarray
     sampler crosses, and a likelihood without a maximum. So they are fixed at 0, with a warning.
     """
     design = predictor.design
+    if design.intercepts.all():
+        return []
     distinct = informing.copy()
     levels = []
     for words, rows in rare_levels(design, informing).items():

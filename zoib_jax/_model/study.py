@@ -51,16 +51,20 @@ class Study(Rows):
         is_resampled: bool = False,
         formulas: Callable[[Rows], Formulas] = resolved,
         adaptation: Adaptation = Adaptation(),  # noqa: B008
+        like: "Study | None" = None,
     ) -> None:
-        """`is_resampled` is as in `SamplingDesign`. Chosen terms come with their `formulas`."""
+        """`is_resampled` is as in `SamplingDesign`. Chosen terms come with their `formulas`.
+
+        A study `like` this one makes its designs quicker to build, and changes nothing in them.
+        """
         super().__init__(specification, frame, provenance)
         self.prior_scale = prior_scale
         self._is_resampled = is_resampled
         self._coding = Coding.of(self, formulas(self), adaptation)
-        self._assemble()
+        self._assemble({} if like is None else like._coding.designs)  # noqa: SLF001
 
-    def _assemble(self) -> None:
-        assembly = Assembly(self, self._coding, Normal(self.prior_scale))
+    def _assemble(self, earlier: Mapping[Any, Any] = {}) -> None:
+        assembly = Assembly(self, self._coding, Normal(self.prior_scale), earlier)
         self.variables = tuple(map(assembly.variable, range(len(self.modelled))))
         self.factors = self._factors()
         self._check_references()
@@ -118,7 +122,7 @@ class Study(Rows):
         if spec is not None:
             return Study(spec, frame, provenance, *settings)
         chosen = (lambda _: self.formulas, self.adaptation)
-        return Study(self.specification, frame, provenance, *settings, *chosen)
+        return Study(self.specification, frame, provenance, *settings, *chosen, like=self)
 
     def with_formulas(self, formulas: Formulas) -> "Study":
         return self._changed(_coding=self._coding._replace(formulas=formulas))
@@ -139,7 +143,8 @@ class Study(Rows):
         spec = dataclasses.replace(self.specification, added_terms=())
         adaptation = adaptation._replace(correlates_groups=self.adaptation.correlates_groups)
         settings = (self.prior_scale, self._is_resampled)
-        return Study(spec, self.frame, self.provenance, *settings, lambda _: formulas, adaptation)
+        chosen = (lambda _: formulas, adaptation)
+        return Study(spec, self.frame, self.provenance, *settings, *chosen, like=self)
 
     def with_terms(self, terms: Sequence[Key], *, correlate_groups: bool = False) -> "Study":
         """The study with more terms in its predictors, such as "a:m" or "(0 + m | school)".
