@@ -181,7 +181,7 @@ def replicated_densities(panels: Sequence[AnyPanel], names: Labels) -> Figure:
             over_time.draw_replicates(ax, panel, _SHOWN_REPLICATES, names)
             continue
         x, curves = _curves(panel)
-        ax.plot(x, curves[1:].T, color=style.ORANGE, linewidth=0.6, alpha=0.25)
+        style.faint_lines(ax, x, curves[1:])
         ax.plot([], [], color=style.ORANGE, label=f"{len(curves) - 1} replicated data sets")
         ax.plot(
             x, curves[0], color=style.INK, marker="o" if len(x) < _GRID else None, label="observed"

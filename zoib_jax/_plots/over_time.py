@@ -106,7 +106,7 @@ def draw_fitted(ax: Any, panels: Sequence[RiskPanel], names: Labels) -> None:
 
 
 def draw_replicates(ax: Any, panel: RiskPanel, count: int, names: Labels) -> None:
-    ax.plot(panel.times, panel.risks[1 : 1 + count].T, color=style.ORANGE, lw=0.6, alpha=0.25)
+    style.faint_lines(ax, panel.times, panel.risks[1 : 1 + count])
     _steps(ax, panel.variable, panel.rows, color=style.INK)
     title = f"{in_labels(panel.arm, names)} ({_estimator(panel.variable)})"
     _finish(ax, panel.variable, title, names)

@@ -5,22 +5,34 @@ import math
 import textwrap
 from typing import Any, NamedTuple
 
-from matplotlib import rc_context
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 
 from zoib_jax._plots.fonts import add_fallbacks
+from zoib_jax._plots.ticks import keep_ticks
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, GREY, INK = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#B0B0B0", "#222222",
 )  # fmt: skip
 CYCLE = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", VERMILION)
-_METADATA = {"png": {"Software": None}}
+# The usual compression takes twice as long, for files that are 7% smaller.
+_OPTIONS: dict[str, Any] = {
+    "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}}
+}
 
 
 class _NotebookFigure(Figure):
     """Finds fonts for any script, and shows in a notebook without pyplot's inline backend."""
+
+    is_laid_out = False
+
+    def get_layout_engine(self) -> Any:
+        # With any engine, even one that does nothing, saving would draw the figure twice.
+        return None if self.is_laid_out else super().get_layout_engine()
 
     def draw(self, renderer: Any) -> None:
         add_fallbacks(self)
@@ -28,7 +40,7 @@ class _NotebookFigure(Figure):
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=100, metadata=_METADATA["png"])
+        self.savefig(buffer, format="png", dpi=100, **_OPTIONS["png"])
         return buffer.getvalue()
 
 
@@ -38,17 +50,19 @@ class Picture(NamedTuple):
 
 
 def picture(figure: Figure, dpi: int, *formats: str) -> Picture:
-    """The figure as files. Its layout is worked out once for them all, and stays fixed after."""
+    """The figure as files. It is laid out once for them all, and must not be changed after."""
+    assert isinstance(figure, _NotebookFigure)
+    FigureCanvasAgg(figure)  # so that layout and drawing share a renderer, and its measured texts
+    figure.set_dpi(dpi)
+    add_fallbacks(figure)
+    keep_ticks(figure)
     if layout := figure.get_layout_engine():
-        add_fallbacks(figure)
-        figure.set_dpi(dpi)
         layout.execute(figure)
-        with rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
-            figure.set_layout_engine(None)
+    figure.is_laid_out = True
     files = {}
     for kind in formats:
         buffer = io.BytesIO()
-        figure.savefig(buffer, format=kind, dpi=dpi, metadata=_METADATA.get(kind))
+        figure.savefig(buffer, format=kind, dpi=dpi, **_OPTIONS.get(kind, {}))
         files[kind] = buffer.getvalue()
     return Picture(files, tuple(figure.get_size_inches()))
 
@@ -107,6 +121,13 @@ def log_axis(axis: Any, low: float, high: float, *, with_one: bool = False) -> N
     axis.set_major_locator(FixedLocator(sorted(ticks)))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(NullLocator())
+
+
+def faint_lines(ax: Any, x: np.ndarray, curves: np.ndarray) -> None:
+    """Replicated curves[line, position], as one artist, which is far quicker than one for each."""
+    points = np.stack(np.broadcast_arrays(x, curves), axis=-1)
+    look: Any = {"linewidth": 0.6, "alpha": 0.25, "capstyle": "projecting", "joinstyle": "round"}
+    ax.add_collection(LineCollection(list(points), color=ORANGE, **look))
 
 
 def legend_below(figure: Figure, *axes: Any, columns: int = 6) -> None:
