@@ -50,3 +50,8 @@ class Answering:
             return result
         cautions = shrunk_differences(self._study, population)
         return with_record(result, record_of(result)._replace(of_differences=cautions))
+
+
+def engine_of(answering: Answering) -> FitEngine:
+    """A function, so that the engine is no part of a fit's public face."""
+    return answering._engine  # noqa: SLF001

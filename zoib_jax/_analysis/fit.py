@@ -16,7 +16,7 @@ from zoib_jax._base.text import Labels
 from zoib_jax._checks.checker import Checker
 from zoib_jax._effects.scales import ScaleName
 from zoib_jax._engine import pointwise
-from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._engine.remembering import RememberingEngine
 from zoib_jax._engine.response import responses
 from zoib_jax._records.context import Question
 from zoib_jax._records.record import exact_record
@@ -61,7 +61,7 @@ class Fit(Estimands, Readable):
     """
 
     def __init__(self, parts: Fitted, progress: bool | None) -> None:
-        super().__init__(FitEngine(parts.study, parts.posterior, parts.settings, progress))
+        super().__init__(RememberingEngine(parts.study, parts.posterior, parts.settings, progress))
         self._posterior, self._settings = parts.posterior, parts.settings
         self._fitted = parts
 
@@ -246,8 +246,6 @@ class Fit(Estimands, Readable):
             fit.report("report.html", results=[fit.quantile_effects()])
             ```
         """
-        from zoib_jax._report.page import render
-
         given = list(results or ())
         for result in given:
             if (
@@ -256,7 +254,7 @@ class Fit(Estimands, Readable):
             ):
                 raise InputError("results must come from this fit, such as fit.quantile_effects().")
         contents = reporting.contents(self, self._fitted, given, labels, self._checker)
-        page = render(reporting.with_additions(self, contents))
+        page = reporting.page_of(self, contents)
         if path is None:
             return page
         write_atomically(path, page.encode())

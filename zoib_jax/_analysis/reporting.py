@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from zoib_jax._analysis.answering import engine_of
+from zoib_jax._base.compile import in_background
 from zoib_jax._base.errors import InputError, collect_warnings, issue
 from zoib_jax._base.text import Labels
 from zoib_jax._base.wording import suggestion
@@ -11,7 +13,7 @@ from zoib_jax._data.labels import checked_labels, display_names
 from zoib_jax._effects.decompositions import kind_of
 from zoib_jax._effects.per_unit import effects_per_unit
 from zoib_jax._effects.slope_covariance import has_slopes_on_both_paths
-from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._engine.remembering import reusing_runs
 from zoib_jax._engine.response import responses
 from zoib_jax._model.study import Study
 from zoib_jax._records.context import Question
@@ -65,6 +67,7 @@ def _main_result(
     return getattr(fit, kind)(**_scale_options(on, scale))
 
 
+@reusing_runs()
 def findings(
     fit: Any, fitted: Fitted, names: Labels, given: Sequence[Estimates], on: str, scale: str
 ) -> Findings:
@@ -75,11 +78,11 @@ def findings(
     if len(study.mediator_blocks) > 1 and not study.post_treatment:
         paths = _main_result(fit, study, given, "path_effects", on, scale)
     with collect_warnings():  # they would repeat those of the main effects
-        engine = FitEngine(study, fitted.posterior, fitted.settings, False)
-        per_unit = effects_per_unit(engine, record_of(main).context.question)
+        per_unit = effects_per_unit(engine_of(fit), record_of(main).context.question)
     return Findings(study, names, main, paths, fit.mediator_effect(), per_unit)
 
 
+@reusing_runs()
 def contents(
     fit: Any, fitted: Fitted, given: Sequence[Estimates], labels: Labels | None, checker: Checker
 ) -> "Contents":
@@ -101,7 +104,7 @@ def contents(
         given=[x for x in given if x is not main_findings.main and x is not main_findings.paths],
         added=[],
         coefficients=_without_chosen_terms(fit.coefficients()),
-        responses=responses(FitEngine(study, fitted.posterior, fitted.settings, False)),
+        responses=responses(engine_of(fit)),
         diagnostics=fit.diagnostics(),
         check=check,
         assessment=checker.assessment._replace(cautions=len(fitted.cautions)),
@@ -117,11 +120,24 @@ def _without_chosen_terms(coefficients: Estimates) -> Estimates:
     return with_record(coefficients, record._replace(details={**record.details, "terms": []}))
 
 
+@reusing_runs()
 def with_additions(fit: Any, contents: "Contents") -> "Contents":
     """Adds the results that the design calls for, unless they were given."""
     with collect_warnings():
         added = [*_of_the_design(fit, contents), *_sensitivities(fit, contents)]
     return contents._replace(added=added)
+
+
+def page_of(fit: Any, contents: "Contents") -> str:
+    """The report, with the results that the design calls for."""
+    from zoib_jax._report import page
+
+    # Drawing holds the interpreter, and simulating does not, so they go side by side. The figures
+    # are built in this thread, since pandas briefly swaps the warning filters.
+    figures = {name: plot() for name, plot in page.standing_plots(contents).items()}
+    with in_background(page.pictures, figures) as drawing:
+        contents = with_additions(fit, contents)
+    return page.render(contents, drawing.result())
 
 
 def where_supported(ask: Callable[..., Any], *positional: Any, **options: Any) -> list[Any]:

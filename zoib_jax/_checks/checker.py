@@ -24,6 +24,7 @@ from zoib_jax._counterfactual.population import Population, select
 from zoib_jax._effects import decompositions, natural
 from zoib_jax._effects.integration import Method
 from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._engine.remembering import reusing_runs
 from zoib_jax._extensions.extension import extended
 from zoib_jax._model.blocks import Block
 from zoib_jax._model.study import Study
@@ -232,7 +233,7 @@ class Checker:
         return same_arms and not population.description and not population.new_groups
 
     def _asked(self, ask: Estimator, population: Population, method: Method) -> Review:
-        with collect_warnings():
+        with collect_warnings(), reusing_runs():
             record = record_of(ask(self._engine, population, method))
         return self._review(ask, population, method, record)
 
@@ -261,7 +262,7 @@ class Checker:
         if self._main_review is not None:
             return self._main_review.record
         method = USUAL._replace(K=2 if self._tails else None)
-        with collect_warnings():
+        with collect_warnings(), reusing_runs():
             return record_of(self._ask_main(self._engine, select(self._engine.study), method))
 
     @functools.cached_property

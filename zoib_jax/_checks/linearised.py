@@ -10,7 +10,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from zoib_jax._engine.fitted import FitEngine, Probes
+from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._engine.remembering import RememberingProbes, reusing_runs
 from zoib_jax._inference.asymptotic.influence import linearise
 from zoib_jax._inference.posterior import by_draw
 
@@ -33,8 +34,9 @@ class Linearised:
         data = [block.data for block in self._blocks]
         self._linearisations = linearise(data, self._thetas, study.sampling.weights)
 
-    def influence(self, compute: Callable[[FitEngine], np.ndarray]) -> np.ndarray:
-        """Each row's influence on what `compute` gives, from a step each way in every direction."""
+    @functools.cached_property
+    def _probes(self) -> FitEngine:
+        """A step each way in every direction."""
         probes = []
         for block, theta, x in zip(self._blocks, self._thetas, self._linearisations, strict=True):
             moved = theta + _STEP * np.vstack([x.directions.T, -x.directions.T])
@@ -43,7 +45,12 @@ class Linearised:
             for p, part in zip(block.predictors, parts, strict=True):
                 probe[p.model].update(self._engine.plan.of_predictor(p, part))
             probes.append(probe)
-        values = compute(Probes(self._engine, jax.tree.map(lambda *x: np.concatenate(x), *probes)))
+        return RememberingProbes(self._engine, jax.tree.map(lambda *x: np.concatenate(x), *probes))
+
+    def influence(self, compute: Callable[[FitEngine], np.ndarray]) -> np.ndarray:
+        """Each row's influence on what `compute` gives."""
+        with reusing_runs():
+            values = compute(self._probes)
         by_block = np.split(values, np.cumsum([2 * len(theta) for theta in self._thetas])[:-1])
         rates = (np.subtract(*both.reshape(2, -1, 1)) / (2 * _STEP) for both in by_block)
         pairs = zip(self._linearisations, rates, strict=True)

@@ -21,6 +21,7 @@ from zoib_jax._effects.pilot import Pilot
 from zoib_jax._effects.scales import of_means
 from zoib_jax._engine.base import Engine
 from zoib_jax._engine.fitted import FitEngine
+from zoib_jax._engine.remembering import reusing_runs
 from zoib_jax._gformula.estimands import NATURAL, natural
 from zoib_jax._model.variable import Variable
 from zoib_jax._records.context import Context, Phrase, Question
@@ -209,7 +210,8 @@ def _shifted(
         shifted, _, precision = averages(
             engine, population, method._replace(name="monte_carlo"), padded
         )
-        exact = averages(engine, population, method, Request(request.estimand)).effects
+        with reusing_runs():  # they are the same at every K
+            exact = averages(engine, population, method, Request(request.estimand)).effects
         values = exact + shifted[:, 1:] - shifted[:, :1]
         assert precision.noise is not None
         precision = precision._replace(noise=precision.noise[:, 1:] - precision.noise[:, :1])

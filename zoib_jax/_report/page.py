@@ -182,11 +182,39 @@ def _missing_values(contents: Contents) -> dict[str, Any] | None:
     return section
 
 
+def standing_plots(contents: Contents) -> dict[str, Callable[[], Figure]]:
+    """What makes the figures that need no further result, by the names of their files."""
+    names = contents.findings.names
+    plots: dict[str, Callable[[], Figure]] = {
+        "diagram": contents.findings.diagram,
+        "check_density": lambda: contents.check.plot(labels=contents.labels),
+        "observed": lambda: observed(contents.fitted.study.first, names),
+        "response": lambda: response.curves(contents.responses, names),
+    }
+    if "lp" in contents.fitted.posterior.statistics:
+        plots["log_posterior"] = contents.diagnostics.plot
+    return plots
+
+
+def pictures(figures: Mapping[str, Figure]) -> dict[str, Picture]:
+    return {name: picture(figure, DPI, "png") for name, figure in figures.items()}
+
+
+@functools.cache
+def _template() -> jinja2.Template:
+    source = importlib.resources.files(__package__).joinpath("report.html").read_text("utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    return environment.from_string(source)
+
+
 def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
     """The page. `drawn` holds figures that are at hand already, by the names of their files."""
+    plots = standing_plots(contents)
 
-    def image(name: str, plot: Callable[[], Figure], description: str) -> _Image:
-        return _image(drawn.get(name) or picture(plot(), DPI, "png"), description)
+    def image(name: str, description: str) -> _Image:
+        return _image(drawn.get(name) or picture(plots[name](), DPI, "png"), description)
 
     fitted, findings, labels, given, added, coefficients, diagnostics, check, *_ = contents
     names = findings.names
@@ -202,15 +230,10 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
     def shown(results: Sequence[Estimates], plotted: bool = True) -> list[dict[str, Any]]:
         return [_shown(result, labels, cautions, plotted) for result in results]
 
-    has_trace = "lp" in fitted.posterior.statistics
-    template = importlib.resources.files(__package__).joinpath("report.html").read_text("utf-8")
-    environment = jinja2.Environment(
-        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
-    )
-    page = environment.from_string(template).render(
+    page = _template().render(
         findings=findings,
         scope=in_labels(record_of(findings.main).context.scope, names).removeprefix(","),
-        diagram=image("diagram", findings.diagram, f"Path diagram. {findings.question}"),
+        diagram=image("diagram", f"Path diagram. {findings.question}"),
         cautions=first_cautions,
         assumptions=list(methods.assumptions(findings)),
         effects=shown(mains) + shown([findings.on_mediators], plotted=False),
@@ -223,25 +246,18 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
         shifted=shown(shifted),
         verdict=in_labels(verdict, names),
         tests=_tests(contents),
-        densities=image(
-            "check_density",
-            lambda: check.plot(labels=labels),
-            "Observed and simulated distributions",
-        ),
+        densities=image("check_density", "Observed and simulated distributions"),
         predictions=for_paper(check, labels)._replace(caption="Observed and simulated statistics."),
         headline=headline(diagnostics),
         diagnostics=for_paper(diagnostics, labels)._replace(
             caption=in_labels(joined(" ", diagnostics.notes), names)
         ),
-        trace=has_trace and image("log_posterior", diagnostics.plot, "Trace of the log posterior"),
+        trace="log_posterior" in plots and image("log_posterior", "Trace of the log posterior"),
         description=lines,
         variables=_variables(contents),
-        observed=image(
-            "observed", lambda: observed(fitted.study.first, names), "Observed distributions"
-        ),
+        observed=image("observed", "Observed distributions"),
         response=image(
             "response",
-            lambda: response.curves(contents.responses, names),
             f"The fitted relation of {findings.outcome} to {findings.mediators}, by arm",
         ),
         regressions=paper.laid_out(regressions, "The regressions."),

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAIN_COLUMNS = ["estimate", "sd", "lower", "upper", "z", "p_value"]
+_USUAL_LEVEL = 0.95
 _WHY_NIL = "since no term lets the subgroups differ. That is no evidence of equal effects."
 _ADD_PRODUCTS = "Add the products of their covariate with the treatment and the mediators."
 
@@ -68,6 +69,8 @@ class Estimates(Readable):
         self._index, self._context, self._precision = record.index, record.context, record.precision
         self._record = record
         self._values = record.values.draws
+        # The usual summary, once it is made. Tables, plots and verdicts all start from it.
+        self._summaries: dict[float, pd.DataFrame] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """A user's functions may be lambdas, so a copy does without them, and keeps its K."""
@@ -105,7 +108,15 @@ class Estimates(Readable):
             fit.effects().summary(level=0.9)
             ```
         """
-        tail = (1 - arguments.probabilities("level", [level])[0]) / 2
+        level = float(arguments.probabilities("level", [level])[0])
+        if corrected or level != _USUAL_LEVEL:
+            return self._summarised(level, corrected)
+        if level not in self._summaries:
+            self._summaries[level] = self._summarised(level, corrected)
+        return self._summaries[level].set_axis(self._index.copy()).copy()
+
+    def _summarised(self, level: float, corrected: bool) -> pd.DataFrame:
+        tail = (1 - level) / 2
         values = self._values
         count = len(self._values)
         copies = len(self._record.values.original)
@@ -252,7 +263,8 @@ class Estimates(Readable):
         return self._as_difference(with_comparison(record, comparison))
 
     def _labelled(self, labels: Labels) -> Self:
-        return _holding(self, relabelled(self._record, labels))
+        record = relabelled(self._record, labels)
+        return self if record is self._record else _holding(self, record)
 
     def _heading(self) -> list[str]:
         context = self._context
