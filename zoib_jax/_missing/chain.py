@@ -1,7 +1,7 @@
 """A Gibbs sampler that draws the coefficients and the missing values in turn."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from zoib_jax._missing.conditionals import (
     is_continuous,
 )
 from zoib_jax._missing.densities import NormalDensity, density_of
-from zoib_jax._missing.gaps import numeric_frame
+from zoib_jax._missing.gaps import numeric_frame, stacked_completions
 from zoib_jax._missing.parameters import Parameters, sampler_of
 from zoib_jax._missing.residuals import Residuals
 from zoib_jax._missing.trials import Table, Trial, dependence
@@ -205,16 +205,20 @@ class Chain:
                 watched[f"slope of {variable.column} on {predictor.design.columns[k]}"] = slopes[k]
         return watched
 
-    def completion(self) -> pd.DataFrame:
-        """The table with the current imputations. Those of auxiliary columns are left out."""
-        frame = self._incomplete.frame.copy(deep=False)
+    def completed_columns(self) -> dict[str, Any]:
+        """The incomplete columns with the current imputations. Auxiliary ones are left out."""
+        columns = {}
         for model in (gaps.model.conditional for gaps in self._gaps):
             if model.column not in self._incomplete.specification.auxiliary:
-                column = frame[model.column].array.copy()
+                column = self._incomplete.frame[model.column].array.copy()
                 values = model.variable.from_unit(model.variable.y[model.rows])
                 column[model.rows] = model.values(values, column)
-                frame[model.column] = column
-        return frame
+                columns[model.column] = column
+        return columns
+
+    def completion(self) -> pd.DataFrame:
+        """The table with those columns."""
+        return stacked_completions(self._incomplete.frame, [self.completed_columns()])
 
     def _from_the_model(self, gaps: _Gaps) -> _Candidates:
         """Draws from the column's model. They follow its density, so they need no weights."""

@@ -9,7 +9,7 @@ from zoib_jax._data.provenance import Imputation
 from zoib_jax._inference.pooling import imputation_convergence, imputation_problem
 from zoib_jax._missing.chain import Chain
 from zoib_jax._missing.conditionals import Extensions
-from zoib_jax._missing.gaps import after_imputation, values_to_impute
+from zoib_jax._missing.gaps import Completion, after_imputation, values_to_impute
 from zoib_jax._missing.pilot import Chooser, adapted
 from zoib_jax._model.study import Study
 
@@ -47,9 +47,9 @@ def completed(
             traces = _traces(records, burn_in)
             if not imputation_problem(imputation_convergence(traces)):
                 break
-    frames = [frame for record in records for frame in record.completions.values()]
-    evenly = np.arange(1, count + 1) * len(frames) // count - 1
-    return after_imputation(study, [frames[k] for k in evenly], Imputation(filled, traces))
+    every = [columns for record in records for columns in record.completions.values()]
+    evenly = np.arange(1, count + 1) * len(every) // count - 1
+    return after_imputation(study, [every[k] for k in evenly], Imputation(filled, traces))
 
 
 class _Record:
@@ -58,16 +58,16 @@ class _Record:
     def __init__(self, chain: Chain, stride: int) -> None:
         self._chain, self._stride = chain, stride
         self.watched: list[dict[str, float]] = []
-        self.completions: dict[int, pd.DataFrame] = {}  # by sweep, after the burn-in
+        self.completions: dict[int, Completion] = {}  # by sweep, after the burn-in
 
     def extend(self, sweeps: int, burn_in: int, progress: Progress) -> None:
-        self.completions = {k: frame for k, frame in self.completions.items() if k > burn_in}
+        self.completions = {k: x for k, x in self.completions.items() if k > burn_in}
         for _ in range(sweeps):
             self._chain.sweep()
             self.watched.append(self._chain.watched())
             done = len(self.watched)
             if done > burn_in and done % self._stride == 0:
-                self.completions[done] = self._chain.completion()
+                self.completions[done] = self._chain.completed_columns()
             progress.advance(1)
 
 

@@ -1,7 +1,7 @@
 """The distribution of each column given its linear predictors, as the imputation takes it.
 
 A sweep asks for a few values at a time, thousands of times over. A call of JAX costs far more than
-such arithmetic, so the families of the covariates' models are in NumPy.
+such arithmetic, so the commonest families are in NumPy.
 """
 
 from typing import Protocol
@@ -12,6 +12,7 @@ from scipy import special
 from zoib_jax._engine.fitted_means import Eta, drawn, log_density
 from zoib_jax._families.categorical.sequential import Sequential
 from zoib_jax._families.gaussian import Gaussian
+from zoib_jax._missing.closed_forms import is_logistic
 from zoib_jax._missing.residuals import Mixture
 from zoib_jax._model.variable import Variable
 
@@ -83,10 +84,17 @@ class _FamilyDensity:
         return drawn(self._variable, tiled, rng).reshape(count, -1)
 
 
+class _LogisticDensity(_FamilyDensity):
+    def at(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+        return special.log_expit(np.where(y > 0, eta["mu"], -eta["mu"]))
+
+
 def density_of(variable: Variable) -> Density:
     """A subclass of a family may have another distribution, and so counts as any other family."""
     if type(variable.family) is Gaussian:
         return NormalDensity(variable)
     if type(variable.family) is Sequential:
         return _SequentialDensity(variable)
+    if is_logistic(variable.family):
+        return _LogisticDensity(variable)
     return _FamilyDensity(variable)

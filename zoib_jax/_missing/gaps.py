@@ -1,6 +1,7 @@
 """Which missing values must be imputed, and studies that serve to impute or model them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ from zoib_jax._families.categorical.sequential import Sequential
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
+
+Completion = Mapping[str, Any]
+"""By name, the arrays of a table's incomplete columns with imputed values in their gaps."""
 
 
 def fullest_first(study: Study, columns: Sequence[str]) -> list[str]:
@@ -105,13 +109,22 @@ def before_imputation(study: Study) -> Study:
     return study.of_table(frame, study.first.provenance._replace(imputation=None))
 
 
-def after_imputation(study: Study, frames: Sequence[pd.DataFrame], how: Imputation) -> Study:
+def stacked_completions(frame: pd.DataFrame, completions: Sequence[Completion]) -> pd.DataFrame:
+    """A copy of the table for each completion, one below the other."""
+    stack = frame.take(np.tile(np.arange(len(frame)), len(completions)))
+    for name in completions[0]:
+        parts = [pd.Series(columns[name], copy=False) for columns in completions]
+        stack[name] = pd.concat(parts, ignore_index=True).array
+    return stack
+
+
+def after_imputation(study: Study, completions: Sequence[Completion], how: Imputation) -> Study:
     """The study of these completions of its table."""
-    count = len(frames)
+    count = len(completions)
     provenance = study.provenance._replace(
         sizes=study.provenance.sizes * count,
         given=study.provenance.given * count,
         positions=np.tile(study.provenance.positions, count),
         imputation=how,
     )
-    return study.of_table(pd.concat(frames), provenance)
+    return study.of_table(stacked_completions(study.frame, completions), provenance)

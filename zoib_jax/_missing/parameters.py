@@ -11,6 +11,7 @@ from zoib_jax._base.errors import collect_warnings
 from zoib_jax._families.gaussian import Gaussian
 from zoib_jax._inference.asymptotic.laplace import Laplace
 from zoib_jax._inference.posterior import ByParameter
+from zoib_jax._missing.closed_forms import mode_of
 from zoib_jax._model.blocks import by_factor, by_predictor, with_random_effects
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.study import Study
@@ -47,13 +48,13 @@ class _AroundMode:
         study = self._study
         with collect_warnings():  # the fit itself gives these warnings
             plan = Plan(study.variables)
-        blocks = with_random_effects(plan.blocks, study.factors)
+        blocks = with_random_effects(plan.blocks, study.factors) if study.factors else plan.blocks
         robust = bool(study.specification.sampling_columns)
         thetas, effects = [], []
         for block in blocks:
             size = sum(block.data.widths)
             key = (block.name, size)
-            mode = Laplace(block.data, study.sampling, np.zeros(size), self._modes.get(key))
+            mode = mode_of(block, study, self._modes.get(key))
             self._modes[key] = mode
             theta = mode.draws(rng.normal(size=(1, size)), np.arange(size), robust=robust)
             thetas.append([theta[0, place] for place in mode.places])
