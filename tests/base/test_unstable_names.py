@@ -43,6 +43,11 @@ USES = [
         "tokenize",
         "formulaic.parser.algos.tokenize:tokenize formulaic.parser.types:Token.Kind.PYTHON",
     ),
+    (
+        "_formulas/plain_terms.py",
+        "scoped_terms",
+        "formulaic.materializers.base:EncodedTermStructure.scoped_terms",
+    ),
     ("_formulas/width.py", "stateful_eval", "formulaic.utils.stateful_transforms:stateful_eval"),
     (
         "_readers/r_parser.py",

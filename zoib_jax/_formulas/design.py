@@ -307,7 +307,7 @@ class Design:
                     matrix[column, column] = 1 / share
         return matrix
 
-    @property
+    @functools.cached_property
     def intercepts(self) -> np.ndarray:
         return (np.arange(len(self.columns)) % len(self.centre) == 0) & self._has_intercept
 
