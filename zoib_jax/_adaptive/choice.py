@@ -106,8 +106,8 @@ def choose(study: Study, places: Collection[Place]) -> Choice:
         supported: list[Extension] = []
         for stage in filter(None, (set(places) - spreads, spreads)):
             current = current.with_shrinkages(shrinker.shrinkages)
-            may_add = functools.partial(_may_add, current, stage)
-            result = Search(Catalogue(current, may_add), modes).run()
+            may_add = functools.partial(_may_add, current)
+            result = Search(Catalogue(current, may_add, stage), modes).run()
             at = result.richer
             shrinker.shrink(at, stage)
             kept = _without_stand_ins(result, shrinker.shrinkages, modes)
@@ -152,13 +152,11 @@ def _spreads(study: Study) -> set[Place]:
     return {(p.model, p.name) for p in study.predictors if p.role == "spread"}
 
 
-def _may_add(study: Study, places: Collection[Place], extension: Extension) -> bool:
+def _may_add(study: Study, extension: Extension) -> bool:
     """Where an unbounded mediator's tail could explode, its further terms are left to shrinkage.
 
     Shrunk terms level off beyond the data, and those of a formula do not.
     """
-    if (extension.model, extension.parameters[0]) not in places:
-        return False
     variable = study.variable_of(extension.model)
     unbounded = {v.column for v in study.intermediates if not v.is_bounded}
     if extension.kind in _TAME or variable.is_bounded or unbounded.isdisjoint(extension.columns):

@@ -9,7 +9,6 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from zoib_jax._base.text import Name, Quoted, Text
 from zoib_jax._base.wording import show
@@ -106,7 +105,7 @@ def with_suitable_scales(study: Study, places: Collection[Place], modes: Modes) 
 
             origin = _origin(mediator)
             levels_off = explodes and origin is not None
-            if origin is not None and (explodes or stats.skew(mediator.y[mediator.seen]) > _SKEWED):
+            if origin is not None and (explodes or _skewness(mediator.y[mediator.seen]) > _SKEWED):
                 gain = _log_likelihood(modes.of(entering(origin, False)))
                 gain -= _log_likelihood(modes.of(study))
                 if gain > (-_CLEAR_GAIN if explodes else _CLEAR_GAIN):
@@ -126,3 +125,9 @@ def _in_words(mediator: Variable, variable: Variable, is_logged: bool, levels_of
     reach = " held within its observed range" if levels_off else ""
     both = " and" if scale and reach else ""
     return Text(Name(mediator.column), scale, both, reach, " for ", Quoted(variable.column))
+
+
+def _skewness(x: np.ndarray) -> float:
+    """SciPy's would bring in `scipy.stats`, which is slow to import."""
+    centred = x - x.mean()
+    return float(np.mean(centred**3) / np.mean(centred**2) ** 1.5)

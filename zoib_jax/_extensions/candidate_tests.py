@@ -69,6 +69,8 @@ def _shortlist(
     covariates = set(study.covariates)
     certain = [x for x in candidates if covariates.isdisjoint(x.extension.columns)]
     others = [x for x in candidates if not covariates.isdisjoint(x.extension.columns)]
+    if not others:
+        return certain
     rough_test = score_tests.rough_test(mode, numbers)
     rough = np.array([rough_test(x.values()) for x in others])
     count = np.clip(np.sum(rough < _PROMISING), _FEWEST_EXACT, _MOST_EXACT)

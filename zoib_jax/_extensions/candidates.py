@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from zoib_jax._families.law import formula_argument
 from zoib_jax._formulas.design import Design
 from zoib_jax._formulas.main_terms import lacking_main_terms
 from zoib_jax._formulas.parsing import quoted
+from zoib_jax._model.adaptation import Place
 from zoib_jax._model.group_columns import group_columns, mean_in_group
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.study import Study
@@ -103,8 +104,15 @@ class Catalogue:
     `study` is the one given, with the columns about groups that extensions may need.
     """
 
-    def __init__(self, study: Study, allows: Callable[[Extension], bool] = lambda _: True) -> None:
+    def __init__(
+        self,
+        study: Study,
+        allows: Callable[[Extension], bool] = lambda _: True,
+        places: Collection[Place] | None = None,
+    ) -> None:
+        """With `places`, only those predictors have candidates."""
         self._allows = allows
+        self._places = places
         self._of_groups = group_columns(study)
         new = {k: x.values for k, x in self._of_groups.items() if k not in study.frame}
         self.study = study.with_columns(new)
@@ -120,7 +128,10 @@ class Catalogue:
     ) -> Iterator[Candidate]:
         """Those of predictors that share a formula, in an extension of the catalogue's study."""
         predictor = predictors[0]
-        if (predictor.model, predictor.name) in study.adaptation.predictors:
+        place = (predictor.model, predictor.name)
+        if self._places is not None and place not in self._places:
+            return
+        if place in study.adaptation.predictors:
             return  # it has every extension already, if only in shrunk form
         extend = functools.partial(Extension, variable.model, tuple(p.name for p in predictors))
         sources = [self._left_out(extend, variable, predictor)]
