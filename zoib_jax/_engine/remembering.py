@@ -44,7 +44,8 @@ class RememberingEngine(FitEngine):
         replicates: Replicates | None = None,
         arguments: tuple[Any, ...] = (),
     ) -> Any:
-        if not self._is_usual(job, replicates):
+        # Quantiles have arrays among their arguments, and nothing asks for them twice.
+        if not (self._is_usual(job, replicates) and all(map(np.isscalar, arguments))):
             return super().run(kernel, job, replicates, arguments)
         key = (kernel, _key_of(job), replicates, arguments, *devices())
         results = self._runs.get(key) if _is_reusing.get() else None
