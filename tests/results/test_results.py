@@ -102,9 +102,10 @@ def test_four_parts_sum_to_the_total_in_every_draw(fit):
 
 
 def test_proportion_mediated(fit, data):
-    effects = copy.deepcopy(fit.effects())  # it is altered below, and the fit's checks keep it
+    effects = fit.effects()
     found = effects.proportion_mediated().summary().loc["proportion_1", "estimate"]
     assert found == pytest.approx(effects.draws.eval("delta_1 / tau").median())
+    effects = copy.deepcopy(fit.effects())  # one that has no summary yet, and that no check keeps
     effects._values[:] += effects._values[:, 4].mean() * np.array([0, 0, -1, -1, -1])
     with pytest.warns(zj.AnalysisWarning) as caught:
         effects.proportion_mediated()
