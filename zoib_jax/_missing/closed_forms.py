@@ -13,7 +13,7 @@ from zoib_jax._families.categorical.bernoulli import Bernoulli
 from zoib_jax._families.gaussian import Gaussian
 from zoib_jax._inference.asymptotic.laplace import Laplace
 from zoib_jax._inference.block_data import WithOffsets
-from zoib_jax._inference.groups.mode import RowExpansion
+from zoib_jax._inference.expansion import RowExpansion
 from zoib_jax._inference.sampling_design import SamplingDesign
 from zoib_jax._model.blocks import Block
 from zoib_jax._model.study import Study
