@@ -5,6 +5,7 @@ from typing import Any
 
 from zoib_jax._analysis.missing import Missing
 from zoib_jax._analysis.options import DEFAULTS, Options
+from zoib_jax._base.blas import blas_threads_for
 from zoib_jax._checks.checker import Checker
 from zoib_jax._checks.subgroups import shrunk_differences
 from zoib_jax._counterfactual.population import Population, select
@@ -45,7 +46,8 @@ class Answering:
     ) -> Any:
         """`of_mean` says whether the result averages the outcome's mean over simulated values."""
         means_of = [self._study.outcome] if of_mean else []
-        result = self._checker.checked(ask, population, method, means_of)
+        with blas_threads_for(self._study.size):
+            result = self._checker.checked(ask, population, method, means_of)
         if not self._study.adaptation.predictors:  # a stated model is checked for such products
             return result
         cautions = shrunk_differences(self._study, population)

@@ -10,6 +10,7 @@ import pandas as pd
 from zoib_jax._analysis import priors, refining, reporting
 from zoib_jax._analysis.estimands import Estimands, On
 from zoib_jax._base import arguments
+from zoib_jax._base.blas import blas_threads_for
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.files import write_atomically
 from zoib_jax._base.text import Labels
@@ -253,8 +254,9 @@ class Fit(Estimands, Readable):
                 or record_of(result).context.source != self._engine.context.source
             ):
                 raise InputError("results must come from this fit, such as fit.quantile_effects().")
-        contents = reporting.contents(self, self._fitted, given, labels, self._checker)
-        page = reporting.page_of(self, contents)
+        with blas_threads_for(self._study.size):
+            contents = reporting.contents(self, self._fitted, given, labels, self._checker)
+            page = reporting.page_of(self, contents)
         if path is None:
             return page
         write_atomically(path, page.encode())

@@ -1,15 +1,15 @@
-"""Get the first `effects()` of a process ready while its fit is still running."""
+"""Compile the programs of a later step, on a core that the present one leaves idle."""
 
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from zoib_jax._base.compile import in_background
 from zoib_jax._base.errors import collect_warnings
 from zoib_jax._base.placement import devices, on_cpu
-from zoib_jax._beta.inverse import import_tfp
 from zoib_jax._checks.richer import Richer
 from zoib_jax._counterfactual.population import select
 from zoib_jax._effects.decompositions import kind_of, table_of
@@ -17,18 +17,39 @@ from zoib_jax._effects.integration import Request
 from zoib_jax._engine.base import Job, Replicates
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._engine.layout import Layout
-from zoib_jax._families.bounded.beta import InflatedBetaFamily
 from zoib_jax._gformula.average import MonteCarlo
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._inference.sampler import compile_samplers
+from zoib_jax._model.plan import Plan
 from zoib_jax._model.study import Study
 
 _MOST_ROWS = 20_000  # beyond this, laying out the designs twice costs more than is saved
 _fits = itertools.count()
 
 
+def _has_an_idle_core(study: Study) -> bool:
+    return (
+        not study.sampling.is_resampled
+        and not study.factors  # the sampler of random effects leaves none
+        and len(study.frame) <= _MOST_ROWS
+        and len(study.data_sets) == 1
+        and len(devices()) == 1
+        and on_cpu()  # on a GPU, the compiled shapes depend on the number of draws
+    )
+
+
+def preparing_samplers(study: Study) -> contextlib.AbstractContextManager[Any]:
+    """Compile the samplers of a model that the body is still to approve."""
+    if not _has_an_idle_core(study):
+        return contextlib.nullcontext()
+    with collect_warnings():  # the fit will give them
+        blocks = [block.data for block in Plan(study.variables).blocks]
+    return in_background(compile_samplers, blocks)
+
+
 @contextlib.contextmanager
 def preparing_effects(study: Study, settings: Settings) -> Iterator[Richer | None]:
-    """Build the beta table and compile the kernels, on a core that the body would leave idle.
+    """Compile the kernels of a process's first `effects()`, while the body samples.
 
     Which kernels the checks need depends on the richer model, so that is found first, and yielded.
     """
@@ -36,13 +57,8 @@ def preparing_effects(study: Study, settings: Settings) -> Iterator[Richer | Non
     job = None
     if (
         next(_fits) == 0
-        and not study.sampling.is_resampled
         and not all(variable.law.summable for variable in study.intermediates)
-        and not study.factors  # the sampler of random effects leaves no core idle
-        and len(study.frame) <= _MOST_ROWS
-        and len(study.data_sets) == 1
-        and len(devices()) == 1
-        and on_cpu()  # on a GPU, the compiled shapes depend on the number of draws
+        and _has_an_idle_core(study)
     ):
         # Faults are left for `effects` itself to raise; not every analysis calls it.
         faults = (ImportError, ValueError, ArithmeticError, RuntimeError)
@@ -58,10 +74,10 @@ def preparing_effects(study: Study, settings: Settings) -> Iterator[Richer | Non
 def _job(engines: list[FitEngine]) -> Callable[[], None]:
     """What can run on another thread: each engine's effects in two draws.
 
-    TFP's import and pandas briefly swap the warning filters, so they stay in this thread.
+    Pandas and a table's import of TFP briefly swap the warning filters, so they stay in this thread.
     """
-    if any(isinstance(v.family, InflatedBetaFamily) for v in engines[0].study.intermediates):
-        import_tfp("numpy")
+    for variable in engines[0].study.intermediates:
+        variable.law.table()
     jobs = {}
     for engine in engines:
         schedule = Request(table_of(engine, kind_of(engine.study))).schedule(engine)

@@ -1,11 +1,13 @@
 """From a screened study to a fit: adapt, impute, estimate, and warn of what the draws show."""
 
+import contextlib
 import functools
 from collections.abc import Collection
 
 from zoib_jax._adaptive.choice import Choice, choose
 from zoib_jax._analysis.estimation import estimate
-from zoib_jax._analysis.head_start import preparing_effects
+from zoib_jax._analysis.head_start import preparing_effects, preparing_samplers
+from zoib_jax._base.blas import blas_threads_for
 from zoib_jax._base.errors import Caution, collect_warnings, issue, warn
 from zoib_jax._base.progress import Progress
 from zoib_jax._checks.dispersion import overdispersion
@@ -26,9 +28,13 @@ def fit_study(
 
     The terms of the `adaptive` predictors are chosen from the data.
     """
-    chooser = functools.partial(_chosen, adaptive, settings, progress) if adaptive else None
-    with collect_warnings() as cautions:
-        study, settings = imputed(study, settings, progress, chooser)
+    with (
+        collect_warnings() as cautions,
+        blas_threads_for(study.size),
+        contextlib.ExitStack() as head_starts,
+    ):
+        chooser = functools.partial(_chosen, adaptive, settings, progress, head_starts)
+        study, settings = imputed(study, settings, progress, chooser if adaptive else None)
         with preparing_effects(study, settings) as richer:
             posterior = estimate(study, settings, progress)
             issue(cautions_of_draws(study, posterior, settings))
@@ -36,11 +42,19 @@ def fit_study(
 
 
 def _chosen(
-    places: Collection[Place], settings: Settings, progress: bool | None, study: Study
+    places: Collection[Place],
+    settings: Settings,
+    progress: bool | None,
+    head_starts: contextlib.ExitStack,
+    study: Study,
 ) -> Choice:
     with Progress("Choosing the terms", 1, progress):
         try:
-            return held_to_the_total(choose(study, places), study, settings)
+            choice = choose(study, places)
+            with collect_warnings():  # they come again when the final choice is applied
+                chosen = choice.applied_to(study)
+            head_starts.enter_context(preparing_samplers(chosen))
+            return held_to_the_total(choice, study, chosen, settings)
         except (ValueError, ArithmeticError, RuntimeError) as error:
             finding = (
                 f"The adaptive model could not be chosen ({type(error).__name__}: {error}), so the "

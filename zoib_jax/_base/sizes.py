@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable
 
 VECTOR = 16  # float32 values in the widest register
-_CHEAP_ENTRIES = 5120  # of a design
+_CHEAP_ENTRIES = 10_240  # of a design
 
 
 def padded_rows(count: int) -> int:
@@ -19,10 +19,11 @@ def padded_rows(count: int) -> int:
 
 def padded_columns(count: int, rows: float = math.inf) -> int:
     """With few rows, wide steps cost less time than the programs that they save."""
-    step = next(step for step in (16, 8, 4) if step * rows <= _CHEAP_ENTRIES or step == 4)
+    step = next((step for step in (32, 16) if step * rows <= _CHEAP_ENTRIES), 4)
     return count if count <= 2 else -(-count // step) * step
 
 
-def shared_width(width: int, others: Iterable[int]) -> int:
+def shared_width(width: int, others: Iterable[int], rows: int) -> int:
     """A design's padded width. Designs of nearly equal width get the same one."""
-    return max(padded_columns(other) for other in (width, *others) if abs(other - width) <= 2)
+    near = (other for other in (width, *others) if abs(other - width) <= 2)
+    return padded_columns(max(near), rows)

@@ -69,10 +69,15 @@ def _is_within_chance(model: _Total, free: _Total) -> bool:
     return abs(model.estimate - free.estimate) <= _BY_CHANCE * math.sqrt(variance)
 
 
-def held_to_the_total(choice: Choice, study: Study, settings: Settings) -> Choice:
-    """The choice or, if its total effect strays, the richest part of it whose total strays less."""
+def held_to_the_total(
+    choice: Choice, study: Study, chosen_study: Study, settings: Settings
+) -> Choice:
+    """The choice or, if its total effect strays, the richest part of it whose total strays less.
+
+    `chosen_study` is the study with the whole choice applied.
+    """
     with np.errstate(all="ignore"), collect_warnings():  # they are about the approximation
-        engine = _approximate_engine(choice.applied_to(study), settings)
+        engine = _approximate_engine(chosen_study, settings)
         model_free = RawData(engine, select(engine.study)).total_effect()
         if model_free is None:
             return choice

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from zoib_jax._base.sizes import shared_width
 from zoib_jax._counterfactual.designs import Counterfactual
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._counterfactual.shrunk import ShrunkCounterfactual
 from zoib_jax._engine.base import Job
 from zoib_jax._gformula.mechanisms import Regressions, Regressors, Wiring
-from zoib_jax._gformula.tiles import Model, Shared, Weighting, cut, tiled, with_padded_columns
+from zoib_jax._gformula.tiles import Model, Shared, Weighting, cut, tiled, with_columns
 from zoib_jax._model.predictor import AnyDesign
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
@@ -30,7 +31,8 @@ class Layout:
 
     def __init__(self, study: Study) -> None:
         self._study = study
-        self._widths = [len(design.columns) for design in study.designs]
+        widths = [len(design.columns) for design in study.designs]
+        self._width = functools.partial(shared_width, others=widths, rows=study.provenance.sizes[0])
         self._last: _Built | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -46,7 +48,7 @@ class Layout:
 
     def padded(self, coefficients: np.ndarray) -> np.ndarray:
         """coefficients[..., column], with as many columns as the padded designs have."""
-        return with_padded_columns(coefficients, self._widths)
+        return with_columns(coefficients, self._width(coefficients.shape[-1]))
 
     def mechanism(self, variable: Variable) -> tuple[Regressions, list[AnyDesign]]:
         """A variable's predictors for the kernels, and the design of each of their terms."""
@@ -151,7 +153,9 @@ class Layout:
             # With an axis for the data sets after that of the arms, all are tiled at once.
             shape = (len(arms), len(batch), len(rows) // len(batch))
             base, slope = (x.reshape(*shape, x.shape[-1]) for x in (whole.base, whole.slope))
-            whole = tiled(whole._replace(base=base, slope=slope), self._widths, dtype)
+            whole = tiled(
+                whole._replace(base=base, slope=slope), self._width(base.shape[-1]), dtype
+            )
             for number, by_design in enumerate(by_data_set):
                 base, slope = (np.ascontiguousarray(x[..., number, :]) for x in whole[:2])
                 by_design[design] = whole._replace(base=base, slope=slope)

@@ -26,7 +26,7 @@ draw.
 
 _CPU_BUDGET = 2**27  # bytes a call
 # Draws a chunk, and the bytes that they may take. Fewer keep heavy work in a core's cache.
-_CPU_CHUNKS = ((16, 20 * 2**20), (8, 20 * 2**20), (4, _CPU_BUDGET))
+_CPU_CHUNKS = ((64, 12 * 2**20), (16, 20 * 2**20), (8, 20 * 2**20), (4, _CPU_BUDGET))
 _CPU_CALL = 64  # draws; a call costs as much as a few of them
 _CPU_LOOKUPS = 10_000_000  # a call: about half a second, after which Ctrl-C is heard
 _FEW_TO_SOLVE = 16  # draws, for which optimised code takes longer to compile than it saves
@@ -62,6 +62,9 @@ def over_chunks(
         return jax.tree.map(lambda old, new: with_entry(old, index, new), results, of_chunk(index))
 
     count = len(jax.tree.leaves(draws)[0])
+    if count == 1:  # the loop would take a fifth of the time to compile
+        only = over_chunk(static, shared, jax.tree.map(lambda x: x[0], draws), arguments)
+        return jax.tree.map(lambda x: x[None], only)
     shapes = jax.eval_shape(of_chunk, used)
     zeros = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), shapes)
     return jax.lax.fori_loop(jnp.zeros_like(used), used, store, zeros)
@@ -110,13 +113,11 @@ def _place(tree: Any, split: bool = False) -> Any:
     """Copy arrays to the devices. An array that occurs twice is copied once."""
 
     def put(array: np.ndarray) -> jax.Array:
-        if len(devices()) == 1:
-            return jax.device_put(array)
         sharding = NamedSharding(_mesh(), PartitionSpec("draws") if split else PartitionSpec())
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
-    leaves = {id(leaf): leaf for leaf in jax.tree.leaves(tree)}
-    placed = {key: put(np.asarray(leaf)) for key, leaf in leaves.items()}
+    leaves = {id(leaf): np.asarray(leaf) for leaf in jax.tree.leaves(tree)}
+    placed = jax.device_put(leaves) if len(devices()) == 1 else jax.tree.map(put, leaves)
     return jax.tree.map(lambda leaf: placed[id(leaf)], tree)
 
 

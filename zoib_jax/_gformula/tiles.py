@@ -14,9 +14,10 @@ from jax import Array
 from zoib_jax._base.arrays import AnyArray
 from zoib_jax._base.compile import widest
 from zoib_jax._base.random import uniform_pair
-from zoib_jax._base.sizes import VECTOR, padded_rows, shared_width
+from zoib_jax._base.sizes import VECTOR, padded_columns, padded_rows
 from zoib_jax._gformula.mechanisms import Inputs, Mechanism, Regressors, State, Theta, dot
 from zoib_jax._gformula.worlds import Schedule
+from zoib_jax._inference.block_data import padded_to
 from zoib_jax._inference.sampling_design import Resamples
 
 TILE_ROWS = 2048
@@ -107,16 +108,20 @@ def cut(values: np.ndarray, *, pad_with_zeros: bool = False) -> np.ndarray:
     return np.ascontiguousarray(np.moveaxis(padded.reshape(*values.shape[:-1], tiles, size), -2, 0))
 
 
-def with_padded_columns(values: np.ndarray, widths: Sequence[int]) -> np.ndarray:
-    """values[..., column], padded to a width that the study's designs of these `widths` share."""
-    extra = shared_width(values.shape[-1], widths) - values.shape[-1]
-    return np.pad(values, [*[(0, 0)] * (values.ndim - 1), (0, extra)])
+def with_columns(values: np.ndarray, count: int, axis: int = -1) -> np.ndarray:
+    """The values, padded with zeros to so many along one axis."""
+    shape = list(values.shape)
+    shape[axis] = count
+    return padded_to(values, *shape)
 
 
-def tiled(regressors: Regressors, widths: Sequence[int], dtype: Any) -> Regressors:
-    """The regressors in the layout that kernels take."""
+def tiled(regressors: Regressors, width: int, dtype: Any) -> Regressors:
+    """The regressors in the layout that kernels take, with `width` columns."""
     base, slope, selection, products = jax.tree.map(lambda x: x.astype(dtype), regressors)
-    base, selection = (with_padded_columns(x, widths) for x in (base, selection))
+    base, selection = (with_columns(x, width) for x in (base, selection))
+    if (parts := slope.shape[-1]) > 1:  # so that one more product with a parent compiles nothing
+        parts = padded_columns(max(parts, 3))
+        slope, selection = with_columns(slope, parts), with_columns(selection, parts, axis=1)
     base, slope = (cut(np.moveaxis(values, -1, 0)) for values in (base, slope))
     return Regressors(base, slope, selection, products)
 

@@ -58,8 +58,6 @@ class BlockData(NamedTuple):
 
     def whole_prior(self, widths: Sequence[int]) -> Normal:
         """That of all coefficients, when the designs are padded to these widths."""
-        if not any(self.shrunk):
-            return self.prior
         sds = [np.full(width, self.prior.sd, float) for width in widths]
         for part, start, stop in zip(sds, self.unshrunk_widths, self.widths, strict=True):
             part[start:stop] = self.shrunk_prior.sd

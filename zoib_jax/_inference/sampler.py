@@ -29,7 +29,7 @@ from zoib_jax._inference.convergence import mean_ess
 from zoib_jax._inference.groups import posterior as grouped
 from zoib_jax._inference.groups.start import whiten_with_groups
 from zoib_jax._inference.nuts import chains as nuts
-from zoib_jax._inference.nuts.whitening import Whitened, reshaping, whiten_at_mode
+from zoib_jax._inference.nuts.whitening import Whitened, reshaping, unwhitened, whiten_at_mode
 from zoib_jax._inference.posterior import Settings
 
 _advance = Program(nuts.advance, one_kernel=True)
@@ -164,6 +164,10 @@ class _BlockSampler:
             kept = _thinned(np.concatenate([kept, more], axis=1))
         return self._sampled(target, kept, Tuning(target.centre, change, chains, acceptance))
 
+    def stand_still(self) -> None:
+        chain = nuts.start_chain(np.zeros_like(self.target.centre), _FIRST_STEP)
+        self._run(self.target, [chain], [(1, False)], _ACCEPTANCE_LADDER[0])
+
     def resume(self, tuning: Tuning, draws: int) -> _Sampled:
         """Draw with the chains and the warm-up of a similar data set."""
         target = self._reshaped(tuning.change)
@@ -260,6 +264,24 @@ class _BlockSampler:
         return [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(count)], trace
 
 
+def _with_sizes(blocks: Sequence[BlockData]) -> tuple[list[BlockData], list[int], list[list[int]]]:
+    """The blocks as they are sampled, and the rows and columns that each is padded to."""
+    blocks = list(map(without_idle_rows, blocks))
+    heights = shared_heights(blocks)
+    widths = shared_widths(blocks, functools.partial(padded_columns, rows=max(heights)))
+    return blocks, heights, widths
+
+
+def compile_samplers(blocks: Sequence[BlockData]) -> None:
+    """Compile what `sample_blocks` will most likely need, by one idle transition."""
+    for block, height, widths in zip(*_with_sizes(blocks), strict=True):
+        data = pad_on_host(block, widths, height=height)
+        whitened = unwhitened(block.log_likelihood, data, block.whole_prior(widths))
+        with Progress("", 1, False) as progress:
+            at_rest = np.zeros(sum(widths), bool)
+            _BlockSampler(whitened, progress, seeds(0, "", 1), at_rest).stand_still()
+
+
 def sample_blocks(
     blocks: Sequence[BlockData],
     settings: Settings,
@@ -268,9 +290,7 @@ def sample_blocks(
     tunings: Tunings | None = None,
 ) -> list[BlockDraws]:
     """Posterior draws of each block from chains of NUTS."""
-    blocks = list(map(without_idle_rows, blocks))
-    heights = shared_heights(blocks)
-    widths = shared_widths(blocks, functools.partial(padded_columns, rows=max(heights)))
+    blocks, heights, widths = _with_sizes(blocks)
     steps = settings.chains * (settings.warmup + settings.draws + 2)
     first = settings.target_accept or _ACCEPTANCE_LADDER[0]
     known = {} if tunings is None else tunings

@@ -98,6 +98,11 @@ class Study(Rows):
         ]
 
     @property
+    def size(self) -> int:
+        """How many values one data set's table has."""
+        return self.provenance.sizes[0] * len(self.frame.columns)
+
+    @property
     def first(self) -> "Study":
         return self.data_sets[0]
 

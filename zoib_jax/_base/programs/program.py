@@ -77,7 +77,7 @@ class Program:
             tuned,
             on_cpu(),
             structure,
-            tuple((x.shape, x.dtype.name, getattr(x, "weak_type", False)) for x in leaves),
+            tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in leaves),
             tuple(getattr(jax.config, name) for name in _SETTINGS),
         )
         place = places or devices(local=True)[0]

@@ -205,7 +205,7 @@ class Laplace:
         least = (gradients / _FURTHEST_RESIDUAL) ** 2 / np.where(shares > 0, shares, 1)
         weights = np.maximum(weights, least)
         designs = [x]
-        precision = sparse.diags_array((self.prior.precision(self.theta) + 0 * self.theta)[place])
+        precision = sparse.diags_array(self.prior.precision(self.theta)[place])
         remainder = gradients @ x - self.prior.gradient(self.theta)[place]
         if self.factors:
             rows = slice(predictor * len(x), (predictor + 1) * len(x))

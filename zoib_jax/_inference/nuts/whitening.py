@@ -63,6 +63,13 @@ def whiten_at_mode(
     return ready_to_sample(Ungrouped(log_likelihood), target, hessian, rows.rounded)
 
 
+def unwhitened(log_likelihood: RowLikelihood, data: Padded, prior: Normal) -> Whitened:
+    """A stand-in with the shapes of `whiten_at_mode`'s target, which takes no search."""
+    identity, rows = np.eye(sum(map(len, data.designs))), np.zeros(len(data.weights))
+    target = Target(data, prior, 0 * identity[0], identity, [rows] * len(data.designs), rows)  # type: ignore[arg-type, list-item]
+    return ready_to_sample(Ungrouped(log_likelihood), target, identity, rows)
+
+
 def ready_to_sample(
     density: Density, target: Target, hessian: np.ndarray, rounded: np.ndarray
 ) -> Whitened:
