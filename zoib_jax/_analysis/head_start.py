@@ -74,7 +74,7 @@ def preparing_effects(study: Study, settings: Settings) -> Iterator[Richer | Non
 def _job(engines: list[FitEngine]) -> Callable[[], None]:
     """What can run on another thread: each engine's effects in two draws.
 
-    Pandas and a table's import of TFP briefly swap the warning filters, so they stay in this thread.
+    Pandas and the import of TFP briefly swap the warning filters, so they stay in this thread.
     """
     for variable in engines[0].study.intermediates:
         variable.law.table()

@@ -35,8 +35,7 @@ def _log_density(law: Law, given: tuple[Any, jax.Array]) -> jax.Array:
     return law.log_density(*given)
 
 
-_summary_program = Program(_summary, FAST_COMPILE)
-
+_summary_program = Program(_summary)
 _drawing_program = Program(_drawn)
 _solving_program = Program(_drawn, FAST_COMPILE)
 _density_program = Program(_log_density)
@@ -46,8 +45,8 @@ def _by_row(program: Program, static: Any, arrays: Any, *shared: Any) -> np.ndar
     count = len(jax.tree.leaves(arrays)[0])
     if not count:
         return np.zeros(0)
-    rows = np.arange(padded_rows(max(count, _FEWEST_ROWS))) % count
-    padded = jax.tree.map(lambda x: x[..., rows], arrays)
+    rows = np.arange(padded_rows(max(count, _FEWEST_ROWS)))
+    padded = jax.tree.map(lambda x: x.take(rows, axis=-1, mode="clip"), arrays)
     with jax.enable_x64(True), on_host():
         return np.asarray(program(static, padded, *shared))[:count]
 

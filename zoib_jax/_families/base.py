@@ -234,9 +234,8 @@ class Family:
         return bare
 
     def _parts(self, y: np.ndarray) -> list[LikelihoodPart]:
-        fixed = tuple(
-            p.name for p in self.parameters if p.name in Family._fixed_intercepts(self, y)
-        )
+        absent = Family._fixed_intercepts(self, y)
+        fixed = tuple(p.name for p in self.parameters if p.name in absent)
         names = tuple(p.name for p in self.parameters if p.name not in fixed)
         likelihood = _WholeLikelihood(self._anonymous(), fixed)
         return [LikelihoodPart(names, likelihood, np.ones(len(y), bool), self._observed(y)[None])]

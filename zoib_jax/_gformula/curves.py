@@ -67,9 +67,10 @@ class Cubics(NamedTuple):
             distance = self.before_logarithm[0] + self.before_logarithm[1] * m
             m = jnp.log(jnp.maximum(distance, jnp.finfo(jnp.float32).tiny))
         z = jnp.clip(self.to_z[0] + self.to_z[1] * m, self.ends[0], self.ends[1])
-        value = self.weights[0] + self.weights[1] * z
-        for k in range(len(self.knots)):
-            value += self.weights[2 + k] * jnp.maximum(z - self.knots[k], 0) ** 3
+        intercept, slope, *weights = jnp.unstack(self.weights)
+        value = intercept + slope * z
+        for weight, knot in zip(weights, jnp.unstack(self.knots), strict=True):
+            value += weight * jnp.maximum(z - knot, 0) ** 3
         return value
 
 

@@ -147,8 +147,10 @@ def map_draws(
     as NaN and run again with the solver, whose long compilation most analyses never pay for.
     """
     with jax.enable_x64(True), usual_rules():
-        pieces, arguments = _place((pieces, arguments))
         count = len(jax.tree.leaves(draws)[0])
+        # A call copies what is not in place, and for just two calls that is quicker.
+        if count * len(pieces) > 2 * _CPU_CALL or len(devices()) > 1 or not on_cpu():
+            pieces, arguments = _place((pieces, arguments))
         # Both passes take chunks of one size, or the solver would compile anew for each number of
         # draws that need it.
         size = chunk_size(budget.bytes, -(-count // len(devices())), devices(local=True)[0])

@@ -198,10 +198,16 @@ def padded_to(values: np.ndarray, *shape: int) -> np.ndarray:
     return padded
 
 
-def on_device(arrays: Tree, convert: Callable[[Any], Any] = np.asarray) -> Tree:
-    """Designs that predictors share stay shared, and so stay in cache."""
-    distinct = {id(x): convert(x) for x in jax.tree.leaves(arrays)}
-    placed = jax.device_put(distinct)
+def converted(arrays: Tree, convert: Callable[[Any], Any]) -> Tree:
+    """Each array converted once. Designs that predictors share stay shared, and so in cache."""
+    distinct = {id(x): x for x in jax.tree.leaves(arrays)}
+    results = {key: convert(x) for key, x in distinct.items()}
+    return jax.tree.map(lambda x: results[id(x)], arrays)
+
+
+def on_device(arrays: Tree) -> Tree:
+    """The same for copies to a device, which are quicker when made together."""
+    placed = jax.device_put({id(x): x for x in jax.tree.leaves(arrays)})
     return jax.tree.map(lambda x: placed[id(x)], arrays)
 
 

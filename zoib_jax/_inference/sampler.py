@@ -18,6 +18,7 @@ from zoib_jax._base.sizes import padded_columns
 from zoib_jax._inference.block_data import (
     BlockData,
     BlockDraws,
+    on_device,
     pad_on_host,
     shared_heights,
     shared_widths,
@@ -45,6 +46,8 @@ _DIVERGING = nuts.STATISTICS.index("diverging") - len(nuts.STATISTICS)  # from t
 _SETTLING = 8  # transitions in which a warm chain adjusts to a similar data set
 _FIRST_STEP = 0.25
 _DRAWS_A_CALL = 250
+_LARGE = 1_000_000  # design entries
+_BRIEF = 200_000  # design entries × draws
 _WORK_A_CALL = 20_000_000  # design entries × transitions
 
 
@@ -59,6 +62,10 @@ class Tuning(NamedTuple):
 
 Tunings = dict[Hashable, Tuning]
 """By block. Sampling keeps it up to date, so that similar data sets need only one warm-up."""
+
+
+Phases = Sequence[tuple[int, bool]]
+"""Each has a number of transitions, and says whether they adapt the step size."""
 
 
 class _Sampled(NamedTuple):
@@ -209,55 +216,56 @@ class _BlockSampler:
 
         return jax.tree.map(joined, *parts)
 
+    def _noise(self, which: Any, steps: int) -> nuts.Noise:
+        """That of one chain, or of an array of chains."""
+        if np.ndim(which):
+            return _stacked([self._noise(k, steps) for k in which])
+        return self.sources[which].draw(steps, self.segment)
+
+    def _through_phases(
+        self, target: nuts.Target, state: nuts.Chain, which: Any, phases: Phases, acceptance: float
+    ) -> tuple[nuts.Chain, np.ndarray]:
+        traces = []
+        for length, adapting in phases:
+            program = _program_for(target, state, adapting)
+            for done in range(0, length, self.segment):
+                steps = min(self.segment, length - done)
+                segment = nuts.Segment(np.int32(steps), np.bool_(adapting), np.float32(acceptance))
+                noise = self._noise(which, steps)
+                # A user's likelihood may make arrays of the default type, which must match ours.
+                with jax.enable_x64(target.whitening.dtype == np.float64):
+                    results = program(self.density, target, segment, state, noise)
+                state, trace = jax.tree.map(np.asarray, results)
+                traces.append(trace[..., :steps, :])
+                self.progress.advance(steps * np.size(which))
+        return state, np.concatenate(traces, axis=-2)
+
     def _run(
-        self,
-        target: nuts.Target,
-        chains: list[nuts.Chain],
-        phases: Sequence[tuple[int, bool]],
-        acceptance: float,
+        self, target: nuts.Target, chains: list[nuts.Chain], phases: Phases, acceptance: float
     ) -> tuple[list[nuts.Chain], np.ndarray]:
-        def noise_of(which: Any, steps: int) -> nuts.Noise:
-            """That of one chain, or of an array of chains."""
-            if np.ndim(which):
-                return _stacked([noise_of(k, steps) for k in which])
-            return self.sources[which].draw(steps, self.segment)
-
-        def run(state: Any, device: Any, which: Any) -> tuple[Any, np.ndarray]:
-            traces = []
-            local, state = targets[device], jax.device_put(state, device)
-            for length, adapting in phases:
-                program = _program_for(target, state, adapting)
-                for done in range(0, length, self.segment):
-                    steps = min(self.segment, length - done)
-                    segment = nuts.Segment(
-                        np.int32(steps), np.bool_(adapting), np.float32(acceptance)
-                    )
-                    noise = noise_of(which, steps)
-                    # NumPyro keeps its own scalars in the default type, which must match ours.
-                    with jax.enable_x64(target.whitening.dtype == np.float64):
-                        state, trace = program(self.density, local, segment, state, noise)
-                        traces.append(np.array(np.asarray(trace)[..., :steps, :]))
-                    self.progress.advance(steps * np.size(which))
-            return jax.device_get(state), np.concatenate(traces, axis=-2)
-
         usable = devices(local=True)
         count = len(chains)
-        targets = {device: jax.device_put(target, device) for device in usable[:count]}
+        # For one short call each, threads and copies to the device cost more than they save.
+        is_brief = on_cpu() and sum(length for length, _ in phases) <= self.segment // 4
+        targets = {}
+        for device in usable[:count]:
+            with jax.default_device(device):
+                targets[device] = target if is_brief else on_device(target)
+
+        def run(state: nuts.Chain, which: Any, place: int) -> tuple[nuts.Chain, np.ndarray]:
+            device = usable[place % len(usable)]
+            with jax.default_device(device):
+                return self._through_phases(targets[device], state, which, phases, acceptance)
+
         if on_cpu():
-            # Threads that each make one short call wait longer for the GIL than they save.
-            is_brief = sum(length for length, _ in phases) <= self.segment // 4
-            results = in_threads(
-                lambda k: run(chains[k], usable[k % len(usable)], k),
-                range(count),
-                1 if is_brief else max(cores(), len(usable)),
-            )
+            workers = 1 if is_brief else max(cores(), len(usable))
+            results = in_threads(lambda k: run(chains[k], k, k), range(count), workers)
             return [state for state, _ in results], np.stack([trace for _, trace in results])
         # Each accelerator runs its share of the chains in lockstep, so that they share launches.
         shares = np.array_split(np.arange(count), min(len(usable), count))
-        stacked = _stacked(chains)
 
-        def run_share(k: int) -> tuple[Any, np.ndarray]:
-            return run(jax.tree.map(lambda x: x[shares[k]], stacked), usable[k], shares[k])
+        def run_share(k: int) -> tuple[nuts.Chain, np.ndarray]:
+            return run(_stacked([chains[number] for number in shares[k]]), shares[k], k)
 
         results = in_threads(run_share, range(len(shares)), len(shares))
         stacked, trace = jax.tree.map(lambda *parts: np.concatenate(parts), *results)
@@ -331,6 +339,9 @@ def sample_blocks(
             return sample(index)
 
     with Progress("Sampling", steps * len(blocks), show) as progress:
-        # Small blocks all start at once, so that their programs compile side by side.
-        large = blocks[0].designs[0].size > 1_000_000
-        return in_threads(placed, range(len(blocks)), 1 if large else len(blocks))
+        # Blocks all start at once, so that their programs compile side by side. But large ones
+        # would fill the memory, and a few draws of small ones would mostly wait for the GIL.
+        entries = blocks[0].designs[0].size
+        is_brief = bool(known) and entries * settings.draws < _BRIEF and not blocks[0].groupings
+        in_turn = entries > _LARGE or is_brief
+        return in_threads(placed, range(len(blocks)), 1 if in_turn else len(blocks))

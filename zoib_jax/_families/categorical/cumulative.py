@@ -45,7 +45,8 @@ class CumulativeFamily(DiscreteFamily):
 
     def _reached(self, y: np.ndarray) -> np.ndarray:
         """The ranks of the levels that occur."""
-        return np.unique(np.searchsorted(np.convolve(self.atoms, [0.5, 0.5], "valid"), y))
+        ranks = np.searchsorted(np.convolve(self.atoms, [0.5, 0.5], "valid"), y)
+        return np.flatnonzero(np.bincount(ranks))
 
     def _parts(self, y: np.ndarray) -> list[LikelihoodPart]:
         """The model of the levels that occur. `_fixed_intercepts` makes room for the others."""
@@ -59,7 +60,7 @@ class CumulativeFamily(DiscreteFamily):
 
     def _fixed_intercepts(self, y: np.ndarray) -> dict[str, float]:
         """An empty level has no width, and the outermost ones that occur reach far out."""
-        reached = self._reached(y)
+        reached = self._reached(y).tolist()
         widths = {
             f"gap_{k}": math.log(FAR) if k in reached else -FAR
             for k in range(1, len(self.atoms) - 1)

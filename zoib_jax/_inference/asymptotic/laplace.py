@@ -96,9 +96,7 @@ class Laplace:
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
-        return self._inverse_hessian(self.prior.least_precision)
-
-    def _inverse_hessian(self, flattest: float) -> np.ndarray:
+        flattest = self.prior.least_precision
         return with_eigenvalues(self.hessian, lambda x: 1 / np.maximum(np.abs(x), flattest))
 
     @functools.cached_property
@@ -240,6 +238,11 @@ class Laplace:
         shares = self.by_cluster(scores.by_row)
         return shares.T @ shares + scores.of_groups
 
+    def _variances(self, curvatures: np.ndarray) -> np.ndarray:
+        variances = 1 / np.maximum(np.abs(curvatures), max(self.prior.least_precision, _FLATTEST))
+        # Rows that are fitted without error pin some directions beyond what float64 can factor.
+        return variances.clip(_NARROWEST * variances.max())
+
     def draws(self, normals: np.ndarray, order: np.ndarray, *, robust: bool) -> np.ndarray:
         """θ[draw, :] from standard normals[draw, :], with the sandwich covariance if `robust`.
 
@@ -251,9 +254,7 @@ class Laplace:
                 self.sandwich, lambda x: x.clip(_NARROWEST * x[-1], 1 / _FLATTEST)
             )
         else:
-            covariance = self._inverse_hessian(max(self.prior.least_precision, _FLATTEST))
-            # Rows that are fitted without error pin some directions beyond what float64 can factor.
-            covariance = with_eigenvalues(covariance, lambda x: x.clip(_NARROWEST * x[-1]))
+            covariance = with_eigenvalues(self.hessian, self._variances)
         backwards = order[::-1]
         cholesky = linalg.cholesky(covariance[np.ix_(backwards, backwards)], lower=True)
         steps = np.empty_like(normals)

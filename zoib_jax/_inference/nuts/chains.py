@@ -87,7 +87,7 @@ class NoiseSource:
     def draw(self, transitions: int, room: int) -> Noise:
         """Those of the next transitions, in arrays with `room` for so many."""
         momenta = np.zeros((room, len(self._moving)), np.float32)
-        uniforms = np.zeros((room, UNIFORMS), np.float32)
+        uniforms = np.empty((room, UNIFORMS), np.float32)  # the rest is never read
         shape = (transitions, np.count_nonzero(self._moving))
         momenta[:transitions, self._moving] = self._normal.standard_normal(shape, np.float32)
         self._uniform.random(dtype=np.float32, out=uniforms[:transitions])

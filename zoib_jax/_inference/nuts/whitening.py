@@ -8,7 +8,7 @@ from scipy.linalg import eigh  # NumPy's leaves BLAS threads spinning on the cha
 
 from zoib_jax._base.progress import Progress
 from zoib_jax._families.base import RowLikelihood
-from zoib_jax._inference.block_data import Padded, on_device
+from zoib_jax._inference.block_data import Padded, converted
 from zoib_jax._inference.expansion import Expansion, expand_on_host, predictors_on_host
 from zoib_jax._inference.mode import find_mode_from_host, is_short
 from zoib_jax._inference.nuts.chains import Density, Target, Ungrouped
@@ -73,13 +73,13 @@ def unwhitened(log_likelihood: RowLikelihood, data: Padded, prior: Normal) -> Wh
 def ready_to_sample(
     density: Density, target: Target, hessian: np.ndarray, rounded: np.ndarray
 ) -> Whitened:
-    """Put the target on the device, in float32 unless the `rounded` log-likelihoods show harm."""
+    """Put the target in float32, unless the `rounded` log-likelihoods show harm."""
     data, prior, centre, _, _, exact, _ = target
     errors = (exact - rounded)[np.asarray(data.weights) > 0]
     dtype = np.float32 if np.linalg.norm(errors) < FLOAT32_NOISE_LIMIT else np.float64
     return Whitened(
         density,
-        on_device(target, lambda x: np.asarray(x, dtype if x.dtype.kind == "f" else None)),
+        converted(target, lambda x: np.asarray(x, dtype if x.dtype.kind == "f" else None)),
         float(exact.sum() - prior.penalty(centre[: len(hessian)])),
         _is_held_by_prior(hessian, prior, data),
     )
