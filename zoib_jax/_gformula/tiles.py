@@ -14,8 +14,8 @@ from jax import Array
 from zoib_jax._base.arrays import AnyArray
 from zoib_jax._base.compile import widest
 from zoib_jax._base.random import uniform_pair
-from zoib_jax._base.sizes import padded_columns, padded_rows
-from zoib_jax._gformula.mechanisms import Inputs, Mechanism, Regressors, State, Theta
+from zoib_jax._base.sizes import VECTOR, padded_columns, padded_rows
+from zoib_jax._gformula.mechanisms import Inputs, Mechanism, Regressors, State, Theta, dot
 from zoib_jax._gformula.worlds import Schedule
 from zoib_jax._inference.block_data import padded_to
 from zoib_jax._inference.sampling_design import Resamples
@@ -84,7 +84,17 @@ class Tile(NamedTuple):
 
     def average(self, values: Array) -> Array:
         """This tile's share of the weighted mean of values[..., row]."""
-        return jnp.sum(values * self.weights, axis=-1)
+        return _sum_over_rows(values * self.weights)
+
+
+def _sum_over_rows(values: Array) -> Array:
+    """The sum of values[..., row], in short runs first.
+
+    A product with ones is the fastest sum. But XLA may add its terms one by one, and over a whole
+    tile that would cost float32 two digits.
+    """
+    runs = values.reshape(*values.shape[:-1], values.shape[-1] // VECTOR, VECTOR)
+    return dot(runs, jnp.ones(VECTOR, values.dtype)).sum(axis=-1)
 
 
 def cut(values: np.ndarray, *, pad_with_zeros: bool = False) -> np.ndarray:
@@ -156,7 +166,7 @@ def total_weight(model: Model, shared: Shared, draw: Draw) -> Array:
     """The kernel that gives `Draw.total_weight`."""
     in_tile = row_weights(model, shared, draw)
     tiles = jnp.arange(len(shared.weights))
-    return jax.lax.map(lambda index: in_tile(index).sum(), tiles).sum(dtype=widest())
+    return jax.lax.map(lambda index: _sum_over_rows(in_tile(index)), tiles).sum(dtype=widest())
 
 
 def in_groups(
@@ -183,7 +193,7 @@ def sum_over_tiles(
             pairs = zip(draw.groups, shared.groups, strict=True)
             states = in_groups(model, states, [b[:, codes[index]] for b, codes in pairs])
         weights = weights_in(index)
-        total = weights.sum() if count == 1 else draw.total_weight
+        total = _sum_over_rows(weights) if count == 1 else draw.total_weight
         weights /= jnp.asarray(total, weights.dtype)
         sums = function(Tile(rows, weights, states, jnp.asarray(shared.units)[index]))
         return jax.tree.map(lambda x: x.astype(widest()), sums)
