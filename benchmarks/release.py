@@ -266,7 +266,7 @@ def trees(commit):
 
 def one_round(names, folders, python, number):
     """Each job's answers from both versions."""
-    plain = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    plain = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}  # as on a new machine
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     arguments = [__file__, "--serve", str(number)]
     servers = [

@@ -15,7 +15,6 @@ from zoib_jax._extensions.candidates import Catalogue
 from zoib_jax._extensions.extension import Extension, extended, without
 from zoib_jax._extensions.modes import AtMode, Modes, Normals, approximate, draws_for, embedded
 from zoib_jax._extensions.search import Search
-from zoib_jax._gformula.driver import BRIEF_PROGRAMS
 from zoib_jax._inference.asymptotic.laplace import Laplace
 from zoib_jax._inference.asymptotic.score_tests import excess_variance_test
 from zoib_jax._inference.posterior import Posterior, Settings
@@ -24,9 +23,6 @@ from zoib_jax._model.priors import Key
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
-_FEW_ROWS = (
-    2000  # up to which an extension's kernels are compiled quickly, at the cost of their speed
-)
 _BARELY_SEEN = math.log(0.3)  # the p-value of a coefficient that is one standard error from 0
 _EXCESS = 1.3  # times a coefficient's variance, below which no interval grows by a quarter
 _EXCESS_SIGNIFICANCE = 0.005  # shared among the blocks
@@ -61,10 +57,7 @@ class Richer:
 
     def _run_by(self, study: Study, posterior: Posterior, layout: Layout) -> FitEngine:
         settings = self._settings._replace(chains=1, draws=draws_for(study))
-        engine = FitEngine(study, posterior, settings, False, layout)
-        if study is not self._stated and len(study.frame) <= _FEW_ROWS:
-            engine.programs = BRIEF_PROGRAMS
-        return engine
+        return FitEngine(study, posterior, settings, False, layout)
 
     @functools.cached_property
     def fitted(self) -> FitEngine:

@@ -26,7 +26,6 @@ from zoib_jax._model.specification import Arm
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
-_SLOPES_A_STEP = 16  # they are padded to a multiple of this, so that like models share a program
 _SAME_LEVEL = 1e-4  # on the unit scale; levels and counts are much further apart
 
 _Curves = tuple[tuple[Basis, int], ...]
@@ -108,7 +107,6 @@ class ShrunkCounterfactual:
         multipliers = list(dict.fromkeys(itertools.chain(*by_curves.values())))
         places = dict(zip(multipliers, places_of(multipliers), strict=True))
         slope = np.stack([multiplied(multipliers, x, slice(0, len(frame))) for x in by_arm])
-        slope = np.pad(slope, [(0, 0), (0, 0), (0, -slope.shape[-1] % _SLOPES_A_STEP)])
         # In one order, so that like models share a program.
         ordered = sorted(by_curves, key=lambda curves: [(self._number(b), c) for b, c in curves])
         selection = np.zeros((len(ordered), slope.shape[-1], width))

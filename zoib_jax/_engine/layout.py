@@ -32,7 +32,9 @@ class Layout:
     def __init__(self, study: Study) -> None:
         self._study = study
         widths = [len(design.columns) for design in study.designs]
-        self._width = functools.partial(shared_width, others=widths, rows=study.provenance.sizes[0])
+        # Products are a smaller part of a kernel's work than of the sampler's, so it pads more.
+        rows = study.provenance.sizes[0] // 2
+        self._width = functools.partial(shared_width, others=widths, rows=rows)
         self._last: _Built | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -12,7 +12,7 @@ from zoib_jax._base.arrays import entry, with_entry
 from zoib_jax._base.compile import in_threads, usual_rules
 from zoib_jax._base.cores import cores
 from zoib_jax._base.placement import devices, on_cpu
-from zoib_jax._base.programs.options import FAST_CODE, FAST_COMPILE
+from zoib_jax._base.programs.options import FAST_COMPILE
 from zoib_jax._base.programs.program import Program
 from zoib_jax._base.progress import Progress
 
@@ -84,8 +84,8 @@ def _over_devices(static: tuple[Kernel, Any], shared: Any, draws: Any, arguments
 class Programs:
     """The compiled kernels. They keep their models alive, so a user's functions get their own."""
 
-    def __init__(self, cpu_options: dict[str, Any] = FAST_CODE) -> None:
-        self.on_one_device = Program(over_chunks, cpu_options)
+    def __init__(self) -> None:
+        self.on_one_device = Program(over_chunks)
         self.on_one_device_briefly = Program(over_chunks, FAST_COMPILE)
         self.on_all_devices = Program(_over_devices)
 
@@ -94,8 +94,6 @@ class Programs:
 
 
 SHARED_PROGRAMS = Programs()
-# For a few hundred draws, on which the fullest optimisation would cost more than it saves.
-BRIEF_PROGRAMS = Programs(FAST_CODE | FAST_COMPILE | {"xla_backend_optimization_level": 1})
 
 
 def chunk_size(bytes_a_draw: int, count: int, device: Any) -> int:

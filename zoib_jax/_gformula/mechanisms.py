@@ -121,7 +121,7 @@ class Regressions:
         eta: dict[str, Array] = {}
         for term, x, (base, slopes) in zip(self.terms, inputs, state, strict=True):
             value = base[0, 0] if term.constant else in_arms(base, step)
-            for slope, product in zip(in_arms(slopes, step), x.products, strict=True):
+            for slope, product in zip(jnp.unstack(in_arms(slopes, step)), x.products, strict=True):
                 curves = (curve(parents[parent]) for parent, curve in product.items())
                 value = value + math.prod(curves, start=slope)
             eta[term.parameter] = eta[term.parameter] + value if term.parameter in eta else value

@@ -14,7 +14,7 @@ from jax import Array
 from zoib_jax._base.arrays import AnyArray
 from zoib_jax._base.compile import widest
 from zoib_jax._base.random import uniform_pair
-from zoib_jax._base.sizes import VECTOR, padded_columns, padded_rows
+from zoib_jax._base.sizes import VECTOR, padded_rows
 from zoib_jax._gformula.mechanisms import Inputs, Mechanism, Regressors, State, Theta, dot
 from zoib_jax._gformula.worlds import Schedule
 from zoib_jax._inference.block_data import padded_to
@@ -115,13 +115,30 @@ def with_columns(values: np.ndarray, count: int, axis: int = -1) -> np.ndarray:
     return padded_to(values, *shape)
 
 
+def _with_few_parts(slope: np.ndarray, selection: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same slopes, with a part for each arm in place of all that are equal in every row.
+
+    Then more mediators, or their products with the treatment, seldom need another program.
+    """
+    arms, parts = len(slope), slope.shape[-1]
+    if not parts:
+        return slope, selection
+    by_row = slope.reshape(arms, -1, parts)
+    is_even = (by_row == by_row[:, :1]).all(axis=(0, 1))
+    of_arms = np.einsum("as,psc->pac", by_row[:, 0, is_even], selection[:, is_even])
+    indicators = np.broadcast_to(np.eye(arms)[:, None], (*by_row.shape[:2], arms))
+    by_row = np.concatenate([indicators, by_row[..., ~is_even]], axis=-1, dtype=slope.dtype)
+    selection = np.concatenate([of_arms, selection[:, ~is_even]], axis=1)
+    count = 4 if by_row.shape[-1] <= 4 else by_row.shape[-1] + -by_row.shape[-1] % VECTOR
+    slope = with_columns(by_row, count).reshape(*slope.shape[:-1], count)
+    return slope, with_columns(selection, count, axis=1)
+
+
 def tiled(regressors: Regressors, width: int, dtype: Any) -> Regressors:
     """The regressors in the layout that kernels take, with `width` columns."""
     base, slope, selection, products = jax.tree.map(lambda x: x.astype(dtype), regressors)
+    slope, selection = _with_few_parts(slope, selection)
     base, selection = (with_columns(x, width) for x in (base, selection))
-    if (parts := slope.shape[-1]) > 1:  # so that one more product with a parent compiles nothing
-        parts = padded_columns(max(parts, 3))
-        slope, selection = with_columns(slope, parts), with_columns(selection, parts, axis=1)
     base, slope = (cut(np.moveaxis(values, -1, 0)) for values in (base, slope))
     return Regressors(base, slope, selection, products)
 

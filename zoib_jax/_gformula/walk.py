@@ -1,18 +1,23 @@
 """The loop in causal order that answers every estimand."""
 
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from zoib_jax._base.compile import computed_once
-from zoib_jax._gformula.mechanisms import dot
+from zoib_jax._base.placement import on_cpu
+from zoib_jax._gformula.mechanisms import Regressions, dot
 from zoib_jax._gformula.ranks import Ranks
 from zoib_jax._gformula.tiles import Draw, Model, Shared, in_groups
 from zoib_jax._gformula.worlds import Node, Step
+
+_LONG_CHAIN = 4  # simulated variables
 
 Rule = Callable[[int, Step, Any], Array]
 """(variable, its step, its parameters) -> its values[*step.shape, row]."""
@@ -128,11 +133,30 @@ def with_new_groups(model: Model, draw: Draw, states: Any, ranks: Ranks | None) 
 
 def inverting(model: Model, shared: Shared, ranks: Ranks) -> Rule:
     """Step 4 of Algorithm 1, M = F⁻(U). Both arms use the same U, so they are comonotone."""
+    is_long = len(model.schedule.simulated) >= _LONG_CHAIN and on_cpu()
+
+    @functools.cache  # so that variables with one law share a trace
+    def icdf_of(law: Any) -> Callable[..., Array]:
+        return jax.jit(functools.partial(law.icdf, complete=model.complete))
 
     def rule(variable: int, step: Step, eta: Any) -> Array:
         u = ranks(variable, step.streams)
-        law = model.mechanisms[variable].law
-        values = law.icdf(eta, u, shared.tables[variable], model.complete)
+        mechanism, table = model.mechanisms[variable], shared.tables[variable]
+        if is_long and isinstance(mechanism, Regressions):
+            return _node_by_node(icdf_of(mechanism.law), step, eta, u, table)
+        values = mechanism.law.icdf(eta, u, table, model.complete)
         return values if variable == len(model.mechanisms) - 1 else computed_once(values)
 
     return rule
+
+
+def _node_by_node(icdf: Callable[..., Array], step: Step, eta: Any, u: Array, table: Any) -> Array:
+    """Every variable's loop has arrays of one shape, and XLA compiles equal steps only once."""
+    constant = {name: x for name, x in eta.items() if not x.ndim}
+    varying = {name: by_node(step, x) for name, x in eta.items() if x.ndim}
+
+    def of_node(node: Any) -> Array:
+        parameters, rank = jax.tree.map(computed_once, node)
+        return icdf(parameters | constant, rank, table)
+
+    return jax.lax.map(of_node, (varying, by_node(step, u))).reshape(*step.shape, -1)

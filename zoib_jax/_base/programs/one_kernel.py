@@ -9,7 +9,6 @@ from jax.experimental.xla_metadata import set_xla_metadata
 ONE_KERNEL = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # a kernel cannot call into this library
     "xla_backend_optimization_level": 1,  # unrolling would slow both compiler and code
-    "xla_disable_hlo_passes": "small-while-loop-hoisting",  # would make kernels within the kernel
 }
 
 
@@ -18,7 +17,7 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Otherwise its runtime dispatches every operation, which in a NUTS tree costs twice as much as
     the arithmetic. A release that does not know the marks ignores them. The new function returns
-    the result and a spare array that carries the marks. Compile it with `ONE_KERNEL`.
+    the result and a spare array that carries the marks. It needs the options `ONE_KERNEL`.
     """
 
     def kernel(*arrays: Any) -> Any:

@@ -16,7 +16,11 @@ from zoib_jax._base.programs.disk import kept
 _WIDTH = "xla_cpu_prefer_vector_width"
 _WRONG_WHEN_WIDE = {"atan", "atan2"}  # JAX 0.10 gives wrong values for these in 512-bit vectors
 
-FAST_CODE: dict[str, Any] = {_WIDTH: 512}
+FAST_CODE: dict[str, Any] = {
+    _WIDTH: 512,
+    # It makes a kernel of each small loop, which cannot share code or lie within another kernel.
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",
+}
 """For hot loops."""
 
 FAST_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}

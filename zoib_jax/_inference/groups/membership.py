@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from zoib_jax._base.compile import computed_once
 from zoib_jax._inference.products import product
+
+_MOST_TERMS = 8  # of a partial sum
 
 
 class Membership(NamedTuple):
@@ -20,12 +23,12 @@ class Membership(NamedTuple):
 
 
 def membership(codes: np.ndarray, count: int) -> Membership:
-    """Groups far larger than the rest are summed in stages, so that padding stays in proportion."""
+    """Large groups are summed in stages, so that padding stays in proportion."""
     stages = []
     owners = codes
     while True:
         sizes = np.bincount(owners, minlength=count)
-        width = min(int(sizes.max()), max(int(2 * sizes.mean()), 4))
+        width = min(int(sizes.max()), _MOST_TERMS)
         sums = np.maximum(-(-sizes // width), 1)
         order = np.argsort(owners, kind="stable")
         rank = np.arange(len(owners)) - (sizes.cumsum() - sizes)[owners[order]]
@@ -50,9 +53,7 @@ def by_row(members: Membership, values: Array) -> Array:
 def by_group(members: Membership, values: Array) -> Array:
     """Each group's sum of values[row]."""
     for stage in members.stages:
-        terms = jnp.where(
-            stage < len(values), _take(values, jnp.minimum(stage, len(values) - 1)), 0
-        )
+        terms = _take(computed_once(jnp.pad(values, (0, 1))), stage)
         values = product(jnp.ones(len(stage), values.dtype), terms)
     return values
 

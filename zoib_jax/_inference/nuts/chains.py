@@ -15,15 +15,12 @@ from numpyro.infer.hmc_util import dual_averaging
 from zoib_jax._base.arrays import entry, with_entry
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import Padded, linear_predictors, sum_over_rows
-from zoib_jax._inference.nuts.trees import MAX_TREE_DEPTH, SHALLOW, UNIFORMS, build_tree
+from zoib_jax._inference.nuts.integrators import LONGEST_STEP, integrator_for
+from zoib_jax._inference.nuts.trees import UNIFORMS, build_tree
 from zoib_jax._inference.priors import Normal
 from zoib_jax._inference.products import product, total
 
 SEGMENT = 250  # transitions a call; progress and Ctrl-C are handled between calls
-# In a standard normal, paths are circles of period 2π, and NUTS stops between π and 2π. Seven steps
-# longer than this would pass 2π, and NUTS would miss their U-turn.
-LONGEST_STEP = 0.85
-_MANY_EFFECTS, _ROUND_STEP = 200, 0.27
 _UNKNOWN = np.float32(1e30)
 STATISTICS = ("lp", "energy", "diverging", "n_steps", "acceptance_rate", "step_size")
 _, _update_step_size = dual_averaging()
@@ -139,17 +136,6 @@ class Ungrouped:
         return penalty - gain, product(gradient, target.whitening)
 
 
-def _drift(z: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
-    return z + step * momentum, momentum
-
-
-def _turn(z: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
-    """The exact motion in a standard normal."""
-    cos = jnp.cos(step)
-    sin = jnp.sin(step)
-    return cos * z + sin * momentum, cos * momentum - sin * z
-
-
 def has_shallow_trees(target: Target, chains: Chain) -> bool:
     """Whether these adapted chains will stop every tree at three steps."""
     return not target.factors and bool(
@@ -173,15 +159,13 @@ def advance(
     dtype = chain.z.dtype
     size = len(chain.z)
     dense = len(target.centre)
-    # Split HMC (Shahbaba and others, 2014): if the motion takes care of the gradient's normal part,
-    # steps can be twice as long. Random effects are too far from normal, and would diverge.
-    move, normal = (_drift, 0) if target.factors else (_turn, 1)
+    integrator = integrator_for(len(target.data.weights), size - dense)
 
     def leapfrog(length: Array, forward: Array, z: Array, momentum: Array, gradient: Array) -> Any:
         step = jnp.where(forward, length, -length)
-        z, half = move(z, momentum - step / 2 * (gradient - normal * z), step)
+        z, half = integrator.move(z, integrator.kick(z, momentum, gradient, step / 2), step)
         value, gradient = density(target, z)
-        return z, half - step / 2 * (gradient - normal * z), gradient, value
+        return z, integrator.kick(z, half, gradient, step / 2), gradient, value
 
     def transition(index: Array, carry: Any) -> Any:
         chain, trace = carry
@@ -189,21 +173,12 @@ def advance(
         moving = potential < _UNKNOWN
         momentum, uniforms = (entry(x, index) for x in noise)
         adapted = jnp.exp(jnp.where(segment.adapting, chain.averaging[0], chain.averaging[1]))
-        step = jnp.minimum(adapted, LONGEST_STEP)
-        # Only a nearly standard normal posterior allows such long steps. Three of them reach points
-        # independent of the start. More would reach -z, which says nothing new about the variance.
-        most_steps = jnp.where(
-            normal * adapted > LONGEST_STEP, 2**SHALLOW - 1, 2**MAX_TREE_DEPTH - 1
-        )
-        if size - dense >= _MANY_EFFECTS:
-            # With many random effects too, a long step shows a nearly normal posterior. Its 15
-            # steps can pass 2π and hide the U-turn, so the tree stops at that depth.
-            most_steps = jnp.where(adapted > _ROUND_STEP, 15, most_steps)
+        step = jnp.minimum(adapted, integrator.longest_step)
         tree = build_tree(
             functools.partial(leapfrog, step * moving),
             (z, momentum.astype(dtype), gradient, potential),
             uniforms,
-            jnp.where(moving, most_steps, 1),
+            jnp.where(moving, integrator.most_steps(adapted), 1),
             shallow,
         )
         accepted = tree.acceptance / tree.steps
