@@ -20,6 +20,7 @@ from zoib_jax._base.compile import computed_once
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
+@jax.jit  # so that its hundred operations are traced once for each shape
 def _threefry(key: Any, counter: ArrayLike, high_word: ArrayLike = 0) -> tuple[Array, Array]:
     schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     left = jnp.asarray(high_word, jnp.uint32) + schedule[0]

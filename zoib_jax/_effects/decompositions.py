@@ -28,6 +28,7 @@ KINDS = {
     "path_effects": "Path-specific effects",
     "interventional_effects": "Interventional effects",
 }
+_FEW_ROWS, _FEW_MEDIATORS = 2000, 3
 
 
 def kind_of(study: Study, estimand: str | None = None) -> str:
@@ -76,11 +77,29 @@ def decomposition(
     return Request(table, on, measure), context
 
 
+def _sharing_a_kernel(
+    engine: FitEngine, method: Method, table: estimands.Estimand
+) -> estimands.Estimand:
+    """The natural and the path effects of a small adaptive fit come from one program.
+
+    The choice of its terms has compiled that already, and a few more worlds cost less than another.
+    """
+    study = engine.study
+    is_small = study.provenance.sizes[0] <= _FEW_ROWS and method.K is None
+    is_short = 1 < len(study.mediator_blocks) <= _FEW_MEDIATORS and not study.post_treatment
+    if not (is_small and is_short and study.adaptation.predictors):
+        return table
+    usual = [table_of(engine, kind) for kind in ("effects", "path_effects")]
+    is_usual = any(table.places == other.places for other in usual)
+    return estimands.with_places_of(table, usual) if is_usual else table
+
+
 def decomposed(
     engine: FitEngine, population: Population, method: Method, question: Question
 ) -> Effects | Paths:
     request, context = decomposition(engine, population, question)
-    record = averaged(engine, population, method, request, context)._replace(request=request)
+    run = request._replace(estimand=_sharing_a_kernel(engine, method, request.estimand))
+    record = averaged(engine, population, method, run, context)._replace(request=request)
     return Effects(record) if question.name == "effects" else Paths(record)
 
 

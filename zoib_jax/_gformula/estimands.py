@@ -1,7 +1,7 @@
 """Estimands as data: variables in worlds, and contrasts of their means or quantiles."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +37,14 @@ def _table(*copies: Sequence[Row]) -> Estimand:
             pooling[[place_at[place] for place in pool], pool_at[pool]] = 1 / len(pool)
             contrasts[pool_at[pool], effect] += (-1) ** k
     return Estimand(tuple(name for name, _ in copies[0]), tuple(places), pooling, contrasts)
+
+
+def with_places_of(estimand: Estimand, others: Iterable[Estimand]) -> Estimand:
+    """The same effects, from a kernel that also gives the means that the others need."""
+    places = sorted({place for x in (estimand, *others) for place in x.places}, key=_order)
+    pooling = np.zeros((len(places), estimand.pooling.shape[1]))
+    pooling[list(map(places.index, estimand.places))] = estimand.pooling
+    return estimand._replace(places=tuple(places), pooling=pooling)
 
 
 def _order(place: Place) -> tuple[Any, ...]:
