@@ -219,6 +219,10 @@ def joined(parts: Sequence[Averaged]) -> Averaged:
     return Averaged(effects, parts[0].out_of_bounds, precision)
 
 
+def _shares_outside(means: np.ndarray, outside: np.ndarray | None) -> np.ndarray:
+    return np.zeros(means.shape[:2]) if outside is None else outside
+
+
 def _averages(engine: Engine, job: Job, method: Method, request: Request) -> Averaged:
     if method.name in ("sum", "quadrature"):
         return _without_simulation(engine, job, request, method.name)
@@ -238,7 +242,7 @@ def _averages(engine: Engine, job: Job, method: Method, request: Request) -> Ave
         shifts = 0 if request.lambdas is None else request.lambdas.shape[1]
         precision = simulated(engine, job, K, noise, shifts / 10)
     precision = precision._replace(tolerance=_tolerance(engine, request, means, derivatives))
-    return Averaged(values @ contrasts, outside, precision)
+    return Averaged(values @ contrasts, _shares_outside(means, outside), precision)
 
 
 def _without_simulation(engine: Engine, job: Job, request: Request, method: str) -> Averaged:
@@ -253,7 +257,7 @@ def _without_simulation(engine: Engine, job: Job, request: Request, method: str)
             precision = Precision(
                 np.zeros_like(effects), quadrature_error=error, tolerance=tolerance
             )
-            by_rule.append(Averaged(effects, outside, precision))
+            by_rule.append(Averaged(effects, _shares_outside(means, outside), precision))
         return by_rule
 
     (inner,) = job.schedule.simulated

@@ -175,7 +175,8 @@ class Engine(abc.ABC):
             "Lower {K} or {draws}{fewer}.", K=argument("K"), draws=argument("draws"), fewer=fewer
         )
         limits.enforce("simulated values", work * job.repeats, limits.SIMULATED_VALUES, remedy)
-        in_a_tile = min(rows, TILE_ROWS) * (128 + 8 * width) * size
+        a_row = 128 if job.schedule.simulated else 32  # values that a draw holds at once
+        in_a_tile = min(rows, TILE_ROWS) * (a_row + 8 * width) * size
         memory = int(np.dtype(kernel.dtype).itemsize * in_a_tile) + kernel.extra_bytes
         if self.is_bootstrap:
             memory += 16 * rows  # for a resample's counts

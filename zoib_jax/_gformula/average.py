@@ -29,7 +29,7 @@ OutcomeSummary = Literal["mean", "floor", "ceiling", "restricted_mean"]
 
 class Averages(NamedTuple):
     means: Array  # [λ, place], or [unit, place] if units are kept apart
-    out_of_bounds: Array  # [λ]: the share of shifted means that left the outcome's range
+    out_of_bounds: Array | None = None  # as in `Shift`
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class MonteCarlo:
 
         count = 1 if draw.lambdas is None else len(draw.lambdas)
         zeros = jnp.zeros((model.apart or count, 4 if self.shift else len(model.schedule.means)))
-        start = Averages(zeros, jnp.zeros(count)), zeros
+        start = Averages(zeros, jnp.zeros(count) if self.shift == "linear" else None), zeros
         return jax.lax.fori_loop(
             shared.piece.first_replicate, shared.piece.end_replicate, add, start
         )
@@ -102,12 +102,10 @@ def over_rows(
     if model.apart:
         # A GPU adds in any order, which float32 would show.
         terms = (by_row.means * tile.weights).T.astype(widest())
-        return Averages(
-            model.apart * jax.ops.segment_sum(terms, tile.units, model.apart), jnp.zeros(1)
-        )
+        return Averages(model.apart * jax.ops.segment_sum(terms, tile.units, model.apart))
     means = tile.average(by_row.means[: 4 if shift else None]).astype(widest())[None]
     if draw.lambdas is None:
-        return Averages(means, jnp.zeros(1))
+        return Averages(means)
     moved, outside = (
         shifts.logit(tile, draw.lambdas, by_row.means, by_row.values, typical)
         if shift == "logit"

@@ -19,7 +19,7 @@ from zoib_jax._gformula.tiles import Tile
 
 class Shift(NamedTuple):
     moved: Any  # [λ, cell], for the cells 00, 01, 10 and 11
-    out_of_bounds: Any  # [λ]: the share of shifted means that left the outcome's range
+    out_of_bounds: Any = None  # [λ]: the share of shifted means outside the range, if any can be
 
 
 def _as_cells(crossed: Array) -> Array:
@@ -67,4 +67,4 @@ def logit(tile: Tile, lambdas: AnyArray, cells: Array, mediators: Array, typical
     control = lambdas[:, None] * tile.average(
         typical[1:3] * (1 - typical[1:3]) * (partner - same_rank)
     )
-    return Shift(_as_cells(jax.lax.map(moved, lambdas) - control), jnp.zeros(len(lambdas)))
+    return Shift(_as_cells(jax.lax.map(moved, lambdas) - control))
