@@ -236,8 +236,8 @@ def machine_limits():
     """What the kernels' irreducible steps cost here, in cache and on all cores, in ns a value."""
     import jax
 
-    from zoib_jax._base.compile import in_threads
     from zoib_jax._base.programs.options import FAST_CODE
+    from zoib_jax._base.threads import in_threads
 
     size, rounds = 16 * 1824, 400
     table = jax.numpy.linspace(0, 1, 20 * 4096, dtype="float32").reshape(4096, 20)

@@ -1,7 +1,6 @@
 import gc
 import os
 import tempfile
-from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -21,17 +20,6 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
-
-@pytest.fixture(autouse=True)
-def room_for_programs():
-    """Compiled programs hold memory maps, and Linux allows a process 65,530 of them."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        import jax
-
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -58,12 +58,11 @@ def test_a_compiler_option_that_xla_dropped_is_no_error():
     assert [float(program(2, np.float32(x))) for x in (3, 4)] == [6, 8]
 
 
-def test_a_few_rows_or_a_covariate_fewer_compile_nothing(data, fit):
-    fit.effects()
-    compiled = [len(p._chosen) for p in (sampler._advance, driver.SHARED_PROGRAMS.on_one_device)]
+def test_a_few_rows_or_a_covariate_fewer_compile_nothing(data):
+    worlds.fit(data).effects()  # their programs may have left memory since the fixture
+    programs = (sampler._advance, driver.SHARED_PROGRAMS.on_one_device)
+    before = [set(p.variants) for p in programs]
     worlds.fit(
         data[15:], outcome=zj.ZOIB("y ~ a + m"), covariates=[], mediator="m ~ a + x"
     ).effects()
-    assert compiled == [
-        len(p._chosen) for p in (sampler._advance, driver.SHARED_PROGRAMS.on_one_device)
-    ]
+    assert all(set(p.variants) <= known for p, known in zip(programs, before, strict=True))

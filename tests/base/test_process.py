@@ -23,9 +23,9 @@ from matplotlib import font_manager
 
 import zoib_jax as zj
 from zoib_jax._base import cores
-from zoib_jax._base.compile import in_background, in_threads
 from zoib_jax._base.programs.options import PLAIN_SWITCH
 from zoib_jax._base.programs.program import Program
+from zoib_jax._base.threads import in_background, in_threads
 from zoib_jax._engine import base as engine
 from zoib_jax._gformula import driver, tiles
 from zoib_jax._plots import fonts
@@ -103,7 +103,7 @@ used, call = set(), Program.__call__
 def watched(program, *arguments):
     result = call(program, *arguments)
     used.update(device.id for leaf in jax.tree.leaves(result) for device in leaf.devices())
-    assert not any(tuned for _, tuned, *_ in program._chosen)
+    assert not any(kind[1] for kind, _ in program.variants)  # whether it is tuned
     return result
 Program.__call__ = watched
 with jax.default_device(jax.devices()[1]):
@@ -135,7 +135,7 @@ print(*used, total)
 def test_the_switch_turns_off_the_tuned_options(monkeypatch):
     program = Program(lambda factor, x: factor * x, one_kernel=True)
     monkeypatch.setenv(PLAIN_SWITCH, "1")
-    monkeypatch.setattr("zoib_jax._base.compile.jit_as_one_kernel", None)
+    monkeypatch.setattr("zoib_jax._base.programs.program.as_one_kernel", None)
     assert float(program(2, np.float32(3))) == 6
 
 

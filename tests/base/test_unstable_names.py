@@ -1,6 +1,5 @@
 """Names that other libraries do not promise to keep. Each is used in one small file."""
 
-import inspect
 import pathlib
 import pkgutil
 import re
@@ -14,8 +13,12 @@ import zoib_jax as zj
 SOURCE = pathlib.Path(zj.__file__).parent
 # Our file, a pattern that no other file may match, and the names that it needs.
 USES = [
-    ("_base/one_kernel.py", "xla_metadata", "jax.experimental.xla_metadata:set_xla_metadata"),
-    ("_base/operations.py", "jaxprs_in_params", "jax.extend.core:jaxprs_in_params"),
+    (
+        "_base/programs/one_kernel.py",
+        "xla_metadata",
+        "jax.experimental.xla_metadata:set_xla_metadata",
+    ),
+    ("_base/programs/operations.py", "jaxprs_in_params", "jax.extend.core:jaxprs_in_params"),
     ("_base/random.py", "jax.extend.random", "jax.extend.random:define_prng_impl"),
     (
         "_beta/float64.py",
@@ -29,13 +32,18 @@ USES = [
         "eval_jaxpr|make_jaxpr",
         "jax.core:eval_jaxpr jax.extend.core:Literal jax.extend.core:Jaxpr.replace",
     ),
+    ("_inference/nuts/chains.py", "hmc_util", "numpyro.infer.hmc_util:dual_averaging"),
     (
-        "_inference/nuts/trees.py",
-        "hmc_util",
-        "numpyro.infer.hmc_util:build_tree numpyro.infer.hmc_util:IntegratorState "
-        "numpyro.infer.hmc_util:dual_averaging numpyro.infer.hmc_util:TreeInfo "
-        "numpyro.infer.hmc_util:_get_leaf numpyro.infer.hmc_util:_build_basetree "
-        "numpyro.infer.hmc_util:_combine_tree numpyro.infer.hmc_util:_is_turning",
+        "_base/programs/program.py",
+        "serialize_executable|xla_client",
+        "jax.experimental.serialize_executable:serialize "
+        "jax.experimental.serialize_executable:deserialize_and_load "
+        "jaxlib.xla_client:get_topology_for_devices",
+    ),
+    (
+        "_plots/ticks.py",
+        "_update_ticks",
+        "matplotlib.axis:Axis._update_ticks matplotlib.axis:Axis._get_ticklabel_bboxes",
     ),
     ("_families/foreign.py", "_event_dim", "numpyro.distributions.constraints:dependent"),
     (
@@ -73,8 +81,3 @@ def test_private_attributes_and_arguments_are_still_there():
     assert hasattr(constraints.dependent, "_event_dim"), "Mend _families/foreign.py."
     with ProcessPoolExecutor(1) as pool:
         assert hasattr(pool, "_mp_context"), "Mend _base/forking.py."
-    taken = list(
-        inspect.signature(pkgutil.resolve_name("numpyro.infer.hmc_util:build_tree")).parameters
-    )
-    expected = "verlet_update kinetic_fn verlet_state inverse_mass_matrix step_size rng_key".split()
-    assert taken[:6] == expected, "Mend the call of build_tree in _inference/nuts/chains.py."

@@ -13,6 +13,7 @@ import pytest
 import worlds
 
 import zoib_jax as zj
+from zoib_jax._base.programs import disk
 from zoib_jax._base.programs.program import Program
 from zoib_jax._base.progress import Progress
 from zoib_jax._engine import pointwise
@@ -119,6 +120,7 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
 
     monkeypatch.setattr(Program, "__call__", lower)
     monkeypatch.setattr(products, "on_cpu", lambda: False)
+    monkeypatch.setattr(disk, "folder", lambda: None)  # or other tests would load these programs
     with worlds.unwarned():
         worlds.fit(data, draws=10, warmup=10)
         worlds.fit(
@@ -153,7 +155,6 @@ def test_the_sampler_and_every_kernel_lower_for_cuda(data, short_fit, monkeypatc
 
     names = {name for name, _ in modules}
     assert names == {
-        "_expand",
         "_expand_rows",
         "group_effects",
         "advance",

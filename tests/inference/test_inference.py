@@ -8,7 +8,7 @@ import pytest
 import worlds
 from hypothesis import given
 from hypothesis import strategies as st
-from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, hmc_util, util
+from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, util
 from numpyro.optim import Adam
 from scipy import optimize, stats
 from scipy.special import expit
@@ -17,14 +17,12 @@ from worlds import MEDIATOR, OUTCOME
 import zoib_jax as zj
 from zoib_jax._analysis import head_start
 from zoib_jax._base.programs.program import Program
-from zoib_jax._base.random import branching_key
 from zoib_jax._gformula import driver
 from zoib_jax._inference import sampler
 from zoib_jax._inference.block_data import pad
 from zoib_jax._inference.convergence import convergence, mean_ess
 from zoib_jax._inference.groups import posterior as grouped
 from zoib_jax._inference.nuts import whitening
-from zoib_jax._inference.nuts.chains import MAX_TREE_DEPTH
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.priors import HalfT, Normal
 
@@ -165,28 +163,9 @@ def test_a_process_s_first_fit_compiles_the_kernel_that_effects_needs(data, monk
     monkeypatch.setattr(driver.SHARED_PROGRAMS, "on_one_device", program)
     monkeypatch.setattr(head_start, "_fits", itertools.count())
     first = worlds.fit(data)
-    (compiled,) = program._chosen
+    (compiled,) = program.variants
     first.effects()
-    assert list(program._chosen) == [compiled]
-
-
-def test_no_two_random_choices_in_the_deepest_tree_share_a_key(monkeypatch):
-    momentum_key, tree_key = jax.random.split(branching_key(np.array([1, 2], np.uint32)))
-    keys, bernoulli = [jax.random.key_data(momentum_key)], jax.random.bernoulli
-
-    def recorded(key, *chance):
-        jax.debug.callback(keys.append, jax.random.key_data(key))
-        return bernoulli(key, *chance)
-
-    monkeypatch.setattr(jax.random, "bernoulli", recorded)
-    zero, one = jax.numpy.zeros(1), jax.numpy.ones(1)
-    state = hmc_util.IntegratorState(zero, one, 0.0, zero)  # a flat potential: no path turns
-    tree = hmc_util.build_tree(
-        lambda *_: state, lambda *_: 0.0, state, one, 1.0, tree_key, max_tree_depth=MAX_TREE_DEPTH
-    )
-    jax.effects_barrier()
-    assert len(keys) > tree.num_proposals == 2**MAX_TREE_DEPTH - 1
-    assert len(np.unique(keys, axis=0)) == len(keys)
+    assert list(program.variants) == [compiled]
 
 
 def test_long_chains_follow_a_posterior_known_in_closed_form(data):

@@ -4,10 +4,9 @@ import io
 
 import matplotlib
 import numpy as np
-from matplotlib.axis import Axis
 from matplotlib.image import imread
 
-from zoib_jax._plots import style, ticks
+from zoib_jax._plots import style
 
 
 def awkward():
@@ -28,7 +27,3 @@ def test_a_picture_has_the_pixels_of_a_saved_figure_whatever_the_user_s_layout()
         files = style.picture(awkward(), 72, "png", "pdf").files
     assert np.array_equal(imread(io.BytesIO(files["png"])), imread(io.BytesIO(plain.getvalue())))
     assert files["pdf"].startswith(b"%PDF")
-
-
-def test_matplotlib_still_has_the_methods_whose_results_are_kept():
-    assert all(hasattr(Axis, name) for name in ticks._REPEATED), "Mend _plots/ticks.py."

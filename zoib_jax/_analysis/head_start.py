@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from zoib_jax._base.compile import in_background
 from zoib_jax._base.errors import collect_warnings
 from zoib_jax._base.placement import devices, on_cpu
+from zoib_jax._base.threads import in_background
 from zoib_jax._checks.richer import Richer
 from zoib_jax._counterfactual.population import select
 from zoib_jax._effects.decompositions import kind_of, table_of

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from zoib_jax._analysis.answering import engine_of
-from zoib_jax._base.compile import in_background
 from zoib_jax._base.errors import InputError, collect_warnings, issue
 from zoib_jax._base.text import Labels
+from zoib_jax._base.threads import in_background
 from zoib_jax._base.wording import suggestion
 from zoib_jax._checks.checker import Checker
 from zoib_jax._data.labels import checked_labels, display_names

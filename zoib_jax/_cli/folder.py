@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from zoib_jax._analysis import reporting
 from zoib_jax._analysis.fit import checker_of, fitted
-from zoib_jax._base.compile import in_background
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.files import check_folder, explaining, write_together
+from zoib_jax._base.threads import in_background
 from zoib_jax._base.wording import examples
 from zoib_jax._cli.output import Analysis, as_json, further_tables, paper_tables
 from zoib_jax._results.estimates import Estimates

@@ -9,12 +9,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from zoib_jax._base.arrays import entry, with_entry
-from zoib_jax._base.compile import in_threads, usual_rules
+from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.cores import cores
 from zoib_jax._base.placement import devices, on_cpu
 from zoib_jax._base.programs.options import FAST_COMPILE
 from zoib_jax._base.programs.program import Program
 from zoib_jax._base.progress import Progress
+from zoib_jax._base.threads import in_threads
 
 Kernel = Callable[..., Any]
 """(model, shared arrays, one draw, *arguments) -> arrays. It and the model must be hashable.

@@ -12,7 +12,7 @@ from scipy.linalg import pinvh
 from scipy.linalg.lapack import dpotrf
 
 from zoib_jax._base.calls import Change
-from zoib_jax._base.compile import in_threads, usual_rules
+from zoib_jax._base.compile import usual_rules
 from zoib_jax._base.cores import cores
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.placement import LEAST_TO_SAMPLE, by_size, on_cpu
@@ -20,6 +20,7 @@ from zoib_jax._base.programs.program import Program
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
 from zoib_jax._base.text import sentence
+from zoib_jax._base.threads import in_threads
 from zoib_jax._families.base import RowLikelihood
 from zoib_jax._inference.block_data import (
     BlockData,

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from zoib_jax._base.compile import in_threads
 from zoib_jax._base.cores import cores
 from zoib_jax._base.placement import LEAST_TO_SAMPLE, by_size, devices, on_cpu, on_host
 from zoib_jax._base.programs.options import FAST_COMPILE
@@ -15,6 +14,7 @@ from zoib_jax._base.programs.program import Program
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.random import seeds
 from zoib_jax._base.sizes import padded_columns
+from zoib_jax._base.threads import in_threads
 from zoib_jax._inference.block_data import (
     BlockData,
     BlockDraws,

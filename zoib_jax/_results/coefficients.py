@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.calls import Change, Code, argument
-from zoib_jax._base.compile import in_threads
 from zoib_jax._base.errors import Caution, InputError
 from zoib_jax._base.text import Labels, Name, Text, joined, sentence
+from zoib_jax._base.threads import in_threads
 from zoib_jax._base.wording import suggestion
 from zoib_jax._data.labels import checked_labels, display_names
 from zoib_jax._inference.convergence import convergence

@@ -17,12 +17,12 @@ from zoib_jax._analysis.fit import Fit
 from zoib_jax._analysis.fit import fitted as parts_of
 from zoib_jax._base import arguments
 from zoib_jax._base.calls import Code
-from zoib_jax._base.compile import as_they_end
 from zoib_jax._base.errors import InputError, collect_warnings, warn
 from zoib_jax._base.files import check_folder, explaining
 from zoib_jax._base.forking import refuse_forking
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.text import Quoted, Text, sentence
+from zoib_jax._base.threads import as_they_end
 from zoib_jax._base.wording import examples, suggestion
 from zoib_jax._counterfactual.population import select
 from zoib_jax._effects.decompositions import decomposed, kind_of

@@ -31,16 +31,7 @@ if jax.__version_info__ < (0, 11):  # older releases have XLA's old emitters, wh
 PLAIN_SWITCH = "ZOIB_JAX_PLAIN_XLA"
 TESTED_RELEASES = {"0.10.2", "0.12.2"}  # of jaxlib
 
-# A small analysis, which compiles a program with each set of options.
-_TRIAL = """
-import numpy as np, pandas as pd, zoib_jax as zj
-from zoib_jax._base.programs import options
-options.TESTED_RELEASES.add(options.jaxlib.__version__)
-m, y = np.random.default_rng(0).random((2, 100))
-data = pd.DataFrame({"a": np.arange(100) % 2, "m": m, "y": y})
-model = {"mediator": zj.Gaussian("m"), "outcome": zj.ZOIB("y"), "terms": "main"}
-zj.fit(data, treatment="a", **model, draws=20, warmup=20).effects(K=2)
-"""
+_TRIAL = ("-m", "zoib_jax._analysis.tuning_trial")
 _TRIAL_SECONDS = 300
 # Python's own errors, and signals from outside, say nothing about the options.
 _INCONCLUSIVE = {1, 2, -signal.SIGINT, -signal.SIGTERM, -9}
@@ -81,7 +72,7 @@ def _survives_trial() -> bool:
         "PYTHONPATH": os.pathsep.join(sys.path),
     }
     trial = subprocess.run(
-        [sys.executable, "-P", "-c", _TRIAL],
+        [sys.executable, "-P", *_TRIAL],
         env=os.environ | settings,
         stdin=subprocess.DEVNULL,
         capture_output=True,
