@@ -63,7 +63,8 @@ def study_of(settings):
 def start_up(folder, settings):
     """Seconds from a new process to the printed table, without and with programs on disk."""
     with tempfile.TemporaryDirectory() as cache:
-        environment = {**os.environ, "XDG_CACHE_HOME": cache}
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+        environment["XDG_CACHE_HOME"] = cache
 
         def until_printed(*arguments):
             start = time.perf_counter()
@@ -78,7 +79,7 @@ def start_up(folder, settings):
             "imports": until_printed("-c", "from zoib_jax import fit; print(flush=True)"),
             "cold": until_printed("-m", "zoib_jax", "demo"),
             "warm": until_printed("-m", "zoib_jax", "demo"),
-            "programs": len(list(Path(cache).rglob("*-cache"))),
+            "programs": len(list(Path(cache).rglob("*.zoib-program"))),
         }
 
 

@@ -153,4 +153,5 @@ def main():
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_compilation_cache", False)  # so that first calls compile
     main()

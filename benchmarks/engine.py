@@ -222,6 +222,7 @@ def stratified():
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_compilation_cache", False)  # so that first calls compile
     warnings.simplefilter("ignore", zj.AnalysisWarning)
     for part in sys.argv[1:] or ["several", "counts", "nodes", "functions", "stratified"]:
         print(globals()[part]().to_string(float_format="{:.3g}".format), "\n", flush=True)

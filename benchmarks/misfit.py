@@ -135,8 +135,6 @@ def main():
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output")
     options = parser.parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers fill the cores already
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(options.output / "compiled"))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     numbers = range(options.first, options.first + options.studies)
     cases = [(number, options.terms) for number in numbers]
     # Every study compiles programs of its own, which a worker would keep for good.

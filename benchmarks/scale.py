@@ -5,6 +5,7 @@ python benchmarks/scale.py [--quick]
 
 import argparse
 import multiprocessing
+import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
@@ -16,7 +17,7 @@ from contenders import peak_gigabytes, timed
 from scipy.special import expit
 
 import zoib_jax as zj
-from zoib_jax._inference.block_data import pad
+from zoib_jax._inference.block_data import pad_on_host
 from zoib_jax._inference.nuts.whitening import whiten_at_mode
 from zoib_jax._model.plan import Plan
 
@@ -72,7 +73,7 @@ def gaps_to_the_mode(fit):
     plan = Plan(fit._study.variables)
     for block in plan.blocks:
         with jax.enable_x64(True):
-            padded = pad(block.data, block.data.widths)
+            padded = pad_on_host(block.data, block.data.widths)
             target = whiten_at_mode(block.data.log_likelihood, padded, block.data.prior).target
         draws = plan.theta(block, fit._posterior.coefficients)
         scores.append(
@@ -110,6 +111,7 @@ def alone(function, argument):
 
 
 if __name__ == "__main__":
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # so that first calls compile
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="leave out the largest sizes")
     stop = -1 if parser.parse_args().quick else None

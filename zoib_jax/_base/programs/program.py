@@ -22,7 +22,7 @@ from zoib_jax._base.programs.one_kernel import ONE_KERNEL, as_one_kernel
 from zoib_jax._base.programs.operations import operations_in
 
 # Each holds memory maps, and Linux allows a process 65,530. A full analysis needs about 15.
-MOST_IN_MEMORY = 100
+MOST_IN_MEMORY = 64
 
 # JAX's settings that a user may change between calls, and that change what is traced.
 _SETTINGS = (
