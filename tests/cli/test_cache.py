@@ -36,3 +36,5 @@ def test_no_cache_holds_and_a_damaged_entry_is_replaced(data, tmp_path):
     again = run()
     assert entry.stat().st_size > 100
     assert (again.stdout, again.stderr) == (first.stdout, first.stderr)
+    # The new entry came from JAX's own cache, which shares the folder.
+    assert run().stdout == first.stdout

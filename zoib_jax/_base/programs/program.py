@@ -105,12 +105,14 @@ class Program:
             compiler = (device.client.platform_version, os.environ.get("XLA_FLAGS"), efforts)
             return program, kind, machine, compiler
 
-        return disk.kept(
-            key,
-            lambda: self._compile(static, arrays, tuned),
-            serialize,
-            lambda packed: deserialize_and_load(*packed, device.client, [device]),  # type: ignore[call-arg]
-        )
+        def load(packed: Any) -> Any:
+            serialised, in_tree, out_tree = packed
+            compiled = deserialize_and_load(serialised, in_tree, out_tree, device.client, [device])
+            # One that JAX's own cache gave was stored without its code, and fails only when run.
+            jax.block_until_ready(compiled(*arrays))
+            return compiled
+
+        return disk.kept(key, lambda: self._compile(static, arrays, tuned), serialize, load)
 
     def _compile(self, static: Hashable, arrays: Any, tuned: bool) -> Any:
         """What it gives returns the result and a spare, as `as_one_kernel` does."""
