@@ -91,6 +91,14 @@ def test_a_damaged_entry_is_never_believed(tmp_path_factory, place, byte, is_cut
         assert disk.kept(lambda: "key", pytest.fail) == value  # it is whole again
 
 
+def test_an_entry_under_another_s_name_is_ignored(folder):
+    for key in "ab":
+        disk.kept(lambda key=key: key, lambda key=key: key)
+    first, second = folder.iterdir()
+    second.write_bytes(first.read_bytes())
+    assert [disk.kept(lambda k=key: k, lambda k=key: k) for key in "ab"] == ["a", "b"]
+
+
 def test_a_user_s_code_is_never_kept(folder, compilations):
     means((Law.of(Subclass("y")), "mean"))
     offset = np.float32(3)

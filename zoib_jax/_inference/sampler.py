@@ -1,5 +1,6 @@
 """Warm up and run the chains of every block, in parallel."""
 
+import contextlib
 import functools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -30,6 +31,7 @@ from zoib_jax._inference.convergence import mean_ess
 from zoib_jax._inference.groups import posterior as grouped
 from zoib_jax._inference.groups.start import whiten_with_groups
 from zoib_jax._inference.nuts import chains as nuts
+from zoib_jax._inference.nuts.integrators import integrator_for
 from zoib_jax._inference.nuts.whitening import Whitened, reshaping, unwhitened, whiten_at_mode
 from zoib_jax._inference.posterior import Settings
 
@@ -40,8 +42,6 @@ _group_effects = Program(grouped.group_effects, FAST_COMPILE)
 
 # A block that diverges is sampled afresh with the next, more careful, acceptance rate.
 _ACCEPTANCE_LADDER = (0.8, 0.95, 0.99)
-_SLOW_MIXING = 0.7  # effective draws for each draw
-_SLOW_WITH_GROUPS = 0.25
 _DIVERGING = nuts.STATISTICS.index("diverging") - len(nuts.STATISTICS)  # from the end of a row
 _SETTLING = 8  # transitions in which a warm chain adjusts to a similar data set
 _FIRST_STEP = 0.25
@@ -95,6 +95,12 @@ def _thinned(trace: np.ndarray) -> np.ndarray:
 
 def _stacked(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _on(device: Any) -> contextlib.AbstractContextManager[Any]:
+    """Work goes to the first device anyway."""
+    is_first = device == devices(local=True)[0]
+    return contextlib.nullcontext() if is_first else jax.default_device(device)
 
 
 def _program_for(target: nuts.Target, chains: nuts.Chain, adapting: bool) -> Program:
@@ -164,7 +170,7 @@ class _BlockSampler:
         theta = np.moveaxis(_coefficients(target, kept), -1, 0)
         theta[width:] = np.abs(theta[width:])  # the signs of SDs and correlations are arbitrary
         count = kept[..., 0].size
-        least = _SLOW_WITH_GROUPS if target.factors else _SLOW_MIXING
+        least = integrator_for(len(target.data.weights), total - size).least_ess
         if count >= 1000 and mean_ess(theta[dense]).min() < least * count:
             self.progress.advance(settings.chains * settings.draws, extra=True)
             more = self._run(target, chains, [(settings.draws, False)], acceptance)[1]
@@ -249,12 +255,12 @@ class _BlockSampler:
         is_brief = on_cpu() and sum(length for length, _ in phases) <= self.segment // 4
         targets = {}
         for device in usable[:count]:
-            with jax.default_device(device):
+            with _on(device):
                 targets[device] = target if is_brief else on_device(target)
 
         def run(state: nuts.Chain, which: Any, place: int) -> tuple[nuts.Chain, np.ndarray]:
             device = usable[place % len(usable)]
-            with jax.default_device(device):
+            with _on(device):
                 return self._through_phases(targets[device], state, which, phases, acceptance)
 
         if on_cpu():

@@ -253,6 +253,7 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
             caption=in_labels(joined(" ", diagnostics.notes), names)
         ),
         trace="log_posterior" in plots and image("log_posterior", "Trace of the log posterior"),
+        has_imputations=fitted.study.provenance.imputation is not None,
         description=lines,
         variables=_variables(contents),
         observed=image("observed", "Observed distributions"),

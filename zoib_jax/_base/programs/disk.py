@@ -117,14 +117,17 @@ def kept(
     with contextlib.suppress(Exception):
         if file := _file_for(key()):
             # gzip's checksum finds any damage before a byte is unpickled.
-            value = unpack(pickle.loads(gzip.decompress(file.read_bytes())))
-            with contextlib.suppress(OSError):
-                os.utime(file)
-            return value
+            name, packed = pickle.loads(gzip.decompress(file.read_bytes()))
+            if name == file.name:  # or it is a whole entry, but for another key
+                value = unpack(packed)
+                with contextlib.suppress(OSError):
+                    os.utime(file)
+                return value
     value = make()
     if file:
         with contextlib.suppress(Exception):
-            write_atomically(file, gzip.compress(pickle.dumps(pack(value)), compresslevel=1))
+            entry = pickle.dumps((file.name, pack(value)))
+            write_atomically(file, gzip.compress(entry, compresslevel=1))
             _prune(file.parent)
     return value
 

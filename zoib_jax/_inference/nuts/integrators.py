@@ -21,6 +21,7 @@ class Integrator(NamedTuple):
 
     is_split: bool
     longest_step: float
+    least_ess: float  # for each draw; a block with less runs twice as long
     limits: tuple[tuple[float, int], ...] = ()  # a step size, and the most steps above it
 
     def move(self, z: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
@@ -48,11 +49,12 @@ def integrator_for(rows: int, effects: int) -> Integrator:
     if not effects:
         # Only a nearly normal posterior allows the longest steps. Three of them reach points that
         # are independent of the start. More would reach -z, which says nothing of the variance.
-        return Integrator(True, LONGEST_STEP, ((LONGEST_STEP, 2**SHALLOW - 1),))
+        return Integrator(True, LONGEST_STEP, 0.7, ((LONGEST_STEP, 2**SHALLOW - 1),))
     if effects < _MANY_EFFECTS:
-        return Integrator(False, LONGEST_STEP)
+        return Integrator(False, LONGEST_STEP, 0.25)
     if rows < _ROWS_AN_EFFECT * effects:  # split steps would diverge
-        return Integrator(False, LONGEST_STEP, ((0.27, 15),))
+        return Integrator(False, LONGEST_STEP, 0.25, ((0.27, 15),))
     # A leapfrog's error grows with the number of effects, even if they are normal. Seven of these
-    # steps just pass π, and longer ones would diverge in the tail of the effects' SD.
-    return Integrator(True, 0.47, ((0.27, 15), (0.4, 7)))
+    # steps just pass π, and longer ones would diverge in the tail of the effects' SD. Such short
+    # paths can mix that SD slowly, so more is asked of their effective draws.
+    return Integrator(True, 0.47, 0.5, ((0.27, 15), (0.4, 7)))
