@@ -13,7 +13,7 @@ from zoib_jax._counterfactual.population import select
 from zoib_jax._data.provenance import Imputation
 from zoib_jax._engine.base import Job
 from zoib_jax._engine.layout import Layout
-from zoib_jax._missing.closed_forms import mode_of
+from zoib_jax._inference.asymptotic.laplace import Laplace
 from zoib_jax._missing.densities import density_of
 from zoib_jax._missing.gaps import after_imputation
 from zoib_jax._model.plan import Plan
@@ -33,7 +33,7 @@ def binary(data):
 def test_a_mode_in_closed_form_is_that_of_statsmodels(binary, number, model, formula):
     study = worlds.study(binary, **FAMILIES)
     block = Plan(study.variables).blocks[number]
-    mode = mode_of(block, study, None)
+    mode = Laplace(block.data, study.sampling, np.zeros(sum(block.data.widths)))
     predictor, place = block.predictors[0], mode.places[0]
     matrix = predictor.unit_change[0]
     errors = np.sqrt(np.diag(matrix @ mode.covariance[place, place] @ matrix.T))

@@ -101,8 +101,9 @@ class FitEngine(Engine):
 
     def thetas(self, coefficients: ByParameter, dtype: Any) -> tuple[Theta, ...]:
         """coefficients[run, column] in causal order, padded like their designs."""
-        ordered = tuple(coefficients[variable.model] for variable in self.study.variables)
-        return jax.tree.map(lambda x: self.layout.padded(x.astype(dtype)), ordered)
+        return tuple(
+            self.layout.theta(v, coefficients[v.model], dtype) for v in self.study.variables
+        )
 
     def draws(self, population: Population, seed: int, dtype: Any) -> tuple[Draw, np.ndarray]:
         posterior = self.posterior

@@ -1,6 +1,8 @@
 """A study's rows and designs, in the padded tiles that kernels take."""
 
 import functools
+import itertools
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,19 +13,23 @@ from zoib_jax._counterfactual.designs import Counterfactual
 from zoib_jax._counterfactual.population import Population
 from zoib_jax._counterfactual.shrunk import ShrunkCounterfactual
 from zoib_jax._engine.base import Job
-from zoib_jax._gformula.mechanisms import Regressions, Regressors, Wiring
+from zoib_jax._gformula.mechanisms import Regressions, Regressors, Theta, Wiring, side_by_side
 from zoib_jax._gformula.tiles import Model, Shared, Weighting, cut, tiled, with_columns
-from zoib_jax._model.predictor import AnyDesign
+from zoib_jax._model.predictor import AnyDesign, Predictor
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
 _BATCH_ROWS = 16_384
+_FEW_ROWS = 2048
+
+Designs = tuple[AnyDesign, ...]
+"""Those whose columns stand side by side in one term of a kernel."""
 
 
 class _Built(NamedTuple):
     frame: pd.DataFrame
     key: Any  # all else that they depend on
-    regressors: list[dict[AnyDesign, Regressors]]  # of each data set in a batch
+    regressors: list[dict[Designs, Regressors]]  # of each data set in a batch
 
 
 class Layout:
@@ -48,27 +54,52 @@ class Layout:
         shrunk = {term.design: ShrunkCounterfactual(study, term.design) for term in study.shrunk}
         return {**of_formulas, **shrunk}  # type: ignore[dict-item]
 
-    def padded(self, coefficients: np.ndarray) -> np.ndarray:
-        """coefficients[..., column], with as many columns as the padded designs have."""
-        return with_columns(coefficients, self._width(coefficients.shape[-1]))
+    def _padded(self, parts: Iterable[np.ndarray]) -> np.ndarray:
+        """The parts' values[..., column] side by side, with as many columns as kernels take."""
+        values = np.concatenate(list(parts), axis=-1)
+        return with_columns(values, self._width(values.shape[-1]))
 
-    def mechanism(self, variable: Variable) -> tuple[Regressions, list[AnyDesign]]:
-        """A variable's predictors for the kernels, and the design of each of their terms."""
-        terms: dict[Wiring, AnyDesign] = {}
+    def _fixed_terms(self, predictor: Predictor) -> list[dict[str, AnyDesign]]:
+        """For each of its fixed terms in a kernel, the names of the coefficients and their designs.
+
+        With few rows, the shrunk term joins the common one, so that more models share a program.
+        """
+        common: dict[str, AnyDesign] = {predictor.name: predictor.design}
+        if not predictor.shrunk:
+            return [common]
+        shrunk: dict[str, AnyDesign] = {predictor.shrunk.name: predictor.shrunk.design}
+        return (
+            [common | shrunk] if self._study.provenance.sizes[0] <= _FEW_ROWS else [common, shrunk]
+        )
+
+    def theta(
+        self, variable: Variable, coefficients: Mapping[str, np.ndarray], dtype: Any
+    ) -> Theta:
+        """A variable's coefficients[run, column], as its mechanism takes them."""
+        terms = map(self._fixed_terms, variable.regression.predictors.values())
+        return {
+            next(iter(term)): self._padded(coefficients[name].astype(dtype) for name in term)
+            for term in itertools.chain(*terms)
+        }
+
+    def mechanism(self, variable: Variable) -> tuple[Regressions, list[Designs]]:
+        """A variable's predictors for the kernels, and the designs of each of their terms."""
+        terms: dict[Wiring, Designs] = {}
         for name, p in variable.regression.predictors.items():
             constant = variable.law.takes_any_shapes and p.role == "spread" and len(p.keys) == 1
-            terms[Wiring(name, name, constant=constant and not p.shrunk)] = p.design
-            if p.shrunk:
-                terms[Wiring(name, p.shrunk.name)] = p.shrunk.design
+            for fixed in self._fixed_terms(p):
+                wiring = Wiring(name, next(iter(fixed)), constant=constant and not p.shrunk)
+                terms[wiring] = tuple(fixed.values())
         for number, factor in enumerate(self._study.factors):
             for term, place in factor.places.items():
                 if term.model == variable.model:
-                    terms[Wiring(term.parameter, None, number, place.start)] = term.design
+                    terms[Wiring(term.parameter, None, number, place.start)] = (term.design,)
         return Regressions(variable.law, tuple(terms)), list(terms.values())
 
-    def as_observed(self, design: AnyDesign, rows: np.ndarray, dtype: Any) -> Regressors:
-        """A design as one tile, under each row's own treatment and mediators."""
-        base = np.ascontiguousarray(self.padded(design.factual[rows]).T, dtype)[None, :, None]
+    def as_observed(self, designs: Designs, rows: np.ndarray, dtype: Any) -> Regressors:
+        """A term as one tile, under each row's own treatment and mediators."""
+        factual = self._padded(design.factual[rows] for design in designs)
+        base = np.ascontiguousarray(factual.T, dtype)[None, :, None]
         return Regressors(base, base[:, :0], np.zeros((0, 0, base.shape[1]), dtype), ())
 
     def arrays(
@@ -128,7 +159,7 @@ class Layout:
         first = data_set - data_set % step
         return range(first, min(first + step, len(sizes)))
 
-    def _regressors(self, job: Job, data_set: int, dtype: Any) -> dict[AnyDesign, Regressors]:
+    def _regressors(self, job: Job, data_set: int, dtype: Any) -> dict[Designs, Regressors]:
         population = job.population
         batch = self._batch(population, data_set)
         held = [(number, values.tobytes()) for number, values in job.held.items()]
@@ -142,16 +173,22 @@ class Layout:
                 self._last = last
         return last.regressors[batch.index(data_set)]
 
-    def _of_batch(self, job: Job, batch: range, dtype: Any) -> list[dict[AnyDesign, Regressors]]:
+    def _of_batch(self, job: Job, batch: range, dtype: Any) -> list[dict[Designs, Regressors]]:
         study, population = self._study, job.population
         orders = (self._order(population, data_set) for data_set in batch)
         rows = np.concatenate([part.start + order for part, order in orders])
         frame = population.frame.iloc[rows]
         arms = list(map(study.specification.arm, (population.control, population.treated)))
-        by_data_set: list[dict[AnyDesign, Regressors]] = [{} for _ in batch]
-        for design, counterfactual in self.counterfactuals.items():
+        by_data_set: list[dict[Designs, Regressors]] = [{} for _ in batch]
+
+        @functools.lru_cache(None if len(rows) <= _BATCH_ROWS else 0)  # large ones serve one term
+        def of_design(design: AnyDesign) -> Regressors:
             factual = design.factual[rows] if population.frame is study.model_frame else None
-            whole = counterfactual.regressors(frame, arms, job.held, factual)
+            return self.counterfactuals[design].regressors(frame, arms, job.held, factual)
+
+        terms = (self.mechanism(variable)[1] for variable in study.variables)
+        for designs in dict.fromkeys(itertools.chain(*terms)):
+            whole = side_by_side(list(map(of_design, designs)))
             # With an axis for the data sets after that of the arms, all are tiled at once.
             shape = (len(arms), len(batch), len(rows) // len(batch))
             base, slope = (x.reshape(*shape, x.shape[-1]) for x in (whole.base, whole.slope))
@@ -160,5 +197,5 @@ class Layout:
             )
             for number, by_design in enumerate(by_data_set):
                 base, slope = (np.ascontiguousarray(x[..., number, :]) for x in whole[:2])
-                by_design[design] = whole._replace(base=base, slope=slope)
+                by_design[designs] = whole._replace(base=base, slope=slope)
         return by_data_set

@@ -55,8 +55,7 @@ def log_likelihood(engine: FitEngine, variable: Variable, chosen: Any = slice(No
 
 def _draws(engine: FitEngine, variable: Variable, dtype: Any, seed: int | None) -> Draw:
     posterior = engine.posterior
-    theta = by_draw(posterior.coefficients[variable.model])
-    theta = {name: engine.layout.padded(x).astype(dtype) for name, x in theta.items()}
+    theta = engine.layout.theta(variable, by_draw(posterior.coefficients[variable.model]), dtype)
     count = engine.settings.chains * engine.settings.draws
     keys = seeds(engine.seed(seed), f"replicate {variable.model}", count)
     effects = tuple(posterior.effects[factor.column] for factor in engine.study.factors)

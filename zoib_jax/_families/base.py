@@ -237,7 +237,7 @@ class Family:
         absent = Family._fixed_intercepts(self, y)
         fixed = tuple(p.name for p in self.parameters if p.name in absent)
         names = tuple(p.name for p in self.parameters if p.name not in fixed)
-        likelihood = _WholeLikelihood(self._anonymous(), fixed)
+        likelihood = WholeLikelihood(self._anonymous(), fixed)
         return [LikelihoodPart(names, likelihood, np.ones(len(y), bool), self._observed(y)[None])]
 
     def _fixed_intercepts(self, y: np.ndarray) -> dict[str, float]:
@@ -279,7 +279,7 @@ class Family:
 
 
 @dataclass(frozen=True)
-class _WholeLikelihood:
+class WholeLikelihood:
     """A family's log-density as one block; equal families give equal, hashable callables."""
 
     family: Family

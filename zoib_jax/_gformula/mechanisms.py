@@ -57,6 +57,19 @@ class Regressors(NamedTuple):
     products: tuple[dict[int, Curve], ...]  # each has a curve for one parent or more
 
 
+def side_by_side(parts: Sequence[Regressors]) -> Regressors:
+    """The regressors of a design with the columns of all of these. They must not be tiled yet."""
+    if len(parts) == 1:
+        return parts[0]
+    shapes = np.array([part.selection.shape for part in parts])
+    selection = np.zeros(shapes.sum(axis=0))
+    for part, ends, shape in zip(parts, shapes.cumsum(axis=0), shapes, strict=True):
+        selection[tuple(map(slice, ends - shape, ends))] = part.selection
+    base, slope = (np.concatenate([part[k] for part in parts], axis=-1) for k in (0, 1))
+    products = tuple(product for part in parts for product in part.products)
+    return Regressors(base, slope, selection, products)
+
+
 def dot(left: AnyArray, right: AnyArray) -> Array:
     """Contract adjacent axes, without the reduced precision that GPUs use by default."""
     return jnp.tensordot(left, right, 1, precision="highest")

@@ -14,6 +14,7 @@ from zoib_jax._base.placement import on_host
 from zoib_jax._base.programs.options import FAST_CODE, FAST_COMPILE
 from zoib_jax._base.programs.program import Program
 from zoib_jax._families.base import RowLikelihood
+from zoib_jax._families.closed_forms import ClosedForm, closed_form_of
 from zoib_jax._inference.block_data import Padded, linear_predictors, padded_to
 from zoib_jax._inference.priors import Normal
 
@@ -38,6 +39,15 @@ class RowExpansion(NamedTuple):
     rounded: Any = None  # the values in float32
 
 
+def _nudged(eta: Any) -> Any:
+    """η itself, and then with each predictor nudged in turn."""
+    return eta + _NUDGE * np.eye(len(eta) + 1, len(eta), k=-1)[..., None]
+
+
+def _by_differences(values: Any, gradients: Any) -> RowExpansion:
+    return RowExpansion(values[0], gradients[0], (gradients[0] - gradients[1:]) / _NUDGE)
+
+
 def _row_expansion(log_likelihood: RowLikelihood, data: Padded, eta: Array) -> RowExpansion:
     """Rows are independent, so nudging a predictor gives every row's second derivative at once.
 
@@ -49,9 +59,16 @@ def _row_expansion(log_likelihood: RowLikelihood, data: Padded, eta: Array) -> R
         used = data.weights > 0
         return jnp.where(used, rows, 0), jnp.where(used, pull_back(data.weights)[0], 0)
 
-    nudges = _NUDGE * np.eye(len(eta) + 1, len(eta), k=-1)
-    rows, nudged = jax.vmap(with_gradients)(eta + nudges[..., None])
-    return RowExpansion(rows[0], nudged[0], (nudged[0] - nudged[1:]) / _NUDGE)
+    return _by_differences(*jax.vmap(with_gradients)(_nudged(eta)))
+
+
+def _in_closed_form(form: ClosedForm, data: Padded, eta: np.ndarray) -> RowExpansion:
+    statistic, weights = (np.asarray(x)[: eta.shape[1]] for x in (data.statistics[0], data.weights))
+    with np.errstate(all="ignore"):  # a trial step may overflow, and is then rejected
+        values, gradients = form(_nudged(eta), statistic)
+        rounded, _ = form(eta.astype(np.float32), statistic.astype(np.float32))
+        used = (np.where(weights > 0, x, 0) for x in (values, gradients * weights))
+        return _by_differences(*used)._replace(rounded=rounded)
 
 
 def _expand_rows(log_likelihood: RowLikelihood, data: Padded, eta: Array) -> RowExpansion:
@@ -66,6 +83,8 @@ _expand_many_rows = Program(_expand_rows, FAST_CODE)
 def expand_rows(log_likelihood: RowLikelihood, data: Padded, eta: np.ndarray) -> RowExpansion:
     """The expansion at eta[predictor, row], in NumPy's arrays. One program serves all designs."""
     predictors, count = eta.shape
+    if count <= _MANY_ROWS and (form := closed_form_of(log_likelihood)):
+        return _in_closed_form(form, data, eta)
     padded = padded_to(eta, predictors, len(data.weights))
     program = _expand_many_rows if len(data.weights) > _MANY_ROWS else _expand_few_rows
     with jax.enable_x64(True), on_host():

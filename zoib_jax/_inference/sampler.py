@@ -288,12 +288,16 @@ def _with_sizes(blocks: Sequence[BlockData]) -> tuple[list[BlockData], list[int]
 
 def compile_samplers(blocks: Sequence[BlockData]) -> None:
     """Compile what `sample_blocks` will most likely need, by one idle transition."""
-    for block, height, widths in zip(*_with_sizes(blocks), strict=True):
+
+    def compile_for(sized: tuple[BlockData, int, list[int]]) -> None:
+        block, height, widths = sized
         data = pad_on_host(block, widths, height=height)
         whitened = unwhitened(block.log_likelihood, data, block.whole_prior(widths))
         with Progress("", 1, False) as progress:
             at_rest = np.zeros(sum(widths), bool)
             _BlockSampler(whitened, progress, seeds(0, "", 1), at_rest).stand_still()
+
+    in_threads(compile_for, zip(*_with_sizes(blocks), strict=True), len(blocks))
 
 
 def sample_blocks(

@@ -11,8 +11,8 @@ from scipy import special
 
 from zoib_jax._engine.fitted_means import Eta, drawn, log_density
 from zoib_jax._families.categorical.sequential import Sequential
+from zoib_jax._families.closed_forms import is_logistic
 from zoib_jax._families.gaussian import Gaussian
-from zoib_jax._missing.closed_forms import is_logistic
 from zoib_jax._missing.residuals import Mixture
 from zoib_jax._model.variable import Variable
 

@@ -11,7 +11,6 @@ from zoib_jax._base.errors import collect_warnings
 from zoib_jax._families.gaussian import Gaussian
 from zoib_jax._inference.asymptotic.laplace import Laplace
 from zoib_jax._inference.posterior import ByParameter
-from zoib_jax._missing.closed_forms import mode_of
 from zoib_jax._model.blocks import by_factor, by_predictor, with_random_effects
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.study import Study
@@ -54,7 +53,7 @@ class _AroundMode:
         for block in blocks:
             size = sum(block.data.widths)
             key = (block.name, size)
-            mode = mode_of(block, study, self._modes.get(key))
+            mode = Laplace(block.data, study.sampling, np.zeros(size), self._modes.get(key))
             self._modes[key] = mode
             theta = mode.draws(rng.normal(size=(1, size)), np.arange(size), robust=robust)
             thetas.append([theta[0, place] for place in mode.places])
