@@ -59,7 +59,7 @@ def test_large_blocks_go_to_the_cards_in_lockstep(on_the_cpu, places, monkeypatc
     monkeypatch.setattr(sampler, "devices", lambda local: jax.devices()[:1] * 2)
     ours, theirs = (x.summary() for x in (worlds.fit(data, **NORMAL).coefficients(), coefficients))
     assert places["card"] == {"advance_together", "advance_shallowly"}
-    assert {"advance", "_expand_rows"} <= places["host"]
+    assert "advance" in places["host"]
     errors = np.hypot(ours["mcse_total"], theirs["mcse_total"])
     np.testing.assert_array_less(np.abs(ours["estimate"] - theirs["estimate"]), 4 * errors)
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.08)

@@ -101,9 +101,10 @@ class Design:
         self._parts: dict[frozenset[str] | None, _Part] = {}
         self._spec: ModelSpec
         self._plain: PlainTerms
+        self._plain_columns: list[str]
         if like is not None and like._has_coding_for(terms, self.inputs, frame):  # noqa: SLF001
             self._spec, self._plain = like._spec, like._plain  # noqa: SLF001
-            self._refuse_oversize_columns(len(like.centre), len(frame))
+            self._refuse_oversize_columns(len(like._plain_columns), len(frame))  # noqa: SLF001
             raw = self._plain.values(self.terms, frame, len(frame))
         else:
             count = width(terms, names.aliased(frame, self.inputs))

@@ -65,7 +65,8 @@ def side_by_side(parts: Sequence[Regressors]) -> Regressors:
     selection = np.zeros(shapes.sum(axis=0))
     for part, ends, shape in zip(parts, shapes.cumsum(axis=0), shapes, strict=True):
         selection[tuple(map(slice, ends - shape, ends))] = part.selection
-    base, slope = (np.concatenate([part[k] for part in parts], axis=-1) for k in (0, 1))
+    base = np.concatenate([part.base for part in parts], axis=-1)
+    slope = np.concatenate([part.slope for part in parts], axis=-1)
     products = tuple(product for part in parts for product in part.products)
     return Regressors(base, slope, selection, products)
 

@@ -25,9 +25,9 @@ _MANY_ROWS = 20_000  # from which optimised code repays its compile time
 class Expansion(NamedTuple):
     """The penalised loss, its gradient and its Hessian."""
 
-    value: Array
-    gradient: Array
-    hessian: Array
+    value: Any
+    gradient: Any
+    hessian: Any
 
 
 class RowExpansion(NamedTuple):

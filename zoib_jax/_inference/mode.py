@@ -220,7 +220,7 @@ def find_mode_from_host(
     return np.asarray(search.theta), np.asarray(search.hessian)
 
 
-def is_short(designs: Sequence[np.ndarray], step: np.ndarray, length: float) -> bool:
+def is_short(designs: Sequence[Any], step: np.ndarray, length: float) -> bool:
     """Whether a likelihood is close to quadratic along a step, for designs[column, row].
 
     A standard error for each coefficient is not far, unless it moves some rows a long way.

@@ -104,7 +104,8 @@ def start_chain(z: np.ndarray, step_size: float) -> Chain:
 
 def in_new_target(chain: Chain) -> Chain:
     """The chain with its step size, about to evaluate another potential as in `start_chain`."""
-    return chain._replace(state=np.r_[chain.state[:-2], _UNKNOWN, _UNKNOWN])
+    state: Any = np.r_[chain.state[:-2], _UNKNOWN, _UNKNOWN]
+    return chain._replace(state=state)
 
 
 def _gain_and_score(log_likelihood: RowLikelihood, rows: Any, move: Array) -> tuple[Array, Array]:
