@@ -15,6 +15,7 @@ from zoib_jax._base.compile import computed_once
 from zoib_jax._inference.products import product
 
 _MOST_TERMS = 8  # of a partial sum
+_MOST_PADDING = 1.25  # for whole groups in one stage
 
 
 class Membership(NamedTuple):
@@ -23,12 +24,13 @@ class Membership(NamedTuple):
 
 
 def membership(codes: np.ndarray, count: int) -> Membership:
-    """Large groups are summed in stages, so that padding stays in proportion."""
+    """Groups of unequal sizes are summed in stages, so that padding stays in proportion."""
     stages = []
     owners = codes
     while True:
         sizes = np.bincount(owners, minlength=count)
-        width = min(int(sizes.max()), _MOST_TERMS)
+        is_balanced = sizes.max() <= _MOST_PADDING * sizes.mean()
+        width = int(sizes.max() if is_balanced else min(sizes.max(), _MOST_TERMS))
         sums = np.maximum(-(-sizes // width), 1)
         order = np.argsort(owners, kind="stable")
         rank = np.arange(len(owners)) - (sizes.cumsum() - sizes)[owners[order]]
