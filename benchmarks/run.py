@@ -2,7 +2,8 @@
 
     python benchmarks/run.py [--quick] [--resume] [--all]
 
-PyMC and nutpie are no dependencies of the package; without them their row is left out.
+PyMC, nutpie and R's `mediation` are no dependencies of the package; without them their rows are
+left out. `plot.py` draws the result.
 """
 
 import argparse
