@@ -29,8 +29,9 @@ def membership(codes: np.ndarray, count: int) -> Membership:
     owners = codes
     while True:
         sizes = np.bincount(owners, minlength=count)
-        is_balanced = sizes.max() <= _MOST_PADDING * sizes.mean()
-        width = int(sizes.max() if is_balanced else min(sizes.max(), _MOST_TERMS))
+        largest = int(sizes.max())
+        is_balanced = largest <= _MOST_PADDING * sizes.mean()
+        width = largest if is_balanced else min(largest, _MOST_TERMS)
         sums = np.maximum(-(-sizes // width), 1)
         order = np.argsort(owners, kind="stable")
         rank = np.arange(len(owners)) - (sizes.cumsum() - sizes)[owners[order]]
