@@ -169,9 +169,9 @@ def without_idle_rows(block: BlockData) -> BlockData:
     )
 
 
-def pad(block: BlockData, widths: Sequence[int], weights: Any = 1.0, height: int = 0) -> Padded:
+def pad(block: BlockData, widths: Sequence[int], weights: Any = 1.0) -> Padded:
     """The block's arrays on the device, padded to these widths and to a size that others share."""
-    return on_device(pad_on_host(block, widths, weights, height))
+    return on_device(pad_on_host(block, widths, weights))
 
 
 def pad_on_host(
