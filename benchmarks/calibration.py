@@ -1,11 +1,12 @@
 """Are the posteriors and the intervals calibrated?
 
-    python benchmarks/calibration.py [ranks] [coverage] [clusters] [survival] [--output DIR]
+    python benchmarks/calibration.py [ranks] [coverage] [clusters] [survival] [surveys] [--output DIR]
 
 ranks     simulation-based calibration of each family's sampler
 coverage  of the 95% intervals, with default chains
 clusters  the same in a cluster-randomised trial, with random effects and without
 survival  the same in trials with censoring, and with a gamma outcome and a nominal mediator
+surveys   the same in stratified samples of clusters, and in a case-control sample
 
 Stop it at any time; the same command resumes.
 """
@@ -21,6 +22,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+import survey_worlds
 from scipy import stats
 
 import zoib_jax as zj
@@ -261,10 +263,26 @@ def coverage(folder, pool, count, worlds=coverage_worlds):
     return pd.DataFrame(rows).T
 
 
+def surveys(folder, pool, count):
+    rows = {}
+    for name in survey_worlds.WORLDS:
+        found = resumed(survey_worlds.replicate, [(name, k) for k in range(count)], folder, pool)
+        errors, sds, covers = np.moveaxis(list(found.values()), 1, 0)
+        rmse = np.sqrt((errors**2).mean(axis=0))
+        rows[name] = {
+            **dict(zip(survey_worlds.EFFECTS, 100 * covers.mean(axis=0), strict=True)),
+            "bias / RMSE": max(errors.mean(axis=0) / rmse, key=abs),
+            "SD / RMSE": np.mean(np.sqrt((sds**2).mean(axis=0)) / rmse),
+        }
+        print(name, {k: round(float(v), 3) for k, v in rows[name].items()}, flush=True)
+    return pd.DataFrame(rows).T
+
+
 def main():
     parts = {"ranks": ranks, "coverage": coverage}
     parts["clusters"] = functools.partial(coverage, worlds=cluster_worlds)
     parts["survival"] = functools.partial(coverage, worlds=survival_worlds)
+    parts["surveys"] = surveys
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

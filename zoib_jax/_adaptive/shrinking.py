@@ -109,8 +109,8 @@ class Shrinker:
     ) -> list[tuple[WorkingModel, np.ndarray]]:
         """The linear regression of each of a column's responses."""
         x, weights = self._matrix(lines(predictors)), self._weights(column)
-        clusters = self._study.sampling.clusters
-        return [least_squares(x, y, weights, clusters) for y in self._response(column).T]
+        sampling = self._study.sampling
+        return [least_squares(x, y, weights, sampling) for y in self._response(column).T]
 
     def _slopes(self, column: str, covariates: tuple[Basis, ...]) -> np.ndarray:
         """[response, covariate's column], given the treatment unless that is the column."""

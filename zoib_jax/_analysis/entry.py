@@ -12,7 +12,7 @@ from zoib_jax._analysis.pipeline import fit_study
 from zoib_jax._analysis.preparation import UNSTATED_MISSING, prepare
 from zoib_jax._analysis.vetting import vetted
 from zoib_jax._base import arguments, limits
-from zoib_jax._base.calls import Change, argument, keyword
+from zoib_jax._base.calls import Change, Unstated, argument, keyword
 from zoib_jax._base.errors import InputError, collect_warnings, issue
 from zoib_jax._base.forking import refuse_fork
 from zoib_jax._base.progress import Progress
@@ -23,6 +23,9 @@ from zoib_jax._missing.incomplete import CannotImpute, check_imputable
 from zoib_jax._model.specification import Mediators, Specification, specify
 from zoib_jax._model.study import Study
 from zoib_jax._storage import saved_fit
+from zoib_jax._surveys.arguments import inference_for, refusal_of_random_effects
+
+_UNSTATED_NUTS: Any = Unstated("nuts")  # the default, which gives way to a sampling design
 
 
 def fit(
@@ -40,11 +43,16 @@ def fit(
     heterogeneous: bool = False,
     missing: Literal["model", "drop", "raise"] = UNSTATED_MISSING,
     auxiliary: Sequence[str] = (),
-    inference: Literal["nuts", "bootstrap"] = "nuts",
+    inference: Literal["nuts", "bootstrap"] = _UNSTATED_NUTS,
     groups: str | Sequence[str] | None = None,
     correlate_groups: bool = False,
     cluster: str | None = None,
     weights: str | None = None,
+    strata: str | None = None,
+    subpopulation: Any = None,
+    replicate_weights: str | Sequence[str] | None = None,
+    replicate_scale: float | Sequence[float] | None = None,
+    prevalence: float | None = None,
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 200,
@@ -79,13 +87,21 @@ def fit(
             warns, and "raise" refuses them.
         auxiliary: Columns that help to predict the missing values. They enter no causal model, so
             they may come after the treatment or the outcome.
-        inference: "nuts" for the posterior, or "bootstrap" for resampled maximum likelihood.
+        inference: "nuts" for the posterior, or "bootstrap" for resampled maximum likelihood. Any
+            argument from `cluster` to `prevalence` chooses the bootstrap.
         groups: A column, or two, whose groups get random intercepts in each family that names just
             its column. In a formula, write (1 | school) or (1 + m | person) instead.
         correlate_groups: Correlate all random effects of a group, which adjusts for causes that the
             mediator and the outcome share at that level.
-        cluster: A column of clusters to resample whole. Bootstrap only.
-        weights: A column of survey weights. Bootstrap only.
+        cluster: A column of clusters to resample whole. Its codes may restart in each stratum.
+        weights: A column of survey weights. A row with a weight of 0 counts only in the design.
+        strata: A column of the strata within which clusters, or else rows, were sampled.
+        subpopulation: The rows to analyse, while all rows count in the design: a boolean for each,
+            the name of such a column, or {column: value or list of values}.
+        replicate_weights: The columns of a survey's replicate weights, or a pattern such as
+            "repwt*". They take the place of `strata` and `cluster`.
+        replicate_scale: Their variance is scale × Σ (θ_r - θ)². One number, or one for each.
+        prevalence: For a case-control sample, the share of cases in the population.
         chains: The number of NUTS chains.
         draws: Draws kept from each chain, or the number of resamples.
         warmup: Transitions that each chain spends on adaptation.
@@ -100,7 +116,6 @@ def fit(
         InputError: If the data or the arguments are at fault. Checks come before sampling.
     """
     refuse_fork()
-    settings = check_settings(inference, chains, draws, warmup, prior_scale, target_accept, seed)
     specification = specify(
         treatment,
         mediator,
@@ -117,30 +132,24 @@ def fit(
         correlate_groups=correlate_groups,
         cluster=cluster,
         weights=weights,
+        strata=strata,
+        subpopulation=subpopulation,
+        replicate_weights=replicate_weights,
+        replicate_scale=replicate_scale,
+        prevalence=prevalence,
         priors=priors,
     )
-    is_resampled = inference == "bootstrap"
-    if specification.sampling_columns and not is_resampled:
-        raise InputError(
-            sentence(
-                "{cluster} and {weights} need {bootstrap}: the posterior that NUTS samples takes "
-                "no weights, and models clusters by random effects. For those, use {groups}.",
-                cluster=keyword("cluster"),
-                weights=keyword("weights"),
-                bootstrap=Change(inference="bootstrap"),
-                groups=keyword("groups"),
-            )
-        )
-    nuts = Change(inference="nuts")
+    chosen = inference_for(specification, inference)
+    settings = check_settings(chosen, chains, draws, warmup, prior_scale, target_accept, seed)
+    is_resampled = chosen == "bootstrap"
     if specification.priors and is_resampled:
         reason = ". The bootstrap maximises the likelihood alone."
-        raise InputError(keyword("priors"), " needs ", nuts, reason)
+        raise InputError(keyword("priors"), " needs ", Change(inference="nuts"), reason)
 
     def checked(spec: Specification, missing: str) -> Study:
         study = prepare(data, spec, missing, settings.prior_scale, is_resampled)
         if study.factors and is_resampled:
-            template = "Random effects need {nuts}. With the bootstrap, use {cluster} instead."
-            raise InputError(sentence(template, nuts=nuts, cluster=keyword("cluster")))
+            raise refusal_of_random_effects(spec)
         _check_work(study, settings)
         check_imputable(study)
         return study

@@ -125,7 +125,7 @@ class _Resampler:
         self._starts = starts
         self._resamples = self._failed = self._lacking_an_arm = 0
         # By the description of a block:
-        self._penalised: Counter[Text] = Counter()
+        self._mended: Counter[Text] = Counter()
         self._separated: set[Text] = set()
         self._suspects: dict[Predictor, Caution] = {}  # of the first data set
 
@@ -143,12 +143,12 @@ class _Resampler:
             raise InputError(joined(" ", [error.text, *suspects.values()])) from None
         if not self._resamples:
             self._suspects = suspects
-        self._resamples += settings.draws
+        self._resamples += bootstrap.fitted
         self._failed += bootstrap.failed
         self._lacking_an_arm += bootstrap.lacking_an_arm
         for block, fits in zip(blocks, bootstrap.estimates, strict=True):
-            if fits.penalised and not block.data.penalised:
-                self._penalised[block.description] += fits.penalised
+            if fits.mended and not block.data.penalised:
+                self._mended[block.description] += fits.mended
                 if fits.separated:
                     self._separated.add(block.description)
         resampled = plan.coefficients(
@@ -162,21 +162,24 @@ class _Resampler:
         )
         return Posterior(resampled, [block.name for block in blocks], [], {}, original, keys)
 
+    def _note_on(self, block: Text, study: Study) -> str:
+        is_separated = block in self._separated
+        how = f"are lightly penalised, as by a Normal(0, {study.prior_scale:g}²) prior"
+        if not (is_separated or study.sampling.is_plain):
+            how = "move the weights half as far, and their deviations are doubled (Fay's method)"
+        return sentence(
+            "The likelihood of {block} has no unique maximum in {where} (separation, or an absent "
+            "level), so those fits {how}.",
+            block=block,
+            where="the data"
+            if is_separated
+            else f"{self._mended[block]} of {self._resamples} resamples",
+            how=how,
+        )
+
     def notes(self, study: Study) -> list[str]:
         """It also warns, if many resamples failed. `study` is the first data set."""
-        notes: list[str] = [
-            sentence(
-                "The likelihood of {block} has no unique maximum in {where} (separation, or an "
-                "absent level), so those fits are lightly penalised, as by a Normal(0, {sd:g}²) "
-                "prior.",
-                block=block,
-                where="the data"
-                if block in self._separated
-                else f"{count} of {self._resamples} resamples",
-                sd=study.prior_scale,
-            )
-            for block, count in self._penalised.items()
-        ]
+        notes = [self._note_on(block, study) for block in self._mended]
         if count := self._lacking_an_arm:
             treatment = Quoted(study.specification.treatment)
             notes.append(Text(f"{count} resamples lacked an arm of ", treatment, _REPLACED))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from zoib_jax._analysis import priors, refining, reporting
+from zoib_jax._analysis import prevalence, priors, refining, reporting
 from zoib_jax._analysis.estimands import Estimands, On
 from zoib_jax._base import arguments
 from zoib_jax._base.blas import blas_threads_for
@@ -190,6 +190,29 @@ class Fit(Estimands, Readable):
             ```
         """
         return priors.prior_sensitivity(self._engine, widths, estimand)
+
+    @keeping_cautions
+    def prevalence_sensitivity(
+        self,
+        prevalences: float | Sequence[float] | None = None,
+        *,
+        estimand: str | None = None,
+        scale: ScaleName = "difference",
+    ) -> Estimates:
+        """A case-control study's effects, fitted again under other prevalences.
+
+        Args:
+            prevalences: By default, those with half and twice the odds of the one that was stated.
+                That one is always included.
+            estimand: "effects", "path_effects" or "interventional_effects".
+            scale: As in `effects`.
+
+        Example:
+            ```python
+            fit.prevalence_sensitivity([0.1, 0.2])  # for a fit with prevalence=
+            ```
+        """
+        return prevalence.prevalence_sensitivity(self._engine, prevalences, estimand, scale)
 
     def plot(
         self,

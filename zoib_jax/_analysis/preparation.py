@@ -11,13 +11,11 @@ from zoib_jax._base import limits
 from zoib_jax._base.arguments import one_of
 from zoib_jax._base.calls import Change, Unstated, keyword
 from zoib_jax._base.errors import InputError, collect_warnings, issue, warn
-from zoib_jax._base.text import Quoted, Text
-from zoib_jax._base.wording import examples
 from zoib_jax._counterfactual.designs import Counterfactual
 from zoib_jax._data import columns, labels
 from zoib_jax._data.gaps import shared_within_groups
 from zoib_jax._data.imputations import unstacked
-from zoib_jax._data.responses import check_response
+from zoib_jax._data.responses import check_response, numeric_values
 from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels
 from zoib_jax._families.survival import Survival
@@ -41,6 +39,9 @@ from zoib_jax._screening.main_terms import check_main_terms
 from zoib_jax._screening.overlap import check_overlap
 from zoib_jax._screening.units import check_units_by_arm
 from zoib_jax._screening.usable_rows import Used, usable_rows
+from zoib_jax._surveys.case_control import refuse_matched_sets, with_prevalence
+from zoib_jax._surveys.cautions import check_design
+from zoib_jax._surveys.reading import read_surveys, with_surveys
 
 UNSTATED_MISSING: Any = Unstated("model")  # the default, under which a table with gaps warns
 _HARMLESS_SHARE = 0.2  # of the rows; with no more imputed, even two data sets will do
@@ -69,24 +70,33 @@ def prepare(
     if not frames:
         raise InputError("The list of imputed data sets is empty.")
     columns.require_columns(frames[0], [spec.treatment, *spec.covariates])
+    frames, surveys = read_surveys(frames, spec)
+    spec = dataclasses.replace(spec, subpopulation=None)
     frames, spec = with_times_as_numbers(frames, spec)
     if isinstance(spec.outcome, Survival):  # a reused family holds the cuts of other data
         unsettled = dataclasses.replace(spec.outcome, _cuts=None, _causes=())
         spec = dataclasses.replace(spec, outcome=unsettled)
     variables, predictors, factors = roles(frames[0], spec)
     grouping = [name for parts in factors.values() for name in parts]
-    extras = [*spec.sampling_columns.values(), *grouping]
+    extras = [*filter(None, [spec.cluster, spec.weights]), *grouping]
     names = [spec.treatment, *variables, *spec.follow_up_columns.values(), *predictors]
     names += [*extras, *spec.auxiliary]
     identifiers = [name for name in grouping if name not in (spec.treatment, *predictors)]
+    if spec.strata is not None and spec.strata not in names:
+        names.append(spec.strata)
+        identifiers.append(spec.strata)
+        extras.append(spec.strata)
     essential = list(dict.fromkeys([spec.treatment, *extras]))
     used = Used(list(dict.fromkeys(names)), variables, [spec.cluster, *identifiers], essential)
     frame, provenance = usable_rows(frames, spec, used, missing)
+    provenance = with_surveys(provenance, surveys)
     for name, parts in factors.items():
         if len(parts) > 1:
             frame[name] = combinations_of(frame[list(parts)])
     if provenance.keeps_incomplete and len(frames) == 1:
-        units = [frame[name] for name in (*factors, spec.cluster) if name is not None]
+        units = [frame[name] for name in factors]
+        if spec.cluster is not None:
+            units.append(pd.Series(surveys[0].clusters[provenance.positions]))
         for name in provenance.missing.keys() - {variables[-1], *essential}:
             frame[name] = shared_within_groups(frame[name], units).array
     declared = frame[variables]  # an ordinal scale keeps the levels that nobody chose
@@ -124,10 +134,14 @@ def prepare(
     identification.check_covariates(first, varied, spec.treatment)
     identification.check_covariates(first, spec.auxiliary, spec.treatment, "auxiliary column")
     _check_imputations(frame, provenance.sizes)
-    _check_sampling_design(frame, spec)
+    if spec.prevalence is not None:
+        is_case = numeric_values(spec.outcome, frame[variables[-1]]) == 1
+        provenance = with_prevalence(provenance, is_case, spec.prevalence)
     for name in factors:
         check_factor(first[name])
     study = Study(spec, frame, provenance, prior_scale, is_resampled)
+    refuse_matched_sets(study.first, frames[0])
+    check_design(study.first)
     check_one_row_a_person(study.first, frames[0])
     check_units_by_arm(study.first, (control, treated))
     complete = complete_rows(study.first)
@@ -179,25 +193,6 @@ def _check_imputations(frame: pd.DataFrame, sizes: tuple[int, ...]) -> None:
             "erratic: often very wide, and sometimes too short.",
             "Use 20 imputations or more.",
         )
-
-
-def _check_sampling_design(frame: pd.DataFrame, spec: Specification) -> None:
-    if spec.weights is not None:
-        weights = frame[spec.weights]
-        bad = weights if columns.is_categorical(weights) else weights[weights <= 0]
-        if len(bad):
-            raise InputError(
-                f"The weights in {spec.weights!r} must be numbers above 0, not "
-                f"{examples(bad.unique())}. Correct them, or remove those rows."
-            )
-    if spec.cluster is not None and (count := frame[spec.cluster].nunique()) < 20:
-        if count < 4:
-            raise InputError(
-                f"{spec.cluster!r} has only {count} clusters, too few to resample. Use it as a "
-                "covariate instead."
-            )
-        finding = f" has only {count} clusters, so intervals will tend to be too narrow."
-        warn("few_clusters", Text(Quoted(spec.cluster), finding))
 
 
 def _check_labels(

@@ -9,6 +9,7 @@ from zoib_jax._base.text import Labels
 from zoib_jax._base.threads import in_background
 from zoib_jax._base.wording import suggestion
 from zoib_jax._checks.checker import Checker
+from zoib_jax._checks.design_effects import design_effects
 from zoib_jax._data.labels import checked_labels, display_names
 from zoib_jax._effects.decompositions import kind_of
 from zoib_jax._effects.per_unit import effects_per_unit
@@ -111,6 +112,7 @@ def contents(
         checked=checked,
         richer=checker.richer_study if record_of(checked).comparison else None,
         missing_values=fit.missing_values() if study.provenance.patterns else None,
+        design_effects=design_effects(engine_of(fit)) if study.sampling.is_survey else None,
     )
 
 
@@ -172,6 +174,8 @@ def _of_the_design(fit: Any, contents: "Contents") -> Iterator[Estimates]:
         yield from where_supported(fit.by_treatment, **options)
     if study.outcome.event_time and "over_time" not in given:
         yield fit.effects_over_time(**options)
+    if spec.prevalence is not None and "prevalence" not in given:
+        yield fit.prevalence_sensitivity(**_scale_options("mean", scale))
     is_natural = not study.post_treatment
     if is_natural and has_slopes_on_both_paths(study) and "slope_covariance" not in given:
         yield fit.slope_covariance()

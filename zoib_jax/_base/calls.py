@@ -38,6 +38,7 @@ _FLAGS = {
     "group_effects": "--by-group",
     "path_effects": "--paths",
     "prior_sensitivity": "--prior-widths",
+    "prevalence_sensitivity": "--prevalences",
     "missing_sensitivity": "--missing-shifts",
 }
 

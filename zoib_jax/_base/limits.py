@@ -14,6 +14,7 @@ GRID_POINTS = 2_000
 MEDIATORS = 12  # with any post-treatment confounders
 AUXILIARY_COLUMNS = 50
 MEDIATORS_IN_A_TERM = 4
+REPLICATES = 2_000  # columns of replicate weights
 GROUPS = 20_000  # of one factor
 RANDOM_EFFECTS = 20  # of one group
 CORRELATED_EFFECTS = 10

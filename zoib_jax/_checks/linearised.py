@@ -5,17 +5,28 @@ gap between them, which is far smaller than that of either.
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
 import numpy as np
 
+from zoib_jax._counterfactual.population import Population
+from zoib_jax._effects.integration import USUAL, Request, averages
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._engine.remembering import RememberingProbes, reusing_runs
 from zoib_jax._inference.asymptotic.influence import linearise
 from zoib_jax._inference.posterior import by_draw
 
 _STEP = 0.5  # posterior SDs; long enough that a simulated mediator moves smoothly
+_PROBING_K, _PROBING_ROWS = 8, 2000
+
+
+def probed(population: Population, request: Request, engine: FitEngine) -> np.ndarray:
+    """The effects[probe, effect], with enough replicates: their error depends on K·√rows."""
+    enough = math.ceil(_PROBING_K * math.sqrt(_PROBING_ROWS / len(engine.study.frame)))
+    method = USUAL.suited_to(engine, population, request)._replace(K=min(_PROBING_K, enough))
+    return averages(engine, population, method, request).effects[:, 0]
 
 
 class Linearised:
@@ -48,10 +59,10 @@ class Linearised:
         return RememberingProbes(self._engine, jax.tree.map(lambda *x: np.concatenate(x), *probes))
 
     def influence(self, compute: Callable[[FitEngine], np.ndarray]) -> np.ndarray:
-        """Each row's influence on what `compute` gives."""
+        """[quantity, row]: each row's influence on the values[probe, quantity] of `compute`."""
         with reusing_runs():
             values = compute(self._probes)
         by_block = np.split(values, np.cumsum([2 * len(theta) for theta in self._thetas])[:-1])
-        rates = (np.subtract(*both.reshape(2, -1, 1)) / (2 * _STEP) for both in by_block)
+        rates = (np.subtract(*np.split(both, 2)) / (2 * _STEP) for both in by_block)
         pairs = zip(self._linearisations, rates, strict=True)
-        return np.sum([x.influence(rate)[0] for x, rate in pairs], axis=0)
+        return np.sum([x.influence(rate) for x, rate in pairs], axis=0)

@@ -5,7 +5,6 @@ bound, its quantiles, and the total effects on those.
 """
 
 import functools
-import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -15,15 +14,16 @@ from scipy import special
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.text import Quoted, Text
 from zoib_jax._base.wording import number
-from zoib_jax._checks.linearised import Linearised
+from zoib_jax._checks.linearised import Linearised, probed
 from zoib_jax._checks.other_families import other_family
 from zoib_jax._counterfactual.population import Population
-from zoib_jax._effects.integration import Method, Request, averages
+from zoib_jax._effects.integration import Method, Request
 from zoib_jax._effects.robust import ModelFree
 from zoib_jax._engine.event_times import outcomes_and_fits
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._engine.fitted_means import Eta, expected, predictors_by_draw, typical_predictors
-from zoib_jax._inference.model_free.robust import Cell, covariance
+from zoib_jax._inference.model_free.robust import Cell
+from zoib_jax._inference.sampling_design import SamplingDesign
 from zoib_jax._model.variable import Variable
 from zoib_jax._records.record import Record
 from zoib_jax._records.shifts import yardstick
@@ -31,7 +31,6 @@ from zoib_jax._records.shifts import yardstick
 USUAL = Method("monte_carlo", None, None, True)
 SIGNIFICANCE = 0.002  # of each comparison
 _PRIOR_BIAS = 0.1  # SDs by which a right model's posterior mean may stray unexplained
-_PROBING_K, _PROBING_ROWS = 8, 2000
 _DRAWS = 16
 _KEPT_ESTIMATES = 8
 # The quantities that compare whole arms, each with its weights on the control and the treated.
@@ -94,7 +93,7 @@ class RawData:
             return None
         outcome = self._study.outcome
         control, treated = self._arms(outcome, "mean", None)
-        variance = covariance((treated.influence - control.influence)[None], free.clusters)[0, 0]
+        variance = free.sampling.covariance((treated.influence - control.influence)[None])[0, 0]
         span = outcome.scale.span
         return span * (treated.estimate - control.estimate), span * np.sqrt(
             variance * free.inflation
@@ -135,10 +134,10 @@ class RawData:
                     key = (record.context.question, row)
                     if key not in self._influences:
                         one_row = request._replace(rows=[(effect, at)])
-                        compute = functools.partial(self._probe, one_row)
-                        self._influences[key] = self._linearised.influence(compute)
+                        compute = functools.partial(probed, self._population, one_row)
+                        self._influences[key] = self._linearised.influence(compute)[0]
                     influence -= self._influences[key]
-                variance = covariance(spans[row] * influence[None], self._study.sampling.clusters)
+                variance = self._study.sampling.covariance(spans[row] * influence[None])
                 variance = variance[0, 0] * free.inflation
                 draws = len(record.values.draws) // record.context.imputations
                 variance += sds[row] ** 2 * (_PRIOR_BIAS**2 + 2 / draws)
@@ -146,13 +145,6 @@ class RawData:
                     free.degrees_of_freedom, -shift * sds[row] / np.sqrt(variance)
                 )
             yield Gap(row, variable, estimates[row], theirs, shift, p_value)
-
-    def _probe(self, request: Request, engine: FitEngine) -> np.ndarray:
-        # A probe's relative error depends on K·√rows.
-        enough = math.ceil(_PROBING_K * math.sqrt(_PROBING_ROWS / len(self._study.frame)))
-        method = USUAL.suited_to(engine, self._population, request)
-        method = method._replace(K=min(_PROBING_K, enough))
-        return averages(engine, self._population, method, request).effects[:, 0, 0]
 
     def of_quantiles(self, record: Record, change: np.ndarray) -> Iterator[Gap]:
         """The total effects, against those on quantiles weighted by the inverse propensity."""
@@ -167,7 +159,7 @@ class RawData:
             if name != "tau":
                 continue
             control, treated = (
-                _quantile_interval(y, arm.weights, free.clusters, q, z) for arm in free.outcome.arms
+                _quantile_interval(y, arm.weights, free.sampling, q, z) for arm in free.outcome.arms
             )
             theirs = treated[1] - control[1]
             gap = estimates[row] - theirs
@@ -193,13 +185,13 @@ class RawData:
         """For each arm, or half of a dose, the mean residual and its standard error."""
         residuals = self.residuals(variable, target)
         weights = self._study.sampling.weights * variable.counted
-        clusters = self._study.sampling.clusters
+        sampling = self._study.sampling
         by_arm = {}
         for arm, rows in self._study.arms.items():
             shares = weights * rows / (weights @ rows)
             mean = shares @ residuals
             errors = shares * (residuals - mean)
-            variance = max(errors @ errors, np.sum(np.bincount(clusters, errors) ** 2), 1e-300)
+            variance = max(errors @ errors, np.sum(sampling.shares(errors[:, None]) ** 2), 1e-300)
             by_arm[arm] = (mean, np.sqrt(variance))
         return by_arm
 
@@ -249,16 +241,16 @@ class RawData:
 
 
 def _quantile_interval(
-    y: np.ndarray, weights: np.ndarray, clusters: np.ndarray, q: float, z: float
+    y: np.ndarray, weights: np.ndarray, sampling: SamplingDesign, q: float, z: float
 ) -> np.ndarray:
     """A weighted quantile, between the ends of Woodruff's interval of z standard errors."""
     used = weights > 0
-    y, weights, clusters = y[used], weights[used] / weights.sum(), clusters[used]
+    y, weights, sampling = y[used], weights[used] / weights.sum(), sampling.of_rows(used)
 
     def at(ranks: np.ndarray) -> np.ndarray:
         return np.quantile(y, np.clip(ranks, 0, 1), weights=weights, method="inverted_cdf")
 
     below = y <= at(np.array(q))
-    by_cluster = covariance((weights * (below - weights @ below))[None], clusters)[0, 0]
+    by_cluster = sampling.covariance((weights * (below - weights @ below))[None])[0, 0]
     ranks = q + z * np.sqrt(max(by_cluster, q * (1 - q) * weights @ weights)) * np.array([-1, 0, 1])
     return np.where(ranks < 0, -np.inf, np.where(ranks > 1, np.inf, at(ranks)))

@@ -20,6 +20,7 @@ from zoib_jax._base.files import check_folder
 from zoib_jax._base.wording import label
 from zoib_jax._cli import folder, output, requests
 from zoib_jax._cli.arguments import column_of
+from zoib_jax._cli.subpopulation import subpopulation_of
 from zoib_jax._data.columns import observed_levels, require_columns, tidy
 from zoib_jax._data.labels import VALUE_CODES
 from zoib_jax._families.registry import CLASS_NAMES, built_in
@@ -28,8 +29,9 @@ from zoib_jax._results.fitted import all_cautions
 
 _JOBS_COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
 _SETTINGS = ("inference", "chains", "draws", "warmup", "prior_scale", "target_accept", "seed")
-_COLUMNS = ("treatment", "covariates", "moderators", "groups", "cluster", "weights", "auxiliary")
-_MODEL = (*_COLUMNS, "control", "treated", "heterogeneous", "correlate_groups")
+_COLUMNS = ("treatment", "covariates", "moderators", "groups", "auxiliary")
+_DESIGN = ("weights", "strata", "cluster", "replicate_weights", "replicate_scale", "prevalence")
+_MODEL = (*_COLUMNS, *_DESIGN, "control", "treated", "heterogeneous", "correlate_groups")
 _ONLY_IF_GIVEN = ("terms", "missing")  # `fit` can tell its defaults from a user's choice
 _FLAGS_OF_RUN = (
     "zoib-jax: note: Where a remedy has flags for the model or the file, add them to the "
@@ -118,6 +120,7 @@ def _from_files(options: argparse.Namespace) -> tuple[list[pd.DataFrame], dict[s
     families["mediator"] = _in_blocks(families["mediator"], options.mediator)
     model = {name: getattr(options, name) for name in _MODEL}
     model |= {name: value for name in _ONLY_IF_GIVEN if (value := getattr(options, name))}
+    model["subpopulation"] = subpopulation_of(options.subpopulation, frames)
     return frames, model | families
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import math
 import re
 from pathlib import Path
 from typing import Any, NoReturn
@@ -122,8 +123,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add.value("--auxiliary", "COLUMN...", "columns that only help to impute", default=[])
     add.value("--groups", "COLUMN...", "one or two columns whose groups get random intercepts")
     add.switch("--correlate-groups", "adjust for causes that mediator and outcome share by group")
-    add.value("--cluster", "COLUMN", "clusters to resample (bootstrap only)")
-    add.value("--weights", "COLUMN", "survey weights (bootstrap only)")
+    _add_design(parser)
     repeat = "; repeat it for several, in causal order, each followed by its own options"
     _add_variable(parser, "mediator", "a column, or a formula such as 'm ~ a + age'" + repeat)
     add = _Group(parser, "blocks of mediators", **_of_variable("mediator"))
@@ -142,6 +142,27 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add.value("--outcome-start", "TIME", "the time from which the risk is counted", float)
     words = "where the hazard may change (default: quantiles; none: it is constant)"
     add.value("--outcome-cuts", "TIME", words, float, nargs="*")
+
+
+def _fraction(text: str) -> float:
+    above, _, below = text.partition("/")
+    return float(above) / (float(below or 1) or math.nan)
+
+
+def _add_design(parser: argparse.ArgumentParser) -> None:
+    add = _Group(parser, "sampling design, which chooses the bootstrap")
+    add.value("--weights", "COLUMN", "survey weights")
+    add.value("--strata", "COLUMN", "the strata within which clusters or rows were sampled")
+    add.value("--cluster", "COLUMN", "clusters to resample whole")
+    words = "the rows to analyse: a column and its values, a column of 1 and 0, or 'age >= 20'"
+    add.repeated("--subpopulation", "CONDITION...", words)
+    words = "the survey's replicate weights, or a pattern such as 'repwt*'"
+    add.value("--replicate-weights", "COLUMN...", words)
+    words = "their variance's factor, such as 4/80; or one for each"
+    add.value("--replicate-scale", "C...", words, _fraction)
+    add.value(
+        "--prevalence", "P", "for a case-control sample, the population's share of cases", float
+    )
 
 
 def _of_variable(kind: str) -> dict[str, Any]:
@@ -218,6 +239,8 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
 def _add_checks(parser: argparse.ArgumentParser) -> None:
     add = _Group(parser, "results that fit the model again")
     add.value("--prior-widths", "W...", "add the effects under priors so many times as wide", float)
+    words = "add a case-control study's effects at these prevalences (default: half and twice)"
+    add.value("--prevalences", "P", words, float, nargs="*")
     words = "add the power at these sample sizes, if the estimates are true"
     add.value("--power", "N...", words, int)
     words = "simulated studies of each size (default 200)"
@@ -228,7 +251,7 @@ def _add_checks(parser: argparse.ArgumentParser) -> None:
 
 def _add_inference(parser: argparse.ArgumentParser) -> None:
     add = _Group(parser, "inference")
-    words = "the posterior (default), or resampled maximum likelihood"
+    words = "the posterior (default without a sampling design), or resampled maximum likelihood"
     add.choice("--inference", "nuts bootstrap", words)
     add.value("--chains", "N", "how many chains (default 4)", int)
     add.value("--draws", "N", "for each chain, or resamples (default 1000)", int)

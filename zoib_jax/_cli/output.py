@@ -19,6 +19,7 @@ from zoib_jax._model.study import Study
 from zoib_jax._results.chosen_terms import terms_in_lines
 from zoib_jax._results.coefficients import headline
 from zoib_jax._results.description import describe
+from zoib_jax._results.design import design_in_lines, weighting_effect
 from zoib_jax._results.effects import Decomposition
 from zoib_jax._results.estimates import record_of
 from zoib_jax._results.grids import tipping_table
@@ -75,12 +76,23 @@ def _terms(study: Study) -> dict[str, Any]:
     }
 
 
+def _design(study: Study) -> dict[str, Any] | None:
+    if not study.sampling.is_survey:
+        return None
+    return {
+        "degrees_of_freedom": _json_value(study.first.sampling.degrees_of_freedom),
+        "weighting_effect": weighting_effect(study),
+        "description": list(map(in_flags, design_in_lines(study, {}))),
+    }
+
+
 def as_json(analysis: Analysis) -> dict[str, Any]:
     fit, results, cautions, *_ = analysis
     study = fitted(fit).study
     refinement = fitted(fit).refinement
     diagnostics = fit.diagnostics()
     used, given = study.provenance.row_counts
+    given += study.provenance.outsiders
     tables: dict[str, Any] = {name: _records(result.summary()) for name, result in results.items()}
     for name in tables.keys() & {"effects", "path_effects", "interventional_effects"}:
         tables[name] = {row.pop("effect"): row for row in tables[name]}
@@ -95,6 +107,7 @@ def as_json(analysis: Analysis) -> dict[str, Any]:
         },
         "terms": _terms(study),
         "rows": {"given": given, "used": used, "missing": study.provenance.missing},
+        "design": _design(study),
         "diagnostics": {name: _json_value(getattr(diagnostics, name)) for name in figures}
         | {"notes": list(map(in_flags, diagnostics.notes))},
         "refinement": refinement

@@ -7,8 +7,10 @@ import zoib_jax as zj
 from zoib_jax._analysis.fit import fitted
 from zoib_jax._analysis.reporting import where_supported
 from zoib_jax._base import arguments
+from zoib_jax._base.calls import flag_of
 from zoib_jax._base.errors import InputError
 from zoib_jax._effects.integration import Method
+from zoib_jax._model.specification import DESIGN_ARGUMENTS, checked_prevalence
 from zoib_jax._results.description import as_stated
 from zoib_jax._results.estimates import Estimates
 
@@ -44,6 +46,15 @@ def check(options: argparse.Namespace) -> None:
     if family != "survival" and (options.over_time is not None or options.on in _OF_A_TIME):
         flag = f"--on {options.on}" if options.on in _OF_A_TIME else "--over-time"
         raise InputError(f"{flag} needs a time to an event. Add --outcome-family survival.")
+    for prevalence in options.prevalences or ():
+        checked_prevalence(prevalence)
+    if options.prevalences is not None and getattr(options, "prevalence", 0.5) is None:
+        raise InputError("--prevalences is for a case-control sample. Add --prevalence.")
+    if options.power and (stated := [x for x in DESIGN_ARGUMENTS if getattr(options, x, None)]):
+        raise InputError(
+            f"--power simulates independent, equally weighted rows, so it cannot go with "
+            f"{flag_of(stated[0])}. Leave one of them out."
+        )
     if options.json and options.tables:
         raise InputError("--json and --tables both choose what is printed. Give one.")
     if options.robust and options.at:
@@ -138,6 +149,9 @@ def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
         asked["missing_sensitivity"] = fit.missing_sensitivity(**keywords)
     if options.prior_widths:
         asked["prior_sensitivity"] = fit.prior_sensitivity(options.prior_widths)
+    if options.prevalences is not None:
+        keywords = _given(prevalences=options.prevalences, scale=options.scale)
+        asked["prevalence_sensitivity"] = fit.prevalence_sensitivity(**keywords)
     return asked
 
 

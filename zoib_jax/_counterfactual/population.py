@@ -311,13 +311,12 @@ def _warn_if_after_treatment(study: Study, selected: np.ndarray) -> None:
 
 def _mask(study: Study, where: Any) -> np.ndarray:
     """A boolean for each row used, from one for each row given or used."""
-    provenance = study.provenance
     index = study.frame.index
-    given = provenance.given // len(provenance.sizes)
+    positions, given = study.provenance.in_whole_table
     if isinstance(where, pd.Series):
         theirs, ours = (pd.Index([str(x) for x in labels]) for labels in (where.index, index))
-        if len(where) == given and theirs[provenance.positions].equals(ours):
-            where = where.iloc[provenance.positions]
+        if len(where) == given and theirs[positions].equals(ours):
+            where = where.iloc[positions]
         elif not theirs.equals(ours):
             if not theirs.is_unique or not ours.isin(theirs).all():
                 raise InputError(
@@ -326,7 +325,7 @@ def _mask(study: Study, where: Any) -> np.ndarray:
                 )
             where = where.iloc[theirs.get_indexer(ours)]
     elif np.shape(where) == (given,):
-        where = np.asarray(where)[provenance.positions]
+        where = np.asarray(where)[positions]
     has_each_row = np.shape(where) == (len(index),) and not pd.isna(np.asarray(where)).any()
     if not has_each_row or pd.api.types.infer_dtype(where, skipna=False) != "boolean":
         raise InputError(

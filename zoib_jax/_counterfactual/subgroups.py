@@ -17,7 +17,7 @@ _SIGNS = {">": ">", ">=": "≥", "<": "<", "<=": "≤"}
 
 class Subgroup(NamedTuple):
     words: str
-    code: str  # for `where=`, given the fit as `fit`
+    code: str  # that gives a boolean for each row
 
 
 def at_levels(column: Any, levels: Iterable[Any]) -> Text:
@@ -29,18 +29,24 @@ def subgroup_of(study: Study, selected: np.ndarray, name: Any) -> Subgroup:
     """By a covariate if one decides it, and else by the `name` of the user's Series, if any."""
     if selected.any() and not selected.all():
         for column in sorted(study.covariates, key=lambda column: column != name):
-            if subgroup := _by_column(study.frame[column], selected):
+            if subgroup := by_column(study.frame[column], selected, "fit.data"):
                 return subgroup
-    packed = f"np.frombuffer(bytes.fromhex('{np.packbits(selected).tobytes().hex()}'), np.uint8)"
     count = selected[: len(study.first.frame)].sum()
     source = Text(" by ", Name(name)) if isinstance(name, str) else ""
     words = Text(f"a subgroup of {count} rows", source)
-    return Subgroup(words, f"np.unpackbits({packed}, count={len(selected)}) == 1")
+    return Subgroup(words, packed(selected))
 
 
-def _by_column(column: pd.Series, selected: np.ndarray) -> Subgroup | None:
+def packed(selected: np.ndarray) -> str:
+    """Code that gives these booleans."""
+    bits = f"np.frombuffer(bytes.fromhex('{np.packbits(selected).tobytes().hex()}'), np.uint8)"
+    return f"np.unpackbits({bits}, count={len(selected)}) == 1"
+
+
+def by_column(column: pd.Series, selected: np.ndarray, table: str) -> Subgroup | None:
+    """None unless the column decides the selection. `table` is the code for its table."""
     inside, outside = column[selected], column[~selected]
-    data = f"fit.data[{column.name!r}]"
+    data = f"{table}[{column.name!r}]"
     if has_arms(column):
         levels = observed_levels(inside)
         if outside.isin(levels).any():

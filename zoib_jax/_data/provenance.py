@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from zoib_jax._data.labels import Codes
+from zoib_jax._data.survey import Survey
 
 
 class Pattern(NamedTuple):
@@ -37,6 +38,8 @@ class Provenance(NamedTuple):
     patterns: Sequence[Pattern] = ()  # empty if nothing was missing
     keeps_incomplete: bool = False  # whether missing="model" had gaps or auxiliary columns to use
     imputation: Imputation | None = None
+    # One for each table that was given, if a design was stated. All else is about their members.
+    surveys: tuple[Survey, ...] = ()
 
     @property
     def slices(self) -> list[slice]:
@@ -44,10 +47,47 @@ class Provenance(NamedTuple):
         ends = itertools.accumulate(self.sizes, initial=0)
         return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
-    def of_data_set(self, rows: slice) -> "Provenance":
-        positions = self.positions[rows]
-        given = self.given // len(self.sizes)
-        return self._replace(sizes=(len(positions),), given=given, positions=positions)
+    @property
+    def survey(self) -> Survey | None:
+        """That of the first data set."""
+        return self.surveys[0] if self.surveys else None
+
+    def of_data_set(self, number: int) -> "Provenance":
+        positions = self.positions[self.slices[number]]
+        return self._replace(
+            sizes=(len(positions),),
+            given=self.given // len(self.sizes),
+            positions=positions,
+            surveys=self.surveys[number : number + 1] or self.surveys[:1],
+        )
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Those of the rows used, with a mean of 1 in each data set."""
+        if not self.surveys:
+            return np.ones(len(self.positions))
+        pairs = zip(itertools.cycle(self.surveys), self.slices)
+        parts = (survey.weights[self.positions[rows]] for survey, rows in pairs)
+        return np.concatenate([weights / weights.mean() for weights in parts])
+
+    @property
+    def outsiders(self) -> int:
+        """The rows that count only in a design, and are not among those `given`."""
+        return sum(int((~x.members).sum()) for x in self.surveys if x.members is not None)
+
+    @property
+    def in_whole_table(self) -> tuple[np.ndarray, int]:
+        """Each row's position in its table, where all rows count, and the length of a table."""
+        if all(survey.members is None for survey in self.surveys):
+            return self.positions, self.given // len(self.sizes)
+        parts, length = [], 0
+        for survey, rows in zip(itertools.cycle(self.surveys), self.slices):
+            members = (
+                np.ones(len(survey.weights), bool) if survey.members is None else survey.members
+            )
+            parts.append(np.flatnonzero(members)[self.positions[rows]])
+            length = max(length, len(members))
+        return np.concatenate(parts), length
 
     @property
     def row_counts(self) -> tuple[int, int]:

@@ -17,7 +17,7 @@ from zoib_jax._effects.natural import needs_natural_effects
 from zoib_jax._effects.scales import of_means
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._gformula import estimands
-from zoib_jax._inference.model_free.robust import RobustEstimator, covariance
+from zoib_jax._inference.model_free.robust import RobustEstimator
 from zoib_jax._inference.pooling import barnard_rubin
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
@@ -47,8 +47,8 @@ class ModelFree:
         self._study = study
         self._assigned = np.array([(treatment.iloc[self.rows] == a).to_numpy() for a in levels])
         self.arms = self._assigned & study.outcome.seen[self.rows]
-        self.clusters = study.sampling.clusters[selected]
-        units = min(len(np.unique(self.clusters[arm])) for arm in self.arms)
+        self.sampling = study.sampling.of_rows(selected)
+        units = min(len(np.unique(self.sampling.clusters[arm])) for arm in self.arms)
         if not has_arms(treatment) or units < 2:
             raise InputError(
                 "Robust effects compare two arms that each hold several rows or clusters, and "
@@ -57,7 +57,6 @@ class ModelFree:
                 _PLAIN,
                 ".",
             )
-        self._weights = study.sampling.weights[selected]
         self._features = features(study, self.rows, levels, self.arms)
         self.outcome = self.on(study.outcome, study.outcome.y)
         if self.outcome.spare_rows < _FEWEST_SPARE_ROWS:
@@ -65,7 +64,9 @@ class ModelFree:
                 f"{self.arms.sum()} rows are too few for robust effects with these covariates. Use "
                 "fewer covariates, or more rows."
             )
-        self.degrees_of_freedom = min(units - 1, self.outcome.spare_rows)
+        self.degrees_of_freedom = min(
+            units - 1, self.outcome.spare_rows, self.sampling.degrees_of_freedom
+        )
 
     def on(self, variable: Variable, y: np.ndarray) -> RobustEstimator:
         """The estimator of the mean of y[row], a function of a variable, for cells with a = b."""
@@ -73,7 +74,8 @@ class ModelFree:
         terms = [np.column_stack([x, np.full(len(x), a)]) for a in (0, 1)]
         given = self._features if variable.kind == "outcome" else (x, x, (terms[0], terms[1]))
         dropout = dropout_stages(self._study, variable, self.rows, x, self._assigned)
-        return RobustEstimator(y[self.rows], self._assigned, self._weights, *given, dropout)
+        weights = self.sampling.weights
+        return RobustEstimator(y[self.rows], self._assigned, weights, *given, dropout)
 
     @property
     def arms_overlap(self) -> bool:
@@ -131,7 +133,7 @@ def robust_effects(
         cells = [model_free.outcome.cell(a, b) for a in (0, 1) for b in (0, 1)]
         estimates.append(_NATURAL.contrasts.T @ [cell.estimate for cell in cells])
         influence = _NATURAL.contrasts.T @ [cell.influence for cell in cells]
-        covariances.append(model_free.inflation * covariance(influence, model_free.clusters))
+        covariances.append(model_free.inflation * model_free.sampling.covariance(influence))
         degrees_of_freedom = min(degrees_of_freedom, model_free.degrees_of_freedom)
         _warn_if_few_rows_decide(study, [cell.weights for cell in cells])
 
@@ -158,7 +160,10 @@ def robust_effects(
     context = engine.context.about(
         Question("robust"), ("Multiply robust effects",), units, population
     )
-    context = context._replace(chains=1, imputations=1, intervals="confidence intervals")
+    # Its draws have their t distribution already.
+    context = context._replace(
+        chains=1, imputations=1, degrees_of_freedom=np.inf, intervals="confidence intervals"
+    )
     details = {"sd": span * np.sqrt(np.diag(total)), "degrees_of_freedom": by_effect}
     record = exact_record(span * draws, draws[:0], effect_index({}, _NATURAL.names), context)
     return RobustEffects(record._replace(details=details))

@@ -155,9 +155,9 @@ class Engine(abc.ABC):
     def _total_weights(self, model: Model, shared: Shared, draws: Draw) -> np.ndarray:
         """[draw]. They are found first, so that no piece need look at another's rows."""
         bare = Model((), Schedule((), (), ()), model.weighting)
-        rows = Shared((), shared.weights, shared.units, resamples=shared.resamples)
+        rows = Shared((), shared.weights, shared.units, replication=shared.replication)
         keys = Draw((), draws.simulation_key, draws.weights_key, draws.resampled)
-        budget = Budget(16 * (TILE_ROWS + (shared.resamples.units if shared.resamples else 0)))
+        budget = Budget(16 * (TILE_ROWS + (shared.replication.units if shared.replication else 0)))
         with Progress("Weighting", len(draws.simulation_key), False) as progress:
             return map_draws(total_weight, bare, [rows], keys, (), budget, progress)
 
@@ -178,8 +178,8 @@ class Engine(abc.ABC):
         a_row = 128 if job.schedule.simulated else 32  # values that a draw holds at once
         in_a_tile = min(rows, TILE_ROWS) * (a_row + 8 * width) * size
         memory = int(np.dtype(kernel.dtype).itemsize * in_a_tile) + kernel.extra_bytes
-        if self.is_bootstrap:
-            memory += 16 * rows  # for a resample's counts
+        if shared.replication is not None and not shared.is_signed:
+            memory += 16 * shared.replication.units  # for a resample's counts
         memory += sum(x[0].nbytes for x in jax.tree.leaves((draws.thetas, draws.groups)))
         tabulated = replicates is not None and replicates.tabulated
         cost = (1 + width / 4) * size * (_COST_OF_SOLVING if replicates and not tabulated else 1)

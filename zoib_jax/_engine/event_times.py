@@ -25,14 +25,16 @@ def risk_panels(
     follow_up = outcome.follow_up
     edges = fine_edges(outcome.family, outcome.family.horizon)
     arms = _arms(study)
-    members = np.array(list(arms.values()), float)
+    members = np.array(list(arms.values()), float) * follow_up.counts
+    # With weights, events count as fewer and heavier ones, which vary about as much.
+    heaviness = (members**2).sum(axis=1) / members.sum(axis=1)
     exposures = follow_up.exposures(edges)
-    expected = [
+    expected = [  # [draw, cause, interval, arm]
         (outcome.rates_on(edges, eta) * exposures) @ members.T
         for eta in predictors_by_draw(engine, study.outcome, rows, None, count)
     ]
     rng = np.random.default_rng(seeds(engine.seed(seed), "replicate events", 1)[0])
-    replicated = rng.poisson(np.minimum(expected, 1e12))  # [draw, cause, interval, arm]
+    replicated = heaviness * rng.poisson(np.minimum(expected, 1e12) / heaviness)
     panels = []
     for k, (arm, in_arm) in enumerate(arms.items()):
         # An arm that the fit does not compare may not be followed up to the horizon.

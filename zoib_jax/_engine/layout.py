@@ -15,6 +15,7 @@ from zoib_jax._counterfactual.shrunk import ShrunkCounterfactual
 from zoib_jax._engine.base import Job
 from zoib_jax._gformula.mechanisms import Regressions, Regressors, Theta, Wiring, side_by_side
 from zoib_jax._gformula.tiles import Model, Shared, Weighting, cut, tiled, with_columns
+from zoib_jax._inference.replication import ReplicateWeights
 from zoib_jax._model.predictor import AnyDesign, Predictor
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
@@ -112,7 +113,7 @@ class Layout:
         weighting: Weighting = "resample" if is_bootstrap else "dirichlet"
         if population.sampled:
             weights = study.sampling.weights[rows]
-            units = study.sampling.clusters[rows]
+            units = study.sampling.units[rows]
         else:
             weighting = "fixed"
             weights = np.ones(rows.stop)
@@ -127,14 +128,18 @@ class Layout:
         weights = weights[order] / np.bincount(order)[order]
         regressors = self._regressors(job, data_set, dtype)
         mechanisms, designs = zip(*map(self.mechanism, study.variables), strict=True)
-        is_resampled = weighting == "resample"
+        replication = None
+        if weighting == "resample":
+            replication = study.data_sets[data_set].sampling.replication
+        if isinstance(replication, ReplicateWeights):
+            weights /= weights.sum()
         model = Model(mechanisms, job.schedule, weighting, population.new_groups, apart)
         return model, Shared(
             tuple([regressors[design] for design in of_terms] for of_terms in designs),
             cut(weights.astype(dtype), pad_with_zeros=True),
             cut(units[order]),
             tuple(cut(codes[order]) for codes in groups),
-            resamples=study.data_sets[data_set].sampling.resamples if is_resampled else None,
+            replication=replication,
         )
 
     def _order(self, population: Population, data_set: int) -> tuple[slice, np.ndarray]:

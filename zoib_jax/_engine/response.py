@@ -128,7 +128,8 @@ def _band(
         as_draws = Posterior(jax.tree.map(lambda x: x[None], original), [], [])
         estimate = curves(FitEngine(study, as_draws, engine.settings, False), sets).mean(axis=0)
     ends = np.quantile(draws, [_TAIL, 1 - _TAIL], axis=0)
-    lower, upper = estimate + pooling(draws, sets).stretch(_TAIL) * (ends - estimate)
+    stretch = pooling(draws, sets, study.sampling.degrees_of_freedom).stretch(_TAIL)
+    lower, upper = estimate + stretch * (ends - estimate)
     return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper})
 
 

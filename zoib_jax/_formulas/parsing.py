@@ -60,11 +60,7 @@ _BRMS_ADDITIONS = {
         exposure=keyword("exposure"),
     ),
     "rate": sentence("Give a count family that column as its {x} instead.", x=keyword("exposure")),
-    "weights": sentence(
-        "Give that column as {weights} instead, with {bootstrap}.",
-        weights=keyword("weights"),
-        bootstrap=Change(inference="bootstrap"),
-    ),
+    "weights": sentence("Give that column as {weights} instead.", weights=keyword("weights")),
     "cens": sentence("For values censored at a bound, use {tobit}.", tobit=family_name("Tobit")),
 }
 

@@ -80,7 +80,8 @@ def _bin_of(law: Law, binning: Binning, y: Array) -> Array:
 def _locate(masses: Array, target: Array) -> tuple[Array, Array]:
     """The first index at which the running total reaches `target`, and what then remains of it."""
     running = jnp.cumsum(masses)
-    index = jnp.minimum((running < jnp.minimum(target, running[-1])).sum(), len(masses) - 1)
+    last = len(masses) - 1
+    index = jnp.where(running < jnp.minimum(target, running[-1]), last, jnp.arange(last + 1)).min()
     return index, target - (running[index] - masses[index])
 
 
@@ -165,11 +166,11 @@ def _count_in_tile(
     worlds = len(model.schedule.values)
     middle = (K + 1) // 2
     stop = shared.piece.end_replicate
-    running = jnp.cumsum(tile.weights.astype(jnp.float64))
+    running = jnp.cumsum(jnp.abs(tile.weights).astype(jnp.float64))
     whole, fraction = jnp.divmod(running / jnp.maximum(running[-1], 1e-300) * len(running), 1)
     whole, fraction = whole.astype(jnp.int32), fraction.astype(jnp.float32)
 
-    def replicate(states: Any, k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def replicate(states: Any, signs: Any, k: Array, carry: Any) -> tuple[Array, Array]:
         counts, gaps = carry
         ranks = Ranks(draw.simulation_key, tile.rows, k, K, len(states))
         states = with_new_groups(model, draw, states, ranks)
@@ -178,7 +179,7 @@ def _count_in_tile(
         bins = computed_once(jnp.where(jnp.isnan(y), y, _bin_of(law, binning, y)))
         slots = cell * _BINS + bins.astype(jnp.int32)  # which takes a NaN for 0
         counts = counts.at[slots.ravel()].add(
-            1, mode="promise_in_bounds", wrap_negative_indices=False
+            signs, mode="promise_in_bounds", wrap_negative_indices=False
         )
         return counts, gaps | jnp.isnan(bins).any()
 
@@ -191,9 +192,12 @@ def _count_in_tile(
         rows = _resample(whole, fraction, phase)
         pairs = zip(model.mechanisms, tile.states, strict=True)
         states = [state and mechanism.resampled(state, rows) for mechanism, state in pairs]
-        return end, jax.lax.fori_loop(k, end, functools.partial(replicate, states), carry)
+        signs: Any = 1
+        if shared.is_signed:  # a row with a negative ω is drawn by its size, and counted off
+            signs = jnp.tile(jnp.sign(tile.weights[rows]).astype(jnp.int32), worlds)
+        return end, jax.lax.fori_loop(k, end, functools.partial(replicate, states, signs), carry)
 
-    empty = (jnp.zeros(2 * worlds * _BINS, jnp.uint32), jnp.array(False))
+    empty = (jnp.zeros(2 * worlds * _BINS, jnp.int32), jnp.array(False))
     start = (jnp.asarray(shared.piece.first_replicate), empty)
     _, (counts, gaps) = jax.lax.while_loop(lambda state: state[0] < stop, next_round, start)
     return counts.reshape(worlds, 2, _BINS) * running[-1], gaps

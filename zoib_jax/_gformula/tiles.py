@@ -18,10 +18,11 @@ from zoib_jax._base.sizes import VECTOR, padded_rows
 from zoib_jax._gformula.mechanisms import Inputs, Mechanism, Regressors, State, Theta, dot
 from zoib_jax._gformula.worlds import Schedule
 from zoib_jax._inference.block_data import padded_to
-from zoib_jax._inference.sampling_design import Resamples
+from zoib_jax._inference.replication import ReplicateWeights, Replication
 
 TILE_ROWS = 2048
 _CPU_PIECE = 300_000  # rows × replicates of each draw in a call
+_ROWS_A_UNIT = 4  # at least so many in a piece, for each unit that a resample draws
 
 
 Weighting = Literal["dirichlet", "resample", "fixed"]
@@ -58,7 +59,12 @@ class Shared(NamedTuple):
     held: Mapping[int, AnyArray] = {}  # the unit-scale values at which some variables are held
     points: Mapping[int, AnyArray] = {}  # the level or time at which some are summarised
     piece: Piece = Piece(*np.array([0, 1, 0, 1], np.int32))
-    resamples: Resamples | None = None  # if the weighting is "resample"
+    replication: Replication | None = None  # if the weighting is "resample"
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether ω can be negative. The weights then add up to 1."""
+        return isinstance(self.replication, ReplicateWeights)
 
 
 class Draw(NamedTuple):
@@ -150,6 +156,9 @@ def in_pieces(shared: Shared, replicates: int, cost: float, on_cpu: bool) -> lis
     """
     tiles, rows = shared.weights.shape
     room = max(int((_CPU_PIECE if on_cpu else 16 * _CPU_PIECE) / (rows * cost)), 1)
+    if shared.replication is not None and not shared.is_signed:
+        # Each piece draws the whole resample. Short ones would make the time quadratic in the rows.
+        room = max(room, int(_ROWS_A_UNIT * shared.replication.units / (rows * cost)))
     tile_step, replicate_step = max(room // replicates, 1), min(room, replicates)
     ranges = (
         [t, min(t + tile_step, tiles), k, min(k + replicate_step, replicates)]
@@ -167,14 +176,17 @@ def row_weights(model: Model, shared: Shared, draw: Draw) -> Callable[[Array], A
     """
     if model.weighting == "resample":
         assert draw.weights_key is not None
-        assert shared.resamples is not None
-        multipliers = shared.resamples.multipliers(draw.weights_key, draw.resampled)
+        assert draw.resampled is not None
+        assert shared.replication is not None
+        multipliers = shared.replication.averaging(draw.weights_key)
 
     def in_tile(index: Array) -> Array:
         weights, units = (jnp.asarray(x)[index] for x in (shared.weights, shared.units))
         if model.weighting == "dirichlet":
             return weights * -jnp.log(uniform_pair(draw.weights_key, 0, units)[0])
-        return weights * multipliers[units] if model.weighting == "resample" else weights
+        if model.weighting == "resample":
+            return weights * jnp.where(draw.resampled, multipliers(units), 1)
+        return weights
 
     return in_tile
 
@@ -211,7 +223,11 @@ def sum_over_tiles(
             states = in_groups(model, states, [b[:, codes[index]] for b, codes in pairs])
         weights = weights_in(index)
         total = _sum_over_rows(weights) if count == 1 else draw.total_weight
-        weights /= jnp.asarray(total, weights.dtype)
+        total = jnp.asarray(total, weights.dtype)
+        if shared.is_signed:  # a small subgroup's total can be near 0, so the ratio is linearised
+            weights += jnp.asarray(shared.weights)[index] * (1 - total)
+        else:
+            weights /= total
         sums = function(Tile(rows, weights, states, jnp.asarray(shared.units)[index]))
         return jax.tree.map(lambda x: x.astype(widest()), sums)
 

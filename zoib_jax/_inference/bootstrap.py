@@ -40,7 +40,8 @@ from zoib_jax._inference.mode import (
 )
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.priors import Normal
-from zoib_jax._inference.sampling_design import Resamples, SamplingDesign
+from zoib_jax._inference.replication import ReplicateWeights, Replication
+from zoib_jax._inference.sampling_design import SamplingDesign
 
 # Keeps the search well posed when a resample lacks a level; far too weak to move an estimate.
 _NO_PENALTY = Normal(1e4)
@@ -64,7 +65,7 @@ class NoMaximum(InputError):
 
 def _no_maximum(finding: str, design: SamplingDesign) -> NoMaximum:
     remedy = "Merge rare levels, or simplify the model, as by giving all rows one spread"
-    if not (design.is_clustered or np.ptp(design.weights)):  # NUTS takes neither
+    if not design.is_survey:
         remedy = sentence("{remedy}, or use {nuts}", remedy=remedy, nuts=Change(inference="nuts"))
     return NoMaximum(finding, " ", remedy, ".")
 
@@ -73,7 +74,7 @@ class BlockEstimates(NamedTuple):
     original: list[np.ndarray]  # [column] for each linear predictor
     resampled: list[np.ndarray]  # [resample, column]
     separated: bool  # in the original sample, and therefore penalised throughout
-    penalised: int  # resamples
+    mended: int  # resamples without a maximum: penalised or, in a survey, halved
 
 
 Starts = dict[Hashable, np.ndarray]
@@ -82,7 +83,8 @@ Starts = dict[Hashable, np.ndarray]
 
 class Bootstrap(NamedTuple):
     estimates: list[BlockEstimates]
-    keys: np.ndarray  # [resample, 2]; `Resamples` gives each one's weights
+    keys: np.ndarray  # [resample, 2]; the design's replication gives each one's weights
+    fitted: int  # how many replicates; those of a file are fewer than the draws, or more
     failed: int
     lacking_an_arm: int
 
@@ -91,22 +93,27 @@ def fit_resamples(
     static: tuple[RowLikelihood, int],
     data: Padded,
     products: Any,
-    resamples: Resamples,
-    clusters: Array,
+    replication: Replication,
+    units: Array,
     start: Array,
     covariance: Array,
     prior: Normal,
     keys: Array,
     count: Array,
-    resampled: Array,
+    step: Array,
 ) -> Mode:
-    """Maximise the log-likelihood less the prior's penalty in the first `count` resamples."""
+    """Maximise the log-likelihood less the prior's penalty in the first `count` resamples.
+
+    The weights go a `step` of the way from the sample's to the resample's, so 0 fits the sample.
+    """
     log_likelihood, lanes = static
 
     def expand(theta: Array, weights: Array) -> Expansion:
         return expansion(log_likelihood, data._replace(weights=weights), prior, theta, products)
 
-    weights = data.weights * jax.vmap(lambda k: resamples.multipliers(k, resampled)[clusters])(keys)
+    multipliers = jax.vmap(lambda key: replication.multipliers(key)[units])(keys)
+    weights = data.weights * (1 + step * (multipliers - 1))
+    resampled = step > 0
     most_steps = jnp.where(resampled, _RESAMPLE_STEPS, MOST_STEPS)
 
     def approach(group: Array, starts: Array) -> Array:
@@ -119,7 +126,12 @@ def fit_resamples(
     return find_modes(expand, weights, count, starts, most_steps, lanes)
 
 
+def combinations(_: None, replicates: ReplicateWeights, keys: Array) -> Array:
+    return jax.vmap(replicates.combination)(keys)
+
+
 _fit_resamples = Program(fit_resamples)
+_combinations = Program(combinations)
 
 
 class _BlockFitter:
@@ -138,8 +150,8 @@ class _BlockFitter:
         rows = len(design.weights)
         self.data = pad(block, widths, design.weights)
         self.used = unpadded_columns(block, widths)
-        self.resamples = design.resamples
-        self.clusters = np.pad(design.clusters, (0, len(self.data.weights) - rows))
+        self.design = design
+        self.units = np.pad(design.units, (0, len(self.data.weights) - rows))
         self.prior = block.whole_prior(widths)
         # Shrunk terms keep their penalty, even where all others have none.
         self.least_prior = block._replace(prior=_NO_PENALTY).whole_prior(widths)
@@ -149,7 +161,7 @@ class _BlockFitter:
         bytes_each = 8 * rows * (32 if small else width) + 32 * width**2
         memory, most = (_CHUNK_BYTES, _CPU_LANES) if on_cpu() else (64 * _CHUNK_BYTES, _BATCH)
         lanes = int(np.clip(memory // bytes_each, 1, most))
-        affordable = _WORK_A_CALL // (len(self.clusters) * max(width, 16) ** 2)
+        affordable = _WORK_A_CALL // (len(self.units) * max(width, 16) ** 2)
         self.chunk = int(
             np.clip(affordable, lanes, min(16 * lanes, _BATCH, max(most_resamples, lanes)))
         )
@@ -157,7 +169,7 @@ class _BlockFitter:
         self.original = np.zeros(width) if start is None else start
         self.separated = block.penalised
         self.covariance = np.zeros((width, width))
-        theta, converged, penalised = self.fit(np.zeros((1, 2), np.uint32), resampled=False)
+        theta, converged, penalised = self._fit_or_penalise(np.zeros((1, 2), np.uint32), step=0)
         if not converged[0]:
             finding = (
                 "The likelihood has no maximum that can be found, most often because a level with "
@@ -167,20 +179,42 @@ class _BlockFitter:
         self.original = theta[0]
         self.separated = bool(penalised[0])
 
-    def fit(self, keys: np.ndarray, resampled: bool = True) -> tuple[np.ndarray, ...]:
-        """Estimates, whether each converged, and whether it needed the penalty."""
+    def fit(self, keys: np.ndarray, has_arms: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Estimates, whether each converged, and whether it had to be mended."""
+        if self.design.is_plain:
+            return self._fit_or_penalise(keys, step=1)
+        return self._fit_or_halve(keys, has_arms)
+
+    def _fit_or_halve(self, keys: np.ndarray, has_arms: np.ndarray) -> tuple[np.ndarray, ...]:
+        """A survey's replicate can lose half of the rows, and with them a level or an arm.
+
+        Its weights then go half the way, which keeps every row, and its deviation is doubled (Fay).
+        """
+        theta = np.zeros((len(keys), len(self.original)))
+        converged = has_arms & (not self.separated)
+        if converged.any():
+            theta[converged], steep, ended = self._search(keys[converged], self.least_prior, 1)
+            converged[converged] = steep & ended
+        halved = ~converged
+        if halved.any():
+            prior = self.prior if self.separated else self.least_prior
+            halfway, _, converged[halved] = self._search(keys[halved], prior, step=0.5)
+            theta[halved] = 2 * halfway - self.original
+        return theta, converged, halved
+
+    def _fit_or_penalise(self, keys: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
         theta = np.zeros((len(keys), len(self.original)))
         converged = np.zeros(len(keys), bool)
         if not self.separated:
-            theta, steep, converged = self._search(keys, self.least_prior, resampled)
+            theta, steep, converged = self._search(keys, self.least_prior, step)
             converged &= steep
         penalised = ~converged
         if penalised.any():
-            refitted = self._search(keys[penalised], self.prior, resampled)
+            refitted = self._search(keys[penalised], self.prior, step)
             theta[penalised], _, converged[penalised] = refitted
         return theta, converged, penalised
 
-    def _search(self, keys: np.ndarray, prior: Normal, resampled: bool) -> list[np.ndarray]:
+    def _search(self, keys: np.ndarray, prior: Normal, step: float) -> list[np.ndarray]:
         """Estimates, whether no direction is flat there, and whether each search converged."""
 
         def search(batch: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -189,11 +223,11 @@ class _BlockFitter:
             if not on_cpu() and len(keys) <= _FEW_PROBLEMS:  # idle lanes would cost as much
                 chunk = min(_FEW_PROBLEMS, chunk)
                 static = (static[0], min(chunk, static[1]))
-            problems = (np.resize(batch, (chunk, 2)), np.int32(len(batch)), np.bool_(resampled))
-            rows = (self.data, self.products, self.resamples, self.clusters)
+            problems = (np.resize(batch, (chunk, 2)), np.int32(len(batch)), np.float32(step))
+            rows = (self.data, self.products, self.design.replication, self.units)
             modes = _fit_resamples(static, *rows, self.original, self.covariance, prior, *problems)
             theta, hessian, converged = (np.asarray(x)[: len(batch)] for x in modes)
-            if not resampled and converged[0]:
+            if not step and converged[0]:
                 self.covariance = pinvh(hessian[0] * np.outer(self.used, self.used))
             excess = hessian + np.diag(np.where(self.used, -_FLAT, 1))
             return theta, np.array([dpotrf(x)[1] == 0 for x in excess]), converged
@@ -202,6 +236,55 @@ class _BlockFitter:
         calls = min(workers * -(-len(keys) // (workers * self.chunk)), len(keys))
         parts = in_threads(search, np.array_split(keys, calls), workers)
         return [np.concatenate(field) for field in zip(*parts, strict=True)]
+
+
+class _Fits(NamedTuple):
+    """The replicates that could be fitted."""
+
+    keys: np.ndarray
+    by_block: list[tuple[np.ndarray, np.ndarray]]  # the estimates, and which were mended
+    failed: int
+    lacking_an_arm: int
+
+
+def _refitted(
+    fitters: Sequence[_BlockFitter], keys: np.ndarray, wanted: int, workers: int
+) -> _Fits:
+    """Fit replicates in the order of their keys, until so many have been."""
+    design, progress = fitters[0].design, fitters[0].progress
+    size = min(_BATCH, 4 * cores() * min(fitter.chunk for fitter in fitters))
+    batches, tried, kept, lacking = [], 0, 0, 0
+    while kept < wanted:
+        batch = keys[tried : tried + min(size, wanted - kept)]
+        if not len(batch) or tried - lacking >= 2 * wanted:
+            finding = f"The model could not be fitted to {tried - kept} of {tried} resamples."
+            raise _no_maximum(finding, design)
+        has_arms = design.hold_every_arm(batch)
+        tried += len(batch)
+        if design.is_plain:
+            lacking += int((~has_arms).sum())
+            batch, has_arms = batch[has_arms], has_arms[has_arms]
+        if not len(batch):
+            continue
+        fit = functools.partial(_BlockFitter.fit, keys=batch, has_arms=has_arms)
+        fits = in_threads(fit, fitters, workers)
+        good = np.all([converged for _, converged, _ in fits], axis=0)
+        batches.append((batch[good], [(theta[good], mended[good]) for theta, _, mended in fits]))
+        kept += int(good.sum())
+        progress.advance(int(good.sum()))
+    good_keys, by_block = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+    return _Fits(good_keys, by_block, tried - kept - lacking, lacking)
+
+
+def _combined(
+    fits: _Fits, originals: Sequence[np.ndarray], replicates: ReplicateWeights, keys: np.ndarray
+) -> _Fits:
+    """A draw for each key, from the fits to a file's replicate weights."""
+    only_scales = replicates._replace(deviations=np.zeros((0, 0), np.float32))
+    factors = np.asarray(_combinations(None, only_scales, keys), float)
+    pairs = zip(originals, fits.by_block, strict=True)
+    by_block = [(theta + factors @ (refits - theta), mended) for theta, (refits, mended) in pairs]
+    return fits._replace(keys=keys, by_block=by_block)
 
 
 def bootstrap_blocks(
@@ -213,8 +296,11 @@ def bootstrap_blocks(
     starts: Starts | None = None,
 ) -> Bootstrap:
     """Refit every block to the same resamples. One that fails anywhere is replaced, and counted."""
-    resamples = settings.draws
-    keys = seeds(settings.seed, purpose, 10 * resamples)
+    draws, replication = settings.draws, design.replication
+    of_draws = seeds(settings.seed, purpose, 10 * draws)
+    keys, wanted = of_draws, draws
+    if isinstance(replication, ReplicateWeights):
+        keys, wanted = replication.keys, len(replication.keys)
     widths = shared_widths(blocks, int)
     known = {} if starts is None else starts
     # Each of many data sets has few resamples, and a call pays for all that it has room for.
@@ -226,41 +312,23 @@ def bootstrap_blocks(
         known[key] = fitter.original
         return fitter
 
-    batches, tried, kept, lacking = [], 0, 0, 0
     with (
-        Progress("Bootstrapping", resamples, show) as progress,
+        Progress("Bootstrapping", wanted, show) as progress,
         jax.enable_x64(True),
-        by_size(resamples * max(len(x.rows) * sum(x.widths) for x in blocks), LEAST_TO_SAMPLE),
+        by_size(wanted * max(len(x.rows) * sum(x.widths) for x in blocks), LEAST_TO_SAMPLE),
         usual_rules(),
     ):
+        design = design._replace(replication=jax.device_put(replication))  # once for all calls
         # Small blocks all run at once: their programs compile side by side, and no core waits for
         # one slow search.
         together = None if len(design.weights) > _FEW_ROWS else len(blocks)
         fitters = in_threads(fitter_of, range(len(blocks)), together)
-        size = min(_BATCH, 4 * cores() * min(fitter.chunk for fitter in fitters))
-        while kept < resamples:
-            batch = keys[tried : tried + min(size, resamples - kept)]
-            if not len(batch) or tried - lacking >= 2 * resamples:
-                finding = f"The model could not be fitted to {tried - kept} of {tried} resamples."
-                raise _no_maximum(finding, design)
-            usable = design.hold_every_arm(batch)
-            tried += len(batch)
-            lacking += int((~usable).sum())
-            batch = batch[usable]
-            if not len(batch):
-                continue
-            fits = in_threads(
-                functools.partial(_BlockFitter.fit, keys=batch), fitters, together or 1
-            )
-            good = np.all([converged for _, converged, _ in fits], axis=0)
-            batches.append(
-                (batch[good], [(theta[good], penalised[good]) for theta, _, penalised in fits])
-            )
-            kept += int(good.sum())
-            progress.advance(int(good.sum()))
-    good_keys, by_block = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+        fits = _refitted(fitters, keys, wanted, together or 1)
+        if isinstance(replication, ReplicateWeights):
+            originals = [fitter.original for fitter in fitters]
+            fits = _combined(fits, originals, replication, of_draws[:draws])
     estimates = []
-    for k, (theta, penalised) in enumerate(by_block):
+    for k, (theta, mended) in enumerate(fits.by_block):
         original, resampled = (unpad(x, blocks[k], widths[k]) for x in (fitters[k].original, theta))
-        estimates.append(BlockEstimates(original, resampled, fitters[k].separated, penalised.sum()))
-    return Bootstrap(estimates, good_keys, tried - kept - lacking, lacking)
+        estimates.append(BlockEstimates(original, resampled, fitters[k].separated, mended.sum()))
+    return Bootstrap(estimates, fits.keys, wanted, fits.failed, fits.lacking_an_arm)

@@ -17,6 +17,7 @@ from zoib_jax._base.text import sentence
 from zoib_jax._inference.convergence import convergence
 
 FEW_IMPUTATIONS = 5  # with fewer, the variance between them is very uncertain
+_MOST_MISSING = 0.9  # of the information; an estimate of 1 would leave no degrees of freedom
 # The sweeps only supply data sets, so they need not mix as well as the final chains.
 _RHAT_LIMIT = 1.1
 _ESS_LIMIT = 20
@@ -37,11 +38,14 @@ class Pooling(NamedTuple):
         )
 
 
-def pooling(values: np.ndarray, imputations: int) -> Pooling:
-    """Rubin's corrections for values[draw, quantity], whose data sets follow one another."""
+def pooling(values: np.ndarray, imputations: int, complete: float) -> Pooling:
+    """Rubin's corrections for values[draw, quantity], whose data sets follow one another.
+
+    `complete` are the degrees of freedom of one data set, which are those of its sampling design.
+    """
     count = values.shape[1]
     if imputations == 1:
-        return Pooling(np.ones(count), np.full(count, np.inf))
+        return Pooling(np.ones(count), np.full(count, complete))
     by_data_set = values.reshape(imputations, -1, count)
     between = by_data_set.mean(axis=1).var(axis=0, ddof=1)
     pooled = values.var(axis=0)
@@ -51,7 +55,11 @@ def pooling(values: np.ndarray, imputations: int) -> Pooling:
     # Rubin squares the share, but with few data sets it is so noisy that intervals then cover 89%.
     power = 2 if imputations >= FEW_IMPUTATIONS else 1
     with np.errstate(divide="ignore"):
-        return Pooling(inflation, (imputations - 1) / missing_share**power)
+        degrees_of_freedom = (imputations - 1) / missing_share**power
+    if np.isfinite(complete):
+        small_sample = barnard_rubin(complete, missing_share.clip(0, _MOST_MISSING), imputations)
+        degrees_of_freedom = np.minimum(degrees_of_freedom, small_sample)
+    return Pooling(inflation, degrees_of_freedom)
 
 
 def barnard_rubin(complete: float, missing_share: np.ndarray, imputations: int) -> np.ndarray:

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from zoib_jax._base.wording import unused_name
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._model.study import Study
 
@@ -23,9 +24,12 @@ def with_cluster_effects(
     """
     spec = study.specification
     shares = (wanted[name].mean() for name in study.modelled if name in wanted)
-    if spec.cluster is None or max(shares, default=0) <= _NEGLIGIBLE:
+    if not study.sampling.is_clustered or max(shares, default=0) <= _NEGLIGIBLE:
         return study
-    term = f"(1 | {quoted(spec.cluster)})"
+    # The user's codes may restart in each stratum, and replicate weights come with none.
+    column = unused_name("cluster", set(study.frame))
+    study = study.with_columns({column: study.sampling.clusters.astype(float)})
+    term = f"(1 | {column})"
     distinct = incomplete.frame[study.modelled].groupby(study.sampling.clusters).nunique().max()
     families = [family for _, family in spec.families]
     formulas = {model: dict(by_parameter) for model, by_parameter in study.formulas.items()}

@@ -68,11 +68,10 @@ def side_study(
     """
     spec = study.specification
     groups = tuple(study.grouping) if grouped else ()
-    sampling = spec.sampling_columns.values()
-    columns = dict.fromkeys([spec.treatment, *predictors, *groups, *sampling])
+    columns = dict.fromkeys([spec.treatment, *predictors, *groups])
     frame = numeric_frame(study)[list(columns)]
-    kept = {name: getattr(spec, name) for name in ("control", "treated", *spec.sampling_columns)}
-    side = Specification(spec.treatment, (), family, tuple(predictors), groups=groups, **kept)
+    arms = {"control": spec.control, "treated": spec.treated}
+    side = Specification(spec.treatment, (), family, tuple(predictors), groups=groups, **arms)
     provenance = study.provenance._replace(codes={}, keeps_incomplete=True)
     return study.of_table(frame.assign(**{family.formula: values}), provenance, side)
 

@@ -1,6 +1,6 @@
 """Draw a study's coefficients, given its completed rows.
 
-With weights or clusters they have the sandwich covariance, since the likelihood's is then wrong.
+In a survey they have the sandwich covariance, since the likelihood's is then wrong.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -48,7 +48,7 @@ class _AroundMode:
         with collect_warnings():  # the fit itself gives these warnings
             plan = Plan(study.variables)
         blocks = with_random_effects(plan.blocks, study.factors) if study.factors else plan.blocks
-        robust = bool(study.specification.sampling_columns)
+        robust = study.sampling.is_survey
         thetas, effects = [], []
         for block in blocks:
             size = sum(block.data.widths)
@@ -72,7 +72,7 @@ class _LeastSquares:
     def __init__(self, study: Study) -> None:
         self._variable = variable = study.outcome
         self._weights = study.sampling.weights * variable.counted
-        self._clusters = study.sampling.clusters if study.specification.sampling_columns else None
+        self._sampling = study.sampling
         location = variable.location
         mixing = location.design.separating * location.common.prior.sd
         self._precision = np.linalg.inv(mixing @ mixing.T)
@@ -88,15 +88,15 @@ class _LeastSquares:
         squares = residuals**2 + _LEAST_VARIANCE
         mean_square = np.average(squares, weights=weights)
         total = mean_square * np.count_nonzero(weights)
-        if self._clusters is None:
+        if not self._sampling.is_survey:
             variance = total / rng.chisquare(self._spare_rows)
             normals = np.sqrt(variance) * rng.normal(size=len(slopes))
             score = np.linalg.cholesky(information) @ normals
         else:
-            # Each cluster's score times a standard normal adds up to the sandwich covariance.
-            normals = rng.normal(size=self._clusters.max() + 1)[self._clusters]
-            error = np.average(normals * (squares / mean_square - 1), weights=weights)
-            variance = total / self._spare_rows * np.exp(error)
-            score = weighted @ (normals * residuals)
+            # Each share times a standard normal adds up to the sandwich covariance.
+            of_variance = weights * (squares / mean_square - 1) / weights.sum()
+            shares = self._sampling.shares(np.vstack([of_variance, weighted * residuals]).T)
+            errors = rng.normal(size=len(shares)) @ shares
+            variance, score = total / self._spare_rows * np.exp(errors[0]), errors[1:]
         slopes += np.linalg.solve(information, score)
         return Parameters({variable.model: {"mu": slopes, "sigma": np.log([variance]) / 2}}, {})

@@ -67,6 +67,8 @@ def _observation(rows: Rows, family: Family, column: str) -> Observation:
         scale = scale_of(family, values)
         return Observation(column, family, Law.of(family), scale, scale.to_unit(values), seen)
     follow_up = follow_up_of(family, rows.frame, column, family.horizon)
+    if rows.provenance.surveys:
+        follow_up = follow_up._replace(weights=rows.provenance.weights)
     y = np.zeros(len(seen))
     for part in rows.provenance.slices:
         arms = rows_by_arm(rows.frame[rows.specification.treatment].iloc[part]).values()

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import linalg
 
 from zoib_jax._base import limits
-from zoib_jax._base.calls import Change, Code, keyword
+from zoib_jax._base.calls import Code, keyword
 from zoib_jax._base.errors import InputError, warn
 from zoib_jax._base.text import Quoted, sentence
 from zoib_jax._data.columns import identifier
@@ -41,9 +41,7 @@ def check_factor(column: pd.Series) -> None:
     name = column.name
     sizes = column.value_counts()
     sizes = sizes[sizes > 0]
-    remedy = sentence(
-        "Use {use} with {cluster}.", use=Change(inference="bootstrap"), cluster=keyword("cluster")
-    )
+    remedy = sentence("Resample them with {cluster} instead.", cluster=keyword("cluster"))
     limits.enforce(f"groups in {name!r}", len(sizes), limits.GROUPS, remedy)
     if len(sizes) == 1:
         raise InputError(

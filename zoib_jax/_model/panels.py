@@ -19,11 +19,16 @@ class Panel(NamedTuple):
     variable: Variable
     arm: str
     y: np.ndarray
+    weights: np.ndarray  # [row]; the model is of the population, so the sample is weighted to it
     observed_range: tuple[float, float]
 
     @property
     def interior(self) -> np.ndarray:
         return ~np.isin(self.y, np.array(self.variable.family.atoms, self.y.dtype))
+
+    def share(self, marked: np.ndarray) -> np.ndarray:
+        """The weighted share of marked[data set, row], or the mean of numbers."""
+        return np.einsum("dr,r->d", marked, self.weights) / self.weights.sum()
 
     def statistics(self, names: Labels) -> Iterator[tuple[str, np.ndarray]]:
         yield from self.shares(names)
@@ -34,11 +39,11 @@ class Panel(NamedTuple):
         family = self.variable.family
         for atom, name in self.variable.named_atoms.items():
             level = level_name(names, self.variable.column, name)
-            yield f"share at {level}", (self.y == np.float32(atom)).mean(axis=1)
+            yield f"share at {level}", self.share(self.y == np.float32(atom))
         if np.isinf(family.limits[0]):
-            yield "share below the observed minimum", (self.y < self.observed_range[0]).mean(axis=1)
+            yield "share below the observed minimum", self.share(self.y < self.observed_range[0])
         if np.isinf(family.limits[1]):
-            yield "share above the observed maximum", (self.y > self.observed_range[1]).mean(axis=1)
+            yield "share above the observed maximum", self.share(self.y > self.observed_range[1])
 
     def _moments(self) -> Iterator[tuple[str, np.ndarray]]:
         if self.variable.law.discrete:
@@ -46,11 +51,11 @@ class Panel(NamedTuple):
         inside = self.interior
         scale = self.variable.scale
         with np.errstate(all="ignore"):
-            count = inside.sum(axis=1)
-            mean = (self.y * inside).sum(axis=1, dtype=float) / count
+            count = self.share(inside)
+            mean = self.share(self.y * inside) / count
             deviations = (self.y - mean[:, None]) * inside
-            sd = np.sqrt((deviations**2).sum(axis=1) / count)
-            skewness = (deviations**2 * deviations).sum(axis=1) / count / sd**3
+            sd = np.sqrt(self.share(deviations**2) / count)
+            skewness = self.share(deviations**2 * deviations) / count / sd**3
         prefix = "interior " if self.variable.family.atoms else ""
         yield f"{prefix}mean", scale.from_unit(mean)
         yield f"{prefix}sd", scale.span * sd
@@ -81,4 +86,9 @@ def panels_of(study: Study, variable: Variable, replicates: np.ndarray) -> list[
     y = np.vstack([observed, replicates])
     extremes = (float(observed.min()), float(observed.max()))
     arms = {arm: rows & variable.seen for arm, rows in study.arms.items()}
-    return [Panel(variable, arm, y[:, rows], extremes) for arm, rows in arms.items() if rows.any()]
+    weights = study.sampling.weights
+    return [
+        Panel(variable, arm, y[:, rows], weights[rows], extremes)
+        for arm, rows in arms.items()
+        if rows.any()
+    ]

@@ -145,8 +145,8 @@ def bootstrap(study: Study) -> Change | None:
 
 
 def nuts(study: Study) -> Change | None:
-    """NUTS takes no weights and no clusters."""
-    if not study.sampling.is_resampled or study.specification.sampling_columns:
+    """NUTS takes no sampling design."""
+    if not study.sampling.is_resampled or study.sampling.is_survey:
         return None
     return Change(inference="nuts")
 

@@ -65,17 +65,19 @@ def roles(frame: pd.DataFrame, spec: Specification) -> tuple[list[str], list[str
         raise InputError(f"{of_time['entry']!r} cannot also be the column of entry times.")
     _check_links(spec, variables, uses)
     for argument, name in spec.sampling_columns.items():
-        if name in taken:
+        if name in taken and argument != "strata":  # a survey may sample by anything
             raise InputError(f"{name!r} cannot also be the {argument} column.")
     used = dict.fromkeys(itertools.chain(*uses))
     factors = _factors(names, spec, variables, [*taken, *used])
-    in_model = {*used, *spec.sampling_columns.values(), *itertools.chain(*factors.values())}
+    in_model = {*used, spec.cluster, spec.weights, *itertools.chain(*factors.values())}
     if twice := in_model.intersection(spec.auxiliary):
         template = (
             "{name!r} is part of the causal model, so it helps to impute already. Take it out of "
             "{auxiliary}."
         )
-        raise InputError(sentence(template, name=min(twice), auxiliary=keyword("auxiliary")))
+        raise InputError(
+            sentence(template, name=min(map(str, twice)), auxiliary=keyword("auxiliary"))
+        )
     for number in range(len(variables)):
         _warn_of_lacking_terms(frame, spec, variables[: number + 1], factors)
     return variables, [name for name in used if name not in taken], factors

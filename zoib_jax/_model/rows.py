@@ -10,10 +10,12 @@ from zoib_jax._data.gaps import with_stand_ins
 from zoib_jax._data.labels import Codes
 from zoib_jax._data.provenance import Provenance
 from zoib_jax._data.responses import as_predictor
-from zoib_jax._data.treatment import rows_by_arm
+from zoib_jax._data.treatment import has_arms, rows_by_arm
 from zoib_jax._families.base import Family
 from zoib_jax._formulas.parsing import Names
 from zoib_jax._formulas.random_terms import random_terms
+from zoib_jax._inference.replication import Resamples
+from zoib_jax._inference.sampling_design import SamplingDesign
 from zoib_jax._model.groups import first_rows
 from zoib_jax._model.specification import CONFOUNDER, Specification
 
@@ -117,3 +119,26 @@ class Rows:
     def arms(self) -> dict[str, np.ndarray]:
         """The rows of each arm, by its name in words."""
         return rows_by_arm(self.frame[self.specification.treatment])
+
+
+def sampling_of(rows: Rows, groups: pd.Series | None, is_resampled: bool) -> SamplingDesign:
+    """That of one data set. Without a survey, its units are the `groups`, or else the rows."""
+    provenance, survey = rows.provenance, rows.provenance.survey
+    treatment = rows.frame[rows.specification.treatment]
+    arms = pd.factorize(treatment)[0] * has_arms(treatment)
+    if survey is None:
+        units = np.arange(len(treatment)) if groups is None else pd.factorize(groups)[0]
+        units = units.astype(np.int32)
+        resamples = Resamples(int(units.max()) + 1)
+        return SamplingDesign(provenance.weights, units, units, arms, resamples, is_resampled)
+    return SamplingDesign(
+        provenance.weights,
+        survey.clusters[provenance.positions],
+        survey.units(provenance.positions),
+        arms,
+        survey.replication,
+        is_resampled,
+        is_survey=True,
+        is_clustered=survey.is_clustered,
+        degrees_of_freedom=survey.degrees_of_freedom,
+    )

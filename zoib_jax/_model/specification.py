@@ -4,14 +4,18 @@ import dataclasses
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from zoib_jax._base import limits
-from zoib_jax._base.arguments import one_of
-from zoib_jax._base.calls import keyword
+from zoib_jax._base.arguments import one_of, positive_number
+from zoib_jax._base.calls import argument, keyword
 from zoib_jax._base.errors import InputError
+from zoib_jax._base.text import sentence
+from zoib_jax._base.wording import show
 from zoib_jax._families.base import Family, refusal
 from zoib_jax._families.bounded.zoib import ZOIB
 from zoib_jax._families.categorical.nominal import Nominal
@@ -19,6 +23,15 @@ from zoib_jax._families.survival import Survival
 from zoib_jax._model.priors import Key, Prior, as_priors
 
 CONFOUNDER = "post-treatment confounder"
+DESIGN_ARGUMENTS = (
+    "prevalence",
+    "replicate_weights",
+    "replicate_scale",
+    "weights",
+    "strata",
+    "cluster",
+    "subpopulation",
+)
 
 Arm = Mapping[str, Any]
 """A treatment, as the value of each column that it sets."""
@@ -41,6 +54,12 @@ class Specification:
     treated: Any = None
     cluster: str | None = None
     weights: str | None = None
+    strata: str | None = None
+    replicate_weights: tuple[str, ...] = ()
+    replicate_scale: float | tuple[float, ...] | None = None
+    prevalence: float | None = None
+    # As the user gave it, until the table is read. From then on, a `Survey` holds it.
+    subpopulation: Any = dataclasses.field(default=None, repr=False, compare=False)
     post_treatment: tuple[Family, ...] = ()
     priors: tuple[Prior, ...] = ()
     groups: tuple[str, ...] = ()
@@ -75,8 +94,15 @@ class Specification:
     @property
     def sampling_columns(self) -> dict[str, str]:
         """The columns that say how the rows were sampled, by their argument."""
-        named = {"cluster": self.cluster, "weights": self.weights}
-        return {argument: name for argument, name in named.items() if name is not None}
+        named = {"cluster": self.cluster, "weights": self.weights, "strata": self.strata}
+        return {part: name for part, name in named.items() if name is not None}
+
+    @property
+    def design_arguments(self) -> list[str]:
+        """Those that state a sampling design, and were given."""
+        values = {name: getattr(self, name) for name in DESIGN_ARGUMENTS}
+        values["replicate_weights"] = self.replicate_weights or None
+        return [name for name, value in values.items() if value is not None]
 
     @property
     def stated_mediator(self) -> Any:
@@ -111,12 +137,10 @@ def specify(
     **options: Any,
 ) -> Specification:
     """Check the arguments that state a model, and give each one form."""
-    for argument in ("heterogeneous", "correlate_groups"):
-        one_of(argument, options.get(argument, False), (False, True))
+    for name in ("heterogeneous", "correlate_groups"):
+        one_of(name, options.get(name, False), (False, True))
     one_of("terms", options.get("terms", "main"), ("adaptive", "main"))
-    for argument in ("cluster", "weights"):
-        if not isinstance(options.get(argument), str | None):
-            raise InputError(f"{argument} must be the name of a column. Add it to the data first.")
+    options |= _of_design(options)
 
     groups = () if groups is None else groups
     factors = tuple(groups) if isinstance(groups, list | tuple) else (groups,)
@@ -153,6 +177,33 @@ def specify(
     listed = _as_columns(covariates)
     listed += tuple(name for name in options["moderators"] if name not in listed)
     return Specification(str(treatment), mediator, outcome, listed, **options)
+
+
+def _of_design(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of a sampling design that need another form."""
+    for name in ("cluster", "weights", "strata"):
+        if not isinstance(options.get(name), str | None):
+            raise InputError(f"{name} must be the name of a column. Add it to the data first.")
+    replicates = options.get("replicate_weights")
+    if np.ndim(replicates) > 1 and not isinstance(replicates, pd.DataFrame):
+        raise InputError("replicate_weights must be names of columns. Add them to the data first.")
+    changed: dict[str, Any] = {"replicate_weights": _as_columns(replicates)}
+    if (scale := options.get("replicate_scale")) is not None:
+        scales = tuple(positive_number("replicate_scale", x) for x in np.ravel(scale).tolist())
+        changed["replicate_scale"] = scales[0] if len(scales) == 1 else scales
+    if (prevalence := options.get("prevalence")) is not None:
+        changed["prevalence"] = checked_prevalence(prevalence)
+    return changed
+
+
+def checked_prevalence(given: Any) -> float:
+    if isinstance(given, bool) or not isinstance(given, Real) or not 0 < float(given) < 1:
+        template = (
+            "{name} must be one number strictly between 0 and 1, not {given}. It is the share of "
+            "cases in the population, so write 14% as 0.14."
+        )
+        raise InputError(sentence(template, name=argument("prevalence"), given=show(given)))
+    return float(given)
 
 
 def _as_blocks(given: Mapping[Any, Any]) -> dict[str, tuple[Family, ...]]:

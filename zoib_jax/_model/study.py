@@ -16,7 +16,6 @@ from zoib_jax._base.text import Piece
 from zoib_jax._base.wording import suggestion
 from zoib_jax._data.columns import without_unused_levels_in
 from zoib_jax._data.provenance import Provenance
-from zoib_jax._data.treatment import has_arms
 from zoib_jax._formulas.design import Design
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._formulas.random_terms import terms_in
@@ -28,7 +27,7 @@ from zoib_jax._model.formulas import Formula, Formulas, resolved, with_added_ter
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key, require_known
-from zoib_jax._model.rows import Rows
+from zoib_jax._model.rows import Rows, sampling_of
 from zoib_jax._model.shrunk.design import Shrinkage
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.terms import Random, Shrunk
@@ -91,10 +90,10 @@ class Study(Rows):
                 frame=self.frame.iloc[rows],
                 filled=self.filled.iloc[rows],
                 model_frame=self.model_frame.iloc[rows].reset_index(drop=True),
-                provenance=self.provenance.of_data_set(rows),
+                provenance=self.provenance.of_data_set(number),
                 _coding=self._coding.of_rows(rows),
             )
-            for rows in self.provenance.slices
+            for number, rows in enumerate(self.provenance.slices)
         ]
 
     @property
@@ -340,22 +339,11 @@ class Study(Rows):
     @functools.cached_property
     def sampling(self) -> SamplingDesign:
         """In a stack, each data set's weights and numbers follow those of the one before."""
-        spec, frame = self.specification, self.frame
         if len(self.data_sets) > 1:
-            arrays = zip(*(study.sampling[:3] for study in self.data_sets), strict=True)
-            weights, clusters, arms = map(np.concatenate, arrays)
-            return self.first.sampling._replace(weights=weights, clusters=clusters, arms=arms)
-        weights = np.ones(len(frame)) if spec.weights is None else frame[spec.weights].to_numpy()
-        unit = self.outermost.column if self.factors else spec.cluster
-        clusters = np.arange(len(frame)) if unit is None else pd.factorize(frame[unit])[0]
-        treatment = frame[spec.treatment]
-        return SamplingDesign(
-            weights / weights.mean(),
-            clusters.astype(np.int32),
-            pd.factorize(treatment)[0] * has_arms(treatment),
-            is_clustered=spec.cluster is not None,
-            is_resampled=self._is_resampled,
-        )
+            arrays = zip(*(study.sampling[:4] for study in self.data_sets), strict=True)
+            return SamplingDesign(*map(np.concatenate, arrays), *self.first.sampling[4:])
+        groups = self.frame[self.outermost.column] if self.factors else None
+        return sampling_of(self, groups, self._is_resampled)
 
     def effects_by_row(
         self, effects: Mapping[str, Any], rows: Any = slice(None)

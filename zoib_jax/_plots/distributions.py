@@ -29,6 +29,10 @@ def level_axis(ax: Any, variable: Variable, names: Labels) -> np.ndarray:
     return positions
 
 
+def _share(weights: np.ndarray) -> str:
+    return "Weighted share" if np.ptp(weights) else "Share of rows"
+
+
 def observed(study: Study, names: Labels) -> Figure:
     figure, axes = style.panels(len(study.variables), 2, (4.4, 3.0))
     for ax, variable in zip(axes, study.variables, strict=True):
@@ -36,7 +40,10 @@ def observed(study: Study, names: Labels) -> Figure:
             over_time.draw_observed(ax, variable.event_time, study.arms, names)
             continue
         y = variable.y[variable.seen]
-        inside = y[~variable.on_mass[variable.seen]]
+        shares = study.sampling.weights[variable.seen]
+        shares = shares / shares.sum()
+        is_inside = ~variable.on_mass[variable.seen]
+        inside = y[is_inside]
         if len(inside):
             count = int(np.clip(len(np.unique(inside)) // 2, 4, 20))
             ends = [
@@ -48,11 +55,10 @@ def observed(study: Study, names: Labels) -> Figure:
                 low, high = variable.from_unit(np.array([inside.min(), inside.max()]))
                 width = np.ceil((high - low + 1) / 30)
                 edges = np.arange(low, high + width + 0.5, width) - 0.5
-            weights = np.full(len(inside), 1 / len(y))
             ax.hist(
                 variable.from_unit(inside),
                 edges,
-                weights=weights,
+                weights=shares[is_inside],
                 color=style.GREY,
                 edgecolor="white",
                 label="between the ends" if variable.law.step else "continuous part",
@@ -61,7 +67,7 @@ def observed(study: Study, names: Labels) -> Figure:
         for position, atom in zip(
             level_axis(ax, variable, names), variable.family.atoms, strict=True
         ):
-            share = np.mean(y == atom)
+            share = shares @ (y == atom)
             ax.plot(
                 [position] * 2,
                 [0, share],
@@ -85,7 +91,7 @@ def observed(study: Study, names: Labels) -> Figure:
         ax.margins(0.17, 0.1)
         ax.set_ylim(bottom=0)
         ax.yaxis.set_major_formatter(PercentFormatter(1))
-        style.name_axes(ax, variable.kind.capitalize(), names[variable.column], "Share of rows")
+        style.name_axes(ax, variable.kind.capitalize(), names[variable.column], _share(shares))
     style.legend_below(figure, *axes)
     return figure
 
@@ -101,8 +107,9 @@ def _curves(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
         shares = np.array([values[: len(y)] for _, values in panel.shares({})]).T
         return panel.variable.from_unit(np.array(law.atoms)), shares
     rows = [values[inside] for values, inside in zip(y, panel.interior, strict=False)]
+    weights = [panel.weights[inside] for inside in panel.interior[: len(y)]]
     if law.long_tailed:
-        return _curves_of_logarithms(panel, rows)
+        return _curves_of_logarithms(panel, rows, weights)
     length = np.ptp(panel.observed_range)
     reach = np.nanquantile(
         np.clip(y, *(np.array(panel.observed_range) + 3 * length * np.array([-1, 1]))),
@@ -111,35 +118,38 @@ def _curves(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     low, high = (b if np.isfinite(b) else x for b, x in zip(law.support, reach, strict=True))
     pooled = np.clip(np.concatenate(rows), low, high)
     bandwidth = max(1.06 * np.nanstd(pooled) * max(len(rows[0]), 1) ** -0.2, 0.7 * (law.step or 0))
-    x, densities = _densities(rows, low, high, bandwidth)
+    x, densities = _densities(rows, weights, low, high, bandwidth)
     return panel.variable.scale.from_unit(x), densities / panel.variable.scale.span
 
 
 def _densities(
-    rows: list[np.ndarray], low: float, high: float, bandwidth: float
+    rows: list[np.ndarray], weights: list[np.ndarray], low: float, high: float, bandwidth: float
 ) -> tuple[np.ndarray, np.ndarray]:
     edges, width = np.linspace(low, high, _GRID + 1, retstep=True)
-    counts = np.array([np.histogram(row, edges)[0] / max(len(row), 1) for row in rows])
+    pairs = zip(rows, weights, strict=True)
+    counts = np.array([np.histogram(row, edges, weights=w)[0] / (w.sum() or 1) for row, w in pairs])
     # Reflection keeps the mass that a kernel would spill over a bound.
     smooth = gaussian_filter1d(counts, max(bandwidth / width, 1), axis=1, mode="reflect")
     return (edges[1:] + edges[:-1]) / 2, smooth / width
 
 
-def _curves_of_logarithms(panel: Panel, rows: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _curves_of_logarithms(
+    panel: Panel, rows: list[np.ndarray], weights: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
     """For an amount, whose tail would leave no room for the rest."""
     logs = [np.log(np.clip(row, 1e-30, 1e30)) for row in rows]
     observed = logs[0] if len(logs[0]) > 1 else np.concatenate(logs)
     bandwidth = 1.06 * observed.std() * len(observed) ** -0.2
     low, high = np.quantile(observed, [0.002, 1]) + np.array([-3, 3]) * bandwidth
-    x, densities = _densities(logs, low, high, bandwidth)
+    x, densities = _densities(logs, weights, low, high, bandwidth)
     return panel.variable.scale.span * np.exp(x), densities
 
 
 def _finish_curves(ax: Any, panel: Panel, title: str, names: Labels) -> None:
     law = panel.variable.law
-    height = (
-        "Share of rows" if law.discrete else "Density of the interior" if law.atoms else "Density"
-    )
+    height = "Density of the interior" if law.atoms else "Density"
+    if law.discrete:
+        height = _share(panel.weights)
     if law.long_tailed:
         style.log_axis(ax.xaxis, *ax.dataLim.intervalx)
         height = "Density of the logarithm"
@@ -156,7 +166,8 @@ def fitted(panels: Sequence[AnyPanel], names: Labels) -> Figure:
             over_time.draw_fitted(ax, risks, names)
             continue
         arms = [panel for panel in of_variable if isinstance(panel, Panel)]
-        pooled = arms[0]._replace(y=np.hstack([panel.y for panel in arms]))
+        weights = np.concatenate([panel.weights for panel in arms])
+        pooled = arms[0]._replace(y=np.hstack([panel.y for panel in arms]), weights=weights)
         x, curves = _curves(pooled)
         if pooled.variable.law.discrete:
             ax.bar(x, curves[0], 0.6 * np.diff(x).min(), color=style.GREY, label="observed")
@@ -166,7 +177,7 @@ def fitted(panels: Sequence[AnyPanel], names: Labels) -> Figure:
             ax.plot(x, curves[1:].mean(axis=0), color=style.INK, label="fitted")
         title = pooled.variable.kind.capitalize()
         if pooled.variable.law.long_tailed and pooled.variable.law.atoms:
-            zeros = (pooled.y == 0).mean(axis=1)
+            zeros = pooled.share(pooled.y == 0)
             title += f": {zeros[0]:.0%} at 0 (fitted {zeros[1:].mean():.0%}), and the rest"
         _finish_curves(ax, pooled, title, names)
     style.legend_below(figure, *axes)

@@ -1,6 +1,7 @@
 """What a set of numbers is about, and how that is put into words."""
 
 import hashlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -63,6 +64,7 @@ class Context(NamedTuple):
     intervals: str  # how they were found, in words
     chains: int = 1  # over all data sets
     imputations: int = 1  # data sets, whose draws follow one another
+    degrees_of_freedom: float = math.inf  # of a sampling design, to whose t intervals are stretched
     factors: str = ""  # the grouping columns, in words
     labels: Mapping[str, str] = {}  # the file's descriptions of the columns
     portable: bool = True  # whether what simulates a result again can be pickled
@@ -148,6 +150,9 @@ def context_of(study: Study, posterior: Posterior, settings: Settings) -> Contex
         digest.update(values[:, :8].tobytes())
     chains = settings.chains * len(study.data_sets)
     kind = "bootstrap" if study.sampling.is_resampled else "credible"
+    intervals = f"{kind} intervals from {chains * settings.draws:,} draws"
+    if math.isfinite(degrees := study.first.sampling.degrees_of_freedom):
+        intervals += f", with the design's {degrees:,.0f} degrees of freedom"
     return Context(
         spec.treatment,
         spec.control,
@@ -155,9 +160,10 @@ def context_of(study: Study, posterior: Posterior, settings: Settings) -> Contex
         tuple(Modelled(v.kind, v.model, v.column) for v in study.variables),
         source=digest.hexdigest(),
         uncertain=any((x != x[:, :1]).any() for x in draws),
-        intervals=f"{kind} intervals from {chains * settings.draws:,} draws",
+        intervals=intervals,
         chains=chains,
         imputations=len(study.data_sets),
+        degrees_of_freedom=degrees,
         factors=listed([Name(factor.column) for factor in study.factors]),
         labels=study.provenance.labels,
         blocks=tuple(name for name, _ in spec.mediator_blocks),

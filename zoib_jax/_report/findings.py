@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from zoib_jax._base.text import Labels, Text, at_level, in_labels, level_name, listed
 from zoib_jax._base.wording import capitalised
 from zoib_jax._model.study import Study
@@ -54,12 +56,21 @@ class Findings(NamedTuple):
         """Such as "240 rows in 30 groups, by patient"."""
         study = self.study.first
         first = study.frame
-        columns = [*(f.column for f in study.factors), *filter(None, [study.specification.cluster])]
-        groups = [f"{first[k].nunique():,} groups by {self.names[k]}" for k in columns]
+        groups = [f"{len(f.levels):,} groups by {self.names[f.column]}" for f in study.factors]
+        spec = study.specification
+        if spec.cluster is not None:
+            count = len(np.unique(study.sampling.clusters))
+            groups.append(f"{count:,} groups by {self.names[spec.cluster]}")
         words = f"{len(first):,} rows"
         if incomplete := missing.incomplete_rows(study):
             words += f" ({incomplete} of them incomplete)"
         words += f" in {listed(groups)}" if groups else ", each a different person or unit"
+        if spec.prevalence is not None:
+            words += f", sampled as cases and controls at a prevalence of {spec.prevalence:.4g}"
+        elif spec.weights is not None:
+            words += ", weighted to stand for their population"
+        if (survey := study.provenance.survey) and survey.subpopulation:
+            words += f" (the {in_labels(survey.subpopulation, self.names)})"
         if time := study.outcome.event_time:
             events = (time.follow_up.cause == 1).sum()
             words += f", with {events:,} events"

@@ -18,7 +18,7 @@ from zoib_jax._model.remedies import written_out
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
 from zoib_jax._records.code import as_code
-from zoib_jax._report import missing
+from zoib_jax._report import design, missing
 from zoib_jax._report.findings import Findings
 from zoib_jax._results.along import Moderation
 from zoib_jax._results.description import as_stated, family_in_words, inference_in_words
@@ -92,6 +92,7 @@ def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
         "Similar people appear in both arms, with similar values of the mediators, and the "
         "regressions describe them well. The model checks look at this.",
     )
+    yield from design.assumptions(study)
     yield from missing.assumptions(study, names)
 
 
@@ -154,6 +155,7 @@ def methods(fitted: Fitted, findings: Findings) -> str:
             f" After seeing the data, we added {added}, chosen by stepwise score tests. "
             "The intervals do not allow for that choice."
         )
+    further = " ".join(filter(None, [design.method(study, names), missing.method(study, names)]))
     return (
         f"We estimated {estimand}, following Rene, Linero and Slate, “Causal Mediation and "
         f"Sensitivity Analysis for Mixed-Scale Data”. We modelled {models}. "
@@ -161,7 +163,7 @@ def methods(fitted: Fitted, findings: Findings) -> str:
         f"models were fitted to {len(study.first.frame):,} rows by "
         f"{inference_in_words(study, fitted.settings)}. Effects were computed for every draw by "
         f"the g-formula with {integration}, averaging over the covariates with {weights}. "
-        f"Intervals are equal-tailed.{chosen} {missing.method(study, names)}"
+        f"Intervals are equal-tailed.{chosen} {further}"
     ).rstrip()
 
 
@@ -218,7 +220,8 @@ def code(fitted: Fitted, results: Sequence[Estimates]) -> str:
     is_refined = fitted.refinement is not None and bool(fitted.study.adaptation.predictors)
     lines = fitting_code(fitted.study, fitted.settings, is_refined=is_refined)
     text = "\n".join(calls)
-    used = [line for name, line in _IMPORTS.items() if re.search(rf"[=(\[{{ ]{name}\.\w+\(", text)]
+    text += "\n" + "\n".join(x.subpopulation_code for x in fitted.study.provenance.surveys[:1])
+    used = [line for name, line in _IMPORTS.items() if re.search(rf"[=(\[{{\s]{name}\.\w+\(", text)]
     return "\n".join([*used, *lines, *(f"print({call})" for call in calls if call)])
 
 
@@ -228,6 +231,8 @@ def fitting_code(study: Study, settings: Settings, *, is_refined: bool = False) 
     written = written_out(study)
     model = _model(written or dataclasses.replace(spec, added_terms=()))
 
+    if (survey := study.provenance.survey) and survey.subpopulation_code:
+        model["subpopulation"] = survey.subpopulation_code
     options = {
         k: repr(v)
         for k, v in as_stated(study, settings)._asdict().items()

@@ -17,12 +17,13 @@ from zoib_jax._plots import response
 from zoib_jax._plots.distributions import observed
 from zoib_jax._plots.style import Picture, picture
 from zoib_jax._records.response import Response
-from zoib_jax._report import adaptive, methods, missing, refinement
+from zoib_jax._report import adaptive, design, methods, missing, refinement
 from zoib_jax._report.findings import Findings
 from zoib_jax._results.along import Moderation
 from zoib_jax._results.checks import Assessment, Check
 from zoib_jax._results.coefficients import Diagnostics, headline
 from zoib_jax._results.description import describe
+from zoib_jax._results.design import design_in_lines
 from zoib_jax._results.effects import Decomposition
 from zoib_jax._results.estimates import Estimates, in_points, record_of
 from zoib_jax._results.fitted import Fitted, all_cautions
@@ -52,6 +53,7 @@ class Contents(NamedTuple):
     richer: Study | None  # the study with the extensions that its data support, if any
     missing_values: MissingValues | None  # if any were missing
     responses: Sequence[Response]  # to each mediator
+    design_effects: pd.Series | None  # of the main effects, if a design was stated
 
 
 class _Image(NamedTuple):
@@ -182,6 +184,12 @@ def _missing_values(contents: Contents) -> dict[str, Any] | None:
     return section
 
 
+def _design(contents: Contents) -> dict[str, Any] | None:
+    if contents.design_effects is None:
+        return None
+    return design.section(contents.fitted.study, contents.design_effects, contents.findings.names)
+
+
 def standing_plots(contents: Contents) -> dict[str, Callable[[], Figure]]:
     """What makes the figures that need no further result, by the names of their files."""
     names = contents.findings.names
@@ -223,6 +231,7 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
     sensitivities = [result for result in (*given, *added) if isinstance(result, Sensitivity)]
     shifted = [result for result in (*given, *added) if isinstance(result, MissingSensitivity)]
     lines, regressions = describe(fitted.study, fitted.settings, names)
+    of_design = design_in_lines(fitted.study, names)  # which have their own section
     cautions = functools.partial(_new_cautions, known=set(), labels=names)
     first_cautions = cautions(all_cautions(fitted, diagnostics, check.problems, [*mains, *given]))
     verdict = contents.assessment.verdict("The cautions at the top of this page say how.")
@@ -242,6 +251,7 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
         others=shown(others),
         sensitivities=shown(sensitivities),
         unprobed=listed([names[name] for name in _unprobed(fitted.study)]),
+        design=_design(contents),
         missing=_missing_values(contents),
         shifted=shown(shifted),
         verdict=in_labels(verdict, names),
@@ -254,7 +264,7 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
         ),
         trace="log_posterior" in plots and image("log_posterior", "Trace of the log posterior"),
         has_imputations=fitted.study.provenance.imputation is not None,
-        description=lines,
+        description=[line for line in lines if line not in of_design],
         variables=_variables(contents),
         observed=image("observed", "Observed distributions"),
         response=image(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from zoib_jax._base.text import Labels, in_labels, level_name, listed
@@ -16,6 +17,7 @@ from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 from zoib_jax._results.chosen_terms import formula_without_knots, is_adaptive, terms_in_lines
+from zoib_jax._results.design import design_in_lines, replicates_in_words
 
 
 def family_in_words(variable: Variable) -> str:
@@ -87,11 +89,10 @@ def inference_in_words(study: Study, settings: Settings) -> str:
                 "their correlations"
             )
     else:
-        units = "rows" if spec.cluster is None else f"the clusters in {spec.cluster}"
         words = "penalised " if study.shrunk else ""
         count = as_stated(study, settings).draws
-        words += f"maximum likelihood with {count:,} bootstrap resamples of {units}"
-        words += "" if spec.weights is None else f", weighted by {spec.weights}"
+        words += "weighted " if np.ptp(study.sampling.weights) else ""
+        words += f"maximum likelihood with {replicates_in_words(study, count)}"
     if len(study.data_sets) > 1:
         how = "spread over" if study.provenance.imputation else "on each of"
         words += f", {how} {len(study.data_sets)} imputed data sets, pooled by Rubin's rules"
@@ -108,7 +109,7 @@ def _formula(study: Study, predictor: Predictor) -> str:
 def _rows_in_words(study: Study) -> list[str]:
     provenance = study.provenance
     used, given = provenance.row_counts
-    rows = f"Rows: {used:,} used of {given:,}"
+    rows = f"Rows: {used:,} used of {given + provenance.outsiders:,}"
     if len(study.data_sets) > 1 and provenance.imputation is None:
         rows += f", over {len(study.data_sets)} imputed data sets"
     if not provenance.missing:
@@ -150,7 +151,7 @@ def describe(
     control, treated = (
         level_name(names or {}, spec.treatment, level) for level in (spec.control, spec.treated)
     )
-    lines = _rows_in_words(study)
+    lines = [*_rows_in_words(study), *design_in_lines(study, names or {})]
     lines.append(f"Treatment: {named(spec.treatment)}; control is {control}, treated is {treated}")
     for variable in study.variables:
         kind = variable.kind.capitalize()

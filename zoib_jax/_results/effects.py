@@ -1,6 +1,6 @@
 """Decompositions of the total effect, and the proportion mediated."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -141,6 +141,23 @@ class PriorSensitivity(Estimates):
         return self._heading(), table, [note]
 
 
+class PrevalenceSensitivity(Estimates):
+    """A case-control study's effects, if the cases were each `prevalence` of the population."""
+
+    def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        above, table, below = super()._view()
+        return above, table.drop(columns=["z", "p_direction"], errors="ignore"), below
+
+    def _draw(self) -> "Figure":
+        """Each effect against the prevalence, with its 95% band."""
+        from zoib_jax._plots.effects import bands
+
+        if len(self._index.unique("prevalence")) == 1:
+            return super()._draw()
+        caption, is_ratio = self._context.caption, self._context.is_ratio
+        return bands(self.summary(), "prevalence", "Prevalence", *caption, ratio=is_ratio)
+
+
 class Means(Estimates):
     """Means of the outcome: `y_ab` has the treatment a, and the mediators as under b."""
 
@@ -215,7 +232,7 @@ class Proportion(Estimates):
 
     def _pooling(self) -> Pooling:
         tamed = np.clip(self._values, *np.quantile(self._values, [0.025, 0.975], axis=0))
-        return pooling(tamed, self._context.imputations)
+        return pooling(tamed, self._context.imputations, self._context.degrees_of_freedom)
 
     def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
         table = super().summary(level, corrected=corrected)
@@ -264,6 +281,12 @@ class QuantileEffects(Effects):
 
     def _further_columns(self) -> dict[str, np.ndarray]:
         return {"share_zero": self._record.details["share_zero"]}
+
+    def _reach(self) -> tuple[Any, Any]:
+        """Quantiles that stop on a point mass, as at a bound, cannot go past it."""
+        ends = (self._values.min(axis=0), self._values.max(axis=0))
+        low, high = ((self._values == end).mean(axis=0) >= 0.01 for end in ends)
+        return np.where(low, ends[0], -np.inf), np.where(high, ends[1], np.inf)
 
     def summary(self, level: float = 0.95, *, corrected: bool = False) -> pd.DataFrame:
         """As for average effects, plus `share_zero`.

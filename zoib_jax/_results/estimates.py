@@ -143,9 +143,9 @@ class Estimates(Readable):
         degrees_of_freedom = pooled.degrees_of_freedom
 
         def stretched(draws: np.ndarray, tail: Any) -> np.ndarray:
-            if sets == 1:
+            if sets == 1 and np.isinf(self._context.degrees_of_freedom):
                 return draws
-            return estimate + pooled.stretch(tail) * (draws - estimate)
+            return np.clip(estimate + pooled.stretch(tail) * (draws - estimate), *self._reach())
 
         lower, upper = stretched(np.array([lower, upper]), tail)
         if corrected:
@@ -175,7 +175,11 @@ class Estimates(Readable):
         return 2 / len(self._values)
 
     def _pooling(self) -> Pooling:
-        return pooling(self._values, self._context.imputations)
+        return pooling(self._values, self._context.imputations, self._context.degrees_of_freedom)
+
+    def _reach(self) -> tuple[Any, Any]:
+        """The least and the greatest values to which an interval may be stretched."""
+        return -np.inf, np.inf
 
     def _further_columns(self) -> dict[str, np.ndarray]:
         error = self._precision.quadrature_error

@@ -14,6 +14,7 @@ from zoib_jax._base.wording import examples
 from zoib_jax._data.columns import is_categorical, numbered
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._inference.model_free.glm import Glm
+from zoib_jax._inference.replication import RaoWu, ReplicateWeights
 from zoib_jax._model.groups import first_rows
 from zoib_jax._model.study import Study
 from zoib_jax._screening.changes import has_formula, with_groups
@@ -128,10 +129,15 @@ def _beyond_clusters(
 def check_unused_groups(study: Study, table: pd.DataFrame) -> None:
     """Warn of the column of the given `table` whose groups most clearly widen an interval."""
     modelled = [f.codes for f in study.factors] if study.crossed else [study.sampling.clusters]
-    groupings = list(_groupings(study, table))
+    replication = study.sampling.replication
+    # Replicate weights do not show their strata, whose differences would pass for dependence.
+    groupings = [] if isinstance(replication, ReplicateWeights) else list(_groupings(study, table))
     if not groupings:
         return
     influences = _influences(study)
+    if isinstance(replication, RaoWu):  # what a whole stratum shares adds no variance
+        strata = replication.firsts[study.sampling.units]
+        influences -= pd.DataFrame(influences.T).groupby(strata).transform("mean").to_numpy().T
     widening = []
     for name, codes, numbers in groupings:
         sizes = np.bincount(codes[codes >= 0])
@@ -169,7 +175,9 @@ def _allowing_for(study: Study, name: str, codes: np.ndarray, *, is_column: bool
     if len(study.factors) > 1:
         return f"fit with {name!r} in place of one of the two grouping columns"
     if not is_resampled and codes.max() >= limits.GROUPS:
-        return Text("resample them, with ", setting(inference="bootstrap", cluster=name))
+        return Text("resample them, with ", setting(cluster=name))
+    if spec.prevalence is not None:
+        return "state the weights, with the outcome as the strata and that column as the clusters"
     change = Change(cluster=name) if is_resampled else with_groups(study, name)
     words = setting(**change.arguments) if change else f"(1 | {quoted(name)}) in each formula"
     is_shared = is_constant(pd.factorize(study.frame[spec.treatment])[0], codes)

@@ -14,7 +14,7 @@ from zoib_jax._base.text import Quoted, Text, sentence
 from zoib_jax._data.columns import is_categorical
 from zoib_jax._data.treatment import has_arms
 from zoib_jax._inference.model_free.glm import Glm
-from zoib_jax._model.groups import FEW_GROUPS
+from zoib_jax._model.groups import FEW_GROUPS, first_rows
 from zoib_jax._model.remedies import offering
 from zoib_jax._model.study import Study
 from zoib_jax._screening.changes import without_covariate
@@ -56,15 +56,18 @@ def check_group_means(study: Study) -> bool:
     """Warn of a mediator that was split into its groups' means and the rest, and say if so."""
     frame = study.model_frame
     treatment = study.specification.treatment
-    columns = [*study.grouping, *filter(None, [study.specification.cluster])]
-    whole = [name for name in columns if study.is_of_groups(treatment, name)]
+    groups = {name: pd.factorize(frame[name])[0] for name in study.grouping}
+    if cluster := study.specification.cluster:
+        groups[cluster] = pd.factorize(study.sampling.clusters)[0]
+    arms = pd.factorize(frame[treatment])[0]
+    whole = [name for name, codes in groups.items() if (arms == arms[first_rows(codes)]).all()]
     is_split = False
     for mediator in (
         v for v in study.intermediates if v.constant_within is None and not v.is_nominal
     ):
         m = mediator.y
         for name in whole:
-            if _Means.of(m, pd.factorize(frame[name])[0]).is_too_exact():
+            if _Means.of(m, groups[name]).is_too_exact():
                 is_split = True
                 _warn_of_centring(study, mediator.column, name)
                 break

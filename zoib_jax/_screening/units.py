@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from zoib_jax._base.errors import warn
 from zoib_jax._base.text import Equals, Quoted, sentence
 from zoib_jax._data.treatment import has_arms
@@ -18,15 +20,17 @@ def check_units_by_arm(study: Study, levels: Sequence[Any]) -> None:
     if not has_arms(frame[spec.treatment]):
         return
     for level in levels:
-        arm = frame[(frame[spec.treatment] == level).to_numpy()]
+        rows = (frame[spec.treatment] == level).to_numpy()
+        arm = frame[rows]
         name = Equals(spec.treatment, level)
-        if spec.cluster is not None and 0 < (count := arm[spec.cluster].nunique()) < _FEW_UNITS:
+        count = len(np.unique(study.sampling.clusters[rows])) if study.sampling.is_clustered else 0
+        if 0 < count < _FEW_UNITS:
             finding = sentence(
                 "The arm {arm} has only {count} of the clusters in {column}, so intervals will "
-                "tend to be too narrow. Resamples without it are replaced.",
+                "tend to be too narrow.",
                 arm=name,
                 count=count,
-                column=Quoted(spec.cluster),
+                column=Quoted(spec.cluster) if spec.cluster else "the replicate weights",
             )
             warn("few_clusters_in_arm", finding, "Only more clusters in that arm can mend this.")
         for factor in study.grouping:

@@ -139,14 +139,13 @@ class Scenario:
             ```
         """
         study = fitted(fit).study
-        if study.specification.weights or study.specification.cluster:
+        if study.sampling.is_survey:
             template = (
                 "A scenario has independent, equally weighted rows. Make it from a fit without "
-                "{cluster} and {weights}."
+                "{stated}."
             )
-            raise InputError(
-                sentence(template, cluster=keyword("cluster"), weights=keyword("weights"))
-            )
+            stated = map(keyword, study.specification.design_arguments or ["subpopulation"])
+            raise InputError(sentence(template, stated=listed(stated)))
         if study.adaptation.predictors:
             study = _with_stated_terms(study)
         scenario = cls.__new__(cls)

@@ -10,6 +10,7 @@ import numpy as np
 from zoib_jax._base import limits
 from zoib_jax._base.errors import InputError
 from zoib_jax._inference.nuts.chains import STATISTICS
+from zoib_jax._storage.surveys import expect_arrays
 
 _SMALL = 2**24  # bytes of JSON that need no excuse
 _MOST_COMPRESSION = 100  # of more JSON than that; row labels reach about 20
@@ -133,7 +134,13 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
         for name, trace in imputation["traces"].items():
             expect(trace, shape, "f", f"the sweeps of the {name}")
 
+    surveys = provenance.get("surveys", ())
+    _require(len(surveys) in (0, 1 if imputation else parts), "its designs are too many or few")
+    for survey in surveys:
+        expect_arrays(survey, expect)
+
     resampled = settings["inference"] == "bootstrap"
+    _require(resampled or not surveys, "it has a design without the bootstrap")
     _require(
         resampled or settings["inference"] in ("nuts", "chains", "samples"),
         "its inference is unknown",

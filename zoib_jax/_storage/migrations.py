@@ -1,16 +1,24 @@
 """Bring the description of a fit in an earlier format up to date. Its draws stay as they are."""
 
 import dataclasses
+import itertools
 import re
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from zoib_jax._base.calls import Unstated
+from zoib_jax._data.survey import Survey
 from zoib_jax._families.registry import built_in
 from zoib_jax._formulas.parsing import UNCENTRED
 from zoib_jax._formulas.tokens import bare_powers
+from zoib_jax._inference.replication import Resamples
 from zoib_jax._model.adaptation import Adaptation
 from zoib_jax._storage.adaptations import adaptation_to_json
 from zoib_jax._storage.intercepts import state_intercepts
+from zoib_jax._storage.surveys import survey_to_json
 
 _CALLS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])c[rsc]\s*\(|[()]""")
 
@@ -37,7 +45,28 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
     if content["version"] < 7:
         content["adaptation"] = adaptation_to_json(Adaptation())
         _leave_out_default_formulas(content["specification"])
+    if content["version"] < 8:
+        content["provenance"]["surveys"] = list(map(survey_to_json, _plain_surveys(content)))
     return content
+
+
+def _plain_surveys(content: dict[str, Any]) -> Iterator[Survey]:
+    """Weights and clusters were just columns, and all clusters were drawn with replacement."""
+    spec, provenance = content["specification"], content["provenance"]
+    if spec["weights"] is None and spec["cluster"] is None:
+        return
+    columns = {x["name"]: x.get("values", x.get("codes")) for x in content["columns"]}
+    sizes = provenance["sizes"][:1] if provenance["imputation"] else provenance["sizes"]
+    for start, stop in itertools.pairwise(itertools.accumulate(sizes, initial=0)):
+        positions = provenance["positions"][start:stop]
+        weights, clusters = np.ones(positions.max() + 1), np.zeros(positions.max() + 1, np.int32)
+        clusters[positions] = np.arange(len(positions))
+        if spec["weights"] is not None:
+            weights[positions] = columns[spec["weights"]][start:stop]
+        if spec["cluster"] is not None:
+            clusters[positions] = pd.factorize(columns[spec["cluster"]][start:stop])[0]
+        resamples = Resamples(int(clusters.max()) + 1)
+        yield Survey(weights, clusters, resamples, is_clustered=spec["cluster"] is not None)
 
 
 def _leave_out_default_formulas(saved: Any) -> None:

@@ -37,10 +37,11 @@ from zoib_jax._storage import contents
 from zoib_jax._storage.adaptations import adaptation_from_json, adaptation_to_json
 from zoib_jax._storage.migrations import migrated
 from zoib_jax._storage.old_formulas import old_formulas
+from zoib_jax._storage.surveys import survey_from_json, survey_to_json
 from zoib_jax._storage.texts import caution_from_json, caution_to_json, text_from_json, text_to_json
 
 FORMAT = "zoib_jax.fit"
-VERSION = 7
+VERSION = 8
 
 
 def family_to_json(family: Family) -> dict[str, Any]:
@@ -94,6 +95,7 @@ def _provenance_to_json(provenance: Provenance) -> dict[str, Any]:
     return provenance._asdict() | {
         "patterns": patterns,
         "imputation": imputation and imputation._asdict(),
+        "surveys": list(map(survey_to_json, provenance.surveys)),
     }
 
 
@@ -102,6 +104,7 @@ def _provenance_from_json(saved: Mapping[str, Any]) -> Provenance:
         sizes=tuple(saved["sizes"]),
         patterns=[Pattern(text_from_json(arm), *rest) for arm, *rest in saved["patterns"]],
         imputation=saved["imputation"] and Imputation(**saved["imputation"]),
+        surveys=tuple(map(survey_from_json, saved["surveys"])),
     )
 
 
@@ -240,6 +243,8 @@ def _check_study(study: Study) -> None:
             raise ValueError(f"{variable.column!r} lies outside its bounds")
     if not (study.sampling.weights > 0).all() or spec.control == spec.treated:
         raise ValueError("its weights or treatment levels are impossible")
+    if study.sampling.units.min() < 0 or (spec.design_arguments and not study.sampling.is_survey):
+        raise ValueError("its design does not match its rows")
     essential = filter(None, (spec.treatment, spec.cluster, *study.grouping, *study.covariates))
     in_order = all((a.seen >= b.seen).all() for a, b in itertools.pairwise(study.variables))
     if not in_order or study.frame[list(essential)].isna().any(axis=None):

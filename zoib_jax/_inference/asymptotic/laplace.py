@@ -61,7 +61,7 @@ class Laplace:
     ) -> None:
         """With `near`, the same block in much the same data, a rough search starts from there."""
         self.block = block
-        self.clusters = sampling.clusters if sampling.is_clustered else None
+        self.survey = sampling if sampling.is_survey else None
         self.prior = block.whole_prior(block.widths)
         self._padded = pad_on_host(block._replace(designs=()), (), sampling.weights)
         self._designs = [design.T for design in block.designs]
@@ -212,7 +212,7 @@ class Laplace:
             effects = np.concatenate([factor.effects.ravel() for factor in self.factors])
             of_effects = self._effect_gradients.sum(axis=0) - self._effect_precision @ effects
             remainder = np.r_[remainder, of_effects]
-        return WorkingModel(gradients, weights, designs, precision, remainder, self.clusters)
+        return WorkingModel(gradients, weights, designs, precision, remainder, self.survey)
 
     def influence(self, columns: Any = slice(None)) -> Scores:
         """Some entries of θ in the form of scores: their values, and the sources of their error."""
@@ -225,17 +225,15 @@ class Laplace:
             of_priors += effects.T @ (self._effect_precision @ effects)
         return Scores(self.theta[columns], by_row, moves[columns], of_priors)
 
-    def by_cluster(self, by_row: np.ndarray) -> np.ndarray:
-        """by_row[row, column], summed within each independent unit."""
-        if self.clusters is None:
-            return by_row
-        return np.column_stack([np.bincount(self.clusters, column) for column in by_row.T])
+    def shares(self, by_row: np.ndarray) -> np.ndarray:
+        """The independent parts of the sums of by_row[row, column]."""
+        return by_row if self.survey is None else self.survey.shares(by_row)
 
     @functools.cached_property
     def sandwich(self) -> np.ndarray:
         """The covariance of θ, if the family has the wrong spread or shape."""
         scores = self.influence()
-        shares = self.by_cluster(scores.by_row)
+        shares = self.shares(scores.by_row)
         return shares.T @ shares + scores.of_groups
 
     def _variances(self, curvatures: np.ndarray) -> np.ndarray:

@@ -71,9 +71,9 @@ def _test(mode: Laplace, scores: Scores, sizes: np.ndarray, predictors: Sequence
     The sandwich alone is too small where few rows carry a score, as at a bound that few reach
     or under a heavy tail. The model's is first raised by what all rows together exceed it by.
     """
-    shares = mode.by_cluster(scores.by_row)
-    units = len(shares)
-    shares = shares - shares.mean(axis=0)
+    # Under the alternative the scores have a mean, which is no part of their variance.
+    weights = np.ones(len(scores.by_row)) if mode.survey is None else mode.survey.weights
+    shares = mode.shares(scores.by_row - np.outer(weights, scores.by_row.mean(axis=0)))
     sandwich = shares.T @ shares + scores.of_groups
     scale = np.sqrt(np.outer(sizes, sizes)) + 1e-300
     gradients, hessians = _by_predictor(mode, predictors)
@@ -84,8 +84,9 @@ def _test(mode: Laplace, scores: Scores, sizes: np.ndarray, predictors: Sequence
     values, vectors = linalg.eigh(variance)
     whitening = vectors[:, values > _SPANNED] / np.sqrt(values[values > _SPANNED])
     rank = whitening.shape[1]
-    if mode.clusters is None:
-        units = int(mode.block.rows.sum()) - max(mode.block.unshrunk_widths)
+    units: float = int(mode.block.rows.sum()) - max(mode.block.unshrunk_widths)
+    if mode.survey is not None and mode.survey.is_clustered:
+        units = min(mode.survey.degrees_of_freedom + 1, len(shares))
     if not rank or units - rank < _FEWEST_SPARE_UNITS:
         return UNTESTED
     statistic = np.sum((scores.total / np.sqrt(sizes + 1e-300) @ whitening) ** 2)

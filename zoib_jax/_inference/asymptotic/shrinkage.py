@@ -11,6 +11,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
+from zoib_jax._inference.sampling_design import SamplingDesign
+
 # The prior variances that are tried. A column has a size of about 1, and so has a large effect.
 _VARIANCES = np.geomspace(1e-8, 1, 81)
 _WIDTHS = (4, 8, 16, 32, 48, 64, 96, 128, 160)  # a few, so that like models share programs
@@ -27,11 +29,11 @@ class WorkingModel(NamedTuple):
     designs: Sequence[Any]  # [row, column], dense or sparse: the terms that it has already
     precision: Any  # of their coefficients' prior
     remainder: np.ndarray  # the gradient of their log posterior, which a search leaves near 0
-    clusters: np.ndarray | None  # each row's independent unit, unless the rows are independent
+    sampling: SamplingDesign | None  # unless the rows are independent
 
 
 def least_squares(
-    x: np.ndarray, y: np.ndarray, weights: np.ndarray, clusters: np.ndarray | None
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray, sampling: SamplingDesign
 ) -> tuple[WorkingModel, np.ndarray]:
     """The working model of a linear regression of the standardised y, and its coefficients."""
     y = (y - y.mean()) / (y.std() or 1)
@@ -42,7 +44,7 @@ def least_squares(
     variance = max(np.average(residuals**2, weights=weights) / spare, 1e-6)
     gradients = weights * residuals / variance
     remainder = np.zeros(x.shape[1])
-    model = WorkingModel(gradients, weights / variance, [x], ridge / variance, remainder, clusters)
+    model = WorkingModel(gradients, weights / variance, [x], ridge / variance, remainder, sampling)
     return model, coefficients
 
 
@@ -105,8 +107,8 @@ def evidence_on(
     for x, part in zip(model.designs, np.split(absorbed, ends), strict=True):
         probed -= x @ part
     shares = model.gradients[:, None] * probed
-    if model.clusters is not None:
-        shares = np.column_stack([np.bincount(model.clusters, column) for column in shares.T])
+    if model.sampling is not None:
+        shares = model.sampling.shares(shares)
     sandwich = (shares**2).sum(axis=0) + (absorbed * (model.precision @ absorbed)).sum(axis=0)
     by_model = (probes * (information @ probes)).sum(axis=0)
     excess = np.maximum(sandwich / np.maximum(by_model, 1e-9), 1)

@@ -14,9 +14,15 @@ class FollowUp(NamedTuple):
     entry: np.ndarray
     exit: np.ndarray
     cause: np.ndarray  # 0 if censored, 1 for the cause of interest, and above 1 for the others
+    weights: np.ndarray | None = None  # a survey's, with which rows count in all sums
 
     def of(self, rows: np.ndarray | slice) -> "FollowUp":
-        return FollowUp(*(values[rows] for values in self))
+        return FollowUp(*(None if values is None else values[rows] for values in self))
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many each row counts as."""
+        return np.ones(len(self.exit), int) if self.weights is None else self.weights
 
     def exposures(self, edges: np.ndarray) -> np.ndarray:
         """The time at risk[interval, row]."""
@@ -31,8 +37,10 @@ class FollowUp(NamedTuple):
     def events(self, edges: np.ndarray, causes: int) -> np.ndarray:
         """Their number[cause, interval]."""
         intervals = self.intervals(edges)
-        by_cause = (intervals[(self.cause == k + 1) & (intervals >= 0)] for k in range(causes))
-        return np.array([np.bincount(x, minlength=len(edges) - 1) for x in by_cause])
+        by_cause = (self.of((self.cause == k + 1) & (intervals >= 0)) for k in range(causes))
+        return np.array(
+            [np.bincount(x.intervals(edges), x.weights, len(edges) - 1) for x in by_cause]
+        )
 
     def statistics(self, edges: np.ndarray, causes: int) -> np.ndarray:
         """What `Hazards` takes, for pieces with these edges."""
@@ -41,11 +49,14 @@ class FollowUp(NamedTuple):
 
     def crude_rates(self, edges: np.ndarray, causes: int) -> np.ndarray:
         """[cause, interval]: the events over the time at risk."""
-        return self.events(edges, causes) / np.maximum(self.exposures(edges).sum(axis=1), 1e-12)
+        return self.events(edges, causes) / np.maximum(self.exposures(edges) @ self.counts, 1e-12)
 
     def at_risk(self, times: np.ndarray) -> np.ndarray:
-        entered = np.searchsorted(np.sort(self.entry), np.maximum(times, 1e-300))
-        return entered - np.searchsorted(np.sort(self.exit), times)
+        def before(ends: np.ndarray, limits: np.ndarray) -> np.ndarray:
+            order = np.argsort(ends)
+            return np.r_[0, self.counts[order].cumsum()][np.searchsorted(ends[order], limits)]
+
+        return before(self.entry, np.maximum(times, 1e-300)) - before(self.exit, times)
 
     def incidence(self, start: float, stop: float) -> tuple[np.ndarray, np.ndarray]:
         """Aalen and Johansen's risk from `start`, and the times at which it steps up.
@@ -54,8 +65,9 @@ class FollowUp(NamedTuple):
         """
         happens = (self.cause > 0) & (self.intervals(np.array([start, stop])) == 0)
         times, codes = np.unique(self.exit[happens], return_inverse=True)
+        counts = self.counts[happens]
         events, of_interest = (
-            np.bincount(codes, x, len(times)) for x in (None, self.cause[happens] == 1)
+            np.bincount(codes, x, len(times)) for x in (counts, counts * (self.cause[happens] == 1))
         )
         at_risk = np.maximum(self.at_risk(times), events)
         alive = np.cumprod(np.r_[1, 1 - events / at_risk])[:-1]
@@ -95,7 +107,8 @@ def observed_shares(follow_up: FollowUp, edges: np.ndarray, causes: int) -> np.n
     total = np.maximum(follow_up.crude_rates(edges, causes).sum(axis=0), 1e-12)
     hazards = total * np.diff(edges)
     complete = np.exp(hazards - np.cumsum(hazards)) * -np.expm1(-hazards) / total
-    return follow_up.exposures(edges).mean(axis=1) / np.maximum(complete, 1e-300)
+    observed = np.average(follow_up.exposures(edges), axis=1, weights=follow_up.weights)
+    return observed / np.maximum(complete, 1e-300)
 
 
 def pseudo_outcomes(

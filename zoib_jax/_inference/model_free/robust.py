@@ -96,10 +96,3 @@ class RobustEstimator:
         influence = self._censoring.whole_influence(influence)
         of_covariates = self._shares_of_all * (nu.fitted - self._shares_of_all @ nu.fitted)
         return Cell(float(estimate), influence, of_covariates, share * of_outcome)
-
-
-def covariance(influence: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-    """The sandwich covariance of estimates with influence[estimate, row], by cluster."""
-    sums = np.array([np.bincount(clusters, row) for row in influence])
-    count = len(np.unique(clusters))
-    return sums @ sums.T * count / (count - 1)

@@ -36,7 +36,7 @@ _HEADINGS = {
 _FIXED_LEVELS = frozenset(
     "effect lambda rho quantile group mediator model parameter term quantity covariate test fit n "
     "variable arm statistic prior_width column missing shift time level moderator "
-    "treated part".split()
+    "treated part prevalence".split()
 )
 _PROBABILITIES = ("p_direction", "p_value")
 

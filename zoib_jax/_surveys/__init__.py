@@ -1,0 +1,1 @@
+"""Surveys and case-control samples: from a table and the arguments of `fit` to a `Survey`."""
