@@ -50,6 +50,7 @@ nav:
       - docs/families.md
       - docs/survival.md
       - docs/groups.md
+      - docs/surveys.md
       - docs/missing.md
   - Get results:
       - docs/analyses.md

@@ -1,6 +1,6 @@
 """Are the posteriors and the intervals calibrated?
 
-    python benchmarks/calibration.py [ranks] [coverage] [clusters] [survival] [surveys] [--output DIR]
+    python benchmarks/calibration.py [ranks] [coverage] [clusters] [survival] [surveys]
 
 ranks     simulation-based calibration of each family's sampler
 coverage  of the 95% intervals, with default chains

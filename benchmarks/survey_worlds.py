@@ -18,7 +18,7 @@ from zoib_jax._effects.decompositions import decomposed
 from zoib_jax._effects.integration import USUAL
 from zoib_jax._records.context import Question
 
-STRATA, APPROACHED = 15, 100  # each stratum has two clusters, of whose people about 60 are sampled
+STRATA, APPROACHED = 15, 60  # each stratum has two clusters, of whose people about 36 are sampled
 MEANS_OF_X = np.linspace(-0.7, 0.7, STRATA)
 STRATUM_SIZES = 1 + np.arange(STRATA) % 3 / 2
 SHARED = 0.08  # of the variance of the ranks' normal scores
@@ -129,8 +129,8 @@ def case_control(rng):
     return rows.groupby("y").head(CASES), options, truth(risk)
 
 
-def ignored(rng):
-    return survey(rng), {"inference": "bootstrap"}, truth(mean)
+def weights_alone(rng):
+    return survey(rng), {"weights": "w"}, truth(mean)
 
 
 def adaptive(rng):
@@ -139,7 +139,15 @@ def adaptive(rng):
 
 WORLDS = {
     world.__name__: world
-    for world in (stratified, subpopulation, imputed, jackknife, case_control, adaptive, ignored)
+    for world in (
+        stratified,
+        subpopulation,
+        imputed,
+        jackknife,
+        case_control,
+        adaptive,
+        weights_alone,
+    )
 }
 
 

@@ -11,7 +11,7 @@ import zoib_jax as zj
 from zoib_jax._base.text import in_flags
 from zoib_jax._inference.bootstrap import NoMaximum, bootstrap_blocks
 from zoib_jax._inference.posterior import Settings
-from zoib_jax._inference.sampling_design import Resamples
+from zoib_jax._inference.replication import Resamples
 
 NORMAL = {"mediator": zj.Gaussian("m"), "outcome": zj.Gaussian("y"), "inference": "bootstrap"}
 
@@ -96,7 +96,7 @@ def test_cluster_intervals_cover_where_plain_ones_do_not():
 @pytest.mark.parametrize("argument", ["cluster", "weights"])
 def test_nuts_refuses_clusters_and_weights(data, argument):
     with pytest.raises(zj.InputError, match="inference='bootstrap'"):
-        worlds.fit(data.assign(w=1.0), **{argument: "w"})
+        worlds.fit(data.assign(w=1.0), **{argument: "w"}, inference="nuts")
 
 
 @pytest.mark.parametrize("inference", ["nuts", "bootstrap"])
@@ -129,14 +129,14 @@ def test_imputations_are_pooled(data, inference, tmp_path):
 
 @pytest.mark.slow
 def test_resamples_that_lack_an_arm_are_replaced_and_counted():
-    data, rng = worlds.rows().assign(c=np.arange(600) // 20), np.random.default_rng(1)
-    data = data.assign(a=1 * (data.c < 2), m=rng.normal(size=600))
-    data["y"] = 5 * data.a + data.m + rng.normal(size=600)
-    with pytest.warns(zj.AnalysisWarning, match="a = 1 has only 2 of the clusters in 'c'"):
-        fit = worlds.fit(data, **NORMAL, cluster="c", draws=200)
-    assert fit.effects().draws["zeta_0"].min() > 4
+    data, rng = worlds.rows(), np.random.default_rng(1)
+    data = data.assign(a=1 * (data.index < 2), m=rng.normal(size=600))
+    data["y"] = 5 * data.a + data.m + rng.normal(0, 0.1, size=600)
+    with worlds.unwarned():
+        fit = worlds.fit(data, **NORMAL, draws=200)
+        assert fit.effects().draws["zeta_0"].min() > 4
     (note,) = fit.diagnostics().notes
-    missing = (28 / 30) ** 30
+    missing = (598 / 600) ** 600
     assert int(note.split()[0]) == pytest.approx(200 * missing / (1 - missing), abs=20)
     assert "lacked an arm of 'a'" in note
 
@@ -152,7 +152,7 @@ def test_every_resample_of_many_is_scipy_s_maximum_under_its_weights(data):
         mu, phi = expit(x @ theta[:4]), np.exp(z @ theta[4:])
         return -stats.beta.logpdf(y, mu * phi, (1 - mu) * phi) @ weights
 
-    assert (found.failed, found.estimates[0].penalised) == (0, 0)
+    assert (found.failed, found.estimates[0].mended) == (0, 0)
     thetas = np.concatenate(found.estimates[0].resampled, axis=1)
     numbers = [0, 17, 149, 150, 301, 599]
     for number, weights in zip(
@@ -171,7 +171,7 @@ def test_just_the_resamples_without_a_maximum_are_penalised():
     block = block._replace(designs=[block.designs[0][:, :1]])
     found = bootstrap_blocks([block], study.sampling, resampling(100), False, "test")
     events = resample_counts(found.keys, len(data))[:, 0]
-    assert found.estimates[0].penalised == (events == 0).sum() > 0
+    assert found.estimates[0].mended == (events == 0).sum() > 0
     chances = expit(found.estimates[0].resampled[0][:, 0])
     np.testing.assert_allclose(chances[events > 0] * len(data), events[events > 0], rtol=1e-4)
 
@@ -181,7 +181,7 @@ def test_a_failed_bootstrap_offers_nuts_only_where_that_would_run(data, weighted
     study = worlds.study(data)
     block = worlds.blocks(study.outcome)[-1]
     block = block._replace(statistics=np.nan * block.statistics)
-    design = study.sampling._replace(weights=np.linspace(1, 2 if weighted else 1, len(data)))
+    design = study.sampling._replace(is_survey=weighted)
     with pytest.raises(NoMaximum, match="Merge rare levels") as caught:
         bootstrap_blocks([block], design, resampling(600), False, "test")
     assert ("--inference nuts" in in_flags(caught.value.text)) is not weighted

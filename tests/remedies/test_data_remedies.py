@@ -236,3 +236,11 @@ def test_a_later_model_adjusts_for_an_exposure():
     data["m"] = rng.poisson(2 * data.days)
     model = {"mediator": zj.Poisson("m", exposure="days"), "outcome": G("y ~ a + m + x")}
     advice.follow("unadjusted_exposure", data, **NORMAL | model)
+
+
+def test_an_implausible_scale_of_replicate_weights_is_corrected():
+    replicates = {f"r{k}": (DATA.g % 30 != k) * 30 / 29 for k in range(30)}
+    design = {"weights": "w", "replicate_weights": "r*", "replicate_scale": 1 / 30}
+    data = DATA.assign(w=1.0, **replicates)
+    remedy = advice.follow("implausible_replicate_scale", data, **NORMAL, **design)
+    assert remedy.flags == "--replicate-scale 0.97"

@@ -211,7 +211,7 @@ def test_bands_show_the_summary_s_numbers():
 @pytest.mark.parametrize("share", [0.0, 1.0])
 def test_a_share_that_never_varies_is_a_narrow_bar_among_possible_shares(fit, share):
     y = np.full((20, 300), share, np.float32)
-    panel = Panel(fit._study.outcome, "a = 0", y, (0.0, 1.0))
+    panel = Panel(fit._study.outcome, "a = 0", y, np.ones(y.shape[1]), (0.0, 1.0))
     for ax in replicated_shares([panel], {"m": "m", "y": "y"}).axes[:2]:
         (low, high), (bar,) = ax.get_xlim(), ax.patches
         assert bar.get_width() < (high - low) / 4

@@ -61,10 +61,14 @@ def test_released_files_give_the_same_effects(name):
         effects = (fit.interventional_effects if "several" in name else fit.effects)(K=2)
     expected = json.loads((SAVED / f"{name}.json").read_text())["effects"]
     np.testing.assert_allclose(effects.summary()["estimate"], expected, rtol=1e-3)
+    for column, values in (
+        json.loads((SAVED / f"{name}.json").read_text()).get("spread", {}).items()
+    ):
+        np.testing.assert_allclose(effects.summary()[column], values, rtol=1e-3)
 
 
 def test_the_released_files_hold_every_function_that_a_formula_may_use():
-    for version in (1, 2, 3, 4, 5, 6, 7):
+    for version in (1, 2, 3, 4, 5, 6, 7, 8):
         files = SAVED.glob(f"version-{version}-*.zoib")
         text = "".join(zipfile.ZipFile(file).read("fit.json").decode() for file in files)
         for name in (*parsing._FUNCTIONS, *(f".{method}" for method in parsing._METHODS)):

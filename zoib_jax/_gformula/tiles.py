@@ -176,7 +176,6 @@ def row_weights(model: Model, shared: Shared, draw: Draw) -> Callable[[Array], A
     """
     if model.weighting == "resample":
         assert draw.weights_key is not None
-        assert draw.resampled is not None
         assert shared.replication is not None
         multipliers = shared.replication.averaging(draw.weights_key)
 
@@ -185,6 +184,7 @@ def row_weights(model: Model, shared: Shared, draw: Draw) -> Callable[[Array], A
         if model.weighting == "dirichlet":
             return weights * -jnp.log(uniform_pair(draw.weights_key, 0, units)[0])
         if model.weighting == "resample":
+            assert draw.resampled is not None
             return weights * jnp.where(draw.resampled, multipliers(units), 1)
         return weights
 

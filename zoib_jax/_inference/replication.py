@@ -102,6 +102,13 @@ class ReplicateWeights(NamedTuple):
     deviations: np.ndarray  # [unit, replicate]: its weight over the main one, less 1
     scales: np.ndarray  # [replicate]
 
+    @classmethod
+    def of(cls, deviations: np.ndarray, scales: np.ndarray) -> "ReplicateWeights":
+        """With padding units, so that a few rows more compile nothing."""
+        padded = np.zeros((padded_rows(len(deviations)), len(scales)), np.float32)
+        padded[: len(deviations)] = deviations
+        return cls(padded, scales)
+
     @property
     def units(self) -> int:
         return len(self.deviations)

@@ -30,7 +30,11 @@ class SamplingDesign(NamedTuple):
 
     def of_rows(self, rows: np.ndarray) -> "SamplingDesign":
         """The design of some rows. The units of the others still count, as empty ones."""
-        weights, clusters, units, arms = (values[rows] for values in self[:4])
+        return self.with_rows(*(values[rows] for values in self[:4]))
+
+    def with_rows(self, *by_row: np.ndarray) -> "SamplingDesign":
+        """With other values of its first four fields."""
+        weights, clusters, units, arms = by_row
         return self._replace(weights=weights, clusters=clusters, units=units, arms=arms)
 
     @property

@@ -184,7 +184,7 @@ def _of_design(options: Mapping[str, Any]) -> dict[str, Any]:
     for name in ("cluster", "weights", "strata"):
         if not isinstance(options.get(name), str | None):
             raise InputError(f"{name} must be the name of a column. Add it to the data first.")
-    replicates = options.get("replicate_weights")
+    replicates: Any = options.get("replicate_weights")
     if np.ndim(replicates) > 1 and not isinstance(replicates, pd.DataFrame):
         raise InputError("replicate_weights must be names of columns. Add them to the data first.")
     changed: dict[str, Any] = {"replicate_weights": _as_columns(replicates)}

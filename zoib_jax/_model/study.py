@@ -341,7 +341,7 @@ class Study(Rows):
         """In a stack, each data set's weights and numbers follow those of the one before."""
         if len(self.data_sets) > 1:
             arrays = zip(*(study.sampling[:4] for study in self.data_sets), strict=True)
-            return SamplingDesign(*map(np.concatenate, arrays), *self.first.sampling[4:])
+            return self.first.sampling.with_rows(*map(np.concatenate, arrays))
         groups = self.frame[self.outermost.column] if self.factors else None
         return sampling_of(self, groups, self._is_resampled)
 

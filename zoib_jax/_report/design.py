@@ -22,7 +22,8 @@ def assumptions(study: Study) -> Iterator[tuple[str, str]]:
             "Cases and controls are typical, and the prevalence is right",
             "The cases are a random sample of the population's cases, and the controls of everyone "
             f"else, with no matching. The cases are {spec.prevalence:.4g} of that population. "
-            "Differences in risk are nearly proportional to this share.",
+            "Differences in risk depend on this share, and for a rare outcome are proportional "
+            "to it.",
         )
     elif spec.weights is not None:
         yield (

@@ -20,7 +20,7 @@ from zoib_jax._screening.lost_rows import cost_of_dropping
 from zoib_jax._screening.skip_patterns import skip_patterns
 
 _MOST_LISTED = 8  # columns
-_NEVER_IMPUTED = "A missing treatment, group or weight is never imputed."
+_NEVER_IMPUTED = "A missing treatment, group or cluster is never imputed."
 
 
 class Used(NamedTuple):

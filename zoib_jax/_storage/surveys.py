@@ -18,8 +18,9 @@ def survey_to_json(survey: Survey) -> dict[str, Any]:
             replication: dict[str, Any] = {"kind": "plain", "units": units}
         case RaoWu() as bootstrap:
             replication = {"kind": "rao_wu", "counts": bootstrap.counts}
-        case ReplicateWeights() as replicates:
-            replication = {"kind": "replicate_weights", **replicates._asdict()}
+        case ReplicateWeights(deviations, scales):
+            deviations = deviations[: len(survey.weights)]
+            replication = {"kind": "replicate_weights", "deviations": deviations, "scales": scales}
     degrees = survey.degrees_of_freedom
     return survey._asdict() | {
         "replication": replication,
@@ -54,7 +55,7 @@ def _replication(saved: Mapping[str, Any]) -> Replication:
         if saved["counts"].sum(dtype=float) <= limits.ROWS:
             return RaoWu.of(saved["counts"])
     elif saved["kind"] == "replicate_weights":
-        replicates = ReplicateWeights(saved["deviations"], saved["scales"])
+        replicates = ReplicateWeights.of(saved["deviations"], saved["scales"])
         if all(np.isfinite(x).all() for x in replicates) and replicates.scales.min() > 0:
             return replicates
     raise ValueError("its replicates are impossible")

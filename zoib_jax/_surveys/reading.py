@@ -47,7 +47,7 @@ def _read(table: pd.DataFrame, spec: Specification, *, is_alone: bool) -> Survey
     replication: Replication
     if spec.replicate_weights:
         replication = weights.read_replicates(table, spec, main, inside)
-        clusters = weights.clusters_of(replication)
+        clusters = weights.clusters_of(replication, members.sum())
         is_clustered = _ROWS_A_CLUSTER * int(clusters.max() + 1) <= len(clusters)
         if not is_clustered:
             clusters = np.arange(len(clusters), dtype=np.int32)

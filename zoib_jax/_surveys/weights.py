@@ -93,7 +93,7 @@ def read_replicates(
         raise _mismatch(spec, finding)
     if spread < 1e-6:
         raise _mismatch(spec, "they do not vary between replicates")
-    return ReplicateWeights(np.ascontiguousarray(deviations.T), _scales(spec, squares))
+    return ReplicateWeights.of(deviations.T, _scales(spec, squares))
 
 
 def _mismatch(spec: Specification, finding: str) -> InputError:
@@ -139,12 +139,12 @@ def _chunks(rows: np.ndarray) -> Sequence[np.ndarray]:
     return np.array_split(rows, -(-len(rows) // _CHUNK))
 
 
-def clusters_of(replicates: ReplicateWeights) -> np.ndarray:
+def clusters_of(replicates: ReplicateWeights, count: int) -> np.ndarray:
     """[row]: a number for each set of rows that all replicates move alike."""
     rng = np.random.default_rng(0)
     multipliers = rng.integers(2**63, size=len(replicates.scales))
     hashes = []
-    for rows in _chunks(np.arange(replicates.units)):
+    for rows in _chunks(np.arange(count)):
         deviations = replicates.deviations[rows]
         hashes.append((1 * (deviations > _MOVED) - (deviations < -_MOVED)) @ multipliers)
     return pd.factorize(np.concatenate(hashes))[0].astype(np.int32)

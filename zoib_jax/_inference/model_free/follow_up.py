@@ -17,7 +17,8 @@ class FollowUp(NamedTuple):
     weights: np.ndarray | None = None  # a survey's, with which rows count in all sums
 
     def of(self, rows: np.ndarray | slice) -> "FollowUp":
-        return FollowUp(*(None if values is None else values[rows] for values in self))
+        weights = None if self.weights is None else self.weights[rows]
+        return FollowUp(self.entry[rows], self.exit[rows], self.cause[rows], weights)
 
     @property
     def counts(self) -> np.ndarray:
