@@ -98,7 +98,7 @@ def test_a_saved_fit_and_the_report_s_code_give_the_same_numbers(surveyed, tmp_p
     assert repr(again) == repr(surveyed)
     pd.testing.assert_frame_equal(again.effects(where=(DATA.x > 1).to_numpy()).summary(), expected)
     page = unescape(again.report())
-    assert re.search("15 degrees of freedom.*design effect.*effective rows", page, re.DOTALL)
+    assert re.search("15 degrees of freedom.*Design effect.*Effective rows", page, re.DOTALL)
     code = re.search(r"<pre><code>(import numpy.*?)\nprint", page, re.DOTALL)[1]
     variables = {"data": DATA}
     exec(code, variables)
@@ -109,10 +109,10 @@ def test_a_saved_fit_and_the_report_s_code_give_the_same_numbers(surveyed, tmp_p
 
 @pytest.mark.parametrize("design", [DESIGN, JACKKNIFE], ids=["strata", "replicates"])
 def test_a_level_that_replicates_lose_keeps_its_coefficient(design):
-    data = DATA.assign(rare=1 * (DATA.index < 20))
-    data["y"] += 5 * data.rare
-    fit = worlds.fit(data, **NORMAL, **design, covariates=["x", "rare"], draws=200)
-    assert fit.coefficients().draws["outcome", "mu", "rare"].min() > 3
+    data = DATA.assign(scarce=1 * (DATA.index < 20))
+    data["y"] += 5 * data.scarce
+    fit = worlds.fit(data, **NORMAL, **design, covariates=["x", "scarce"], draws=200)
+    assert fit.coefficients().draws["outcome", "mu", "scarce"].min() > 3
     assert "Fay's method" in fit.diagnostics().notes[0]
     np.testing.assert_allclose(
         fit.effects().summary().loc[PAIR, "sd"], jackknifed(DATA)[1][:2], rtol=0.2

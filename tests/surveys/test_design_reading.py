@@ -26,7 +26,7 @@ BINARY = {"outcome": zj.Bernoulli("y")}
 def read(data=DATA, **options):
     """The study, and the codes of its warnings."""
     study, drawn = advice.warned(lambda: worlds.study(data, **NORMAL | options))
-    return study, {warning.code: warning for warning in drawn}
+    return study, {warning.code: str(warning) for warning in drawn}
 
 
 @pytest.mark.parametrize("design", [DESIGN, JACKKNIFE], ids=["strata", "replicates"])
@@ -173,6 +173,6 @@ def test_differences_between_strata_are_not_taken_for_dependence():
     """A region is a set of strata, and the treatment's effect differs widely between regions."""
     data = worlds.rows().assign(h=ROW // 20, region=ROW // 60)
     noise = np.random.default_rng(2).normal(size=(2, len(data)))
-    data = data.assign(m=noise[0] + 2 * data.a * np.cos(7 * data.region), y=noise[1])
+    data = data.assign(m=noise[0] + 2 * data.a * (-1) ** data.region, y=noise[1])
     assert "unmodelled_groups" in read(data)[1]
     assert "unmodelled_groups" not in read(data, strata="h")[1]
