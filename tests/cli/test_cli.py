@@ -168,7 +168,7 @@ def test_families_formulas_and_settings_are_reached(data, tmp_path, capsys):
         (["--outcome-link", "probit"], "does not apply to the zoib family"),
         (["--outcome-parameter", "sigma ~ 1"], "alpha, gamma, mu, phi"),
         (["--rho", "0.5"], "Add --sensitivity"),
-        (["--cluster", "x"], "--cluster and --weights need --inference bootstrap"),
+        (["--cluster", "x", "--inference", "nuts"], "--cluster needs --inference bootstrap"),
         (
             ["--auxiliary", "x", "--missing", "drop"],
             "--auxiliary only helps to impute missing values.",

@@ -124,7 +124,7 @@ def test_swapping_the_control_reverses_the_total_effect(fit):
         (
             {"w": lambda d: d.x},
             {"weights": "w", "inference": "bootstrap"},
-            "'w' must be numbers above 0",
+            "'w' must not be negative",
         ),
     ],
 )

@@ -61,5 +61,5 @@ def test_intervals_cover(count, missing_share):
         0, np.sqrt(between), (count, studies)
     )
     draws = (estimates[:, None] + np.array([[-1.0], [1.0]])).reshape(-1, studies)
-    reach = 1.96 * draws.std(axis=0) * pooling(draws, count).stretch(0.025)
+    reach = 1.96 * draws.std(axis=0) * pooling(draws, count, np.inf).stretch(0.025)
     assert 0.93 < np.mean(np.abs(draws.mean(axis=0)) < reach) < 0.975

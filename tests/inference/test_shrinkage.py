@@ -14,6 +14,8 @@ from zoib_jax._inference.asymptotic.shrinkage import (
     learned_scales,
     least_squares,
 )
+from zoib_jax._inference.replication import Resamples
+from zoib_jax._inference.sampling_design import SamplingDesign
 
 
 def in_halves(columns):
@@ -59,7 +61,8 @@ def kinds_kept(seed, rows, signal=0.0, clusters=None):
     columns = rng.normal(size=(rows, 200))[units]
     columns[:, 40:80] += columns[:, :40]  # the second kind resembles the first
     y = columns[:, :40] @ rng.normal(0, signal, 40) + rng.normal(size=rows)[units]
-    model, _ = least_squares(np.ones((rows, 1)), y, np.ones(rows), clusters)
+    sampling = SamplingDesign(np.ones(rows), units, units, 0 * units, Resamples(rows), False)
+    model, _ = least_squares(np.ones((rows, 1)), y, np.ones(rows), sampling)
     kinds = [slice(start, start + 40) for start in range(0, 200, 40)]
     evidence = evidence_on(model, in_halves(columns), kinds)
     return list(learned_scales(evidence, kinds, [Rule(1.0)] * 5))

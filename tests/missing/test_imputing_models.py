@@ -13,6 +13,7 @@ from scipy.special import expit
 import zoib_jax as zj
 from zoib_jax._adaptive.choice import choose, open_places
 from zoib_jax._engine.fitted_means import log_density
+from zoib_jax._inference.replication import Resamples
 from zoib_jax._inference.sampling_design import SamplingDesign
 from zoib_jax._missing.chain import Chain
 from zoib_jax._missing.densities import density_of
@@ -47,7 +48,7 @@ def world(path, errors, n=3000):
 
 
 def independent(n):
-    return SamplingDesign(np.ones(n), np.arange(n), np.zeros(n), False, False)
+    return SamplingDesign(np.ones(n), np.arange(n), np.arange(n), np.zeros(n), Resamples(n), False)
 
 
 def test_a_long_tail_in_just_the_imputed_rows_gets_no_mixture():

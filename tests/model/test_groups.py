@@ -142,7 +142,7 @@ def test_groups_reach_the_mean_and_the_bounds_that_rows_are_at(data):
         ({}, {"outcome": "y ~ a + m + x + (1 | g * x)"}, r"Cannot read the groups of \(1 "),
         ({"h": 0, "k": 0}, {"groups": ["g", "h", "k"]}, "two grouping columns"),
         ({}, {"inference": "bootstrap"}, "use cluster= instead"),
-        ({}, {"groups": None, "cluster": "g"}, "use groups="),
+        ({}, {"groups": None, "cluster": "g", "inference": "nuts"}, "use groups="),
     ],
 )
 def test_bad_groups_are_refused(data, change, options, message):

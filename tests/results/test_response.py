@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import worlds
 from matplotlib.text import Text
+from scipy import stats
 
 import zoib_jax as zj
 from zoib_jax._analysis.fit import fitted
@@ -71,7 +72,9 @@ def test_a_weighted_bootstrap_of_a_dose_is_centred_on_its_original_estimate():
     for dose, arm in zip((8, 2), responses(fit._engine)[0].arms, strict=True):
         at = {"Intercept": 1, "a": dose, "m": arm.fitted.index}
         x = pd.DataFrame(at | {"x": np.average(data.x, weights=data.w)}).to_numpy()
-        expected = [x @ estimate, *np.quantile(draws @ x.T, [0.025, 0.975], axis=0)]
+        reach = np.quantile(draws @ x.T, [0.025, 0.975], axis=0) - x @ estimate
+        reach *= stats.t.ppf(0.975, len(data) - 1) / stats.norm.ppf(0.975)
+        expected = [x @ estimate, *(x @ estimate + reach)]
         np.testing.assert_allclose(arm.fitted.T, expected, atol=1e-9)
         assert arm.rows.shape[1] == ((data.a - dose).abs() < 3).sum()
 

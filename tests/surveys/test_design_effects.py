@@ -98,7 +98,9 @@ def test_a_saved_fit_and_the_report_s_code_give_the_same_numbers(surveyed, tmp_p
     assert repr(again) == repr(surveyed)
     pd.testing.assert_frame_equal(again.effects(where=(DATA.x > 1).to_numpy()).summary(), expected)
     page = unescape(again.report())
-    assert re.search("15 degrees of freedom.*Design effect.*Effective rows", page, re.DOTALL)
+    assert re.search(
+        "15 degrees of freedom.*Design effect.*Effective rows.*>Total<", page, re.DOTALL
+    )
     code = re.search(r"<pre><code>(import numpy.*?)\nprint", page, re.DOTALL)[1]
     variables = {"data": DATA}
     exec(code, variables)

@@ -51,6 +51,15 @@ def _grid(column: pd.Series) -> list[Any]:
     return np.unique(even.clip(column.min(), column.max())).tolist()
 
 
+def _quantiles(study: Study, column: pd.Series, rows: np.ndarray) -> pd.Series:
+    """Evenly spaced ones, in the population that the rows stand for."""
+    shares, weights = np.linspace(0, 1, _SHARES), study.sampling.weights[rows]
+    if not np.ptp(weights):
+        return column[rows].quantile(shares)
+    values = np.quantile(column[rows], shares, weights=weights, method="inverted_cdf")
+    return pd.Series(values, shares)
+
+
 def _listed(given: Any, what: str) -> list[Any]:
     values = np.ravel(np.array(given, object)).tolist()
     if not values:
@@ -161,7 +170,7 @@ def moderation(
     is_curve = not is_coded(study, column)
     details = {"is_curve": is_curve, "columns_of_levels": {"moderator": column}}
     if is_curve:
-        details["quantiles"] = fitted[population.selected].quantile(np.linspace(0, 1, _SHARES))
+        details["quantiles"] = _quantiles(study, fitted, population.selected)
         is_whole = fitted.isin(values).all()  # so that no row lies between them
         details["values_needed"] = 0 if is_whole else _values_needed(study, column, question)
     return Moderation(_along(runs, method, request, context, index)._replace(details=details))

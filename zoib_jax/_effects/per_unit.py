@@ -1,5 +1,7 @@
 """The outcome's change for one unit of each earlier variable: the b paths of the diagram."""
 
+from typing import Any
+
 import numpy as np
 
 from zoib_jax._counterfactual.population import select
@@ -12,10 +14,11 @@ from zoib_jax._records.context import Question
 from zoib_jax._results.estimates import Estimates
 
 
-def _held_values(variable: Variable) -> np.ndarray:
+def _held_values(variable: Variable, weights: np.ndarray) -> np.ndarray:
     """Its median and its quartiles or, if those are equal, the values next to them."""
     values = variable.observation.recorded[variable.seen]
-    middle, low, high = np.quantile(values, [0.5, 0.25, 0.75], method="inverted_cdf")
+    options: Any = {"method": "inverted_cdf", "weights": weights[variable.seen]}
+    middle, low, high = np.quantile(values, [0.5, 0.25, 0.75], **options)
     if low == high:
         low = values[values < middle].max(initial=values.min())
         high = values[values > middle].min(initial=values.max())
@@ -30,7 +33,7 @@ def effects_per_unit(engine: FitEngine, question: Question) -> Estimates:
     study = engine.study
     population = select(study)
     request, context = decomposition(engine, population, question)
-    held = dict(enumerate(map(_held_values, study.intermediates)))
+    held = {k: _held_values(v, study.sampling.weights) for k, v in enumerate(study.intermediates)}
     spans = np.array([request.measure.span / (high - low) for _, low, high in held.values()])
     request = request._replace(
         estimand=estimands.of_held(len(study.variables)),

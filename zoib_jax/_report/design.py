@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from zoib_jax._base.text import in_labels
-from zoib_jax._base.wording import capitalised, effect_name
 from zoib_jax._inference.replication import ReplicateWeights
 from zoib_jax._model.study import Study
 from zoib_jax._results.design import design_in_lines
@@ -36,8 +35,7 @@ def assumptions(study: Study) -> Iterator[tuple[str, str]]:
 def section(study: Study, effects: pd.Series, names: Mapping[str, str]) -> dict[str, Any]:
     """`effects` are the design effects."""
     rows = len(study.first.frame)
-    labels = pd.Index([capitalised(effect_name(name)) for name in effects.index], name="effect")
-    table = pd.DataFrame({"design effect": effects.to_numpy()}, labels).dropna()
+    table = effects.dropna().to_frame()
     table["effective rows"] = (rows / table["design effect"]).round().astype(int)
     caption = (
         "The design effect is an effect's variance under this design, over that in a simple random "
