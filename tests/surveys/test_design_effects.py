@@ -171,6 +171,41 @@ def test_the_relapses_have_the_effects_and_errors_of_r_s_survey():
     assert "under other prevalences" in fit.report()
 
 
+def rare_disease(cases=500):
+    """The odds of a case are tilted by exp(0.2 a + 0.8 a m), so the model is logistic."""
+    rng = np.random.default_rng(4)
+    people = worlds.rows(40_000)
+    people["m"] = 0.8 * people.a + rng.normal(size=len(people))
+    odds = np.exp(0.2 * people.a + 0.8 * people.a * people.m)
+    sampled = [
+        people.sample(cases, weights=w, replace=True, random_state=rng) for w in (None, odds)
+    ]
+    return pd.concat([rows.assign(y=y) for y, rows in enumerate(sampled)], ignore_index=True)
+
+
+@pytest.mark.parametrize("prevalence", [1e-3, 1e-6])
+def test_the_cases_of_a_rare_disease_count_in_full_when_terms_are_tested(prevalence):
+    model = {"mediator": zj.Gaussian("m"), "outcome": zj.Bernoulli("y"), "prevalence": prevalence}
+    stated = worlds.fit(rare_disease(), **model, draws=200)
+    assert stated.check(20).tests.loc["interaction of a and m", "p_value"] < 1e-4
+    adaptive = worlds.fit(rare_disease(), **model, draws=200, terms="adaptive")
+    table = adaptive.effects(scale="ratio").summary().loc[["delta_0", "delta_1"]]
+    assert table["sd"].max() < 0.12
+    np.testing.assert_array_less(np.abs(np.log(table["estimate"]) - [0, 0.64]), 3 * table["sd"])
+    assert "so rare that" in adaptive.sensitivity().verdict
+
+
+def test_few_clusters_get_the_jackknife_s_t_interval():
+    """Three strata of two have only eight resamples, whose percentiles would be far too close."""
+    few = DATA[DATA.h < 3]
+    fit = worlds.fit(few, **NORMAL, **DESIGN, draws=4000)
+    row = fit.effects().summary().loc["zeta_0"]
+    estimates, errors = jackknifed(few)
+    expected = estimates[1] + errors[1] * stats.t.ppf([0.025, 0.975], 3)
+    np.testing.assert_allclose(row[["lower", "upper"]], expected, atol=0.25 * errors[1])
+    assert "6 clusters of psu and 3 strata of h" in repr(fit)
+
+
 def test_a_case_cohort_sample_gives_the_cohort_s_risks_and_passes_its_checks():
     """All events are sampled, and a fifth of the others, so the sample's risks are far too high."""
     n, rng = 6000, np.random.default_rng(3)
@@ -205,6 +240,7 @@ def test_a_case_cohort_sample_gives_the_cohort_s_risks_and_passes_its_checks():
 def test_the_command_takes_a_design(flags, tmp_path, capsys):
     DATA.to_csv(tmp_path / "survey.csv", index=False)
     words = "--treatment a --covariates x --terms main --weights w --json --subpopulation x>-0.5"
+    words += " --subpopulation h!=99"
     words += " --mediator m --mediator-family gaussian --outcome y --outcome-family gaussian"
     assert main(["run", str(tmp_path / "survey.csv"), *f"{words} {flags}".split()]) == 0
     printed = json.loads(capsys.readouterr().out)
@@ -212,4 +248,5 @@ def test_the_command_takes_a_design(flags, tmp_path, capsys):
     assert printed["effects"]["zeta_0"]["estimate"] == pytest.approx(estimates[1], abs=1e-4)
     assert printed["effects"]["zeta_0"]["sd"] == pytest.approx(errors[1], rel=0.1)
     assert printed["design"]["degrees_of_freedom"] == 15
+    assert "rows with x > -0.5 and h ≠ 99" in printed["design"]["description"][1]
     assert printed["rows"]["given"] == len(DATA)

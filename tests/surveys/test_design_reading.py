@@ -36,6 +36,36 @@ def test_a_sound_design_has_its_degrees_of_freedom_and_no_warning(design):
     assert pd.crosstab(study.sampling.clusters, ROW // 20).gt(0).sum(axis=None) == 30
 
 
+@pytest.mark.parametrize("blurred", ["rounded", "post-stratified"])
+def test_rounding_or_raking_adds_no_degrees_of_freedom(blurred):
+    def change(weights):
+        if blurred == "rounded":
+            return (weights + np.cos(ROW + weights.sum()) / 2).round() * (weights > 0)
+        cells = DATA.a
+        return (
+            weights
+            * DATA.w.groupby(cells).transform("sum")
+            / weights.groupby(cells).transform("sum")
+        )
+
+    study, warned = read(replicates(change), **JACKKNIFE)
+    assert (study.sampling.degrees_of_freedom, warned) == (15, {})
+
+
+@pytest.mark.parametrize("design", [DESIGN, JACKKNIFE], ids=["strata", "replicates"])
+def test_only_strata_that_have_the_outcome_give_degrees_of_freedom(design):
+    study, warned = read(DATA.assign(y=DATA.y.where(DATA.h < 4)), **design, missing="model")
+    assert study.sampling.degrees_of_freedom == 4
+    assert "few_clusters" in warned
+
+
+def test_named_scales_go_with_their_replicates():
+    scales = pd.Series({f"r{k}": 0.4 + k / 150 for k in range(30)})
+    stated = {"replicate_weights": list(scales.index), "replicate_scale": scales[::-1]}
+    study, _ = read(**JACKKNIFE | stated)
+    np.testing.assert_array_equal(study.sampling.replication.scales, scales)
+
+
 def test_rows_that_do_not_count_stay_in_the_design_and_are_never_screened():
     data = DATA.astype({"x": object}).assign(w=DATA.w.mask(ROW < 20, 0).mask(ROW >= 560))
     data.loc[(ROW < 20) | (ROW >= 560), ["x", "m"]] = ["not asked", np.nan]
@@ -52,7 +82,14 @@ def test_all_forms_of_a_subpopulation_choose_the_same_rows():
     data.loc[data.index[~inside][:5], ["marked", "side"]] = np.nan
     forms = [inside, inside[::-1], list(inside), pl.Series(inside.to_numpy()), "marked"]
     forms += [{"side": "above"}, data.marked.astype("boolean")]
-    for words in (["x > 0"], ["x", ">", "0"], ["marked"], ["side", "above"]):
+    for words in (
+        ["x > 0"],
+        ["x", ">", "0"],
+        ["marked"],
+        ["side", "above"],
+        ["side!=below"],
+        ["marked == 1"],
+    ):
         forms += [subpopulation_of([words], [data]), subpopulation_of([words, ["h>=0"]], [data])]
     for form in forms:
         np.testing.assert_array_equal(rows_of(data, form), inside)
@@ -105,6 +142,8 @@ REFUSED = {
     "no scale": (DATA, JACKKNIFE | {"replicate_scale": None}, "suggests about 0.5"),
     "too few scales": (DATA, JACKKNIFE | {"replicate_scale": [1, 1]}, "2 values for 30"),
     "negative scale": (DATA, JACKKNIFE | {"replicate_scale": -1}, "above 0, not -1"),
+    "unnamed scale": (DATA, JACKKNIFE | {"replicate_scale": {"r1": 1}}, "has names, but not"),
+    "stray column": (DATA.assign(race=1), JACKKNIFE, r"'r\*' matches no other column"),
     "scale alone": (DATA, {"replicate_scale": 1}, "Name them with replicate_weights="),
     "no main weights": (DATA, JACKKNIFE | {"weights": None}, "needs the main weights"),
     "main as replicate": (DATA, JACKKNIFE | {"replicate_weights": ["w", "r1"]}, "given twice"),
@@ -118,7 +157,7 @@ REFUSED = {
     "nobody": (DATA, {"subpopulation": DATA.x > 99}, "no rows in the subpopulation"),
     "short mask": (DATA, {"subpopulation": [True] * 5}, "each of the 600 rows"),
     "no booleans": (DATA, {"subpopulation": "psu"}, r"subpopulation=\{'psu': 2\}"),
-    "one cluster left": (DATA, DESIGN | {"subpopulation": ROW < 20}, "clusters"),
+    "one cluster left": (DATA, DESIGN | {"subpopulation": ROW < 20}, "lie in one stratum"),
     "percentage": (CASES, BINARY | {"prevalence": 14}, "between 0 and 1, not 14.*0.14"),
     "no cases": (CASES, BINARY | {"prevalence": 0}, "between 0 and 1"),
     "no binary outcome": (DATA, {"prevalence": 0.1}, "Bernoulli family, and not Gaussian"),
@@ -156,7 +195,11 @@ def test_matched_sets_are_refused_even_if_some_lose_their_case():
 
 WARNED = {
     "extreme_weights": (DATA.assign(w=DATA.w.mask(ROW == 4, 1000)), DESIGN, "largest is 4"),
-    "few_clusters": (DATA[ROW < 200], DESIGN, "10 clusters, which give 5 degrees of freedom"),
+    "few_clusters": (
+        DATA[ROW < 200],
+        DESIGN,
+        "only 10 clusters with rows to analyse, and the design has 5 degrees",
+    ),
     "implausible_replicate_scale": (DATA, JACKKNIFE | {"replicate_scale": 1}, "scale=0.5"),
     "prevalence_above_sample": (CASES, BINARY | {"prevalence": 0.9}, "more than the 50%"),
     "post_treatment_subgroup": (DATA, DESIGN | {"subpopulation": DATA.m > 0}, "their 'm'"),

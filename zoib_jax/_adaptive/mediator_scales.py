@@ -72,8 +72,7 @@ def _with_term(study: Study, places: Collection[Place], column: str, term: str) 
 
 
 def _log_likelihood(at: AtMode) -> float:
-    weights = at.study.sampling.weights
-    return sum(float(mode.rows.values @ weights) for mode in at.modes)
+    return sum(float(mode.rows.values @ mode.weights) for mode in at.modes)
 
 
 def _is_steep(at: AtMode, model: str, column: str) -> bool:

@@ -89,7 +89,7 @@ def prepare(
     essential = list(dict.fromkeys([spec.treatment, *extras]))
     used = Used(list(dict.fromkeys(names)), variables, [spec.cluster, *identifiers], essential)
     frame, provenance = usable_rows(frames, spec, used, missing)
-    provenance = with_surveys(provenance, surveys)
+    provenance = with_surveys(provenance, surveys, frame[variables])
     for name, parts in factors.items():
         if len(parts) > 1:
             frame[name] = combinations_of(frame[list(parts)])

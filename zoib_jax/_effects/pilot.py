@@ -11,6 +11,7 @@ from zoib_jax._inference.model_free.glm import Glm
 from zoib_jax._model.study import Study
 from zoib_jax._results.sensitivity import Benchmarks
 
+_RARE = 0.05  # a share of events
 _STRONGEST = 4.25  # times `Benchmarks.reach`: the λ of a confounder that explains 95% of both sides
 _SWEEPS = 10  # crossed factors' means are removed by turns, until little is left of either
 
@@ -155,4 +156,7 @@ class Pilot(NamedTuple):
             rows.values(), list(rows), ["lambda", "r2_mediator", "r2_outcome"], float
         )
         ordered = table.sort_values("lambda", key=abs, ascending=False)
-        return Benchmarks(ordered.rename_axis("covariate"), self._reach(left))
+        outcome = self.study.outcome
+        mean = np.average(outcome.y, weights=self.study.sampling.weights)
+        is_rare = bool((outcome.is_binary or outcome.event_time) and abs(mean - 0.5) > 0.5 - _RARE)
+        return Benchmarks(ordered.rename_axis("covariate"), self._reach(left), is_rare)

@@ -34,6 +34,20 @@ class Grouping(NamedTuple):
     prior: HalfT  # of their SDs
 
 
+def calibrated(weights: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Weights scaled so that a likelihood of y holds as much information as the sample does.
+
+    No maximum depends on their scale, but priors and tests do. With a mean of 1, the 600 cases of a
+    rare disease would count as one. So the score's variance, Σ w² r², is made equal to Σ w r².
+    """
+    used = weights > 0
+    if (weights == used).all():  # as without a survey
+        return weights
+    shares, y = weights[used], y[used]
+    squares = (y - np.average(y, weights=shares)) ** 2 if y.min() < y.max() else np.ones(len(y))
+    return weights * (shares @ squares) / (shares**2 @ squares)
+
+
 class BlockData(NamedTuple):
     """All that estimating a block needs."""
 
@@ -46,6 +60,15 @@ class BlockData(NamedTuple):
     groupings: tuple[Grouping, ...] = ()
     shrunk: tuple[int, ...] = ()  # how many columns at the end of each design are shrunk
     shrunk_prior: Normal = Normal(1.0)
+    response: np.ndarray | None = None  # [row]: a crude value, which its scores roughly follow
+
+    def weighted(self, weights: Any) -> np.ndarray:
+        """[row]: a survey's weights in its likelihood, and 0 where a row does not inform it."""
+        weights = self.rows * weights
+        # With random effects, another scale would change the estimate of their variance.
+        if self.response is None or self.groupings:
+            return weights
+        return calibrated(weights, self.response)
 
     @property
     def widths(self) -> list[int]:
@@ -163,6 +186,7 @@ def without_idle_rows(block: BlockData) -> BlockData:
         designs=[designs[id(x)] for x in block.designs],
         rows=used[used],
         statistics=block.statistics[:, used],
+        response=None if block.response is None else block.response[used],
         groupings=tuple(
             g._replace(codes=g.codes[used], columns=g.columns[:, used]) for g in block.groupings
         ),
@@ -187,7 +211,7 @@ def pad_on_host(
     return Padded(
         tuple(by_identity[id(x), w] for x, w in zip(block.designs, widths, strict=True)),
         block.statistics.take(np.arange(size), axis=1, mode="clip"),  # type: ignore[arg-type]
-        padded_to(block.rows * weights, size),  # type: ignore[arg-type]
+        padded_to(block.weighted(weights), size),  # type: ignore[arg-type]
     )
 
 

@@ -114,7 +114,8 @@ class Plan:
             name = f"{variable.model} {', '.join(p.name for p in named)}"
             meanings = "; ".join(p.parameter.meaning for p in named[:2])
             words = Text(Quoted(variable.column), f" ({meanings})")
-            data = self._data(predictors, part)
+            crude = next(x for x in (part.events, part.uncensored, variable.y) if x is not None)
+            data = self._data(predictors, part)._replace(response=np.asarray(crude, float))
             self.blocks.append(Block(name, words, predictors, data, events, uncensored=uncensored))
 
     def _fix_uninformed(self, variable: Variable, predictor: Predictor, rows: np.ndarray) -> None:

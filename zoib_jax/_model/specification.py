@@ -189,11 +189,25 @@ def _of_design(options: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("replicate_weights must be names of columns. Add them to the data first.")
     changed: dict[str, Any] = {"replicate_weights": _as_columns(replicates)}
     if (scale := options.get("replicate_scale")) is not None:
+        if isinstance(scale, Mapping | pd.Series):
+            scale = _in_order(dict(scale), changed["replicate_weights"])
         scales = tuple(positive_number("replicate_scale", x) for x in np.ravel(scale).tolist())
         changed["replicate_scale"] = scales[0] if len(scales) == 1 else scales
     if (prevalence := options.get("prevalence")) is not None:
         changed["prevalence"] = checked_prevalence(prevalence)
     return changed
+
+
+def _in_order(scales: Mapping[Any, Any], names: Sequence[str]) -> list[Any]:
+    """Scales that are named after their replicates must not be taken by position."""
+    if not any(isinstance(name, str) for name in scales):
+        return list(scales.values())
+    if absent := [name for name in names if name not in scales]:
+        raise InputError(
+            f"replicate_scale has names, but not {absent[0]!r}. List the same columns in "
+            "replicate_weights, or give the scales as a plain list."
+        )
+    return [scales[name] for name in names]
 
 
 def checked_prevalence(given: Any) -> float:

@@ -64,8 +64,8 @@ def method(study: Study, names: Mapping[str, str]) -> str:
         sentences.append(f"We analysed the {rows} as a subpopulation, keeping the whole design.")
     if isinstance(sampling.replication, ReplicateWeights):
         sentences.append(
-            "Each draw is a random normal combination of the replicates' deviations, with the "
-            "survey's own variance."
+            "Each draw is a random normal combination of the replicates' deviations, which gives "
+            "the coefficients the design's variance."
         )
     if np.isfinite(degrees := sampling.degrees_of_freedom):
         sentences.append(

@@ -20,6 +20,7 @@ from zoib_jax._inference.convergence import convergence
 from zoib_jax._inference.nuts.trees import MAX_TREE_DEPTH
 from zoib_jax._inference.pooling import imputation_convergence, imputation_problem
 from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
+from zoib_jax._inference.replication import ReplicateWeights
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key
@@ -132,7 +133,10 @@ def headline(diagnostics: "Diagnostics") -> str:
     if np.isnan(diagnostics.max_rhat) and not has_stuck_chains:
         if np.isnan(diagnostics.min_ess):
             return "Draws from elsewhere, whose convergence and accuracy are unknown."
-        return f"{diagnostics.min_ess:,.0f} independent bootstrap resamples.{imputation}"
+        kind = "independent bootstrap resamples"
+        if isinstance(diagnostics._study.sampling.replication, ReplicateWeights):  # noqa: SLF001
+            kind = "random combinations of the replicates"
+        return f"{diagnostics.min_ess:,.0f} {kind}.{imputation}"
     divergences = "unknown" if diagnostics.divergences is None else diagnostics.divergences
     count = diagnostics.deepest_trees
     deepest = f"; {count:,} trees at the greatest depth" if count else ""

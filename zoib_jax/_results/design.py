@@ -6,7 +6,7 @@ import numpy as np
 
 from zoib_jax._base.text import Equals, Name, Text, in_labels, listed, sentence
 from zoib_jax._base.wording import number
-from zoib_jax._inference.replication import RaoWu, ReplicateWeights
+from zoib_jax._inference.replication import RaoWu, ReplicateWeights, Replication
 from zoib_jax._model.study import Study
 
 
@@ -15,7 +15,8 @@ def replicates_in_words(study: Study, draws: int) -> str:
     spec, replication = study.specification, study.sampling.replication
     if isinstance(replication, ReplicateWeights):
         count = len(replication.scales)
-        return f"{count:,} sets of replicate weights, combined into {draws:,} draws"
+        kind = "sets of replicate weights" if spec.replicate_weights else "jackknife replicates"
+        return f"{count:,} {kind}, combined into {draws:,} draws"
     units = "rows" if spec.cluster is None else f"the clusters in {spec.cluster}"
     if not isinstance(replication, RaoWu):
         return f"{draws:,} bootstrap resamples of {units}"
@@ -38,18 +39,27 @@ def _parts(study: Study) -> list[str]:
     parts: list[str] = []
     if spec.weights is not None:
         parts.append(Text("weights from ", Name(spec.weights)))
-    if isinstance(replication, ReplicateWeights):
+    if spec.replicate_weights:
+        assert isinstance(replication, ReplicateWeights)
         low, high = replication.scales.min(), replication.scales.max()
         scale = f"a scale of {low:.4g}" if low == high else f"scales from {low:.4g} to {high:.4g}"
         return [*parts, f"{len(replication.scales):,} sets of replicate weights with {scale}"]
-    is_rao_wu = isinstance(replication, RaoWu)
-    counts_by_stratum = replication.counts if is_rao_wu else [replication.units]  # type: ignore[union-attr]
+    clusters, strata = _counts(replication)
     if spec.cluster is not None:
-        parts.append(Text(f"{np.sum(counts_by_stratum):,} clusters of ", Name(spec.cluster)))
+        parts.append(Text(f"{clusters:,} clusters of ", Name(spec.cluster)))
     if spec.strata is not None:
-        noun = "strata" if len(counts_by_stratum) > 1 else "stratum"
-        parts.append(Text(f"{len(counts_by_stratum):,} {noun} of ", Name(spec.strata)))
+        noun = "strata" if strata > 1 else "stratum"
+        parts.append(Text(f"{strata:,} {noun} of ", Name(spec.strata)))
     return parts or ["a simple random sample"]
+
+
+def _counts(replication: Replication) -> tuple[int, int]:
+    """The clusters and the strata of a design that states them."""
+    if isinstance(replication, RaoWu):
+        return int(replication.counts.sum()), len(replication.counts)
+    if isinstance(replication, ReplicateWeights):  # a jackknife, whose scales are 1 - 1 / n
+        return len(replication.scales), round(np.sum(1 - replication.scales))
+    return replication.units, 1
 
 
 def weighting_effect(study: Study) -> float:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 class Benchmarks(NamedTuple):
     table: pd.DataFrame
     reach: float  # a confounder gives λ = reach · √(R²_Y · R²_M / (1 - R²_M))
+    is_rare: bool = False  # whether the outcome is an event that few have, or few lack
 
 
 class Sensitivity(OverGrid, Effects):
@@ -112,6 +113,11 @@ class Sensitivity(OverGrid, Effects):
                 "These comparisons are a guide: they come from a simple regression, and an "
                 "unmeasured cause can be stronger than any measured one."
             )
+            if self._benchmarks.is_rare:
+                yield (
+                    "One level of the outcome is so rare that even a strong cause explains little "
+                    "of its variance, so judge by λ and by the covariates, and not by that share."
+                )
 
     def _strength(self, needed: float) -> str:
         if self._benchmark is None:

@@ -14,7 +14,7 @@ from zoib_jax._base.wording import examples
 from zoib_jax._data.columns import is_categorical, numbered
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._inference.model_free.glm import Glm
-from zoib_jax._inference.replication import RaoWu, ReplicateWeights
+from zoib_jax._inference.replication import RaoWu
 from zoib_jax._model.groups import first_rows
 from zoib_jax._model.study import Study
 from zoib_jax._screening.changes import has_formula, with_groups
@@ -131,7 +131,7 @@ def check_unused_groups(study: Study, table: pd.DataFrame) -> None:
     modelled = [f.codes for f in study.factors] if study.crossed else [study.sampling.clusters]
     replication = study.sampling.replication
     # Replicate weights do not show their strata, whose differences would pass for dependence.
-    groupings = [] if isinstance(replication, ReplicateWeights) else list(_groupings(study, table))
+    groupings = [] if study.specification.replicate_weights else list(_groupings(study, table))
     if not groupings:
         return
     influences = _influences(study)

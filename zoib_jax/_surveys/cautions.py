@@ -28,12 +28,12 @@ def _warn_of_few_clusters(study: Study) -> None:
         return
     if not (spec.cluster or spec.replicate_weights):  # the rows are few, which has its own warning
         return
-    lead = Text("The replicate weights give only ")
+    lead = Text("With these replicate weights, ")
     if spec.cluster:
-        lead = Text(Quoted(spec.cluster), f" has only {count} clusters, which give ")
+        lead = Text(Quoted(spec.cluster), f" has only {count} clusters with rows to analyse, and ")
     finding = sentence(
-        "{lead}{degrees:.0f} {noun} of freedom. Intervals are stretched for that, but their "
-        "lengths are erratic, and too short if a few clusters hold most of the weight.",
+        "{lead}the design has {degrees:.0f} {noun} of freedom. Intervals are stretched for that, "
+        "but their lengths are erratic, and too short if a few clusters hold most of the weight.",
         lead=lead,
         degrees=degrees,
         noun="degrees" if degrees > 1 else "degree",

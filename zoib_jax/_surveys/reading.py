@@ -54,7 +54,8 @@ def _read(table: pd.DataFrame, spec: Specification, *, is_alone: bool) -> Survey
     else:
         by = spec.strata if spec.prevalence is None else modelled[-1]
         clusters, replication = strata.read_clusters(table, by, spec.cluster, members)
-        is_clustered = spec.cluster is not None
+        if is_clustered := spec.cluster is not None:
+            replication = strata.jackknife_if_few(replication, clusters)
     survey = Survey(main[members], clusters, replication, is_clustered)
     if not members.all():
         survey = survey._replace(members=members, weightless=int(np.sum(inside & ~members)))
@@ -66,17 +67,18 @@ def _read(table: pd.DataFrame, spec: Specification, *, is_alone: bool) -> Survey
     return survey._replace(subpopulation=words, subpopulation_code=code)
 
 
-def with_surveys(provenance: Provenance, surveys: Sequence[Survey]) -> Provenance:
-    """With the designs of its tables, and their degrees of freedom in the rows that are used."""
+def with_surveys(
+    provenance: Provenance, surveys: Sequence[Survey], modelled: pd.DataFrame
+) -> Provenance:
+    """With the designs of its tables, and their degrees of freedom.
+
+    Those are the fewest in the rows that have any one of the `modelled` columns.
+    """
     settled = []
     for survey, rows in zip(surveys, provenance.slices, strict=False):
-        units = survey.units(provenance.positions[rows])
-        if isinstance(survey.replication, ReplicateWeights):
-            count = weights.rank_of(survey.replication, units)
-        else:
-            assert isinstance(survey.replication, RaoWu)
-            count = strata.degrees_of_freedom(survey.replication, units)
-        count = min(count, len(np.unique(survey.clusters[provenance.positions[rows]])) - 1)
+        is_observed = modelled.iloc[rows].notna().to_numpy().T
+        distinct = {column.tobytes(): column for column in is_observed}.values()
+        count = min(_degrees_of_freedom(survey, provenance.positions[rows][x]) for x in distinct)
         if count < 1:
             raise InputError(
                 "All rows that are used lie in one cluster, from which no variance can be "
@@ -84,3 +86,12 @@ def with_surveys(provenance: Provenance, surveys: Sequence[Survey]) -> Provenanc
             )
         settled.append(survey._replace(degrees_of_freedom=count))
     return provenance._replace(surveys=tuple(settled))
+
+
+def _degrees_of_freedom(survey: Survey, positions: np.ndarray) -> int:
+    """In these members."""
+    clusters = survey.clusters[positions]
+    if isinstance(survey.replication, ReplicateWeights):
+        return weights.rank_of(survey.replication, positions, clusters)
+    assert isinstance(survey.replication, RaoWu)
+    return strata.degrees_of_freedom(survey.replication, clusters)

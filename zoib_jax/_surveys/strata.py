@@ -8,9 +8,10 @@ from zoib_jax._base.errors import InputError
 from zoib_jax._base.text import Quoted, sentence
 from zoib_jax._base.wording import examples, plain
 from zoib_jax._data import columns
-from zoib_jax._inference.replication import RaoWu
+from zoib_jax._inference.replication import RaoWu, ReplicateWeights
 
 _FEWEST_CLUSTERS = 4
+_FEWEST_TO_RESAMPLE = 10  # degrees of freedom
 
 
 def _numbered(table: pd.DataFrame, name: str) -> tuple[np.ndarray, list[object]]:
@@ -52,6 +53,17 @@ def read_clusters(
     return clusters[members], RaoWu.of(counts)
 
 
+def jackknife_if_few(bootstrap: RaoWu, clusters: np.ndarray) -> RaoWu | ReplicateWeights:
+    """The design's replicates. Few clusters have so few resamples that percentiles lack tails."""
+    counts = bootstrap.counts
+    if counts.sum() - len(counts) >= _FEWEST_TO_RESAMPLE:
+        return bootstrap
+    firsts, sizes = (values[: counts.sum()] for values in bootstrap)
+    is_dropped = np.eye(len(sizes), dtype=bool)
+    deviations = np.where(is_dropped, -1, (firsts[:, None] == firsts) / (sizes - 1))
+    return ReplicateWeights.of(deviations.astype(np.float32)[clusters], (sizes - 1) / sizes)
+
+
 def _lonely(
     strata: str, cluster: str | None, labels: list[object], lonely: np.ndarray
 ) -> InputError:
@@ -81,13 +93,16 @@ def _lonely(
 
 
 def _too_few(cluster: str, count: int, *, is_stratified: bool) -> InputError:
-    remedy = sentence("Leave out {x}, and use it as a covariate instead.", x=keyword("cluster"))
-    if not is_stratified:
-        remedy = sentence(
-            "If its codes restart in each stratum of a survey, name the strata with {strata}. "
-            "Otherwise use it as a covariate instead.",
-            strata=keyword("strata"),
+    if is_stratified:
+        return InputError(
+            f"The rows to analyse lie in one stratum, with only {count} clusters of {cluster!r}. "
+            "That is too few for a variance. Choose rows from more strata."
         )
+    remedy = sentence(
+        "If its codes restart in each stratum of a survey, name the strata with {strata}. "
+        "Otherwise use it as a covariate instead.",
+        strata=keyword("strata"),
+    )
     return InputError(f"{cluster!r} has only {count} clusters, too few to resample. ", remedy)
 
 

@@ -1,7 +1,7 @@
 """Which rows of a table a subpopulation holds."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,18 +19,30 @@ from zoib_jax._records.code import as_code
 _NAME = keyword("subpopulation")
 
 
+class Chosen(NamedTuple):
+    """Rows that come with their own description, as the command's conditions do."""
+
+    rows: Any  # a boolean for each
+    subgroup: Subgroup
+
+
 def rows_of(table: pd.DataFrame, stated: Any) -> np.ndarray:
     """A boolean for each row. One for which the condition is missing is outside."""
     if stated is None:
         return np.ones(len(table), bool)
     if isinstance(stated, Mapping):
         inside = np.ones(len(table), bool)
-        for column, levels in _matched(table, stated):
+        for column, levels in matched(table, stated):
             inside &= column.isin(levels).to_numpy()
         return inside
+    if isinstance(stated, Chosen):
+        stated = stated.rows
     if isinstance(stated, str):
         columns.require_columns(table, [stated])
+        codes = labels.attribute(table, labels.VALUE_CODES, [stated]).get(stated, {})
         stated = table[stated]
+        if codes:  # a file's 1 and 0 may have labels
+            stated = stated.astype(object).replace(dict(codes))
     if isinstance(stated, pd.Series) and not stated.index.equals(table.index):
         if not stated.index.is_unique or not table.index.isin(stated.index).all():
             template = "The index of {name} does not match the table's. Compute it from that table."
@@ -57,18 +69,18 @@ def rows_of(table: pd.DataFrame, stated: Any) -> np.ndarray:
     return values.isin([1, True]).to_numpy()
 
 
-def _matched(table: pd.DataFrame, stated: Mapping[str, Any]) -> list[tuple[pd.Series, list[Any]]]:
+def matched(table: pd.DataFrame, stated: Mapping[str, Any]) -> list[tuple[pd.Series, list[Any]]]:
     """Each column that is named, and its levels that are wanted."""
     columns.require_columns(table, stated)
     codes = labels.attribute(table, labels.VALUE_CODES, list(stated))
-    matched = []
+    pairs = []
     for name, wanted in stated.items():
         column = columns.tidy(table[name])
         given = Text(Code(f"subpopulation[{name!r}]", f"--subpopulation {name}"))
         values = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
         known = (column.dropna(), given, codes.get(name, {}))
-        matched.append((column, [columns.match_level(value, *known) for value in values]))
-    return matched
+        pairs.append((column, [columns.match_level(value, *known) for value in values]))
+    return pairs
 
 
 def described(
@@ -79,9 +91,11 @@ def described(
     Code can name a column of the table only if it `is_alone`, and not one of several imputed ones.
     """
     if isinstance(stated, Mapping):
-        conditions = [at_levels(x.name, levels) for x, levels in _matched(table, stated)]
+        conditions = [at_levels(x.name, levels) for x, levels in matched(table, stated)]
         words = Text("rows with ", joined(" and ", conditions)) if conditions else "all rows"
         return Subgroup(words, as_code(stated, "subpopulation"))
+    if isinstance(stated, Chosen):
+        return stated.subgroup
     if isinstance(stated, str):
         return Subgroup(Text("rows marked by ", Quoted(stated)), repr(stated))
     for name in (getattr(stated, "name", None), *suspects):

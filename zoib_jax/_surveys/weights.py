@@ -1,10 +1,10 @@
 """Read a survey's main weights and its replicate weights, and check that they go together."""
 
 import fnmatch
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from zoib_jax._base import limits
 from zoib_jax._base.calls import Change, keyword
@@ -20,7 +20,7 @@ _BY_CHANCE = 3  # standard errors, by which the replicates' mean may stray from 
 _ROUNDING = 0.05  # and the share of it that is allowed besides, for rounded or raked weights
 _PLAUSIBLE_VARIANCES = (0.6, 1.5)  # of a row's multiplier, which every method makes about 1
 _MOVED = 0.15  # a deviation beyond this is the method's own, and not that of raking
-_RANK = 1e-5  # of the largest eigenvalue
+_RANK = 0.02  # of the largest eigenvalue
 _CHUNK = 65_536  # rows
 
 
@@ -97,10 +97,12 @@ def read_replicates(
 
 
 def _mismatch(spec: Specification, finding: str) -> InputError:
+    patterns = [name for name in spec.replicate_weights if "*" in name]
     return InputError(
         f"The replicate weights do not go with the main weights in {spec.weights!r}: {finding}. "
         "Use those that the survey gives for this weight, such as the persons' and not the "
-        "households'. If its file holds only factors, multiply them by the main weight."
+        "households'. If its file holds only factors, multiply them by the main weight.",
+        f" Check also that {patterns[0]!r} matches no other column." if patterns else "",
     )
 
 
@@ -135,23 +137,24 @@ def _scales(spec: Specification, squares: np.ndarray) -> np.ndarray:
     return scales
 
 
-def _chunks(rows: np.ndarray) -> Sequence[np.ndarray]:
-    return np.array_split(rows, -(-len(rows) // _CHUNK))
-
-
 def clusters_of(replicates: ReplicateWeights, count: int) -> np.ndarray:
-    """[row]: a number for each set of rows that all replicates move alike."""
-    rng = np.random.default_rng(0)
-    multipliers = rng.integers(2**63, size=len(replicates.scales))
+    """A number for each of the first rows, shared by those that all replicates move alike."""
+    multipliers = np.random.default_rng(0).integers(2**63, size=len(replicates.scales))
     hashes = []
-    for rows in _chunks(np.arange(count)):
-        deviations = replicates.deviations[rows]
+    for deviations in np.array_split(replicates.deviations[:count], -(-count // _CHUNK)):
         hashes.append((1 * (deviations > _MOVED) - (deviations < -_MOVED)) @ multipliers)
     return pd.factorize(np.concatenate(hashes))[0].astype(np.int32)
 
 
-def rank_of(replicates: ReplicateWeights, rows: np.ndarray) -> int:
-    """The degrees of freedom: in how many independent ways the replicates move these rows."""
-    parts = (replicates.deviations[chunk].astype(float) for chunk in _chunks(rows))
-    values = np.linalg.eigvalsh(sum(part.T @ part for part in parts))
-    return min(int(np.sum(values > _RANK * values[-1])), len(values) - 1)
+def rank_of(replicates: ReplicateWeights, rows: np.ndarray, clusters: np.ndarray) -> int:
+    """The degrees of freedom: in how many independent ways the replicates move these rows.
+
+    It looks at the means of their `clusters`, where rounding and raking leave only faint traces.
+    """
+    codes = pd.factorize(clusters)[0]
+    shares = (1 / np.bincount(codes)[codes]).astype(np.float32)
+    averaging = sparse.csr_array((shares, (codes, rows)), (codes.max() + 1, replicates.units))
+    means = averaging @ replicates.deviations
+    roots = np.sqrt(replicates.scales)
+    values = np.linalg.eigvalsh(means.T @ means * np.outer(roots, roots))
+    return min(int(np.sum(values > _RANK * values[-1])), len(values) - 1, len(means) - 1)

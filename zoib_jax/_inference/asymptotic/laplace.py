@@ -67,7 +67,7 @@ class Laplace:
         self._designs = [design.T for design in block.designs]
         ends = itertools.accumulate(block.widths, initial=0)
         self.places = list(itertools.starmap(slice, itertools.pairwise(ends)))  # of each predictor
-        weights = block.rows * sampling.weights
+        weights = self.weights = np.asarray(self._padded.weights)[: len(block.rows)]
         self.factors: list[GroupEstimates] = []
         earlier: list[GroupEstimates] = []
         is_last, tolerance = None, _TOLERANCE
@@ -108,20 +108,18 @@ class Laplace:
         return predictors_on_host(self._designs, theta)
 
     def _expand_rows(self, eta: np.ndarray) -> RowExpansion:
-        count = eta.shape[1]
         rows = expand_rows(self.block.log_likelihood, self._padded, eta)
         # A likelihood with a kink, as Laplace's distribution has, is straight everywhere else. The
         # products of its gradients then stand in for its Hessians, which they equal on average.
         straight = np.abs(np.einsum("kki->ki", rows.hessians)) < _STRAIGHT * rows.gradients**2
         if (straight.sum(axis=1) > 0.9 * self.block.rows.sum()).any():
-            weights = np.asarray(self._padded.weights)[:count]
+            weights = self.weights
             products = rows.gradients[:, None] * rows.gradients / np.where(weights > 0, weights, 1)
             return rows._replace(hessians=products)
         return rows
 
     def _summed(self, theta: np.ndarray, rows: RowExpansion) -> Expansion:
-        weights = self._padded.weights[: len(rows.values)]
-        return summed(rows, self._designs, weights, self.prior, theta)
+        return summed(rows, self._designs, self.weights, self.prior, theta)
 
     def _expansion(self, theta: np.ndarray) -> Expansion:
         return self._summed(theta, self._expand_rows(self._predictors(theta)))
@@ -196,7 +194,7 @@ class Laplace:
         x, place = self.block.designs[predictor], self.places[predictor]
         gradients = self.rows.gradients[predictor]
         weights = self.rows.hessians[predictor, predictor].clip(0)
-        shares = np.asarray(self._padded.weights)[: len(weights)]
+        shares = self.weights
         if is_spread:  # a row's Hessian is then mostly noise, around much the same mean in all rows
             weights = shares * weights.sum() / shares.sum()
         # Without this, one far row would be overwhelming evidence for any term that can reach it.

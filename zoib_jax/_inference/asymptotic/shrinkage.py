@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
+from zoib_jax._inference.block_data import calibrated
 from zoib_jax._inference.sampling_design import SamplingDesign
 
 # The prior variances that are tried. A column has a size of about 1, and so has a large effect.
@@ -37,6 +38,7 @@ def least_squares(
 ) -> tuple[WorkingModel, np.ndarray]:
     """The working model of a linear regression of the standardised y, and its coefficients."""
     y = (y - y.mean()) / (y.std() or 1)
+    weights = calibrated(weights, y)
     ridge = np.eye(x.shape[1])  # the columns may be collinear
     coefficients = linalg.solve((x.T * weights) @ x + ridge, x.T @ (weights * y), assume_a="pos")
     residuals = y - x @ coefficients
