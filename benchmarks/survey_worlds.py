@@ -39,6 +39,10 @@ def risk(a, m, x):
     return special.expit(-3.4 + 0.5 * a + 1.5 * m + 0.3 * x)
 
 
+def rare_risk(a, m, x):
+    return special.expit(-8 + 0.2 * a + (1 + 1.5 * a) * m + 0.3 * x)
+
+
 def quantile(predictors, u):
     alpha, gamma, mu = map(special.expit, predictors[:3])
     phi = np.exp(predictors[3])
@@ -115,18 +119,27 @@ def jackknife(rng):
     return rows, {"weights": "w", "replicate_weights": "r*", "replicate_scale": 0.5}, truth(mean)
 
 
-def case_control(rng):
-    everyone, by_arm = population()
-    treated = chance_of_treatment(everyone)
-    risks = [risk(a, by_arm[a], everyone) for a in (0, 1)]
-    prevalence = np.mean((1 - treated) * risks[0] + treated * risks[1])
-    people = rng.integers(len(everyone), size=20 * CASES)
-    a = 1 * (rng.random(len(people)) < treated[people])
-    rows = pd.DataFrame({"x": everyone[people], "a": a})
-    rows["m"] = np.where(a, by_arm[1][people], by_arm[0][people])
-    rows["y"] = 1 * (rng.random(len(rows)) < risk(rows.a, rows.m, rows.x))
-    options = {"outcome": zj.Bernoulli("y"), "prevalence": prevalence}
-    return rows.groupby("y").head(CASES), options, truth(risk)
+@functools.cache
+def people_at_risk(chance):
+    """Everyone under each arm, with the weight of being in that arm, and the chance of a case."""
+    x, by_arm = population()
+    treated = chance_of_treatment(x)
+    rows = pd.DataFrame({"x": np.tile(x, 2), "a": np.repeat([0, 1], len(x))})
+    rows["m"] = np.concatenate(by_arm)
+    return rows, np.r_[1 - treated, treated] / len(x), chance(rows.a, rows.m, rows.x).to_numpy()
+
+
+def case_control(rng, chance=risk):
+    rows, shares, risks = people_at_risk(chance)
+    weights = (shares * (1 - risks), shares * risks)
+    parts = [rows.iloc[rng.choice(len(rows), CASES, p=w / w.sum())] for w in weights]
+    sample = pd.concat([part.assign(y=y) for y, part in enumerate(parts)], ignore_index=True)
+    return sample, {"outcome": zj.Bernoulli("y"), "prevalence": shares @ risks}, truth(chance)
+
+
+def rare_disease(rng):
+    rows, design, true = case_control(rng, rare_risk)
+    return rows, design | {"terms": "adaptive"}, true
 
 
 def weights_alone(rng):
@@ -137,18 +150,8 @@ def adaptive(rng):
     return survey(rng), DESIGN | {"terms": "adaptive"}, truth(mean)
 
 
-WORLDS = {
-    world.__name__: world
-    for world in (
-        stratified,
-        subpopulation,
-        imputed,
-        jackknife,
-        case_control,
-        adaptive,
-        weights_alone,
-    )
-}
+_SURVEYS = (stratified, subpopulation, imputed, jackknife, adaptive, weights_alone)
+WORLDS = {world.__name__: world for world in (*_SURVEYS, case_control, rare_disease)}
 
 
 def replicate(name, number, draws=500):

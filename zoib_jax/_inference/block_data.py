@@ -61,10 +61,13 @@ class BlockData(NamedTuple):
     shrunk: tuple[int, ...] = ()  # how many columns at the end of each design are shrunk
     shrunk_prior: Normal = Normal(1.0)
     response: np.ndarray | None = None  # [row]: a crude value, which its scores roughly follow
+    log_tilt: float = 0.0  # weights grow by exp(log_tilt × response); an offset makes up for it
 
     def weighted(self, weights: Any) -> np.ndarray:
         """[row]: a survey's weights in its likelihood, and 0 where a row does not inform it."""
         weights = self.rows * weights
+        if self.log_tilt and self.response is not None:
+            weights = weights * np.exp(self.log_tilt * self.response)
         # With random effects, another scale would change the estimate of their variance.
         if self.response is None or self.groupings:
             return weights

@@ -27,6 +27,7 @@ from zoib_jax._model.observations.base import Observation
 from zoib_jax._model.observations.event_time import EventTime, crude_outcomes, follow_up_of
 from zoib_jax._model.predictor import Predictor, unit_change
 from zoib_jax._model.priors import Key
+from zoib_jax._model.rare_cases import log_tilt
 from zoib_jax._model.regression import Regression
 from zoib_jax._model.rows import Rows
 from zoib_jax._model.shrunk.design import ShrunkDesign
@@ -111,7 +112,8 @@ class Assembly:
             predictors[p.name] = Predictor(model, p, roles[p.name], scale, *terms)
         level = next(iter(constant), None)
         units = np.arange(len(rows.frame)) if level is None else rows.first_of_group(level)
-        return Variable(kind, observation, Regression(model, predictors), level, units)
+        regression = Regression(model, predictors)
+        return Variable(kind, observation, regression, level, units, log_tilt(rows, observation))
 
     def _shrunk_term(self, model: str, parameter: Parameter) -> Shrunk | None:
         shrinkage = self._coding.adaptation.shrinkages.get((model, parameter.name))

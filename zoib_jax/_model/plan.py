@@ -115,7 +115,8 @@ class Plan:
             meanings = "; ".join(p.parameter.meaning for p in named[:2])
             words = Text(Quoted(variable.column), f" ({meanings})")
             crude = next(x for x in (part.events, part.uncensored, variable.y) if x is not None)
-            data = self._data(predictors, part)._replace(response=np.asarray(crude, float))
+            data = self._data(predictors, part, variable.log_tilt)
+            data = data._replace(response=np.asarray(crude, float), log_tilt=variable.log_tilt)
             self.blocks.append(Block(name, words, predictors, data, events, uncensored=uncensored))
 
     def _fix_uninformed(self, variable: Variable, predictor: Predictor, rows: np.ndarray) -> None:
@@ -130,7 +131,9 @@ class Plan:
                 name=predictor.name,
             )
 
-    def _data(self, predictors: Sequence[Predictor], part: LikelihoodPart) -> BlockData:
+    def _data(
+        self, predictors: Sequence[Predictor], part: LikelihoodPart, offset: float
+    ) -> BlockData:
         # Predictors with one design share one array, which then stays in the cache.
         pairs = [(p.design.factual, self.coordinates[p]) for p in predictors]
         designs = [x if c.is_plain else x @ c.basis for x, c in pairs]
@@ -138,9 +141,10 @@ class Plan:
             if p.shrunk:
                 designs[k] = np.hstack([designs[k], p.shrunk.design.factual])
         likelihood, statistics = part.log_likelihood, part.statistics
-        if any(c.centres.any() for _, c in pairs):
+        if offset or any(c.centres.any() for _, c in pairs):
             likelihood = WithOffsets(likelihood)
-            statistics = np.vstack([statistics, *(x @ (c.mixing @ c.centres) for x, c in pairs)])
+            offsets = (offset + x @ (c.mixing @ c.centres) for x, c in pairs)
+            statistics = np.vstack([statistics, *offsets])
         stated = (self.coordinates[p].scales[list(p.common.stated)] for p in predictors)
         is_penalised = part.shrink or any(scales.any() for scales in stated)
         prior = predictors[0].common.prior

@@ -43,6 +43,7 @@ class Variable(Simulated):
         regression: Regression,
         constant_within: str | None,
         units: np.ndarray,
+        log_tilt: float = 0.0,
     ) -> None:
         super().__init__(
             kind, observation.column, observation.law, observation.scale, observation.y
@@ -51,6 +52,7 @@ class Variable(Simulated):
         self.regression = regression
         self.constant_within = constant_within  # a grouping column, if it has one value a group
         self.units = units  # for each row, the first row that shares its value by design
+        self.log_tilt = log_tilt  # by which its likelihood favours the cases: see `rare_cases`
         self.family = observation.family
         self.seen = observation.seen
         self.model = regression.model
