@@ -143,7 +143,7 @@ def rows():
     """Each line comes from a process of its own, so it includes compiling and the table itself."""
     context = multiprocessing.get_context("spawn")
     for design, draws in zip(DESIGNS, (1000, 100), strict=True):
-        for count in (250_000, 1_000_000):
+        for count in (125_000, 1_000_000):
             with ProcessPoolExecutor(1, mp_context=context) as pool:
                 line = pool.submit(of_size, design, count, draws).result()
             print(
