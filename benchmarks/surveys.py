@@ -115,7 +115,7 @@ def simulated(count):
     m = score(0.5 * a + 0.3 * rows.x0.to_numpy())
     rows = rows.assign(a=a, m=m, y=score(0.3 * a + m - 0.8), stratum=stratum)
     rows["w"] = rng.lognormal(0, 0.5, count)
-    # Any signs will do for a timing. These are a Hadamard matrix's, so the replicates balance.
+    # These signs are only partly balanced, which will do for a timing.
     signs = linalg.hadamard(128)[:80, 1:80]
     replicates = {f"r{k}": rows.w * (1 + half * x[stratum] / 2) for k, x in enumerate(signs)}
     return pd.concat([rows, pd.DataFrame(replicates)], axis=1)

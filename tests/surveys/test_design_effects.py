@@ -192,6 +192,12 @@ def test_the_cases_of_a_rare_disease_count_in_full_when_terms_are_tested(prevale
     table = adaptive.effects(scale="ratio").summary().loc[["delta_0", "delta_1"]]
     assert table["sd"].max() < 0.12
     np.testing.assert_array_less(np.abs(np.log(table["estimate"]) - [0, 0.64]), 3 * table["sd"])
+    # Ratios would not show a wrong offset for the cases' larger weight, but the risks do.
+    tilts = np.exp([0, 0, 0.2 + 0.32, 0.2 + 0.64 + 0.32])
+    risks = prevalence * tilts / tilts[[0, 3]].mean()
+    table = adaptive.potential_outcomes().summary()
+    np.testing.assert_array_less(table["sd"], 0.25 * risks)
+    np.testing.assert_array_less(np.abs(table["estimate"] - risks), 3 * table["sd"])
     assert "so rare that" in adaptive.sensitivity().verdict
 
 

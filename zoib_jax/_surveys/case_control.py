@@ -8,7 +8,6 @@ from zoib_jax._base.errors import InputError, warn
 from zoib_jax._base.text import Equals, Quoted, sentence
 from zoib_jax._data import columns
 from zoib_jax._data.provenance import Provenance
-from zoib_jax._data.survey import Survey
 from zoib_jax._inference.replication import RaoWu
 from zoib_jax._model.study import Study
 
@@ -35,7 +34,7 @@ def with_prevalence(provenance: Provenance, is_case: np.ndarray, prevalence: flo
 
 def warn_if_cases_are_not_oversampled(study: Study) -> None:
     prevalence, survey = study.specification.prevalence, study.provenance.survey
-    if prevalence is None or not _is_whole(survey):
+    if prevalence is None or survey is None or survey.members is not None:
         return
     outcome = study.outcome
     if prevalence > (share := outcome.y.mean()) + 0.05:
@@ -49,10 +48,6 @@ def warn_if_cases_are_not_oversampled(study: Study) -> None:
         )
         remedy = "Check that it is the share with that level, and a fraction, not a percentage."
         warn("prevalence_above_sample", finding, remedy)
-
-
-def _is_whole(survey: Survey | None) -> bool:
-    return survey is not None and survey.members is None
 
 
 def refuse_matched_sets(study: Study, table: pd.DataFrame) -> None:
