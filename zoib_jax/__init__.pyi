@@ -25,6 +25,7 @@ from ._families.counts.beta_binomial import BetaBinomial as BetaBinomial
 from ._families.counts.negative_binomial import NegativeBinomial as NegativeBinomial
 from ._families.counts.poisson import Poisson as Poisson
 from ._families.gaussian import Gaussian as Gaussian
+from ._families.scale import Scale as Scale
 from ._families.survival import Survival as Survival
 from ._readers.table import read_table as read_table
 from ._simulation.power import power_curve as power_curve

@@ -32,6 +32,8 @@ def basis_of(study: Study, column: str, origin: float | None = None) -> Quantity
     if is_categorical(values) or (is_coded and variable is None):
         return _levels(column, seen, every=variable is not None)
     x = seen.to_numpy(float)
+    if column in study.noisy:  # a true score has no piles, and noise hides its finer bends
+        return Quantity(column, _spline(x, origin, sets_of_knots=2))
     masses = masses_of(x, variable) if x.min() < np.median(np.unique(x)) < x.max() else []
     shares = [float(np.mean(x == mass)) for mass in masses]
     return Quantity(column, _spline(x, origin), masses, shares)
@@ -59,7 +61,7 @@ def _as_line(basis: Quantity | Levels) -> Quantity | Levels:
     return Quantity(basis.column, line)
 
 
-def _spline(x: np.ndarray, origin: float | None) -> Spline:
+def _spline(x: np.ndarray, origin: float | None, sets_of_knots: int = len(_KNOTS)) -> Spline:
     scaled = x if origin is None else np.log(x - origin)
     low, high = np.quantile(scaled, [0.05, 0.95])
     if high > low:  # a few far values would make up all of a product
@@ -67,7 +69,7 @@ def _spline(x: np.ndarray, origin: float | None) -> Spline:
     is_binary = len(np.unique(scaled)) == 2
     centre, sd = scaled.mean(), (np.ptp(scaled) / 2 if is_binary else scaled.std()) or 1.0
     z = (scaled - centre) / sd
-    knots = _knots(z)
+    knots = _knots(z, sets_of_knots)
     line = np.eye(2 + len(knots))[:, 1:2]
     spline = Spline(origin, float(centre), float(sd), (z.min(), z.max()), knots, line)
     if not len(knots):
@@ -75,11 +77,11 @@ def _spline(x: np.ndarray, origin: float | None) -> Spline:
     return dataclasses.replace(spline, weights=np.hstack([line, _curves(spline.powers(x), knots)]))
 
 
-def _knots(z: np.ndarray) -> np.ndarray:
+def _knots(z: np.ndarray, sets: int) -> np.ndarray:
     """Three or more, or else none."""
     knots = distinct = np.unique(z)
     if len(distinct) > FEW_VALUES:
-        quantiles = [quantiles for quantiles, rows in _KNOTS.items() if len(z) >= rows][-1]
+        quantiles = [quantiles for quantiles, rows in _KNOTS.items() if len(z) >= rows][:sets][-1]
         knots = knots_at(z, distinct, quantiles)
     knots = knots[np.diff(knots, prepend=-np.inf) > _CLOSEST_KNOTS]
     return knots if len(knots) >= 3 else knots[:0]

@@ -137,8 +137,10 @@ class Shrinker:
             slopes = np.vstack([self._slopes(column, covariates) for column in predicted])
             places = places_of((part,) for part in lines(covariates))
             strengths = [np.sum(slopes[:, place] ** 2) for place in places]
-            if len(covariates) >= _FOR_AN_INDEX:
-                indices = [self._index(column, covariates) for column in predicted]
+            # A curve in a sum is no product of curves, as a term in true scores must be.
+            exact = tuple(x for x in covariates if x.column not in study.noisy)
+            if len(exact) >= _FOR_AN_INDEX:
+                indices = [self._index(column, exact) for column in predicted]
             covariates = tuple(covariates[k] for k in np.argsort(strengths, kind="stable")[::-1])
         return Inputs(
             [self._basis(treatment, None)] if treatment in used else [],

@@ -18,7 +18,10 @@ from zoib_jax._base.forking import refuse_fork
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.text import sentence
 from zoib_jax._families.base import Family
+from zoib_jax._families.scale import Scale
 from zoib_jax._inference.posterior import Settings
+from zoib_jax._measurement.cautions import warn_of_doubtful_errors
+from zoib_jax._measurement.possible import check_reliabilities
 from zoib_jax._missing.incomplete import CannotImpute, check_imputable
 from zoib_jax._model.specification import Mediators, Specification, specify
 from zoib_jax._model.study import Study
@@ -34,8 +37,8 @@ def fit(
     treatment: str,
     mediator: Mediators,
     outcome: Family | str,
-    covariates: Sequence[str] = (),
-    moderators: Sequence[str] = (),
+    covariates: Sequence[str | Scale] = (),
+    moderators: Sequence[str | Scale] = (),
     post_treatment: Sequence[Family | str] = (),
     control: Any = None,
     treated: Any = None,
@@ -43,6 +46,7 @@ def fit(
     heterogeneous: bool = False,
     missing: Literal["model", "drop", "raise"] = UNSTATED_MISSING,
     auxiliary: Sequence[str] = (),
+    reliability: Mapping[str, float] | None = None,
     inference: Literal["nuts", "bootstrap"] = _UNSTATED_NUTS,
     groups: str | Sequence[str] | None = None,
     correlate_groups: bool = False,
@@ -87,6 +91,8 @@ def fit(
             warns, and "raise" refuses them.
         auxiliary: Columns that help to predict the missing values. They enter no causal model, so
             they may come after the treatment or the outcome.
+        reliability: {column: value} for noisy mediators and covariates. Each then stands for a
+            normal true score. A `Scale` in their place finds its own from its items.
         inference: "nuts" for the posterior, or "bootstrap" for resampled maximum likelihood. Any
             argument from `cluster` to `prevalence` chooses the bootstrap.
         groups: A column, or two, whose groups get random intercepts in each family that names just
@@ -128,6 +134,7 @@ def fit(
         terms=terms,
         heterogeneous=heterogeneous,
         auxiliary=auxiliary,
+        reliability=reliability,
         groups=groups,
         correlate_groups=correlate_groups,
         cluster=cluster,
@@ -152,6 +159,8 @@ def fit(
             raise refusal_of_random_effects(spec)
         _check_work(study, settings)
         check_imputable(study)
+        check_reliabilities(study.first)
+        warn_of_doubtful_errors(study.first)
         return study
 
     with (

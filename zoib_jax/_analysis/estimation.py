@@ -3,7 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,10 +15,13 @@ from zoib_jax._base.progress import Progress
 from zoib_jax._base.text import Jargon, Quoted, Text, joined, sentence
 from zoib_jax._inference.bootstrap import NoMaximum, Starts, bootstrap_blocks
 from zoib_jax._inference.convergence import convergence
-from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
 from zoib_jax._inference.sampler import Tunings, sample_blocks
+from zoib_jax._measurement.integration import Integration
+from zoib_jax._measurement.joint import joint_study, restricted
 from zoib_jax._model import remedies
-from zoib_jax._model.blocks import Block, by_factor, by_predictor, with_random_effects
+from zoib_jax._model.blocks import Block, by_factor, by_predictor
+from zoib_jax._model.groups import Factor
 from zoib_jax._model.plan import Plan
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.rare_levels import rare_levels
@@ -30,6 +33,23 @@ _EVENTS_A_SLOPE = 4
 _SMALL_SAMPLE = 50
 _REPLACED = ", and were replaced by others."
 _NO_FLOAT64 = "This machine's accelerator has no float64, so the analysis runs on its CPU."
+
+
+class _Unknowns(NamedTuple):
+    """What is estimated in one data set, with the regressions of any noisy covariates."""
+
+    plan: Plan
+    blocks: list[Block]
+    factors: Sequence[Factor]
+
+    def coefficients(self, thetas: dict[Any, np.ndarray]) -> ByParameter:
+        """From what `by_predictor` gives."""
+        of_items = {
+            name: {"parameters": of_theta.origin + thetas[name] @ of_theta.matrix.T}
+            for block in self.blocks
+            for name, of_theta in block.scales.items()
+        }
+        return self.plan.coefficients(thetas) | of_items
 
 
 def estimate(
@@ -44,13 +64,16 @@ def estimate(
     parts = []
     notes = [_NO_FLOAT64] if lacks_float64() else []
     label = "Bootstrapping" if study.sampling.is_resampled else "Sampling"
+    joint, integration = joint_study(study), Integration(settings.seed, alike)
     with Progress(label, len(study.data_sets), alike and progress) as bar:
         for number, data_set in enumerate(study.data_sets):
-            plan = Plan(data_set.variables)
+            modelled = joint.data_sets[number]
+            plan = Plan(modelled.variables)
             if not (alike and number):
                 _warn_if_small(data_set, plan.blocks)
             show = False if alike else progress
-            parts.append(run(data_set, plan, settings, show, f"data set {number}"))
+            unknowns = _Unknowns(plan, integration.blocks(modelled, plan), modelled.factors)
+            parts.append(run(data_set, unknowns, settings, show, f"data set {number}"))
             notes += plan.notes + parts[-1].notes
             bar.advance(1)
     notes += resampler.notes(study.first)
@@ -59,7 +82,7 @@ def estimate(
         return jax.tree.map(lambda *x: np.concatenate(x), *(getattr(p, field) for p in parts))
 
     blocks = list(dict.fromkeys(block for part in parts for block in part.blocks))
-    return Posterior(
+    posterior = Posterior(
         stacked("coefficients"),
         blocks,
         list(dict.fromkeys(notes)),
@@ -67,7 +90,9 @@ def estimate(
         stacked("original"),
         stacked("resample_keys"),
         stacked("groups"),
+        integration.true_scores,
     )
+    return restricted(posterior, joint, study)
 
 
 def _joined_statistic(name: str, blocks: list[str], parts: Sequence[Posterior]) -> np.ndarray:
@@ -81,14 +106,14 @@ def _joined_statistic(name: str, blocks: list[str], parts: Sequence[Posterior]) 
 
 def _sample(
     study: Study,
-    plan: Plan,
+    unknowns: _Unknowns,
     settings: Settings,
     progress: bool | None,
     purpose: str,
     widening: float,
     tunings: Tunings | None,
 ) -> Posterior:
-    blocks = with_random_effects(plan.blocks, study.factors)
+    plan, blocks, factors = unknowns
     data = [block.data.widened(widening) for block in blocks]
     sampled = sample_blocks(data, settings, progress, purpose, tunings)
     thetas = by_predictor(blocks, (draws.coefficients for draws in sampled))
@@ -110,11 +135,11 @@ def _sample(
                 if draws.statistics["diverging"].any() or disagree:
                     issue([caution.after("The sampler diverges, or its chains disagree. ")])
     return Posterior(
-        plan.coefficients(thetas),
+        unknowns.coefficients(thetas),
         [block.name for block in blocks],
         notes,
         jax.tree.map(lambda *values: np.stack(values), *(draws.statistics for draws in sampled)),
-        groups=by_factor(study.factors, blocks, [draws.groups for draws in sampled]),
+        groups=by_factor(factors, blocks, [draws.groups for draws in sampled]),
     )
 
 
@@ -130,9 +155,14 @@ class _Resampler:
         self._suspects: dict[Predictor, Caution] = {}  # of the first data set
 
     def __call__(
-        self, study: Study, plan: Plan, settings: Settings, progress: bool | None, purpose: str
+        self,
+        study: Study,
+        unknowns: _Unknowns,
+        settings: Settings,
+        progress: bool | None,
+        purpose: str,
     ) -> Posterior:
-        blocks = plan.blocks
+        plan, blocks, _ = unknowns
         suspects = _rare_spreads(study, plan)
         data = [block.data for block in blocks]
         try:
@@ -151,10 +181,10 @@ class _Resampler:
                 self._mended[block.description] += fits.mended
                 if fits.separated:
                     self._separated.add(block.description)
-        resampled = plan.coefficients(
+        resampled = unknowns.coefficients(
             by_predictor(blocks, (fits.resampled for fits in bootstrap.estimates))
         )
-        original = plan.coefficients(
+        original = unknowns.coefficients(
             by_predictor(blocks, (fits.original for fits in bootstrap.estimates))
         )
         resampled, original, keys = jax.tree.map(

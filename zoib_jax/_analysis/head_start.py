@@ -31,6 +31,7 @@ def _has_an_idle_core(study: Study) -> bool:
     return (
         not study.sampling.is_resampled
         and not study.factors  # the sampler of random effects leaves none
+        and not study.noisy  # its programs and its checks need the true scores
         and len(study.frame) <= _MOST_ROWS
         and len(study.data_sets) == 1
         and len(devices()) == 1

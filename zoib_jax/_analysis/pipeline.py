@@ -37,6 +37,7 @@ def fit_study(
         study, settings = imputed(study, settings, progress, chooser if adaptive else None)
         with preparing_effects(study, settings) as richer:
             posterior = estimate(study, settings, progress)
+            study = study.with_true_scores(posterior.true_scores)
             issue(cautions_of_draws(study, posterior, settings))
     return Fitted(study, posterior, settings, cautions), richer
 

@@ -20,6 +20,9 @@ from zoib_jax._data.tables import as_frame
 from zoib_jax._data.treatment import choose_levels
 from zoib_jax._families.survival import Survival
 from zoib_jax._inference.pooling import FEW_IMPUTATIONS
+from zoib_jax._measurement.families import with_true_scores
+from zoib_jax._measurement.possible import check_terms
+from zoib_jax._measurement.reading import read_scales, with_answers
 from zoib_jax._model.groups import check_factor, combinations_of
 from zoib_jax._model.observations.durations import with_times_as_numbers
 from zoib_jax._model.remedies import placed
@@ -69,6 +72,7 @@ def prepare(
     frames = [part for table in given for part in unstacked(as_frame(table))]
     if not frames:
         raise InputError("The list of imputed data sets is empty.")
+    frames, answers = read_scales(frames, spec)
     columns.require_columns(frames[0], [spec.treatment, *spec.covariates])
     frames, surveys = read_surveys(frames, spec)
     spec = dataclasses.replace(spec, subpopulation=None)
@@ -90,6 +94,8 @@ def prepare(
     used = Used(list(dict.fromkeys(names)), variables, [spec.cluster, *identifiers], essential)
     frame, provenance = usable_rows(frames, spec, used, missing)
     provenance = with_surveys(provenance, surveys, frame[variables])
+    provenance = with_answers(provenance, answers, spec)
+    frame, spec = with_true_scores(frame, spec, variables, predictors, provenance.codes)
     for name, parts in factors.items():
         if len(parts) > 1:
             frame[name] = combinations_of(frame[list(parts)])
@@ -149,6 +155,7 @@ def prepare(
         check_derived(complete, frames[0]) | check_group_means(complete)
     )
     screen(study, overlap=not any_derived)  # a derived column would separate the arms
+    check_terms(study.first)
     issue(faults := data_faults(study.first))
     if complete is not None and not faults:  # a stray code would look like a grouping
         check_unused_groups(complete, frames[0])

@@ -12,7 +12,7 @@ fails is refused by name.
 import collections
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,13 +45,14 @@ def _parts(product: Product) -> Iterable[Product]:
 class Counterfactual:
     """One design's dependence on the simulated variables."""
 
-    def __init__(self, study: Study, design: Design) -> None:
+    def __init__(self, study: Study, design: Design, only: Collection[str] | None = None) -> None:
+        """With `only`, the other variables keep the values that the rows have."""
         self._treatments = list(study.specification.arm(None))
         self._design = design
         self._curves = {
             number: Curves(design, variable, study.model_frame)
             for number, variable in enumerate(study.intermediates)
-            if variable.column in design.inputs
+            if variable.column in design.inputs and (only is None or variable.column in only)
         }
         self._columns: dict[Product, list[int]] = collections.defaultdict(list)
         for column, name in enumerate(design.columns):

@@ -4,7 +4,7 @@ Its columns are products by construction, so nothing has to be factored.
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -58,8 +58,11 @@ def _curve(variable: Variable, basis: Basis, column: int) -> Curve:
 class ShrunkCounterfactual:
     """It offers what the layout needs of a `Counterfactual`."""
 
-    def __init__(self, study: Study, design: ShrunkDesign) -> None:
+    def __init__(
+        self, study: Study, design: ShrunkDesign, only: Collection[str] | None = None
+    ) -> None:
         self._study = study
+        self._simulated = study.modelled if only is None else only
         self._shrinkage = design.shrinkage
 
     def steps(self, variable: int) -> list[str]:
@@ -70,7 +73,7 @@ class ShrunkCounterfactual:
         return self._study.modelled.index(basis.inputs[0])
 
     def _is_simulated(self, part: Part) -> bool:
-        return part.basis.inputs[0] in self._study.modelled
+        return part.basis.inputs[0] in self._simulated
 
     def _by_curves(self) -> dict[_Curves, dict[Product, np.ndarray]]:
         """For each product of curves, the directions[column, :] of what it is multiplied by."""

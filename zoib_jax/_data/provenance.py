@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zoib_jax._data.items import Answers
 from zoib_jax._data.labels import Codes
 from zoib_jax._data.survey import Survey
 
@@ -40,6 +41,8 @@ class Provenance(NamedTuple):
     imputation: Imputation | None = None
     # One for each table that was given, if a design was stated. All else is about their members.
     surveys: tuple[Survey, ...] = ()
+    # By scale, for each table that was given. Rows are in their `positions`.
+    answers: tuple[Mapping[str, Answers], ...] = ()
 
     @property
     def slices(self) -> list[slice]:
@@ -59,7 +62,13 @@ class Provenance(NamedTuple):
             given=self.given // len(self.sizes),
             positions=positions,
             surveys=self.surveys[number : number + 1] or self.surveys[:1],
+            answers=self.answers[number : number + 1] or self.answers[:1],
         )
+
+    def answers_to(self, scale: str) -> np.ndarray:
+        """[row, item], in the rows used."""
+        pairs = zip(itertools.cycle(self.answers), self.slices)
+        return np.vstack([x[scale].values[self.positions[rows]] for x, rows in pairs])
 
     @property
     def weights(self) -> np.ndarray:

@@ -84,6 +84,13 @@ def _factors_of_terms(design: Design) -> set[frozenset[str]]:
     return {frozenset(design.names.written(str(f)) for f in t.factors) for t in design.terms}
 
 
+def _suits_true_scores(study: Study, candidate: Candidate) -> bool:
+    """A true score is normal, so it has no pile and no logarithm. Nor can it have a random slope."""
+    extension = candidate.extension
+    is_smooth = extension.kind not in (Kind.JUMP, Kind.LOGARITHM, Kind.RANDOM)
+    return is_smooth or study.noisy.keys().isdisjoint(extension.columns)
+
+
 def sharing_a_formula(variable: Variable, predictors: Sequence[Predictor]) -> list[list[Predictor]]:
     """These predictors, in sets that are extended together."""
     by_argument: dict[str, list[Predictor]] = {}
@@ -145,7 +152,7 @@ class Catalogue:
             if variable.constant_within is None:
                 sources.append(self._random(extend, study, variable))
         for candidate in itertools.chain(*sources):
-            if not self._allows(candidate.extension):
+            if not (self._allows(candidate.extension) and _suits_true_scores(study, candidate)):
                 continue
             if predictor.design.arms and candidate.extension.terms and candidate.groups is None:
                 arms = predictor.design.factual[:, predictor.design.intercepts]

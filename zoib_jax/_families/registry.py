@@ -23,5 +23,6 @@ CLASS_NAMES = {
 
 
 def built_in(class_name: str) -> Any:
-    """The family of this name, or None."""
-    return getattr(zoib_jax, class_name) if class_name in CLASS_NAMES.values() else None
+    """The family of this name, or None. A scale has no name on the command line, but its items."""
+    is_ours = class_name in (*CLASS_NAMES.values(), "Scale")
+    return getattr(zoib_jax, class_name) if is_ours else None

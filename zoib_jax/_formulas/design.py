@@ -154,6 +154,17 @@ class Design:
         )
         return design
 
+    def at(self, frame: pd.DataFrame) -> "Design":
+        """The design of the fitted rows with other values, in the coding that they had."""
+        design = object.__new__(Design)
+        vars(design).update(
+            vars(self),
+            _recipe=(Design.at, (self, frame)),
+            separating=self.separating,
+            factual=self.matrix(frame),
+        )
+        return design
+
     @functools.cached_property
     def columns(self) -> list[str]:
         if self.arms is None:

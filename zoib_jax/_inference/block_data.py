@@ -62,6 +62,8 @@ class BlockData(NamedTuple):
     shrunk_prior: Normal = Normal(1.0)
     response: np.ndarray | None = None  # [row]: a crude value, which its scores roughly follow
     log_tilt: float = 0.0  # weights grow by exp(log_tilt × response); an offset makes up for it
+    # With true scores, the `Integral` over them. All other fields are of the recorded scores.
+    integral: Any = None
 
     def weighted(self, weights: Any) -> np.ndarray:
         """[row]: a survey's weights in its likelihood, and 0 where a row does not inform it."""
@@ -156,7 +158,8 @@ def shared_widths(
     for block in blocks:
         alike = (other.widths for other in blocks if other.log_likelihood == block.log_likelihood)
         near = [widths for widths in alike if max(abs(np.subtract(widths, block.widths))) <= 2]
-        shared.append([max(map(rounded, column)) for column in zip(*near, strict=True)])
+        widths = [max(map(rounded, column)) for column in zip(*near, strict=True)]
+        shared.append(block.widths if block.integral else widths)
     return shared
 
 
@@ -182,7 +185,7 @@ def without_idle_rows(block: BlockData) -> BlockData:
     A few are kept, because blocks of one shape share a compiled program.
     """
     used = block.rows
-    if np.count_nonzero(~used) < max(_IDLE_ROWS, len(used) / 8):
+    if block.integral or np.count_nonzero(~used) < max(_IDLE_ROWS, len(used) / 8):
         return block
     designs = {id(x): x[used] for x in block.designs}  # shared ones stay shared
     return block._replace(

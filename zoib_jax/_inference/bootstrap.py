@@ -238,6 +238,31 @@ class _BlockFitter:
         return [np.concatenate(field) for field in zip(*parts, strict=True)]
 
 
+class _IntegralFitter(_BlockFitter):
+    """For a block with true scores, which has found its own mode. It always keeps its weak prior."""
+
+    chunk = _FEW_RESAMPLES
+
+    def __init__(self, block: BlockData, design: SamplingDesign, progress: Progress) -> None:
+        self._integral = block.integral
+        self.design, self.progress = design, progress
+        self.units = np.resize(design.units, len(self._integral.arrays.weights))
+        self.prior = self.least_prior = block.prior
+        self.original, self.separated = self._integral.centre, False
+        if not self._integral.converged:
+            raise _no_maximum("The likelihood of the true scores has no clear maximum.", design)
+
+    def _search(self, keys: np.ndarray, prior: Normal, step: float) -> list[np.ndarray]:
+        def search(key: np.ndarray) -> tuple[np.ndarray, bool]:
+            self.progress.advance(0)
+            multipliers = self.design.multipliers(key)[self.units]
+            weights = self._integral.arrays.weights * (1 + step * (multipliers - 1))
+            return self._integral.refitted(weights)
+
+        theta, converged = map(np.array, zip(*in_threads(search, keys), strict=True))
+        return [theta, np.ones_like(converged), converged]
+
+
 class _Fits(NamedTuple):
     """The replicates that could be fitted."""
 
@@ -307,6 +332,8 @@ def bootstrap_blocks(
     most = _BATCH if starts is None else _FEW_RESAMPLES
 
     def fitter_of(k: int) -> _BlockFitter:
+        if blocks[k].integral:
+            return _IntegralFitter(blocks[k], design, progress)
         key = (k, blocks[k].log_likelihood, *widths[k])
         fitter = _BlockFitter(blocks[k], widths[k], design, progress, known.get(key), most)
         known[key] = fitter.original

@@ -53,6 +53,8 @@ class Posterior:
     # By factor: "effects"[chain, draw, effect, group], and the "root"[chain, draw, effect, effect]
     # of their covariance.
     groups: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    # By noisy column, one draw[row] of its true scores in the user's units, for all data sets.
+    true_scores: dict[str, np.ndarray] = field(default_factory=dict)
 
     def of_data_set(self, number: int, chains: int) -> "Posterior":
         """The draws for one imputed data set, which has so many chains."""

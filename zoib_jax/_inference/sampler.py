@@ -34,6 +34,7 @@ from zoib_jax._inference.nuts import chains as nuts
 from zoib_jax._inference.nuts.integrators import integrator_for
 from zoib_jax._inference.nuts.whitening import Whitened, reshaping, unwhitened, whiten_at_mode
 from zoib_jax._inference.posterior import Settings
+from zoib_jax._inference.true_scores.sampling import whiten_integrated
 
 _advance = Program(nuts.advance, one_kernel=True)
 _advance_together = Program(nuts.advance_together)
@@ -320,7 +321,9 @@ def sample_blocks(
         tuning = known.get(key)
         data = pad_on_host(block, widths[index], height=heights[index])
         with on_host():  # the search is a loop of small steps
-            if block.groupings:
+            if block.integral:
+                whitened = whiten_integrated(block, data, prior, progress)
+            elif block.groupings:
                 whitened = whiten_with_groups(likelihood, data, block.groupings, prior, progress)
             else:
                 near = None if tuning is None else np.asarray(tuning.centre, float)
@@ -352,6 +355,7 @@ def sample_blocks(
         # Blocks all start at once, so that their programs compile side by side. But large ones
         # would fill the memory, and a few draws of small ones would mostly wait for the GIL.
         entries = blocks[0].designs[0].size
-        is_brief = bool(known) and entries * settings.draws < _BRIEF and not blocks[0].groupings
+        is_plain = not (blocks[0].groupings or blocks[0].integral)
+        is_brief = bool(known) and entries * settings.draws < _BRIEF and is_plain
         in_turn = entries > _LARGE or is_brief
         return in_threads(placed, range(len(blocks)), 1 if in_turn else len(blocks))

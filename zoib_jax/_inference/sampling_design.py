@@ -56,11 +56,15 @@ class SamplingDesign(NamedTuple):
         count = len(np.unique(self.units))
         return shares.T @ shares * count / (count - 1)
 
+    def multipliers(self, key: np.ndarray) -> np.ndarray:
+        """[unit]: those of one replicate."""
+        return np.asarray(_multipliers(None, self.replication, key))
+
     def hold_every_arm(self, keys: np.ndarray) -> np.ndarray:
         """Which of these replicates do. One that lacks an arm knows nothing of the effect."""
         arms = [self.arms == arm for arm in np.unique(self.arms)]
         if min(len(np.unique(self.clusters[rows])) for rows in arms) >= _NEVER_MISSED:
             return np.ones(len(keys), bool)
         by_arm = [np.unique(self.units[rows]) for rows in arms]
-        drawn = (np.asarray(_multipliers(None, self.replication, key)) for key in keys)
+        drawn = map(self.multipliers, keys)
         return np.array([all(counts[units].any() for units in by_arm) for counts in drawn])

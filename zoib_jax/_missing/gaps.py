@@ -101,7 +101,7 @@ def before_imputation(study: Study) -> Study:
     """The study of the one incomplete table, if the fit made its own data sets from that."""
     imputation = study.provenance.imputation
     if imputation is None:
-        return study
+        return study.as_recorded
     frame = study.first.frame.copy()
     for name, filled in imputation.filled.items():
         frame[name] = frame[name].mask(filled)

@@ -1,6 +1,7 @@
 """Build each variable from its column and its formulas."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from zoib_jax._data.columns import observed_levels
 from zoib_jax._data.responses import Scale, numeric_values, scale_of
 from zoib_jax._data.treatment import MOST_ARMS, rows_by_arm
 from zoib_jax._families.base import Family, Parameter
+from zoib_jax._families.gaussian import Gaussian
 from zoib_jax._families.law import Law
 from zoib_jax._families.parameters import parameter_roles
 from zoib_jax._families.survival import Hazards, Survival
@@ -25,6 +27,8 @@ from zoib_jax._model.adaptation import Adaptation
 from zoib_jax._model.formulas import Formulas, with_added_terms
 from zoib_jax._model.observations.base import Observation
 from zoib_jax._model.observations.event_time import EventTime, crude_outcomes, follow_up_of
+from zoib_jax._model.observations.items import by_items
+from zoib_jax._model.observations.noisy import with_stated_errors
 from zoib_jax._model.predictor import Predictor, unit_change
 from zoib_jax._model.priors import Key
 from zoib_jax._model.rare_cases import log_tilt
@@ -44,6 +48,7 @@ class Coding(NamedTuple):
     groups: dict[str, pd.Index]  # of each grouping factor
     designs: dict[Any, Any]  # all that have been built, since equal formulas share one
     adaptation: Adaptation
+    noisy_covariates: Sequence[Observation]
 
     @classmethod
     def of(cls, rows: Rows, formulas: Formulas, adaptation: Adaptation) -> "Coding":
@@ -52,21 +57,61 @@ class Coding(NamedTuple):
         constant = [rows.constant_within(column, rows.grouping) for column in rows.modelled]
         levels = {name: pd.factorize(rows.frame[name], sort=True)[1] for name in rows.grouping}
         groups = {name: pd.Index(np.asarray(values)) for name, values in levels.items()}
-        return cls(formulas, observations, constant, groups, {}, adaptation)
+        covariates = [name for name in rows.specification.noisy if name not in rows.modelled]
+        noisy = [_observation(rows, Gaussian(name), name) for name in covariates]
+        return cls(formulas, observations, constant, groups, {}, adaptation, noisy)
 
     def of_rows(self, rows: slice) -> "Coding":
         return self._replace(
             observations=[observation.of_rows(rows) for observation in self.observations],
             designs={key: design.of_rows(rows) for key, design in self.designs.items()},
+            noisy_covariates=[observation.of_rows(rows) for observation in self.noisy_covariates],
+        )
+
+    def at(self, frame: pd.DataFrame, columns: Collection[str]) -> "Coding":
+        """The same coding of a table in which these columns have other values."""
+
+        def moved(x: Observation) -> Observation:
+            if x.column not in columns:
+                return x
+            return dataclasses.replace(x, y=x.scale.to_unit(frame[x.column].to_numpy()))
+
+        return self._replace(
+            observations=list(map(moved, self.observations)),
+            designs={key: design.at(frame) for key, design in self.designs.items()},
+            noisy_covariates=list(map(moved, self.noisy_covariates)),
         )
 
 
 def _observation(rows: Rows, family: Family, column: str) -> Observation:
+    spec = rows.specification
+    if isinstance(family, Survival):
+        return _event_time(rows, family, column)
+    if column not in (*spec.noisy, *spec.scales):
+        return _exact(rows, family, column)
+    exact = _exact(rows, Gaussian(family.formula, sigma=vars(family)["sigma"]), column)
+    if column not in spec.noisy:
+        return exact
+    weights = rows.provenance.weights
+    completeness = 1.0 * rows.is_observed(column)
+    if column in spec.scales:
+        answers = rows.provenance.answers_to(column)
+        if column not in (spec.reliability or {}):
+            return by_items(exact, answers, weights, spec.scales[column].ordinal)
+        completeness = (~np.isnan(answers)).mean(axis=1)
+    reliability = (spec.reliability or {})[column]
+    return with_stated_errors(exact, reliability, completeness, weights, family.limits)
+
+
+def _exact(rows: Rows, family: Family, column: str) -> Observation:
+    values = numeric_values(family, rows.filled[column])
+    scale = scale_of(family, values)
     seen = rows.frame[column].notna().to_numpy()
-    if not isinstance(family, Survival):
-        values = numeric_values(family, rows.filled[column])
-        scale = scale_of(family, values)
-        return Observation(column, family, Law.of(family), scale, scale.to_unit(values), seen)
+    return Observation(column, family, Law.of(family), scale, scale.to_unit(values), seen)
+
+
+def _event_time(rows: Rows, family: Survival, column: str) -> EventTime:
+    seen = rows.frame[column].notna().to_numpy()
     follow_up = follow_up_of(family, rows.frame, column, family.horizon)
     if rows.provenance.surveys:
         follow_up = follow_up._replace(weights=rows.provenance.weights)

@@ -2,13 +2,14 @@
 
 import collections
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from zoib_jax._base.text import Text, joined
 from zoib_jax._inference.block_data import BlockData, Grouping
 from zoib_jax._inference.block_data import joined as joined_data
+from zoib_jax._inference.true_scores.likelihood import Linear
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.predictor import Predictor
 
@@ -21,13 +22,24 @@ class Block(NamedTuple):
     events: int | None = None  # for the log-odds of a bound: the rows on it, or off it if fewer
     effects: Mapping[str, list[int]] = {}  # by factor, the numbers of the random effects it holds
     uncensored: int | None = None  # for a hazard: the number of events
+    # The parameters of any scales' items, by their name in a posterior. Their θ comes last.
+    scales: Mapping[str, Linear] = {}
 
 
-def with_random_effects(blocks: Sequence[Block], factors: Sequence[Factor]) -> list[Block]:
-    """The blocks with their random effects. Those whose effects are correlated become one."""
+def with_random_effects(
+    blocks: Sequence[Block], factors: Sequence[Factor], tied: Sequence[Block] = ()
+) -> list[Block]:
+    """The blocks with their random effects.
+
+    Those whose effects are correlated become one, which begins with any that are `tied` otherwise.
+    """
     joint = {term for factor in factors for term in factor.joint}
     members: dict[int | None, list[Block]] = collections.defaultdict(list)
+    if tied:
+        members[None] = list(tied)
     for number, block in enumerate(blocks):
+        if any(block is other for other in tied):
+            continue
         terms = (term for predictor in block.predictors for term in predictor.random)
         members[number if joint.isdisjoint(terms) else None].append(block)
     return [_joined(together, factors) for together in members.values()]
@@ -45,6 +57,8 @@ def sampled_cohorts(factor: Factor, predictors: Iterable[Predictor]) -> list[lis
 
 
 def _joined(blocks: Sequence[Block], factors: Sequence[Factor]) -> Block:
+    if len(blocks) == 1 and not factors:
+        return blocks[0]
     predictors = tuple(predictor for block in blocks for predictor in block.predictors)
     position = {(p.model, p.name): k for k, p in enumerate(predictors)}
     groupings, effects = [], {}
@@ -74,12 +88,12 @@ def _joined(blocks: Sequence[Block], factors: Sequence[Factor]) -> Block:
 
 def by_predictor(
     blocks: Sequence[Block], arrays: Iterable[Sequence[np.ndarray]]
-) -> dict[Predictor, np.ndarray]:
-    """Arrays by predictor, from a list for each block that has one array a predictor."""
+) -> dict[Any, np.ndarray]:
+    """Arrays by predictor or scale, from a list for each block that has one array for each."""
     return {
         predictor: values
         for block, of_block in zip(blocks, arrays, strict=True)
-        for predictor, values in zip(block.predictors, of_block, strict=True)
+        for predictor, values in zip((*block.predictors, *block.scales), of_block, strict=True)
     }
 
 

@@ -19,7 +19,8 @@ def log_tilt(rows: Rows, observation: Observation) -> float:
     spec, family = rows.specification, observation.family
     is_adaptive = spec.terms == "adaptive" and rows.names.split(family.formula)[1] is None
     is_outcome = observation.column == rows.modelled[-1]
-    if spec.prevalence is None or not (is_outcome and is_adaptive):
+    # A true score joins the outcome's likelihood to others, which the weights would then distort.
+    if spec.prevalence is None or spec.noisy or not (is_outcome and is_adaptive):
         return 0.0
     if getattr(family, "link", None) != "logit":
         return 0.0

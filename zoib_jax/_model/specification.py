@@ -19,6 +19,7 @@ from zoib_jax._base.wording import show
 from zoib_jax._families.base import Family, refusal
 from zoib_jax._families.bounded.zoib import ZOIB
 from zoib_jax._families.categorical.nominal import Nominal
+from zoib_jax._families.scale import Scale
 from zoib_jax._families.survival import Survival
 from zoib_jax._model.priors import Key, Prior, as_priors
 
@@ -69,6 +70,8 @@ class Specification:
     moderators: tuple[str, ...] = ()  # among the covariates
     mediator_blocks: tuple[tuple[str, int], ...] = ()  # if stated: each one's name and size
     terms: str = "main"  # or "adaptive", for the families that name just their column
+    reliability: Mapping[str, float] | None = None  # by column
+    covariate_scales: tuple[Scale, ...] = ()  # their names are among the covariates
 
     @property
     def families(self) -> list[tuple[str, Family]]:
@@ -79,6 +82,24 @@ class Specification:
             *(("mediator", family) for family in mediators),
             ("outcome", self.outcome),
         ]
+
+    @property
+    def scales(self) -> dict[str, Scale]:
+        """Those in any role, by name."""
+        families = (*self.covariate_scales, *(family for _, family in self.families))
+        return {family.name: family for family in families if isinstance(family, Scale)}
+
+    @property
+    def noisy(self) -> list[str]:
+        """The columns that stand for true scores. An outcome is always taken as it is."""
+        stated = self.reliability or {}
+        by_items = [k for k, x in self.scales.items() if k not in stated and x is not self.outcome]
+        return [*(name for name, reliability in stated.items() if reliability < 1), *by_items]
+
+    @property
+    def stated_covariates(self) -> list[str | Scale]:
+        """The `covariates` that `fit` takes."""
+        return [self.scales.get(name, name) for name in self.covariates]
 
     def arm(self, level: Any) -> Arm:
         return {self.treatment: level}
@@ -141,6 +162,7 @@ def specify(
         one_of(name, options.get(name, False), (False, True))
     one_of("terms", options.get("terms", "main"), ("adaptive", "main"))
     options |= _of_design(options)
+    options["reliability"] = _as_reliabilities(options.get("reliability"))
 
     groups = () if groups is None else groups
     factors = tuple(groups) if isinstance(groups, list | tuple) else (groups,)
@@ -173,6 +195,9 @@ def specify(
             "the treatment.",
             auxiliary=keyword("auxiliary"),
         )
+    covariates, moderators = _as_list(covariates), _as_list(moderators)
+    scales = [x for x in (*covariates, *moderators) if isinstance(x, Family)]
+    options.setdefault("covariate_scales", _as_scales(scales))
     options["moderators"] = tuple(dict.fromkeys(_as_columns(moderators)))
     listed = _as_columns(covariates)
     listed += tuple(name for name in options["moderators"] if name not in listed)
@@ -231,10 +256,45 @@ def _as_blocks(given: Mapping[Any, Any]) -> dict[str, tuple[Family, ...]]:
     return blocks
 
 
-def _as_columns(given: Any) -> tuple[str, ...]:
+def _as_reliabilities(given: Any) -> dict[str, float] | None:
+    if not isinstance(given, Mapping | pd.Series | None):
+        raise InputError(
+            f"reliability must map columns to numbers, such as {{'m': 0.8}}, not {show(given)}."
+        )
+    named = {} if given is None else dict(given)
+    return {str(k): checked_reliability(x, f" of {k!r}") for k, x in named.items()} or None
+
+
+def checked_reliability(given: Any, whose: str = "") -> float:
+    if isinstance(given, bool) or not isinstance(given, Real) or not 0 < float(given) <= 1:
+        raise InputError(
+            f"The reliability{whose} must be a number above 0 and at most 1, not {show(given)}. It "
+            "is the share of a score's variance that is no error, so write 80% as 0.8."
+        )
+    return float(given)
+
+
+def _as_scales(families: Sequence[Family]) -> tuple[Scale, ...]:
+    scales: dict[str, Scale] = {}
+    for family in families:
+        if not isinstance(family, Scale) or family.name != family.formula:
+            raise InputError(
+                f"A covariate has no model of its own, so {family.formula!r} cannot be one. Give "
+                "a column's name, or a zj.Scale with just a name and its items."
+            )
+        if scales.setdefault(family.name, family) != family:
+            raise InputError(f"Two scales are called {family.name!r}. Rename one.")
+    return tuple(scales.values())
+
+
+def _as_list(given: Any) -> list[Any]:
     if isinstance(given, str) or not isinstance(given, Iterable):
-        given = [] if given is None else [given]
-    return tuple(map(str, given))
+        return [] if given is None else [given]
+    return list(given)
+
+
+def _as_columns(given: Any) -> tuple[str, ...]:
+    return tuple(x.name if isinstance(x, Scale) else str(x) for x in _as_list(given))
 
 
 def _as_families(kind: str, given: Any) -> tuple[Family, ...]:

@@ -25,6 +25,7 @@ from zoib_jax._model.adaptation import Adaptation, Place
 from zoib_jax._model.assembly import Assembly, Coding
 from zoib_jax._model.formulas import Formula, Formulas, resolved, with_added_terms
 from zoib_jax._model.groups import Factor
+from zoib_jax._model.observations.noisy import Noisy
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key, require_known
 from zoib_jax._model.rows import Rows, sampling_of
@@ -59,6 +60,7 @@ class Study(Rows):
         super().__init__(specification, frame, provenance)
         self.prior_scale = prior_scale
         self._is_resampled = is_resampled
+        self._recorded: Study | None = None
         self._coding = Coding.of(self, formulas(self), adaptation)
         self._assemble({} if like is None else like._coding.designs)  # noqa: SLF001
 
@@ -92,6 +94,7 @@ class Study(Rows):
                 model_frame=self.model_frame.iloc[rows].reset_index(drop=True),
                 provenance=self.provenance.of_data_set(number),
                 _coding=self._coding.of_rows(rows),
+                _recorded=self._recorded and self._recorded.data_sets[number],
             )
             for number, rows in enumerate(self.provenance.slices)
         ]
@@ -177,6 +180,25 @@ class Study(Rows):
         model_frame = self.model_frame.assign(**columns)
         coding = self._coding._replace(designs=dict(self._coding.designs))
         return self._changed(**vars(rows) | {"model_frame": model_frame, "_coding": coding})
+
+    @functools.cached_property
+    def noisy(self) -> dict[str, Noisy]:
+        """The observations of true scores, by column. Those of covariates come first."""
+        every = (*self._coding.noisy_covariates, *self._coding.observations)
+        return {x.column: x for x in every if isinstance(x, Noisy)}
+
+    def with_true_scores(self, values: Mapping[str, np.ndarray]) -> "Study":
+        """The study whose designs and variables have these. Its `frame` stays as recorded."""
+        if not values:
+            return self
+        frame = self.model_frame.assign(**values)
+        coding = self._coding.at(frame, values)
+        return self._changed(model_frame=frame, _coding=coding, _recorded=self)
+
+    @property
+    def as_recorded(self) -> "Study":
+        """The inverse of `with_true_scores`."""
+        return self._recorded or self
 
     def with_outcome(self, outcome: Variable) -> "Study":
         """The study with another variable of these rows in the last place, for the kernels.

@@ -25,7 +25,7 @@ class Whitened(NamedTuple):
     held_by_prior: bool
 
 
-def _is_held_by_prior(hessian: np.ndarray, prior: Normal, data: Padded) -> bool:
+def is_held_by_prior(hessian: np.ndarray, prior: Normal, data: Padded) -> bool:
     """Whether in some direction the data say little more than the prior, as under separation."""
     used = np.concatenate([np.asarray(design).any(axis=1) for design in data.designs])
     flattest = np.linalg.eigvalsh(hessian[np.ix_(used, used)])[0]
@@ -81,7 +81,7 @@ def ready_to_sample(
         density,
         converted(target, lambda x: np.asarray(x, dtype if x.dtype.kind == "f" else None)),
         float(exact.sum() - prior.penalty(centre[: len(hessian)])),
-        _is_held_by_prior(hessian, prior, data),
+        is_held_by_prior(hessian, prior, data),
     )
 
 

@@ -110,6 +110,9 @@ class ShrunkDesign:
         vars(design).update(vars(self), factual=self.factual[rows])
         return design
 
+    def at(self, frame: pd.DataFrame) -> "ShrunkDesign":
+        return ShrunkDesign(self.shrinkage, frame)
+
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         shrinkage = self.shrinkage
         values = shrinkage.values(frame)

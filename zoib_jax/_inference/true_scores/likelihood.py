@@ -1,0 +1,174 @@
+"""A row's likelihood, as a sum over nodes for its true scores. See docs/method.md.
+
+The true scores are taken in causal order. Given its parents and its recorded values, each is
+mean + sd × ε for a standard normal ε. Nodes are values of ε, so they move with the coefficients.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from zoib_jax._base.compile import computed_once
+from zoib_jax._inference.block_data import Joint, WithOffsets, linear_predictors, sum_over_rows
+from zoib_jax._inference.products import product, total
+from zoib_jax._inference.true_scores.errors import NormalErrors
+
+
+class Rows(NamedTuple):
+    """The arrays whose last axis is the rows. The first three are those of `Padded`."""
+
+    designs: tuple[Any, ...]  # at the recorded scores; each scale's parameters have a blank one
+    statistics: Any
+    weights: Any
+    slopes: list[list[Any]]  # for each predictor and term: what multiplies its curves, [part, row]
+    scores: list[Any]  # those at which the designs were built
+    measurements: list[Any]  # the statistics of each score's errors
+    offsets: Any = None  # any random effects[predictor, row] that a search holds fixed
+    nodes: Any = None  # ε[score, node, row]
+    log_weights: Any = None  # [node, row]
+    at_centre: Any = None  # each row's log-likelihood there, which keeps float32's sums small
+
+
+class Linear(NamedTuple):
+    """An affine function of one predictor's θ."""
+
+    origin: Any
+    matrix: Any
+
+    def __call__(self, theta: Array) -> Array:
+        return self.origin + product(self.matrix, theta)
+
+
+class Shared(NamedTuple):
+    """The other arrays."""
+
+    curves: list[Any]  # functions of one true score each
+    coefficients: list[list[Linear]]  # for each predictor and term: those of its slopes
+    parameters: list[Linear | None]  # of each score's errors, if they have any
+    log_precisions: Any  # [score]: that of a usual row's errors
+    barriers: Any  # [predictor]: each row's share of the prior that holds a spread away from 0
+
+
+class Arrays(NamedTuple):
+    """They stand for `Padded` in a sampler's target."""
+
+    rows: Rows
+    shared: Shared
+
+    @property
+    def designs(self) -> tuple[Any, ...]:
+        return self.rows.designs
+
+    @property
+    def weights(self) -> Any:
+        return self.rows.weights
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The first parts of `joint` are the normal regressions of the true scores."""
+
+    joint: Joint
+    errors: tuple[NormalErrors, ...]
+    curved: tuple[int, ...]  # the score that each curve is a function of
+    terms: tuple[tuple[tuple[int, ...], ...], ...]  # for each predictor and term: its curves
+
+    def at_nodes(
+        self, eta: Sequence[Array], theta: Array, rows: Rows, shared: Shared
+    ) -> tuple[Array, list[Array]]:
+        """Each term[node, row] of the sum, as its logarithm, and each score's values there."""
+        thetas = jnp.split(theta, np.cumsum(list(map(len, rows.designs)))[:-1].tolist())
+        of_scales = iter(thetas[len(self.terms) :])
+        true_scores: list[Array] = []
+
+        @functools.cache
+        def curve(number: int, is_true: bool) -> Array:
+            values = true_scores if is_true else rows.scores
+            return shared.curves[number](values[self.curved[number]])
+
+        @functools.cache
+        def change(curves: tuple[int, ...]) -> Array:
+            true, recorded = (math.prod(curve(k, x) for k in curves) for x in (True, False))
+            return true - recorded  # type: ignore[return-value]
+
+        def predictor(k: int) -> Array:
+            value = eta[k]
+            terms = zip(self.terms[k], shared.coefficients[k], rows.slopes[k], strict=True)
+            for curves, coefficients, slopes in terms:
+                value = value + product(coefficients(thetas[k]), slopes) * change(curves)
+            return value
+
+        log_terms, statistics, first = rows.log_weights, rows.statistics, 0
+        for number, (part, width, height) in enumerate(self.joint.parts):
+            values = [predictor(k) for k in range(first, first + width)]
+            barriers = shared.barriers[first : first + width]
+            if number < len(self.errors):
+                mu, log_sd = values
+                if isinstance(part, WithOffsets):
+                    mu, log_sd = mu + statistics[1], log_sd + statistics[2]
+                errors, measured = self.errors[number], rows.measurements[number]
+                of_theta = shared.parameters[number]
+                parameters = None if of_theta is None else of_theta(next(of_scales))
+                log_density, mean, sd = errors.updated(parameters, measured, mu, jnp.exp(log_sd))
+                true_scores.append(computed_once(mean + sd * rows.nodes[number]))
+                reliable = -jnp.log1p(jnp.exp(-2 * log_sd - shared.log_precisions[number]))
+                log_density += barriers[1] * reliable + barriers[0] * errors.log_sds(parameters)
+                log_density += errors.remainder(parameters, measured, true_scores[-1])
+            else:
+                log_density = _over_nodes(part, values, statistics[:height])
+                log_density += sum(barriers[k] * values[k] for k in range(width))
+                log_density = jnp.where(statistics[height] > 0, log_density, 0)
+            log_terms = log_terms + log_density
+            statistics, first = statistics[height + 1 :], first + width
+        return log_terms, true_scores
+
+    def gain(self, eta: Sequence[Array], theta: Array, rows: Rows, shared: Shared) -> Array:
+        """The rows' log-likelihood, less that at the centre."""
+        values = _log_sum(self.at_nodes(eta, theta, rows, shared)[0])
+        return total(values - rows.at_centre, rows.weights)
+
+    def gain_and_score(self, arrays: Arrays, theta: Array) -> tuple[Array, Array]:
+        """The gain and its gradient, with any random effects held fixed."""
+
+        def gain(theta: Array, rows: Rows) -> Array:
+            return self.gain(predictors(rows, theta), theta, rows, arrays.shared)
+
+        return sum_over_rows(functools.partial(jax.value_and_grad(gain), theta), arrays.rows)
+
+
+def predictors(rows: Rows, theta: Array) -> list[Array]:
+    """At the recorded scores."""
+    eta = linear_predictors(rows.designs, theta)
+    return eta if rows.offsets is None else list(map(jnp.add, eta, rows.offsets))
+
+
+def _over_nodes(part: Any, eta: list[Array], statistics: Array) -> Array:
+    """A family's likelihood takes a vector for each predictor, so it is mapped over the nodes."""
+    axes = [0 if values.ndim > 1 else None for values in eta]
+    if 0 not in axes:
+        return part(eta, statistics)
+    return jax.vmap(part, ([*axes], None))(eta, statistics)
+
+
+@jax.custom_vjp
+def _log_sum(log_terms: Array) -> Array:
+    """Over the first axis, term by term, which XLA vectorises along the rows."""
+    return _with_shares(log_terms)[0]
+
+
+def _with_shares(log_terms: Array) -> tuple[Array, Array]:
+    log_terms = computed_once(log_terms)
+    greatest = functools.reduce(jnp.maximum, jnp.unstack(log_terms))
+    terms = jnp.exp(log_terms - greatest)
+    sums = product(jnp.ones(len(terms), terms.dtype), terms)
+    return greatest + jnp.log(sums), terms / sums
+
+
+_log_sum.defvjp(_with_shares, lambda shares, cotangent: (shares * cotangent,))

@@ -1,0 +1,161 @@
+"""The mode of a block whose true scores are integrated out, by quasi-Newton steps on the host."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import special
+
+from zoib_jax._base.placement import on_host
+from zoib_jax._base.programs.program import Program
+from zoib_jax._inference.block_data import converted, on_device
+from zoib_jax._inference.priors import Normal
+from zoib_jax._inference.true_scores.likelihood import Arrays, Likelihood, predictors
+from zoib_jax._inference.true_scores.rules import Placement, Rule, rule_for
+
+_MOST_STEPS = 400
+_MOST_ROUNDS = 6
+_PLACINGS = 3
+# Each is the squared length of a step, in standard errors.
+_FINE, _ROUGH, _SETTLED = 1e-4, 1e-2, 1.0
+_NUDGE = 0.05  # standard errors, for the Hessian
+
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+def gain_and_score(likelihood: Likelihood, arrays: Arrays, theta: Array) -> tuple[Array, Array]:
+    return likelihood.gain_and_score(arrays, theta)
+
+
+def at_nodes(likelihood: Likelihood, arrays: Arrays, theta: Array) -> tuple[Array, list[Array]]:
+    return likelihood.at_nodes(predictors(arrays.rows, theta), theta, *arrays)
+
+
+_gain_and_score = Program(gain_and_score)
+_at_nodes = Program(at_nodes)
+
+
+class Integral:
+    """A block's arrays with their nodes placed, its mode, and the covariance there."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        arrays: Arrays,
+        prior: Normal,
+        start: tuple[np.ndarray, np.ndarray],
+        dtype: Any,
+        is_near: bool = False,
+    ) -> None:
+        """`start` is θ and a covariance. If it `is_near`, that covariance will do for the mode."""
+        self.likelihood, self.dtype, self._prior = likelihood, dtype, prior
+        self.centre, self.covariance = start
+        self.arrays = converted(arrays, self._as_dtype)
+        self._rule = rule_for(len(likelihood.errors))
+        self._placement = Placement.standard(len(arrays.weights), len(likelihood.errors))
+        for number in range(_MOST_ROUNDS):
+            self._place_nodes()
+            objective = self._objective(self._with_rows())
+            theta, self.converged = _minimum(objective, self.centre, self.covariance, _FINE)
+            move, self.centre = theta - self.centre, theta
+            if not is_near:
+                self.covariance = self._covariance(objective)
+            if (number or is_near) and move @ np.linalg.solve(self.covariance, move) < _SETTLED:
+                break
+
+    def _as_dtype(self, values: Any) -> np.ndarray:
+        return np.asarray(values, self.dtype)
+
+    def _call(self, program: Program, arrays: Arrays, theta: np.ndarray) -> Any:
+        with jax.enable_x64(self.dtype == np.float64), on_host():
+            results = program(self.likelihood, arrays, self._as_dtype(theta))
+        return jax.tree.map(lambda x: np.asarray(x, float), results)
+
+    def _with_rows(self, **changes: np.ndarray) -> Arrays:
+        """On the device, for many calls."""
+        rows = self.arrays.rows._replace(**{k: self._as_dtype(x) for k, x in changes.items()})
+        with jax.enable_x64(self.dtype == np.float64), on_host():
+            return on_device(self.arrays._replace(rows=rows))
+
+    def _under(self, rule: Rule) -> tuple[Arrays, np.ndarray, np.ndarray]:
+        """The arrays with this rule's nodes, and what `Likelihood.at_nodes` gives at the centre."""
+        nodes, log_weights = map(
+            np.ascontiguousarray, map(self._as_dtype, self._placement.of(rule))
+        )
+        rows = self.arrays.rows._replace(nodes=nodes, log_weights=log_weights, at_centre=None)
+        arrays = self.arrays._replace(rows=rows)
+        log_terms, true_scores = self._call(_at_nodes, arrays, self.centre)
+        return arrays, np.nan_to_num(log_terms, nan=-1e30, neginf=-1e30), np.array(true_scores)
+
+    def _place_nodes(self) -> None:
+        """Where the rest of each row, such as its outcome, shows its true scores to be."""
+        arrays, log_terms, _ = self._under(self._rule)
+        for _ in range(_PLACINGS):
+            shares = special.softmax(log_terms, axis=0)
+            self._placement = self._placement.matched(arrays.rows.nodes, shares)
+            arrays, log_terms, _ = self._under(self._rule)
+        at_centre = self._as_dtype(special.logsumexp(log_terms, axis=0))
+        self.arrays = arrays._replace(rows=arrays.rows._replace(at_centre=at_centre))
+
+    def _objective(self, arrays: Arrays) -> Objective:
+        def objective(theta: np.ndarray) -> tuple[float, np.ndarray]:
+            gain, score = self._call(_gain_and_score, arrays, theta)
+            return self._prior.penalty(theta) - gain, self._prior.gradient(theta) - score
+
+        return objective
+
+    def _covariance(self, objective: Objective) -> np.ndarray:
+        """The inverse Hessian, from differences of the gradient."""
+        cholesky = np.linalg.cholesky(self.covariance)
+        steps = _NUDGE * cholesky.T
+        changes = [objective(self.centre + x)[1] - objective(self.centre - x)[1] for x in steps]
+        whitened = np.array(changes) @ cholesky / (2 * _NUDGE)
+        if not np.isfinite(whitened).all():
+            return self.covariance
+        inverse = np.linalg.inv(cholesky)
+        values, vectors = np.linalg.eigh(inverse.T @ (whitened + whitened.T) @ inverse / 2)
+        return vectors / np.maximum(np.abs(values), self._prior.least_precision) @ vectors.T
+
+    def refitted(self, weights: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The mode under other weights of the rows, and whether it was found."""
+        objective = self._objective(self._with_rows(weights=weights))
+        return _minimum(objective, self.centre, self.covariance, _ROUGH)
+
+    def true_scores(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Their posterior means[score, row] at the mode, and one draw of them."""
+        _, log_terms, values = self._under(self._rule)
+        means = (values * special.softmax(log_terms, axis=0)).sum(axis=1)
+        # Of as many random nodes, one is chosen by its importance weight.
+        count = len(self._rule.weights)
+        points = rng.normal(size=(*self._placement.means.shape, count))
+        _, log_terms, values = self._under(Rule(points, np.ones(count)))
+        chosen = (log_terms + rng.gumbel(size=log_terms.shape)).argmax(axis=0)
+        return means, np.take_along_axis(values, chosen[None, None], axis=1)[:, 0]
+
+
+def _minimum(
+    objective: Objective, theta: np.ndarray, inverse: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, bool]:
+    """BFGS from a rough inverse Hessian. SciPy's line search would fail on float32's noise."""
+    value, gradient = objective(theta)
+    length = 1.0
+    for _ in range(_MOST_STEPS):
+        step = -inverse @ gradient
+        if -gradient @ step < tolerance:
+            return theta + step, True
+        step *= length
+        new_value, new_gradient = objective(theta + step)
+        change = new_gradient - gradient
+        # Near the mode the values are mostly rounding, but the gradients still show a descent.
+        descends = step @ (gradient + new_gradient) < 0 and new_value < value + 1
+        if not (np.isfinite(change).all() and (new_value < value or descends)):
+            length /= 3
+            continue
+        if (secant := step @ change) > 0:
+            image = inverse @ change
+            half = np.outer((1 + change @ image / secant) / 2 * step - image, step / secant)
+            inverse = inverse + half + half.T
+        theta, value, gradient, length = theta + step, new_value, new_gradient, min(3 * length, 1)
+    return theta, False
