@@ -1,12 +1,13 @@
 """Are the posteriors and the intervals calibrated?
 
-    python benchmarks/calibration.py [ranks] [coverage] [clusters] [survival] [surveys]
+    python benchmarks/calibration.py [ranks] [coverage] [clusters] [survival] [surveys] [noise]
 
 ranks     simulation-based calibration of each family's sampler
 coverage  of the 95% intervals, with default chains
 clusters  the same in a cluster-randomised trial, with random effects and without
 survival  the same in trials with censoring, and with a gamma outcome and a nominal mediator
 surveys   the same in stratified samples of clusters, and in a case-control sample
+noise     bias and coverage with a noisy mediator and a noisy baseline
 
 Stop it at any time; the same command resumes.
 """
@@ -20,6 +21,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
+import noisy_worlds
 import numpy as np
 import pandas as pd
 import survey_worlds
@@ -278,11 +280,29 @@ def surveys(folder, pool, count):
     return pd.DataFrame(rows).T
 
 
+def noise(folder, pool, count):
+    """Bias is a percentage of the true effect, and is given for the effect where it is largest."""
+    rows = {}
+    for name in noisy_worlds.WORLDS:
+        found = resumed(noisy_worlds.replicate, [(name, k) for k in range(count)], folder, pool)
+        errors, sds, covers, truths = np.moveaxis(list(found.values()), 1, 0)
+        shares = 100 * errors / truths
+        worst = np.abs(shares.mean(axis=0)).argmax()
+        rows[name] = {
+            **dict(zip(noisy_worlds.EFFECTS, 100 * covers.mean(axis=0), strict=True)),
+            "bias, %": shares[:, worst].mean(),
+            "its error": shares[:, worst].std() / np.sqrt(count),
+            "SD / RMSE": np.mean(np.sqrt((sds**2).mean(axis=0) / (errors**2).mean(axis=0))),
+        }
+        print(name, {k: round(float(v), 2) for k, v in rows[name].items()}, flush=True)
+    return pd.DataFrame(rows).T
+
+
 def main():
     parts = {"ranks": ranks, "coverage": coverage}
     parts["clusters"] = functools.partial(coverage, worlds=cluster_worlds)
     parts["survival"] = functools.partial(coverage, worlds=survival_worlds)
-    parts["surveys"] = surveys
+    parts |= {"surveys": surveys, "noise": noise}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

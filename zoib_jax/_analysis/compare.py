@@ -57,6 +57,11 @@ def compare(
                 f"{name!r} is a bootstrap or pools data sets that were imputed elsewhere, but "
                 "PSIS-LOO needs the posterior of one table. Refit it with inference='nuts' on one."
             )
+        if fit.study.noisy:
+            raise InputError(
+                f"{name!r} has true scores, and compare cannot score a row without knowing them. "
+                "Compare the models with the noisy scores taken at face value."
+            )
         if (count := fit.settings.chains * fit.settings.draws) < _FEWEST_DRAWS:
             raise InputError(
                 f"{name!r} has only {count} draws, and PSIS-LOO needs {_FEWEST_DRAWS}, or better "

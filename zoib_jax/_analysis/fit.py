@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from zoib_jax._analysis import prevalence, priors, refining, reporting
+from zoib_jax._analysis import prevalence, priors, refining, reliability, reporting
 from zoib_jax._analysis.estimands import Estimands, On
 from zoib_jax._base import arguments
 from zoib_jax._base.blas import blas_threads_for
@@ -15,6 +15,7 @@ from zoib_jax._base.errors import InputError
 from zoib_jax._base.files import write_atomically
 from zoib_jax._base.text import Labels
 from zoib_jax._checks.checker import Checker
+from zoib_jax._effects.decompositions import kind_of
 from zoib_jax._effects.scales import ScaleName
 from zoib_jax._engine import pointwise
 from zoib_jax._engine.remembering import RememberingEngine
@@ -33,6 +34,7 @@ from zoib_jax._results.coefficients import (
 from zoib_jax._results.description import describe
 from zoib_jax._results.estimates import Estimates, keeping_cautions, record_of
 from zoib_jax._results.fitted import Fitted
+from zoib_jax._results.measurements import Measurements
 from zoib_jax._results.missing_values import MissingValues
 from zoib_jax._results.tables.readable import Readable, View
 from zoib_jax._results.tables.text import wrapped
@@ -98,6 +100,16 @@ class Fit(Estimands, Readable):
             ```
         """
         return self._missing.values()
+
+    def measurements(self) -> Measurements:
+        """The reliability and the unit of each noisy score or scale, and its items' loadings.
+
+        Example:
+            ```python
+            fit.measurements().summary()  # for a fit with a Scale or a reliability
+            ```
+        """
+        return Measurements(self._study, self._posterior, self._engine.context)
 
     def coefficients(self) -> Coefficients:
         """The regression coefficients, for predictors in their own units.
@@ -212,7 +224,36 @@ class Fit(Estimands, Readable):
             fit.prevalence_sensitivity([0.1, 0.2])  # for a fit with prevalence=
             ```
         """
-        return prevalence.prevalence_sensitivity(self._engine, prevalences, estimand, scale)
+        question = Question(kind_of(self._study, estimand), scale=scale, options=("control",))
+        return prevalence.prevalence_sensitivity(self._engine, prevalences, question)
+
+    @keeping_cautions
+    def reliability_sensitivity(
+        self,
+        reliabilities: float | Sequence[float] | None = None,
+        *,
+        columns: str | Sequence[str] | None = None,
+        estimand: str | None = None,
+        scale: ScaleName = "difference",
+    ) -> Estimates:
+        """The effects, fitted again as if some columns had each of these reliabilities.
+
+        Args:
+            reliabilities: By default 0.6, 0.7, 0.8, 0.9 and 1, less any that the data rule out.
+            columns: Mediators and covariates; by default, the mediators. Others stay as fitted.
+            estimand: "effects", "path_effects" or "interventional_effects".
+            scale: As in `effects`.
+
+        Example:
+            ```python
+            fit.reliability_sensitivity([0.7, 0.9], columns=["job_seek", "depress1"]).plot()
+            ```
+        """
+        question = Question(kind_of(self._study, estimand), scale=scale, options=("control",))
+        cautions = self._fitted.cautions
+        return reliability.reliability_sensitivity(
+            self._engine, cautions, reliabilities, columns, question
+        )
 
     def plot(
         self,
@@ -247,7 +288,7 @@ class Fit(Estimands, Readable):
         if kind == "response":
             return response.curves(responses(self._engine), names)
         if kind == "observed":
-            return distributions.observed(self._study.first, names)
+            return distributions.observed(self._study.first.as_recorded, names)
         return distributions.fitted(pointwise.panels(self._engine.first, 100, None), names)
 
     def report(

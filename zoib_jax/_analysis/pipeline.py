@@ -33,13 +33,24 @@ def fit_study(
         blas_threads_for(study.size),
         contextlib.ExitStack() as head_starts,
     ):
-        chooser = functools.partial(_chosen, adaptive, settings, progress, head_starts)
-        study, settings = imputed(study, settings, progress, chooser if adaptive else None)
+        study, settings = adapted_and_imputed(study, settings, progress, adaptive, head_starts)
         with preparing_effects(study, settings) as richer:
             posterior = estimate(study, settings, progress)
             study = study.with_true_scores(posterior.true_scores)
             issue(cautions_of_draws(study, posterior, settings))
     return Fitted(study, posterior, settings, cautions), richer
+
+
+def adapted_and_imputed(
+    study: Study,
+    settings: Settings,
+    progress: bool | None,
+    adaptive: Collection[Place],
+    head_starts: contextlib.ExitStack,
+) -> tuple[Study, Settings]:
+    """The study as it is estimated. Both steps take any noisy scores as they were recorded."""
+    chooser = functools.partial(_chosen, adaptive, settings, progress, head_starts)
+    return imputed(study, settings, progress, chooser if adaptive else None)
 
 
 def _chosen(

@@ -3,26 +3,20 @@
 import jax
 import numpy as np
 
-from zoib_jax._analysis.estimation import estimate
-from zoib_jax._base import arguments, limits
+from zoib_jax._analysis.refitting import limit_refits, over_refits, refit
+from zoib_jax._base import arguments
 from zoib_jax._base.calls import method
 from zoib_jax._base.compile import usual_rules
-from zoib_jax._base.errors import Caution, InputError, collect_warnings, issue
+from zoib_jax._base.errors import InputError
 from zoib_jax._base.random import seeds
-from zoib_jax._counterfactual.population import select
 from zoib_jax._effects import decompositions
-from zoib_jax._effects.integration import USUAL, averaged, effect_index
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._inference.posterior import Posterior
 from zoib_jax._model import remedies
 from zoib_jax._model.numpyro_model import effects_of, group_priors
 from zoib_jax._model.remedies import offering
 from zoib_jax._records.context import Question
-from zoib_jax._records.record import side_by_side
-from zoib_jax._results.coefficients import Diagnostics
 from zoib_jax._results.effects import PriorSensitivity
-
-_MOST_WIDTHS = 20
 
 
 def _refuse_bootstrap(engine: FitEngine, name: str) -> None:
@@ -63,30 +57,15 @@ def prior_sensitivity(engine: FitEngine, widths: object, estimand: str | None) -
         arguments.positive_number("Each width", x)
         for x in arguments.finite_numbers("widths", widths)
     ]
-    limits.enforce("widths", len(given), _MOST_WIDTHS, "Each is a new fit; ask for fewer.")
-    kind = decompositions.kind_of(study, estimand)
-    names = decompositions.table_of(engine, kind).names
-    settings = settings.for_refitting()  # for draws from elsewhere, a width of 1 is sampled too
-    records = []
-    question = Question(kind, options=("control",))
-    for width in (widths := sorted({1.0, *given})):
-        refit = engine
-        if width != 1 or not engine.settings.is_ours:
-            with collect_warnings():
-                posterior = estimate(study, settings, engine.show, width)
-            refit = FitEngine(study, posterior, settings, engine.show)
-            for problem in Diagnostics(study, posterior, settings).problems:
-                if not engine.settings.is_ours:  # the user has no call of `fit` to change
-                    problem = Caution(problem.code, problem.finding)
-                issue([problem.after(f"With priors {width:g} times as wide: ")])
-        with collect_warnings():  # the column `shift` shows what these warnings would say
-            population = select(study)
-            request, context = decompositions.decomposition(refit, population, question)
-            records.append(averaged(refit, population, USUAL, request, context))
-    record = side_by_side(records, effect_index({"prior_width": widths}, names))
-    context = record.context._replace(
-        question=Question("prior", options=(kind,)),
-        title_phrase=(*record.context.title_phrase, " under other priors"),
-        source=engine.context.source,
+    limit_refits("widths", given)
+    question = Question(decompositions.kind_of(study, estimand), options=("control",))
+
+    def at(width: float) -> FitEngine:
+        if width == 1 and settings.is_ours:  # for draws from elsewhere, it is sampled too
+            return engine
+        return refit(study, settings.for_refitting(), engine.show, width)
+
+    grid = sorted({1.0, *given})
+    return PriorSensitivity(
+        over_refits(engine, "prior_width", grid, at, question, " under other priors")
     )
-    return PriorSensitivity(record._replace(context=context, at_K=None))

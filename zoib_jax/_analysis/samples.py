@@ -73,6 +73,11 @@ def numpyro_model(
     spec = specify(
         treatment, mediator, outcome, covariates, post_treatment, groups, priors, **options
     )
+    if spec.noisy:
+        raise InputError(
+            f"numpyro_model has no true scores, so it cannot take the scale {spec.noisy[0]!r}. Use "
+            "zj.fit, or the items' mean."
+        )
 
     def checked(spec: Specification, missing: str) -> Study:
         study = prepare(data, spec, missing, arguments.positive_number("prior_scale", prior_scale))

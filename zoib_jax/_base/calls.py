@@ -39,6 +39,9 @@ _FLAGS = {
     "path_effects": "--paths",
     "prior_sensitivity": "--prior-widths",
     "prevalence_sensitivity": "--prevalences",
+    "reliability_sensitivity": "--reliabilities",
+    "columns": "--reliabilities-of",
+    "measurements": "the report",
     "missing_sensitivity": "--missing-shifts",
 }
 
@@ -157,6 +160,8 @@ def _flags(name: str, value: Any) -> Iterator[str]:
                 yield from _family_flags(flag_of(name), family)
                 if block is not None:
                     yield from _with_values("--mediator-block", block)
+    elif name == "covariates":  # a scale goes by its name, and has flags of its own
+        yield from _with_values(flag_of(name), [getattr(x, "formula", x) for x in value])
     elif name == "na_values":
         for column, codes in value.items():
             yield from (
@@ -171,7 +176,10 @@ def _flags(name: str, value: Any) -> Iterator[str]:
 def _family_flags(flag: str, family: Any) -> Iterator[str]:
     fields = stated_fields(family)
     yield from _with_values(flag, fields.pop("formula"))
-    yield from _with_values(f"{flag}-family", family_flag(type(family).__name__))
+    if "items" in fields:  # a scale keeps the flags that it has
+        fields = {name: x for name, x in fields.items() if name == "sigma"}
+    else:
+        yield from _with_values(f"{flag}-family", family_flag(type(family).__name__))
     for name, value in fields.items():
         if name in FAMILY_SETTINGS:
             yield from _with_values(f"{flag}-{name}", value)

@@ -88,6 +88,10 @@ def _untested(study: Study, richer: Richer, main: Review) -> list[str]:
         phrases.append(Text("how much ", listed(left[:3]), why))
     if withheld := study.adaptation.withheld:
         phrases.append(Text("the ", listed(withheld), " that the fit left out"))
+    if study.noisy:
+        phrases.append(
+            "what is assumed of the errors; these checks also have less power with noise"
+        )
     if len(study.data_sets) > 1:
         phrases.append("any imputed data set but the first")
     if study.provenance.keeps_incomplete and study.provenance.missing:

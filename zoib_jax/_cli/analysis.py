@@ -20,6 +20,7 @@ from zoib_jax._base.files import check_folder
 from zoib_jax._base.wording import label
 from zoib_jax._cli import folder, output, requests
 from zoib_jax._cli.arguments import column_of
+from zoib_jax._cli.scales import reliabilities_of, scales_of
 from zoib_jax._cli.subpopulation import subpopulation_of
 from zoib_jax._data.columns import observed_levels, require_columns, tidy
 from zoib_jax._data.labels import VALUE_CODES
@@ -110,16 +111,20 @@ def _from_files(options: argparse.Namespace) -> tuple[list[pd.DataFrame], dict[s
         require_columns(frame, options.categorical)
         for name in options.categorical:
             frame[name] = frame[name].astype("category")
+    scales = scales_of(options)
     families: dict[str, Any] = {}
     for kind in ("post_treatment", "mediator", "outcome"):
         given = getattr(options, kind) or []
         families[kind] = [
-            _family(kind.replace("_", "-"), variable, frames[0]) for variable in given
+            _family(kind.replace("_", "-"), variable, frames[0], scales) for variable in given
         ]
     (families["outcome"],) = families["outcome"]
     families["mediator"] = _in_blocks(families["mediator"], options.mediator)
     model = {name: getattr(options, name) for name in _MODEL}
     model |= {name: value for name in _ONLY_IF_GIVEN if (value := getattr(options, name))}
+    for role in ("covariates", "moderators"):
+        model[role] = [scales.get(name, name) for name in model[role]]
+    model["reliability"] = reliabilities_of(options)
     model["subpopulation"] = subpopulation_of(options.subpopulation, frames)
     return frames, model | families
 
@@ -137,12 +142,17 @@ def _in_blocks(families: list[zj.Family], options: list[dict[str, Any]]) -> Any:
     return dict(blocks)
 
 
-def _family(role: str, options: dict[str, Any], frame: pd.DataFrame) -> zj.Family:
+def _family(
+    role: str, options: dict[str, Any], frame: pd.DataFrame, scales: dict[str, zj.Scale]
+) -> zj.Family:
     given = dict(options)
     if "formula" not in given:
         raise InputError(f"--{role}-{next(iter(given))} describes a column. Name it with --{role}.")
-    kind = given.pop("family", "zoib")
     formula = given.pop("formula")
+    scale = scales.get(column_of(formula))
+    kind = given.pop("family", "gaussian" if scale else "zoib")
+    if scale and kind != "gaussian":
+        raise InputError(f"The scale {scale.name!r} has a normal score. Leave out --{role}-family.")
     given.pop("block", None)
     parameters = given.pop("parameter", [])
     family = built_in(CLASS_NAMES[kind])
@@ -161,7 +171,9 @@ def _family(role: str, options: dict[str, Any], frame: pd.DataFrame) -> zj.Famil
         given[name] = None if terms == "." else f"~ {terms}"
     if "levels" in given:
         given["levels"] = _typed_levels(given["levels"], frame.get(column_of(formula)))
-    return family(formula, **given)
+    return (
+        dataclasses.replace(scale, formula=formula, **given) if scale else family(formula, **given)
+    )
 
 
 def _typed_levels(texts: list[str], column: Any) -> list[Any]:

@@ -123,6 +123,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add.value("--auxiliary", "COLUMN...", "columns that only help to impute", default=[])
     add.value("--groups", "COLUMN...", "one or two columns whose groups get random intercepts")
     add.switch("--correlate-groups", "adjust for causes that mediator and outcome share by group")
+    _add_measurement(parser)
     _add_design(parser)
     repeat = "; repeat it for several, in causal order, each followed by its own options"
     _add_variable(parser, "mediator", "a column, or a formula such as 'm ~ a + age'" + repeat)
@@ -147,6 +148,16 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 def _fraction(text: str) -> float:
     above, _, below = text.partition("/")
     return float(above) / (float(below or 1) or math.nan)
+
+
+def _add_measurement(parser: argparse.ArgumentParser) -> None:
+    add = _Group(parser, "noisy scores")
+    add.repeated("--reliability", "COLUMN VALUE", "that of a noisy mediator or covariate")
+    words = "a scale's name and its items; the name can then stand for a column"
+    add.repeated("--items", "NAME COLUMN...", words)
+    words = "the items on which a high value means a low score"
+    add.value("--reverse", "COLUMN...", words, default=[])
+    add.value("--ordinal", "NAME...", "the scales whose items are ordered categories", default=[])
 
 
 def _add_design(parser: argparse.ArgumentParser) -> None:
@@ -241,6 +252,9 @@ def _add_checks(parser: argparse.ArgumentParser) -> None:
     add.value("--prior-widths", "W...", "add the effects under priors so many times as wide", float)
     words = "add a case-control study's effects at these prevalences (default: half and twice)"
     add.value("--prevalences", "P", words, float, nargs="*")
+    words = "add the effects if the mediators had these reliabilities (default: 0.6 to 1)"
+    add.value("--reliabilities", "R", words, float, nargs="*")
+    add.value("--reliabilities-of", "COLUMN...", "the columns meant, in place of the mediators")
     words = "add the power at these sample sizes, if the estimates are true"
     add.value("--power", "N...", words, int)
     words = "simulated studies of each size (default 200)"

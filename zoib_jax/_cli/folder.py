@@ -26,7 +26,7 @@ _RESULTS = (
     "effects path_effects interventional_effects potential_outcomes controlled_direct_effects "
     "four_way robust_effects quantile_effects sensitivity_logit sensitivity_linear group_effects "
     "prior_sensitivity missing_sensitivity effects_over_time power moderation moderation_slope "
-    "by_treatment slope_covariance prevalence_sensitivity"
+    "by_treatment slope_covariance prevalence_sensitivity reliability_sensitivity measurements"
 ).split()
 _TABLES = (
     "tipping_logit tipping_linear benchmarks_logit benchmarks_linear e_values_effects "

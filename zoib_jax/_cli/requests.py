@@ -10,9 +10,8 @@ from zoib_jax._base import arguments
 from zoib_jax._base.calls import flag_of
 from zoib_jax._base.errors import InputError
 from zoib_jax._effects.integration import Method
-from zoib_jax._model.specification import DESIGN_ARGUMENTS, checked_prevalence
+from zoib_jax._model.specification import DESIGN_ARGUMENTS, checked_prevalence, checked_reliability
 from zoib_jax._results.description import as_stated
-from zoib_jax._results.estimates import Estimates
 
 _OF_A_TIME = ("risk", "restricted_mean")
 
@@ -50,6 +49,10 @@ def check(options: argparse.Namespace) -> None:
         checked_prevalence(prevalence)
     if options.prevalences is not None and getattr(options, "prevalence", 0.5) is None:
         raise InputError("--prevalences is for a case-control sample. Add --prevalence.")
+    for reliability in options.reliabilities or ():
+        checked_reliability(reliability)
+    if options.reliabilities_of and options.reliabilities is None:
+        raise InputError("--reliabilities-of belongs to a grid of them. Add --reliabilities.")
     if options.power and (stated := [x for x in DESIGN_ARGUMENTS if getattr(options, x, None)]):
         raise InputError(
             f"--power simulates independent, equally weighted rows, so it cannot go with "
@@ -82,9 +85,9 @@ def _given(**options: Any) -> dict[str, Any]:
     }
 
 
-def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
+def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Any]:
     study = fitted(fit).study
-    asked = dict[str, Estimates]()
+    asked = dict[str, Any]()
     rows = _given(where={name: values for name, *values in options.where}, at=dict(options.at))
     simulated = rows | _given(K=options.K, groups=options.new_groups and "new")
     integrated = simulated | _given(method=options.method)
@@ -152,6 +155,12 @@ def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
     if options.prevalences is not None:
         keywords = _given(prevalences=options.prevalences, scale=options.scale)
         asked["prevalence_sensitivity"] = fit.prevalence_sensitivity(**keywords)
+    if options.reliabilities is not None:
+        keywords = _given(reliabilities=options.reliabilities, columns=options.reliabilities_of)
+        keywords |= _given(scale=options.scale)
+        asked["reliability_sensitivity"] = fit.reliability_sensitivity(**keywords)
+    if study.noisy or study.specification.scales:
+        asked["measurements"] = fit.measurements()
     return asked
 
 

@@ -95,6 +95,12 @@ def refusal_of_robust_effects(study: Study) -> Text | None:
     """Why a study has none, if that is so."""
     if study.post_treatment:
         return needs_natural_effects(study.variables, _ROBUST)
+    if study.noisy:
+        return Text(
+            _ROBUST,
+            f" uses no model, so it cannot correct for the noise in {min(study.noisy)!r}. The "
+            "checks still compare the total effect with the raw data.",
+        )
     if study.outcome.event_time:
         return Text(
             _ROBUST,

@@ -15,6 +15,7 @@ from zoib_jax._gformula import predictive
 from zoib_jax._gformula.driver import Budget, map_draws, take
 from zoib_jax._gformula.tiles import Draw
 from zoib_jax._inference.posterior import by_draw
+from zoib_jax._model.observations.noisy import Noisy
 from zoib_jax._model.panels import AnyPanel, panels_of
 from zoib_jax._model.variable import Variable
 
@@ -32,9 +33,16 @@ def panels(engine: FitEngine, replicates: int, seed: int | None) -> list[AnyPane
         if variable.event_time:
             all_panels += risk_panels(engine, variable.event_time, count, seed)
         else:
-            all_panels += panels_of(
-                engine.study, variable, replicate(engine, variable, which, seed)
-            )
+            replicates = np.array(replicate(engine, variable, which, seed))
+            if isinstance(noisy := variable.observation, Noisy):
+                rng = np.random.default_rng(
+                    seeds(engine.seed(seed), f"errors {noisy.column}", 1)[0]
+                )
+                parameters = engine.posterior.estimate_of(noisy.model_of_errors)
+                for values in replicates:
+                    values[:] = noisy.with_errors(values, parameters, rng).mean(axis=1)
+            recorded = engine.study.as_recorded
+            all_panels += panels_of(recorded, recorded.variable_of(variable.model), replicates)
     return all_panels
 
 

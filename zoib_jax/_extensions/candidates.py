@@ -85,7 +85,7 @@ def _factors_of_terms(design: Design) -> set[frozenset[str]]:
 
 
 def _suits_true_scores(study: Study, candidate: Candidate) -> bool:
-    """A true score is normal, so it has no pile and no logarithm. Nor can it have a random slope."""
+    """A true score is normal, so it has no pile or logarithm. Nor can it have a random slope."""
     extension = candidate.extension
     is_smooth = extension.kind not in (Kind.JUMP, Kind.LOGARITHM, Kind.RANDOM)
     return is_smooth or study.noisy.keys().isdisjoint(extension.columns)

@@ -239,7 +239,7 @@ class _BlockFitter:
 
 
 class _IntegralFitter(_BlockFitter):
-    """For a block with true scores, which has found its own mode. It always keeps its weak prior."""
+    """For a block with true scores, which has found its own mode. It keeps its weak prior."""
 
     chunk = _FEW_RESAMPLES
 

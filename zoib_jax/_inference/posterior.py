@@ -65,6 +65,11 @@ class Posterior:
         statistics = {name: values[:, part] for name, values in self.statistics.items()}
         return Posterior(coefficients, self.blocks, self.notes, statistics, original, keys, groups)
 
+    def estimate_of(self, items: str) -> np.ndarray | None:
+        """The parameters of a scale's items, or None if it has none under that name."""
+        central = self.original or by_draw(self.coefficients)
+        return central[items]["parameters"].mean(axis=0) if items in central else None
+
     @property
     def effects(self) -> dict[str, np.ndarray]:
         """Each factor's random effects[chain, draw, effect, group]."""

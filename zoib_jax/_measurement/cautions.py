@@ -17,11 +17,11 @@ from zoib_jax._model.study import Study
 _PILE = 0.15  # of the rows, at one end
 _FEWEST_VALUES = 4
 _OCCASIONS = frozenset("pre post base baseline bl before after follow up fu t w wave time".split())
-# Correlations from which a covariate looks like a baseline: with a like name, a like SD, or neither.
+# Correlations from which a covariate looks like a baseline: with a like name, a like SD or neither.
 _IF_NAMED, _IF_ALIKE, _IN_ANY_CASE = 0.15, 0.3, 0.5
 _SIGNIFICANCE = 0.002
 _MOST_RMSEA, _MOST_RESIDUAL = 0.1, 0.07
-_LEAST_SHIFT = 0.15  # SDs of an item
+_LEAST_SHIFT = 0.2  # SDs of an item
 
 
 def warn_of_doubtful_errors(study: Study) -> None:
@@ -90,8 +90,8 @@ def warn_of_piles(study: Study) -> None:
         share, end = max((float(np.mean(values == x)), x) for x in (values.min(), values.max()))
         if share > _PILE:
             template = (
-                "{name} is at its end, {end:g}, in {share:.0%} of the rows. With so many there, the "
-                "correction depends on what the errors do at that end, which the data cannot show."
+                "{name} is at its end, {end:g}, in {share:.0%} of the rows. With so many there, "
+                "the correction depends on what the errors do at that end, which no data show."
             )
             remedy = Text("Compare a mediator's normal errors with the censored ones of Tobit.")
             if isinstance(noisy, ByItems):

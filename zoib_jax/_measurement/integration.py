@@ -4,13 +4,14 @@ import jax
 import numpy as np
 from scipy import linalg
 
+from zoib_jax._base.errors import warn
 from zoib_jax._base.random import seeds
 from zoib_jax._extensions.modes import AtMode, Modes, Normals, approximate
 from zoib_jax._inference.block_data import BlockData, Joint, pad_on_host
 from zoib_jax._inference.nuts.whitening import FLOAT32_NOISE_LIMIT
 from zoib_jax._inference.posterior import by_draw
 from zoib_jax._inference.true_scores.likelihood import Arrays, Likelihood, Rows, Shared
-from zoib_jax._inference.true_scores.search import Integral
+from zoib_jax._inference.true_scores.search import Integral, Start
 from zoib_jax._measurement.terms import Terms, is_moved
 from zoib_jax._model.blocks import Block, by_predictor, with_random_effects
 from zoib_jax._model.plan import Plan
@@ -19,6 +20,7 @@ from zoib_jax._model.study import Study
 
 # The log of an SD is the link of these parameters times such a number.
 _LOG_SDS = {"sigma": 1.0, "phi": -0.5}
+_MOST_ERROR = 0.5  # standard errors
 
 
 class Integration:
@@ -62,15 +64,22 @@ class Integration:
         near = self._last
         if near is None or len(near.centre) != sum(data.widths) or study.factors:
             naive = Modes(study).of(study)
-            start, dtype = _start(naive, block, data, arrays.weights.sum()), _dtype(naive)
+            start = _start(naive, block, data, arrays.weights.sum())
             if study.factors:
                 offsets = _random_parts(naive, block, len(designs), len(arrays.weights))
                 arrays = arrays._replace(rows=arrays.rows._replace(offsets=offsets))
-            integral = Integral(likelihood, arrays, prior, start, dtype)
         else:
-            start = (near.centre, near.covariance)
-            integral = Integral(likelihood, arrays, prior, start, near.dtype, self._are_alike)
-        self._last = integral
+            start = Start(near.centre, near.covariance, near.dtype, near.fineness, self._are_alike)
+        integral = self._last = Integral(likelihood, arrays, prior, start)
+        if integral.error > _MOST_ERROR and near is None:
+            finding = (
+                "The true scores could only be integrated out roughly: the two finest rules differ "
+                f"by {integral.error:.1f} standard errors. That happens where a sharp curve in "
+                "noisy scores explains nearly all of another variable."
+            )
+            warn(
+                "rough_integration", finding, "Use fewer noisy variables, or fewer curves in them."
+            )
         self._true_scores.append(_balanced(study, *integral.true_scores(self._rng)))
         return block._replace(data=data._replace(integral=integral), scales=by_scale)
 
@@ -118,18 +127,17 @@ def _barrier(study: Study, predictor: Predictor) -> float:
     return 2.0 if predictor.role == "spread" and not study.sampling.is_resampled else 1.0
 
 
-def _start(
-    naive: AtMode, block: Block, data: BlockData, rows: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _start(naive: AtMode, block: Block, data: BlockData, rows: float) -> Start:
     """θ and a rough covariance, from the fit that takes the recorded scores for true."""
     thetas = by_predictor(naive.blocks, ([x.theta[k] for k in x.places] for x in naive.modes))
     covariances = by_predictor(
         naive.blocks, ([x.covariance[k, k] for k in x.places] for x in naive.modes)
     )
     of_scales = sum(data.widths[len(block.predictors) :])
-    return (
+    return Start(
         np.concatenate([*(thetas[p] for p in block.predictors), np.zeros(of_scales)]),
         linalg.block_diag(*(covariances[p] for p in block.predictors), np.eye(of_scales) / rows),
+        _dtype(naive),
     )
 
 

@@ -33,8 +33,8 @@ def joint_study(study: Study) -> Study:
     def formulas(rows: Rows) -> Formulas:
         by_model = resolved(rows)
         for model in rows.models[: len(noisy)]:
-            for columns in study.grouping.values():
-                intercept = f"(1 | {':'.join(map(quoted, columns))})"
+            for factor in sorted(study.grouping.keys() - set(spec.groups)):  # those of formulas
+                intercept = f"(1 | {':'.join(map(quoted, study.grouping[factor]))})"
                 by_model[model]["mu"] = by_model[model]["mu"].plus(rows.names, intercept)
         return by_model | dict(study.formulas)
 

@@ -12,12 +12,17 @@ from zoib_jax._counterfactual.designs import Counterfactual
 from zoib_jax._measurement.joint import joint_study
 from zoib_jax._model.study import Study
 
+_CHECK_IT = " Check the stated value."
 _SPARE_ROWS = 10
 _CLEAR = 2.0  # standard errors of a variance, by which a true score's should exceed 0
 
 
 class TooLow(InputError):
     """A stated reliability that these data rule out."""
+
+    @property
+    def finding(self) -> str:
+        return str(self).removesuffix(_CHECK_IT)
 
 
 def check_terms(study: Study) -> None:
@@ -72,7 +77,7 @@ def check_reliabilities(study: Study) -> None:
             raise TooLow(
                 f"A reliability of {stated[name]:g} is too low for {name!r}. The other variables "
                 f"explain {1 - room:.0%} of its variance{given}, and they cannot explain an error. "
-                f"So the lowest possible reliability is {lowest:.2f}. Check the stated value."
+                f"So the lowest possible reliability is {lowest:.2f}.{_CHECK_IT}"
             )
         if 1 - stated[name] >= room * (1 - _CLEAR * math.sqrt(2 / spare_rows)):
             template = (

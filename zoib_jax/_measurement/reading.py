@@ -126,8 +126,8 @@ def _numbers(table: pd.DataFrame, item: str, scale: Scale) -> np.ndarray:
     if column.cat.ordered:
         return np.where(column.isna(), np.nan, column.cat.codes + 1.0)
     raise InputError(
-        f"The item {item!r} holds {examples(column[numbers.isna()].dropna().unique())}, whose order "
-        "is not clear. Recode its answers as numbers, or make it an ordered categorical."
+        f"The item {item!r} holds {examples(column[numbers.isna()].dropna().unique())}, whose "
+        "order is not clear. Recode its answers as numbers, or make it an ordered categorical."
     )
 
 

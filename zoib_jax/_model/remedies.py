@@ -33,7 +33,7 @@ def difference(stated: Specification, wanted: Specification) -> Change:
     changes = {}
     for name in names:
         if (value := getattr(wanted, name)) != getattr(stated, name):
-            changes[name] = wanted.stated_mediator if name == "mediator" else value
+            changes[name] = getattr(wanted, f"stated_{name}", value)
     return Change(**{k: list(v) if isinstance(v, tuple) else v for k, v in changes.items()})
 
 
@@ -80,6 +80,8 @@ def with_family(
     spec = written_out(study)
     # Priors are on the scale of the present family.
     if spec is None or any(prior.model == variable.model for prior in spec.priors):
+        return None
+    if variable.column in (*spec.noisy, *spec.scales):  # those are normal, whatever is stated
         return None
     formula = variable.family.formula
     location = variable.location
@@ -180,12 +182,12 @@ def written_out(study: Study) -> Specification | None:
             else dataclasses.replace(spec, correlate_groups=study.correlates_groups)
         )
     families = []
-    for variable in study.variables:
+    for variable, (_, stated) in zip(study.variables, spec.families, strict=True):
         grown = {key.parameter for key in spec.added_terms if key.model == variable.model}
         changes = _formulas(variable, grown) if grown else {}
         if changes is None:
             return None
-        families.append(dataclasses.replace(variable.family, **changes))
+        families.append(dataclasses.replace(stated, **changes))
     spec = dataclasses.replace(spec, added_terms=(), correlate_groups=study.correlates_groups)
     return spec.with_families(families)
 

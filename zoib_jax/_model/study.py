@@ -131,6 +131,12 @@ class Study(Rows):
         chosen = (lambda _: self.formulas, self.adaptation)
         return Study(self.specification, frame, provenance, *settings, *chosen, like=self)
 
+    def with_reliabilities(self, reliabilities: Mapping[str, float]) -> "Study":
+        """The same terms, with these in place of any that were stated for those columns."""
+        stated = {**(self.specification.reliability or {}), **reliabilities}
+        spec = dataclasses.replace(self.specification, reliability=stated)
+        return self._changed(specification=spec).of_table(self.frame, self.provenance)
+
     def with_formulas(self, formulas: Formulas) -> "Study":
         return self._changed(_coding=self._coding._replace(formulas=formulas))
 

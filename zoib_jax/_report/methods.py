@@ -18,7 +18,7 @@ from zoib_jax._model.remedies import written_out
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
 from zoib_jax._records.code import as_code
-from zoib_jax._report import design, missing
+from zoib_jax._report import design, measurement, missing
 from zoib_jax._report.findings import Findings
 from zoib_jax._results.along import Moderation
 from zoib_jax._results.description import as_stated, family_in_words, inference_in_words
@@ -92,6 +92,7 @@ def assumptions(findings: Findings) -> Iterator[tuple[str, str]]:
         "Similar people appear in both arms, with similar values of the mediators, and the "
         "regressions describe them well. The model checks look at this.",
     )
+    yield from measurement.assumptions(study, names)
     yield from design.assumptions(study)
     yield from missing.assumptions(study, names)
 
@@ -155,7 +156,8 @@ def methods(fitted: Fitted, findings: Findings) -> str:
             f" After seeing the data, we added {added}, chosen by stepwise score tests. "
             "The intervals do not allow for that choice."
         )
-    further = " ".join(filter(None, [design.method(study, names), missing.method(study, names)]))
+    parts = (measurement, design, missing)
+    further = " ".join(filter(None, (part.method(study, names) for part in parts)))
     return (
         f"We estimated {estimand}, following Rene, Linero and Slate, “Causal Mediation and "
         f"Sensitivity Analysis for Mixed-Scale Data”. We modelled {models}. "
@@ -189,8 +191,10 @@ def _model(spec: Specification) -> dict[str, str]:
                 for k, families in blocks
             )
             keywords[name] = "{\n" + "".join(lines) + "    }"
-        elif name == "mediator_blocks":
+        elif name in ("mediator_blocks", "covariate_scales"):
             continue
+        elif name == "covariates" and spec.covariate_scales:
+            keywords[name] = in_python(spec.stated_covariates)
         elif isinstance(value, Family):
             keywords[name] = in_python(value)
         elif name in ("mediator", "post_treatment"):
@@ -215,6 +219,8 @@ def code(fitted: Fitted, results: Sequence[Estimates]) -> str:
         has_grid = isinstance(result, Moderation) and len(result.summary().index.unique(0)) > 1
         further = (".slope()", ".regions()") if has_grid else ()
         calls |= dict.fromkeys(call + method for method in ("", *further))
+    if fitted.study.noisy or fitted.study.specification.scales:
+        calls["fit.measurements()"] = None
     calls["fit.check()"] = None
     # Terms that a saved fit gained by their tests alone are written into its formulas instead.
     is_refined = fitted.refinement is not None and bool(fitted.study.adaptation.predictors)

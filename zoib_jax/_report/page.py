@@ -28,6 +28,7 @@ from zoib_jax._results.effects import Decomposition
 from zoib_jax._results.estimates import Estimates, in_points, record_of
 from zoib_jax._results.fitted import Fitted, all_cautions
 from zoib_jax._results.grids import OverGrid, tipping_table
+from zoib_jax._results.measurements import Measurements
 from zoib_jax._results.missing_sensitivity import MissingSensitivity
 from zoib_jax._results.missing_values import MissingValues
 from zoib_jax._results.sensitivity import Sensitivity
@@ -54,6 +55,7 @@ class Contents(NamedTuple):
     missing_values: MissingValues | None  # if any were missing
     responses: Sequence[Response]  # to each mediator
     design_effects: pd.Series | None  # of the main effects, if a design was stated
+    measurements: Measurements | None  # if it has noisy scores or scales
 
 
 class _Image(NamedTuple):
@@ -143,6 +145,8 @@ def _variables(contents: Contents) -> paper.Table:
     roles |= {name: part for part, name in study.specification.follow_up_columns.items()}
     roles |= dict.fromkeys(study.covariates, "covariate")
     roles |= dict.fromkeys(study.specification.auxiliary, "auxiliary")
+    for name, scale in study.specification.scales.items():
+        roles |= dict.fromkeys(scale.items, f"item of {name}")
     table = pd.DataFrame({"column": list(roles), "role": list(roles.values())})
     if contents.labels.keys() & roles:
         table["label"] = [contents.labels.get(name, "") for name in roles]
@@ -190,13 +194,25 @@ def _design(contents: Contents) -> dict[str, Any] | None:
     return design.section(contents.fitted.study, contents.design_effects, contents.findings.names)
 
 
+def _measurement(contents: Contents) -> dict[str, Any] | None:
+    if contents.measurements is None:
+        return None
+    shown = labelled(contents.measurements, contents.labels)
+    caption = (
+        "Each item's loading on its score. A scale's loadings average 1, and a standardised one is "
+        "the item's correlation with the true score."
+    )
+    table = paper.laid_out(shown.loadings().drop(columns="sd"), caption)
+    return {"lines": shown.description, "table": table if table.rows else None}
+
+
 def standing_plots(contents: Contents) -> dict[str, Callable[[], Figure]]:
     """What makes the figures that need no further result, by the names of their files."""
     names = contents.findings.names
     plots: dict[str, Callable[[], Figure]] = {
         "diagram": contents.findings.diagram,
         "check_density": lambda: contents.check.plot(labels=contents.labels),
-        "observed": lambda: observed(contents.fitted.study.first, names),
+        "observed": lambda: observed(contents.fitted.study.first.as_recorded, names),
         "response": lambda: response.curves(contents.responses, names),
     }
     if "lp" in contents.fitted.posterior.statistics:
@@ -251,6 +267,7 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
         others=shown(others),
         sensitivities=shown(sensitivities),
         unprobed=listed([names[name] for name in _unprobed(fitted.study)]),
+        measurement=_measurement(contents),
         design=_design(contents),
         missing=_missing_values(contents),
         shifted=shown(shifted),

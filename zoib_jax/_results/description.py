@@ -13,16 +13,20 @@ from zoib_jax._families.survival import is_in_days
 from zoib_jax._inference.posterior import Settings
 from zoib_jax._inference.priors import HalfT
 from zoib_jax._model.observations.event_time import EventTime
+from zoib_jax._model.observations.noisy import Noisy
 from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 from zoib_jax._results.chosen_terms import formula_without_knots, is_adaptive, terms_in_lines
 from zoib_jax._results.design import design_in_lines, replicates_in_words
+from zoib_jax._results.measurements import measurements_in_lines
 
 
 def family_in_words(variable: Variable) -> str:
     family = variable.family
     name = type(family).__name__
+    if isinstance(variable.observation, Noisy):
+        return "a normal true score"
     if variable.event_time:
         return _survival_in_words(variable.event_time)
     if variable.is_nominal:
@@ -156,6 +160,7 @@ def describe(
     for variable in study.variables:
         kind = variable.kind.capitalize()
         lines.append(f"{kind}: {named(variable.column)}, {family_in_words(variable)}")
+    lines += [in_labels(line, names or {}) for line in measurements_in_lines(study)]
     for block, members in study.mediator_blocks.items():
         if len(members) > 1:
             columns = listed(named(member.column) for member in members)

@@ -141,21 +141,22 @@ class PriorSensitivity(Estimates):
         return self._heading(), table, [note]
 
 
-class PrevalenceSensitivity(Estimates):
-    """A case-control study's effects, if the cases were each `prevalence` of the population."""
+class Refits(Estimates):
+    """Effects under each value of an assumed `prevalence` or `reliability`."""
 
     def _view(self) -> tuple[list[str], pd.DataFrame, list[str]]:
         above, table, below = super()._view()
         return above, table.drop(columns=["z", "p_direction"], errors="ignore"), below
 
     def _draw(self) -> "Figure":
-        """Each effect against the prevalence, with its 95% band."""
+        """Each effect against that value, with its 95% band."""
         from zoib_jax._plots.effects import bands
 
-        if len(self._index.unique("prevalence")) == 1:
+        along = self._index.names[0]
+        if len(self._index.unique(along)) == 1:
             return super()._draw()
         caption, is_ratio = self._context.caption, self._context.is_ratio
-        return bands(self.summary(), "prevalence", "Prevalence", *caption, ratio=is_ratio)
+        return bands(self.summary(), along, along.capitalize(), *caption, ratio=is_ratio)
 
 
 class Means(Estimates):

@@ -14,7 +14,7 @@ from zoib_jax._records.record import Record
 # The levels of an index that are not named after a held mediator.
 _LEVELS = frozenset(
     "effect mediator level lambda rho quantile time group treated moderator part arm shift "
-    "prior_width prevalence model parameter term".split()
+    "prior_width prevalence reliability model parameter term".split()
 )
 
 

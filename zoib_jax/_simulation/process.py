@@ -26,6 +26,7 @@ from zoib_jax._model.study import Study
 from zoib_jax._model.terms import Random
 from zoib_jax._model.variable import Variable
 from zoib_jax._results.coefficients import coefficient_index
+from zoib_jax._simulation.errors import with_errors, with_items
 from zoib_jax._simulation.event_times import simulated_follow_up
 from zoib_jax._simulation.losses import Losses, losses_of
 
@@ -57,8 +58,12 @@ class Process:
         changes: CoefficientValues,
         missing: Losses | None = None,
         censoring: np.ndarray | None = None,
+        of_items: Mapping[str, Any] = {},
     ) -> None:
-        """For a time to an event, `censoring` is when each row's follow-up would end."""
+        """For a time to an event, `censoring` is when each row's follow-up would end.
+
+        `of_items` are the parameters of each noisy scale's items, by its name.
+        """
         index = coefficient_index(study)
         known = dict(zip(index, np.broadcast_to(values, len(index)).tolist(), strict=True))
         known.update({p.keys[column]: 1.0 for p in study.predictors for column in p.offset.columns})
@@ -68,6 +73,7 @@ class Process:
             known[key] = arguments.finite_numbers(f"The coefficient {key!r}", [value])[0]
         self.study = study
         self.censoring = censoring
+        self._of_items = of_items
         self.losses = () if missing is None else losses_of(study, missing)
         columns = [*study.covariates, *study.modelled] if missing is None else []
         self.gaps = {k: gaps for k in columns if (gaps := ~study.is_observed(k)).any()}
@@ -155,12 +161,16 @@ class Process:
             else:
                 data[variable.column] = self._draw(variable, frame, eta, rng)
                 frame[variable.column] = as_predictor(variable.family, data[variable.column])
+        records = with_errors(study, frame, self._of_items, rng)
+        for name, values in records.items():
+            data[name] = frame[name] = values.mean(axis=1)
         for name, gaps in self.gaps.items():
             data[name] = data[name].mask(gaps[rows])
         for loss in self.losses:
             lost = rng.random(len(data)) < loss.chances(study, frame)
             for name in loss.columns:
                 data[name] = data[name].mask(lost)
+        data = with_items(study, data, records, rng)
         data.attrs = {VALUE_CODES: dict(study.provenance.codes)} if study.provenance.codes else {}
         return data
 

@@ -210,6 +210,8 @@ def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]
             raise InputError(f"fit_options cannot set {name!r}. {suggestion(name, defaults)}")
     stated = {k: v for k, v in vars(spec).items() if k in defaults and k != "terms"}
     stated["mediator"] = spec.stated_mediator
+    if spec.covariate_scales:
+        stated["covariates"] = spec.stated_covariates
     stated["auxiliary"] = ()  # they are not simulated, so they would say nothing
     if process.losses or process.gaps:
         stated["missing"] = "model"

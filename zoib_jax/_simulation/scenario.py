@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +19,10 @@ from zoib_jax._data.columns import require_columns
 from zoib_jax._data.imputations import unstacked
 from zoib_jax._data.tables import as_frame
 from zoib_jax._families.base import Family
+from zoib_jax._families.bounded.tobit import Tobit
 from zoib_jax._families.categorical.base import DiscreteFamily
 from zoib_jax._families.categorical.bernoulli import Bernoulli
+from zoib_jax._families.gaussian import Gaussian
 from zoib_jax._families.law import in_steps, unit_support
 from zoib_jax._families.survival import Survival
 from zoib_jax._model.adaptation import Adaptation
@@ -49,6 +51,8 @@ class Scenario:
         censoring: For a `Survival` outcome, the time at which follow-up ends, or a column with
             each row's. By default it is the horizon. The hazard is constant, unless the family
             has `cuts`.
+        reliability: {column: value}. The coefficients and the rows' covariates are then those of
+            true scores, and simulated data have errors. Such a mediator is `Gaussian` or `Tobit`.
 
     The other arguments are those of `zoib_jax.fit`.
     """
@@ -71,11 +75,17 @@ class Scenario:
         correlate_groups: bool = False,
         missing: Losses | None = None,
         censoring: float | str | None = None,
+        reliability: Mapping[str, float] | None = None,
     ) -> None:
         options: dict[str, Any] = {"control": control, "treated": treated, "groups": groups}
-        options["moderators"] = moderators
+        options |= {"moderators": moderators, "reliability": reliability}
         options |= {"heterogeneous": heterogeneous, "correlate_groups": correlate_groups}
         spec = specify(treatment, mediator, outcome, covariates, post_treatment, **options)
+        if spec.scales:
+            raise InputError(
+                f"A stated scenario has no loadings for the scale {min(spec.scales)!r}. Use "
+                "zj.Gaussian with reliability=, or fit the scale and use Scenario.from_fit."
+            )
         frame, *others = unstacked(as_frame(data))
         if others:
             raise InputError(
@@ -104,6 +114,11 @@ class Scenario:
             assert left is not None
             column = family.formula if family.formula in frame else left[1] or left[0].strip()
             given[column] = pd.factorize(frame[column])[0] if column in frame else None
+            if column in spec.noisy and not isinstance(family, Gaussian | Tobit):
+                raise InputError(
+                    f"The true score of {column!r} is normal, so state its coefficients for "
+                    "zj.Gaussian or zj.Tobit."
+                )
             if isinstance(stated, Survival) and isinstance(family, Survival):
                 frame = frame.assign(**placeholders(stated, frame, column))
             else:
@@ -146,12 +161,16 @@ class Scenario:
             )
             stated = map(keyword, study.specification.design_arguments or ["subpopulation"])
             raise InputError(sentence(template, stated=listed(stated)))
+        posterior = fitted(fit).posterior
         if study.adaptation.predictors:
-            study = _with_stated_terms(study)
+            study = _with_stated_terms(study.as_recorded).with_true_scores(posterior.true_scores)
+        of_items = {k: posterior.estimate_of(x.model_of_errors) for k, x in study.noisy.items()}
         scenario = cls.__new__(cls)
         estimates = fit.coefficients().summary()["estimate"].to_numpy()
         ends = observed_censoring(time) if (time := study.outcome.event_time) else None
-        vars(scenario)["_process"] = Process(study, estimates, changes or {}, missing, ends)
+        vars(scenario)["_process"] = Process(
+            study, estimates, changes or {}, missing, ends, of_items
+        )
         return scenario
 
     @property

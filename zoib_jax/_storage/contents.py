@@ -161,6 +161,22 @@ def _check(content: dict[str, Any], arrays: dict[str, _Array]) -> None:
         expect(posterior["coefficients"][model][parameter], shape, "f", f"the draws of {name}")
         if resampled:
             expect(posterior["original"][model][parameter], (parts, columns), "f", "its estimates")
+    for name, values in posterior.get("true_scores", {}).items():
+        expect(values, (rows,), "f", f"the true scores of {name!r}")
+    for by_scale in provenance.get("answers", ()):
+        for name, answers in by_scale.items():
+            height, items = answers["values"].shape
+            shape = (min(height, provenance["given"]), min(items, limits.ITEMS))
+            expect(answers["values"], shape, "f", f"the items of {name!r}")
+    for model, by_name in posterior["coefficients"].items():
+        if by_name.keys() == {"parameters"} and f"{model} parameters" not in content["designs"]:
+            count = by_name["parameters"].shape[-1]
+            width += count
+            expect(by_name["parameters"], (parts * chains, draws, count), "f", f"the {model}")
+            if resampled:
+                expect(
+                    posterior["original"][model]["parameters"], (parts, count), "f", f"the {model}"
+                )
     for name, draws_of_factor in posterior.get("groups", {}).items():
         effects, cholesky = draws_of_factor["effects"], draws_of_factor["root"]
         count, groups = effects.shape[2:]
@@ -214,6 +230,7 @@ def _check_values(content: dict[str, Any]) -> None:
         posterior["coefficients"],
         posterior["original"] or {},
         posterior.get("groups", {}),
+        {"true scores": posterior.get("true_scores", {})},
     ):
         finite = (np.isfinite(x).all() for draws in group.values() for x in draws.values())
         _require(all(finite), "its draws are incomplete")

@@ -44,6 +44,8 @@ def to_datatree(engine: FitEngine, seed: int | None) -> xr.DataTree:
     groups = {"posterior": _posterior(engine, by_draw)}
     if engine.posterior.statistics:
         groups["sample_stats"] = _statistics(engine.posterior, by_draw)
+    if study.noisy:  # a row's likelihood is then an integral, and no sum over its variables
+        return _for_installed_arviz(xr.DataTree.from_dict(groups))
     scores, predicted, observed = {}, {}, {}
     taken = set(_DIMENSIONS)
     shape = (settings.chains, settings.draws, -1)

@@ -47,6 +47,9 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
         _leave_out_default_formulas(content["specification"])
     if content["version"] < 8:
         content["provenance"]["surveys"] = list(map(survey_to_json, _plain_surveys(content)))
+    if content["version"] < 9:
+        content["provenance"]["answers"] = []
+        content["posterior"]["true_scores"] = {}
     return content
 
 

@@ -19,6 +19,7 @@ from zoib_jax._base.files import existing_file
 from zoib_jax._base.version import __version__
 from zoib_jax._base.wording import plain
 from zoib_jax._data.columns import is_categorical, match_level, observed_levels
+from zoib_jax._data.items import Answers
 from zoib_jax._data.provenance import Imputation, Pattern, Provenance
 from zoib_jax._families.base import Family
 from zoib_jax._families.registry import built_in
@@ -41,7 +42,7 @@ from zoib_jax._storage.surveys import survey_from_json, survey_to_json
 from zoib_jax._storage.texts import caution_from_json, caution_to_json, text_from_json, text_to_json
 
 FORMAT = "zoib_jax.fit"
-VERSION = 8
+VERSION = 9
 
 
 def family_to_json(family: Family) -> dict[str, Any]:
@@ -96,6 +97,9 @@ def _provenance_to_json(provenance: Provenance) -> dict[str, Any]:
         "patterns": patterns,
         "imputation": imputation and imputation._asdict(),
         "surveys": list(map(survey_to_json, provenance.surveys)),
+        "answers": [
+            {k: x._asdict() for k, x in by_scale.items()} for by_scale in provenance.answers
+        ],
     }
 
 
@@ -105,6 +109,9 @@ def _provenance_from_json(saved: Mapping[str, Any]) -> Provenance:
         patterns=[Pattern(text_from_json(arm), *rest) for arm, *rest in saved["patterns"]],
         imputation=saved["imputation"] and Imputation(**saved["imputation"]),
         surveys=tuple(map(survey_from_json, saved["surveys"])),
+        answers=tuple(
+            {k: Answers(**x) for k, x in by_scale.items()} for by_scale in saved["answers"]
+        ),
     )
 
 
@@ -193,6 +200,7 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
         }
 
     converted = {k: with_families(saved[k]) for k in ("post_treatment", "mediator", "outcome")}
+    converted["covariate_scales"] = tuple(with_families(saved.get("covariate_scales", [])))
     converted["priors"] = tuple(priors.checked(*prior) for prior in saved["priors"])
     converted["added_terms"] = tuple(Key(*term) for term in saved.get("added_terms", ()))
     converted["mediator_blocks"] = tuple(map(tuple, saved.get("mediator_blocks", ())))
@@ -211,6 +219,8 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     chosen = (formulas, adaptation_from_json(content["adaptation"]))
     study = Study(specification, frame, provenance, settings.prior_scale, is_resampled, *chosen)
     _check_study(study)
+    _check_true_scores(study, content["posterior"])
+    study = study.with_true_scores(content["posterior"]["true_scores"])
     for name, now in _fingerprint(study).items():
         then = content["designs"].pop(name)
         # Earlier formats did not quote a column whose name is also that of another term.
@@ -229,6 +239,16 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     if saved := content.get("refinement"):
         refinement = Refinement(list(map(text_from_json, saved["changes"])), saved["original"])
     return Fitted(study, posterior, settings, cautions, refinement)
+
+
+def _check_true_scores(study: Study, posterior: Mapping[str, Any]) -> None:
+    sizes = {
+        x.model_of_errors: len(x.parameters.origin) for x in study.noisy.values() if x.parameters
+    }
+    others = {k: x for k, x in posterior["coefficients"].items() if k not in study.models}
+    is_matched = sizes == {k: x["parameters"].shape[-1] for k, x in others.items()}
+    if not is_matched or posterior["true_scores"].keys() != study.noisy.keys():
+        raise ValueError("its true scores do not match its model")
 
 
 def _check_study(study: Study) -> None:

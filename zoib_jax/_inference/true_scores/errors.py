@@ -4,18 +4,30 @@ Each kind turns a normal prior for u into a normal posterior, and gives the dens
 values. Where that is only close, a `remainder` makes up the difference.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.lax import erfc, rsqrt
+from jax.lax import rsqrt
 from jax.scipy.special import log_ndtr
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy import special
+
+from zoib_jax._inference.products import product
+from zoib_jax._inference.true_scores.nodes import to_nodes
 
 _FAR = 30.0  # a threshold that no latent response passes
+_FURTHEST = 11.0  # SDs, beyond which float32 could not hold a density
 _LEAST = 1e-30
-_ROOT_HALF = 0.5**0.5
-_LOG_ROOT_2_PI = 0.9189385332046727
+_LOG_ROOT_2_PI = math.log(2 * math.pi) / 2
+# Mills's ratio over t, as a polynomial in t = 1 / (1 + x / 4).
+_MILLS_FIT = Chebyshev.interpolate(
+    lambda t: math.sqrt(math.pi / 2) * special.erfcx((4 / t - 4) / math.sqrt(2)) / t, 10, [0.1, 1]
+)
+_MILLS = [float(c) for c in _MILLS_FIT.convert(kind=Polynomial).coef]
 
 
 class Updated(NamedTuple):
@@ -29,7 +41,7 @@ def _by_a_normal(score: Array, precision: Array, mu: Array, sigma: Array) -> Upd
     signal = precision * sigma**2
     gap = score - mu
     return Updated(
-        -(jnp.log1p(signal) + precision * gap**2 / (1 + signal)) / 2,
+        -(jnp.log(1 + signal) + precision * gap**2 / (1 + signal)) / 2,
         mu + gap * signal / (1 + signal),
         sigma * rsqrt(1 + signal),
     )
@@ -98,7 +110,7 @@ class OrdinalItems(NormalErrors):
     """The graded probit: P(item ≤ k) = Φ(threshold[k] - slope × u).
 
     The parameters are the slopes, the first thresholds, and then the logarithms of each item's gaps
-    between thresholds. After a rough score and its precision, the statistics mark each item's level.
+    between thresholds. The statistics are a rough score, its precision, and marks of the answers.
     """
 
     levels: tuple[int, ...]  # how many each item has
@@ -121,15 +133,42 @@ class OrdinalItems(NormalErrors):
         for item, inner in enumerate(self.thresholds(parameters)):
             marked, marks = marks[: len(inner) + 1], marks[len(inner) + 1 :]
             # An item without an answer lies anywhere between the two far thresholds.
-            unanswered = 1 - marked.sum(axis=0)
-            lower = inner @ marked[1:] - _FAR * (marked[0] + unanswered)
-            upper = inner @ marked[:-1] + _FAR * (marked[-1] + unanswered)
-            total += _log_between(lower - parameters[item] * u, upper - parameters[item] * u)
+            unanswered = 1 - product(jnp.ones(len(marked), marked.dtype), marked)
+            lower = product(inner, marked[1:]) - _FAR * (marked[0] + unanswered)
+            upper = product(inner, marked[:-1]) + _FAR * (marked[-1] + unanswered)
+            slope = product(parameters[item : item + 1], jnp.ones((1, len(lower)), lower.dtype))
+            means = to_nodes(slope, len(u)) * u
+            total += _log_between(to_nodes(lower, len(u)) - means, to_nodes(upper, len(u)) - means)
         return total
 
 
+@jax.custom_vjp
 def _log_between(lower: Array, upper: Array) -> Array:
-    """log{Φ(upper) - Φ(lower)}, from the tail in which no digits cancel."""
-    is_low = lower + upper < 0
-    near, far = jnp.where(is_low, -upper, lower), jnp.where(is_low, -lower, upper)
-    return jnp.log(jnp.maximum(erfc(_ROOT_HALF * near) - erfc(_ROOT_HALF * far), _LEAST) / 2)
+    """log{Φ(upper) - Φ(lower)}."""
+    return _with_derivatives(lower, upper)[0]
+
+
+def _with_derivatives(lower: Array, upper: Array) -> tuple[Array, tuple[Array, Array]]:
+    """Each tail is its density times Mills's ratio, so that no digits cancel far out."""
+    densities = [
+        jnp.exp(-jnp.minimum(x * x, _FURTHEST**2) / 2 - _LOG_ROOT_2_PI) for x in (lower, upper)
+    ]
+    below, above = (
+        jnp.where(x < 0, density, -density) * _mills_ratio(jnp.abs(x))
+        for x, density in zip((lower, upper), densities, strict=True)
+    )
+    chance = jnp.maximum(above - below + ((lower < 0) & (upper >= 0)), _LEAST)
+    inverse = 1 / chance
+    return -jnp.log(inverse), (-densities[0] * inverse, densities[1] * inverse)
+
+
+_log_between.defvjp(_with_derivatives, lambda parts, x: (parts[0] * x, parts[1] * x))
+
+
+def _mills_ratio(x: Array) -> Array:
+    """(1 - Φ(x)) / φ(x) for x ≥ 0, to the precision of float32. JAX's erfc takes far longer."""
+    t = 1 / (1 + x / 4)
+    ratio = jnp.full_like(t, _MILLS[-1])
+    for coefficient in _MILLS[-2::-1]:
+        ratio = ratio * t + coefficient
+    return ratio * t

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from zoib_jax._base.compile import computed_once
 from zoib_jax._inference.block_data import Joint, WithOffsets, linear_predictors, sum_over_rows
 from zoib_jax._inference.products import product, total
 from zoib_jax._inference.true_scores.errors import NormalErrors
+from zoib_jax._inference.true_scores.nodes import log_sum, stored, to_nodes
 
 
 class Rows(NamedTuple):
@@ -87,6 +87,7 @@ class Likelihood:
         thetas = jnp.split(theta, np.cumsum(list(map(len, rows.designs)))[:-1].tolist())
         of_scales = iter(thetas[len(self.terms) :])
         true_scores: list[Array] = []
+        count = len(rows.log_weights)
 
         @functools.cache
         def curve(number: int, is_true: bool) -> Array:
@@ -101,9 +102,13 @@ class Likelihood:
         def predictor(k: int) -> Array:
             value = eta[k]
             terms = zip(self.terms[k], shared.coefficients[k], rows.slopes[k], strict=True)
+            if not self.terms[k]:
+                return value
+            value = to_nodes(value, count)
             for curves, coefficients, slopes in terms:
-                value = value + product(coefficients(thetas[k]), slopes) * change(curves)
-            return value
+                slope = to_nodes(product(coefficients(thetas[k]), slopes), count)
+                value = value + slope * change(curves)
+            return stored(value)
 
         log_terms, statistics, first = rows.log_weights, rows.statistics, 0
         for number, (part, width, height) in enumerate(self.joint.parts):
@@ -117,21 +122,25 @@ class Likelihood:
                 of_theta = shared.parameters[number]
                 parameters = None if of_theta is None else of_theta(next(of_scales))
                 log_density, mean, sd = errors.updated(parameters, measured, mu, jnp.exp(log_sd))
-                true_scores.append(computed_once(mean + sd * rows.nodes[number]))
-                reliable = -jnp.log1p(jnp.exp(-2 * log_sd - shared.log_precisions[number]))
+                true_scores.append(
+                    stored(to_nodes(mean, count) + to_nodes(sd, count) * rows.nodes[number])
+                )
+                reliable = -jnp.log(1 + jnp.exp(-2 * log_sd - shared.log_precisions[number]))
                 log_density += barriers[1] * reliable + barriers[0] * errors.log_sds(parameters)
-                log_density += errors.remainder(parameters, measured, true_scores[-1])
+                log_density = to_nodes(log_density, count) + errors.remainder(
+                    parameters, measured, true_scores[-1]
+                )
             else:
                 log_density = _over_nodes(part, values, statistics[:height])
                 log_density += sum(barriers[k] * values[k] for k in range(width))
                 log_density = jnp.where(statistics[height] > 0, log_density, 0)
-            log_terms = log_terms + log_density
+            log_terms = log_terms + to_nodes(log_density, count)
             statistics, first = statistics[height + 1 :], first + width
         return log_terms, true_scores
 
     def gain(self, eta: Sequence[Array], theta: Array, rows: Rows, shared: Shared) -> Array:
         """The rows' log-likelihood, less that at the centre."""
-        values = _log_sum(self.at_nodes(eta, theta, rows, shared)[0])
+        values = log_sum(self.at_nodes(eta, theta, rows, shared)[0])
         return total(values - rows.at_centre, rows.weights)
 
     def gain_and_score(self, arrays: Arrays, theta: Array) -> tuple[Array, Array]:
@@ -155,20 +164,3 @@ def _over_nodes(part: Any, eta: list[Array], statistics: Array) -> Array:
     if 0 not in axes:
         return part(eta, statistics)
     return jax.vmap(part, ([*axes], None))(eta, statistics)
-
-
-@jax.custom_vjp
-def _log_sum(log_terms: Array) -> Array:
-    """Over the first axis, term by term, which XLA vectorises along the rows."""
-    return _with_shares(log_terms)[0]
-
-
-def _with_shares(log_terms: Array) -> tuple[Array, Array]:
-    log_terms = computed_once(log_terms)
-    greatest = functools.reduce(jnp.maximum, jnp.unstack(log_terms))
-    terms = jnp.exp(log_terms - greatest)
-    sums = product(jnp.ones(len(terms), terms.dtype), terms)
-    return greatest + jnp.log(sums), terms / sums
-
-
-_log_sum.defvjp(_with_shares, lambda shares, cotangent: (shares * cotangent,))

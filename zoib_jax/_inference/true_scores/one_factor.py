@@ -51,7 +51,7 @@ class OneFactor(NamedTuple):
         return np.where(self.pairs > 0, self.correlations - fitted, 0)
 
     def scores(self, values: np.ndarray) -> np.ndarray:
-        """The mean of values[row, item] or, in a row that lacks some, an unbiased estimate of it."""
+        """The mean of values[row, item] or, where some are lacking, an unbiased estimate of it."""
         answered = ~np.isnan(values)
         deviations = np.where(answered, values - self.means, 0).sum(axis=1)
         # Weak items alone would be blown up without bound.

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-_HERMITE_NODES = {1: 7, 2: 4}  # along each axis, by the number of axes
+_NODES_ON_AN_AXIS = {1: (5, 9, 21), 2: (3, 4, 6, 11), 3: (4, 5, 7), 4: (3, 5)}  # by the axes
+_NEGLIGIBLE = 1e-7
 _KEPT = 0.05  # of the last covariance, so that a row's nodes cannot collapse onto one
 
 
@@ -14,13 +15,32 @@ class Rule(NamedTuple):
     points: np.ndarray  # [axis, node], or [row, axis, node]
     weights: np.ndarray  # [node]
 
+    def in_parts(self, size: int) -> list["Rule"]:
+        """Each with so many nodes. Those that fill the last have no weight to speak of."""
+        spare = -len(self.weights) % size
+        points = np.pad(self.points, [(0, 0), (0, spare)])
+        weights = np.pad(self.weights, (0, spare), constant_values=1e-30)
+        starts = range(0, len(weights), size)
+        return [Rule(points[:, k : k + size], weights[k : k + size]) for k in starts]
 
-def rule_for(axes: int) -> Rule:
-    """Gauss-Hermite, or from three axes on Stroud's rule of degree 5, which has fewer nodes."""
-    if axes in _HERMITE_NODES:
-        points, weights = hermegauss(_HERMITE_NODES[axes])
-        places = np.array(list(itertools.product(range(len(points)), repeat=axes))).T
-        return Rule(points[places], (weights / weights.sum())[places].prod(axis=0))
+
+def rules_for(axes: int) -> list[Rule]:
+    """From the coarsest to the finest."""
+    grids = [_gauss_hermite(axes, size) for size in _NODES_ON_AN_AXIS.get(axes, (3,))]
+    return grids if axes < 3 else [_stroud(axes), *grids]
+
+
+def _gauss_hermite(axes: int, size: int) -> Rule:
+    """Without the far corners, which have next to no weight."""
+    points, weights = hermegauss(size)
+    places = np.array(list(itertools.product(range(size), repeat=axes))).T
+    weights = (weights / weights.sum())[places].prod(axis=0)
+    kept = weights > _NEGLIGIBLE
+    return Rule(points[places[:, kept]], weights[kept])
+
+
+def _stroud(axes: int) -> Rule:
+    """A rule of degree 5 with positive weights, and far fewer nodes than a grid."""
     on_axes = np.sqrt((axes + 2) / 2) * np.hstack([np.eye(axes), -np.eye(axes)])
     corners = np.array(list(itertools.product((-1.0, 1.0), repeat=axes))).T
     weights = np.r_[np.full(2 * axes, 4.0), np.full(2**axes, (axes - 2) ** 2 / 2**axes)]

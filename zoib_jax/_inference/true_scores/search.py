@@ -1,7 +1,7 @@
 """The mode of a block whose true scores are integrated out, by quasi-Newton steps on the host."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,13 +13,14 @@ from zoib_jax._base.programs.program import Program
 from zoib_jax._inference.block_data import converted, on_device
 from zoib_jax._inference.priors import Normal
 from zoib_jax._inference.true_scores.likelihood import Arrays, Likelihood, predictors
-from zoib_jax._inference.true_scores.rules import Placement, Rule, rule_for
+from zoib_jax._inference.true_scores.rules import Placement, Rule, rules_for
 
 _MOST_STEPS = 400
 _MOST_ROUNDS = 6
 _PLACINGS = 3
 # Each is the squared length of a step, in standard errors.
 _FINE, _ROUGH, _SETTLED = 1e-4, 1e-2, 1.0
+_ACCURATE = 0.1  # standard errors, by which the finest rule may move a coefficient
 _NUDGE = 0.05  # standard errors, for the Hessian
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -37,24 +38,37 @@ _gain_and_score = Program(gain_and_score)
 _at_nodes = Program(at_nodes)
 
 
+class Start(NamedTuple):
+    centre: np.ndarray
+    covariance: np.ndarray
+    dtype: Any
+    fineness: int = 0  # the number of the first rule to try
+    is_near: bool = False  # whether the covariance and the rule will do for the mode too
+
+
 class Integral:
     """A block's arrays with their nodes placed, its mode, and the covariance there."""
 
-    def __init__(
-        self,
-        likelihood: Likelihood,
-        arrays: Arrays,
-        prior: Normal,
-        start: tuple[np.ndarray, np.ndarray],
-        dtype: Any,
-        is_near: bool = False,
-    ) -> None:
-        """`start` is θ and a covariance. If it `is_near`, that covariance will do for the mode."""
-        self.likelihood, self.dtype, self._prior = likelihood, dtype, prior
-        self.centre, self.covariance = start
+    def __init__(self, likelihood: Likelihood, arrays: Arrays, prior: Normal, start: Start) -> None:
+        self.likelihood, self._prior = likelihood, prior
+        self.centre, self.covariance, self.dtype, self.fineness, is_near = start
         self.arrays = converted(arrays, self._as_dtype)
-        self._rule = rule_for(len(likelihood.errors))
+        self._rules = rules_for(len(likelihood.errors))
         self._placement = Placement.standard(len(arrays.weights), len(likelihood.errors))
+        self.error = 0.0  # of the last rule that was held to the finest, in standard errors
+        self._find_mode(is_near)
+        while not is_near and self._rule is not self._rules[-1]:
+            self.error = self._shift_by(self._rules[-1])
+            if self.error < _ACCURATE:
+                break
+            self.fineness += 1
+            self._find_mode(is_near)
+
+    @property
+    def _rule(self) -> Rule:
+        return self._rules[self.fineness]
+
+    def _find_mode(self, is_near: bool) -> None:
         for number in range(_MOST_ROUNDS):
             self._place_nodes()
             objective = self._objective(self._with_rows())
@@ -64,6 +78,21 @@ class Integral:
                 self.covariance = self._covariance(objective)
             if (number or is_near) and move @ np.linalg.solve(self.covariance, move) < _SETTLED:
                 break
+
+    def _shift_by(self, finer: Rule) -> float:
+        """How far another rule would move any coefficient. It goes in parts, to compile nothing."""
+        parts, log_sums = [], []
+        for part in finer.in_parts(len(self._rule.weights)):
+            arrays, log_terms, _ = self._under(part)
+            parts.append(arrays.rows._replace(at_centre=self.arrays.rows.at_centre))
+            log_sums.append(special.logsumexp(log_terms, axis=0))
+        change = -self._call(_gain_and_score, self.arrays, self.centre)[1]
+        for rows, shares in zip(parts, special.softmax(log_sums, axis=0), strict=True):
+            weighted = rows._replace(weights=self._as_dtype(shares * rows.weights))
+            change += self._call(_gain_and_score, self.arrays._replace(rows=weighted), self.centre)[
+                1
+            ]
+        return float(np.max(np.abs(self.covariance @ change) / np.sqrt(self.covariance.diagonal())))
 
     def _as_dtype(self, values: Any) -> np.ndarray:
         return np.asarray(values, self.dtype)

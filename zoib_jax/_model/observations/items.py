@@ -46,6 +46,10 @@ class ByItems(Noisy):
         origin = np.r_[factor.loadings, factor.intercepts, np.log(factor.error_sds)]
         return Linear(origin, linalg.block_diag(moves, moves, np.eye(len(moves))))
 
+    def _or_first(self, parameters: np.ndarray | None) -> np.ndarray:
+        """Draws from the prior have no parameters of the items."""
+        return self.parameters.origin if parameters is None else parameters
+
     def loadings(self, parameters: np.ndarray) -> np.ndarray:
         """[..., item], from parameters[..., :]."""
         slopes = parameters[..., : self.answers.shape[1]]
@@ -64,7 +68,7 @@ class ByItems(Noisy):
     def with_errors(
         self, true_scores: np.ndarray, parameters: Any, rng: np.random.Generator
     ) -> np.ndarray:
-        loadings, intercepts, log_sds = np.split(parameters, 3)
+        loadings, intercepts, log_sds = np.split(self._or_first(parameters), 3)
         return rng.normal(intercepts + loadings * true_scores[:, None], np.exp(log_sds))
 
 
@@ -123,7 +127,7 @@ class ByOrdinalItems(ByItems):
         return np.column_stack(
             [
                 levels[np.searchsorted(thresholds, rng.normal(slope * true_scores))]
-                for slope, thresholds, levels in self._by_item(parameters)
+                for slope, thresholds, levels in self._by_item(self._or_first(parameters))
             ]
         )
 

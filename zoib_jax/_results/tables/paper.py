@@ -36,7 +36,7 @@ _HEADINGS = {
 _FIXED_LEVELS = frozenset(
     "effect lambda rho quantile group mediator model parameter term quantity covariate test fit n "
     "variable arm statistic prior_width column missing shift time level moderator "
-    "treated part prevalence".split()
+    "treated part prevalence reliability score item".split()
 )
 _PROBABILITIES = ("p_direction", "p_value")
 
@@ -112,7 +112,9 @@ def laid_out(table: pd.DataFrame, caption: str = "", level: float = 0.95) -> Tab
         if name == centre:
             texts = list(map(with_interval, table.assign(estimate=column).to_dict("records")))
             columns.append((_heading(name), [estimate for estimate, _, _ in texts], True))
-            intervals = [f"{low} to {high}" for _, low, high in texts]
+            intervals = [
+                low if low == high == "n/a" else f"{low} to {high}" for _, low, high in texts
+            ]
             columns.append((f"{percentage(level)} interval", intervals, True))
         elif pd.api.types.is_numeric_dtype(column):
             columns.append((_heading(name), [_number(name, value) for value in column], True))
