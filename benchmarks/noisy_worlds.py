@@ -32,6 +32,7 @@ WORLDS = {f"{y}, {r}": World(y, r) for r in (0.6, 0.9) for y in OUTCOMES} | {
     "binary, 0.75, items": World("binary", 0.75, by_items=True),
     "binary, 0.75, adaptive": World("binary", 0.75, {"terms": "adaptive"}),
     "binary, 0.75, bootstrap": World("binary", 0.75, {"inference": "bootstrap", "draws": 400}),
+    "binary, 0.6, small": World("binary", 0.6, rows=300),
 }
 
 
@@ -90,7 +91,7 @@ def sample(world, rng):
     rows = pd.DataFrame({"a": a, "z": z} | drawn(world.outcome, predictor(a, m, baseline, z), rng))
     noise = np.sqrt(
         1 / world.reliability - 1
-    )  # in SDs of a true score, whose variance is 1 or 1.02
+    )  # in true SDs: the baseline's is 1, the mediator's √1.02
     rows["m0"] = baseline + noise * rng.normal(size=count)
     if world.by_items:
         rows[ITEMS] = LOADINGS * m[:, None] + 2 * noise * rng.normal(size=(count, len(ITEMS)))

@@ -247,27 +247,30 @@ def unpadded_columns(block: BlockData, widths: Sequence[int]) -> np.ndarray:
     return np.concatenate([np.arange(padded) < width for padded, width in pairs])
 
 
-def sum_over_rows(function: Callable[[Any], Any], rows: Any) -> Any:
+def sum_over_rows(function: Callable[[Any], Any], rows: Any, *, copied: bool = False) -> Any:
     """`function(rows)`, which must be a sum over the last axis of the padded arrays in `rows`.
 
-    On a CPU many rows go tile by tile, so that each is fetched from memory only once.
+    On a CPU many rows go tile by tile, so that each is fetched from memory only once. XLA does not
+    vectorise some long steps that read a slice, so for those each tile is `copied` a turn ahead.
     """
     count = jax.tree.leaves(rows)[0].shape[-1]
     if not _is_tiled(count):
         return function(rows)
 
-    @jax.jit  # traced once, for both the shapes and the loop
-    def of_tile(index: Array) -> Any:
+    of_tile = jax.jit(function)  # traced once, for both the shapes and the loop
+
+    def tile(index: Array) -> Any:
         start = index * _TILE_ROWS
-        return function(
-            jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, _TILE_ROWS, -1), rows)
-        )
+        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, _TILE_ROWS, -1), rows)
+
+    def add(index: Array, state: Any) -> Any:
+        total, ready = state
+        total = jax.tree.map(jnp.add, total, of_tile(ready if copied else tile(index)))
+        return total, tile(index + 1) if copied else None
 
     first, stop = jnp.int32(0), jnp.int32(count // _TILE_ROWS)
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_tile, first))
-    return jax.lax.fori_loop(
-        first, stop, lambda index, total: jax.tree.map(jnp.add, total, of_tile(index)), zeros
-    )
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_tile, tile(first)))
+    return jax.lax.fori_loop(first, stop, add, (zeros, tile(first) if copied else None))[0]
 
 
 def linear_predictors(designs: Sequence[Array], theta: Array) -> list[Array]:

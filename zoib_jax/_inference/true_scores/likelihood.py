@@ -149,7 +149,8 @@ class Likelihood:
         def gain(theta: Array, rows: Rows) -> Array:
             return self.gain(predictors(rows, theta), theta, rows, arrays.shared)
 
-        return sum_over_rows(functools.partial(jax.value_and_grad(gain), theta), arrays.rows)
+        of_rows = functools.partial(jax.value_and_grad(gain), theta)
+        return sum_over_rows(of_rows, arrays.rows, copied=True)
 
 
 def predictors(rows: Rows, theta: Array) -> list[Array]:
@@ -160,7 +161,7 @@ def predictors(rows: Rows, theta: Array) -> list[Array]:
 
 def _over_nodes(part: Any, eta: list[Array], statistics: Array) -> Array:
     """A family's likelihood takes a vector for each predictor, so it is mapped over the nodes."""
-    axes = [0 if values.ndim > 1 else None for values in eta]
-    if 0 not in axes:
+    if all(values.ndim == 1 for values in eta):
         return part(eta, statistics)
-    return jax.vmap(part, ([*axes], None))(eta, statistics)
+    count = max(len(values) for values in eta if values.ndim > 1)
+    return jax.vmap(part, (0, None))([to_nodes(values, count) for values in eta], statistics)
