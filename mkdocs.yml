@@ -51,6 +51,7 @@ nav:
       - docs/survival.md
       - docs/groups.md
       - docs/surveys.md
+      - docs/measurement.md
       - docs/missing.md
   - Get results:
       - docs/analyses.md

@@ -68,7 +68,7 @@ def test_released_files_give_the_same_effects(name):
 
 
 def test_the_released_files_hold_every_function_that_a_formula_may_use():
-    for version in (1, 2, 3, 4, 5, 6, 7, 8):
+    for version in (1, 2, 3, 4, 5, 6, 7, 8, 9):
         files = SAVED.glob(f"version-{version}-*.zoib")
         text = "".join(zipfile.ZipFile(file).read("fit.json").decode() for file in files)
         for name in (*parsing._FUNCTIONS, *(f".{method}" for method in parsing._METHODS)):

@@ -113,7 +113,7 @@ def contents(
         richer=checker.richer_study if record_of(checked).comparison else None,
         missing_values=fit.missing_values() if study.provenance.patterns else None,
         design_effects=design_effects(engine_of(fit)) if study.sampling.is_survey else None,
-        measurements=fit.measurements() if study.noisy or study.specification.scales else None,
+        measurements=fit.measurements() if study.measured else None,
     )
 
 

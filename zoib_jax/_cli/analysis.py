@@ -52,7 +52,7 @@ def run(options: argparse.Namespace) -> None:
     fit = fit.refined() if options.refine else fit
     of_levels = {(column, level): text for column, level, text in options.label_level}
     labels = all_labels(fitted(fit).study, dict(options.label) | of_levels)
-    results = requests.results(fit, options)
+    results: dict[str, Any] = requests.results(fit, options)
     # The demonstration only repeats the paper's table; its report has the checks.
     is_checked = options.command != "demo" or options.out
     failed = checker_of(fit).assessment.problems if is_checked else []
@@ -61,6 +61,8 @@ def run(options: argparse.Namespace) -> None:
         x.remedy.call in ("fit", "read_table") for x in cautions
     ):
         print(_FLAGS_OF_RUN, file=sys.stderr)
+    if fitted(fit).study.measured:
+        results["measurements"] = fit.measurements()
     results |= requests.power(fit, options)
     analysis = output.Analysis(fit, results, cautions, labels, options.level)
     if options.json:

@@ -12,6 +12,7 @@ from zoib_jax._base.errors import InputError
 from zoib_jax._effects.integration import Method
 from zoib_jax._model.specification import DESIGN_ARGUMENTS, checked_prevalence, checked_reliability
 from zoib_jax._results.description import as_stated
+from zoib_jax._results.estimates import Estimates
 
 _OF_A_TIME = ("risk", "restricted_mean")
 
@@ -85,9 +86,9 @@ def _given(**options: Any) -> dict[str, Any]:
     }
 
 
-def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Any]:
+def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
     study = fitted(fit).study
-    asked = dict[str, Any]()
+    asked = dict[str, Estimates]()
     rows = _given(where={name: values for name, *values in options.where}, at=dict(options.at))
     simulated = rows | _given(K=options.K, groups=options.new_groups and "new")
     integrated = simulated | _given(method=options.method)
@@ -159,8 +160,6 @@ def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Any]:
         keywords = _given(reliabilities=options.reliabilities, columns=options.reliabilities_of)
         keywords |= _given(scale=options.scale)
         asked["reliability_sensitivity"] = fit.reliability_sensitivity(**keywords)
-    if study.noisy or study.specification.scales:
-        asked["measurements"] = fit.measurements()
     return asked
 
 

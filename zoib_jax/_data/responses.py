@@ -26,7 +26,7 @@ FINE_TOLERANCE = 1e-12  # at a bound that is 0 or holds no mass, where small val
 _LEVELS = keyword("levels")
 
 
-class Scale(NamedTuple):
+class UnitScale(NamedTuple):
     """user's value = offset + span × unit value."""
 
     offset: float
@@ -39,13 +39,13 @@ class Scale(NamedTuple):
         return self.offset + self.span * values
 
 
-def scale_of(family: Family, values: np.ndarray) -> Scale:
+def scale_of(family: Family, values: np.ndarray) -> UnitScale:
     bounds = [bound for bound in family.limits if math.isfinite(bound)]
     if len(bounds) == 2:
-        return Scale(bounds[0], bounds[1] - bounds[0])
+        return UnitScale(bounds[0], bounds[1] - bounds[0])
     if in_steps(family):
-        return Scale(bounds[0], 1.0)
-    return Scale(bounds[0] if bounds else float(values.mean()), float(values.std(ddof=1)))
+        return UnitScale(bounds[0], 1.0)
+    return UnitScale(bounds[0] if bounds else float(values.mean()), float(values.std(ddof=1)))
 
 
 def numeric_values(family: Family, column: pd.Series) -> np.ndarray:

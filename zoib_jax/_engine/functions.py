@@ -15,7 +15,7 @@ from zoib_jax._base.errors import InputError
 from zoib_jax._base.random import seeds
 from zoib_jax._base.wording import examples
 from zoib_jax._counterfactual.population import Population
-from zoib_jax._data.responses import Scale
+from zoib_jax._data.responses import UnitScale
 from zoib_jax._engine import trial
 from zoib_jax._engine.base import Engine, Job
 from zoib_jax._gformula.driver import Programs, take
@@ -81,7 +81,7 @@ class FunctionEngine(Engine):
             )
         parts = zip(functions, ("m", "y"), self.mechanisms, simulated, strict=True)
         self.variables = [
-            Simulated(kind, column, x.law, Scale(0.0, 1.0), y) for kind, column, x, y in parts
+            Simulated(kind, column, x.law, UnitScale(0.0, 1.0), y) for kind, column, x, y in parts
         ]
         self.programs = Programs()
         self.names = [trial.describe(role, function) for role, function in functions.items()]

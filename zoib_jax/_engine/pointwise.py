@@ -33,16 +33,16 @@ def panels(engine: FitEngine, replicates: int, seed: int | None) -> list[AnyPane
         if variable.event_time:
             all_panels += risk_panels(engine, variable.event_time, count, seed)
         else:
-            replicates = np.array(replicate(engine, variable, which, seed))
+            simulated = np.array(replicate(engine, variable, which, seed))
             if isinstance(noisy := variable.observation, Noisy):
                 rng = np.random.default_rng(
                     seeds(engine.seed(seed), f"errors {noisy.column}", 1)[0]
                 )
                 parameters = engine.posterior.estimate_of(noisy.model_of_errors)
-                for values in replicates:
+                for values in simulated:
                     values[:] = noisy.with_errors(values, parameters, rng).mean(axis=1)
             recorded = engine.study.as_recorded
-            all_panels += panels_of(recorded, recorded.variable_of(variable.model), replicates)
+            all_panels += panels_of(recorded, recorded.variable_of(variable.model), simulated)
     return all_panels
 
 

@@ -117,7 +117,7 @@ def _warn_unless_one_factor(scale: Scale, factor: OneFactor) -> None:
     typical = np.sqrt(np.mean(residuals[factor.pairs > 0] ** 2))
     is_clear = special.chdtrc(degrees_of_freedom, statistic) < _SIGNIFICANCE
     if is_clear and (rmsea > _MOST_RMSEA or typical > _MOST_RESIDUAL):
-        first, second = np.unravel_index(residuals.argmax(), residuals.shape)
+        first, second = divmod(int(residuals.argmax()), count)
         finding = sentence(
             "The items of {name} do not fit one factor (RMSEA {rmsea:.2f}). Most of all, {first!r} "
             "and {second!r} correlate at {seen:.2f}, where one score would give {fitted:.2f}.",

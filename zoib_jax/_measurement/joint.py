@@ -1,6 +1,7 @@
 """The study in which noisy covariates are modelled too, and the way back from its posterior."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -55,10 +56,11 @@ def restricted(posterior: Posterior, joint: Study, study: Study) -> Posterior:
         # The rows of a root give the covariance of some effects, and QR makes that root square.
         root = np.linalg.qr(draws["root"][:, :, kept].swapaxes(-1, -2), "r").swapaxes(-1, -2)
         groups[factor.column] = {"effects": draws["effects"][:, :, kept], "root": root}
-    coefficients, original = (
-        by_model and {model: x for model, x in by_model.items() if model not in extra}
-        for by_model in (posterior.coefficients, posterior.original)
-    )
+
+    def of_study(by_model: Any) -> Any:
+        return by_model and {model: x for model, x in by_model.items() if model not in extra}
+
+    coefficients, original = of_study(posterior.coefficients), of_study(posterior.original)
     return dataclasses.replace(
         posterior, coefficients=coefficients, original=original, groups=groups
-    )  # type: ignore[arg-type]
+    )

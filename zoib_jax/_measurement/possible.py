@@ -104,7 +104,7 @@ def _residual_covariance(study: Study, names: list[str]) -> tuple[np.ndarray, in
     others, scores = np.split(values * roots, [-len(names)], axis=1)
     others = np.column_stack([roots, others / np.linalg.norm(others, axis=0).clip(1e-300)])
     slopes, _, rank, _ = np.linalg.lstsq(others, scores)
-    spare_rows = len(table) - rank - len(np.unique(groups)) + 1
+    spare_rows = len(table) - int(rank) - len(np.unique(groups)) + 1
     if spare_rows < _SPARE_ROWS:
         return None
     seen = study.frame[names].notna()

@@ -49,7 +49,7 @@ def with_answers(
     provenance: Provenance, answers: Sequence[ByScale], spec: Specification
 ) -> Provenance:
     """With the answers in the rows used. A fit keeps nothing of any other row."""
-    kept = []
+    kept: list[ByScale] = []
     for number, (by_scale, rows) in enumerate(zip(answers, provenance.slices, strict=False)):
         members = provenance.surveys[number].members if provenance.surveys else None
         used = provenance.positions[rows]

@@ -69,7 +69,7 @@ class Terms:
             parts = np.flatnonzero(selection.any(axis=1))
             curves = tuple(sorted(self._number(*pair) for pair in product.items()))
             coefficients = Linear(*(selection[parts] @ x for x in of_theta))
-            yield Term(curves, slopes.T[parts], coefficients)
+            yield Term(curves, np.asarray(slopes).T[parts], coefficients)
 
     def _number(self, variable: int, curve: Curve) -> int:
         arrays: Sequence[Any] = jax.tree.leaves(curve)

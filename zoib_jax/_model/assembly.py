@@ -13,7 +13,7 @@ from zoib_jax._base.calls import Code
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.text import sentence
 from zoib_jax._data.columns import observed_levels
-from zoib_jax._data.responses import Scale, numeric_values, scale_of
+from zoib_jax._data.responses import UnitScale, numeric_values, scale_of
 from zoib_jax._data.treatment import MOST_ARMS, rows_by_arm
 from zoib_jax._families.base import Family, Parameter
 from zoib_jax._families.gaussian import Gaussian
@@ -119,7 +119,7 @@ def _event_time(rows: Rows, family: Survival, column: str) -> EventTime:
     for part in rows.provenance.slices:
         arms = rows_by_arm(rows.frame[rows.specification.treatment].iloc[part]).values()
         y[part] = crude_outcomes(family, follow_up.of(part), [x & seen[part] for x in arms])
-    return EventTime(column, family, Hazards.of(family), Scale(0.0, 1.0), y, seen, follow_up)
+    return EventTime(column, family, Hazards.of(family), UnitScale(0.0, 1.0), y, seen, follow_up)
 
 
 class Assembly:
@@ -183,7 +183,7 @@ class Assembly:
         return common, Offset(design.columns_of(offset), exposures)
 
     def _random_term(
-        self, number: int, parameter: Parameter, scale: Scale, written: Sequence[RandomTerm]
+        self, number: int, parameter: Parameter, scale: UnitScale, written: Sequence[RandomTerm]
     ) -> Random:
         first, *others = written
         effects = SimpleFormula([effect for term in written for effect in term.effects])

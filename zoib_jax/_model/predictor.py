@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from zoib_jax._data.responses import Scale
+from zoib_jax._data.responses import UnitScale
 from zoib_jax._families.base import Parameter, Role
 from zoib_jax._formulas.design import Design
 from zoib_jax._model.priors import Key
@@ -17,7 +17,7 @@ AnyDesign = Design | ShrunkDesign
 
 
 def unit_change(
-    parameter: Parameter, scale: Scale, design: Design
+    parameter: Parameter, scale: UnitScale, design: Design
 ) -> tuple[np.ndarray, np.ndarray]:
     """(matrix, shift), such that user's coefficients = matrix · standardised ones + shift."""
     if parameter.unit == "location":
@@ -33,7 +33,7 @@ class Predictor:
     model: str  # as in `Variable`
     parameter: Parameter
     role: Role
-    scale: Scale  # of its variable
+    scale: UnitScale  # of its variable
     common: Common
     offset: Offset
     random: tuple[Random, ...]

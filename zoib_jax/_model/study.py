@@ -193,6 +193,11 @@ class Study(Rows):
         every = (*self._coding.noisy_covariates, *self._coding.observations)
         return {x.column: x for x in every if isinstance(x, Noisy)}
 
+    @property
+    def measured(self) -> list[str]:
+        """The noisy columns, and the scales that enter as their items' mean."""
+        return list(dict.fromkeys([*self.noisy, *self.specification.scales]))
+
     def with_true_scores(self, values: Mapping[str, np.ndarray]) -> "Study":
         """The study whose designs and variables have these. Its `frame` stays as recorded."""
         if not values:

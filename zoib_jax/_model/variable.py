@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from zoib_jax._data.responses import BOUND_TOLERANCE, FINE_TOLERANCE, Scale
+from zoib_jax._data.responses import BOUND_TOLERANCE, FINE_TOLERANCE, UnitScale
 from zoib_jax._families.categorical.base import DiscreteFamily
 from zoib_jax._families.categorical.nominal import Nominal
 from zoib_jax._families.law import Law
@@ -19,7 +19,7 @@ class Simulated:
 
     event_time: EventTime | None = None  # its observation, if it is a time to an event
 
-    def __init__(self, kind: str, column: str, law: Any, scale: Scale, y: np.ndarray) -> None:
+    def __init__(self, kind: str, column: str, law: Any, scale: UnitScale, y: np.ndarray) -> None:
         self.kind = kind  # "mediator", "outcome" or CONFOUNDER
         self.column = column
         self.law = law  # a `Law`, or for a function a `DistributionLaw`

@@ -219,7 +219,7 @@ def code(fitted: Fitted, results: Sequence[Estimates]) -> str:
         has_grid = isinstance(result, Moderation) and len(result.summary().index.unique(0)) > 1
         further = (".slope()", ".regions()") if has_grid else ()
         calls |= dict.fromkeys(call + method for method in ("", *further))
-    if fitted.study.noisy or fitted.study.specification.scales:
+    if fitted.study.measured:
         calls["fit.measurements()"] = None
     calls["fit.check()"] = None
     # Terms that a saved fit gained by their tests alone are written into its formulas instead.

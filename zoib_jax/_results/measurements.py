@@ -42,20 +42,16 @@ def _source(study: Study, name: str) -> Text:
     return Text(parts[0], ", and ", parts[1]) if len(parts) > 1 else parts[0]
 
 
-def _measured(study: Study) -> list[str]:
-    return list(dict.fromkeys([*study.noisy, *study.specification.scales]))
-
-
 def measurements_in_lines(study: Study) -> list[Text]:
     """For a fit's description."""
-    return [Text("Measurement of ", Name(x), ": ", _source(study, x)) for x in _measured(study)]
+    return [Text("Measurement of ", Name(x), ": ", _source(study, x)) for x in study.measured]
 
 
 class Measurements(Readable):
     """The noisy scores and the scales of a fit. Make one with `Fit.measurements`."""
 
     def __init__(self, study: Study, posterior: Posterior, context: Context) -> None:
-        if not _measured(study):
+        if not study.measured:
             raise InputError(
                 "This fit takes every value at face value. Use zj.Scale, or fit with ",
                 keyword("reliability"),
@@ -147,7 +143,7 @@ class Measurements(Readable):
         """
         study = self._study
         rows = {}
-        for name in _measured(study):
+        for name in study.measured:
             seen = study.frame[name].notna().to_numpy()
             values, weights = study.model_frame[name][seen], study.provenance.weights[seen]
             spread = np.sqrt(np.cov(values, aweights=weights))
@@ -159,7 +155,7 @@ class Measurements(Readable):
     def _sentences(self) -> Iterator[Text]:
         study = self._study
         for name, (reliability, mean, sd) in zip(
-            _measured(study), self.summary().to_numpy(), strict=True
+            study.measured, self.summary().to_numpy(), strict=True
         ):
             scale = study.specification.scales.get(name)
             unit = "is in the units of the items' mean" if scale else "is in the same units"

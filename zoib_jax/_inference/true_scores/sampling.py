@@ -83,7 +83,8 @@ def _with_groups(target: Target, covariance: np.ndarray, naive: Target) -> Targe
     `covariance` is theirs with the random effects held fixed, and so lacks what those add.
     """
     width = len(covariance)
-    centre, whitening = np.array(naive.centre, float), np.array(naive.whitening, float)
+    centre: Any = np.array(naive.centre, float)
+    whitening: Any = np.array(naive.whitening, float)
     moves = predictors_on_host(target.data.designs, np.asarray(target.centre) - centre[:width])
     centre[:width] = target.centre
     is_coefficient = np.concatenate([np.any(design, axis=1) for design in target.data.designs])
@@ -92,4 +93,4 @@ def _with_groups(target: Target, covariance: np.ndarray, naive: Target) -> Targe
     eta = list(np.array(naive.eta_at_centre) + moves)
     return target._replace(
         centre=centre, whitening=whitening, eta_at_centre=eta, factors=naive.factors
-    )  # type: ignore[arg-type]
+    )

@@ -71,7 +71,7 @@ class Integral:
     def _find_mode(self, is_near: bool) -> None:
         for number in range(_MOST_ROUNDS):
             self._place_nodes()
-            objective = self._objective(self._with_rows())
+            objective = self._objective(self._weighted(self.arrays.weights))
             theta, self.converged = _minimum(objective, self.centre, self.covariance, _FINE)
             move, self.centre = theta - self.centre, theta
             if not is_near:
@@ -102,9 +102,9 @@ class Integral:
             results = program(self.likelihood, arrays, self._as_dtype(theta))
         return jax.tree.map(lambda x: np.asarray(x, float), results)
 
-    def _with_rows(self, **changes: np.ndarray) -> Arrays:
+    def _weighted(self, weights: np.ndarray) -> Arrays:
         """On the device, for many calls."""
-        rows = self.arrays.rows._replace(**{k: self._as_dtype(x) for k, x in changes.items()})
+        rows = self.arrays.rows._replace(weights=self._as_dtype(weights))
         with jax.enable_x64(self.dtype == np.float64), on_host():
             return on_device(self.arrays._replace(rows=rows))
 
@@ -149,7 +149,7 @@ class Integral:
 
     def refitted(self, weights: np.ndarray) -> tuple[np.ndarray, bool]:
         """The mode under other weights of the rows, and whether it was found."""
-        objective = self._objective(self._with_rows(weights=weights))
+        objective = self._objective(self._weighted(weights))
         return _minimum(objective, self.centre, self.covariance, _ROUGH)
 
     def true_scores(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

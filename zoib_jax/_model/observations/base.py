@@ -10,7 +10,7 @@ import numpy as np
 import numpyro
 
 from zoib_jax._base.text import Labels
-from zoib_jax._data.responses import Scale
+from zoib_jax._data.responses import UnitScale
 from zoib_jax._families.base import Family
 from zoib_jax._families.categorical.base import DiscreteFamily
 from zoib_jax._families.law import Law, in_steps
@@ -23,7 +23,7 @@ class Observation:
     column: str
     family: Family
     law: Law
-    scale: Scale  # of `y`
+    scale: UnitScale  # of `y`
     y: np.ndarray  # on the unit scale; a regression of it on other columns is a rough guide
     seen: np.ndarray  # which rows have a value, observed or imputed; elsewhere `y` is a stand-in
 
@@ -33,7 +33,7 @@ class Observation:
         return dataclasses.replace(self, y=self.y[rows], seen=self.seen[rows])
 
     @property
-    def scale_of_coefficients(self) -> Scale:
+    def scale_of_coefficients(self) -> UnitScale:
         return self.scale
 
     @property

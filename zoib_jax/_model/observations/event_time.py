@@ -13,7 +13,7 @@ import pandas as pd
 
 from zoib_jax._base.text import Event, Labels, Name
 from zoib_jax._base.wording import label
-from zoib_jax._data.responses import Scale
+from zoib_jax._data.responses import UnitScale
 from zoib_jax._families.survival import Hazards, Survival, is_in_days, settled
 from zoib_jax._inference.model_free.follow_up import FollowUp, pseudo_outcomes
 from zoib_jax._model.observations.base import Observation
@@ -66,9 +66,9 @@ class EventTime(Observation):
         return dataclasses.replace(super().of_rows(rows), follow_up=self.follow_up.of(rows))
 
     @property
-    def scale_of_coefficients(self) -> Scale:
+    def scale_of_coefficients(self) -> UnitScale:
         """A hazard is in events for each unit of time."""
-        return Scale(0.0, 1 / self.family.horizon)
+        return UnitScale(0.0, 1 / self.family.horizon)
 
     @property
     def is_possible(self) -> np.ndarray:

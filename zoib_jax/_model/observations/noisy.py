@@ -31,8 +31,8 @@ class Noisy(Observation):
     ends: tuple[float, float] = (-math.inf, math.inf)  # at which the recorded scores are censored
 
     def of_rows(self, rows: slice) -> Self:
-        changes = {"scores": self.scores[rows], "completeness": self.completeness[rows]}
-        return dataclasses.replace(super().of_rows(rows), **changes)
+        scores, completeness = self.scores[rows], self.completeness[rows]
+        return dataclasses.replace(super().of_rows(rows), scores=scores, completeness=completeness)
 
     @property
     def errors(self) -> NormalErrors:
