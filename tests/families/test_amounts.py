@@ -206,6 +206,7 @@ def test_wages_by_occupation_meet_r_s_multinom_and_glm():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_nominal_confounder_with_gaps_is_imputed_refined_saved_and_reported(tmp_path):
     rng = np.random.default_rng(0)
 

@@ -332,6 +332,7 @@ def test_hazards_that_cross_are_found_and_mended():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_groups_gaps_and_two_mediators_go_through_the_command(tmp_path, capsys):
     data = trial(900)
     rng = np.random.default_rng(2)

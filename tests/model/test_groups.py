@@ -221,7 +221,7 @@ def test_normal_models_match_statsmodels(second):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sd", [0.0, 0.7])
+@pytest.mark.parametrize("sd", worlds.variants([0.7, 0.0]))
 def test_twelve_groups_match_plain_nuts_on_the_joint_model(sd):
     model = {
         "mediator": zj.Gaussian("m ~ a + (1 | g)"),

@@ -250,9 +250,8 @@ class Fit(Estimands, Readable):
             ```
         """
         question = Question(kind_of(self._study, estimand), scale=scale, options=("control",))
-        cautions = self._fitted.cautions
         return reliability.reliability_sensitivity(
-            self._engine, cautions, reliabilities, columns, question
+            self._engine, self._fitted, reliabilities, columns, question
         )
 
     def plot(

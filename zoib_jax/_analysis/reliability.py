@@ -12,7 +12,7 @@ from zoib_jax._adaptive.choice import open_places
 from zoib_jax._analysis.pipeline import adapted_and_imputed
 from zoib_jax._analysis.refitting import limit_refits, over_refits, refit
 from zoib_jax._base.calls import Code, method
-from zoib_jax._base.errors import Caution, InputError, collect_warnings, issue, warn
+from zoib_jax._base.errors import InputError, collect_warnings, issue, warn
 from zoib_jax._base.text import Name, Text, listed
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._inference.posterior import Settings
@@ -25,15 +25,16 @@ from zoib_jax._model.study import Study
 from zoib_jax._records.context import Question
 from zoib_jax._results.description import as_stated
 from zoib_jax._results.effects import Refits
+from zoib_jax._results.fitted import Fitted
 
 _USUAL = (0.6, 0.7, 0.8, 0.9, 1.0)
 _ANY = 0.99  # makes a column noisy, where the value does not matter
 
 
 def reliability_sensitivity(
-    engine: FitEngine, cautions: Sequence[Caution], given: Any, columns: Any, question: Question
+    engine: FitEngine, parts: Fitted, given: Any, columns: Any, question: Question
 ) -> Refits:
-    fitted = engine.study
+    fitted, cautions = parts.study, parts.cautions
     names = _columns(fitted, columns)
     grid = list(_USUAL) if given is None else np.ravel(np.array(given, object)).tolist()
     grid = sorted(set(map(checked_reliability, grid)))
@@ -50,11 +51,10 @@ def reliability_sensitivity(
     @functools.cache
     def prepared() -> tuple[Study, Settings]:
         """The terms and the imputed values depend on no reliability, so all fits share them."""
-        spec = study.specification
-        every = spec.terms == "main" or not set(fitted.adaptation.predictors) <= set(
-            open_places(fitted, cautions)
+        is_refined = parts.refinement is not None
+        places = (
+            open_places(study, cautions, every=is_refined) if fitted.adaptation.predictors else []
         )
-        places = open_places(study, cautions, every=every) if fitted.adaptation.predictors else []
         settings = as_stated(fitted, engine.settings).for_refitting()
         with collect_warnings(), contextlib.ExitStack() as head_starts:
             return adapted_and_imputed(study, settings, engine.show, places, head_starts)

@@ -89,9 +89,7 @@ def _untested(study: Study, richer: Richer, main: Review) -> list[str]:
     if withheld := study.adaptation.withheld:
         phrases.append(Text("the ", listed(withheld), " that the fit left out"))
     if study.noisy:
-        phrases.append(
-            "what is assumed of the errors; these checks also have less power with noise"
-        )
+        phrases.append("the assumptions about errors of measurement, which also weaken these tests")
     if len(study.data_sets) > 1:
         phrases.append("any imputed data set but the first")
     if study.provenance.keeps_incomplete and study.provenance.missing:

@@ -55,5 +55,5 @@ def method(study: Study, names: Mapping[str, str]) -> str:
         )
     for name, scale in study.specification.scales.items():
         if name not in study.noisy:
-            sentences.append(f"{names[name]} was the mean of its {len(scale.items)} items.")
+            sentences.append(f"The score {names[name]} was the mean of {len(scale.items)} items.")
     return " ".join(sentences)

@@ -158,14 +158,18 @@ class Measurements(Readable):
             study.measured, self.summary().to_numpy(), strict=True
         ):
             scale = study.specification.scales.get(name)
-            unit = "is in the units of the items' mean" if scale else "is in the same units"
+            unit = (
+                "is in the units of the items' mean"
+                if scale
+                else "is in the units of the recorded one"
+            )
             if name not in study.noisy:
                 unit = "is the items' mean"
             if name in self._by_items and scale and scale.ordinal:
                 unit = "has units that are set to be near those of the items' mean"
             is_stated = name in (study.specification.reliability or {})
             template = (
-                "{name} has {source}.{estimate} Its {kind} {unit}, with a mean of {mean:.3g} "
+                "The score {name} has {source}.{estimate} {kind} {unit}, with a mean of {mean:.3g} "
                 "and an SD of {sd:.3g}."
             )
             yield sentence(
@@ -175,7 +179,7 @@ class Measurements(Readable):
                 estimate=""
                 if is_stated
                 else f" Their mean has a reliability of {reliability:.2f}.",
-                kind="true score" if name in study.noisy else "score",
+                kind="Its true value" if name in study.noisy else "It",
                 unit=unit,
                 mean=mean,
                 sd=sd,
