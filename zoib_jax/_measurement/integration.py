@@ -69,7 +69,8 @@ class Integration:
                 offsets = _random_parts(naive, block, len(designs), len(arrays.weights))
                 arrays = arrays._replace(rows=arrays.rows._replace(offsets=offsets))
         else:
-            start = Start(near.centre, near.covariance, near.dtype, near.fineness, self._are_alike)
+            rule = (near.dtype, near.fineness, near.follows)
+            start = Start(near.centre, near.covariance, *rule, self._are_alike)
         integral = self._last = Integral(likelihood, arrays, prior, start)
         if integral.error > _MOST_ERROR and near is None:
             finding = (
@@ -122,9 +123,10 @@ def _barrier(study: Study, predictor: Predictor) -> float:
     A true score's mean carries that of its items' SDs, and its spread that of its reliability. The
     latter is what removes most of a slope's bias, which differs between a mode and a mean.
     """
+    power = 1.0 if study.sampling.is_resampled else 2.0
     if study.variable_of(predictor.model).column not in study.noisy:
-        return _LOG_SDS.get(predictor.name, 0.0)
-    return 2.0 if predictor.role == "spread" and not study.sampling.is_resampled else 1.0
+        return power * _LOG_SDS.get(predictor.name, 0.0)
+    return power if predictor.role == "spread" else 1.0
 
 
 def _start(naive: AtMode, block: Block, data: BlockData, rows: float) -> Start:

@@ -18,7 +18,7 @@ from jax import Array
 from zoib_jax._inference.block_data import Joint, WithOffsets, linear_predictors, sum_over_rows
 from zoib_jax._inference.products import product, total
 from zoib_jax._inference.true_scores.errors import NormalErrors
-from zoib_jax._inference.true_scores.nodes import log_sum, stored, to_nodes
+from zoib_jax._inference.true_scores.nodes import following, log_normal, log_sum, stored, to_nodes
 
 
 class Rows(NamedTuple):
@@ -33,6 +33,7 @@ class Rows(NamedTuple):
     offsets: Any = None  # any random effects[predictor, row] that a search holds fixed
     nodes: Any = None  # ε[score, node, row]
     log_weights: Any = None  # [node, row]
+    probes: Any = None  # if the nodes follow the posterior: see `nodes.following`
     at_centre: Any = None  # each row's log-likelihood there, which keeps float32's sums small
 
 
@@ -82,8 +83,18 @@ class Likelihood:
 
     def at_nodes(
         self, eta: Sequence[Array], theta: Array, rows: Rows, shared: Shared
+    ) -> tuple[Array, list[Array], Array]:
+        """The logarithm of each term[node, row] of the sum, each score's values there, and ε."""
+        if rows.probes is not None:
+            probing = rows._replace(nodes=rows.probes, log_weights=log_normal(rows.probes))
+            heights, _ = self._terms(eta, theta, probing, shared)
+            nodes, log_weights = following(rows.nodes, rows.log_weights, rows.probes, heights)
+            rows = rows._replace(nodes=nodes, log_weights=log_weights)
+        return *self._terms(eta, theta, rows, shared), rows.nodes
+
+    def _terms(
+        self, eta: Sequence[Array], theta: Array, rows: Rows, shared: Shared
     ) -> tuple[Array, list[Array]]:
-        """Each term[node, row] of the sum, as its logarithm, and each score's values there."""
         thetas = jnp.split(theta, np.cumsum(list(map(len, rows.designs)))[:-1].tolist())
         of_scales = iter(thetas[len(self.terms) :])
         true_scores: list[Array] = []

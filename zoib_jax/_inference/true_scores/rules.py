@@ -66,6 +66,19 @@ class Placement(NamedTuple):
         log_ratios = ((rule.points**2).sum(axis=-2) - (nodes**2).sum(axis=1)) / 2
         return nodes.transpose(1, 2, 0), (np.log(rule.weights) + log_volumes + log_ratios).T
 
+    def probed(self, rule: Rule) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The points, log weights and probes that `nodes.following` takes.
+
+        The probes lie on the principal axes, since a sharper outcome narrows just one of those.
+        """
+        variances, directions = np.linalg.eigh(self.covariances)
+        steps = directions * np.sqrt(variances)[:, None]
+        probes = self.means[..., None] + np.dstack([np.zeros(self.means.shape), steps, -steps])
+        points = np.broadcast_to(rule.points, (*self.means.shape, len(rule.weights)))
+        log_volumes = np.log(variances).sum(axis=1, keepdims=True) / 2
+        log_weights = np.log(rule.weights) + log_volumes + (points**2).sum(axis=1) / 2
+        return points.transpose(1, 2, 0), log_weights.T, probes.transpose(1, 2, 0)
+
     def matched(self, nodes: np.ndarray, shares: np.ndarray) -> "Placement":
         """With the moments of these nodes, which have shares[node, row] of the posterior."""
         means = np.einsum("anr,nr->ra", nodes, shares)

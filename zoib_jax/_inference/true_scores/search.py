@@ -1,6 +1,6 @@
 """The mode of a block whose true scores are integrated out, by quasi-Newton steps on the host."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +21,7 @@ _PLACINGS = 3
 # Each is the squared length of a step, in standard errors.
 _FINE, _ROUGH, _SETTLED = 1e-4, 1e-2, 1.0
 _ACCURATE = 0.1  # standard errors, by which the finest rule may move a coefficient
+_TAIL, _TAIL_ERROR = 6.0, 2.0  # standard errors out, and the log-likelihood's error allowed there
 _NUDGE = 0.05  # standard errors, for the Hessian
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -30,7 +31,7 @@ def gain_and_score(likelihood: Likelihood, arrays: Arrays, theta: Array) -> tupl
     return likelihood.gain_and_score(arrays, theta)
 
 
-def at_nodes(likelihood: Likelihood, arrays: Arrays, theta: Array) -> tuple[Array, list[Array]]:
+def at_nodes(likelihood: Likelihood, arrays: Arrays, theta: Array) -> Any:
     return likelihood.at_nodes(predictors(arrays.rows, theta), theta, *arrays)
 
 
@@ -43,7 +44,17 @@ class Start(NamedTuple):
     covariance: np.ndarray
     dtype: Any
     fineness: int = 0  # the number of the first rule to try
+    follows: bool = False  # whether the nodes follow each row's posterior, as θ changes
     is_near: bool = False  # whether the covariance and the rule will do for the mode too
+
+
+class _AtNodes(NamedTuple):
+    """The arrays with a rule's nodes, and what `Likelihood.at_nodes` gives at the centre."""
+
+    arrays: Arrays
+    log_terms: np.ndarray
+    true_scores: np.ndarray
+    nodes: np.ndarray
 
 
 class Integral:
@@ -51,12 +62,17 @@ class Integral:
 
     def __init__(self, likelihood: Likelihood, arrays: Arrays, prior: Normal, start: Start) -> None:
         self.likelihood, self._prior = likelihood, prior
-        self.centre, self.covariance, self.dtype, self.fineness, is_near = start
+        self.centre, self.covariance, self.dtype, self.fineness, self.follows, is_near = start
         self.arrays = converted(arrays, self._as_dtype)
         self._rules = rules_for(len(likelihood.errors))
-        self._placement = Placement.standard(len(arrays.weights), len(likelihood.errors))
+        standard = Placement.standard(len(arrays.weights), len(likelihood.errors))
+        self._placement = standard
         self.error = 0.0  # of the last rule that was held to the finest, in standard errors
         self._find_mode(is_near)
+        if not (is_near or self.follows or all(map(self._holds_at, self._sharper()))):
+            self.centre, self.covariance, self._placement = start.centre, start.covariance, standard
+            self.follows = True
+            self._find_mode(is_near)
         while not is_near and self._rule is not self._rules[-1]:
             self.error = self._shift_by(self._rules[-1])
             if self.error < _ACCURATE:
@@ -79,11 +95,31 @@ class Integral:
             if (number or is_near) and move @ np.linalg.solve(self.covariance, move) < _SETTLED:
                 break
 
+    def _sharper(self) -> Iterator[np.ndarray]:
+        """θ in the posterior's far tail, for each spread of a variable that the scores explain."""
+        designs, barriers = self.arrays.designs, self.arrays.shared.barriers
+        starts = np.cumsum([0, *map(len, designs)])
+        for k in range(2 * len(self.likelihood.errors), len(barriers)):
+            if barriers[k]:
+                wider = np.zeros(len(self.centre))
+                wider[starts[k] : starts[k + 1]] = barriers[k] * (designs[k] @ self.arrays.weights)
+                move = self.covariance @ wider
+                yield self.centre - _TAIL * move / np.sqrt(wider @ move)
+
+    def _holds_at(self, theta: np.ndarray) -> bool:
+        """Whether frozen nodes still serve there. If not, a chain could run to a spread of 0."""
+        at_mode, self.centre = (self.centre, self._placement, self.arrays), theta
+        frozen = special.logsumexp(self._under(self._rule).log_terms, axis=0)
+        self._place_nodes()
+        error = (frozen - self.arrays.rows.at_centre) @ self.arrays.weights
+        self.centre, self._placement, self.arrays = at_mode
+        return bool(abs(error) < _TAIL_ERROR)
+
     def _shift_by(self, finer: Rule) -> float:
         """How far another rule would move any coefficient. It goes in parts, to compile nothing."""
         parts, log_sums = [], []
         for part in finer.in_parts(len(self._rule.weights)):
-            arrays, log_terms, _ = self._under(part)
+            arrays, log_terms, *_ = self._under(part)
             parts.append(arrays.rows._replace(at_centre=self.arrays.rows.at_centre))
             log_sums.append(special.logsumexp(log_terms, axis=0))
         change = -self._call(_gain_and_score, self.arrays, self.centre)[1]
@@ -108,23 +144,21 @@ class Integral:
         with jax.enable_x64(self.dtype == np.float64), on_host():
             return on_device(self.arrays._replace(rows=rows))
 
-    def _under(self, rule: Rule) -> tuple[Arrays, np.ndarray, np.ndarray]:
-        """The arrays with this rule's nodes, and what `Likelihood.at_nodes` gives at the centre."""
-        nodes, log_weights = map(
-            np.ascontiguousarray, map(self._as_dtype, self._placement.of(rule))
-        )
-        rows = self.arrays.rows._replace(nodes=nodes, log_weights=log_weights, at_centre=None)
-        arrays = self.arrays._replace(rows=rows)
-        log_terms, true_scores = self._call(_at_nodes, arrays, self.centre)
-        return arrays, np.nan_to_num(log_terms, nan=-1e30, neginf=-1e30), np.array(true_scores)
+    def _under(self, rule: Rule) -> _AtNodes:
+        placed = self._placement.probed(rule) if self.follows else self._placement.of(rule)
+        fields = zip(("nodes", "log_weights", "probes"), placed, strict=False)
+        changed = {name: np.ascontiguousarray(self._as_dtype(x)) for name, x in fields}
+        arrays = self.arrays._replace(rows=self.arrays.rows._replace(**changed, at_centre=None))
+        log_terms, true_scores, nodes = self._call(_at_nodes, arrays, self.centre)
+        log_terms = np.nan_to_num(log_terms, nan=-1e30, neginf=-1e30)
+        return _AtNodes(arrays, log_terms, np.array(true_scores), nodes)
 
     def _place_nodes(self) -> None:
         """Where the rest of each row, such as its outcome, shows its true scores to be."""
-        arrays, log_terms, _ = self._under(self._rule)
+        arrays, log_terms, _, nodes = self._under(self._rule)
         for _ in range(_PLACINGS):
-            shares = special.softmax(log_terms, axis=0)
-            self._placement = self._placement.matched(arrays.rows.nodes, shares)
-            arrays, log_terms, _ = self._under(self._rule)
+            self._placement = self._placement.matched(nodes, special.softmax(log_terms, axis=0))
+            arrays, log_terms, _, nodes = self._under(self._rule)
         at_centre = self._as_dtype(special.logsumexp(log_terms, axis=0))
         self.arrays = arrays._replace(rows=arrays.rows._replace(at_centre=at_centre))
 
@@ -154,12 +188,12 @@ class Integral:
 
     def true_scores(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Their posterior means[score, row] at the mode, and one draw of them."""
-        _, log_terms, values = self._under(self._rule)
+        _, log_terms, values, _ = self._under(self._rule)
         means = (values * special.softmax(log_terms, axis=0)).sum(axis=1)
         # Of as many random nodes, one is chosen by its importance weight.
         count = len(self._rule.weights)
         points = rng.normal(size=(*self._placement.means.shape, count))
-        _, log_terms, values = self._under(Rule(points, np.ones(count)))
+        _, log_terms, values, _ = self._under(Rule(points, np.ones(count)))
         chosen = (log_terms + rng.gumbel(size=log_terms.shape)).argmax(axis=0)
         return means, np.take_along_axis(values, chosen[None, None], axis=1)[:, 0]
 
