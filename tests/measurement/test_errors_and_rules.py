@@ -8,7 +8,7 @@ import pytest
 import worlds
 from scipy import special, stats
 
-from zoib_jax._inference.true_scores import errors
+from zoib_jax._inference.true_scores import errors, nodes
 from zoib_jax._inference.true_scores.rules import Placement, rules_for
 
 GRID = np.linspace(-8, 8, 3201)[:, None]
@@ -88,3 +88,19 @@ def test_nodes_that_are_moved_still_integrate_against_a_standard_normal():
     nodes, log_weights = placement.of(rules_for(2)[-1])
     integral = np.exp(log_weights + 0.5 * nodes[0] - 0.2 * nodes[1]).sum()
     assert integral == pytest.approx(np.exp((0.5**2 + 0.2**2) / 2), rel=1e-4)
+
+
+@pytest.mark.parametrize("sd", [0.05, 0.4, 1.2])
+def test_nodes_that_follow_give_a_normal_outcome_its_exact_density_at_any_spread(sd):
+    slopes, y = np.array([0.6, 0.8]), 0.9
+    covariance = np.linalg.inv(np.eye(2) + np.outer(slopes, slopes) / 0.4**2)
+    placement = Placement((covariance @ slopes * y / 0.4**2)[None], covariance[None])
+
+    def log_density(values):
+        return stats.norm.logpdf(y, np.tensordot(slopes, values, 1), sd)
+
+    points, log_weights, probes = placement.probed(rules_for(2)[0])
+    heights = log_density(probes) + nodes.log_normal(probes)
+    moved, log_weights = worlds.jit_briefly(nodes.following)(points, log_weights, probes, heights)
+    ours = special.logsumexp(log_weights + log_density(moved))
+    assert ours == pytest.approx(stats.norm.logpdf(y, 0, np.hypot(1, sd)), abs=2e-3)

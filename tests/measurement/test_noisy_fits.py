@@ -102,6 +102,14 @@ def test_the_fit_keeps_its_recorded_scores_and_survives_a_pickle(survey):
         fit.robust_effects()
 
 
+def test_chains_agree_where_the_true_score_explains_most_of_the_outcome():
+    rows = noisy.trial(400).assign(m0=lambda rows: rows.true0)
+    rows["y"] += 2.3 * rows.true
+    fit = fitted(rows, reliability={"m": 0.7, "m0": 1}, draws=1000)
+    assert_near(main_effects(fit), noisy.by_moments(rows, [0, 0.3 * rows.m.var()]), 0.7)
+    assert fit.diagnostics().summary()["rhat"].max() < 1.05
+
+
 def test_a_scenario_adds_errors_of_the_stated_size():
     rows = noisy.trial(4000).assign(m0=lambda rows: rows.true0)
     slopes = {("mediator", "mu", "a"): 0.8, ("mediator", "mu", "m0"): 0.5}

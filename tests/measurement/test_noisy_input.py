@@ -22,6 +22,10 @@ ODD = ROWS.assign(
     coded=ROWS.q1.round().clip(1, 5).mask(ROWS.index < 9, 99),
     words=np.resize(["agree", "disagree", "neutral"], len(ROWS)),
     of_group=ROWS.groupby("g").m0.transform("mean"),
+    eight=ROWS.q1.round().clip(1, 5).mask(ROWS.index < 9, 8),
+    **{f"five{k}": ROWS[f"q{k}"].round().clip(1, 5) for k in (2, 3, 4)},
+    copy=ROWS.q1,
+    amount=np.exp(ROWS.m),
     share=ROWS.m.rank() / 1000,
 )
 
@@ -53,6 +57,17 @@ def scale(*items, **options):
         (scale("flipped", "q2", "q3"), r"'flipped' runs against.*reverse=\['flipped'\]"),
         (scale("q1", "q2", "q3", reverse="q2"), "'q2' runs against.*leave out reverse="),
         (scale("coded", "q2", "q3"), "'coded' holds 99"),
+        (scale("eight", "five2", "five3"), "9 answers to 'eight' are 8"),
+        (scale("q1", "q2", "copy"), "'q1' and 'copy' are copies"),
+        ({"mediator": zj.LogNormal("amount"), "reliability": {"amount": 0.99}}, "its logarithm"),
+        (
+            {
+                "mediator": zj.Gaussian("amount"),
+                "outcome": zj.Gaussian("y ~ a + np.log(amount) + m0 + x"),
+                "reliability": {"amount": 0.8},
+            },
+            "'amount' is normal and can take any value",
+        ),
         (scale("words", "q2", "q3"), "order is not clear"),
         (scale("q1", "q2", "x"), "'x' is an item of 's', and also a variable"),
         (scale("q1", "q2", "q9"), "no column 'q9'"),
@@ -96,6 +111,29 @@ def test_a_right_model_draws_no_warning(options):
 )
 def test_doubtful_errors_are_warned_of(code, words, changes, options):
     assert re.search(words, screened(ROWS.assign(**changes), **options)[1][code])
+
+
+@pytest.mark.parametrize("code", [0, 6, None])
+def test_a_code_for_no_answer_at_an_end_is_warned_of(code):
+    answers = ROWS[ITEMS].round().clip(1, 5)
+    unknown = np.random.default_rng(0).random(answers.shape) < 0.05
+    cautions = screened(ROWS.assign(**answers.mask(unknown, code)), **SCALE)[1]
+    assert ("missing_code_as_answer" in cautions) == (code is not None)
+
+
+@pytest.mark.parametrize("role", ["outcome", "mediator"])
+@pytest.mark.parametrize("skipped", ["a == 1", "q1 < 3", "m > 0.5"])
+def test_items_that_are_missing_at_random_do_not_bias_a_score(role, skipped):
+    rows = noisy.trial(20_000)
+    short = rows.assign(**{x: rows[x].mask(rows.eval(skipped)) for x in ("q3", "q4")})
+    options = {role: zj.Scale("s", ITEMS), "auxiliary": ["m"] if role == "mediator" else []}
+    study, cautions = screened(short, **options, reliability={"m0": 1})
+    whole = rows[ITEMS].mean(axis=1)
+    for column in (rows.a, rows.m):
+        lines = [np.polyfit(column, score, 1) for score in (study.frame["s"], whole)]
+        np.testing.assert_allclose(*lines, atol=0.025)
+    assert study.frame["s"].var() > whole.var()
+    assert not cautions
 
 
 def test_a_reliability_of_one_is_no_noise():

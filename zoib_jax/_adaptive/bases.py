@@ -1,7 +1,7 @@
 """Fit the basis of a column: where its knots lie, and what makes its curves orthonormal."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,9 @@ _CLOSEST_KNOTS = 0.05  # SDs; float32 could not follow a curve between closer on
 _GRID = 200
 
 
-def basis_of(study: Study, column: str, origin: float | None = None) -> Quantity | Levels:
+def basis_of(
+    study: Study, straight: Collection[str], column: str, origin: float | None = None
+) -> Quantity | Levels:
     """With an `origin`, a quantity is taken as the logarithm of its distance from that."""
     variable = next((v for v in study.intermediates if v.column == column), None)
     values = study.model_frame[column]
@@ -33,7 +35,8 @@ def basis_of(study: Study, column: str, origin: float | None = None) -> Quantity
         return _levels(column, seen, every=variable is not None)
     x = seen.to_numpy(float)
     if column in study.noisy:  # a true score has no piles, and noise hides its finer bends
-        return Quantity(column, _spline(x, origin, sets_of_knots=2))
+        basis = Quantity(column, _spline(x, origin, sets_of_knots=2))
+        return _as_line(basis) if column in straight else basis
     masses = masses_of(x, variable) if x.min() < np.median(np.unique(x)) < x.max() else []
     shares = [float(np.mean(x == mass)) for mass in masses]
     return Quantity(column, _spline(x, origin), masses, shares)

@@ -14,6 +14,7 @@ from zoib_jax._base.errors import Caution, InputError
 from zoib_jax._extensions.candidate_tests import testable_path_products
 from zoib_jax._extensions.candidates import Catalogue
 from zoib_jax._extensions.extension import Extension, Kind, extended, in_words, without
+from zoib_jax._extensions.feigned_curves import held_straight
 from zoib_jax._extensions.modes import AtMode, Modes
 from zoib_jax._extensions.search import Search, SearchResult, design_cautions, is_plainly_needed
 from zoib_jax._model.adaptation import Adaptation, Place
@@ -102,11 +103,12 @@ def choose(study: Study, places: Collection[Place]) -> Choice:
         scaled = with_suitable_scales(study, places, modes)
         products = _path_products(scaled.study, places, modes)
         current = extended(scaled.study, products)
-        shrinker = Shrinker(Catalogue(current).study, scaled.origins)
+        straight = held_straight(current, modes)
+        shrinker = Shrinker(Catalogue(current).study, scaled.origins, straight)
         supported: list[Extension] = []
         for stage in filter(None, (set(places) - spreads, spreads)):
             current = current.with_shrinkages(shrinker.shrinkages)
-            may_add = functools.partial(_may_add, current)
+            may_add = functools.partial(_may_add, current, straight)
             result = Search(Catalogue(current, may_add, stage), modes).run()
             at = result.richer
             shrinker.shrink(at, stage)
@@ -120,6 +122,7 @@ def choose(study: Study, places: Collection[Place]) -> Choice:
         tuple(places),
         shrinker.shrinkages,
         scales=scaled.words,
+        straight=straight,
         is_capped=shrinker.is_capped,
     )
     return Choice(scaled.study.formulas, products, supported, shrinker.notable, adaptation)
@@ -152,11 +155,13 @@ def _spreads(study: Study) -> set[Place]:
     return {(p.model, p.name) for p in study.predictors if p.role == "spread"}
 
 
-def _may_add(study: Study, extension: Extension) -> bool:
+def _may_add(study: Study, straight: Collection[str], extension: Extension) -> bool:
     """Where an unbounded mediator's tail could explode, its further terms are left to shrinkage.
 
     Shrunk terms level off beyond the data, and those of a formula do not.
     """
+    if extension.is_curved_in(straight):
+        return False
     variable = study.variable_of(extension.model)
     unbounded = {v.column for v in study.intermediates if not v.is_bounded}
     if extension.kind in _TAME or variable.is_bounded or unbounded.isdisjoint(extension.columns):

@@ -43,7 +43,6 @@ _FOR_AN_INDEX = 4  # covariates; with fewer, their products hold all that its cu
 _FOR_A_SCORE = Rule(1.5)  # so that chance seldom makes a score, as in a small trial
 _NOTABLE = 3.0  # the gain in log marginal likelihood from which a kind is named
 _LEADING = 0.5  # of a kind's evidence, for one of its products to be named alone
-_FEWEST_ROWS = 20
 
 Origins = Mapping[tuple[str, str], float]
 """By model and mediator, the origin of each logarithmic scale."""
@@ -75,11 +74,12 @@ class _Laid(NamedTuple):
 class Shrinker:
     """It gathers the shrunk terms of a study's extensions, which share its bases and scores."""
 
-    def __init__(self, study: Study, origins: Origins) -> None:
+    def __init__(self, study: Study, origins: Origins, straight: Collection[str]) -> None:
+        """The columns that are `straight` get no curves."""
         self._study = study
         self._origins = origins
         self._count = len(study.frame)
-        self._basis = functools.cache(functools.partial(basis_of, study))
+        self._basis = functools.cache(functools.partial(basis_of, study, straight))
         self._values = functools.cache(lambda basis: basis.values(study.model_frame))
         self._linear = functools.cache(self._linear_fit)
         self._index = functools.cache(self._index_for)
@@ -219,7 +219,7 @@ class Shrinker:
                 present |= {columns | {p.design.arms[0]} for columns in present}
             kinds = kinds_for(inputs, p.role, present, shared)
             scores = self._scores(inputs, shared) if present and p.role != "spread" else []
-            model = _working_model(at, p)
+            model = at.working_model(p)
             if model is not None and (shrinkage := self._shrinkage(p, model, kinds, scores)):
                 self.shrinkages[p.model, p.name] = shrinkage
 
@@ -280,15 +280,6 @@ class Shrinker:
         if leading[0].start:
             return Text(words[0], alike, " for ", place)
         return Text("an effect of ", words[0], alike, " on ", place)
-
-
-def _working_model(at: AtMode, predictor: Predictor) -> WorkingModel | None:
-    """None if the predictor is fixed, or has too few rows for any more terms."""
-    for block, mode in zip(at.blocks, at.modes, strict=True):
-        if predictor in block.predictors and block.data.rows.sum() >= _FEWEST_ROWS:
-            number = block.predictors.index(predictor)
-            return mode.working_model(number, is_spread=predictor.role == "spread")
-    return None
 
 
 def _part_in_words(part: Part) -> Text:

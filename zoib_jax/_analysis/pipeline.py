@@ -15,6 +15,7 @@ from zoib_jax._checks.richer import Richer
 from zoib_jax._checks.totals import held_to_the_total
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._inference.posterior import Posterior, Settings
+from zoib_jax._measurement.cautions import warn_of_feigned_curves
 from zoib_jax._missing.incomplete import imputed, warn_of_gaps
 from zoib_jax._model.adaptation import Adaptation, Place
 from zoib_jax._model.study import Study
@@ -34,6 +35,7 @@ def fit_study(
         contextlib.ExitStack() as head_starts,
     ):
         study, settings = adapted_and_imputed(study, settings, progress, adaptive, head_starts)
+        warn_of_feigned_curves(study.first)
         with preparing_effects(study, settings) as richer:
             posterior = estimate(study, settings, progress)
             study = study.with_true_scores(posterior.true_scores)

@@ -21,7 +21,8 @@ from zoib_jax._data.treatment import choose_levels
 from zoib_jax._families.survival import Survival
 from zoib_jax._inference.pooling import FEW_IMPUTATIONS
 from zoib_jax._measurement.families import with_true_scores
-from zoib_jax._measurement.possible import check_terms
+from zoib_jax._measurement.gaps import with_completed_scores
+from zoib_jax._measurement.possible import check_terms, check_transforms
 from zoib_jax._measurement.reading import read_scales, with_answers
 from zoib_jax._model.groups import check_factor, combinations_of
 from zoib_jax._model.observations.durations import with_times_as_numbers
@@ -95,6 +96,8 @@ def prepare(
     frame, provenance = usable_rows(frames, spec, used, missing)
     provenance = with_surveys(provenance, surveys, frame[variables])
     provenance = with_answers(provenance, answers, spec)
+    modelled = [spec.treatment, *predictors, *variables, *spec.auxiliary]
+    frame = with_completed_scores(frame, provenance, list(dict.fromkeys(modelled)))
     frame, spec = with_true_scores(frame, spec, variables, predictors, provenance.codes)
     for name, parts in factors.items():
         if len(parts) > 1:
@@ -154,6 +157,7 @@ def prepare(
     any_derived = complete is not None and (
         check_derived(complete, frames[0]) | check_group_means(complete)
     )
+    check_transforms(study.first)
     screen(study, overlap=not any_derived)  # a derived column would separate the arms
     check_terms(study.first)
     issue(faults := data_faults(study.first))

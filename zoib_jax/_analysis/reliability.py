@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,10 +14,14 @@ from zoib_jax._base.calls import Code, method
 from zoib_jax._base.errors import InputError, collect_warnings, issue, warn
 from zoib_jax._base.text import Name, Text, listed
 from zoib_jax._engine.fitted import FitEngine
-from zoib_jax._inference.posterior import Settings
 from zoib_jax._measurement.cautions import finding_on_baselines, unstated_baselines, warn_of_piles
 from zoib_jax._measurement.families import has_size, with_true_scores
-from zoib_jax._measurement.possible import TooLow, check_reliabilities, check_terms
+from zoib_jax._measurement.possible import (
+    TooLow,
+    check_reliabilities,
+    check_terms,
+    check_transforms,
+)
 from zoib_jax._missing.gaps import before_imputation
 from zoib_jax._model.specification import checked_reliability
 from zoib_jax._model.study import Study
@@ -48,26 +51,19 @@ def reliability_sensitivity(
         warn_of_piles(study.first)
     issue(caution for caution in piles if caution not in cautions)
 
-    @functools.cache
-    def prepared() -> tuple[Study, Settings]:
-        """The terms and the imputed values depend on no reliability, so all fits share them."""
-        is_refined = parts.refinement is not None
-        places = (
-            open_places(study, cautions, every=is_refined) if fitted.adaptation.predictors else []
-        )
-        settings = as_stated(fitted, engine.settings).for_refitting()
-        with collect_warnings(), contextlib.ExitStack() as head_starts:
-            return adapted_and_imputed(study, settings, engine.show, places, head_starts)
+    is_refined = parts.refinement is not None
+    places = open_places(study, cautions, every=is_refined) if fitted.adaptation.predictors else []
+    settings = as_stated(fitted, engine.settings).for_refitting()
 
     def at(reliability: float) -> FitEngine:
         stated = fitted.specification.reliability or {}
         present = {stated.get(name, None if name in fitted.noisy else 1.0) for name in names}
         if present == {reliability} and engine.settings.is_ours:
             return engine
-        model, settings = prepared()
-        return refit(
-            model.with_reliabilities(dict.fromkeys(names, reliability)), settings, engine.show
-        )
+        model = study.with_reliabilities(dict.fromkeys(names, reliability))
+        with collect_warnings(), contextlib.ExitStack() as head_starts:
+            prepared = adapted_and_imputed(model, settings, engine.show, places, head_starts)
+        return refit(*prepared, engine.show)
 
     title = Text(" under other reliabilities of ", listed(map(Name, names)))
     return Refits(over_refits(engine, "reliability", grid, at, question, title))
@@ -97,6 +93,7 @@ def _with_noise_in(fitted: Study, names: Sequence[str]) -> Study:
     codes = study.provenance.codes
     frame, spec = with_true_scores(study.frame, spec, study.modelled, study.covariates, codes)
     study = study.of_table(frame, study.provenance, spec)
+    check_transforms(study.first)
     check_terms(study.first)
     return study
 

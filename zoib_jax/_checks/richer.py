@@ -13,6 +13,7 @@ from zoib_jax._engine.layout import Layout
 from zoib_jax._extensions.candidate_tests import testable_path_products
 from zoib_jax._extensions.candidates import Catalogue
 from zoib_jax._extensions.extension import Extension, extended, without
+from zoib_jax._extensions.feigned_curves import held_straight
 from zoib_jax._extensions.modes import AtMode, Modes, Normals, approximate, draws_for, embedded
 from zoib_jax._extensions.search import Search
 from zoib_jax._inference.asymptotic.laplace import Laplace
@@ -39,7 +40,8 @@ class Richer:
         self._is_bootstrap = study.sampling.is_resampled
         self._modes = Modes(study)
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then rejected
-            self._catalogue = Catalogue(study)
+            straight = held_straight(study.as_recorded, Modes(study))
+            self._catalogue = Catalogue(study, lambda x: not x.is_curved_in(straight))
             self.search = Search(self._catalogue, self._modes).run()
         self.extensions = list(self.search.extensions)
         self.study = self.search.richer.study if self.extensions else study

@@ -212,6 +212,11 @@ def _new_rows(
     needed = [name for name in study.covariates if name not in at]
     of_groups = [name for name in group_columns(study) if name in needed and name not in given]
     needed = [name for name in needed if name not in of_groups]
+    for name in (x for x in needed if x in study.specification.scales and x not in given):
+        raise InputError(
+            f"newdata lacks the column {name!r}. Give each row's true score there, in the units of "
+            "the items' mean. Items are not scored for new rows."
+        )
     columns.require_columns(given, needed)
     # The first fitted row supplies the types, and placeholders for what the g-formula sets.
     frame = study.model_frame.iloc[np.zeros(len(given), int)].reset_index(drop=True)

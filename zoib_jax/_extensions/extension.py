@@ -1,7 +1,7 @@
 """Extensions: the ways in which one regression of a study can be made richer."""
 
 import enum
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from zoib_jax._base.calls import Change
@@ -49,6 +49,9 @@ class Extension(NamedTuple):
     def replaces(self, other: "Extension") -> bool:
         ours, theirs = ((x.model, x.parameters, x.columns) for x in (self, other))
         return ours == theirs and self.flexibility > other.flexibility > 0
+
+    def is_curved_in(self, columns: Collection[str]) -> bool:
+        return self.kind in _CURVES and self.columns[-1] in columns
 
     def needs(self, other: "Extension") -> bool:
         together = (self.model, self.parameters) == (other.model, other.parameters)

@@ -10,13 +10,16 @@ from scipy import linalg
 
 from zoib_jax._base.errors import collect_warnings
 from zoib_jax._inference.asymptotic.laplace import Laplace
+from zoib_jax._inference.asymptotic.shrinkage import WorkingModel
 from zoib_jax._inference.posterior import ByParameter, Posterior
 from zoib_jax._model.blocks import Block, by_factor, by_predictor, with_random_effects
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.plan import Plan
+from zoib_jax._model.predictor import Predictor
 from zoib_jax._model.priors import Key
 from zoib_jax._model.study import Study
 
+_FEWEST_ROWS = 20
 _DRAWS = 256
 _MANY_ROWS = 20_000  # beyond which half as many must do
 
@@ -41,6 +44,14 @@ class AtMode(NamedTuple):
     def coefficients(self) -> ByParameter:
         thetas = ([mode.theta[place] for place in mode.places] for mode in self.modes)
         return self.plan.coefficients(by_predictor(self.blocks, thetas))
+
+    def working_model(self, predictor: Predictor) -> WorkingModel | None:
+        """None if the predictor is fixed, or has too few rows for any more terms."""
+        for block, mode in zip(self.blocks, self.modes, strict=True):
+            if predictor in block.predictors and block.data.rows.sum() >= _FEWEST_ROWS:
+                number = block.predictors.index(predictor)
+                return mode.working_model(number, is_spread=predictor.role == "spread")
+        return None
 
 
 class Modes:

@@ -9,8 +9,11 @@ from zoib_jax._base.calls import Code
 from zoib_jax._base.errors import warn
 from zoib_jax._base.text import Quoted, Text, listed, sentence
 from zoib_jax._data.columns import is_categorical
+from zoib_jax._extensions.feigned_curves import feigning_scores
+from zoib_jax._extensions.modes import Modes
 from zoib_jax._families.scale import Scale
 from zoib_jax._inference.true_scores.one_factor import OneFactor, one_factor
+from zoib_jax._measurement.gaps import as_predictors
 from zoib_jax._model.observations.items import ByItems
 from zoib_jax._model.study import Study
 
@@ -37,7 +40,8 @@ def warn_of_doubtful_errors(study: Study) -> None:
     warn_of_piles(study)
     for name, scale in study.specification.scales.items():
         answers = study.provenance.answers_to(name)
-        factor = one_factor(answers, study.sampling.weights)
+        others = study.frame[[*study.on_paths, *study.covariates]].drop(columns=name)
+        factor = one_factor(answers, study.sampling.weights, as_predictors(others))
         if isinstance(study.noisy.get(name), ByItems) or name == study.outcome.column:
             _warn_unless_one_factor(scale, factor)
         if name in study.noisy:
@@ -101,6 +105,26 @@ def warn_of_piles(study: Study) -> None:
                 sentence(template, name=Quoted(name), end=end, share=share),
                 remedy,
             )
+
+
+def warn_of_feigned_curves(study: Study) -> None:
+    """`study` is one data set, with the terms that are to be estimated."""
+    shrunk = (x for term in study.shrunk for x in term.design.shrinkage.products)
+    curved = {part.basis.inputs[0] for product in shrunk for part in product if part.start}
+    curved |= {x for x in study.noisy for d in study.designs if not d.is_linear_in(x)}
+    if curved.isdisjoint(study.noisy):
+        return
+    for name in sorted(curved.intersection(feigning_scores(study, Modes(study)))):
+        finding = sentence(
+            "The true score of {name} is not normal, and with noise that feigns a curve. So a part "
+            "of the fitted curve in it may be false, and may bias the indirect effect.",
+            name=Quoted(name),
+        )
+        remedy = sentence(
+            "Fit a transformed score that is nearer to normal, or its items with {ordinal}.",
+            ordinal=Code("ordinal=True", "--ordinal"),
+        )
+        warn("skewed_true_score", finding, remedy)
 
 
 def _warn_unless_one_factor(scale: Scale, factor: OneFactor) -> None:

@@ -1,5 +1,6 @@
 """Check the columns that have a reliability, and give each noisy variable a normal true score."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
@@ -84,6 +85,13 @@ def _check_role(
 
 def _normal(family: Family, name: str, spec: Specification) -> Gaussian:
     """With the terms of the family's mean. Anything else that it states has no counterpart."""
+    if family.limits == (0, math.inf):
+        template = (
+            "{name!r} is modelled as an amount or a count, whose errors grow with its size, but a "
+            "reliability gives all rows the same. Make a column of its logarithm, and fit that "
+            "with {gaussian} and its own reliability. If it is not skewed, use {gaussian} as it is."
+        )
+        raise InputError(sentence(template, name=name, gaussian=family_name("Gaussian")))
     stated = stated_fields(family)
     mean = stated.pop("mu", None)
     arguments = {formula_argument(family, p.name) for p in family.parameters}

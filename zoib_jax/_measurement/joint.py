@@ -4,20 +4,26 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from formulaic import SimpleFormula
 
+from zoib_jax._adaptive.shrinking import Shrinker
+from zoib_jax._extensions.modes import Modes
 from zoib_jax._families.gaussian import Gaussian
 from zoib_jax._formulas.parsing import quoted
 from zoib_jax._inference.posterior import Posterior
-from zoib_jax._model.formulas import Formulas, resolved
+from zoib_jax._model.formulas import Formula, Formulas, resolved
 from zoib_jax._model.rows import Rows
 from zoib_jax._model.study import Study
+
+_SPANNED = 1e-6  # SDs
 
 
 def joint_study(study: Study) -> Study:
     """With the noisy covariates as its first variables, and the recorded scores in its designs.
 
     Each is regressed on the treatment and the other covariates. That regression is no causal one,
-    and no effect is computed from it.
+    and no effect is computed from it. It has every term in those that a later one has: such a term
+    would else take up the part of the true score that its own regression lacks.
     """
     study = study.as_recorded
     spec = study.specification
@@ -34,13 +40,47 @@ def joint_study(study: Study) -> Study:
     def formulas(rows: Rows) -> Formulas:
         by_model = resolved(rows)
         for model in rows.models[: len(noisy)]:
+            by_model[model]["mu"] = _with_later_terms(by_model[model]["mu"], study)
             for factor in sorted(study.grouping.keys() - set(spec.groups)):  # those of formulas
                 intercept = f"(1 | {':'.join(map(quoted, study.grouping[factor]))})"
                 by_model[model]["mu"] = by_model[model]["mu"].plus(rows.names, intercept)
         return by_model | dict(study.formulas)
 
     settings = (study.prior_scale, study.sampling.is_resampled)
-    return Study(joint, study.frame, study.provenance, *settings, formulas, study.adaptation, study)
+    chosen = (formulas, study.adaptation)
+    whole = Study(joint, study.frame, study.provenance, *settings, *chosen, like=study)
+    return _with_shrunk_terms(whole, len(noisy)) if study.adaptation.predictors else whole
+
+
+def _with_later_terms(formula: Formula, study: Study) -> Formula:
+    """With the study's terms in exact columns. Of those that say the same, the widest stays."""
+    modelled = {*study.modelled, *study.noisy}
+    values = {
+        term: design.values_of(term)
+        for design in study.designs
+        for term in design.terms[1:]
+        if modelled.isdisjoint(study.names.used_in([term]))
+    }
+    if values.keys() <= set(formula.fixed):
+        return formula
+    kept, spanned = [], np.ones((len(study.frame), 1))
+    for term in sorted(values, key=lambda term: -values[term].shape[1]):
+        new = values[term] - spanned @ np.linalg.lstsq(spanned, values[term])[0]
+        if new.std(axis=0).max() > _SPANNED:
+            kept.append(term)
+            spanned = np.hstack([spanned, values[term]])
+    others = [term for term in formula.fixed if term not in values]
+    return formula._replace(fixed=list(SimpleFormula([*others, *kept])))
+
+
+def _with_shrunk_terms(joint: Study, count: int) -> Study:
+    """The adaptive model's, for the first so many variables. Means come before spreads."""
+    shrinker = Shrinker(joint.first, {}, straight=joint.noisy)
+    of_study = joint.adaptation.shrinkages
+    for parameter in ("mu", "sigma"):
+        at = Modes(joint.first).of(joint.first.with_shrinkages(shrinker.shrinkages))
+        shrinker.shrink(at, [(model, parameter) for model in joint.models[:count]])
+    return joint.with_shrinkages({**shrinker.shrinkages, **of_study})
 
 
 def restricted(posterior: Posterior, joint: Study, study: Study) -> Posterior:

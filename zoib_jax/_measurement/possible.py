@@ -13,6 +13,7 @@ from zoib_jax._measurement.joint import joint_study
 from zoib_jax._model.study import Study
 
 _CHECK_IT = " Check the stated value."
+_FAR = np.array([-8.0, 8.0])  # SDs
 _SPARE_ROWS = 10
 _CLEAR = 2.0  # standard errors of a variance, by which a true score's should exceed 0
 
@@ -23,6 +24,21 @@ class TooLow(InputError):
     @property
     def finding(self) -> str:
         return str(self).removesuffix(_CHECK_IT)
+
+
+def check_transforms(study: Study) -> None:
+    """A true score is normal, so a term in it must be defined far beyond the recorded ones."""
+    for name, noisy in study.noisy.items():
+        far = study.model_frame.iloc[:2].assign(**{name: noisy.scale.from_unit(_FAR)})
+        for design in (x for x in study.designs if not x.is_linear_in(name)):
+            try:
+                design.matrix(far)
+            except InputError:
+                raise InputError(
+                    f"The true score of {name!r} is normal and can take any value, but the terms "
+                    f"'{design.formula}' are not defined for all. Make a column of the transformed "
+                    "score, and state its reliability."
+                ) from None
 
 
 def check_terms(study: Study) -> None:

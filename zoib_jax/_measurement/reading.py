@@ -17,10 +17,12 @@ from zoib_jax._data.provenance import Provenance
 from zoib_jax._families.categorical.ordinal import MOST_LEVELS
 from zoib_jax._families.scale import Scale
 from zoib_jax._inference.true_scores.one_factor import OneFactor, one_factor
+from zoib_jax._measurement.end_codes import check_ends
 from zoib_jax._model.specification import Specification
 
 _FEWEST_ITEMS = 3  # from which their errors can be estimated
 _CLEARLY_AGAINST = 2.0  # standard errors
+_A_COPY, _FEWEST_TO_COMPARE = 0.999, 20  # a correlation, and the rows that show it
 _MOST_TO_LIST = 200  # distinct answers, among which codes for missing are sought
 
 ByScale = dict[str, Answers]
@@ -39,6 +41,7 @@ def read_scales(
         answers.append({name: _answers(table, scale) for name, scale in spec.scales.items()})
         for name, (values, _) in answers[-1].items():
             factor = one_factor(values, np.ones(len(values)))
+            _refuse_copies(spec.scales[name], values)
             _refuse_opposed_items(spec.scales[name], factor)
             scored[name] = factor.scores(values)
         with_scores.append(scored)
@@ -94,6 +97,7 @@ def _answers(table: pd.DataFrame, scale: Scale) -> Answers:
     require_columns(table, scale.items)
     values = np.column_stack([_numbers(table, item, scale) for item in scale.items])
     _refuse_constant_items(scale, values)
+    check_ends(scale, values)
     pivot = float(np.nanmin(values) + np.nanmax(values))
     return Answers(np.where(np.isin(scale.items, scale.reverse), pivot - values, values), pivot)
 
@@ -138,6 +142,15 @@ def _refuse_constant_items(scale: Scale, values: np.ndarray) -> None:
                 f"The item {item!r} has fewer than two distinct answers in the rows used, so it "
                 f"measures nothing. Leave it out of {scale.name!r}."
             )
+
+
+def _refuse_copies(scale: Scale, values: np.ndarray) -> None:
+    correlations = pd.DataFrame(values).corr(min_periods=_FEWEST_TO_COMPARE).abs().to_numpy()
+    for first, second in np.argwhere(np.triu(correlations > _A_COPY, 1))[:1]:
+        raise InputError(
+            f"The items {scale.items[first]!r} and {scale.items[second]!r} are copies, so they "
+            f"would seem to have no error. Leave one of them out of {scale.name!r}."
+        )
 
 
 def _refuse_opposed_items(scale: Scale, factor: OneFactor) -> None:

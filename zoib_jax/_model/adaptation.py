@@ -20,6 +20,7 @@ class Adaptation(NamedTuple):
     notable: Sequence[str] = ()  # the shrunk terms for which there is good evidence
     withheld: Sequence[str] = ()  # what took the total effect too far from the model-free one
     is_capped: bool = False  # whether some products of the weaker covariates were left out
+    straight: Sequence[str] = ()  # the noisy scores whose skew would feign a curve
 
     @property
     def changes(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from zoib_jax._base.text import Labels, Text, in_labels, joined, listed
+from zoib_jax._base.text import Labels, Name, Text, in_labels, joined, listed
 from zoib_jax._results.chosen_terms import is_wholly_adaptive
 from zoib_jax._results.fitted import Fitted
 
@@ -33,6 +33,12 @@ def _sentences(fitted: Fitted) -> Iterator[str]:
     yield Text("Each regression kept its main terms without shrinkage", always, ".")
     if adaptation.scales:
         yield Text("The model took ", listed(adaptation.scales), ".")
+    if adaptation.straight:
+        yield Text(
+            "No curve was fitted in ",
+            listed(map(Name, adaptation.straight)),
+            ", since skew and noise would together feign one.",
+        )
     found = listed(adaptation.supported) or "none"
     lead = f"Further curves and products entered unshrunk if they passed {TESTS}, which left "
     yield Text(lead, found, ".")

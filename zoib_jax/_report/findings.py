@@ -43,6 +43,10 @@ class Findings(NamedTuple):
         return listed(blocks) if len(blocks) <= _MOST_NAMED else f"the {len(blocks)} mediators"
 
     @property
+    def noisy(self) -> str:
+        return listed([self.names[name] for name in self.study.noisy])
+
+    @property
     def outcome(self) -> str:
         return self.study.outcome.observation.in_words(self.names)
 

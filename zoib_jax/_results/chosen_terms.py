@@ -34,6 +34,9 @@ def terms_in_lines(study: Study) -> list[Text]:
     headed = {
         "Always included": adaptation.always,
         "Rescaled": adaptation.scales,
+        "Kept straight, since skew and noise would feign a curve": list(
+            map(Name, adaptation.straight)
+        ),
         "Chosen by tests": adaptation.supported,
         "Supported, but shrunk": [x for x in adaptation.notable if x not in adaptation.supported],
         "Left out, to keep the total effect near the model-free one": adaptation.withheld,

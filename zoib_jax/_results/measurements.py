@@ -184,6 +184,8 @@ class Measurements(Readable):
                 mean=mean,
                 sd=sd,
             )
+        if self.loadings()["sd"].isna().any():
+            yield Text("A scale that enters as its items' mean has no intervals for its loadings.")
 
     @property
     def description(self) -> list[str]:

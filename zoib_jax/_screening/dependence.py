@@ -83,7 +83,9 @@ def _groupings(
 
     Those are the unused columns, the index, and covariates whose whole numbers may be mere codes.
     """
-    unused = table.loc[:, ~table.columns.isin(study.frame.columns)].iloc[:, :_MOST_COLUMNS]
+    items = (item for scale in study.specification.scales.values() for item in scale.items)
+    is_used = table.columns.isin([*study.frame.columns, *items])
+    unused = table.loc[:, ~is_used].iloc[:, :_MOST_COLUMNS]
     unused = unused.iloc[study.provenance.positions]
     index = unused.index.to_frame(index=False)
     columns = [*unused.items(), *((k, index[k]) for k in unused.index.names if k is not None)]
