@@ -27,6 +27,7 @@ from ._families.counts.poisson import Poisson as Poisson
 from ._families.gaussian import Gaussian as Gaussian
 from ._families.scale import Scale as Scale
 from ._families.survival import Survival as Survival
+from ._model.waves import Waves as Waves
 from ._readers.table import read_table as read_table
 from ._simulation.power import power_curve as power_curve
 from ._simulation.replication import simulation_study as simulation_study

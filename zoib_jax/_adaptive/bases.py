@@ -24,10 +24,10 @@ _GRID = 200
 
 
 def basis_of(
-    study: Study, straight: Collection[str], column: str, origin: float | None = None
+    study: Study, column: str, origin: float | None = None, straight: Collection[str] = ()
 ) -> Quantity | Levels:
     """With an `origin`, a quantity is taken as the logarithm of its distance from that."""
-    variable = next((v for v in study.intermediates if v.column == column), None)
+    variable = next((v for v in study.simulated if v.column == column), None)
     values = study.model_frame[column]
     seen = values[study.frame[column].notna().to_numpy()]
     is_coded = values.nunique() > 2 and any(column in design.factors for design in study.designs)

@@ -163,12 +163,15 @@ def _may_add(study: Study, straight: Collection[str], extension: Extension) -> b
     if extension.is_curved_in(straight):
         return False
     variable = study.variable_of(extension.model)
-    unbounded = {v.column for v in study.intermediates if not v.is_bounded}
+    unbounded = {v.column for v in study.simulated if not v.is_bounded}
     if extension.kind in _TAME or variable.is_bounded or unbounded.isdisjoint(extension.columns):
         return True
     if variable.regression.predictors[extension.parameters[0]].role == "spread":
         return False
-    return not variable.grows_exponentially or extension.kind in (Kind.PRODUCT, Kind.MAIN_EFFECT)
+    is_product = extension.kind in (Kind.PRODUCT, Kind.MAIN_EFFECT)
+    if study.specification.stage:  # over waves, a square would be squared again and again
+        return is_product and len(unbounded.intersection(extension.columns)) == 1
+    return is_product or not variable.grows_exponentially
 
 
 def _path_products(study: Study, places: Collection[Place], modes: Modes) -> list[Extension]:

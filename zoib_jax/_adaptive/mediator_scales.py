@@ -38,14 +38,14 @@ def _origin(mediator: Variable) -> float | None:
     if law.step or not law.atoms:
         return -1.0 if law.step else 0.0
     # Zero goes just below the small amounts, whatever their units.
-    values = mediator.observation.recorded[mediator.seen]
+    values = mediator.from_unit(mediator.y[mediator.seen])
     return -float(f"{np.quantile(values[values > 0], 0.1):.1g}")
 
 
 def _term(mediator: Variable, origin: float | None, *, levels_off: bool) -> str:
     term = quoted(mediator.column)
     if levels_off:
-        values = mediator.observation.recorded[mediator.seen]
+        values = mediator.from_unit(mediator.y[mediator.seen])
         low, high = show(values.min()), show(values.max())
         is_from_zero = mediator.family.limits[0] == 0 and origin != 0
         term = f"np.minimum({term}, {high})" if is_from_zero else f"np.clip({term}, {low}, {high})"
@@ -92,7 +92,7 @@ def with_suitable_scales(study: Study, places: Collection[Place], modes: Modes) 
             and has_default_terms(study, variable.family, p.parameter)
         ]
         explodes = variable.grows_exponentially
-        for mediator in study.before(study.variable_of(variable.model)):
+        for mediator in (*study.before(study.variable_of(variable.model)), *study.lagged):
             column = mediator.column
             is_used = (variable.model, variable.location.name) in changing
             if mediator.is_bounded or not is_used or column not in variable.regression.inputs:

@@ -79,7 +79,7 @@ class Shrinker:
         self._study = study
         self._origins = origins
         self._count = len(study.frame)
-        self._basis = functools.cache(functools.partial(basis_of, study, straight))
+        self._basis = functools.cache(functools.partial(basis_of, study, straight=straight))
         self._values = functools.cache(lambda basis: basis.values(study.model_frame))
         self._linear = functools.cache(self._linear_fit)
         self._index = functools.cache(self._index_for)
@@ -130,15 +130,20 @@ class Shrinker:
         treatment = study.specification.treatment
         used = study.names.used_in(location.common.terms)
         earlier = [v.column for v in study.before(variable) if v.column in used]
-        covariates = tuple(self._basis(name, None) for name in study.covariates if name in used)
+        covariates = tuple(
+            self._basis(name, self._origins.get((variable.model, name)))
+            for name in study.covariates
+            if name in used
+        )
         predicted = [treatment, *earlier[-2:], variable.column]
         indices = []
         if covariates:
             slopes = np.vstack([self._slopes(column, covariates) for column in predicted])
             places = places_of((part,) for part in lines(covariates))
             strengths = [np.sum(slopes[:, place] ** 2) for place in places]
-            # A curve in a sum is no product of curves, as a term in true scores must be.
-            exact = tuple(x for x in covariates if x.column not in study.noisy)
+            # A curve in a sum is no product of curves, as one in true scores or lags must be.
+            drawn = {*study.noisy, *(x.column for x in study.lagged)}
+            exact = tuple(x for x in covariates if x.column not in drawn)
             if len(exact) >= _FOR_AN_INDEX:
                 indices = [self._index(column, exact) for column in predicted]
             covariates = tuple(covariates[k] for k in np.argsort(strengths, kind="stable")[::-1])

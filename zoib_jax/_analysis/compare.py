@@ -48,6 +48,8 @@ def compare(
         named = {f"fit {number}": fit for number, fit in enumerate(fits)}
     if len(named) < 2 or not all(isinstance(fit, Fit) for fit in named.values()):
         raise InputError("compare needs two or more fits, as a list or as {name: fit}.")
+    if any(fitted(fit).study.specification.waves for fit in named.values()):
+        raise InputError("compare cannot go with waves. Compare the fits' checks instead.")
     parts = {name: _as_one_table(fitted(fit)) for name, fit in named.items()}
     rows = _never_imputed([fit.study for fit in parts.values()])
     first_name, first = next(iter(parts.items()))

@@ -11,9 +11,11 @@ from zoib_jax._analysis.fit import Fit, checker_of
 from zoib_jax._analysis.pipeline import fit_study
 from zoib_jax._analysis.preparation import UNSTATED_MISSING, prepare
 from zoib_jax._analysis.vetting import vetted
+from zoib_jax._analysis.wave_fit import WaveFit, as_fit
+from zoib_jax._analysis.wave_pipeline import fit_course
 from zoib_jax._base import arguments, limits
 from zoib_jax._base.calls import Change, Unstated, argument, keyword
-from zoib_jax._base.errors import InputError, collect_warnings, issue
+from zoib_jax._base.errors import Caution, InputError, collect_warnings, issue
 from zoib_jax._base.forking import refuse_fork
 from zoib_jax._base.progress import Progress
 from zoib_jax._base.text import sentence
@@ -25,8 +27,11 @@ from zoib_jax._measurement.possible import check_reliabilities
 from zoib_jax._missing.incomplete import CannotImpute, check_imputable
 from zoib_jax._model.specification import Mediators, Specification, specify
 from zoib_jax._model.study import Study
+from zoib_jax._model.waves import Waves
 from zoib_jax._storage import saved_fit
 from zoib_jax._surveys.arguments import inference_for, refusal_of_random_effects
+from zoib_jax._waves.preparation import as_one_wave, panel_of, prepare_course
+from zoib_jax._waves.tables import Panel
 
 _UNSTATED_NUTS: Any = Unstated("nuts")  # the default, which gives way to a sampling design
 
@@ -47,6 +52,7 @@ def fit(
     missing: Literal["model", "drop", "raise"] = UNSTATED_MISSING,
     auxiliary: Sequence[str] = (),
     reliability: Mapping[str, float] | None = None,
+    waves: Waves | None = None,
     inference: Literal["nuts", "bootstrap"] = _UNSTATED_NUTS,
     groups: str | Sequence[str] | None = None,
     correlate_groups: bool = False,
@@ -93,6 +99,8 @@ def fit(
             they may come after the treatment or the outcome.
         reliability: {column: value} for noisy mediators and covariates. Each then stands for a
             normal true score. A `Scale` in their place finds its own from its items.
+        waves: For measurements that are repeated. Each variable then also depends on the last wave,
+            and formulas can say lag(x). See `Waves`.
         inference: "nuts" for the posterior, or "bootstrap" for resampled maximum likelihood. Any
             argument from `cluster` to `prevalence` chooses the bootstrap.
         groups: A column, or two, whose groups get random intercepts in each family that names just
@@ -135,6 +143,7 @@ def fit(
         heterogeneous=heterogeneous,
         auxiliary=auxiliary,
         reliability=reliability,
+        waves=waves,
         groups=groups,
         correlate_groups=correlate_groups,
         cluster=cluster,
@@ -152,6 +161,13 @@ def fit(
     if specification.priors and is_resampled:
         reason = ". The bootstrap maximises the likelihood alone."
         raise InputError(keyword("priors"), " needs ", Change(inference="nuts"), reason)
+
+    if waves is not None:
+        with collect_warnings() as of_reading:
+            panel, stated, used = panel_of(data, specification)
+        if (one_wave := as_one_wave(panel, stated)) is None:
+            return _fit_waves(panel, stated, used, missing, settings, progress, of_reading)
+        data, specification = one_wave
 
     def checked(spec: Specification, missing: str) -> Study:
         study = prepare(data, spec, missing, settings.prior_scale, is_resampled)
@@ -177,6 +193,31 @@ def fit(
     result = Fit(fitted._replace(cautions=cautions + fitted.cautions), progress)
     if richer is not None:
         checker_of(result).richer = richer
+    issue(fitted.cautions + result.diagnostics().problems)
+    return result
+
+
+def _fit_waves(
+    panel: Panel,
+    stated: Specification,
+    covariates: list[str],
+    missing: str,
+    settings: Settings,
+    progress: bool | None,
+    of_reading: list[Caution],
+) -> Fit:
+    with collect_warnings() as cautions, Progress("Checking the data", 1, progress):
+        issue(of_reading)
+        is_resampled = settings.inference == "bootstrap"
+        course = prepare_course(
+            panel, stated, covariates, missing, settings.prior_scale, is_resampled
+        )
+        for stage in course.stages:
+            _check_work(stage, settings)
+        check_imputable(course.wide)
+    issue(cautions)
+    fitted = fit_course(course, settings, progress)
+    result = WaveFit(fitted._replace(cautions=cautions + fitted.cautions), progress)
     issue(fitted.cautions + result.diagnostics().problems)
     return result
 
@@ -224,4 +265,4 @@ def load(path: str | os.PathLike[str], *, families: Iterable[type[Family]] = ())
         path: The file.
         families: The classes of any families of your own that the fit uses.
     """
-    return Fit(saved_fit.read(path, families), None)
+    return as_fit(saved_fit.read(path, families), None)

@@ -318,12 +318,15 @@ class Fit(Estimands, Readable):
             ):
                 raise InputError("results must come from this fit, such as fit.quantile_effects().")
         with blas_threads_for(self._study.size):
-            contents = reporting.contents(self, self._fitted, given, labels, self._checker)
-            page = reporting.page_of(self, contents)
+            page = self._page(given, labels)
         if path is None:
             return page
         write_atomically(path, page.encode())
         return None
+
+    def _page(self, given: Sequence[Estimates], labels: Labels | None) -> str:
+        contents = reporting.contents(self, self._fitted, given, labels, self._checker)
+        return reporting.page_of(self, contents)
 
     def to_datatree(
         self, *, imputation: int | None = None, seed: int | None = None

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from zoib_jax._adaptive.choice import Choice, choose
 from zoib_jax._analysis.estimation import estimate
@@ -62,20 +62,28 @@ def _chosen(
     head_starts: contextlib.ExitStack,
     study: Study,
 ) -> Choice:
+    def held(choice: Choice) -> Choice:
+        with collect_warnings():  # they come again when the final choice is applied
+            chosen = choice.applied_to(study)
+        head_starts.enter_context(preparing_samplers(chosen))
+        return held_to_the_total(choice, study, chosen, settings)
+
     with Progress("Choosing the terms", 1, progress):
-        try:
-            choice = choose(study, places)
-            with collect_warnings():  # they come again when the final choice is applied
-                chosen = choice.applied_to(study)
-            head_starts.enter_context(preparing_samplers(chosen))
-            return held_to_the_total(choice, study, chosen, settings)
-        except (ValueError, ArithmeticError, RuntimeError) as error:
-            finding = (
-                f"The adaptive model could not be chosen ({type(error).__name__}: {error}), so the "
-                "fit has main terms only. Most often, the likelihood then has no clear maximum."
-            )
-            warn("not_adapted", finding, "Try fewer covariates, or merge rare levels.")
-            return Choice(study.formulas, [], [], {}, Adaptation())
+        return choice_or_main_terms(study, places, held)
+
+
+def choice_or_main_terms(
+    study: Study, places: Collection[Place], amended: Callable[[Choice], Choice] = lambda x: x
+) -> Choice:
+    try:
+        return amended(choose(study, places))
+    except (ValueError, ArithmeticError, RuntimeError) as error:
+        finding = (
+            f"The adaptive model could not be chosen ({type(error).__name__}: {error}), so the "
+            "fit has main terms only. Most often, the likelihood then has no clear maximum."
+        )
+        warn("not_adapted", finding, "Try fewer covariates, or merge rare levels.")
+        return Choice(study.formulas, [], [], {}, Adaptation())
 
 
 def cautions_of_draws(study: Study, posterior: Posterior, settings: Settings) -> list[Caution]:

@@ -104,7 +104,7 @@ def contents(
         labels=all_labels(study, labels),
         given=[x for x in given if x is not main_findings.main and x is not main_findings.paths],
         added=[],
-        coefficients=_without_chosen_terms(fit.coefficients()),
+        coefficients=without_chosen_terms(fit.coefficients()),
         responses=responses(engine_of(fit)),
         diagnostics=fit.diagnostics(),
         check=check,
@@ -117,7 +117,7 @@ def contents(
     )
 
 
-def _without_chosen_terms(coefficients: Estimates) -> Estimates:
+def without_chosen_terms(coefficients: Estimates) -> Estimates:
     """The report names those once, where it describes the model."""
     record = record_of(coefficients)
     return with_record(coefficients, record._replace(details={**record.details, "terms": []}))

@@ -18,6 +18,7 @@ FAMILY_SETTINGS = (*_OF_A_VARIABLE, *_OF_A_TIME)
 # The arguments and methods whose flags are not just their names.
 _FLAGS = {
     "K": "-K",
+    "order": "--wave-order",
     "na_values": "--na",
     "priors": "--prior",
     "shifts": "--missing-shifts",
@@ -135,10 +136,11 @@ def _is_default(value: Any, default: Any) -> bool:
 
 
 def in_python(value: Any) -> str:
-    """An argument's value as one would type it. Families are the only dataclasses among them."""
+    """An argument's value as one would type it. A dataclass's first field is positional."""
     if dataclasses.is_dataclass(value):
         fields = stated_fields(value)
-        given = [repr(fields.pop("formula")), *(f"{k}={in_python(v)}" for k, v in fields.items())]
+        first = in_python(fields.pop(next(iter(fields))))
+        given = [first, *(f"{k}={in_python(v)}" for k, v in fields.items())]
         package = "zj." if type(value).__module__.startswith("zoib_jax.") else ""
         return f"{package}{type(value).__name__}({', '.join(given)})"
     if isinstance(value, Mapping):
@@ -162,6 +164,12 @@ def _flags(name: str, value: Any) -> Iterator[str]:
                     yield from _with_values("--mediator-block", block)
     elif name == "covariates":  # a scale goes by its name, and has flags of its own
         yield from _with_values(flag_of(name), [getattr(x, "formula", x) for x in value])
+    elif name == "waves":
+        for field, setting in stated_fields(value).items():
+            if field == "event":
+                yield from ("--event", "yes" if setting else "no")
+            else:
+                yield from _with_values(flag_of(field), setting)
     elif name == "na_values":
         for column, codes in value.items():
             yield from (
@@ -190,6 +198,8 @@ def _family_flags(flag: str, family: Any) -> Iterator[str]:
 
 def _with_values(flag: str, value: Any) -> Iterator[str]:
     yield flag
-    if value is not True or not flag.endswith(("-shrink", "-groups")):  # those are switches
+    if value is not True or not flag.endswith(
+        ("-shrink", "-groups", "-pooled")
+    ):  # those are switches
         for one in value if isinstance(value, list | tuple) else [value]:
             yield "none" if _is_open_bound(one) else shlex.quote(label(one))

@@ -12,6 +12,7 @@ SAMPLER_WORK = 10**14
 SIMULATED_VALUES = 10**13
 GRID_POINTS = 2_000
 MEDIATORS = 12  # with any post-treatment confounders
+WAVES = 30  # after any baseline
 AUXILIARY_COLUMNS = 50
 NOISY_VARIABLES = 6  # the nodes for a row's true scores double with each
 ITEMS = 50  # of one scale

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import itertools
 import json
+import re
 import sys
 from typing import Any
 
@@ -18,7 +19,7 @@ from zoib_jax._base.calls import FAMILY_SETTINGS
 from zoib_jax._base.errors import InputError, collect_warnings, issue
 from zoib_jax._base.files import check_folder
 from zoib_jax._base.wording import label
-from zoib_jax._cli import folder, output, requests
+from zoib_jax._cli import folder, output, requests, waves
 from zoib_jax._cli.arguments import column_of
 from zoib_jax._cli.scales import reliabilities_of, scales_of
 from zoib_jax._cli.subpopulation import subpopulation_of
@@ -27,6 +28,7 @@ from zoib_jax._data.labels import VALUE_CODES
 from zoib_jax._families.registry import CLASS_NAMES, built_in
 from zoib_jax._model import priors
 from zoib_jax._results.fitted import all_cautions
+from zoib_jax._waves.notation import SLOT
 
 _JOBS_COVARIATES = "econ_hard depress1 sex age occp marital nonwhite educ income".split()
 _SETTINGS = ("inference", "chains", "draws", "warmup", "prior_scale", "target_accept", "seed")
@@ -49,13 +51,18 @@ def run(options: argparse.Namespace) -> None:
     if options.no_cache:  # the command owns its process, so it may configure JAX
         jax.config.update("jax_enable_compilation_cache", False)
     fit = zj.load(options.fit) if options.command == "report" else _fit(options)
+    has_waves = fitted(fit).study.specification.waves is not None
+    if options.command == "report":
+        waves.check(options, has_waves)
     fit = fit.refined() if options.refine else fit
     of_levels = {(column, level): text for column, level, text in options.label_level}
     labels = all_labels(fitted(fit).study, dict(options.label) | of_levels)
     results: dict[str, Any] = requests.results(fit, options)
     # The demonstration only repeats the paper's table; its report has the checks.
     is_checked = options.command != "demo" or options.out
-    failed = checker_of(fit).assessment.problems if is_checked else []
+    failed = []
+    if is_checked:
+        failed = (fit.check() if has_waves else checker_of(fit).assessment).problems
     cautions = all_cautions(fitted(fit), fit.diagnostics(), failed, results.values())
     if options.command == "report" and any(
         x.remedy.call in ("fit", "read_table") for x in cautions
@@ -126,6 +133,7 @@ def _from_files(options: argparse.Namespace) -> tuple[list[pd.DataFrame], dict[s
     model |= {name: value for name in _ONLY_IF_GIVEN if (value := getattr(options, name))}
     for role in ("covariates", "moderators"):
         model[role] = [scales.get(name, name) for name in model[role]]
+    model["waves"] = waves.waves_of(options)
     model["reliability"] = reliabilities_of(options)
     model["subpopulation"] = subpopulation_of(options.subpopulation, frames)
     return frames, model | families
@@ -172,7 +180,9 @@ def _family(
             )
         given[name] = None if terms == "." else f"~ {terms}"
     if "levels" in given:
-        given["levels"] = _typed_levels(given["levels"], frame.get(column_of(formula)))
+        pattern = ".*".join(map(re.escape, column_of(formula).split(SLOT)))  # any of its waves
+        column = next((frame[name] for name in frame if re.fullmatch(pattern, str(name))), None)
+        given["levels"] = _typed_levels(given["levels"], column)
     return (
         dataclasses.replace(scale, formula=formula, **given) if scale else family(formula, **given)
     )

@@ -49,6 +49,13 @@ class _OfVariable(argparse.Action):
         vars(namespace).update({self.dest: variables, f"last_{self.dest}": place})
 
 
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _bound(text: str) -> float | None:
     return None if text.lower() == "none" else float(text)
 
@@ -124,6 +131,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add.value("--groups", "COLUMN...", "one or two columns whose groups get random intercepts")
     add.switch("--correlate-groups", "adjust for causes that mediator and outcome share by group")
     _add_measurement(parser)
+    _add_waves(parser)
     _add_design(parser)
     repeat = "; repeat it for several, in causal order, each followed by its own options"
     _add_variable(parser, "mediator", "a column, or a formula such as 'm ~ a + age'" + repeat)
@@ -158,6 +166,18 @@ def _add_measurement(parser: argparse.ArgumentParser) -> None:
     words = "the items on which a high value means a low score"
     add.value("--reverse", "COLUMN...", words, default=[])
     add.value("--ordinal", "NAME...", "the scales whose items are ordered categories", default=[])
+
+
+def _add_waves(parser: argparse.ArgumentParser) -> None:
+    add = _Group(parser, "repeated measurements")
+    words = "a long table's column of waves, or the waves that stand for {} in a wide table's names"
+    add.value("--waves", "WAVE...", words)
+    add.value("--id", "COLUMN", "the column of the people")
+    add.value("--baseline", "WAVE", "a first wave, from before the treatment")
+    add.value("--lags", "N", "how many earlier waves each variable depends on (default 1)", int)
+    add.switch("--pooled", "share the coefficients between the waves")
+    add.value("--wave-order", "WAVE...", "a long table's waves in order, if they are text")
+    add.choice("--event", "yes no", "whether a bernoulli outcome ends follow-up, as death does")
 
 
 def _add_design(parser: argparse.ArgumentParser) -> None:
@@ -219,8 +239,10 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add.choice("--scale", scales, "of the average effects", default="difference")
     words = "the outcome's mean, its chance of being at an end, or a summary of a time to an event"
     add.choice("--on", "mean floor ceiling risk restricted_mean", words, default="mean")
-    words = "add the effects on a time to an event by these times (default: ten)"
-    add.value("--over-time", "TIME", words, float, nargs="*")
+    words = "add the effects on a time to an event by these times (default: ten), or at these waves"
+    add.value("--over-time", "TIME", words, _number_or_text, nargs="*")
+    for side in ("control", "treated"):
+        add.value(f"--{side}-history", "LEVEL...", f"with waves, the {side} level at each")
     add.repeated("--where", "COLUMN VALUE...", "a subgroup: rows with one of these values")
     add.repeated("--at", "COLUMN VALUE", "set a covariate for all rows")
     words = "add direct effects with the mediator held at these values; with several, name it first"

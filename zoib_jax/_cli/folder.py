@@ -3,12 +3,13 @@
 import contextlib
 import json
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from zoib_jax._analysis import reporting
 from zoib_jax._analysis.fit import checker_of, fitted
+from zoib_jax._analysis.wave_fit import WaveFit
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.files import check_folder, explaining, write_together
 from zoib_jax._base.threads import in_background
@@ -91,40 +92,65 @@ def _files(analysis: Analysis) -> dict[str, bytes]:
     # The report shows a moderator's slope with its curve.
     shown = (result for name, result in results.items() if name != "moderation_slope")
     estimates = [result for result in shown if isinstance(result, Estimates)]
+    if isinstance(fit, WaveFit):
+        return _files_of_waves(analysis, fit, estimates)
     contents = reporting.contents(fit, fitted(fit), estimates, analysis.labels, checker_of(fit))
     # Drawing holds the interpreter, and compiling and simulating do not, so they go side by side.
     with in_background(_draw, _figures(analysis, contents)) as drawing:
-        files = dict(_tables(analysis, contents))
+        files = dict(
+            _tables(analysis, contents.coefficients, contents.check, contents.missing_values)
+        )
         contents = reporting.with_additions(fit, contents)
-    for name, picture in drawing.result().items():
-        files |= {f"{name}.{ending}": content for ending, content in picture.files.items()}
+    files |= _picture_files(drawing.result())
     return files | {"report.html": render(contents, drawing.result()).encode()}
 
 
-def _tables(analysis: Analysis, contents: "Contents") -> Iterator[tuple[str, bytes]]:
-    yield "fit.zoib", saved_fit.encode(contents.fitted)
+def _files_of_waves(
+    analysis: Analysis, fit: WaveFit, estimates: list[Estimates]
+) -> dict[str, bytes]:
+    labels = analysis.labels
+    figures = {name: fit.plot(name, labels=labels) for name in ("diagram", "fitted")}
+    files = dict(_tables(analysis, fit.coefficients(), fit.check()))
+    files |= _picture_files(_draw([*_of_results(analysis), *figures.items()]))
+    return files | {"report.html": str(fit.report(results=estimates, labels=labels)).encode()}
+
+
+def _picture_files(pictures: dict[str, "Picture"]) -> dict[str, bytes]:
+    return {
+        f"{name}.{k}": x for name, picture in pictures.items() for k, x in picture.files.items()
+    }
+
+
+def _tables(
+    analysis: Analysis, coefficients: Estimates, check: Any, missing_values: Any = None
+) -> Iterator[tuple[str, bytes]]:
+    yield "fit.zoib", saved_fit.encode(fitted(analysis.fit))
     yield "tables.md", paper_tables(analysis, "markdown").encode()
     yield "tables.tex", paper_tables(analysis, "latex").encode()
     others: dict[str, Any] = {
-        "coefficients": contents.coefficients,
-        "diagnostics": contents.diagnostics,
-        "checks": contents.check,
+        "coefficients": coefficients,
+        "diagnostics": analysis.fit.diagnostics(),
+        "checks": check,
     }
-    if contents.missing_values is not None:
-        others["missing_values"] = contents.missing_values
+    if missing_values is not None:
+        others["missing_values"] = missing_values
     tables = {name: result.summary() for name, result in (analysis.results | others).items()}
-    tables |= further_tables(analysis.results) | {"tests": contents.check.tests}
+    tables |= further_tables(analysis.results) | {"tests": check.tests}
     for name, table in tables.items():
         # The byte-order mark makes Excel read the file as UTF-8.
         yield f"{name}.csv", csv_text(table).encode("utf-8-sig")
+
+
+def _of_results(analysis: Analysis) -> Iterator[tuple[str, Any]]:
+    for name, result in analysis.results.items():
+        yield name, result.plot(analysis.labels) if isinstance(result, Estimates) else result.plot()
 
 
 def _figures(analysis: Analysis, contents: "Contents") -> Iterator[tuple[str, Any]]:
     from zoib_jax._plots import response
 
     labels = analysis.labels
-    for name, result in analysis.results.items():
-        yield name, result.plot(labels) if isinstance(result, Estimates) else result.plot()
+    yield from _of_results(analysis)
     yield "diagram", contents.findings.diagram()
     yield from ((kind, analysis.fit.plot(kind, labels=labels)) for kind in ("observed", "fitted"))
     yield "response", response.curves(contents.responses, contents.findings.names)
@@ -136,7 +162,7 @@ def _figures(analysis: Analysis, contents: "Contents") -> Iterator[tuple[str, An
         yield "log_posterior", contents.diagnostics.plot()
 
 
-def _draw(figures: Iterator[tuple[str, Any]]) -> dict[str, "Picture"]:
+def _draw(figures: Iterable[tuple[str, Any]]) -> dict[str, "Picture"]:
     from zoib_jax._plots.style import picture
 
     return {name: picture(figure, 200, "png", "pdf") for name, figure in figures}

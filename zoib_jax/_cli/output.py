@@ -25,6 +25,8 @@ from zoib_jax._results.estimates import record_of
 from zoib_jax._results.grids import tipping_table
 from zoib_jax._results.sensitivity import Sensitivity
 from zoib_jax._results.tables.text import flattened, printable, text_table, wrapped
+from zoib_jax._waves.course import Course
+from zoib_jax._waves.description import describe_course
 
 
 class Analysis(NamedTuple):
@@ -71,6 +73,7 @@ def _terms(study: Study) -> dict[str, Any]:
     return {
         "adaptive": bool(adaptation.predictors),
         **{name: list(map(in_flags, getattr(adaptation, name))) for name in phrases},
+        "straight": list(adaptation.straight),
         "capped": adaptation.is_capped,
         "description": list(map(in_flags, terms_in_lines(study))),
     }
@@ -79,6 +82,7 @@ def _terms(study: Study) -> dict[str, Any]:
 def _design(study: Study) -> dict[str, Any] | None:
     if not study.sampling.is_survey:
         return None
+    study = study.wide if isinstance(study, Course) else study
     return {
         "degrees_of_freedom": _json_value(study.first.sampling.degrees_of_freedom),
         "weighting_effect": weighting_effect(study),
@@ -149,7 +153,8 @@ def as_text(analysis: Analysis, tables: str | None) -> str:
             print(f"zoib-jax: caution: {in_flags(caution)}", file=sys.stderr)
         return paper_tables(analysis, tables)
     study = fitted(fit).study
-    lines = [*describe(study, fitted(fit).settings)[0], headline(fit.diagnostics())]
+    described: Any = describe_course if isinstance(study, Course) else describe
+    lines = [*described(study, fitted(fit).settings)[0], headline(fit.diagnostics())]
     parts = ["\n".join(wrapped(in_flags(line)) for line in lines)]
     if (refinement := fitted(fit).refinement) is not None:
         parts.append(textwrap.fill(f"{in_flags(refinement.summary(study))}.", 100))

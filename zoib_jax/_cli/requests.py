@@ -9,16 +9,20 @@ from zoib_jax._analysis.reporting import where_supported
 from zoib_jax._base import arguments
 from zoib_jax._base.calls import flag_of
 from zoib_jax._base.errors import InputError
+from zoib_jax._cli import waves
 from zoib_jax._effects.integration import Method
 from zoib_jax._model.specification import DESIGN_ARGUMENTS, checked_prevalence, checked_reliability
 from zoib_jax._results.description import as_stated
 from zoib_jax._results.estimates import Estimates
+from zoib_jax._waves.course import Course
 
 _OF_A_TIME = ("risk", "restricted_mean")
 
 
 def check(options: argparse.Namespace) -> None:
     """Refuse a slip now, rather than after the sampling."""
+    if options.command != "report":
+        waves.check(options, bool(getattr(options, "waves", None)))
     if options.K is not None:
         Method.checked(options.method, options.K, None, "table")
     arguments.probabilities("--level", [options.level])
@@ -43,7 +47,8 @@ def check(options: argparse.Namespace) -> None:
                     "out; the interventional effects are given instead."
                 )
     family = getattr(options, "outcome", [{"family": "survival"}])[0].get("family")
-    if family != "survival" and (options.over_time is not None or options.on in _OF_A_TIME):
+    has_time = family == "survival" or getattr(options, "waves", None)
+    if not has_time and (options.over_time is not None or options.on in _OF_A_TIME):
         flag = f"--on {options.on}" if options.on in _OF_A_TIME else "--over-time"
         raise InputError(f"{flag} needs a time to an event. Add --outcome-family survival.")
     for prevalence in options.prevalences or ():
@@ -93,6 +98,8 @@ def results(fit: zj.Fit, options: argparse.Namespace) -> dict[str, Estimates]:
     simulated = rows | _given(K=options.K, groups=options.new_groups and "new")
     integrated = simulated | _given(method=options.method)
     average = integrated | _given(scale=options.scale, on=options.on)
+    if isinstance(study, Course):
+        return waves.results(fit, study, options, average)
     along = average | _given(estimand=options.paths and "path_effects")
     if not study.post_treatment:
         asked["effects"] = fit.effects(**average)

@@ -51,7 +51,7 @@ class Counterfactual:
         self._design = design
         self._curves = {
             number: Curves(design, variable, study.model_frame)
-            for number, variable in enumerate(study.intermediates)
+            for number, variable in enumerate(study.simulated)
             if variable.column in design.inputs and (only is None or variable.column in only)
         }
         self._columns: dict[Product, list[int]] = collections.defaultdict(list)

@@ -61,8 +61,9 @@ class ShrunkCounterfactual:
     def __init__(
         self, study: Study, design: ShrunkDesign, only: Collection[str] | None = None
     ) -> None:
-        self._study = study
-        self._simulated = study.modelled if only is None else only
+        self._variables = study.simulated
+        self._columns = [variable.column for variable in self._variables]
+        self._simulated = self._columns if only is None else only
         self._shrinkage = design.shrinkage
 
     def steps(self, variable: int) -> list[str]:
@@ -70,7 +71,7 @@ class ShrunkCounterfactual:
         return []
 
     def _number(self, basis: Basis) -> int:
-        return self._study.modelled.index(basis.inputs[0])
+        return self._columns.index(basis.inputs[0])
 
     def _is_simulated(self, part: Part) -> bool:
         return part.basis.inputs[0] in self._simulated
@@ -116,7 +117,7 @@ class ShrunkCounterfactual:
         for number, curves in enumerate(ordered):
             for multiplier, directions in by_curves[curves].items():
                 selection[number, places[multiplier]] = directions
-        variables = self._study.variables
+        variables = self._variables
         products = tuple(
             {self._number(b): _curve(variables[self._number(b)], b, c) for b, c in curves}
             for curves in ordered

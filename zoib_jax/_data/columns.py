@@ -47,6 +47,13 @@ def is_categorical(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
+def as_numbers(column: pd.Series) -> np.ndarray:
+    """Levels go by their numbers, from 0."""
+    if not is_categorical(column):
+        return column.to_numpy(float)
+    return np.where(column.isna(), np.nan, column.cat.codes)
+
+
 def tidy(column: pd.Series, *, labels_only: bool = False) -> pd.Series:
     """The column as float64 or as a categorical; booleans become an ordered categorical.
 

@@ -35,7 +35,8 @@ def kind_of(study: Study, estimand: str | None = None) -> str:
     """The method of `Fit` that the user named, or else the one that gives the main effects."""
     if estimand is not None:
         return estimand
-    return "interventional_effects" if study.post_treatment else "effects"
+    is_natural = study.specification.waves or not study.post_treatment
+    return "effects" if is_natural else "interventional_effects"
 
 
 def table_of(engine: FitEngine, kind: str, reference: str = "control") -> estimands.Estimand:
@@ -69,7 +70,7 @@ def decomposition(
     elif on == "mean":
         measure = scales.of_means(scale, outcome, engine.study.sampling.weights)
     else:
-        measure = scales.of_chance(scale, _at_bound(outcome, on))
+        measure = scales.of_chance(scale, at_bound(outcome, on))
         title = f"{'Effects' if kind == 'effects' else title} on being at the {on}"
     if kind == "path_effects":
         title += f" (reference: {reference})"
@@ -103,7 +104,7 @@ def decomposed(
     return Effects(record) if question.name == "effects" else Paths(record)
 
 
-def _at_bound(outcome: Variable, on: str) -> Phrase:
+def at_bound(outcome: Variable, on: str) -> Phrase:
     """The event that the outcome is at its floor or ceiling, in words."""
     end = int(on == "ceiling")
     if outcome.law.support[end] not in outcome.family.atoms:

@@ -28,7 +28,7 @@ MethodName = Literal["monte_carlo", "stratified", "quadrature"]
 
 _QUADRATURE_SIZES = (8, 16, 32, 64, 128, 256)
 _QUADRATURE_TOLERANCE = 1e-6  # on the unit scale
-_ROUNDING = 2e-7  # of a mean of float32 values on the unit scale
+ROUNDING = 2e-7  # of a mean of float32 values on the unit scale
 _NEGLIGIBLE = 1e-4  # beside the largest quantity of a result
 _VALUES_FOR_A_SIZE = 1000
 _USE_STRATIFIED = Text(" Use ", Change(method="stratified"), ".")
@@ -147,7 +147,7 @@ def recorded(
     # If all effects are tiny, as for one dollar of income, their size is no sign of a zero.
     tolerance = np.minimum(precision.tolerance, _NEGLIGIBLE * np.abs(values).max())
     tolerance = span * np.broadcast_to(tolerance, values.shape[1:]).ravel()
-    precision = precision._replace(rounding=span * _ROUNDING, tolerance=tolerance)
+    precision = precision._replace(rounding=span * ROUNDING, tolerance=tolerance)
     scaled = jax.tree.map(lambda x: span * x, engine.split(values))
     return without_rounding(Record(scaled, index, context, precision))
 
@@ -163,13 +163,14 @@ def _tolerance(
             typical = np.median(np.abs(variable.y[:_VALUES_FOR_A_SIZE]))
             sizes[..., place] = np.maximum(sizes[..., place], typical)
     linked = (derivatives * (sizes @ request.estimand.pooling)).max(axis=0).min(axis=0)
-    return _ROUNDING * linked @ np.abs(request.estimand.contrasts)
+    return ROUNDING * linked @ np.abs(request.estimand.contrasts)
 
 
 def simulated(engine: Engine, job: Job, K: int, noise: np.ndarray, extra_cost: float) -> Precision:
     """A simulated result's precision. `extra_cost` is the kernel's own, in table look-ups."""
     cost = engine.icdf_cost(job.schedule) + extra_cost
-    cost *= size_of(job.schedule) ** _COST_OF_SIZE
+    waves = job.schedule.waves
+    cost *= waves * (size_of(job.schedule) / waves) ** _COST_OF_SIZE
     affordable = int(_UNASKED_VALUES / (engine.count * engine.rows(job.population) * cost))
     return Precision(noise if K > 1 else None, K, min(affordable, _UNASKED_K))
 

@@ -114,6 +114,13 @@ def of_chance(scale: str, event: Phrase) -> Measure:
     return Measure(scale, 1.0, (words.get(scale, "as odds ratios that "), *event))
 
 
+def of_risk(scale: str, event: Phrase) -> Measure:
+    arguments.one_of("scale", scale, ("difference", "ratio", "odds_ratio"))
+    risk = Chance("in the risk of ", "the risk of ")
+    words: dict[str, str | Chance] = {"difference": risk, "ratio": "as ratios of the risk of "}
+    return Measure(scale, 1.0, (words.get(scale, "as ratios of the odds of "), *event))
+
+
 def of_event_time(scale: str, outcome: EventTime, on: str, *, to_horizon: bool = True) -> Measure:
     """The scale for the risk or the "restricted_mean", by default up to the horizon."""
     if scale not in get_args(ScaleName):
@@ -127,10 +134,7 @@ def of_event_time(scale: str, outcome: EventTime, on: str, *, to_horizon: bool =
         reason = f"{what} of the Survival outcome {outcome.column!r} has no scale {scale!r}. "
         raise InputError(reason, _USE_DIFFERENCE, " or 'ratio'.")
     if on == "mean":
-        risk = Chance("in the risk of ", "the risk of ")
-        words: dict[str, str | Chance] = {"difference": risk, "ratio": "as ratios of the risk of "}
-        lead = words.get(scale, "as ratios of the odds of ")
-        return Measure(scale, 1.0, (lead, outcome.event, " ", *time))
+        return of_risk(scale, (outcome.event, " ", *time))
     lead = "in the mean" if scale == "difference" else "as ratios of the mean"
     span = outcome.family.horizon if scale == "difference" else 1.0
     return Measure(scale, span, (f"{lead} time without ", outcome.event, " ", *time))

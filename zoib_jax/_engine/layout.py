@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from zoib_jax._gformula.mechanisms import Regressions, Regressors, Theta, Wiring
 from zoib_jax._gformula.tiles import Model, Shared, Weighting, cut, tiled, with_columns
 from zoib_jax._inference.replication import ReplicateWeights
 from zoib_jax._model.predictor import AnyDesign, Predictor
+from zoib_jax._model.specification import Arm
 from zoib_jax._model.study import Study
 from zoib_jax._model.variable import Variable
 
@@ -106,7 +107,17 @@ class Layout:
     def arrays(
         self, job: Job, data_set: int, dtype: Any, is_bootstrap: bool
     ) -> tuple[Model, Shared]:
-        """One data set's model and rows. New rows have fixed weights, even in a bootstrap."""
+        """One data set's model and rows."""
+        model, shared = self.averaging(job, data_set, dtype, is_bootstrap)
+        regressors = self._regressors(job, data_set, dtype)
+        mechanisms, designs = zip(*map(self.mechanism, self._study.variables), strict=True)
+        inputs = tuple([regressors[design] for design in of_terms] for of_terms in designs)
+        return model._replace(mechanisms=mechanisms), shared._replace(inputs=inputs)
+
+    def averaging(
+        self, job: Job, data_set: int, dtype: Any, is_bootstrap: bool
+    ) -> tuple[Model, Shared]:
+        """The same without any variable. New rows have fixed weights, even in a bootstrap."""
         study = self._study
         population = job.population
         rows, order = self._order(population, data_set)
@@ -126,21 +137,36 @@ class Layout:
             weighting = "fixed"
             weights = 1 / np.bincount(units)[units]
         weights = weights[order] / np.bincount(order)[order]
-        regressors = self._regressors(job, data_set, dtype)
-        mechanisms, designs = zip(*map(self.mechanism, study.variables), strict=True)
         replication = None
         if weighting == "resample":
             replication = study.data_sets[data_set].sampling.replication
         if isinstance(replication, ReplicateWeights):
             weights /= weights.sum()
-        model = Model(mechanisms, job.schedule, weighting, population.new_groups, apart)
+        model = Model((), job.schedule, weighting, population.new_groups, apart)
         return model, Shared(
-            tuple([regressors[design] for design in of_terms] for of_terms in designs),
+            (),
             cut(weights.astype(dtype), pad_with_zeros=True),
             cut(units[order]),
             tuple(cut(codes[order]) for codes in groups),
             replication=replication,
         )
+
+    def rows_of(self, population: Population, data_set: int) -> pd.DataFrame:
+        """Those of one data set, as the kernels take them."""
+        rows, order = self._order(population, data_set)
+        return population.frame.iloc[rows.start + order]
+
+    def inputs(
+        self, variable: Variable, frame: pd.DataFrame, arms: Sequence[Arm], dtype: Any
+    ) -> list[Regressors]:
+        """Those of a variable's mechanism, for any rows."""
+
+        @functools.cache
+        def of_term(designs: Designs) -> Regressors:
+            whole = side_by_side([self.counterfactuals[x].regressors(frame, arms) for x in designs])
+            return tiled(whole, self._width(whole.base.shape[-1]), dtype)
+
+        return list(map(of_term, self.mechanism(variable)[1]))
 
     def _order(self, population: Population, data_set: int) -> tuple[slice, np.ndarray]:
         """A data set's rows, and the order in which the kernels take them.

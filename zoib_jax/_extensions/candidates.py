@@ -125,6 +125,7 @@ class Catalogue:
         self.study = study.with_columns(new)
         self._frame = self.study.model_frame
         self._simulated = {variable.column: variable for variable in study.intermediates}
+        self._drawn = {variable.column: variable for variable in study.simulated}  # with any lags
         self._treatment = study.specification.treatment
         self._shapes = functools.cache(self._shapes_of)
         self._effects = functools.cache(self._effects_in)
@@ -239,7 +240,7 @@ class Catalogue:
 
     def _shapes_of(self, column: str, straight_tails: bool) -> list[Shape]:
         x = self._frame[column].to_numpy(float)
-        return shapes(column, x, self._simulated.get(column), straight_tails=straight_tails)
+        return shapes(column, x, self._drawn.get(column), straight_tails=straight_tails)
 
     def _curves(self, extend: Extend, predictor: Predictor) -> Iterator[Candidate]:
         design = predictor.design
@@ -247,7 +248,7 @@ class Catalogue:
         for column, effects in by_column.items():
             if effects[0].cells:
                 continue
-            simulated = self._simulated.get(column)
+            simulated = self._drawn.get(column)
             strays = simulated is not None and not np.isfinite(simulated.law.support).all()
             present = [effect.term for effect in effects]
             if column in predictor.offset.exposures:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.lax import erf, erf_inv
 
+from zoib_jax._base import limits
 from zoib_jax._base.arrays import AnyArray
 from zoib_jax._base.compile import computed_once, widest
 from zoib_jax._base.random import uniform_pair
@@ -21,7 +22,7 @@ _FIRST_LATENT = 340  # the first slot of random effects, unless the variables ne
 class Ranks(NamedTuple):
     """The uniforms U_ik of replicate k of K: step 3 of Algorithm 1.
 
-    Different variables and streams never share any.
+    Different variables, streams and waves never share any.
     """
 
     key: AnyArray
@@ -31,6 +32,7 @@ class Ranks(NamedTuple):
     variables: int  # how many the model has
     stratified: bool = False
     rho: Any = None  # the partner stream's correlation
+    wave: Any = None  # its number, if the variables recur
 
     def __call__(self, variable: int, streams: Sequence[int]) -> Array:
         """u[case, row], or u[1, row] if all cases have one stream."""
@@ -51,22 +53,30 @@ class Ranks(NamedTuple):
 
     def _uniform(self, slots: np.ndarray) -> Array:
         """u[slot, row], where each slot numbers an independent sequence of uniforms."""
+        second = self.key[1] if self.wave is None else self.key[1] + self.wave
 
         def plain(replicate: Array) -> Array:
-            keys = (self.key[0] + (slots[:, None] // 2).astype(np.uint32), self.key[1])
+            keys = (self.key[0] + (slots[:, None] // 2).astype(np.uint32), second)
             return uniform_pair(keys, replicate, self.rows)[slots[0] % 2]
 
         if not self.stratified:
             return plain(self.k)
         # The even and the odd replicates are designs of their own, so they still show the noise.
         half, position = self.k % 2, self.k // 2
-        if not slots.any():
+        if not slots.any() and self.wave is None:
             u = (position + plain(self.k)) / ((self.K + 1 - half) // 2).astype(jnp.float32)
         else:  # a randomly shifted Kronecker sequence
-            steps = _kronecker_steps(int(slots.max()) + 1)[slots, None]
+            steps = self._steps(slots)[:, None]
             u = plain(self.K + half) + (position * steps % 1).astype(jnp.float32)
             u = u - jnp.floor(u)
         return jnp.clip(u, _LEAST, 1 - _LEAST)
+
+    def _steps(self, slots: np.ndarray) -> AnyArray:
+        """Waves with the same steps would have related ranks."""
+        if self.wave is None:
+            return _kronecker_steps(int(slots.max()) + 1)[slots]
+        by_wave = _kronecker_steps(limits.WAVES * 4 * self.variables).reshape(limits.WAVES, -1)
+        return jnp.asarray(by_wave[:, slots])[self.wave]
 
 
 def _kronecker_steps(count: int) -> np.ndarray:

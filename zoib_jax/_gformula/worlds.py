@@ -54,6 +54,7 @@ class Schedule(NamedTuple):
     steps: tuple[Step | None, ...]  # None for a variable that is held or not needed
     means: tuple[Node, ...]  # whose conditional means are asked for
     values: tuple[Node, ...]  # whose simulated values are asked for
+    waves: int = 1  # how often its steps are taken
 
     @property
     def simulated(self) -> list[int]:
@@ -61,7 +62,7 @@ class Schedule(NamedTuple):
 
     @property
     def nodes(self) -> int:
-        return sum(math.prod(step.shape) for step in self.steps if step)
+        return self.waves * sum(math.prod(step.shape) for step in self.steps if step)
 
 
 def schedule(

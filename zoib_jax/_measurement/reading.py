@@ -146,7 +146,7 @@ def _refuse_constant_items(scale: Scale, values: np.ndarray) -> None:
 
 def _refuse_copies(scale: Scale, values: np.ndarray) -> None:
     correlations = pd.DataFrame(values).corr(min_periods=_FEWEST_TO_COMPARE).abs().to_numpy()
-    for first, second in np.argwhere(np.triu(correlations > _A_COPY, 1))[:1]:
+    for first, second in np.argwhere(np.triu(correlations > _A_COPY, 1))[:1].tolist():
         raise InputError(
             f"The items {scale.items[first]!r} and {scale.items[second]!r} are copies, so they "
             f"would seem to have no error. Leave one of them out of {scale.name!r}."

@@ -39,6 +39,18 @@ Formulas = Mapping[str, Mapping[str, Formula]]
 """By the name of their model, and then by parameter."""
 
 
+def in_text(formulas: Formulas, names: Names) -> dict[str, dict[str, str]]:
+    return {model: {k: x.text(names) for k, x in own.items()} for model, own in formulas.items()}
+
+
+def from_text(texts: Mapping[str, Mapping[str, str]], rows: Rows) -> Formulas:
+    """The inverse of `in_text`."""
+    return {
+        model: {name: Formula.read(rows.names, text) for name, text in own.items()}
+        for model, own in texts.items()
+    }
+
+
 def resolved(rows: Rows) -> dict[str, dict[str, Formula]]:
     """The formulas as written, and the default ones where a family names just its column."""
     names, spec = rows.names, rows.specification

@@ -174,6 +174,8 @@ def with_families(study: Study, edits: Mapping[Variable, Any], **arguments: Any)
 def written_out(study: Study) -> Specification | None:
     """The same model with its added terms in formulas, or None if a family cannot take them."""
     spec = study.specification
+    if spec.waves or spec.stage:  # the terms of some waves are no argument of the user's call
+        return None
     if not spec.added_terms:
         is_chosen = bool(study.adaptation.predictors)  # and would be chosen again
         return (

@@ -52,7 +52,7 @@ def roles(frame: pd.DataFrame, spec: Specification) -> tuple[list[str], list[str
             *((name, "an auxiliary column") for name in spec.auxiliary),
         ]
     )
-    uses = [_inputs(names, spec, family, variables[:k]) for k, family in enumerate(families)]
+    uses = [inputs_of(names, spec, family, variables[:k]) for k, family in enumerate(families)]
     for k, inputs in enumerate(uses):
         response = f"the {kinds[k]}" if len(variables) == 2 else repr(variables[k])
         if late := [name for name in inputs if name in (*variables[k:], of_time.get("event"))]:
@@ -126,7 +126,7 @@ def _refuse_two_roles(given: list[tuple[str, str]]) -> None:
         first[name] = role
 
 
-def _inputs(
+def inputs_of(
     names: Names, spec: Specification, family: Family, earlier: list[str], *, spreads: bool = True
 ) -> list[str]:
     """The columns that a family's terms use, with or without those of its `spreads`."""
@@ -178,7 +178,7 @@ def _warn_of_lacking_terms(
 
     stands = sentence("The formula of {column} stands as written, so it ", column=Quoted(column))
     # A covariate in the spread's formula alone removes no confounding.
-    adjusted = _inputs(names, spec, family, earlier, spreads=False)
+    adjusted = inputs_of(names, spec, family, earlier, spreads=False)
     if unused := [name for name in spec.covariates if name not in adjusted]:
         listed = joined(", ", map(Quoted, unused))
         change = adding(" + ".join(map(quoted, unused)), unused)
@@ -187,7 +187,7 @@ def _warn_of_lacking_terms(
             Text(stands, "does not adjust for the listed covariates ", listed, "."),
             Text("Add them to it if they are confounders", change),
         )
-    inputs = _inputs(names, spec, family, earlier)
+    inputs = inputs_of(names, spec, family, earlier)
     if kind == "outcome" and spec.treatment not in inputs:
         template = (
             "The treatment {name} is missing from the outcome's formula, so the direct effect is "

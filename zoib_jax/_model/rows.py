@@ -61,6 +61,8 @@ class Rows:
 
     def _model_names(self) -> list[str]:
         """Each is "outcome", "mediator" if there is only one, or else the variable's column."""
+        if stage := self.specification.stage:
+            return [column + stage.suffix for column in self.modelled]
         kinds = [kind for kind, _ in self.specification.families]
         names = []
         for kind, column in zip(kinds, self.modelled, strict=True):
@@ -126,6 +128,9 @@ def sampling_of(rows: Rows, groups: pd.Series | None, is_resampled: bool) -> Sam
     provenance, survey = rows.provenance, rows.provenance.survey
     treatment = rows.frame[rows.specification.treatment]
     arms = pd.factorize(treatment)[0] * has_arms(treatment)
+    if survey is None and rows.specification.stage:  # all waves of a person go together
+        units, people = provenance.positions.astype(np.int32), Resamples(provenance.given)
+        return SamplingDesign(provenance.weights, units, units, arms, people, is_resampled)
     if survey is None:
         units = np.arange(len(treatment)) if groups is None else pd.factorize(groups)[0]
         units = units.astype(np.int32)

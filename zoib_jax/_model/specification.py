@@ -22,6 +22,7 @@ from zoib_jax._families.categorical.nominal import Nominal
 from zoib_jax._families.scale import Scale
 from zoib_jax._families.survival import Survival
 from zoib_jax._model.priors import Key, Prior, as_priors
+from zoib_jax._model.waves import Stage, Waves
 
 CONFOUNDER = "post-treatment confounder"
 DESIGN_ARGUMENTS = (
@@ -72,6 +73,8 @@ class Specification:
     terms: str = "main"  # or "adaptive", for the families that name just their column
     reliability: Mapping[str, float] | None = None  # by column
     covariate_scales: tuple[Scale, ...] = ()  # their names are among the covariates
+    waves: Waves | None = None
+    stage: Stage | None = dataclasses.field(default=None, repr=False)  # if it is a part of those
 
     @property
     def families(self) -> list[tuple[str, Family]]:
@@ -102,7 +105,8 @@ class Specification:
         return [self.scales.get(name, name) for name in self.covariates]
 
     def arm(self, level: Any) -> Arm:
-        return {self.treatment: level}
+        past = self.stage.past_treatments if self.stage else ()
+        return dict.fromkeys((self.treatment, *past), level)
 
     @property
     def follow_up_columns(self) -> dict[str, str]:
@@ -161,6 +165,11 @@ def specify(
     for name in ("heterogeneous", "correlate_groups"):
         one_of(name, options.get(name, False), (False, True))
     one_of("terms", options.get("terms", "main"), ("adaptive", "main"))
+    if not isinstance(options.get("waves"), Waves | None):
+        raise InputError(
+            "waves must be a zj.Waves, such as zj.Waves('year', id='person') for a long table, or "
+            "zj.Waves([1, 2, 3]) for a wide one."
+        )
     options |= _of_design(options)
     options["reliability"] = _as_reliabilities(options.get("reliability"))
 

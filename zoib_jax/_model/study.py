@@ -14,7 +14,7 @@ from zoib_jax._base.calls import Code
 from zoib_jax._base.errors import InputError
 from zoib_jax._base.text import Piece
 from zoib_jax._base.wording import suggestion
-from zoib_jax._data.columns import without_unused_levels_in
+from zoib_jax._data.columns import as_numbers, without_unused_levels_in
 from zoib_jax._data.provenance import Provenance
 from zoib_jax._formulas.design import Design
 from zoib_jax._formulas.parsing import quoted
@@ -23,7 +23,7 @@ from zoib_jax._inference.priors import Normal
 from zoib_jax._inference.sampling_design import SamplingDesign
 from zoib_jax._model.adaptation import Adaptation, Place
 from zoib_jax._model.assembly import Assembly, Coding
-from zoib_jax._model.formulas import Formula, Formulas, resolved, with_added_terms
+from zoib_jax._model.formulas import Formulas, from_text, in_text, resolved, with_added_terms
 from zoib_jax._model.groups import Factor
 from zoib_jax._model.observations.noisy import Noisy
 from zoib_jax._model.predictor import Predictor
@@ -59,7 +59,7 @@ class Study(Rows):
         """
         super().__init__(specification, frame, provenance)
         self.prior_scale = prior_scale
-        self._is_resampled = is_resampled
+        self.is_resampled = is_resampled
         self._recorded: Study | None = None
         self._coding = Coding.of(self, formulas(self), adaptation)
         self._assemble({} if like is None else like._coding.designs)  # noqa: SLF001
@@ -125,7 +125,7 @@ class Study(Rows):
         self, frame: pd.DataFrame, provenance: Provenance, spec: Specification | None = None
     ) -> "Study":
         """This model, or a stated one, for another table that is to be estimated alike."""
-        settings = (self.prior_scale, self._is_resampled)
+        settings = (self.prior_scale, self.is_resampled)
         if spec is not None:
             return Study(spec, frame, provenance, *settings)
         chosen = (lambda _: self.formulas, self.adaptation)
@@ -155,7 +155,7 @@ class Study(Rows):
         }
         spec = dataclasses.replace(self.specification, added_terms=())
         adaptation = adaptation._replace(correlates_groups=self.adaptation.correlates_groups)
-        settings = (self.prior_scale, self._is_resampled)
+        settings = (self.prior_scale, self.is_resampled)
         chosen = (lambda _: formulas, adaptation)
         return Study(spec, self.frame, self.provenance, *settings, *chosen, like=self)
 
@@ -239,20 +239,31 @@ class Study(Rows):
         frame = without_unused_levels_in(frame[whole])
         if not self.adaptation.predictors:
             return self.of_table(frame, provenance, spec)
-
-        def formulas(rows: Rows) -> Formulas:
-            """They go through their text, since the columns now have other aliases."""
-            return {
-                model: {k: Formula.read(rows.names, x.text(self.names)) for k, x in by_name.items()}
-                for model, by_name in self.formulas.items()
-            }
-
-        settings = (self.prior_scale, self._is_resampled)
+        # They go through their text, since the columns now have other aliases.
+        formulas = functools.partial(from_text, in_text(self.formulas, self.names))
+        settings = (self.prior_scale, self.is_resampled)
         return Study(spec, frame, provenance, *settings, formulas, self.adaptation)
 
     @property
     def intermediates(self) -> tuple[Variable, ...]:
         return self.variables[:-1]
+
+    @functools.cached_property
+    def lagged(self) -> list[Variable]:
+        """The covariates that are a variable's earlier values. Each borrows its model."""
+        stage = self.specification.stage
+        variables = []
+        for column, source in stage.lagged.items() if stage else ():
+            variable = copy.copy(self.variables[self.modelled.index(source)])
+            variable.column, variable.seen = column, np.ones(len(self.frame), bool)
+            variable.y = variable.scale.to_unit(as_numbers(self.model_frame[column]))
+            variables.append(variable)
+        return variables
+
+    @property
+    def simulated(self) -> tuple[Variable, ...]:
+        """The predictors whose values a kernel draws."""
+        return *self.intermediates, *self.lagged
 
     @property
     def outcome(self) -> Variable:
@@ -376,7 +387,7 @@ class Study(Rows):
             arrays = zip(*(study.sampling[:4] for study in self.data_sets), strict=True)
             return self.first.sampling.with_rows(*map(np.concatenate, arrays))
         groups = self.frame[self.outermost.column] if self.factors else None
-        return sampling_of(self, groups, self._is_resampled)
+        return sampling_of(self, groups, self.is_resampled)
 
     def effects_by_row(
         self, effects: Mapping[str, Any], rows: Any = slice(None)

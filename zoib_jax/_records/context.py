@@ -120,7 +120,7 @@ class Context(NamedTuple):
 
     @property
     def mediators(self) -> list[str]:
-        return [variable.column for variable in self.variables if variable.kind == "mediator"]
+        return list(dict.fromkeys(x.column for x in self.variables if x.kind == "mediator"))
 
     @property
     def comparison(self) -> str:

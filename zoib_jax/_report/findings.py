@@ -82,9 +82,9 @@ class Findings(NamedTuple):
 
     def _rows(self) -> dict[str, Row]:
         """The total, the direct effect, and that through each block."""
-        rows = in_points(self.main).summary().to_dict("index")
+        rows = rows_of(self.main)
         if self.paths is not None:
-            rows |= in_points(self.paths).summary().to_dict("index")
+            rows |= rows_of(self.paths)
         elif not self.study.post_treatment:
             rows["direct"] = rows["zeta_0"]
             rows[f"via_{next(iter(self.study.mediator_blocks))}"] = rows["delta_1"]
@@ -107,22 +107,6 @@ class Findings(NamedTuple):
         level = level_name(self.names, outcome.column, value)
         return f"the {'odds' if is_odds else 'chance'} that {name} is {level}"
 
-    @property
-    def _unit(self) -> str:
-        if self._context.is_chance:
-            return " percentage points"
-        return " standard deviations" if self._context.question.scale == "standardised" else ""
-
-    def _judged(self, row: Row) -> str:
-        null = int(self._context.is_ratio)
-        verdict = "an increase" if row["lower"] > null else "a decrease"
-        if row["lower"] <= null <= row["upper"]:
-            verdict = "direction uncertain"
-        estimate, lower, upper = with_interval(row)
-        unit = self._unit.removesuffix("s") if estimate in ("1", "−1") else self._unit
-        size = f"a factor of {estimate}" if null else estimate + unit
-        return f"{size} (95% interval {lower} to {upper}: {verdict})"
-
     def _arms(self) -> list[str]:
         context = self._context
         levels = (context.control, context.treated)
@@ -130,7 +114,7 @@ class Findings(NamedTuple):
 
     def sentences(self) -> list[tuple[str, str]]:
         """The total, indirect and direct effect in words, each with its heading."""
-        rows = {name: self._judged(row) for name, row in self._rows().items()}
+        rows = {name: judged(row, self._context) for name, row in self._rows().items()}
         control, treated = self._arms()
         change = f"{self.names[self._context.treatment]} from {control} to {treated}"
         if "delta_1" in rows:
@@ -204,7 +188,7 @@ class Findings(NamedTuple):
         control, treated = self._arms()
         if not treated[:1].isalpha():  # a bare number says nothing
             treated = at_level(self.names[context.treatment], treated)
-        how = ", as ratios" if context.is_ratio else self._unit and f", in{self._unit}"
+        how = ", as ratios" if context.is_ratio else _unit(context) and f", in{_unit(context)}"
         scope = in_labels(context.scope, self.names)
         key = "a is the difference that the treatment makes to a mediator"
         if any(v.is_binary or v.is_nominal for v in study.intermediates):
@@ -226,6 +210,29 @@ class Findings(NamedTuple):
         return path_diagram(
             *ends, self._boxes(rows), f"direct: c′ = {_brief(rows['direct'])}", below
         )
+
+
+def rows_of(result: Estimates) -> dict[str, Row]:
+    """By effect, with chances in percentage points."""
+    return in_points(result).summary().to_dict("index")
+
+
+def _unit(context: Context) -> str:
+    if context.is_chance:
+        return " percentage points"
+    return " standard deviations" if context.question.scale == "standardised" else ""
+
+
+def judged(row: Row, context: Context) -> str:
+    """An effect's size, its interval and its direction."""
+    null = int(context.is_ratio)
+    verdict = "an increase" if row["lower"] > null else "a decrease"
+    if row["lower"] <= null <= row["upper"]:
+        verdict = "direction uncertain"
+    estimate, lower, upper = with_interval(row)
+    unit = _unit(context).removesuffix("s") if estimate in ("1", "−1") else _unit(context)
+    size = f"a factor of {estimate}" if null else estimate + unit
+    return f"{size} (95% interval {lower} to {upper}: {verdict})"
 
 
 def _path(name: str, row: Any, multiplier: float) -> list[str]:

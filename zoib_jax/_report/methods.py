@@ -4,7 +4,7 @@ import dataclasses
 import importlib.metadata
 import platform
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from zoib_jax._base.calls import in_python, stated_fields
 from zoib_jax._base.text import in_labels, listed
@@ -17,6 +17,7 @@ from zoib_jax._model.observations.event_time import EventTime
 from zoib_jax._model.remedies import written_out
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
+from zoib_jax._model.waves import Waves
 from zoib_jax._records.code import as_code
 from zoib_jax._report import design, measurement, missing
 from zoib_jax._report.findings import Findings
@@ -195,7 +196,7 @@ def _model(spec: Specification) -> dict[str, str]:
             continue
         elif name == "covariates" and spec.covariate_scales:
             keywords[name] = in_python(spec.stated_covariates)
-        elif isinstance(value, Family):
+        elif isinstance(value, Family | Waves):
             keywords[name] = in_python(value)
         elif name in ("mediator", "post_treatment"):
             keywords[name] = (
@@ -225,16 +226,27 @@ def code(fitted: Fitted, results: Sequence[Estimates]) -> str:
     # Terms that a saved fit gained by their tests alone are written into its formulas instead.
     is_refined = fitted.refinement is not None and bool(fitted.study.adaptation.predictors)
     lines = fitting_code(fitted.study, fitted.settings, is_refined=is_refined)
+    return with_calls(fitted.study, lines, calls)
+
+
+def with_calls(study: Study, lines: Sequence[str], calls: Collection[str]) -> str:
+    """The lines that fit a study, between any imports and these calls."""
     text = "\n".join(calls)
-    text += "\n" + "\n".join(x.subpopulation_code for x in fitted.study.provenance.surveys[:1])
+    text += "\n" + "\n".join(x.subpopulation_code for x in study.provenance.surveys[:1])
     used = [line for name, line in _IMPORTS.items() if re.search(rf"[=(\[{{\s]{name}\.\w+\(", text)]
     return "\n".join([*used, *lines, *(f"print({call})" for call in calls if call)])
 
 
-def fitting_code(study: Study, settings: Settings, *, is_refined: bool = False) -> list[str]:
+def fitting_code(
+    study: Study,
+    settings: Settings,
+    *,
+    is_refined: bool = False,
+    stated: Specification | None = None,
+) -> list[str]:
     """The lines that fit a study. Added terms go into its formulas, if its families take them."""
-    spec = study.specification
-    written = written_out(study)
+    spec = stated or study.specification
+    written = stated or written_out(study)
     model = _model(written or dataclasses.replace(spec, added_terms=()))
 
     if (survey := study.provenance.survey) and survey.subpopulation_code:

@@ -2,7 +2,6 @@
 
 import base64
 import functools
-import importlib.resources
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -65,12 +64,12 @@ class _Image(NamedTuple):
     description: str
 
 
-def _image(drawn: Picture, description: str) -> _Image:
+def image_of(drawn: Picture, description: str) -> _Image:
     width, height = (round(96 * inches) for inches in drawn.inches)
     return _Image(base64.b64encode(drawn.files["png"]).decode(), width, height, description)
 
 
-def _new_cautions(
+def new_cautions(
     cautions: Iterable[Caution], known: set[str], labels: Labels
 ) -> list[dict[str, str]]:
     """Each fault once, however many results raised it. Only the finding is put into labels."""
@@ -80,7 +79,7 @@ def _new_cautions(
     ]
 
 
-def _shown(
+def section_of(
     given: Estimates,
     labels: Labels,
     cautions: Callable[[Iterable[Caution]], list[Any]],
@@ -113,7 +112,7 @@ def _shown(
             "it, and the whole is their sum."
         )
     if plotted:
-        section["image"] = _image(picture(result.plot(), DPI, "png"), title)
+        section["image"] = image_of(picture(result.plot(), DPI, "png"), title)
     tipping = tipping_table(result)
     if isinstance(result, Sensitivity | MissingSensitivity) and tipping is not None:
         caption = "Tipping points: where the estimate, or an end of its interval, crosses zero."
@@ -179,12 +178,12 @@ def _missing_values(contents: Contents) -> dict[str, Any] | None:
         "text": missing.method(contents.fitted.study, contents.findings.names),
         "table": for_paper(gaps),
         "patterns": paper.laid_out(gaps.patterns.add_prefix("rows with ")),
-        "image": _image(picture(gaps.plot(), DPI, "png"), "Patterns of missing values"),
+        "image": image_of(picture(gaps.plot(), DPI, "png"), "Patterns of missing values"),
     }
     if len(gaps.imputed):
         drawn = picture(gaps.plot("imputed"), DPI, "png")
         section["imputed"] = paper.laid_out(gaps.imputed)
-        section["imputed_image"] = _image(drawn, "Observed and imputed values")
+        section["imputed_image"] = image_of(drawn, "Observed and imputed values")
     return section
 
 
@@ -225,12 +224,15 @@ def pictures(figures: Mapping[str, Figure]) -> dict[str, Picture]:
 
 
 @functools.cache
-def _template() -> jinja2.Template:
-    source = importlib.resources.files(__package__).joinpath("report.html").read_text("utf-8")
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
-        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader(__package__, ""),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
     )
-    return environment.from_string(source)
+    return environment.get_template(name)
 
 
 def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
@@ -238,7 +240,7 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
     plots = standing_plots(contents)
 
     def image(name: str, description: str) -> _Image:
-        return _image(drawn.get(name) or picture(plots[name](), DPI, "png"), description)
+        return image_of(drawn.get(name) or picture(plots[name](), DPI, "png"), description)
 
     fitted, findings, labels, given, added, coefficients, diagnostics, check, *_ = contents
     names = findings.names
@@ -248,14 +250,14 @@ def render(contents: Contents, drawn: Mapping[str, Picture] = {}) -> str:
     shifted = [result for result in (*given, *added) if isinstance(result, MissingSensitivity)]
     lines, regressions = describe(fitted.study, fitted.settings, names)
     of_design = design_in_lines(fitted.study, names)  # which have their own section
-    cautions = functools.partial(_new_cautions, known=set(), labels=names)
+    cautions = functools.partial(new_cautions, known=set(), labels=names)
     first_cautions = cautions(all_cautions(fitted, diagnostics, check.problems, [*mains, *given]))
     verdict = contents.assessment.verdict("The cautions at the top of this page say how.")
 
     def shown(results: Sequence[Estimates], plotted: bool = True) -> list[dict[str, Any]]:
-        return [_shown(result, labels, cautions, plotted) for result in results]
+        return [section_of(result, labels, cautions, plotted) for result in results]
 
-    page = _template().render(
+    page = template("report.html").render(
         findings=findings,
         scope=in_labels(record_of(findings.main).context.scope, names).removeprefix(","),
         diagram=image("diagram", f"Path diagram. {findings.question}"),

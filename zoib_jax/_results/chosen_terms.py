@@ -1,7 +1,7 @@
 """What an adaptive model chose, in words, and which of its coefficients a reader is spared."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from formulaic.parser.types import Term
@@ -31,7 +31,7 @@ def terms_in_lines(study: Study) -> list[Text]:
     if not adaptation.predictors:
         return []
     kind = "adaptive" if is_wholly_adaptive(study) else "adaptive, except where they were stated"
-    headed = {
+    headed: dict[str, Sequence[str | Name]] = {
         "Always included": adaptation.always,
         "Rescaled": adaptation.scales,
         "Kept straight, since skew and noise would feign a curve": list(

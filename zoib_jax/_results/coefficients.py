@@ -29,7 +29,7 @@ from zoib_jax._model.study import Study
 from zoib_jax._results.chosen_terms import notes_on_coefficients, spline_keys, terms_in_lines
 from zoib_jax._results.description import as_stated
 from zoib_jax._results.estimates import MAIN_COLUMNS, Estimates, record_of
-from zoib_jax._results.naming import terms_in_words
+from zoib_jax._results.naming import model_in_words, terms_in_words
 from zoib_jax._results.tables.readable import Readable, for_reader
 from zoib_jax._results.tables.text import wrapped
 
@@ -90,7 +90,9 @@ class Coefficients(Estimates):
         details = self._record.details
         labels = {**self._context.labels, **labels}
         names = display_names([*details["columns"], *self._context.blocks], labels)
-        columns = {v.model: names[v.column] for v in self._context.variables}
+        columns = {
+            v.model: model_in_words(v.model, v.column, names) for v in self._context.variables
+        }
         models, parameters, terms = zip(*self._index, strict=True)
         owners = {key: f"{columns[key[0]]}, {text}" for key, text in details["meanings"].items()}
         words = (
@@ -323,14 +325,15 @@ class Diagnostics(Readable):
             density = self._posterior.statistics["lp"].sum(axis=0)[..., None]
             return traces(self._whole_chains(density), ["Log posterior"], "")
         index = self._table.index
-        wanted = f"{model or 'outcome'} {parameter}"
+        last = self._study.outcome.model
+        wanted = f"{model or last} {parameter}"
         regressions = np.array([f"{role} {name}" for role, name, _ in index])
         if wanted not in regressions:
             raise InputError(
                 f"There is no regression {wanted!r}. {suggestion(wanted, regressions)}"
             )
         chosen = regressions == wanted
-        column = self._study.variable_of(model or "outcome").column
+        column = self._study.variable_of(model or last).column
         names = display_names(self._study.frame, checked_labels(labels))
         terms = terms_in_words(index.get_level_values("term")[chosen], self._study.frame, names)
         values = self._whole_chains(self._values[..., chosen])
@@ -342,7 +345,10 @@ class Diagnostics(Readable):
         )
         if self._names:
             in_words = {
-                (v.model, name): (self._names[v.column], p.parameter.meaning)
+                (v.model, name): (
+                    model_in_words(v.model, v.column, self._names),
+                    p.parameter.meaning,
+                )
                 for v in self._study.variables
                 for name, p in v.regression.predictors.items()
             }

@@ -172,9 +172,13 @@ def describe(
     if not names:
         lines += [f"Label of {name}: {text}" for name, text in provenance.labels.items()]
     lines.append(f"Inference: {inference_in_words(study, settings)}; seed {settings.seed}")
+    return lines, regressions_of(study)
+
+
+def regressions_of(study: Study) -> pd.DataFrame:
     regressions = [
         (p.model, p.name, p.parameter.meaning, _formula(study, p)) for p in study.predictors
     ]
     table = pd.DataFrame(regressions, columns=["model", "parameter", "meaning", "formula"])
     table.attrs["wraps"] = True
-    return lines, table
+    return table

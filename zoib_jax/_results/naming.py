@@ -6,14 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from zoib_jax._base.text import Labels, in_labels, level_name
+from zoib_jax._base.text import Labels, Text, in_labels, level_name
 from zoib_jax._base.wording import label
 from zoib_jax._data.labels import display_names
 from zoib_jax._records.record import Record
 
 # The levels of an index that are not named after a held mediator.
 _LEVELS = frozenset(
-    "effect mediator level lambda rho quantile time group treated moderator part arm shift "
+    "effect wave mediator level lambda rho quantile time group treated moderator part arm shift "
     "prior_width prevalence reliability model parameter term".split()
 )
 
@@ -54,8 +54,8 @@ def relabelled(record: Record, labels: Labels) -> Record:
     index = pd.MultiIndex.from_arrays(levels, names=headings)
     context = context._replace(
         treatment=names[context.treatment],
-        control=level_name(names, context.treatment, context.control),
-        treated=level_name(names, context.treatment, context.treated),
+        control=_arm_in_words(names, context.treatment, context.control),
+        treated=_arm_in_words(names, context.treatment, context.treated),
         variables=tuple(v._replace(column=names[v.column]) for v in context.variables),
         population=in_labels(context.population, names),
         groups=in_labels(context.groups, names),
@@ -63,6 +63,16 @@ def relabelled(record: Record, labels: Labels) -> Record:
     )
     plain = index if index.nlevels > 1 else index.get_level_values(0)
     return record._replace(index=plain, context=context)
+
+
+def _arm_in_words(names: Labels, treatment: str, arm: Any) -> str:
+    """A history of treatments is a text already."""
+    return in_labels(arm, names) if isinstance(arm, Text) else level_name(names, treatment, arm)
+
+
+def model_in_words(model: str, column: str, names: Labels) -> str:
+    """The label of its column, and any wave that it belongs to."""
+    return names[column] + (model.removeprefix(column) if model.startswith(f"{column} at ") else "")
 
 
 def terms_in_words(

@@ -22,11 +22,12 @@ _ID_NAME = re.compile(r"(^|[\W_])(id|index|rownames?|subject|participant)$|^unna
 
 
 def check_covariates(
-    frame: pd.DataFrame, covariates: Sequence[str], treatment: str, role: str = "covariate"
+    frame: pd.DataFrame, covariates: Sequence[str], treatment: str | None, role: str = "covariate"
 ) -> None:
+    """Without a `treatment`, no level is held to its arms."""
     for name in covariates:
         seen = frame[name].notna().to_numpy()
-        column, arms = frame[name][seen], frame[treatment][seen]
+        column, arms = frame[name][seen], None if treatment is None else frame[treatment][seen]
         distinct = column.nunique()
         if distinct == 1:
             raise InputError(
@@ -48,7 +49,7 @@ def check_covariates(
             warn("id_as_covariate", finding, "Leave it out if it is not one.")
 
 
-def _check_labels(column: pd.Series, arms: pd.Series, role: str) -> None:
+def _check_labels(column: pd.Series, arms: pd.Series | None, role: str) -> None:
     name = column.name
     if (distinct := column.nunique()) > max(len(column) / 3, 10):
         raise InputError(
@@ -57,7 +58,7 @@ def _check_labels(column: pd.Series, arms: pd.Series, role: str) -> None:
         )
 
     def naming(template: str, levels: Iterable[Any]) -> Text:
-        pieces = {"name": Quoted(name), "treatment": Quoted(arms.name)}
+        pieces = {"name": Quoted(name), "treatment": Quoted(getattr(arms, "name", ""))}
         return sentence(template, levels=some_levels(name, levels), **pieces)
 
     counts = column.value_counts()
@@ -75,7 +76,7 @@ def _check_labels(column: pd.Series, arms: pd.Series, role: str) -> None:
             lone,
         )
         warn("level_in_one_row", finding, "Merge them with other levels.")
-    if arms.nunique() <= MOST_ARMS and role == "covariate":
+    if arms is not None and arms.nunique() <= MOST_ARMS and role == "covariate":
         reach = arms.groupby(column.array, observed=True).nunique()
         if one_sided := [level for level in reach.index[reach == 1] if level not in lone]:
             finding = naming(

@@ -16,7 +16,7 @@ from zoib_jax._base.wording import suggestion
 from zoib_jax._counterfactual.population import select
 from zoib_jax._data.labels import VALUE_CODES
 from zoib_jax._data.responses import as_predictor
-from zoib_jax._effects.decompositions import kind_of, table_of
+from zoib_jax._effects.decompositions import decomposed, kind_of, table_of
 from zoib_jax._effects.integration import Method, Request, averages, effect_index
 from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._families.categorical.base import DiscreteFamily
@@ -25,7 +25,10 @@ from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._model.study import Study
 from zoib_jax._model.terms import Random
 from zoib_jax._model.variable import Variable
+from zoib_jax._records.context import Question
 from zoib_jax._results.coefficients import coefficient_index
+from zoib_jax._results.estimates import Estimates
+from zoib_jax._results.fitted import Fitted
 from zoib_jax._simulation.errors import with_errors, with_items
 from zoib_jax._simulation.event_times import simulated_follow_up
 from zoib_jax._simulation.losses import Losses, losses_of
@@ -34,7 +37,7 @@ CoefficientValues = Mapping[tuple[str, str, str], float]
 """Values by (model, parameter, term), as in the index of `Fit.coefficients().summary()`."""
 
 # The error allowed in a truth, on the unit scale, and the simulated values that about meet it.
-_TOLERANCE, _SIMULATED_VALUES = 1e-4, 4_000_000
+_TOLERANCE, SIMULATED_VALUES = 1e-4, 4_000_000
 _GIVE_THE_ROWS = Code("Leave n out, and give the rows wanted.", "Leave --power out.")
 
 
@@ -107,10 +110,24 @@ class Process:
             with collect_warnings():
                 result = averages(engine, population, Method("quadrature", 1, None, False), request)
         if result is None or np.max(result.precision.quadrature_error) > _TOLERANCE:  # type: ignore[arg-type]
-            K = min(-(-_SIMULATED_VALUES // len(self.study.frame)), 10**6)
+            K = min(-(-SIMULATED_VALUES // len(self.study.frame)), 10**6)
             result = averages(engine, population, Method("stratified", K, None, True), request)
         values = result.effects.mean(axis=(0, 1)) * study.outcome.scale.span
         return pd.Series(values, effect_index({}, request.estimand.names), name="truth")
+
+    @property
+    def lost(self) -> list[Any]:
+        """What its data lack. It is empty if they are complete."""
+        return [*self.losses, *self.gaps]
+
+    def estimated(self, fit: Fitted, kind: str, K: int | None) -> Estimates:
+        """The model is the user's choice here, so the checks of `Fit` would only cost time."""
+        return decomposed(
+            FitEngine(fit.study, fit.posterior, fit.settings, False),
+            select(fit.study, groups="new" if fit.study.factors else "sampled"),
+            Method("monte_carlo", K, None, True),
+            Question(kind, options=("control",)),
+        )
 
     def standardised(self, variable: Variable) -> dict[str, np.ndarray]:
         """A variable's standardised coefficients, by parameter."""

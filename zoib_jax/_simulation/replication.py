@@ -24,20 +24,18 @@ from zoib_jax._base.progress import Progress
 from zoib_jax._base.text import Quoted, Text, sentence
 from zoib_jax._base.threads import as_they_end
 from zoib_jax._base.wording import examples, suggestion
-from zoib_jax._counterfactual.population import select
-from zoib_jax._effects.decompositions import decomposed, kind_of
+from zoib_jax._effects.decompositions import kind_of
 from zoib_jax._effects.integration import Method
-from zoib_jax._engine.fitted import FitEngine
 from zoib_jax._model.groups import FEW_GROUPS
 from zoib_jax._model.priors import as_priors
 from zoib_jax._model.remedies import written_out
 from zoib_jax._model.specification import Specification
 from zoib_jax._model.study import Study
-from zoib_jax._records.context import Question
 from zoib_jax._simulation.folder import Settings, claim, read_replicates, write_replicate
 from zoib_jax._simulation.performance import StudyResult
 from zoib_jax._simulation.process import Process
 from zoib_jax._simulation.scenario import Scenario, check_size, process_of
+from zoib_jax._waves.course import Course
 
 _SET_BY_THE_STUDY = ("data", "seed", "progress")
 # A study fits the terms that its scenario states, and models gaps only if the scenario makes some.
@@ -61,14 +59,7 @@ def _run_replicate(job: _Job, number: int) -> dict[str, Any]:
     try:
         with collect_warnings():
             fitted = fit(data, **job.options, seed=int(rng.integers(2**63 - 1)), progress=False)
-            study, posterior, settings, *_ = parts_of(fitted)
-            # The model is the user's choice here, so the checks of `Fit` would only cost time.
-            summary = decomposed(
-                FitEngine(study, posterior, settings, False),
-                select(study, groups="new" if study.factors else "sampled"),
-                Method.checked("monte_carlo", job.K, None, "table"),
-                Question(job.estimand, options=("control",)),
-            ).summary()
+            summary = job.process.estimated(parts_of(fitted), job.estimand, job.K).summary()
     except (ValueError, ArithmeticError) as error:
         # Faults of the machine, such as running out of memory, stop the study instead.
         return {"replicate": number, "error": f"{type(error).__name__}: {error}"}
@@ -187,6 +178,8 @@ def _fit_defaults() -> dict[str, Any]:
 
 def _fitted_model(study: Study, is_adaptive: bool) -> Specification:
     """The scenario's terms in formulas, apart from those that each data set is to choose."""
+    if isinstance(study, Course):
+        return study.timeline.stated
     spec, written = study.specification, written_out(study)
     is_open = [is_adaptive and study.names.split(x.formula)[1] is None for _, x in spec.families]
     if all(is_open):
@@ -212,8 +205,10 @@ def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]
     stated["mediator"] = spec.stated_mediator
     if spec.covariate_scales:
         stated["covariates"] = spec.stated_covariates
+    if spec.waves:  # terms that differ between waves fit into no formula
+        stated["terms"] = spec.terms
     stated["auxiliary"] = ()  # they are not simulated, so they would say nothing
-    if process.losses or process.gaps:
+    if process.lost:
         stated["missing"] = "model"
     options = defaults | stated | dict(given)
     arguments.one_of("terms", options["terms"], ("adaptive", "main"))
@@ -225,7 +220,6 @@ def _fit_arguments(process: Process, given: Mapping[str, Any]) -> dict[str, Any]
 def _claim_folder(folder: Path, job: _Job) -> None:
     process = job.process
     rows = pd.util.hash_pandas_object(process.study.frame, index=False).to_numpy()
-    losses = [*process.losses, *process.gaps]
     facts = {
         "rows": _digest(rows),
         "coefficients": [f"{value:.10g}" for value in process.coefficients],
@@ -233,7 +227,7 @@ def _claim_folder(folder: Path, job: _Job) -> None:
         "seed": job.seed,
         "K": job.K,
         "estimand": job.estimand,
-        "missing": repr(losses) if losses else None,
+        "missing": repr(process.lost) if process.lost else None,
         "censoring": None if process.censoring is None else _digest(process.censoring),
     }
     # A model holds some arguments in another form, such as () for None.

@@ -5,9 +5,9 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from zoib_jax._analysis.fit import Fit, fitted
 from zoib_jax._analysis.preparation import prepare
@@ -20,11 +20,9 @@ from zoib_jax._data.imputations import unstacked
 from zoib_jax._data.tables import as_frame
 from zoib_jax._families.base import Family
 from zoib_jax._families.bounded.tobit import Tobit
-from zoib_jax._families.categorical.base import DiscreteFamily
-from zoib_jax._families.categorical.bernoulli import Bernoulli
 from zoib_jax._families.gaussian import Gaussian
-from zoib_jax._families.law import in_steps, unit_support
 from zoib_jax._families.survival import Survival
+from zoib_jax._inference.posterior import by_draw
 from zoib_jax._model.adaptation import Adaptation
 from zoib_jax._model.formulas import Formula, resolved
 from zoib_jax._model.groups import combinations_of, first_rows
@@ -32,10 +30,14 @@ from zoib_jax._model.priors import Key
 from zoib_jax._model.roles import roles
 from zoib_jax._model.specification import Mediators, specify
 from zoib_jax._model.study import Study
+from zoib_jax._model.waves import Waves
 from zoib_jax._results.tables.text import printable
 from zoib_jax._simulation.event_times import observed_censoring, placeholders, stated_censoring
 from zoib_jax._simulation.losses import Losses
+from zoib_jax._simulation.placeholders import placeholder
 from zoib_jax._simulation.process import CoefficientValues, Process
+from zoib_jax._simulation.waves import WaveProcess, stated_process
+from zoib_jax._waves.course import Course
 
 
 class Scenario:
@@ -53,6 +55,8 @@ class Scenario:
             has `cuts`.
         reliability: {column: value}. The coefficients and the rows' covariates are then those of
             true scores, and simulated data have errors. Such a mediator is `Gaussian` or `Tobit`.
+        waves: The rows then give each person's treatments, and any baseline. A model is named like
+            "y at 2", or "y" if it is pooled. `missing` is {"dropout": share after each wave}.
 
     The other arguments are those of `zoib_jax.fit`.
     """
@@ -76,9 +80,10 @@ class Scenario:
         missing: Losses | None = None,
         censoring: float | str | None = None,
         reliability: Mapping[str, float] | None = None,
+        waves: Waves | None = None,
     ) -> None:
         options: dict[str, Any] = {"control": control, "treated": treated, "groups": groups}
-        options |= {"moderators": moderators, "reliability": reliability}
+        options |= {"moderators": moderators, "reliability": reliability, "waves": waves}
         options |= {"heterogeneous": heterogeneous, "correlate_groups": correlate_groups}
         spec = specify(treatment, mediator, outcome, covariates, post_treatment, **options)
         if spec.scales:
@@ -92,6 +97,11 @@ class Scenario:
                 f"The data stack {len(others) + 1} imputed data sets, and a scenario has one set "
                 "of rows. Select one of them, or fit them all and use Scenario.from_fit."
             )
+        if waves is not None and censoring is None:
+            self._process: Process = stated_process(frame, spec, coefficients, missing)
+            return
+        if waves is not None:
+            raise InputError("censoring= cannot go with waves. Use missing={'dropout': share}.")
         frame = frame.copy()
         rng = np.random.default_rng(0)
         given = {}
@@ -122,7 +132,7 @@ class Scenario:
             if isinstance(stated, Survival) and isinstance(family, Survival):
                 frame = frame.assign(**placeholders(stated, frame, column))
             else:
-                frame[column] = rng.permutation(_placeholder(family, len(frame)))
+                frame[column] = rng.permutation(placeholder(family, len(frame)))
         require_columns(frame, [spec.treatment, *spec.covariates])
         with collect_warnings():
             for parts in roles(frame, spec)[2].values():
@@ -162,11 +172,18 @@ class Scenario:
             stated = map(keyword, study.specification.design_arguments or ["subpopulation"])
             raise InputError(sentence(template, stated=listed(stated)))
         posterior = fitted(fit).posterior
+        scenario = cls.__new__(cls)
+        estimates = fit.coefficients().summary()["estimate"].to_numpy()
+        if isinstance(study, Course):
+            central = posterior.original or by_draw(posterior.coefficients)
+            means = jax.tree.map(lambda x: x.mean(axis=0), central)
+            vars(scenario)["_process"] = WaveProcess(
+                study, estimates, changes or {}, missing, means
+            )
+            return scenario
         if study.adaptation.predictors:
             study = _with_stated_terms(study.as_recorded).with_true_scores(posterior.true_scores)
         of_items = {k: posterior.estimate_of(x.model_of_errors) for k, x in study.noisy.items()}
-        scenario = cls.__new__(cls)
-        estimates = fit.coefficients().summary()["estimate"].to_numpy()
         ends = observed_censoring(time) if (time := study.outcome.event_time) else None
         vars(scenario)["_process"] = Process(
             study, estimates, changes or {}, missing, ends, of_items
@@ -221,28 +238,6 @@ def _as_stated(study: Study, stated: Survival) -> Study:
     outcome = dataclasses.replace(spec.outcome, cuts=stated.cuts, censored=stated.censored)
     spec = dataclasses.replace(spec, outcome=outcome)
     return study.of_table(study.frame, study.provenance, spec)
-
-
-def _placeholder(family: Family, count: int) -> np.ndarray:
-    if isinstance(family, DiscreteFamily):
-        if family.levels is None and not isinstance(family, Bernoulli):
-            raise InputError(f"To simulate {family.formula!r}, give its levels=.")
-        return np.resize(np.array(family.levels or (0, 1), object), count)
-    ranks = (np.arange(count) + 0.5) / count
-    lower, upper = family.limits
-    if in_steps(family):
-        return lower + np.floor(ranks * min(upper - lower + 1, 12 if np.isinf(upper) else np.inf))
-    if np.isfinite([lower, upper]).all():
-        values = lower + (upper - lower) * ranks
-    elif np.isfinite([lower, upper]).any():
-        values = lower - np.log(ranks) if np.isfinite(lower) else upper + np.log(ranks)
-    else:
-        return ndtri(ranks)
-    # Some rows lie on each point mass, or a term such as I(m == 0) would be constant.
-    for start, (bound, atom) in enumerate(zip(family.limits, unit_support(family), strict=True)):
-        if atom in family.atoms:
-            values[start::7] = bound
-    return values
 
 
 class Simulation(NamedTuple):

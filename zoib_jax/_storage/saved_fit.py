@@ -25,21 +25,24 @@ from zoib_jax._families.base import Family
 from zoib_jax._families.registry import built_in
 from zoib_jax._inference.posterior import Posterior, Settings
 from zoib_jax._model import priors
-from zoib_jax._model.formulas import Formula, Formulas
+from zoib_jax._model.formulas import Formulas, from_text, in_text
 from zoib_jax._model.priors import Key
 from zoib_jax._model.roles import roles
 from zoib_jax._model.rows import Rows
 from zoib_jax._model.specification import specify
 from zoib_jax._model.study import Study
+from zoib_jax._model.waves import Waves
 from zoib_jax._results.fitted import Fitted
 from zoib_jax._results.refinement import Refinement
 from zoib_jax._screening.exposures import unadjusted_exposures
 from zoib_jax._storage import contents
 from zoib_jax._storage.adaptations import adaptation_from_json, adaptation_to_json
+from zoib_jax._storage.courses import course_from_json, course_to_json
 from zoib_jax._storage.migrations import migrated
 from zoib_jax._storage.old_formulas import old_formulas
 from zoib_jax._storage.surveys import survey_from_json, survey_to_json
 from zoib_jax._storage.texts import caution_from_json, caution_to_json, text_from_json, text_to_json
+from zoib_jax._waves.course import Course
 
 FORMAT = "zoib_jax.fit"
 VERSION = 9
@@ -115,26 +118,32 @@ def _provenance_from_json(saved: Mapping[str, Any]) -> Provenance:
     )
 
 
+def _terms_to_json(study: Study) -> dict[str, Any]:
+    if isinstance(study, Course):
+        return {"course": course_to_json(study)}
+    adaptation = adaptation_to_json(study.adaptation)
+    return {"formulas": in_text(study.formulas, study.names), "adaptation": adaptation}
+
+
 def encode(fitted: Fitted) -> bytes:
     study, posterior, settings, cautions, refinement = fitted
-    index = study.frame.index
+    spec, frame, terms = study.specification, study.frame, _terms_to_json(study)
+    if isinstance(study, Course):
+        spec, frame = study.timeline.stated, study.people.frame
+    index = frame.index
     content = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "specification": vars(study.specification),
+        "specification": {name: x for name, x in vars(spec).items() if name != "stage"},
         "settings": settings._asdict(),
-        "formulas": {
-            model: {name: formula.text(study.names) for name, formula in formulas.items()}
-            for model, formulas in study.formulas.items()
-        },
-        "adaptation": adaptation_to_json(study.adaptation),
+        **terms,
         "cautions": list(map(caution_to_json, cautions)),
         "refinement": refinement
         and refinement._asdict() | {"changes": list(map(text_to_json, refinement.changes))},
         "provenance": _provenance_to_json(study.provenance),
         "index": index.to_numpy() if index.dtype == np.int64 else [str(x) for x in index],
-        "columns": [_column_to_json(str(name), column) for name, column in study.frame.items()],
+        "columns": [_column_to_json(str(name), column) for name, column in frame.items()],
         "designs": _fingerprint(study),
         "posterior": vars(posterior) | {"notes": list(map(text_to_json, posterior.notes))},
     }
@@ -144,6 +153,8 @@ def encode(fitted: Fitted) -> bytes:
         def convert(value: Any) -> Any:
             if isinstance(value, Family):
                 return family_to_json(value)
+            if isinstance(value, Waves):
+                return {"$waves": vars(value)}
             if isinstance(value, np.generic):
                 return plain(value)
             if not isinstance(value, np.ndarray):
@@ -189,18 +200,18 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
             return given
         if given.keys() == {"class", "custom", "fields"}:
             return _family_from_json(given, families)
+        if given.keys() == {"$waves"}:
+            return Waves(**given["$waves"])
         return {name: with_families(value) for name, value in given.items()}
 
     def formulas(rows: Rows) -> Formulas:
         if "rules" in content:
             return old_formulas(rows, content["rules"])
-        return {
-            model: {name: Formula.read(rows.names, text) for name, text in texts.items()}
-            for model, texts in content["formulas"].items()
-        }
+        return from_text(content["formulas"], rows)
 
     converted = {k: with_families(saved[k]) for k in ("post_treatment", "mediator", "outcome")}
     converted["covariate_scales"] = tuple(with_families(saved.get("covariate_scales", [])))
+    converted["waves"] = with_families(saved.get("waves"))
     converted["priors"] = tuple(priors.checked(*prior) for prior in saved["priors"])
     converted["added_terms"] = tuple(Key(*term) for term in saved.get("added_terms", ()))
     converted["mediator_blocks"] = tuple(map(tuple, saved.get("mediator_blocks", ())))
@@ -213,12 +224,16 @@ def _decode(content: Mapping[str, Any], families: list[type[Family]]) -> Fitted:
     }
     provenance = _provenance_from_json(content["provenance"])
     frame = pd.DataFrame(columns, pd.Index(content["index"]))
-    roles(frame, specification)
     settings = Settings(**content["settings"])
-    is_resampled = settings.inference == "bootstrap"
-    chosen = (formulas, adaptation_from_json(content["adaptation"]))
-    study = Study(specification, frame, provenance, settings.prior_scale, is_resampled, *chosen)
-    _check_study(study)
+    study: Study
+    if specification.waves:
+        study = course_from_json(content["course"], specification, frame, provenance, settings)
+    else:
+        roles(frame, specification)
+        is_resampled = settings.inference == "bootstrap"
+        chosen = (formulas, adaptation_from_json(content["adaptation"]))
+        study = Study(specification, frame, provenance, settings.prior_scale, is_resampled, *chosen)
+        _check_study(study)
     _check_true_scores(study, content["posterior"])
     study = study.with_true_scores(content["posterior"]["true_scores"])
     for name, now in _fingerprint(study).items():

@@ -147,7 +147,7 @@ class Integral:
     def _under(self, rule: Rule) -> _AtNodes:
         placed = self._placement.probed(rule) if self.follows else self._placement.of(rule)
         fields = zip(("nodes", "log_weights", "probes"), placed, strict=False)
-        changed = {name: np.ascontiguousarray(self._as_dtype(x)) for name, x in fields}
+        changed: Any = {name: np.ascontiguousarray(self._as_dtype(x)) for name, x in fields}
         arrays = self.arrays._replace(rows=self.arrays.rows._replace(**changed, at_centre=None))
         log_terms, true_scores, nodes = self._call(_at_nodes, arrays, self.centre)
         log_terms = np.nan_to_num(log_terms, nan=-1e30, neginf=-1e30)

@@ -1,0 +1,1 @@
+"""Waves: reading repeated measurements, their regressions, and the effects of histories."""
