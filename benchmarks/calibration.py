@@ -1,6 +1,7 @@
 """Are the posteriors and the intervals calibrated?
 
     python benchmarks/calibration.py [ranks] [coverage] [clusters] [survival] [surveys] [noise]
+        [waves]
 
 ranks     simulation-based calibration of each family's sampler
 coverage  of the 95% intervals, with default chains
@@ -8,6 +9,7 @@ clusters  the same in a cluster-randomised trial, with random effects and withou
 survival  the same in trials with censoring, and with a gamma outcome and a nominal mediator
 surveys   the same in stratified samples of clusters, and in a case-control sample
 noise     bias and coverage with a noisy mediator and a noisy baseline
+waves     coverage of both estimands in cohorts with feedback, dropout and deaths
 
 Stop it at any time; the same command resumes.
 """
@@ -25,6 +27,7 @@ import noisy_worlds
 import numpy as np
 import pandas as pd
 import survey_worlds
+import wave_worlds
 from scipy import stats
 
 import zoib_jax as zj
@@ -298,11 +301,27 @@ def noise(folder, pool, count):
     return pd.DataFrame(rows).T
 
 
+def waves(folder, pool, count):
+    rows = {}
+    for name in wave_worlds.WORLDS:
+        found = resumed(wave_worlds.replicate, [(name, k) for k in range(count)], folder, pool)
+        errors, sds, covers, _ = np.moveaxis(list(found.values()), 1, 0)
+        rmse = np.sqrt((errors**2).mean(axis=0))
+        effects = [*wave_worlds.CONDITIONAL, *wave_worlds.MARGINAL]
+        rows[name] = {
+            **dict(zip(effects, 100 * covers.mean(axis=0), strict=False)),
+            "bias / RMSE": max(errors.mean(axis=0) / rmse, key=abs),
+            "SD / RMSE": np.mean(np.sqrt((sds**2).mean(axis=0)) / rmse),
+        }
+        print(name, {k: round(float(v), 3) for k, v in rows[name].items()}, flush=True)
+    return pd.DataFrame(rows).T
+
+
 def main():
     parts = {"ranks": ranks, "coverage": coverage}
     parts["clusters"] = functools.partial(coverage, worlds=cluster_worlds)
     parts["survival"] = functools.partial(coverage, worlds=survival_worlds)
-    parts |= {"surveys": surveys, "noise": noise}
+    parts |= {"surveys": surveys, "noise": noise, "waves": waves}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

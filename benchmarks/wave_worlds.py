@@ -45,7 +45,9 @@ def zoib_parts(eta):
 def zoib(eta, rng):
     alpha, gamma, mu = zoib_parts(eta)
     between = rng.beta(8 * mu, 8 * (1 - mu))
-    return np.where(rng.random(len(mu)) < alpha, 0, np.where(rng.random(len(mu)) < gamma, 1, between))
+    return np.where(
+        rng.random(len(mu)) < alpha, 0, np.where(rng.random(len(mu)) < gamma, 1, between)
+    )
 
 
 def start(count, rng):
@@ -68,7 +70,7 @@ def outcome(world, a, last_a, x, m, last_m, y, rng):
 
 
 def life(world, first, a, b, rng, mediators=None):
-    """The mediators by wave and the last outcome, under always a with mediators as under always b."""
+    """The mediators by wave and the last outcome, under a with the mediators as under b."""
     x, m, y = first
     y, last_a, drawn = y * (not world.deaths), 0, []
     for wave in range(world.waves):
@@ -132,7 +134,7 @@ def replicate(name, number):
     """Each effect's error and SD, and whether its interval covers."""
     world = WORLDS[name]
     rows = sample(world, np.random.default_rng([list(WORLDS).index(name), number]))
-    options = {"terms": "main", "chains": 1, "draws": 600, "warmup": 100} | world.options
+    options = {"terms": "main", "chains": 1, "draws": 500, "warmup": 100} | world.options
     with warnings.catch_warnings(action="ignore"):
         fit = zj.fit(rows, **model(world), **options, seed=number, progress=False)
         table = fit.effects().summary()

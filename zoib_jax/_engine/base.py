@@ -176,7 +176,7 @@ class Engine(abc.ABC):
         )
         limits.enforce("simulated values", work * job.repeats, limits.SIMULATED_VALUES, remedy)
         a_row = 128 if job.schedule.simulated else 32  # values that a draw holds at once
-        in_a_tile = min(rows, TILE_ROWS) * (a_row + 8 * width) * size
+        in_a_tile = min(rows, TILE_ROWS) * (a_row + 8 * width) * size / job.schedule.waves
         memory = int(np.dtype(kernel.dtype).itemsize * in_a_tile) + kernel.extra_bytes
         if shared.replication is not None and not shared.is_signed:
             memory += 16 * shared.replication.units  # for a resample's counts

@@ -1,10 +1,14 @@
 """The normal linear model."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
 from numpyro.distributions import Distribution, Normal
 
+from zoib_jax._base.compile import computed_once
 from zoib_jax._families.base import CONSTANT, Family, Parameter, Predictors
 
 
@@ -29,3 +33,9 @@ class Gaussian(Family):
 
     def distribution(self, eta: Predictors) -> Distribution:
         return Normal(eta["mu"], jnp.exp(eta["sigma"]), validate_args=False)
+
+    def _tabulated_icdf(self, eta: Predictors, u: Array, table: Any, complete: bool) -> Array:
+        """Worlds share their ranks, and so the costly part."""
+        if type(self) is not Gaussian:  # a subclass may have another distribution
+            return self.icdf(eta, u)
+        return eta["mu"] + jnp.exp(eta["sigma"]) * computed_once(ndtri(u))

@@ -4,7 +4,8 @@ Waves whose mechanisms have one form are the steps of a scan, and so compile onc
 """
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -151,10 +152,11 @@ class OverWaves:
             eta = mechanism.parameters(wave.inputs[variable], state, step, parents)
             law, is_outcome = mechanism.law, variable == len(past) - 1
             if past[variable] or not (is_outcome and law.has_mean):
-                u = ranks(variable, step.streams)
-                values = by_node(step, law.icdf(eta, u, shared.tables[variable], model.complete))
+                table = shared.tables[variable]
+                icdf = functools.partial(law.icdf, table=table, complete=model.complete)
+                values = _drawn(icdf, eta, step, functools.partial(ranks, variable))
                 if variable in self.mediators:
-                    values = pick(computed_once(values), self.chains.lenders)
+                    values = pick(values, self.chains.lenders)
                 now[variable] = computed_once(jnp.broadcast_to(values, surviving.shape))
                 gaps += 0 * now[variable].sum(axis=0)
             if is_outcome:
@@ -169,6 +171,18 @@ class OverWaves:
             for k, (earlier, (offset, span)) in enumerate(zip(past, wave.scales, strict=True))
         ]
         return _Lives(past, surviving, gaps), tile.average(mean + gaps)
+
+
+def _drawn(icdf: Callable[..., Array], eta: Any, step: Step, ranks: Callable[..., Array]) -> Array:
+    """values[chain, row]. The chains of a stream share their ranks, and what follows from those."""
+    parts, start = [], 0
+    for stream, chains in itertools.groupby(step.streams):
+        own = slice(start, start := start + len(list(chains)))
+        of_stream = {
+            name: computed_once(by_node(step, x)[own]) if x.ndim else x for name, x in eta.items()
+        }
+        parts.append(computed_once(icdf(of_stream, ranks([stream]))))
+    return computed_once(jnp.concatenate(parts))
 
 
 def _parents(

@@ -17,7 +17,9 @@ def replicates_in_words(study: Study, draws: int) -> str:
         count = len(replication.scales)
         kind = "sets of replicate weights" if spec.replicate_weights else "jackknife replicates"
         return f"{count:,} {kind}, combined into {draws:,} draws"
-    units = "rows" if spec.cluster is None else f"the clusters in {spec.cluster}"
+    units = "people" if spec.waves else "rows"
+    if spec.cluster is not None:
+        units = f"the clusters in {spec.cluster}"
     if not isinstance(replication, RaoWu):
         return f"{draws:,} bootstrap resamples of {units}"
     within = " within strata" if len(replication.counts) > 1 else ""
