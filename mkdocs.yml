@@ -52,6 +52,7 @@ nav:
       - docs/groups.md
       - docs/surveys.md
       - docs/measurement.md
+      - docs/waves.md
       - docs/missing.md
   - Get results:
       - docs/analyses.md

@@ -184,9 +184,10 @@ def render(contents: Contents) -> str:
     treatment, outcome = names[course.timeline.treatment], names[course.outcome.column]
     question = f"Does {treatment} affect {outcome} through {_mediators(course, names)}?"
     lines, regressions = description.describe_course(course, fitted.settings, names)
+    people = course.provenance.row_counts[0]
     text = page.template("waves.html").render(
         question=question,
-        sample=f"{course.provenance.row_counts[0]:,} people over {description.waves_in_words(course)}",
+        sample=f"{people:,} people over {description.waves_in_words(course)}",
         scope=in_labels(record_of(main).context.scope, names).removeprefix(","),
         cautions=cautions(all_cautions(fitted, diagnostics, check.problems, [main, *others])),
         sentences=_sentences(contents),

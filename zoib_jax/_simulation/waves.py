@@ -167,9 +167,8 @@ def _with_placeholders(panel: Panel, stated: Specification) -> Panel:
         column.iloc[first:] = rng.permutation(placeholder(family, len(column) - first))
         if kind == "outcome" and stated.waves.event:  # nobody's follow-up may end early
             column.iloc[first:-count] = placeholder(family, 1)[0]
-        if kind == "outcome" and not (
-            stated.waves.is_long or notation.SLOT in family.formula.partition("~")[0]
-        ):
+        is_repeated = stated.waves.is_long or notation.SLOT in notation.column_of(family)
+        if kind == "outcome" and not is_repeated:
             column.iloc[first:-count] = np.nan
         repeated[stem] = tidy(column)
     return panel._replace(repeated=repeated)
