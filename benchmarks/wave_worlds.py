@@ -19,6 +19,7 @@ class World(NamedTuple):
 
     effect: float = 1.0  # multiplies all terms in the treatment
     deaths: bool = False  # if so, the outcome is death, and a high mediator leads to the rest
+    dropout: float = 1.0  # multiplies its chance
     skipping: float = 0.0  # about the share who skip a wave and come back
     options: dict = {}  # noqa: RUF012
     pooled: bool = True
@@ -109,7 +110,9 @@ def sample(world, rng):
     for wave in range(1, world.waves + 1):
         need = m - 0.5 if world.deaths else 0.5 - y
         if wave > 1:
-            stays &= (rng.random(count) > expit(-2.2 + 2.5 * need)) & ~(world.deaths & (y == 1))
+            stays &= (rng.random(count) > world.dropout * expit(-2.2 + 2.5 * need)) & ~(
+                world.deaths & (y == 1)
+            )
         last_a, last_m = a, m
         a = 1.0 * (rng.random(count) < expit((wave > 1) * (3 * a - 1.5) + 2 * need + 0.3 * x))
         m = mediator(world, a, x, m, y, rng)

@@ -154,7 +154,7 @@ class OverWaves:
             if past[variable] or not (is_outcome and law.has_mean):
                 table = shared.tables[variable]
                 icdf = functools.partial(law.icdf, table=table, complete=model.complete)
-                values = _drawn(icdf, eta, step, functools.partial(ranks, variable))
+                values = _drawn(icdf, eta, step, ranks, variable)
                 if variable in self.mediators:
                     values = pick(values, self.chains.lenders)
                 now[variable] = computed_once(jnp.broadcast_to(values, surviving.shape))
@@ -173,7 +173,7 @@ class OverWaves:
         return _Lives(past, surviving, gaps), tile.average(mean + gaps)
 
 
-def _drawn(icdf: Callable[..., Array], eta: Any, step: Step, ranks: Callable[..., Array]) -> Array:
+def _drawn(icdf: Callable[..., Array], eta: Any, step: Step, ranks: Ranks, variable: int) -> Array:
     """values[chain, row]. The chains of a stream share their ranks, and what follows from those."""
     parts, start = [], 0
     for stream, chains in itertools.groupby(step.streams):
@@ -181,7 +181,7 @@ def _drawn(icdf: Callable[..., Array], eta: Any, step: Step, ranks: Callable[...
         of_stream = {
             name: computed_once(by_node(step, x)[own]) if x.ndim else x for name, x in eta.items()
         }
-        parts.append(computed_once(icdf(of_stream, ranks([stream]))))
+        parts.append(computed_once(icdf(of_stream, ranks(variable, [stream]))))
     return computed_once(jnp.concatenate(parts))
 
 

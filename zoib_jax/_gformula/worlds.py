@@ -97,8 +97,8 @@ def schedule(
         distinct = {key: number for number, key in enumerate(sorted(set(keys.values())))}
         numbers.append({world: distinct[key] for world, key in keys.items()})
         steps.append(_step(list(distinct), parents[variable], variable in simulated))
-    asked = (tuple((v, node(v, world)) for v, world in places) for places in (means, values))
-    return Schedule(tuple(steps), *asked)
+    of_means, of_values = (tuple((v, node(v, w)) for v, w in places) for places in (means, values))
+    return Schedule(tuple(steps), of_means, of_values)
 
 
 def _step(keys: list[tuple[int, ...]], parents: Sequence[int], simulated: bool) -> Step:

@@ -129,8 +129,8 @@ def sampling_of(rows: Rows, groups: pd.Series | None, is_resampled: bool) -> Sam
     treatment = rows.frame[rows.specification.treatment]
     arms = pd.factorize(treatment)[0] * has_arms(treatment)
     if survey is None and rows.specification.stage:  # all waves of a person go together
-        units, people = provenance.positions.astype(np.int32), Resamples(provenance.given)
-        return SamplingDesign(provenance.weights, units, units, arms, people, is_resampled)
+        people, resamples = provenance.positions.astype(np.int32), Resamples(provenance.given)
+        return SamplingDesign(provenance.weights, people, people, arms, resamples, is_resampled)
     if survey is None:
         units = np.arange(len(treatment)) if groups is None else pd.factorize(groups)[0]
         units = units.astype(np.int32)

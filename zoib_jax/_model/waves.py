@@ -61,6 +61,11 @@ class Waves:
     def is_long(self) -> bool:
         return isinstance(self.waves, str)
 
+    @property
+    def time(self) -> str:
+        """What formulas call the column that says when a wave is."""
+        return str(self.waves) if self.is_long else "wave"
+
 
 def _as_wave(given: Any) -> Any:
     value = plain(given)

@@ -43,7 +43,7 @@ def diagram(course: Course, names: Labels) -> Figure:
     numbers: list[Any] = list(range(-(timeline.settings.baseline is not None), len(timeline.waves)))
     if len(numbers) > _MOST_COLUMNS:
         numbers[_MOST_COLUMNS - 3 : -2] = [None]
-    nodes = {}
+    nodes: dict[str, tuple[int, int]] = {}
     for column, number in enumerate(numbers):
         for row, stem in enumerate(stems):
             if number is not None and (name := timeline.column(stem, number)):

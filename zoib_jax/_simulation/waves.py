@@ -13,6 +13,7 @@ from zoib_jax._base.errors import InputError, collect_warnings
 from zoib_jax._base.wording import label
 from zoib_jax._data.columns import tidy
 from zoib_jax._effects.integration import Method
+from zoib_jax._families.categorical.base import DiscreteFamily
 from zoib_jax._inference.posterior import ByParameter, Posterior, Settings
 from zoib_jax._model.specification import Specification
 from zoib_jax._records.context import Question
@@ -86,7 +87,7 @@ class WaveProcess(Process):
         table.index = table.index if n is None else pd.RangeIndex(1, n + 1)
         for variable in wide.variables:
             column = pd.Series(values[variable.column][0], table.index)
-            if variable.levels:
+            if isinstance(variable.family, DiscreteFamily):
                 column = column.map(dict(zip(variable.family.scores, variable.levels, strict=True)))
             table[variable.column] = column.astype(table[variable.column].dtype)
         for name, gaps in self.gaps.items():
@@ -94,8 +95,8 @@ class WaveProcess(Process):
         waves_seen = rng.geometric(self.dropout or 1e-12, len(table))
         for number in range(len(course.timeline.waves)):
             for stem in (*course.timeline.repeated, course.outcome.column):
-                if name := course.timeline.column(stem, number):
-                    table[name] = table[name].mask(number >= waves_seen)
+                if later := course.timeline.column(stem, number):
+                    table[later] = table[later].mask(number >= waves_seen)
         return table
 
     @property

@@ -25,8 +25,9 @@ from zoib_jax._waves.natural_course import Values
 
 USUAL_REPLICATES = 40
 _MOST_PEOPLE = 2500
-_SIGNIFICANCE = 0.002  # shared among the statistics, or among the regressions
-_LEAST_GAP = 0.1  # SDs of the variable
+_SIGNIFICANCE = 0.002  # shared among the regressions
+_OF_COURSE = 0.05  # shared among the statistics, whose tests are cautious: the model has seen them
+_LEAST_GAP = 0.05  # SDs of the variable
 _LEAST_SHARE = 0.005  # of a row's variance, that older waves must explain
 
 
@@ -119,7 +120,7 @@ def _compared(draws: list[np.ndarray], sd: float) -> list[float]:
 
 def is_astray(table: pd.DataFrame) -> pd.Series:
     """For each row of `course_beside_data`."""
-    return (table["p_value"] < _SIGNIFICANCE / len(table)) & (table["gap"].abs() > _LEAST_GAP)
+    return (table["p_value"] < _OF_COURSE / len(table)) & (table["gap"].abs() > _LEAST_GAP)
 
 
 def cautions_of_course(table: pd.DataFrame) -> list[Caution]:
@@ -197,6 +198,8 @@ def cautions_of_lags(course: Course, tests: pd.DataFrame) -> list[Caution]:
     )
     settings = course.timeline.settings
     if all(course.names.split(x.formula)[1] for _, x in course.specification.families):
-        return [Caution("lacking_lags", finding, "Add terms such as lag(y, 2) to the formulas.")]
+        return [
+            Caution("lacking_lags", finding, "Add lag(y), lag(y, 2) or the like to the formulas.")
+        ]
     more = Change(waves=dataclasses.replace(settings, lags=settings.lags + 1))
     return [Caution("lacking_lags", finding, Text("Use more lags: ", more, "."))]

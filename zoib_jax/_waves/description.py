@@ -20,7 +20,9 @@ def waves_in_words(course: Course) -> str:
     timeline, settings = course.timeline, course.timeline.settings
     words = f"{len(timeline.waves)} {timeline.in_words(range(len(timeline.waves)))}"
     words = words.replace("waves", "waves, from", 1)
-    return words + ("" if settings.baseline is None else f", after {label(settings.baseline)}")
+    return words + (
+        "" if settings.baseline is None else f", after the baseline {label(settings.baseline)}"
+    )
 
 
 def coefficients_in_words(course: Course) -> str:

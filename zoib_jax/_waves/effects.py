@@ -100,7 +100,7 @@ def context_of(
     course = engine.course
     context = engine.context.about(question, (title,), units, population)
     return context._replace(
-        variables=tuple(Modelled(x.kind, x.model, x.column) for x in engine.variables),
+        variables=tuple(Modelled(x.kind, x.model, x.column) for x in course.stages[-1].variables),
         control=histories.in_words(course, population.control),
         treated=histories.in_words(course, population.treated),
     )

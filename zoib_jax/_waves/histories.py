@@ -109,7 +109,9 @@ def population_of(
     for name in (*(where if isinstance(where, Mapping) else ()), *(rows.get("at") or ())):
         if name in (spec.treatment, *course.timeline.modelled):
             raise InputError(f"{name!r} is not from before the treatment. Use a covariate.")
-    return select(course.wide, **rows)._replace(**histories)
+    return select(course.wide, **rows)._replace(
+        control=histories["control"], treated=histories["treated"]
+    )
 
 
 def in_words(course: Course, history: History) -> Text:

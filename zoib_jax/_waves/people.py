@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,16 @@ from zoib_jax._base.wording import examples, show
 from zoib_jax._data import columns, labels
 from zoib_jax._data.gaps import patterns_of
 from zoib_jax._data.provenance import Provenance
-from zoib_jax._data.responses import as_predictor, check_response, numeric_values
+from zoib_jax._data.responses import as_predictor, check_response
 from zoib_jax._data.treatment import choose_levels
 from zoib_jax._families.base import Family
 from zoib_jax._families.categorical.base import DiscreteFamily
-from zoib_jax._families.categorical.bernoulli import Bernoulli
 from zoib_jax._model.remedies import placed
 from zoib_jax._model.specification import Specification
 from zoib_jax._screening.identification import check_covariates
 from zoib_jax._surveys.reading import read_surveys, with_surveys
 from zoib_jax._waves import notation
+from zoib_jax._waves.events import ends_follow_up, until_the_event
 from zoib_jax._waves.tables import Panel
 from zoib_jax._waves.timeline import EVERYONE, Timeline, name_at
 
@@ -49,12 +49,13 @@ def checked_people(
         kept = np.tile(surveys[0].members, len(panel.waves))
         panel = Panel(members, panel.repeated[kept].reset_index(drop=True), panel.waves)
     codes = labels.attribute(panel.people, labels.VALUE_CODES, [*covariates, *panel.repeated])
+    _refuse_copied_values(panel, first)
     panel, stated = _with_checked_values(panel, stated, codes, first)
     families = dict(zip(list(panel.repeated)[1:], (x for _, x in stated.families), strict=True))
-    is_event = _ends_follow_up(panel, stated, first)
+    is_event = ends_follow_up(panel, stated, first)
     ended = np.zeros((len(panel.waves), len(panel.people)), bool)
     if is_event:
-        panel, ended = _until_the_event(panel, stated.outcome, first)
+        panel, ended = until_the_event(panel, stated.outcome, first)
 
     table = {name: columns.tidy(panel.people[name]) for name in covariates}
     table |= _measurements(panel, families, first)
@@ -102,6 +103,20 @@ def _in_one_order(panel: Panel, covariates: list[str]) -> Panel:
     )
 
 
+def _refuse_copied_values(panel: Panel, first: int) -> None:
+    """Its lag would explain such a variable wholly, and leave nothing to the mediators."""
+    for stem in panel.repeated.columns[1:]:
+        codes = pd.factorize(panel.repeated[stem])[0].reshape(len(panel.waves), -1)[first:]
+        is_pair = (codes[1:] >= 0) & (codes[:-1] >= 0)
+        is_copied = (codes[1:] == codes[:-1])[is_pair].all()
+        if is_copied and len(np.unique(codes[1:][is_pair])) > 1:
+            raise InputError(
+                f"{stem!r} never changes within a person, as if one value had been copied to all "
+                "their rows. Keep a final outcome in the last wave alone, and an event in the wave "
+                "that it followed, with 0 before that. Any other such column is a covariate."
+            )
+
+
 def _with_checked_values(
     panel: Panel, stated: Specification, codes: Mapping[str, labels.Codes], first: int
 ) -> tuple[Panel, Specification]:
@@ -134,63 +149,6 @@ def _with_checked_values(
     return panel._replace(repeated=repeated.reset_index(drop=True)), stated
 
 
-def _events(panel: Panel, outcome: Family) -> np.ndarray:
-    """[wave, person]: 1, 0 or NaN."""
-    values = numeric_values(outcome, panel.repeated.iloc[:, -1])
-    lower, upper = outcome.limits
-    return ((values - lower) / (upper - lower)).reshape(len(panel.waves), -1)
-
-
-def _after(events: np.ndarray) -> np.ndarray:
-    return np.cumsum(events == 1, axis=0) > (events == 1)
-
-
-def _ends_follow_up(panel: Panel, stated: Specification, first: int) -> bool:
-    assert stated.waves is not None
-    name, wanted = panel.repeated.columns[-1], stated.waves.event
-    if not isinstance(stated.outcome, Bernoulli):
-        if wanted:
-            raise InputError(f"An event is 0 or 1 at each wave, so model {name!r} with Bernoulli.")
-        return False
-    events = _events(panel, stated.outcome)
-    returns = _after(events) & (events == 0)
-    if wanted and returns.any():
-        who = examples(panel.people.index[returns.any(axis=0)])
-        raise InputError(
-            f"{name!r} is to end follow-up, but these people have no event after having had one: "
-            f"{who}. Correct those values, or leave out their later waves."
-        )
-    if wanted is None:
-        return bool((events[first:-1] == 1).any() and not returns.any())
-    return wanted
-
-
-def _until_the_event(panel: Panel, outcome: Any, first: int) -> tuple[Panel, np.ndarray]:
-    """The panel without anything that follows an event, and where[wave, person] that is."""
-    repeated, events = panel.repeated.copy(), _events(panel, outcome)
-    _, *earlier, name = repeated
-    if first and (events[0] == 1).any():
-        raise InputError(
-            f"These people had {name!r} at the baseline, so they are never at risk: "
-            f"{examples(panel.people.index[events[0] == 1])}. Leave them out."
-        )
-    ended = _after(events)
-    is_event = ((events == 1) & ~ended).ravel()
-    for stem in earlier:
-        lacks = repeated[stem].isna().to_numpy()
-        if lacks[is_event].mean() > max(2 * lacks[events.ravel() == 0].mean(), 0.5):
-            raise InputError(
-                f"Most rows with {name!r} lack {stem!r}, as if the event came before that wave's "
-                "measurements. Record each event at the last wave before it, so that a wave's "
-                "outcome says whether the event followed its measurements."
-            )
-    repeated = repeated.mask(np.broadcast_to(ended.reshape(-1, 1), repeated.shape))
-    is_seen = repeated.iloc[:, 1:].notna().any(axis=1).to_numpy().reshape(events.shape)
-    is_seen_later = np.cumsum(is_seen[::-1], axis=0)[::-1] > is_seen
-    repeated[name] = repeated[name].mask(is_seen_later.ravel(), outcome.levels[0])
-    return panel._replace(repeated=repeated), ended
-
-
 def _measurements(panel: Panel, families: Mapping[str, Family], first: int) -> dict[str, pd.Series]:
     """The columns of the table of people, in causal order."""
     treatment, *_, outcome = panel.repeated
@@ -213,6 +171,11 @@ def _measurements(panel: Panel, families: Mapping[str, Family], first: int) -> d
             if stem in table or (stem == outcome and is_last_only and values is not by_wave[-1]):
                 continue
             is_discrete = stem == treatment or isinstance(families[stem], DiscreteFamily)
+            if column.count() == 1:
+                who = show(column.first_valid_index())
+                raise InputError(
+                    f"Only {who} has {stem!r} at the wave {show(wave)}. Check that wave."
+                )
             if column.nunique() < 2 - is_discrete:
                 what = f"is {examples(column.dropna()[:1])}" if column.count() else "is missing"
                 raise InputError(
@@ -244,6 +207,9 @@ def _usable(
     loss, modelling = Text(lead, by_column, ")."), Change(missing="model")
     if not usable.all() and (missing == "raise" or usable.sum() < 2):
         raise InputError(loss, sentence(" Use {x}, or leave those people out.", x=modelling))
+    if not usable.all() and missing == "drop" and timeline.is_event:
+        reason = " Early events are complete, so dropping the others would raise the risks. Use "
+        raise InputError(loss, reason, modelling, ".")
     if not usable.all():
         remedy = Text("To use the incomplete people too, fit with ", modelling, ".")
         if missing == "model":
@@ -256,6 +222,7 @@ def _usable(
             "skipping a wave may depend on what was observed, but not further on what was not.",
         )
         dropping = Text(" With ", setting(missing="drop"), ", only complete people are used.")
+        dropping = Text() if timeline.is_event else dropping
         warn(
             "missing_values", finding, Text("To confirm that, fit with ", modelling, ".", dropping)
         )

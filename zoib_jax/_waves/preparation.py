@@ -69,7 +69,8 @@ def _refuse_what_is_not_built(spec: Specification) -> None:
 
 def panel_of(data: Any, stated: Specification) -> tuple[Panel, Specification, list[str]]:
     """The table by person and wave, the model for that, and the covariates that it uses."""
-    assert stated.waves is not None
+    waves = stated.waves
+    assert waves is not None
     _refuse_what_is_not_built(stated)
     given = data if isinstance(data, list | tuple) else [data]
     tables = [part for table in given for part in unstacked(as_frame(table))]
@@ -79,7 +80,7 @@ def panel_of(data: Any, stated: Specification) -> tuple[Panel, Specification, li
             "which the fit imputes itself."
         )
     table, templates = tables[0].copy(deep=False), notation.templates_of(stated)
-    time = str(stated.waves.waves) if stated.waves.is_long else "wave"
+    time = waves.time
     if time in (*templates, *stated.moderators):
         raise InputError(f"{time!r} says when a wave is, so it can have no other role.")
     covariates = [name for name in _covariates(table, stated, time) if name != time]
@@ -91,7 +92,7 @@ def panel_of(data: Any, stated: Specification) -> tuple[Panel, Specification, li
         table[name] = subpopulation.rows_of(table, stated.subpopulation)
         stated = dataclasses.replace(stated, subpopulation=name)
         of_people.append(name)
-    panel = read_panel(table, stated.waves, templates, dict.fromkeys(of_people))
+    panel = read_panel(table, waves, templates, dict.fromkeys(of_people))
     for key in (labels.VALUE_CODES, labels.VARIABLE_LABELS):
         panel.people.attrs[key] = of_stems(table, key, templates, panel.waves)
     return panel, stated, covariates
@@ -141,7 +142,7 @@ def as_one_wave(panel: Panel, stated: Specification) -> tuple[pd.DataFrame, Spec
     earlier = {notation.lag_name(x, 1): panel.at(x, 0) for x in panel.repeated}
     earlier = {k: x for k, x in earlier.items() if len(panel.waves) > 1 and x.nunique() > 1}
     earlier = {k: x for k, x in earlier.items() if not x.equals(table[x.name])}
-    time = str(stated.waves.waves) if stated.waves.is_long else "wave"
+    time = stated.waves.time
     absent = {time, *notation.written_lags(notation.with_stems(stated))} - earlier.keys()
     names = Names([*table, *earlier, *absent])
 

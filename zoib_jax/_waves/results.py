@@ -70,9 +70,10 @@ class WaveCheck(Readable):
     def verdict(self) -> str:
         """The checks' findings, in a few sentences."""
         found = " ".join(in_labels(x.finding, self._names) for x in self.problems)
+        passed = "The model retraces the data within chance, and no older wave seems to matter."
         return (
-            f"{found or 'The model retraces the data, and no older wave seems to matter.'} No data "
-            "can show hidden confounding, and these checks do not test for curves or products."
+            f"{found or passed} No data can show hidden confounding, and these checks do not test "
+            "for curves or products."
         )
 
     def _view(self) -> View:

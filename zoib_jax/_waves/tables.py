@@ -165,6 +165,17 @@ def _from_wide(
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[Any]]:
     order = _with_baseline(waves.waves, waves)
     names = {stem: _columns_of(table, stem, templates, order, waves) for stem in templates}
+    later = {x for by_wave in names.values() for x in by_wave[waves.baseline is not None :]}
+    if twice := later.intersection(of_people):
+        raise InputError(
+            f"{min(map(str, twice))!r} belongs to a wave, so it cannot be a covariate too."
+        )
+    numbers = [wave for wave in order if isinstance(wave, int | float)]
+    if numbers != sorted(numbers):
+        raise InputError(
+            f"The waves {examples(order, 8)} do not ascend. List them from the first to the last. "
+            "If they do count down, give them as text."
+        )
     if waves.id is not None:
         person, ids = _people(table, waves.id)
         if len(ids) < len(table):

@@ -54,8 +54,7 @@ class Timeline:
 
     @property
     def time(self) -> str:
-        """The name of the column that says when a wave is."""
-        return str(self.settings.waves) if self.settings.is_long else "wave"
+        return self.settings.time
 
     @property
     def times(self) -> list[float]:
