@@ -63,6 +63,7 @@ def test_copies_give_the_same_results(originals, duplicate):
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fits_and_results_travel_through_joblib_and_dask(fit):
     from distributed import Client
 

@@ -14,6 +14,7 @@ def mediated(n=worlds.ROWS):
     return data.assign(m=0.4 * data.a + rng.normal(size=n)), rng
 
 
+@pytest.mark.exhaustive
 def test_tobit_on_skewed_costs_misses_the_means_and_the_named_family_does_not():
     data, rng = mediated(2000)
     amounts = rng.gamma(0.5, 200 * np.exp(0.3 * data.a + 0.1 * data.m))

@@ -11,6 +11,7 @@ MODEL = (
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_no_cache_holds_and_a_damaged_entry_is_replaced(data, tmp_path):
     data.to_csv(tmp_path / "d.csv", index=False)
     folder = tmp_path / "cache"

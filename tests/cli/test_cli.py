@@ -221,6 +221,7 @@ def test_a_saved_fit_gives_every_estimand_without_sampling(fit, tmp_path, capsys
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_several_mediators_priors_subgroups_and_power_are_reached(tmp_path, capsys):
     data = worlds.standard_data(240).assign(
         w=lambda d: d.m + np.sin(np.arange(240)), g=lambda d: 1 * (d.x > 0)
@@ -252,6 +253,7 @@ def test_several_mediators_priors_subgroups_and_power_are_reached(tmp_path, caps
 
 @pytest.mark.skipif(not pathlib.Path("/dev/full").exists(), reason="needs a device that is full")
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_full_standard_output_is_an_error_that_loses_nothing(fit, tmp_path):
     fit.save(tmp_path / "fit.zoib")
     command = [sys.executable, "-m", "zoib_jax", "report", "fit.zoib", "--out", "results"]

@@ -176,6 +176,7 @@ BLOCKS = {"early": ["m", zj.Bernoulli("b")], "late": "w"}
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_block_s_path_is_the_sum_of_its_mediators_paths_in_every_draw(tmp_path):
     fits = [
         worlds.arbitrary(fitted(worlds.known(worlds.chain(**options))).study)

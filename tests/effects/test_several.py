@@ -383,6 +383,7 @@ def test_a_fitted_chain_reaches_every_result(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_paths_under_the_bootstrap_with_imputations_are_products_of_least_squares():
     data, model, result, expected = next(reference_cases("Tal_Or"))
     fit = zj.fit([data, data], **model, terms="main", inference="bootstrap", draws=50)

@@ -247,6 +247,7 @@ def test_a_constant_parameter_gains_what_it_lacks(outcome, family, on, remedy):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_family_of_one_s_own_is_extended_even_where_it_takes_no_formula():
     data, _ = world(linear_m, lambda a, m, x, v: linear_y(a, m, x, (0.5 + 1.5 * a) * v))
     with worlds.unwarned():

@@ -317,6 +317,7 @@ def test_rotterdam_meets_r_s_cox_models():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_hazards_that_cross_are_found_and_mended():
     """Weibull times of shape 0.6 under control, and 1.6 under treatment."""
     data = trial(2000)

@@ -268,6 +268,7 @@ def test_diagnostics_match_arviz(seed, correlation, chains, length):
 
 @pytest.mark.parametrize("level", ["a first level", "the last level"])
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_level_with_one_row_still_converges(data, level):
     row = ((data[["m", "y"]] % 1 > 0).all(axis=1)).idxmax()
     x = np.where(data.index == row, level, "common")

@@ -69,6 +69,7 @@ def test_the_public_model_fixes_the_same_coefficients():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_ordered_beta_without_rows_at_its_bounds_is_a_beta():
     options = {"inference": "bootstrap", "draws": 16, "mediator": zj.Gaussian("m")}
     families = zj.OrderedBeta("y"), zj.ZOIB("y", inflation="none", phi="~ 1")

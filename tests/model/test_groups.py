@@ -161,6 +161,7 @@ def test_few_missing_or_too_many_groups(data, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_diary_study_recovers_the_covariance_and_reaches_every_result(tmp_path):
     data, truth = zj.simulate(worlds.scenario(SLOPES, grouped(150, 16), **DIARY))
     assert truth["tau"] == pytest.approx(0.44, abs=1e-3)
@@ -221,7 +222,8 @@ def test_normal_models_match_statsmodels(second):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sd", worlds.variants([0.7, 0.0]))
+@pytest.mark.parametrize("sd", [0.7, 0.0])
+@pytest.mark.exhaustive
 def test_twelve_groups_match_plain_nuts_on_the_joint_model(sd):
     model = {
         "mediator": zj.Gaussian("m ~ a + (1 | g)"),

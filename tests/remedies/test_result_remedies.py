@@ -114,6 +114,7 @@ def test_more_replicates_remove_the_noise(noisy):
     advice.follow("simulation_noise", data, lambda fit, K=2: fit.effects(K), **model, draws=500)
 
 
+@pytest.mark.exhaustive
 def test_simulation_stands_in_for_a_quadrature_that_does_not_settle(linear):
     def ask(fit, method="quadrature"):
         return fit.effects(method=method)

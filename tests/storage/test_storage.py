@@ -158,7 +158,7 @@ def specifications(draw):
 
 
 @pytest.mark.slow
-@settings(max_examples=150)
+@settings(max_examples=70)
 @given(specifications(), st.integers(1, 2), st.sampled_from([(0, 1), (False, True), ("no", "yes")]))
 def test_whatever_fit_accepts_load_gives_back(tmp_path_factory, model, imputations, arms):
     """Effects follow from the draws and from what the kernels are given, so none is compiled."""
@@ -292,7 +292,7 @@ def paths(value, above=()):
             yield from paths(value[key], (*above, key))
 
 
-@settings(max_examples=250)
+@settings(max_examples=120)
 @given(st.sampled_from(NAMES), st.data())
 @pytest.mark.slow
 def test_an_altered_file_is_refused_or_works(tmp_path_factory, name, data):

@@ -212,6 +212,7 @@ def test_few_clusters_get_the_jackknife_s_t_interval():
     assert "6 clusters of psu and 3 strata of h" in repr(fit)
 
 
+@pytest.mark.exhaustive
 def test_a_case_cohort_sample_gives_the_cohort_s_risks_and_passes_its_checks():
     """All events are sampled, and a fifth of the others, so the sample's risks are far too high."""
     n, rng = 6000, np.random.default_rng(3)

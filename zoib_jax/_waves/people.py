@@ -173,9 +173,7 @@ def _measurements(panel: Panel, families: Mapping[str, Family], first: int) -> d
             is_discrete = stem == treatment or isinstance(families[stem], DiscreteFamily)
             if column.count() == 1:
                 who = show(column.first_valid_index())
-                raise InputError(
-                    f"Only {who} has {stem!r} at the wave {show(wave)}. Check that wave."
-                )
+                raise InputError(f"Only {who} has {stem!r} at the wave {show(wave)}. Check it.")
             if column.nunique() < 2 - is_discrete:
                 what = f"is {examples(column.dropna()[:1])}" if column.count() else "is missing"
                 raise InputError(
