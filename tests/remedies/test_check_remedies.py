@@ -3,6 +3,7 @@
 import advice
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 import worlds
 from scipy.special import expit
@@ -174,3 +175,13 @@ def test_sparse_bound():
     data.loc[data.m.nlargest(2).index, "y"] = 1
     remedy = advice.follow("sparse_bound", data, effects, **worlds.MODEL, draws=250)
     assert remedy.changes["outcome"].shrink
+
+
+def test_lacking_lags():
+    rng = np.random.default_rng(0)
+    a, (m, y) = np.arange(400) % 2, rng.normal(size=(2, 3, 400))
+    m[2] += m[0]
+    data = pd.DataFrame({"a": a, "y": y[2] + m[2], **{f"m{k}": m[k] for k in range(3)}})
+    model = {"mediator": zj.Gaussian("m{}"), "outcome": zj.Gaussian("y")}
+    remedy = advice.follow("lacking_lags", data, effects, **model, waves=zj.Waves([0, 1, 2]))
+    assert remedy.flags == "--waves 0 1 2 --lags 2"

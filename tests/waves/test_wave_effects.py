@@ -78,6 +78,15 @@ def test_the_natural_course_shows_a_wave_that_pooling_misses():
     assert "natural_course_astray" in [caution.code for caution in check.problems]
 
 
+def test_a_saved_fit_keeps_the_levels_that_a_wave_lacks(tmp_path):
+    rows = cohort.long()
+    fit = fitted(rows.assign(a=rows.a.map({0: "control", 1: "drug"})))
+    fit.save(tmp_path / "fit.zoib")
+    pd.testing.assert_frame_equal(
+        zj.load(tmp_path / "fit.zoib").effects().draws, fit.effects().draws
+    )
+
+
 def test_a_scenario_has_both_estimands_as_worked_out_by_hand():
     scenario = zj.Scenario(cohort.long(), **MODEL, coefficients=TRUE, missing={"dropout": 0.2})
     np.testing.assert_allclose(scenario.true_effects[MAIN], cohort.conditional(), atol=1e-3)

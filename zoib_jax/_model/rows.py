@@ -47,9 +47,10 @@ class Rows:
         self.names = Names(frame.columns, codes, provenance.unnamed)
         self.filled = with_stand_ins(frame) if provenance.keeps_incomplete else frame
         # The rows as formulas see them: without gaps, and with scores for ordered levels.
-        self.model_frame = self.for_formulas(self.filled.drop(columns=simulated))
-        for column, family in zip(simulated, families, strict=False):
-            self.model_frame[column] = as_predictor(family, self.filled[column])
+        others = self.for_formulas(self.filled.drop(columns=simulated))
+        pairs = zip(simulated, families, strict=False)
+        predictors = {column: as_predictor(family, self.filled[column]) for column, family in pairs}
+        self.model_frame = pd.concat([others, pd.DataFrame(predictors, others.index)], axis=1)
 
         # Each grouping column, and the columns of the data that it combines.
         self.grouping = {

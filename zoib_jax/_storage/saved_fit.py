@@ -18,7 +18,7 @@ from zoib_jax._base.errors import InputError, collect_warnings, issue
 from zoib_jax._base.files import existing_file
 from zoib_jax._base.version import __version__
 from zoib_jax._base.wording import plain
-from zoib_jax._data.columns import is_categorical, match_level, observed_levels
+from zoib_jax._data.columns import is_categorical, match_level
 from zoib_jax._data.items import Answers
 from zoib_jax._data.provenance import Imputation, Pattern, Provenance
 from zoib_jax._families.base import Family
@@ -89,7 +89,7 @@ def _fingerprint(study: Study) -> dict[str, Any]:
 def _column_to_json(name: str, column: pd.Series) -> dict[str, Any]:
     if not is_categorical(column):
         return {"name": name, "values": column.to_numpy()}
-    levels = {"levels": observed_levels(column), "ordered": column.cat.ordered}
+    levels = {"levels": list(map(plain, column.cat.categories)), "ordered": column.cat.ordered}
     return {"name": name, "codes": column.cat.codes.to_numpy(), **levels}
 
 

@@ -129,7 +129,9 @@ def _wide_study(people: People, stages: Sequence[Study]) -> Study:
     It says who is averaged over, imputes skipped waves, and models a varying treatment.
     """
     timeline = people.timeline
-    frame = people.frame.copy(deep=False)
+    names = (name_at(timeline.time, wave) for wave in timeline.waves)
+    times = pd.DataFrame(dict(zip(names, timeline.times, strict=True)), people.frame.index)
+    frame = pd.concat([people.frame, times], axis=1)
     families: list[Family] = []
     texts: dict[str, dict[str, str]] = {}
     shrinkages = {}
@@ -138,7 +140,6 @@ def _wide_study(people: People, stages: Sequence[Study]) -> Study:
         for number in numbers:
             sources = timeline.sources(number)
             sources[timeline.time] = name_at(timeline.time, timeline.waves[number])
-            frame[sources[timeline.time]] = timeline.times[number]
             if of_treatment is not None:
                 column = sources[timeline.treatment]
                 families.append(dataclasses.replace(of_treatment, formula=column))

@@ -70,7 +70,7 @@ def checked_people(
                 absent[name] &= ~ended[number]
                 stem_of[name] = stem
     usable = _usable(absent, timeline, stem_of, missing)
-    frame = frame[usable].assign(**{EVERYONE: 0.0})
+    frame = pd.concat([frame, pd.Series(0.0, frame.index, name=EVERYONE)], axis=1)[usable]
     for name in covariates:
         frame[name] = columns.without_unused_levels(frame[name])
         if not frame[name].count():

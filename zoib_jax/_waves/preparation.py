@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -87,8 +87,10 @@ def panel_of(data: Any, stated: Specification) -> tuple[Panel, Specification, li
     of_people = [*covariates, *stated.sampling_columns.values()]
     if stated.replicate_weights:
         of_people += replicate_columns(table, stated)
-    if stated.subpopulation is not None:
-        name = unused_name("subpopulation", set(table))
+    if isinstance(chosen := stated.subpopulation, str | Mapping):
+        of_people += [chosen] if isinstance(chosen, str) else chosen
+    elif chosen is not None:
+        name = unused_name("your_subpopulation", set(table))
         table[name] = subpopulation.rows_of(table, stated.subpopulation)
         stated = dataclasses.replace(stated, subpopulation=name)
         of_people.append(name)
