@@ -79,4 +79,14 @@ def test_a_noisy_confounder_may_be_curved_in_an_exact_one():
     rows = pd.DataFrame({"a": a, "z": z, "x": recorded, "m": m})
     rows["y"] = rng.normal(0.5 * m + 0.8 * true)
     fit = fitted(rows, covariates=["z", "x"], reliability={"x": 0.6}, terms="adaptive")
-    assert_near(main_effects(fit), [0.25, 0], 2)
+
+    def slopes(response, *predictors):
+        """By the method of moments, which takes the error's variance out of the sum of squares."""
+        design = np.column_stack([*predictors, np.ones(COUNT), z**2, recorded])
+        squares = design.T @ design
+        squares[-1, -1] -= COUNT * 0.4 * recorded.var()
+        return np.linalg.solve(squares, design.T @ response)
+
+    # The same rows share their sampling error, so the two methods must agree closely.
+    direct, on_mediator = slopes(rows.y, a, m)[:2]
+    assert_near(main_effects(fit), [slopes(m, a)[0] * on_mediator, direct], 0.5)
