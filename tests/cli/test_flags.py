@@ -152,13 +152,14 @@ PYTHON_ONLY = """
     _engine/functions.py _engine/trial.py _families/foreign.py _checks/mean_field.py
     _report/methods.py _records/code.py _storage/datatree.py
     _simulation/scenario.py _simulation/event_times.py _simulation/losses.py
+    _simulation/waves.py _simulation/placeholders.py
     e_values proportion_mediated _corrected tipping_points _minus plot
 """.split()
 # Nor does it reach any message with these words.
 PYTHON_ONLY_WORDS = (
     r"newdata|numpyro_model|GFormula|Normal\(|prior=|A prior on λ|both potential mediators"
     r"|Hazard ratios cannot|a column name or a family|are not known yet|Give fitted groups"
-    r"|boolean Series|fit\.data"
+    r"|boolean Series|fit\.data|must be a zj\.Waves"
 )
 
 

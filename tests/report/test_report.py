@@ -21,7 +21,7 @@ from zoib_jax._base.text import Equals, Event, Jargon, Lacks, Level, Name, Quote
 from zoib_jax._data.labels import checked_labels
 from zoib_jax._plots import style
 from zoib_jax._records.shifts import effect_in_words, in_sds, shown
-from zoib_jax._report.page import _new_cautions
+from zoib_jax._report.page import new_cautions
 from zoib_jax._results.estimates import record_of
 from zoib_jax._results.naming import terms_in_words
 
@@ -144,7 +144,7 @@ LABELS = {"a": "Therapy", ("a", 1): "offered", "m": "Hope", "y": "Mood", "x": "A
 
 
 def in_report(cautions, labels=LABELS):
-    new = _new_cautions(cautions, set(), checked_labels(labels))
+    new = new_cautions(cautions, set(), checked_labels(labels))
     return [(caution["finding"], caution["remedy"]) for caution in new]
 
 

@@ -38,13 +38,13 @@ _NOT_BUILT = "It is not built for them."
 _NO_GROUPS = "They have no random effects."
 _REFUSED = {
     "path_effects": "A path would pass the mediators in many orders. Use their joint effect.",
-    "moderation": "Use at= for each value of the moderator, and subtract the results.",
-    "by_treatment": "Use treated= for each arm or history.",
+    "moderation": "Find the effects at each value of the moderator, and subtract them.",
+    "by_treatment": "Compare one treated arm or history at a time.",
     "group_effects": _NO_GROUPS,
     "slope_covariance": _NO_GROUPS,
     "measurements": "Their scores are taken at face value.",
     "missing_values": "Printing the fit counts them, and fit.data shows them.",
-    "refined": "Fit again with terms='adaptive', and families that name just their column.",
+    "refined": "Fit again with adaptive terms, and families that name just their column.",
 } | dict.fromkeys(
     "quantile_effects sensitivity missing_sensitivity mediator_effect controlled_direct_effects "
     "four_way robust_effects prior_check prior_sensitivity prevalence_sensitivity "
